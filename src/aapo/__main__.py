@@ -1,0 +1,5 @@
+import sys
+
+from aapo.cli import main
+
+sys.exit(main())

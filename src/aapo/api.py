@@ -1,0 +1,51 @@
+"""The three public entry points. Each checks its settings before it imports anything heavy."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, overload
+
+from aapo.errors import AapoError
+
+
+def train(recipe: str | Path | None = None, **settings: Any) -> Path:
+    """Train, or resume, and return the run folder.
+
+    `recipe` is a built-in name or a YAML file, and `settings` override it.
+    """
+    from aapo.config.recipes import merge_recipe
+    from aapo.config.training import TrainSettings
+
+    checked = TrainSettings.checked(merge_recipe(recipe, settings))
+    from aapo.training.run import run_training
+
+    return run_training(checked)
+
+
+def evaluate(model: str | Path, benchmarks: Any = "paper", **settings: Any) -> dict[str, Any]:
+    """Score a model on benchmarks, given by name, path or as rows. Returns what `results.json` holds."""
+    from aapo.config.evaluation import EvalSettings
+
+    checked = EvalSettings.checked({"model": model, "benchmarks": benchmarks, **settings})
+    from aapo.evaluation.run import run_evaluation
+
+    return run_evaluation(checked)
+
+
+@overload
+def grade(completion: str, answer: Any, *, timeout: float = ...) -> bool: ...  # type: ignore[overload-overlap]
+@overload
+def grade(completion: Sequence[str], answer: Sequence[Any], *, timeout: float = ...) -> list[bool]: ...
+def grade(completion: str | Sequence[str], answer: Any, *, timeout: float = 5.0) -> bool | list[bool]:
+    """Whether a completion gives the gold answer. Two lists give a list, graded in parallel.
+
+    Safe from any thread. A verdict that takes over `timeout` seconds is False, with a notice.
+    """
+    from aapo.grading.files import grade_values
+
+    if isinstance(completion, str):
+        return grade_values([completion], [answer], timeout)[0].correct
+    if isinstance(answer, str) or not all(hasattr(one, "__len__") for one in (completion, answer)):
+        raise AapoError("Give one completion and its answer, or a list of each.")
+    if len(completion) != len(answer):
+        raise AapoError(f"There are {len(completion)} completions and {len(answer)} answers. Give one for each.")
+    return [verdict.correct for verdict in grade_values(list(completion), list(answer), timeout)]

@@ -1,0 +1,154 @@
+"""The `aapo` command. Nothing here imports torch until a command needs it."""
+
+import argparse
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import aapo
+from aapo.allocator import prefer_huge_pages
+from aapo.config.base import ReaderSettings, Settings
+from aapo.config.evaluation import EvalSettings, GradeSettings
+from aapo.config.flags import add_flags, spell_flags_with_dashes
+from aapo.config.recipes import built_in_recipes, merge_recipe
+from aapo.config.training import ReferenceSettings, TrainSettings
+from aapo.console import is_first_process, notice, printable
+from aapo.errors import AapoError, did_you_mean, summarise
+
+
+def main(arguments: list[str] | None = None) -> int:
+    prefer_huge_pages()
+    try:
+        values = _parse(sys.argv[1:] if arguments is None else arguments)
+        values.pop("run")(**values)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `aapo data ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (AapoError, OSError) as error:
+        if os.environ.get("AAPO_TRACEBACK"):
+            raise
+        if is_first_process() or not getattr(error, "_is_on_every_rank", False):
+            print(
+                printable(f"aapo: {error if isinstance(error, AapoError) else summarise(error)}"),
+                file=sys.stderr,
+            )
+        return 1
+    except KeyboardInterrupt as stop:
+        notice("Stopped.")
+        return 128 + getattr(stop, "number", signal.SIGINT)
+    return 0
+
+
+def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
+    if not dry_run:
+        aapo.train(recipe, **values)
+        return
+    settings = TrainSettings.checked(merge_recipe(recipe, values))
+    from aapo.training.dry_run import describe_run
+
+    print(printable(describe_run(settings)))
+
+
+def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> None:
+    values = merge_recipe(recipe, values)
+    if not (size or clear):
+        settings = ReferenceSettings.checked(values)
+        from aapo.training.prefill import fill_cache
+
+        notice(fill_cache(settings))
+        return
+    from aapo.sampling.cache import ReferenceCache, cache_folder
+
+    folder = cache_folder(values.get("reference_cache", "auto"))
+    if folder is None:
+        raise AapoError("reference_cache is off. Set it to a folder, or to auto.")
+    cache = ReferenceCache(folder)
+    entries, used = cache.size()
+    if clear:
+        cache.clear()
+    print(f"{folder}: {'removed ' * clear}{entries:,} entries, {used / 1e6:,.2f} MB")
+
+
+def _evaluate(**values: Any) -> None:
+    results = aapo.evaluate(**values)
+    from aapo.evaluation.table import results_table
+
+    print(json.dumps(results), flush=True)
+    notice(f"\n{results_table(results)}")
+
+
+def _grade(file: str, **values: Any) -> None:
+    from aapo.grading.files import grade_file
+
+    grade_file(file, GradeSettings.checked(values))
+
+
+def _data(source: str, **values: Any) -> None:
+    from aapo.data.columns import ready_text
+    from aapo.data.problems import load_problems, locate
+
+    settings = ReaderSettings.checked(values)
+    found = load_problems(locate(source, settings), settings.question_column, settings.answer_column)
+    found.report()
+    for problem in found.problems:
+        sys.stdout.write(
+            json.dumps({"prompt": ready_text(problem.prompt) or problem.prompt, "answer": problem.answer}) + "\n"
+        )
+    notice(f"{source}: {len(found.problems):,} problems.")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise AapoError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parse(arguments: list[str]) -> dict[str, Any]:
+    parser = _Parser(prog="aapo", description="Teach language models to reason, on checkable answers.")
+    parser.add_argument("--version", action="version", version=aapo.__version__)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(
+        name: str, run: Callable[..., None], summary: str, settings: type[Settings], skip: str = ""
+    ) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(run=run, settings=settings)
+        add_flags(added.add_argument_group("settings"), settings, [skip])
+        return added
+
+    recipes = f"a YAML file, or one of: {', '.join(built_in_recipes())}"
+    train = command("train", _train, "Train a model. The same command again resumes.", TrainSettings)
+    train.add_argument("recipe", nargs="?", help=recipes)
+    train.add_argument("--dry-run", action="store_true", help="check everything and print the plan")
+    reference = command("reference", _reference, "Fill the reference cache ahead of training.", ReferenceSettings)
+    reference.add_argument("recipe", nargs="?", help=recipes)
+    reference.add_argument("--size", action="store_true", help="only print the cache's place and size")
+    reference.add_argument("--clear", action="store_true", help="only empty the cache")
+    evaluate = command("eval", _evaluate, "Score a model on benchmarks.", EvalSettings, skip="model")
+    evaluate.add_argument("model", help="hub id, folder or GGUF file")
+    grade = command("grade", _grade, "Mark completions right or wrong.", GradeSettings)
+    grade.add_argument("file", help="rows with a completion and an answer")
+    data = command("data", _data, "Print problems as training reads them.", ReaderSettings)
+    data.add_argument("source", help="file, folder or hub id")
+    for name, added in commands.choices.items():
+        added.usage = f"aapo {name} {_POSITIONALS[name]} [--setting value ...]"
+
+    parsed, unknown = parser.parse_known_args(spell_flags_with_dashes(arguments) or ["--help"])
+    values = vars(parsed)
+    names = [*values.pop("settings").model_fields, *values]
+    if unknown:
+        word = next((word for word in unknown if word.startswith("--")), unknown[0]).partition("=")[0]
+        hint = did_you_mean(word, [f"--{name.replace('_', '-')}" for name in names]) or " --help lists the settings."
+        raise AapoError(f"Unknown {'setting' if word.startswith('-') else 'argument'} '{word}'.{hint}")
+    return values
+
+
+_POSITIONALS = {
+    "train": "[RECIPE]",
+    "reference": "[RECIPE]",
+    "eval": "MODEL",
+    "grade": "FILE",
+    "data": "SOURCE",
+}

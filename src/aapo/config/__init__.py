@@ -1,0 +1,1 @@
+"""Settings: one flat name each, in YAML, Python and flags."""

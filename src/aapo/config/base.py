@@ -1,0 +1,104 @@
+"""The settings that several commands share, and how any settings are checked."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from aapo.data.text import read_text
+from aapo.errors import AapoError, did_you_mean
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+def _split_on_commas(value: Any) -> Any:
+    if isinstance(value, str):
+        return [part.strip() for part in value.strip("[]").split(",") if part.strip()]
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _as_text(value: Any) -> Any:
+    return value.__fspath__() if hasattr(value, "__fspath__") else value
+
+
+def _split_sources(value: Any) -> Any:
+    is_one_table = isinstance(value, list) and bool(value) and isinstance(value[0], Mapping)
+    return [value] if is_one_table else [_as_text(source) for source in _split_on_commas(value)]
+
+
+def _full_dtype_name(value: Any) -> Any:
+    name = str(value).removeprefix("torch.")
+    return {"fp32": "float32", "bf16": "bfloat16"}.get(name, name)
+
+
+Listed = BeforeValidator(_split_on_commas)
+PathText = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Source = Annotated[Any, BeforeValidator(_as_text)]
+Sources = Annotated[list[Any], BeforeValidator(_split_sources)]
+DtypeName = Annotated[Literal["auto", "float32", "bfloat16"], BeforeValidator(_full_dtype_name)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        for name, value in values.items():
+            if name not in cls.model_fields:
+                hint = did_you_mean(name, cls.model_fields) or " --help lists the settings."
+                raise AapoError(f"Unknown setting '{name}'.{hint}")
+            if isinstance(value, bool) and cls.model_fields[name].annotation in (int, float, int | None):
+                raise AapoError(f"{name} cannot be {value}: it takes a number.")
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            raise AapoError("\n".join(_describe(fault) for fault in error.errors())) from None
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    name = fault["loc"][0]
+    if fault["type"] == "missing":
+        return f"{name} is not set. Give --{name.replace('_', '-')}, or a recipe that sets it."
+    return f"{name} cannot be {fault['input']!r:.80}: {fault['msg'].replace('Input should', 'it should')}."
+
+
+class ReaderSettings(Settings):
+    question_column: str | None = setting(None, "Column of the question, if not found by itself; a.b is nested")
+    answer_column: str | None = setting(None, "Column of the gold answer, if not found by itself")
+    dataset_config: str | None = setting(None, "Configuration of a hub dataset")
+    dataset_split: str | None = setting(None, "Split of a hub dataset or a folder; else train, or the only one")
+    encoding: str | None = setting(None, "Encoding of text files, such as cp1251; else detected")
+
+
+class ModelSettings(ReaderSettings):
+    model: PathText = setting(..., "Hub id, folder or GGUF file")
+    model_revision: str | None = setting(None, "Branch, tag or commit of a hub model")
+    trust_remote_code: bool = setting(False, "Run Python code that comes with the model")
+    device: Literal["auto", "cuda", "mps", "cpu"] = setting("auto", "Where to compute")
+    dtype: DtypeName = setting("auto", "Compute precision; auto is bfloat16 where the hardware has it")
+    seed: int = setting(42, "Seed of the data order and the samples", ge=0)
+    system_prompt: str | None = setting(None, "System message for prompts that have none")
+    system_prompt_file: PathText | None = setting(None, "Text file that replaces system_prompt")
+    chat_template_kwargs: dict[str, Any] = setting({}, "Extra arguments of the chat template")
+    top_k: int = setting(0, "Sample among the k likeliest tokens; 0 is all", ge=0)
+    sampling_batch_size: int | None = setting(None, "Completions sampled at once; else set by memory", ge=1)
+    use_vllm: bool = setting(False, "Sample with vLLM, started in this process")
+    vllm_gpu_memory_utilization: float = setting(0.4, "Share of a GPU's memory for vLLM", gt=0, le=1)
+    grader_timeout: float = setting(5.0, "Seconds allowed for one verdict", gt=0)
+    data_dir: PathText | None = setting(None, "Folder that holds the named benchmarks; else the hub")
+
+    @model_validator(mode="after")
+    def _read_system_prompt(self) -> Self:
+        if self.system_prompt_file:
+            self.system_prompt = read_text(self.system_prompt_file).strip()
+            self.system_prompt_file = None
+        return self
+
+
+class ServerSettings(Settings):
+    server_url: str | None = setting(None, "OpenAI-compatible server to sample from, up to and with /v1")
+    server_model: str | None = setting(None, "The model's name on that server, if it serves several")
+    server_timeout: float = setting(600.0, "Seconds to wait for one reply", gt=0)
+    server_retries: int = setting(3, "Further tries after a request fails", ge=0, le=10)

@@ -1,0 +1,46 @@
+"""Settings as command-line flags."""
+
+import argparse
+from collections.abc import Collection
+from typing import Any, Literal, get_args, get_origin
+
+from aapo.config.base import Settings
+from aapo.config.recipes import parse_yaml
+
+
+def add_flags(parser: argparse._ActionsContainer, settings: type[Settings], skip: Collection[str] = ()) -> None:
+    """Values stay text here: the settings' own types convert and check them."""
+    for name, field in settings.model_fields.items():
+        if name in skip:
+            continue
+        kind = field.annotation
+        options: dict[str, Any] = {"metavar": "VALUE"}
+        if kind is bool:
+            options = {"nargs": "?", "const": True, "metavar": "BOOL"}
+        elif get_origin(kind) is Literal:
+            options["metavar"] = "|".join(get_args(kind))
+        elif get_origin(kind) is dict:
+            options = {"type": lambda text, name=name: parse_yaml(text, name), "metavar": "JSON"}
+        elif "list[" in str(kind):
+            options = {"nargs": "+", "action": _JoinList, "metavar": "A,B"}
+        elif type(None) in get_args(kind):
+            options["type"] = lambda text: None if text in ("null", "None") else text
+        has_default = not field.is_required() and field.default not in (None, [], {})
+        default = ",".join(field.default) if isinstance(field.default, list) else field.default
+        text = f"{field.description} [{default}]" if has_default else str(field.description)
+        flag = f"--{name.replace('_', '-')}"
+        parser.add_argument(flag, dest=name, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options)
+
+
+def spell_flags_with_dashes(arguments: list[str]) -> list[str]:
+    """TRL's users type --max_steps."""
+    spelled = []
+    for argument in arguments:
+        flag, equals, value = argument.partition("=")
+        spelled.append(flag.replace("_", "-") + equals + value if argument.startswith("--") else argument)
+    return spelled
+
+
+class _JoinList(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, ",".join(values))

@@ -1,0 +1,141 @@
+"""Every setting of `aapo train`."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, TokenLoss
+from aapo.config.base import Listed, ModelSettings, PathText, ServerSettings, Source, Sources, setting
+from aapo.errors import AapoError, did_you_mean
+
+Schedule = Literal["constant", "linear", "cosine", "inverse"]
+_TrlScale = BeforeValidator(lambda value: {"group": True, "none": False}.get(str(value), value))
+
+
+class TrainSettings(ModelSettings):
+    dataset: Source = setting(..., "Hub id, file or folder of problems")
+    output_dir: PathText = setting("runs/aapo", "The run folder; runs/RECIPE if a recipe is given")
+    algorithm: str = setting("aapo", f"One of {', '.join(PRESETS)}")
+    max_steps: int | None = setting(None, "Steps to train; else set by num_train_epochs", ge=1)
+    num_train_epochs: float = setting(1.0, "Passes over the data, if max_steps is not set", gt=0)
+    shuffle_dataset: bool = setting(True, "Shuffle the problems anew in each epoch")
+
+    prompts_per_step: int = setting(8, "Prompts in a step, over all devices", ge=1)
+    num_generations: int = setting(8, "Completions of each prompt (G)", ge=2)
+    max_prompt_length: int = setting(1024, "Longer prompts are left out, never cut (tokens)", ge=1)
+    max_completion_length: int = setting(512, "Limit of a completion (tokens)", ge=1)
+    temperature: float = setting(1.0, "Temperature of sampling and of log-probabilities", gt=0)
+    top_p: float = setting(1.0, "Sample among the likeliest tokens that hold this much mass", gt=0, le=1)
+
+    reward_funcs: Annotated[list[Any], Listed] = setting(
+        ["accuracy"], "accuracy, format, cosine or file.py:function", min_length=1
+    )
+    reward_weights: Annotated[list[float], Listed] | None = setting(None, "One for each reward; else all 1")
+    cosine_min_value_correct: float = setting(0.5, "Cosine reward of the longest correct answer")
+    cosine_max_value_correct: float = setting(1.0, "Cosine reward of the shortest correct answer")
+    cosine_min_value_wrong: float = setting(-1.0, "Cosine reward of the shortest wrong answer")
+    cosine_max_value_wrong: float = setting(-0.5, "Cosine reward of the longest wrong answer")
+    cosine_max_len: int | None = setting(None, "L of the cosine reward; else max_completion_length", ge=1)
+
+    # The algorithm's preset fills in those of its parts that are not given.
+    token_loss: TokenLoss = setting(..., "Loss of a token")
+    normaliser: Normaliser = setting(..., "What the summed token losses are divided by")
+    scale_rewards: Annotated[bool, _TrlScale] = setting(..., "Divide by the group's standard deviation")
+    margin: Margin = setting(..., "How a sample is compared with the reference's samples")
+    beta: float = setting(..., "Weight of the KL term", ge=0)
+    epsilon: float = setting(..., "Clip of the probability ratio", gt=0)
+    epsilon_high: float | None = setting(..., "Upper clip of the ratio, if not epsilon", gt=0)
+    dynamic_sampling: bool = setting(..., "Draw prompts until the step's groups all have mixed results")
+    overlong_factor: float = setting(..., "Penalty of a completion that reaches the limit", ge=0)
+
+    margin_clip: bool = setting(True, "Clip the margin to margin_low and margin_high")
+    margin_low: float = setting(-0.2, "Lower clip of the margin")
+    margin_high: float = setting(0.28, "Upper clip of the margin")
+    num_reference_generations: int | None = setting(None, "Reference samples of a prompt; else G", ge=1)
+    reference_update_steps: int = setting(0, "Replace the reference by the policy this often; 0 is never", ge=0)
+    reference_cache: PathText | None = setting("auto", "Folder of the reference cache; none turns it off")
+    reuse_reference: bool = setting(False, "Use the first epoch's reference samples in every epoch")
+    num_iterations: int = setting(1, "Updates on each batch", ge=1)
+    max_sampling_rounds: int = setting(10, "Most rounds of dynamic sampling in a step", ge=1)
+    overlong_buffer: int | None = setting(None, "Last tokens over which the penalty grows; else a fifth", ge=1)
+    rescale_by_mixed_groups: bool = setting(False, "Divide the loss by the share of groups with mixed rewards")
+    mask_truncated_completions: bool = setting(False, "Leave completions that were cut off out of the loss")
+    importance_weight_cap: float | None = setting(
+        None, "Weight tokens by trainer / sampler probability, up to this", ge=1
+    )
+
+    learning_rate: float = setting(1e-6, "Peak learning rate of AdamW", ge=0)
+    lr_scheduler_type: Schedule = setting("constant", "Schedule after the warm-up; inverse is 1/k")
+    warmup_ratio: float = setting(0.0, "Share of the steps over which the rate rises from 0", ge=0, le=1)
+    min_lr_ratio: float = setting(0.0, "Share of the peak at which linear and cosine end", ge=0, le=1)
+    adam_beta1: float = setting(0.9, "AdamW's first beta", ge=0, lt=1)
+    adam_beta2: float = setting(0.999, "AdamW's second beta", ge=0, lt=1)
+    adam_epsilon: float = setting(1e-8, "AdamW's epsilon", gt=0)
+    weight_decay: float = setting(0.0, "Weight decay of matrices", ge=0)
+    max_grad_norm: float = setting(1.0, "Clip of the gradient's norm; 0 is none", ge=0)
+
+    micro_batch_tokens: int = setting(2048, "Token budget of one forward pass; never changes the result", ge=1)
+    gradient_checkpointing: bool = setting(False, "Recompute activations, to save memory")
+    num_processes: int = setting(1, "Processes to start on this host, one for each device", ge=1)
+    fsdp: bool = setting(False, "Shard weights, gradients and optimiser state over the ranks")
+    ddp_timeout: int = setting(3600, "Seconds that a rank waits for the others", ge=1)
+    lora_r: int = setting(0, "Rank of a LoRA adapter; 0 trains all weights", ge=0)
+    lora_alpha: int = setting(32, "LoRA's scale is lora_alpha / lora_r", ge=1)
+    lora_target_modules: Annotated[list[str], Listed] = setting(["all-linear"], "Layers to adapt", min_length=1)
+    lora_merge: bool = setting(True, "Write a merged model to final/, beside the adapter in adapter/")
+
+    save_steps: int = setting(50, "Steps between checkpoints; 0 saves only when the run ends or stops", ge=0)
+    save_total_limit: int = setting(2, "Checkpoints to keep", ge=1)
+    rollout_steps: int = setting(1, "Steps between files in rollouts/; 0 writes none", ge=0)
+    eval_dataset: Sources = setting([], "Held-out files or benchmark names, scored at the start and the end")
+    eval_steps: int = setting(0, "Also score them this often", ge=0)
+    eval_limit: int | None = setting(None, "Score only the first problems of each", ge=1)
+    num_generations_eval: int = setting(1, "Samples of each held-out problem", ge=1)
+    eval_temperature: float = setting(0.6, "Temperature of held-out samples; 0 is greedy", ge=0)
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        name = str(values.get("algorithm", "aapo"))
+        if name not in PRESETS:
+            hint = did_you_mean(name, PRESETS)
+            raise AapoError(f"Unknown algorithm '{name}'.{hint} Choose from {', '.join(PRESETS)}.")
+        return super().checked({**asdict(PRESETS[name]), **values})
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if self.reward_weights is not None and len(self.reward_weights) != len(self.reward_funcs):
+            raise AapoError(
+                f"reward_weights has {len(self.reward_weights)} values and reward_funcs has "
+                f"{len(self.reward_funcs)}. Give one weight for each reward."
+            )
+        if self.margin_low > self.margin_high:
+            raise AapoError(f"margin_low ({self.margin_low}) must not exceed margin_high ({self.margin_high}).")
+        if self.margin == "paired" and self.reference_samples != self.num_generations:
+            raise AapoError(
+                "The paired margin needs as many reference samples as num_generations. "
+                "Set margin to expected, or leave num_reference_generations unset."
+            )
+        if (self.overlong_buffer or 0) > self.max_completion_length:
+            raise AapoError("overlong_buffer must not exceed max_completion_length.")
+        if self.num_iterations > 1 and self.token_loss == "log_prob":
+            raise AapoError(
+                f"{self.algorithm} has no ratio to correct a second update on the same batch. "
+                "Set num_iterations to 1, or token_loss to clipped_ratio."
+            )
+        if self.dataset is None:
+            raise AapoError("dataset is not set. Give --dataset, or a recipe that sets it.")
+        return self
+
+    @property
+    def parts(self) -> Algorithm:
+        return Algorithm(**{part.name: getattr(self, part.name) for part in fields(Algorithm)})
+
+    @property
+    def reference_samples(self) -> int:
+        return 0 if self.margin == "none" else self.num_reference_generations or self.num_generations
+
+
+class ReferenceSettings(ServerSettings, TrainSettings):
+    """`aapo reference` takes a training recipe, and may sample from a server."""
