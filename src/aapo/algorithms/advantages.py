@@ -1,0 +1,51 @@
+"""Equation 5 of the paper. Rewards have the shape [..., G]; NaN marks a sample with no reward."""
+
+import torch
+from torch import Tensor
+
+from aapo.errors import AapoError
+
+STD_EPSILON = 1e-4
+
+
+def group_advantages(rewards: Tensor, *, scale: bool = True) -> Tensor:
+    """(r - mean) / (std + 1e-4) over the last axis, or r - mean if `scale` is off."""
+    r = rewards.detach().cpu().double()
+    # Shifting by a member of the group makes equal rewards exactly 0, whatever the mean's rounding.
+    shifted = r - r.nan_to_num(nan=-torch.inf).amax(-1, keepdim=True)
+    centred = (shifted - shifted.nanmean(-1, keepdim=True)).nan_to_num(nan=0.0)
+    if scale:
+        scored = (~r.isnan()).sum(-1, keepdim=True)
+        std = (centred.square().sum(-1, keepdim=True) / (scored - 1).clamp(min=1)).sqrt()
+        centred = centred / (std + STD_EPSILON)
+    return centred.to(rewards.device, _float_type(rewards))
+
+
+def margins(rewards: Tensor, ref_rewards: Tensor, *, clip: tuple[float, float] | None, expected: bool) -> Tensor:
+    """clip(r_i - rref_i), or its mean over every reference sample if `expected`."""
+    if rewards.shape[:-1] != ref_rewards.shape[:-1] or (not expected and rewards.shape != ref_rewards.shape):
+        raise AapoError(
+            f"rewards {tuple(rewards.shape)} and ref_rewards {tuple(ref_rewards.shape)} must have one "
+            "shape. With expected=True the last axis may differ."
+        )
+    r, ref = rewards.detach().to(_float_type(rewards)), ref_rewards.detach().to(_float_type(rewards))
+    gaps = r[..., None] - (ref[..., None, :] if expected else ref[..., None])
+    if clip is not None:
+        gaps = gaps.clamp(*clip)
+    return gaps.nanmean(-1).nan_to_num(nan=0.0)
+
+
+def aapo_advantages(
+    rewards: Tensor,
+    ref_rewards: Tensor,
+    *,
+    clip: tuple[float, float] | None = (-0.2, 0.28),
+    scale: bool = True,
+    expected: bool = False,
+) -> Tensor:
+    """The group advantage plus the margin over the reference model's samples of the same prompts."""
+    return group_advantages(rewards, scale=scale) + margins(rewards, ref_rewards, clip=clip, expected=expected)
+
+
+def _float_type(rewards: Tensor) -> torch.dtype:
+    return torch.promote_types(rewards.dtype, torch.float32)

@@ -1,0 +1,22 @@
+"""What each token's loss is multiplied by.
+
+The weights come from the whole step, before it is split, so micro-batches and ranks only add up.
+"""
+
+import torch
+from torch import Tensor
+
+from aapo.algorithms.presets import Normaliser
+
+
+def token_weights(lengths_PG: Tensor, normaliser: Normaliser, max_length: int) -> Tensor:
+    """The weight of one token of each completion, for P prompts with G completions each."""
+    lengths = lengths_PG.float()
+    prompts, completions = len(lengths), lengths.numel()
+    denominators = {
+        "group_tokens": prompts * lengths.sum(-1, keepdim=True),
+        "completion_length": completions * lengths,
+        "step_tokens": lengths.sum(),
+        "max_length": completions * max_length,
+    }
+    return torch.where(lengths > 0, torch.ones_like(lengths) / denominators[normaliser], 0.0)

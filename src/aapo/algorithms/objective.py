@@ -1,0 +1,67 @@
+"""An algorithm's parts put together into a loss."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from aapo.algorithms import losses
+from aapo.algorithms.normalisers import token_weights
+from aapo.algorithms.presets import PRESETS, Algorithm
+from aapo.errors import AapoError
+
+
+def token_losses(
+    algorithm: Algorithm,
+    logprobs: Tensor,
+    advantages: Tensor,
+    old_logprobs: Tensor | None = None,
+    ref_logprobs: Tensor | None = None,
+    sampler_weights: Tensor | float = 1.0,
+) -> Tensor:
+    if algorithm.token_loss == "log_prob":
+        loss = losses.weighted_log_prob(logprobs, advantages)
+    else:
+        old = logprobs.detach() if old_logprobs is None else old_logprobs
+        high = algorithm.epsilon if algorithm.epsilon_high is None else algorithm.epsilon_high
+        loss = losses.clipped_ratio(logprobs, old, advantages, algorithm.epsilon, high)
+    loss = loss * sampler_weights
+    if algorithm.beta:
+        if ref_logprobs is None:
+            raise AapoError("The KL term needs ref_logprobs. Pass them, or beta=0.")
+        loss = loss + algorithm.beta * losses.kl_divergence(logprobs, ref_logprobs)
+    return loss
+
+
+def policy_loss(
+    logprobs: Tensor,
+    advantages: Tensor,
+    mask: Tensor,
+    *,
+    algorithm: str = "aapo",
+    old_logprobs: Tensor | None = None,
+    ref_logprobs: Tensor | None = None,
+    beta: float | None = None,
+    max_completion_length: int | None = None,
+) -> Tensor:
+    """The loss of a whole step, from padded tensors.
+
+    Log-probabilities and `mask` are [prompts, G, tokens], and `advantages` is [prompts, G].
+    `old_logprobs` defaults to `logprobs`, as in a first update. `dr_grpo` needs `max_completion_length`.
+    """
+    if algorithm not in PRESETS:
+        raise AapoError(f"Unknown algorithm '{algorithm}'. Choose from {', '.join(PRESETS)}.")
+    if logprobs.ndim != 3 or mask.shape != logprobs.shape or advantages.shape != logprobs.shape[:2]:
+        raise AapoError("logprobs and mask must be [prompts, G, tokens], and advantages [prompts, G].")
+    parts = PRESETS[algorithm] if beta is None else replace(PRESETS[algorithm], beta=beta)
+    if parts.normaliser == "max_length" and max_completion_length is None:
+        raise AapoError(f"{algorithm} divides by the completion limit. Pass max_completion_length.")
+    kept = mask.bool()
+    weights = token_weights(kept.sum(-1), parts.normaliser, max_completion_length or 1)
+    loss = token_losses(
+        parts,
+        logprobs[kept].float(),
+        advantages.detach()[..., None].expand_as(kept)[kept],
+        None if old_logprobs is None else old_logprobs.detach()[kept],
+        None if ref_logprobs is None else ref_logprobs.detach()[kept],
+    )
+    return (loss * weights[..., None].expand_as(kept)[kept]).sum()

@@ -1,0 +1,78 @@
+"""Reading run folders, and running the command."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+import yaml
+from safetensors.torch import load_file
+
+REWARDS = str(Path(__file__).with_name("rewards.py"))
+AAPO = [sys.executable, "-m", "aapo"]
+
+
+def rows(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def write_rows(path, records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def metrics(run):
+    """Without the timings, which never repeat."""
+    return [{k: v for k, v in row.items() if not k.endswith("_seconds")} for row in rows(run / "metrics.jsonl")]
+
+
+def rollouts(run, step=1):
+    return rows(run / "rollouts" / f"step-{step:06d}.jsonl")
+
+
+def groups(run, step=1):
+    found = {}
+    for row in rollouts(run, step):
+        found.setdefault(row["group"], []).append(row)
+    return list(found.values())
+
+
+def weights(folder):
+    return load_file(folder / "model.safetensors")
+
+
+def assert_same_run(one, other):
+    assert metrics(one) == metrics(other)
+    torch.testing.assert_close(weights(one / "final"), weights(other / "final"), rtol=0, atol=0)
+
+
+def first_gradient(run):
+    """After one unclipped step, AdamW's first moment is a tenth of the gradient."""
+    shards = [load_file(path) for path in sorted(run.glob("checkpoints/step-000001/shard-*"))]
+    names = [name for name in shards[0] if name.startswith("exp_avg/")]
+    return {name.partition("/")[2]: torch.cat([shard[name] for shard in shards]) * 10 for name in names}
+
+
+def assert_same_gradient(ours, theirs, tolerance=1e-4):
+    assert ours.keys() == theirs.keys()
+    a, b = (torch.cat([gradient[name].flatten() for name in ours]) for gradient in (ours, theirs))
+    assert b.norm() > 0
+    assert (a - b).norm() <= tolerance * b.norm()
+
+
+def write_recipe(path, settings):
+    path.write_text(yaml.safe_dump(json.loads(json.dumps(settings, default=str))))
+    return str(path)
+
+
+def run_command(command, timeout=240, cwd=None, **environment):
+    return subprocess.run(
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        cwd=cwd,
+        env={**os.environ, **environment},
+    )
