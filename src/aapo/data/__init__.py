@@ -1,0 +1,1 @@
+"""From whatever users have to problems, and from problems to prompt tokens."""

@@ -1,0 +1,82 @@
+"""Turning problems into prompt tokens, and completion tokens into text."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from aapo.console import notice
+from aapo.data.columns import Prompt, ready_text
+from aapo.data.problems import ProblemSet
+from aapo.errors import AapoError, summarise
+
+_CHUNK = 1024
+
+
+class PromptCodec:
+    def __init__(
+        self,
+        tokenizer: Any,
+        end_ids: Collection[int],
+        system_prompt: str | None = None,
+        template_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        self.tokenizer = tokenizer
+        self.system_prompt = system_prompt
+        self.template_kwargs = template_kwargs or {}
+        self._hidden_ids = {*end_ids, tokenizer.pad_token_id}
+
+    def render(self, prompt: Prompt) -> str:
+        if (text := ready_text(prompt)) is not None:
+            return text
+        messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+        if self.system_prompt and messages[0]["role"] != "system":
+            messages = [{"role": "system", "content": self.system_prompt}, *messages]
+        if not self.tokenizer.chat_template:
+            return "\n\n".join(message["content"] for message in messages) + "\n"
+        try:
+            return self.tokenizer.apply_chat_template(
+                messages, tokenize=False, add_generation_prompt=True, **self.template_kwargs
+            )
+        except Exception as error:  # a template is a program, and may raise anything
+            raise AapoError(
+                f"The model's chat template refused a prompt ({summarise(error)}). "
+                "Check the messages' roles, system_prompt and chat_template_kwargs."
+            ) from None
+
+    def encode(self, prompts: Sequence[Prompt]) -> Iterator[list[int]]:
+        # A chat template writes the start token itself, if the model wants one.
+        start = self._start_token()
+        for first in range(0, len(prompts), _CHUNK):
+            chunk = prompts[first : first + _CHUNK]
+            texts = [re.sub("[\ud800-\udfff]", "\ufffd", self.render(prompt)) for prompt in chunk]
+            encoded = self.tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
+            for prompt, ids in zip(chunk, encoded, strict=True):
+                is_ours = self.tokenizer.chat_template and ready_text(prompt) is None
+                yield ids if is_ours or ids[: len(start)] == start else start + ids
+
+    def decode(self, completion_ids: Sequence[int]) -> str:
+        """Think tags may be special tokens, so only end and pad tokens are dropped."""
+        shown = [token for token in completion_ids if token not in self._hidden_ids]
+        return self.tokenizer.decode(shown, skip_special_tokens=False, clean_up_tokenization_spaces=False)
+
+    def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
+        return self.decode(prompt_ids[-8:]).rstrip().endswith("<think>")
+
+    def drop_overlong(self, found: ProblemSet, limit: int, advice: str) -> None:
+        problems, found.problems = found.problems, []
+        prompts = [problem.prompt for problem in problems]
+        for problem, ids in zip(problems, self.encode(prompts), strict=True):
+            if len(ids) > limit:
+                found.leave_out(problem.number, f"the prompt has over {limit} tokens ({advice})")
+            else:
+                found.problems.append(problem)
+                found.longest_prompt = max(found.longest_prompt, len(ids))
+        if self.system_prompt and any(ready_text(prompt) for prompt in prompts):
+            notice(
+                f"{found.origin}: the prompts are already templated, so they are used as they are, without "
+                "system_prompt. To use it, set question_column to a column of plain questions."
+            )
+
+    def _start_token(self) -> list[int]:
+        start = self.tokenizer.bos_token_id
+        return [start] if start is not None and self.tokenizer("a")["input_ids"][0] == start else []
