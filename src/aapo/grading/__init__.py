@@ -1,0 +1,1 @@
+"""One grader, behind the accuracy reward, evaluation and `aapo grade`."""

@@ -1,0 +1,154 @@
+"""Rewriting an answer into the plain LaTeX that Math-Verify reads faithfully."""
+
+import re
+from dataclasses import dataclass
+
+from aapo.grading.extract import MAX_ANSWER_CHARACTERS
+from aapo.grading.units import split_unit
+
+_SYMBOLS = str.maketrans(
+    {
+        "−": "-", "–": "-", "×": r"\times ", "·": r"\cdot ", "÷": "/", "π": r"\pi ", "∞": r"\infty ",
+        "±": r"\pm ", "∓": r"\mp ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "∪": r"\cup ", "√": r"\sqrt",
+        "°": r"^\circ ", "²": "^2", "³": "^3", "½": " 1/2", "¼": " 1/4", "¾": " 3/4", "⅓": " 1/3", "⅔": " 2/3",
+        "，": ",", "（": "(", "）": ")", "：": ":", "€": "", "£": "", "¥": "", "~": " ",
+    }
+)  # fmt: skip
+_DECIMAL = r"(?<![\w.])(\d+\.?\d*|\.\d+)"
+_FUNCTIONS = "arcsin|arccos|arctan|sqrt|sinh|cosh|tanh|sin|cos|tan|exp|log|ln|pi"
+_SCALES = {"thousand": 3, "million": 6, "billion": 9, "trillion": 12}
+_REWRITES = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in [
+        (r"(?<=\d)(?:,\\!|\{,\}|\\,|\\ ) ?(?=\d{3}(?!\d))", ""),
+        (
+            r"\\?\$|(?<!\\)\\[()\[\]!]|\\(?:left|right)(?![a-zA-Z])\.?|\\[bB]igg?[lr]?\b|\\(?:display|text)style",
+            "",
+        ),
+        (r"(?<!\\)\\[,;: ]|\\q?quad\b|\s+", " "),
+        (r"^[ *]+|[ *]+$", ""),
+        (r"\*\*", "^"),
+        (r"\\[dtc]frac", r"\\frac"),
+        (r"\\(le|ge)qslant", r"\\\1"),
+        (r"\{ ?\\(?:rm|bf|it) ", r"\\text{"),
+        (r"\\(?:mathbf|boldsymbol|bm|mathit|underline)\b ?\{([^{}]*)\}", r"\1"),
+        (r"\\(?:mathrm|textrm|textbf|textit|textnormal|texttt|mbox)\b", r"\\text"),
+        (r"\\(?:text|operatorname) ?\{([eij])\}", r" \1"),
+        (r"\\text ?\{ ?([-+\d.,/: ]*|\\?%) ?\}", r"\1"),
+        (r",? ?(?:\\text ?\{ ?,? ?(?:and|or) ?\}|\b(?:and|or)\b|\\(?:lor|vee)\b) ?", " , "),
+        (r"\\text ?\{ ?percent ?\}|\bpercent\b|\\?%", r"\\%"),
+        (r"\+/-", r"\\pm "),
+        (rf"(?:\b(?:np|math)\.|(?<![\\a-zA-Z{{]))({_FUNCTIONS})(?![a-zA-Z])", r"\\\1"),
+        (_DECIMAL + r"[eE]\+?(-?)0*(\d+)(?![\d.])", r"\1\\times 10^{\2\3}"),
+        (r"(?<=\d) ?[xX*] ?10\^", r"\\times 10^"),
+        (r"\^(-\d+|\d\d+)", r"^{\1}"),
+        (r"\\sqrt ?(\d\d+)", r"\\sqrt{\1}"),
+        (r"\^ ?\{? ?\\circ ?\}(?= ?(?:$|[,+\-\\a-zA-Z]))|\^ ?\\circ|\\degree\b", r"^{\\circ}"),
+        (r"(?<![\w.}^/])(\d+) +(\d+) ?/ ?(\d+)", r"(\1+\\frac{\2}{\3})"),
+        (r"(?<![\w.^])(\d{1,3}) (?=\d{3}(?: \d{3})*(?!\d))(\d{3}) ?(\d{3})? ?(\d{3})?", r"\1\2\3\4"),
+    ]
+]
+_GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)")
+_TIME = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?(?:([ap])\.?m\.?)?")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One item of an answer's list."""
+
+    latex: str
+    unit: str | None = None
+    is_percent: bool = False
+
+
+def gold_fault(gold: str) -> str | None:
+    """Why no completion could be judged against this gold, if so."""
+    if not gold.strip():
+        return "the answer is empty"
+    if len(gold) > MAX_ANSWER_CHARACTERS:
+        return f"the answer has over {MAX_ANSWER_CHARACTERS:,} characters and no \\boxed{{}} or ####"
+    if gold.isalnum():
+        return None
+    bare = re.sub(r"\\[\\{}]", "", gold)
+    if bare.count("{") != bare.count("}"):
+        return "the answer cannot be parsed (its braces do not match)"
+    if not re.search(r"[^\W_]|[∞∅<>=]|\\\{", re.sub(r"\\(?:[dt]?frac|sqrt|text|boxed)\b", "", gold)):
+        return "the answer cannot be parsed (it holds no value)"
+    return None
+
+
+def normalise(answer: str) -> str:
+    text = answer.translate(_SYMBOLS).strip()
+    if whole := re.fullmatch(r"\\text(?:bf|rm)? ?\{([^{}]*)\}\.?", text):
+        text = whole[1]
+    for pattern, replacement in _REWRITES:
+        text = pattern.sub(replacement, text)
+    for word, power in _SCALES.items():
+        text = re.sub(rf"(?<=\d) ?(?:\\text ?\{{ ?{word}[a-z ]*\}}|{word}\b)", rf"\\times 10^{{{power}}}", text)
+    text = re.sub(r"\\sqrt ?(?=\()", "\0", text)
+    while "\0" in text:  # \sqrt(3) would lose its root
+        start = text.index("\0")
+        end = _closing(text, start + 1)
+        text = f"{text[:start]}\\sqrt{{{text[start + 2 : end]}}}{text[end + 1 :]}"
+    if not re.search(r"[(\[]|\\\{", text):  # in (1,500) the comma separates
+        text = _GROUPED.sub(lambda match: match[0].replace(",", ""), text)
+    return re.sub(" +", " ", text).strip(" ,;").removesuffix(".").strip()
+
+
+def split_list(latex: str) -> list[str]:
+    """Split at the commas that stand outside all brackets."""
+    items, depth, start = [], 0, 0
+    for match in re.finditer(r"\\begin|\\end|\\langle|\\rangle|[()\[\]{},;]", latex):
+        if match[0] in ",;":
+            if depth == 0:
+                items.append(latex[start : match.start()])
+                start = match.end()
+        else:
+            depth += 1 if match[0] in ("(", "[", "{", "\\begin", "\\langle") else -1
+    return [item.strip() for item in [*items, latex[start:]] if item.strip()]
+
+
+def enclosed(latex: str) -> tuple[str, str] | None:
+    """The brackets round the whole of `latex`, and what they hold."""
+    text = re.sub(r"^\\langle(.*)\\rangle$", r"(\1)", latex)
+    if text.startswith("\\{") and text.endswith("\\}") and _closing(text, 1) == len(text) - 1:
+        return "{}", text[2:-2]
+    if text[:1] in ("(", "[") and _closing(text, 0) == len(text) - 1:
+        return text[0] + text[-1], text[1:-1]
+    return None
+
+
+def parts(latex: str) -> list[Part]:
+    """The items of a list, with each ± written out as two."""
+    found = []
+    for item in split_list(latex):
+        is_percent = item.endswith("\\%")
+        value, unit = split_unit(item.removesuffix("\\%").strip())
+        plus = re.sub(r"\\mp(?![a-z])", "-", re.sub(r"\\pm(?![a-z])", "+", value))
+        minus = re.sub(r"\\mp(?![a-z])", "+", re.sub(r"\\pm(?![a-z])", "-", value))
+        found += [Part(signed, unit, is_percent) for signed in dict.fromkeys([plus, minus])]
+    return found
+
+
+def spelling(latex: str) -> str:
+    """The text without its spacing and wrappers, for comparing letter by letter."""
+    text = re.sub(r"\\text ?\{([^{}]*)\}", r"\1", latex)
+    return re.sub(r"(?<!\d) | (?!\d)", "", text)
+
+
+def clock_time(latex: str) -> tuple[int, str | None] | None:
+    """Seconds since midnight, and "a" or "p" if the time says which."""
+    match = _TIME.fullmatch(spelling(latex).lower())
+    if match is None or int(match[1]) > 24:
+        return None
+    hours = int(match[1]) % 12 + (12 if match[4] == "p" else 0) if match[4] else int(match[1])
+    return hours * 3600 + int(match[2]) * 60 + int(match[3] or 0), match[4]
+
+
+def _closing(text: str, opening: int) -> int:
+    depth = 0
+    for index in range(opening, len(text)):
+        depth += (text[index] in "([{") - (text[index] in ")]}")
+        if depth == 0:
+            return index
+    return len(text)

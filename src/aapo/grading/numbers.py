@@ -1,0 +1,26 @@
+"""When two numbers count as equal, and the verdicts that need no algebra."""
+
+import re
+from fractions import Fraction
+from typing import Any
+
+from aapo.grading.normalise import spelling
+
+_PLAIN = re.compile(r"[-+]?(?:\d{1,100}\.?\d{0,100}|\.\d{1,100})")
+
+
+def nearly_equal(a: Any, b: Any) -> bool:
+    """The rule for decimals: equal to six places, and to 1 part in 10,000, so that tiny values differ."""
+    gap = abs(a - b)
+    return bool(gap * 2_000_000 <= 1 and gap * 10_000 <= max(abs(a), abs(b)))
+
+
+def quick_verdict(gold: str, answer: str) -> bool | None:
+    """The verdict on two normalised answers, or None if it takes Math-Verify."""
+    if not answer:
+        return False
+    if spelling(gold) == spelling(answer):
+        return True
+    if _PLAIN.fullmatch(gold) and _PLAIN.fullmatch(answer):
+        return nearly_equal(Fraction(gold), Fraction(answer))
+    return None

@@ -1,0 +1,107 @@
+"""Worker processes that can be killed, so a verdict is bounded whichever thread asks."""
+
+import atexit
+import json
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from aapo.errors import AapoError
+
+_START_SECONDS = 120
+_MAX_WORKERS = 8
+
+
+class Worker:
+    def __init__(self) -> None:
+        # A fresh interpreter: multiprocessing would import the user's script again.
+        search_path = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "aapo.grading.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(search_path), "OMP_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+        self.timed_out = False
+        if self._reply(_START_SECONDS) is None:
+            raise AapoError(
+                "The grader did not start. Run 'python -m aapo.grading.worker' to see why, or reinstall math-verify."
+            )
+
+    def ask(self, gold: str, answer: str | None, seconds: float) -> bool | None:
+        """The verdict, or None if the worker ran out of time or died."""
+        assert self.process.stdin
+        with suppress(OSError):
+            self.process.stdin.write(json.dumps([gold, answer, seconds]).encode() + b"\n")
+            self.process.stdin.flush()
+        reply = self._reply(seconds)
+        return None if reply is None else bool(reply)
+
+    def stop(self) -> None:
+        self.process.kill()
+        with suppress(OSError, ValueError):
+            self.process.communicate()
+
+    def _reply(self, seconds: float) -> object:
+        assert self.process.stdout
+        timer = threading.Timer(seconds, self._expire)
+        timer.daemon = True
+        timer.start()
+        line = self.process.stdout.readline()
+        timer.cancel()
+        if line.endswith(b"\n"):
+            return json.loads(line)
+        self.stop()
+        return None
+
+    def _expire(self) -> None:
+        self.timed_out = True
+        self.process.kill()
+
+
+class Pool:
+    def __init__(self, size: int) -> None:
+        self._threads = ThreadPoolExecutor(size, thread_name_prefix="aapo-grader")
+        self.workers: dict[int, Worker] = {}
+
+    def submit(self, gold: str, answer: str | None, seconds: float) -> Future[bool | None]:
+        """With no answer, the question is whether the gold parses."""
+        return self._threads.submit(self._ask, gold, answer, seconds)
+
+    def close(self) -> None:
+        for worker in list(self.workers.values()):
+            worker.stop()
+
+    def _ask(self, gold: str, answer: str | None, seconds: float) -> bool | None:
+        thread = threading.get_ident()
+        for _ in range(2):  # a worker killed from outside must not cost a verdict
+            worker = self.workers.get(thread)
+            if worker is None or worker.process.poll() is not None:
+                worker = self.workers[thread] = Worker()
+            verdict = worker.ask(gold, answer, seconds)
+            if verdict is not None or worker.timed_out or worker.process.returncode == 0:
+                break
+        return verdict
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+
+
+@cache
+def shared_pool() -> Pool:
+    pool = Pool(min(usable_cores(), _MAX_WORKERS))
+    atexit.register(pool.close)
+    return pool
+
+
+if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+    os.register_at_fork(after_in_child=shared_pool.cache_clear)

@@ -1,0 +1,54 @@
+"""A grading process: reads [gold, answer, seconds] lines, and answers each with a line."""
+
+import json
+import logging
+import signal
+import sys
+import warnings
+
+MEMORY_LIMIT = 1 << 30
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    logging.disable()
+    warnings.simplefilter("ignore")
+    replies, sys.stdout = sys.stdout, sys.stderr
+    from aapo.grading.equivalence import can_parse, equivalent
+
+    equivalent(r"\frac{x}{2}", "0.5x")  # the parser's start-up must not count against a verdict
+    _limit_memory()
+    print(json.dumps("ready"), file=replies, flush=True)
+    for line in sys.stdin:
+        gold, answer, seconds = json.loads(line)
+        _die_after(int(seconds) + 2)
+        try:
+            verdict = can_parse(gold) if answer is None else equivalent(gold, answer)
+        except MemoryError:
+            return
+        except Exception:  # SymPy raises all kinds of things on nonsense
+            verdict = False
+        _die_after(0)
+        print(json.dumps(verdict), file=replies, flush=True)
+
+
+def _die_after(seconds: int) -> None:
+    """The parent enforces the time limit. This ends a stuck worker whose parent was killed."""
+    if hasattr(signal, "alarm"):
+        signal.alarm(seconds)
+
+
+def _limit_memory() -> None:
+    if sys.platform == "linux":
+        import resource
+
+        import psutil
+
+        limit = psutil.Process().memory_info().vms + MEMORY_LIMIT
+        hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+        if hard == resource.RLIM_INFINITY or limit < hard:
+            resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+
+
+if __name__ == "__main__":
+    main()
