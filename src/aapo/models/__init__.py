@@ -1,0 +1,1 @@
+"""Loading models from transformers, and running them without padding or full logits."""

@@ -1,0 +1,54 @@
+"""Trading computation for activation memory."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+from transformers.modeling_layers import GradientCheckpointingLayer
+
+_recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+_GATED_PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
+
+
+def blocks(model: Any) -> list[Any]:
+    names = model._no_split_modules or ()
+    return [
+        module
+        for module in model.modules()
+        if isinstance(module, GradientCheckpointingLayer) or type(module).__name__ in names
+    ]
+
+
+def recompute_blocks(model: Any) -> None:
+    """transformers' own switch acts only in training mode, which would turn dropout on."""
+    for block in blocks(model):
+        block.forward = partial(_recomputed, block.forward)
+
+
+def recompute_elementwise(model: Any) -> None:
+    """Keep no result of a norm's insides or of the MLP's gating: a third of the memory, and no product.
+
+    Recomputation stops once the last projection has its input, before it runs.
+    """
+    for module in model.modules():
+        if type(module).__name__.endswith("RMSNorm"):
+            module.forward = partial(_recomputed, module.forward)
+        elif _is_gated_mlp(module):
+            module.forward = partial(_gated_mlp, module)
+
+
+def _gated_mlp(mlp: Any, hidden: Tensor) -> Tensor:
+    return _recomputed(
+        lambda gate, up: mlp.down_proj(mlp.act_fn(gate) * up), mlp.gate_proj(hidden), mlp.up_proj(hidden)
+    )
+
+
+@torch.no_grad()
+def _is_gated_mlp(module: Any) -> bool:
+    if {name for name, _ in module.named_children()} != _GATED_PARTS or module.forward.__code__.co_argcount != 2:
+        return False
+    weight = module.gate_proj.weight
+    large = torch.linspace(-300, 300, weight.shape[1]).to(weight)[None, None]  # so that any clamp shows
+    return torch.equal(module(large), _gated_mlp(module, large))

@@ -1,0 +1,1 @@
+"""Samplers take prompt tokens and give completion tokens."""

@@ -1,0 +1,60 @@
+"""Drawing one token for each row of logits."""
+
+import numpy
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from aapo.sampling.protocol import Options
+
+_BLOCK = 128
+_NUCLEUS_GUESS = 512
+
+
+def uniforms(seed: int, tokens: int) -> Tensor:
+    """All the randomness of one completion: two numbers for each token."""
+    return torch.from_numpy(numpy.random.default_rng(seed).random((tokens, 2), dtype=numpy.float32))
+
+
+def draw(logits_BV: Tensor, uniforms_B2: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+    """Tokens and their log-probabilities, from float32 logits that are already divided by the temperature."""
+    probabilities = logits_BV.softmax(-1)
+    if options.temperature == 0:
+        tokens = logits_BV.argmax(-1, keepdim=True)
+    else:
+        # A block, then a token in it: far cheaper than a running sum, or noise, over the vocabulary.
+        kept = _truncated(probabilities, options)
+        spare = -kept.shape[-1] % _BLOCK
+        blocks = (pad(kept, (0, spare)) if spare else kept).unflatten(-1, (-1, _BLOCK))
+        block = _invert(blocks.sum(-1), uniforms_B2[:, :1])
+        inside = blocks.gather(1, block[..., None].expand(-1, 1, _BLOCK))[:, 0]
+        tokens = (block * _BLOCK + _invert(inside, uniforms_B2[:, 1:])).clamp_(max=kept.shape[-1] - 1)
+    return tokens[:, 0], probabilities.gather(-1, tokens)[:, 0].log()
+
+
+def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
+    """The first index at which the running sum reaches a point in (0, total]; its weight is never 0."""
+    sums = weights.cumsum(-1)
+    return torch.searchsorted(sums, (1 - uniform) * sums[:, -1:]).clamp_(max=weights.shape[-1] - 1)
+
+
+def _truncated(probabilities: Tensor, options: Options) -> Tensor:
+    if not options.top_k and options.top_p == 1:
+        return probabilities
+    vocabulary = probabilities.shape[-1]
+    if options.top_k:
+        top = probabilities.topk(min(options.top_k, vocabulary)).values
+        floor = _nucleus_floor(top, options.top_p * top.sum(-1, keepdim=True))
+    elif probabilities.is_cpu:  # sorting is dear here, and looking at a result is free
+        top = probabilities.topk(min(_NUCLEUS_GUESS, vocabulary)).values
+        floor = _nucleus_floor(top, options.top_p)
+        if (wide := top.sum(-1) < options.top_p).any():
+            floor[wide] = _nucleus_floor(probabilities[wide].sort(descending=True).values, options.top_p)
+    else:
+        floor = _nucleus_floor(probabilities.sort(descending=True).values, options.top_p)
+    return probabilities.where(probabilities >= floor, 0.0)
+
+
+def _nucleus_floor(descending: Tensor, mass: Tensor | float) -> Tensor:
+    before = (descending.cumsum(-1) < mass).sum(-1, keepdim=True)
+    return descending.gather(-1, before.clamp_(max=descending.shape[-1] - 1))

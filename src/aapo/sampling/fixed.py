@@ -1,0 +1,30 @@
+"""A sampler for a model that is not being trained."""
+
+from typing import Any
+
+from aapo.config.base import ModelSettings, ServerSettings
+from aapo.models.blueprint import Blueprint
+from aapo.models.probe import enable_fast_path
+from aapo.models.source import ModelSource
+from aapo.sampling.builtin import BuiltinSampler
+from aapo.sampling.protocol import Sampler
+from aapo.sampling.server import ServerSampler
+from aapo.sampling.vllm_engine import VllmSampler
+
+
+def load_for_inference(source: ModelSource) -> Any:
+    model = source.load(source.dtype).to(source.device)
+    enable_fast_path(model)
+    return model
+
+
+def open_sampler(source: ModelSource, settings: ModelSettings, tokens: int) -> Sampler:
+    """`tokens` is the longest prompt and completion together."""
+    if isinstance(settings, ServerSettings) and settings.server_url:
+        return ServerSampler(settings, source.tokenizer, settings.sampling_batch_size)
+    if settings.use_vllm:
+        return VllmSampler(source, settings, tokens, blueprint=None)
+    model = load_for_inference(source)
+    sampler = BuiltinSampler(Blueprint(model, source.device, source.dtype), settings.sampling_batch_size)
+    sampler.load(model.named_parameters())
+    return sampler

@@ -1,0 +1,58 @@
+"""Faster projections for sampling on a CPU.
+
+With few rows, a product spends most of its time rearranging the weights, so that is done once.
+Projections that read the same input are also joined into one.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_SIBLINGS = [("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj")]
+_TYPICAL_ROWS = 32
+
+
+def can_prepack(device: torch.device, dtype: torch.dtype) -> bool:
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    return dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def prepack(model: Any) -> None:
+    for parent in list(model.modules()):
+        linears = {name: child for name, child in parent.named_children() if type(child) is nn.Linear}
+        families = [names for names in _SIBLINGS if linears.keys() >= set(names)]
+        families += [(name,) for name in linears if not any(name in names for names in families)]
+        for names in families:
+            product = _Product([linears[name] for name in names])
+            for index, name in enumerate(names):
+                setattr(parent, name, _Projection(product, index))
+
+
+class _Product:
+    def __init__(self, linears: Sequence[nn.Linear]) -> None:
+        self.sizes = [linear.out_features for linear in linears]
+        weight = torch.cat([linear.weight for linear in linears]) if len(linears) > 1 else linears[0].weight
+        self.weight = torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS)
+        biases = [weight.new_zeros(one.out_features) if one.bias is None else one.bias for one in linears]
+        self.bias = torch.cat(biases) if any(one.bias is not None for one in linears) else None
+        self.input: Tensor | None = None
+        self.outputs: dict[int, Tensor] = {}
+
+    def output(self, index: int, inputs: Tensor) -> Tensor:
+        if inputs is not self.input or index not in self.outputs:
+            joined = torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
+            self.outputs = dict(enumerate(joined.split_with_sizes(self.sizes, -1)))
+        self.input = inputs if len(self.outputs) > 1 else None
+        return self.outputs.pop(index)
+
+
+class _Projection(nn.Module):
+    def __init__(self, product: _Product, index: int) -> None:
+        super().__init__()
+        self.product, self.index = product, index
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.product.output(self.index, inputs)

@@ -1,0 +1,66 @@
+"""What every sampler does."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from aapo.errors import AapoError
+from aapo.models.blueprint import Weights
+
+
+@dataclass(frozen=True)
+class Options:
+    temperature: float  # 0 is greedy
+    top_p: float
+    top_k: int
+    end_ids: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Request:
+    """One completion is drawn for each seed, whatever else is in the batch."""
+
+    prompt: Sequence[int]
+    seeds: Sequence[int]
+    max_tokens: int
+
+
+@dataclass(frozen=True)
+class Completion:
+    ids: list[int]  # with the end token, if there was one
+    logprobs: list[float]  # at the temperature, before top-p and top-k; empty if unknown
+    finished: bool
+
+
+class Sampler(Protocol):
+    def load(self, weights: Weights) -> None:
+        """Sample from these weights until `release`."""
+
+    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+        """Each request's index and completions, as it finishes."""
+
+    def release(self) -> None:
+        """Give back what memory can be given."""
+
+    def close(self) -> None: ...
+
+
+def sample(sampler: Sampler, requests: Sequence[Request], options: Options) -> list[list[Completion]]:
+    done = dict(sampler.stream(requests, options))
+    return [done[index] for index in range(len(requests))]
+
+
+def in_groups(
+    requests: Sequence[Request], results: Iterable[tuple[int, int, Completion]]
+) -> Iterator[tuple[int, list[Completion]]]:
+    """Gather (request index, seed, completion), in any order, into whole requests."""
+    done: dict[int, dict[int, Completion]] = defaultdict(dict)
+    for index, seed, completion in results:
+        if any(map(math.isnan, completion.logprobs)):
+            raise AapoError("The model's output is not finite. Check its weights, or lower learning_rate.")
+        done[index][seed] = completion
+        if len(done[index]) == len(requests[index].seeds):
+            by_seed = done.pop(index)
+            yield index, [by_seed[seed] for seed in requests[index].seeds]

@@ -1,0 +1,140 @@
+"""Sampling from an OpenAI-compatible server that the user names."""
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx
+
+from aapo.config.base import ServerSettings
+from aapo.errors import AapoError, summarise
+from aapo.models.blueprint import Weights
+from aapo.sampling.protocol import Completion, Options, Request, in_groups
+
+_CONNECT_SECONDS = 10
+_FIRST_PAUSE_SECONDS = 0.5
+_RETRY_STATUSES = {408, 429, 500, 502, 503, 504}
+
+
+class ServerSampler:
+    def __init__(self, settings: ServerSettings, tokenizer: Any, concurrency: int | None) -> None:
+        self.url = str(settings.server_url).rstrip("/")
+        address = urlsplit(self.url)
+        if address.scheme not in ("http", "https") or not address.hostname or address.username:
+            raise AapoError("server_url must look like http://localhost:8000/v1. A key goes in AAPO_SERVER_API_KEY.")
+        self.url += "" if address.path else "/v1"
+        self.tokenizer, self.retries, self.concurrency = tokenizer, settings.server_retries, concurrency or 64
+        key = os.environ.get("AAPO_SERVER_API_KEY")
+        self.client = httpx.Client(
+            headers={"Authorization": f"Bearer {key}"} if key else {},
+            timeout=httpx.Timeout(settings.server_timeout, connect=min(settings.server_timeout, _CONNECT_SECONDS)),
+            limits=httpx.Limits(max_connections=None),
+            trust_env=address.hostname not in ("localhost", "127.0.0.1", "::1"),
+        )
+        self.closed = threading.Event()
+        self.card = self._choose_model(settings.server_model)
+
+    def load(self, weights: Weights) -> None:
+        raise AapoError("A server cannot be given weights. Unset server_url.")
+
+    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+        return in_groups(requests, self._completions(requests, options))
+
+    def release(self) -> None:
+        """The server's memory is its own."""
+
+    def close(self) -> None:
+        self.closed.set()
+        self.client.close()
+
+    def _completions(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, int, Completion]]:
+        jobs = [(index, seed) for index, request in enumerate(requests) for seed in request.seeds]
+        waiting = iter(jobs)
+        results: SimpleQueue[tuple[int, int, Future[Completion]]] = SimpleQueue()
+
+        def work() -> None:
+            for index, seed in waiting:
+                result: Future[Completion] = Future()
+                try:
+                    result.set_result(self._complete(requests[index], seed, options))
+                except Exception as error:
+                    result.set_exception(error)
+                results.put((index, seed, result))
+                if result.exception() or self.closed.is_set():
+                    return
+
+        # Daemons, unlike an executor's threads, let Ctrl-C leave without waiting for replies.
+        for _ in range(min(self.concurrency, len(jobs))):
+            threading.Thread(target=work, daemon=True).start()
+        for _ in jobs:
+            index, seed, result = results.get()
+            yield index, seed, result.result()
+
+    def _complete(self, request: Request, seed: int, options: Options) -> Completion:
+        body = {
+            "model": self.card["id"],
+            "prompt": list(request.prompt),
+            "max_tokens": request.max_tokens,
+            "temperature": options.temperature,
+            "top_p": options.top_p,
+            "seed": seed,
+            "logprobs": 0,
+            # vLLM's and SGLang's extensions. Left out, they would come from the model's generation config.
+            "top_k": options.top_k or -1,
+            "min_p": 0.0,
+            "repetition_penalty": 1.0,
+            "stop_token_ids": list(options.end_ids),
+            "skip_special_tokens": False,
+            "return_token_ids": True,
+        }
+        reply = self._call("POST", "completions", body)
+        try:
+            choice = reply["choices"][0]
+            finished = choice["finish_reason"] == "stop"
+            if ids := choice.get("token_ids"):
+                return Completion(ids, (choice.get("logprobs") or {}).get("token_logprobs") or [], finished)
+            ids = self.tokenizer(choice["text"], add_special_tokens=False)["input_ids"]
+        except (AttributeError, LookupError, TypeError, ValueError):
+            raise self._not_compatible(reply) from None
+        return Completion([*ids, *options.end_ids[:1]] if finished else ids, [], finished)
+
+    def _choose_model(self, wanted: str | None) -> dict[str, Any]:
+        reply = self._call("GET", "models")
+        try:
+            cards = {card["id"]: card for card in reply["data"]}
+        except (LookupError, TypeError):
+            raise self._not_compatible(reply) from None
+        if wanted is None and len(cards) == 1:
+            return next(iter(cards.values()))
+        if wanted not in cards:
+            raise AapoError(f"Set server_model to one of the models at {self.url}: {', '.join(cards)}.")
+        return cards[wanted]
+
+    def _call(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
+        for attempt in range(self.retries + 1):
+            if attempt and self.closed.wait(min(_FIRST_PAUSE_SECONDS * 2 ** (attempt - 1), 30)):
+                break
+            try:
+                response = self.client.request(method, f"{self.url}/{path}", json=body)
+            except (httpx.HTTPError, httpx.InvalidURL) as error:
+                cause = summarise(error)
+                continue
+            if response.is_success:
+                try:
+                    return response.json()
+                except ValueError:
+                    raise self._not_compatible(response.text) from None
+            cause = f"status {response.status_code}: {response.text[:300]}"
+            if response.status_code not in _RETRY_STATUSES:
+                raise AapoError(f"The server at {self.url} refused a request ({cause}). Check its settings.")
+        raise AapoError(
+            f"The server at {self.url} failed {self.retries + 1} times ({cause}). Check that it is up, or raise "
+            "server_timeout. The same command goes on from here."
+        )
+
+    def _not_compatible(self, reply: object) -> AapoError:
+        return AapoError(f"{self.url} did not reply as OpenAI's API does: {reply!r:.120}. Check server_url.")
