@@ -1,0 +1,103 @@
+"""Benchmarks by name, and where their problems are."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from aapo.config.base import ModelSettings
+from aapo.data import arithmetic
+from aapo.data.problems import ProblemSet, load_problems
+from aapo.data.sources import Location
+from aapo.errors import AapoError, did_you_mean
+
+# Each name is also that of its folder under data_dir.
+HUB = {
+    "aime24": Location("HuggingFaceH4/aime_2024", split="train"),
+    "math500": Location("HuggingFaceH4/MATH-500", split="test"),
+    "amc23": Location("knoveleng/AMC-23", split="train"),
+    "minerva_math": Location("knoveleng/Minerva-Math", split="train"),
+    "olympiadbench": Location("knoveleng/OlympiadBench", split="train"),
+    "gsm8k": Location("openai/gsm8k", "main", "test"),
+}
+PAPER_SUITE = ["aime24", "math500", "amc23", "minerva_math", "olympiadbench"]
+OTHER_KINDS = ("mmlu", "livecodebench")
+_ALIASES = {
+    "minerva": "minerva_math",
+    "minervamath": "minerva_math",
+    "aime2024": "aime24",
+    "lcb": "livecodebench",
+}
+
+
+def name_sources(sources: Sequence[Any]) -> dict[str, Any]:
+    """Each benchmark under a name that is safe in a path, with the paper's suite written out."""
+    named: dict[str, Any] = {}
+    for source in sources:
+        if not isinstance(source, str):
+            name = "data"
+        elif (known := _known_name(source)) == "paper":
+            named |= {name: name for name in PAPER_SUITE}
+            continue
+        elif known:
+            named[known] = known
+            continue
+        else:
+            path = Path(source)
+            stem = path.name.split(".")[0]
+            name = f"{path.absolute().parent.name}-{stem}" if stem in ("test", "train", "dev") else stem
+            name = re.sub(r"[^\w-]+", "-", name).strip("-") or "data"
+        if name in named or name in HUB or name in (*OTHER_KINDS, "average"):
+            name = f"{name}-{len(named) + 1}"
+        named[name] = source
+    return named
+
+
+def _known_name(source: str) -> str | None:
+    key = re.sub("[-_ ]", "", source.lower())
+    key = _ALIASES.get(key, key)
+    if key in (*HUB, *OTHER_KINDS, "paper"):
+        return key
+    if re.fullmatch(r"[\w-]+", source) and source not in arithmetic.SETS and not Path(source).exists():
+        names = [*HUB, "paper", *OTHER_KINDS]
+        raise AapoError(
+            f"There is no benchmark or file '{source}'.{did_you_mean(source, names)} Built in: {', '.join(names)}."
+        )
+    return None
+
+
+def local_folder(name: str, settings: ModelSettings) -> Path | None:
+    if settings.data_dir is None:
+        return None
+    folder = Path(settings.data_dir).expanduser() / name
+    if not folder.is_dir():
+        raise AapoError(f"There is no folder {folder}. Put {name} there, or unset data_dir to use the hub.")
+    return folder
+
+
+def load_benchmark(source: Any, settings: ModelSettings, limit: int | None, needs_answer: bool = True) -> ProblemSet:
+    if isinstance(source, str) and source in OTHER_KINDS:
+        raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")
+    if isinstance(source, str) and source in HUB:
+        folder = local_folder(source, settings)
+        found = load_problems(Location(str(folder), split="test") if folder else HUB[source])
+    else:
+        # In training, dataset_split and the named columns describe the training data.
+        is_training = hasattr(settings, "dataset")
+        split = None if is_training else settings.dataset_split
+        location = Location(source, settings.dataset_config, split, settings.encoding, usual_split="test")
+        try:
+            found = load_problems(location, settings.question_column, settings.answer_column, needs_answer=needs_answer)
+        except AapoError:
+            if not is_training:
+                raise
+            found = load_problems(location, needs_answer=needs_answer)
+    del found.problems[limit or len(found.problems) :]
+    return found
+
+
+def load_problem_sets(
+    sources: Sequence[Any], settings: ModelSettings, limit: int | None, needs_answer: bool
+) -> dict[str, ProblemSet]:
+    named = name_sources(sources)
+    return {name: load_benchmark(source, settings, limit, needs_answer) for name, source in named.items()}

@@ -1,0 +1,168 @@
+"""LiveCodeBench's code generation task."""
+
+import base64
+import io
+import json
+import pickletools
+import re
+import zlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal, InvalidOperation
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from aapo.config.evaluation import EvalSettings
+from aapo.console import notice
+from aapo.data.problems import Problem, ProblemSet
+from aapo.data.sources import Location, read_source
+from aapo.errors import AapoError, summarise
+from aapo.evaluation.benchmarks import local_folder
+from aapo.evaluation.sandbox import Limits, can_isolate, run_program
+from aapo.grading.extract import visible_reply
+from aapo.grading.grader import Verdict
+from aapo.grading.pool import usable_cores
+
+_HUB = "hf://datasets/livecodebench/code_generation_lite"
+_FIELDS = ("question_content", "public_test_cases")
+_MAX_CHARACTERS = 1_000_000_000  # a problem's tests can run to hundreds of megabytes
+_FRAMING = {"PROTO", "FRAME", "MEMOIZE", "BINPUT", "LONG_BINPUT", "PUT", "STOP"}
+_STRINGS = {"UNICODE", "SHORT_BINUNICODE", "BINUNICODE", "BINUNICODE8"}
+
+
+def is_code_benchmark(source: Any, settings: EvalSettings) -> bool:
+    if isinstance(source, str) and not Path(source).expanduser().is_file():
+        return source == "livecodebench"
+    if not hasattr(source, "__len__"):
+        return False  # looking would use up its first row
+    rows = read_source(Location(source, usual_split="test", encoding=settings.encoding), _FIELDS, _MAX_CHARACTERS)
+    try:
+        return any(_FIELDS[0] in row for _, row in islice(rows, 1))
+    except AapoError:
+        return False  # the reader of maths problems knows more headers, and words any error
+
+
+def load_code_problems(source: Any, settings: EvalSettings) -> ProblemSet:
+    if not settings.allow_code_execution:
+        raise AapoError(
+            "LiveCodeBench runs code that the model writes, with your user's access to this machine's files. "
+            "To allow that, set allow_code_execution, ideally in a container."
+        )
+    if not can_isolate():
+        notice("This system cannot take the network away from generated code, so it will have it.")
+    files = _release_files(settings) if isinstance(source, str) and source == "livecodebench" else [source]
+    locations = [Location(file, usual_split="test", encoding=settings.encoding) for file in files]
+    rows = chain.from_iterable(read_source(location, _FIELDS, _MAX_CHARACTERS) for location in locations)
+    found = ProblemSet(str(Location(source)))
+    for number, (_, row) in enumerate(islice(rows, settings.limit), 1):
+        try:
+            if read_tests(row):
+                found.problems.append(Problem(_prompt(row), "", row, number))
+            else:
+                found.leave_out(number, "the problem has no tests")
+        except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:
+            raise AapoError(
+                f"{found.origin}, row {number}, is not a LiveCodeBench problem ({summarise(error)}). Mend or remove it."
+            ) from None
+    return found
+
+
+def _release_files(settings: EvalSettings) -> list[str]:
+    folder = local_folder("livecodebench", settings)
+    if folder:
+        return sorted(map(str, folder.glob("test*.jsonl")))
+    release = re.fullmatch("release_v([1-6])", settings.dataset_config or "release_v6")
+    if release is None:
+        raise AapoError("For LiveCodeBench, set dataset_config to one of release_v1 to release_v6.")
+    return [f"{_HUB}/test{part if part > 1 else ''}.jsonl" for part in range(1, int(release[1]) + 1)]
+
+
+def _prompt(row: dict[str, Any]) -> str:
+    if row.get("starter_code"):
+        form = f"Complete this starter code:\n```python\n{row['starter_code']}\n```"
+    else:
+        form = "The program reads standard input and prints its result to standard output."
+    return (
+        f"Solve this problem in Python.\n\n{row['question_content']}\n\n{form}\n"
+        "End your reply with the whole solution in one ```python block."
+    )
+
+
+def read_tests(row: dict[str, Any]) -> list[tuple[str, str, str | None]]:
+    """The input, the expected output and, for a functional test, the function's name."""
+    tests = []
+    for test in [
+        *(_decoded(row["public_test_cases"]) or []),
+        *(_decoded(row.get("private_test_cases")) or []),
+    ]:
+        function = {"stdin": None, "functional": (_decoded(row.get("metadata")) or {}).get("func_name")}[
+            test["testtype"]
+        ]
+        if test["testtype"] == "functional":
+            if not function:
+                raise ValueError("a functional test needs metadata.func_name")
+            json.loads(test["output"])
+        tests.append((test["input"], test["output"], function))
+    return tests
+
+
+def _decoded(field: Any) -> Any:
+    if not isinstance(field, str) or not field.strip():
+        return None if isinstance(field, str) else field
+    if field.lstrip()[0] in "[{":
+        return json.loads(field)
+    pickled = zlib.decompressobj().decompress(base64.b64decode(field), _MAX_CHARACTERS)
+    # The opcodes are only read, never run, so a pickle can yield a string and nothing else.
+    contents = [(op.name, value) for op, value, _ in pickletools.genops(io.BytesIO(pickled)) if op.name not in _FRAMING]
+    if len(contents) != 1 or contents[0][0] not in _STRINGS:
+        raise ValueError("its private tests are a pickle of something other than a string")
+    return json.loads(str(contents[0][1]))
+
+
+def extract_code(reply: str) -> str:
+    """The last fenced block of Python."""
+    blocks = re.findall(r"```(\w*)[^\n]*\n(.*?)```", reply, re.DOTALL)
+    python = [code for language, code in blocks if language.lower() in ("python", "python3", "py")]
+    return (python or [code for language, code in blocks if not language] or [""])[-1]
+
+
+class CodeJudge:
+    def __init__(self, settings: EvalSettings) -> None:
+        self.limits = Limits(settings.code_timeout, settings.code_memory_mb << 20)
+
+    def __call__(self, problem: Problem, texts: Sequence[str], thinking: bool) -> list[Verdict]:
+        tests = read_tests(problem.row)
+        with ThreadPoolExecutor(usable_cores()) as threads:
+            return list(
+                threads.map(lambda text: self._judge(extract_code(visible_reply(text, thinking)), tests), texts)
+            )
+
+    def _judge(self, code: str, tests: Sequence[tuple[str, str, str | None]]) -> Verdict:
+        if not code.strip():
+            return Verdict(False, "")
+        for given, expected, function in tests:
+            result = run_program(code, given, function, self.limits)
+            same = _same_value if function else _same_output
+            if result.output is None or not same(result.output, expected):
+                return Verdict(False, code, result.timed_out)
+        return Verdict(True, code)
+
+
+def _same_value(output: str, expected: str) -> bool:
+    try:
+        return json.loads(output) == json.loads(expected)
+    except (ValueError, RecursionError):
+        return False
+
+
+def _same_output(output: str, expected: str) -> bool:
+    """Line by line, without outer spaces; numbers by value, so 1.50 is 1.5."""
+    ours, theirs = ([line.strip() for line in text.strip().splitlines()] for text in (output, expected))
+    try:
+        return len(ours) == len(theirs) and all(
+            a == b or list(map(Decimal, a.split())) == list(map(Decimal, b.split()))
+            for a, b in zip(ours, theirs, strict=True)
+        )
+    except InvalidOperation:
+        return False

@@ -1,0 +1,157 @@
+"""`aapo eval`: sample what is missing, then score it all."""
+
+import re
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import aapo
+from aapo.config.evaluation import EvalSettings
+from aapo.console import progress
+from aapo.data.sources import Location
+from aapo.errors import AapoError
+from aapo.evaluation import intervals
+from aapo.evaluation.benchmarks import PAPER_SUITE, load_benchmark, name_sources
+from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problems
+from aapo.evaluation.folder import FORMAT_VERSION, MARKER, EvalFolder, Groups, identity
+from aapo.evaluation.mmlu import MmluTask
+from aapo.evaluation.scores import passes
+from aapo.evaluation.tasks import SampledTask, Subject, Task
+from aapo.failures import explained_failures
+from aapo.models.source import ModelSource
+from aapo.sampling.vllm_engine import require_vllm
+from aapo.storage import claim_folder, digest
+
+
+def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
+    with explained_failures():
+        ours = _Evaluation(settings)
+        theirs = _rival(ours) if settings.against else None
+        with claim_folder(ours.folder.path, MARKER, FORMAT_VERSION):
+            groups = ours.complete()
+            results = ours.results(groups)
+            if theirs:
+                results["against"] = _compare(ours, groups, theirs)
+            ours.folder.write_results(results)
+    return results
+
+
+class _Evaluation:
+    """Made in full, and so checked, before anything is sampled."""
+
+    def __init__(self, settings: EvalSettings) -> None:
+        if settings.use_vllm:
+            require_vllm()
+        sources = name_sources(settings.benchmarks)
+        self.settings, self.source = settings, ModelSource(settings, weights=not settings.server_url)
+        settings.dtype = self.source.dtype_name
+        self.tasks = {name: self._task(source) for name, source in sources.items()}
+        self.identity = identity(settings, self.source.fingerprint)
+        name = re.sub(r"[^\w.-]+", "-", "-".join(Path(settings.model).parts[-2:])).strip("-.")
+        self.folder = EvalFolder(settings.output_dir or Path("evals", f"{name}-{digest(self.identity)[:8]}"))
+
+    def complete(self) -> dict[str, Groups]:
+        self.folder.begin(
+            self.identity, {name: task.fingerprint for name, task in self.tasks.items()}, self._recorded()
+        )
+        tokens = max(task.tokens for task in self.tasks.values())
+        with closing(Subject(self.source, self.settings, tokens)) as subject:
+            return {name: self._complete(name, task, subject) for name, task in self.tasks.items()}
+
+    def results(self, groups: dict[str, Groups]) -> dict[str, Any]:
+        scores = {name: task.scores(_in_order(groups[name])) for name, task in self.tasks.items()}
+        return {
+            "format_version": FORMAT_VERSION,
+            "aapo_version": aapo.__version__,
+            "model": self.settings.model,
+            "output_dir": str(self.folder.path),
+            "benchmarks": scores,
+            "average": _suite_average(scores),
+            "settings": self._recorded(),
+        }
+
+    def _task(self, source: Any) -> Task:
+        settings = self.settings
+        if isinstance(source, str) and source == "mmlu":
+            return MmluTask(self.source, settings)
+        if is_code_benchmark(source, settings):
+            return SampledTask(load_code_problems(source, settings), self.source, settings, CodeJudge(settings))
+        return SampledTask(load_benchmark(source, settings, settings.limit), self.source, settings)
+
+    def _complete(self, name: str, task: Task, subject: Subject) -> Groups:
+        groups = self.folder.finished(name, task.samples)
+        missing = [index for index in range(task.size) if index not in groups]
+        if missing:
+            self.folder.rewrite(name, groups)  # drops a problem that was cut short
+            with progress(name, task.size, "problem", initial=len(groups)) as bar:
+                for index, rows in task.run(subject, missing):
+                    groups[index] = [{"problem": index, "sample": at, **row} for at, row in enumerate(rows)]
+                    self.folder.append(name, groups[index])
+                    bar.update()
+            self.folder.rewrite(name, groups)
+        return groups
+
+    def _recorded(self) -> dict[str, Any]:
+        settings = {name: getattr(self.settings, name) for name in EvalSettings.model_fields}
+        return {**settings, "benchmarks": [str(Location(source)) for source in self.settings.benchmarks]}
+
+
+def _in_order(groups: Groups) -> list[list[dict[str, Any]]]:
+    return [groups[index] for index in sorted(groups)]
+
+
+def _suite_average(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
+    """The paper's average: each of its five benchmarks counts the same, whatever its size."""
+    if not scores.keys() >= set(PAPER_SUITE):
+        return None
+    return {
+        measure: asdict(intervals.average([intervals.Score(**scores[name][measure]) for name in PAPER_SUITE]))
+        for measure in scores[PAPER_SUITE[0]]
+        if measure.startswith("pass@") or measure in ("majority", "difference")
+    }
+
+
+def _rival(ours: _Evaluation) -> _Evaluation | EvalFolder:
+    settings = ours.settings
+    rival: _Evaluation | EvalFolder = EvalFolder(str(settings.against))
+    if isinstance(rival, EvalFolder) and (rival.path / MARKER).exists():
+        problems = rival.record().get("problems", {})
+    elif settings.server_url or settings.use_vllm:
+        raise AapoError("An engine holds one model. Evaluate the other first, and set against to its output_dir.")
+    else:
+        folder = str(ours.folder.path / f"against-{digest(settings.against)[:8]}")
+        changes = {"model": settings.against, "model_revision": None, "against": None, "output_dir": folder}
+        rival = _Evaluation(settings.model_copy(update=changes))
+        problems = {name: task.fingerprint for name, task in rival.tasks.items()}
+    for name, task in ours.tasks.items():
+        if problems.get(name) != task.fingerprint:
+            raise AapoError(f"{settings.against} does not have the same {name} problems. Give both the same limits.")
+    return rival
+
+
+def _compare(ours: _Evaluation, groups: dict[str, Groups], rival: _Evaluation | EvalFolder) -> dict[str, Any]:
+    if isinstance(rival, _Evaluation):
+        with claim_folder(rival.folder.path, MARKER, FORMAT_VERSION):
+            rival.complete()
+        rival = rival.folder
+    record, compared = rival.record(), {}
+    for name, task in ours.tasks.items():
+        samples = 1 if isinstance(task, MmluTask) else record["identity"]["num_generations"]
+        theirs = passes(_in_order(rival.finished(name, samples)), 1)
+        if len(theirs) != task.size:
+            raise AapoError(f"{rival.path} has not finished {name}. Run its evaluation again first.")
+        mine = passes(_in_order(groups[name]), 1)
+        compared[name] = {
+            "pass@1": asdict(intervals.share(theirs, samples)),
+            "difference": asdict(intervals.paired_difference(mine, theirs)),
+            "better": [index for index in range(task.size) if mine[index] > theirs[index]],
+            "worse": [index for index in range(task.size) if mine[index] < theirs[index]],
+        }
+    average = _suite_average(compared)
+    return {
+        "model": record["settings"]["model"],
+        "output_dir": str(rival.path),
+        "benchmarks": compared,
+        "average": average,
+    }

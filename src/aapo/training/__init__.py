@@ -1,0 +1,1 @@
+"""One loop for every algorithm: problems, samples, rewards, advantages, update, run folder."""

@@ -1,0 +1,124 @@
+"""Checkpoints: safetensors and JSON, whole or absent, readable on any number of ranks.
+
+No random state is stored, because none is carried: every stream is derived from the seed and the
+position in the run.
+"""
+
+import json
+import shutil
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from aapo.console import notice
+from aapo.errors import AapoError, check_format_version
+from aapo.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
+from aapo.training.optimiser import Optimiser
+from aapo.training.ranks import Ranks
+from aapo.training.reference import Reference
+
+FORMAT_VERSION = 1
+_STATE = "state.json"
+_REFERENCE = "reference.safetensors"
+
+
+@dataclass
+class Progress:
+    step: int = 0
+    position: int = 0  # in the data order
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, keep: int, ranks: Ranks) -> None:
+        self.folder, self.keep, self.ranks = folder, keep, ranks
+
+    def save(self, progress: Progress, optimiser: Optimiser, reference: Reference) -> None:
+        path = self.folder / f"step-{progress.step:06d}"
+        partial = path.with_name(path.name + PARTIAL)
+
+        def write_tensors() -> dict[str, str]:
+            pieces = {name: optimiser.policy.piece(tensor) for name, tensor in optimiser.tensors().items()}
+            files = {f"shard-{self.ranks.rank:05d}.safetensors": {n: p for n, p in pieces.items() if p is not None}}
+            if self.ranks.is_first and reference.is_replaced and reference.trained:
+                files[_REFERENCE] = reference.trained
+            partial.mkdir(parents=True, exist_ok=True)
+            for name, tensors in files.items():
+                if tensors:
+                    save_file({key: tensor.contiguous() for key, tensor in tensors.items()}, partial / name)
+                    flush_to_disk(partial / name)
+            return {name: digest_files([partial / name]) for name, tensors in files.items() if tensors}
+
+        def publish(files: dict[str, str]) -> None:
+            state = {**asdict(progress), "updates": optimiser.updates, "files": files}
+            document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
+            write_atomically(partial / _STATE, json.dumps(document, indent=2))
+            flush_to_disk(partial)
+            partial.rename(path)
+            flush_to_disk(self.folder)
+            for old in self._all()[: -self.keep]:
+                shutil.rmtree(old.rename(old.with_name(old.name + PARTIAL)))
+
+        try:
+            shares = self.ranks.gather(write_tensors)
+            self.ranks.on_first(lambda: publish({name: value for share in shares for name, value in share.items()}))
+        finally:
+            if self.ranks.is_first:
+                shutil.rmtree(partial, ignore_errors=True)
+
+    def newest(self) -> Path | None:
+        """The newest whole checkpoint. Damaged ones above it are renamed, not deleted."""
+        for leftover in self.folder.glob(f"*{PARTIAL}"):
+            shutil.rmtree(leftover)
+        damaged = []
+        for path in reversed(self._all()):
+            if _is_whole(path):
+                for broken in damaged:
+                    aside = broken.with_name(f"damaged-{broken.name}")
+                    shutil.rmtree(aside, ignore_errors=True)
+                    notice(f"{broken} is damaged, and is now {broken.rename(aside).name}. Using {path.name}.")
+                return path
+            damaged.append(path)
+        if damaged:
+            raise AapoError(
+                f"Every checkpoint in {self.folder} is damaged. Restore one, or start again in a new output_dir."
+            )
+        return None
+
+    def _all(self) -> list[Path]:
+        paths = [path for path in self.folder.glob("step-*") if path.name[5:].isdigit()]
+        return sorted(paths, key=lambda path: int(path.name[5:]))
+
+
+def read_progress(path: Path | None) -> Progress:
+    state = json.loads((path / _STATE).read_bytes()) if path else asdict(Progress())
+    return Progress(state["step"], state["position"])
+
+
+def restore(path: Path, optimiser: Optimiser, reference: Reference) -> None:
+    state = json.loads((path / _STATE).read_bytes())
+    with ExitStack() as stack:
+        names = sorted(name for name in state["files"] if name != _REFERENCE)
+        shards = [stack.enter_context(safe_open(path / name, "pt")) for name in names]
+
+        def read(name: str) -> torch.Tensor:
+            pieces = [shard.get_tensor(name) for shard in shards]
+            return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+
+        optimiser.restore(read, state["updates"])
+    if _REFERENCE in state["files"]:
+        reference.replace({name: tensor.clone() for name, tensor in load_file(path / _REFERENCE).items()})
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        state = json.loads((path / _STATE).read_bytes())
+        check_format_version(state.pop("format_version"), FORMAT_VERSION, path)
+        if state.pop("checksum") != digest(state):
+            return False
+        return all(digest_files([path / name]) == value for name, value in state["files"].items())
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        return False

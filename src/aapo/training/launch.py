@@ -1,0 +1,84 @@
+"""`num_processes`: starting the ranks of one host."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from aapo.config.recipes import dump_recipe
+from aapo.errors import AapoError
+from aapo.grading.pool import usable_cores
+from aapo.training.stopping import Stopped, StopRequests
+
+_GRACE_SECONDS = 30
+_LAUNCHER = "AAPO_LAUNCHER"
+
+
+def launch(recipe: dict[str, Any], count: int) -> None:
+    """Unlike torchrun, this lets a stopped run take the time it needs to save, and prints no traceback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "OMP_NUM_THREADS": str(max(1, usable_cores() // count)),
+        **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
+        **os.environ,
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        _LAUNCHER: str(os.getpid()),
+        **dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], str(count)),
+    }
+    stops = StopRequests()
+    with tempfile.TemporaryDirectory() as scratch, stops.listening():
+        path = Path(scratch, "recipe.yaml")
+        path.write_text(dump_recipe(recipe), encoding="utf-8")
+        command = [sys.executable, "-P", "-m", "aapo", "train", str(path)]
+        ranks = [
+            subprocess.Popen(command, env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)})
+            for rank in range(count)
+        ]
+        try:
+            with stops.safe_to_stop():
+                _watch(ranks)
+        except Stopped as stop:
+            for process in ranks:
+                process.send_signal(stop.number)
+            _watch(ranks)
+            raise
+    for rank, process in enumerate(ranks):
+        if process.returncode < 0:
+            raise AapoError(
+                f"Rank {rank} was ended by {signal.Signals(-process.returncode).name}, which often means that "
+                "the host ran out of memory. The same command resumes from the last checkpoint."
+            )
+    if any(process.returncode for process in ranks):
+        raise AapoError("The run stopped, for the reason above.")
+
+
+def _watch(ranks: list[subprocess.Popen[bytes]]) -> None:
+    deadline = None
+    while None in (codes := [process.poll() for process in ranks]):
+        if any(codes):
+            deadline = deadline or time.monotonic() + _GRACE_SECONDS
+            if time.monotonic() > deadline:
+                for process in ranks:
+                    process.kill()
+        time.sleep(0.1)
+
+
+def follow_launcher() -> None:
+    """In a rank: save and stop if the launcher is killed, instead of holding the run folder for days."""
+
+    def watch(launcher: int) -> None:
+        while os.getppid() == launcher:
+            time.sleep(1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    if _LAUNCHER in os.environ:
+        threading.Thread(target=watch, args=[int(os.environ[_LAUNCHER])], daemon=True).start()

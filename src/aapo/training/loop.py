@@ -1,0 +1,121 @@
+"""The training loop: Algorithm 1 of the paper, and every baseline."""
+
+import random
+from contextlib import suppress
+from functools import partial
+
+import numpy
+import torch
+
+from aapo.algorithms.advantages import group_advantages, margins
+from aapo.console import notice
+from aapo.errors import AapoError
+from aapo.failures import RankLostError
+from aapo.sampling.protocol import Sampler
+from aapo.storage import append_rows, derive_seed
+from aapo.training.checkpoints import Checkpoints, Progress
+from aapo.training.held_out import score_held_out
+from aapo.training.monitor import Monitor
+from aapo.training.optimiser import Optimiser, learning_rate
+from aapo.training.plan import Plan
+from aapo.training.policy import Policy
+from aapo.training.records import Advantages, rollout_metrics, rollout_rows
+from aapo.training.reference import Reference
+from aapo.training.rollouts import Collector, Rollouts
+from aapo.training.run_folder import RunFolder
+from aapo.training.stopping import Stopped
+from aapo.training.stopwatch import Stopwatch
+from aapo.training.summary import headline
+from aapo.training.update import Updater, examples_with_gradient
+
+
+class Trainer:
+    def __init__(self, plan: Plan, policy: Policy, sampler: Sampler, progress: Progress) -> None:
+        self.plan, self.settings, self.policy, self.ranks = plan, plan.settings, policy, policy.ranks
+        self.progress, self.saved_step = progress, progress.step
+        self.folder = RunFolder(self.settings.output_dir)
+        self.checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
+        self.reference = Reference(plan)
+        if policy.adapter:
+            self.reference.trained = policy.trained_weights(policy.dtype)
+        self.optimiser = Optimiser(policy, self.settings)
+        self.collector = Collector(plan, policy, sampler, self.reference)
+        self.updater = Updater(self.settings, policy, self.optimiser, self.reference)
+
+    def run(self) -> None:
+        try:
+            self.evaluate()
+            monitor = Monitor(self.plan.steps, self.progress.step)
+            with monitor.bar:
+                while self.progress.step < self.plan.steps:
+                    monitor.show(self.step())
+                    if _is_due(self.progress.step, self.settings.save_steps):
+                        self.save()
+                    self.evaluate()
+        except (AapoError, Stopped) as error:
+            if not (self.updater.is_midway or isinstance(error, RankLostError)):
+                with suppress(AapoError):  # the first failure is the one to report
+                    self.save()
+            if self.saved_step:
+                notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
+            raise
+        self.save()
+
+    def step(self) -> dict[str, float | None]:
+        settings, step, watch = self.settings, self.progress.step + 1, Stopwatch()
+        _seed_users_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
+        with watch("step"):
+            rollouts = self.collector.collect(step, self.progress.position, watch)
+            advantages = self.advantages(rollouts)
+            with watch("update"):
+                examples = examples_with_gradient(rollouts, advantages.total, settings)
+                update = self.updater.update(examples, learning_rate(settings, step, self.plan.steps))
+            if _is_due(step, settings.reference_update_steps):
+                self.reference.replace(self.policy.trained_weights(self.policy.dtype))
+        metrics = {"step": step, **update, **rollout_metrics(rollouts, advantages), **watch.metrics()}
+
+        def log() -> None:
+            if _is_due(step, settings.rollout_steps):
+                self.folder.write_rollouts(step, rollout_rows(rollouts, advantages, settings.margin == "paired"))
+            append_rows(self.folder.metrics, [metrics])
+
+        self.ranks.on_first(log)
+        self.progress = Progress(step, self.progress.position + len(rollouts.drawn))
+        self.updater.is_midway = False
+        return metrics
+
+    def advantages(self, rollouts: Rollouts) -> Advantages:
+        settings, rewards = self.settings, rollouts.rewards_PG
+        within_group = group_advantages(rewards, scale=settings.scale_rewards)
+        if settings.margin == "none":
+            return Advantages(within_group, torch.zeros_like(rewards))
+        clip = (settings.margin_low, settings.margin_high) if settings.margin_clip else None
+        margin = margins(rewards, rollouts.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
+        return Advantages(within_group, margin)
+
+    def evaluate(self) -> None:
+        step = self.progress.step
+        if not self.plan.held_out or not (step in (0, self.plan.steps) or _is_due(step, self.settings.eval_steps)):
+            return
+        if self.ranks.on_first(lambda: self.folder.evaluated(step)) >= self.plan.held_out.keys():
+            return
+        _seed_users_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
+        for summary, rows in score_held_out(self.collector, step):
+            self.ranks.on_first(partial(self.folder.write_eval, summary, rows))
+            notice(f"Step {step}, {summary['name']}: {headline(summary)}")
+
+    def save(self) -> None:
+        if self.progress.step > self.saved_step:
+            self.checkpoints.save(self.progress, self.optimiser, self.reference)
+            self.saved_step = self.progress.step
+
+
+def _is_due(step: int, every: int) -> bool:
+    return every > 0 and step % every == 0
+
+
+def _seed_users_code(seed: int) -> None:
+    """So that a reward function that draws random numbers draws the same ones after a resume."""
+    random.seed(seed)
+    numpy.random.seed(seed % 2**32)
+    torch.manual_seed(seed)

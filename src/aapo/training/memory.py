@@ -1,0 +1,60 @@
+"""The memory that one device needs, calculated from the model's shape."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from aapo.config.training import TrainSettings
+from aapo.models.head import CHUNK_ELEMENTS
+from aapo.sampling.builtin import cache_bytes_per_token
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes."""
+
+    state: float  # weights and optimiser, held throughout
+    sampling: float
+    update: float
+
+    @property
+    def peak(self) -> float:
+        return self.state + max(self.sampling, self.update)
+
+
+def estimate_memory(
+    model: Any, settings: TrainSettings, device: str, ranks: int, rows: int, prompt_tokens: int
+) -> Memory:
+    """For the worst case: every completion reaches its limit. `model` needs no real weights."""
+    config = model.config.get_text_config()
+    dtype = getattr(torch, settings.dtype)
+    size, is_sharded = dtype.itemsize, settings.fsdp and ranks > 1
+    total = sum(weight.numel() for weight in model.parameters())
+    trained = sum(weight.numel() for weight in model.parameters() if weight.requires_grad)
+    shards = ranks if is_sharded else 1
+
+    has_compute_copy = size < 4 and not is_sharded
+    state = ((total - trained) * size + trained * (12 + size * has_compute_copy)) / shards
+    has_reference = (settings.reference_samples > 0 or settings.beta > 0) and not settings.lora_r
+    if device == "cpu":
+        state += total * size * has_reference  # elsewhere it waits in host memory
+
+    prompts = -(-settings.prompts_per_step // ranks)
+    rows = min(rows, prompts * settings.num_generations)
+    cache = rows * settings.max_completion_length + min(prompts, rows) * prompt_tokens
+    has_copy = is_sharded or (not settings.lora_r and (device == "cpu" or has_reference))
+    sampling = total * size * has_copy + cache * cache_bytes_per_token(config, dtype)
+
+    hidden, layers = config.hidden_size, config.num_hidden_layers
+    inner = getattr(config, "intermediate_size", None)
+    inner = inner if isinstance(inner, int) else 4 * hidden
+    # What a Llama-like layer keeps for each token: its norms' inputs and outputs, attention, and the MLP.
+    layer = (6 * hidden + 2 * inner) * size + cache_bytes_per_token(config, dtype) / layers
+    per_token = layers * hidden * size + 2 * layer if settings.gradient_checkpointing else layers * layer
+    step_tokens = prompts * (prompt_tokens + settings.num_generations * settings.max_completion_length)
+    tokens = max(min(settings.micro_batch_tokens, step_tokens), prompt_tokens + settings.max_completion_length)
+    head = config.vocab_size * hidden
+    update = 4 * trained / shards + tokens * per_token + 8 * CHUNK_ELEMENTS[device]
+    update += head * ((4 + size) * (not settings.lora_r) + 2 * size * is_sharded)
+    return Memory(state, sampling, update)

@@ -1,0 +1,69 @@
+"""AdamW on the master weights, and its schedules."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from aapo.config.training import TrainSettings
+from aapo.training.policy import Policy
+
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+def learning_rate(settings: TrainSettings, step: int, steps: int) -> float:
+    """The rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
+    done, warmup = step - 1, math.ceil(settings.warmup_ratio * steps)
+    if done < warmup:
+        return settings.learning_rate * done / warmup
+    if settings.lr_scheduler_type == "inverse":  # Theorem 2: the sum diverges, and the sum of squares does not
+        return settings.learning_rate * max(warmup, 1) / (done + (warmup == 0))
+    progress = (done - warmup) / (steps - warmup)
+    left = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
+    floor = settings.min_lr_ratio
+    return settings.learning_rate * (floor + (1 - floor) * left[settings.lr_scheduler_type])
+
+
+class Optimiser:
+    def __init__(self, policy: Policy, settings: TrainSettings) -> None:
+        self.policy, self.max_norm = policy, settings.max_grad_norm
+        self.updates = 0
+        masters = policy.masters.values()
+        self.adamw = torch.optim.AdamW(
+            [
+                {"params": [master for master in masters if master.ndim > 1]},
+                {"params": [master for master in masters if master.ndim <= 1], "weight_decay": 0.0},
+            ],
+            betas=(settings.adam_beta1, settings.adam_beta2),
+            eps=settings.adam_epsilon,
+            weight_decay=settings.weight_decay,
+            fused=True,
+        )
+
+    def step(self, rate: float, norm: float) -> None:
+        if 0 < self.max_norm < norm:
+            torch._foreach_mul_(self.policy.fill_gradients(), self.max_norm / (norm + 1e-6))
+        for group in self.adamw.param_groups:
+            group["lr"] = rate
+        self.adamw.step()
+        self.adamw.zero_grad()
+        self.policy.refresh()
+        self.updates += 1
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The masters and their moments."""
+        found: dict[str, Tensor] = {}
+        for name, master in self.policy.masters.items():
+            found[f"weight/{name}"] = master
+            found |= {f"{moment}/{name}": self.adamw.state[master][moment] for moment in _MOMENTS}
+        return found
+
+    @torch.no_grad()
+    def restore(self, read: Callable[[str], Tensor], updates: int) -> None:
+        for name, master in self.policy.masters.items():
+            master.copy_(self.policy.laid_out(read(f"weight/{name}"), master))
+            state = {moment: self.policy.laid_out(read(f"{moment}/{name}"), master) for moment in _MOMENTS}
+            self.adamw.state[master] = {"step": torch.tensor(float(updates), device=master.device), **state}
+        self.policy.refresh()
+        self.updates = updates

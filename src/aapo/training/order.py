@@ -1,0 +1,44 @@
+"""The order in which a run meets its problems. A position in it is one number."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy
+
+from aapo.data.problems import Problem
+from aapo.data.prompts import PromptCodec
+from aapo.storage import derive_seed
+
+
+@dataclass(frozen=True)
+class Visit:
+    problem: Problem
+    prompt_ids: list[int]
+    position: int
+    number: int  # of the visit to this prompt, from 0
+    first_number: int  # what `number` was in the first epoch
+
+
+class DataOrder:
+    def __init__(self, problems: Sequence[Problem], codec: PromptCodec, seed: int, shuffle: bool) -> None:
+        self.problems, self.codec, self.seed, self.shuffle = problems, codec, seed, shuffle
+        self._epoch, self._order = -1, numpy.arange(len(problems))
+        # Each copy of a repeated prompt is a visit of its own, whatever the seed.
+        self._copies: Counter[str] = Counter()
+        self._copy_number = []
+        for problem in problems:
+            self._copy_number.append(self._copies[str(problem.prompt)])
+            self._copies[str(problem.prompt)] += 1
+
+    def visits(self, start: int, count: int) -> list[Visit]:
+        found = []
+        for position in range(start, start + count):
+            epoch, place = divmod(position, len(self.problems))
+            if self.shuffle and epoch != self._epoch:
+                generator = numpy.random.default_rng(derive_seed(self.seed, "order", epoch))
+                self._epoch, self._order = epoch, generator.permutation(len(self.problems))
+            problem, copy = self.problems[self._order[place]], self._copy_number[self._order[place]]
+            number = epoch * self._copies[str(problem.prompt)] + copy
+            found.append(Visit(problem, next(self.codec.encode([problem.prompt])), position, number, copy))
+        return found

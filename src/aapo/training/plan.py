@@ -1,0 +1,108 @@
+"""Everything that can be checked and worked out before any weights are loaded."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aapo.config.training import TrainSettings
+from aapo.console import notice
+from aapo.data.problems import ProblemSet, describe_rows, load_problems, locate
+from aapo.data.sources import IN_MEMORY
+from aapo.errors import AapoError
+from aapo.evaluation.benchmarks import load_problem_sets
+from aapo.evaluation.overlap import overlapping
+from aapo.models.source import ModelSource
+from aapo.rewards.custom import recipe_name
+from aapo.rewards.scorer import Scorer
+from aapo.sampling.protocol import Options
+from aapo.sampling.vllm_engine import require_vllm
+from aapo.storage import digest
+from aapo.training.order import DataOrder
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: TrainSettings
+    source: ModelSource
+    scorer: Scorer
+    data: ProblemSet
+    held_out: dict[str, ProblemSet]
+    order: DataOrder
+    steps: int
+
+    @property
+    def options(self) -> Options:
+        return Options(self.settings.temperature, self.settings.top_p, self.settings.top_k, self.source.end_ids)
+
+    @property
+    def longest_sequence(self) -> int:
+        longest = self.settings.max_prompt_length + self.settings.max_completion_length
+        return min(longest, self.source.context or longest)
+
+    def fingerprints(self) -> dict[str, str]:
+        """Resuming compares these, not paths, so files may move but not change."""
+        problems = [digest(problem.prompt, problem.answer) for problem in self.data.problems]
+        return {"model": self.source.fingerprint, "dataset": digest(problems)}
+
+
+def make_plan(settings: TrainSettings, *, weights: bool = True) -> Plan:
+    if settings.use_vllm:
+        require_vllm()
+    scorer = Scorer(settings)
+    columns = settings.question_column, settings.answer_column
+    data = load_problems(locate(settings.dataset, settings), *columns, needs_answer=scorer.needs_answer)
+    held_out = load_problem_sets(settings.eval_dataset, settings, settings.eval_limit, scorer.needs_answer)
+    scorer.expect(data.problems)
+    source = ModelSource(settings, weights=weights)
+
+    room = (source.context or math.inf) - settings.max_completion_length
+    if room < 1:
+        raise AapoError(
+            f"max_completion_length ({settings.max_completion_length}) leaves no room for a prompt in the "
+            f"model's context of {source.context} tokens. Lower it."
+        )
+    advice = "raise max_prompt_length" if settings.max_prompt_length <= room else "lower max_completion_length"
+    for problems in (data, *held_out.values()):
+        source.codec.drop_overlong(problems, int(min(settings.max_prompt_length, room)), advice)
+        problems.report()
+    if scorer.needs_answer:
+        _flag_unparsable_golds(data, scorer)
+    for name, problems in held_out.items():
+        if shared := overlapping(problems.problems, data.problems):
+            notice(f"Warning: {name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
+
+    epochs = math.ceil(settings.num_train_epochs * len(data.problems) / settings.prompts_per_step)
+    settings.max_steps = settings.max_steps or epochs
+    settings.dtype = source.dtype_name
+    order = DataOrder(data.problems, source.codec, settings.seed, settings.shuffle_dataset)
+    return Plan(settings, source, scorer, data, held_out, order, settings.max_steps)
+
+
+def _flag_unparsable_golds(data: ProblemSet, scorer: Scorer) -> None:
+    unparsable = scorer.grader.unparsable(problem.answer for problem in data.problems)
+    if rows := [problem.number for problem in data.problems if problem.answer in unparsable]:
+        notice(
+            f"{data.origin}: in {describe_rows(rows)} the answer cannot be parsed as maths, "
+            "so only the very same text is correct."
+        )
+
+
+def as_recipe(settings: TrainSettings) -> dict[str, Any]:
+    """The settings as plain values that mean the same from any working folder."""
+
+    def portable(source: Any) -> str:
+        if not isinstance(source, str):
+            return IN_MEMORY
+        path = Path(source).expanduser()
+        return str(path.absolute()) if path.exists() else source
+
+    recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields}
+    for name in ("model", "dataset", "data_dir"):
+        recipe[name] = None if recipe[name] is None else portable(recipe[name])
+    if str(settings.reference_cache).lower() not in ("auto", "none", "off", "false"):
+        recipe["reference_cache"] = str(Path(recipe["reference_cache"]).expanduser().absolute())
+    recipe["output_dir"] = str(Path(settings.output_dir).expanduser().absolute())
+    recipe["eval_dataset"] = list(map(portable, settings.eval_dataset))
+    recipe["reward_funcs"] = list(map(recipe_name, settings.reward_funcs))
+    return recipe

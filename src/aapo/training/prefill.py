@@ -1,0 +1,69 @@
+"""`aapo reference`: filling the cache ahead of training."""
+
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from aapo.config.training import ReferenceSettings
+from aapo.errors import AapoError
+from aapo.failures import explained_failures
+from aapo.models.locate import weight_files
+from aapo.models.logprobs import completion_logprobs
+from aapo.models.packed import Branches
+from aapo.sampling.fixed import open_sampler
+from aapo.sampling.protocol import Options, Request, Sampler, sample
+from aapo.sampling.server import ServerSampler
+from aapo.storage import digest_files
+from aapo.training.plan import Plan, make_plan
+from aapo.training.ranks import join_ranks
+from aapo.training.reference import Reference
+
+_LARGEST_GAP = 0.05  # mean, in nats a token: above bfloat16's noise
+
+
+def fill_cache(settings: ReferenceSettings) -> str:
+    if settings.margin == "none":
+        raise AapoError(f"{settings.algorithm} takes no samples from the reference. Set algorithm to aapo.")
+    plan = make_plan(settings)
+    reference = Reference(plan)
+    if reference.cache is None:
+        raise AapoError("reference_cache is off. Set it to a folder, or to auto.")
+    with (
+        explained_failures(),
+        join_ranks(plan.source.device, settings.ddp_timeout) as ranks,
+        ExitStack() as stack,
+    ):
+
+        @cache
+        def sampler() -> Sampler:
+            opened = open_sampler(plan.source, settings, plan.longest_sequence)
+            stack.callback(opened.close)
+            if isinstance(opened, ServerSampler):
+                _check_served_weights(opened, plan)
+            return opened
+
+        positions = reference.planned_positions()
+        new = sum(ranks.gather(lambda: reference.fill(positions[ranks.rank :: ranks.size], sampler)))
+    return f"Sampled {new:,} of {len(positions):,} prompts; the rest were cached. Cache: {reference.cache.folder}"
+
+
+def _check_served_weights(server: ServerSampler, plan: Plan) -> None:
+    """What the server samples is filed under the local model's weights, so it must be that model."""
+    source = plan.source
+    wrong = f"The server's {server.card['id']} is not the model {source.name}"
+    root = Path(str(server.card.get("root")))
+    if (root / "config.json").is_file():
+        if digest_files([root / "config.json", *weight_files(root)]) != source.fingerprint:
+            raise AapoError(f"{wrong}: their files differ. Serve the starting model.")
+    prompt = plan.order.visits(0, 1)[0].prompt_ids
+    request = Request(prompt, range(4), min(32, plan.settings.max_completion_length))
+    completions = sample(server, [request], Options(1.0, 1.0, 0, source.end_ids))[0]
+    if not all(len(completion.logprobs) == len(completion.ids) > 0 for completion in completions):
+        raise AapoError("The server returns no token ids and log-probabilities, which the cache needs. Use vLLM.")
+    tree = Branches(prompt, [completion.ids for completion in completions])
+    served = torch.tensor([value for completion in completions for value in completion.logprobs])
+    gap = (completion_logprobs(source.load(source.dtype), [tree], 1.0) - served).abs().mean()
+    if gap > _LARGEST_GAP:
+        raise AapoError(f"{wrong}: log-probabilities differ by {gap:.2f} a token. Serve the starting model.")

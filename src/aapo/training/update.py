@@ -1,0 +1,152 @@
+"""From advantages to new weights."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aapo.algorithms import losses
+from aapo.algorithms.normalisers import token_weights
+from aapo.algorithms.objective import token_losses
+from aapo.config.training import TrainSettings
+from aapo.errors import AapoError
+from aapo.models.blueprint import discard
+from aapo.models.logprobs import completion_logprobs, completion_loss
+from aapo.training.micro_batches import Example, MicroBatch, share_out
+from aapo.training.optimiser import Optimiser
+from aapo.training.policy import Policy
+from aapo.training.reference import Reference
+from aapo.training.rollouts import Rollouts
+
+# What a rank with no work runs, where ranks must keep in step.
+_IDLE = MicroBatch([Example(0, [0], [0], [0.0], advantage=0.0, weight=0.0)])
+
+
+def examples_with_gradient(rollouts: Rollouts, advantages_PG: Tensor, settings: TrainSettings) -> list[Example]:
+    """The weights are set first, so a skipped sample still counts in every denominator."""
+    completions = [[sample.completion for sample in group.samples] for group in rollouts.groups]
+    masks = settings.mask_truncated_completions
+    lengths_PG = torch.tensor([[len(one.ids) * (one.finished or not masks) for one in row] for row in completions])
+    weights_PG = token_weights(lengths_PG, settings.normaliser, settings.max_completion_length)
+    if settings.rescale_by_mixed_groups:
+        mixed = sum(len(row[~row.isnan()].unique()) > 1 for row in rollouts.rewards_PG)
+        weights_PG *= len(rollouts.groups) / mixed if mixed else 1
+    return [
+        Example(index, group.visit.prompt_ids, completion.ids, completion.logprobs, advantage, weight)
+        for index, group in enumerate(rollouts.groups)
+        for completion, advantage, weight in zip(
+            completions[index], advantages_PG[index].tolist(), weights_PG[index].tolist(), strict=True
+        )
+        if weight and (advantage or settings.beta)
+    ]
+
+
+class _BatchLoss:
+    """The loss of one micro-batch, with a value of each quantity for each completion token."""
+
+    def __init__(self, batch: MicroBatch, settings: TrainSettings, device: torch.device) -> None:
+        self.trees, self.settings, self.algorithm = batch.trees, settings, settings.parts
+        rows = [(one.advantage, one.weight, logprob) for one in batch.examples for logprob in one.sampler_logprobs]
+        self.advantages, self.weights, self.sampled = torch.tensor(rows, device=device).T
+        self.logprobs = torch.zeros_like(self.weights)
+        self.old: Tensor | None = None
+        self.reference = torch.zeros_like(self.weights)
+
+    def __call__(self, model: Any) -> Tensor:
+        return completion_loss(model, self.trees, self.settings.temperature, self.of_rows)
+
+    def of_rows(self, logprobs: Tensor, rows: slice) -> Tensor:
+        self.logprobs[rows] = logprobs.detach()
+        # The first update's own log-probabilities, not the sampler's, so its ratio is exactly 1.
+        old = logprobs.detach() if self.old is None else self.old[rows]
+        cap = self.settings.importance_weight_cap
+        correction = losses.ratio(old, self.sampled[rows]).clamp(max=cap) if cap else 1.0
+        loss = token_losses(self.algorithm, logprobs, self.advantages[rows], old, self.reference[rows], correction)
+        return (loss * self.weights[rows]).sum()
+
+    def finish_pass(self) -> dict[str, float]:
+        """Sums over the tokens of the pass just made."""
+        if self.old is None:
+            self.old = self.logprobs.clone()
+        ratios = losses.ratio(self.logprobs, self.old)
+        low, high = 1 - self.algorithm.epsilon, 1 + (self.algorithm.epsilon_high or self.algorithm.epsilon)
+        sums = {
+            "loss": self.of_rows(self.logprobs.clone(), slice(None)),
+            "logprob_gap": (self.old - self.sampled).abs().sum(),
+            "kl": losses.kl_divergence(self.old, self.reference).sum(),
+            "clip_ratio": torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0)).sum(),
+        }
+        return {name: value.item() for name, value in sums.items()}
+
+
+class Updater:
+    def __init__(self, settings: TrainSettings, policy: Policy, optimiser: Optimiser, reference: Reference) -> None:
+        self.settings, self.policy, self.optimiser, self.reference = settings, policy, optimiser, reference
+        self.ranks = policy.ranks
+        self.is_midway = False  # while set, the state is not that of any finished step, and must not be saved
+
+    def update(self, examples: Sequence[Example], rate: float) -> dict[str, float | None]:
+        settings = self.settings
+        shares = share_out(examples, settings.micro_batch_tokens, self.ranks.size)
+        work = [_BatchLoss(batch, settings, self.policy.device) for batch in shares[self.ranks.rank]]
+        idle = max(map(len, shares)) - len(work) if self.policy.in_lockstep else 0
+        if settings.beta:
+            self._add_reference_logprobs(work)
+        passes = []
+        for _ in range(settings.num_iterations):
+            sums = self._accumulate(work, idle)
+            norm = self.policy.sum_gradients()
+            if not math.isfinite(norm + sums["loss"]):
+                raise AapoError(
+                    "The gradient is not finite, so this update was not applied. "
+                    "Check the scale of the rewards, or start again with a lower learning_rate."
+                )
+            self.is_midway = True
+            self.optimiser.step(rate, norm)
+            passes.append({**sums, "grad_norm": norm})
+
+        tokens = sum(len(example.completion) for example in examples)
+        first = passes[0]
+        return {
+            "loss": first["loss"],
+            "grad_norm": first["grad_norm"],
+            "learning_rate": rate,
+            "trained_tokens": tokens,
+            "logprob_gap": first["logprob_gap"] / tokens if tokens else None,
+            "kl": first["kl"] / tokens if tokens and settings.beta else None,
+            "clip_ratio": sum(one["clip_ratio"] for one in passes) / len(passes) / tokens if tokens else None,
+        }
+
+    def _accumulate(self, work: list[_BatchLoss], idle: int) -> Counter[str]:
+        def run() -> list[dict[str, float]]:
+            for loss in [*work, *[_BatchLoss(_IDLE, self.settings, self.policy.device)] * idle]:
+                self.policy.backward(loss)
+            return [loss.finish_pass() for loss in work]
+
+        if self.policy.in_lockstep:
+            # A rank that fails between two collectives cannot tell the others, nor save with them.
+            was_midway, self.is_midway = self.is_midway, True
+            mine = run()
+            self.is_midway = was_midway
+            shares = self.ranks.gather(lambda: mine)
+        else:
+            shares = self.ranks.gather(run, stoppable=not self.is_midway)
+        total: Counter[str] = Counter(loss=0)
+        for share in shares:
+            for sums in share:
+                total.update(sums)
+        return total
+
+    def _add_reference_logprobs(self, work: list[_BatchLoss]) -> None:
+        frozen = self.policy.weights() if self.policy.adapter else {}
+        self.ranks.gather(partial(self._score_with_reference, work, frozen), stoppable=True)
+
+    def _score_with_reference(self, work: list[_BatchLoss], frozen: dict[str, Tensor]) -> None:
+        model = self.policy.blueprint.build(self.reference.weights(frozen).items())
+        for loss in work:
+            loss.reference = completion_logprobs(model, loss.trees, self.settings.temperature)
+        discard(model)

@@ -1,0 +1,185 @@
+import errno
+import json
+import signal
+import threading
+
+import pytest
+import torch
+from support import runs, tiny
+
+import aapo
+from aapo.storage import claim_folder
+from aapo.training import checkpoints, update
+
+TROUBLED = {"reward_funcs": [f"{runs.REWARDS}:troubled"], "max_steps": 4}
+
+
+def saved(run):
+    return sorted(path.name for path in (run / "checkpoints").iterdir())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"dtype": "bfloat16", "reward_funcs": [f"{runs.REWARDS}:noisy"]},
+        {"algorithm": "dapo", "reward_funcs": [f"{runs.REWARDS}:sparse"], "num_iterations": 2},
+        {"reference_update_steps": 2, "beta": 0.1},
+        {"lora_r": 2, "reference_update_steps": 2},
+        {"lora_r": 2, "beta": 0.1},
+    ],
+    ids=lambda settings: "-".join(settings),
+)
+def test_pitfall_25_six_steps_equal_three_a_resume_and_three(settings, train):
+    train("broken", max_steps=3, **settings)
+    runs.assert_same_run(train("broken", max_steps=6, **settings), train("whole", max_steps=6, **settings))
+
+
+def test_checkpoints_are_pruned_and_hold_nothing_that_runs_code(train):
+    run = train(max_steps=7, save_steps=2, save_total_limit=3)
+    assert saved(run) == ["step-000004", "step-000006", "step-000007"]
+    assert {path.suffix for path in run.glob("checkpoints/*/*")} == {".json", ".safetensors"}
+
+
+@pytest.mark.parametrize("damage", ["truncate", "flip", "delete", "state"])
+def test_a_damaged_newest_checkpoint_gives_way_to_the_last_good_one(damage, train, capsys):
+    run = train(max_steps=4, save_steps=2)
+    file = run / "checkpoints/step-000004" / ("state.json" if damage == "state" else "shard-00000.safetensors")
+    content = file.read_bytes()
+    file.unlink()
+    if damage != "delete":
+        changed = {
+            "truncate": content[:99],
+            "flip": content[:-1] + bytes([content[-1] ^ 1]),
+            "state": content.replace(b": 12,", b": 13,"),
+        }
+        file.write_bytes(changed[damage])
+    train(max_steps=5, save_steps=2)
+    assert "step-000004 is damaged" in capsys.readouterr().err
+    runs.assert_same_run(run, train("whole", max_steps=5))
+
+
+def test_a_run_is_never_silently_started_over(train):
+    run = train()
+    before = runs.metrics(run)
+    (run / "checkpoints/step-000001/state.json").write_text("")
+    with pytest.raises(aapo.AapoError, match="Every checkpoint"):
+        train()
+    (run / "checkpoints").rename(run / "elsewhere")
+    with pytest.raises(aapo.AapoError, match="no checkpoint"):
+        train()
+    assert runs.metrics(run) == before
+
+
+@pytest.mark.parametrize("file", ["run.json", "config.yaml", "checkpoints/step-000001/state.json"])
+def test_a_newer_format_is_refused(file, train):
+    path = train() / file
+    path.write_text(
+        path.read_text()
+        .replace('format_version": 1', 'format_version": 99')
+        .replace("format_version: 1", "format_version: 99")
+    )
+    with pytest.raises(aapo.AapoError, match=r"format version 99.*Upgrade"):
+        train(max_steps=2)
+
+
+@pytest.mark.parametrize(("trouble", "code"), [("raise", 1), ("SIGTERM", 143), ("SIGINT", 130)])
+def test_a_failing_reward_or_a_signal_saves_and_exits(trouble, code, command, train, small, tmp_path, monkeypatch):
+    recipe = runs.write_recipe(tmp_path / "recipe.yaml", {**small, **TROUBLED, "output_dir": tmp_path / "run"})
+    monkeypatch.setenv("TROUBLE", trouble)
+    status, _, message = command("train", recipe)
+    assert status == code and "Step 2 is saved" in message
+    assert trouble != "raise" or (
+        "'troubled' raised ZeroDivisionError: no luck" in message and "rewards.py, line" in message
+    )
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    monkeypatch.delenv("TROUBLE")
+    assert command("train", recipe)[0] == 0
+    runs.assert_same_run(tmp_path / "run", train("whole", **TROUBLED))
+
+
+def test_a_signal_during_the_optimiser_step_waits_for_the_step_to_end(train, tmp_path, monkeypatch):
+    step = torch.optim.AdamW.step
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(torch.optim.AdamW, "step", lambda self: (signal.raise_signal(signal.SIGTERM), step(self)))
+        train(max_steps=3)
+    assert saved(tmp_path / "run") == ["step-000001"]
+    runs.assert_same_run(train(max_steps=3), train("whole", max_steps=3))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda loss: loss * torch.nan, "not finite"),
+        (lambda loss: torch.empty(1 << 60, dtype=torch.int8), "Out of memory"),
+    ],
+    ids=["non-finite", "memory"],
+)
+def test_a_failed_update_is_not_applied(fault, message, train, tmp_path, monkeypatch):
+    loss, calls = update.completion_loss, []
+
+    def failing(*arguments):
+        calls.append(1)
+        return fault(loss(*arguments)) if len(calls) == 3 else loss(*arguments)
+
+    monkeypatch.setattr(update, "completion_loss", failing)
+    with pytest.raises(aapo.AapoError, match=message):
+        train(max_steps=4)
+    assert saved(tmp_path / "run") == ["step-000002"]
+    runs.assert_same_run(train(max_steps=4), train("whole", max_steps=4))
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_usable(train, tmp_path, monkeypatch):
+    def fill_up(tensors, path):
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    train(max_steps=2, save_total_limit=1)
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(aapo.AapoError, match=r"No space left.*free some space"),
+    ):
+        patch.setattr(checkpoints, "save_file", fill_up)
+        train(max_steps=4, save_total_limit=1)
+    assert saved(tmp_path / "run") == ["step-000002"]
+    with (tmp_path / "run/metrics.jsonl").open("a") as log:
+        log.write('{"step": 5, "lo')
+    runs.assert_same_run(train(max_steps=4), train("whole", max_steps=4))
+
+
+def test_changed_settings_are_named_and_only_harmless_ones_allowed(train, problems, tmp_path, capsys):
+    model = tiny.make_model(tmp_path / "model")
+    train(model=model)
+    with pytest.raises(aapo.AapoError, match=r"seed \(42 -> 1\); temperature \(1.0 -> 0.5\)"):
+        train(model=model, temperature=0.5, seed=1)
+    train(model=model, max_steps=2, micro_batch_tokens=50)
+    assert "max_steps (1 -> 2)" in capsys.readouterr().err
+    with pytest.raises(aapo.AapoError, match="already at step 2"):
+        train(model=model)
+    problems.write_text(problems.read_text().replace("what", "which"))
+    tiny.make_model(model, seed=5)
+    with pytest.raises(aapo.AapoError, match="the content of model; the content of dataset"):
+        train(model=model, max_steps=3)
+
+
+def test_a_folder_that_is_not_ours_is_left_alone(train, tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/run.json").write_text(json.dumps({"mine": True}))
+    with pytest.raises(aapo.AapoError, match="did not write"):
+        train()
+    assert [path.name for path in (tmp_path / "run").iterdir()] == ["run.json"]
+
+
+def test_two_runs_cannot_write_one_folder(train, tmp_path):
+    with (
+        claim_folder(tmp_path / "run", "run.json", 1),
+        pytest.raises(aapo.AapoError, match="Another process"),
+    ):
+        train()
+
+
+def test_training_works_off_the_main_thread(train, tmp_path):
+    thread = threading.Thread(target=train)
+    thread.start()
+    thread.join()
+    assert len(runs.metrics(tmp_path / "run")) == 1
