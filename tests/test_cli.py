@@ -71,7 +71,8 @@ def test_bad_recipes(text, message, command, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_recipes_open_however_they_were_saved(encoding, tmp_path):
-    text = "Model: m\r\ndataset: d\r\n\r\nlearning-rate: 1e-6\r\nMax Steps: 010\r\nsystem_prompt: Réponds, s'il te plaît\r\n"
+    text = "Model: m\r\ndataset: d\r\n\r\nlearning-rate: 1e-6\r\nMax Steps: 010\r\n"
+    text += "system_prompt: Réponds, s'il te plaît\r\n"
     (tmp_path / "recipe.yaml").write_bytes(text.encode(encoding))
     settings = TrainSettings.checked(read_recipe(tmp_path / "recipe.yaml"))
     assert (settings.learning_rate, settings.max_steps, settings.system_prompt) == (

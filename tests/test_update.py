@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import paper, runs, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 from aapo.models import head, packed
 from aapo.models.attention import Scoring
+from aapo.models.recompute import recompute_elementwise
 from aapo.training.micro_batches import Example, cut, share_out
 
 SPARSE = [f"{runs.REWARDS}:sparse"]
@@ -165,3 +167,18 @@ def test_micro_batches_hold_each_sample_once_within_the_budget(shapes, budget, r
     for batch in batches:
         assert len(packed.Pack(batch.trees, torch.device("cpu")).tokens) <= budget or len(batch.examples) == 1
     assert sum(len(batch.trees) for batch in cut(examples, 10_000)) == len({group for group, _ in shapes})
+
+
+def test_recomputing_elementwise_work_keeps_less_and_adds_no_product(model_folder):
+    def measure(prepare):
+        model, kept = tiny.load_plainly(model_folder()), []
+        prepare(model)
+        with FlopCounterMode(display=False) as counter:
+            with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
+                loss = model(torch.arange(40)[None]).logits.square().sum()
+            loss.backward()
+        return sum(kept), counter.get_total_flops(), [weight.grad for weight in model.parameters()]
+
+    lean, plain = measure(recompute_elementwise), measure(lambda _: None)
+    assert lean[0] < plain[0] and lean[1] == plain[1]
+    torch.testing.assert_close(lean[2], plain[2])

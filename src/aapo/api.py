@@ -32,7 +32,7 @@ def evaluate(model: str | Path, benchmarks: Any = "paper", **settings: Any) -> d
 
 
 @overload
-def grade(completion: str, answer: Any, *, timeout: float = ...) -> bool: ...  # type: ignore[overload-overlap]
+def grade(completion: str, answer: Any, *, timeout: float = ...) -> bool: ...
 @overload
 def grade(completion: Sequence[str], answer: Sequence[Any], *, timeout: float = ...) -> list[bool]: ...
 def grade(completion: str | Sequence[str], answer: Any, *, timeout: float = 5.0) -> bool | list[bool]:

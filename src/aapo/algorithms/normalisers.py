@@ -13,7 +13,7 @@ def token_weights(lengths_PG: Tensor, normaliser: Normaliser, max_length: int) -
     """The weight of one token of each completion, for P prompts with G completions each."""
     lengths = lengths_PG.float()
     prompts, completions = len(lengths), lengths.numel()
-    denominators = {
+    denominators: dict[Normaliser, Tensor | int] = {
         "group_tokens": prompts * lengths.sum(-1, keepdim=True),
         "completion_length": completions * lengths,
         "step_tokens": lengths.sum(),

@@ -34,7 +34,7 @@ def read_file(
     """Rows of a file, whose format is told by its content. `known` names help to find a table's header."""
     with open_bytes(path) as file:
         magic = file.read(6)
-    if magic.startswith(b"PAR1") or magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+    if magic.startswith((b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")):
         return _read_arrow(path, magic)
     if magic.startswith(b"PK\x03\x04"):
         return _read_xlsx(path, known)

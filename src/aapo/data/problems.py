@@ -96,7 +96,7 @@ def load_problems(
         found.problems.append(Problem(prompt, answer, row, number))
         if re.fullmatch(r"-?\d+,\d{1,2}", answer):
             decimal_commas.append(number)
-    if decimal_commas:
+    if decimal_commas and re.search(r"\.(csv|tsv|txt|xlsx)", str(location).lower()):
         notice(
             f"{location}: in {describe_rows(decimal_commas)} the answer has the form 1,5, which is read "
             "as a list of two numbers. If it is a decimal, write 1.5."

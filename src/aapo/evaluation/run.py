@@ -126,7 +126,7 @@ def _rival(ours: _Evaluation) -> _Evaluation | EvalFolder:
         problems = {name: task.fingerprint for name, task in rival.tasks.items()}
     for name, task in ours.tasks.items():
         if problems.get(name) != task.fingerprint:
-            raise AapoError(f"{settings.against} does not have the same {name} problems. Give both the same limits.")
+            raise AapoError(f"{settings.against} does not have the same problems in {name}. Give both the same limits.")
     return rival
 
 

@@ -18,7 +18,8 @@ from aapo.grading.numbers import nearly_equal
 
 _AS_WRITTEN = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, boxed="none")
 _EXTRACTION = [LatexExtractionConfig(boxed_match_priority=-1, normalization_config=_AS_WRITTEN)]
-_SYMBOL = r"(?:\\(?:text|overline|vec|hat|bar) ?\{[^{}]*\}|\\[a-zA-Z]+|[a-zA-Z]+)(?: ?_ ?(?:\{(?:[^{}]|\{[^{}]*\})*\}|\\?\w)|')*"
+_SUBSCRIPT = r" ?_ ?(?:\{(?:[^{}]|\{[^{}]*\})*\}|\\?\w)"
+_SYMBOL = rf"(?:\\(?:text|overline|vec|hat|bar) ?\{{[^{{}}]*\}}|\\?[a-zA-Z]+)(?:{_SUBSCRIPT}|')*"
 _NAME = rf"(?:(?:\\angle|\\Delta) ?)?{_SYMBOL}(?: ?\([\w\\ ,]*\))?|\( ?{_SYMBOL}(?: ?, ?{_SYMBOL})+ ?\)"
 _LABEL = re.compile(rf"(?P<name>{_NAME}) ?(?:=|\\in(?![a-z])|\\approx) ?(?P<value>.+)")
 _NAMED_POINT = re.compile(r"[A-Z](?:_\d|')? ?(\(.*,.*\))")
@@ -26,6 +27,9 @@ _NAMED_POINT = re.compile(r"[A-Z](?:_\d|')? ?(\(.*,.*\))")
 
 @lru_cache(maxsize=4096)
 def parsed(latex: str) -> Any:
+    # The parser takes E_1 for a number, and knows few commands in a subscript.
+    latex = re.sub(r"(?<![a-zA-Z])E(?=_)", r"\\upsilon", latex)
+    latex = re.sub(r"_ ?\{ ?\\(max|min|odot|oplus) ?\}", r"_{\\text{\1}}", latex)
     found = parse(f"$${latex}$$", _EXTRACTION, "no_fallback", "first_match", parsing_timeout=0)
     return found[0] if found else None
 
@@ -41,8 +45,8 @@ def equivalent(gold: str, answer: str) -> bool:
     if len(golds) == 1 < len(answers):
         if ordered := _as_tuple(golds[0], answers):
             return _same_in_order(ordered, answers)
-        if _is_union(golds[0].latex):
-            return _same_value(golds[0].latex, r" \cup ".join(part.latex for part in answers))
+        if "\\cup" in golds[0].latex:
+            return _same_union(_unlabelled(golds[0].latex)[1], answers)
         return all(_same_part(golds[0], part) for part in answers)  # one value, in two forms
     if len(answers) == 1 < len(golds) and (ordered := _as_tuple(answers[0], golds)):
         return _same_in_order(golds, ordered)
@@ -68,10 +72,6 @@ def _as_tuple(single: Part, listed: Sequence[Part]) -> list[Part] | None:
     inside = enclosed(_unlabelled(single.latex)[1])
     is_tuple = inside is not None and inside[0] == "()" and len(split_list(inside[1])) == len(listed)
     return parts(inside[1]) if inside and is_tuple else None
-
-
-def _is_union(latex: str) -> bool:
-    return "\\cup" in latex
 
 
 def _same_in_order(golds: Sequence[Part], answers: Sequence[Part]) -> bool:
@@ -172,6 +172,9 @@ def _same_value(gold: str, answer: str) -> bool:
         if gold_inside[0] == "{}":
             return _same_in_any_order(parts(gold_inside[1]), parts(answer_inside[1]), _same_part)
         return _same_in_order(parts(gold_inside[1]), parts(answer_inside[1]))
+    bases = [re.fullmatch(r"\w+_\{?(\d+)\}?", side) for side in (gold, answer)]
+    if bases[0] and bases[1] and bases[0][1] != bases[1][1]:
+        return False
     if gold.count(":") == answer.count(":") > 1:  # a ratio of three or more
         return False
     return _same_maths(parsed(gold), parsed(answer), is_rounded="." in gold + answer)
@@ -183,7 +186,17 @@ def _word(latex: str) -> str:
 
 
 def _exact(expression: Any) -> Any:
-    return expression.xreplace({number: sympy.Rational(str(number)) for number in expression.atoms(sympy.Float)})
+    """Decimals as fractions, and e and i as the constants, however the parser took them."""
+    changes = {number: sympy.Rational(str(number)) for number in expression.atoms(sympy.Float)}
+    for symbol in expression.free_symbols:
+        changes[symbol] = {"e": sympy.E, "i": sympy.I}.get(symbol.name, sympy.Symbol(symbol.name, real=True))
+    return expression.xreplace(changes)
+
+
+def _same_union(gold: str, pieces: Sequence[Part]) -> bool:
+    found = [parsed(_unlabelled(piece.latex)[1]) for piece in pieces]
+    sets = [piece.as_set() if isinstance(piece, sympy.core.relational.Relational) else piece for piece in found]
+    return all(isinstance(piece, sympy.Set) for piece in sets) and _same_maths(parsed(gold), sympy.Union(*sets), False)
 
 
 def _same_maths(gold: Any, answer: Any, is_rounded: bool) -> bool:
@@ -217,7 +230,7 @@ def _at_a_point(gold: Any, answer: Any) -> list[Any] | None:
     """Both values, to 40 digits, with an arbitrary number for each unknown."""
     names = sorted({symbol.name for symbol in gold.free_symbols | answer.free_symbols})
     point = {
-        symbol: sympy.E if symbol.name == "e" else sympy.Rational(137 + 61 * names.index(symbol.name), 101)
+        symbol: sympy.Rational(137 + 61 * names.index(symbol.name), 101)
         for symbol in gold.free_symbols | answer.free_symbols
     }
     try:

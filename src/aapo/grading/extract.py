@@ -93,7 +93,8 @@ def _joins(between: str) -> bool:
         return False
     if words <= _FILLER or all(len(word) == 1 for word in words - _FILLER):
         return True
-    return "or" in words or (bool(words & {"and", "maybe", "perhaps"}) and not re.search(r"[.!?]\s|\n", between))
+    is_one_phrase = len(words - _FILLER) <= 2 and not re.search(r"[.!?]\s|\n", between)
+    return "or" in words or (is_one_phrase and bool(words & {"and", "maybe", "perhaps"}))
 
 
 def _unboxed(reply: str) -> str:
@@ -118,11 +119,13 @@ def _unboxed(reply: str) -> str:
 def _stated(text: str) -> str:
     """The answer that follows "the answer is"."""
     sentence = re.split(r"\.\s|\n", text, maxsplit=1)[0]
-    if _is_bare(sentence.strip(" *.")):
-        return sentence.strip(" *.")
-    values = list(_VALUE.finditer(text))
+    values, words = list(_VALUE.finditer(text)), sentence.strip(" *.")
+    if values and len(words) > 3 and words.isalpha() and words.islower():
+        return ""  # "The answer is simple. ..."
+    if _is_bare(words):
+        return words
     if not values or values[0].start() >= len(sentence):
-        return sentence.strip(" *.") if len(sentence.split()) <= 2 else ""
+        return words if len(words.split()) <= 2 else ""
     if "=" in _VALUE.sub("", sentence):  # "6 * 7 = 42 apples"
         values = [value for value in values if value.start() > sentence.rindex("=")] or values
     count = 1

@@ -29,6 +29,9 @@ _REWRITES = [
         (r"^[ *]+|[ *]+$", ""),
         (r"\*\*", "^"),
         (r"\\[dtc]frac", r"\\frac"),
+        (r"\\frac ?(\\[a-z]+) ?(\d|\\[a-z]+)", r"\\frac{\1}{\2}"),
+        (r"^\\approx|\\phantom ?(?:\{[^{}]*\}|.)|(?<=\d)\.(?=[/*+])", ""),
+        (r"_ ?\{ ?(\w) ?\}", r"_\1"),
         (r"\\(le|ge)qslant", r"\\\1"),
         (r"\{ ?\\(?:rm|bf|it) ", r"\\text{"),
         (r"\\(?:mathbf|boldsymbol|bm|mathit|underline)\b ?\{([^{}]*)\}", r"\1"),
@@ -49,6 +52,7 @@ _REWRITES = [
     ]
 ]
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)")
+_REPEATING = re.compile(r"(?<!\d)(\d{0,30})\.(\d{0,30}) ?\\(?:overline|bar) ?\{(\d{1,30})\}")
 _TIME = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?(?:([ap])\.?m\.?)?")
 
 
@@ -85,6 +89,7 @@ def normalise(answer: str) -> str:
         text = pattern.sub(replacement, text)
     for word, power in _SCALES.items():
         text = re.sub(rf"(?<=\d) ?(?:\\text ?\{{ ?{word}[a-z ]*\}}|{word}\b)", rf"\\times 10^{{{power}}}", text)
+    text = _REPEATING.sub(_as_fraction, text)
     text = re.sub(r"\\sqrt ?(?=\()", "\0", text)
     while "\0" in text:  # \sqrt(3) would lose its root
         start = text.index("\0")
@@ -143,6 +148,12 @@ def clock_time(latex: str) -> tuple[int, str | None] | None:
         return None
     hours = int(match[1]) % 12 + (12 if match[4] == "p" else 0) if match[4] else int(match[1])
     return hours * 3600 + int(match[2]) * 60 + int(match[3] or 0), match[4]
+
+
+def _as_fraction(repeating: re.Match[str]) -> str:
+    whole, fixed, cycle = repeating.groups()
+    numerator = int(whole + fixed + cycle) - int(f"0{whole}{fixed}")
+    return f"\\frac{{{numerator}}}{{{'9' * len(cycle)}{'0' * len(fixed)}}}"
 
 
 def _closing(text: str, opening: int) -> int:

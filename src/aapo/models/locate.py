@@ -46,6 +46,11 @@ def weight_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("*.safetensors")) or sorted(folder.glob("pytorch_model*.bin"))
 
 
+def fingerprint(folder: Path) -> str:
+    """Of the content, so a moved model keeps it and a changed one does not."""
+    return digest_files([folder / "config.json", *weight_files(folder)])
+
+
 def _download(name: str, revision: str | None, weights: bool) -> Path:
     from huggingface_hub import snapshot_download
 

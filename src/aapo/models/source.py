@@ -14,8 +14,7 @@ from aapo.data.prompts import PromptCodec
 from aapo.errors import AapoError, summarise
 from aapo.failures import is_out_of_memory
 from aapo.models.device import choose_device, choose_dtype
-from aapo.models.locate import locate_model, weight_files
-from aapo.storage import digest_files
+from aapo.models.locate import fingerprint, locate_model
 
 
 class ModelSource:
@@ -39,8 +38,7 @@ class ModelSource:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of the content, so a moved model keeps it and a changed one does not."""
-        return digest_files([self.folder / "config.json", *weight_files(self.folder)])
+        return fingerprint(self.folder)
 
     def load(self, dtype: torch.dtype) -> Any:
         # Of transformers' own kernels, only the eager one applies a soft cap to attention.

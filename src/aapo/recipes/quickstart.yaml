@@ -5,9 +5,9 @@ system_prompt: Reply with the number only.
 prompts_per_step: 8
 num_generations: 8
 max_prompt_length: 64
-max_completion_length: 16
+max_completion_length: 12
 temperature: 0.8
-max_steps: 15
+max_steps: 20
 learning_rate: 2.0e-5
 eval_dataset: arithmetic-test
 eval_temperature: 0

@@ -37,6 +37,8 @@ class VllmSampler:
         self.is_asleep = False
         self.calls = 0
         options: dict[str, Any] = {"max_num_seqs": settings.sampling_batch_size} if settings.sampling_batch_size else {}
+        if source.device.type != "cuda":  # there, a seeded request fails if its prompt is split
+            options |= {"enforce_eager": True, "enable_chunked_prefill": False}
         if torch.distributed.is_initialized():
             options["distributed_executor_backend"] = "external_launcher"
         with _engine_errors("did not start"):
@@ -52,7 +54,6 @@ class VllmSampler:
                 logprobs_mode="processed_logprobs",  # at the temperature, like the trainer's
                 gpu_memory_utilization=settings.vllm_gpu_memory_utilization,
                 enable_sleep_mode=self.can_sleep,
-                enforce_eager=source.device.type != "cuda",
                 use_tqdm_on_load=False,
                 **options,
             )
@@ -65,6 +66,8 @@ class VllmSampler:
                 torch.cuda.empty_cache()
                 self.llm.wake_up(tags=["weights"])
             self.llm.collective_rpc("reload_weights", kwargs={"weights_iterator": merged_weights(model)})
+            if self.blueprint.device.type == "cpu":
+                self.llm.apply_model(_repack_output_layer)
             if self.is_asleep:
                 self.llm.wake_up(tags=["kv_cache"])
             self.is_asleep = False
@@ -110,6 +113,15 @@ class VllmSampler:
 
     def close(self) -> None:
         self.llm.llm_engine.engine_core.shutdown()
+
+
+def _repack_output_layer(model: Any) -> None:
+    """On the CPU it computes from a packed copy, which a reload leaves stale if the weight is tied."""
+    from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
+
+    for layer in model.modules():
+        if isinstance(layer, ParallelLMHead):
+            layer.quant_method.process_weights_after_loading(layer)
 
 
 @contextmanager

@@ -73,7 +73,7 @@ class Checkpoints:
         """The newest whole checkpoint. Damaged ones above it are renamed, not deleted."""
         for leftover in self.folder.glob(f"*{PARTIAL}"):
             shutil.rmtree(leftover)
-        damaged = []
+        damaged: list[Path] = []
         for path in reversed(self._all()):
             if _is_whole(path):
                 for broken in damaged:

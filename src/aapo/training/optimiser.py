@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,11 +31,12 @@ class Optimiser:
         self.policy, self.max_norm = policy, settings.max_grad_norm
         self.updates = 0
         masters = policy.masters.values()
+        groups: list[dict[str, Any]] = [
+            {"params": [master for master in masters if master.ndim > 1]},
+            {"params": [master for master in masters if master.ndim <= 1], "weight_decay": 0.0},
+        ]
         self.adamw = torch.optim.AdamW(
-            [
-                {"params": [master for master in masters if master.ndim > 1]},
-                {"params": [master for master in masters if master.ndim <= 1], "weight_decay": 0.0},
-            ],
+            groups,
             betas=(settings.adam_beta1, settings.adam_beta2),
             eps=settings.adam_epsilon,
             weight_decay=settings.weight_decay,

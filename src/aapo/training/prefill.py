@@ -9,13 +9,12 @@ import torch
 from aapo.config.training import ReferenceSettings
 from aapo.errors import AapoError
 from aapo.failures import explained_failures
-from aapo.models.locate import weight_files
+from aapo.models.locate import fingerprint
 from aapo.models.logprobs import completion_logprobs
 from aapo.models.packed import Branches
 from aapo.sampling.fixed import open_sampler
 from aapo.sampling.protocol import Options, Request, Sampler, sample
 from aapo.sampling.server import ServerSampler
-from aapo.storage import digest_files
 from aapo.training.plan import Plan, make_plan
 from aapo.training.ranks import join_ranks
 from aapo.training.reference import Reference
@@ -54,9 +53,8 @@ def _check_served_weights(server: ServerSampler, plan: Plan) -> None:
     source = plan.source
     wrong = f"The server's {server.card['id']} is not the model {source.name}"
     root = Path(str(server.card.get("root")))
-    if (root / "config.json").is_file():
-        if digest_files([root / "config.json", *weight_files(root)]) != source.fingerprint:
-            raise AapoError(f"{wrong}: their files differ. Serve the starting model.")
+    if (root / "config.json").is_file() and fingerprint(root) != source.fingerprint:
+        raise AapoError(f"{wrong}: their files differ. Serve the starting model.")
     prompt = plan.order.visits(0, 1)[0].prompt_ids
     request = Request(prompt, range(4), min(32, plan.settings.max_completion_length))
     completions = sample(server, [request], Options(1.0, 1.0, 0, source.end_ids))[0]

@@ -37,7 +37,8 @@ class Ranks:
 
     def gather(self, work: Callable[[], Result], *, stoppable: bool = False) -> list[Result]:
         """Every rank's result. If `work` fails on one rank it fails on all, so none is left waiting."""
-        result, failure = None, None
+        result: Result | None = None
+        failure: Any = None
         try:
             with self.stops.safe_to_stop() if stoppable else nullcontext(), explained_failures():
                 result = work()
@@ -46,11 +47,10 @@ class Ranks:
         outcomes: list[Any] = [(result, failure)] * self.size
         if self.size > 1:
             dist.all_gather_object(outcomes, (result, failure))
-        for _, error in outcomes:
-            if error is not None:
-                error = failure or error
-                error._is_on_every_rank = True  # so that only the first prints it
-                raise error
+        if failures := [failed for _, failed in outcomes if failed is not None]:
+            first = failure or failures[0]
+            first._is_on_every_rank = True  # so that only the first rank prints it
+            raise first
         return [result for result, _ in outcomes]
 
     def map(self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]) -> list[Result]:

@@ -16,6 +16,7 @@ from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
 from aapo.models.blueprint import discard
 from aapo.models.logprobs import completion_logprobs, completion_loss
+from aapo.models.probe import is_fast
 from aapo.training.micro_batches import Example, MicroBatch, share_out
 from aapo.training.optimiser import Optimiser
 from aapo.training.policy import Policy
@@ -91,7 +92,9 @@ class Updater:
 
     def update(self, examples: Sequence[Example], rate: float) -> dict[str, float | None]:
         settings = self.settings
-        shares = share_out(examples, settings.micro_batch_tokens, self.ranks.size)
+        # The plain path makes a pass, and holds full logits, for each sample.
+        budget = settings.micro_batch_tokens if is_fast(self.policy.model) else 0
+        shares = share_out(examples, budget, self.ranks.size)
         work = [_BatchLoss(batch, settings, self.policy.device) for batch in shares[self.ranks.rank]]
         idle = max(map(len, shares)) - len(work) if self.policy.in_lockstep else 0
         if settings.beta:

@@ -1,0 +1,56 @@
+"""Real training processes that start at once, forked from a server that has done the imports."""
+
+import multiprocessing
+import os
+import socket
+import sys
+
+import aapo
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    ["aapo.training.run", "aapo.training.sharded", "transformers.models.llama.modeling_llama", "peft"]
+)
+
+
+def _train(settings, environment, log):
+    import torch
+
+    os.environ.update(environment)
+    torch.set_num_threads(1)
+    sys.stderr = open(log, "a", buffering=1)  # noqa: SIM115
+    try:
+        aapo.train(**settings)
+    except aapo.AapoError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(143)
+
+
+def start(settings, ranks=1, **environment):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    shared = {
+        "WORLD_SIZE": str(ranks),
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "GLOO_SOCKET_IFNAME": "lo",
+    }
+    shared |= {"AAPO_CACHE": os.environ["AAPO_CACHE"], **environment}
+    log = f"{settings['output_dir']}.log"
+    processes = [
+        _CONTEXT.Process(target=_train, args=(settings, {**shared, "RANK": str(rank)}, log)) for rank in range(ranks)
+    ]
+    for process in processes:
+        process.start()
+    return processes
+
+
+def finish(processes, timeout=60):
+    """Their exit codes. One that is still running after the time-out has none."""
+    for process in processes:
+        process.join(timeout)
+    codes = [process.exitcode for process in processes]
+    for process in processes:
+        process.kill()
+    return codes

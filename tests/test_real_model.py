@@ -1,0 +1,50 @@
+"""SmolLM2-135M-Instruct, from its GGUF file, on real data."""
+
+import pytest
+import torch
+from support import paper, runs, tiny
+from transformers import AutoTokenizer
+
+import aapo
+from aapo.config.base import ModelSettings
+from aapo.models.source import ModelSource
+from aapo.sampling.fixed import open_sampler
+from aapo.sampling.protocol import Options, Request, sample
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", ["gsm8k/train.jsonl", "simplelr_qwen_level3to5/train.parquet"])
+def test_it_trains_on_real_data_as_the_paper_says(name, real_model, data, tmp_path):
+    batch = {"prompts_per_step": 2, "num_generations": 3, "max_completion_length": 16, "max_steps": 2}
+    rewards = ["accuracy", f"{runs.REWARDS}:noisy"]
+    run = aapo.train(
+        model=real_model,
+        dataset=data / name,
+        reward_funcs=rewards,
+        dtype="float32",
+        output_dir=tmp_path / "run",
+        **batch,
+    )
+    start, trained = tiny.load_plainly(real_model), tiny.load_plainly(run / "final")
+    loss, gradient = paper.loss_and_gradient(start, runs.groups(run))
+    logged = runs.metrics(run)[0]
+    assert (logged["loss"], logged["grad_norm"]) == pytest.approx((loss, paper.norm(gradient)), rel=1e-4)
+    assert 5e-7 < (trained.lm_head.weight - start.lm_head.weight).abs().max() < 3e-6
+    prompt = AutoTokenizer.from_pretrained(run / "final").decode(runs.rollouts(run)[0]["prompt_ids"])
+    assert prompt.count("<|im_start|>user") == prompt.count("<|im_start|>system") == 1
+
+
+def test_greedy_output_equals_generate(real_model):
+    settings = ModelSettings(model=real_model, dtype="float32")
+    source = ModelSource(settings)
+    prompts = list(source.codec.encode(["What is the capital of France?", "Count from one to thirty, in words."]))
+    ours = sample(
+        open_sampler(source, settings, 0),
+        [Request(ids, [0], 20) for ids in prompts],
+        Options(0, 1.0, 0, source.end_ids),
+    )
+    for ids, (completion,) in zip(prompts, ours, strict=True):
+        theirs = tiny.load_plainly(real_model).generate(torch.tensor([ids]), do_sample=False, max_new_tokens=20)
+        assert completion.ids == theirs[0, len(ids) :].tolist()
+    assert "Paris" in source.codec.decode(ours[0][0].ids)

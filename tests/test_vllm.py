@@ -1,0 +1,155 @@
+"""Against the real vLLM. `make test-vllm` builds an environment that has it."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import httpx
+import pytest
+from support import runs
+
+import aapo
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.vllm,
+    pytest.mark.skipif(not find_spec("vllm"), reason="vLLM is not installed"),
+]
+SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "initializer_range": 0.05}
+
+
+@pytest.fixture
+def settings(small, model_folder):
+    return {**small, "model": str(model_folder(**SHAPE)), "max_steps": 10, "learning_rate": 3e-3, "temperature": 0.8}
+
+
+def train_with_vllm(settings, tmp_path, *flags, program=runs.AAPO):
+    recipe = runs.write_recipe(tmp_path / "recipe.yaml", {**settings, "use_vllm": True, "output_dir": tmp_path / "run"})
+    return runs.run_command([*program, "train", recipe, *flags], timeout=600, VLLM_CPU_KVCACHE_SPACE="1")
+
+
+def assert_follows_the_policy_and_not_the_reference(run):
+    logged = runs.metrics(run)
+    assert max(row["logprob_gap"] for row in logged if row["trained_tokens"]) < 2e-3
+    early, late = logged[:3], logged[-3:]
+    assert sum(row["reward"] for row in late) > sum(row["reward"] for row in early) + 1.5
+    assert max(row["ref_reward"] for row in logged) < 0.9 < logged[-1]["reward"]
+
+
+ENGINE_DIES = """
+import sys
+from aapo.cli import main
+from aapo.training.loop import Trainer
+step = Trainer.step
+def failing(self):
+    if self.progress.step == 4:
+        self.collector.sampler.llm.llm_engine.engine_core.shutdown()
+        self.collector.sampler.llm.llm_engine.engine_core.engine_core = None
+    return step(self)
+Trainer.step = failing
+sys.exit(main())
+"""
+
+
+def test_pitfalls_7_and_30_vllm_follows_the_weights_through_a_failure_and_a_resume(settings, tmp_path):
+    failed = train_with_vllm(settings, tmp_path, program=[sys.executable, "-c", ENGINE_DIES])
+    assert failed.returncode == 1 and "aapo: vLLM" in failed.stderr and "Step 4 is saved" in failed.stderr, (
+        failed.stderr
+    )
+    assert "Traceback" not in failed.stderr
+    assert len(list(tmp_path.glob("cache/reference/*/*.json"))) == 30  # all drawn before the first update
+    resumed = train_with_vllm(settings, tmp_path, "--max-steps", "13")  # the last steps miss the cache
+    assert resumed.returncode == 0, resumed.stderr
+    assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
+
+
+def test_lora_on_sharded_ranks(settings, tmp_path):
+    flags = [
+        "--lora-r",
+        "8",
+        "--num-processes",
+        "2",
+        "--fsdp",
+        "--importance-weight-cap",
+        "2",
+        "--reference-cache",
+        "none",
+    ]
+    result = train_with_vllm(settings, tmp_path, *flags)
+    assert result.returncode == 0, result.stderr
+    assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
+
+
+def greedy_texts(folder):
+    return [row["completion"] for row in runs.rows(folder / "samples/problems.jsonl")]
+
+
+@pytest.fixture
+def greedy(settings, problems, tmp_path):
+    """Flags of a greedy evaluation, and what the built-in sampler writes under them."""
+    aapo.evaluate(
+        settings["model"], problems, temperature=0, max_completion_length=8, dtype="float32", output_dir="own"
+    )
+    flags = ["--benchmarks", problems, "--temperature", "0", "--max-completion-length", "8", "--dtype", "float32"]
+    return ["eval", settings["model"], *flags, "--output-dir", tmp_path / "eval"], greedy_texts(tmp_path / "own")
+
+
+def test_evaluation_in_process(greedy, tmp_path):
+    result = runs.run_command([*runs.AAPO, *greedy[0], "--use-vllm"], timeout=600)
+    assert result.returncode == 0, result.stderr
+    assert json.loads(result.stdout)["settings"]["use_vllm"] and greedy_texts(tmp_path / "eval") == greedy[1]
+
+
+@pytest.fixture
+def served(settings, tmp_path, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    monkeypatch.setenv("VLLM_CPU_KVCACHE_SPACE", "1")
+    monkeypatch.setenv("VLLM_NO_USAGE_STATS", "1")
+    # The command looks up its version under the name vllm, and the CPU build is called vllm-cpu.
+    (tmp_path / "alias/vllm.dist-info").mkdir(parents=True)
+    (tmp_path / "alias/vllm.dist-info/METADATA").write_text("Name: vllm\nVersion: 0.32.0+cpu\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "alias"))
+    flags = [
+        "--no-enable-chunked-prefill",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--dtype",
+        "float32",
+        "--enforce-eager",
+    ]
+    url, log = f"http://127.0.0.1:{port}/v1", tmp_path / "serve.log"
+    with log.open("w") as output:
+        server = subprocess.Popen(
+            [Path(sys.executable).with_name("vllm"), "serve", settings["model"], *flags], stdout=output, stderr=output
+        )
+    try:
+        for _ in range(400):
+            assert server.poll() is None, log.read_text()
+            try:
+                httpx.get(f"{url}/models", trust_env=False).raise_for_status()
+                break
+            except httpx.HTTPError:
+                time.sleep(1)
+        yield url
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+def test_eval_and_reference_use_vllm_serve(served, greedy, settings, command, model_folder, tmp_path):
+    assert command(*greedy[0], "--server-url", served)[0] == 0
+    assert greedy_texts(tmp_path / "eval") == greedy[1]
+    recipe = runs.write_recipe(tmp_path / "recipe.yaml", settings)
+    assert "Sampled 30 of 30" in command("reference", recipe, "--server-url", served)[2]
+    assert "Sampled 0 of 30" in command("reference", recipe)[2]
+    assert (
+        "is not the model"
+        in command("reference", recipe, "--server-url", served, "--model", model_folder(seed=1, **SHAPE))[2]
+    )
