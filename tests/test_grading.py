@@ -124,6 +124,10 @@ def test_pitfall_20_which_answer_a_completion_commits_to(gold, completion, expec
     assert aapo.grade(completion, gold) is expected
 
 
+def test_a_list_holds_alternatives():
+    assert [aapo.grade(f"\\boxed{{{answer}}}", ["0.01", "0.02"]) for answer in ("1/50", "0.03")] == [True, False]
+
+
 def test_the_shared_cases(data):
     path = data.parent / "cases/grading.jsonl"
     if not path.exists():
@@ -138,7 +142,7 @@ def test_every_gold_is_correct_against_itself_and_few_against_the_next(name, dat
     golds = [json.loads(line)["answer"] for line in command("data", data / name)[1].splitlines()]
     boxed = [f"\\boxed{{{gold}}}" for gold in golds]
     assert all(aapo.grade(boxed, golds))
-    pairs = [(box, gold) for box, gold in zip(boxed[1:80], golds, strict=False) if box != f"\\boxed{{{gold}}}"]
+    pairs = [(box, gold) for box, gold in zip(boxed[1:80], golds, strict=False) if not box.endswith(f"{gold}}}")]
     assert not any(aapo.grade(*zip(*pairs, strict=True)))
 
 
@@ -164,7 +168,7 @@ def test_pitfall_19_huge_completions_get_a_verdict(unit):
 def test_pitfall_19_costly_answers_are_cut_short_and_counted_from_any_thread():
     answers = ["9^{9^{9^{9}}}", "\\frac{24}{2}", "(10^{9})!", "\\sqrt{144}"]
     with ThreadPoolExecutor(4) as threads:
-        verdicts = list(threads.map(lambda answer: Grader(1).grade([f"\\boxed{{{answer}}}"], ["12"])[0], answers))
+        verdicts = list(threads.map(lambda answer: Grader(1).grade([f"\\boxed{{{answer}}}"], [["12"]])[0], answers))
     assert [verdict.correct for verdict in verdicts] == [False, True, False, True]
     assert verdicts[0].timed_out and not verdicts[1].timed_out
 

@@ -15,7 +15,7 @@ from aapo.sampling.protocol import Completion
 def score(texts, gold="4", prompt="q", template=tiny.CHATML, **settings):
     codec = PromptCodec(tiny.make_tokenizer(template), [tiny.IM_END])
     scorer = Scorer(TrainSettings.checked({"model": "m", "dataset": "d", "max_completion_length": 40, **settings}))
-    problem = Problem(prompt, gold, {"level": 3}, 1)
+    problem = Problem(prompt, (gold,), {"level": 3}, 1)
     scorer.expect([problem])
     completions = [Completion(codec.tokenizer(text)["input_ids"], [], True) for text in texts]
     (samples,) = scorer.score(codec, [(problem, next(codec.encode([prompt])))], [completions], step=1)

@@ -94,9 +94,8 @@ def _data(source: str, **values: Any) -> None:
     found = load_problems(locate(source, settings), settings.question_column, settings.answer_column)
     found.report()
     for problem in found.problems:
-        sys.stdout.write(
-            json.dumps({"prompt": ready_text(problem.prompt) or problem.prompt, "answer": problem.answer}) + "\n"
-        )
+        others = {"other_answers": problem.golds[1:]} if problem.golds[1:] else {}
+        print(json.dumps({"prompt": ready_text(problem.prompt) or problem.prompt, "answer": problem.answer, **others}))
     notice(f"{source}: {len(found.problems):,} problems.")
 
 

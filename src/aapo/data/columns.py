@@ -1,9 +1,11 @@
 """Finding the question and the gold answer in a row."""
 
+import ast
 import datetime
 import json
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,13 +83,13 @@ def _fields(value: Any) -> Mapping[str, Any]:
 
 
 def _unpacked(value: Any, opening: str) -> Any:
-    """Spreadsheets hold nested values as JSON text."""
-    if isinstance(value, str) and re.match(rf'\s*{opening}\s*"', value):
-        try:
-            return json.loads(value)
-        except (ValueError, RecursionError):
-            pass
-    return value.tolist() if hasattr(value, "tolist") else value
+    """Spreadsheets hold nested values as text: JSON, or from pandas, Python's own notation."""
+    if not isinstance(value, str):
+        return value.tolist() if hasattr(value, "tolist") else value
+    if nested := re.match(rf"""\s*{opening}\s*(["'])""", value):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return json.loads(value) if nested[1] == '"' else ast.literal_eval(value.strip())
+    return value
 
 
 def read_prompt(row: Row, columns: Columns) -> Prompt:
@@ -129,26 +131,29 @@ def ready_text(prompt: Prompt) -> str | None:
     return text if is_templated(text) else None
 
 
-def read_gold(value: Any) -> str:
-    """The gold answer as text, out of a number, a list, a verl record or a worked solution."""
+def read_golds(value: Any) -> tuple[str, ...]:
+    """The accepted answers as text; at least one, which may be empty. A list holds alternatives, as in verl."""
     value = _unpacked(value, r"[\[{]")
     if isinstance(value, Mapping):
         column = find_column(dict(value), [*ANSWER_NAMES, "value", "text"])
         if column is None:
             raise AapoError("the answer is an object. Name its field, as in answer_column: answer.value.")
-        return read_gold(cell(dict(value), column))
+        return read_golds(cell(dict(value), column))
     if isinstance(value, list | tuple):
-        return ", ".join(dict.fromkeys(filter(None, map(read_gold, value))))
+        return tuple(dict.fromkeys(gold for item in value for gold in read_golds(item) if gold)) or ("",)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise AapoError(
             f"the answer is the date or time {value}, which is what a spreadsheet makes of 1/2 or 3:4. "
             "Format the column as text and type it again."
         )
-    if is_blank(value):
-        return ""
-    text = str(value).strip()
-    if marked := re.findall(r"(?:^|\s)####(?!#)(.*)$", text):
-        return marked[-1].strip()
+    return ("" if is_blank(value) else _final_value(str(value).strip()),)
+
+
+def _final_value(text: str) -> str:
+    """Of a worked solution; any other text is its own."""
+    _, marked, last_line = text.rpartition("####")
+    if marked and "\n" not in last_line:
+        return last_line.strip()
     if found := boxes(text):
         return found[-1].content.strip()
     if re.fullmatch(r"\$+[^$]+\$+\.?", text):

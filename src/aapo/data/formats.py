@@ -103,7 +103,7 @@ def _json_values(path: Path, lines: Iterator[str]) -> Iterator[tuple[int, Any]]:
     for number, text in enumerate(lines, 1):
         if not text.strip(" \t\n\x1a\xa0"):
             continue
-        if is_first and (text.strip() in "{[{" or not text.rstrip().endswith(("}", "]"))):
+        if is_first and not text.rstrip().endswith(("}", "]")):
             whole = io.StringIO(text)
             whole.seek(0, io.SEEK_END)
             for line in lines:

@@ -17,9 +17,13 @@ from aapo.grading.normalise import gold_fault
 @dataclass(frozen=True, slots=True)
 class Problem:
     prompt: Prompt
-    answer: str
+    golds: tuple[str, ...]  # any one of them is correct
     row: Row
     number: int
+
+    @property
+    def answer(self) -> str:
+        return self.golds[0]
 
     @property
     def question(self) -> str:
@@ -72,7 +76,6 @@ def load_problems(
     found = ProblemSet(str(location))
     # Rows of one file can differ in their fields, so each set of fields is looked at once.
     layouts: dict[tuple[str, ...], columns.Columns] = {}
-    decimal_commas = []
     for number, row in read_source(location, known):
         try:
             layout = layouts.get(tuple(row))
@@ -86,28 +89,37 @@ def load_problems(
                 else:
                     layouts[tuple(row)] = layout
             prompt = columns.read_prompt(row, layout)
-            answer = _read_answer(columns.cell(row, layout.answer), needs_answer)
+            golds = _read_golds(columns.cell(row, layout.answer), needs_answer)
         except AapoError as error:
             raise AapoError(f"{location}, row {number}: {error}") from None
-        fault = "the question is empty" if not prompt else gold_fault(answer) if needs_answer else None
+        fault = "the question is empty" if not prompt else gold_fault(golds[0]) if needs_answer else None
         if fault:
             found.leave_out(number, fault)
             continue
-        found.problems.append(Problem(prompt, answer, row, number))
-        if re.fullmatch(r"-?\d+,\d{1,2}", answer):
-            decimal_commas.append(number)
-    if decimal_commas and re.search(r"\.(csv|tsv|txt|xlsx)", str(location).lower()):
-        notice(
-            f"{location}: in {describe_rows(decimal_commas)} the answer has the form 1,5, which is read "
-            "as a list of two numbers. If it is a decimal, write 1.5."
-        )
+        found.problems.append(Problem(prompt, golds, row, number))
+    if needs_answer:
+        _point_out_lists(found)
     return found
 
 
-def _read_answer(value: Any, needed: bool) -> str:
+def _point_out_lists(found: ProblemSet) -> None:
+    if rows := [problem.number for problem in found.problems if len(problem.golds) > 1]:
+        notice(
+            f"{found.origin}: in {describe_rows(rows)} the answer is a list, and any one item is correct. "
+            "For one answer with several parts, write the text 1, 2."
+        )
+    is_table = re.search(r"\.(csv|tsv|txt|xlsx)", found.origin.lower())
+    if is_table and (rows := [one.number for one in found.problems if re.fullmatch(r"-?\d+,\d\d?", one.answer)]):
+        notice(
+            f"{found.origin}: in {describe_rows(rows)} the answer has the form 1,5, which is read "
+            "as two numbers. If it is a decimal, write 1.5."
+        )
+
+
+def _read_golds(value: Any, needed: bool) -> tuple[str, ...]:
     try:
-        return columns.read_gold(value)
+        return columns.read_golds(value)
     except AapoError:
         if needed:
             raise
-        return ""  # the user's own rewards read the column as it is
+        return ("",)  # the user's own rewards read the column as it is

@@ -58,7 +58,7 @@ def load_code_problems(source: Any, settings: EvalSettings) -> ProblemSet:
     for number, (_, row) in enumerate(islice(rows, settings.limit), 1):
         try:
             if read_tests(row):
-                found.problems.append(Problem(_prompt(row), "", row, number))
+                found.problems.append(Problem(_prompt(row), ("",), row, number))
             else:
                 found.leave_out(number, "the problem has no tests")
         except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:

@@ -65,7 +65,7 @@ class SampledTask:
         data.report()
         self.size = len(data.problems)
         self.tokens = min(self.context, data.longest_prompt + settings.max_completion_length)
-        self.fingerprint = digest([(problem.prompt, problem.answer) for problem in data.problems])
+        self.fingerprint = digest([(problem.prompt, problem.golds) for problem in data.problems])
 
     def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         settings, problems = self.settings, [self.data.problems[index] for index in indices]
@@ -110,4 +110,4 @@ class SampledTask:
 
     def _grade(self, problem: Problem, texts: Sequence[str], thinking: bool) -> list[Verdict]:
         assert self.grader is not None
-        return self.grader.grade(texts, [problem.answer] * len(texts), [thinking] * len(texts))
+        return self.grader.grade(texts, [problem.golds] * len(texts), [thinking] * len(texts))

@@ -35,6 +35,8 @@ def parsed(latex: str) -> Any:
 
 
 def can_parse(gold: str) -> bool:
+    if len(re.findall(r"(?<![\\\w{])[a-zA-Z]{3,}", gold)) > 3:
+        return False  # prose would pass as a product of letters
     return all(clock_time(part.latex) or _word(part.latex) or parsed(part.latex) is not None for part in parts(gold))
 
 

@@ -24,7 +24,7 @@ _CHUNK = 5000
 def grade_values(completions: Sequence[Any], answers: Sequence[Any], timeout: float) -> list[Verdict]:
     if not timeout > 0:
         raise AapoError(f"timeout cannot be {timeout}: it should be a number of seconds above 0.")
-    verdicts = Grader(timeout).grade(list(map(_text, completions)), list(map(columns.read_gold, answers)))
+    verdicts = Grader(timeout).grade(list(map(_text, completions)), list(map(columns.read_golds, answers)))
     if timeouts := sum(verdict.timed_out for verdict in verdicts):
         notice(f"{timeouts} verdicts timed out, and count as wrong.")
     return verdicts
@@ -51,14 +51,14 @@ def grade_file(source: str, settings: GradeSettings) -> None:
     correct, timeouts = (sum(getattr(one, name) for one in verdicts) for name in ("correct", "timed_out"))
     notice(f"{correct:,} of {len(rows):,} correct ({correct / len(rows):.1%}); {timeouts} timed out.")
     faults: dict[str, list[int]] = {}
-    for number, gold, verdict in zip(numbers, golds, verdicts, strict=True):
-        if fault := gold_fault(gold) or (verdict.timed_out and "the verdict timed out"):
+    for number, accepted, verdict in zip(numbers, golds, verdicts, strict=True):
+        if fault := gold_fault(accepted[0]) or (verdict.timed_out and "the verdict timed out"):
             faults.setdefault(fault, []).append(number)
     for fault, where in faults.items():
         notice(f"{source}: {describe_rows(where)} marked wrong because {fault}.")
 
 
-def _read(source: str, settings: GradeSettings) -> tuple[list[int], list[Row], list[str], list[str]]:
+def _read(source: str, settings: GradeSettings) -> tuple[list[int], list[Row], list[str], list[tuple[str, ...]]]:
     names = [*_COMPLETION_NAMES, *_ANSWER_NAMES, settings.completion_column, settings.answer_column]
     numbers, rows, texts, golds = [], [], [], []
     known = {column_key(name) for name in names if name}
@@ -67,7 +67,7 @@ def _read(source: str, settings: GradeSettings) -> tuple[list[int], list[Row], l
             completion = columns.require_column(row, settings.completion_column, _COMPLETION_NAMES, "completion")
             answer = columns.require_column(row, settings.answer_column, _ANSWER_NAMES, "answer")
             texts.append(_text(columns.cell(row, completion)))
-            golds.append(columns.read_gold(columns.cell(row, answer)))
+            golds.append(columns.read_golds(columns.cell(row, answer)))
         except AapoError as error:
             raise AapoError(f"{source}, row {number}: {error}") from None
         numbers.append(number)

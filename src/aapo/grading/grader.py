@@ -21,16 +21,21 @@ class Grader:
     timeout: float = 5.0
 
     def grade(
-        self, completions: Sequence[str], golds: Sequence[str], thinking: Sequence[bool] | None = None
+        self, completions: Sequence[str], golds: Sequence[Sequence[str]], thinking: Sequence[bool] | None = None
     ) -> list[Verdict]:
-        """`thinking` says which completions start inside a <think> that their prompt opened."""
-        sizes = {gold: 0 if gold_fault(gold) else len(parts(normalise(gold))) for gold in set(golds)}
+        """Each completion has its accepted golds. `thinking` says which start inside their prompt's <think>."""
+        sizes = {gold: 0 if gold_fault(gold) else len(parts(normalise(gold))) for gold in {each[0] for each in golds}}
         answers = [
-            final_answer(completion, thinking=opened, parts=sizes[gold])
-            for completion, gold, opened in zip(completions, golds, thinking or [False] * len(golds), strict=True)
+            final_answer(completion, thinking=opened, parts=sizes[accepted[0]])
+            for completion, accepted, opened in zip(completions, golds, thinking or [False] * len(golds), strict=True)
         ]
-        outcomes = self.compare(list(zip(golds, answers, strict=True)))
-        return [Verdict(bool(same), answer, same is None) for same, answer in zip(outcomes, answers, strict=True)]
+        cases = list(zip(golds, answers, strict=True))
+        outcomes = iter(self.compare([(gold, answer) for accepted, answer in cases for gold in accepted]))
+        verdicts = []
+        for accepted, answer in cases:
+            found = [next(outcomes) for _ in accepted]
+            verdicts.append(Verdict(any(found), answer, timed_out=None in found and not any(found)))
+        return verdicts
 
     def compare(self, pairs: Sequence[tuple[str, str]]) -> list[bool | None]:
         """Whether each (gold, answer) pair is equivalent, or None where a limit was hit."""

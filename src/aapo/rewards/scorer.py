@@ -62,7 +62,7 @@ class Scorer:
         verdicts: Sequence[Verdict | None] = [None] * len(texts)
         if self.needs_answer:
             thinking = [codec.opens_thinking(ids) for _, ids in owners]
-            verdicts = self.grader.grade(texts, [problem.answer for problem in problems], thinking)
+            verdicts = self.grader.grade(texts, [problem.golds for problem in problems], thinking)
         columns = [
             reward(self._arguments(problems, texts, completions, step))
             if isinstance(reward, CustomReward)

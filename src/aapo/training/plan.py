@@ -42,7 +42,7 @@ class Plan:
 
     def fingerprints(self) -> dict[str, str]:
         """Resuming compares these, not paths, so files may move but not change."""
-        problems = [digest(problem.prompt, problem.answer) for problem in self.data.problems]
+        problems = [digest(problem.prompt, problem.golds) for problem in self.data.problems]
         return {"model": self.source.fingerprint, "dataset": digest(problems)}
 
 
