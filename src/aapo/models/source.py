@@ -9,6 +9,7 @@ import torch
 import transformers
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
+from aapo.allocator import keep_freed_memory
 from aapo.config.base import DtypeName, ModelSettings
 from aapo.data.prompts import PromptCodec
 from aapo.errors import AapoError, summarise
@@ -41,6 +42,8 @@ class ModelSource:
         return fingerprint(self.folder)
 
     def load(self, dtype: torch.dtype) -> Any:
+        if self.device.type == "cpu":
+            keep_freed_memory()
         # Of transformers' own kernels, only the eager one applies a soft cap to attention.
         options = {"attn_implementation": "eager"} if getattr(self.text_config, "attn_logit_softcapping", None) else {}
         with self._loading():

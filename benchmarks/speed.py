@@ -1,0 +1,155 @@
+"""aapo against TRL, transformers and vLLM. Run nothing else meanwhile."""
+
+import argparse
+import json
+import statistics
+import tempfile
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from tabulate import tabulate
+from turns import Arm, spread, take_turns
+from workloads import Workload, gsm8k, make_workload, random_model, write_problems
+
+from aapo.models.device import choose_device, choose_dtype
+
+TRL_SAMPLERS = {
+    "generate": {},
+    "static-cache": {"cache_implementation": "static"},
+    "continuous-batching": {"use_transformers_continuous_batching": True},
+    "vllm": {"use_vllm": True, "vllm_max_model_length": 4096, "vllm_importance_sampling_correction": False},
+}
+
+
+class Bench:
+    def __init__(self, arguments: argparse.Namespace, scratch: Path) -> None:
+        self.scratch, self.steps = scratch, arguments.steps
+        self.trl_sampler, self.trl_micro_batch = arguments.trl_sampler, arguments.trl_micro_batch
+        self.device = choose_device("auto")
+        self.dtype = str(choose_dtype(arguments.dtype, self.device)).removeprefix("torch.")
+        self.workload = make_workload("brief" if arguments.short else "main", scratch)
+
+    def arm(self, kind: str, workload: Workload, needs_vllm: bool = False, **options: Any) -> Arm:
+        return Arm(kind, {"workload": asdict(workload), "dtype": self.dtype, **options}, needs_vllm)
+
+    def trl(self, workload: Workload, reward: str, sampler: str = "", micro_batch: int = 0, **options: Any) -> Arm:
+        sampler = sampler or self.trl_sampler
+        options = {"micro_batch": micro_batch or self.trl_micro_batch, **TRL_SAMPLERS[sampler], **options}
+        return self.arm("trl", workload, sampler == "vllm", reward=reward, **options)
+
+    def tune(self) -> None:
+        """Find TRL's fastest sampler and micro-batch, which the later parts then use. Each trial tries one of both."""
+        workload, found = make_workload("brief", self.scratch), {}
+        trials = [("generate", 8), ("static-cache", 4), ("continuous-batching", 16), ("vllm", 2), ("generate", 32)]
+        for sampler, size in trials:
+            found |= take_turns({f"{sampler}, {size}": self.trl(workload, "dense", sampler, size)}, 1)
+        self.show("TRL's sampler and micro-batch", found)
+        self.trl_sampler = min(found, key=lambda name: found[name].values("sampling")).split(", ")[0]
+        self.trl_micro_batch = int(min(found, key=lambda name: found[name].values("update")).split(", ")[1])
+
+    def dense(self) -> None:
+        arms = {
+            "TRL GRPO": self.trl(self.workload, "dense"),
+            "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
+            "AAPO, warm cache": self.arm("aapo", self.workload, reward="dense", warm_steps=self.steps),
+        }
+        arms = take_turns(arms, self.steps)
+        self.show("Every sample has a gradient", arms)
+        print("AAPO's time over GRPO's:", ratios(arms["AAPO, warm cache"], arms["GRPO"], "step"))
+
+    def accuracy(self) -> None:
+        arms = {
+            "TRL GRPO": self.trl(self.workload, "accuracy"),
+            "GRPO": self.arm("aapo", self.workload, reward="accuracy", algorithm="grpo"),
+            "AAPO, cold cache": self.arm("aapo", self.workload, reward="accuracy"),
+        }
+        self.show("Accuracy reward", take_turns(arms, self.steps))
+
+    def sampling(self) -> None:
+        engines = ("aapo", "generate", "vllm")
+        arms = take_turns(
+            {name: self.arm("sampling", self.workload, name == "vllm", engine=name) for name in engines}, self.steps
+        )
+        rows = [
+            [name, spread(arm.values("tokens"), 0), spread(arm.values("rate"), 0), ratios(arms["aapo"], arm, "rate")]
+            for name, arm in arms.items()
+        ]
+        print_table("Sampling", rows, ["Sampler", "Tokens", "Tokens a second", "aapo's over this"])
+
+    def shapes(self) -> None:
+        for name in ("short-answer", "long-prompt", "paper-length"):
+            workload = make_workload(name, self.scratch)
+            size = {"short-answer": 16, "long-prompt": 2, "paper-length": 1}[name]  # about 1,000 tokens or more
+            arms = {
+                "TRL GRPO": self.trl(workload, "dense", micro_batch=size),
+                "GRPO": self.arm("aapo", workload, reward="dense", algorithm="grpo"),
+            }
+            self.show(name, take_turns(arms, self.steps))
+
+    def growth(self) -> None:
+        model = random_model(self.scratch / "growth", self.workload.model, 49_152, 256, 4)
+        rows = gsm8k(7000)
+        few, many = (write_problems(self.scratch / f"{size}.jsonl", rows[:size]) for size in (700, 7000))
+        base = Workload(model, few, 8, 4, 32)
+        workloads = {"8 prompts of 700": base, "8 prompts of 7,000": replace(base, dataset=many)}
+        workloads["80 prompts of 700"] = replace(base, prompts=80)
+        arms = {name: self.arm("aapo", one, reward="dense", algorithm="grpo") for name, one in workloads.items()}
+        self.show("Growth", take_turns(arms, self.steps))
+
+    def show(self, title: str, arms: dict[str, Arm]) -> None:
+        rate, rows = self.matrix_rate(), []
+        for name, arm in arms.items():
+            row = {"Arm": name, "Step (s)": spread(arm.values("step"))}
+            if "TRL GRPO" in arms:
+                row["Speed over TRL's"] = ratios(arms["TRL GRPO"], arm, "step")
+            row |= {
+                phase.title(): f"{statistics.median(arm.values(phase)):.1f}"
+                for phase in ("sampling", "reference", "reward", "update")
+            }
+            row["Tokens sampled / trained"] = " / ".join(
+                f"{statistics.median(arm.values(kind)):.0f}" for kind in ("tokens", "trained")
+            )
+            row["Peak (GB)"] = f"{arm.values('peak')[-1] / 1e9:.2f}"
+            if "flops" in arm.reports[0]:
+                row["Floor (s)"] = f"{statistics.median(arm.values('flops')) / rate:.1f}"
+            rows.append(row)
+        print_table(f"{title} ({self.dtype}; matrix rate {rate / 1e9:.0f} GFLOP/s)", rows, "keys")
+
+    def matrix_rate(self) -> float:
+        size = 8192 if self.device.type == "cuda" else 2048
+        matrix, seconds = torch.randn(size, size).to(self.device, getattr(torch, self.dtype)), []
+        for _ in range(9):
+            start = time.perf_counter()
+            (matrix @ matrix)[0, 0].item()
+            seconds.append(time.perf_counter() - start)
+        return 2 * size**3 / statistics.median(seconds)
+
+
+def ratios(top: Arm, bottom: Arm, name: str) -> str:
+    """Turn by turn, as both had the same prompts then."""
+    return spread([a / b for a, b in zip(top.values(name), bottom.values(name), strict=True)], 2)
+
+
+def print_table(title: str, rows: list[Any], headers: Any) -> None:
+    print(f"\n{title}\n\n{tabulate(rows, headers, tablefmt='github', disable_numparse=True)}", flush=True)
+
+
+PARTS = ["tune", "dense", "accuracy", "sampling", "shapes", "growth"]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--steps", type=int, default=3)
+    parser.add_argument("--short", action="store_true", help="completions of 48 tokens, not 256")
+    parser.add_argument("--dtype", default="auto", choices=["auto", "float32", "bfloat16"])
+    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="unless tune finds it")
+    parser.add_argument("--trl-micro-batch", type=int, default=4, help="unless tune finds it")
+    arguments = parser.parse_args()
+    print(json.dumps(vars(arguments)))
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(arguments, Path(folder))
+        for part in arguments.parts:
+            getattr(bench, part)()
