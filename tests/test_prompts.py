@@ -48,3 +48,13 @@ def test_pitfall_14_an_overlong_prompt_is_left_out_and_counted(train, capsys):
     }
     with pytest.raises(aapo.AapoError, match=r"no usable problem.*max_prompt_length"):
         train("other", dataset=rows[1:2])
+
+
+def test_a_question_that_mentions_a_marker_is_still_templated():
+    _, codec = encode("hi")
+    assert codec.render("what is [INST]?") == READY.replace("hi", "what is [INST]?")
+
+
+def test_prompts_templated_for_another_model_are_pointed_out(train, capsys):
+    train(dataset=[{"prompt": "[INST] hi [/INST]"}])
+    assert "this model does not know their [INST]" in capsys.readouterr().err

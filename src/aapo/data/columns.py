@@ -99,7 +99,7 @@ def read_prompt(row: Row, columns: Columns) -> Prompt:
     if isinstance(value, Mapping):
         raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
     question = "" if is_blank(value) else str(value)
-    if is_templated(question):
+    if template_mark(question):
         return question
     body = cell(row, columns.body)
     if is_blank(body) or not question:
@@ -116,19 +116,22 @@ def _read_messages(messages: list[Any]) -> Prompt:
     return messages if any(one["content"].strip() for one in messages) else ""
 
 
-_TEMPLATE_MARKS = re.compile(
-    r"<\|im_start\|>|<\|start_header_id\|>|<\|begin_of_text\|>|<｜User｜>|<start_of_turn>|<\|user\|>|\[INST\]"
+# Only at the start, so that a question about templates is still a question.
+_TEMPLATE_MARK = re.compile(
+    r"\s*(?:<s>|<bos>)?\s*(<\|(?:im_start|begin_of_text|start_header_id|system|user)\|>"
+    r"|<｜(?:begin▁of▁sentence|User)｜>|<start_of_turn>|\[INST\])"
 )
 
 
-def is_templated(text: str) -> bool:
-    return _TEMPLATE_MARKS.search(text) is not None
+def template_mark(text: str) -> str | None:
+    match = _TEMPLATE_MARK.match(text)
+    return match[1] if match else None
 
 
 def ready_text(prompt: Prompt) -> str | None:
     """The prompt's text, if a chat template has already been applied to it."""
     text = prompt if isinstance(prompt, str) else prompt[0]["content"] if len(prompt) == 1 else ""
-    return text if is_templated(text) else None
+    return text if template_mark(text) else None
 
 
 def read_golds(value: Any) -> tuple[str, ...]:

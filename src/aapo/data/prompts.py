@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from aapo.console import notice
-from aapo.data.columns import Prompt, ready_text
+from aapo.data.columns import Prompt, ready_text, template_mark
 from aapo.data.problems import ProblemSet
 from aapo.errors import AapoError, summarise
 
@@ -71,10 +71,17 @@ class PromptCodec:
             else:
                 found.problems.append(problem)
                 found.longest_prompt = max(found.longest_prompt, len(ids))
-        if self.system_prompt and any(ready_text(prompt) for prompt in prompts):
+        if ready := next(filter(None, map(ready_text, prompts)), None):
+            self._warn_of_templated(found.origin, str(template_mark(ready)))
+
+    def _warn_of_templated(self, origin: str, mark: str) -> None:
+        faults = ["system_prompt is not added"] if self.system_prompt else []
+        if mark not in str(self.tokenizer.chat_template) and mark not in self.tokenizer.get_added_vocab():
+            faults.append(f"this model does not know their {mark}")
+        if faults:
             notice(
-                f"{found.origin}: the prompts are already templated, so they are used as they are, without "
-                "system_prompt. To use it, set question_column to a column of plain questions."
+                f"{origin}: the prompts are already templated and are used as they are, so note that "
+                f"{' and '.join(faults)}. To avoid that, set question_column to a column of plain questions."
             )
 
     def _start_token(self) -> list[int]:
