@@ -6,11 +6,13 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 import aapo
 from aapo.allocator import prefer_huge_pages
 from aapo.config.base import ReaderSettings, Settings
+from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.flags import add_flags, spell_flags_with_dashes
 from aapo.config.recipes import built_in_recipes, merge_recipe
@@ -99,6 +101,20 @@ def _data(source: str, **values: Any) -> None:
     notice(f"{source}: {len(found.problems):,} problems.")
 
 
+def _compare(recipe: str | None, **values: Any) -> None:
+    from aapo.comparing.run import run_comparison
+
+    own = {name: values.pop(name) for name in CompareSettings.model_fields if name in values}
+    print(printable(run_comparison(recipe, CompareSettings.checked(own), values)))
+
+
+def _report(runs: list[str], output: str) -> None:
+    from aapo.reporting.page import write_report
+
+    write_report(runs, Path(output).expanduser())
+    print(f"The report is {output}")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise AapoError(f"{message}. See '{self.prog} --help'.")
@@ -110,44 +126,40 @@ def _parse(arguments: list[str]) -> dict[str, Any]:
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
 
     def command(
-        name: str, run: Callable[..., None], summary: str, settings: type[Settings], skip: str = ""
+        usage: str, run: Callable[..., None], summary: str, *settings: type[Settings]
     ) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        added.set_defaults(run=run, settings=settings)
-        add_flags(added.add_argument_group("settings"), settings, [skip])
+        name, positional = usage.split()
+        usage = f"aapo {usage} [--setting value ...]"
+        added = commands.add_parser(name, usage=usage, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(run=run, flags=[flag for kind in settings for flag in kind.model_fields])
+        if positional == "[RECIPE]":
+            added.add_argument("recipe", nargs="?", help=f"a YAML file, or one of: {', '.join(built_in_recipes())}")
+        group = added.add_argument_group("settings")
+        for kind in settings:
+            add_flags(group, kind, skip=[positional.lower()])
         return added
 
-    recipes = f"a YAML file, or one of: {', '.join(built_in_recipes())}"
-    train = command("train", _train, "Train a model. The same command again resumes.", TrainSettings)
-    train.add_argument("recipe", nargs="?", help=recipes)
+    train = command("train [RECIPE]", _train, "Train a model. The same command again resumes.", TrainSettings)
     train.add_argument("--dry-run", action="store_true", help="check everything and print the plan")
-    reference = command("reference", _reference, "Fill the reference cache ahead of training.", ReferenceSettings)
-    reference.add_argument("recipe", nargs="?", help=recipes)
+    reference = command("reference [RECIPE]", _reference, "Fill the reference cache ahead.", ReferenceSettings)
     reference.add_argument("--size", action="store_true", help="only print the cache's place and size")
     reference.add_argument("--clear", action="store_true", help="only empty the cache")
-    evaluate = command("eval", _evaluate, "Score a model on benchmarks.", EvalSettings, skip="model")
+    evaluate = command("eval MODEL", _evaluate, "Score a model on benchmarks.", EvalSettings)
     evaluate.add_argument("model", help="hub id, folder or GGUF file")
-    grade = command("grade", _grade, "Mark completions right or wrong.", GradeSettings)
+    grade = command("grade FILE", _grade, "Mark completions right or wrong.", GradeSettings)
     grade.add_argument("file", help="rows with a completion and an answer")
-    data = command("data", _data, "Print problems as training reads them.", ReaderSettings)
+    data = command("data SOURCE", _data, "Print problems as training reads them.", ReaderSettings)
     data.add_argument("source", help="file, folder or hub id")
-    for name, added in commands.choices.items():
-        added.usage = f"aapo {name} {_POSITIONALS[name]} [--setting value ...]"
+    command("compare [RECIPE]", _compare, "Train a grid of settings over seeds.", CompareSettings, TrainSettings)
+    report = command("report RUN...", _report, "Write an HTML page on runs and evaluations.")
+    report.add_argument("runs", nargs="+", help="run folders, evaluation folders, or folders of them")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write [report.html]")
 
     parsed, unknown = parser.parse_known_args(spell_flags_with_dashes(arguments) or ["--help"])
     values = vars(parsed)
-    names = [*values.pop("settings").model_fields, *values]
+    names = [*values.pop("flags"), *values]
     if unknown:
         word = next((word for word in unknown if word.startswith("--")), unknown[0]).partition("=")[0]
         hint = did_you_mean(word, [f"--{name.replace('_', '-')}" for name in names]) or " --help lists the settings."
         raise AapoError(f"Unknown {'setting' if word.startswith('-') else 'argument'} '{word}'.{hint}")
     return values
-
-
-_POSITIONALS = {
-    "train": "[RECIPE]",
-    "reference": "[RECIPE]",
-    "eval": "MODEL",
-    "grade": "FILE",
-    "data": "SOURCE",
-}

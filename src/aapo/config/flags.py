@@ -21,12 +21,14 @@ def add_flags(parser: argparse._ActionsContainer, settings: type[Settings], skip
             options["metavar"] = "|".join(get_args(kind))
         elif get_origin(kind) is dict:
             options = {"type": lambda text, name=name: parse_yaml(text, name), "metavar": "JSON"}
+        elif name == "vary":  # its values hold commas of their own
+            options = {"action": "append", "metavar": "NAME=A,B"}
         elif "list[" in str(kind):
             options = {"nargs": "+", "action": _JoinList, "metavar": "A,B"}
         elif type(None) in get_args(kind):
             options["type"] = lambda text: None if text in ("null", "None") else text
         has_default = not field.is_required() and field.default not in (None, [], {})
-        default = ",".join(field.default) if isinstance(field.default, list) else field.default
+        default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
         text = f"{field.description} [{default}]" if has_default else str(field.description)
         flag = f"--{name.replace('_', '-')}"
         parser.add_argument(flag, dest=name, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options)

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from aapo.algorithms.presets import PRESETS
+from aapo.config.trl import from_trl, is_trl_recipe
 from aapo.data.text import read_text
 from aapo.errors import AapoError, check_format_version, did_you_mean
 
@@ -27,6 +28,8 @@ def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dic
     if recipe is None:
         return dict(overrides)
     values = read_recipe(recipe)
+    if is_trl_recipe(values):
+        values = from_trl(values, overrides, str(recipe))
     old = str(values.get("algorithm", "aapo"))
     if old in PRESETS and overrides.get("algorithm", old) != old:
         # A run's config.yaml spells out its preset, which must not leak into another algorithm.

@@ -11,7 +11,13 @@ from aapo.config.base import Listed, ModelSettings, PathText, ServerSettings, So
 from aapo.errors import AapoError, did_you_mean
 
 Schedule = Literal["constant", "linear", "cosine", "inverse"]
+Tracker = Literal["tensorboard", "wandb", "none"]
+_OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
 _TrlScale = BeforeValidator(lambda value: {"group": True, "none": False}.get(str(value), value))
+
+
+def is_off(value: object) -> bool:
+    return str(value).lower() in ("none", "off", "false")
 
 
 class TrainSettings(ModelSettings):
@@ -55,7 +61,7 @@ class TrainSettings(ModelSettings):
     margin_high: float = setting(0.28, "Upper clip of the margin")
     num_reference_generations: int | None = setting(None, "Reference samples of a prompt; else G", ge=1)
     reference_update_steps: int = setting(0, "Replace the reference by the policy this often; 0 is never", ge=0)
-    reference_cache: PathText | None = setting("auto", "Folder of the reference cache; none turns it off")
+    reference_cache: Annotated[PathText | None, _OffIsNone] = setting("auto", "Folder of the reference cache; none turns it off")
     reuse_reference: bool = setting(False, "Use the first epoch's reference samples in every epoch")
     num_iterations: int = setting(1, "Updates on each batch", ge=1)
     max_sampling_rounds: int = setting(10, "Most rounds of dynamic sampling in a step", ge=1)
@@ -89,6 +95,7 @@ class TrainSettings(ModelSettings):
     save_steps: int = setting(50, "Steps between checkpoints; 0 saves only when the run ends or stops", ge=0)
     save_total_limit: int = setting(2, "Checkpoints to keep", ge=1)
     rollout_steps: int = setting(1, "Steps between files in rollouts/; 0 writes none", ge=0)
+    report_to: Annotated[list[Tracker], Listed] = setting([], "tensorboard or wandb, to send metrics to")
     eval_dataset: Sources = setting([], "Held-out files or benchmark names, scored at the start and the end")
     eval_steps: int = setting(0, "Also score them this often", ge=0)
     eval_limit: int | None = setting(None, "Score only the first problems of each", ge=1)

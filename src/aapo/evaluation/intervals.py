@@ -61,3 +61,12 @@ def average(scores: Sequence[Score]) -> Score:
     below = math.hypot(*(score.value - score.low for score in scores)) / len(scores)
     above = math.hypot(*(score.high - score.value for score in scores)) / len(scores)
     return Score(centre, centre - below, centre + above)
+
+
+def over_seeds(scores: Sequence[Score]) -> Score:
+    """The mean share of several runs on the same problems: their own interval, widened by the spread between them."""
+    between = mean([score.value for score in scores])
+    centre, half = between.value, between.high - between.value
+    below = math.hypot(half, fmean(score.value - score.low for score in scores))
+    above = math.hypot(half, fmean(score.high - score.value for score in scores))
+    return Score(centre, max(0.0, centre - below), min(1.0, centre + above))

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from aapo.config.training import is_off
 from aapo.console import notice
 from aapo.storage import PARTIAL, cache_home, digest, write_atomically
 
@@ -18,7 +19,7 @@ _ENTRY = re.compile(rf"[0-9a-f]{{32}}\.json(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})
 
 
 def cache_folder(setting: str | None) -> Path | None:
-    if setting is None or setting.lower() in ("none", "off", "false"):
+    if setting is None or is_off(setting):
         return None
     return cache_home() / "reference" if setting == "auto" else Path(setting).expanduser().absolute()
 

@@ -11,6 +11,7 @@ from aapo.algorithms.advantages import group_advantages, margins
 from aapo.console import notice
 from aapo.errors import AapoError
 from aapo.failures import RankLostError
+from aapo.reporting.trackers import Trackers
 from aapo.sampling.protocol import Sampler
 from aapo.storage import append_rows, derive_seed
 from aapo.training.checkpoints import Checkpoints, Progress
@@ -30,7 +31,8 @@ from aapo.training.update import Updater, examples_with_gradient
 
 
 class Trainer:
-    def __init__(self, plan: Plan, policy: Policy, sampler: Sampler, progress: Progress) -> None:
+    def __init__(self, plan: Plan, policy: Policy, sampler: Sampler, progress: Progress, trackers: Trackers) -> None:
+        self.trackers = trackers
         self.plan, self.settings, self.policy, self.ranks = plan, plan.settings, policy, policy.ranks
         self.progress, self.saved_step = progress, progress.step
         self.folder = RunFolder(self.settings.output_dir)
@@ -82,6 +84,7 @@ class Trainer:
         self.ranks.on_first(log)
         self.progress = Progress(step, self.progress.position + len(rollouts.drawn))
         self.updater.is_midway = False
+        self.trackers.log(metrics)
         return metrics
 
     def advantages(self, rollouts: Rollouts) -> Advantages:
@@ -102,6 +105,7 @@ class Trainer:
         _seed_users_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
         for summary, rows in score_held_out(self.collector, step):
             self.ranks.on_first(partial(self.folder.write_eval, summary, rows))
+            self.trackers.log(summary, f"eval/{summary['name']}/")
             notice(f"Step {step}, {summary['name']}: {headline(summary)}")
 
     def save(self) -> None:

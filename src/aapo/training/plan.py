@@ -13,6 +13,7 @@ from aapo.errors import AapoError
 from aapo.evaluation.benchmarks import load_problem_sets
 from aapo.evaluation.overlap import overlapping
 from aapo.models.source import ModelSource
+from aapo.reporting.trackers import require_trackers
 from aapo.rewards.custom import recipe_name
 from aapo.rewards.scorer import Scorer
 from aapo.sampling.protocol import Options
@@ -49,6 +50,7 @@ class Plan:
 def make_plan(settings: TrainSettings, *, weights: bool = True) -> Plan:
     if settings.use_vllm:
         require_vllm()
+    require_trackers(settings.report_to)
     scorer = Scorer(settings)
     columns = settings.question_column, settings.answer_column
     data = load_problems(locate(settings.dataset, settings), *columns, needs_answer=scorer.needs_answer)
@@ -100,7 +102,7 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields}
     for name in ("model", "dataset", "data_dir"):
         recipe[name] = None if recipe[name] is None else portable(recipe[name])
-    if str(settings.reference_cache).lower() not in ("auto", "none", "off", "false"):
+    if settings.reference_cache not in ("auto", None):
         recipe["reference_cache"] = str(Path(recipe["reference_cache"]).expanduser().absolute())
     recipe["output_dir"] = str(Path(settings.output_dir).expanduser().absolute())
     recipe["eval_dataset"] = list(map(portable, settings.eval_dataset))

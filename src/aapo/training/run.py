@@ -4,10 +4,11 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from aapo.allocator import keep_freed_memory
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
 from aapo.failures import explained_failures
+from aapo.reporting.page import write_report
+from aapo.reporting.trackers import Trackers
 from aapo.sampling.builtin import BuiltinSampler
 from aapo.sampling.protocol import Sampler
 from aapo.sampling.vllm_engine import VllmSampler
@@ -35,13 +36,16 @@ def run_training(settings: TrainSettings) -> Path:
         ranks = stack.enter_context(join_ranks(plan.source.device, settings.ddp_timeout))
         checkpoint = ranks.on_first(lambda: _open_folder(plan, folder, stack))
         ranks.gather(lambda: _check_shared(folder))
+        progress = read_progress(checkpoint)
+        trackers = Trackers(
+            settings.report_to if ranks.is_first else [], folder.path, as_recipe(settings), progress.step
+        )
+        stack.callback(trackers.close)
 
-        if plan.source.device.type == "cpu":
-            keep_freed_memory()
         policy = _load_policy(plan, ranks)
         sampler = _open_sampler(plan, policy)
         stack.callback(sampler.close)
-        trainer = Trainer(plan, policy, sampler, read_progress(checkpoint))
+        trainer = Trainer(plan, policy, sampler, progress, trackers)
         if checkpoint:
             restore(checkpoint, trainer.optimiser, trainer.reference)
         elif settings.use_vllm and settings.reference_samples and trainer.reference.cache:
@@ -51,7 +55,7 @@ def run_training(settings: TrainSettings) -> Path:
         with ranks.stops.listening():
             trainer.run()
         export(plan, policy, folder)
-        ranks.on_first(lambda: print_summary(folder))
+        ranks.on_first(lambda: _finish(plan, folder))
     return folder.path
 
 
@@ -60,6 +64,12 @@ def _open_folder(plan: Plan, folder: RunFolder, stack: ExitStack) -> Path | None
     checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).newest()
     folder.begin(as_recipe(plan.settings), plan.fingerprints(), read_progress(checkpoint).step)
     return checkpoint
+
+
+def _finish(plan: Plan, folder: RunFolder) -> None:
+    folder.mark_finished(plan.steps)
+    write_report([folder.path], folder.report)
+    print_summary(folder)
 
 
 def _check_shared(folder: RunFolder) -> None:

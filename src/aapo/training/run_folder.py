@@ -15,8 +15,8 @@ FORMAT_VERSION = 1
 MARKER = "run.json"
 
 # These change how long a run is, where and how it is computed, or what is logged; not what it learns.
-_HARMLESS = {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
-_HARMLESS |= {
+HARMLESS = {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
+HARMLESS |= {
     "device",
     "num_processes",
     "fsdp",
@@ -24,12 +24,12 @@ _HARMLESS |= {
     "micro_batch_tokens",
     "gradient_checkpointing",
 }
-_HARMLESS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization", "trust_remote_code"}
-_HARMLESS |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "data_dir"}
-_HARMLESS |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
+HARMLESS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization", "trust_remote_code"}
+HARMLESS |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
+HARMLESS |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
 # These are judged by the fingerprints of what they lead to.
-_HARMLESS |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
-_HARMLESS |= {"question_column", "answer_column"}
+HARMLESS |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
+HARMLESS |= {"question_column", "answer_column"}
 
 
 class RunFolder:
@@ -37,6 +37,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.config, self.metrics = self.path / "config.yaml", self.path / "metrics.jsonl"
         self.evals, self.checkpoints = self.path / "evals.jsonl", self.path / "checkpoints"
+        self.report = self.path / "report.html"
         self.final, self.adapter = self.path / "final", self.path / "adapter"
 
     def check_resumable(self, recipe: dict[str, Any], fingerprints: dict[str, str]) -> list[str]:
@@ -47,7 +48,7 @@ class RunFolder:
         changes = {name: f"{name} ({before[name]!r} -> {now!r})" for name, now in recipe.items() if before[name] != now}
         if _function_names(before) == _function_names(recipe):
             changes.pop("reward_funcs", None)  # the file may have moved
-        refused = [change for name, change in changes.items() if name not in _HARMLESS]
+        refused = [change for name, change in changes.items() if name not in HARMLESS]
         stored = json.loads((self.path / MARKER).read_bytes()).get("fingerprints", fingerprints)
         refused += [
             changes.get(name, f"the content of {name}") for name in stored if stored[name] != fingerprints[name]
@@ -79,6 +80,15 @@ class RunFolder:
             number = path.name.split(".")[0].split("-")[1]
             if path.name.endswith(PARTIAL) or (number.isdigit() and int(number) > step):
                 path.unlink()
+
+    def is_finished(self, steps: int) -> bool:
+        """Whether the model on disk was exported at that step."""
+        marker = self.path / MARKER
+        return marker.exists() and json.loads(marker.read_bytes()).get("exported_step") == steps
+
+    def mark_finished(self, steps: int) -> None:
+        marker = self.path / MARKER
+        write_atomically(marker, json.dumps({**json.loads(marker.read_bytes()), "exported_step": steps}))
 
     def write_rollouts(self, step: int, rows: Iterable[dict[str, Any]]) -> None:
         write_atomically(self.path / "rollouts" / f"step-{step:06d}.jsonl", json_lines(rows), durable=False)

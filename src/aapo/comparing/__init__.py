@@ -1,0 +1,1 @@
+"""`aapo compare`: a grid of settings, over seeds."""

@@ -1,0 +1,68 @@
+"""Running a comparison's cells, one after another, and setting their results side by side."""
+
+import gc
+import json
+from pathlib import Path
+from typing import Any
+
+from aapo.comparing.grids import folder_name, make_arms
+from aapo.comparing.table import comparison_table, summarise_arms
+from aapo.config.comparison import CompareSettings
+from aapo.config.recipes import merge_recipe
+from aapo.config.training import TrainSettings
+from aapo.console import notice
+from aapo.errors import AapoError
+from aapo.reporting.page import write_report
+from aapo.reporting.runs import Run
+from aapo.storage import check_folder, claim_folder, write_atomically
+from aapo.training.run_folder import RunFolder
+
+FORMAT_VERSION = 1
+MARKER = "compare.json"
+
+
+def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: dict[str, Any]) -> str:
+    arms = make_arms(comparison)
+    if "seed" in overrides:
+        raise AapoError("A comparison takes seeds, not seed.")
+    root = Path(overrides.get("output_dir") or f"runs/compare-{Path(recipe or 'aapo').stem}").expanduser()
+    # Seed by seed, so that a comparison stopped early is still a fair one.
+    cells = [
+        (
+            arm,
+            _cell(
+                recipe, {**overrides, **changes, "seed": seed, "output_dir": root / folder_name(arm) / f"seed-{seed}"}
+            ),
+        )
+        for seed in dict.fromkeys(comparison.seeds)
+        for arm, changes in arms.items()
+    ]
+    check_folder(root, MARKER, FORMAT_VERSION)
+    from aapo.training.plan import as_recipe, make_plan
+    from aapo.training.run import run_training
+
+    finished = []
+    for _, settings in cells:  # every cell is checked before the first one trains
+        plan, folder = make_plan(settings), RunFolder(settings.output_dir)
+        unchanged = folder.check_resumable(as_recipe(settings), plan.fingerprints()) == []
+        finished.append(unchanged and folder.is_finished(plan.steps))
+    with claim_folder(root, MARKER, FORMAT_VERSION):
+        for number, ((arm, settings), is_finished) in enumerate(zip(cells, finished, strict=True), 1):
+            notice(f"Run {number} of {len(cells)}: {arm}, seed {settings.seed}{', already finished' * is_finished}")
+            if not is_finished:
+                run_training(settings)
+                gc.collect()  # the next model must not load beside the last
+        runs = {arm: [Run.read(Path(settings.output_dir)) for own, settings in cells if own == arm] for arm in arms}
+        results = summarise_arms(runs)
+        write_atomically(
+            root / "results.json", json.dumps({"format_version": FORMAT_VERSION, "arms": results}, indent=2)
+        )
+        write_report([run.path for seeds in runs.values() for run in seeds], root / "report.html")
+    return f"{comparison_table(results)}\n\nThe report is {root / 'report.html'}"
+
+
+def _cell(recipe: str | None, overrides: dict[str, Any]) -> TrainSettings:
+    settings = TrainSettings.checked(merge_recipe(recipe, overrides))
+    if not settings.eval_dataset:
+        raise AapoError("A comparison needs held-out problems. Set eval_dataset.")
+    return settings

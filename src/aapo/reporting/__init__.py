@@ -1,0 +1,1 @@
+"""Showing a run: the HTML page, and outside trackers."""

@@ -1,0 +1,37 @@
+"""Saying in plain words when a run looks unwell."""
+
+from statistics import fmean
+
+from aapo.reporting.runs import Run
+
+_RECENT_STEPS = 10
+
+
+def concerns(run: Run) -> list[str]:
+    def recent(name: str) -> float:
+        return fmean(run.values(name)[-_RECENT_STEPS:] or [0])
+
+    found = []
+    if recent("zero_advantage") > 0.95:
+        found.append(
+            f"Little or no gradient: lately {recent('zero_advantage'):.0%} of samples have an advantage of 0. "
+            "The problems are too hard or too easy, or the reward does not tell answers apart."
+        )
+    if recent("truncated") > 0.5:
+        found.append(
+            f"Most answers are cut off: lately {recent('truncated'):.0%} reach max_completion_length, "
+            "so the reward sees unfinished text. Raise the limit if that is not intended."
+        )
+    early = fmean(run.values("entropy")[:_RECENT_STEPS] or [0])
+    if recent("entropy") < early / 5:
+        found.append(
+            f"Entropy is collapsing: from {early:.2f} to {recent('entropy'):.2f} nats a token, so the samples of a "
+            "prompt are nearly alike. Try a lower learning rate."
+        )
+    if timeouts := sum(run.values("grader_timeouts")):
+        found.append(f"The grader timed out on {timeouts:.0f} answers, which counted as wrong. See grader_timeout.")
+    if recent("logprob_gap") > 0.1:
+        found.append(
+            f"Sampler and trainer disagree by {recent('logprob_gap'):.2f} nats a token. See importance_weight_cap."
+        )
+    return found

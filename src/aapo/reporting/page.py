@@ -1,0 +1,69 @@
+"""`aapo report`: one HTML file that needs nothing else."""
+
+import json
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from plotly.offline import get_plotlyjs
+
+from aapo.errors import AapoError
+from aapo.reporting.charts import score_charts, training_charts
+from aapo.reporting.health import concerns
+from aapo.reporting.runs import Run, find_folders, group_seeds
+from aapo.storage import read_rows, write_atomically
+
+_ROLLOUT_BYTES = 12_000_000  # of the runs' files, over all runs
+_MOST_STEPS = 200
+_SIGNATURE = b'<meta name="generator" content="aapo">'
+_SAMPLE_FIELDS = ["completion", "finished", "reward", "ref_completion", "group_advantage", "margin", "advantage"]
+
+
+def write_report(paths: Sequence[str | Path], output: Path) -> None:
+    if output.is_dir() or (output.exists() and _SIGNATURE not in output.read_bytes()[:500]):
+        raise AapoError(f"{output} exists and is not a report. Set output to a new file.")
+    runs, results = find_folders(paths)
+    groups = group_seeds(runs)
+    data = {
+        "runs": [
+            _describe(run, label, _ROLLOUT_BYTES // len(runs)) for label, seeds in groups.items() for run in seeds
+        ],
+        "training": [figure for figure in training_charts(groups) if figure["data"]],
+        "scores": [figure for figure in score_charts(groups, results) if figure["data"]],
+    }
+    assets = files("aapo.reporting")
+    scripts = [
+        # With no "<" left, nothing in the data can end its element.
+        '<script type="application/json" id="data">' + json.dumps(data).replace("<", "\\u003c") + "</script>",
+        f"<script>{get_plotlyjs()}</script>",
+        f"<script>{(assets / 'page.js').read_text(encoding='utf-8')}</script>",
+    ]
+    page = (assets / "page.html").read_text(encoding="utf-8")
+    write_atomically(output, page.replace("<!-- scripts -->", "\n".join(scripts)))
+
+
+def _describe(run: Run, label: str, budget: int) -> dict[str, Any]:
+    paths = sorted(run.path.glob("rollouts/step-*.jsonl"))
+    largest = max((path.stat().st_size for path in paths), default=1)
+    count = max(1, min(len(paths), budget // max(largest, 1), _MOST_STEPS))
+    # Evenly spaced, counting back from the newest.
+    shown = [paths[-1 - index * (len(paths) - 1) // max(1, count - 1)] for index in range(count)] if paths else []
+    return {
+        "path": str(run.path),
+        "label": label,
+        "seed": run.settings["seed"],
+        "steps": len(run.metrics),
+        "max_steps": run.settings["max_steps"],
+        "concerns": concerns(run),
+        "logged": len(paths),
+        "rollouts": [{"step": int(path.stem[5:]), "groups": _groups(path)} for path in reversed(shown)],
+    }
+
+
+def _groups(path: Path) -> list[dict[str, Any]]:
+    groups: dict[int, dict[str, Any]] = {}
+    for row in read_rows(path):
+        group = groups.setdefault(row["group"], {name: row[name] for name in ("question", "answer", "ref_rewards")})
+        group.setdefault("samples", []).append({name: row[name] for name in _SAMPLE_FIELDS})
+    return list(groups.values())

@@ -1,0 +1,85 @@
+"""Run folders and evaluation folders, read for showing. A run may still be going."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from aapo.algorithms.presets import PRESETS
+from aapo.config.recipes import read_recipe
+from aapo.config.training import TrainSettings
+from aapo.errors import AapoError
+from aapo.evaluation import folder as evaluation
+from aapo.storage import check_folder, read_rows
+from aapo.training import run_folder
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Run:
+    path: Path
+    settings: dict[str, Any]
+    metrics: Rows
+    evals: Rows
+
+    @classmethod
+    def read(cls, path: Path) -> "Run":
+        check_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
+        folder = run_folder.RunFolder(path)
+        settings = TrainSettings.checked(read_recipe(folder.config)).model_dump()
+        return cls(path, settings, read_rows(folder.metrics), read_rows(folder.evals))
+
+    def values(self, name: str) -> list[float]:
+        return [row[name] for row in self.metrics if row.get(name) is not None]
+
+    def choices(self) -> dict[str, Any]:
+        """What sets this run apart from another, other than its seed."""
+        preset = asdict(PRESETS[self.settings["algorithm"]])
+        decisive = {*self.settings} - run_folder.HARMLESS - {"seed"} | {"model", "dataset"}
+        chosen = {name: value for name, value in self.settings.items() if name in decisive}
+        return {name: None if name in preset and preset[name] == value else value for name, value in chosen.items()}
+
+
+def find_folders(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
+    """The runs, and the results of the evaluations, at or below these paths."""
+    runs: dict[Path, Run] = {}
+    results: dict[Path, dict[str, Any]] = {}
+    for given in paths:
+        path = Path(given).expanduser()
+        folders = [
+            folder for folder in [path, *sorted(path.glob("*/")), *sorted(path.glob("*/*/"))] if _is_ours(folder)
+        ]
+        if not folders:
+            raise AapoError(f"{given} holds no run and no finished evaluation. Name the output_dir of one.")
+        for folder in folders:
+            if (folder / run_folder.MARKER).exists():
+                runs[folder.resolve()] = Run.read(folder)
+            else:
+                results[folder.resolve()] = _read_results(folder)
+    return list(runs.values()), list(results.values())
+
+
+def _is_ours(folder: Path) -> bool:
+    pairs = [(run_folder.MARKER, "config.yaml"), (evaluation.MARKER, "results.json")]
+    return any(all((folder / name).is_file() for name in pair) for pair in pairs)
+
+
+def _read_results(folder: Path) -> dict[str, Any]:
+    check_folder(folder, evaluation.MARKER, evaluation.FORMAT_VERSION)
+    try:
+        return json.loads((folder / "results.json").read_bytes())
+    except ValueError:
+        raise AapoError(f"{folder / 'results.json'} is damaged. Run that evaluation again.") from None
+
+
+def group_seeds(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    """Runs that differ only in their seed, under a label made of what differs between the groups."""
+    groups: dict[str, list[Run]] = {}
+    choices = [run.choices() for run in runs]
+    for run, own in zip(runs, choices, strict=True):
+        differing = [name for name in own if name != "algorithm" and any(other[name] != own[name] for other in choices)]
+        label = ", ".join([own["algorithm"], *(f"{name}={own[name]}" for name in differing if own[name] is not None)])
+        groups.setdefault(label, []).append(run)
+    return groups

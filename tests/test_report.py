@@ -1,0 +1,129 @@
+"""The report, in real Chromium."""
+
+import json
+import shutil
+import statistics
+
+import pytest
+from support import runs
+
+import aapo
+from aapo.reporting.health import concerns
+from aapo.reporting.runs import Run
+
+MARKUP = '</script><img src=x onerror="window.ran=1"><b>bold</b> <!-- scripts --> &amp;'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not shutil.which("chromium"):
+        pytest.skip("chromium is not on PATH")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+
+
+@pytest.fixture
+def report(browser, command, tmp_path):
+    """Opens the report of some folders. It must ask for nothing and raise nothing."""
+    page, faults = browser.new_page(offline=True), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda request: request.url.endswith("report.html") or faults.append(request.url))
+
+    def show(*folders):
+        assert command("report", *folders)[0] == 0
+        page.goto((tmp_path / "report.html").as_uri())
+        return page
+
+    yield show
+    page.close()
+    assert not faults
+
+
+def chart(page, title):
+    return page.locator(f'h3:text-is("{title}") + div').evaluate("plot => plot.data")
+
+
+def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, train, small, problems, tmp_path):
+    settings = {
+        "max_steps": 3,
+        "eval_dataset": problems,
+        "num_generations_eval": 4,
+        "reward_funcs": ["accuracy", *small["reward_funcs"]],
+    }
+    seeds = [train(f"all/aapo-{seed}", seed=seed, **settings) for seed in (0, 1)]
+    train("all/gpg", algorithm="gpg", **settings)
+    aapo.evaluate(
+        small["model"], problems, max_completion_length=4, num_generations=2, output_dir=tmp_path / "all/eval"
+    )
+    page = report(tmp_path / "all")
+    band, mean, *others = chart(page, "Reward")
+    rewards = list(zip(*([row["reward"] for row in runs.metrics(run)] for run in seeds), strict=True))
+    assert mean["y"] == pytest.approx(list(map(statistics.mean, rewards)), rel=1e-4)
+    assert band["y"] == pytest.approx([*map(max, rewards), *map(min, reversed(rewards))], rel=1e-4)
+    assert [trace["name"] for trace in (mean, *others) if "name" in trace] == [
+        "aapo: policy",
+        "aapo: reference",
+        "gpg: policy",
+    ]
+    assert [trace["x"] for trace in chart(page, "problems: pass@k")] == [[1, 2, 4], [1, 2, 4], [1, 2]]
+    assert all(trace["error_y"]["array"][0] > 0 for trace in chart(page, "Latest scores (pass@1)"))
+    assert page.locator(".charts h3").count() == page.locator(".js-plotly-plot").count() == 13
+
+
+def test_the_browser_shows_both_answers_and_text_stays_text(report, train):
+    run = train(max_steps=2)
+    samples = [{**row, "completion": MARKUP, "question": MARKUP} for row in runs.rollouts(run)]
+    runs.write_rows(run / "rollouts/step-000001.jsonl", samples)
+    page = report(run, train("other", system_prompt="<b>x</b>"))
+    page.select_option("#step", "1")
+    page.select_option("#prompt", index=1)
+    for shown, sample in zip(page.locator("#samples tbody tr").all(), runs.groups(run)[1], strict=True):
+        policy, reward, reference, *numbers = shown.locator("td").all_text_contents()
+        assert policy.removesuffix(" [cut off]") == MARKUP and reference == sample["ref_completion"]
+        expected = [sample[name] for name in ("reward", "ref_reward", "group_advantage", "margin", "advantage")]
+        assert list(map(float, [reward, *numbers])) == pytest.approx(expected, abs=1e-3)
+    assert page.evaluate("window.ran") is None and page.locator("img, b").count() == 0
+    assert "aapo, system_prompt=<b>x</b>" in page.locator(".legendtext").all_text_contents()
+
+
+def test_a_run_of_2000_steps_that_is_still_going(report, train, tmp_path):
+    run = train()
+    (first,) = runs.rows(run / "metrics.jsonl")
+    runs.write_rows(
+        run / "metrics.jsonl", [{**first, "step": step, "loss": step, "zero_advantage": 1} for step in range(1, 2001)]
+    )
+    with (run / "metrics.jsonl").open("a") as log:
+        log.write('{"step": 2001, "lo')
+    for step in range(2, 2001):
+        shutil.copy(run / "rollouts/step-000001.jsonl", run / f"rollouts/step-{step:06d}.jsonl")
+    page = report(run)
+    (loss,) = chart(page, "Loss")
+    assert len(loss["y"]) == 400 and loss["y"][-1] == 1998
+    assert page.input_value("#step") == "2000" and "200 of the 2000" in page.text_content("#thinned")
+    assert "Little or no gradient" in page.text_content("#runs")
+
+
+@pytest.mark.parametrize(
+    ("late", "words"),
+    [
+        ({}, None),
+        ({"zero_advantage": 1}, "no gradient"),
+        ({"truncated": 0.8}, "cut off"),
+        ({"entropy": 0.05}, "collapsing"),
+        ({"grader_timeouts": 1}, "timed out on 10"),
+    ],
+)
+def test_an_unwell_run_is_named(late, words, tmp_path):
+    well = {"zero_advantage": 0.3, "truncated": 0.1, "entropy": 1.0, "grader_timeouts": 0}
+    found = concerns(Run(tmp_path, {}, [well] * 10 + [{**well, **late}] * 10, []))
+    assert [words in concern for concern in found] == [True] * bool(words)
+
+
+def test_a_report_overwrites_only_a_report(command, train, tmp_path):
+    run = train()
+    assert command("report", run, "--output", run / "report.html")[0] == 0
+    assert "is not a report" in command("report", run, "--output", run / "metrics.jsonl")[2]
+    assert "holds no run" in command("report", tmp_path / "nothing")[2]
+    assert json.loads((run / "metrics.jsonl").read_text())["step"] == 1
