@@ -131,6 +131,12 @@ def trl_steps(workload: Workload, dtype: str, reward: str, scratch: str, micro_b
     trainer = GRPOTrainer(
         workload.model, timed("reward", score), config, train_dataset=Dataset.from_list(rows), callbacks=[Turns()]
     )
+    if config.use_vllm:  # it compiles on first use, which is start-up and not a step's cost
+        from vllm import SamplingParams
+
+        trainer.vllm_generation.llm.generate(
+            ["Warm up."] * workload.prompts, SamplingParams(n=workload.group, max_tokens=4)
+        )
     trainer._generate = timed("sampling", trainer._generate)
     trainer.train()
 

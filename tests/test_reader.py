@@ -140,7 +140,8 @@ def test_no_row_is_dropped_without_a_count_and_a_reason(command, tmp_path):
     )
     code, printed, notices = command("data", "a.jsonl")
     assert code == 0 and json.loads(printed) == {"prompt": PAIRS[0][0], "answer": "025"}
-    assert "1 row (row 2): the question is empty" in notices and "2 rows (rows 3, 4): the answer is empty" in notices
+    assert "1 row (row 2): the question is empty" in notices and "1 row (row 4): the answer is empty" in notices
+    assert "1 row (row 3): the question or the answer is missing" in notices
 
 
 BAD = {
@@ -156,6 +157,7 @@ BAD = {
     "long.jsonl": ('{"question": "' + "a" * 17_000_000, "over 16,000,000 characters"),
     "empty.jsonl": ("", "no rows"),
     "mixed.csv": ("question,answer\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3, is not UTF-8"),
+    "stray.csv": ("question,answer\nRoë ".encode() + b"\xe9,1\n", "line 2, is not UTF-8, though"),
     "cut.jsonl.gz": (gzip.compress(JSONL.encode())[:-9], "cannot be read"),
     "cut.parquet": (b"PAR1 and no more", "damaged"),
     "cut.xlsx": (b"PK\x03\x04 and no more", "not a readable xlsx"),
@@ -168,6 +170,10 @@ def test_what_is_ambiguous_or_broken_is_named(name, command, tmp_path):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     code, printed, error = command("data", name)
     assert (code, printed) == (1, "") and name in error and message in error
+
+
+def test_an_incomplete_first_row_does_not_hide_the_rest():
+    assert read([{"answer": "1"}, *ROWS]) == PAIRS
 
 
 def test_a_decimal_comma_is_pointed_out(command, tmp_path):

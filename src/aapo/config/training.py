@@ -61,7 +61,9 @@ class TrainSettings(ModelSettings):
     margin_high: float = setting(0.28, "Upper clip of the margin")
     num_reference_generations: int | None = setting(None, "Reference samples of a prompt; else G", ge=1)
     reference_update_steps: int = setting(0, "Replace the reference by the policy this often; 0 is never", ge=0)
-    reference_cache: Annotated[PathText | None, _OffIsNone] = setting("auto", "Folder of the reference cache; none turns it off")
+    reference_cache: Annotated[PathText | None, _OffIsNone] = setting(
+        "auto", "Folder of the reference cache; none turns it off"
+    )
     reuse_reference: bool = setting(False, "Use the first epoch's reference samples in every epoch")
     num_iterations: int = setting(1, "Updates on each batch", ge=1)
     max_sampling_rounds: int = setting(10, "Most rounds of dynamic sampling in a step", ge=1)

@@ -13,6 +13,8 @@ from aapo.data.sources import Location, read_source
 from aapo.errors import AapoError
 from aapo.grading.normalise import gold_fault
 
+_COLUMNS_WITHIN = 100  # rows
+
 
 @dataclass(frozen=True, slots=True)
 class Problem:
@@ -76,18 +78,19 @@ def load_problems(
     found = ProblemSet(str(location))
     # Rows of one file can differ in their fields, so each set of fields is looked at once.
     layouts: dict[tuple[str, ...], columns.Columns] = {}
+    first_failure = None
     for number, row in read_source(location, known):
+        if tuple(row) not in layouts:
+            try:
+                layouts[tuple(row)] = columns.detect_columns(row, question_column, answer_column, needs_answer)
+            except AapoError as error:
+                first_failure = first_failure or AapoError(f"{location}, row {number}: {error}")
+                if not layouts and number > _COLUMNS_WITHIN:
+                    break
+                found.leave_out(number, "the question or the answer is missing")
+                continue
+        layout = layouts[tuple(row)]
         try:
-            layout = layouts.get(tuple(row))
-            if layout is None:
-                try:
-                    layout = columns.detect_columns(row, question_column, answer_column, needs_answer)
-                except AapoError:
-                    if not layouts:
-                        raise
-                    layout = next(iter(layouts.values()))
-                else:
-                    layouts[tuple(row)] = layout
             prompt = columns.read_prompt(row, layout)
             golds = _read_golds(columns.cell(row, layout.answer), needs_answer)
         except AapoError as error:
@@ -97,6 +100,8 @@ def load_problems(
             found.leave_out(number, fault)
             continue
         found.problems.append(Problem(prompt, golds, row, number))
+    if first_failure and not layouts:
+        raise first_failure
     if needs_answer:
         _point_out_lists(found)
     return found

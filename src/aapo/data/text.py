@@ -79,23 +79,29 @@ def _detect_encoding(file: IO[bytes], path: Path) -> str:
         raise AapoError(f"{path} is not a text file. Save it as JSONL, CSV, xlsx or Parquet.")
 
     file.seek(0)
-    line, utf8_line, run = 1, 0, 0
+    line, run, has_utf8 = 1, 0, False
     while block := file.read(_BLOCK) + file.readline(_BLOCK):
         try:
             decoded, used = codecs.utf_8_decode(block, "strict", len(block) < 2 * _BLOCK)
         except UnicodeDecodeError as error:
             line += block.count(b"\n", 0, error.start)
-            if utf8_line or not block[: block.rfind(b"\n", 0, error.start) + 1].isascii():
+            if has_utf8 or _is_mostly_utf8(block):
                 raise AapoError(
-                    f"{path}, line {line}, is not UTF-8, but earlier lines are. Mend that line, or set encoding."
+                    f"{path}, line {line}, is not UTF-8, though the rest is. Mend that line, or set encoding."
                 ) from None
             return _guess_code_page(block, f"{path}, line {line},")
         run = 0 if b"\n" in block or b"\r" in block else run + len(block)
         if used < len(block) or run > MAX_ROW_CHARACTERS:
             break  # one enormous line: reading it will judge it
-        utf8_line = utf8_line or (0 if decoded.isascii() else line)
+        has_utf8 = has_utf8 or not decoded.isascii()
         line += block.count(b"\n")
     return "utf-8"
+
+
+def _is_mostly_utf8(block: bytes) -> bool:
+    text = block.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - bad >= bad
 
 
 def _guess_code_page(block: bytes, place: str) -> str:

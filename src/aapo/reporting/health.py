@@ -4,7 +4,7 @@ from statistics import fmean
 
 from aapo.reporting.runs import Run
 
-_RECENT_STEPS = 10
+_FIRST_STEPS, _RECENT_STEPS = 3, 10
 
 
 def concerns(run: Run) -> list[str]:
@@ -22,7 +22,7 @@ def concerns(run: Run) -> list[str]:
             f"Most answers are cut off: lately {recent('truncated'):.0%} reach max_completion_length, "
             "so the reward sees unfinished text. Raise the limit if that is not intended."
         )
-    early = fmean(run.values("entropy")[:_RECENT_STEPS] or [0])
+    early = fmean(run.values("entropy")[:_FIRST_STEPS] or [0])
     if recent("entropy") < early / 5:
         found.append(
             f"Entropy is collapsing: from {early:.2f} to {recent('entropy'):.2f} nats a token, so the samples of a "

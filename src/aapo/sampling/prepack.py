@@ -34,9 +34,9 @@ def prepack(model: Any) -> None:
 class _Product:
     def __init__(self, linears: Sequence[nn.Linear]) -> None:
         self.sizes = [linear.out_features for linear in linears]
-        weight = torch.cat([linear.weight.data for linear in linears]) if len(linears) > 1 else linears[0].weight
+        weight = torch.cat([linear.weight.detach() for linear in linears]) if len(linears) > 1 else linears[0].weight
         self.weight = torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS)
-        biases = [weight.new_zeros(one.out_features) if one.bias is None else one.bias for one in linears]
+        biases: list[Tensor] = [weight.new_zeros(one.out_features) if one.bias is None else one.bias for one in linears]
         self.bias = torch.cat(biases) if any(one.bias is not None for one in linears) else None
         self.input: Tensor | None = None
         self.outputs: dict[int, Tensor] = {}
