@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from aapo.data.formats import Row, column_key, is_blank
+from aapo.data.rows import Row, column_key, is_blank
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.extract import boxes
 

@@ -8,7 +8,7 @@ from aapo.config.base import ReaderSettings
 from aapo.console import notice
 from aapo.data import columns
 from aapo.data.columns import Prompt
-from aapo.data.formats import Row, column_key
+from aapo.data.rows import Row, column_key
 from aapo.data.sources import Location, read_source
 from aapo.errors import AapoError
 from aapo.grading.normalise import gold_fault

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from aapo.data import arithmetic
-from aapo.data.formats import SUFFIXES, NumberedRows, check_row, read_file
+from aapo.data.formats import SUFFIXES, read_file
+from aapo.data.rows import NumberedRows, check_row
 from aapo.data.text import MAX_ROW_CHARACTERS, read_text
 from aapo.errors import AapoError, did_you_mean, summarise
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from aapo.config.evaluation import EvalSettings
-from aapo.data.formats import read_cells
 from aapo.data.sources import Location, read_source
+from aapo.data.tables import read_cells
 from aapo.data.text import read_lines
 from aapo.errors import AapoError
 from aapo.evaluation import intervals

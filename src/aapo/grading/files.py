@@ -8,8 +8,8 @@ from typing import Any
 from aapo.config.evaluation import GradeSettings
 from aapo.console import notice, progress
 from aapo.data import columns
-from aapo.data.formats import Row, column_key, is_blank
 from aapo.data.problems import describe_rows
+from aapo.data.rows import Row, column_key, is_blank
 from aapo.data.sources import Location, read_source
 from aapo.errors import AapoError
 from aapo.grading.grader import Grader, Verdict

@@ -1,0 +1,45 @@
+"""What a row is, and the limits on one."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from aapo.data.text import MAX_ROW_CHARACTERS
+from aapo.errors import AapoError
+
+Row = dict[str, Any]
+NumberedRows = Iterator[tuple[int, Row]]
+
+MAX_DEPTH = 32
+
+
+def column_key(name: object) -> str:
+    """A header without its case and spacing: ' Final Answer' is final_answer."""
+    return re.sub(r"[\s_-]+", "_", str(name).strip().lower())
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or cell != cell or (isinstance(cell, str) and not cell.strip())
+
+
+def check_row(row: object, origin: object, number: int, limit: int = MAX_ROW_CHARACTERS) -> Row:
+    if not isinstance(row, dict):
+        raise AapoError(f"{origin}, row {number}, is not an object with named fields: {row!r:.60}")
+    size, level = 0, list(row.values())
+    for _ in range(MAX_DEPTH):
+        below: list[Any] = []
+        for value in level:
+            if isinstance(value, str | bytes):
+                size += len(value)
+            elif isinstance(value, dict | list | tuple):
+                size += len(value)
+                below += value.values() if isinstance(value, dict) else value
+            if size > limit:
+                raise AapoError(f"{origin}, row {number}, has over {limit:,} characters, the limit. Shorten it.")
+        if not (level := below):
+            return row
+    raise too_deep(origin, number)
+
+
+def too_deep(origin: object, number: int) -> AapoError:
+    return AapoError(f"{origin}, row {number}, is nested over {MAX_DEPTH} levels deep, the limit. Flatten it.")
