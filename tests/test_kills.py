@@ -34,7 +34,9 @@ def test_pitfall_25_a_run_killed_at_24_random_moments_ends_as_an_unbroken_one(sm
             wait_for(lambda: written("checkpoints/*.partial"))
         else:
             wait_for(lambda: written("config.yaml"))
-            time.sleep(generator.uniform(0, 0.7))
+            # At a random time, but before a fast machine could finish the run.
+            deadline, too_far = time.time() + generator.uniform(0, 0.7), run / f"rollouts/step-{5 * kill + 5:06d}.jsonl"
+            wait_for(lambda deadline=deadline, too_far=too_far: time.time() > deadline or too_far.exists())
         process.kill()
         assert processes.finish([process]) == [-9], (tmp_path / "run.log").read_text()
         in_a_save += any(run.glob("checkpoints/*.partial"))

@@ -133,3 +133,14 @@ def test_one_flag_starts_ranks_and_a_signal_to_the_launcher_saves(small, tmp_pat
         message = run.communicate(timeout=100)[1]
     assert run.returncode == 143 and "is saved" in message and "Traceback" not in message
     assert len(list(tmp_path.glob("runs/r/checkpoints/*/shard-*"))) == 2
+
+
+def test_two_torchrun_nodes_make_one_run(small, tmp_path):
+    recipe = runs.write_recipe(tmp_path / "r.yaml", {**small, "fsdp": True})
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes", "2", "--master-addr", "127.0.0.1"]
+    nodes = [
+        subprocess.Popen([*torchrun, "--master-port", "29733", "--node-rank", rank, "-m", "aapo", "train", recipe])
+        for rank in "01"
+    ]
+    assert [node.wait(200) for node in nodes] == [0, 0]
+    assert len(list(tmp_path.glob("runs/r/checkpoints/*/shard-*"))) == 2

@@ -38,7 +38,7 @@ def _before_and_after(folder: RunFolder, first: dict[str, Any], last: dict[str, 
         lines.append(f"  {label:7} {headline(summary)}; cut off {summary['truncated']['value']:.0%}")
     if "pass@1" in first and first["truncated"]["value"] > 0.5:
         lines.append(
-            "  Most early answers were cut off, so much of any gain may be learning to answer\n"
+            "  Most early answers were cut off, so part of any gain is learning to answer\n"
             "  in form and in time, rather than new skill."
         )
     if before and after:
