@@ -25,7 +25,7 @@ FAST = {
     "llama": {"tie_word_embeddings": True},
     "qwen2": {},
     "qwen3": {"head_dim": 16},
-    "mistral": {"sliding_window": 5},
+    "mistral": {"sliding_window": 5, "head_dim": 16},
     "gemma2": {
         "head_dim": 8,
         "sliding_window": 6,

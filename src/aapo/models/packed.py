@@ -139,7 +139,9 @@ class _CpuAttention(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        query, key, value, output, logsum_TH = ctx.saved_tensors
+        # The kernel's backward pass is up to five times slower in bfloat16.
+        *saved, logsum_TH = ctx.saved_tensors
+        gradient, query, key, value, output = (one.to(logsum_TH.dtype) for one in (gradient, *saved))
         totals = [states.new_zeros(states.shape) for states in (query, key, value)]
         calls = [(rows, rows, batch, True) for rows, batch in _causal_runs(ctx.spans)]
         calls += [(rows, prompt, 1, False) for rows, prompt in _prompt_reads(ctx.spans)]

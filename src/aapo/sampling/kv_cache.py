@@ -8,6 +8,7 @@ from torch import Tensor
 
 from aapo.models.attention import Scoring
 from aapo.models.packed import Branches, Pack
+from aapo.sampling.cpu_decode import Kernel, find_kernel
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Decode:
         return self.prompt_lengths + self.columns
 
     def attend(self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+        if scoring.softcap is None and (kernel := find_kernel(query_THD, key_TKD, value_TKD)):
+            return self._attend_by(kernel, layer, [query_THD, key_TKD, value_TKD], scoring)
         keys, values = (stored[: len(self.rows), :, : self.row_tokens] for stored in self.cache.rows[layer])
         prompt_keys, prompt_values = (
             stored[: self.slot_count, :, : self.prompt_tokens] for stored in self.cache.prompts[layer]
@@ -108,6 +111,16 @@ class Decode:
         weights = (scoring.capped(scores) + self._bias(scoring.window)).softmax(-1).to(values.dtype)
         on_prompt, on_row = weights.split([self.prompt_tokens, self.row_tokens], -1)
         return (on_row @ values + self._by_prompt(on_prompt, prompt_values)).flatten(1, 2)
+
+    def _attend_by(self, kernel: Kernel, layer: int, states: list[Tensor], scoring: Scoring) -> Tensor:
+        query, key, value = (one.contiguous() for one in states)
+        rooms = self.cache.shape.prompt_tokens, self.cache.shape.row_tokens
+        scratch = torch.empty(*key.shape[:2], sum(rooms), dtype=torch.float32)
+        output = torch.empty(query.shape, dtype=torch.float32)
+        tensors = [self.slots, self.prompt_lengths, self.columns, query, key, value]
+        tensors += [*self.cache.prompts[layer], *self.cache.rows[layer], scratch, output]
+        kernel(len(query), *rooms, scoring.window or 0, scoring.scale, *(one.data_ptr() for one in tensors))
+        return output.to(value.dtype)
 
     def _by_prompt(self, left_TKRX: Tensor, right_SKXY: Tensor) -> Tensor:
         """Multiply each row by its own prompt's matrix."""
