@@ -42,4 +42,4 @@ bench: setup .venv-vllm/ready
 	$(BIN)/python benchmarks/speed.py
 
 bench-short: setup
-	$(BIN)/python benchmarks/speed.py --short --steps 2 --parts dense
+	$(BIN)/python benchmarks/speed.py --short --steps 2 --parts step

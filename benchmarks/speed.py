@@ -48,25 +48,27 @@ class Bench:
             found |= take_turns({f"{sampler}, {size}": self.trl(workload, "dense", sampler, size)}, 1)
         self.show("TRL's sampler and micro-batch", found)
         self.trl_sampler = min(found, key=lambda name: found[name].values("sampling")).split(", ")[0]
-        self.trl_micro_batch = int(min(found, key=lambda name: found[name].values("update")).split(", ")[1])
+        best = int(min(found, key=lambda name: found[name].values("update")).split(", ")[1])
+        # As many tokens a pass: the main workload's sequences are over twice as long as the trials'.
+        self.trl_micro_batch = best if self.workload.tokens == workload.tokens else max(1, best // 2)
 
-    def dense(self) -> None:
+    def step(self) -> None:
+        """TRL computes every sample whatever its reward, so one arm of it serves all three rows."""
         arms = {
-            "TRL GRPO": self.trl(self.workload, "dense"),
+            "TRL GRPO": self.trl(self.workload, "accuracy"),
+            "GRPO, all with a gradient": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
+            "GRPO, accuracy": self.arm("aapo", self.workload, reward="accuracy", algorithm="grpo"),
+            "AAPO, accuracy, cold cache": self.arm("aapo", self.workload, reward="accuracy"),
+        }
+        self.show("A step", take_turns(arms, self.steps))
+
+    def cache(self) -> None:
+        arms = {
             "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
             "AAPO, warm cache": self.arm("aapo", self.workload, reward="dense", warm_steps=self.steps),
         }
-        arms = take_turns(arms, self.steps)
-        self.show("Every sample has a gradient", arms)
+        self.show("Every sample has a gradient", take_turns(arms, self.steps))
         print("AAPO's time over GRPO's:", ratios(arms["AAPO, warm cache"], arms["GRPO"], "step"))
-
-    def accuracy(self) -> None:
-        arms = {
-            "TRL GRPO": self.trl(self.workload, "accuracy"),
-            "GRPO": self.arm("aapo", self.workload, reward="accuracy", algorithm="grpo"),
-            "AAPO, cold cache": self.arm("aapo", self.workload, reward="accuracy"),
-        }
-        self.show("Accuracy reward", take_turns(arms, self.steps))
 
     def sampling(self) -> None:
         engines = ("aapo", "generate", "vllm")
@@ -137,7 +139,7 @@ def print_table(title: str, rows: list[Any], headers: Any) -> None:
     print(f"\n{title}\n\n{tabulate(rows, headers, tablefmt='github', disable_numparse=True)}", flush=True)
 
 
-PARTS = ["tune", "dense", "accuracy", "sampling", "shapes", "growth"]
+PARTS = ["tune", "step", "cache", "sampling", "shapes", "growth"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
