@@ -14,14 +14,18 @@ from aapo.sampling.protocol import Options, Request, sample
 pytestmark = pytest.mark.slow
 
 
+def varied(completion_ids, **_):
+    """Sixteen tokens solve nothing, so accuracy alone would leave no gradient."""
+    return [sum(ids) % 101 / 101 for ids in completion_ids]
+
+
 @pytest.mark.parametrize("name", ["gsm8k/train.jsonl", "simplelr_qwen_level3to5/train.parquet"])
 def test_it_trains_on_real_data_as_the_paper_says(name, real_model, data, tmp_path):
     batch = {"prompts_per_step": 2, "num_generations": 3, "max_completion_length": 16, "max_steps": 2}
-    rewards = ["accuracy", f"{runs.REWARDS}:noisy"]
     run = aapo.train(
         model=real_model,
         dataset=data / name,
-        reward_funcs=rewards,
+        reward_funcs=["accuracy", varied],
         dtype="float32",
         output_dir=tmp_path / "run",
         **batch,
