@@ -12,6 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from aapo.models import head, packed
 from aapo.models.attention import Scoring
+from aapo.models.probe import enable_fast_path
 from aapo.models.recompute import recompute_elementwise
 from aapo.training.micro_batches import Example, cut, share_out
 
@@ -32,6 +33,14 @@ def test_pitfalls_3_and_24_every_architecture_follows_the_paper(kind, train, mod
     assert ("plain path" in capsys.readouterr().err) == (kind in tiny.PLAIN)
     assert_follows_the_paper(run, model_folder(kind), temperature=0.7)
     assert runs.metrics(run)[0]["logprob_gap"] < 1e-4
+
+
+@pytest.mark.parametrize("kind", [*tiny.FAST, *tiny.PLAIN])
+def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
+    touchy = model_folder(kind, num_hidden_layers=30, initializer_range=0.6)
+    model = tiny.load_plainly(touchy).bfloat16()
+    assert enable_fast_path(model) == (kind in tiny.FAST)
+    assert {weight.dtype for weight in model.parameters()} == {torch.bfloat16}
 
 
 @pytest.mark.parametrize("kind", ["llama", "mistral"])

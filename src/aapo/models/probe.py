@@ -1,9 +1,11 @@
 """Deciding, by trying it, whether the fast path computes what the model itself computes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from aapo.console import notice
 from aapo.errors import summarise
@@ -22,7 +24,8 @@ def enable_fast_path(model: Any) -> bool:
         with torch.no_grad():
             _check_config(model)
             _check_head(model)
-            _check_packing(model)
+            with _InFloat32():
+                _check_packing(model)
     except Exception as error:  # an architecture that we cannot serve may fail in any way
         if is_out_of_memory(error):
             raise
@@ -60,6 +63,16 @@ def _check_head(model: Any) -> None:
         raise NotImplementedError("it transforms its logits in a way that we do not know")
 
 
+class _InFloat32(TorchFunctionMode):
+    """Widens each weight as it is used. In bfloat16, rounding alone can move a real model's output by a tenth."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def widen(value: Any) -> Any:
+            return value.float() if isinstance(value, Tensor) and value.dtype == torch.bfloat16 else value
+
+        return func(*map(widen, args), **{name: widen(value) for name, value in (kwargs or {}).items()})
+
+
 class _WatchedPack(Pack):
     def __init__(self, device: torch.device) -> None:
         super().__init__([_TREE], device)
@@ -81,8 +94,7 @@ def _check_packing(model: Any) -> None:
     model.config._attn_implementation = IMPLEMENTATION
     pack = _WatchedPack(model.device)
     hidden = run_backbone(model, pack.tokens, pack.positions, pack)[pack.predictors].float()
-    tolerance = 1e-4 if model.dtype == torch.float32 else 0.1
-    if not (hidden - expected).norm() <= tolerance * expected.norm():
+    if not (hidden - expected).norm() <= 1e-3 * expected.norm():
         raise NotImplementedError("packed sequences change its output")
 
     # A window that lives only in the model's mask would not show on so short an input.
