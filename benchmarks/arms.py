@@ -106,6 +106,8 @@ def trl_steps(workload: Workload, dtype: str, reward: str, scratch: str, micro_b
             hand_over(step=step, reference=0, update=step - report["sampling"] - report["reward"], **report)
             self.start = time.perf_counter()
 
+    # Unless asked otherwise, the same weight and optimiser precision as ours.
+    loading = {"dtype": options.pop("weights", "float32"), "attn_implementation": options.pop("attention")}
     batch = workload.prompts * workload.group
     micro_batch = min(micro_batch, batch)
     config = GRPOConfig(
@@ -121,7 +123,7 @@ def trl_steps(workload: Workload, dtype: str, reward: str, scratch: str, micro_b
         max_steps=1000,
         shuffle_dataset=False,
         bf16=dtype == "bfloat16",
-        model_init_kwargs={"dtype": "float32"},  # the same weight and optimiser precision as ours
+        model_init_kwargs=loading,
         use_cpu=not torch.cuda.is_available(),
         save_strategy="no",
         report_to="none",
@@ -149,12 +151,12 @@ def chat(row: dict[str, str]) -> list[dict[str, str]]:
     return [{"role": "user", "content": row["question"]}]
 
 
-def sampling(workload: Workload, dtype: str, scratch: str, engine: str) -> None:
+def sampling(workload: Workload, dtype: str, scratch: str, engine: str, **options: Any) -> None:
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(workload.model, padding_side="left")
     generate = {"aapo": aapo_sampler, "generate": transformers_sampler, "vllm": vllm_sampler}[engine](
-        workload, dtype, tokenizer
+        workload, dtype, tokenizer, **options
     )
     prompts = [
         tokenizer.apply_chat_template(chat(row), add_generation_prompt=True)["input_ids"] for row in problems(workload)
@@ -188,12 +190,13 @@ def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
     return generate
 
 
-def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
+def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any, attention: str) -> Generate:
     from transformers import AutoModelForCausalLM
 
     from aapo.models.device import choose_device
 
-    model = AutoModelForCausalLM.from_pretrained(workload.model, dtype=dtype).to(choose_device("auto"))
+    model = AutoModelForCausalLM.from_pretrained(workload.model, dtype=dtype, attn_implementation=attention)
+    model.to(choose_device("auto"))
 
     def generate(prompts: list[list[int]], limit: int) -> int:
         batch = tokenizer.pad({"input_ids": prompts}, return_tensors="pt").to(model.device)

@@ -22,12 +22,21 @@ TRL_SAMPLERS = {
     "continuous-batching": {"use_transformers_continuous_batching": True},
     "vllm": {"use_vllm": True, "vllm_max_model_length": 4096, "vllm_importance_sampling_correction": False},
 }
+TRL_TRIALS = [
+    ("generate", "sdpa", 8),
+    ("generate", "eager", 8),
+    ("generate", "eager", 16),
+    ("static-cache", "eager", 8),
+    ("continuous-batching", "sdpa", 8),
+    ("vllm", "eager", 8),
+]
 
 
 class Bench:
     def __init__(self, arguments: argparse.Namespace, scratch: Path) -> None:
         self.scratch, self.steps = scratch, arguments.steps
         self.trl_sampler, self.trl_micro_batch = arguments.trl_sampler, arguments.trl_micro_batch
+        self.attention = arguments.attention
         self.device = choose_device("auto")
         self.dtype = str(choose_dtype(arguments.dtype, self.device)).removeprefix("torch.")
         self.workload = make_workload("brief" if arguments.short else "main", scratch)
@@ -37,20 +46,22 @@ class Bench:
 
     def trl(self, workload: Workload, reward: str, sampler: str = "", micro_batch: int = 0, **options: Any) -> Arm:
         sampler = sampler or self.trl_sampler
-        options = {"micro_batch": micro_batch or self.trl_micro_batch, **TRL_SAMPLERS[sampler], **options}
-        return self.arm("trl", workload, sampler == "vllm", reward=reward, **options)
+        chosen = {"micro_batch": micro_batch or self.trl_micro_batch, "attention": self.attention}
+        return self.arm("trl", workload, sampler == "vllm", reward=reward, **chosen | TRL_SAMPLERS[sampler] | options)
 
     def tune(self) -> None:
-        """Find TRL's fastest sampler and micro-batch, which the later parts then use. Each trial tries one of both."""
+        """Find TRL's fastest configuration, which the later parts then use."""
         workload, found = make_workload("brief", self.scratch), {}
-        trials = [("generate", 8), ("static-cache", 4), ("continuous-batching", 16), ("vllm", 2), ("generate", 32)]
-        for sampler, size in trials:
-            found |= take_turns({f"{sampler}, {size}": self.trl(workload, "dense", sampler, size)}, 1)
-        self.show("TRL's sampler and micro-batch", found)
-        self.trl_sampler = min(found, key=lambda name: found[name].values("sampling")).split(", ")[0]
-        best = int(min(found, key=lambda name: found[name].values("update")).split(", ")[1])
+        for sampler, attention, size in TRL_TRIALS:
+            arm = self.trl(workload, "dense", sampler, size, attention=attention)
+            found |= take_turns({f"{sampler}, {attention}, {size}": arm}, 1)
+        self.trl_sampler, self.attention, best = min(found, key=lambda name: found[name].values("step")).split(", ")
+        # Shown but never chosen: such weights round away an update of 1e-6.
+        rounded = self.trl(workload, "dense", micro_batch=int(best), weights="bfloat16")
+        found |= take_turns({"the fastest, with bfloat16 weights": rounded}, 1)
+        self.show("TRL's sampler, attention and micro-batch", found)
         # As many tokens a pass: the main workload's sequences are over twice as long as the trials'.
-        self.trl_micro_batch = best if self.workload.tokens == workload.tokens else max(1, best // 2)
+        self.trl_micro_batch = int(best) if self.workload.tokens == workload.tokens else max(1, int(best) // 2)
 
     def step(self) -> None:
         """TRL computes every sample whatever its reward, so one arm of it serves all three rows."""
@@ -71,10 +82,12 @@ class Bench:
         print("AAPO's time over GRPO's:", ratios(arms["AAPO, warm cache"], arms["GRPO"], "step"))
 
     def sampling(self) -> None:
-        engines = ("aapo", "generate", "vllm")
-        arms = take_turns(
-            {name: self.arm("sampling", self.workload, name == "vllm", engine=name) for name in engines}, self.steps
-        )
+        engines = {"aapo": {}, "generate": {"attention": self.attention}, "vllm": {}}
+        arms = {
+            name: self.arm("sampling", self.workload, name == "vllm", engine=name, **options)
+            for name, options in engines.items()
+        }
+        arms = take_turns(arms, self.steps)
         rows = [
             [name, spread(arm.values("tokens"), 0), spread(arm.values("rate"), 0), ratios(arms["aapo"], arm, "rate")]
             for name, arm in arms.items()
@@ -148,6 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("--short", action="store_true", help="completions of 48 tokens, not 256")
     parser.add_argument("--dtype", default="auto", choices=["auto", "float32", "bfloat16"])
     parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="unless tune finds it")
+    parser.add_argument("--attention", choices=["eager", "sdpa"], default="eager", help="the peers', unless tuned")
     parser.add_argument("--trl-micro-batch", type=int, default=4, help="unless tune finds it")
     arguments = parser.parse_args()
     print(json.dumps(vars(arguments)))
