@@ -106,8 +106,7 @@ def trl_steps(workload: Workload, dtype: str, reward: str, scratch: str, micro_b
             hand_over(step=step, reference=0, update=step - report["sampling"] - report["reward"], **report)
             self.start = time.perf_counter()
 
-    # Unless asked otherwise, the same weight and optimiser precision as ours.
-    loading = {"dtype": options.pop("weights", "float32"), "attn_implementation": options.pop("attention")}
+    loading = {"dtype": options.pop("weights", dtype), "attn_implementation": options.pop("attention")}
     batch = workload.prompts * workload.group
     micro_batch = min(micro_batch, batch)
     config = GRPOConfig(
@@ -224,9 +223,10 @@ def vllm_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
 
 if __name__ == "__main__":
     spec = json.loads(sys.argv[2])
-    # The aapo command tunes the allocator. A peer's user could too, so every arm gets the same.
-    prefer_huge_pages()
+    # aapo tunes the allocator, and a peer's user could too. Huge pages slow generate, whose cache keeps growing.
     keep_freed_memory()
+    if sys.argv[1] == "aapo" or spec.get("engine") == "aapo":
+        prefer_huge_pages()
     with tempfile.TemporaryDirectory() as folder:
         arm = {"aapo": aapo_steps, "trl": trl_steps, "sampling": sampling}[sys.argv[1]]
         arm(Workload(**spec.pop("workload")), scratch=folder, **spec)

@@ -23,12 +23,11 @@ TRL_SAMPLERS = {
     "vllm": {"use_vllm": True, "vllm_max_model_length": 4096, "vllm_importance_sampling_correction": False},
 }
 TRL_TRIALS = [
-    ("generate", "sdpa", 8),
-    ("generate", "eager", 8),
-    ("generate", "eager", 16),
-    ("static-cache", "eager", 8),
-    ("continuous-batching", "sdpa", 8),
-    ("vllm", "eager", 8),
+    ("generate", "sdpa", 4),
+    ("generate", "eager", 4),
+    ("static-cache", "eager", 2),
+    ("continuous-batching", "sdpa", 2),
+    ("vllm", "eager", 1),
 ]
 
 
@@ -51,17 +50,19 @@ class Bench:
 
     def tune(self) -> None:
         """Find TRL's fastest configuration, which the later parts then use."""
-        workload, found = make_workload("brief", self.scratch), {}
+        found = {}
         for sampler, attention, size in TRL_TRIALS:
-            arm = self.trl(workload, "dense", sampler, size, attention=attention)
+            arm = self.trl(self.workload, "dense", sampler, size, attention=attention)
             found |= take_turns({f"{sampler}, {attention}, {size}": arm}, 1)
-        self.trl_sampler, self.attention, best = min(found, key=lambda name: found[name].values("step")).split(", ")
-        # Shown but never chosen: such weights round away an update of 1e-6.
-        rounded = self.trl(workload, "dense", micro_batch=int(best), weights="bfloat16")
-        found |= take_turns({"the fastest, with bfloat16 weights": rounded}, 1)
         self.show("TRL's sampler, attention and micro-batch", found)
-        # As many tokens a pass: the main workload's sequences are over twice as long as the trials'.
-        self.trl_micro_batch = int(best) if self.workload.tokens == workload.tokens else max(1, int(best) // 2)
+
+        def fastest(phase: str, among: str = "") -> list[str]:
+            names = [name for name in found if among in name]
+            return min(names, key=lambda name: found[name].values(phase)).split(", ")
+
+        self.attention = fastest("step")[1]
+        self.trl_sampler = fastest("sampling", self.attention)[0]
+        self.trl_micro_batch = int(fastest("update", self.attention)[2])
 
     def step(self) -> None:
         """TRL computes every sample whatever its reward, so one arm of it serves all three rows."""
@@ -72,6 +73,14 @@ class Bench:
             "AAPO, accuracy, cold cache": self.arm("aapo", self.workload, reward="accuracy"),
         }
         self.show("A step", take_turns(arms, self.steps))
+
+    def memory(self) -> None:
+        """Elsewhere TRL's weights have the compute precision, which is faster. Here they are float32, like ours."""
+        arms = {
+            "TRL GRPO": self.trl(self.workload, "dense", "generate", weights="float32"),
+            "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
+        }
+        self.show("Equal weight and optimiser precision", take_turns(arms, self.steps))
 
     def cache(self) -> None:
         arms = {
@@ -152,7 +161,7 @@ def print_table(title: str, rows: list[Any], headers: Any) -> None:
     print(f"\n{title}\n\n{tabulate(rows, headers, tablefmt='github', disable_numparse=True)}", flush=True)
 
 
-PARTS = ["tune", "step", "cache", "sampling", "shapes", "growth"]
+PARTS = ["tune", "step", "memory", "cache", "sampling", "shapes", "growth"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
