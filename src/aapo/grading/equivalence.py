@@ -14,7 +14,7 @@ from latex2sympy2_extended import NormalizationConfig
 from math_verify import LatexExtractionConfig, parse, verify
 
 from aapo.grading.normalise import Part, clock_time, enclosed, parts, spelling, split_list
-from aapo.grading.numbers import nearly_equal
+from aapo.grading.numbers import leaves_arithmetic_undone, nearly_equal
 
 _AS_WRITTEN = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, boxed="none")
 _EXTRACTION = [LatexExtractionConfig(boxed_match_priority=-1, normalization_config=_AS_WRITTEN)]
@@ -159,6 +159,8 @@ def _same_equation(gold: Sequence[str], answer: Sequence[str]) -> bool:
 def _same_value(gold: str, answer: str) -> bool:
     if spelling(gold) == spelling(answer):
         return bool(gold)
+    if leaves_arithmetic_undone(gold, answer):
+        return False
     gold_time, answer_time = clock_time(gold), clock_time(answer)
     if gold_time and answer_time:
         if bool(gold_time[1]) == bool(answer_time[1]):
