@@ -189,13 +189,14 @@ def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
     return generate
 
 
-def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any, attention: str) -> Generate:
+def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any, attention: str, cache: str | None) -> Generate:
     from transformers import AutoModelForCausalLM
 
     from aapo.models.device import choose_device
 
     model = AutoModelForCausalLM.from_pretrained(workload.model, dtype=dtype, attn_implementation=attention)
     model.to(choose_device("auto"))
+    model.generation_config.cache_implementation = cache
 
     def generate(prompts: list[list[int]], limit: int) -> int:
         batch = tokenizer.pad({"input_ids": prompts}, return_tensors="pt").to(model.device)

@@ -16,7 +16,7 @@ from workloads import Workload, gsm8k, make_workload, random_model, write_proble
 
 from aapo.models.device import choose_device, choose_dtype
 
-TRL_SAMPLERS = {
+TRL_SAMPLERS: dict[str, dict[str, Any]] = {
     "generate": {},
     "static-cache": {"cache_implementation": "static"},
     "continuous-batching": {"use_transformers_continuous_batching": True},
@@ -91,7 +91,8 @@ class Bench:
         print("AAPO's time over GRPO's:", ratios(arms["AAPO, warm cache"], arms["GRPO"], "step"))
 
     def sampling(self) -> None:
-        engines = {"aapo": {}, "generate": {"attention": self.attention}, "vllm": {}}
+        cache = TRL_SAMPLERS[self.trl_sampler].get("cache_implementation")
+        engines = {"aapo": {}, "generate": {"attention": self.attention, "cache": cache}, "vllm": {}}
         arms = {
             name: self.arm("sampling", self.workload, name == "vllm", engine=name, **options)
             for name, options in engines.items()
@@ -169,9 +170,9 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=3)
     parser.add_argument("--short", action="store_true", help="completions of 48 tokens, not 256")
     parser.add_argument("--dtype", default="auto", choices=["auto", "float32", "bfloat16"])
-    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="unless tune finds it")
+    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="static-cache", help="unless tune finds it")
     parser.add_argument("--attention", choices=["eager", "sdpa"], default="eager", help="the peers', unless tuned")
-    parser.add_argument("--trl-micro-batch", type=int, default=4, help="unless tune finds it")
+    parser.add_argument("--trl-micro-batch", type=int, default=2, help="unless tune finds it")
     arguments = parser.parse_args()
     print(json.dumps(vars(arguments)))
     with tempfile.TemporaryDirectory() as folder:
