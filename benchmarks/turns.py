@@ -7,8 +7,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 Report = dict[str, Any]
 _MARK = "@turn "
@@ -46,6 +49,15 @@ class Arm:
             print(file=self.process.stdin, flush=True)
             self.reports += filter(None, [self._wait()])
 
+    def close(self) -> None:
+        try:
+            self.process.communicate(timeout=15)
+        except subprocess.TimeoutExpired:  # vLLM's processes can wait for each other for ever
+            root = psutil.Process(self.process.pid)
+            for process in [*root.children(recursive=True), root]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+
     def values(self, name: str) -> list[float]:
         return [report[name] for report in self.reports]
 
@@ -66,7 +78,7 @@ def take_turns(arms: dict[str, Arm], turns: int) -> dict[str, Arm]:
             arms[name].take_turn()
             print(name, arms[name].failure or arms[name].reports[-1], file=sys.stderr, flush=True)
     for name, arm in arms.items():
-        arm.process.communicate()
+        arm.close()
         if arm.failure:
             print(f"{name} does not run here: {arm.failure}")
     return {name: arm for name, arm in arms.items() if not arm.failure}
