@@ -65,7 +65,7 @@ bench: setup .venv-vllm/ready
 	$(BIN)/python benchmarks/speed.py --log runs/bench-$$(git describe --always --dirty).json
 
 bench-short: setup
-	$(BIN)/python benchmarks/speed.py --short --steps 2 --parts step
+	$(BIN)/python benchmarks/speed.py --short --steps 1 --parts step
 
 study: setup
 	$(BIN)/python benchmarks/study.py

@@ -85,11 +85,12 @@ class Bench:
         self.trl_micro_batch = int(fastest("update", self.attention)[2])
 
     def step(self) -> None:
+        """Enough turns that the median is not one of the first, in which a process is still being given memory."""
         arms = {
             "TRL GRPO": self.trl(self.workload, "dense"),
             "GRPO, all with a gradient": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
         }
-        self.show("A step", take_turns(arms, self.steps))
+        self.show("A step", take_turns(arms, 3 * self.steps))
 
     def learning(self) -> None:
         """From the command to a held-out accuracy, and the speed of a run's first steps."""
