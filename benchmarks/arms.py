@@ -1,6 +1,7 @@
 """One arm of a benchmark. `turns.Arm` starts it."""
 
 import json
+import os
 import sys
 import tempfile
 import time
@@ -73,7 +74,8 @@ def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any, attenti
     return generate
 
 
-def vllm_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
+def vllm_sampler(workload: Workload, dtype: str, tokenizer: Any, reserved_cores: int) -> Generate:
+    os.environ["VLLM_CPU_NUM_OF_RESERVED_CPU"] = str(reserved_cores)
     from vllm import LLM, SamplingParams
 
     engine = LLM(workload.model, dtype=dtype, max_model_len=2048)
@@ -89,7 +91,8 @@ def vllm_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
 if __name__ == "__main__":
     spec = json.loads(sys.argv[2])
     # aapo tunes the allocator, and a peer's user could too. Huge pages slow generate, whose cache keeps growing.
-    keep_freed_memory()
+    if not spec.pop("has_default_allocator", False):
+        keep_freed_memory()
     if sys.argv[1] == "aapo" or spec.get("engine") == "aapo":
         prefer_huge_pages()
     from steppers import aapo_steps, trl_steps  # torch must find the allocator as it is now

@@ -121,9 +121,9 @@ class Bench:
         return take_turns(arms, MOST_LEARNING_STEPS, is_done)
 
     def memory(self) -> None:
-        """Elsewhere TRL's weights have the compute precision, which is faster. Here they are float32, like ours."""
+        """Elsewhere TRL is set up for speed. Here its weights are float32, like ours, and freed memory goes back."""
         arms = {
-            "TRL GRPO": self.trl(self.workload, "dense", "generate", weights="float32"),
+            "TRL GRPO": self.trl(self.workload, "dense", "generate", weights="float32", has_default_allocator=True),
             "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
         }
         self.show("Equal weight and optimiser precision", take_turns(arms, 2))  # the second has the optimiser's state
@@ -180,10 +180,12 @@ class Bench:
 
     def sampling(self) -> None:
         cache = TRL_SAMPLERS[self.trl_sampler].get("cache_implementation")
-        engines = {"aapo": {}, "generate": {"attention": self.attention, "cache": cache}, "vllm": {}}
+        sampler = partial(self.arm, "sampling", self.workload)
         arms = {
-            name: self.arm("sampling", self.workload, name == "vllm", engine=name, **options)
-            for name, options in engines.items()
+            "aapo": sampler(engine="aapo"),
+            "generate": sampler(engine="generate", attention=self.attention, cache=cache),
+            "vLLM, computing on every core": sampler(needs_vllm=True, engine="vllm", reserved_cores=0),
+            "vLLM, with a core for its scheduler": sampler(needs_vllm=True, engine="vllm", reserved_cores=1),
         }
         arms = take_turns(arms, self.steps)
         rows = [
@@ -281,7 +283,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=3)
     parser.add_argument("--short", action="store_true", help="completions of 48 tokens, not 256")
     parser.add_argument("--dtype", default="auto", choices=["auto", "float32", "bfloat16"])
-    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="static-cache", help="unless tune finds it")
+    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="unless tune finds it")
     parser.add_argument("--attention", choices=["eager", "sdpa"], default="eager", help="the peers', unless tuned")
     parser.add_argument("--trl-micro-batch", type=int, default=2, help="unless tune finds it")
     parser.add_argument("--log", type=Path, help="a file that keeps finished parts, to resume from")
