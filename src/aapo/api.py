@@ -1,5 +1,6 @@
 """The three public entry points. Each checks its settings before it imports anything heavy."""
 
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
@@ -27,7 +28,9 @@ def train(
     from aapo.training.callbacks import checked_callbacks
     from aapo.training.run import run_training
 
-    return run_training(checked, checked_callbacks(callbacks))
+    folder = run_training(checked, checked_callbacks(callbacks))
+    gc.collect()  # a model has cycles, and the script's next one must not load beside it
+    return folder
 
 
 def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str, Any]:
@@ -41,7 +44,9 @@ def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str
     checked = EvalSettings.checked({"model": model, "benchmarks": benchmarks, **settings})
     from aapo.evaluation.run import run_evaluation
 
-    return run_evaluation(checked)
+    results = run_evaluation(checked)
+    gc.collect()  # as after training
+    return results
 
 
 @overload

@@ -1,3 +1,4 @@
+import gc
 import statistics
 from dataclasses import replace
 
@@ -15,6 +16,23 @@ from aapo.sampling.builtin import BuiltinSampler
 def test_reward_rises(algorithm, train):
     rewards = [row["reward"] for row in runs.metrics(train(algorithm=algorithm, max_steps=20, learning_rate=5e-3))]
     assert statistics.mean(rewards[-4:]) > statistics.mean(rewards[:4]) + 0.5
+
+
+def test_a_script_gets_the_models_memory_back(train, tmp_path):
+    def weights():
+        return sum(type(one) is torch.nn.Parameter for one in gc.get_objects())
+
+    gc.collect()
+    before = weights()
+    gc.disable()
+    try:
+        run = train(max_steps=1)
+        assert weights() == before
+        rows = [{"question": "1+1?", "answer": "2"}]
+        aapo.evaluate(run / "final", rows, output_dir=tmp_path / "scores", max_completion_length=4)
+        assert weights() == before
+    finally:
+        gc.enable()
 
 
 def test_config_yaml_is_a_recipe_for_the_same_run(train, tmp_path):
