@@ -28,9 +28,7 @@ def train(
     from aapo.training.callbacks import checked_callbacks
     from aapo.training.run import run_training
 
-    folder = run_training(checked, checked_callbacks(callbacks))
-    gc.collect()  # a model has cycles, and the script's next one must not load beside it
-    return folder
+    return run_training(checked, checked_callbacks(callbacks))
 
 
 def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str, Any]:
@@ -45,7 +43,7 @@ def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str
     from aapo.evaluation.run import run_evaluation
 
     results = run_evaluation(checked)
-    gc.collect()  # as after training
+    gc.collect()  # a model has cycles, and the script's next one must not load beside it
     return results
 
 

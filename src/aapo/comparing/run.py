@@ -1,6 +1,5 @@
 """Running a comparison's cells, one after another, and setting their results side by side."""
 
-import gc
 import json
 from pathlib import Path
 from typing import Any
@@ -61,7 +60,6 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
             notice(f"Run {number} of {len(cells)}: {arm}, seed {settings.seed}{', already finished' * is_finished}")
             if not is_finished:
                 run_training(settings)
-                gc.collect()  # the next model must not load beside the last
             elif folder.is_of_first_release():
                 folder.record_job(*records[settings.output_dir])
                 folder.mark_finished(records[settings.output_dir][2])

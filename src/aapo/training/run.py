@@ -1,5 +1,6 @@
 """Setting a run up, and seeing it to its end."""
 
+import gc
 import os
 import tempfile
 from collections.abc import Sequence
@@ -45,7 +46,13 @@ def run_training(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Path
                 "callbacks cannot be sent to other processes. Unset num_processes, and start the script with torchrun."
             )
         _launch(settings)
-        return folder.path
+    else:
+        _train(settings, callbacks, folder)
+        gc.collect()  # a model has cycles, and the next one must not load beside it
+    return folder.path
+
+
+def _train(settings: TrainSettings, callbacks: Sequence[Any], folder: RunFolder) -> None:
     follow_launcher()
     with explained_failures(), yielding_when_busy(), ExitStack() as stack:
         # The ranks meet first, so that a host that lacks a file does not leave the others waiting.
@@ -87,7 +94,6 @@ def run_training(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Path
         export_run(plan, policy)
         ranks.on_first(lambda: _finish(folder, trainer.progress.step))
         trainer.callbacks.call("on_train_end")
-    return folder.path
 
 
 def export_run(plan: Plan, policy: Policy) -> None:
