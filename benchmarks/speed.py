@@ -56,8 +56,7 @@ class Bench:
         self.scratch, self.steps = scratch, arguments.steps
         self.trl_sampler, self.trl_micro_batch = arguments.trl_sampler, arguments.trl_micro_batch
         self.attention = arguments.attention
-        self.device = choose_device("auto")
-        self.dtype = str(choose_dtype(arguments.dtype, self.device)).removeprefix("torch.")
+        self.dtype = str(choose_dtype(arguments.dtype, choose_device("auto"))).removeprefix("torch.")
         self.workload = make_workload("brief" if arguments.short else "main", scratch)
 
     def arm(self, kind: str, workload: Workload, needs_vllm: bool = False, **options: Any) -> Arm:
@@ -88,7 +87,7 @@ class Bench:
         """Enough turns that the median is not one of the first, in which a process is still being given memory."""
         arms = {
             "TRL GRPO": self.trl(self.workload, "dense"),
-            "GRPO, all with a gradient": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
+            "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo", has_floor=True),
         }
         self.show("A step", take_turns(arms, 3 * self.steps))
 
@@ -131,21 +130,22 @@ class Bench:
     def cold(self) -> None:
         """Over a whole run, since the reference samples for several steps at once."""
         ours, plain = self.beside_grpo("A cold cache", self.workload, 8)
-        print(f"AAPO's time over GRPO's, for the run: {sum(ours) / sum(plain):.2f}")
+        total, reference = (sum(ours.values(name)) / sum(plain.values("step")) for name in ("step", "reference"))
+        print(f"AAPO's time over GRPO's, for the run: {total:.2f}, of which the reference took {reference:.2f}")
 
     def warm(self) -> None:
         """Short steps and many, for a narrow interval. A long step would only hide the cache's cost."""
         ours, plain = self.beside_grpo("A warm cache", make_workload("brief", self.scratch), 40, is_warm=True)
-        ratio = intervals.mean([a / b for a, b in zip(ours, plain, strict=True)])
+        ratio = intervals.mean([a / b for a, b in zip(ours.values("step"), plain.values("step"), strict=True)])
         print(f"AAPO's time over GRPO's, with a 95% interval: {ratio:.3f}")
 
-    def beside_grpo(self, title: str, workload: Workload, steps: int, **options: Any) -> list[list[float]]:
+    def beside_grpo(self, title: str, workload: Workload, steps: int, **options: Any) -> list[Arm]:
         arms = {
             "AAPO": self.arm("aapo", workload, reward="dense", steps=steps, **options),
             "GRPO": self.arm("aapo", workload, reward="dense", algorithm="grpo"),
         }
         self.show(f"{title}, all with a gradient", take_turns(arms, steps))
-        return [arm.values("step") for arm in arms.values()]
+        return list(arms.values())
 
     def tools(self) -> None:
         instant = calling_workload(self.workload.model, self.scratch)
@@ -242,7 +242,7 @@ class Bench:
         print_table("The update's own tensors", rows, ["Arm", "Peak (MB)"])
 
     def show(self, title: str, arms: dict[str, Arm]) -> None:
-        show_steps(title, arms, self.device, self.dtype)
+        show_steps(title, arms, self.dtype)
 
 
 def has_learnt(arm: Arm) -> bool:

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import torch
@@ -43,6 +43,7 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
     from aapo.training.prefill import fill_cache
 
     is_warm, weighs_update = options.pop("is_warm", False), options.pop("weighs_update", False)
+    has_floor = options.pop("has_floor", False)
     settings = {
         **shared_settings(workload, steps),
         "model": workload.model,
@@ -82,10 +83,12 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
             report["turn"] = time.perf_counter() - start
             scores = [row["reward"] for row in read_rows(trainer.folder.evals) if row["step"] == metrics["step"]]
             rows = read_rows(Path(scratch, f"run/rollouts/step-{metrics['step']:06d}.jsonl"))
+            if has_floor:  # the machine's rate drifts, so each step has its own
+                model = trainer.policy.model
+                report |= {"flops": necessary_flops(model, rows), "rate": matrix_rate(model.device, dtype)}
             hand_over(
                 **report,
                 **{name: metrics[f"{name}_seconds"] for name in ("sampling", "reference", "reward", "update")},
-                flops=None if workload.tool else necessary_flops(trainer.policy.model, rows),
                 tokens=metrics["sampled_tokens"],
                 trained=metrics["trained_tokens"],
                 mixed=metrics["mixed_groups"],
@@ -118,6 +121,16 @@ class _Scales(TorchDispatchMode):
     def _add(self, size: int) -> None:
         self.held += size
         self.peak = max(self.peak, self.held)
+
+
+def matrix_rate(device: torch.device, dtype: str) -> float:
+    size = 8192 if device.type == "cuda" else 2048
+    matrix, seconds = torch.randn(size, size).to(device, getattr(torch, dtype)), []
+    for _ in range(41):
+        start = time.perf_counter()
+        (matrix @ matrix)[0, 0].item()
+        seconds.append(time.perf_counter() - start)
+    return 2 * size**3 / median(seconds)
 
 
 def necessary_flops(model: Any, rows: list[dict[str, Any]]) -> float:

@@ -1,16 +1,14 @@
 """The benchmarks' tables."""
 
 import statistics
-import time
 from typing import Any
 
-import torch
 from tabulate import tabulate
 from turns import Arm, spread
 
 
-def show_steps(title: str, arms: dict[str, Arm], device: torch.device, dtype: str) -> None:
-    rate, rows = matrix_rate(device, dtype), []
+def show_steps(title: str, arms: dict[str, Arm], dtype: str) -> None:
+    rows = []
     for name, arm in arms.items():
         row = {"Arm": name, "Step (s)": spread(arm.values("step"))}
         if "TRL GRPO" in arms:
@@ -21,21 +19,12 @@ def show_steps(title: str, arms: dict[str, Arm], device: torch.device, dtype: st
         if any(arm.values("calls")):
             row["Calls a sample"] = median(arm, "calls", 2)
         if arm.reports[0].get("flops"):
-            floors = [flops / rate for flops in arm.values("flops")]
+            floors = [report["flops"] / report["rate"] for report in arm.reports]
             row["Floor (s)"] = f"{statistics.median(floors):.1f}"
             row["Over the floor"] = spread([a / b for a, b in zip(arm.values("step"), floors, strict=True)], 2)
+            row["GFLOP/s"] = spread([rate / 1e9 for rate in arm.values("rate")], 0)
         rows.append(row)
-    print_table(f"{title} ({dtype}; matrix rate {rate / 1e9:.0f} GFLOP/s)", rows)
-
-
-def matrix_rate(device: torch.device, dtype: str) -> float:
-    size = 8192 if device.type == "cuda" else 2048
-    matrix, seconds = torch.randn(size, size).to(device, getattr(torch, dtype)), []
-    for _ in range(41):
-        start = time.perf_counter()
-        (matrix @ matrix)[0, 0].item()
-        seconds.append(time.perf_counter() - start)
-    return 2 * size**3 / statistics.median(seconds)
+    print_table(f"{title} ({dtype})", rows)
 
 
 def median(arm: Arm, name: str, digits: int = 0) -> str:
