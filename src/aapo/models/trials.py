@@ -21,6 +21,7 @@ Part = Literal[
     "fused-gate",
     "fused-rotation",
     "fused-softmax",
+    "products",
     "graphs",
     "layer-kernels",
 ]

@@ -11,6 +11,7 @@ from aapo.models.traits import forget_shapes, traits_of
 from aapo.models.trials import Outcome, Unsuited, attempt, require_close
 from aapo.sampling.batch import Batch
 from aapo.sampling.budget import cache_budget, rows_that_fit
+from aapo.sampling.cpu_product import try_panels
 from aapo.sampling.decoder import Decoder
 from aapo.sampling.paged_kernels import PagedKernels, choose_kernels
 from aapo.sampling.plain_batch import PlainBatch
@@ -25,6 +26,7 @@ class BuiltinSampler:
         self.model: Any = None
         self.outcomes: list[Outcome] = []
         self._kernels: PagedKernels | None = None
+        self._products: list[Outcome] = []
         self._has_graphs = False
 
     def load(self, weights: Weights) -> None:
@@ -34,11 +36,12 @@ class BuiltinSampler:
             return
         # Prepacking copies the weights, which is the very cost that LoRA is chosen to avoid.
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
-            prepack(self.model)
+            self._products = self._products or [attempt("products", lambda: try_panels(self.dtype))]
+            prepack(self.model, has_panels=all(self._products))
         if self._kernels is None:
             self._kernels = choose_kernels(route_of(self.model).layers, self.device, self.dtype)
             graphs = attempt("graphs", self._try_graphs, "Sampling launches each operation by itself")
-            self._has_graphs, self.outcomes = bool(graphs), [*self._kernels.outcomes, graphs]
+            self._has_graphs, self.outcomes = bool(graphs), [*self._products, *self._kernels.outcomes, graphs]
 
     @torch.no_grad()
     def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:

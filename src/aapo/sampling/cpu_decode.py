@@ -20,14 +20,18 @@ def cpu_kernel(heads: Heads, dtype: torch.dtype) -> PagedKernel:
     require_cpu_kernel(heads)
     shape = {"HEADS": heads.keys, "REPEATS": heads.queries // heads.keys, "SIZE": heads.size}
     constants = {"BFLOAT16": int(dtype == torch.bfloat16), "PAGE": PAGE, **shape}
-    compiled = kernel(Path(__file__).with_suffix(".c"), "attend", (4, 1, 8), **constants)
+    compiled = kernel(Path(__file__).with_suffix(".c"), "attend", (5, 1, 8), **constants)
 
     def attend(rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> Tensor:
         keys, values = rows.cache.layers[layer]
-        states = [one.to(dtype).contiguous() for one in (query, key, value)]
-        output = torch.empty(query.shape, dtype=torch.float32)
+        states = [query.to(dtype).contiguous(), key.to(dtype).contiguous(), value.to(dtype)]
+        if not value[0].is_contiguous():  # otherwise it may stay in a joined projection's output
+            states[2] = states[2].contiguous()
+        output = torch.empty(query.shape, dtype=dtype)
         pointers = (one.data_ptr() for one in (rows.table_RW, rows.positions_R, *states, keys, values, output))
-        compiled(*rows.table_RW.shape, keys.shape[1], scoring.window or 0, scoring.scale, *pointers)
+        compiled(
+            *rows.table_RW.shape, keys.shape[1], scoring.window or 0, states[2].stride(0), scoring.scale, *pointers
+        )
         return output.to(query.dtype)
 
     return attend
