@@ -44,11 +44,12 @@ def test_a_rows_product_is_the_same_among_any_number_of_others():
     assert all(torch.equal(packed(inputs[:rows]), packed(inputs)[:rows]) for rows in range(1, 30))
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(33, 64), (32, 65), (32, 64)])
+@pytest.mark.parametrize(("inputs", "outputs", "offset"), [(33, 64, 0), (32, 65, 0), (32, 64, 1), (32, 64, 2)])
 @torch.no_grad()
-def test_a_layer_of_any_shape_is_served(inputs, outputs):
+def test_a_layer_of_any_shape_and_place_is_served(inputs, outputs, offset):
     torch.manual_seed(0)
     layer, rows = torch.nn.Linear(inputs, outputs, dtype=torch.bfloat16), torch.randn(5, inputs).bfloat16()
+    layer.weight.data = torch.randn(offset + outputs * inputs).bfloat16()[offset:].view(outputs, inputs)
     prepack(model := torch.nn.Sequential(layer), has_panels=True)
     assert_only_rounded(model(rows), rows, layer.weight, layer.bias)
 

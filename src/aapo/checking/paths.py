@@ -29,7 +29,7 @@ def describe_paths(route: Route, of_sampler: Sequence[Outcome] | None, device: t
             replays = "a replayed step" if is_cpu else "a CUDA graph"
             lines["Launches"] = either("graphs", replays, "one operation at a time")
         if any(outcome.part == "products" for outcome in outcomes):
-            lines["Products"] = either("products", "our C kernel", "oneDNN")
+            lines["Products"] = "for sampling's linear layers, " + either("products", "our C kernel", "oneDNN")
         plain = "torch's CPU attention" if is_cpu else "tiled attention in float32"
         lines["Update"] = either("flash-attention", "our C kernel" if is_cpu else "flash attention", plain)
     else:

@@ -24,7 +24,8 @@ class Panels:
 
     @staticmethod
     def takes(weight: Tensor) -> bool:
-        return weight.dtype == torch.bfloat16 and not weight.shape[0] % PANEL and not weight.shape[1] % 2
+        is_in_pairs = weight.is_contiguous() and not weight.shape[1] % 2 and not weight.storage_offset() % 2
+        return weight.dtype == torch.bfloat16 and is_in_pairs and not len(weight) % PANEL
 
     def __call__(self, inputs: Tensor) -> Tensor:
         rows = inputs.to(torch.bfloat16).contiguous().view(inputs.shape[:-1].numel(), self.inputs)
