@@ -135,7 +135,8 @@ class Bench:
 
     def warm(self) -> None:
         """Short steps and many, for a narrow interval. A long step would only hide the cache's cost."""
-        ours, plain = self.beside_grpo("A warm cache", make_workload("brief", self.scratch), 40, is_warm=True)
+        steps = 40 * self.steps // 3
+        ours, plain = self.beside_grpo("A warm cache", make_workload("brief", self.scratch), steps, is_warm=True)
         ratio = intervals.mean([a / b for a, b in zip(ours.values("step"), plain.values("step"), strict=True)])
         print(f"AAPO's time over GRPO's, with a 95% interval: {ratio:.3f}")
 
