@@ -24,14 +24,12 @@ def cpu_kernel(heads: Heads, dtype: torch.dtype) -> PagedKernel:
 
     def attend(rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> Tensor:
         keys, values = rows.cache.layers[layer]
-        states = [query.to(dtype).contiguous(), key.to(dtype).contiguous(), value.to(dtype)]
-        if not value[0].is_contiguous():  # otherwise it may stay in a joined projection's output
-            states[2] = states[2].contiguous()
+        # The values' rows may lie apart, as they do in a joined projection's output.
+        value = (value if value[0].is_contiguous() else value.contiguous()).to(dtype)
+        states = [query.to(dtype).contiguous(), key.to(dtype).contiguous(), value]
         output = torch.empty(query.shape, dtype=dtype)
         pointers = (one.data_ptr() for one in (rows.table_RW, rows.positions_R, *states, keys, values, output))
-        compiled(
-            *rows.table_RW.shape, keys.shape[1], scoring.window or 0, states[2].stride(0), scoring.scale, *pointers
-        )
+        compiled(*rows.table_RW.shape, keys.shape[1], scoring.window or 0, value.stride(0), scoring.scale, *pointers)
         return output.to(query.dtype)
 
     return attend

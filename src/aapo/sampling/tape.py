@@ -46,7 +46,7 @@ class Tape(TorchDispatchMode):
             self.obstacle = f"the model's code depends on values ({func.name()})"
         elif func._schema.is_mutable:
             self._calls.append(call)
-        elif func is torch.ops.aten.add.Tensor:  # each layer has two, and this form takes a third of the time
+        elif func is torch.ops.aten.add.Tensor:  # each layer has two, and this form needs no copy
             self._calls.append(partial(torch.add, *args, **kwargs or {}, out=result))
         elif not (func.is_view or "empty" in func.name()):
             self._calls.append(partial(_again, call, result))
