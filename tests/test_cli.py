@@ -61,8 +61,10 @@ def test_bad_input_gets_a_short_error_and_writes_nothing(flags, message, command
         ("a: " + "[" * 5000, "nested over"),
         ("a: &a [1, 1]\nb: [*a, *a]", "alias"),
         ("dataset: d", "model is not set"),
+        ('model: "models\\0.5b"', "null character"),
+        ('eval_dataset: ["sets\\01.csv"]', "null character"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_bad_recipes(text, message, command, tmp_path):
     (tmp_path / "bad.yaml").write_text(text)

@@ -32,7 +32,10 @@ def _split_on_commas(value: Any) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    return value.__fspath__() if hasattr(value, "__fspath__") else value
+    text = value.__fspath__() if hasattr(value, "__fspath__") else value
+    if isinstance(text, str) and "\0" in text:
+        raise AapoError(f"{text!r:.80} holds a null character, which no path can. If you meant a backslash, use /.")
+    return text
 
 
 def _split_sources(value: Any) -> Any:
