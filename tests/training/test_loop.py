@@ -82,6 +82,18 @@ def test_progress_shows_reward_and_gradient_and_says_when_there_is_none(train, c
     assert "Step 1: no gradient" in shown
 
 
+def test_the_reward_shown_counts_the_groups_that_dynamic_sampling_set_aside(train, capsys):
+    given = []
+
+    def rare(completions, **_):
+        given.extend(rewards := [float("7" in text) for text in completions])
+        return rewards
+
+    run = train(algorithm="dapo", overlong_factor=0, reward_funcs=[rare])
+    assert f"left, reward {sum(given) / len(given):.2f}," in capsys.readouterr().err
+    assert runs.metrics(run)[0]["reward"] > sum(given) / len(given) + 0.01
+
+
 def test_a_large_gap_is_reported_and_can_be_corrected(train, small, monkeypatch, capsys):
     stream = BuiltinSampler.stream
 

@@ -13,7 +13,7 @@ class Monitor:
         self._active: set[str] = set()
 
     def show(self, metrics: dict[str, Any]) -> None:
-        shown = [f"reward {_number(metrics['reward'])}"]
+        shown = [f"reward {_number(metrics['sampled_reward'])}"]
         if metrics["ref_reward"] is not None:
             shown.append(f"reference {_number(metrics['ref_reward'])}")
         if "tool_calls" in metrics:
