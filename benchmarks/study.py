@@ -45,24 +45,28 @@ def tune(name: str, arm: str) -> list[Row]:
 
 
 def play_seed(phase: str, name: str, seed: int, rates: dict[str, float], budget: float) -> list[Row]:
-    return [run(phase, name, START, 0.0, seed), *(run(phase, name, *pair, seed, budget) for pair in rates.items())]
+    return [run(phase, name, arm, rate, seed, None if arm == START else budget) for arm, rate in rates.items()]
 
 
 def study(results: Results, phase: str, names: Sequence[str], arms: Sequence[str], processes: int) -> None:
     def work(title: str, jobs: list[Callable[[], list[Row]]]) -> None:
+        if not jobs:
+            return
         with multiprocessing.get_context("spawn").Pool(processes) as pool, progress(title, len(jobs), "job") as bar:
             for rows in pool.imap_unordered(call, jobs):
                 results.add(rows)
                 bar.update()
 
     work("Tuning", [partial(tune, name, arm) for name in names for arm in arms if not results.tuned(name, arm)])
-    rates = {name: {arm: results.tuned(name, arm)[0]["rate"] for arm in arms} for name in names}
+    rates = {name: {START: 0.0} | {arm: results.tuned(name, arm)[0]["rate"] for arm in arms} for name in names}
     budgets = {name: fmean(row["compute"] for row in results.tuned(name, "aapo")) for name in names}
-    blocks = sorted(
-        (seed, name) for name in names for seed in (FRESH_SEEDS if phase == "fresh" else REGIMES[name].seeds)
-    )
-    left = [(seed, name) for seed, name in blocks if not results.where(phase=phase, regime=name, seed=seed)]
-    work("Seeds", [partial(play_seed, phase, name, seed, rates[name], budgets[name]) for seed, name in left])
+    blocks = [(seed, name) for name in names for seed in (FRESH_SEEDS if phase == "fresh" else REGIMES[name].seeds)]
+    jobs: list[Callable[[], list[Row]]] = []
+    for seed, name in sorted(blocks):
+        done = {row["arm"] for row in results.where(phase=phase, regime=name, seed=seed)}
+        if left := {arm: rate for arm, rate in rates[name].items() if arm not in done}:
+            jobs.append(partial(play_seed, phase, name, seed, left, budgets[name]))
+    work("Seeds", jobs)
 
 
 if __name__ == "__main__":

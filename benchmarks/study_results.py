@@ -21,13 +21,10 @@ _COLUMNS += ["zero_advantage", "equal_groups", "unsteadiness", "loss_variance", 
 class Results:
     def __init__(self, path: Path) -> None:
         self.path, lines = path, path.read_text().splitlines() if path.exists() else []
-        self.rows = [
-            {name: value if name in _TEXT else float(value) for name, value in row.items() if value}
-            for row in csv.DictReader(lines)
-        ]
+        self.rows = [_as_stored(row) for row in csv.DictReader(lines)]
 
     def add(self, rows: Sequence[Row]) -> None:
-        self.rows += [{name: _short(value) for name, value in row.items()} for row in rows]
+        self.rows += map(_as_stored, rows)
         writer = csv.DictWriter(text := io.StringIO(), _COLUMNS, lineterminator="\n")
         writer.writeheader()
         writer.writerows(self.rows)
@@ -47,5 +44,11 @@ def best_rate(rows: Sequence[Row]) -> float:
     return max(rates, key=lambda rate: fmean(row["pass@1"] for row in rows if row["rate"] == rate))
 
 
-def _short(value: Any) -> Any:
-    return float(f"{value:.5g}") if isinstance(value, float) else value
+def _as_stored(row: Row) -> Row:
+    """The same for a new row and for one that was read, so that saving again changes no line."""
+    return {name: value if name in _TEXT else _short(float(value)) for name, value in row.items() if value != ""}
+
+
+def _short(number: float) -> float:
+    rounded = float(f"{number:.5g}")
+    return int(rounded) if rounded.is_integer() else rounded

@@ -35,7 +35,7 @@ class Block:
 
     def difference(self, pair: tuple[str, str], measure: str, comparisons: int = 1) -> Score:
         ours, theirs = (self.by_seed(arm, measure) for arm in pair)
-        return intervals.mean([ours[seed] - theirs[seed] for seed in ours], comparisons)
+        return intervals.mean([ours[seed] - theirs[seed] for seed in ours if seed in theirs], comparisons)
 
 
 def best_candidates(results: Results) -> list[str]:
@@ -61,19 +61,21 @@ def _claims(claims: dict[str, tuple[str, list[tuple[str, str]]]], blocks: list[B
         for pair in pairs:
             row = {"Claim": claim, "Difference": " - ".join(pair)}
             for block in (one for one in blocks if set(pair) <= set(one.arms)):
-                row[block.regime] = f"{block.difference(pair, measure, len(pairs) * block.regimes_judged_together):+}"
+                joint = block.difference(pair, measure, len(pairs) * block.regimes_judged_together)
+                row[block.regime] = _marked(format(joint, "+.2f" if measure == "unsteadiness" else "+"), joint)
             rows.append(row)
     return tabulate(rows, "keys", "github", disable_numparse=True)
 
 
 def _arms(block: Block) -> str:
-    """Intervals are 95%, each by itself. A star marks one that excludes 0 even allowing for all arms and regimes."""
+    """Intervals are 95%, each by itself. One in bold excludes 0 even allowing for all arms, regimes and budgets."""
     comparisons, mean = 2 * (len(block.arms) - 1) * block.regimes_judged_together, block.mean
 
     def lead(arm: str, measure: str) -> str:
-        joint = block.difference((arm, CONTROL), measure, comparisons)
-        shown = f"{block.difference((arm, CONTROL), measure):+}" + "*" * (joint.low * joint.high > 0)
-        return f"{mean(arm, measure):.1%}" if arm == CONTROL else shown
+        if arm == CONTROL:
+            return f"{mean(arm, measure):.1%}"
+        alone, joint = (block.difference((arm, CONTROL), measure, count) for count in (1, comparisons))
+        return _marked(f"{alone:+}", joint)
 
     rows = [
         {
@@ -83,6 +85,7 @@ def _arms(block: Block) -> str:
             "At equal compute": lead(arm, "pass@1_at_budget"),
             "Its steps": f"{mean(arm, 'steps_at_budget'):.0f}",
             "pass@8": lead(arm, "pass@8"),
+            "Length": f"{mean(arm, 'length'):.1f}",
             "Zero advantage": f"{mean(arm, 'zero_advantage'):.0%}",
             "Unsteadiness": f"{mean(arm, 'unsteadiness'):.2f}",
             "Spread of seeds": f"{100 * stdev(block.by_seed(arm, 'pass@1').values()):.1f}",
@@ -91,7 +94,11 @@ def _arms(block: Block) -> str:
     ]
     title = (
         f"{block.regime}, {len(block.by_seed(CONTROL, 'pass@1'))} {block.phase} seeds. At the start, pass@1 is "
-        f"{mean(START, 'pass@1'):.1%} and pass@8 {mean(START, 'pass@8'):.1%}. "
+        f"{mean(START, 'pass@1'):.1%}, pass@8 {mean(START, 'pass@8'):.1%} and the length {mean(START, 'length'):.1f}. "
         f"{mean(CONTROL, 'equal_groups'):.0%} of the control's groups are all right or all wrong."
     )
     return f"{title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}"
+
+
+def _marked(shown: str, joint: Score) -> str:
+    return f"**{shown}**" if joint.low * joint.high > 0 else shown

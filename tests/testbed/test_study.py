@@ -1,0 +1,36 @@
+import csv
+import importlib
+from pathlib import Path
+
+import pytest
+from scipy.stats import ttest_rel
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "benchmarks/study.csv"
+
+
+@pytest.fixture
+def study(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("study")
+
+
+def test_a_claims_interval_is_the_paired_t_tests_at_bonferronis_level(study):
+    def scores(arm):
+        rows = csv.DictReader(RESULTS.read_text().splitlines())
+        own = [row for row in rows if (row["phase"], row["regime"], row["arm"]) == ("main", "hard", arm)]
+        return [100 * float(row["pass@1"]) for row in sorted(own, key=lambda row: float(row["seed"]))]
+
+    low, high = ttest_rel(scores("aapo"), scores("gpg")).confidence_interval(1 - 0.05 / 6)  # two pairs, three regimes
+    lines = study.tables(study.Results(RESULTS)).splitlines()
+    (line,) = (one for one in lines if "Higher accuracy" in one and "aapo - gpg" in one)
+    assert f"({low:+.1f} to {high:+.1f})" in line.split("|")[4]
+
+
+def test_saving_again_changes_no_line(study, tmp_path):
+    path = tmp_path / "study.csv"
+    row = {"phase": "main", "arm": "aapo", "model": "12345678", "seed": 4, "rate": 5e-5, "pass@1": 1 / 3}
+    study.Results(path).add([{**row, "compute": 1234567.5}])
+    first = path.read_text()
+    study.Results(path).add([row])
+    assert path.read_text().startswith(first) and "12345678,4,5e-05,0.33333," in first
