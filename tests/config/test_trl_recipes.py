@@ -92,6 +92,11 @@ def test_mini_batches_keep_trls_sizes_and_its_number_of_updates(change):
     assert (ours.max_steps, ours.save_steps, ours.cut(Schedule).rate(6, 25)) == (25, 10, ours.learning_rate)
 
 
+def test_the_warm_up_keeps_its_updates_when_a_flag_sets_the_length():
+    ours = convert(overrides={"max_steps": 10}, steps_per_generation=4, warmup_steps=8, max_steps=16, learning_rate=1)
+    assert [ours.cut(Schedule).rate(step, 10) for step in (1, 2, 3)] == [0, 0.5, 1]
+
+
 def test_cispo_has_trls_cap():
     theirs = pytest.importorskip("trl").GRPOConfig("out", use_cpu=True, bf16=False, loss_type="cispo")
     assert (convert(loss_type="cispo").token_loss, convert(loss_type="cispo").epsilon_high) == (

@@ -37,7 +37,7 @@ def from_trl(recipe: Mapping[str, Any], overrides: Mapping[str, Any], origin: st
     draft = Draft(recipe, overrides)
     _batch(draft)
     _objective(draft, Path(origin).stem)
-    parts = read_rewards, _schedule, _count_batches, _optimiser, read_model, _data, _checkpoints, _trackers, _the_rest
+    parts = read_rewards, _count_batches, _schedule, _optimiser, read_model, _data, _checkpoints, _trackers, _the_rest
     for part in parts:
         part(draft)
     draft.validate()
@@ -116,6 +116,17 @@ def _objective(draft: Draft, file_name: str) -> None:
         draft.notes.append("A step here is a batch with all its num_iterations updates; TRL counts each update.")
 
 
+def _count_batches(draft: Draft) -> None:
+    """TRL's steps are updates, and ours are batches of samples."""
+    if "steps_per_generation" not in draft.values:
+        return
+    updates = draft.values["steps_per_generation"] * draft.peek("num_iterations", PositiveInt, 1)
+    for name in ("max_steps", "warmup_steps", "save_steps"):
+        if name not in draft.overrides and (steps := draft.peek(name, PositiveInt, 0)):
+            draft.left[name] = math.ceil(steps / updates)
+    draft.notes.append(f"A step here is a batch, which is {updates} of TRL's. Its counts of steps are divided by that.")
+
+
 def _schedule(draft: Draft) -> None:
     left = draft.left
     if (steps := draft.take("max_steps", int, -1, unless="max_steps")) >= 0:
@@ -144,17 +155,6 @@ def _schedule(draft: Draft) -> None:
             f"lr_scheduler_kwargs: only min_lr and min_lr_rate are offered. Remove {', '.join(options)}.",
             unless="lr_scheduler_type",
         )
-
-
-def _count_batches(draft: Draft) -> None:
-    """TRL's steps are updates, and ours are batches of samples."""
-    if "steps_per_generation" not in draft.values:
-        return
-    updates = draft.values["steps_per_generation"] * draft.peek("num_iterations", PositiveInt, 1)
-    for name, place in [("max_steps", draft.values), ("save_steps", draft.left)]:
-        if name not in draft.overrides and (steps := draft.peek(name, PositiveInt, 0)):
-            place[name] = math.ceil(steps / updates)
-    draft.notes.append(f"A step here is a batch, which is {updates} of TRL's. Its counts of steps are divided by that.")
 
 
 def _optimiser(draft: Draft) -> None:
