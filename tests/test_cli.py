@@ -34,6 +34,7 @@ def test_help_and_mistyped_flags_do_not_import_torch(arguments):
         ("--reward-funcs none.py:f", "no Python file none.py"),
         ("--reward-weights 1 2", "one weight for each"),
         ("--num-reference-generations 2", "margin to expected"),
+        ("--algorithm max_rl --reward-funcs cosine", "Add 1 to each of the four cosine"),
         ("--dataset problem.jsonl", "Did you mean 'problems.jsonl'?"),
         ("--dataset nobody/nothing", "could not be had from the hub"),
         ("--model nobody/nothing", "could not be had from the hub"),

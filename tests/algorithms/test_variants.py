@@ -50,7 +50,7 @@ def test_max_rl_follows_the_mean_score_of_the_successes_less_that_of_all(train, 
 
 def test_max_rl_refuses_negative_rewards(train):
     with pytest.raises(aapo.AapoError, match="none may be negative"):
-        train(algorithm="max_rl", reward_funcs="cosine")
+        train(algorithm="max_rl", reward_funcs="cosine,format")
 
 
 def loss_inputs():

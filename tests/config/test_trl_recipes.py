@@ -112,6 +112,12 @@ def test_cispo_has_trls_cap():
         ({"loss_type": "cispo", "epsilon_high": 5}, {"algorithm": "grpo"}, {"epsilon_high": None}),
         ({}, {"algorithm": "dapo", "token_loss": "cispo"}, {"epsilon_high": None}),
         ({"scale_rewards": "group"}, {"algorithm": "max_rl"}, {"scale_rewards": "mean"}),
+        ({}, {"algorithm": "dapo", "scale_rewards": "mean", "overlong_factor": 0}, {"scale_rewards": "mean"}),
+        (
+            {"reward_funcs": ["cosine"], "cosine_min_value_wrong": 0, "cosine_max_value_wrong": 0.2},
+            {"algorithm": "max_rl"},
+            {"scale_rewards": "mean"},
+        ),
         ({"importance_sampling_level": "token", "epsilon": 0.2}, {"algorithm": "gspo"}, {"epsilon": 3e-4}),
         ({"steps_per_generation": 3}, {"algorithm": "aapo", "token_loss": "clipped_ratio"}, {"margin": "paired"}),
         ({"steps_per_generation": 4, "save_steps": 0.5}, {"max_steps": "40"}, {"save_steps": 20}),

@@ -48,7 +48,7 @@ class TrainSettings(ToolSettings, ModelSettings):
     output_dir: PathText = setting("runs/aapo", "The run folder; runs/RECIPE if a recipe is given")
     algorithm: str = setting("aapo", f"One of {', '.join(PRESETS)}")
     max_steps: int | None = setting(None, "Steps to train; else set by num_train_epochs", ge=1)
-    num_train_epochs: float = setting(1.0, "Passes over the data, if max_steps is not set", gt=0)
+    num_train_epochs: float = setting(1.0, "Without max_steps: prompts to train on, in passes over the data", gt=0)
     shuffle_dataset: bool = setting(True, "Shuffle the problems anew in each epoch")
 
     prompts_per_step: int = setting(8, "Prompts in a step, over all devices", ge=1)
@@ -183,6 +183,12 @@ class TrainSettings(ToolSettings, ModelSettings):
             )
         if self.scale_rewards == "mean" and self.overlong_factor:
             raise AapoError("Dividing by the mean needs rewards that are never negative. Set overlong_factor to 0.")
+        least_cosine = min(self.cosine_min_value_wrong, self.cosine_max_value_wrong)
+        if self.scale_rewards == "mean" and self.reward_funcs == ["cosine"] and least_cosine < 0:
+            raise AapoError(
+                "Dividing by the mean needs rewards that are never negative. "
+                f"Add {-least_cosine:g} to each of the four cosine_*_value_* settings."
+            )
         if self.load_in_4bit and not self.lora_r:
             raise AapoError("4-bit weights cannot be trained. Set lora_r, such as to 16, or turn load_in_4bit off.")
         if self.load_in_4bit and self.fsdp:

@@ -10,7 +10,10 @@ from aapo.errors import AapoError
 
 # Settings whose validity depends on one another. Any other is checked alone, so that no fault hides the next.
 _CHECKED_TOGETHER = [
-    ("reward_funcs", "reward_weights"),
+    (
+        *("reward_funcs", "reward_weights", "scale_rewards"),
+        *("overlong_factor", "cosine_min_value_wrong", "cosine_max_value_wrong"),
+    ),
     ("margin_low", "margin_high"),
     ("margin", "num_generations", "num_reference_generations"),
     ("overlong_buffer", "max_completion_length"),
