@@ -105,6 +105,12 @@ def test_the_reward_drawn_counts_the_groups_that_dynamic_sampling_set_aside(repo
     assert line["y"][0] < runs.metrics(run)[0]["reward"]
 
 
+def test_clipped_ratios_are_drawn_only_where_there_are_any(report, train):
+    clipped = train("clipped", algorithm="gspo", steps_per_generation=4, learning_rate=0.01)
+    (line,) = chart(report(train("plain"), clipped), "Tokens whose ratio was clipped")
+    assert line["y"] == pytest.approx([runs.metrics(clipped)[0]["clip_ratio"]], rel=1e-3) and line["y"][0] > 0
+
+
 def test_a_reused_sample_is_marked(report, train):
     run = train()
     *others, last = runs.groups(run)[0]

@@ -46,6 +46,9 @@ def training_charts(groups: Groups) -> list[Figure]:
         _lines(f"Variance of the loss over the last {_VARIANCE_STEPS} steps", groups, {"": _loss_variance}),
         _lines("Entropy (nats a token)", groups, {"": _metric("entropy")}),
         _lines("Gradient norm", groups, {"": _metric("grad_norm")}),
+        _lines("Tokens whose ratio was clipped", groups, {"": _if_ever("clip_ratio")}),
+        _lines("Prompts that were skipped", groups, {"": _if_ever("skipped_prompts")}),
+        _lines("Groups with a reused success", groups, {"": _if_ever("reused_samples")}),
         _time_by_phase(groups),
     ]
 
@@ -81,6 +84,11 @@ def _metric(name: str, always: bool = False) -> Callable[[Run], Points]:
         return [(row["step"], row[name]) for row in run.metrics if row.get(name) is not None]
 
     return points
+
+
+def _if_ever(name: str) -> Callable[[Run], Points]:
+    """For what is 0 throughout in most runs."""
+    return lambda run: _metric(name)(run) if any(run.values(name)) else []
 
 
 def _loss_variance(run: Run) -> Points:
