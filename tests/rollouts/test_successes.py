@@ -76,3 +76,20 @@ def test_an_answer_to_another_question_of_an_environment_is_not_reused(train, wi
     first, second = by_row(run, 1), by_row(run, 2)
     same = {row for row in (4, 6, 8) if first[row][2]["prompt_ids"] == second[row][0]["prompt_ids"]}
     assert len(same) < 3 and reused(run, 2).keys() == same
+
+
+def test_wrong_answers_of_unequal_reward_are_still_no_success(train):
+    def shaped(index, trainer_state, **_):
+        return [reward or -1 - place % 4 for place, reward in enumerate(fading(index, trainer_state))]
+
+    assert reused(train(max_steps=2, margin="none", reward_funcs=[shaped]), 2).keys() == {4, 6, 8}
+
+
+@pytest.mark.parametrize("is_stopped_at_once", [False, True])
+def test_successes_are_forgotten_when_the_data_is_edited(is_stopped_at_once, train, problems):
+    train(margin="none")
+    runs.write_rows(problems, [{**row, "answer": "77"} for row in runs.rows(problems)])
+    if is_stopped_at_once:  # the change is allowed, but the checkpoint is still the old one
+        train(margin="none", allow_changes=True)
+    run = train(margin="none", max_steps=3, allow_changes=not is_stopped_at_once)
+    assert [reused(run, step).keys() for step in (2, 3)] == [set(), {0, 2}]

@@ -49,8 +49,12 @@ class Group:
         return len({one.outcome for one in self.samples if not math.isnan(one.outcome)}) > 1
 
     @property
+    def successes(self) -> list[Sample]:
+        return [one for one in self.samples if one.outcome > 0]
+
+    @property
     def result(self) -> Result:
-        return "mixed" if self.is_mixed else "easy" if any(one.outcome > 0 for one in self.samples) else "hard"
+        return "mixed" if self.is_mixed else "easy" if self.successes else "hard"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def remember(successes: Successes, groups: Sequence[Group]) -> Successes:
     """Of a group's successes, the one with the highest reward."""
     kept = dict(successes)
     for group in groups:
-        if found := [one for one in group.samples if one.outcome > 0 and not math.isnan(one.reward)]:
+        if found := [one for one in group.successes if not math.isnan(one.reward)]:
             kept[str(group.problem.number)] = _pack(max(found, key=lambda one: one.reward))
     return kept
 
@@ -26,7 +26,7 @@ def remember(successes: Successes, groups: Sequence[Group]) -> Successes:
 def reuse(successes: Successes, rollouts: Rollouts) -> Rollouts:
     def helped(group: Group) -> Group:
         packed = successes.get(str(group.problem.number))
-        if not packed or group.result != "hard":
+        if not packed or group.successes:
             return group
         earlier = _unpack(packed)
         # An environment may have put another question this time.

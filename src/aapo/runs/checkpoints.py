@@ -6,7 +6,7 @@ position in the run.
 
 import json
 import shutil
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,10 @@ class Progress:
     pool: list[float] = field(default_factory=list)  # of the pooled margin
     streaks: Streaks = field(default_factory=Streaks)
     successes: Successes = field(default_factory=dict)
+
+    def without_results_of_rows(self) -> "Progress":
+        """After an edit, a row may be another problem, and what was right may be wrong."""
+        return replace(self, streaks=Streaks(bases=self.streaks.bases), successes={})
 
 
 class Checkpoints:

@@ -63,6 +63,10 @@ class RunFolder:
         write_atomically(self.path / MARKER, json.dumps(record))
         write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))  # it is given for one start
 
+    def was_edited_since(self, step: int) -> bool:
+        """Whether the data or a reward has changed since the checkpoint of that step was written."""
+        return any(change["after_step"] >= step for change in self._record().get("allowed_changes", []))
+
     def rewind(self, step: int) -> None:
         """Take the logs back to `step`."""
         for log in (self.metrics, self.evals):

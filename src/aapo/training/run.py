@@ -68,6 +68,8 @@ def _train(settings: TrainSettings, callbacks: Sequence[Any], folder: RunFolder)
         newest = ranks.on_first(lambda: _open_folder(plan, folder))
         checkpoint = folder.checkpoints / newest.name if newest else None  # hosts may mount it in different places
         progress = read_progress(checkpoint)
+        if ranks.on_first(lambda: folder.was_edited_since(progress.step)):
+            progress = progress.without_results_of_rows()
         trackers = Trackers(
             settings.report_to if ranks.is_first else [], folder.path, as_recipe(settings), progress.step
         )
