@@ -5,21 +5,25 @@ where it was, also on another machine: what is compared has always met the same 
 """
 
 import argparse
-import multiprocessing
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from multiprocessing import get_context
 from operator import call
 from pathlib import Path
 from statistics import fmean
 
 import psutil
-from study_design import ARMS, FRESH_ARMS, FRESH_SEEDS, MOST_DOUBLINGS, REAL_ARMS, REGIMES, TESTBED
+from study_design import ARMS, FRESH_ARMS, MOST_DOUBLINGS, ONE_RATE, REAL_ARMS, REGIMES, TESTBED
 from study_results import START, Results, Row, best_rate
-from study_tables import best_candidates, tables
+from study_tables import best_candidates, pairs_of_unlike_rates, tables
 
 from aapo.console import progress
 from aapo.cores import usable_cores
+
+Job = Callable[[], list[Row]]
+Runs = list[tuple[str, float]]  # an arm, and its rate
 
 _REAL_JOB_BYTES = 9e9
 
@@ -44,29 +48,43 @@ def tune(name: str, arm: str) -> list[Row]:
     return rows
 
 
-def play_seed(phase: str, name: str, seed: int, rates: dict[str, float], budget: float) -> list[Row]:
-    return [run(phase, name, arm, rate, seed, None if arm == START else budget) for arm, rate in rates.items()]
+def play_seed(phase: str, name: str, seed: int, runs: Runs, budget: float | None) -> list[Row]:
+    return [run(phase, name, arm, rate, seed, None if arm == START else budget) for arm, rate in runs]
 
 
-def study(results: Results, phase: str, names: Sequence[str], arms: Sequence[str], processes: int) -> None:
-    def work(title: str, jobs: list[Callable[[], list[Row]]]) -> None:
+@dataclass(frozen=True)
+class Study:
+    results: Results
+    processes: int
+
+    def compare(self, phase: str, names: Sequence[str], arms: Sequence[str]) -> None:
+        """Each arm at its tuned rate."""
+        rate = self.results.rate
+        self._work("Tuning", [partial(tune, name, arm) for name in names for arm in arms if not rate(name, arm)])
+        self._play(phase, {name: [(START, 0), *((arm, rate(name, arm)) for arm in arms)] for name in names})
+
+    def repeat_at_one_rate(self, names: Sequence[str]) -> None:
+        pairs = {name: pairs_of_unlike_rates(self.results, name).items() for name in names}
+        runs = {name: sorted({(arm, rate) for pair, rate in pairs[name] for arm in pair}) for name in names}
+        self._play(ONE_RATE, runs)
+
+    def _play(self, phase: str, runs: dict[str, Runs]) -> None:
+        jobs: list[Job] = []
+        blocks = [(seed, name) for name in runs for seed in REGIMES[name].seeds(phase)]
+        for seed, name in sorted(blocks):
+            done = {(row["arm"], row["rate"]) for row in self.results.where(phase=phase, regime=name, seed=seed)}
+            budget = None if phase == ONE_RATE else fmean(row["compute"] for row in self.results.tuned(name, "aapo"))
+            if left := [one for one in runs[name] if one not in done]:
+                jobs.append(partial(play_seed, phase, name, seed, left, budget))
+        self._work("Seeds", jobs)
+
+    def _work(self, title: str, jobs: list[Job]) -> None:
         if not jobs:
             return
-        with multiprocessing.get_context("spawn").Pool(processes) as pool, progress(title, len(jobs), "job") as bar:
+        with get_context("spawn").Pool(self.processes) as pool, progress(title, len(jobs), "job") as bar:
             for rows in pool.imap_unordered(call, jobs):
-                results.add(rows)
+                self.results.add(rows)
                 bar.update()
-
-    work("Tuning", [partial(tune, name, arm) for name in names for arm in arms if not results.tuned(name, arm)])
-    rates = {name: {START: 0.0} | {arm: results.tuned(name, arm)[0]["rate"] for arm in arms} for name in names}
-    budgets = {name: fmean(row["compute"] for row in results.tuned(name, "aapo")) for name in names}
-    blocks = [(seed, name) for name in names for seed in (FRESH_SEEDS if phase == "fresh" else REGIMES[name].seeds)]
-    jobs: list[Callable[[], list[Row]]] = []
-    for seed, name in sorted(blocks):
-        done = {row["arm"] for row in results.where(phase=phase, regime=name, seed=seed)}
-        if left := {arm: rate for arm, rate in rates[name].items() if arm not in done}:
-            jobs.append(partial(play_seed, phase, name, seed, left, budgets[name]))
-    work("Seeds", jobs)
 
 
 if __name__ == "__main__":
@@ -77,8 +95,11 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     found, os.environ["OMP_NUM_THREADS"] = Results(arguments.results), "1"
     if not arguments.tables:
-        study(found, "main", list(TESTBED), list(ARMS), arguments.processes)
-        study(found, "fresh", list(TESTBED), FRESH_ARMS, arguments.processes)
-        fitting = max(1, min(arguments.processes, int(psutil.virtual_memory().available / _REAL_JOB_BYTES)))
-        study(found, "main", ["real"], [*REAL_ARMS, *best_candidates(found)], fitting)
+        testbed = Study(found, arguments.processes)
+        testbed.compare("main", list(TESTBED), list(ARMS))
+        testbed.compare("fresh", list(TESTBED), FRESH_ARMS)
+        testbed.repeat_at_one_rate(list(TESTBED))
+        real = Study(found, max(1, min(arguments.processes, int(psutil.virtual_memory().available / _REAL_JOB_BYTES))))
+        real.compare("main", ["real"], [*REAL_ARMS, *best_candidates(found)])
+        real.repeat_at_one_rate(["real"])
     print(tables(found))

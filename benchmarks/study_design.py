@@ -36,8 +36,13 @@ OWN_ARMS: dict[str, dict[str, Any]] = {
     "reuse": {"margin": "none", "reuse_successes": True},
     VARIANT: {**_PAIRS, "reuse_successes": True},
 }
-FRESH_ARMS, FRESH_SEEDS = [CONTROL, "aapo", *OWN_ARMS], range(200, 220)
-REAL_ARMS = [CONTROL, "aapo", "grpo", VARIANT]
+FRESH_ARMS = [CONTROL, "aapo", *OWN_ARMS]
+REAL_ARMS = [CONTROL, "aapo", "grpo", "pairs", VARIANT]
+
+# Three seeds tune a rate only roughly, and no interval allows for that. So where a claim on pass@1 sets two arms of
+# unlike rates against each other, both run again at the first one's rate, on seeds of their own.
+ONE_RATE = "one rate"
+_FIRST_SEEDS = {"main": 0, "fresh": 200, ONE_RATE: 300}
 
 
 @dataclass(frozen=True)
@@ -47,27 +52,28 @@ class Regime:
     recipe: str
     steps: int
     first_rate: float
-    seeds: range
+    seed_count: int
     tuning_seeds: range
     settings: dict[str, Any] = field(default_factory=dict)
     of_arms: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def seeds(self, phase: str) -> range:
+        return range(_FIRST_SEEDS[phase], _FIRST_SEEDS[phase] + self.seed_count)
 
     def settings_of(self, arm: str) -> dict[str, Any]:
         return {**self.settings, **(ARMS | OWN_ARMS).get(arm, {}), **self.of_arms.get(arm, {})}
 
 
 MOST_DOUBLINGS = 3  # either way
-TESTBED = {
-    name: Regime(f"testbed-{name}", 100, 5e-5, range(20), range(100, 103)) for name in ("easy", "hard", "cosine")
-}
+TESTBED = {name: Regime(f"testbed-{name}", 100, 5e-5, 20, range(100, 103)) for name in ("easy", "hard", "cosine")}
 REAL = Regime(
     "quickstart",
     20,
     2e-5,
-    range(8),
+    8,
     range(100, 102),
     {"num_generations_eval": 8, "eval_temperature": 0.8},
-    {VARIANT: {"prompts_per_step": 32}},  # as many samples a step as the others
+    {arm: {"prompts_per_step": 32} for arm in ("pairs", VARIANT)},  # as many samples a step as the others
 )
 REGIMES = {**TESTBED, "real": REAL}
 

@@ -38,6 +38,9 @@ class Results:
         rows = self.where(phase="tuning", regime=regime, arm=arm)
         return [row for row in rows if row["rate"] == best_rate(rows)]
 
+    def rate(self, regime: str, arm: str) -> float | None:
+        return next((row["rate"] for row in self.tuned(regime, arm)), None)
+
 
 def best_rate(rows: Sequence[Row]) -> float:
     rates = sorted({row["rate"] for row in rows})

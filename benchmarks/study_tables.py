@@ -1,9 +1,9 @@
 """The tables of docs/findings.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 
-from study_design import ARMS, CANDIDATES, CLAIMS, CONTROL, OWN_ARMS, OWN_CLAIMS, REGIMES, TESTBED
+from study_design import ARMS, CANDIDATES, CLAIMS, CONTROL, ONE_RATE, OWN_ARMS, OWN_CLAIMS, REGIMES, TESTBED
 from study_results import START, Results
 from tabulate import tabulate
 
@@ -18,6 +18,7 @@ class Block:
     results: Results
     phase: str
     regime: str
+    rate: float | None = None  # if not each arm's own
 
     @property
     def arms(self) -> list[str]:
@@ -28,7 +29,8 @@ class Block:
         return len(TESTBED) if self.regime in TESTBED else 1
 
     def by_seed(self, arm: str, measure: str) -> dict[float, float]:
-        return {row["seed"]: row[measure] for row in self.results.where(phase=self.phase, regime=self.regime, arm=arm)}
+        rows = self.results.where(phase=self.phase, regime=self.regime, arm=arm)
+        return {row["seed"]: row[measure] for row in rows if self.rate in (None, row["rate"])}
 
     def mean(self, arm: str, measure: str) -> float:
         return fmean(self.by_seed(arm, measure).values())
@@ -47,6 +49,13 @@ def best_candidates(results: Results) -> list[str]:
     return sorted(CANDIDATES, key=lead, reverse=True)[:2]
 
 
+def pairs_of_unlike_rates(results: Results, regime: str) -> dict[tuple[str, str], float]:
+    """Of the claims on pass@1, each with its first arm's rate."""
+    pairs = (pair for measure, pairs in (CLAIMS | OWN_CLAIMS).values() if measure == "pass@1" for pair in pairs)
+    rates = {pair: [results.rate(regime, arm) for arm in pair] for pair in pairs}
+    return {pair: ours for pair, (ours, theirs) in rates.items() if ours and theirs and ours != theirs}
+
+
 def tables(results: Results) -> str:
     main = [Block(results, "main", regime) for regime in REGIMES]
     fresh = [Block(results, "fresh", regime) for regime in TESTBED]
@@ -55,27 +64,36 @@ def tables(results: Results) -> str:
 
 
 def _claims(claims: dict[str, tuple[str, list[tuple[str, str]]]], blocks: list[Block]) -> str:
-    """A claim's intervals hold together over its pairs, and on the testbed over the regimes too."""
     rows = []
     for claim, (measure, pairs) in claims.items():
         for pair in pairs:
-            row = {"Claim": claim, "Difference": " - ".join(pair)}
-            for block in (one for one in blocks if set(pair) <= set(one.arms)):
-                joint = block.difference(pair, measure, len(pairs) * block.regimes_judged_together)
-                row[block.regime] = _marked(format(joint, "+.2f" if measure == "unsteadiness" else "+"), joint)
-            rows.append(row)
-    return tabulate(rows, "keys", "github", disable_numparse=True)
+            rates = [(one, pairs_of_unlike_rates(one.results, one.regime).get(pair)) for one in blocks]
+            repeats = [replace(one, phase=ONE_RATE, rate=rate) for one, rate in rates if rate and measure == "pass@1"]
+            for name, own in [(" - ".join(pair), blocks), ("at one rate", repeats)]:
+                if cells := _differences(pair, measure, len(pairs), own):
+                    rows.append({"Claim": claim, "Difference": name, **cells})
+    columns = ["Claim", "Difference", *REGIMES]
+    return tabulate([[row.get(name) for name in columns] for row in rows], columns, "github", disable_numparse=True)
+
+
+def _differences(pair: tuple[str, str], measure: str, pairs: int, blocks: list[Block]) -> dict[str, str]:
+    """A claim's intervals hold together over its pairs, and on the testbed over the regimes too."""
+    cells = {}
+    for block in (one for one in blocks if set(pair) <= set(one.arms)):
+        joint = block.difference(pair, measure, pairs * block.regimes_judged_together)
+        cells[block.regime] = _marked(format(joint, "+.2f" if measure == "unsteadiness" else "+"), joint)
+    return cells
 
 
 def _arms(block: Block) -> str:
-    """Intervals are 95%, each by itself. One in bold excludes 0 even allowing for all arms, regimes and budgets."""
+    """Each interval is 95% by itself. A pass@1 in bold excludes 0 even allowing for all arms, regimes and budgets."""
     comparisons, mean = 2 * (len(block.arms) - 1) * block.regimes_judged_together, block.mean
 
     def lead(arm: str, measure: str) -> str:
         if arm == CONTROL:
             return f"{mean(arm, measure):.1%}"
         alone, joint = (block.difference((arm, CONTROL), measure, count) for count in (1, comparisons))
-        return _marked(f"{alone:+}", joint)
+        return _marked(f"{alone:+}", joint) if measure.startswith("pass@1") else f"{alone:+}"
 
     rows = [
         {
