@@ -1,5 +1,6 @@
 import csv
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -34,3 +35,9 @@ def test_saving_again_changes_no_line(study, tmp_path):
     first = path.read_text()
     study.Results(path).add([row])
     assert path.read_text().startswith(first) and "12345678,4,5e-05,0.33333," in first
+
+
+def test_every_interval_in_the_findings_comes_from_the_runs(study):
+    interval = re.compile(r"\**[+-][\d.]+ \([+-][\d.]+ to [+-][\d.]+\)\**")
+    quoted = set(interval.findall((ROOT / "docs/findings.md").read_text()))
+    assert quoted and not quoted - set(interval.findall(study.tables(study.Results(RESULTS))))
