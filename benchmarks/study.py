@@ -1,7 +1,7 @@
 """Runs the study of docs/findings.md, a process for each core, and prints its tables.
 
-A job is one arm's tuning, or all arms on one seed. Its rows are saved together, so a study that is stopped goes on
-where it was, also on another machine: what is compared has always met the same pretrained model.
+A job is one arm's tuning, or runs on one seed. Its rows are saved together, so a study that is stopped goes on where
+it was, also on another machine.
 """
 
 import argparse
@@ -74,8 +74,10 @@ class Study:
         for seed, name in sorted(blocks):
             done = {(row["arm"], row["rate"]) for row in self.results.where(phase=phase, regime=name, seed=seed)}
             budget = None if phase == ONE_RATE else fmean(row["compute"] for row in self.results.tuned(name, "aapo"))
-            if left := [one for one in runs[name] if one not in done]:
-                jobs.append(partial(play_seed, phase, name, seed, left, budget))
+            left = [one for one in runs[name] if one not in done]
+            # Another machine pretrains another testbed model, and all arms of a seed must meet the same.
+            together = [left] if name in TESTBED else [[one] for one in left]
+            jobs += [partial(play_seed, phase, name, seed, some, budget) for some in together if some]
         self._work("Seeds", jobs)
 
     def _work(self, title: str, jobs: list[Job]) -> None:
