@@ -10,9 +10,13 @@ from dataclasses import dataclass
 from statistics import fmean, pstdev, pvariance
 from typing import Any
 
+import torch
+from wide_products import widen_products
+
 import aapo
 from aapo.config.recipes import read_recipe
 from aapo.data import arithmetic
+from aapo.models.device import has_fast_bfloat16
 from aapo.testbed import task
 from aapo.training.loop import Trainer
 
@@ -66,6 +70,8 @@ def run_cell(cell: Cell) -> dict[str, Any]:
         folder, quiet = stack.enter_context(tempfile.TemporaryDirectory()), io.StringIO()
         stack.enter_context(contextlib.redirect_stdout(quiet))
         stack.enter_context(contextlib.redirect_stderr(quiet))
+        if cell.settings.get("dtype") == "bfloat16" and not has_fast_bfloat16(torch.device("cpu")):
+            stack.callback(widen_products()._destroy)
         stack.callback(setattr, Trainer, "evaluate", evaluate)
         Trainer.evaluate = lambda trainer: trainer.progress.step and evaluate(trainer)  # the start is an arm of its own
         run = aapo.train(

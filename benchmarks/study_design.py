@@ -72,7 +72,8 @@ REAL = Regime(
     2e-5,
     8,
     range(100, 102),
-    {"num_generations_eval": 8, "eval_temperature": 0.8},
+    # A rate that was tuned in bfloat16 is too high for float32, so the machine must not choose.
+    {"num_generations_eval": 8, "eval_temperature": 0.8, "dtype": "bfloat16"},
     {arm: {"prompts_per_step": 32} for arm in ("pairs", VARIANT)},  # as many samples a step as the others
 )
 REGIMES = {**TESTBED, "real": REAL}

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 from scipy.stats import ttest_rel
 
 ROOT = Path(__file__).parents[2]
@@ -41,3 +42,19 @@ def test_every_interval_in_the_findings_comes_from_the_runs(study):
     interval = re.compile(r"\**[+-][\d.]+ \([+-][\d.]+ to [+-][\d.]+\)\**")
     quoted = set(interval.findall((ROOT / "docs/findings.md").read_text()))
     assert quoted and not quoted - set(interval.findall(study.tables(study.Results(RESULTS))))
+
+
+def test_widened_products_equal_torchs_own(study):
+    def results():
+        generator = torch.Generator().manual_seed(0)
+        x, weight, bias = (
+            torch.randn(shape, generator=generator).bfloat16().requires_grad_() for shape in ((2, 5, 16), (8, 16), (8,))
+        )
+        y = torch.nn.functional.linear(x, weight, bias)
+        return y, *torch.autograd.grad((y @ y.mT).sum(), (x, weight, bias))
+
+    plain, library = results(), importlib.import_module("wide_products").widen_products()
+    try:
+        torch.testing.assert_close(results(), plain)
+    finally:
+        library._destroy()
