@@ -91,7 +91,7 @@ def test_a_failing_reset_is_named(train):
 def test_the_dry_run_shows_what_reset_adds(command, small):
     flags = ["--environment-factory", f"{TOOLS}:Tally", "--max-steps", 1, "--dry-run"]
     code, output, _ = command("train", "--model", small["model"], *flags)
-    assert code == 0 and " Reach " in output
+    assert code == 0 and " Reach " in output and " 1 step, " in output
 
 
 def test_a_long_observation_takes_no_room_from_the_answer(train):

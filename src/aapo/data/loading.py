@@ -2,7 +2,7 @@
 
 import json
 
-from aapo.console import notice
+from aapo.console import counted, notice
 from aapo.data import gym
 from aapo.data.columns import MissingColumnError
 from aapo.data.doubts import point_out_golds, point_out_prompts
@@ -78,4 +78,4 @@ def print_problems(source: str, reading: Reading) -> None:
     for problem in found.problems:
         others = {"other_answers": problem.golds[1:]} if problem.golds[1:] else {}
         print(json.dumps({"prompt": ready_text(problem.prompt) or problem.prompt, "answer": problem.answer, **others}))
-    notice(f"{source}: {len(found.problems):,} problems.")
+    notice(f"{source}: {counted(len(found.problems), 'problem')}.")

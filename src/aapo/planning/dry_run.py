@@ -3,6 +3,7 @@
 from typing import Any
 
 from aapo.config.training import TrainSettings
+from aapo.console import counted
 from aapo.distributed.ranks import Ranks, local_size, world_size
 from aapo.models.device import total_memory
 from aapo.planning.footprint import estimate_disk, estimate_host_memory, host_memory, room_on_disk
@@ -42,12 +43,12 @@ def describe_run(settings: TrainSettings) -> str:
     lines = {
         "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {source.device}",
         "Algorithm": f"{settings.algorithm}; rewards: {rewards}",
-        "Data": f"{len(problems):,} problems from {plan.data.origin}",
+        "Data": f"{counted(len(problems), 'problem')} from {plan.data.origin}",
         "Columns": plan.data.describe_columns(),
         "Left out": "; ".join(plan.data.describe_left_out()) or "no rows",
-        "Batch": f"{prompts} prompts x {group} samples = {prompts * group} completions a step, of up to "
-        f"{settings.max_completion_length} tokens, on {ranks} process{'es' * (ranks > 1)}",
-        "Length": f"{plan.steps:,} steps, {plan.steps * prompts / len(problems):.2f} epochs",
+        "Batch": f"{counted(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
+        f"of up to {settings.max_completion_length} tokens, on {counted(ranks, 'process')}",
+        "Length": f"{counted(plan.steps, 'step')}, {plan.steps * prompts / len(problems):.2f} epochs",
         "Reference": f"{settings.reference_samples} samples a prompt; cache: {cache.folder if cache else None}",
         "Tools": _describe_tools(plan),
         "Sampler": str(choice),
@@ -57,7 +58,7 @@ def describe_run(settings: TrainSettings) -> str:
         "Host": f"about {_host_bytes(plan, model, memory, ranks) / _GB:.1f} GB of host memory at worst, "
         f"of {host_memory() / _GB:.0f}",
         "Disk": f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
-        f"{disk.saves} checkpoint{'s' * (disk.saves > 1)} of {disk.checkpoint / _GB:.1f}, "
+        f"{counted(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
         f"{min(disk.saves, settings.save_total_limit)} kept, and the trained model",
         "Run folder": f"{folder.path}{' (resumes)' * is_resuming}",
     }
