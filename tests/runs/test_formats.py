@@ -170,14 +170,22 @@ def test_a_run_of_format_2_resumes(tmp_path, monkeypatch):
     assert len(runs.metrics(aapo.train("run/config.yaml", max_steps=3, allow_changes=is_other_python))) == 3
 
 
-def test_a_checkpoint_of_format_2_resumes_with_its_pool_and_streaks(tmp_path, monkeypatch):
+def test_a_checkpoint_of_format_2_resumes_with_its_pool_and_after_an_edit_forgets_its_streaks(tmp_path, monkeypatch):
     write_checkpoint(unpack(STORED.with_name("v2-checkpoint"), tiny.CHATML, tmp_path, monkeypatch))
     (tmp_path / "rewards.py").write_text((tmp_path / "rewards.py").read_text().replace("0.25", "0.375"))
     run = aapo.train("run/config.yaml", max_steps=3, rollout_steps=1, allow_changes=True)
     assert {row["margin"] for row in runs.rollouts(run, 3)} == {0.375 - 0.25}
     streaks = json.loads((run / "checkpoints/step-000003/state.json").read_text())["streaks"]
     assert streaks["bases"] == pytest.approx({"easy": 0.47, "hard": 0.53})
-    assert sum(length for _, length in streaks["of_rows"].values()) == 6
+    assert sum(length for _, length in streaks["of_rows"].values()) == 2  # the new step's alone
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="under another Python the stored reward counts as edited")
+def test_a_checkpoint_of_format_2_resumes_with_its_streaks(tmp_path, monkeypatch):
+    write_checkpoint(unpack(STORED.with_name("v2-checkpoint"), tiny.CHATML, tmp_path, monkeypatch))
+    run = aapo.train("run/config.yaml", max_steps=3)
+    streaks = json.loads((run / "checkpoints/step-000003/state.json").read_text())["streaks"]
+    assert sum(length for _, length in streaks["of_rows"].values()) == 4 + 2
 
 
 def test_the_recipe_handed_to_ranks_leaves_a_released_run_its_own_settings(misread):
