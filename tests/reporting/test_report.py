@@ -74,6 +74,7 @@ def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, train, sma
     assert [trace["x"] for trace in chart(page, "problems: pass@k")] == [[1, 2, 4], [1, 2, 4], [1, 2]]
     assert all(trace["error_y"]["array"][0] > 0 for trace in chart(page, "Latest scores (pass@1)"))
     assert page.locator(".charts h3").count() == page.locator(".js-plotly-plot").count() == 13
+    assert sum("seed" in note for note in page.locator("section > .note:visible").all_inner_texts()) >= 2
 
 
 def test_the_browser_shows_both_answers_and_text_stays_text(report, train):
@@ -144,6 +145,7 @@ def test_a_run_leads_with_before_and_after(report, train, problems):
     for tile, row in zip(page.locator("#outcome .tile").all(), runs.rows(run / "evals.jsonl"), strict=True):
         assert numbers(tile.text_content()) == pytest.approx([100 * end for end in row["pass@1"].values()], abs=0.06)
         assert tile.bounding_box()["y"] < 200
+    assert not any("seed" in note for note in page.locator(".note:visible").all_inner_texts())
 
 
 @pytest.mark.parametrize("width", [1300, 390])
