@@ -7,6 +7,7 @@ import shutil
 import statistics
 
 import pytest
+import yaml
 from scipy.stats import ttest_rel
 from support import runs
 
@@ -101,7 +102,8 @@ def test_the_reward_drawn_counts_the_groups_that_dynamic_sampling_set_aside(repo
         return rewards
 
     run = train(algorithm="dapo", overlong_factor=0, reward_funcs=[rare])
-    (line,) = chart(report(run), "Reward")
+    (line,) = chart(page := report(run), "Reward")
+    assert page.get_by_text("groups that were kept").is_visible()
     assert line["y"] == pytest.approx([statistics.mean(given)], rel=1e-4)
     assert line["y"][0] < runs.metrics(run)[0]["reward"]
 
@@ -148,22 +150,57 @@ def test_a_run_leads_with_before_and_after(report, train, problems):
     assert not any("seed" in note for note in page.locator(".note:visible").all_inner_texts())
 
 
-@pytest.mark.parametrize("width", [1300, 390])
-def test_a_large_comparison_leads_with_differences_and_fits(width, report, train, problems, tmp_path):
+@pytest.fixture
+def comparison(train, problems, tmp_path):
+    """Makes a comparison's folder from one run of 3 steps. Each arm has, for each seed, its scores by step."""
     cell = train(eval_dataset=problems, reward_funcs="accuracy", max_steps=3)
-    arms = ["the control", *(f"arm {number} with a name that goes on and on" for number in range(14))]
-    (root := tmp_path / "grid").mkdir()
-    (root / "compare.json").write_text(json.dumps({"format_version": 1, "arms": arms}))
-    generator, config = random.Random(0), (cell / "config.yaml").read_text()
-    scores = {arm: [0.3 + place / 100 + generator.random() / 20 for _ in range(3)] for place, arm in enumerate(arms)}
-    for arm, seed in ((arm, seed) for arm in arms for seed in range(3)):
-        folder = root / arm.replace(" ", "_") / f"seed-{seed}"
-        shutil.copytree(cell, folder, ignore=shutil.ignore_patterns("final", "checkpoints", "report.html"))
-        (folder / "config.yaml").write_text(config.replace("seed: 42", f"seed: {seed}"))
-        before, after = runs.rows(cell / "evals.jsonl")
-        after["pass@1"] = {"value": scores[arm][seed], "low": 0.2, "high": 0.6}
-        runs.write_rows(folder / "evals.jsonl", [before, after])
+    config, (before, after) = (cell / "config.yaml").read_text(), runs.rows(cell / "evals.jsonl")
 
+    def make(arms, name="grid", first_seed=0):
+        (root := tmp_path / name).mkdir()
+        (root / "compare.json").write_text(json.dumps({"format_version": 1, "arms": list(arms)}))
+        for place, (arm, seeds) in enumerate(arms.items()):
+            for seed, scores in enumerate(seeds, first_seed):
+                folder = root / arm.replace(" ", "_") / f"seed-{seed}"
+                shutil.copytree(cell, folder, ignore=shutil.ignore_patterns("final", "checkpoints", "report.html"))
+                own = {**yaml.safe_load(config), "seed": seed, "temperature": 1 + place / 10}
+                (folder / "config.yaml").write_text(yaml.safe_dump(own))
+                later = [
+                    {**after, "step": step, "pass@1": {"value": score, "low": score - 0.1, "high": score + 0.1}}
+                    for step, score in scores.items()
+                ]
+                runs.write_rows(folder / "evals.jsonl", [before, *later])
+        return root
+
+    return make
+
+
+def test_arms_that_have_not_ended_are_compared_at_one_step(report, comparison):
+    control = [{1: 0.2, 3: 0.8}, {1: 0.3, 3: 0.8}]
+    page = report(comparison({"control": control, "begun": [{}, {}], "going": [{1: 0.3}, {1: 0.5}]}))
+    _, going, begun = page.locator(".arm:not(.heading)").all_text_contents()
+    assert "both at step 1" in going and numbers(going)[0] == pytest.approx(15)
+    assert "not yet comparable" in begun
+
+
+def test_one_seed_is_not_called_paired(report, comparison):
+    text = report(comparison({arm: [{3: 0.5}] for arm in "abc"})).locator("#outcome").inner_text()
+    assert "unpaired" in text and "Thin" not in text
+
+
+def test_comparisons_that_are_shown_together_keep_their_names_and_control(report, comparison):
+    arms = {"zeta": [{3: 0.5}], "alpha": [{3: 0.6}]}
+    page = report(comparison(arms), comparison(arms, "more", first_seed=1))
+    rows = page.locator(".arm:not(.heading) > :first-child").all_text_contents()
+    assert rows == ["zeta 2 seeds, step 3", "alpha 2 seeds, step 3"]
+
+
+@pytest.mark.parametrize("width", [1300, 390])
+def test_a_large_comparison_leads_with_differences_and_fits(width, report, comparison):
+    arms = ["the control", *(f"arm {number} with a name that goes on and on" for number in range(14))]
+    generator = random.Random(0)
+    scores = {arm: [0.3 + place / 100 + generator.random() / 20 for _ in range(3)] for place, arm in enumerate(arms)}
+    root = comparison({arm: [{3: score} for score in seeds] for arm, seeds in scores.items()})
     page = report(root, width=width)
     control, *rows = page.locator(".arm:not(.heading)").all()
     assert "the control" in control.text_content() and len(rows) == 14
@@ -209,6 +246,12 @@ def test_an_unwell_run_is_named(late, words, tmp_path):
     well = {"zero_advantage": 0.3, "truncated": 0.1, "entropy": 1.0, "grader_timeouts": 0}
     found = concerns(Run(tmp_path, {}, [well] * 10 + [{**well, **late}] * 10, []))
     assert [words in concern for concern in found] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(("last", "has_fallen"), [(0.1, True), (0.25, False), (0.5, False)])
+def test_a_fall_in_accuracy_is_named_only_beyond_the_intervals(last, has_fallen, tmp_path):
+    evals = [{"name": "sums", "pass@1": {"value": x, "low": x - 0.05, "high": x + 0.05}} for x in (0.3, last)]
+    assert ["fell: on sums" in concern for concern in concerns(Run(tmp_path, {}, [], evals))] == [True] * has_fallen
 
 
 def test_a_report_overwrites_only_a_report(command, train, tmp_path):

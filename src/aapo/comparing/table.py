@@ -65,5 +65,9 @@ def comparison_table(results: dict[str, Any]) -> str:
             }
             rows.append({**row, "seconds": f"{result['seconds']:.0f}"})
         tables.append(f"\n{name}, at the last step\n{tabulate(rows, 'keys', disable_numparse=True)}")
-    note = "\nIntervals are 95%. The difference is from the first arm, in points of pass@1, paired by seed."
+    note = "\nIntervals are 95%."
+    if len(next(iter(results.values()))["seeds"]) == 1:
+        note += " They leave out the luck of the seed: give two or more, to get each arm's difference from the first."
+    elif any("difference" in scores for result in results.values() for scores in result["held_out"].values()):
+        note += " The difference is from the first arm, in points of pass@1, paired by seed."
     return "\n".join([*tables, note])

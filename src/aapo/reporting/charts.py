@@ -31,7 +31,7 @@ def training_charts(groups: Groups) -> list[Figure]:
     parts = sorted(
         {name for runs in groups.values() for run in runs for row in run.metrics[:1] for name in row if "/" in name}
     )
-    zero = {"with the margin": _metric("zero_advantage"), "without": _metric("zero_advantage_group")}
+    zero = {"with the margin": _metric("zero_advantage"), "without a margin": _metric("zero_advantage_group")}
     # Of all samples: the groups that dynamic sampling keeps say little of how good the policy is.
     rewards = {"policy": _metric("sampled_reward"), "reference": _metric("ref_reward")}
     if len(groups) > _MOST_IN_DETAIL:  # a line for each is enough

@@ -3,6 +3,7 @@
 from statistics import fmean
 
 from aapo.reporting.runs import Run
+from aapo.scores.intervals import Score, unpaired_difference
 
 _FIRST_STEPS, _RECENT_STEPS = 3, 10
 
@@ -11,7 +12,7 @@ def concerns(run: Run) -> list[str]:
     def recent(name: str) -> float:
         return fmean(run.values(name)[-_RECENT_STEPS:] or [0])
 
-    found = []
+    found = _falls(run)
     if recent("zero_advantage") > 0.95:
         found.append(
             f"Little or no gradient: lately {recent('zero_advantage'):.0%} of samples have an advantage of 0. "
@@ -42,3 +43,15 @@ def concerns(run: Run) -> list[str]:
             f"Sampler and trainer disagree by {recent('logprob_gap'):.2f} nats a token. See importance_weight_cap."
         )
     return found
+
+
+def _falls(run: Run) -> list[str]:
+    scores: dict[str, list[Score]] = {}
+    for row in (row for row in run.evals if "pass@1" in row):
+        scores.setdefault(row["name"], []).append(Score(**row["pass@1"]))
+    return [
+        f"Held-out accuracy fell: on {name}, from {steps[0].value:.1%} to {steps[-1].value:.1%}. "
+        "Try a lower learning rate, and see below whether the reward pays for what you want."
+        for name, steps in scores.items()
+        if unpaired_difference(steps[-1], steps[0]).high < 0
+    ][:1]

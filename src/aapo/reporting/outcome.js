@@ -1,8 +1,12 @@
 "use strict";
 // The top of the page: what happened.
 
+function written(value, measure, signed) {
+  return (signed && value > 0 ? "+" : "") + (measure === "reward" ? value.toFixed(3) : (100 * value).toFixed(1));
+}
+
 function figures(score, measure, signed = false) {
-  const text = (value) => (signed && value > 0 ? "+" : "") + (measure === "reward" ? value.toFixed(3) : (100 * value).toFixed(1));
+  const text = (value) => written(value, measure, signed);
   const value = element("strong", "", text(score.value) + (measure === "reward" || signed ? "" : "%"));
   return score.low < score.high ? [value, " ", element("span", "note", `(${text(score.low)} to ${text(score.high)})`)] : [value];
 }
@@ -28,28 +32,43 @@ function intervalBar({ difference, joint }, low, high) {
   return element("div", `bar ${side}`, mark("zero", 0), ...marks);
 }
 
+function differenceCell(arm, measure) {
+  if (!arm.difference) return [element("span", "note", "not yet comparable")];
+  const step = arm.compared_at ? [element("div", "note", `both at step ${arm.compared_at}`)] : [];
+  return [...figures(arm.difference, measure, true), ...step];
+}
+
+function explainBars(compared, comparisons) {
+  const paired = compared.filter((arm) => arm.joint);
+  return [
+    paired.length && "Thick bars are 95% intervals, paired by seed.",
+    paired.length && comparisons > 1 && `Thin ones allow for all ${comparisons} comparisons.`,
+    paired.length < compared.length &&
+      "An arm that shares under two seeds with the control has an unpaired interval, which leaves out the luck of a single seed.",
+    compared.length && "A bar has colour if all of it lies on one side of the control.",
+  ].filter(Boolean).join(" ");
+}
+
 function againstControl({ arms, measure }) {
   const [control, ...others] = arms;
-  const ends = others.flatMap((arm) => [(arm.joint ?? arm.difference).low, (arm.joint ?? arm.difference).high]);
+  const compared = others.filter((arm) => arm.difference).sort((a, b) => b.difference.value - a.difference.value);
+  const ends = compared.flatMap((arm) => [(arm.joint ?? arm.difference).low, (arm.joint ?? arm.difference).high]);
   const [low, high] = [Math.min(0, ...ends) - 1e-9, Math.max(0, ...ends) + 1e-9];
   const line = (className, ...cells) => element("div", className, ...cells.map((cell) => (Array.isArray(cell) ? element("div", "", ...cell) : cell)));
-  const rows = [control, ...others.sort((a, b) => b.difference.value - a.difference.value)].map((arm) =>
+  const rows = [control, ...compared, ...others.filter((arm) => !arm.difference)].map((arm) =>
     line(
       "arm",
       [element("strong", "", arm.label), " ", element("span", "note", `${arm.seeds} seed${arm.seeds > 1 ? "s" : ""}, step ${arm.steps[1]}`)],
-      arm.difference ? figures(arm.difference, measure, true) : ["control"],
+      arm === control ? ["control"] : differenceCell(arm, measure),
       intervalBar(arm, low, high),
       figures(arm.after, measure),
     ),
   );
-  const note =
-    "Thick bars are 95% intervals, paired by seed where two seeds or more are shared." +
-    (others.length > 1 ? ` Thin ones allow for all ${others.length} comparisons.` : "") +
-    " A bar has colour if all of it lies on one side of the control.";
+  const scale = [Math.min(0, ...ends), Math.max(0, ...ends)].map((end) => element("span", "", written(end, measure, true)));
   return [
-    line("arm heading", ["Arm"], [measure === "reward" ? "Against the control" : "Points over the control"], [], ["Score"]),
+    line("arm heading", ["Arm"], [measure === "reward" ? "Against the control" : "Points over the control"], element("div", "scale", ...scale), ["Its own score"]),
     ...rows,
-    element("p", "note", "The control began at ", ...figures(control.before, measure), `. ${note}`),
+    element("p", "note", "The control began at ", ...figures(control.before, measure), `. ${explainBars(compared, others.length)}`),
   ];
 }
 
@@ -71,7 +90,7 @@ function showOutcomes() {
     const runsWithIt = where.length ? [element("div", "note", `The figures are one run's. Runs with this warning: ${where.join(", ")}.`)] : [];
     section.append(element("div", "concern", text, ...runsWithIt));
   }
-  if (!data.warnings.length && runs.some((run) => run.steps)) section.append(element("p", "note", "Nothing looks wrong."));
+  if (!data.warnings.length && runs.some((run) => run.steps)) section.append(element("p", "note", "No warnings."));
 }
 
 showOutcomes();

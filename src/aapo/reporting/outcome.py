@@ -42,13 +42,17 @@ def _outcome(groups: Groups, name: str) -> dict[str, Any]:
     measure = "pass@1" if all("pass@1" in row for row in rows) else "reward"
     scores = {label: found for label, runs in groups.items() if (found := _by_step(runs, name, measure))}
     arms: list[dict[str, Any]] = []
-    control = next((steps[max(steps)] for steps in scores.values()), {})
+    ended = {label for label in scores if any(max(scores[label]) >= run.settings["max_steps"] for run in groups[label])}
     for label, steps in scores.items():
         first, last = min(steps), max(steps)
         arm = {"label": label, "seeds": len(steps[last]), "steps": [first, last]}
         arm |= {"before": asdict(_pooled(steps[first], measure)), "after": asdict(_pooled(steps[last], measure))}
         if arms:
-            arm |= _against(control, steps[last], measure, comparisons=len(scores) - 1)
+            control, comparisons = scores[arms[0]["label"]], len(scores) - 1
+            if {label, arms[0]["label"]} <= ended:  # arms may differ in length on purpose
+                arm |= _against(control[max(control)], steps[last], measure, comparisons)
+            elif shared := max(control.keys() & steps.keys(), default=0):
+                arm |= _against(control[shared], steps[shared], measure, comparisons) | {"compared_at": shared}
         arms.append(arm)
     return {"name": name, "problems": rows[-1]["problems"], "measure": measure, "arms": arms}
 

@@ -18,6 +18,7 @@ function swatch(colour, dash = "solid") {
 
 for (const note of document.querySelectorAll(".of-seeds")) note.hidden = data.arms.every((arm) => arm.runs.length === 1);
 find(".of-arms").hidden = data.arms.length < 2;
+find("#kept").hidden = !data.arms.some((arm) => arm.dynamic_sampling);
 find("#folders").hidden = !data.arms.length;
 for (const arm of data.arms) {
   const lines = arm.runs.map((run) => element("div", "", `${run.path}: step ${run.steps} of ${run.max_steps}`));

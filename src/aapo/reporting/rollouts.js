@@ -52,6 +52,7 @@ function showRollouts() {
   offer(find("#prompt"), groups.map(({ question }, index) => `${index + 1}. ${question.replace(/\s+/g, " ").slice(0, 70).trim()}`), 0);
   const group = groups[find("#prompt").selectedIndex];
   find("#question").textContent = group.question + (group.answer ? `\n\nGold: ${group.answer}` : "");
+  find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
   find("#samples tbody").replaceChildren(...group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index])));
 }
 

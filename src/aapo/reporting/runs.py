@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aapo.algorithms.presets import PRESETS
 from aapo.config.training import HARMLESS, TrainSettings
@@ -78,17 +78,43 @@ def _read_results(folder: Path) -> dict[str, Any]:
 def group_seeds(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Runs that differ only in their seed. The first group is the control.
 
-    The arms of one comparison keep their names and order. Other groups are named for what differs between them.
+    A comparison's arms keep their order, and their names unless these clash. Other groups are named for what differs.
     """
-    roots = {run.path.resolve().parent.parent for run in runs}
-    arms = {folder_name(arm): arm for arm in arms_in(roots.pop())} if len(roots) == 1 else {}
-    if arms and all(run.path.resolve().parent.name in arms for run in runs):
-        cells = {arm: [run for run in runs if run.path.resolve().parent.name == name] for name, arm in arms.items()}
-        return {arm: sorted(seeds, key=lambda run: run.settings["seed"]) for arm, seeds in cells.items() if seeds}
+    places = {run.path: _Place.of(run) for run in runs}
+    roots = list(dict.fromkeys(place.root for place in places.values()))
+    runs = sorted(
+        runs, key=lambda run: (roots.index(places[run.path].root), places[run.path].rank, run.settings["seed"])
+    )
+    arms = [places[run.path].arm for run in runs]
+    labels = arms if len(roots) == 1 and all(arms) else _labels(runs)
+    pairs = set(zip(labels, arms, strict=True))
     groups: dict[str, list[Run]] = {}
+    for run, label, arm in zip(runs, labels, arms, strict=True):
+        clashes = any({label, arm} & {*pair} for pair in pairs - {(label, arm)})
+        groups.setdefault(arm if arm and not clashes else label, []).append(run)
+    return groups
+
+
+class _Place(NamedTuple):
+    """A cell's place in its comparison. Any other run is its own root."""
+
+    root: Path
+    rank: int = 0
+    arm: str = ""
+
+    @classmethod
+    def of(cls, run: Run) -> "_Place":
+        path = run.path.resolve()
+        root = path.parent.parent
+        found = (cls(root, rank, arm) for rank, arm in enumerate(arms_in(root)) if folder_name(arm) == path.parent.name)
+        return next(found, cls(path))
+
+
+def _labels(runs: Sequence[Run]) -> list[str]:
     choices = [run.choices() for run in runs]
     differing = [name for own in choices[:1] for name in own if any(other[name] != own[name] for other in choices)]
-    for run, own in zip(runs, choices, strict=True):
-        named = (f"{name}={own[name]}" for name in differing if name != "algorithm" and own[name] is not None)
-        groups.setdefault(", ".join([own["algorithm"], *named]), []).append(run)
-    return groups
+    named = [name for name in differing if name != "algorithm"]
+    return [
+        ", ".join([own["algorithm"], *(f"{name}={own[name]}" for name in named if own[name] is not None)])
+        for own in choices
+    ]
