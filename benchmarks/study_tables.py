@@ -1,6 +1,6 @@
 """The tables of docs/findings.md."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from statistics import fmean, stdev
 
 from study_design import ARMS, CANDIDATES, CLAIMS, CONTROL, ONE_RATE, OWN_ARMS, OWN_CLAIMS, REGIMES, TESTBED
@@ -9,6 +9,9 @@ from tabulate import tabulate
 
 from aapo.scores import intervals
 from aapo.scores.intervals import Score
+
+# The paper's own measure of steadiness, which the design left out. Only these two arms' losses have a like scale.
+_LOSS_VARIANCE = {"The loss's variance, in units of 1e-4": ("loss_variance", [("aapo", CONTROL)])}
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ def pairs_of_unlike_rates(results: Results, regime: str) -> dict[tuple[str, str]
 def tables(results: Results) -> str:
     main = [Block(results, "main", regime) for regime in REGIMES]
     fresh = [Block(results, "fresh", regime) for regime in TESTBED]
-    claims = [_claims(CLAIMS, main), _claims(OWN_CLAIMS, [*fresh, Block(results, "main", "real")])]
+    claims = [_claims(CLAIMS | _LOSS_VARIANCE, main), _claims(OWN_CLAIMS, [*fresh, Block(results, "main", "real")])]
     return "\n\n".join([*claims, *(_arms(block) for block in main + fresh if block.arms)])
 
 
@@ -81,7 +84,10 @@ def _differences(pair: tuple[str, str], measure: str, pairs: int, blocks: list[B
     cells = {}
     for block in (one for one in blocks if set(pair) <= set(one.arms)):
         joint = block.difference(pair, measure, pairs * block.regimes_judged_together)
-        cells[block.regime] = _marked(format(joint, "+.2f" if measure == "unsteadiness" else "+"), joint)
+        if measure == "loss_variance":
+            joint = Score(*(1e4 * end for end in astuple(joint)))
+        style = {"unsteadiness": "+.2f", "loss_variance": "+.1f"}.get(measure, "+")
+        cells[block.regime] = _marked(format(joint, style), joint)
     return cells
 
 
