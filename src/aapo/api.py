@@ -1,10 +1,10 @@
 """The three public entry points. Each checks its settings before it imports anything heavy."""
 
-import gc
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
 
+from aapo.allocator import release_memory
 from aapo.errors import AapoError
 
 
@@ -43,7 +43,7 @@ def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str
     from aapo.evaluation.run import run_evaluation
 
     results = run_evaluation(checked)
-    gc.collect()  # a model has cycles, and the script's next one must not load beside it
+    release_memory()
     return results
 
 

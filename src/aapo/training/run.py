@@ -1,6 +1,5 @@
 """Setting a run up, and seeing it to its end."""
 
-import gc
 import os
 import tempfile
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from aapo.allocator import release_memory
 from aapo.config.parts import engine_of, tuning_of
 from aapo.config.training import HARMLESS, TrainSettings
 from aapo.console import notice
@@ -48,7 +48,7 @@ def run_training(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Path
         _launch(settings)
     else:
         _train(settings, callbacks, folder)
-        gc.collect()  # a model has cycles, and the next one must not load beside it
+        release_memory()
     return folder.path
 
 
