@@ -10,6 +10,7 @@ import pytest
 import yaml
 from scipy.stats import ttest_rel
 from support import runs
+from transformers import TrainerCallback
 
 import aapo
 from aapo.reporting.health import concerns
@@ -152,7 +153,10 @@ def test_a_run_leads_with_before_and_after(report, train, problems):
 
 @pytest.fixture
 def comparison(train, problems, tmp_path):
-    """Makes a comparison's folder from one run of 3 steps. Each arm has, for each seed, its scores by step."""
+    """Makes a comparison's folder from one run of 3 steps. Each arm has, for each seed, its scores by step.
+
+    A run with no score at step 3 is still going.
+    """
     cell = train(eval_dataset=problems, reward_funcs="accuracy", max_steps=3)
     config, (before, after) = (cell / "config.yaml").read_text(), runs.rows(cell / "evals.jsonl")
 
@@ -170,6 +174,8 @@ def comparison(train, problems, tmp_path):
                     for step, score in scores.items()
                 ]
                 runs.write_rows(folder / "evals.jsonl", [before, *later])
+                if 3 not in scores:
+                    (folder / "run.json").write_text('{"format_version": 2}')
         return root
 
     return make
@@ -180,7 +186,30 @@ def test_arms_that_have_not_ended_are_compared_at_one_step(report, comparison):
     page = report(comparison({"control": control, "begun": [{}, {}], "going": [{1: 0.3}, {1: 0.5}]}))
     _, going, begun = page.locator(".arm:not(.heading)").all_text_contents()
     assert "both at step 1" in going and numbers(going)[0] == pytest.approx(15)
-    assert "not yet comparable" in begun
+    assert "not yet comparable" in begun and "4 of 6 runs have not ended" in page.text_content("#outcome")
+
+
+def test_runs_that_a_callback_stopped_count_at_their_own_ends(report, train, problems):
+    class StopAt(TrainerCallback):
+        def __init__(self, step):
+            self.step = step
+
+        def on_step_end(self, args, state, control, **_):
+            control.should_training_stop = state.global_step == self.step
+
+    def length(completions, **_):
+        return [len(text) / 10 for text in completions]
+
+    common = {"max_steps": 3, "eval_dataset": problems, "reward_funcs": [length], "learning_rate": 0.01}
+    control = [train(f"whole-{seed}", seed=seed, **common) for seed in (0, 1)]
+    stopped = [
+        train(f"cut-{seed}", seed=seed, algorithm="gpg", callbacks=[StopAt(seed + 1)], **common) for seed in (0, 1)
+    ]
+    page = report(*control, *stopped)
+    ours, theirs = ([runs.rows(run / "evals.jsonl")[-1]["reward"] for run in arm] for arm in (stopped, control))
+    row = page.locator(".arm:not(.heading)").last.text_content()
+    assert "2 seeds, step 1 to 2" in row and "not ended" not in page.text_content("#outcome")
+    assert numbers(row)[0] == pytest.approx(statistics.mean(ours) - statistics.mean(theirs), abs=6e-4) != 0
 
 
 def test_one_seed_is_not_called_paired(report, comparison):
@@ -193,6 +222,12 @@ def test_comparisons_that_are_shown_together_keep_their_names_and_control(report
     page = report(comparison(arms), comparison(arms, "more", first_seed=1))
     rows = page.locator(".arm:not(.heading) > :first-child").all_text_contents()
     assert rows == ["zeta 2 seeds, step 3", "alpha 2 seeds, step 3"]
+
+
+def test_arms_whose_names_clash_are_named_for_their_settings(report, comparison):
+    page = report(comparison({"a": [{3: 0.5}], "b": [{3: 0.6}]}), comparison({"b": [{3: 0.5}]}, "more", first_seed=1))
+    rows = page.locator(".arm:not(.heading) > :first-child").all_text_contents()
+    assert rows == ["aapo, temperature=1.0 2 seeds, step 3", "aapo, temperature=1.1 1 seed, step 3"]
 
 
 @pytest.mark.parametrize("width", [1300, 390])

@@ -11,10 +11,15 @@ function figures(score, measure, signed = false) {
   return score.low < score.high ? [value, " ", element("span", "note", `(${text(score.low)} to ${text(score.high)})`)] : [value];
 }
 
-function beforeAndAfter({ steps: [first, last], before, after }, measure) {
+// Seeds that a callback stopped may end at different steps.
+function stepRange(steps) {
+  return steps.length > 1 ? `${steps[0]} to ${steps.at(-1)}` : `${steps[0]}`;
+}
+
+function beforeAndAfter({ first_step: first, last_steps: lasts, before, after }, measure) {
   const tile = (name, score) => element("div", "tile", element("div", "note", name), ...figures(score, measure));
   const tiles = [tile(first ? `Step ${first}` : "Before", before)];
-  if (last > first) tiles.push(tile(`After ${last} step${last > 1 ? "s" : ""}`, after));
+  if (lasts.at(-1) > first) tiles.push(tile(`After ${stepRange(lasts)} step${lasts.at(-1) > 1 ? "s" : ""}`, after));
   return element("div", "tiles", ...tiles);
 }
 
@@ -53,18 +58,18 @@ function againstControl({ arms, measure }) {
   const [control, ...others] = arms;
   const compared = others.filter((arm) => arm.difference).sort((a, b) => b.difference.value - a.difference.value);
   const ends = compared.flatMap((arm) => [(arm.joint ?? arm.difference).low, (arm.joint ?? arm.difference).high]);
-  const [low, high] = [Math.min(0, ...ends) - 1e-9, Math.max(0, ...ends) + 1e-9];
+  const [low, high] = [Math.min(0, ...ends), Math.max(0, ...ends)];
   const line = (className, ...cells) => element("div", className, ...cells.map((cell) => (Array.isArray(cell) ? element("div", "", ...cell) : cell)));
   const rows = [control, ...compared, ...others.filter((arm) => !arm.difference)].map((arm) =>
     line(
       "arm",
-      [element("strong", "", arm.label), " ", element("span", "note", `${arm.seeds} seed${arm.seeds > 1 ? "s" : ""}, step ${arm.steps[1]}`)],
+      [element("strong", "", arm.label), " ", element("span", "note", `${arm.seeds} seed${arm.seeds > 1 ? "s" : ""}, step ${stepRange(arm.last_steps)}`)],
       arm === control ? ["control"] : differenceCell(arm, measure),
-      intervalBar(arm, low, high),
+      intervalBar(arm, low - 1e-9, high + 1e-9), // the scale must have a width
       figures(arm.after, measure),
     ),
   );
-  const scale = [Math.min(0, ...ends), Math.max(0, ...ends)].map((end) => element("span", "", written(end, measure, true)));
+  const scale = [low, high].map((end) => element("span", "", written(end, measure, true)));
   return [
     line("arm heading", ["Arm"], [measure === "reward" ? "Against the control" : "Points over the control"], element("div", "scale", ...scale), ["Its own score"]),
     ...rows,
@@ -83,7 +88,7 @@ function showOutcomes() {
   }
   if (!data.outcomes.length) section.append(element("p", "note", "There is no held-out score. Set eval_dataset to see what was learnt."));
   const runs = data.arms.flatMap((arm) => arm.runs);
-  const going = runs.filter((run) => run.steps < run.max_steps);
+  const going = runs.filter((run) => !run.has_ended);
   const progress = runs.length > 1 ? `${going.length} of ${runs.length} runs have not ended.` : `At step ${runs[0]?.steps} of ${runs[0]?.max_steps}.`;
   if (going.length) section.append(element("p", "", progress));
   for (const { text, where } of data.warnings) {

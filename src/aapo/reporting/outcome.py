@@ -41,20 +41,29 @@ def _outcome(groups: Groups, name: str) -> dict[str, Any]:
     rows = [row for runs in groups.values() for run in runs for row in run.evals if row["name"] == name]
     measure = "pass@1" if all("pass@1" in row for row in rows) else "reward"
     scores = {label: found for label, runs in groups.items() if (found := _by_step(runs, name, measure))}
+    ends = {label: _ends(groups[label], steps) for label, steps in scores.items()}
+    after: dict[str, BySeed] = {}
     arms: list[dict[str, Any]] = []
-    ended = {label for label in scores if any(max(scores[label]) >= run.settings["max_steps"] for run in groups[label])}
     for label, steps in scores.items():
-        first, last = min(steps), max(steps)
-        arm = {"label": label, "seeds": len(steps[last]), "steps": [first, last]}
-        arm |= {"before": asdict(_pooled(steps[first], measure)), "after": asdict(_pooled(steps[last], measure))}
+        first, newest = min(steps), max(steps)
+        lasts = ends[label] or dict.fromkeys(steps[newest], newest)
+        after[label] = {seed: steps[step][seed] for seed, step in lasts.items()}
+        arm = {"label": label, "seeds": len(lasts), "first_step": first, "last_steps": sorted({*lasts.values()})}
+        arm |= {"before": asdict(_pooled(steps[first], measure)), "after": asdict(_pooled(after[label], measure))}
         if arms:
-            control, comparisons = scores[arms[0]["label"]], len(scores) - 1
-            if {label, arms[0]["label"]} <= ended:  # arms may differ in length on purpose
-                arm |= _against(control[max(control)], steps[last], measure, comparisons)
-            elif shared := max(control.keys() & steps.keys(), default=0):
-                arm |= _against(control[shared], steps[shared], measure, comparisons) | {"compared_at": shared}
+            control, comparisons = arms[0]["label"], len(scores) - 1
+            if ends[label] and ends[control]:  # arms may differ in length on purpose
+                arm |= _against(after[control], after[label], measure, comparisons)
+            elif shared := max(scores[control].keys() & steps.keys(), default=0):
+                arm |= _against(scores[control][shared], steps[shared], measure, comparisons) | {"compared_at": shared}
         arms.append(arm)
     return {"name": name, "problems": rows[-1]["problems"], "measure": measure, "arms": arms}
+
+
+def _ends(runs: Sequence[Run], steps: dict[int, BySeed]) -> dict[int, int]:
+    """The last step of each seed that has ended with a score."""
+    lengths = {run.settings["seed"]: len(run.metrics) for run in runs if run.has_ended}
+    return {seed: step for seed, step in lengths.items() if seed in steps.get(step, ())}
 
 
 def _by_step(runs: Sequence[Run], name: str, measure: str) -> dict[int, BySeed]:

@@ -54,7 +54,13 @@ def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any
         "colour": colour,
         "dynamic_sampling": runs[0].settings["dynamic_sampling"],
         "runs": [
-            {"path": str(run.path), "steps": len(run.metrics), "max_steps": run.settings["max_steps"]} for run in runs
+            {
+                "path": str(run.path),
+                "steps": len(run.metrics),
+                "max_steps": run.settings["max_steps"],
+                "has_ended": run.has_ended,
+            }
+            for run in runs
         ],
     }
 

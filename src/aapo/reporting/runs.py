@@ -1,6 +1,7 @@
 """Run folders and evaluation folders, read for showing. A run may still be going."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -24,13 +25,15 @@ class Run:
     settings: dict[str, Any]
     metrics: Rows
     evals: Rows
+    has_ended: bool = False  # at max_steps, or where a callback stopped it
 
     @classmethod
     def read(cls, path: Path) -> "Run":
         check_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
         folder = run_folder.RunFolder(path)
         settings = TrainSettings.checked(folder.recipe()).model_dump()
-        return cls(path, settings, read_rows(folder.metrics), read_rows(folder.evals))
+        metrics = read_rows(folder.metrics)
+        return cls(path, settings, metrics, read_rows(folder.evals), folder.is_finished(len(metrics)))
 
     def values(self, name: str) -> list[float]:
         return [row[name] for row in self.metrics if row.get(name) is not None]
@@ -80,34 +83,40 @@ def group_seeds(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
     A comparison's arms keep their order, and their names unless these clash. Other groups are named for what differs.
     """
-    places = {run.path: _Place.of(run) for run in runs}
-    roots = list(dict.fromkeys(place.root for place in places.values()))
-    runs = sorted(
-        runs, key=lambda run: (roots.index(places[run.path].root), places[run.path].rank, run.settings["seed"])
-    )
+    places = _places(runs)
+    runs = sorted(runs, key=lambda run: (places[run.path], run.settings["seed"]))
     arms = [places[run.path].arm for run in runs]
-    labels = arms if len(roots) == 1 and all(arms) else _labels(runs)
-    pairs = set(zip(labels, arms, strict=True))
+    is_one_comparison = all(place.source == 0 and place.arm for place in places.values())
     groups: dict[str, list[Run]] = {}
-    for run, label, arm in zip(runs, labels, arms, strict=True):
-        clashes = any({label, arm} & {*pair} for pair in pairs - {(label, arm)})
-        groups.setdefault(arm if arm and not clashes else label, []).append(run)
+    for run, name in zip(runs, arms if is_one_comparison else _names(_labels(runs), arms), strict=True):
+        groups.setdefault(name, []).append(run)
     return groups
 
 
 class _Place(NamedTuple):
-    """A cell's place in its comparison. Any other run is its own root."""
+    source: int  # comparisons and lone runs are numbered as they were given
+    rank: int
+    arm: str  # empty for a lone run
 
-    root: Path
-    rank: int = 0
-    arm: str = ""
 
-    @classmethod
-    def of(cls, run: Run) -> "_Place":
-        path = run.path.resolve()
-        root = path.parent.parent
-        found = (cls(root, rank, arm) for rank, arm in enumerate(arms_in(root)) if folder_name(arm) == path.parent.name)
-        return next(found, cls(path))
+def _places(runs: Sequence[Run]) -> dict[Path, _Place]:
+    folders = {run.path: run.path.resolve() for run in runs}
+    roots = {folder.parent.parent for folder in folders.values()}
+    arms = {root / folder_name(arm): (root, rank, arm) for root in roots for rank, arm in enumerate(arms_in(root))}
+    sources: dict[Path, int] = {}
+    places = {}
+    for path, folder in folders.items():
+        root, rank, arm = arms.get(folder.parent, (folder, 0, ""))
+        places[path] = _Place(sources.setdefault(root, len(sources)), rank, arm)
+    return places
+
+
+def _names(labels: Sequence[str], arms: Sequence[str]) -> list[str]:
+    """A label gives way to its arm's name where the two stand for the very same runs."""
+    pairs = set(zip(labels, arms, strict=True))
+    uses = Counter(name for pair in pairs for name in set(pair))
+    arm_of = {label: arm for label, arm in pairs if arm and uses[label] == uses[arm] == 1}
+    return [arm_of.get(label, label) for label in labels]
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:
