@@ -1,4 +1,4 @@
-"""Keeping freed host memory for reuse, until a job ends.
+"""Keeping freed host memory for reuse, within a limit and until a job ends.
 
 Every step frees gigabytes and asks for them again. By default glibc hands them back, and the kernel
 then clears each page anew.
@@ -9,7 +9,10 @@ import gc
 import os
 import platform
 
+import psutil
+
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_MOST_GROWTH = 1.25
 
 
 def prefer_huge_pages() -> None:
@@ -28,5 +31,27 @@ def keep_freed_memory() -> None:
 def release_memory() -> None:
     """After a job. The next one's tensors would fit the holes badly, and the process would grow from job to job."""
     gc.collect()  # a model has cycles
+    _trim()
+
+
+class GrowthLimit:
+    """Gives freed memory back whenever the process has outgrown what a step needs.
+
+    glibc puts an aligned block only in a larger hole, so a tensor may not get its old place, and each step takes more.
+    """
+
+    def __init__(self) -> None:
+        self._needed, self._was_trimmed = 0, True
+
+    def after_step(self) -> None:
+        resident = psutil.Process().memory_info().rss
+        if self._was_trimmed:  # so this one step used all of it
+            self._needed = max(self._needed, resident)
+        self._was_trimmed = resident > _MOST_GROWTH * self._needed
+        if self._was_trimmed:
+            _trim()
+
+
+def _trim() -> None:
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

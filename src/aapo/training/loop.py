@@ -11,6 +11,7 @@ import torch
 
 from aapo.algorithms.advantages import group_advantages, margins, pooled_margins
 from aapo.algorithms.presets import Algorithm
+from aapo.allocator import GrowthLimit
 from aapo.console import notice
 from aapo.distributed.stopping import Stopped
 from aapo.errors import AapoError
@@ -58,6 +59,7 @@ class Trainer:
         self.optimiser, self.schedule = Optimiser(policy, self.settings.cut(Adam)), self.settings.cut(Schedule)
         rules = self.settings.cut(UpdateRules, algorithm=self.settings.cut(Algorithm))
         self.updater = Updater(rules, policy, self.optimiser, self.reference)
+        self.growth_limit = GrowthLimit()
         objects = {"processing_class": plan.source.tokenizer, "optimizer": self.optimiser.adamw}
         self.callbacks = Callbacks(
             callbacks, self.ranks, vars(self.settings), policy.adapter or policy.model, **objects
@@ -104,6 +106,7 @@ class Trainer:
             update = self.updater.update(examples, self.schedule.rate(step, self.plan.steps))
         if _is_due(step, settings.reference_update_steps) and (settings.reference_samples or settings.beta):
             self.reference.replace(self.policy.trained_weights(self.policy.dtype))
+        self.growth_limit.after_step()
         metrics = {"step": step, **update, **rollout_metrics(rollouts, advantages), **watch.metrics()}
 
         def log() -> None:
