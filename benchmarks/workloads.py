@@ -16,6 +16,7 @@ from typing import Any
 
 from aapo.data import arithmetic
 from aapo.data.sources import Location, read_source
+from aapo.errors import AapoError
 
 _END_OF_TURN = 2  # in SmolLM2
 
@@ -71,7 +72,10 @@ def real_data() -> Path:
 
 def gsm8k(count: int) -> list[dict[str, str]]:
     source = str(real_data() / "gsm8k/train.jsonl") if os.environ.get("AAPO_TEST_DATA") else "openai/gsm8k"
-    return [row for number, row in read_source(Location(source), ()) if number <= count]
+    try:
+        return [row for number, row in read_source(Location(source), ()) if number <= count]
+    except AapoError as error:
+        sys.exit(f"{error}\nFor a local copy, set AAPO_TEST_DATA to a folder that holds gsm8k/train.jsonl.")
 
 
 def write_problems(path: Path, rows: list[dict[str, str]]) -> str:
