@@ -9,8 +9,6 @@ import gc
 import os
 import platform
 
-import psutil
-
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 _MOST_GROWTH = 1.25
 
@@ -37,13 +35,15 @@ def release_memory() -> None:
 class GrowthLimit:
     """Gives freed memory back whenever the process has outgrown what a step needs.
 
-    glibc puts an aligned block only in a larger hole, so a tensor may not get its old place, and each step takes more.
+    A step's tensors do not always fit the holes that the last one's left, so a long run would take more and more.
     """
 
     def __init__(self) -> None:
         self._needed, self._was_trimmed = 0, True
 
     def after_step(self) -> None:
+        import psutil  # slow to load, and even --help imports this module
+
         resident = psutil.Process().memory_info().rss
         if self._was_trimmed:  # so this one step used all of it
             self._needed = max(self._needed, resident)
