@@ -39,17 +39,22 @@ class GrowthLimit:
     """
 
     def __init__(self) -> None:
-        self._needed, self._was_trimmed = 0, True
+        self._needed, self._was_trimmed = 0, False
 
-    def after_step(self) -> None:
-        import psutil  # slow to load, and even --help imports this module
-
-        resident = psutil.Process().memory_info().rss
-        if self._was_trimmed:  # so this one step used all of it
-            self._needed = max(self._needed, resident)
-        self._was_trimmed = resident > _MOST_GROWTH * self._needed
+    def before_step(self) -> None:
+        self._was_trimmed = _resident() > _MOST_GROWTH * self._needed
         if self._was_trimmed:
             _trim()
+
+    def after_step(self) -> None:
+        if self._was_trimmed:  # so this one step used all that the process holds
+            self._needed = max(self._needed, _resident())
+
+
+def _resident() -> int:
+    import psutil  # slow to load, and even --help imports this module
+
+    return psutil.Process().memory_info().rss
 
 
 def _trim() -> None:

@@ -95,6 +95,7 @@ class Trainer:
 
     def step(self) -> dict[str, float | None]:
         settings, step, watch = self.settings, self.progress.step + 1, Stopwatch()
+        self.growth_limit.before_step()
         seed_users_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
         streaks = self.progress.streaks if settings.skip_equal_prompts else None
         rollouts = self.collector.collect(self.progress.position, self.plan.trainer_state(step), watch, streaks)
