@@ -61,6 +61,15 @@ def test_one_can_stop_the_run_which_is_scored_exported_and_can_go_on(train, prob
     runs.assert_same_run(train(**settings), train("four", max_steps=4))
 
 
+def test_a_run_stopped_before_its_first_step_can_go_on(train):
+    class StopAtOnce(TrainerCallback):
+        def on_train_begin(self, args, state, control, **_):
+            control.should_training_stop = True
+
+    train(max_steps=2, callbacks=[StopAtOnce])
+    runs.assert_same_run(train(max_steps=2), train("whole", max_steps=2))
+
+
 @pytest.mark.parametrize("settings", [{}, {"lora_r": 2}], ids=["full", "lora"])
 def test_one_can_generate_with_the_model(settings, train):
     class Show(TrainerCallback):

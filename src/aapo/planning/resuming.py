@@ -44,7 +44,7 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
 def begin(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
     """Write the settings, and take the logs back to `step`."""
     changes = check_resumable(folder, recipe, fingerprints)
-    if step == 0 and (folder.final.exists() or folder.adapter.exists()):
+    if step == 0 and (folder.final.exists() or folder.adapter.exists()) and not folder.is_finished(0):
         raise AapoError(f"{folder.path} holds a finished run but no checkpoint to resume. Set a new output_dir.")
     if step > recipe["max_steps"]:
         raise AapoError(f"{folder.path} is already at step {step}. Set max_steps to at least that.")
