@@ -212,6 +212,26 @@ def test_runs_that_a_callback_stopped_count_at_their_own_ends(report, train, pro
     assert numbers(row)[0] == pytest.approx(statistics.mean(ours) - statistics.mean(theirs), abs=6e-4) != 0
 
 
+def stop(folder, step):
+    runs.write_rows(folder / "metrics.jsonl", runs.rows(folder / "metrics.jsonl")[:step])
+    (folder / "run.json").write_text(json.dumps({"format_version": 2, "exported_step": step}))
+
+
+def test_a_stopped_seed_does_not_stand_for_those_that_have_passed_it(report, comparison):
+    root = comparison({"control": [{2: 0.3, 3: 0.9}] * 3, "mixed": [{1: 0.1}, {2: 0.4}, {2: 0.6}]})
+    stop(root / "mixed" / "seed-0", 1)
+    row = report(root).locator(".arm:not(.heading)").last.text_content()
+    assert "both at step 2" in row and numbers(row)[0] == pytest.approx(20)
+
+
+def test_of_two_runs_with_one_seed_the_longer_counts_in_either_order(report, comparison):
+    whole, cut = comparison({"a": [{3: 0.6}]}), comparison({"a": [{1: 0.2}]}, "more")
+    stop(cut / "a" / "seed-0", 1)
+    for folders in [(whole, cut), (cut, whole)]:
+        text = report(*folders).text_content("#outcome")
+        assert "After 3 steps60.0%" in text and "repeats another's settings and seed" in text
+
+
 def test_one_seed_is_not_called_paired(report, comparison):
     text = report(comparison({arm: [{3: 0.5}] for arm in "abc"})).locator("#outcome").inner_text()
     assert "unpaired" in text and "Thin" not in text

@@ -13,9 +13,12 @@ from aapo.scores.intervals import Score
 Groups = Mapping[str, Sequence[Run]]
 BySeed = dict[int, Score]
 
+_REPEATED_SEED = "A run repeats another's settings and seed. The scores above count only the longest of each seed."
+
 
 def outcomes(groups: Groups) -> list[dict[str, Any]]:
     """One for each held-out set."""
+    groups = {label: _longest_of_each_seed(runs) for label, runs in groups.items()}
     names = dict.fromkeys(row["name"] for runs in groups.values() for run in runs for row in run.evals)
     return [found for name in names if (found := _outcome(groups, name))["arms"]]
 
@@ -24,7 +27,8 @@ def warnings(groups: Groups) -> list[dict[str, Any]]:
     """Each kind once, in the words of the first run that has it, with the arms that it concerns."""
     kinds: dict[str, dict[str, Any]] = {}
     for label, runs in groups.items():
-        for text in (text for run in runs for text in concerns(run)):
+        repeats = len(runs) - len(_longest_of_each_seed(runs))
+        for text in [*(text for run in runs for text in concerns(run)), *[_REPEATED_SEED] * repeats]:
             counts = kinds.setdefault(re.split(r"[:.\d]", text)[0], {"text": text, "counts": {}})["counts"]
             counts[label] = counts.get(label, 0) + 1
     is_one_run = sum(map(len, groups.values())) == 1
@@ -35,6 +39,11 @@ def warnings(groups: Groups) -> list[dict[str, Any]]:
         }
         for kind in kinds.values()
     ]
+
+
+def _longest_of_each_seed(runs: Sequence[Run]) -> list[Run]:
+    in_order = sorted(runs, key=lambda run: (len(run.metrics), run.path))
+    return list({run.settings["seed"]: run for run in in_order}.values())
 
 
 def _outcome(groups: Groups, name: str) -> dict[str, Any]:
@@ -61,9 +70,10 @@ def _outcome(groups: Groups, name: str) -> dict[str, Any]:
 
 
 def _ends(runs: Sequence[Run], steps: dict[int, BySeed]) -> dict[int, int]:
-    """The last step of each seed that has ended with a score."""
+    """The last step of each seed that has ended with a score, unless one that is still going has passed them all."""
     lengths = {run.settings["seed"]: len(run.metrics) for run in runs if run.has_ended}
-    return {seed: step for seed, step in lengths.items() if seed in steps.get(step, ())}
+    ends = {seed: step for seed, step in lengths.items() if seed in steps.get(step, ())}
+    return ends if max(steps) in ends.values() else {}
 
 
 def _by_step(runs: Sequence[Run], name: str, measure: str) -> dict[int, BySeed]:
