@@ -1,32 +1,33 @@
 """Failing fast when the hub is out of reach."""
 
-import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
-from urllib.parse import urlsplit
-from urllib.request import getproxies
 
+import huggingface_hub
 from huggingface_hub import constants
+
+from aapo.console import notice_once
+from aapo.errors import summarise
+
+_PATIENCE_SECONDS = 15
 
 
 @contextmanager
 def hub_access() -> Iterator[None]:
-    """Go straight to the local hub cache if there is no network: the client would retry for minutes."""
+    """Go straight to the local hub cache if there is no connection, since the hub's client would retry for minutes."""
     was_offline = constants.HF_HUB_OFFLINE
-    constants.HF_HUB_OFFLINE = was_offline or not _hub_resolves()
+    constants.HF_HUB_OFFLINE = was_offline or not _hub_answers()
     try:
         yield
     finally:
         constants.HF_HUB_OFFLINE = was_offline
 
 
-@cache
-def _hub_resolves() -> bool:
-    if "https" in getproxies():
-        return True  # the proxy resolves names, so we cannot tell
+def _hub_answers() -> bool:
+    """The hub's own client asks, so its proxies and certificates apply. Any status is an answer."""
     try:
-        socket.getaddrinfo(urlsplit(constants.ENDPOINT).hostname, None)
-    except OSError:
+        huggingface_hub.get_session().head(constants.ENDPOINT, timeout=_PATIENCE_SECONDS, follow_redirects=False)
+    except Exception as error:  # the client's HTTP library, and so its errors, differ between its versions
+        notice_once(f"The hub cannot be reached ({summarise(error)}), so only its local cache is used.")
         return False
     return True

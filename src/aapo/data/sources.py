@@ -122,6 +122,9 @@ def _load_from_hub(location: Location) -> Any:
     with hub_access():
         try:
             return load_dataset(location.source, config, split=location.split)
+        except ValueError as error:  # its message lists the configs or the splits, over several lines
+            said = " ".join(str(error).partition("Example of usage")[0].split())
+            raise AapoError(f"{location} cannot be loaded ({said}). Check dataset_config and dataset_split.") from None
         except Exception as error:
             raise _hub_error(location.source, error) from None
 

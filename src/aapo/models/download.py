@@ -1,6 +1,7 @@
 """A model from the hub, or from what the hub's cache holds of it."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from fnmatch import fnmatch
 from glob import escape
@@ -11,63 +12,121 @@ import huggingface_hub
 from aapo.console import notice
 from aapo.errors import AapoError, summarise
 from aapo.hub import hub_access
-from aapo.models.files import is_companion, weight_files
+from aapo.models.files import ADAPTER_CONFIG, is_companion, weight_files
 
 _SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken", "*.py"]
 _SAFETENSORS = ["model*.safetensors", "adapter_model.safetensors"]
 _PICKLES = ["pytorch_model*.bin", "adapter_model.bin"]
+_IN_SUBFOLDERS = ["*/*"]
+_MODEL_WEIGHTS = [
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+]
+_ADAPTER_WEIGHTS = ["adapter_model.safetensors", "adapter_model.bin"]
 _SHAPE_PROMPTS = ["tokenizer_config.json", "chat_template.jinja"]
 _LARGEST_COMPANION = 1 << 26
 
 
-def download(name: str, revision: str | None, weights: bool) -> Path:
-    def fetch(*patterns: str, nested: bool = False) -> Path:
-        ignored = None if nested else ["*/*"]
+def download(name: str, revision: str | None, weights: bool, trust_remote_code: bool = False) -> Path:
+    """The model's folder in the hub's cache."""
+    with hub_access():
+        try:
+            return _fetch_from_listing(name, revision, weights)
+        except Exception:  # a mirror may serve no listing, and offline the cache may lack files that no run needs
+            return _fetch_by_name(name, revision, weights, trust_remote_code)
+
+
+def _fetch_from_listing(name: str, revision: str | None, weights: bool) -> Path:
+    """This also brings the licence and other files that an export keeps, which no loader asks for."""
+
+    def fetch(patterns: list[str], ignored: list[str] | None) -> Path:
         found = huggingface_hub.snapshot_download(
-            name, revision=revision, allow_patterns=list(patterns), ignore_patterns=ignored
+            name, revision=revision, allow_patterns=patterns, ignore_patterns=ignored
         )
         return Path(found)
 
-    with hub_access():
-        try:
-            folder = fetch(*_SMALL_FILES, *_SAFETENSORS * weights)
-            if weights and not any(folder.glob("*.safetensors")):
-                fetch(*_PICKLES)
-        except Exception as error:
-            folder = _cached_snapshot(name, revision, weights, error)
-        else:
-            if companions := _absent_companions(name, folder):
-                with suppress(Exception):  # the model runs without its licence and the like
-                    fetch(*map(escape, companions), nested=True)
+    folder = fetch(_SMALL_FILES + _SAFETENSORS if weights else _SMALL_FILES, _IN_SUBFOLDERS)
+    if weights and not any(folder.glob("*.safetensors")):
+        fetch(_PICKLES, _IN_SUBFOLDERS)
+    if not any(folder.glob("tokenizer*")) or (weights and _absent_weights(folder)):
+        raise FileNotFoundError(folder)  # without a listing, the client may return whatever the cache holds
+    if companions := _absent_companions(name, folder):
+        with suppress(Exception):  # the model runs without its licence and the like
+            fetch(list(map(escape, companions)), None)
     return folder
 
 
-def _cached_snapshot(name: str, revision: str | None, weights: bool, error: Exception) -> Path:
-    """The hub's client refuses a snapshot that lacks any file asked for, and transformers fetches only some."""
-    cause = summarise(error)
-    for marker in ("config.json", "adapter_config.json"):
-        with suppress(ValueError):  # not a valid id
-            if isinstance(found := huggingface_hub.try_to_load_from_cache(name, marker, revision=revision), str):
-                folder = Path(found).parent
-                absent = _absent_companions(name, folder)
-                if lacking := [file for file in _SHAPE_PROMPTS if file in absent] + _absent_weights(folder) * weights:
-                    cause = f"its cached copy lacks {lacking[0]}; {cause}"
-                    break
-                if "generation_config.json" in absent:
-                    notice(f"The cached copy of {name} lacks generation_config.json, which may name more end tokens.")
-                return folder
-    raise AapoError(
+def _fetch_by_name(name: str, revision: str | None, weights: bool, trust_remote_code: bool) -> Path:
+    """Ask for the files that `from_pretrained` asks for. Offline, they come from the cache."""
+    failures: list[Exception] = []
+
+    def fetch(file: str) -> Path | None:
+        try:
+            return Path(huggingface_hub.hf_hub_download(name, file, revision=revision))
+        except Exception as error:  # mirrors report an absent file in many ways, so the folder is checked afterwards
+            failures.append(error)
+            return None
+
+    config, adapter = fetch("config.json"), fetch(ADAPTER_CONFIG)
+    if not (found := config or adapter):
+        raise _not_fetched(name, summarise(failures[0]))
+    folder = found.parent
+    fetch("generation_config.json")
+    if not huggingface_hub.constants.HF_HUB_OFFLINE:
+        _fetch_tokenizer_and_code(name, revision, config, trust_remote_code)
+    failures.clear()
+    if weights and config:
+        _fetch_first(_MODEL_WEIGHTS, fetch)
+    if weights and adapter:
+        _fetch_first(_ADAPTER_WEIGHTS, fetch)
+
+    absent = _absent_companions(name, folder)
+    lacking = [file for file in _SHAPE_PROMPTS if file in absent] + (_absent_weights(folder) if weights else [])
+    if lacking:
+        raise _not_fetched(name, "; ".join([f"its cached copy lacks {lacking[0]}", *map(summarise, failures[-1:])]))
+    if "generation_config.json" in absent:
+        notice(f"The cached copy of {name} lacks generation_config.json, which may name more end tokens.")
+    return folder
+
+
+def _fetch_tokenizer_and_code(name: str, revision: str | None, config: Path | None, trust_remote_code: bool) -> None:
+    """Only transformers knows which files these are. Whatever is wrong with them is reported when they are loaded."""
+    from transformers import AutoTokenizer
+    from transformers.dynamic_module_utils import get_cached_module_file
+
+    with suppress(Exception):
+        AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=trust_remote_code)
+    if config and trust_remote_code:
+        for reference in json.loads(config.read_bytes()).get("auto_map", {}).values():
+            with suppress(Exception):
+                get_cached_module_file(name, f"{reference.rpartition('.')[0]}.py", revision=revision)
+
+
+def _fetch_first(files: list[str], fetch: Callable[[str], Path | None]) -> None:
+    """Fetch the first of these that exists, and its shards if it is an index."""
+    found = next(filter(None, map(fetch, files)), None)
+    for shard in _shards(found) if found and found.suffix == ".json" else ():
+        fetch(shard)
+
+
+def _not_fetched(name: str, cause: str) -> AapoError:
+    return AapoError(
         f"The model {name} is not a local path, and could not be had from the hub ({cause}). "
         "Check the name and the connection, and run 'hf auth login' for a gated model."
-    ) from None
+    )
+
+
+def _shards(index: Path) -> list[str]:
+    return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
 
 
 def _absent_weights(folder: Path) -> list[str]:
     if not (present := weight_files(folder) or list(folder.glob("adapter_model.*"))):
         return ["the weights"]
     index = next(folder.glob(f"*{present[0].suffix}.index.json"), None)
-    shards = set(json.loads(index.read_bytes())["weight_map"].values()) if index else set()
-    return sorted(shard for shard in shards if not (folder / shard).exists())
+    return [shard for shard in _shards(index) if not (folder / shard).exists()] if index else []
 
 
 def _absent_companions(name: str, snapshot: Path) -> list[str]:

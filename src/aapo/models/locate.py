@@ -20,7 +20,9 @@ SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 TESTBED, _TESTBED_FOLDER = "testbed:model", "testbed-1"  # a change to its pretraining needs a new number
 
 
-def locate_model(name: str, revision: str | None = None, *, weights: bool = True) -> Path:
+def locate_model(
+    name: str, revision: str | None = None, *, weights: bool = True, trust_remote_code: bool = False
+) -> Path:
     """The folder of a model, an adapter or a checkpoint. With `weights` off, no weights are downloaded."""
     path = user_path(name)
     if name == SMOLLM2 and not path.exists() and revision is None:
@@ -43,7 +45,7 @@ def locate_model(name: str, revision: str | None = None, *, weights: bool = True
     if not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name) or name.endswith(".gguf"):
         hint = did_you_mean(name, map(str, path.parent.glob("*")))
         raise AapoError(f"There is no model at {name}.{hint} Give a folder, a GGUF file or a hub id.")
-    return download(name, revision, weights)
+    return download(name, revision, weights, trust_remote_code)
 
 
 def _packaged_smollm2() -> Path | None:
