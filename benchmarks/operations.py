@@ -31,11 +31,13 @@ from aapo.sampling.kv_cache import KVCache
 from aapo.sampling.protocol import Options, Request, sample
 from aapo.training.micro_batches import Example, cut
 from aapo.training.optimiser import Adam, Optimiser
+from aapo.training.out_of_memory import MemoryFallback
 from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
 
 STEPS = 16
 LIMIT = 32_768
+TOKENS = 2048  # of a micro-batch
 
 
 def per_step(generate: Callable[[int], object]) -> dict[str, str]:
@@ -77,11 +79,12 @@ def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]
     collector, rules = plan.collector(policy, sampler), settings.cut(UpdateRules, algorithm=settings.cut(Algorithm))
     rollouts = collector.collect(0, plan.trainer_state(1), Stopwatch())
     examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG) + 0.1, rules)
-    updater = Updater(rules, policy, Optimiser(policy, settings.cut(Adam)), collector.reference)
-    updater.update(examples[:1], 0.0)  # the optimiser makes its state once
+    updater = Updater(
+        rules, policy, Optimiser(policy, settings.cut(Adam)), collector.reference, MemoryFallback(TOKENS, {})
+    )
     with Tally() as tally:
         updater.update(examples, 0.0)
-    assert len(examples) == 64 and len(cut(examples, settings.micro_batch_tokens)) == 1
+    assert len(examples) == 64 and len(cut(examples, TOKENS)) == 1
     return counts | of_update(tally), examples
 
 

@@ -1,4 +1,6 @@
-"""The memory and disk formulas for the paper's four runs, from the models' published shapes. Needs no hub."""
+"""The dry run's estimates for the paper's four runs and for small cards, from published shapes. Needs no hub."""
+
+from typing import Any
 
 import torch
 from tabulate import tabulate
@@ -6,8 +8,11 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
+from aapo.models.lora import Lora, add_adapter
+from aapo.planning.fit import Fit, choose_fit
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
-from aapo.planning.memory import Sizes, estimate_memory
+from aapo.planning.memory import Hardware, Sizes
+from aapo.sampling.vllm_choice import VllmChoice
 
 FIELDS = ["hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"]
 FIELDS += ["vocab_size", "tie_word_embeddings"]
@@ -17,21 +22,41 @@ RUNS = {
     "llama-3.2-1b": (4, "llama", [2048, 8192, 16, 32, 8, 128256, True]),
     "llama-3.2-3b": (4, "llama", [3072, 8192, 28, 24, 8, 128256, True]),
 }
+ONE_CARD: list[tuple[str, int, dict[str, Any]]] = [
+    ("r1-distill-qwen-1.5b", 24, {}),
+    ("r1-distill-qwen-1.5b", 15, {"lora_r": 16, "dtype": "float16"}),
+    ("qwen2.5-math-7b", 24, {"lora_r": 16, "fsdp": False}),
+    ("qwen2.5-math-7b", 15, {"lora_r": 16, "fsdp": False, "load_in_4bit": True, "dtype": "float16"}),
+]
+STEPS = 250  # any run of more checkpoints than it keeps needs the same disk
 
-DEVICE_BYTES, STEPS = 80e9, 250  # any run of more checkpoints than it keeps needs the same disk
 
-rows = []
-for name, (ranks, kind, shape) in RUNS.items():
-    settings = TrainSettings.checked(read_recipe(name))
+def estimate(name: str, gb: int, ranks: int, changes: dict[str, Any], vllm: bool = False) -> tuple[Fit, float, Any]:
+    """The fit, and the host's memory and the disk that it needs."""
+    settings, (_, kind, shape) = TrainSettings.checked(read_recipe(name) | changes), RUNS[name]
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **dict(zip(FIELDS, shape, strict=True))))
-    own, with_vllm = (
-        estimate_memory(model, settings.cut(Sizes), "cuda", ranks, 512, settings.max_prompt_length, vllm)
-        for vllm in (0, settings.vllm_gpu_memory_utilization * DEVICE_BYTES)
-    )
-    host = estimate_host_memory(model, settings.cut(Sizes), ranks, ranks, torch.bfloat16)
-    disk = estimate_disk(model, settings.cut(Sizes), STEPS)
-    sizes = [own.state, own.sampling, own.update, own.peak, with_vllm.peak, host, disk.checkpoint, disk.peak]
+        if lora := Lora.of(vars(settings)):
+            add_adapter(model, lora)
+    hardware = Hardware("cuda", gb * 1e9, host_memory=float("inf"), ranks=ranks)
+    fit = choose_fit(settings, model, settings.max_prompt_length, hardware, VllmChoice(vllm, ""))
+    sizes = settings.cut(Sizes)
+    host = estimate_host_memory(model, sizes, ranks, ranks, torch.bfloat16, fit.strategy.offload_optimizer)
+    return fit, host, estimate_disk(model, sizes, STEPS)
+
+
+rows: list[list[Any]] = []
+for name, (ranks, *_) in RUNS.items():
+    (fit, host, disk), with_vllm = estimate(name, 80, ranks, {}), estimate(name, 80, ranks, {}, vllm=True)[0]
+    own = fit.memory
+    sizes = [own.state, own.sampling, own.update, own.peak, with_vllm.memory.peak, host, disk.checkpoint, disk.peak]
     rows.append([f"`{name}`", ranks, *(size / 1e9 for size in sizes)])
 headings = ["Recipe", "Devices", "State", "Sampling", "Update", "Peak", "Peak with vLLM", "Host", "Checkpoint", "Disk"]
-print(tabulate(rows, headings, "github", floatfmt=".1f"))
+print(tabulate(rows, headings, "github", floatfmt=".1f"), end="\n\n")
+
+rows = []
+for name, gb, changes in ONE_CARD:
+    fit, host, _ = estimate(name, gb, 1, changes)
+    given = ", ".join(f"`{setting}: {str(value).lower()}`" for setting, value in changes.items())
+    rows.append([f"`{name}`", given, gb, fit.memory.peak / 1e9, host / 1e9, str(fit.strategy)])
+print(tabulate(rows, ["Recipe", "Changed", "Card", "Peak", "Host", "Chosen"], "github", floatfmt=".1f"))

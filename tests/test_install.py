@@ -1,7 +1,9 @@
 import platform
+import re
 import runpy
 import shutil
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -69,6 +71,40 @@ def test_setup_names_a_python_or_system_that_cannot_work(changes, message, monke
             patch.setattr(platform, name, lambda value=value: value)
         runpy.run_path(str(ROOT / "tools/check_system.py"), run_name="__main__")
     assert message in ending.value.code if message else ending.value.code is None
+
+
+OPTIONAL = ["datasets", "math_verify", "plotly", "openpyxl", "gguf"]
+IMPORTS = f"""
+import sys, aapo
+aapo.train(sys.argv[1])
+print([name for name in {OPTIONAL} if name in sys.modules])
+"""
+
+
+@pytest.mark.slow
+def test_a_run_imports_no_library_that_it_does_not_need(small, tmp_path):
+    recipe = runs.write_recipe(tmp_path / "r.yaml", {**small, "lora_r": 2, "eval_dataset": small["dataset"]})
+    assert run(sys.executable, "-c", IMPORTS, recipe).endswith("report.html\n[]\n")
+
+
+@pytest.mark.slow
+def test_the_oldest_torch_and_transformers_pass_the_tests_of_training_and_of_the_gpu_paths(tmp_path, monkeypatch):
+    """As on a GPU's image, which lacks the optional libraries."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    wanted = [one for one in declared if re.match(r"[\w-]+", one)[0].replace("-", "_") not in OPTIONAL]
+    wanted = [re.sub(r"^(torch|transformers)>=([\d.]+).*", r"\1==\2.0", one) for one in wanted]
+    files = ["training/test_float16.py", "sampling/test_sampling.py", "policy"]
+    oldest = tmp_path / "oldest"
+    try:
+        run(sys.executable, "-m", "venv", oldest)
+        run(oldest / "bin/pip", "install", "--quiet", "--no-compile", *wanted, "pytest", "hypothesis", timeout=1800)
+        for chosen in (files, ["accelerator"]):
+            command = [oldest / "bin/pytest", "-q", *(f"tests/{name}" for name in chosen)]
+            result = runs.run_command(command, 1800, ROOT, PYTHONPATH=str(ROOT / "src"))
+            assert result.returncode == 0, result.stdout[-5000:]
+    finally:
+        shutil.rmtree(oldest, ignore_errors=True)  # several GB, which pytest would keep
 
 
 @pytest.mark.slow

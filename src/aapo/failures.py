@@ -2,7 +2,7 @@
 
 import errno
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -27,8 +27,19 @@ class RankLostError(AapoError):
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return True
-    signs = ("out of memory", "can't allocate memory", "not enough memory", "std::bad_alloc")
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "std::bad_alloc", "_ALLOC_FAILED")
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
+def fits_in_memory(work: Callable[[], object]) -> bool:
+    """Do the work, and say whether it got to its end. If not, its frames are gone by now, and their tensors too."""
+    try:
+        work()
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return False
+    return True
 
 
 @contextmanager
@@ -44,8 +55,9 @@ def explained_failures() -> Iterator[None]:
 def _explain(error: Exception) -> AapoError | None:
     if is_out_of_memory(error):
         return AapoError(
-            "Out of memory. Lower micro_batch_tokens or sampling_batch_size, or turn on "
-            "gradient_checkpointing or fsdp. None of them changes the result."
+            "Out of memory. To need less, set lora_r (such as to 16), add load_in_4bit, or lower "
+            "max_completion_length. These change no result: a lower device_memory_gb, micro_batch_tokens or "
+            "sampling_batch_size, gradient_checkpointing, offload_optimizer, and fsdp over several GPUs."
         )
     if isinstance(error, OSError) and _is_of_the_network(error):
         return AapoError(f"A connection failed ({summarise(error)}). Check the network, and run the command again.")

@@ -1,6 +1,7 @@
 """The paths that only a GPU takes: equal to the plain ones, few in operations, and given up if they fail."""
 
 import sys
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +16,8 @@ from aapo.models import norms, traits
 from aapo.models.attention import Heads, Scoring
 from aapo.models.logprobs import completion_loss
 from aapo.models.packed import Branches
-from aapo.sampling import builtin
+from aapo.sampling import builtin, flash_decode
+from aapo.sampling.decoder import Decoder
 from aapo.sampling.protocol import Options, Request, sample
 
 ENDLESS = Options(1.0, 1.0, 0, ())
@@ -198,3 +200,42 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
     assert any(shape[-1] > 20 for shape in calls) == (factor == 1)
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(folder), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(("queries", "window"), [(6, None), (6, 6), (2, None)])
+def test_decoding_page_by_page_equals_plain_attention(queries, window, dtype, monkeypatch):
+    monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
+    monkeypatch.setattr(flash_decode, "_MOST_SEQUENCES", 20)  # three rows a call
+    heads = Heads(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, dtype, has_kernel=True)
+
+
+def test_decoding_page_by_page_is_replayed_as_a_graph(train, monkeypatch, capsys):
+    monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
+    with Tally() as tally:
+        run = train(dtype="bfloat16")
+    assert tally.replays and "slower" not in capsys.readouterr().err and runs.metrics(run)[0]["logprob_gap"] < 0.03
+
+
+@pytest.mark.skipif(not flash_decode.varlen_attn_takes("num_splits"), reason="this torch has no block tables")
+@pytest.mark.parametrize(("queries", "window", "splits"), [(6, None, None), (6, 6, 1), (2, None, 1)])
+def test_keys_are_split_only_where_torchs_kernel_does_that_rightly(queries, window, splits, monkeypatch):
+    asked, kernel = set(), cuda_kernels.flash_forward
+    monkeypatch.setattr(
+        cuda_kernels, "flash_forward", lambda *a, **k: asked.add(k.get("num_splits")) or kernel(*a, **k)
+    )
+    heads = Heads(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.bfloat16, has_kernel=True)
+    assert asked == {splits}
+
+
+def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_folder, monkeypatch):
+    sampler, events = sampler_of(model_folder(), device="auto"), []
+    for home, name in [(simulated.Graph, "capture_begin"), (simulated.backend, "empty_cache"), (Decoder, "_step")]:
+        own = getattr(home, name)
+        monkeypatch.setattr(home, name, lambda *a, name=name, own=own, **k: events.append(name) or own(*a, **k))
+    with Tally() as tally:
+        sample(sampler, REQUESTS, Options(1.0, 0.9, 0, ()))
+    assert not tally.operations["sort"] and not tally.operations["topk"]
+    assert {before for before, event in pairwise(events) if event == "capture_begin"} == {"empty_cache"}

@@ -1,9 +1,12 @@
 """Training, resuming and evaluating, through the code that CUDA and a Mac take."""
 
 import pytest
+import torch
 from support import paper, runs, simulated, tiny
 
 import aapo
+from aapo.policy.weights import ReplicatedPolicy
+from aapo.training import optimiser
 
 
 @pytest.mark.parametrize("kind", ["llama", "mistral", "gemma2", "gpt2", "mamba"])
@@ -72,3 +75,34 @@ def test_with_tools_the_gradient_is_the_papers(either_device, train, with_tools)
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(with_tools["model"]), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient, 1e-3)
     assert runs.metrics(run)[0]["logprob_gap"] < 1e-4 and runs.metrics(run)[0]["turns"] > 1
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float16"])
+def test_an_offloaded_optimiser_makes_and_resumes_the_very_same_run(dtype, train, monkeypatch):
+    monkeypatch.setattr(optimiser, "_OFFLOADED_PIECE", 1024)
+    job, places = {"dtype": dtype, "weight_decay": 0.1, "max_grad_norm": 0.1}, set()
+
+    class Watch:
+        def on_step_end(self, *_, optimizer, **__):
+            places.update((one.device.type, state["exp_avg"].device.type) for one, state in optimizer.state.items())
+
+    for steps in (1, 2):
+        offloaded = train("offloaded", max_steps=steps, offload_optimizer=True, callbacks=[Watch()], **job)
+    runs.assert_same_run(offloaded, train("plain", max_steps=2, **job))
+    assert places == {("sim" if dtype == "float32" else "cpu", "cpu")}
+
+
+def test_the_optimiser_is_offloaded_partway_if_nothing_else_makes_room(train, monkeypatch, capsys):
+    job = {"dtype": "bfloat16", "max_steps": 2, "micro_batch_tokens": 1, "gradient_checkpointing": True}
+    plain, backward, start = train("plain", **job), ReplicatedPolicy.backward, []
+
+    def failing(policy, loss):
+        master = policy.masters["model.norm.weight"]
+        start[:] = start or [master.detach().cpu().clone()]
+        if not master.is_cpu and not torch.equal(master.detach().cpu(), start[0]):  # from the second step on
+            raise torch.OutOfMemoryError
+        backward(policy, loss)
+
+    monkeypatch.setattr(ReplicatedPolicy, "backward", failing)
+    runs.assert_same_run(train("short", **job), plain)
+    assert "starts again with the optimiser in host memory" in capsys.readouterr().err

@@ -155,7 +155,6 @@ def test_every_obstacle_is_listed_at_once():
         ({"warmup_steps": 5}, {"warmup_ratio": "0.1"}),
         ({"loss_type": "sapo"}, {"algorithm": "dapo"}),
         ({"lr_scheduler_type": "polynomial", "lr_scheduler_kwargs": {"power": 2}}, {"lr_scheduler_type": "linear"}),
-        ({"fp16": True}, {"dtype": "bfloat16"}),
         ({"load_in_4bit": True}, {"lora_r": "8"}),
         ({"datasets": [{"path": "a"}, {"path": "b"}]}, {"dataset": "c"}),
     ],
@@ -164,6 +163,10 @@ def test_every_obstacle_is_listed_at_once():
 def test_a_flag_removes_the_obstacle_that_it_overrides(change, flags):
     assert obstacles(**change)
     assert len(obstacles(flags, something_new=1, **change)) == 1
+
+
+def test_fp16_is_float16():
+    assert convert(fp16=True, bf16=False).dtype == "float16"
 
 
 def test_code_runs_only_by_consent():

@@ -126,8 +126,8 @@ def test_a_grpo_config_gives_the_run_that_its_recipe_gives(form, small, capsys):
 
 
 def test_all_that_stands_in_a_scripts_way_is_said_at_once(train):
-    with pytest.raises(aapo.AapoError, match=r"(?s)optim: sgd.*fp16.*colour"):
-        train(optim="sgd", fp16=True, colour="red")
+    with pytest.raises(aapo.AapoError, match=r"(?s)optim: sgd.*load_in_8bit.*colour"):
+        train(optim="sgd", load_in_8bit=True, colour="red")
 
 
 def test_trls_names_bring_a_notice_of_our_defaults_and_a_typo_is_still_an_error(train, capsys):

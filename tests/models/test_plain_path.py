@@ -147,3 +147,17 @@ def test_a_misspelt_part_is_an_error(model_folder, monkeypatch):
     monkeypatch.setenv("AAPO_WITHOUT", "graph")
     with pytest.raises(aapo.AapoError, match="Did you mean 'graphs'"):
         sampler_of(model_folder())
+
+
+def test_cudnns_attention_is_off_during_a_job_and_on_again_after_it(train, model_folder, problems, monkeypatch):
+    seen, attend = set(), torch.nn.functional.scaled_dot_product_attention
+
+    def watched(*arguments, **options):
+        seen.add(torch.backends.cuda.cudnn_sdp_enabled())
+        return attend(*arguments, **options)
+
+    monkeypatch.setenv("AAPO_WITHOUT", "packing")
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", watched)
+    train(gradient_checkpointing=True)
+    aapo.evaluate(model_folder(), problems, max_completion_length=2)
+    assert seen == {False} and torch.backends.cuda.cudnn_sdp_enabled()

@@ -16,8 +16,9 @@ from aapo.config.training import TrainSettings
 from aapo.failures import explained_failures
 from aapo.models import device, unused_gpu
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
-from aapo.planning.memory import Sizes, estimate_memory
+from aapo.planning.memory import Hardware, MemoryModel, Sizes
 from aapo.planning.plan import make_plan
+from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.policy.trainable import load_for_training
 from aapo.training import run
 
@@ -147,9 +148,8 @@ def test_the_memory_estimate_counts_four_bit_weights_as_they_are_held(small, mod
     plan = make_plan(TrainSettings.checked({**small, **changes}))
     weights = list(load_for_training(plan.source, tuning_of(plan.settings))[0].parameters())
     held = sum(weight.nbytes * (3 if weight.requires_grad else 1) for weight in weights)
-    assert estimate_memory(plan.outline(), plan.settings.cut(Sizes), "cpu", 1, 1, 1).state == pytest.approx(
-        held, rel=0.03
-    )
+    estimator = MemoryModel(plan.outline(), plan.settings.cut(Sizes), Hardware("cpu", 1e9, 1e9), prompt_tokens=1)
+    assert estimator.estimate(MemoryStrategy()).state == pytest.approx(held, rel=0.03)
 
 
 def test_the_dry_run_shows_disk_and_host_memory(command, small, tmp_path):

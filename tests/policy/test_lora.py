@@ -2,10 +2,17 @@ import pytest
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 from support import families, paper, runs, tiny
+from support.sampling import RANDOM, REQUESTS
 
 import aapo
+from aapo.config.parts import model_source, tuning_of
+from aapo.config.training import TrainSettings
+from aapo.distributed.ranks import Ranks
 from aapo.models.lora import merged_weights
 from aapo.models.source import ModelSource
+from aapo.policy.weights import ReplicatedPolicy
+from aapo.sampling.builtin import BuiltinSampler
+from aapo.sampling.protocol import sample
 from aapo.training import run as run_module
 
 
@@ -115,3 +122,31 @@ def test_biases_are_trained_and_exported_on_request(train, model_folder):
 def test_layers_that_share_a_weight_are_left_alone_so_that_the_merge_is_right(train, tmp_path):
     source = families.make(tmp_path / "source", "zamba")
     families.assert_right_adapter(train(model=source, lora_r=2, max_completion_length=6), source)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "options"),
+    [
+        ("llama", {}, {}),
+        ("gpt2", {}, {}),
+        ("qwen2", {}, {"use_dora": True}),
+        ("qwen2", {}, {"modules_to_save": ["norm"]}),
+        ("mixtral", {"num_local_experts": 2}, {}),
+    ],
+)
+def test_the_sampler_draws_from_a_merged_copy_and_the_base_is_untouched(kind, shape, options, small, model_folder):
+    settings = TrainSettings.checked(
+        {**small, "model": model_folder(kind, **shape), "lora_r": 4, "lora_options": options}
+    )
+    policy = ReplicatedPolicy(model_source(settings), tuning_of(settings), Ranks())
+    for master in policy.masters.values():
+        master.data += 0.1 * torch.randn_like(master)
+    before, drawn = {name: weight.clone() for name, weight in policy.weights().items()}, []
+    for merges in (True, False):
+        sampler = BuiltinSampler(policy.blueprint, merges_lora=merges)
+        sampler.load(policy.weights().items())
+        assert any("lora" in name for name, _ in sampler.model.named_modules()) != merges
+        drawn.append([one for group in sample(sampler, REQUESTS, RANDOM) for one in group])
+    for merged, unmerged in zip(*drawn, strict=True):
+        assert merged.ids == unmerged.ids and merged.logprobs == pytest.approx(unmerged.logprobs, abs=2e-4)
+    torch.testing.assert_close(policy.weights(), before, rtol=0, atol=0)

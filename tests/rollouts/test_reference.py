@@ -23,9 +23,9 @@ def reference_texts(run, step=1):
 
 def test_a_warm_run_equals_a_cold_one_and_one_with_no_cache_and_loads_no_reference(train, loads):
     off, cold = train("off", max_steps=5, reference_cache="none"), train("cold", max_steps=5)
-    assert len(loads) == 5 + 1  # with a cache, all five steps' samples fit in one batch
+    assert len(loads) == 5 + 2  # with a cache, the samples of all steps after the first fit in one batch
     warm = train("warm", max_steps=5)
-    assert len(loads) == 6
+    assert len(loads) == 7
     runs.assert_same_run(cold, warm)
     runs.assert_same_run(cold, off)
 
@@ -33,6 +33,16 @@ def test_a_warm_run_equals_a_cold_one_and_one_with_no_cache_and_loads_no_referen
 def test_the_reference_samples_ahead_but_not_past_the_end(train, loads, tmp_path):
     train(max_steps=5, sampling_batch_size=12)  # two steps at once
     assert len(loads) == 3 and len(list(tmp_path.glob("cache/reference/*/*"))) == 5 * 3
+
+
+def test_the_first_update_comes_before_any_samples_for_later_steps(train, tmp_path):
+    class Count:
+        def on_step_end(self, *_, **__):
+            cached.append(len(list(tmp_path.glob("cache/reference/*/*"))))
+
+    cached = []
+    train(max_steps=5, callbacks=[Count()])
+    assert cached == [3, 15, 15, 15, 15]
 
 
 def test_other_seeds_rewards_and_a_moved_model_share_the_cache(train, small, loads, tmp_path):

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import chisquare
 from support import paper, tiny
 from support.sampling import ENDS, RANDOM, REQUESTS, assert_samples_plainly, sampler_of
@@ -13,7 +15,7 @@ from aapo.models import traits
 from aapo.models.head import target_logprobs
 from aapo.models.softmax import LogitRule
 from aapo.sampling import builtin
-from aapo.sampling.draw import draw, uniforms
+from aapo.sampling.draw import draw, nucleus_floor_by_radix, uniforms
 from aapo.sampling.protocol import Options, Request, sample
 
 
@@ -116,3 +118,12 @@ def test_any_end_token_ends_a_completion_and_is_trained_on(train, small):
     assert runs.metrics(run)[0]["trained_tokens"] == sum(len(row["completion_ids"]) for row in samples)
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(small["model"]), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient)
+
+
+@given(st.integers(0, 99), st.floats(0.01, 30), st.floats(0.01, 0.999), st.booleans())
+def test_the_nucleus_found_by_radix_is_that_of_a_sort(seed, spread, top_p, has_ties):
+    logits = spread * torch.randn(3, 700, generator=torch.Generator().manual_seed(seed))
+    probabilities = (logits.round() if has_ties else logits).softmax(-1)
+    ordered = probabilities.sort(descending=True).values
+    floor = ordered.gather(1, (ordered.double().cumsum(1) < top_p).sum(1, keepdim=True))
+    assert torch.equal(nucleus_floor_by_radix(probabilities, top_p), floor)

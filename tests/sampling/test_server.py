@@ -4,6 +4,7 @@ import json
 import threading
 import time
 from contextlib import closing, suppress
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -20,7 +21,7 @@ from aapo.sampling.stops import Stops
 def server(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            self.reply(200, {"data": [{"id": "served"}]})
+            self.reply(200, {"data": [stand_in.card]})
 
         def do_POST(self):
             stand_in.bodies.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
@@ -41,6 +42,8 @@ def server(monkeypatch):
 
         def reply(self, status, body):
             self.send_response(status)
+            for header in stand_in.headers.items():
+                self.send_header(*header)
             self.end_headers()
             self.wfile.write(json.dumps(body).encode())
 
@@ -50,6 +53,7 @@ def server(monkeypatch):
     monkeypatch.setattr(server_module, "_FIRST_PAUSE_SECONDS", 0.01)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as stand_in:
         stand_in.bodies, stand_in.faults, stand_in.choice = [], [], {"text": "it is 3", "finish_reason": "stop"}
+        stand_in.card, stand_in.headers = {"id": "served"}, {}
         stand_in.url = f"http://127.0.0.1:{stand_in.server_port}/v1"
         threading.Thread(target=stand_in.serve_forever, args=[0.01], daemon=True).start()
         yield stand_in
@@ -161,3 +165,25 @@ def test_each_turn_is_a_request_that_holds_the_tokens_so_far(server, with_tools,
     reply = tokenizer.encode("\n<|im_start|>user\n<tool_response>34</tool_response><|im_end|>\n<|im_start|>assistant\n")
     assert second["prompt"] == first["prompt"] + said + reply and second["max_tokens"] == 300 - len(said + reply)
     assert results["benchmarks"]["one"]["pass@1"]["value"] == 0  # only the tool said it
+
+
+def test_retries_outlast_a_restart_and_wait_as_long_as_the_server_asks(server, monkeypatch):
+    pauses, defaults = [], ServerSettings().server_retries
+    monkeypatch.setattr(server_module, "_FIRST_PAUSE_SECONDS", 1.0)
+    monkeypatch.setattr(server_module.ServerSampler, "_wait", lambda _, seconds, cause: pauses.append(seconds) or True)
+    server.faults = [503] * defaults
+    assert draw(server, server_retries=defaults)[0].finished and sum(pauses) > 120
+    for asked in ("90", formatdate(time.time() + 90, usegmt=True)):
+        server.faults, server.headers = [429], {"Retry-After": asked}
+        assert draw(server, server_retries=1)[0].finished and pauses[-1] == pytest.approx(90, abs=5)
+
+
+def test_a_request_never_outgrows_the_servers_context(server, command, small, tmp_path, capsys):
+    server.card["max_model_len"] = 20
+    draw(server)
+    assert server.bodies[0]["max_tokens"] == 19 and "max_model_len is 20" in capsys.readouterr().err
+    code, _, error = command("reference", runs.write_recipe(tmp_path / "r.yaml", small), "--server-url", server.url)
+    assert code == 1 and "Start it with --max-model-len" in error and len(server.bodies) == 1
+    server.card["max_model_len"] = 1
+    with pytest.raises(aapo.AapoError, match="a prompt has 1"):
+        draw(server)

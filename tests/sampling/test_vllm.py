@@ -64,7 +64,7 @@ def test_vllm_follows_the_weights_through_a_failure_and_a_resume(settings, tmp_p
         failed.stderr
     )
     assert "Traceback" not in failed.stderr
-    assert len(list(tmp_path.glob("cache/reference/*/*.json"))) == 30  # all drawn before the first update
+    assert len(list(tmp_path.glob("cache/reference/*/*.json"))) == 30  # step 2 drew for all the later ones
     resumed = train_with_vllm(settings, tmp_path, "--max-steps", "13")  # the last steps miss the cache
     assert resumed.returncode == 0, resumed.stderr
     assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
@@ -218,3 +218,16 @@ def test_vllm_plays_episodes(settings, with_tools, caller, tmp_path):
     assert result.returncode == 0, result.stderr
     for logged in runs.metrics(tmp_path / "run"):
         assert logged["turns"] > 1 and logged["logprob_gap"] < 2e-3
+
+
+TWO_RUNS = """
+import sys
+from aapo.cli import main
+sys.exit(main() or main([*sys.argv[1:], "--output-dir", "second", "--seed", "1"]))
+"""
+
+
+def test_a_second_engine_starts_in_the_same_process(settings, tmp_path):
+    result = train_with_vllm({**settings, "max_steps": 2}, tmp_path, program=[sys.executable, "-c", TWO_RUNS])
+    assert result.returncode == 0 and result.stderr.count("Starting vLLM") == 2, result.stderr
+    assert max(row["logprob_gap"] for row in runs.metrics(tmp_path / "second")) < 2e-3

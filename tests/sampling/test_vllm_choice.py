@@ -1,6 +1,7 @@
 """Choosing vLLM, and its sleep, against stand-ins. test_vllm.py has the real engine."""
 
 import sys
+import weakref
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
@@ -148,3 +149,41 @@ def test_weights_are_handed_over_as_the_models_files_hold_them(kind, shape, mode
     folder = model_folder(kind, **shape)
     handed = dict(vllm_weights.as_in_files(tiny.load_plainly(folder)))
     torch.testing.assert_close(handed, load_file(folder / "model.safetensors"), rtol=0, atol=0)
+
+
+def test_a_failed_start_gives_back_its_pools_and_torchs_threads(installed, train, monkeypatch):
+    weights, held_at_release, threads = weakref.WeakSet(), [], torch.get_num_threads()
+    registry = {}  # vLLM's layers are also held by globals, which its own shutdown clears
+
+    class Executor:
+        def __init__(self, **_):
+            self.driver_worker = registry["layer"] = torch.zeros(3)
+            weights.add(self.driver_worker)
+            torch.set_num_threads(threads + 1)
+            raise ValueError("no room for the cache")
+
+        shutdown = registry.clear
+
+    allocator = SimpleNamespace(release_pools=lambda: held_at_release.append(len(weights)))
+    module = SimpleNamespace(CuMemAllocator=SimpleNamespace(instance=allocator))
+    monkeypatch.setitem(sys.modules, "vllm.device_allocator.cumem", module)
+    monkeypatch.setattr(sys.modules["vllm"], "LLM", Executor)
+    train(use_vllm="auto")
+    assert held_at_release == [0] and torch.get_num_threads() == threads
+
+
+def test_alone_vllm_gets_most_of_the_free_memory_and_a_hybrid_few_sequences(
+    installed, command, small, model_folder, problems, tmp_path, monkeypatch
+):
+    def note(**options):
+        seen.append((options["gpu_memory_utilization"], options.get("max_num_seqs")))
+        raise RuntimeError
+
+    seen, recipe = [], runs.write_recipe(tmp_path / "r.yaml", {**small, "use_vllm": True})
+    monkeypatch.setattr(sys.modules["vllm"], "LLM", note)
+    monkeypatch.setattr(vllm_choice, "free_memory", lambda device: vllm_choice.total_memory(device) / 2)
+    command("eval", small["model"], "--benchmarks", problems, "--use-vllm")
+    command("reference", recipe)
+    command("reference", recipe, "--vllm-gpu-memory-utilization", 0.2)
+    command("train", recipe, "--model", model_folder("mamba"))
+    assert seen == [(pytest.approx(0.45), None), (pytest.approx(0.45), None), (0.2, None), (0.4, 128)]

@@ -48,7 +48,7 @@ def _widened(states, heads):
 
 def flash_forward(query, key, value, starts_q, starts_k, max_q, max_k, dropout, is_causal, debug, **options):
     table, used, heads = options.get("block_table"), options.get("seqused_k"), query.shape[1]
-    _require(query.dtype == key.dtype == value.dtype == torch.bfloat16, "FlashAttention takes only half precision")
+    _require(query.dtype == key.dtype == value.dtype != torch.float32, "FlashAttention takes only half precision")
     _require(key.shape == value.shape and query.shape[-1] % 8 == 0 and query.shape[-1] <= 256, "Bad head size")
     _require(all(one.stride(-1) == 1 for one in (query, key, value)), "The last dimension must be contiguous")
     indices = [one for one in (starts_q, starts_k, table, used) if one is not None]
@@ -56,15 +56,26 @@ def flash_forward(query, key, value, starts_q, starts_k, max_q, max_k, dropout, 
     _require(starts_k is not None and starts_k.shape == starts_q.shape, "cu_seqlens_k must match cu_seqlens_q")
     if table is not None:
         _require(key.shape[1] % 256 == 0, "Paged KV cache block size must be divisible by 256")
-        _require(options.get("num_splits") == 1, "Split-KV over pages leaves rows unwritten")
+        is_regrouped = (
+            max_q == 1 and heads > key.shape[2] and options["window_size_left"] < 0 > options["window_size_right"]
+        )
+        _require(options.get("num_splits") == 1 or is_regrouped, "Split-KV over pages leaves rows unwritten")
+    _require(len(starts_q) - 1 <= 65535, "invalid configuration argument")
 
     output, window = torch.empty_like(query), (options["window_size_left"], options["window_size_right"])
+    logsumexp = torch.empty(heads, len(query))
     for index, (queries, keys) in enumerate(zip(_slices(starts_q), _slices(starts_k), strict=True)):
+        if queries.start == queries.stop:  # the kernel returns before it reads a key
+            continue
         pair = [one[keys] if table is None else one[table[index]].flatten(0, 1)[: used[index]] for one in (key, value)]
         _require(len(query[queries]) <= max_q and len(pair[0]) <= max_k, "A sequence is longer than its maximum")
         weights = _weights(query[queries].float(), _widened(pair[0], heads), options["scale"], *window)
         output[queries] = torch.einsum("hqk,khd->qhd", weights.to(query.dtype).float(), _widened(pair[1], heads))
-    return output, torch.zeros(heads, len(query)), *(torch.empty(0) for _ in range(3))
+        scores = torch.einsum("qhd,khd->hqk", query[queries].float(), _widened(pair[0], heads)) * options["scale"]
+        logsumexp[:, queries] = (
+            scores.masked_fill(weights == 0, -torch.inf).logsumexp(-1) if len(pair[0]) else torch.inf
+        )
+    return output, logsumexp, *(torch.empty(0) for _ in range(3))
 
 
 def flash_backward(gradient, query, key, value, output, logsum, starts_q, starts_k, *_, **options):

@@ -44,8 +44,8 @@ class Finding:
 class Comparisons:
     """Made after an update on `examples` that left the weights as they were. All ranks take part."""
 
-    def __init__(self, policy: Policy, examples: Sequence[Example], temperature: float) -> None:
-        self.policy, self.examples, self.temperature = policy, examples, temperature
+    def __init__(self, policy: Policy, examples: Sequence[Example], temperature: float, loss_scale: float) -> None:
+        self.policy, self.examples, self.temperature, self.loss_scale = policy, examples, temperature, loss_scale
         self.names = _spread(policy)
         weights = policy.weights()
         self.gap_limit = _IN_FLOAT32
@@ -105,12 +105,16 @@ class Comparisons:
         model = self.policy.blueprint.build(weights.items())
         route = route_of(model)
         if self.policy.dtype != torch.float32:
-            self.rounded = compute_plainly(model, self.examples, self.temperature, self.names, is_widened=False)
+            self.rounded = compute_plainly(
+                model, self.examples, self.temperature, self.names, is_widened=False, scale=self.loss_scale
+            )
             gaps = [
                 own_gap(model, one, self.temperature) for one in self.examples[:2] if route.is_fast or route.has_cache
             ]
             self.gap_limit = _within(_GAP_RANGE, 2 * fmean(gaps or [0]))
-        exact = compute_plainly(model, self.examples, self.temperature, self.names, is_widened=True)
+        exact = compute_plainly(
+            model, self.examples, self.temperature, self.names, is_widened=True, scale=self.loss_scale
+        )
         discard(model)
         return exact
 

@@ -41,6 +41,8 @@ def describe_paths(route: Route, of_sampler: Sequence[Outcome] | None, device: t
         )
         if obstacle := next((one.obstacle for one in outcomes if one.part == "batching" and not one), None):
             lines["Update"] += f" ({obstacle})"
+    if any(outcome.part == "merged-lora" for outcome in outcomes):
+        lines["Adapter"] = "for sampling, " + either("merged-lora", "a merged copy", "its own layers")
     if any(outcome.part == "layer-kernels" for outcome in outcomes):
         lines["Layers"] = either("layer-kernels", "the field's kernels", "torch operations")
     lines["Norms"] = either("fused-norm", "our C kernel" if is_cpu else "torch's fused RMS norm", "the model's own")

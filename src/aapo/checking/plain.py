@@ -43,9 +43,12 @@ def own_gap(model: Any, example: Example, temperature: float) -> float:
 
 
 def compute_plainly(
-    model: Any, examples: Sequence[Example], temperature: float, names: Collection[str], is_widened: bool
+    model: Any, examples: Sequence[Example], temperature: float, names: Collection[str], is_widened: bool, scale: float
 ) -> Plain:
-    """`model` is a copy, whose fast paths this turns off. The gradient is that of the weights in `names`."""
+    """`model` is a copy, whose fast paths this turns off. The gradient is that of the weights in `names`.
+
+    `scale` is the update's loss scale, without which float16 would round this gradient away.
+    """
     disable_fast_paths(model, keep_fused=not is_widened)  # to round as the update does, as far as it can
     weights = [model.get_parameter(name).requires_grad_() for name in names]
     sums, logprobs = [torch.zeros_like(weight, dtype=torch.float32) for weight in weights], []
@@ -53,8 +56,8 @@ def compute_plainly(
         with without_layer_kernels(model), in_float32() if is_widened else nullcontext():
             values = logprobs_of(model, example, temperature)
         loss = -values.sum() * example.advantage * example.weight
-        for total, part in zip(sums, torch.autograd.grad(loss, weights, materialize_grads=True), strict=True):
-            total += part
+        for total, part in zip(sums, torch.autograd.grad(loss * scale, weights, materialize_grads=True), strict=True):
+            total.add_(part, alpha=1 / scale)
         logprobs.append(values.detach().cpu())
     return Plain(torch.cat(logprobs), {name: total.cpu() for name, total in zip(names, sums, strict=True)})
 

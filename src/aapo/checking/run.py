@@ -21,9 +21,10 @@ from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
 from aapo.failures import explained_failures
-from aapo.models.device import choose_device
+from aapo.models.device import choose_device, without_cudnn_attention
 from aapo.models.route import route_of
 from aapo.paths import user_path
+from aapo.planning.fit import agree_on_fit
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
 from aapo.policy.weights import Policy
@@ -32,6 +33,7 @@ from aapo.runs.folder import RunFolder
 from aapo.sampling.builtin import BuiltinSampler
 from aapo.training.engine import open_sampler
 from aapo.training.optimiser import Adam, Optimiser
+from aapo.training.out_of_memory import memory_fallback
 from aapo.training.run import export_run
 from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
@@ -52,7 +54,7 @@ def run_check(given: Mapping[str, Any]) -> None:
         return
     follow_launcher()
     _show({"Versions": describe_versions()})
-    with explained_failures(), ExitStack() as stack:
+    with explained_failures(), without_cudnn_attention(), ExitStack() as stack:
         device = choose_device(values["device"])
         _show({"Device": describe_device(device)})
         ranks = stack.enter_context(join_ranks(device, values["ddp_timeout"]))
@@ -103,14 +105,15 @@ def _arbitrary(completion_ids: list[list[int]], **_: Any) -> list[float]:
 
 def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
     settings, source = plan.settings, plan.source
-    choice = min(ranks.gather(lambda: plan.vllm_choice(ranks.size)), key=lambda one: one.is_used)
-    policy = load_policy(source, tuning_of(settings), ranks)
-    _show({"Model": _describe_model(plan, policy)})
-    sampler = open_sampler(source, engine_of(settings), plan.longest_sequence, policy, choice)
+    fit = agree_on_fit(plan, ranks)
+    policy = load_policy(source, tuning_of(settings), ranks, fit.strategy)
+    _show({"Model": _describe_model(plan, policy), "Memory": str(fit)})
+    sampler = open_sampler(source, engine_of(settings), plan.longest_sequence, policy, fit)
     ranks.endings.callback(sampler.close)
-    collector, optimiser = plan.collector(policy, sampler), Optimiser(policy, settings.cut(Adam))
+    collector = plan.collector(policy, sampler)
+    optimiser = Optimiser(policy, settings.cut(Adam), fit.strategy.offload_optimizer)
     rules = settings.cut(UpdateRules, algorithm=settings.cut(Algorithm))
-    updater = Updater(rules, policy, optimiser, collector.reference)
+    updater = Updater(rules, policy, optimiser, collector.reference, memory_fallback(settings, fit, policy, optimiser))
 
     # The first step must move the weights enough for a sampler or an export that missed it to show.
     width = policy.model.get_input_embeddings().weight.shape[1]
@@ -122,7 +125,7 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
             metrics = updater.update(examples, rate)
 
     is_builtin = isinstance(sampler, BuiltinSampler)
-    engine = "the built-in sampler, because vLLM failed" if is_builtin and choice.is_used else str(choice)
+    engine = "the built-in sampler, because vLLM failed" if is_builtin and fit.vllm.is_used else str(fit.vllm)
     outcomes = sampler.outcomes if isinstance(sampler, BuiltinSampler) else None
     tokens = sum(len(example.completion) for example in examples)
     speeds = (f"{tokens / watch.seconds[phase]:,.0f}" for phase in ("sampling", "update"))
@@ -136,9 +139,11 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
         }
     )
 
-    comparisons, folder = Comparisons(policy, examples, settings.temperature), RunFolder(settings.output_dir)
+    comparisons = Comparisons(policy, examples, settings.temperature, optimiser.loss_scale.value)
+    folder = RunFolder(settings.output_dir)
     if comparisons.rounding is not None:
-        _show({"Rounding": f"bfloat16 alone moves this model's own gradient by {comparisons.rounding:.0%} of its norm"})
+        moved = f"moves this model's own gradient by {comparisons.rounding:.1%} of its norm"
+        _show({"Rounding": f"{settings.dtype} alone {moved}"})
     findings = [comparisons.sampler(metrics["logprob_gap"] or 0.0), comparisons.gradient(optimiser)]
     _show({finding.name: str(finding) for finding in findings})
     export_run(plan, policy)
@@ -151,7 +156,6 @@ def _describe_model(plan: Plan, policy: Policy) -> str:
     settings, ranks = plan.settings, policy.ranks.size
     parts = [f"{plan.source.name} ({type(policy.model).__name__})", settings.dtype]
     parts += ["4-bit base"] * settings.load_in_4bit + [f"LoRA of rank {settings.lora_r}"] * bool(settings.lora_r)
-    parts += ["gradient checkpointing"] * settings.gradient_checkpointing
     parts += [f"{ranks} {'sharded' if settings.fsdp else 'replicated'} ranks"] * (ranks > 1)
     return ", ".join(parts)
 

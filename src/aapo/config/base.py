@@ -47,7 +47,7 @@ def _split_sources(value: Any) -> Any:
 
 def _full_dtype_name(value: Any) -> Any:
     name = str(value).removeprefix("torch.")
-    return {"fp32": "float32", "bf16": "bfloat16"}.get(name, name)
+    return {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}.get(name, name)
 
 
 def _whole_strings(value: Any) -> Any:
@@ -82,7 +82,8 @@ Listed = BeforeValidator(_split_on_commas)
 PathText = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Source = Annotated[Any, BeforeValidator(_as_text)]
 Sources = Annotated[list[Any], BeforeValidator(_split_sources)]
-DtypeName = Annotated[Literal["auto", "float32", "bfloat16"], BeforeValidator(_full_dtype_name)]
+DtypeName = Annotated[Literal["auto", "float32", "bfloat16", "float16"], BeforeValidator(_full_dtype_name)]
+_NUMBERS = (int, float, int | None, float | None)
 
 
 class Settings(BaseModel):
@@ -94,7 +95,7 @@ class Settings(BaseModel):
             if name not in cls.model_fields:
                 hint = did_you_mean(name, cls.model_fields) or " --help lists the settings."
                 raise AapoError(f"Unknown setting '{name}'.{hint}")
-            if isinstance(value, bool) and cls.model_fields[name].annotation in (int, float, int | None):
+            if isinstance(value, bool) and cls.model_fields[name].annotation in _NUMBERS:
                 raise AapoError(f"{name} cannot be {value}: it takes a number.")
         try:
             return cls(**values)
@@ -155,7 +156,9 @@ class ModelSettings(ReaderSettings):
     sampling_batch_size: int | None = setting(None, "Completions sampled at once; else set by memory", ge=1)
     load_in_4bit: bool = setting(False, "Hold the model in 4 bits, through bitsandbytes; training needs lora_r")
     use_vllm: bool | Literal["auto"] = setting(False, "Sample with vLLM in this process; auto does where it can")
-    vllm_gpu_memory_utilization: float = setting(0.4, "Share of a GPU's memory for vLLM", gt=0, le=1)
+    vllm_gpu_memory_utilization: float | None = setting(
+        None, "Share of a GPU's memory for vLLM; else 0.9 of what is free", gt=0, le=1
+    )
     grade_truncated: Literal["marked", "any"] = setting(
         "marked", "What counts in a completion that was cut off: only a marked answer, or also its last number"
     )
@@ -174,4 +177,4 @@ class ServerSettings(Settings):
     server_url: str | None = setting(None, "OpenAI-compatible server to sample from, up to and with /v1")
     server_model: str | None = setting(None, "The model's name on that server, if it serves several")
     server_timeout: float = setting(600.0, "Seconds of silence from the server before a request is tried again", gt=0)
-    server_retries: int = setting(3, "Further tries after a request fails", ge=0, le=10)
+    server_retries: int = setting(8, "Further tries after a request fails, over about three minutes", ge=0, le=100)

@@ -10,6 +10,7 @@ from aapo.config.training import TrainSettings
 SHARED = ["model", "model_revision", "trust_remote_code", "device", "dtype", "seed", "load_in_4bit"]
 SHARED += ["use_vllm", "vllm_gpu_memory_utilization", "sampling_batch_size", "temperature"]
 SHARED += ["micro_batch_tokens", "gradient_checkpointing", "num_processes", "fsdp", "ddp_timeout"]
+SHARED += ["offload_optimizer", "device_memory_gb"]
 SHARED += ["lora_r", "lora_alpha", "lora_target_modules", "lora_bias", "lora_options"]
 
 

@@ -26,7 +26,9 @@ def model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSourc
     return ModelSource(
         dtype=choose_dtype(settings.dtype, device),
         device=device,
-        stack=find_stack(settings.model, settings.model_revision, weights=weights),
+        stack=find_stack(
+            settings.model, settings.model_revision, weights=weights, trust_remote_code=settings.trust_remote_code
+        ),
         trust_remote_code=settings.trust_remote_code,
         four_bit=settings.load_in_4bit,
         template=None if settings.chat_template == NO_TEMPLATE else settings.chat_template,

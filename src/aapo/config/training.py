@@ -19,6 +19,7 @@ _OffIsNamed = BeforeValidator(lambda value: "none" if is_off(value) else value)
 # These change how long a run is, where and how it is computed, or what is logged; not what it learns.
 HARMLESS = {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
 HARMLESS |= {"device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"}
+HARMLESS |= {"offload_optimizer", "device_memory_gb"}
 HARMLESS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization", "trust_remote_code"}
 HARMLESS |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
 HARMLESS |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
@@ -114,8 +115,13 @@ class TrainSettings(ToolSettings, ModelSettings):
     weight_decay: float = setting(0.0, "Weight decay of matrices", ge=0)
     max_grad_norm: float = setting(1.0, "Clip of the gradient's norm; 0 is none", ge=0)
 
-    micro_batch_tokens: int = setting(2048, "Token budget of one forward pass; never changes the result", ge=1)
-    gradient_checkpointing: bool = setting(False, "Recompute activations, to save memory")
+    micro_batch_tokens: int | None = setting(None, "Most tokens in one forward pass; else set by memory", ge=1)
+    gradient_checkpointing: bool | Literal["auto"] = setting("auto", "Recompute activations; auto does if it must")
+    offload_optimizer: bool | Literal["auto"] = setting(
+        "auto", "Keep master weights and AdamW's state in host memory; auto does if it must"
+    )
+    device_memory_gb: float | None = setting(None, "Memory of a device to plan for; else what is free on it", gt=0)
+    vllm_gpu_memory_utilization: float | None = setting(0.4, "Share of a GPU's memory for vLLM", gt=0, le=1)
     num_processes: int = setting(1, "Processes to start on this host, one for each device", ge=1)
     fsdp: bool = setting(False, "Shard weights, gradients and optimiser state over the ranks")
     ddp_timeout: int = setting(3600, "Seconds that a rank waits for the others", ge=1)
@@ -193,6 +199,8 @@ class TrainSettings(ToolSettings, ModelSettings):
             raise AapoError("4-bit weights cannot be trained. Set lora_r, such as to 16, or turn load_in_4bit off.")
         if self.load_in_4bit and self.fsdp:
             raise AapoError("4-bit weights are not sharded. Turn fsdp off: each rank then holds its own copy.")
+        if self.offload_optimizer is True and self.fsdp:
+            raise AapoError("fsdp shards the optimiser's state, and does not offload it. Turn one of the two off.")
         if self.lora_options.get("init_lora_weights", True) not in (True, "gaussian"):
             raise AapoError(
                 "A new adapter must begin by changing nothing, as the base is the reference. "
@@ -217,3 +225,7 @@ class TrainSettings(ToolSettings, ModelSettings):
 
 class ReferenceSettings(ServerSettings, TrainSettings):
     """`aapo reference` takes a training recipe, and may sample from a server."""
+
+    vllm_gpu_memory_utilization: float | None = setting(
+        None, "Share of a GPU's memory for vLLM; else 0.9 of what is free", gt=0, le=1
+    )

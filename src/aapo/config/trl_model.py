@@ -29,7 +29,7 @@ def _precision(draft: Draft) -> None:
     if bf16 is not None or "bfloat16" in stored:
         draft.values["dtype"] = "bfloat16" if bf16 or "bfloat16" in stored else "float32"
     if draft.take("fp16", bool, unless="dtype"):
-        draft.refuse("fp16 is not offered. Set dtype to bfloat16 or float32.", unless="dtype")
+        draft.values["dtype"] = "float16"
     draft.assume("dtype", "auto, which is bfloat16 where the hardware has it", "TRL's default is bf16 anywhere")
 
 

@@ -18,6 +18,7 @@ from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import SampledTask, Subject, Task
 from aapo.failures import explained_failures
 from aapo.grading.programs import CodeRules
+from aapo.models.device import without_cudnn_attention
 from aapo.rewards import gym
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, Groups
 from aapo.sampling.vllm_choice import VllmChoice, announce, require_vllm
@@ -29,7 +30,7 @@ from aapo.version import __version__
 
 
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
-    with explained_failures(), yielding_when_busy():
+    with explained_failures(), yielding_when_busy(), without_cudnn_attention():
         ours = _Evaluation(settings)
         theirs = _rival(ours) if settings.against else None
         with claim_folder(ours.folder.path, MARKER, FORMAT_VERSION):

@@ -20,7 +20,7 @@ _TOKENS = 320  # with a stem of 20. No device pads this many
 
 def try_flash(heads: Heads, device: torch.device, dtype: torch.dtype) -> None:
     if device.type == "cpu":
-        require_cpu_kernel(heads)
+        require_cpu_kernel(heads, dtype)
     else:
         require_flash(heads, device, dtype)
     _compare(Pack(_TREES, device).flash, Pack(_TREES, _CPU).tiled, heads, device, dtype)

@@ -10,15 +10,21 @@ from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import torch
+
 from aapo.models.trials import Unsuited
 
+DTYPES = (torch.float32, torch.bfloat16)
 _FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC"]
 
 # While it holds a list, every call of a kernel is added to that.
 CALLS: ContextVar[list[Callable[[], object]] | None] = ContextVar("calls", default=None)
 
 
-def require_compiler() -> None:
+def require_kernels(dtype: torch.dtype) -> None:
+    """The conditions that all our C kernels have."""
+    if dtype not in DTYPES:
+        raise Unsuited("it needs float32 or bfloat16")
     if platform.system() != "Linux" or not shutil.which("gcc"):  # only there do gcc and torch share one OpenMP
         raise Unsuited("it needs Linux and gcc")
 

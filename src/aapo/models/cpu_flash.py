@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from aapo.models.attention import Heads, Scoring
-from aapo.models.c_library import kernel, require_compiler
+from aapo.models.c_library import kernel, require_kernels
 from aapo.models.spans import Span
 from aapo.models.trials import Unsuited
 
@@ -22,13 +22,13 @@ _LARGEST_HEAD = 512  # a tile is held on a thread's stack
 _MOST_PARTS = 8
 
 
-def require_cpu_kernel(heads: Heads) -> None:
+def require_cpu_kernel(heads: Heads, dtype: torch.dtype) -> None:
     """Both attention kernels in C have these conditions."""
     if not heads.is_softmax:
         raise Unsuited("it has no soft cap or sinks")
     if heads.size != heads.value_size or heads.size % 16 or heads.size > _LARGEST_HEAD:
         raise Unsuited(f"it does not take heads of size {heads.size} and {heads.value_size}")
-    require_compiler()
+    require_kernels(dtype)
 
 
 class CpuFlash:

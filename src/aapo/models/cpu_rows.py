@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from aapo.models.c_library import kernel
+from aapo.models.c_library import DTYPES, kernel
 
-DTYPES = (torch.float32, torch.bfloat16)
 BLOCK = 128  # logits
 _RUN = 64  # rows
 _SIGNATURES = {

@@ -1,7 +1,10 @@
 """Choosing the device and the precision at run time."""
 
+import gc
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psutil
 import torch
@@ -36,9 +39,13 @@ def choose_device(name: str) -> torch.device:
 
 
 def choose_dtype(name: str, device: torch.device) -> torch.dtype:
+    is_bfloat16_fast = has_fast_bfloat16(device)
+    if device.type == "cuda" and not is_bfloat16_fast and name in ("auto", "bfloat16"):
+        instead = "computes in float32" if name == "auto" else "has to emulate it"
+        notice_once(f"This GPU has no bfloat16, so it {instead}. It is faster with dtype set to float16.")
     if name != "auto":
         return getattr(torch, name)
-    return torch.bfloat16 if has_fast_bfloat16(device) else torch.float32
+    return torch.bfloat16 if is_bfloat16_fast else torch.float32
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -54,3 +61,29 @@ def total_memory(device: torch.device) -> int:
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
     return psutil.virtual_memory().total // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+
+
+def free_memory(device: torch.device) -> int:
+    """What this process can still take. Only a GPU's driver says what others hold, so elsewhere it is the total."""
+    if device.type != "cuda":
+        return total_memory(device)
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def release_cached_memory(device: torch.device) -> None:
+    """After running out of memory, so that the next try starts from whole blocks."""
+    gc.collect()
+    if device.type != "cpu":
+        torch.get_device_module(device).empty_cache()
+
+
+@contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """torch may pick cuDNN's attention for a model's own layers, and its gradient can be NaN (pytorch#196678)."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)

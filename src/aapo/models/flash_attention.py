@@ -1,6 +1,8 @@
 """Attention over a packed row in one call of torch's flash kernel for CUDA."""
 
+import inspect
 from itertools import accumulate
+from typing import Any
 
 import numpy
 import torch
@@ -15,12 +17,22 @@ from aapo.models.trials import Unsuited
 _LARGEST_HEAD = 256
 
 
+def varlen_attn_takes(argument: str) -> bool:
+    return argument in inspect.signature(varlen_attn).parameters
+
+
+# The kernel has always taken fewer key heads than query heads. After torch 2.11, a caller has to ask for that.
+GROUPED_QUERIES: dict[str, Any] = {"enable_gqa": True} if varlen_attn_takes("enable_gqa") else {}
+
+
 def require_flash(heads: Heads, device: torch.device, dtype: torch.dtype) -> None:
     """The kernel's own conditions."""
     if not traits_of(device).has_cuda_kernels:
         raise Unsuited("it needs CUDA")
-    if dtype != torch.bfloat16:
-        raise Unsuited("it needs bfloat16")
+    if device.type == "cuda" and torch.cuda.get_device_capability(device) < (8, 0):
+        raise Unsuited("it needs an Ampere GPU or a newer one")
+    if dtype == torch.float32:
+        raise Unsuited("it needs bfloat16 or float16")
     if not heads.is_softmax:
         raise Unsuited("it has no soft cap or sinks")
     if heads.size != heads.value_size or heads.size % 8 or heads.size > _LARGEST_HEAD:
@@ -58,7 +70,7 @@ class FlashAttention:
             self.most_keys,
             scale=scoring.scale,
             window_size=window_size(scoring),
-            enable_gqa=True,
+            **GROUPED_QUERIES,
         )
         assert isinstance(output, Tensor)
         return output

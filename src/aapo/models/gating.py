@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from aapo.models import cpu_rows
-from aapo.models.c_library import require_compiler
+from aapo.models.c_library import require_kernels
 from aapo.models.trials import Unsuited, require_same_function
 
 _PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
@@ -37,7 +37,7 @@ def is_gated_mlp(module: Any) -> bool:
 
 
 def fuse_gates(model: Any, dtype: torch.dtype) -> None:
-    require_compiler()
+    require_kernels(dtype)
     mlps = [
         module
         for module in model.modules()

@@ -15,6 +15,8 @@ from transformers.pytorch_utils import Conv1D
 from aapo.console import notice
 from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.models.architecture import is_within, text_name, towers
+from aapo.models.quantised import is_four_bit
+from aapo.models.trials import Unsuited
 from aapo.storage import derive_seed
 
 _PREFIX = "base_model.model."
@@ -221,13 +223,29 @@ def merged_weights(model: Any) -> Iterator[tuple[str, Tensor]]:
     """The weights under their names in the base model, with each adapter added to a copy."""
     done: set[str] = set()
     for name, weight in model.named_parameters():
-        owner = _owner(name).partition(".original_module.")[0]
+        owner = _adapted_layer(name)
         if owner == name:
             yield name, weight
         elif owner not in done:
             done.add(owner)
             for leaf, merged in _merged_layer(model.get_submodule(owner)).named_parameters():
                 yield f"{owner}.{leaf}", merged.to(weight.dtype)
+
+
+def merge_in_copy(model: Any) -> None:
+    """Replace each adapted layer by a new, merged one. The base's tensors, which `model` may share, are only read."""
+    if any(map(is_four_bit, model.parameters())):
+        raise Unsuited("the base is held in 4 bits")
+    adapted = [name for name, _ in model.named_parameters() if _adapted_layer(name) != name]
+    for owner in dict.fromkeys(map(_adapted_layer, adapted)):
+        layer = model.get_submodule(owner)
+        model.set_submodule(owner, _merged_layer(layer).to(next(layer.parameters()).dtype).requires_grad_(False))
+    del model.peft_config
+
+
+def _adapted_layer(weight_name: str) -> str:
+    """The name of the adapted layer that holds this weight, or the weight's own if none does."""
+    return _owner(weight_name).partition(".original_module.")[0]
 
 
 def _merged_layer(adapted: Any) -> nn.Module:

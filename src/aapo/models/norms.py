@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm
 
 from aapo.models import cpu_rows
-from aapo.models.c_library import require_compiler
+from aapo.models.c_library import require_kernels
 from aapo.models.trials import Unsuited, require_same_function
 
 Kernel = Callable[[Tensor, Tensor, float], Tensor]
@@ -28,7 +28,7 @@ def fuse_norms(model: Any, device: torch.device, dtype: torch.dtype) -> None:
     """Those that compute something else, as Gemma's do with 1 + weight, stay as they are."""
     kernel = _by_torch
     if device.type == "cpu":
-        require_compiler()
+        require_kernels(dtype)
         kernel = _on_cpu
     norms = [module for module in model.modules() if is_rms_norm(module)]
     kinds = {_kind(norm): norm for norm in norms}

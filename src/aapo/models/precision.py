@@ -44,7 +44,7 @@ def in_float32() -> Iterator[None]:
     originals = WeakIdKeyDictionary()
 
     def widen(value: Tensor) -> Tensor:
-        if value.dtype != torch.bfloat16:
+        if value.dtype not in (torch.bfloat16, torch.float16):
             return value
         wide = value.float()
         if value.numel() >= _LARGE_ELEMENTS:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from aapo.models import cpu_rows
-from aapo.models.c_library import require_compiler
+from aapo.models.c_library import require_kernels
 from aapo.models.trials import Unsuited, require_same_function
 
 _NAME = "apply_rotary_pos_emb"
@@ -19,7 +19,7 @@ Rotation = Callable[..., tuple[Tensor, Tensor]]
 
 def fuse_rotations(model: Any, dtype: torch.dtype) -> None:
     """Each attention layer gets its own code again, in which that one name means ours. Other models are untouched."""
-    require_compiler()
+    require_kernels(dtype)
     modules = [module for module in model.modules() if "forward" not in vars(module)]
     kinds: set[Any] = set(map(type, modules))
     rotations = {kind: own for kind in kinds if (own := _rotation_in(kind.forward))}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from aapo.models import cpu_rows
-from aapo.models.c_library import require_compiler
+from aapo.models.c_library import require_kernels
 from aapo.models.trials import Unsuited, require_close
 
 
@@ -69,7 +69,7 @@ class _Fused:
 
 def fused(rule: LogitRule, dtype: torch.dtype) -> LogitRule:
     """The same rule with the CPU's kernel, once that has agreed with it."""
-    require_compiler()
+    require_kernels(dtype)
     if rule.softcap is not None:
         raise Unsuited("it has no soft cap")
     raw = (10 / rule.scale * torch.randn(3, 300, generator=torch.Generator().manual_seed(0))).to(dtype)

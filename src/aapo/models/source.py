@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 import transformers
@@ -40,7 +40,7 @@ class ModelSource:
     ) -> None:
         transformers.logging.disable_progress_bar()
         self.name, self.stack, self.device, self.dtype = stack.name, stack, device, dtype
-        self.dtype_name: Literal["bfloat16", "float32"] = "bfloat16" if dtype == torch.bfloat16 else "float32"
+        self.dtype_name = cast(Literal["float32", "bfloat16", "float16"], str(dtype).removeprefix("torch."))
         self.trust_remote_code, self.four_bit, self.is_trained = trust_remote_code, four_bit, is_trained
         # What was trained over a 4-bit base is laid over those same values, however they are held now.
         rounded = [overlay.rounded_from for overlay in stack.overlays if overlay.rounded_from]

@@ -10,6 +10,7 @@ class Traits:
     most_rows: int  # sampled at once
     tokens_between_checks: int  # seeing which rows have ended makes the host wait for the device
     chunk_elements: int  # of logits or scores that are held at once
+    micro_batch_tokens: int = 2048  # enough to keep the device busy
     has_cuda_kernels: bool = False  # flash attention, and graphs
     compiles_each_shape: bool = False  # and keeps the result, so shapes must be few
 
@@ -18,7 +19,9 @@ class Traits:
         return rounded_up(size, steps=4) if self.compiles_each_shape else size
 
 
-_CUDA = Traits(most_rows=512, tokens_between_checks=16, chunk_elements=1 << 27, has_cuda_kernels=True)
+_CUDA = Traits(
+    most_rows=512, tokens_between_checks=16, chunk_elements=1 << 27, micro_batch_tokens=16384, has_cuda_kernels=True
+)
 TRAITS = {
     "cpu": Traits(most_rows=64, tokens_between_checks=1, chunk_elements=1 << 24),
     "mps": Traits(most_rows=64, tokens_between_checks=8, chunk_elements=1 << 25, compiles_each_shape=True),

@@ -24,6 +24,7 @@ Part = Literal[
     "products",
     "graphs",
     "layer-kernels",
+    "merged-lora",
 ]
 
 
@@ -62,7 +63,7 @@ def attempt(part: Part, trial: Callable[[], object], instead: str | None = None)
 def require_close(ours: Tensor, plain: Tensor, what: str, tolerance: float | None = None) -> None:
     """The default allows for the rounding of `ours`, and not for a wrong mask or for scores in bfloat16."""
     if tolerance is None:
-        tolerance = 0.03 if ours.dtype == torch.bfloat16 else 1e-3
+        tolerance = {torch.bfloat16: 0.03, torch.float16: 0.01}.get(ours.dtype, 1e-3)
     ours, plain = (one.detach().float().cpu() for one in (ours, plain))
     if ours.shape != plain.shape or not (ours - plain).norm() <= tolerance * plain.norm():
         raise NotImplementedError(f"{what} differs from the plain calculation")

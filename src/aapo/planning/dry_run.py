@@ -1,25 +1,31 @@
 """`--dry-run`: the plan of a run, with nothing written and no weights loaded."""
 
+from dataclasses import replace
 from typing import Any
+
+import torch
 
 from aapo.config.training import TrainSettings
 from aapo.console import counted
 from aapo.distributed.ranks import Ranks, local_size, world_size
-from aapo.models.device import total_memory
+from aapo.planning.fit import Fit, explain_misfit, fit_run, measure_hardware
 from aapo.planning.footprint import estimate_disk, estimate_host_memory, host_memory, room_on_disk
-from aapo.planning.memory import Memory, Sizes, estimate_memory
+from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.policy.precision import mapped_dtype
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
-from aapo.sampling.budget import rows_that_fit
-from aapo.sampling.vllm_choice import cpu_cache_bytes
 from aapo.storage import check_folder
 
 _GB = 1e9
 
 
 def describe_run(settings: TrainSettings) -> str:
+    # With its memory given, a GPU can be planned for on a machine that has none.
+    is_imagined = settings.device == "cuda" and bool(settings.device_memory_gb) and not torch.cuda.is_available()
+    if is_imagined:
+        dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
+        settings = settings.model_copy(update={"device": "cpu", "dtype": dtype, "use_vllm": False})
     folder = RunFolder(settings.output_dir)
     check_folder(folder.path, MARKER, FORMAT_VERSION)
     is_resuming = folder.config.exists()
@@ -28,12 +34,8 @@ def describe_run(settings: TrainSettings) -> str:
         check_resumable(folder, as_recipe(settings), plan.fingerprints())
     source, problems = plan.source, plan.data.problems
     model, sizes = plan.outline(), settings.cut(Sizes)
-    ranks = max(world_size(), settings.num_processes)
-    rows = rows_that_fit(source.text_config, source.device, source.dtype, plan.longest_sequence)
-    rows = min(rows, settings.sampling_batch_size or rows)
-    choice = plan.vllm_choice(ranks)
-    vllm = _vllm_bytes(plan, model) if choice.is_used else 0
-    memory = estimate_memory(model, sizes, source.device.type, ranks, rows, plan.data.longest_prompt, vllm)
+    hardware = measure_hardware(settings, source.device)
+    fit = fit_run(plan, replace(hardware, device="cuda") if is_imagined else hardware)
     disk = estimate_disk(model, sizes, plan.steps)
     prompts, group = settings.prompts_per_step, settings.num_generations
     rewards = ", ".join(
@@ -41,21 +43,21 @@ def describe_run(settings: TrainSettings) -> str:
     )
     cache = plan.reference(plan.roller(Ranks())).cache
     lines = {
-        "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {source.device}",
+        "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, "
+        f"{settings.dtype} on {'cuda' if is_imagined else source.device}",
         "Algorithm": f"{settings.algorithm}; rewards: {rewards}",
         "Data": f"{counted(len(problems), 'problem')} from {plan.data.origin}",
         "Columns": plan.data.describe_columns(),
         "Left out": "; ".join(plan.data.describe_left_out()) or "no rows",
         "Batch": f"{counted(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
-        f"of up to {settings.max_completion_length} tokens, on {counted(ranks, 'process')}",
+        f"of up to {settings.max_completion_length} tokens, on {counted(hardware.ranks, 'process')}",
         "Length": f"{counted(plan.steps, 'step')}, {plan.steps * prompts / len(problems):.2f} epochs",
         "Reference": f"{settings.reference_samples} samples a prompt; cache: {cache.folder if cache else None}",
         "Tools": _describe_tools(plan),
-        "Sampler": str(choice),
-        "Memory": f"about {memory.peak / _GB:.1f} GB a device at worst, of {total_memory(source.device) / _GB:.0f}: "
-        f"{memory.state / _GB:.1f} for weights and optimiser, then {memory.sampling / _GB:.1f} to sample "
-        f"or {memory.update / _GB:.1f} to update" + f"; vLLM's part is {vllm / _GB:.1f}" * choice.is_used,
-        "Host": f"about {_host_bytes(plan, model, memory, ranks) / _GB:.1f} GB of host memory at worst, "
+        "Sampler": _describe_sampler(settings, fit),
+        "Memory": _describe_memory(fit),
+        "Update": str(fit.strategy),
+        "Host": f"about {_host_bytes(plan, model, fit) / _GB:.1f} GB of host memory at worst, "
         f"of {host_memory() / _GB:.0f}",
         "Disk": f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
         f"{counted(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
@@ -66,7 +68,8 @@ def describe_run(settings: TrainSettings) -> str:
         del lines["Reference"]
     table = "\n".join(f"{name:11}{text}" for name, text in lines.items() if text)
     first = problems[0]
-    return f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
+    text = f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
+    return text if fit.fits else f"{text}\n\n{explain_misfit(plan, fit)}"
 
 
 def _describe_tools(plan: Plan) -> str:
@@ -77,16 +80,28 @@ def _describe_tools(plan: Plan) -> str:
     return f"{', '.join(names) or 'none'}; {notation}"
 
 
-def _vllm_bytes(plan: Plan, model: Any) -> float:
-    source = plan.source
-    if source.device.type == "cpu":
-        return model.num_parameters() * source.dtype.itemsize + cpu_cache_bytes()
-    return plan.settings.vllm_gpu_memory_utilization * total_memory(source.device)
+def _describe_sampler(settings: TrainSettings, fit: Fit) -> str:
+    if not settings.lora_r or fit.vllm.is_used:
+        return str(fit.vllm)
+    merged = "merged into a copy of the weights" if fit.strategy.merges_lora else "not merged, to save memory"
+    return f"{fit.vllm}; the adapter is {merged}"
 
 
-def _host_bytes(plan: Plan, model: Any, memory: Memory, ranks: int) -> float:
+def _describe_memory(fit: Fit) -> str:
+    memory = fit.memory
+    text = (
+        f"about {memory.peak / _GB:.1f} GB a device at worst, of {fit.hardware.memory / _GB:.0f}: "
+        f"{memory.state / _GB:.1f} for weights and optimiser, then {memory.sampling / _GB:.1f} to sample "
+        f"or {memory.update / _GB:.1f} to update"
+    )
+    return f"{text}; vLLM's part is {memory.vllm / _GB:.1f}" if memory.vllm else text
+
+
+def _host_bytes(plan: Plan, model: Any, fit: Fit) -> float:
+    memory, ranks, sizes = fit.memory, fit.hardware.ranks, plan.settings.cut(Sizes)
     local = local_size() if world_size() > 1 else ranks
-    beside_devices = estimate_host_memory(model, plan.settings.cut(Sizes), ranks, local, mapped_dtype(plan.source))
-    if plan.source.device.type == "cpu":  # a checkpoint is written from where the tensors lie
+    if fit.hardware.device == "cpu":  # a checkpoint is written from where the tensors lie
         return local * memory.state + max(local * (memory.peak - memory.state), 4 * model.num_parameters())
-    return beside_devices + memory.peak * (plan.source.device.type == "mps")
+    mapped = mapped_dtype(plan.source)
+    beside_devices = estimate_host_memory(model, sizes, ranks, local, mapped, fit.strategy.offload_optimizer)
+    return beside_devices + (memory.peak if fit.hardware.device == "mps" else 0)

@@ -39,13 +39,17 @@ def room_on_disk(folder: Path) -> int:
     return shutil.disk_usage(existing).free + sum(path.stat().st_size for path in folder.rglob("*.safetensors"))
 
 
-def estimate_host_memory(model: Any, sizes: Sizes, ranks: int, local_ranks: int, mapped: torch.dtype | None) -> float:
+def estimate_host_memory(
+    model: Any, sizes: Sizes, ranks: int, local_ranks: int, mapped: torch.dtype | None, is_offloaded: bool = False
+) -> float:
     """The peak on the first host, in bytes, beside accelerators. `mapped` is the type that loads without a copy."""
     total, trained = count_weights(model)
     dtype = getattr(torch, sizes.dtype)
     reference = total * has_reference(sizes) * (1 if mapped == dtype else local_ranks)
     if sizes.reference_update_steps or sizes.lora_r:
         reference = max(reference, trained * local_ranks)
+    if is_offloaded:  # checkpoints are then written from where the tensors lie
+        return reference * dtype.itemsize + 12 * trained * local_ranks + 4 * total
     saving = 12 * trained * (local_ranks / ranks if sizes.fsdp else 1)
     exporting = 4 * (total + trained)  # which covers loading, too
     return reference * dtype.itemsize + max(saving, exporting)

@@ -1,5 +1,6 @@
 """The memory that one device needs, calculated from the model's shape."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,12 @@ from aapo.models.architecture import is_within, towers
 from aapo.models.lora import Lora, add_adapter
 from aapo.models.source import ModelSource
 from aapo.models.traits import TRAITS
-from aapo.sampling.budget import cache_bytes_per_token
+from aapo.policy.memory_strategy import MemoryStrategy
+from aapo.sampling.budget import CACHE_SHARE, cache_bytes_per_token
 
 _FOUR_BIT_BYTES = 0.5 + 1 / 64  # with a scale of one byte for each block
+_SHARE_FOR_TENSORS = 0.9  # the rest is for libraries' workspaces and the allocator's gaps
+_SAMPLING_BYTES_PER_LOGIT = 14  # the output layer's, and three float32 copies on the way to a token
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,7 @@ class Sizes:
     prompts_per_step: int
     num_generations: int
     max_completion_length: int
-    micro_batch_tokens: int
-    gradient_checkpointing: bool
+    sampling_batch_size: int | None
     fsdp: bool
     load_in_4bit: bool
     lora_r: int
@@ -36,12 +39,26 @@ class Sizes:
 
 
 @dataclass(frozen=True)
+class Hardware:
+    device: str  # its type
+    memory: float  # bytes of one device
+    host_memory: float  # bytes for one rank
+    ranks: int = 1
+
+    @property
+    def limit(self) -> float:
+        return _SHARE_FOR_TENSORS * self.memory
+
+
+@dataclass(frozen=True)
 class Memory:
     """Bytes."""
 
     state: float  # weights and optimiser, held throughout
     sampling: float
     update: float
+    beside_sampler: float  # what is held during sampling, apart from the sampler's cache or vLLM's share
+    vllm: float = 0
 
     @property
     def peak(self) -> float:
@@ -79,47 +96,85 @@ def has_reference(sizes: Sizes) -> bool:
     return (sizes.reference_samples > 0 or sizes.beta > 0) and not sizes.lora_r
 
 
-def held_while_sampling(model: Any, sizes: Sizes, device: str, ranks: int) -> float:
-    """All but the sampler's own memory."""
-    memory = estimate_memory(model, sizes, device, ranks, rows=0, prompt_tokens=0)
-    return memory.state + memory.sampling
+class MemoryModel:
+    """The memory of one device in the worst case, where every completion reaches its limit.
 
-
-def estimate_memory(
-    model: Any, sizes: Sizes, device: str, ranks: int, rows: int, prompt_tokens: int, vllm: float = 0
-) -> Memory:
-    """For the worst case: every completion reaches its limit. `model` needs no real weights.
-
-    `vllm` is the bytes that vLLM takes, if it samples.
+    `model` needs no real weights. `vllm` is the bytes that vLLM takes, if it samples.
     """
-    config = model.config.get_text_config()
-    dtype = getattr(torch, sizes.dtype)
-    size, is_sharded = dtype.itemsize, sizes.fsdp and ranks > 1
-    total, trained = count_weights(model)
-    shards = ranks if is_sharded else 1
 
-    has_compute_copy = size < 4 and not is_sharded
-    frozen = (total - trained) * size - sizes.load_in_4bit * _rounded_weights(model) * (size - _FOUR_BIT_BYTES)
-    state = (frozen + trained * (12 + size * has_compute_copy)) / shards
-    if device == "cpu":
-        state += total * size * has_reference(sizes) + vllm  # elsewhere one waits in host memory, and one sleeps
+    def __init__(self, model: Any, sizes: Sizes, hardware: Hardware, prompt_tokens: int, vllm: float = 0) -> None:
+        self.sizes, self.hardware, self.prompt_tokens, self.vllm = sizes, hardware, prompt_tokens, vllm
+        self.config, self.traits = model.config.get_text_config(), TRAITS.get(hardware.device, TRAITS["cuda"])
+        self.total, self.trained = count_weights(model)
+        self.rounded = _rounded_weights(model) if sizes.load_in_4bit else 0
+        self.weight_bytes = getattr(torch, sizes.dtype).itemsize
+        self.cache_per_token = cache_bytes_per_token(self.config, getattr(torch, sizes.dtype))
+        self.shards = hardware.ranks if sizes.fsdp else 1
+        self.prompts = -(-sizes.prompts_per_step // hardware.ranks)
+        self.longest_sequence = prompt_tokens + sizes.max_completion_length
+        self.step_tokens = self.prompts * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
+        # The reference draws for later steps too, so its batches are full.
+        rows = sizes.sampling_batch_size or self.traits.most_rows
+        self.rows = rows if sizes.reference_samples else min(rows, self.prompts * sizes.num_generations)
 
-    prompts = -(-sizes.prompts_per_step // ranks)
-    rows = min(rows, prompts * sizes.num_generations)
-    cache = rows * sizes.max_completion_length + min(prompts, rows) * prompt_tokens
-    has_copy = is_sharded or (not sizes.lora_r and (not vllm if device == "cpu" else has_reference(sizes)))
-    own = vllm * (device != "cpu") if vllm else cache * cache_bytes_per_token(config, dtype)
-    sampling = total * size * has_copy + own
+    def estimate(self, strategy: MemoryStrategy) -> Memory:
+        state, copy = self._state(strategy), self._sampling_copy(strategy)
+        if self.vllm:  # on a CPU it never sleeps, so there it counts as state
+            sampler = 0 if self.hardware.device == "cpu" else self.vllm
+        else:
+            prompts = -(-self.rows // self.sizes.num_generations)
+            tokens = self.rows * self.sizes.max_completion_length + prompts * self.prompt_tokens
+            sampler = min(tokens * self.cache_per_token, strategy.cache_bytes) + self._sampling_logits()
+        return Memory(state, copy + sampler, self._update(strategy), state + copy, self.vllm)
 
-    hidden, layers = config.hidden_size, config.num_hidden_layers
-    inner = getattr(config, "intermediate_size", None)
-    inner = inner if isinstance(inner, int) else 4 * hidden
-    # What a Llama-like layer keeps for each token: its norms' inputs and outputs, attention, and the MLP.
-    layer = (6 * hidden + 2 * inner) * size + cache_bytes_per_token(config, dtype) / layers
-    per_token = layers * hidden * size + 2 * layer if sizes.gradient_checkpointing else layers * layer
-    step_tokens = prompts * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
-    tokens = max(min(sizes.micro_batch_tokens, step_tokens), prompt_tokens + sizes.max_completion_length)
-    head = config.vocab_size * hidden
-    update = 4 * trained / shards + tokens * per_token + 8 * TRAITS.get(device, TRAITS["cuda"]).chunk_elements
-    update += head * ((4 + size) * (not sizes.lora_r) + 2 * size * is_sharded)
-    return Memory(state, sampling, update)
+    def room_for_cache(self, strategy: MemoryStrategy) -> float:
+        """The built-in sampler makes rows wait when its cache is full, so one sequence is all that it must hold."""
+        held = self._state(strategy) + self._sampling_copy(strategy) + self._sampling_logits()
+        room = min(CACHE_SHARE * self.hardware.memory, math.floor(self.hardware.limit - held) - 1)
+        return max(room, self.longest_sequence * self.cache_per_token)
+
+    def _state(self, strategy: MemoryStrategy) -> float:
+        size = self.weight_bytes
+        frozen = (self.total - self.trained) * size - self.rounded * (size - _FOUR_BIT_BYTES)
+        if strategy.offload_optimizer and self.hardware.device not in ("cpu", "mps"):
+            per_trained = size
+        else:  # float32 weights and two moments, and unless FSDP makes it as needed, a copy to compute with
+            per_trained = 12 + (size if size < 4 and self.shards == 1 else 0)
+        state = (frozen + self.trained * per_trained) / self.shards
+        if self.hardware.device == "cpu":  # elsewhere the reference waits in host memory
+            state += self.vllm + (self.total * size if has_reference(self.sizes) else 0)
+        return state
+
+    def _sampling_copy(self, strategy: MemoryStrategy) -> float:
+        """Whole sets of weights that exist only while sampling."""
+        copies = int(self.shards > 1)  # FSDP gathers one
+        if self.sizes.lora_r:
+            copies += strategy.merges_lora and not self.vllm
+        elif self.hardware.device == "cpu":  # there the built-in sampler rearranges the weights
+            copies = max(copies, not self.vllm)
+        else:
+            copies = max(copies, has_reference(self.sizes))
+        return copies * self.total * self.weight_bytes
+
+    def _sampling_logits(self) -> float:
+        return self.rows * self.config.vocab_size * _SAMPLING_BYTES_PER_LOGIT
+
+    def _update(self, strategy: MemoryStrategy) -> float:
+        size, hidden, layers = self.weight_bytes, self.config.hidden_size, self.config.num_hidden_layers
+        # What a Llama-like layer keeps for each token: its norms' inputs and outputs, attention, and the MLP.
+        layer = (6 * hidden + _mlp_activations(self.config)) * size + self.cache_per_token / layers
+        per_token = layers * hidden * size + 2 * layer if strategy.gradient_checkpointing else layers * layer
+        tokens = max(min(strategy.micro_batch_tokens, self.step_tokens), self.longest_sequence)
+        logits = 8 * min(self.traits.chunk_elements, tokens * self.config.vocab_size)
+        # The output layer's gradient is summed in float32, and FSDP holds that layer and its gradient whole.
+        per_head_weight = (0 if self.sizes.lora_r else 4 + size) + (2 * size if self.shards > 1 else 0)
+        head = self.config.vocab_size * hidden * per_head_weight
+        return 4 * self.trained / self.shards + tokens * per_token + logits + head
+
+
+def _mlp_activations(config: Any) -> int:
+    """How many numbers a layer's MLP keeps for each token."""
+    names = ("intermediate_size", "moe_intermediate_size", "num_experts_per_tok")
+    inner, of_expert, experts = (value if isinstance(value := getattr(config, name, 0), int) else 0 for name in names)
+    inner = inner or 4 * config.hidden_size
+    return experts * (4 * (of_expert or inner) + 2 * config.hidden_size) if experts else 2 * inner

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from aapo.config.parts import engine_of, model_source, toolbox_of, tools_by_name
+from aapo.config.parts import model_source, toolbox_of, tools_by_name
 from aapo.config.training import TrainSettings
 from aapo.console import notice
 from aapo.data.benchmarks import load_benchmark, name_sources
@@ -24,7 +24,7 @@ from aapo.grading.programs import CodeRules
 from aapo.models.lora import Lora
 from aapo.models.source import ModelSource
 from aapo.paths import user_path
-from aapo.planning.memory import Sizes, held_while_sampling, outline
+from aapo.planning.memory import outline
 from aapo.policy.weights import Policy
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards import gym
@@ -41,7 +41,6 @@ from aapo.runs.changes import Fingerprints, reward_fingerprints
 from aapo.runs.folder import RunFolder
 from aapo.sampling.protocol import Options, Sampler
 from aapo.sampling.stops import Stops
-from aapo.sampling.vllm_choice import VllmChoice, choose_vllm
 from aapo.sampling.vllm_engine import require_vllm
 from aapo.storage import digest
 from aapo.tools.stage import Stage
@@ -96,12 +95,6 @@ class Plan:
 
     def outline(self) -> Any:
         return outline(self.source, Lora.of(vars(self.settings)))
-
-    def vllm_choice(self, ranks: int) -> VllmChoice:
-        settings = self.settings
-        needs_room = settings.use_vllm == "auto" and self.source.device.type == "cuda"
-        beside = held_while_sampling(self.outline(), settings.cut(Sizes), "cuda", ranks) if needs_room else 0
-        return choose_vllm(engine_of(settings), self.source, beside)
 
     def roller(self, ranks: Ranks) -> Roller:
         limits = self.settings.max_completion_length, self.longest_sequence

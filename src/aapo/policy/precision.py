@@ -10,7 +10,7 @@ from aapo.models.files import weight_files
 from aapo.models.quantised import stored_quantisation
 from aapo.models.source import ModelSource
 
-_TYPES = {"BF16": torch.bfloat16, "F32": torch.float32}
+_TYPES = {"BF16": torch.bfloat16, "F16": torch.float16, "F32": torch.float32}
 
 
 def starting_dtype(source: ModelSource, has_adapter: bool) -> torch.dtype:

@@ -34,8 +34,10 @@ class _Root(nn.Module):
 class ShardedPolicy(Policy):
     in_lockstep = True
 
-    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks, mesh: DeviceMesh) -> None:
-        super().__init__(source, tuning, ranks)
+    def __init__(
+        self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
+    ) -> None:
+        super().__init__(source, tuning, ranks, gradient_checkpointing)
         precision = MixedPrecisionPolicy(self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         self.root = _Root(self.model)
         for module in [*reversed(blocks(self.model)), self.root]:
@@ -52,7 +54,7 @@ class ShardedPolicy(Policy):
         (self.root(loss) * self.ranks.size).backward()  # FSDP averages over ranks, and we want the sum
 
     def sum_gradients(self) -> float:
-        local = squared_norm([gradient.to_local() for gradient in self.fill_gradients()])
+        local = squared_norm([gradient.to_local() for gradient in self.gradients()])
         return sum(self.ranks.gather(lambda: local)) ** 0.5
 
     def whole(self, tensor: Any) -> Tensor:

@@ -26,7 +26,6 @@ class Tuning:
 
     lora: Lora | None
     lora_merge: bool
-    gradient_checkpointing: bool
     fsdp: bool
     run: Path
     stored_names: Sequence[str]  # of the weights in the run's checkpoint, if it has one

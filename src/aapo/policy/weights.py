@@ -26,19 +26,25 @@ class Policy(ABC):
     masters: dict[str, nn.Parameter]  # the trained weights, as the optimiser sees them
     in_lockstep: bool  # whether all ranks must make the same number of passes
 
-    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks) -> None:
+    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool) -> None:
         self.ranks, self.device, self.dtype = ranks, source.device, source.dtype
         self.model, self.adapter = load_for_training(source, tuning)
         self.blueprint = Blueprint(self.model, source.device, source.dtype)
         if tuning.lora and tuning.lora.dropout:
             add_dropout(self.model, tuning.lora.dropout)  # after the blueprint, so that no copy has it
-        if tuning.gradient_checkpointing:
-            recompute_blocks(self.model)
+        if gradient_checkpointing:
+            self.enable_gradient_checkpointing()
         elif is_fast(self.model):
             recompute_elementwise(self.model.get_decoder() if towers(self.model) else self.model)
 
-    def fill_gradients(self) -> list[Any]:
-        """A skipped sample has a gradient of zero, not none: AdamW's momentum moves on all the same."""
+    def enable_gradient_checkpointing(self) -> None:
+        recompute_blocks(self.model)
+
+    def zero_gradients(self) -> None:
+        self.model.zero_grad()
+
+    def gradients(self) -> list[Any]:
+        """One for each master, in order. With nothing to learn it is zero, and AdamW's momentum still moves on."""
         for master in self.masters.values():
             if master.grad is None:
                 master.grad = torch.zeros_like(master)
@@ -59,6 +65,9 @@ class Policy(ABC):
     def refresh(self) -> None:  # noqa: B027
         """Bring the compute copy up to date with the masters."""
 
+    def offload_masters(self) -> None:  # noqa: B027
+        """Move the masters to host memory, unless the model computes with them."""
+
     def whole(self, tensor: Tensor) -> Tensor:
         """A master, or a tensor laid out like one, in one piece. All ranks must call this together."""
         return tensor.detach()
@@ -77,16 +86,17 @@ class ReplicatedPolicy(Policy):
 
     in_lockstep = False
 
-    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks) -> None:
-        super().__init__(source, tuning, ranks)
+    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool = False) -> None:
+        super().__init__(source, tuning, ranks, gradient_checkpointing)
         self.masters = {}
+        self._sums: dict[str, Tensor] = {}  # of the compute copy's gradients, in float32 and on the device
         for name, weight in self.model.to(self.device).named_parameters():
             if weight.requires_grad and self.dtype == torch.float32:
                 self.masters[name] = weight
             elif weight.requires_grad:
                 self.masters[name] = nn.Parameter(weight.detach().float())
                 weight.data = weight.data.to(self.dtype)
-                weight.register_post_accumulate_grad_hook(partial(_move_gradient, self.masters[name]))
+                weight.register_post_accumulate_grad_hook(partial(_move_gradient, self._sums, name))
 
     def weights(self) -> dict[str, Tensor]:
         return {name: weight.detach() for name, weight in self.model.named_parameters()}
@@ -94,8 +104,24 @@ class ReplicatedPolicy(Policy):
     def backward(self, loss: Callable[[Any], Tensor]) -> None:
         loss(self.model).backward()
 
+    def zero_gradients(self) -> None:
+        super().zero_gradients()
+        self._sums.clear()
+
+    def gradients(self) -> list[Tensor]:
+        if self.dtype == torch.float32:
+            return super().gradients()
+        for name in self.masters.keys() - self._sums.keys():
+            self._sums[name] = torch.zeros_like(self.masters[name], device=self.device)
+        return [self._sums[name] for name in self.masters]
+
+    def offload_masters(self) -> None:
+        if self.dtype != torch.float32:
+            for master in self.masters.values():  # in place, because the optimiser holds these very objects
+                torch.utils.swap_tensors(master, nn.Parameter(master.detach().cpu()))
+
     def sum_gradients(self) -> float:
-        gradients = self.fill_gradients()
+        gradients = self.gradients()
         self.ranks.sum_(gradients)
         return squared_norm(gradients) ** 0.5
 
@@ -112,7 +138,7 @@ def squared_norm(tensors: list[Tensor]) -> float:
     return rows.cpu().double().square().sum().item()
 
 
-def _move_gradient(master: nn.Parameter, weight: Tensor) -> None:
+def _move_gradient(sums: dict[str, Tensor], name: str, weight: Tensor) -> None:
     assert weight.grad is not None
-    master.grad = weight.grad.float() if master.grad is None else add_widened_(master.grad, weight.grad)
+    sums[name] = add_widened_(sums[name], weight.grad) if name in sums else weight.grad.float()
     weight.grad = None

@@ -2,12 +2,11 @@
 
 import json
 from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, distribution
 from importlib.resources import files
 from itertools import cycle
 from pathlib import Path
 from typing import Any
-
-from plotly.offline import get_plotlyjs
 
 from aapo.errors import AapoError
 from aapo.reporting.charts import COLOURS, score_charts, training_charts
@@ -41,11 +40,20 @@ def write_report(paths: Sequence[str | Path], output: Path) -> None:
     scripts = [
         # With no "<" left, nothing in the data can end its element.
         '<script type="application/json" id="data">' + json.dumps(data).replace("<", "\\u003c") + "</script>",
-        f"<script>{get_plotlyjs()}</script>",
+        f"<script>{_plotly_script()}</script>",
         *(f"<script>{(assets / name).read_text(encoding='utf-8')}</script>" for name in _SCRIPTS),
     ]
     page = (assets / "page.html").read_text(encoding="utf-8")
     write_atomically(output, page.replace("<!-- scripts -->", "\n".join(scripts)))
+
+
+def _plotly_script() -> str:
+    """The charts need only this file, so plotly itself is never imported."""
+    try:
+        script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
+    except PackageNotFoundError:
+        raise AapoError("The report needs plotly. Install it, and run 'aapo report' on the run's folder.") from None
+    return Path(str(script)).read_text(encoding="utf-8")
 
 
 def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any]:

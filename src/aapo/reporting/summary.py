@@ -27,7 +27,9 @@ def print_summary(folder: RunFolder) -> None:
         for kind, path in [("adapter", folder.adapter), ("model", folder.final)]
         if path.exists()
     ]
-    print(printable("\n".join([*lines, f"The report is {folder.report}"])))
+    if folder.report.exists():
+        lines.append(f"The report is {folder.report}")
+    print(printable("\n".join(lines)))
 
 
 def _before_and_after(folder: RunFolder, first: dict[str, Any], last: dict[str, Any], step: int) -> list[str]:

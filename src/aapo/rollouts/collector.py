@@ -89,7 +89,8 @@ class Collector:
         return Ask(visit.problem, visit.prompt_ids, seeds, visit.episode_seed)
 
     def _play_reference(self, sampler: Callable[[], Sampler], asks: Sequence[Ask]) -> Played:
-        if asks and self.shape.keeps_every_prompt:
+        # The first step draws only for itself, so that the user soon sees whether an update works.
+        if asks and self.shape.keeps_every_prompt and asks[0].position >= self.shape.prompts_per_step:
             self.reference.draw_ahead(asks, partial(self._later, asks), sampler)
         return self.reference.play(asks, sampler)
 

@@ -1,7 +1,8 @@
 """What a model's name leads to, where that may be a run's checkpoint, or an adapter over one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -87,8 +88,9 @@ def names_in_run(run: Path) -> list[str]:
     return []
 
 
-def find_stack(name: str, revision: str | None, *, weights: bool = True) -> Stack:
-    folder = locate_model(name, revision, weights=weights)
+def find_stack(name: str, revision: str | None, *, weights: bool = True, trust_remote_code: bool = False) -> Stack:
+    locate = partial(locate_model, weights=weights, trust_remote_code=trust_remote_code)
+    folder = locate(name, revision)
     overlays: list[Adapter | Checkpoint] = []
     while len(overlays) < _DEEPEST_STACK:
         is_whole = (folder / "config.json").is_file()
@@ -101,17 +103,17 @@ def find_stack(name: str, revision: str | None, *, weights: bool = True) -> Stac
             overlays.insert(0, Checkpoint(folder))
         if is_whole:
             return Stack(name, folder, tuple(overlays), weights)
-        folder = _locate_base(overlays[0], weights)
+        folder = _locate_base(overlays[0], locate)
     raise AapoError(f"The bases of {name} lead to no whole model. Check base_model_name_or_path in {ADAPTER_CONFIG}.")
 
 
-def _locate_base(overlay: Adapter | Checkpoint, weights: bool) -> Path:
+def _locate_base(overlay: Adapter | Checkpoint, locate: Callable[[str, str | None], Path]) -> Path:
     where = overlay.run.config if isinstance(overlay, Checkpoint) else overlay.folder / ADAPTER_CONFIG
     if not overlay.base:
         raise AapoError(f"{where} names no base model. Set base_model_name_or_path in it.")
     places = [Path(overlay.base), overlay.folder / overlay.base, overlay.folder.parent / overlay.base]
     try:
         name = next((str(place) for place in places if place.exists()), overlay.base)
-        return locate_model(name, overlay.revision, weights=weights)
+        return locate(name, overlay.revision)
     except AapoError as error:
         raise AapoError(f"{overlay.folder} needs the base model that {where} names. {error}") from None

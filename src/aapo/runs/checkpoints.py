@@ -21,7 +21,7 @@ from aapo.errors import AapoError, check_format_version
 from aapo.rollouts.successes import Successes
 from aapo.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STATE = "state.json"
 _REFERENCE = "reference.safetensors"
 
@@ -45,7 +45,9 @@ class Checkpoints:
     def __init__(self, folder: Path, keep: int, ranks: Ranks) -> None:
         self.folder, self.keep, self.ranks = folder, keep, ranks
 
-    def save(self, progress: Progress, updates: int, pieces: Tensors, reference: Tensors | None) -> None:
+    def save(
+        self, progress: Progress, updates: int, loss_scale: float, pieces: Tensors, reference: Tensors | None
+    ) -> None:
         """`pieces` is this rank's part of the weights and moments, and `reference` one that replaced the first."""
         path = self.folder / f"step-{progress.step:06d}"
         partial = path.with_name(path.name + PARTIAL)
@@ -62,7 +64,7 @@ class Checkpoints:
             return {name: digest_files([partial / name]) for name, tensors in files.items() if tensors}
 
         def publish(files: dict[str, str]) -> None:
-            state = {**asdict(progress), "updates": updates, "files": files}
+            state = {**asdict(progress), "updates": updates, "loss_scale": loss_scale, "files": files}
             document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
             write_atomically(partial / _STATE, json.dumps(document))
             flush_to_disk(partial)
@@ -115,6 +117,7 @@ class Stored:
     def __init__(self, path: Path, ranks: Ranks) -> None:
         state = json.loads((path / _STATE).read_bytes())
         self.ranks, self.updates = ranks, state["updates"]
+        self.loss_scale = state.get("loss_scale", 1.0)  # before format 3 there was no float16, and so no scale
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
         self.shapes: dict[Path, dict[str, list[int]]] = {}
         for file in (path / name for name in sorted(state["files"]) if name != _REFERENCE):

@@ -1,26 +1,23 @@
 """The token loop of the built-in sampler: which rows run, and which wait for a place or for memory."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from aapo.sampling.decoder import PREFILL_TOKENS, Decoder
 from aapo.sampling.pages import SCRATCH, Pages
-from aapo.sampling.pauses import Pauses
-from aapo.sampling.protocol import Completion, Request
-from aapo.sampling.rows import Row, groups_of_rows
+from aapo.sampling.protocol import Completion
+from aapo.sampling.row_queue import RowQueue
+from aapo.sampling.rows import Row
 
 
 class Batch:
     """A row takes pages as it draws tokens, and keeps them while it waits for a reply. When pages run out, the
     youngest rows give theirs up, and are read again later."""
 
-    def __init__(self, decoder: Decoder, requests: Sequence[Request], rows: int, memory: int) -> None:
-        self.decoder, self.most_rows, self.page = decoder, rows, decoder.cache.page
-        longest = max(len(request.prompt) + request.max_tokens for request in requests)
-        self.pages = Pages(max(memory // decoder.page_bytes, SCRATCH + 1 + self._pages_for(longest)))
-        self.waiting = deque(groups_of_rows(requests, decoder.options, rows))
+    def __init__(self, decoder: Decoder, queue: RowQueue, memory: int) -> None:
+        self.decoder, self.most_rows, self.page = decoder, queue.most_rows, decoder.cache.page
+        self.pages = Pages(max(memory // decoder.page_bytes, SCRATCH + 1 + self._pages_for(queue.longest)))
+        self.waiting, self.pauses = queue.waiting, queue.pauses
         self.live: list[Row] = []  # those with pages, oldest first
-        self.pauses = Pauses()
         self._is_short = False  # from when a row has to give way until one finishes
 
     def run(self) -> Iterator[tuple[int, int, Completion]]:

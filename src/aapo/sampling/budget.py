@@ -7,12 +7,12 @@ import torch
 from aapo.models.device import total_memory
 from aapo.models.traits import traits_of
 
-_CACHE_SHARE = 0.25
+CACHE_SHARE = 0.25
 
 
 def cache_budget(device: torch.device) -> int:
     """On a host, from total memory and not free memory, so that a resumed run batches as the first one did."""
-    budget, backend = int(_CACHE_SHARE * total_memory(device)), torch.get_device_module(device)
+    budget, backend = int(CACHE_SHARE * total_memory(device)), torch.get_device_module(device)
     if hasattr(backend, "mem_get_info"):
         unused = backend.memory_reserved(device) - backend.memory_allocated(device)
         budget = min(budget, (backend.mem_get_info(device)[0] + unused) // 2)  # the rest is for logits
@@ -32,9 +32,9 @@ def cache_bytes_per_token(config: Any, dtype: torch.dtype) -> int:
     return max(1, total) * dtype.itemsize
 
 
-def rows_that_fit(config: Any, device: torch.device, dtype: torch.dtype, tokens: int) -> int:
+def rows_that_fit(config: Any, device: torch.device, dtype: torch.dtype, tokens: int, budget: int) -> int:
     """If each reaches so many tokens."""
-    fit = cache_budget(device) // (tokens * cache_bytes_per_token(config, dtype))
+    fit = budget // (tokens * cache_bytes_per_token(config, dtype))
     return max(1, min(fit, traits_of(device).most_rows))
 
 

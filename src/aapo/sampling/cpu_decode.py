@@ -17,7 +17,7 @@ PAGE = 32
 
 
 def cpu_kernel(heads: Heads, dtype: torch.dtype) -> PagedKernel:
-    require_cpu_kernel(heads)
+    require_cpu_kernel(heads, dtype)
     shape = {"HEADS": heads.keys, "REPEATS": heads.queries // heads.keys, "SIZE": heads.size}
     constants = {"BFLOAT16": int(dtype == torch.bfloat16), "PAGE": PAGE, **shape}
     compiled = kernel(Path(__file__).with_suffix(".c"), "attend", (5, 1, 8), **constants)

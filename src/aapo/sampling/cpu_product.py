@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from aapo.models.c_library import kernel, require_compiler
+from aapo.models.c_library import kernel, require_kernels
 from aapo.models.trials import Unsuited, require_close
 
 PANEL = 32  # outputs
@@ -39,7 +39,7 @@ class Panels:
 
 
 def try_panels(dtype: torch.dtype) -> None:
-    require_compiler()
+    require_kernels(dtype)
     if dtype != torch.bfloat16 or not torch.cpu._is_avx512_bf16_supported():
         raise Unsuited("it needs AVX-512's bfloat16")
     if torch.cpu._is_amx_tile_supported():

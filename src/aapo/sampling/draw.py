@@ -6,9 +6,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from aapo.models.cpu_rows import BLOCK, block_masses
+from aapo.models.traits import traits_of
 from aapo.sampling.protocol import Options
 
 _NUCLEUS_GUESS = 512
+_DIGIT_BITS = 15  # the bits of a float32 from 0 to 1 make two such digits
 
 
 def uniforms(seed: int, tokens: int) -> Tensor:
@@ -59,7 +61,10 @@ def _truncated(probabilities: Tensor, options: Options) -> Tensor:
         floor = _nucleus_floor(top, options.top_p)
         if (wide := top.sum(-1) < options.top_p).any():
             floor[wide] = _nucleus_floor(probabilities[wide].sort(descending=True).values, options.top_p)
-    else:
+    elif traits_of(probabilities.device).has_cuda_kernels:
+        rows = max(1, traits_of(probabilities.device).chunk_elements // (8 * vocabulary))
+        floor = torch.cat([nucleus_floor_by_radix(part, options.top_p) for part in probabilities.split(rows)])
+    else:  # a Mac has no float64, and samples few rows at once
         floor = _nucleus_floor(probabilities.sort(descending=True).values, options.top_p)
     return probabilities.where(probabilities >= floor, 0.0)
 
@@ -67,3 +72,26 @@ def _truncated(probabilities: Tensor, options: Options) -> Tensor:
 def _nucleus_floor(descending: Tensor, mass: Tensor | float) -> Tensor:
     before = (descending.cumsum(-1) < mass).sum(-1, keepdim=True)
     return descending.gather(-1, before.clamp_(max=descending.shape[-1] - 1))
+
+
+def nucleus_floor_by_radix(probabilities_RV: Tensor, top_p: float) -> Tensor:
+    """The smallest probability that top-p keeps in each row, with no sort and no wait for the device.
+
+    Positive floats are in the order of their bits, so the floor is found a digit at a time, from a histogram of mass.
+    The values in a bin share an exponent, which makes their sum exact in float64, in whatever order it is taken.
+    """
+    bits, bins = probabilities_RV.view(torch.int32), 1 << _DIGIT_BITS
+    mass = probabilities_RV.double()
+    floor = bits.new_zeros(len(bits), 1)
+    mass_above = mass.new_zeros(len(bits), 1)
+    for shift in (_DIGIT_BITS, 0):
+        digits = ((bits >> shift) & (bins - 1)).long()
+        histogram = mass.new_zeros(len(bits), bins).scatter_add_(1, digits, mass)
+        mass_from_top = histogram.flip(1).cumsum(1) + mass_above
+        bins_above = (mass_from_top < top_p).sum(1, keepdim=True).clamp_(max=bins - 1)
+        digit = bins - 1 - bins_above
+        floor |= (digit << shift).int()
+        if shift:
+            mass_above = mass_from_top.gather(1, bins_above) - histogram.gather(1, digit)
+            mass.masked_fill_(digits != digit, 0)
+    return floor.view(torch.float32)

@@ -15,14 +15,9 @@ class Recorder:
     def __init__(self, device: torch.device) -> None:
         self.cuda: Any = torch.get_device_module(device)
         self.stream, self.pool = _side_stream(device), self.cuda.graph_pool_handle()
-        self._is_new = True
 
     def run_and_record(self, step: Callable[[], None]) -> Callable[[], None]:
         """Takes the step once, which also warms up the stream. The result takes it again."""
-        if self._is_new:
-            # Only this gives back the pools of earlier graphs, and in a capture torch frees nothing to make room.
-            self.cuda.empty_cache()
-            self._is_new = False
         graph = self.cuda.CUDAGraph()
         self.stream.wait_stream(self.cuda.current_stream())
         try:
@@ -30,6 +25,8 @@ class Recorder:
                 # A capture that fails is hard to recover from, so a step that waits for the device is found first.
                 with self._refusing_to_wait():
                     step()
+                # A capture cannot use the memory that the warm-up or earlier graphs left cached, nor free it.
+                self.cuda.empty_cache()
                 graph.capture_begin(self.pool, capture_error_mode="thread_local")  # NCCL's threads may go on
                 try:
                     step()

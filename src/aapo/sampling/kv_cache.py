@@ -1,7 +1,8 @@
 """Keys and values of the rows being sampled, in pages, and the two layouts that attend through them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,6 +78,7 @@ class Decode:
         self, cache: KVCache, table_RW: Tensor, positions_R: Tensor, kernels: Mapping[int, PagedKernel]
     ) -> None:
         self.cache, self.table_RW, self.positions_R, self.kernels = cache, table_RW, positions_R, kernels
+        self.shared_by_layers: dict[Hashable, Any] = {}  # what a kernel works out once for all of them
         self._biases: dict[int | None, Tensor] = {}
         self._places: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
 

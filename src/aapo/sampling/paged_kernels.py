@@ -5,16 +5,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import torch
-from torch import Tensor
-from torch.nn.attention.varlen import varlen_attn
 
-from aapo.models.attention import Heads, Scoring
-from aapo.models.flash_attention import require_flash, window_size, with_dense_heads
+from aapo.models.attention import Heads
+from aapo.models.flash_attention import require_flash
 from aapo.models.trials import Outcome, attempt, require_close
-from aapo.sampling import cpu_decode
+from aapo.sampling import cpu_decode, flash_decode
 from aapo.sampling.kv_cache import Decode, KVCache, PagedKernel
-
-_FLASH_PAGE = 256  # the least that the kernel takes
 
 
 @dataclass
@@ -32,7 +28,7 @@ def choose_kernels(layers: Mapping[int, Heads], device: torch.device, dtype: tor
             kernel, page = cpu_decode.cpu_kernel(heads, dtype), cpu_decode.PAGE
         else:
             require_flash(heads, device, dtype)
-            kernel, page = _flash_kernel, _FLASH_PAGE
+            kernel, page = flash_decode.flash_kernel(), flash_decode.PAGE
         _compare(kernel, heads.shortened(9), page, device, dtype)
         chosen.page = page
         chosen.layers |= {layer: kernel for layer in layers if layers[layer] == heads}
@@ -40,29 +36,6 @@ def choose_kernels(layers: Mapping[int, Heads], device: torch.device, dtype: tor
     for heads in dict.fromkeys(layers.values()):
         chosen.outcomes.append(attempt("paged-attention", partial(adopt, heads), "Sampling attends without its kernel"))
     return chosen
-
-
-def _flash_kernel(rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> Tensor:
-    rows.cache.store(layer, rows.slots_R, key, value)
-    keys, values = (stored.permute(1, 2, 0, 3) for stored in rows.cache.layers[layer])
-    output = varlen_attn(
-        with_dense_heads(query.to(keys.dtype)),
-        keys,
-        values,
-        rows.row_starts,
-        rows.row_starts,  # required, though with pages only seqused_k is read
-        max_q=1,
-        max_k=rows.table_RW.shape[1] * rows.cache.page,
-        scale=scoring.scale,
-        # A single query needs no causal mask, and without one the kernel reads a key head once for all its queries.
-        window_size=window_size(scoring) if scoring.window else (-1, -1),
-        enable_gqa=True,
-        seqused_k=rows.lengths_R,
-        block_table=rows.table_RW,
-        num_splits=1,  # with more, some rows are silently left unwritten (pytorch#194167)
-    )
-    assert isinstance(output, Tensor)
-    return output
 
 
 def _compare(kernel: PagedKernel, heads: Heads, page: int, device: torch.device, dtype: torch.dtype) -> None:

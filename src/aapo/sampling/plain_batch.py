@@ -1,7 +1,7 @@
 """The token loop for models that the fast path cannot serve, on their own cache."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,9 +11,9 @@ from aapo.models.padded import CachedRows, forward, pad_right
 from aapo.models.route import route_of
 from aapo.models.traits import forget_shapes, traits_of
 from aapo.sampling.draw import draw
-from aapo.sampling.pauses import Pauses
-from aapo.sampling.protocol import Completion, Options, Request
-from aapo.sampling.rows import Row, groups_of_rows, hand_out, next_uniforms
+from aapo.sampling.protocol import Completion, Options
+from aapo.sampling.row_queue import RowQueue
+from aapo.sampling.rows import Row, hand_out, next_uniforms
 
 _PREFILL_TOKENS = 16384
 _TOKENS_BETWEEN_FORGETTING = 64
@@ -23,17 +23,17 @@ class PlainBatch:
     """Prompts of like length go together. Each is read once, its state is copied to its rows, and a row that has
     finished is dropped."""
 
-    def __init__(
-        self, model: Any, device: torch.device, requests: Sequence[Request], options: Options, rows: int
-    ) -> None:
-        self.model, self.device, self.options, self.most_rows = model, device, options, rows
+    def __init__(self, model: Any, device: torch.device, queue: RowQueue, options: Options) -> None:
+        self.model, self.device, self.options, self.most_rows = model, device, options, queue.most_rows
         self.route = route_of(model)
         self.context = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
-        self.waiting = deque(sorted(groups_of_rows(requests, options, rows), key=lambda group: group[0].length))
+        queue.waiting = deque(sorted(queue.waiting, key=lambda group: group[0].length))
+        self.waiting, self.pauses = queue.waiting, queue.pauses
+        self.live: list[Row] = []  # those that were last sampled together
 
     def run(self) -> Iterator[tuple[int, int, Completion]]:
         """Yields the request's index, the seed and the completion."""
-        pauses = Pauses()
+        pauses = self.pauses
         sample = self._sample if self.route.has_cache else self._sample_without_cache
         while self.waiting or pauses:
             for row in sorted(pauses.release(block=not self.waiting), key=lambda row: row.length):
@@ -44,6 +44,7 @@ class PlainBatch:
             groups: list[list[Row]] = []
             while self.waiting and (not groups or self._can_join(groups, self.waiting[0])):
                 groups.append(self.waiting.popleft())
+            self.live = [row for group in groups for row in group]
             yield from (row.result for row in (sample(groups) if groups else ()) if not pauses.hold(row))
 
     def _can_join(self, groups: list[list[Row]], group: list[Row]) -> bool:

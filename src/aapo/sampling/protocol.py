@@ -25,7 +25,7 @@ class Engine:
     """Which sampler is wanted, and how much it may take."""
 
     use_vllm: bool | Literal["auto"]
-    vllm_gpu_memory_utilization: float
+    vllm_gpu_memory_utilization: float | None
     sampling_batch_size: int | None
     server: Server | None = None
 
@@ -113,7 +113,10 @@ def in_groups(
     done: dict[int, dict[int, Completion]] = defaultdict(dict)
     for index, seed, completion in results:
         if any(map(math.isnan, completion.logprobs)):
-            raise AapoError("The model's output is not finite. Check its weights, or lower learning_rate.")
+            raise AapoError(
+                "The model's output is not finite. Check its weights, or lower learning_rate. "
+                "If dtype is float16, the model may need the range of bfloat16 or float32."
+            )
         done[index][seed] = completion
         if len(done[index]) == len(requests[index].seeds):
             by_seed = done.pop(index)

@@ -13,7 +13,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import httpx
+from urllib3.exceptions import InvalidHeader
+from urllib3.util import Retry
 
+from aapo.console import notice, notice_once
 from aapo.errors import AapoError, summarise
 from aapo.models.blueprint import Weights
 from aapo.sampling.pauses import Pauses
@@ -22,14 +25,18 @@ from aapo.sampling.rows import Row, all_rows
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.01
-_FIRST_PAUSE_SECONDS = 0.5
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 60.0
+_RETRIES_OF_A_FIRST_CONNECTION = 2  # a wrong address should not take minutes to show
 _RETRY_STATUSES = {408, 429, 500, 502, 503, 504}
 
 
 class _Refusal(Exception):
-    def __init__(self, status: int, text: str) -> None:
+    def __init__(self, status: int, text: str, retry_after: str | None = None) -> None:
         super().__init__(f"status {status}: {text[:300]}")
-        self.status = status
+        self.status, self.seconds_to_wait = status, 0.0
+        if retry_after:
+            with suppress(InvalidHeader):
+                self.seconds_to_wait = Retry().parse_retry_after(retry_after)
 
 
 class ServerSampler:
@@ -49,7 +56,10 @@ class ServerSampler:
         )
         self.timeout, self.last_event = server.server_timeout, -math.inf
         self.closed = threading.Event()
+        self.has_answered, self.last_notice = False, -math.inf
         self.card = self._choose_model(server.server_model)
+        length = self.card.get("max_model_len")
+        self.context: int | None = length if isinstance(length, int) else None
 
     def load(self, weights: Weights) -> None:
         raise AapoError("A server cannot be given weights. Unset server_url.")
@@ -104,10 +114,12 @@ class ServerSampler:
                 waiting.put(None)
 
     def _complete(self, row: Row, options: Options) -> Completion:
+        if (room := self._room_for(row)) < 1:
+            return Completion([], [], False)
         body = {
             "model": self.card["id"],
             "prompt": row.tokens,
-            "max_tokens": row.room,
+            "max_tokens": room,
             "temperature": options.temperature,
             "top_p": options.top_p,
             "seed": row.turn_seed,
@@ -128,6 +140,16 @@ class ServerSampler:
         if options.stops and (length := options.length_at_end(completion.ids)):
             return Completion(completion.ids[:length], completion.logprobs[:length], True)
         return completion
+
+    def _room_for(self, row: Row) -> int:
+        """The server refuses a request that could outgrow its context, so the completion is cut off there."""
+        if self.context is None or row.length + row.room <= self.context:
+            return row.room
+        limit = f"The server's max_model_len is {self.context:,} tokens"
+        if row.length >= self.context and not row.ids:
+            raise AapoError(f"{limit}, and a prompt has {row.length:,}. Raise it, or lower max_prompt_length.")
+        notice_once(f"Warning: {limit}, so completions are cut off there, before max_completion_length.")
+        return self.context - row.length
 
     def _read(self, replies: list[Any], options: Options) -> Completion:
         try:
@@ -159,6 +181,7 @@ class ServerSampler:
         """The events of a streamed reply, or the one body of any other."""
         failures = 0
         while True:
+            asked_pause = 0.0
             try:
                 return self._try(method, f"{self.url}/{path}", body)
             except (httpx.HTTPError, httpx.InvalidURL) as error:
@@ -167,22 +190,33 @@ class ServerSampler:
                 is_queued = isinstance(error, httpx.ReadTimeout) and time.monotonic() - self.last_event < self.timeout
                 failures += not is_queued
             except _Refusal as refusal:
-                cause = str(refusal)
+                cause, asked_pause = str(refusal), refusal.seconds_to_wait
                 if refusal.status not in _RETRY_STATUSES:
                     raise AapoError(
                         f"The server at {self.url} refused a request ({cause}). Check its settings."
                     ) from None
                 failures += 1
-            if failures > self.retries or self.closed.wait(min(_FIRST_PAUSE_SECONDS * 2 ** (failures - 1), 30)):
+            retries = self.retries if self.has_answered else min(self.retries, _RETRIES_OF_A_FIRST_CONNECTION)
+            pause = max(asked_pause, min(_FIRST_PAUSE_SECONDS * 2 ** (failures - 1), _LONGEST_PAUSE_SECONDS))
+            if failures > retries or not self._wait(pause, cause):
                 raise AapoError(
                     f"The server at {self.url} failed {failures} times ({cause}). Check that it is up, or raise "
-                    "server_timeout. The same command goes on from here."
+                    "server_timeout or server_retries. The same command goes on from here."
                 )
+
+    def _wait(self, seconds: float, cause: str) -> bool:
+        """Returns False if the sampler was closed meanwhile. Requests fail together, so few of them say so."""
+        if time.monotonic() - self.last_notice > _LONGEST_PAUSE_SECONDS / 2:
+            self.last_notice = time.monotonic()
+            notice(f"A request to {self.url} failed ({cause}). Trying again in {seconds:.0f} s.")
+        return not self.closed.wait(seconds)
 
     def _try(self, method: str, url: str, body: dict[str, Any] | None) -> list[Any]:
         with self.client.stream(method, url, json=body) as response:
+            self.has_answered = True
             if not response.is_success:
-                raise _Refusal(response.status_code, response.read().decode(errors="replace"))
+                text = response.read().decode(errors="replace")
+                raise _Refusal(response.status_code, text, response.headers.get("retry-after"))
             if "text/event-stream" not in response.headers.get("content-type", ""):
                 return [self._parse(response.read())]
             events, is_whole = [], False

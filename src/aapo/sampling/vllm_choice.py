@@ -7,14 +7,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 
+import torch
+
 from aapo.console import notice
 from aapo.errors import AapoError, summarise
-from aapo.models.device import total_memory
+from aapo.models.device import free_memory, total_memory
 from aapo.models.quantised import stored_quantisation
 from aapo.models.source import ModelSource
 from aapo.sampling.protocol import Engine
 
 _ENVIRONMENT = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
+_SHARE_OF_FREE_MEMORY = 0.9
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ def announce(choice: VllmChoice, engine: Engine) -> VllmChoice:
 def require_vllm() -> None:
     if find_spec("vllm") is None:
         raise AapoError("use_vllm needs vLLM. Install the extra aapo[vllm], or turn use_vllm off.")
+
+
+def memory_share(engine: Engine, device: torch.device) -> float:
+    """vLLM's share of the whole device. It is unset where nothing trains, and then is most of what is free."""
+    return engine.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
 
 
 def cpu_cache_bytes() -> float:
@@ -108,7 +116,7 @@ def explain(error: Exception) -> str:
     """vLLM's checks come wrapped in pydantic's errors, whose first line says nothing."""
     faults = error.errors() if type(error).__name__ == "ValidationError" and hasattr(error, "errors") else []
     if not faults:
-        return summarise(error)
+        return summarise(error).replace("max_num_seqs", "sampling_batch_size")
     return faults[0]["msg"].removeprefix("Value error, ").partition(" Supported architectures")[0][:300]
 
 
@@ -116,7 +124,7 @@ def _lack_of_room(engine: Engine, source: ModelSource, beside: float) -> str | N
     if source.device.type != "cuda":
         return None
     total = total_memory(source.device)
-    share = engine.vllm_gpu_memory_utilization * total
+    share = memory_share(engine, source.device) * total
     described = f"the {share / 1e9:.0f} GB that vllm_gpu_memory_utilization gives vLLM"
     if source.outline().num_parameters() * source.dtype.itemsize >= share:
         return f"the weights do not fit in {described}"

@@ -1,22 +1,25 @@
 """vLLM as a sampler, in this process, so that new weights reach it without a copy on disk."""
 
-import gc
 import os
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 
+from aapo.console import notice
 from aapo.errors import AapoError
 from aapo.models.blueprint import Blueprint, Weights, discard
 from aapo.models.source import ModelSource
 from aapo.sampling.pauses import Pauses
 from aapo.sampling.protocol import Completion, Engine, Options, Request, in_groups
 from aapo.sampling.rows import Row, all_rows
-from aapo.sampling.vllm_choice import calling_vllm, explain, require_vllm
+from aapo.sampling.vllm_choice import calling_vllm, explain, memory_share, require_vllm
+from aapo.sampling.vllm_process import release_engine_memory, require_no_earlier_engine, starting_engine
 from aapo.sampling.vllm_weights import as_in_files, checking_first_load, reload
+
+# vLLM starts only if it has room for a recurrent state for each sequence, and its own default is up to 1,024.
+_MOST_SEQUENCES_OF_A_HYBRID = 128
 
 
 class VllmError(AapoError):
@@ -40,16 +43,21 @@ class VllmSampler:
         self.can_sleep = source.device.type == "cuda" and blueprint is not None
         self.asleep: set[str] = set()  # the parts of the engine that have no memory behind them
         self.requests = 0
-        options: dict[str, Any] = {"max_num_seqs": engine.sampling_batch_size} if engine.sampling_batch_size else {}
+        is_hybrid = _has_recurrent_layers(source)
+        rows = engine.sampling_batch_size or (_MOST_SEQUENCES_OF_A_HYBRID if is_hybrid else None)
+        options: dict[str, Any] = {"max_num_seqs": rows} if rows else {}
         if source.device.type != "cuda":  # there, a seeded request fails if its prompt is split
             options |= {"enforce_eager": True, "enable_chunked_prefill": False}
-            if _has_recurrent_layers(source):  # they reuse a prefix only by splitting the prompt
+            if is_hybrid:  # they reuse a prefix only by splitting the prompt
                 options["enable_prefix_caching"] = False
         if torch.distributed.is_initialized() and "RANK" in os.environ:
             options["distributed_executor_backend"] = "external_launcher"
-        with _engine_errors("did not start"), _tidying_after_failure(), checking_first_load():
+        notice("Starting vLLM. It prints nothing while it compiles, which can take a few minutes the first time.")
+        with _engine_errors("did not start"), starting_engine(), checking_first_load():
             from vllm import LLM
 
+            if self.can_sleep:
+                require_no_earlier_engine()
             self.llm = LLM(
                 model=str(source.folder),
                 dtype=source.dtype_name,
@@ -59,7 +67,7 @@ class VllmSampler:
                 language_model_only=True,  # prompts are text, so no tower needs weights or memory
                 generation_config="vllm",  # the model's own would override our settings
                 logprobs_mode="processed_logprobs",  # at the temperature, like the trainer's
-                gpu_memory_utilization=engine.vllm_gpu_memory_utilization,
+                gpu_memory_utilization=memory_share(engine, source.device),
                 enable_sleep_mode=self.can_sleep,
                 use_tqdm_on_load=False,
                 **options,
@@ -144,6 +152,8 @@ class VllmSampler:
             self._wake("weights")
             self._wake("kv_cache")
             how(self.llm.llm_engine.engine_core)
+            del self.llm
+            release_engine_memory()
 
     def _wake(self, part: str) -> None:
         if part in self.asleep:
@@ -163,18 +173,6 @@ def _repack_output_layer(model: Any) -> None:
     for layer in model.modules():
         if isinstance(layer, ParallelLMHead):
             layer.quant_method.process_weights_after_loading(layer)
-
-
-@contextmanager
-def _tidying_after_failure() -> Iterator[None]:
-    """Let go of an engine that only half started, so that the built-in sampler has its memory."""
-    try:
-        yield
-    except Exception as error:
-        traceback.clear_frames(error.__traceback__)
-        gc.unfreeze()
-        gc.collect()
-        raise
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The sampler of a training run. All ranks end up with the same kind."""
 
 from aapo.models.source import ModelSource
+from aapo.planning.fit import Fit
 from aapo.policy.weights import Policy
 from aapo.sampling.builtin import BuiltinSampler
 from aapo.sampling.protocol import Engine, Sampler
@@ -11,16 +12,18 @@ from aapo.sampling.vllm_engine import VllmError, VllmSampler
 _PATIENCE_SECONDS = 120
 
 
-def open_sampler(source: ModelSource, engine: Engine, tokens: int, policy: Policy, choice: VllmChoice) -> Sampler:
+def open_sampler(source: ModelSource, engine: Engine, tokens: int, policy: Policy, fit: Fit) -> Sampler:
     """`tokens` is the longest sequence. vLLM, if it is used, comes loaded with the policy's weights."""
-    if choice.is_used:
+    if fit.vllm.is_used:
         try:
             return _start_vllm(source, engine, tokens, policy)
         except VllmError as error:
             if engine.use_vllm is True or not policy.ranks.is_whole:
                 raise
             announce(VllmChoice(False, error.cause), engine)
-    return BuiltinSampler(policy.blueprint, engine.sampling_batch_size)
+    return BuiltinSampler(
+        policy.blueprint, engine.sampling_batch_size, fit.strategy.cache_bytes, fit.strategy.merges_lora
+    )
 
 
 def _start_vllm(source: ModelSource, engine: Engine, tokens: int, policy: Policy) -> Sampler:

@@ -16,6 +16,7 @@ from aapo.console import notice
 from aapo.distributed.stopping import Stopped
 from aapo.errors import AapoError
 from aapo.failures import RankLostError
+from aapo.planning.fit import Fit
 from aapo.planning.plan import Plan
 from aapo.policy.weights import Policy
 from aapo.reporting.monitor import Monitor
@@ -32,6 +33,7 @@ from aapo.storage import append_rows, derive_seed
 from aapo.training.callbacks import Callbacks, eval_metrics
 from aapo.training.held_out import HeldOut
 from aapo.training.optimiser import Adam, Optimiser, Schedule
+from aapo.training.out_of_memory import memory_fallback
 from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
 from aapo.user_code.randomness import seed_users_code
@@ -41,13 +43,14 @@ class Trainer:
     def __init__(
         self,
         plan: Plan,
+        fit: Fit,
         policy: Policy,
         sampler: Sampler,
         progress: Progress,
         trackers: Trackers,
         callbacks: Sequence[Any],
     ) -> None:
-        self.trackers = trackers
+        self.fit, self.trackers = fit, trackers
         self.plan, self.settings, self.policy, self.ranks = plan, plan.settings, policy, policy.ranks
         self.progress, self.saved_step = progress, progress.step
         self.folder = RunFolder(self.settings.output_dir)
@@ -56,9 +59,11 @@ class Trainer:
         self.reference = self.collector.reference
         if policy.adapter:
             self.reference.trained = policy.trained_weights(policy.dtype)
-        self.optimiser, self.schedule = Optimiser(policy, self.settings.cut(Adam)), self.settings.cut(Schedule)
+        self.optimiser = Optimiser(policy, self.settings.cut(Adam), fit.strategy.offload_optimizer)
+        self.schedule = self.settings.cut(Schedule)
         rules = self.settings.cut(UpdateRules, algorithm=self.settings.cut(Algorithm))
-        self.updater = Updater(rules, policy, self.optimiser, self.reference)
+        fallback = memory_fallback(self.settings, fit, policy, self.optimiser)
+        self.updater = Updater(rules, policy, self.optimiser, self.reference, fallback)
         self.growth_limit = GrowthLimit()
         objects = {"processing_class": plan.source.tokenizer, "optimizer": self.optimiser.adamw}
         self.callbacks = Callbacks(
@@ -159,13 +164,16 @@ class Trainer:
     def save(self) -> None:
         if self.progress.step > self.saved_step:
             reference = self.reference.trained if self.reference.is_replaced else None
-            self.checkpoints.save(self.progress, self.optimiser.updates, self.optimiser.pieces(), reference)
+            optimiser = self.optimiser
+            self.checkpoints.save(
+                self.progress, optimiser.updates, optimiser.loss_scale.value, optimiser.pieces(), reference
+            )
             self.saved_step = self.progress.step
             self._notify("on_save")
 
     def restore(self, checkpoint: Path) -> None:
         stored = Stored(checkpoint, self.ranks)
-        self.optimiser.restore(stored.fill, stored.updates)
+        self.optimiser.restore(stored.fill, stored.updates, stored.loss_scale)
         if reference := stored.reference():
             self.reference.replace(reference)
 

@@ -43,6 +43,12 @@ class MicroBatch:
             for run in runs
         ]
 
+    def halves(self) -> tuple["MicroBatch", "MicroBatch"]:
+        """Each is taken to have its share of the tokens."""
+        middle, total = len(self.examples) // 2, sum(one.length for one in self.examples)
+        first = self.tokens * sum(one.length for one in self.examples[:middle]) // total
+        return MicroBatch(self.examples[:middle], first), MicroBatch(self.examples[middle:], self.tokens - first)
+
 
 def cut(examples: Sequence[Example], budget: int) -> list[MicroBatch]:
     """A group is split, and its prompt computed again, only if it exceeds the budget by itself."""

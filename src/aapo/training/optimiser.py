@@ -7,10 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adamw import adamw
 
 from aapo.policy.weights import Policy
+from aapo.training.loss_scale import LossScale
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
+_OFFLOADED_PIECE = 1 << 25  # weights
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,9 @@ class Adam:
 
 
 class Optimiser:
-    def __init__(self, policy: Policy, adam: Adam) -> None:
+    def __init__(self, policy: Policy, adam: Adam, is_offloaded: bool = False) -> None:
         self.policy, self.max_norm = policy, adam.max_grad_norm
-        self.updates = 0
+        self.updates, self.is_offloaded, self.loss_scale = 0, is_offloaded, LossScale(policy.dtype)
         masters = policy.masters.values()
         groups: list[dict[str, Any]] = [
             {"params": [master for master in masters if master.ndim > 1]},
@@ -57,16 +60,63 @@ class Optimiser:
             weight_decay=adam.weight_decay,
             fused=True,
         )
+        # The state is made now, so that the first step shows whether the later ones fit.
+        for master in masters:
+            moments = {name: torch.zeros_like(master, device="cpu" if is_offloaded else None) for name in _MOMENTS}
+            self.adamw.state[master] = {"step": torch.zeros((), device=policy.device), **moments}
+
+    def offload(self) -> None:
+        """Move the masters and their moments to host memory."""
+        self.policy.offload_masters()
+        for state in self.adamw.state.values():
+            state |= {name: state[name].cpu() for name in _MOMENTS}
+        self.is_offloaded = True
 
     def step(self, rate: float, norm: float) -> None:
-        if 0 < self.max_norm < norm:
-            torch._foreach_mul_(self.policy.fill_gradients(), self.max_norm / (norm + 1e-6))
+        """The gradients are still multiplied by the loss scale, and `norm` is not."""
+        gradients = self.policy.gradients()
+        factor = (self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1) / self.loss_scale.value
+        if factor != 1:
+            torch._foreach_mul_(gradients, factor)
         for group in self.adamw.param_groups:
             group["lr"] = rate
-        self.adamw.step()
-        self.adamw.zero_grad()
+        by_master = dict(zip(self.policy.masters.values(), gradients, strict=True))
+        if self.is_offloaded:
+            for group in self.adamw.param_groups:
+                for master in group["params"]:
+                    self._step_offloaded(master, by_master[master], group)
+        else:
+            for master, gradient in by_master.items():
+                master.grad = gradient
+            self.adamw.step()
+            self.adamw.zero_grad()
+        self.policy.zero_gradients()
         self.policy.refresh()
         self.updates += 1
+        self.loss_scale.after_update(self.updates)
+
+    @torch.no_grad()
+    def _step_offloaded(self, master: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        """The state visits the device in pieces, so the same kernel gives the same result as without offloading."""
+        state = self.adamw.state[master]
+        tensors = torch.atleast_1d(gradient, master.detach(), *(state[name] for name in _MOMENTS))
+        rows = max(1, _OFFLOADED_PIECE * len(tensors[0]) // max(1, master.numel()))
+        for its_gradient, *stored in zip(*(tensor.split(rows) for tensor in tensors), strict=True):
+            weight, first_moment, second_moment = on_device = [piece.to(self.policy.device) for piece in stored]
+            adamw(
+                params=[weight],
+                grads=[its_gradient],
+                exp_avgs=[first_moment],
+                exp_avg_sqs=[second_moment],
+                max_exp_avg_sqs=[],
+                state_steps=[state["step"].clone()],
+                beta1=group["betas"][0],
+                beta2=group["betas"][1],
+                **{name: group[name] for name in ("lr", "weight_decay", "eps", "amsgrad", "maximize", "fused")},
+            )
+            for piece, updated in zip(stored, on_device, strict=True):
+                piece.copy_(updated)
+        state["step"] += 1
 
     def tensors(self) -> dict[str, Tensor]:
         """The masters and their moments."""
@@ -82,12 +132,11 @@ class Optimiser:
         return {name: piece for name, piece in pieces.items() if piece is not None}
 
     @torch.no_grad()
-    def restore(self, fill: Callable[[str, Tensor], None], updates: int) -> None:
+    def restore(self, fill: Callable[[str, Tensor], None], updates: int, loss_scale: float) -> None:
         """`fill` writes into each of `tensors`, by its name."""
-        for master in self.policy.masters.values():
-            moments = {moment: torch.zeros_like(master) for moment in _MOMENTS}
-            self.adamw.state[master] = {"step": torch.tensor(float(updates), device=master.device), **moments}
+        for state in self.adamw.state.values():
+            state["step"].fill_(updates)
         for name, tensor in self.tensors().items():
             fill(name, tensor)
         self.policy.refresh()
-        self.updates = updates
+        self.updates, self.loss_scale.value = updates, loss_scale

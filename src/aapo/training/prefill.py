@@ -12,6 +12,7 @@ from aapo.contention import yielding_when_busy
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
 from aapo.failures import explained_failures
+from aapo.models.device import without_cudnn_attention
 from aapo.models.files import fingerprint
 from aapo.models.logprobs import completion_logprobs
 from aapo.models.packed import Branches
@@ -35,7 +36,12 @@ def fill_cache(settings: ReferenceSettings) -> str:
         raise AapoError("With replay_tools off, the reference's episodes are not cached. Turn it on, or just train.")
     if reference.cache is None:
         raise AapoError("reference_cache is off. Set it to a folder, or to auto.")
-    with explained_failures(), yielding_when_busy(), join_ranks(plan.source.device, settings.ddp_timeout) as ranks:
+    with (
+        explained_failures(),
+        yielding_when_busy(),
+        without_cudnn_attention(),
+        join_ranks(plan.source.device, settings.ddp_timeout) as ranks,
+    ):
         engine = _agree_on_vllm(engine_of(settings), plan, ranks)
 
         @cache
@@ -43,6 +49,7 @@ def fill_cache(settings: ReferenceSettings) -> str:
             opened = open_sampler(plan.source, engine, plan.longest_sequence)
             ranks.endings.callback(opened.close)
             if isinstance(opened, ServerSampler):
+                _check_served_context(opened, plan)
                 _check_served_weights(opened, plan)
             return opened
 
@@ -62,6 +69,16 @@ def _agree_on_vllm(engine: Engine, plan: Plan, ranks: Ranks) -> Engine:
         choices = ranks.gather(lambda: choose_vllm(engine, plan.source))
         is_used = announce(min(choices, key=lambda one: one.is_used), engine).is_used
     return replace(engine, use_vllm=is_used)
+
+
+def _check_served_context(server: ServerSampler, plan: Plan) -> None:
+    """Samples that the server cut short would be cached as if they had had the run's full length."""
+    needed = min(plan.longest_sequence, plan.data.longest_prompt + plan.settings.max_completion_length)
+    if server.context and server.context < needed:
+        raise AapoError(
+            f"The server's max_model_len is {server.context:,} tokens, and this run's samples may have {needed:,}. "
+            f"Start it with --max-model-len {needed}, or lower max_completion_length."
+        )
 
 
 def _check_served_weights(server: ServerSampler, plan: Plan) -> None:

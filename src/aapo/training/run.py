@@ -2,8 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
 from aapo.failures import explained_failures
-from aapo.models.device import choose_device
+from aapo.models.device import choose_device, without_cudnn_attention
+from aapo.planning.fit import agree_on_fit
 from aapo.planning.footprint import estimate_disk, room_on_disk
 from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
@@ -31,7 +32,6 @@ from aapo.runs.checkpoints import Checkpoints, read_progress
 from aapo.runs.export import export
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.sampling.vllm_choice import announce
-from aapo.sampling.vllm_engine import VllmSampler
 from aapo.storage import check_folder, claim_folder
 from aapo.training.engine import open_sampler
 from aapo.training.loop import Trainer
@@ -47,21 +47,35 @@ def run_training(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Path
             )
         _launch(settings)
     else:
-        _train(settings, callbacks, folder)
+        _train(settings, callbacks)
         release_memory()
     return folder.path
 
 
-def _train(settings: TrainSettings, callbacks: Sequence[Any], folder: RunFolder) -> None:
+def _train(settings: TrainSettings, callbacks: Sequence[Any]) -> None:
     follow_launcher()
-    with explained_failures(), yielding_when_busy(), ExitStack() as stack:
+    with open_trainer(settings, callbacks) as trainer:
+        with trainer.ranks.stops.listening():
+            trainer.run()
+        export_run(trainer.plan, trainer.policy)
+        trainer.ranks.on_first(lambda: _finish(trainer.folder, trainer.progress.step))
+        trainer.callbacks.call("on_train_end")
+
+
+@contextmanager
+def open_trainer(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Iterator[Trainer]:
+    """Check the run, claim its folder and load the model, with the newest checkpoint if there is one."""
+    folder = RunFolder(settings.output_dir)
+    with explained_failures(), yielding_when_busy(), without_cudnn_attention(), ExitStack() as stack:
         # The ranks meet first, so that a host that lacks a file does not leave the others waiting.
         ranks = stack.enter_context(join_ranks(choose_device(settings.device), settings.ddp_timeout))
         ranks.on_first(lambda: check_folder(folder.path, MARKER, FORMAT_VERSION))
         plan = ranks.each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _job(plan))
-        choices = ranks.gather(lambda: plan.vllm_choice(ranks.size))
-        choice = announce(min(choices, key=lambda one: one.is_used), engine_of(settings))
+        fit = agree_on_fit(plan, ranks)
+        announce(fit.vllm, engine_of(settings))
+        if fit.hardware.device != "cpu" or fit.strategy.gradient_checkpointing:
+            notice(f"Memory: {fit}.")
 
         ranks.on_first(lambda: stack.enter_context(claim_folder(folder.path, MARKER, FORMAT_VERSION)))
         check_shared(folder.path, ranks)
@@ -75,27 +89,14 @@ def _train(settings: TrainSettings, callbacks: Sequence[Any], folder: RunFolder)
         )
         stack.callback(trackers.close)
 
-        policy = load_policy(plan.source, tuning_of(settings), ranks)
+        policy = load_policy(plan.source, tuning_of(settings), ranks, fit.strategy)
         ranks.on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
-        sampler = open_sampler(plan.source, engine_of(settings), plan.longest_sequence, policy, choice)
+        sampler = open_sampler(plan.source, engine_of(settings), plan.longest_sequence, policy, fit)
         ranks.endings.callback(sampler.close)  # vLLM's ends the process group
-        trainer = Trainer(plan, policy, sampler, progress, trackers, callbacks)
+        trainer = Trainer(plan, fit, policy, sampler, progress, trackers, callbacks)
         if checkpoint:
             ranks.gather(lambda: trainer.restore(checkpoint))
-        elif (
-            isinstance(sampler, VllmSampler)
-            and settings.reference_samples
-            and trainer.reference.cache
-            and not plan.stage
-        ):
-            # The engine still holds the starting weights, and is at its best on large batches.
-            mine = plan.reference_positions[ranks.rank :: ranks.size]
-            ranks.gather(lambda: trainer.reference.fill(plan.order, mine, lambda: sampler))
-        with ranks.stops.listening():
-            trainer.run()
-        export_run(plan, policy)
-        ranks.on_first(lambda: _finish(folder, trainer.progress.step))
-        trainer.callbacks.call("on_train_end")
+        yield trainer
 
 
 def export_run(plan: Plan, policy: Policy) -> None:
@@ -131,7 +132,10 @@ def _open_folder(plan: Plan, folder: RunFolder) -> Path | None:
 
 def _finish(folder: RunFolder, step: int) -> None:
     folder.mark_finished(step)
-    write_report([folder.path], folder.report)
+    try:
+        write_report([folder.path], folder.report)
+    except AapoError as error:  # the model is written, and that is what the run was for
+        notice(str(error))
     print_summary(folder)
 
 

@@ -27,7 +27,6 @@ class UpdateRules:
     importance_weight_cap: float | None
     num_iterations: int
     steps_per_generation: int
-    micro_batch_tokens: int
 
 
 def examples_with_gradient(rollouts: Rollouts, advantages_PG: Tensor, rules: UpdateRules) -> list[Example]:
@@ -59,6 +58,7 @@ class BatchLoss:
     """With a value of each quantity for each completion token."""
 
     def __init__(self, batch: MicroBatch, rules: UpdateRules, device: torch.device) -> None:
+        self.batch, self.device = batch, device
         self.trees, self.rules, self.algorithm, self.count = batch.trees, rules, rules.algorithm, len(batch.examples)
         rows = [
             (one.advantage, one.weight, logprob, place)
@@ -73,11 +73,30 @@ class BatchLoss:
         self.old: Tensor | None = None
         self._old_for_ratios: Tensor | None = None
 
-    def __call__(self, model: Any) -> Tensor:
+    def split(self, budget: int) -> list["BatchLoss"]:
+        """Halve it until each part has at most `budget` tokens, or one sample. The parts keep what has been scored."""
+        if self.count == 1 or self.batch.tokens <= budget:
+            return [self]
+        parts, start = [BatchLoss(half, self.rules, self.device) for half in self.batch.halves()], 0
+        for part in parts:
+            size = sum(len(one.sampler_logprobs) for one in part.batch.examples)
+            part.reference[:size] = self.reference[start : start + size]
+            if self.old is not None:
+                part.old = torch.zeros_like(part.weights)
+                part.old[:size] = self.old[start : start + size]
+            start += size
+        return [piece for part in parts for piece in part.split(budget)]
+
+    def __call__(self, model: Any, scale: float = 1.0) -> Tensor:
+        """The loss times `scale`. The output layer's gradient is made along with the loss, so it is scaled in there."""
+
+        def scaled(logprobs: Tensor, rows: slice) -> Tensor:
+            return self._of_rows(logprobs, rows) * scale
+
         self._old_for_ratios = self.old
         is_by_sequence = self.old is not None and self.algorithm.importance_sampling_level == "sequence"
         preview = self._share_ratios if is_by_sequence else None
-        return completion_loss(model, self.trees, self.rules.temperature, self._of_rows, preview)
+        return completion_loss(model, self.trees, self.rules.temperature, scaled, preview)
 
     def finish_pass(self) -> dict[str, float]:
         """Sums over the tokens of the pass just made."""

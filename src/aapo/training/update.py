@@ -9,13 +9,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from aapo.errors import AapoError
+from aapo.failures import fits_in_memory
 from aapo.models.blueprint import discard
+from aapo.models.device import release_cached_memory
 from aapo.models.logprobs import completion_logprobs
 from aapo.models.route import route_of
 from aapo.policy.weights import Policy
 from aapo.rollouts.reference import Reference
 from aapo.training.micro_batches import Example, MicroBatch, cut, cut_padded, share_out
 from aapo.training.optimiser import Optimiser
+from aapo.training.out_of_memory import MemoryFallback
 from aapo.training.step_loss import BatchLoss, UpdateRules
 
 # What a rank with no work runs, where ranks must keep in step.
@@ -30,9 +33,13 @@ class _Work(NamedTuple):
 
 
 class Updater:
-    def __init__(self, rules: UpdateRules, policy: Policy, optimiser: Optimiser, reference: Reference) -> None:
+    def __init__(
+        self, rules: UpdateRules, policy: Policy, optimiser: Optimiser, reference: Reference, fallback: MemoryFallback
+    ) -> None:
         self.rules, self.policy, self.optimiser, self.reference = rules, policy, optimiser, reference
-        self.ranks = policy.ranks
+        self.ranks, self.fallback = policy.ranks, fallback
+        # All ranks must share the work out alike, so this stays as it is when one of them falls back to less.
+        self.micro_batch_tokens = fallback.micro_batch_tokens
         self.is_midway = False  # while set, the state is not that of any finished step, and must not be saved
         if policy.in_lockstep:  # a shared prompt is a pass of its own, which the other ranks might not make
             route_of(policy.model).shares_prompts = False
@@ -59,12 +66,13 @@ class Updater:
             "logprob_gap": first_round("logprob_gap") / sampled if sampled else None,
             "kl": first_round("kl") / tokens if tokens and rules.algorithm.beta else None,
             "clip_ratio": sum(one["clip_ratio"] for one in passes) / rules.num_iterations / tokens if tokens else None,
+            **({"loss_scale": self.optimiser.loss_scale.value} if self.optimiser.loss_scale.is_needed else {}),
         }
 
     def _share(self, examples: Sequence[Example]) -> _Work:
         route = route_of(self.policy.model)
         # Where logits cannot be made in chunks, a pass holds those of one sample.
-        budget = self.rules.micro_batch_tokens if route.rule else 0
+        budget = self.micro_batch_tokens if route.rule else 0
         shares = share_out(
             examples, budget, self.ranks.size, cut if route.is_fast else partial(cut_padded, route=route)
         )
@@ -72,21 +80,31 @@ class Updater:
         return _Work(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 
     def _step(self, work: _Work, rate: float) -> Mapping[str, float]:
-        sums = self._accumulate(work)
-        norm = self.policy.sum_gradients()
-        if not math.isfinite(norm + sums["loss"]):
-            raise AapoError(
-                "The gradient is not finite, so this update was not applied. "
-                "Check the scale of the rewards, or start again with a lower learning_rate."
-            )
+        scale = self.optimiser.loss_scale
+        while True:
+            sums = self._accumulate(work)
+            norm = self.policy.sum_gradients() / scale.value
+            if math.isfinite(norm + sums["loss"]):
+                break
+            self.policy.zero_gradients()
+            if not (math.isfinite(sums["loss"]) and scale.lower()):
+                wider = " The model may also overflow in float16: try bfloat16 or float32." if scale.is_needed else ""
+                raise AapoError(
+                    "The gradient is not finite, so this update was not applied. "
+                    f"Check the scale of the rewards, or start again with a lower learning_rate.{wider}"
+                )
         self.is_midway = True
         self.optimiser.step(rate, norm)
         return defaultdict(float, sums, grad_norm=norm)
 
     def _accumulate(self, work: _Work) -> Counter[str]:
+        def backward(loss: BatchLoss) -> None:
+            self.policy.backward(partial(loss, scale=self.optimiser.loss_scale.value))
+
         def run() -> list[dict[str, float]]:
-            for loss in [*work.losses, *[BatchLoss(_IDLE, self.rules, self.policy.device)] * work.idle]:
-                self.policy.backward(loss)
+            self._for_each(work, backward)
+            for _ in range(work.idle):
+                backward(BatchLoss(_IDLE, self.rules, self.policy.device))
             return [loss.finish_pass() for loss in work.losses]
 
         if self.policy.in_lockstep:
@@ -108,8 +126,28 @@ class Updater:
 
         def score() -> None:
             model = self.policy.blueprint.build(weights().items())
-            for loss in (loss for work in works for loss in work.losses):
+
+            def score_one(loss: BatchLoss) -> None:
                 setattr(loss, role, completion_logprobs(model, loss.trees, self.rules.temperature))
+
+            for work in works:
+                self._for_each(work, score_one)
             discard(model)
 
         self.ranks.gather(score, stoppable=True)
+
+    def _for_each(self, work: _Work, run_pass: Callable[[BatchLoss], None]) -> None:
+        """Make a pass over each micro-batch. After running out of memory, start again in a way that needs less."""
+        if self.policy.in_lockstep:  # the other ranks are in the middle of the same pass, and cannot start again
+            for loss in work.losses:
+                run_pass(loss)
+            return
+        while True:
+            work.losses[:] = [part for loss in work.losses for part in loss.split(self.fallback.micro_batch_tokens)]
+            failed = next((loss for loss in work.losses if not fits_in_memory(partial(run_pass, loss))), None)
+            if failed is None:
+                return
+            self.policy.zero_gradients()
+            release_cached_memory(self.policy.device)
+            if not self.fallback.make_room_for(failed.batch):
+                raise MemoryError

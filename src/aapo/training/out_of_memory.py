@@ -1,0 +1,43 @@
+"""What an update gives up, one thing at a time, when it runs out of memory."""
+
+from collections.abc import Callable
+
+from aapo.config.training import TrainSettings
+from aapo.console import notice
+from aapo.planning.fit import Fit, can_offload
+from aapo.policy.weights import Policy
+from aapo.training.micro_batches import MicroBatch
+from aapo.training.optimiser import Optimiser
+
+
+class MemoryFallback:
+    """Each rank decides for itself, and a choice holds until the process ends."""
+
+    def __init__(self, micro_batch_tokens: int, last_resorts: dict[str, Callable[[], None]]) -> None:
+        """`last_resorts` are for a sample that is too large even alone. Each key describes what its function does."""
+        self.micro_batch_tokens, self._last_resorts = micro_batch_tokens, last_resorts
+
+    def make_room_for(self, batch: MicroBatch) -> bool:
+        """Returns whether another try would need less."""
+        if len(batch.examples) > 1:
+            self.micro_batch_tokens = min(self.micro_batch_tokens, batch.tokens) // 2
+            change = f"micro-batches of {self.micro_batch_tokens:,} tokens"
+        elif self._last_resorts:
+            change = next(iter(self._last_resorts))
+            self._last_resorts.pop(change)()
+        else:
+            return False
+        notice(f"The update ran out of memory, and starts again with {change}. The result does not change.")
+        return True
+
+
+def memory_fallback(settings: TrainSettings, fit: Fit, policy: Policy, optimiser: Optimiser) -> MemoryFallback:
+    """What the user has turned off stays off."""
+    last_resorts = {}
+    if settings.gradient_checkpointing == "auto" and not fit.strategy.gradient_checkpointing:
+        last_resorts["gradient checkpointing"] = policy.enable_gradient_checkpointing
+    trained = sum(master.numel() for master in policy.masters.values())
+    may_offload = settings.offload_optimizer == "auto" and can_offload(settings, fit.hardware, trained)
+    if may_offload and not fit.strategy.offload_optimizer:
+        last_resorts["the optimiser in host memory"] = optimiser.offload
+    return MemoryFallback(fit.strategy.micro_batch_tokens, last_resorts)

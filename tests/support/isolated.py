@@ -1,0 +1,179 @@
+"""Running jobs in a process each, so that one which fails, hangs or crashes costs only itself.
+
+This needs no test tools, because it runs on whatever Python a GPU machine has.
+"""
+
+import argparse
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+_NEEDED = ["transformers", "accelerate", "peft", "pydantic", "psutil", "scipy", "tabulate", "xxhash"]
+_OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "VLLM_HOST_IP": "127.0.0.1", "PYTHONUNBUFFERED": "1"}
+
+
+class Skipped(Exception):
+    """The job cannot run on this machine."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a job is told."""
+
+    is_small: bool  # tiny models on the CPU
+    models: Path  # shared by all jobs
+    scratch: Path  # its own, and removed after it
+
+    @property
+    def device(self) -> str:
+        return "cpu" if self.is_small else "cuda"
+
+
+@dataclass(frozen=True)
+class Job:
+    function: Callable[[Setup], Any]  # its result must be JSON
+    gb: float = 0  # of the GPU. Jobs run side by side while theirs add up to less than the card's
+
+
+@dataclass
+class Result:
+    status: str  # passed, failed, crashed, timed out, skipped or not reached
+    value: Any = ""  # the job's result, or what went wrong
+    seconds: float = 0
+
+    @property
+    def is_bad(self) -> bool:
+        return self.status not in ("passed", "skipped")
+
+
+def require(package: str) -> None:
+    if find_spec(package) is None:
+        raise Skipped(f"{package} is not installed")
+
+
+def run_jobs(jobs: dict[str, Job], target: str, *, side_by_side: bool) -> tuple[dict[str, Result], argparse.Namespace]:
+    """The body of a script's main. The script is started again for each job, and then exits in here."""
+    parser = argparse.ArgumentParser(prog=f"make {target}")
+    parser.add_argument("only", nargs="*", help=f"any of: {', '.join(jobs)}")
+    parser.add_argument("--small", action="store_true", help="use tiny models on the CPU")
+    parser.add_argument("--minutes", type=float, default=7.5, help="stop what still runs after this long")
+    parser.add_argument("--logs", type=Path, default=Path("runs", target), help="folder for each job's output")
+    parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.only) - jobs.keys():
+        parser.error(f"there is no job {min(unknown)}. Choose from {', '.join(jobs)}")
+    if options.inside:
+        _run_here(jobs, options)
+    deadline = time.monotonic() + 60 * options.minutes
+    card_gb = _describe_machine(target, options.small)
+    at_once = max(1, (os.cpu_count() or 1) // (1 if options.small else 4)) if side_by_side else 1
+    options.logs.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="aapo-gpu-") as folder:
+        chosen = {name: job for name, job in jobs.items() if name in options.only or not options.only}
+        return _Scheduler(chosen, options, Path(folder), at_once, card_gb).run(deadline), options
+
+
+def _describe_machine(target: str, is_small: bool) -> float:
+    """Print the versions and the device, and return its gigabytes. Exits if the jobs cannot run."""
+    if find_spec("torch") is None:
+        sys.exit(f"{sys.executable} has no torch. Name a Python that has: make {target} PYTHON=...")
+    import torch
+
+    if not is_small and not torch.cuda.is_available():
+        sys.exit(f"torch {torch.__version__} finds no GPU here. 'make {target} SMALL=1' runs a small form on the CPU.")
+    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+        sys.exit(f"This also needs {', '.join(missing)}: {sys.executable} -m pip install {' '.join(missing)}")
+    from aapo.checking.machine import describe_device, describe_versions
+
+    print(f"{describe_versions()}\n{describe_device(torch.device('cpu' if is_small else 'cuda:0'))}", flush=True)
+    return float("inf") if is_small else torch.cuda.get_device_properties(0).total_memory / 1e9
+
+
+def _run_here(jobs: dict[str, Job], options: argparse.Namespace) -> None:
+    (name,) = options.only
+    (options.inside / "models").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=options.inside) as scratch:
+        os.chdir(scratch)
+        os.environ["AAPO_CACHE"] = str(Path(scratch, "cache"))
+        try:
+            result = "passed", jobs[name].function(Setup(options.small, options.inside / "models", Path(scratch)))
+        except Skipped as reason:
+            result = "skipped", str(reason)
+        except Exception as error:
+            traceback.print_exc()
+            said = str(error).strip().partition("\n")[0] or traceback.extract_tb(error.__traceback__)[-1].line
+            result = "failed", f"{type(error).__name__}: {said}"
+    (options.inside / f"{name}.json").write_text(json.dumps(result))
+    sys.exit()
+
+
+class _Scheduler:
+    def __init__(self, jobs, options, folder, at_once, card_gb):
+        self.jobs, self.options, self.folder, self.at_once, self.card_gb = jobs, options, folder, at_once, card_gb
+        self.running = {}  # for each name, its process and when it began
+        self.results = {name: Result("not reached", "the time was up") for name in jobs}
+
+    def run(self, deadline):
+        waiting = list(self.jobs)
+        try:
+            while (waiting or self.running) and time.monotonic() < deadline:
+                for name in list(waiting):
+                    if self._has_room_for(name):
+                        waiting.remove(name)
+                        self._start(name)
+                time.sleep(0.1)
+                for name, (process, start) in list(self.running.items()):
+                    # No one job may use up the time of the others.
+                    if process.poll() is not None or time.monotonic() - start > 30 * self.options.minutes:
+                        self._finish(name)
+        finally:
+            for name in list(self.running):
+                self._finish(name)
+        return self.results
+
+    def _has_room_for(self, name):
+        wanted = sum(self.jobs[one].gb for one in [*self.running, name])
+        return not self.running or (len(self.running) < self.at_once and wanted <= 0.9 * self.card_gb)
+
+    def _start(self, name):
+        command = [sys.executable, "-X", "faulthandler", os.path.abspath(sys.argv[0]), name, "--inside", self.folder]
+        threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // self.at_once))} if self.at_once > 1 else {}
+        with (self.options.logs / f"{name}.log").open("w") as log:
+            process = subprocess.Popen(
+                [*command, "--small"] if self.options.small else command,
+                stdout=log,
+                stderr=log,
+                env={**threads, **os.environ, **_OFFLINE},
+                start_new_session=True,
+            )
+        self.running[name] = process, time.monotonic()
+
+    def _finish(self, name):
+        process, start = self.running.pop(name)
+        code = process.poll()
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)  # with any processes that it started
+        process.wait()
+        if code == 0 and (written := self.folder / f"{name}.json").exists():
+            result = Result(*json.loads(written.read_text()))
+        elif code is None:
+            result = Result("timed out")
+        else:
+            result = Result("crashed", signal.Signals(-code).name if code < 0 else f"exit code {code}")
+        result.seconds = time.monotonic() - start
+        self.results[name] = result
+        print(f"{name}: {result.status} ({result.seconds:.0f} s)", flush=True)
+        if result.is_bad:
+            lines = (self.options.logs / f"{name}.log").read_text(errors="replace").splitlines()
+            print("".join(f"    {line[:200]}\n" for line in lines[-12:]), end="", flush=True)
