@@ -4,7 +4,13 @@ VLLM_BIN := .venv-vllm/bin
 VLLM_BUILD ?= $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),cuda,cpu)
 TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 
-.PHONY: setup quickstart test test-slow test-vllm lint bench bench-short study check-system
+# The GPU targets install nothing. They take the first of these that has torch, so a GPU image's own stack is used.
+HAS_TORCH := -c 'import importlib.util as util; exit(not util.find_spec("torch"))'
+TORCH_PYTHON = $(or $(shell for one in $(PYTHON) python $(BIN)/python; do $$one $(HAS_TORCH) 2>/dev/null && echo $$one && break; done),$(PYTHON))
+ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" $(TORCH_PYTHON)
+GPU_ARGS = $(if $(SMALL),--small) $(ARGS)
+
+.PHONY: setup quickstart test test-slow test-vllm test-gpu lint bench bench-short bench-gpu study check-system
 
 setup: .venv/ready
 
@@ -55,6 +61,9 @@ test-slow: setup .venv/gguf-sample
 test-vllm: .venv-vllm/ready
 	$(VLLM_BIN)/pytest tests/sampling/test_vllm.py
 
+test-gpu:
+	@$(ON_GPU) tests/gpu/run.py $(GPU_ARGS)
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -66,6 +75,9 @@ bench: setup .venv-vllm/ready
 
 bench-short: setup
 	$(BIN)/python benchmarks/speed.py --short --steps 1 --parts step
+
+bench-gpu:
+	@$(ON_GPU) benchmarks/gpu.py $(GPU_ARGS)
 
 study: setup
 	$(BIN)/python benchmarks/study.py

@@ -1,0 +1,40 @@
+"""The runner behind `make test-gpu` and `make bench-gpu`. CI runs the small form of each."""
+
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import runs
+
+ROOT = Path(__file__).parents[2]
+JOBS = """
+import os, time
+from support.isolated import Job, require, run_jobs
+jobs = {
+    "crashes": lambda _: os.abort(),
+    "fails": lambda _: 1 / 0,
+    "hangs": lambda _: time.sleep(600),
+    "lacks": lambda _: require("no_such_package"),
+    "works": lambda _: 42,
+}
+results, _ = run_jobs({name: Job(job) for name, job in jobs.items()}, "test-gpu", side_by_side=True)
+print([(one.status, one.value) for one in results.values()])
+"""
+
+
+@pytest.mark.slow
+def test_it_goes_on_past_a_failure_a_crash_and_a_hang(tmp_path):
+    (tmp_path / "jobs.py").write_text(JOBS)
+    result = runs.run_command([sys.executable, "jobs.py", "--small", "--minutes", 0.6], PYTHONPATH=str(ROOT / "tests"))
+    expected = [("crashed", "SIGABRT"), ("failed", "ZeroDivisionError: division by zero"), ("timed out", "")]
+    expected += [("skipped", "no_such_package is not installed"), ("passed", 42)]
+    assert result.stdout.splitlines()[-1] == str(expected), result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
+@pytest.mark.parametrize("target", ["test-gpu", "bench-gpu"])
+def test_without_a_gpu_it_says_so(target):
+    result = runs.run_command(["make", target, f"PYTHON={sys.executable}"], cwd=ROOT)
+    assert result.returncode and "finds no GPU" in result.stderr and "Traceback" not in result.stderr
