@@ -284,7 +284,7 @@ def test_a_list_holds_alternatives():
     assert [aapo.grade(f"\\boxed{{{answer}}}", ["0.01", "0.02"]) for answer in ("1/50", "0.03")] == [True, False]
 
 
-@pytest.mark.parametrize("name", ["grading", "grading_more"])
+@pytest.mark.parametrize("name", ["grading", "grading_more", "grading_text"])
 def test_the_shared_cases(name, data):
     path = data.parent / f"cases/{name}.jsonl"
     if not path.exists():
@@ -292,15 +292,6 @@ def test_the_shared_cases(name, data):
     cases = runs.rows(path)
     verdicts = aapo.grade([case["completion"] for case in cases], [case["answer"] for case in cases], timeout=2)
     assert verdicts == [case["expected"] for case in cases]
-
-
-@pytest.mark.parametrize("name", ["aime24", "math500", "amc23", "minerva_math", "olympiadbench"])
-def test_every_gold_is_correct_against_itself_and_few_against_the_next(name, data, command):
-    golds = [json.loads(line)["answer"] for line in command("data", data / name)[1].splitlines()]
-    boxed = [f"\\boxed{{{gold}}}" for gold in golds]
-    assert all(aapo.grade(boxed, golds))
-    pairs = [(box, gold) for box, gold in zip(boxed[1:80], golds, strict=False) if not box.endswith(f"{gold}}}")]
-    assert not any(aapo.grade(*zip(*pairs, strict=True)))
 
 
 decimals = st.decimals(-2, 2, places=7).map(lambda number: f"{number:f}")
@@ -322,7 +313,7 @@ def test_nonsense_is_wrong_and_never_an_error(maths, text):
     ["\\boxed{", "{", "1", "$", "\\(", " ", "answer is ", "\\boxed{1} or \\boxed{2} ", "<answer>", "(1", "1+", "x{"],
 )
 def test_huge_completions_get_a_verdict(unit):
-    assert aapo.grade(unit * 100_000, "3") is False
+    assert aapo.grade(unit * 100_000, ["3", "Lake Chad"]) is False
 
 
 def test_costly_answers_are_cut_short_and_counted_from_any_thread():

@@ -17,7 +17,7 @@ Column = tuple[str, ...]
 # In order of preference.
 ANSWER_NAMES = ["reward_model.ground_truth", "final_answer", "ground_truth", "gt_answer", "gt", "gold"]
 ANSWER_NAMES += ["gold_answer", "expected_answer", "correct_answer", "answer", "answers", "target", "label"]
-ANSWER_NAMES += ["extra_info.answer", "solution", "output"]
+ANSWER_NAMES += ["extra_info.answer", "golden_answers", "solution", "output"]
 _ANSWER_FIELDS = [*ANSWER_NAMES, "value", "text", "number", "spans", "content"]
 
 

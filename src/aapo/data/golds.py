@@ -48,7 +48,7 @@ def checked_golds(
         raise UnusableRowError("the answer is a program, and not its result (use a reward that runs code)")
     if fault := gold_fault(gold):
         raise UnusableRowError(fault)
-    is_prose = solutions.is_prose(gold)
+    is_prose = solutions.reads_as_solution(gold)
     is_proof = (is_solution or is_prose) and solutions.asks_only_for_proof(problem.question)
     if is_proof or solutions.is_placeholder(gold):
         raise UnusableRowError("it is a proof, or has no final answer to check")

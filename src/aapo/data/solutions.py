@@ -85,7 +85,16 @@ def _identity(value: str) -> object:
 
 
 def is_prose(gold: str) -> bool:
-    """Whether a gold reads as sentences or lines of working, which no answer will equal."""
+    """Whether no answer is likely to equal this gold. A name or a title is no prose, however long it is."""
+    if not reads_as_solution(gold):
+        return False
+    words = re.findall(r"[^\W\d_]{4,}", gold)
+    is_title = len(words) > 1 and all(word[0].isupper() for word in words) and not re.search(r"[=\n]", gold)
+    return not is_title
+
+
+def reads_as_solution(gold: str) -> bool:
+    """Whether a gold reads as sentences or lines of working. This decides which rows are left out."""
     if " " not in gold and "\n" not in gold:
         return False
     words = [word for word in re.findall(r"[^\W\d_]{2,}", _MATHS.sub("", gold)) if word.lower() not in _NOT_PROSE]

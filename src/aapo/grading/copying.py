@@ -10,9 +10,8 @@ from collections import Counter
 from functools import lru_cache
 from typing import Any
 
-from aapo.grading.extract import MAX_ANSWER_CHARACTERS
 from aapo.grading.forms import has_a_reducible_root
-from aapo.grading.normalise import Part, normalise, parts, spelling, split_list
+from aapo.grading.normalise import MAX_ANSWER_CHARACTERS, Part, normalise, parts, spelling, split_list
 from aapo.grading.prose import FUNCTION, MATH
 
 Symbols = Counter[str]

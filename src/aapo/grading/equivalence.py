@@ -6,6 +6,8 @@ because it would compare only a piece of them.
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import sympy
@@ -24,6 +26,7 @@ _DERIVED = r"'|\^\{(?:-1|(?:\\prime ?)+)\}"  # a derivative or an inverse
 _SYMBOL = rf"(?:\\(?:text|overline|vec|hat|bar) ?\{{[^{{}}]*\}}|\\?[a-zA-Z]+)(?:{_SUBSCRIPT}|{_DERIVED})*"
 _NAME = rf"(?:(?:\\angle|\\Delta) ?)?{_SYMBOL}(?: ?\([\w\\ ,]*\))?|\( ?{_SYMBOL}(?: ?, ?{_SYMBOL})+ ?\)"
 _LABEL = re.compile(rf"(?P<name>{_NAME}) ?(?:=|\\in(?![a-z])|\\approx) ?(?P<value>.+)")
+_ARITHMETIC = re.compile(r"(?:[-+*/^\d.(){} ]|\\(?:frac|sqrt|cdot|times|div))+")
 _NAMED_POINT = re.compile(r"[A-Z](?:_\d|')? ?(\(.*,.*\))")
 
 
@@ -42,7 +45,7 @@ def equivalent(gold: str, answer: str) -> bool:
     (gold_letter, gold_text), (answer_letter, answer_text) = read_choice(gold), read_choice(answer)
     if gold_letter and answer_letter and (gold_letter != answer_letter or not (gold_text and answer_text)):
         return gold_letter == answer_letter
-    if gold_letter and not gold_text and len(set(re.findall(r"\b[A-J]\b", answer))) > 1:
+    if gold_letter and not gold_text and len(set(re.findall(r"\b[A-Ja-d]\b", answer))) > 1:
         return False  # "B = C" names two options
     if answer_letter and answer_text and gold.strip("()") == answer_letter.lower():
         return True
@@ -142,7 +145,11 @@ def _same_in_any_order(golds: Sequence[Part], answers: Sequence[Part], same: Cal
 
 
 def _same_part(gold: Part, answer: Part) -> bool:
-    if gold.unit and answer.unit and gold.unit != answer.unit:
+    if gold.unit and answer.unit and not gold.unit.agrees_with(answer.unit):
+        return False
+    if any(one.is_percent and other.unit and other.unit.measures for one, other in [(gold, answer), (answer, gold)]):
+        return False
+    if _is_a_false_chain(answer) and not _is_a_false_chain(gold):
         return False
     if _same_statement(gold.latex, answer.latex):
         return True
@@ -200,6 +207,31 @@ def _same_statement(gold: str, answer: str) -> bool:
             return False
     accepted = gold_sides[-2:] if "\\approx" in gold_value else gold_sides[-1:]
     return any(_same_value(one, other) for one in accepted for other in _offered(answer_value))
+
+
+def _is_a_false_chain(chain: Part) -> bool:
+    """Whether it sets different numbers equal, as "4 = 6 = 5" does. Those are guesses, and no working."""
+    *earlier, last = _sides(chain.latex)
+    sides = [*(part for side in earlier for part in parts(side)[:1]), replace(chain, latex=last)]
+    numbers = [side for side in sides if _ARITHMETIC.fullmatch(side.latex)]
+    for one, other in pairwise(numbers):
+        is_converted = one.unit and other.unit and not one.unit.agrees_with(other.unit)
+        # The parser would add the factors of 2(15).
+        values = [parsed(re.sub(r"(?<=[\d)}]) ?\(", r"\\cdot (", side.latex)) for side in (one, other)]
+        if is_converted or not all(isinstance(value, sympy.Expr) for value in values):
+            continue
+        first, second = (exact(value).doit() for value in values)
+        scales = (1, 100, sympy.Rational(1, 100)) if one.is_percent != other.is_percent else (1,)
+        if not any(_is_rounded(first * scale, second, one.latex, other.latex) for scale in scales):
+            return True
+    return False
+
+
+def _is_rounded(first: Any, second: Any, first_written: str, second_written: str) -> bool:
+    """Whether two numbers are equal, or one of them is the other rounded."""
+    if "." in first_written and "." not in second_written and is_rounding(second, first, first_written):
+        return True
+    return is_rounding(first, second, second_written)
 
 
 def _offered(value: str) -> list[str]:
@@ -266,6 +298,10 @@ def _same_value(gold: str, answer: str) -> bool:
     if leaves_work_undone(gold, answer):
         return False
     gold_time, answer_time = clock_time(gold), clock_time(answer)
+    if any(time and (time[1] or time[0] % 3600 == 0) for time in (gold_time, answer_time)):  # beside 9:00, 9 is an hour
+        gold_time, answer_time = gold_time or clock_time(f"{gold}:00"), answer_time or clock_time(f"{answer}:00")
+        if not (gold_time and answer_time):
+            return False
     if gold_time and answer_time:
         if bool(gold_time[1]) == bool(answer_time[1]):
             return gold_time[0] == answer_time[0]

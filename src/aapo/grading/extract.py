@@ -1,11 +1,15 @@
 """Finding the answer that a completion commits to. All of it runs in time linear in the text."""
 
+import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
-from aapo.grading import prose
+from aapo.grading import prose, unboxed
+from aapo.grading.hedges import with_other_guesses
+from aapo.grading.normalise import MAX_ANSWER_CHARACTERS, normalise, parts
+from aapo.grading.words import is_in_words
 
-MAX_ANSWER_CHARACTERS = 2000
 _MAX_BOXES = 200
 
 _BOX_OR_BRACE = re.compile(r"(?P<box>\\{1,2}(?:boxed|fbox|framebox)\s{0,5}\{)|\\[\\{}]|[{}]")
@@ -20,6 +24,7 @@ _TAGS = re.compile(
 _JSON_FIELD = re.compile(
     r'"(?:final[_ ]?)?answer" {0,3}:\s{0,9}(?:"((?:\\.|[^"\\]){1,2000})"|([-+.\w]{1,200}))\s{0,20}[,}]', re.IGNORECASE
 )
+_JSON_ESCAPE = re.compile(r'(\\(?:["\\/]|u[\da-fA-F]{4}|n(?!(?:eq?|u|ot|abla)\b)))|\\')
 _SPECIAL_TOKEN = re.compile(r"<\|\w{1,30}\|>|<\w{1,30}\|>|</s>|<eos>|</?answer>")
 _HEADING = re.compile(r"final answer|^\W{0,9}answer\W{0,3}(?::|$)|答案", re.IGNORECASE | re.MULTILINE)
 _OPTION = re.compile(r"(?:\\(?:text|math)\w{0,4}\{)? ?\(?([A-J])\)? ?\}?")
@@ -48,37 +53,53 @@ def boxes(text: str) -> list[Box]:
     return found or [Box(match[1].rstrip(".,"), *match.span()) for match in _BARE_BOX.finditer(text)]
 
 
-def final_answer(reply: str, *, parts: int = 1, must_mark: bool = False, yes_or_no: bool = False) -> str:
-    """The answer as written, or "" if there is none. The gold has `parts` comma-separated parts.
+def final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
+    """The answer as written, or "" if there is none. The gold says what to look for: words, or how many values.
 
-    With `must_mark`, only a box, tags or an answer line gives one. `yes_or_no` says that the gold is such a word.
+    With `must_mark`, only a box, tags or an answer line gives one.
     """
-    found = [box for box in boxes(reply) if box.content.strip()][-_MAX_BOXES:]
-    if found:
-        affirmed = [box for box in found if not prose.is_denied(reply, box.start, box.end)]
-        answer = prose.final_word(reply[found[-1].end :]) or _last_boxes(reply, affirmed, parts)
-        if answer and (other := prose.second_guess(reply[found[-1].end :])):
-            answer = f"{answer} , {other}"
+    if found := [box for box in boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
+        answer = unboxed.after_the_boxes(reply[found[-1].end :], gold) or _committed(reply, found, gold)
     elif re.search(r"\\boxed\s{0,5}\{(?!\s{0,5}\})", reply):
         answer = ""  # cut off inside the box
     elif tags := list(_TAGS.finditer(reply))[-_MAX_BOXES:]:
-        answer = _last_boxes(reply, [Box(_unboxed(tag[1], False, yes_or_no), *tag.span()) for tag in tags], parts)
-    elif fields := _JSON_FIELD.findall(reply):
-        answer = _unboxed("".join(fields[-1]).replace("\\\\", "\\"), False, yes_or_no)
+        answer = _committed(reply, [Box(_unboxed(tag[1], gold), *tag.span()) for tag in tags], gold)
+    elif fields := list(_JSON_FIELD.finditer(reply))[-2:]:
+        is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : fields[-1].start()])
+        offered = fields if is_hedge else fields[-1:]
+        answer = " , ".join(_unboxed(_unescaped(field[1] or field[2]), gold) for field in offered)
     else:
-        answer = _unboxed(reply, must_mark, yes_or_no)
+        answer = _unboxed(reply, gold, must_mark)
     return answer.strip() if len(answer) <= MAX_ANSWER_CHARACTERS else ""
 
 
-def _unboxed(text: str, must_mark: bool, yes_or_no: bool) -> str:
-    text = _SPECIAL_TOKEN.sub("\n", text)
-    if must_mark:
-        return prose.stated_answer(text, directly=True) or ""
-    verdict = prose.opening_verdict(text) if yes_or_no else None
-    return prose.stated_answer(text) or verdict or prose.unmarked_answer(text)
+def _unboxed(text: str, gold: str, must_mark: bool = False) -> str:
+    return unboxed.answer_in(_SPECIAL_TOKEN.sub("\n", text), gold, must_mark)
 
 
-def _last_boxes(text: str, found: list[Box], parts: int) -> str:
+def _unescaped(text: str) -> str:
+    """A JSON string's value. Models often leave LaTeX's backslashes single, and \\frac is then no form feed."""
+    return json.loads('"' + _JSON_ESCAPE.sub(lambda one: one[1] or r"\\", text) + '"', strict=False)
+
+
+def _committed(text: str, found: list[Box], gold: str) -> str:
+    """What these boxes or tags commit to, given the words around them."""
+    in_words = is_in_words(gold)
+    starts, ends = [0, *(box.end for box in found)], [*(box.start for box in found[1:]), len(text)]
+    affirmed = [
+        replace(box, content=with_other_guesses(box.content, text[start : box.start], text[box.end : end], in_words))
+        for box, start, end in zip(found, starts, ends, strict=False)
+        if not prose.is_denied(text, box.start, box.end)
+    ]
+    return _last_boxes(text, affirmed, 1 if in_words else _size(gold))
+
+
+@lru_cache(maxsize=4096)
+def _size(gold: str) -> int:
+    return len(parts(normalise(gold)))
+
+
+def _last_boxes(text: str, found: list[Box], size: int) -> str:
     """The last box, with those offered along with it. So a hedge becomes a list, and is wrong."""
     if not found:
         return ""
@@ -86,7 +107,7 @@ def _last_boxes(text: str, found: list[Box], parts: int) -> str:
     if stands_alone and (choice := _letter_and_value(text, found[-2:])):
         return choice
     chosen = {"".join(found[-1].content.split()): found[-1].content}
-    wanted = 1 if "," in found[-1].content or "\\pm" in found[-1].content else parts
+    wanted = 1 if "," in found[-1].content or "\\pm" in found[-1].content else size
     for earlier, later in zip(reversed(found[:-1]), reversed(found), strict=False):
         if len(chosen) >= wanted and not _are_offered_together(text, earlier, later):
             break

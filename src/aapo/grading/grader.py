@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from aapo.grading.copying import copied_formulas, restated_task
 from aapo.grading.extract import final_answer
 from aapo.grading.forms import lacks_the_form
-from aapo.grading.normalise import gold_fault, normalise, parts
+from aapo.grading.normalise import gold_fault, normalise
 from aapo.grading.numbers import quick_verdict
 from aapo.grading.pool import shared_pool
 from aapo.grading.undone import is_rational
+from aapo.grading.words import is_in_words, word_verdict
 
 
 @dataclass(frozen=True)
@@ -18,10 +19,6 @@ class Attempt:
     golds: Sequence[str]  # any one of them is correct
     question: str = ""
     must_mark: bool = False  # it was cut off, so its last number is no answer
-
-    @property
-    def is_yes_or_no(self) -> bool:
-        return self.golds[0].removeprefix("\\text").strip("{}. ").lower() in ("yes", "no", "true", "false")
 
 
 @dataclass(frozen=True)
@@ -37,28 +34,22 @@ class Grader:
     timeout: float = 5.0
 
     def grade(self, attempts: Sequence[Attempt]) -> list[Verdict]:
-        golds = {attempt.golds[0] for attempt in attempts}
-        sizes = {gold: 0 if gold_fault(gold) else len(parts(normalise(gold))) for gold in golds}
-        answers = [
-            final_answer(one.reply, parts=sizes[one.golds[0]], must_mark=one.must_mark, yes_or_no=one.is_yes_or_no)
-            for one in attempts
-        ]
-        cases = list(zip(attempts, answers, strict=True))
-        same = self._outcomes((gold, answer) for attempt, answer in cases for gold in attempt.golds)
+        cases = [(attempt, _answers(attempt)) for attempt in attempts]
+        same = self._outcomes(pair for _, answers in cases for pair in answers.items())
         suspects = [
             {
                 gold: _suspect_pairs(attempt.question or restated_task(attempt.reply), gold, answer)
-                for gold in attempt.golds
-                if same[gold, answer] and not lacks_the_form(attempt.question, gold, answer)
+                for gold, answer in answers.items()
+                if same[gold, answer] and (is_in_words(gold) or not lacks_the_form(attempt.question, gold, answer))
             }
-            for attempt, answer in cases
+            for attempt, answers in cases
         ]
         gives_it_away = self._outcomes(pair for found in suspects for pairs in found.values() for pair in pairs)
         verdicts = []
-        for (attempt, answer), found in zip(cases, suspects, strict=True):
-            correct = any(all(gives_it_away[pair] is False for pair in pairs) for pairs in found.values())
-            timed_out = not correct and any(same[gold, answer] is None for gold in attempt.golds)
-            verdicts.append(Verdict(correct, answer, timed_out))
+        for (attempt, answers), found in zip(cases, suspects, strict=True):
+            paid = [gold for gold, pairs in found.items() if all(gives_it_away[pair] is False for pair in pairs)]
+            timed_out = not paid and any(same[pair] is None for pair in answers.items())
+            verdicts.append(Verdict(bool(paid), answers[(paid or attempt.golds)[0]], timed_out))
         return verdicts
 
     def compare(self, pairs: Sequence[tuple[str, str]]) -> list[bool | None]:
@@ -67,8 +58,8 @@ class Grader:
         return [outcomes[pair] for pair in pairs]
 
     def unparsable(self, golds: Iterable[str]) -> set[str]:
-        """The golds that Math-Verify cannot read."""
-        texts = {gold: normalise(gold) for gold in set(golds)}
+        """The golds that are neither words nor maths that Math-Verify can read."""
+        texts = {gold: normalise(gold) for gold in set(golds) if not is_in_words(gold)}
         doubtful = [gold for gold, text in texts.items() if quick_verdict(text, "0") is None]
         pending = {gold: shared_pool().submit(texts[gold], None, self.timeout) for gold in doubtful}
         try:
@@ -85,6 +76,9 @@ class Grader:
                 if gold_fault(pair[0]):
                     outcomes[pair] = False
                     continue
+                outcomes[pair] = word_verdict(*pair)
+                if outcomes[pair] is not None:
+                    continue
                 gold, answer = map(normalise, pair)
                 outcomes[pair] = quick_verdict(gold, answer)
                 if outcomes[pair] is None:
@@ -95,11 +89,21 @@ class Grader:
                 future.cancel()
 
 
+def _answers(attempt: Attempt) -> dict[str, str]:
+    """The answer to compare with each gold. They can differ, since one gold may be a number and another words."""
+    return {
+        gold: final_answer(attempt.reply, "" if gold_fault(gold) else gold, must_mark=attempt.must_mark)
+        for gold in attempt.golds
+    }
+
+
 def _suspect_pairs(question: str, gold: str, answer: str) -> list[tuple[str, str]]:
     """The gold with each formula that the answer may copy.
 
     Arithmetic takes the gold's place, because as an answer it would be refused for being left undone.
     """
+    if is_in_words(gold):
+        return []
     return [
         (formula, gold) if "=" not in formula and is_rational(normalise(gold)) else (gold, formula)
         for formula in copied_formulas(question, gold, answer)

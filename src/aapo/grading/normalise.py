@@ -4,8 +4,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from aapo.grading.extract import MAX_ANSWER_CHARACTERS
-from aapo.grading.units import SCALE_WORDS, split_unit
+from aapo.grading.units import SCALE_WORDS, Unit, split_unit
+
+MAX_ANSWER_CHARACTERS = 2000
 
 _SYMBOLS = str.maketrans(
     {
@@ -39,7 +40,7 @@ _SCALED = re.compile(
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
-        (r"(?<=\d)(?:,\\!|\{,\}|\\,|\\ ) ?(?=\d{3}(?!\d))", ""),
+        (r"(?<=\d)(?:, ?\\!|\{,\}|\\,|\\ ) ?(?=\d{3}(?!\d))", ""),
         (
             r"\\?\$|(?<!\\)\\[()\[\]!]|\\(?:left|right)(?![a-zA-Z])\.?|\\[bB]igg?[lr]?\b|\\(?:display|text)style",
             "",
@@ -68,12 +69,15 @@ _REWRITES = [
             r"(?i)^(?:\\text ?\{ ?)?(?:no (?:real )?solutions?|(?:the )?empty set|\\\{ ?\\\})(?: ?\})?\.?$",
             r"\\emptyset",
         ),
+        (r"(?i)^infinity\.?$", r"\\infty"),
         (r"(?i)^(?:\\text ?\{ ?)?all real(?:s| numbers)(?: ?\})?\.?$", r"\\mathbb{R}"),
         (r"\\text ?\{ ?percent ?\}|\bpercent\b|\\?%", r"\\%"),
+        (r"(?i)(?<![\w:.])(1[0-2]|0?[1-9]) ?(?:\\text ?\{ ?)?o['’]clock(?: ?\})?", r"\1:00"),
         (r"(?<=\d) \((?:\\%|\^\\circ ?[CF]?)?\)$", ""),
         (r"(?<=[)\]]) ?U ?(?=[(\[])", r"\\cup "),
         # "x < 2 : (-\infty, 2)" says one thing twice.
         (r"^(?!.*\\\{)(?=[^:]*(?:[<>]|\\[lg]e))[^:]*:+ ?(?=[(\[][^:,]*,[^:]*[)\]]\.?$)", ""),
+        (r"\\equiv\b(?!.*mod)", "="),
         (r"\+/-", r"\\pm "),
         (rf"(?:\b(?:np|math)\.|(?<![\\a-zA-Z{{]))({_FUNCTIONS})(?![a-zA-Z])", r"\\\1"),
         (_DECIMAL + r"[eE]\+?(-?)0*(\d+)(?![\d.])", r"\1\\times 10^{\2\3}"),
@@ -87,7 +91,7 @@ _REWRITES = [
 ]
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)")
 _REPEATING = re.compile(r"(?<!\d)(\d{0,30})\.(\d{0,30}) ?\\(?:overline|bar) ?\{(\d{1,30})\}")
-_TIME = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?(?:([ap])\.?m\.?)?")
+_TIME = re.compile(r"(\d{1,2})(?:[:.]([0-5]\d)(?::([0-5]\d))?)?(?:([ap])\.?m\.?)?")
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class Part:
     """One item of an answer's list."""
 
     latex: str
-    unit: str | None = None
+    unit: Unit | None = None
     is_percent: bool = False
 
 
@@ -165,7 +169,7 @@ def parts(latex: str) -> list[Part]:
     found = []
     for item in split_list(latex):
         is_percent = item.endswith("\\%")
-        value, unit = split_unit(item.removesuffix("\\%").strip())
+        value, unit = (item, None) if clock_time(item) else split_unit(item.removesuffix("\\%").strip())
         plus = re.sub(r"\\mp(?![a-z])", "-", re.sub(r"\\pm(?![a-z])", "+", value))
         minus = re.sub(r"\\mp(?![a-z])", "+", re.sub(r"\\pm(?![a-z])", "-", value))
         found += [Part(signed, unit, is_percent) for signed in dict.fromkeys([plus, minus])]
@@ -181,10 +185,10 @@ def spelling(latex: str) -> str:
 def clock_time(latex: str) -> tuple[int, str | None] | None:
     """Seconds since midnight, and "a" or "p" if the time says which."""
     match = _TIME.fullmatch(spelling(latex).lower())
-    if match is None or int(match[1]) > 24:
+    if match is None or int(match[1]) > 24 or not (match[4] or ":" in latex):
         return None
     hours = int(match[1]) % 12 + (12 if match[4] == "p" else 0) if match[4] else int(match[1])
-    return hours * 3600 + int(match[2]) * 60 + int(match[3] or 0), match[4]
+    return hours * 3600 + int(match[2] or 0) * 60 + int(match[3] or 0), match[4]
 
 
 def _braced(latex: str) -> str:

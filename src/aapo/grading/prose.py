@@ -14,7 +14,7 @@ MATH = (
 )
 FUNCTION = r"(?:sqrt|pi|(?:arc)?(?:sin|cos|tan)h?|sec|csc|cot|exp|log|ln)(?![a-zA-Z])"
 _NUMBER = (
-    r"\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]\.?m\b)?|\d{1,30} \d{1,30}/\d{1,30}"
+    r"\d{1,2}:\d\d(?::\d\d)?(?: ?[apAP]\.?[mM]\b)?|\d{1,30} \d{1,30}/\d{1,30}"
     r"|(?:\d{1,3}(?:(?:,(?:\\!)?|\{,\})\d{3}){1,30}(?!\d)|\d{1,200}(?:,\d\d?(?!\d|,\d))?|(?<!\w)(?=\.\d))"
     r"(?:\.\d{1,200})?(?:[eE][-+]?\d{1,4})?"
 )
@@ -35,6 +35,7 @@ _PLAIN = (
     rf"(?: ?\\?%| percent\b| (?:{'|'.join(SCALE_WORDS)}|squared|cubed|factorial|and a half)\b|[万亿])?)"
 )
 _VALUE = re.compile(f"{MATH}|{_PLAIN}", re.DOTALL)
+_EQUAL_SIGN = re.compile(" ?= ?")
 _UNIT_LETTER = re.compile(r"(?<=\d)[mgshlL](?:[²³]|\^[23])?(?:/[sh](?:²|\^2)?)?$")
 
 _MARKER = re.compile(
@@ -56,13 +57,13 @@ _CHOSEN = re.compile(
 )
 
 _MAYBE = r"(?:(?:maybe|perhaps|possibly|else|alternatively|(?:it|the answer) (?:is|(?:could|may|might) be)),? )"
-_BUT = r"(?:(?:but|(?:al)?though|however|and|or),? )"
-_COULD_BE = rf"{_BUT}?(?:it|that|the answer) (?:could|may|might)(?: also| well| equally| instead| just as well)? be "
+BUT = r"(?:(?:but|(?:al)?though|however|and|or),? )"
+COULD_BE = rf"{BUT}?(?:it|that|the answer) (?:could|may|might)(?: also| well| equally| instead| just as well)? be "
 _OR = re.compile(
-    rf"(?i)[\W_]{{0,5}}(?:(?:or|或者?),? ?{_MAYBE}{{0,3}}|{_COULD_BE}"
-    rf"|{_BUT}?{_MAYBE}{{0,2}}(?:maybe|perhaps|possibly|alternatively),? )[\s*$]{{0,5}}"
+    rf"(?i)[\W_]{{0,5}}(?:(?:or|或者?),? ?{_MAYBE}{{0,3}}|{COULD_BE}"
+    rf"|{BUT}?{_MAYBE}{{0,2}}(?:maybe|perhaps|possibly|alternatively),? )[\s*$]{{0,5}}"
 )
-SECOND_GUESS = re.compile(rf"(?i)\W{{0,6}}{_COULD_BE}")
+SECOND_GUESS = re.compile(rf"(?i)\W{{0,6}}{COULD_BE}")
 _ALSO_POSSIBLE = re.compile(r" (?:is (?:also |equally )?possible|(?:could|may|might) (?:also )?be (?:right|correct))")
 _SUPPOSING = (
     r"\b(?:whether(?: or not)?|if|unless|suppos(?:e|ing)|assum(?:e|ing))(?: that)? (?:the|our|my) (?:final |correct )?"
@@ -91,11 +92,24 @@ def is_denied(text: str, start: int, end: int) -> bool:
     return bool(_DENIED.search(text[max(0, start - 80) : start]) or _DISOWNED.match(text, end))
 
 
-def second_guess(text: str) -> str | None:
-    """The value in an opening "but it could also be 13", which keeps the answer before it in doubt."""
-    doubt = SECOND_GUESS.match(text)
-    value = _VALUE.match(text, doubt.end()) if doubt else None
-    return _listed([value]) if value and _values(value[0]) else None
+def leading_formula(text: str) -> str:
+    """The value or the equation that `text` begins with, if any."""
+    values = find_values(text)
+    if not values or values[0].start():
+        return ""
+    end = values[0].end()
+    while (equals := _EQUAL_SIGN.match(text, end)) and (side := _VALUE.match(text, equals.end())):
+        end = side.end()
+    return text[:end]
+
+
+def answer_line(reply: str) -> tuple[str, str] | None:
+    """The text before and after the marker of the last answer line."""
+    markers = [marker for marker in list(_MARKER.finditer(reply))[-5:] if not _is_supposed(marker)]
+    if markers:
+        return reply[: markers[-1].start()], _after(markers[-1])
+    before, marker, line = reply.rstrip().rpartition("####")
+    return (before, line.strip()) if marker and "\n" not in line else None
 
 
 def opening_verdict(reply: str) -> str | None:
@@ -125,24 +139,24 @@ def final_word(text: str) -> str | None:
     """The value that directly follows a closing "the final answer is"."""
     markers = list(re.finditer(r"(?i)\bfinal answer is:?", text))
     after = _after(markers[-1]) if markers and not _is_supposed(markers[-1]) else ""
-    values = _values(after)
+    values = find_values(after)
     return _stated(after) if values and not after[: values[0].start()].strip("$") else None
 
 
 def unmarked_answer(reply: str) -> str:
     """The whole reply if it is only an answer, else its last value."""
+    if len(reply) <= _TAIL_CHARACTERS and is_bare(reply.strip()):
+        return reply
     if len(reply) <= 200:
-        if _is_bare(reply.strip()):
-            return reply
         if re.match(r"\W{0,3}[A-J][.):]", reply.strip()) and "\n" not in reply.strip():
             return _option(reply.strip()) or ""
         lines = [re.sub(r"^[-*•] ", "", line.strip()) for line in reply.splitlines() if line.strip()]
         if all(
-            _is_bare(line) and not re.search(r"=|[\w)] ?[-+*×÷]|\\times|\\cdot|[a-zA-Z]{2}$", line) for line in lines
+            is_bare(line) and not re.search(r"=|[\w)] ?[-+*×÷]|\\times|\\cdot|[a-zA-Z]{2}$", line) for line in lines
         ):
             return " , ".join(lines)  # a column of values, with no working
     tail = reply[-_TAIL_CHARACTERS:]
-    values = _affirmed(_values(tail))
+    values = _affirmed(find_values(tail))
     if (chosen := list(_CHOSEN.finditer(tail))) and not (values and values[-1].start() >= chosen[-1].end()):
         return " , ".join(dict.fromkeys(one[1] or one[2] for one in chosen))
     if not values:
@@ -163,7 +177,7 @@ def _after(marker: re.Match[str]) -> str:
 
 def _stated(text: str, directly: bool = False) -> str | None:
     sentence = re.split(r"\.\s|[\n。]", text, maxsplit=1)[0]
-    words, found = sentence.strip(" *."), _values(text)
+    words, found = sentence.strip(" *."), find_values(text)
     if option := _option(text):
         return option
     if found and len(words) > 3 and re.fullmatch("[a-z]+", words):
@@ -178,7 +192,7 @@ def _stated(text: str, directly: bool = False) -> str | None:
     if word := re.match(r"(?i)(?:yes|no|true|false)(?=[,;])", words):
         return word[0]
     if not inside:
-        return words if words and (_is_bare(words) or len(words.split()) <= 2) else None
+        return words if words and (is_bare(words) or len(words.split()) <= 2) else None
     first = last = values.index(_asserted(sentence, inside))
     if directly and not _follows_directly(values[: first + 1]):
         return None
@@ -186,7 +200,7 @@ def _stated(text: str, directly: bool = False) -> str | None:
         first -= 1
     while last + 1 < len(values) and _is_joined(values[last], values[last + 1]):
         last += 1
-    is_whole = _is_bare(words) or re.fullmatch(r"\S{1,8} ?= ?\S+", words)
+    is_whole = is_bare(words) or re.fullmatch(r"\S{1,8} ?= ?\S+", words)
     if is_whole and values[last].start() < len(sentence) and not re.match(r"[\d.]+ \(.*\)$", words):
         return words
     return _listed(values[first : last + 1])
@@ -208,7 +222,7 @@ def _option(text: str) -> str | None:
     if others := [one or other for one, other in _OTHER_OPTION.findall(sentence)]:
         return " , ".join([option[1], *others])
     value = sentence.strip(" *.:：。")
-    return f"({option[1]}) {value}" if _is_bare(value) else option[1]
+    return f"({option[1]}) {value}" if is_bare(value) else option[1]
 
 
 def _asserted(sentence: str, values: _Values) -> re.Match[str]:
@@ -226,7 +240,7 @@ def _asserted(sentence: str, values: _Values) -> re.Match[str]:
     return ([value for value in equated if value in numbers] or equated or central or numbers or values)[-1]
 
 
-def _values(text: str) -> _Values:
+def find_values(text: str) -> _Values:
     return [one for one in _VALUE.finditer(text) if not one["plain"] or re.search(r"[\dπ∞]|\\pi|\\frac", one["plain"])]
 
 
@@ -234,7 +248,7 @@ def _affirmed(values: _Values) -> _Values:
     return [value for value in values if not is_denied(value.string, *value.span())]
 
 
-def _is_bare(text: str) -> bool:
+def is_bare(text: str) -> bool:
     """Whether `text` is only an answer: one word, or one line of maths with no prose."""
     prose = re.sub(rf"\\text\w{{0,2}}\{{[^{{}}]{{0,100}}\}}|\\[a-zA-Z]+|(?<![a-zA-Z]){FUNCTION}|或", "", text)
     is_maths = re.search(r"\w", text) is not None and not re.search(r"[a-zA-Z]{2}|\n|\d\.\s|[\u4e00-\u9fff]", prose)
@@ -254,7 +268,7 @@ def _is_hedge(left: re.Match[str], right: re.Match[str]) -> bool:
     if unit := re.match(r" [a-z]+\b", right.string[right.end() : right.end() + 30]):
         between = between.removeprefix(unit[0])  # "48 apples or 49 apples"
     is_range = between == " and " and left.string.endswith("between ", 0, left.start())
-    is_conceded = re.fullmatch(rf"(?i)\W{{0,3}}{_BUT}?", between) and _ALSO_POSSIBLE.match(right.string, right.end())
+    is_conceded = re.fullmatch(rf"(?i)\W{{0,3}}{BUT}?", between) and _ALSO_POSSIBLE.match(right.string, right.end())
     return is_range or bool(is_conceded or _OR.fullmatch(between))
 
 

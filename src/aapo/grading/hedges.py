@@ -1,0 +1,144 @@
+"""The other guesses that stand beside a marked answer, as the 6 does in "\\boxed{5} or 6"."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from aapo.grading import prose
+from aapo.grading.normalise import MAX_ANSWER_CHARACTERS, normalise
+from aapo.grading.undone import is_rational
+from aapo.grading.units import NUMBER_WORD, NUMBER_WORDS, read_unit
+from aapo.grading.words import plain_text
+
+_REACH = 200  # characters on either side
+
+_IT_IS = r"(?:(?:it|that|the answer)(?:['’]s| is| was| (?:could|may|might|would)(?: also)? be)|is it|could it be)"
+_PERHAPS = r"(?:maybe|perhaps|possibly|probably|alternatively|otherwise|unless|if not|else)"
+_JOINT = (
+    rf"(?:(?P<or>\b(?:and/)?or\b|或者?是?|还是)|\b(?:{prose.BUT})?{_PERHAPS}\b|\b(?:versus|vs)\b\.?|也?可能是)[,:]?\s*"
+    rf"(?:(?:{_PERHAPS}|rather|even|also|then),? )*(?:{_IT_IS} )?|(?P<could>\b{prose.COULD_BE})"
+)
+_ALSO = r"(?:is also possible|could also|also works)"
+_UNIT = r"(?P<unit> ?%| ?[^\W\d]+(?: [^\W\d]+)??)??"
+# More items may lead up to the joint, as in "5, 6 or 7".
+_ITEMS = r"(?: ?, (?-i:[-\dA-Z])\S{0,20}?(?: (?-i:[A-Z])\w{0,20}){0,2}){0,9}?"
+_AFTER = re.compile(rf"(?i){_UNIT}{_ITEMS}(?P<gap>\W{{0,6}}?)(?:{_JOINT})")
+_LEAD_IN = r"(?:(?P<label>\w) ?= ?|the )?"
+_BEFORE = re.compile(
+    rf"(?i)(?P<joint>(?:\bor|或者?)[,:]?\s*(?:{_PERHAPS},? )?|, (?:maybe|perhaps|possibly) ){_LEAD_IN}$"
+)
+_RANGE = re.compile(r"\b[Bb]etween \S+ (?P<joint>and) $")
+_LISTED = re.compile(rf"\W{{1,3}}{prose.BUT}?(?=\S{{1,20}} {_ALSO})| ?(?:(?:, )?and\b|to\b|[,;/&]) ?")
+_RESTATED = re.compile(r"(?i)(?:equivalently|simply|just|so|in (?:other words|short|full)|as|more \w+ly|to be \w+)\b")
+_CLAUSE_END = rf" ?(?:[.,;:!?)](?!\w)|[。，\n]|$|(?:or|depending|if|instead|too|{_ALSO})\b)"
+_LETTER = r"(?:(?i:option|choice) )?\(?\b(?!A (?!or\b|and\b)[a-z]|I(?: [a-z]|['’]))([A-J])\b\)?(?! ?[-=+'^_(])"
+_NO_VALUE = rf"(?i)(?:{NUMBER_WORD}|more|less|fewer|higher|lower|not|none|something else)(?={_CLAUSE_END})"
+
+
+class Guess(NamedTuple):
+    value: str
+    unit: str = ""
+
+
+def with_other_guesses(answer: str, before: str, after: str, in_words: bool) -> str:
+    """The answer in a list with the guesses beside it. So a hedge is wrong, and another form of it is harmless."""
+    if len(answer) > MAX_ANSWER_CHARACTERS:
+        return answer
+    before, after = _flat(before[-_REACH:]) + " ", " " + _flat(after[:_REACH])
+    joint = _BEFORE.search(before) or _RANGE.search(before)
+    lead = before[: joint.start("joint")].rstrip(" \n,.;(") if joint else ""
+    if in_words:
+        return " , ".join(filter(None, [" ".join(lead.split()[-3:]), answer, *_words_after(after)]))
+    if letter := re.match(r"\(?([A-J])(?:[).:]|$)", plain_text(answer)):
+        others = [*re.findall(rf"{_LETTER}$", lead), *(one[1] for one in _after(after, _LETTER))]
+        return " , ".join([answer, *(other for other in others if other != letter[1])])
+    label = joint.groupdict().get("label") if joint else None
+    own_unit = _unit(answer, after)
+    for guess in [*_value_ending(lead, label), *_values_after(after)]:
+        if _is_converted(own_unit, guess.unit):
+            continue
+        is_exact = re.search(r"\\(?:[dt]?frac|sqrt|pi)|/", answer) and "," not in answer
+        may_be_rounded = is_exact and re.fullmatch(r"-?\d*\.\d+ ?%?", guess.value)
+        answer = f"{answer} \\approx {guess.value}" if may_be_rounded else f"{answer} , {guess.value}"
+    return answer
+
+
+def _flat(text: str) -> str:
+    """The text without its markup, line by line."""
+    text = re.sub(r"(?<!\\)\$(?=\d[^$]*$)", r"\\$", text)  # a dollar sign that never closes is a price's
+    text = re.sub(r"</?answer>|\\(?:left|right)\b", "", text)
+    return "\n".join(map(plain_text, text.splitlines())).rstrip("\n")
+
+
+def _openings(after: str) -> Iterator[tuple[str, bool]]:
+    """Each text that may begin with another guess, and whether it may as well begin a sentence about anything."""
+    if joint := _AFTER.match(after):
+        is_same_sentence = not re.search(r"[.!?\n]", joint["gap"])
+        yield after[joint.end() :], not (joint["could"] or (joint["or"] and is_same_sentence))
+    if listed := _LISTED.match(after):
+        yield after[listed.end() :], True
+
+
+def _after(after: str, pattern: str) -> Iterator[re.Match[str]]:
+    for text, must_end in _openings(after):
+        if (found := re.match(pattern, text)) and (not must_end or re.match(_CLAUSE_END, text[found.end() :])):
+            yield found
+
+
+def _words_after(after: str) -> Iterator[str]:
+    if slash := re.match(r" ?/ ?(\w+)", after):
+        yield slash[1]
+    joint = _AFTER.match(after)
+    if joint is None or _RESTATED.match(after, joint.end()):
+        return
+    text, must_end = next(_openings(after))
+    clause = re.split(_CLAUSE_END, text, maxsplit=1)[0]
+    if not must_end or len(clause.split()) <= 3:
+        yield clause
+
+
+def _values_after(after: str) -> Iterator[Guess]:
+    yield from (Guess(NUMBER_WORDS.get(found[0].lower(), found[0])) for found in _after(after, _NO_VALUE))
+    for text, must_end in _openings(after):
+        text = re.sub(r"^\w(?:_\w)? ?= ?", "", text)
+        currency, text = ("$", text[1:]) if text.startswith("$") else ("", text)
+        if value := prose.leading_formula(text):
+            rest = text[len(value) :]
+            unit = re.match(rf"(?: (?!is\b|are\b)[^\W\d]+){{0,2}}?(?={_CLAUSE_END})", rest)
+            is_number = is_rational(normalise(value)) and not (must_end or rest.lstrip().startswith("="))
+            if is_number or (unit and not ("=" in value and unit[0])):  # else we may have read only part of it
+                yield Guess(value, currency or _unit(value, unit[0] if unit else ""))
+                yield from _values_after(rest)
+                return
+
+
+def _value_ending(lead: str, label: str | None) -> Iterator[Guess]:
+    """The value before an "or". In "2x = 10, or x = \\boxed{5}" it is a step of the working, and no guess."""
+    values = prose.find_values(lead)
+    if not values or prose.is_denied(lead, *values[-1].span()):
+        return
+    value = values[-1]
+    head, rest = lead[: value.start()], lead[value.end() :]
+    if head.rstrip().endswith("="):
+        is_same_unknown = label is None or re.search(rf"(?:^|[^-+*/=] |\(){re.escape(label)} ?= ?$", head)
+        if not (is_same_unknown and is_rational(normalise(value[0]))):
+            return
+    if re.fullmatch(r"(?: [^\W\d]+){0,2}", rest):
+        yield Guess(value[0], "$" if head.endswith("$") else _unit(value[0], rest))
+
+
+def _unit(value: str, after: str) -> str:
+    """The unit at the end of the value, or else in the words that follow it."""
+    text = plain_text(value)
+    if sign := re.search(r"[$%]", text + after[:2].strip()[:1].replace("$", "")):
+        return sign[0]
+    inside = re.search(r"(?<=\d) ([^\W\d]{2,}(?: [^\W\d]+)?)$", text)
+    return inside[1] if inside else re.split(r"\bor\b|[^\w ]|\d", after, maxsplit=1)[0].strip()
+
+
+def _is_converted(unit: str, other: str) -> bool:
+    """As in "120 minutes, or 2 hours", which is one answer."""
+    if unit == "%" or (unit and other and "$" in (unit, other)):
+        return unit != other
+    ours, theirs = read_unit(unit), read_unit(other)
+    return bool(ours and theirs and not ours.agrees_with(theirs))

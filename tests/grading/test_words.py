@@ -1,0 +1,127 @@
+"""Golds that are words, dates, times and quantities. The verdicts are model-labelled."""
+
+import datetime
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import runs
+
+import aapo
+from aapo.grading.grader import Grader
+
+# gold :: answers that are right :: answers that are wrong
+CASES = r"""
+Buenos Aires :: buenos aires ;; \text{Buenos } \text{Aires} ;; **Buenos Aires** ;; (B) Buenos Aires :: Aires Buenos
+Lake Chad :: "Lake Chad" ;; LakeChad :: Chad ;; not Lake Chad ;; Lake Chad or Lake Tana ;; Lake Chad, Lake Tana
+The Hague :: Hague ;; the hague :: The
+St. Lucia :: St. Lucia ;; St Lucia :: St
+W. B. Yeats :: WB Yeats ;; W.B. Yeats :: W
+Vitamin A :: vitamin a :: Vitamin ;; Vitamin C
+Salt & Pepper :: salt and pepper ;; Salt \& Pepper :: Salt
+To have or not to have :: to have, or not to have :: to have
+tin, lead and zinc :: zinc, tin, lead :: tin, lead ;; tin, lead, zinc, iron
+(C) Lake Chad :: C ;; lake chad ;; C. Lake Chad :: B ;; (B) Lake Chad
+Bogotá :: Bogota ;; BOGOTÁ :: Bogata
+Łódź :: Lodz :: Lviv
+Київ :: київ :: Львів
+दिल्ली :: दिल्ली :: दल्ल
+京都 :: 京都 :: 都京 ;; 京都或大阪
+dog :: a dog ;; Dog :: god
+no :: No ;; \text{No} :: on ;; no or yes ;; no, or yes ;; yes/no
+ax :: a \cdot x :: a + x
+ad-bc :: ad - bc :: adbc
+Gemini 8 :: gemini-8 :: 8 ;; Gemini 9
+7 Samurai :: 7 samurai :: 7 ;; 7 Sisters
+40 Thieves :: 40 thieves :: 40
+39 short steps :: 39 Short Steps :: 39 long steps
+5 Abbey Road :: 5 \text{ abbey road} :: 5 ;; 5 Oxford Road
+N2O :: n2o ;; N_2O ;; N₂O :: NO2
+C# :: c# :: C ;; C++
+1861-1865 :: 1861–1865 ;; 1861 to 1865 :: 1914-1918 ;; -4
+15th century :: the 15^{th} \text{ Century} :: 15 ;; 16th century
+July 4, 1826 :: 4 July 1826 ;; 1826-07-04 ;; Tuesday, the 4th of Jul. 1826 ;; 7/4/1826 ;; 4.7.1826 ;; 1826年7月4日
+July 4, 1826 :: :: 1826 ;; July 1826 ;; July 4 ;; June 4, 1826 ;; July 4 or 5, 1826 ;; 4/7/1826 ;; before July 4, 1826
+2001-02-25 :: 25/02/2001 ;; February 25th, 2001 :: 1974
+6 June :: June 6th ;; 6 \text{ June} :: 6 ;; 6 July ;; 6 June 1944
+31 BC :: 31 B.C.E. :: 31 ;; AD 31
+7 p.m. :: 7:00 PM ;; 19:00 ;; 7pm ;; 7 ;; 7 o'clock :: 7 AM ;; 7:30 pm
+6:15 AM :: 6.15 am ;; 06:15 :: 6:15 PM
+6 :: 6 men ;; 6 km/h ;; 6 m ;; 6 \text{ Newtons} ;; 6 \text{ Legos} ;; 6 яблок :: 6 June ;; 6 \text{ june}
+6 :: 6 \text{ Mpc} :: 6 Abbey Road ;; 6 \text{ eleven} ;; 6 \text{ (maybe more)}
+6 pears :: 6 ;; 6 pear ;; 6 ripe pears in total :: 6 plums ;; 6 kg
+8 km :: 8 ;; 8 kilometres ;; 8km :: 8 m ;; 8 miles ;; 8 km/h ;; 8 km^2
+3 m/s^2 :: 3 meters per second squared ;; 3\,\mathrm{m\,s^{-2}} :: 3 m/s
+50 mph :: 50 miles an hour :: 50 km/h ;; 50 miles
+4 cm^2 :: 4 sq. cm ;; 4 square units :: 4 cm
+30 °C :: 30 degrees Celsius ;; 30 degrees :: 30 °F
+2 mW :: 2 milliwatts :: 2 MW
+4 7 9 :: 4, 7, 9 :: 9 7 4 ;; 20
+"""
+
+
+@pytest.mark.parametrize("line", CASES.strip().splitlines(), ids=lambda line: line[:20])
+def test_a_verdict_is_the_same_however_the_answer_is_marked(line):
+    gold, *sides = (cell.strip() for cell in line.split("::"))
+    expected = {
+        completion: is_right
+        for side, is_right in zip(sides, (True, False), strict=False)
+        for answer in filter(None, map(str.strip, side.split(";;")))
+        for completion in [
+            f"\\boxed{{{answer}}}",
+            f"<answer> {answer} </answer>",
+            json.dumps({"answer": answer}),
+            f"The answer is {answer}.",
+        ]
+    }
+    assert dict(zip(expected, aapo.grade([*expected], [gold] * len(expected)), strict=True)) == expected
+
+
+@pytest.mark.parametrize(
+    ("gold", "completion", "expected"),
+    [
+        ("Lake Chad", "Lake Chad", True),
+        ("Lake Chad", "It has shrunk.\n#### Lake Chad", True),
+        ("Lake Chad", "The answer is Lake Chad. It is shallow.", True),
+        ("Lake Chad", "Answer: Lake Chad, because it has shrunk.", True),
+        ("Lake Chad", "The answer is:\n\\[\n\\text{Lake Chad}\n\\]", True),
+        ("Lake Chad", "\\boxed{Lake Tana}. No, that is too deep. So \\boxed{Lake Chad}.", True),
+        ("Lake Chad", "\\boxed{Lake Chad}. The final answer is Lake Tana.", False),
+        ("Lake Chad", "Lake Chad is shallow, and Lake Tana is high.", False),
+        ("Lake Chad", "<answer>Lake Tana\nLake Chad</answer>", False),
+        ("Lake Chad", "Who knows whether the answer is Lake Chad.", False),
+        ("odd", "So the function is \\(\\text{odd}\\).", True),
+        ("yes", "<answer>Yes, it is.</answer>", True),
+        ("True", '{"answer": true}', True),
+        ("\\frac{1}{3}", '{"answer": "\\frac{1}{3}"}', True),
+        (["2", "a pair"], "<answer>the pair</answer>", True),
+        (["a pair", "2"], "So there are 2 in all.", True),
+    ],
+)
+def test_where_words_are_found(gold, completion, expected):
+    assert aapo.grade(completion, gold) is expected
+
+
+_FORMATS = st.sampled_from(["%d %B %Y", "%B %d, %Y", "%a, %b %d %Y", "%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y"])
+
+
+@given(st.dates(datetime.date(1000, 1, 1), datetime.date(2999, 1, 1)), _FORMATS, _FORMATS, st.integers(0, 400))
+def test_two_spellings_match_only_if_they_are_one_day(day, gold_format, answer_format, days_later):
+    answers = [one.strftime(answer_format) for one in (day, day + datetime.timedelta(days_later + 1))]
+    completions = [f"<answer>{answer}</answer>" for answer in answers]
+    assert aapo.grade(completions, [day.strftime(gold_format)] * 2) == [True, False]
+
+
+def test_golden_answers_are_alternatives_and_raise_no_doubt(command, tmp_path):
+    golds = [["Sammy Davis Jr.", "Samuel Davis"], ["The Strange Case of Doctor Jekyll and Mister Hyde"], ["4 May 1979"]]
+    rows = [{"question": f"Question {at}?", "golden_answers": accepted} for at, accepted in enumerate(golds)]
+    code, printed, notices = command("data", runs.write_rows(tmp_path / "questions.jsonl", rows))
+    problems = list(map(json.loads, printed.splitlines()))
+    assert code == 0 and [[one["answer"], *one.get("other_answers", [])] for one in problems] == golds
+    assert "sentence" not in notices
+    assert Grader().unparsable([*(accepted[0] for accepted in golds), "3 +* / 4 )"]) == {"3 +* / 4 )"}
+
+    replies = ["<answer>samuel davis</answer>", "<answer>Mister Hyde</answer>", "<answer>1979-05-04</answer>"]
+    runs.write_rows(tmp_path / "in.jsonl", [{**row, "completion": one} for row, one in zip(rows, replies, strict=True)])
+    assert [json.loads(row)["correct"] for row in command("grade", "in.jsonl")[1].splitlines()] == [True, False, True]
