@@ -6,11 +6,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
+from aapo.console import notice_once
 from aapo.errors import AapoError
 
 _RUNNER = Path(__file__).with_name("sandbox_runner.py")
@@ -33,11 +35,7 @@ def run_program(code: str, given: str, function: str | None, limits: Limits) -> 
     """Run `code` on the input `given`; or, for a `function`, call it with a JSON argument from each line."""
     if os.name != "posix":
         raise AapoError("Generated code can be limited only on Linux and macOS. Use WSL.")
-    with (
-        tempfile.TemporaryDirectory(prefix="aapo-code-", ignore_cleanup_errors=True) as scratch,
-        tempfile.TemporaryFile() as stdin,
-        tempfile.TemporaryFile() as stdout,
-    ):
+    with _scratch_folder() as scratch, tempfile.TemporaryFile() as stdin, tempfile.TemporaryFile() as stdout:
         Path(scratch, "job.json").write_text(json.dumps({"code": code, "function": function, **asdict(limits)}))
         stdin.write(given.encode(errors="replace"))
         stdin.seek(0)
@@ -60,6 +58,28 @@ def run_program(code: str, given: str, function: str | None, limits: Limits) -> 
             process.wait()
         stdout.seek(0)
         return Result(None if failed else stdout.read(limits.file_bytes).decode(errors="replace"))
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    folder = tempfile.mkdtemp(prefix="aapo-code-")
+    try:
+        yield folder
+    finally:
+        _remove(folder)
+
+
+def _remove(folder: str) -> None:
+    """This never raises. It uses rm, since shutil.rmtree needs a stack frame and an open file for each level."""
+    path = os.pathsep.join([*os.get_exec_path(), os.defpath])
+    # chmod opens the folders that a program has locked. It would follow a link that has taken this one's place.
+    for command in (["rm", "-rf"], ["chmod", "-R", "u+rwX"], ["rm", "-rf"]):
+        if command[0] == "rm" or not os.path.islink(folder):
+            with suppress(OSError):
+                subprocess.run([*command, folder], env={"PATH": path}, stderr=subprocess.DEVNULL, check=False)
+        if not os.path.lexists(folder):
+            return
+    notice_once(f"Warning: generated code left files that cannot be removed, in {Path(folder).parent}/aapo-code-*.")
 
 
 @cache

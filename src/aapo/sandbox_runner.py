@@ -9,6 +9,7 @@ import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _NEW_USER, _NEW_PIDS, _NEW_NETWORK = 0x10000000, 0x20000000, 0x40000000
@@ -56,24 +57,34 @@ def limit(job: dict[str, Any], seconds: int) -> None:
             resource.setrlimit(kind, (value, value))
 
 
+def run_as_module(code: str, name: str, file: Path) -> dict[str, Any]:
+    """multiprocessing finds a function by its module's name, and a process that it spawns runs the module's file."""
+    source = f"{_PRELUDE}\nexec({code!a})\n"
+    file.write_text(source)
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(file)
+    exec(source, vars(module))
+    return vars(module)
+
+
 def main() -> None:
-    job = json.loads(Path("job.json").read_text())
-    os.remove("job.json")
+    job, file = json.loads(Path("job.json").read_text()), Path("solution.py").absolute()
+    os.mkdir("work")
+    os.chdir("work")
     seconds = math.ceil(job["seconds"]) + 1
     isolate(seconds)
     limit(job, seconds)
     os.environ.clear()  # Python sets a locale in it
     sys.setrecursionlimit(100_000)
     sys.set_int_max_str_digits(0)
-    scope: dict[str, Any] = {"__name__": "solution" if job["function"] else "__main__"}
-    exec(_PRELUDE, scope)
     if not job["function"]:
-        exec(job["code"], scope)
+        run_as_module(job["code"], "__main__", file)
         return
+    sys.path.append(str(file.parent))
     arguments = [json.loads(line) for line in sys.stdin if line.strip()]
     with os.fdopen(os.dup(1), "w") as result:
         os.dup2(2, 1)  # what the solution prints is not its result
-        exec(job["code"], scope)
+        scope = run_as_module(job["code"], file.stem, file)
         function = getattr(scope["Solution"](), job["function"]) if "Solution" in scope else scope[job["function"]]
         json.dump(function(*arguments), result)
 

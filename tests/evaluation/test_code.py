@@ -4,6 +4,7 @@ import base64
 import json
 import pickle
 import socket
+import tempfile
 import zlib
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,10 +15,13 @@ from support import runs
 
 import aapo
 from aapo.config.evaluation import EvalSettings
+from aapo.data.problems import Problem
 from aapo.data.prompts import PromptCodec
 from aapo.evaluation.code import CodeJudge, load_code_problems
 from aapo.grading.programs import CodeRules
+from aapo.rewards.code import CodeReward
 from aapo.sandbox import Limits, can_isolate, run_program
+from aapo.tools.python import python_tool
 
 SETTINGS = EvalSettings(model="m", allow_code_execution=True, code_timeout=1)
 LIMITS = Limits(5, 256 << 20, 1 << 20)
@@ -90,6 +94,49 @@ def test_the_environment_is_empty_and_the_folder_is_scratch(monkeypatch):
     code = "import json, os; print(json.dumps([dict(os.environ), os.listdir(), os.getcwd()])); open('note', 'w')"
     environment, files, folder = json.loads(run_program(code, "", None, LIMITS).output)
     assert environment == {} and files == [] and not Path(folder).exists()
+
+
+NESTS = "import os\nfor _ in range(3000):\n    os.mkdir('d')\n    os.chdir('d')\n"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        NESTS,
+        "import os; os.makedirs('a/b'); os.chmod('a/b', 0); os.chmod('a', 0); os.chmod('..', 0o500)",
+        "import os; os.mkfifo(b'\\xff'); os.symlink(KEPT, 'link'); os.rename(os.getcwd(), '../moved')",
+        "import os, shutil; top = os.path.abspath('..'); shutil.rmtree(top); os.symlink(KEPT, top)",
+    ],
+    ids=["deep", "locked", "odd", "replaced"],
+)
+def test_a_program_that_only_makes_a_mess_scores_0_and_is_cleaned_up(code, tmp_path, monkeypatch):
+    scratch, kept = tmp_path / "scratch", tmp_path / "kept"
+    for folder in (scratch, kept, kept / "mine"):
+        folder.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    code = code.replace("KEPT", repr(str(kept)))
+    assert code_reward(code, {"input": "", "output": "done"}) == 0
+    assert python_tool(LIMITS)(f"{code}\nprint('done')") == "done"
+    assert not list(scratch.iterdir()) and (kept / "mine").exists()
+
+
+def code_reward(code, case):
+    problem = Problem("Do it.", (), {"verification_info": {"test_cases": [case]}}, 1)
+    (reward,) = CodeReward("code", Limits(20, 1 << 30))([problem], [f"```python\n{code}\n```"])
+    return reward
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_a_program_may_use_multiprocessing(method):
+    code = (
+        "import multiprocessing\n"
+        "def root(x): return isqrt(x)\n"
+        "def total(items):\n"
+        f"    with multiprocessing.get_context({method!r}).Pool(2) as pool: return sum(pool.map(root, items))\n"
+        "if __name__ == '__main__': print(total(map(int, input().split())))\n"
+    )
+    assert code_reward(code, {"input": "4 9", "output": "5"}) == 1
+    assert code_reward(code, {"input": "[4, 9]", "output": "5", "fn_name": "total"}) == 1
 
 
 def test_there_is_no_network_and_no_process_is_left():
