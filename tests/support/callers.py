@@ -8,7 +8,10 @@ from pathlib import Path
 import torch
 from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
+from transformers.utils import get_json_schema
 
+from aapo.data.prompts import PromptCodec, Prompting
+from aapo.tools.dialect import Dialect
 from support import tiny
 
 TOOLS = str(Path(__file__).with_name("tools.py"))
@@ -49,13 +52,25 @@ def control_tokens(template):
     return sorted(set(re.findall(r"<\|[\w/]+\|?>|<\w+\|>|<｜[\w▁]+｜>|</?tool_(?:call|response)>", template)))
 
 
-def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MALFORMED), **shape):
+def dialect(template, end, functions, with_response_template=False):
+    """For one of TRL's templates."""
+    import trl.chat_template_utils
+
+    template = trl_template(template)
+    tokenizer = byte_tokenizer(template, control_tokens(template), end=end)
+    if with_response_template:
+        trl.chat_template_utils.add_response_schema(tokenizer)
+    ends = [tokenizer.eos_token_id]
+    return Dialect(PromptCodec(tokenizer, ends, Prompting()), ends, list(map(get_json_schema, functions)), "unknown")
+
+
+def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MALFORMED), end="<|im_end|>", **shape):
     """Every embedding has one large part, through which the head favours calls, digits and the end of a turn."""
-    tokenizer = byte_tokenizer(template, words=calls)
+    tokenizer = byte_tokenizer(template, words=calls, end=end)
     tiny.make_model(folder, kind, tokenizer=tokenizer, **{"tie_word_embeddings": False, **shape})
     model = tiny.load_plainly(folder)
     favour = torch.full([len(tokenizer)], -2.0)
-    favour[tokenizer.convert_tokens_to_ids([*calls, *"137"])], favour[tiny.IM_END] = 0, 0.25
+    favour[tokenizer.convert_tokens_to_ids([*calls, *"137"])], favour[tokenizer.eos_token_id] = 0, 0.25
     with torch.no_grad():
         model.get_input_embeddings().weight[:, 0] = 3 * model.config.hidden_size**0.5
         head = model.get_output_embeddings().weight

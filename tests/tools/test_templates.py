@@ -8,10 +8,7 @@ from support.tools import add, replies, shout
 from transformers import AutoTokenizer, TrainerCallback
 from transformers.utils import get_json_schema
 
-from aapo.config.training import TrainSettings
-from aapo.data.prompts import PromptCodec, Prompting
-from aapo.tools.dialect import Dialect
-from aapo.tools.notations import Call
+from aapo.tools.calls import Call
 
 trl = pytest.importorskip("trl")
 
@@ -20,6 +17,7 @@ FAMILIES = {
     "qwen2_5": ("<|im_end|>", True),
     "qwen3": ("<|im_end|>", True),
     "qwen3_instruct_2507": ("<|im_end|>", True),
+    "qwen3_thinking_2507": ("<|im_end|>", True),
     "qwen3_5_think": ("<|im_end|>", True),
     "qwen3_6": ("<|im_end|>", True),
     "qwen3_coder": ("<|im_end|>", True),
@@ -28,7 +26,7 @@ FAMILIES = {
     "llama3_2": ("<|eot_id|>", True),
     "glm4moe": ("<|observation|>", True),
     "glm4_7": ("<|observation|>", True),
-    "gptoss": ("<|call|>", False),
+    "gptoss": ("<|call|>", True),
     "gemma4": ("<|tool_response>", False),
     "lfm2_2_5": ("<|im_end|>", False),
 }
@@ -37,13 +35,7 @@ QUESTION = {"role": "user", "content": "Well?"}
 
 
 def dialect_of(family, with_response_template):
-    template, end = callers.trl_template(family), FAMILIES[family][0]
-    tokenizer = callers.byte_tokenizer(template, callers.control_tokens(template), end=end)
-    if with_response_template:
-        trl.chat_template_utils.add_response_schema(tokenizer)
-    prompting = TrainSettings.checked({"model": "any", "dataset": "any"}).cut(Prompting)
-    ends = [tokenizer.eos_token_id]
-    return Dialect(PromptCodec(tokenizer, ends, prompting), ends, SCHEMAS, "unknown")
+    return callers.dialect(family, FAMILIES[family][0], [add, shout], with_response_template)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -151,7 +143,8 @@ def test_trls_own_loop_gives_our_tokens_masks_and_gradient(train, caller, tmp_pa
     """Qwen3's template rewrites earlier turns. TRL is fed our model's turns, and does all else itself."""
     from datasets import Dataset
 
-    calls = tuple(one for one in callers.READABLE if "shout" not in one)  # TRL moves async replies to the end
+    # TRL moves async replies to the end, and validates no argument.
+    calls = tuple(one for one in callers.READABLE if "shout" not in one and '"x"' not in one)
     model = caller(template=callers.trl_template("qwen3"), calls=calls)
     problems = [{"prompt": [QUESTION]}]
     shared = {"tools": [add], "reward_funcs": [replies]}

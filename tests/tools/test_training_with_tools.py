@@ -1,5 +1,6 @@
 import json
 import math
+import threading
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from support.callers import TOOLS, turns
 from transformers import AutoTokenizer
 
 import aapo
+from aapo.rewards.custom import CustomReward
 from aapo.sampling import builtin
 from aapo.sampling.decoder import Decoder
 
@@ -54,7 +56,7 @@ def test_length_rewards_count_sampled_tokens(train):
 
 def test_every_call_is_answered_and_every_failure_counted(train, small, capsys):
     run, tokenizer = train(prompts_per_step=8, max_completion_length=600), AutoTokenizer.from_pretrained(small["model"])
-    expected = ["3", "34", "HI", "unsupported operand", "Tool fly not found", "malformed"]
+    expected = ["3", "34", "HI", "b: Input should be a valid integer", "Tool fly not found", "malformed"]
     expected, seen = dict(zip([*callers.READABLE, callers.MALFORMED], expected, strict=True)), set()
     for row in runs.rollouts(run):
         parts = [[tokenizer.decode(token) for token in ids] for _, ids in turns(row)]
@@ -69,7 +71,58 @@ def test_every_call_is_answered_and_every_failure_counted(train, small, capsys):
             assert row["tool_failures"] == sum("error" in reply for reply in replies)
     assert seen == expected.keys()
     assert runs.metrics(run)[0]["tool_calls"] == sum(row["tool_calls"] for row in runs.rollouts(run)) / 32
-    assert capsys.readouterr().err.count("The tool 'add' failed with TypeError") == 1
+    assert "failed with" not in capsys.readouterr().err  # these are the model's mistakes, not a tool's
+
+
+def test_rewards_see_a_list_as_a_list_and_anything_else_as_text(train, caller):
+    log, seen = [], []
+
+    def add(a: int, b: int):
+        """Add.
+
+        Args:
+            a: One.
+            b: The other.
+        """
+        log[:] = [a + b, {(a, b): {a}}]  # JSON cannot hold this, and the next call changes it
+        return {1: log, 2: (a, b), 3: [threading.Lock()]}[a]
+
+    def reward(completions, **_):
+        seen.extend(one["content"] for messages in completions for one in messages if one["role"] == "tool")
+        return [1.0] * len(completions)
+
+    model = caller(calls=tuple(callers.call("add", a=a, b=4) for a in (1, 2, 3)))
+    run = train(model=model, tools=[add], reward_funcs=[reward], concurrent_tools=False)
+    others = [one for one in seen if "lock" not in str(one)]
+    assert [5, {(1, 4): {1}}] in others and "(2, 4)" in others and len(others) < len(seen)
+    assert all(one in ([5, {(1, 4): {1}}], "(2, 4)") for one in others)
+    logged = [one["content"] for row in runs.rollouts(run) for one in row["messages"]]
+    assert "[5, {(1, 4): {1}}]" in logged and all(isinstance(one, str) for one in logged)
+
+
+@pytest.mark.parametrize(
+    ("template", "end"), [("deepseek_r1_distill", "<｜end▁of▁sentence｜>"), ("olmo3_think", "<|im_end|>")]
+)
+def test_a_template_that_opens_the_reasoning_trains_with_tools(template, end, train, caller):
+    model = caller(template=callers.trl_template(template), calls=("</think>" + callers.READABLE[0],), end=end)
+    run, tokenizer = train(model=model), AutoTokenizer.from_pretrained(model)
+    replies = [tokenizer.decode(ids) for row in runs.rollouts(run) for kept, ids in turns(row) if not kept]
+    assert replies and all("<tool_response>3<" in one and one.rstrip().endswith("<think>") for one in replies)
+    assert runs.metrics(run)[0]["tool_failures"] == 0
+
+
+def test_the_share_of_rollouts_that_a_reply_cuts_off_is_recorded(train):
+    run = train(max_completion_length=70, prompts_per_step=6)
+    rows = runs.rollouts(run)
+    cut = [row["completion_ids"][-1] == tiny.IM_END and not row["finished"] for row in rows]
+    assert [row["tool_reply_truncated"] for row in rows] == cut and 0 < sum(cut) < len(rows)
+    assert runs.metrics(run)[0]["tool_reply_truncated"] == pytest.approx(sum(cut) / len(rows))
+
+
+@pytest.mark.parametrize("result", [{0: 1.0}, {1.0}, "1"], ids=str)
+def test_a_reward_that_returns_no_list_is_an_error(result):
+    with pytest.raises(aapo.AapoError, match=f"returned a {type(result).__name__}"):
+        CustomReward(lambda completions: result)({"completions": ["a"]})
 
 
 @pytest.mark.parametrize("most", [0, 1])

@@ -2,13 +2,14 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Set
 from typing import Any
 
 from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.user_code.bytecode import keywords_read
+from aapo.user_code.event_loop import start_awaiting
 from aapo.user_code.fingerprint import fingerprint
-from aapo.user_code.functions import accepted, name_of, start_awaiting, thread_advice, where_raised
+from aapo.user_code.functions import accepted, name_of, thread_advice, where_raised
 
 ALWAYS_PASSED = ("prompts", "completions", "completion_ids", "completion_mask", "trainer_state")
 
@@ -52,6 +53,8 @@ class CustomReward:
                 + thread_advice(error)
                 * ("environments" in arguments)
             ) from error
+        if isinstance(result, Mapping | Set | str | bytes):  # these can be iterated, but not as one value a completion
+            raise self._bad_result(f"returned a {type(result).__name__}, {result!r:.80}")
         try:
             values = [math.nan if value is None else float(value) for value in result]
         except (TypeError, ValueError):

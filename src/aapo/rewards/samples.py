@@ -20,6 +20,7 @@ class Conversation:
     turns: int
     calls: int
     failures: int
+    is_cut_off_by_reply: bool = False  # a tool's reply left no room to go on
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Rollout:
     completion: Completion
     conversation: Conversation | None = None
     environment: Any = None
+    messages_for_rewards: Messages | None = None  # the conversation's, with a reply that was a list still one
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Roller:
             for wave in self.waves(share):
                 played = dict(play(wave))
                 with watch("reward"):
-                    groups += self.scorer.score(self.codec, [played[at] for at in range(len(wave))], trainer_state)
+                    groups += self._score([played[at] for at in range(len(wave))], trainer_state)
             return groups
 
         return list(map(Group, (ask.problem for ask in asks), self.ranks.map(roll_share, asks)))
@@ -57,7 +57,7 @@ class Roller:
         done = 0
         for wave in self.waves(asks):
             for index, rollouts in self.play(sampler, wave):
-                yield done + index, Group(wave[index].problem, self.scorer.score(self.codec, [rollouts])[0])
+                yield done + index, Group(wave[index].problem, self._score([rollouts])[0])
             done += len(wave)
 
     def waves(self, asks: Sequence[Ask]) -> Iterator[Sequence[Ask]]:
@@ -73,6 +73,7 @@ class Roller:
             yield wave
             for ask in wave:
                 self.stage.end(ask.episodes)
+            self.stage.runaways.report()
 
     def begin(self, ask: Ask) -> None:
         """Give it new episodes, in place of any that it has."""
@@ -107,6 +108,14 @@ class Roller:
             for ask, ours, group in zip(asks, same, stored, strict=True)
         ]
 
+    def _score(self, groups: Sequence[Sequence[Rollout]], trainer_state: Any = None) -> list[list[Sample]]:
+        """The rewards see the lists that tools returned. The samples, which are stored and sent, keep only text."""
+        shown = [list(map(_for_rewards, group)) for group in groups]
+        return [
+            [replace(sample, conversation=one.conversation) for sample, one in zip(samples, group, strict=True)]
+            for samples, group in zip(self.scorer.score(self.codec, shown, trainer_state), groups, strict=True)
+        ]
+
     def _requests(self, ask: Ask) -> list[Request]:
         """One, unless environments have shown its samples different prompts."""
         if not ask.episodes:
@@ -120,14 +129,22 @@ class Roller:
         if not ask.episodes:
             return [Rollout(ask.problem, ask.prompt_ids, one) for one in completions]
         return [
-            Rollout(ask.problem, episode.prompt_ids, one, self._conversation(episode), episode.environment)
+            Rollout(
+                ask.problem,
+                episode.prompt_ids,
+                one,
+                self._conversation(episode),
+                episode.environment,
+                episode.messages_for_rewards,
+            )
             for episode, one in zip(ask.episodes, completions, strict=False)
         ]
 
     def _conversation(self, episode: Episode) -> Conversation:
+        last_turn = self.codec.decode(episode.last_turn)
         counts = episode.turns, episode.calls, len(episode.failures)
         return Conversation(
-            episode.prompt, episode.messages, self.codec.decode(episode.last_turn), episode.answer, *counts
+            episode.prompt, episode.messages, last_turn, episode.answer, *counts, episode.is_cut_off_by_reply
         )
 
     def _room_after(self, prompt_ids: Sequence[int], ask: Ask) -> int:
@@ -140,3 +157,9 @@ class Roller:
         if ask.episodes and ask.episodes[0].instance and room < self.max_completion_length:
             notice_once("Warning: what an environment added leaves some answers less room. See max_prompt_length.")
         return min(self.max_completion_length, room)
+
+
+def _for_rewards(rollout: Rollout) -> Rollout:
+    if rollout.conversation is None or rollout.messages_for_rewards is None:
+        return rollout
+    return replace(rollout, conversation=replace(rollout.conversation, messages=rollout.messages_for_rewards))

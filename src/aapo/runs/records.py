@@ -37,6 +37,7 @@ def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any
     samples = [sample for group in rollouts.groups for sample in group.samples]
     reference = [sample for group in rollouts.groups for sample in group.reference]
     drawn = [sample for group in rollouts.drawn for sample in group.samples]
+    talks = [sample.conversation for sample in samples if sample.conversation]
     return {
         "reward": mean(sample.reward for sample in samples),
         "ref_reward": mean(advantages.pool or [sample.reward for sample in reference]),
@@ -56,6 +57,7 @@ def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any
         "sampled_reward": mean(sample.reward for sample in drawn),
         "grader_timeouts": sum(sample.verdict.timed_out for sample in drawn + reference if sample.verdict),
         **tool_use([_of_tools(sample) for sample in samples]),
+        **({"tool_reply_truncated": fmean(talk.is_cut_off_by_reply for talk in talks)} if talks else {}),
     }
 
 
@@ -104,4 +106,10 @@ def judged(sample: Sample) -> dict[str, Any]:
 def _of_tools(sample: Sample) -> dict[str, Any]:
     if not (talk := sample.conversation):
         return {}
-    return {"messages": talk.messages, "turns": talk.turns, "tool_calls": talk.calls, "tool_failures": talk.failures}
+    return {
+        "messages": talk.messages,
+        "turns": talk.turns,
+        "tool_calls": talk.calls,
+        "tool_failures": talk.failures,
+        "tool_reply_truncated": talk.is_cut_off_by_reply,
+    }

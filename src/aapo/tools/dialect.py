@@ -5,45 +5,40 @@ to earlier turns.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
 
 from aapo.data.messages import Messages
 from aapo.data.prompts import PromptCodec
 from aapo.data.tool_text import Schema
 from aapo.errors import AapoError
-from aapo.tools.notations import NOTATIONS, WRITTEN_CALL, Call, Notation, as_call, malformed
+from aapo.tools.calls import Call, Turn
+from aapo.tools.harmony import HarmonyReader
+from aapo.tools.notations import NOTATIONS
+from aapo.tools.reading import NotationReader, ResponseTemplateReader, TurnReader
 
 _QUESTION, _ARGUMENT, _REPLY, _BREAK = "qzquestion", "qzargument", "qzreply", "qzbreak"
-_CALL = "qzcall"
-
-
-@dataclass(frozen=True)
-class Turn:
-    content: str  # less its reasoning and its calls
-    calls: list[Call]
-    reasoning: str = ""
+_HALF_A_TAG = re.compile(r"[<\[][^<>\[\]]*\Z")
 
 
 class Dialect:
     def __init__(self, codec: PromptCodec, end_ids: Collection[int], tools: Sequence[Schema], model_type: str) -> None:
         self.codec, self.tokenizer, self.tools = codec.with_tools(tools), codec.tokenizer, list(tools)
         self.ends = {self.tokenizer.decode([token]): token for token in end_ids}
-        self._types = {
-            function["name"]: {name: one.get("type") for name, one in function["parameters"]["properties"].items()}
-            for function in (tool["function"] for tool in tools)
-        }
         controls = [text for text in self.tokenizer.get_added_vocab() if text.strip()]
         self._control = re.compile("|".join(map(re.escape, controls)) or "(?!)")
-        self._read = self._choose_reader(model_type) if tools else partial(self._read_by, lambda text, _: (text, []))
+        self._readers = self._choose_readers(model_type) if tools else [TurnReader(self.codec, tools)]
 
-    def read(self, turn: Sequence[int], before: Sequence[int]) -> Turn:
+    def read(self, turn: Sequence[int], before: Sequence[int], is_whole: bool = True) -> Turn:
         """`before` is the prompt or the reply that led to it, which may have opened its reasoning."""
-        return self._read(turn, self.tokenizer.decode(list(before), clean_up_tokenization_spaces=False))
+        opening = self.tokenizer.decode(list(before), clean_up_tokenization_spaces=False)
+        for reader in self._readers:
+            said = reader.read(turn, opening, is_whole)
+            if said.calls:
+                break
+        return said
 
     def write(self, replies: Messages, last_token: int) -> list[int]:
         """From the end of a turn to the start of the next. One that ended at a stop string gets its end token here."""
@@ -99,8 +94,11 @@ class Dialect:
         end = min(self.ends, key=lambda one: (rest + one).index(one))
         return end, rest.partition(end)[2]
 
-    def _choose_reader(self, model_type: str) -> Callable[[Sequence[int], str], Turn]:
-        """The first that reads back a call which the template itself has written."""
+    def _choose_readers(self, model_type: str) -> list[TurnReader]:
+        """Those that read back a call which the template itself has written.
+
+        Ours comes before the tokenizer's response template, which drops what it cannot match without a word.
+        """
         assert self.codec.template is not None
         name = self.tools[0]["function"]["name"]
         replies = [{"role": "tool", "name": name, "content": _REPLY}]
@@ -114,50 +112,30 @@ class Dialect:
         head, _, tail = self._exchange(replies).rpartition(_QUESTION)[2].partition(_ARGUMENT)
         header = prompt.rpartition(_QUESTION)[2]
         shared = next(size for size in range(len(header), -1, -1) if head.startswith(header[:size]))
+        # A <think> that the prompt opens and the call's <tool_call> begin alike, but share no tag.
+        shared = len(_HALF_A_TAG.sub("", header[:shared]))
         written = f"{head[shared:]}{_ARGUMENT}{tail.partition(end)[0]}{end}"
         ids = self.tokenizer(written, add_special_tokens=False)["input_ids"]
-        for reader in self._readers(model_type):
-            if reader(ids, prompt[: len(prompt) - len(header) + shared]).calls == [Call(name, {"value": _ARGUMENT})]:
-                return reader
+        before = prompt[: len(prompt) - len(header) + shared]
+
+        def reads_it(reader: TurnReader) -> bool:
+            return reader.read(ids, before, is_whole=True).calls == [Call(name, {"value": _ARGUMENT})]
+
+        ours = [NotationReader(self.codec, self.tools, notation) for notation in NOTATIONS]
+        readers = list(filter(reads_it, [*ours, HarmonyReader(self.codec, self.tools)]))[:1]
+        if own := getattr(self.tokenizer, "response_template", None):
+            readers += filter(reads_it, [ResponseTemplateReader(self.codec, self.tools, own)])
+        if readers := readers or list(filter(reads_it, self._served_readers(model_type))):
+            return readers
         raise AapoError(
             f"Calls in this model's notation cannot be read: {written!r:.200}. Give its tokenizer a response_template "
             "(trl.chat_template_utils.add_response_schema has many), and pass that as processing_class."
         )
 
-    def _readers(self, model_type: str) -> Iterator[Callable[[Sequence[int], str], Turn]]:
-        if own := getattr(self.tokenizer, "response_template", None):
-            yield partial(self._parse, own)
-        yield from (partial(self._read_by, notation) for notation in NOTATIONS)
-        with suppress(ImportError, AttributeError, TypeError):  # its server knows a few more
+    def _served_readers(self, model_type: str) -> Iterator[TurnReader]:
+        """transformers' server knows the response templates of a few more models."""
+        with suppress(ImportError, AttributeError, TypeError):
             from transformers.cli.serving.utils import get_response_template
 
             if known := get_response_template(None, SimpleNamespace(config=SimpleNamespace(model_type=model_type))):
-                yield partial(self._parse, known)
-
-    def _read_by(self, notation: Notation, turn: Sequence[int], before: str) -> Turn:
-        calls = {f"{_CALL}{place};": one[0] for place, one in enumerate(WRITTEN_CALL.finditer(self.codec.decode(turn)))}
-        marks, reasoning = iter(calls), self.codec.reasoning
-
-        def restored(text: str) -> str:
-            return re.sub(rf"{_CALL}\d+;", lambda mark: calls.get(mark[0], mark[0]), text)
-
-        # Calls are set aside meanwhile, since what looks like reasoning in an argument is none.
-        text = WRITTEN_CALL.sub(lambda _: next(marks), self.codec.decode(turn))
-        pieces, reply = reasoning.outside(text, before), reasoning.reply(text, before)
-        made = [call for piece in pieces for call in notation(restored(piece), self._types)[1]]
-        for piece in pieces:
-            text = text.replace(piece, "", 1)
-        return Turn(notation(restored(reply), self._types)[0].strip(), made, restored(reasoning.unmarked(text)))
-
-    def _parse(self, response_template: Any, turn: Sequence[int], before: str) -> Turn:
-        text = self.tokenizer.decode(list(turn), clean_up_tokenization_spaces=False)
-        try:
-            message = self.tokenizer.parse_response(text, response_template, prefix=before, tools=self.tools)
-            calls = list(map(as_call, message.get("tool_calls") or ()))
-        except (ValueError, TypeError, KeyError, RecursionError) as error:
-            return Turn("", [malformed(self.codec.decode(turn), error)])
-        content = str(message.get("content") or "")
-        for end in self.ends:
-            content = content.removesuffix(end)
-        reasoning = message.get("reasoning_content") or message.get("thinking") or ""
-        return Turn(self.codec.reasoning.reply(content).strip(), calls, reasoning)
+                yield ResponseTemplateReader(self.codec, self.tools, known)

@@ -12,7 +12,8 @@ from aapo.data.messages import text_of
 from aapo.data.rows import UnusableRowError
 from aapo.errors import AapoError, summarise
 from aapo.tools.lanes import Lane
-from aapo.user_code.functions import accepted, name_of, start_awaiting, thread_advice, where_raised
+from aapo.user_code.event_loop import start_awaiting
+from aapo.user_code.functions import accepted, name_of, thread_advice, where_raised
 from aapo.user_code.randomness import seeded_meanwhile
 
 _NOT_TOOLS = ("reset", "get_reward")

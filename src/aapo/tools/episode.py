@@ -2,19 +2,29 @@
 
 import copy
 import inspect
-import time
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import CancelledError, Future, wait
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from aapo.data.messages import Messages, text_of
-from aapo.tools.dialect import Dialect, Turn
+from aapo.tools.arguments import BadCall, validated
+from aapo.tools.calls import Call, Turn
+from aapo.tools.dialect import Dialect
 from aapo.tools.environments import Instance
 from aapo.tools.lanes import Lane
-from aapo.tools.notations import Call
+from aapo.tools.runaways import Runaway
 from aapo.tools.toolbox import Toolbox
-from aapo.user_code.functions import start_awaiting
+from aapo.user_code.event_loop import TimedCall
+
+
+@dataclass(frozen=True)
+class Reply:
+    name: str
+    text: str
+    for_rewards: str | list[Any]
 
 
 class Episode:
@@ -26,13 +36,16 @@ class Episode:
         self.toolbox, self.rules, self.dialect, self.instance = toolbox, toolbox.rules, dialect, instance
         self.prompt, self.prompt_ids = prompt, prompt_ids
         self.functions = toolbox.functions | (instance.tools if instance else {})
-        self.messages: Messages = []
+        self.messages: Messages = []  # each reply is the text that the model read
+        self.messages_for_rewards: Messages = []  # as in TRL, a reply that was a list is still one
         self.turns = self.calls = 0
         self.failures: list[tuple[str, BaseException]] = []  # each with the name that was called
+        self.runaways: list[Runaway] = []
+        self.is_cut_off_by_reply = False
         self.last_turn: Sequence[int] = ()
         self.answer = ""  # the last turn, less its reasoning and calls
         self._before = prompt_ids
-        self._work: Future[Messages] = Future()
+        self._work: Future[list[Reply]] = Future()
         self._lane = instance.lane if instance else None
 
     @property
@@ -40,9 +53,10 @@ class Episode:
         return self.instance.environment if self.instance else None
 
     def hear(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
-        said, limit = self.dialect.read(turn, self._before), self.rules.max_tool_calling_iterations
+        said, limit = self.dialect.read(turn, self._before, is_whole), self.rules.max_tool_calling_iterations
         self.messages.append(_as_message(said))
-        self.turns, self.last_turn, self.answer = self.turns + 1, turn, said.content
+        self.messages_for_rewards.append(self.messages[-1])
+        self.turns, self.last_turn, self.answer = self.turns + 1, turn, said.answer
         if not (said.calls and is_whole) or (limit is not None and self.turns > limit):
             return None
         self.calls += len(said.calls)
@@ -50,46 +64,58 @@ class Episode:
         return self._work
 
     def reply(self, room: int) -> list[int]:
-        replies = self._work.result()
+        results = self._work.result()
+        replies = [{"role": "tool", "name": one.name, "content": one.text} for one in results]
         ids = self.dialect.write(replies, self.last_turn[-1]) if self.dialect.may_fit(replies, room) else []
         if not 0 < len(ids) < room:
+            self.is_cut_off_by_reply = True
             return []
         self.messages += replies
+        self.messages_for_rewards += [{"role": "tool", "name": one.name, "content": one.for_rewards} for one in results]
         self._before = ids
         return ids
 
-    def _answer(self, calls: Sequence[Call]) -> Messages:
+    def _answer(self, calls: Sequence[Call]) -> list[Reply]:
         """As in TRL, a turn's plain calls run in order, and its async ones together."""
-        started = [(time.monotonic(), self._start(call)) for call in calls]
-        return [
-            {"role": "tool", "name": call.name, "content": self._content(call.name, start, work)}
-            for call, (start, work) in zip(calls, started, strict=True)
-        ]
+        started = list(map(self._start, calls))
+        return [self._finish(call.name, work) for call, work in zip(calls, started, strict=True)]
 
-    def _start(self, call: Call) -> Future[Any]:
-        self._lane = self._lane or Lane(self.rules.concurrent_tools)
-        work = self._lane.submit(partial(_make, call, self.functions.get(call.name)))
-        if wait([work], self._seconds(call.name)).not_done:
+    def _start(self, call: Call) -> Reply | TimedCall:
+        """Run a plain call to its end, or start an async one."""
+        lane = self._lane = self._lane or Lane(self.rules.concurrent_tools)
+        seconds = None if call.name in self.toolbox.untimed else self.rules.tool_timeout
+        work = lane.submit(partial(_make, call, self.functions.get(call.name)))
+        if wait([work], seconds).not_done:
             self._give_up_lane()
-            return Future()  # a result that comes after all is not for the model
-        return start_awaiting(work.result()) if not work.exception() and inspect.isawaitable(work.result()) else work
+            return self._timed_out(call.name, [lane.thread] if lane.thread else [])
+        if not work.exception() and inspect.isawaitable(work.result()):
+            return TimedCall(work.result(), self.rules.tool_timeout)
+        return self._returned(call.name, work)
 
-    def _content(self, name: str, start: float, work: Future[Any]) -> str:
-        seconds = self._seconds(name)
+    def _finish(self, name: str, work: Reply | TimedCall) -> Reply:
+        if isinstance(work, Reply):
+            return work
+        return self._returned(name, work.result) if work.wait() else self._timed_out(name, work.threads)
+
+    def _returned(self, name: str, work: Future[Any]) -> Reply:
         try:
-            if wait([work], seconds and max(0, start + seconds - time.monotonic())).not_done:
-                work.cancel()
-                if self.instance:
-                    self.instance.is_spoilt = True
-                raise TimeoutError(f"The call timed out after {seconds:g} s.")
-            return _as_text(work.result())
+            result = work.result()
+            text = _as_text(result)
+            return Reply(name, text, list(map(_copied, result)) if isinstance(result, list) else text)
         except (Exception, CancelledError) as error:
-            words = _words_of(error)
-            self.failures.append((name, error if words else RuntimeError(type(error).__name__)))
-            return str({"error": words or type(error).__name__})
+            return self._failed(name, error)
 
-    def _seconds(self, name: str) -> float | None:
-        return None if name in self.toolbox.untimed else self.rules.tool_timeout
+    def _timed_out(self, name: str, threads: Collection[threading.Thread]) -> Reply:
+        self.runaways.append((name, threads))
+        if self.instance:
+            self.instance.is_spoilt = True
+        return self._failed(name, TimeoutError(f"The call timed out after {self.rules.tool_timeout:g} s."))
+
+    def _failed(self, name: str, error: BaseException) -> Reply:
+        words = _words_of(error)
+        self.failures.append((name, error if words else RuntimeError(type(error).__name__)))
+        text = str({"error": words or type(error).__name__})
+        return Reply(name, text, text)
 
     def _give_up_lane(self) -> None:
         self._lane = Lane(self.rules.concurrent_tools)
@@ -97,14 +123,18 @@ class Episode:
             self.instance.lane = self._lane
 
 
-class BadCall(ValueError):
-    """The model's mistake, not the tool's."""
-
-
 def _make(call: Call, function: Callable[..., Any] | None) -> Any:
     if call.fault or function is None:
         raise BadCall(call.fault or f"Tool {call.name} not found.")
-    return function(**copy.deepcopy(call.arguments))
+    return function(**validated(function, call.arguments))
+
+
+def _copied(item: Any) -> Any:
+    """A tool may change what it has returned, and each reward gets a copy. What cannot be copied becomes its text."""
+    try:
+        return copy.deepcopy(item)
+    except Exception:
+        return str(item)
 
 
 def _words_of(error: BaseException) -> str:

@@ -18,9 +18,11 @@ class Lane:
 
     def __init__(self, is_own_thread: bool) -> None:
         self._jobs: SimpleQueue[_Job | None] | None = None
+        self.thread: threading.Thread | None = None
         if is_own_thread:
             self._jobs = SimpleQueue()
-            threading.Thread(target=_serve, args=[self._jobs], daemon=True, name="aapo-tool").start()
+            self.thread = threading.Thread(target=_serve, args=[self._jobs], daemon=True, name="aapo-tool")
+            self.thread.start()
             weakref.finalize(self, self._jobs.put, None)
 
     def submit(self, job: Callable[[], Any]) -> Future[Any]:

@@ -1,101 +1,113 @@
-"""The ways in which models write a call. Each reader takes a turn, less its reasoning."""
+"""The ways in which models write a call.
+
+A call is parsed from its start to its own end, not cut out between two tags, so its arguments may hold any tag.
+"""
 
 import json
-import math
 import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-from aapo.data.tool_text import CLOSE_CALL, OPEN_CALL
+from aapo.data.tool_text import CLOSE_CALL, OPEN_CALL, Schema
+from aapo.tools.arguments import from_markup
+from aapo.tools.calls import Call, as_call
 
-Types = Mapping[str, Mapping[str, Any]]  # by tool and argument, as the JSON schemas give them
+Parameters = Mapping[str, Mapping[str, Schema]]  # by tool and parameter
 
-_TAGGED = re.compile(f"{OPEN_CALL}(.*?)(?:{CLOSE_CALL}|(?={OPEN_CALL})|\\Z)", re.DOTALL)
-_FUNCTION = re.compile(r"<function=([^>\n]+)>(.*)</function>", re.DOTALL)
-_PARAMETER = re.compile(r"<parameter=([^>\n]+)>\n?(.*?)\n?</parameter>", re.DOTALL)
-_KEYED = re.compile(r"([\w.-]+)\s*(<arg_key>.*</arg_value>)?", re.DOTALL)
-_KEY = re.compile(r"<arg_key>(.*?)</arg_key>\s*<arg_value>(.*?)</arg_value>", re.DOTALL)
-_BARE = re.compile(r'(?:<\|python_tag\|>)?\s*(\{\s*"(?:name|type)"\s*:.*"(?:parameters|arguments)".*)', re.DOTALL)
-_DEEPEST = 50
-
-# A whole call, in any of these notations.
-WRITTEN_CALL = re.compile(f"{OPEN_CALL}(?:(?!{OPEN_CALL}).)*?{CLOSE_CALL}|\\A\\s*{_BARE.pattern}", re.DOTALL)
+_BAD_TAGS = "its tags are not as they should be"
+_JSON = json.JSONDecoder(strict=False)
+_OPEN_TAG = re.compile(rf"{OPEN_CALL}\s*")
+_CLOSE_TAG = re.compile(rf"(?:\s*{CLOSE_CALL})+|\s*(?={OPEN_CALL}|\Z)")
+_OPEN_BARE = re.compile(
+    r'<\|python_tag\|>\s*|(?=\{\s*"(?:name|type)"\s*:[^{}]*"(?:parameters|arguments|function)"\s*:)'
+)
+_CLOSE_BARE = re.compile(rf"[\s;,]*(?={_OPEN_BARE.pattern}|\Z)")
 
 
 @dataclass(frozen=True)
-class Call:
-    name: str
-    arguments: dict[str, Any] = field(default_factory=dict)
-    fault: str | None = None  # why it cannot be read
-    text: str = ""  # as written, if it cannot
+class Notation:
+    opening: re.Pattern[str]
+    body: Callable[[str, Parameters], tuple[Call, int]]  # reads a call from the start of a text, and gives its length
+    closing: re.Pattern[str]
+    form: str  # shown to a model that writes a call in another way
+
+    def read(self, text: str, start: int, parameters: Parameters) -> tuple[Call, int]:
+        """The call that begins at `start`, and where it ends. Raises ValueError."""
+        if not (opening := self.opening.match(text, start)):
+            raise ValueError(f"write it as {self.form}")
+        try:
+            call, length = self.body(text[opening.end() :], parameters)
+        except RecursionError:
+            raise ValueError("it is nested too deeply") from None
+        if not (closing := self.closing.match(text, opening.end() + length)):
+            raise ValueError("there is text after its arguments")
+        return call, closing.end()
 
 
-Notation = Callable[[str, Types], tuple[str, list[Call]]]  # gives the text beside the calls, and those
+@dataclass(frozen=True)
+class _Markup:
+    head: re.Pattern[str]  # holds the tool's name
+    key: re.Pattern[str]  # holds a parameter's name, and ends where the value begins
+    value_tags: re.Pattern[str]  # its group matches the tag that closes a value, and the rest the one that opens one
+    tail: re.Pattern[str]
 
 
-def as_call(value: Any) -> Call:
-    """From parsed JSON. Raises ValueError."""
-    value = value.get("function", value) if isinstance(value, dict) else value
-    if not isinstance(value, dict) or not isinstance(value.get("name"), str):
-        raise ValueError('it needs a "name" and "arguments"')
-    arguments = value.get("arguments", value.get("parameters"))
-    arguments = json.loads(arguments) if isinstance(arguments, str) else {} if arguments is None else arguments
-    if not isinstance(arguments, dict):
-        raise ValueError('"arguments" must be an object')
-    return Call(value["name"], _as_json(arguments))
+def _json(text: str, _: Parameters) -> tuple[Call, int]:
+    value, length = _JSON.raw_decode(text)
+    return as_call(value), length
 
 
-def _as_json(value: Any, depth: int = 0) -> Any:
-    """Checks that it can be copied and logged."""
-    if depth > _DEEPEST or (isinstance(value, float) and not math.isfinite(value)):
-        raise ValueError("an argument is nested too deeply, or is not finite")
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        _as_json(part, depth + 1)
-    return value
+def _markup(markup: _Markup, text: str, parameters: Parameters) -> tuple[Call, int]:
+    if not (head := markup.head.match(text)):
+        raise ValueError(_BAD_TAGS)
+    tool, arguments, position = head[1].strip(), {}, head.end()
+    while key := markup.key.match(text, position):
+        name = key[1].strip()
+        if not (closing := _closing_tag(markup, text, key.end())):
+            raise ValueError(f"the parameter '{name}' is not closed")
+        arguments[name] = from_markup(text[key.end() : closing.start()], parameters.get(tool, {}).get(name, {}))
+        position = closing.end()
+    if not (tail := markup.tail.match(text, position)):
+        raise ValueError(_BAD_TAGS)
+    return as_call({"name": tool, "arguments": arguments}), tail.end()
 
 
-def malformed(text: str, error: BaseException) -> Call:
-    return Call("unknown", fault=f"The call is malformed: {str(error).splitlines()[0][:200]}", text=text)
+def _closing_tag(markup: _Markup, text: str, start: int) -> re.Match[str] | None:
+    """Tags inside a value pair up, so a value that is left open never takes the closing tag of the next one."""
+    depth = 0
+    for tag in markup.value_tags.finditer(text, start):
+        if not tag[1]:
+            depth += 1
+        elif depth:
+            depth -= 1
+        elif text[tag.end() :].lstrip()[:1] in ("<", ""):  # a closing tag amid words is part of the value
+            return tag
+    return None
 
 
-def _json(body: str, _: Types) -> Call:
-    return as_call(json.loads(body, strict=False))
+_FUNCTION = _Markup(
+    head=re.compile(r"<function=([^<>\n]+)>"),
+    key=re.compile(r"\s*<parameter=([^<>\n]+)>\n?"),
+    value_tags=re.compile(r"(\n?</parameter>)|<parameter="),
+    tail=re.compile(r"\s*</function>"),
+)
+_KEYED = _Markup(
+    head=re.compile(r"([\w.-]+)"),
+    key=re.compile(r"\s*<arg_key>([^<]*)</arg_key>\s*<arg_value>"),
+    value_tags=re.compile(r"(</arg_value>)|<arg_value>"),
+    tail=re.compile(rf"(?=\s*(?:{CLOSE_CALL}|{OPEN_CALL}|\Z))"),
+)
 
 
-def _markup(outer: re.Pattern[str], inner: re.Pattern[str], body: str, types: Types) -> Call:
-    if not (match := outer.fullmatch(body)) or inner.sub("", match[2] or "").strip():
-        raise ValueError("its tags are not as they should be")
-    arguments = dict(inner.findall(match[2] or ""))
-    for name, text in arguments.items():
-        kind = types.get(match[1], {}).get(name) or "string"
-        if "string" not in kind:
-            with suppress(ValueError):
-                arguments[name] = json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
-    return Call(match[1], _as_json(arguments))
+def _in_tags(body: Callable[[str, Parameters], tuple[Call, int]], form: str) -> Notation:
+    return Notation(_OPEN_TAG, body, _CLOSE_TAG, OPEN_CALL + form + CLOSE_CALL)
 
 
-def _attempt(read: Callable[[str, Types], Call], match: re.Match[str], types: Types) -> Call:
-    try:
-        return read(match[1].strip(), types)
-    except (ValueError, RecursionError) as error:
-        return malformed(match[0], error)
-
-
-def _in_tags(read: Callable[[str, Types], Call], text: str, types: Types) -> tuple[str, list[Call]]:
-    return _TAGGED.sub("", text), [_attempt(read, match, types) for match in _TAGGED.finditer(text)]
-
-
-def _bare_json(text: str, types: Types) -> tuple[str, list[Call]]:
-    match = _BARE.fullmatch(text.strip())
-    return ("", [_attempt(_json, match, types)]) if match else (text, [])
-
-
-NOTATIONS: list[Notation] = [
-    partial(_in_tags, _json),  # Hermes, Qwen2.5, Qwen3 and SmolLM3
-    partial(_in_tags, partial(_markup, _FUNCTION, _PARAMETER)),  # Qwen3.5, Qwen3-Coder and Nemotron
-    partial(_in_tags, partial(_markup, _KEYED, _KEY)),  # GLM
-    _bare_json,  # Llama 3
+NOTATIONS = [
+    _in_tags(_json, '{"name": ..., "arguments": {...}}'),  # Hermes, Qwen2.5, Qwen3 and SmolLM3
+    # Qwen3.5, Qwen3-Coder and Nemotron
+    _in_tags(partial(_markup, _FUNCTION), "<function=NAME><parameter=KEY>VALUE</parameter></function>"),
+    _in_tags(partial(_markup, _KEYED), "NAME<arg_key>KEY</arg_key><arg_value>VALUE</arg_value>"),  # GLM
+    Notation(_OPEN_BARE, _json, _CLOSE_BARE, '{"name": ..., "parameters": {...}}'),  # Llama 3
 ]

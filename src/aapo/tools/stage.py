@@ -7,8 +7,10 @@ from aapo.data.messages import Messages
 from aapo.data.problems import Problem
 from aapo.data.prompts import PromptCodec
 from aapo.errors import summarise
+from aapo.tools.arguments import BadCall
 from aapo.tools.dialect import Dialect
-from aapo.tools.episode import BadCall, Episode
+from aapo.tools.episode import Episode
+from aapo.tools.runaways import Runaways
 from aapo.tools.toolbox import COLUMN, Toolbox
 from aapo.user_code.functions import thread_advice, where_raised
 
@@ -25,6 +27,7 @@ class Stage:
         self.dialects = {kind: Dialect(codec, end_ids, tools, model_type) for kind, tools in toolbox.schemas.items()}
         # With several environments, prompts are measured under the longest list of tools.
         self.codec = max(self.dialects.values(), key=lambda dialect: len(str(dialect.tools))).codec
+        self.runaways = Runaways()
         self._reported: set[str] = set()
 
     @property
@@ -57,6 +60,7 @@ class Stage:
                     pool.give_back(episode.instance)
             for name, error in episode.failures:
                 self._report(name, error)
+            self.runaways.add(episode.runaways)
 
     def _report(self, name: str, error: BaseException) -> None:
         """A tool that is broken would otherwise show only as a model that does not learn."""

@@ -1,14 +1,10 @@
-"""A user's function: finding it by `file.py:name`, naming it, and awaiting it."""
+"""A user's function: finding it by `file.py:name`, and naming it."""
 
-import asyncio
 import importlib.util
 import inspect
 import sys
-import threading
 import traceback
-from collections.abc import Awaitable, Callable, Mapping
-from concurrent.futures import Future
-from functools import cache
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -93,25 +89,3 @@ def accepted(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict
     parameters = inspect.signature(function).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {name: value for name, value in arguments.items() if takes_all or name in parameters}
-
-
-def start_awaiting(awaitable: Awaitable[Any]) -> Future[Any]:
-    """Even an exit ends only this one, and not the loop."""
-
-    async def guarded() -> Any:
-        try:
-            return await awaitable
-        except SystemExit as stop:
-            raise RuntimeError(f"it called exit({stop.code!r})") from stop
-        except KeyboardInterrupt as stop:  # a real one reaches only the main thread
-            raise RuntimeError("it raised KeyboardInterrupt") from stop
-
-    return asyncio.run_coroutine_threadsafe(guarded(), _event_loop())
-
-
-@cache
-def _event_loop() -> asyncio.AbstractEventLoop:
-    """One loop for the whole run, since clients bind to theirs; in a thread, since a notebook has its own."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, daemon=True).start()
-    return loop
