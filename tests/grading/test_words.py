@@ -2,6 +2,7 @@
 
 import datetime
 import json
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -9,7 +10,9 @@ from hypothesis import strategies as st
 from support import runs
 
 import aapo
+from aapo.data.problems import Problem
 from aapo.grading.grader import Grader
+from aapo.rewards.judges import GoldJudge
 
 # gold :: answers that are right :: answers that are wrong
 CASES = r"""
@@ -125,3 +128,10 @@ def test_golden_answers_are_alternatives_and_raise_no_doubt(command, tmp_path):
     replies = ["<answer>samuel davis</answer>", "<answer>Mister Hyde</answer>", "<answer>1979-05-04</answer>"]
     runs.write_rows(tmp_path / "in.jsonl", [{**row, "completion": one} for row, one in zip(rows, replies, strict=True)])
     assert [json.loads(row)["correct"] for row in command("grade", "in.jsonl")[1].splitlines()] == [True, False, True]
+
+
+def test_in_training_words_that_were_cut_off_must_be_marked():
+    problem = Problem("Which lake?", ("Lake Chad", "Chad"), {}, 1)
+    rollouts = [SimpleNamespace(problem=problem, completion=SimpleNamespace(finished=done)) for done in (1, 1, 0, 0)]
+    replies = ["<answer>chad</answer>", "<answer>Chad</answer> or Tana", "The answer is Lake Chad. To see", "Lake Chad"]
+    assert [one.correct for one in GoldJudge(5, "marked")(rollouts, replies)] == [True, False, True, False]

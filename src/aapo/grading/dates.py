@@ -1,17 +1,32 @@
-"""Reading a date, however it is spelt."""
+"""Reading a date. Unlike a general date parser, this fills in nothing and skips nothing, so "May 4 or 5" is no date."""
 
+import datetime
 import re
-from datetime import datetime
 from typing import NamedTuple
 
-from dateutil import parser
-
-_NAMES = parser.parserinfo()
-_NUMERIC = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}")
-_EAST_ASIAN = re.compile(r"(?:(\d{4}) ?[年년] ?)?(1[0-2]|0?[1-9]) ?[月월] ?(?:(\d\d?) ?[日号일])?")
-_ERA = re.compile(r"(?i)^a\.?d\.? | (?:(?P<before>b\.?c\.?(?:e\.?)?)|a\.?d\.?|c\.?e\.?)$")
-# Both are leap years, and both months have 31 days.
-_DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 2)
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {form: at for at, name in enumerate(_NAMES.split(), 1) for form in (name, name[:3])} | {"sept": 9}
+_FILLER = re.compile(
+    r"(?<=\d) ?(?:st|nd|rd|th)\b|\b(?:on|in|the|of|(?:mon|tue|tues|wed|wednes|thu|thurs|fri|sat|satur|sun)(?:day)?)\b"
+)
+_ERA = re.compile(r"^a\.?d\.? | (?:(?P<before>b\.?c\.?(?:e\.?)?)|a\.?d\.?|c\.?e\.?)$")
+_MONTH, _DAY, _YEAR = r"(?P<month>[a-z]+)", r"(?P<day>[12]\d|3[01]|0?[1-9])", r"(?P<year>\d{1,4})"
+_MONTH_NUMBER, _FULL_YEAR, _GAP = r"(?P<month>1[0-2]|0?[1-9])", r"(?P<year>\d{4})", r"[ ,./-]*"
+# The first that fits is taken, so 3/4/1990 is in March and 3.4.1990 is in April.
+_LAYOUTS = [
+    re.compile(layout)
+    for layout in [
+        rf"{_DAY}{_GAP}{_MONTH}(?:{_GAP}{_YEAR})?",
+        rf"{_MONTH}{_GAP}{_DAY}(?:\b{_GAP}{_YEAR})?",
+        rf"{_MONTH}{_GAP}{_YEAR}",
+        rf"{_FULL_YEAR}{_GAP}{_MONTH}(?:{_GAP}{_DAY})?",
+        rf"{_FULL_YEAR}([-/.]){_MONTH_NUMBER}\2{_DAY}",
+        rf"{_MONTH_NUMBER}([-/]){_DAY}\2{_FULL_YEAR}",
+        rf"{_DAY}([-/.]){_MONTH_NUMBER}\2{_FULL_YEAR}",
+        rf"(?:{_FULL_YEAR} ?[年년] ?)?{_MONTH_NUMBER} ?[月월] ?{_DAY} ?[日号일]",
+        rf"{_FULL_YEAR} ?[年년] ?{_MONTH_NUMBER} ?[月월]",
+    ]
+]
 
 
 class Date(NamedTuple):
@@ -23,35 +38,26 @@ class Date(NamedTuple):
 
 
 def is_month(word: str) -> bool:
-    return _NAMES.month(word.strip(".,")) is not None
+    return word.lower().strip(".,") in _MONTHS
 
 
 def read_date(text: str) -> Date | None:
-    """The date that is the whole of `text`: two or three of a year, a month and a day, or a year with its era."""
+    """The date that is the whole of `text`: a month with its day or its year or both, or a year with its era."""
     if len(text) > 60:
         return None
-    text = text.strip(" .")
+    text = _FILLER.sub("", text.lower()).strip(" .,")
     era = _ERA.search(text)
     sign = -1 if era and era["before"] else 1
     text = _ERA.sub("", text)
     if era and text.isdecimal():
         return Date(sign * int(text), None, None)
-    if (east_asian := _EAST_ASIAN.fullmatch(text)) and (east_asian[1] or east_asian[3]):
-        return Date(*(int(number) if number else None for number in east_asian.groups()))
-    fields = re.findall(r"\d+|[^\W\d]+|[^\s,./'-]", re.sub(r"(?i)(?<=\d) ?(?:st|nd|rd|th)\b", "", text))
-    fields = [one for one in fields if one.lower() not in ("on", "in", "the", "of") and _NAMES.weekday(one) is None]
-    is_named = len(fields) in (2, 3) and [is_month(one) for one in fields if not one.isdecimal()] == [True]
-    if not (is_named or _NUMERIC.fullmatch(text)):
+    fields = next((match.groupdict() for layout in _LAYOUTS if (match := layout.fullmatch(text))), None)
+    if fields is None:
         return None
-    is_day_first = re.match(r"\d\d?\.\d", text) is not None  # 9.3.1934 is in March, and 9/3/1934 in September
+    year, day = (int(fields[name]) if fields.get(name) else None for name in ("year", "day"))
     try:
-        readings = [parser.parse(" ".join(fields), default=one, dayfirst=is_day_first) for one in _DEFAULTS]
-    except (ValueError, OverflowError):
+        month = _MONTHS.get(fields["month"]) or int(fields["month"])
+        datetime.date(2000, month, day or 1)  # a leap year has every day
+    except ValueError:
         return None
-    first, second = ((one.year, one.month, one.day) for one in readings)
-    year, month, day = (one if one == other else None for one, other in zip(first, second, strict=True))
-    if sum(one is not None for one in (year, month, day)) != len(fields):
-        return None
-    if year and era and fields[-1].isdecimal():
-        year = int(fields[-1])  # dateutil would move 44 into our own century
     return Date(year and sign * year, month, day)
