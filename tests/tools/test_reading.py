@@ -156,7 +156,7 @@ def test_gpt_oss_answers_in_the_final_channel(with_response_template):
 
 
 @both_ways
-def test_gpt_oss_ends_a_turn_with_its_call_token_only_for_a_call(with_response_template):
+def test_a_gpt_oss_call_without_a_recipient_is_a_failure(with_response_template):
     (call,) = reader("gptoss", with_response_template)('<|channel|>commentary<|message|>{"a": 1, "b": 2}').calls
     assert "to=functions.NAME" in call.fault
 

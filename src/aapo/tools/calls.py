@@ -64,5 +64,6 @@ def call_signs(tools: Collection[str]) -> re.Pattern[str]:
     """Matches where something that looks like a call begins: any family's tag, or JSON that names one of the tools."""
     name = rf"""["']name["']\s*:\s*["'](?:{"|".join(map(re.escape, tools))})["']"""
     name_first = rf"""\{{[^{{}}]*?{name}(?!\s*,\s*["'](?!arg|param))"""
-    name_last = rf"""\{{\s*["'](?:arguments|parameters)["'].*?{name}"""
+    arguments = r"""\{\s*["'](?:arguments|parameters)["']"""
+    name_last = f"{arguments}(?:(?!{arguments}).)*?{name}"
     return re.compile(f"{_CALL_TAG}|{name_first}|{name_last}", re.DOTALL)

@@ -8,7 +8,7 @@ from aapo.tools.calls import Call, Turn, as_call, malformed
 from aapo.tools.reading import TurnReader
 
 _HEADER = re.compile(r"((?:(?!<\|end\|>).)*?)<\|message\|>\s*", re.DOTALL)
-_END = re.compile(r"\s*(?:<\|(?:end|call|return)\|>|(?=<\|start\|>|<\|channel\|>)|\Z)")
+_END = re.compile(r"<\|(?:end|call|return)\|>|(?=<\|start\|>|<\|channel\|>)|\Z")
 _RECIPIENT = re.compile(r"to=(?:functions\.)?([^\s<]+)")
 _JSON_COMMENTARY = re.compile(r"<\|channel\|>commentary.*json")
 _REASONING = re.compile(r"<\|channel\|>(?:analysis|commentary)")
@@ -31,7 +31,7 @@ class HarmonyReader(TurnReader):
                 thoughts.append(body)
             else:
                 content += body
-        if not calls and self._with_end_token(turn[-1:]) == "<|call|>":
+        if thoughts and not (calls or content) and self._with_end_token(turn[-1:]) == "<|call|>":
             return Turn("", [malformed(self.codec.decode(turn), _ADVICE)])
         return Turn(content.strip(), calls, "\n".join(thoughts).strip())
 

@@ -67,8 +67,9 @@ class Stage:
         if isinstance(error, BadCall) or name in self._reported:
             return
         self._reported.add(name)
+        cause = f"{summarise(error).removesuffix('.')}{where_raised(error)}"
         notice(
-            f"The tool '{name}' failed with {summarise(error)}{where_raised(error)}. The model gets that as the reply, "
+            f"The tool '{name}' failed with {cause}. The model gets that as the reply, "
             f"and further failures are only counted.{thread_advice(error)}"
         )
 
