@@ -83,7 +83,7 @@ def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]
         rules, policy, Optimiser(policy, settings.cut(Adam)), collector.reference, MemoryFallback(TOKENS, {})
     )
     with Tally() as tally:
-        updater.update(examples, 0.0)
+        updater.update(examples)
     assert len(examples) == 64 and len(cut(examples, TOKENS)) == 1
     return counts | of_update(tally), examples
 

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any, overload
 
 from aapo.allocator import release_memory
+from aapo.console import surviving_closed_output
 from aapo.errors import AapoError
 
 
+@surviving_closed_output()
 def train(
     recipe: str | Path | None = None, *, train_dataset: Any = None, callbacks: Any = None, **settings: Any
 ) -> Path:
@@ -22,6 +24,8 @@ def train(
 
     if train_dataset is not None and settings.setdefault("dataset", train_dataset) is not train_dataset:
         raise AapoError("dataset and train_dataset are two names of one setting. Give only one.")
+    if train_dataset is not None and recipe is None:
+        settings.setdefault("trl_prompts", True)
     checked = TrainSettings.checked(from_keywords(settings) if recipe is None else merge_recipe(recipe, settings))
     if recipe is None:
         announce_defaults({**settings, "train_dataset": train_dataset, "callbacks": callbacks}, checked)
@@ -31,6 +35,7 @@ def train(
     return run_training(checked, checked_callbacks(callbacks))
 
 
+@surviving_closed_output()
 def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str, Any]:
     """Score a model on benchmarks, given by name, path or as rows. Returns what `results.json` holds."""
     from aapo.config.evaluation import EvalSettings

@@ -17,21 +17,20 @@ from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.flags import add_flags, spell_flags_with_dashes
 from aapo.config.recipes import built_in_recipes, merge_recipe
 from aapo.config.training import ReferenceSettings, TrainSettings, is_off
-from aapo.console import is_first_process, notice, printable
+from aapo.console import is_first_process, notice, printable, surviving_closed_output
 from aapo.data.reading import Reading
 from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.paths import user_path
 from aapo.version import __version__
 
 
+@surviving_closed_output()
 def main(arguments: list[str] | None = None) -> int:
     prefer_huge_pages()
     try:
         values = _parse(sys.argv[1:] if arguments is None else arguments)
         values.pop("run")(**values)
         sys.stdout.flush()
-    except BrokenPipeError:  # as in `aapo data ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (AapoError, OSError) as error:
         if os.environ.get("AAPO_TRACEBACK"):
             raise

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
-from aapo.console import notice_once
+from aapo.console import warn_once
 from aapo.errors import AapoError
 
 _RUNNER = Path(__file__).with_name("sandbox_runner.py")
@@ -79,7 +79,7 @@ def _remove(folder: str) -> None:
                 subprocess.run([*command, folder], env={"PATH": path}, stderr=subprocess.DEVNULL, check=False)
         if not os.path.lexists(folder):
             return
-    notice_once(f"Warning: generated code left files that cannot be removed, in {Path(folder).parent}/aapo-code-*.")
+    warn_once(f"generated code left files that cannot be removed, in {Path(folder).parent}/aapo-code-*.")
 
 
 @cache

@@ -133,7 +133,7 @@ def _short_of_memory(setup, model, gb, tokens):
 def survives_running_out_of_memory(setup):
     """The run is told of far more memory than it gets. Its update must equal one made in small passes."""
     shapes.require_gb(setup, 15)
-    changes = {"algorithm": "dr_grpo", "lora_r": 16, "device_memory_gb": 200}
+    changes = {"algorithm": "dr_grpo", "lora_r": 16, "device_memory_gb": 200, "learning_rate": 0}
     with (
         _recorded_output() as said,
         shapes.stepping(shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)) as trainer,
@@ -146,9 +146,9 @@ def survives_running_out_of_memory(setup):
         collector.sampler.load = load
         examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG), updater.rules)[:64]
         with _short_of_memory(setup, trainer.policy.model, gb=8, tokens=100):
-            retried = updater.update(examples, rate=0.0)
+            retried = updater.update(examples)
         updater.micro_batch_tokens = 1
-        plain = updater.update(examples, rate=0.0)
+        plain = updater.update(examples)
     assert "Sampling ran out of memory" in said.getvalue() and "The update ran out of memory" in said.getvalue()
     assert retried["logprob_gap"] < _LARGEST_GAP, retried
     torch.testing.assert_close(retried["grad_norm"], plain["grad_norm"], rtol=0.02, atol=0)
@@ -159,12 +159,12 @@ def offloading_changes_nothing(setup):
     """With a gradient that has no rounding of its own, the two optimisers must agree bit for bit."""
     states = []
     for offloads in (False, True):
-        changes = {"offload_optimizer": offloads, "weight_decay": 0.1, "dtype": "bfloat16"}
+        changes = {"offload_optimizer": offloads, "weight_decay": 0.1, "learning_rate": 1e-3, "dtype": "bfloat16"}
         with shapes.stepping(shapes.settings_for(setup, "shallow", 2, 2, 8, **changes)) as trainer:
             policy, optimiser = trainer.policy, trainer.optimiser
             for _ in range(3):
                 policy.backward(lambda model: sum(weight.square().sum() for weight in model.parameters()))
-                optimiser.step(1e-3, policy.sum_gradients())
+                optimiser.step(policy.sum_gradients())
             assert all(one.is_cpu for one in optimiser.tensors().values()) == (offloads or setup.is_small)
             states.append({name: one.detach().cpu() for name, one in (optimiser.tensors() | policy.weights()).items()})
     torch.testing.assert_close(*states, rtol=0, atol=0)

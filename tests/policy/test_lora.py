@@ -19,7 +19,7 @@ from aapo.training import run as run_module
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_the_base_is_the_reference_and_never_changes(dtype, train, small, monkeypatch):
     policies, loads, load = [], [], ModelSource.load
-    monkeypatch.setattr(run_module, "export_run", lambda plan, policy: policies.append(policy))
+    monkeypatch.setattr(run_module, "export_run", lambda plan, policy, steps: policies.append(policy))
     monkeypatch.setattr(ModelSource, "load", lambda *arguments: loads.append(1) or load(*arguments))
     run = train(lora_r=4, beta=0.1, max_steps=3, learning_rate=0.01, dtype=dtype)
     kl = [row["kl"] for row in runs.metrics(run)]

@@ -34,6 +34,8 @@ def troubled(completions, trainer_state, **_):
         trouble = os.environ.get("TROUBLE", "")
         if trouble == "raise":
             raise ZeroDivisionError("no luck")
+        if trouble == "exit":
+            raise SystemExit(3)
         if trouble == "hang":
             time.sleep(120)
         if trouble.startswith("SIG"):

@@ -27,9 +27,13 @@ def limit_updates(monkeypatch):
     return limit
 
 
+def known(metrics):
+    return {name: value for name, value in metrics.items() if value is not None}
+
+
 def assert_learnt_the_same(one, other):
     for ours, theirs in zip(runs.metrics(one), runs.metrics(other), strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-5)
+        assert known(ours) == pytest.approx(known(theirs), rel=1e-3, abs=1e-5)
     torch.testing.assert_close(runs.weights(one / "final"), runs.weights(other / "final"), atol=1e-5, rtol=0)
 
 
@@ -65,8 +69,7 @@ def test_a_sample_too_large_by_itself_gets_checkpointing_unless_that_is_off(trai
         train("off", gradient_checkpointing=False)
 
 
-@pytest.mark.parametrize("kind", ["llama", "mamba"])
-@pytest.mark.parametrize("has_tools", [False, True])
+@pytest.mark.parametrize(("kind", "has_tools"), [("llama", False), ("llama", True), ("bloom", False)])
 def test_sampling_goes_on_with_fewer_rows_and_draws_the_same(
     kind, has_tools, train, model_folder, with_tools, caller, monkeypatch, capsys
 ):

@@ -115,13 +115,13 @@ def test_small_updates_survive_bfloat16(small):
     from aapo.policy.weights import ReplicatedPolicy
     from aapo.training.optimiser import Optimiser
 
-    settings = TrainSettings.checked({**small, "dtype": "bfloat16"})
+    settings = TrainSettings.checked({**small, "dtype": "bfloat16", "learning_rate": 1e-6})
     policy = ReplicatedPolicy(model_source(settings), tuning_of(settings), Ranks())
     optimiser = Optimiser(policy, settings.cut(Adam))
     policy.masters["model.norm.weight"].data.fill_(0.02)
     for _ in range(1000):
         policy.backward(lambda model: model.model.norm.weight.sum())
-        optimiser.step(1e-6, policy.sum_gradients())
+        optimiser.step(policy.sum_gradients())
     weight = policy.weights()["model.norm.weight"]
     assert weight.dtype == torch.bfloat16
     assert weight.tolist() == pytest.approx([0.019] * 32, abs=1e-4)

@@ -121,8 +121,9 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
         watch = Stopwatch()
         rollouts = collector.collect((step - 1) * settings.prompts_per_step, plan.trainer_state(step), watch)
         examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG), rules)
+        optimiser.rates = [rate] * len(optimiser.rates)
         with watch("update"):
-            metrics = updater.update(examples, rate)
+            metrics = updater.update(examples)
 
     is_builtin = isinstance(sampler, BuiltinSampler)
     engine = "the built-in sampler, because vLLM failed" if is_builtin and fit.vllm.is_used else str(fit.vllm)
@@ -146,7 +147,7 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
         _show({"Rounding": f"{settings.dtype} alone {moved}"})
     findings = [comparisons.sampler(metrics["logprob_gap"] or 0.0), comparisons.gradient(optimiser)]
     _show({finding.name: str(finding) for finding in findings})
-    export_run(plan, policy)
+    export_run(plan, policy, step)
     exported = comparisons.export(folder, settings.trust_remote_code)
     _show({finding.name: str(finding) for finding in exported})
     return ranks.on_first(lambda: findings + exported)

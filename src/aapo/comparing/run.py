@@ -16,7 +16,6 @@ from aapo.reporting.page import write_report
 from aapo.reporting.runs import Run
 from aapo.runs import folder as run_folder
 from aapo.runs.comparisons import FORMAT_VERSION, MARKER, cell_folder, folder_name, record_arms
-from aapo.runs.first_release import CARRIED
 from aapo.runs.folder import RunFolder
 from aapo.storage import check_folder, claim_folder, write_atomically
 
@@ -39,7 +38,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
     from aapo.planning.resuming import check_resumable
     from aapo.training.run import run_training
 
-    # Cells that the first release had not reached are run as it would have run them, or they could not be compared.
+    # Cells that an earlier release had not reached are run as it would have run them, or they could not be compared.
     carried: dict[str, Any] = {}
     records = {}
     for _, settings in sorted(cells, key=lambda cell: not RunFolder(cell[1].output_dir).carried()):
@@ -48,9 +47,9 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
         if not folder.carried():
             carry_over(settings, carried)
         plan = make_plan(settings, show=False)
-        recipe_now, fingerprints = as_recipe(settings), plan.fingerprints()
+        recipe_now, fingerprints = as_recipe(settings), plan.fingerprints
         if folder.carried():
-            carried = {name: recipe_now[name] for name in CARRIED}
+            carried = folder.carried_from(recipe_now)
         if check_resumable(folder, recipe_now, fingerprints) == [] and folder.is_finished(plan.steps):
             records[settings.output_dir] = recipe_now, fingerprints, plan.steps
     with claim_folder(root, MARKER, FORMAT_VERSION):
@@ -60,7 +59,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
             notice(f"Run {number} of {len(cells)}: {arm}, seed {settings.seed}{', already finished' * is_finished}")
             if not is_finished:
                 run_training(settings)
-            elif folder.is_of_first_release():
+            elif folder.is_outdated():
                 folder.record_job(*records[settings.output_dir])
                 folder.mark_finished(records[settings.output_dir][2])
         runs = {arm: [Run.read(Path(settings.output_dir)) for own, settings in cells if own == arm] for arm in arms}

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from aapo.data.messages import NO_TEMPLATE, TEMPLATE_DATE
+from aapo.data.reading import READER_VERSION
 from aapo.errors import AapoError, did_you_mean
 from aapo.text import read_text
 
@@ -126,7 +127,17 @@ class ReaderSettings(Settings):
     dataset_split: str | None = setting(None, "Split of a hub dataset or a folder; else train, or the only one")
     encoding: str | None = setting(None, "Encoding of text files, such as cp1251; else detected")
     continue_final_message: bool = setting(False, "Keep a closing assistant message, for the model to continue")
-    reader_version: int = setting(2, "1 makes prompts and golds as the first release did, for its runs", ge=1, le=2)
+    build_prompt: bool | Literal["auto"] = setting(
+        "auto", "Add a row's passage, choices and system text to its question; false sends the question alone"
+    )
+    trl_prompts: bool = setting(False, "Tokenise a prompt column as TRL does, so text gets no chat template")
+    reader_version: int = setting(
+        READER_VERSION, "A lower one makes prompts as an earlier release did, for its runs", ge=1, le=READER_VERSION
+    )
+
+    @property
+    def has_own_rewards(self) -> bool:
+        return False
 
     @property
     def needs_question(self) -> bool:

@@ -18,5 +18,9 @@ class ToolSettings(CodeSettings):
     concurrent_tools: bool = setting(True, "Call plain tools in threads; off calls them in turn, with no time limit")
 
     @property
+    def has_own_rewards(self) -> bool:
+        return bool(self.environment_factory)
+
+    @property
     def needs_question(self) -> bool:
         return not self.environment_factory

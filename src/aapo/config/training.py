@@ -27,7 +27,7 @@ HARMLESS |= {"allow_changes", "callbacks", "allow_code_execution", "code_timeout
 HARMLESS |= {"tool_timeout", "concurrent_tools", "replay_tools"}
 # These are judged by the fingerprints of what they lead to.
 HARMLESS |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
-HARMLESS |= {"question_column", "answer_column", "choice_numbering", "prompt_template"}
+HARMLESS |= {"question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"}
 
 
 def is_off(value: object) -> bool:
@@ -135,7 +135,7 @@ class TrainSettings(ToolSettings, ModelSettings):
 
     save_steps: int = setting(50, "Steps between checkpoints; 0 saves only when the run ends or stops", ge=0)
     save_total_limit: int = setting(2, "Checkpoints to keep", ge=1)
-    allow_changes: bool = setting(False, "Resume although a reward function or the data has changed")
+    allow_changes: bool = setting(False, "Resume although a reward function, the data or learning_rate has changed")
     rollout_steps: int = setting(1, "Steps between files in rollouts/; 0 writes none", ge=0)
     report_to: Annotated[list[Tracker], Listed] = setting([], "tensorboard or wandb, to send metrics to")
     eval_dataset: Sources = setting([], "Held-out files or benchmark names, scored at the start and the end")
@@ -213,6 +213,10 @@ class TrainSettings(ToolSettings, ModelSettings):
         if self.dataset is None and not self.environment_factory:
             raise AapoError("dataset is not set. Give --dataset, or a recipe that sets it.")
         return self
+
+    @property
+    def has_own_rewards(self) -> bool:
+        return super().has_own_rewards or any(callable(one) or ":" in str(one) for one in self.reward_funcs)
 
     @property
     def sampling_rounds(self) -> int:

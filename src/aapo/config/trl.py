@@ -167,6 +167,7 @@ def _optimiser(draft: Draft) -> None:
 
 def _data(draft: Draft) -> None:
     left = draft.left
+    draft.values["trl_prompts"] = True
     if sources := draft.take("datasets", list[dict[str, Any]], unless="dataset"):
         ours = {"path": "dataset_name", "name": "dataset_config", "split": "dataset_train_split"}
         if len(sources) > 1 or sources[0].keys() - ours.keys():

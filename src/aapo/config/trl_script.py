@@ -18,6 +18,7 @@ _CHANGE_TRAINING |= {"generation_batch_size"}
 # They may be objects, or mean the same either way, so they pass as they are.
 _GIVEN = {"model", "dataset", "eval_dataset", "reward_funcs", "reward_weights", "algorithm", "prompts_per_step"}
 _GIVEN |= {"processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory"}
+_GIVEN |= {"trl_prompts"}
 
 
 def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aapo.console import notice
+from aapo.console import warn
 from aapo.data import arithmetic
 from aapo.data.columns import MissingColumnError
 from aapo.data.loading import load_problems
@@ -94,11 +94,7 @@ def load_benchmark(
     """With `is_held_out`, the split and the named columns are those of the training data, and may not fit."""
     if isinstance(source, str) and source in OTHER_KINDS:
         raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")
-    unnamed = Reading(
-        reader_version=reading.reader_version,
-        continue_final_message=reading.continue_final_message,
-        needs_question=reading.needs_question,
-    )
+    unnamed = replace(reading, question_column=None, answer_column=None, prompt_template=None, choice_numbering="auto")
     if isinstance(source, str) and source in HUB:
         folder = local_folder(source, data_dir)
         found = load_problems(Location(str(folder), split="test") if folder else HUB[source], unnamed)
@@ -133,4 +129,4 @@ def _apply_template(found: ProblemSet, template: str) -> None:
             for one in found.problems
         ]
     except MissingColumnError:
-        notice(f"Warning: {found.origin} lacks columns of prompt_template, so its questions are asked without it.")
+        warn(f"{found.origin} lacks columns of prompt_template, so its questions are asked without it.")

@@ -5,15 +5,16 @@ import json
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import jinja2.meta
 
-from aapo.console import notice
+from aapo.console import notice, warn
 from aapo.data.messages import Messages, question_index
+from aapo.data.tool_history import map_arguments
 from aapo.data.tool_text import Schema, spelt_out
 from aapo.errors import AapoError, did_you_mean, summarise
 
@@ -55,8 +56,11 @@ def check_arguments(template: str, arguments: Mapping[str, Any]) -> None:
 
 
 class ChatTemplate:
-    def __init__(self, tokenizer: Any, text: Any, arguments: Mapping[str, Any], date: datetime.date) -> None:
-        self.tokenizer, self.arguments, self.date = tokenizer, dict(arguments), date
+    def __init__(
+        self, tokenizer: Any, text: Any, arguments: Mapping[str, Any], date: datetime.date, prefills: bool = True
+    ) -> None:
+        """With `prefills`, a closing assistant message is left open for the model to continue."""
+        self.tokenizer, self.arguments, self.date, self.prefills = tokenizer, dict(arguments), date, prefills
         text = self.arguments.pop("chat_template", None) or text
         if isinstance(tokenizer.chat_template, dict):  # several, by name
             with suppress(ValueError):
@@ -72,24 +76,25 @@ class ChatTemplate:
     def with_tools(self, tools: Sequence[Schema]) -> "ChatTemplate":
         several = self.tokenizer.chat_template  # by name, and perhaps one of them for tools
         text = several if isinstance(several, dict) and self.text == several.get("default") else self.text
-        own = ChatTemplate(self.tokenizer, text, {**self.arguments, "tools": list(tools)}, self.date)
+        own = ChatTemplate(self.tokenizer, text, {**self.arguments, "tools": list(tools)}, self.date, self.prefills)
         with suppress(AapoError):
             with_them, without = (one.render([{"role": "user", "content": _PROBE}]) for one in (own, self))
-            if with_them.count(name := tools[0]["function"]["name"]) > without.count(name):
+            name = tools[0].get("function", tools[0])["name"]
+            if with_them.count(name) > without.count(name):
                 return own
-        spelt = ChatTemplate(self.tokenizer, self.text, self.arguments, self.date)
+        spelt = ChatTemplate(self.tokenizer, self.text, self.arguments, self.date, self.prefills)
         spelt.spelt_tools = tools
         return spelt
 
     def render(self, messages: Messages, quiet: bool = False) -> str:
-        """The prompt, which is sure to hold the question. A closing assistant message is left open."""
+        """The prompt, which is sure to hold the question."""
         messages = spelt_out(messages, self.spelt_tools) if self.spelt_tools else messages
         roles = tuple(message["role"] for message in messages)
         if roles not in self._part_roles:
             self._part_roles[roles] = self._find_part_roles(messages, quiet)
-        text = self.apply(messages, self._part_roles[roles], roles[-1] == "assistant")
+        text = self.apply(messages, self._part_roles[roles], self._is_prefill(messages))
         if messages[question_index(messages)]["content"].strip() not in text:  # reworded, or lost
-            return self.apply(messages, self._find_part_roles(messages, quiet), roles[-1] == "assistant")
+            return self.apply(messages, self._find_part_roles(messages, quiet), self._is_prefill(messages))
         return text
 
     def apply(
@@ -102,13 +107,19 @@ class ChatTemplate:
         now = datetime.datetime.combine(self.date, datetime.time())
         arguments = {"strftime_now": now.strftime, **self.arguments}
         arguments |= {"continue_final_message": True} if is_prefill else {"add_generation_prompt": opens_reply}
+        render = partial(self.tokenizer.apply_chat_template, chat_template=self.text, tokenize=False, **arguments)
         try:
-            return self.tokenizer.apply_chat_template(shaped, chat_template=self.text, tokenize=False, **arguments)
+            return render(shaped)
         except Exception as error:  # a template is a program, and may raise anything
+            with suppress(Exception):  # DeepSeek's take a call's arguments only as text
+                return render(map_arguments(shaped, partial(json.dumps, ensure_ascii=False)))
             raise AapoError(
                 f"The chat template refused a prompt ({summarise(error)}). "
                 "Check the messages' roles, system_prompt, chat_template and chat_template_kwargs."
             ) from None
+
+    def _is_prefill(self, messages: Messages) -> bool:
+        return self.prefills and messages[-1]["role"] == "assistant"
 
     def has_rendered(self, text: str) -> bool:
         """Whether `text` is this template's output. A question that only quotes a marker is not."""
@@ -157,7 +168,7 @@ class ChatTemplate:
         outcomes, errors = [], []
         for part_roles in _PART_ROLES:
             try:
-                text = self.apply(tagged, part_roles, messages[-1]["role"] == "assistant").lower()
+                text = self.apply(tagged, part_roles, self._is_prefill(messages)).lower()
             except AapoError as error:
                 errors.append(error)
                 continue
@@ -176,5 +187,5 @@ class ChatTemplate:
             )
         lost, part_roles = min(outcomes, key=lambda outcome: len(outcome[0]))
         if lost and not quiet and tuple(one["role"] for one in messages) not in self._part_roles:
-            notice(f"Warning: the chat template leaves the {messages[lost[0]]['role']} message out of the prompt.")
+            warn(f"the chat template leaves the {messages[lost[0]]['role']} message out of the prompt.")
         return part_roles

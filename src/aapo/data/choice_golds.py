@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from aapo.console import notice
+from aapo.console import warn
 from aapo.data.choices import LETTERS, NUMBERINGS, Choices, choose_numbering, is_whole_number, spellings_of_letters
 from aapo.data.columns import Column
 from aapo.data.problems import Problem, ProblemSet
@@ -30,6 +30,10 @@ class ChoiceGolds:
     def __init__(self, reading: Reading, needs_answer: bool) -> None:
         self.reading, self.needs_answer = reading, needs_answer
         self._unsettled: dict[int, Unsettled] = {}  # by the id of the problem
+        # The first rows to be settled decide these, for any that follow.
+        self._numberings: dict[Column, str] = {}
+        self._are_texts: dict[Column, bool] = {}
+        self._has_several: bool | None = None
 
     def add(self, problem: Problem, row: Unsettled) -> None:
         self._unsettled[id(problem)] = row
@@ -37,21 +41,20 @@ class ChoiceGolds:
     def settle(self, found: ProblemSet) -> None:
         if not self._unsettled:
             return
+        unsettled, self._unsettled = self._unsettled, {}
         by_column: dict[Column, list[tuple[Unsettled, str]]] = defaultdict(list)
         for problem in found.problems:
-            if row := self._unsettled.get(id(problem)):
+            if row := unsettled.get(id(problem)):
                 by_column[row.column] += [(row, gold) for gold in problem.golds]
-        numberings = {column: self._numbering(found.origin, column, rows) for column, rows in by_column.items()}
-        # Where choices are themselves letters, a column of choices' texts must not be taken for one of labels.
-        are_texts = {
-            column: all(row.choices.by_text(gold) is not None for row, gold in rows)
-            and any(row.choices.by_letter(gold) is None for row, gold in rows)
-            for column, rows in by_column.items()
-        }
+        for column, rows in by_column.items():
+            if column not in self._numberings:
+                self._numberings[column] = self._numbering(found.origin, column, rows)
+                self._are_texts[column] = _are_texts(rows)
         problems, found.problems, has_several = found.problems, [], False
         for problem in problems:
-            if row := self._unsettled.get(id(problem)):
-                named = [_named(row, gold, numberings[row.column], are_texts[row.column]) for gold in problem.golds]
+            if row := unsettled.get(id(problem)):
+                numbering, are_texts = self._numberings[row.column], self._are_texts[row.column]
+                named = [_named(row, gold, numbering, are_texts) for gold in problem.golds]
                 golds = tuple(dict.fromkeys(filter(None, named)))
                 if row.needs_all and len(named) > 1:
                     golds = (", ".join(sorted(golds)),) if all(named) else ()
@@ -63,7 +66,9 @@ class ChoiceGolds:
                     found.leave_out(problem.number, "the answer is none of the choices (prompt_template can omit them)")
                     continue
             found.problems.append(problem)
-        if has_several:  # in every row, or the wording would tell how many are right
+        if self._has_several is None:
+            self._has_several = has_several
+        if has_several or self._has_several:  # in every row, or the wording would tell how many are right
             found.problems = list(map(asking_for_every_letter, found.problems))
 
     def _numbering(self, origin: str, column: Column, rows: list[tuple[Unsettled, str]]) -> str:
@@ -83,11 +88,17 @@ class ChoiceGolds:
             choices, gold = numbers[0]
             at = choices.by_number(gold, numbering)
             example = "" if at is None else f", so {gold} is {LETTERS[at]} ({choices.texts[at]:.40})"
-            notice(
-                f"Warning: {origin} does not show how the numbers in {name} name a choice. Each is taken as "
+            warn(
+                f"{origin} does not show how the numbers in {name} name a choice. Each is taken as "
                 f"{NUMBERINGS[numbering]}{example}. If that is wrong, set choice_numbering: {', '.join(NUMBERINGS)}."
             )
         return numbering
+
+
+def _are_texts(rows: list[tuple[Unsettled, str]]) -> bool:
+    """Where choices are themselves letters, a column of choices' texts must not be taken for one of labels."""
+    all_name_a_text = all(row.choices.by_text(gold) is not None for row, gold in rows)
+    return all_name_a_text and any(row.choices.by_letter(gold) is None for row, gold in rows)
 
 
 def _named(row: Unsettled, gold: str, numbering: str, are_texts: bool) -> str | None:

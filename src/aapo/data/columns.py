@@ -59,6 +59,10 @@ def missing_column(row: Row, chosen: str | None, role: str) -> MissingColumnErro
     )
 
 
+def column_name(column: Column) -> str:
+    return ".".join(map(str, column))
+
+
 def cell(row: Row, column: Column | None) -> Any:
     if column is None:
         return None

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from aapo.data.json_files import MAX_JSON_CHARACTERS, read_json
-from aapo.data.rows import NumberedRows, check_row
+from aapo.data.rows import ArrowRow, NumberedRows, check_row
 from aapo.data.tables import HEAD_LINES, read_delimited, read_xlsx
 from aapo.errors import AapoError, summarise
 from aapo.text import MAX_ROW_CHARACTERS, open_bytes, read_lines
@@ -50,6 +50,6 @@ def _read_arrow(path: Path, magic: bytes) -> NumberedRows:
             else:
                 batches = pyarrow.ipc.open_stream(file)
             for number, row in enumerate(chain.from_iterable(batch.to_pylist() for batch in batches), 1):
-                yield number, check_row(row, path, number)
+                yield number, check_row(ArrowRow(row), path, number)
         except pyarrow.ArrowException as error:
             raise AapoError(f"{path} is damaged ({summarise(error)}). Copy or download it again.") from None

@@ -66,7 +66,7 @@ def checked_golds(
     return problem.golds
 
 
-def drop_wrong_candidates(found: ProblemSet) -> None:
+def verdict_column(found: ProblemSet) -> str | None:
     """MultiRC and its kin give a row to each candidate answer, right or wrong, with a verdict beside it."""
     columns = {column_key(column[-1]) for column in found.used.get("gold", ())}
     if (
@@ -74,22 +74,29 @@ def drop_wrong_candidates(found: ProblemSet) -> None:
         or not found.problems
         or not columns <= {"answer", column_key(REPLY[0]), *SOLUTION_NAMES}
     ):
-        return
+        return None
     names = {column_key(name): name for name in found.problems[0].row}
     if "answer" in columns and names.keys() & {"response", "completion", "output", "prediction", "pred"}:
-        return  # the verdict is on that
+        return None  # the verdict is on that
     for name in (names[key] for key in ("label", "is_correct", "correct") if key in names):
-        verdicts = [_VERDICTS.get(str(problem.row.get(name)).strip().lower()) for problem in found.problems]
+        verdicts = [_verdict(problem, name) for problem in found.problems]
         stated = [{"yes": True, "no": False, **_VERDICTS}.get(problem.answer.lower()) for problem in found.problems]
-        if None in verdicts or None not in stated:  # a class, or the answer over again
-            continue
-        problems, found.problems = found.problems, []
-        for problem, is_right in zip(problems, verdicts, strict=True):
-            if is_right:
-                found.problems.append(problem)
-            else:
-                found.leave_out(problem.number, f"{name} marks the answer as wrong (set answer_column to keep the row)")
-        return
+        if None not in verdicts and None in stated:  # else it is a class, or the answer over again
+            return name
+    return None
+
+
+def drop_wrong_candidates(found: ProblemSet, column: str) -> None:
+    problems, found.problems = found.problems, []
+    for problem in problems:
+        if _verdict(problem, column):
+            found.problems.append(problem)
+        else:
+            found.leave_out(problem.number, f"{column} marks the answer as wrong (set answer_column to keep the row)")
+
+
+def _verdict(problem: Problem, column: str) -> bool | None:
+    return _VERDICTS.get(str(problem.row.get(column)).strip().lower())
 
 
 def _after_thought(text: str) -> str:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from aapo.data.choices import LIST_NAMES, is_whole_number, labelled_columns, read_choices, wrong_answer_columns
 from aapo.data.columns import ANSWER_NAMES, Column, cell, find_column, is_empty, unpacked
+from aapo.data.reading import Reading
 from aapo.data.rows import Row, column_key
 
 # Each in order of preference.
 QUESTION_NAMES = ["prompt", "problem", "question.stem", "question", "messages", "conversations", "conversation"]
 QUESTION_NAMES += ["query", "input", "instruction", "extra_info.question", "question_stem", "question_text"]
 QUESTION_NAMES += ["problem_statement", "inputs"]
+PROMPT_NAMES = ["prompt", "messages"]
 STEM_NAMES = ["stem", "ctx", "goal", "sentence"]  # a question only beside choices
 PASSAGE_NAMES = ["background", "situation", "scenario", "passage", "context", "article", "story", "narrative"]
 PASSAGE_NAMES += ["paragraph", "document", "premise", "flores_passage", "passages", "contexts", "paragraphs"]
@@ -76,7 +78,8 @@ class Call(NamedTuple):
 class Layout:
     """Worked out once for each set of fields, as the rows of one file can differ in them."""
 
-    def __init__(self, row: Row, question_column: str | None, answer_column: str | None, offers_answers: bool) -> None:
+    def __init__(self, row: Row, reading: Reading, offers_answers: bool) -> None:
+        question_column, answer_column = reading.question_column, reading.answer_column
         lists = [*LIST_NAMES, "answers"] if offers_answers else LIST_NAMES
         self.choice_lists = Candidates(row, lists)
         self.choice_columns, self.wrong_answers = labelled_columns(row), wrong_answer_columns(row)
@@ -92,6 +95,12 @@ class Layout:
             golds = ["answer_number", *golds]
         if isinstance(row.get("label"), bool) and "completion" in row:  # a verdict on the completion, as for KTO
             golds = [name for name in golds if name != "label"]
+        has_prompt = reading.keeps_prompt_column and not reading.prompt_template
+        has_prompt = has_prompt and bool(question_column or find_column(row, PROMPT_NAMES))
+        if has_prompt:
+            questions = PROMPT_NAMES
+        self.is_final = has_prompt or not (reading.build_prompt or reading.prompt_template)  # no other column is added
+        self.tools = Candidates(row, ["tools"] if reading.reader_version > 2 and reading.build_prompt else [])
         self.questions = Candidates(row, [question_column] if question_column else questions)
         self.golds = Candidates(row, [answer_column] if answer_column else golds)
         self.instruction, self.input = Candidates(row, ["instruction"]), Candidates(row, ["input"])
@@ -100,8 +109,8 @@ class Layout:
         self.history = Candidates(row, ["history", "chat_history"])
         self.has_parts = Candidates(row, ["is_multiple_answer", "is_multiple_answers", "multiple_answers"])
         self.answer_type = Candidates(row, ["answer_type", "answer_format"])
-        is_call = find_column(row, [*questions[: questions.index("input")], "instruction"]) is None
-        is_call = is_call and not question_column and not self.has_choices
+        is_call = find_column(row, [*QUESTION_NAMES[: QUESTION_NAMES.index("input")], "instruction"]) is None
+        is_call = is_call and not (question_column or self.has_choices or self.is_final)
         self._code = Candidates(row, ["code", "function", "program"] if is_call else [])
 
     def called_function(self, row: Row) -> Call | None:
@@ -117,15 +126,15 @@ class Layout:
 
 
 class Layouts:
-    def __init__(self, question_column: str | None, answer_column: str | None) -> None:
-        self.question_column, self.answer_column = question_column, answer_column
+    def __init__(self, reading: Reading) -> None:
+        self.reading, self.answer_column = reading, reading.answer_column
         self._known: dict[tuple[tuple[str, ...], bool], Layout] = {}
         self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, Candidates]] = {}
 
     def of(self, row: Row) -> Layout:
         key = tuple(row), self._offers_answers(row)
         if key not in self._known:
-            self._known[key] = Layout(row, self.question_column, self.answer_column, offers_answers=key[1])
+            self._known[key] = Layout(row, self.reading, offers_answers=key[1])
         return self._known[key]
 
     def _offers_answers(self, row: Row) -> bool:

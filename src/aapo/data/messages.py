@@ -10,6 +10,19 @@ from aapo.errors import AapoError
 Messages = list[dict[str, Any]]
 Prompt = str | Messages
 
+
+class RawText(str):
+    """A prompt that is tokenised as it is, with no chat template."""
+
+
+class ChatWithTools(Messages):
+    """Messages whose row lists tools of its own for the chat template."""
+
+    def __init__(self, messages: Messages, tools: list[dict[str, Any]]) -> None:
+        super().__init__(messages)
+        self.tools = tools
+
+
 NO_TEMPLATE = "none"
 TEMPLATE_DATE = "2026-01-01"
 
@@ -52,6 +65,14 @@ def text_of(content: Any) -> str:
             raise UnusableRowError(f"a message holds a part that is not text ({content['type']!s:.20})")
         return text_of(next((content[key] for key in _CONTENT if content.get(key) is not None), None))
     return content if isinstance(content, str) else "" if is_blank(content) else str(content)
+
+
+def as_messages(prompt: Prompt) -> Messages:
+    return [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+
+
+def with_tools_of(prompt: Prompt, messages: Messages) -> Messages:
+    return ChatWithTools(messages, prompt.tools) if isinstance(prompt, ChatWithTools) else messages
 
 
 def question_index(messages: Messages) -> int:

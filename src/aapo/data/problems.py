@@ -1,12 +1,13 @@
 """Problems, and a set of them with a count and a reason for every row left out."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from aapo.console import notice
-from aapo.data.columns import Column
-from aapo.data.messages import Prompt, question_index
+from aapo.data.columns import Column, column_name
+from aapo.data.messages import ChatWithTools, Prompt, question_index
 from aapo.data.rows import Row
 from aapo.errors import AapoError
 
@@ -33,10 +34,25 @@ class Problem:
     @property
     def prompt_for_rewards(self) -> Prompt:
         """Users' functions get text if the dataset's prompts are text."""
-        return self.question if self.was_text else self.prompt
+        return str(self.question) if self.was_text or isinstance(self.prompt, str) else list(self.prompt)
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What a fingerprint of the problem covers."""
+        if isinstance(self.prompt, ChatWithTools):
+            return self.prompt, self.golds, self.prompt.tools
+        return self.prompt, self.golds
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
         return Problem(self.prompt, golds, self.row, self.number, self.as_stored, self.was_text)
+
+
+@dataclass(frozen=True)
+class LargeSet:
+    """Every row of a set that is too large to check before training. Each is read when it is drawn."""
+
+    rows: list[tuple[int, Row]]  # each with its number in the source
+    read: Callable[[Row, int], Problem]  # raises AapoError for a row that cannot be used
 
 
 @dataclass
@@ -47,6 +63,15 @@ class ProblemSet:
     longest_prompt: int = 0  # in tokens, once a tokenizer has seen them
     used: dict[str, list[Column]] = field(default_factory=dict)  # by the part that they play
     is_endless: bool = False  # these are only the first of a stream
+    large: LargeSet | None = None  # if there is one, the problems and the rows left out are only a sample of it
+
+    @property
+    def size(self) -> int:
+        """The number of problems. That of a large set is estimated from its sample."""
+        if self.large is None:
+            return len(self.problems)
+        checked = len(self.problems) + sum(map(len, self.left_out.values()))
+        return round(len(self.large.rows) * len(self.problems) / checked)
 
     def leave_out(self, number: int, reason: str) -> None:
         self.left_out.setdefault(reason, []).append(number)
@@ -56,10 +81,7 @@ class ProblemSet:
 
     def describe_columns(self) -> str:
         """Which columns were used for what, and which hold text that the model will not see."""
-        parts = [
-            f"{role} from {', '.join('.'.join(map(str, column)) for column in columns)}"
-            for role, columns in self.used.items()
-        ]
+        parts = [f"{role} from {', '.join(map(column_name, columns))}" for role, columns in self.used.items()]
         settled, unused = {column[0] for columns in self.used.values() for column in columns}, []
         for problem in self.problems:
             for name, value in problem.row.items():

@@ -9,11 +9,23 @@ from typing import Any, NamedTuple
 from aapo.data.choices import Choices
 from aapo.data.columns import Column, missing_column, unpacked
 from aapo.data.layouts import Layout
-from aapo.data.messages import Messages, Prompt, question_index, read_messages, ready_text, text_of
+from aapo.data.messages import (
+    ChatWithTools,
+    Messages,
+    Prompt,
+    RawText,
+    as_messages,
+    question_index,
+    read_messages,
+    ready_text,
+    text_of,
+    with_tools_of,
+)
 from aapo.data.passages import passage_text, table_text
 from aapo.data.problems import Problem
 from aapo.data.reading import Reading
-from aapo.data.rows import Row, column_key, is_message
+from aapo.data.rows import ArrowRow, Row, column_key, is_message
+from aapo.data.tool_history import normalise_messages, read_schemas
 from aapo.errors import AapoError
 
 REPLY = ("the assistant's reply",)
@@ -43,19 +55,22 @@ class Questions:
         if value is None:
             return Question("")
         self.used["question"][column] = None
+        is_for_trl = self.reading.trl_prompts and layout.is_final and column_key(column[0]) == "prompt"
+        if is_for_trl and isinstance(value, str):
+            return Question(RawText(value))
         value = unpacked(value, r"\[\s*\{")
         if is_message(value):
             value = [value]
         if isinstance(value, list | tuple) and not _is_parts(value):
-            chat, reply = self._chat(read_messages(list(value)))
-            if isinstance(chat, list) and not ready_text(chat):
+            chat, reply = self._chat(self._normalised(read_messages(list(value)), row), keeps_reply=is_for_trl)
+            if isinstance(chat, list) and not (layout.is_final or ready_text(chat)):
                 said = "\n".join(message["content"] for message in chat)
                 chat = _reworded(chat, lambda text: self._with_passages(text, said, column, row, layout))
             return Question(chat, reply=reply)
         if isinstance(value, Mapping):
             raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
         text = text_of(value)
-        if ready_text(text):
+        if layout.is_final or ready_text(text):
             return Question(text)
         as_stored = self._whole(text, column, row, layout) if text != text.strip() else None
         return Question(self._whole(text.strip(), column, row, layout), as_stored)
@@ -72,14 +87,22 @@ class Questions:
 
     def with_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
         """The row's system message, and the turns before its question."""
-        if ready_text(problem.prompt) or not (earlier := self._earlier_messages(problem, layout)):
+        if layout.is_final or ready_text(problem.prompt) or not (earlier := self._earlier_messages(problem, layout)):
             return problem
+        return _as_chat(problem, lambda messages: [*self._normalised(earlier, problem.row), *messages])
 
-        def chat(prompt: Prompt) -> Messages:
-            return [*earlier, *([{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt)]
+    def with_tools(self, problem: Problem, layout: Layout) -> Problem:
+        """The row's own tool schemas, for the chat template."""
+        column, value = layout.tools.first(problem.row)
+        if column is None or isinstance(problem.prompt, RawText) or ready_text(problem.prompt):
+            return problem
+        if not (schemas := read_schemas(value, isinstance(problem.row, ArrowRow))):
+            return problem
+        self.used["tools"][column] = None
+        return _as_chat(problem, lambda messages: ChatWithTools(messages, schemas))
 
-        as_stored, was_text = problem.as_stored and chat(problem.as_stored), isinstance(problem.prompt, str)
-        return replace(problem, prompt=chat(problem.prompt), as_stored=as_stored, was_text=was_text)
+    def _normalised(self, messages: Messages, row: Row) -> Messages:
+        return normalise_messages(messages, isinstance(row, ArrowRow)) if self.reading.reader_version > 2 else messages
 
     def _earlier_messages(self, problem: Problem, layout: Layout) -> Messages:
         earlier: Messages = []
@@ -96,10 +119,10 @@ class Questions:
         self.used["system"][column] = None
         return [{"role": "system", "content": value.strip()}, *earlier]
 
-    def _chat(self, messages: Messages) -> tuple[Prompt, tuple[Column, Any] | None]:
+    def _chat(self, messages: Messages, keeps_reply: bool) -> tuple[Prompt, tuple[Column, Any] | None]:
         reply = None
         is_prefill = self.reading.continue_final_message and messages and messages[-1]["content"].strip()
-        while messages and messages[-1]["role"] == "assistant" and not is_prefill:
+        while messages and messages[-1]["role"] == "assistant" and not (is_prefill or keeps_reply):
             last = messages.pop()  # a worked answer must not reach the model
             if last.get("ground_truth") is not None:
                 reply = reply or (("ground_truth",), last["ground_truth"])
@@ -148,11 +171,18 @@ def asking_for_every_letter(problem: Problem) -> Problem:
     return replace(problem, prompt=_reworded(problem.prompt, ask), as_stored=as_stored)
 
 
+def _as_chat(problem: Problem, change: Callable[[Messages], Messages]) -> Problem:
+    as_stored = problem.as_stored and change(as_messages(problem.as_stored))
+    was_text = problem.was_text or isinstance(problem.prompt, str)
+    return replace(problem, prompt=change(as_messages(problem.prompt)), as_stored=as_stored, was_text=was_text)
+
+
 def _reworded(prompt: Prompt, change: Callable[[str], str]) -> Prompt:
     if isinstance(prompt, str):
-        return change(prompt)
+        return type(prompt)(change(prompt))
     at = question_index(prompt)
-    return [*prompt[:at], {**prompt[at], "content": change(prompt[at]["content"])}, *prompt[at + 1 :]]
+    reworded = {**prompt[at], "content": change(prompt[at]["content"])}
+    return with_tools_of(prompt, [*prompt[:at], reworded, *prompt[at + 1 :]])
 
 
 def _turns(history: Any) -> Messages:

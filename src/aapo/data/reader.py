@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from aapo.console import notice
+from aapo.console import warn
 from aapo.data.choice_golds import ChoiceGolds, Unsettled
 from aapo.data.choices import LETTERS, Choices, marked_letters, read_choices
 from aapo.data.columns import Column, answer_texts, cell, missing_column, unpacked
-from aapo.data.golds import checked_golds, drop_wrong_candidates, final_values
+from aapo.data.golds import checked_golds, drop_wrong_candidates, final_values, verdict_column
 from aapo.data.layouts import GOLD_NAMES, PLAIN_KEY_NAMES, QUESTION_NAMES, STEM_NAMES, Layout, Layouts
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.data.prompt_template import fill_template
@@ -28,20 +28,25 @@ class Reader:
         self.names += [reading.question_column or "", reading.answer_column or ""]
         self.names += re.findall(r"\{\s*(\w[\w -]*)", reading.prompt_template or "")
         self.used: defaultdict[str, dict[Column, None]] = defaultdict(dict)
-        self._layouts = Layouts(reading.question_column, reading.answer_column)
+        self.has_built_prompts = False
+        self._verdict_column: str | None = None
+        self._layouts = Layouts(reading)
         self._questions, self._choice_golds = Questions(reading, self.used), ChoiceGolds(reading, needs_answer)
         self._unfilled: dict[str, list[int]] = defaultdict(list)  # rows, by the template's field that they leave empty
 
     def read(self, row: Row, number: int) -> Problem:
         layout = self._layouts.of(row)
+        self.has_built_prompts |= not layout.is_final
         column, answer = layout.golds.first(row)
-        choices, choice_columns = self._choices(row, layout, answer) if layout.has_choices else (None, [])
+        reads_choices = layout.has_choices and (self.needs_answer or not layout.is_final)
+        choices, choice_columns = self._choices(row, layout, answer) if reads_choices else (None, [])
         if self.reading.prompt_template:
             shown = {choice_columns[0]: choices.render()} if choices and len(choice_columns) == 1 else {}
             question = Question(self._from_template(row, number, shown))
         else:
             question = self._questions.read(row, layout)
-            question = self._questions.with_choices(question, choices, choice_columns) if choices else question
+            if choices and not layout.is_final:
+                question = self._questions.with_choices(question, choices, choice_columns)
         if choices:
             answer = marked_letters(answer, choices) or answer
         if answer is None and question.reply is not None and not self.reading.answer_column:
@@ -57,6 +62,7 @@ class Reader:
         if column:
             problem = problem.with_golds(self._golds(problem, layout, column, answer, choices is not None))
         problem = self._questions.with_earlier_messages(problem, layout)
+        problem = self._questions.with_tools(problem, layout)
         if choices and column and problem.answer:
             is_lettered = choices.are_lettered_in(problem.question)
             is_number = not isinstance(answer, str) and not _holds_numbers(row, choice_columns)
@@ -69,12 +75,24 @@ class Reader:
         """Settle what only all the rows together can tell."""
         self._choice_golds.settle(found)
         if self.needs_answer and not self.reading.answer_column:
-            drop_wrong_candidates(found)
+            self._verdict_column = verdict_column(found)
+        if self._verdict_column:
+            drop_wrong_candidates(found, self._verdict_column)
         for field, rows in self._unfilled.items():
-            notice(
-                f"Warning: in {describe_rows(rows)} of {found.origin}, prompt_template's {{{field}}} is empty, "
+            warn(
+                f"in {describe_rows(rows)} of {found.origin}, prompt_template's {{{field}}} is empty, "
                 "so the prompt has nothing in its place. If the question needs it, fill or remove those rows."
             )
+
+    def read_later(self, row: Row, number: int) -> Problem:
+        """Read one more row, by what `finish` has settled. Raises if the row cannot be used."""
+        alone = ProblemSet("the data", [self.read(row, number)])
+        self._choice_golds.settle(alone)
+        if self._verdict_column:
+            drop_wrong_candidates(alone, self._verdict_column)
+        if not alone.problems:
+            raise UnusableRowError(next(iter(alone.left_out)))
+        return alone.problems[0]
 
     def _from_template(self, row: Row, number: int, shown: Mapping[Column, str]) -> str:
         text, columns, unfilled = fill_template(str(self.reading.prompt_template), row, shown)

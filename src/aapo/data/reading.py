@@ -1,6 +1,9 @@
 """What a user may say about how rows are read."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+READER_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -13,5 +16,15 @@ class Reading:
     dataset_split: str | None = None
     encoding: str | None = None
     continue_final_message: bool = False
-    reader_version: int = 2
+    build_prompt: bool | Literal["auto"] = "auto"
+    trl_prompts: bool = False
+    reader_version: int = READER_VERSION
+    has_own_rewards: bool = False
     needs_question: bool = True  # an environment may ask its own
+
+    @property
+    def keeps_prompt_column(self) -> bool:
+        """Whether a prompt or messages column is the whole prompt. Other columns may hold what the rewards check."""
+        if self.build_prompt != "auto":
+            return not self.build_prompt
+        return self.reader_version > 2 and (self.has_own_rewards or self.trl_prompts)

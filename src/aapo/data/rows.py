@@ -14,6 +14,10 @@ NumberedRows = Iterator[tuple[int, Row]]
 MAX_DEPTH = 32
 
 
+class ArrowRow(Row):
+    """A row from Parquet, datasets or pandas, in which a null may stand for a field that is absent."""
+
+
 class UnusableRowError(AapoError):
     """The row is left out, for the reason given, and reading goes on."""
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from aapo.data import arithmetic
 from aapo.data.formats import SUFFIXES, read_file
-from aapo.data.rows import NumberedRows, check_row
+from aapo.data.rows import ArrowRow, NumberedRows, check_row
 from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.paths import user_path
 from aapo.testbed import task
@@ -104,13 +104,19 @@ def chosen_split(rows: Any, location: Location) -> Any:
 
 def _read_objects(rows: Any, location: Location) -> NumberedRows:
     rows = chosen_split(rows, location)
-    if type(rows).__name__ == "DataFrame":
-        rows = rows.to_dict("records")
     if isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable):
         raise AapoError(
             f"A {type(rows).__name__} cannot be a dataset. Give a path, a hub id, a Dataset or a list of dicts."
         )
-    return ((number, check_row(row, location, number)) for number, row in enumerate(rows, 1))
+    return ((number, check_row(row, location, number)) for number, row in enumerate(rows_of(rows), 1))
+
+
+def rows_of(table: Any) -> Iterable[Any]:
+    if type(table).__name__ == "DataFrame":
+        return map(ArrowRow, table.to_dict("records"))
+    if type(table).__module__.startswith("datasets."):
+        return (ArrowRow(row) if isinstance(row, dict) else row for row in table)
+    return table
 
 
 def _load_from_hub(location: Location) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from operator import length_hint
 
 from aapo.console import notice
-from aapo.data.sources import Location, chosen_split
+from aapo.data.sources import Location, chosen_split, rows_of
 from aapo.errors import AapoError
 
 # A stream that goes on past either is taken to be endless.
@@ -24,7 +24,7 @@ def bounded(location: Location, wanted: int | None) -> tuple[Location, bool]:
     if 0 <= length_hint(stream, -1) < _LONGER_THAN_MEMORY:
         return location, False
     rows, enough, deadline = [], max(wanted or 0, HEAD_ROWS), time.monotonic() + MAX_SECONDS
-    for row in stream:
+    for row in rows_of(stream):
         rows.append(row)
         if (not wanted or len(rows) > enough) and (len(rows) > MAX_ROWS or time.monotonic() > deadline):
             break

@@ -28,7 +28,7 @@ def spelt_out(messages: Messages, tools: Sequence[Schema]) -> Messages:
 
 
 def _described(tools: Sequence[Schema]) -> str:
-    listed = "".join(f"{json.dumps(tool['function'], ensure_ascii=False)}\n" for tool in tools)
+    listed = "".join(f"{json.dumps(tool.get('function', tool), ensure_ascii=False)}\n" for tool in tools)
     return (
         f'You have these tools:\n{listed}To use one, write {OPEN_CALL}{{"name": ..., "arguments": {{...}}}}{CLOSE_CALL}'
     )

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from aapo.console import notice
+from aapo.console import warn
 from aapo.data.choices import is_whole_number
 from aapo.data.columns import unpacked
 from aapo.data.passages import passage_text
@@ -37,8 +37,8 @@ def point_out_unused(found: ProblemSet) -> None:
     runs = Counter(map(_stem, unused))
     names = [f"{name!s:.40}" for name in unused if _is_asked(name, sample, runs[_stem(name)] > 1)]
     if names:
-        notice(
-            f"Warning: the prompts of {found.origin} leave out what looks like part of the question: "
+        warn(
+            f"the prompts of {found.origin} leave out what looks like part of the question: "
             f"{', '.join(names[:10])}. If the model needs it, write the prompt with prompt_template, "
             f"which takes {{{names[0]}}}."
         )

@@ -45,6 +45,7 @@ class Ranks:
     size: int = 1
     stops: StopRequests = field(default_factory=StopRequests)
     is_whole: bool = True  # until some ranks fail to `meet`
+    shared_failure: BaseException | None = None  # the latest that `gather` raised on all ranks
     endings: ExitStack = field(default_factory=ExitStack)  # work for when the ranks part, which may wait for them all
 
     @property
@@ -58,16 +59,31 @@ class Ranks:
         try:
             with self.stops.safe_to_stop() if stoppable else nullcontext(), explained_failures():
                 result = work()
-        except (AapoError, Stopped) as error:
+        except RankLostError:
+            raise
+        except BaseException as error:
             failure = error
         outcomes: list[Any] = [(result, failure)] * self.size
         if self.size > 1:
-            dist.all_gather_object(outcomes, (result, failure))
+            dist.all_gather_object(outcomes, (result, self._for_other_ranks(failure)))
         if failures := [failed for _, failed in outcomes if failed is not None]:
-            first = failure or failures[0]
+            first = failures[0] if failure is None else failure
             first._is_on_every_rank = local_rank() > 0  # so that each host's log has it once
+            self.shared_failure = first
             raise first
         return [result for result, _ in outcomes]
+
+    def _for_other_ranks(self, failure: BaseException | None) -> BaseException | None:
+        """Another library's exception may not survive pickling, so it is sent as text."""
+        if failure is None or isinstance(failure, AapoError | Stopped):
+            return failure
+        return AapoError(f"Rank {self.rank} failed with {summarise(failure)}. Its log has the traceback.")
+
+    def are_together_after(self, error: BaseException) -> bool:
+        """Whether every rank is handling this error, so that they can still act together."""
+        if self.size == 1 or error is self.shared_failure:
+            return True
+        return isinstance(error, AapoError | Stopped) and not isinstance(error, RankLostError)
 
     def map(self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]) -> list[Result]:
         """Each rank works on a share of the items, and all get all the results, in order."""

@@ -1,10 +1,13 @@
-"""Ctrl-C and SIGTERM: stop at once where that is safe, and otherwise at the next safe place."""
+"""Signals that ask a run to end: stop at once where that is safe, and otherwise at the next safe place."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+# A dropped ssh session sends the first, and schedulers send the others before a time limit.
+_FATAL_BY_DEFAULT = ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 
 
 class Stopped(KeyboardInterrupt):
@@ -21,7 +24,7 @@ class StopRequests:
     @contextmanager
     def listening(self) -> Iterator[None]:
         is_main = threading.current_thread() is threading.main_thread()  # only it may handle signals
-        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+        numbers = _stop_signals() if is_main else []
         previous = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield
@@ -45,3 +48,9 @@ class StopRequests:
         if self._is_safe:
             self._is_safe = False
             raise Stopped(number)
+
+
+def _stop_signals() -> list[signal.Signals]:
+    """Ctrl-C, SIGTERM, and other signals that would kill the process. One that nohup ignores stays ignored."""
+    others = [getattr(signal, name) for name in _FATAL_BY_DEFAULT if hasattr(signal, name)]
+    return [signal.SIGINT, signal.SIGTERM, *(one for one in others if signal.getsignal(one) == signal.SIG_DFL)]

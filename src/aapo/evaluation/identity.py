@@ -16,7 +16,7 @@ DECISIVE += ["num_generations", "max_prompt_length", "max_completion_length", "l
 DECISIVE += ["server_url", "server_model", "code_timeout", "code_memory_mb"]
 # These count only where they are changed, so that folders from before them keep their names.
 DECISIVE_IF_CHANGED = ["chat_template", "continue_final_message", "prompt_template", "stop", "load_in_4bit"]
-DECISIVE_IF_CHANGED += ["template_date", "grade_truncated"]
+DECISIVE_IF_CHANGED += ["template_date", "grade_truncated", "build_prompt", "trl_prompts"]
 
 DEFAULTS = {name: field.default for name, field in EvalSettings.model_fields.items() if name in DECISIVE_IF_CHANGED}
 DEFAULTS["tools"] = []
@@ -34,6 +34,10 @@ def identity(settings: EvalSettings, model: str, toolbox: Toolbox | None = None)
     if "grade_truncated" not in settings.model_fields_set and folder.predates_cut_off_rule():
         notice(f"{folder.path} was begun by an earlier release, so it goes on with grade_truncated set to any.")
         settings.grade_truncated = "any"
+    begun_with = folder.reader_version() or settings.reader_version
+    if "reader_version" not in settings.model_fields_set and begun_with != settings.reader_version:
+        notice(f"{folder.path} was begun by an earlier release, and keeps its prompts. A new output_dir gets today's.")
+        settings.reader_version = begun_with
     return decisive
 
 

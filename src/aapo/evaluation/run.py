@@ -6,7 +6,7 @@ from typing import Any
 
 from aapo.config.evaluation import EvalSettings
 from aapo.config.parts import engine_of, model_source, toolbox_of, tools_by_name
-from aapo.console import notice, progress
+from aapo.console import progress, warn
 from aapo.contention import yielding_when_busy
 from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
 from aapo.data.reading import Reading
@@ -87,7 +87,7 @@ class _Evaluation:
             with suppress(AapoError):
                 first = self._task(source, self.settings.model_copy(update={"reader_version": 1}))
                 if first.fingerprint == fingerprint:
-                    notice(f"Warning: {name} is read as the first release read it. A new output_dir reads it anew.")
+                    warn(f"{name} is read as the first release read it. A new output_dir reads it anew.")
                     return first
         return task or self._task(source, self.settings)
 

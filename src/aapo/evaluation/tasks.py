@@ -79,7 +79,8 @@ class SampledTask:
         has_verdicts = bool(judge) or is_gym or not self.has_rewards or all(one.answer for one in data.problems)
         is_maths = has_verdicts and not judge and not is_gym
         self.voter = Grader(settings.grader_timeout) if is_maths else None
-        system_prompt = MATHS_PROMPT if settings.system_prompt is None and is_maths else settings.system_prompt
+        asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
+        system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
         self.codec = PromptCodec(source.tokenizer, source.end_ids, settings.cut(Prompting, system_prompt=system_prompt))
         stage = None
         if toolbox:
@@ -97,7 +98,7 @@ class SampledTask:
         )
         # An environment's reset gets the whole row.
         rows = [plain_value(problem.row) for problem in data.problems if settings.environment_factory]
-        self.fingerprint = digest([(problem.prompt, problem.golds) for problem in data.problems] + rows)
+        self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
         options = settings.cut(Options, end_ids=source.end_ids, stops=Stops.of(settings.stop, self.codec.decode))
         rewards: list[Reward] = [*map(CustomReward, toolbox.rewards if toolbox else ())]
         weights = [1.0] * len(rewards) + [0.0] * has_verdicts  # a row's reward is the environment's alone

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import psutil
 import torch
 
-from aapo.console import notice_once
+from aapo.console import notice_once, warn_once
 from aapo.errors import AapoError
 from aapo.models.unused_gpu import why_gpu_is_unused
 
@@ -26,7 +26,7 @@ def choose_device(name: str) -> torch.device:
         if name != "auto":
             raise AapoError(f"device is {name}, but torch finds none here. {reason or 'Set device to auto.'}")
         if reason:
-            notice_once(f"Warning: using the CPU, which is far slower. {reason} Setting device to cpu hides this.")
+            warn_once(f"using the CPU, which is far slower. {reason} Setting device to cpu hides this.")
         return torch.device("cpu")
     name = found[0]
     if name != "cuda":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from aapo.console import notice
+from aapo.console import warn
 from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.models.architecture import is_within, text_name, towers
 from aapo.models.quantised import is_four_bit
@@ -98,9 +98,7 @@ def _choose_targets(model: Any, lora: Lora, stored: Collection[str]) -> dict[str
     for target in chosen if isinstance(chosen, list) else ():
         if not _names_one_of(target, [*modules, *fused_experts(model)]):
             leaves = {name.rpartition(".")[2] for name in modules}
-            notice(
-                f"Warning: lora_target_modules names {target}, which this model lacks.{did_you_mean(target, leaves)}"
-            )
+            warn(f"lora_target_modules names {target}, which this model lacks.{did_you_mean(target, leaves)}")
     excluded = [rf"{re.escape(name)}(\..*)?" for name in frozen] + [re.escape(name) for name in skipped]
     if frozen:  # peft may shorten a tower's mlp.0 to 0, which also names a block
         excluded.append(r".*\.layers\.\d+")

@@ -31,7 +31,7 @@ def describe_run(settings: TrainSettings) -> str:
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
     if is_resuming:
-        check_resumable(folder, as_recipe(settings), plan.fingerprints())
+        check_resumable(folder, as_recipe(settings), plan.fingerprints)
     source, problems = plan.source, plan.data.problems
     model, sizes = plan.outline(), settings.cut(Sizes)
     hardware = measure_hardware(settings, source.device)
@@ -42,16 +42,17 @@ def describe_run(settings: TrainSettings) -> str:
         f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)
     )
     cache = plan.reference(plan.roller(Ranks())).cache
+    left_out = "; ".join(plan.data.describe_left_out()) or "no rows"
     lines = {
         "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, "
         f"{settings.dtype} on {'cuda' if is_imagined else source.device}",
         "Algorithm": f"{settings.algorithm}; rewards: {rewards}",
-        "Data": f"{counted(len(problems), 'problem')} from {plan.data.origin}",
+        "Data": f"{'about ' if plan.data.large else ''}{counted(plan.data.size, 'problem')} from {plan.data.origin}",
         "Columns": plan.data.describe_columns(),
-        "Left out": "; ".join(plan.data.describe_left_out()) or "no rows",
+        "Left out": left_out + (", of the sample that was checked" if plan.data.large else ""),
         "Batch": f"{counted(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
         f"of up to {settings.max_completion_length} tokens, on {counted(hardware.ranks, 'process')}",
-        "Length": f"{counted(plan.steps, 'step')}, {plan.steps * prompts / len(problems):.2f} epochs",
+        "Length": f"{counted(plan.steps, 'step')}, {plan.steps * prompts / plan.data.size:.2f} epochs",
         "Reference": f"{settings.reference_samples} samples a prompt; cache: {cache.folder if cache else None}",
         "Tools": _describe_tools(plan),
         "Sampler": _describe_sampler(settings, fit),

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 from aapo.config.parts import model_source, toolbox_of, tools_by_name
 from aapo.config.training import TrainSettings
-from aapo.console import notice
+from aapo.console import notice, warn
 from aapo.data.benchmarks import load_benchmark, name_sources
 from aapo.data.loading import load_problems, locate
-from aapo.data.overlap import overlapping
 from aapo.data.problems import ProblemSet, describe_rows
 from aapo.data.prompts import PromptCodec, Prompting
-from aapo.data.reading import Reading
+from aapo.data.reading import READER_VERSION, Reading
 from aapo.data.sources import IN_MEMORY
 from aapo.data.streams import HEAD_ROWS
 from aapo.distributed.ranks import Ranks
@@ -25,6 +25,7 @@ from aapo.models.lora import Lora
 from aapo.models.source import ModelSource
 from aapo.paths import user_path
 from aapo.planning.memory import outline
+from aapo.planning.row_checks import DrawnRowCheck, OverlapCheck
 from aapo.policy.weights import Policy
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards import gym
@@ -33,11 +34,11 @@ from aapo.rewards.judges import GoldJudge
 from aapo.rewards.scorer import Scorer, load_reward
 from aapo.rollouts.cache import ReferenceCache, cache_folder
 from aapo.rollouts.collector import Collector, StepShape
-from aapo.rollouts.order import DataOrder
+from aapo.rollouts.order import DataOrder, LazyOrder, Order
 from aapo.rollouts.reference import Reference
 from aapo.rollouts.roller import Roller
 from aapo.runs import first_release
-from aapo.runs.changes import Fingerprints, reward_fingerprints
+from aapo.runs.changes import Fingerprints, digest_rows, reward_fingerprints
 from aapo.runs.folder import RunFolder
 from aapo.sampling.protocol import Options, Sampler
 from aapo.sampling.stops import Stops
@@ -59,7 +60,7 @@ class Plan:
     scorer: Scorer
     data: ProblemSet
     held_out: dict[str, ProblemSet]
-    order: DataOrder
+    order: Order
     steps: int
     stage: Stage | None  # with tools
 
@@ -114,10 +115,13 @@ class Plan:
         """What a reward is told during that step, as by TRL."""
         return SimpleNamespace(global_step=step - 1, max_steps=self.steps)
 
+    @cached_property
     def fingerprints(self) -> Fingerprints:
         """Resuming compares these, not paths, so files may move but not change."""
         known = [one for one in self.data.problems if not self.data.is_endless or one.number <= HEAD_ROWS]
-        problems = [digest(problem.prompt, problem.golds) for problem in known]
+        problems = [digest(*problem.identity) for problem in known]
+        if self.data.large:
+            problems.append(digest_rows([row for _, row in self.data.large.rows]))
         rewards = reward_fingerprints(self.scorer.rewards, known, self.toolbox)
         return {"model": self.source.fingerprint, "dataset": digest(problems), **rewards}
 
@@ -126,7 +130,7 @@ class Plan:
         sampling = self.settings.num_generations_eval, self.settings.eval_temperature
         return {
             name: digest(
-                [(problem.prompt, problem.golds) for problem in found.problems],
+                [problem.identity for problem in found.problems],
                 reward_fingerprints(self.scorer.rewards, found.problems, self.toolbox),
                 sampling,
             )
@@ -149,7 +153,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
         )
     wanted = settings.max_steps and settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
     location = locate(_ONE_BLANK_PROMPT if settings.dataset is None else settings.dataset, reading)
-    data = load_problems(location, reading, needs_answer=scorer.needs_answer, wanted=wanted)
+    data = load_problems(location, reading, needs_answer=scorer.needs_answer, wanted=wanted, may_defer=True)
     held_out = {
         name: load_benchmark(
             given, reading, settings.data_dir, settings.eval_limit, needs_answer=scorer.needs_answer, is_held_out=True
@@ -181,31 +185,36 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
             f"model's context of {source.context} tokens. Lower it."
         )
     advice = "raise max_prompt_length" if settings.max_prompt_length <= room else "lower max_completion_length"
+    longest_prompt = int(min(settings.max_prompt_length, room))
     for problems in (data, *held_out.values()):
-        codec.drop_overlong(problems, int(min(settings.max_prompt_length, room)), advice)
+        codec.drop_overlong(problems, longest_prompt, advice)
         problems.report()
     if scorer.needs_answer and not gym.is_from_gym(data.problems[0]):
         _flag_unparsable_golds(data, Grader(settings.grader_timeout))
-    for name, problems in held_out.items() if reading.needs_question else ():
-        if shared := overlapping(problems.problems, data.problems):
-            notice(f"Warning: {name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
+    check_overlap = OverlapCheck(held_out if reading.needs_question else {})
+    check_overlap(data.problems)
 
-    epochs = math.ceil(settings.num_train_epochs * len(data.problems) / settings.prompts_per_step)
+    epochs = math.ceil(settings.num_train_epochs * data.size / settings.prompts_per_step)
     settings.max_steps = settings.max_steps or epochs
     settings.dtype = source.dtype_name
-    order = DataOrder(data.problems, codec, settings.seed, settings.shuffle_dataset and not data.is_endless)
+    order: Order
+    if data.large:
+        data.longest_prompt = longest_prompt  # a row that is not checked yet may be this long
+        check = DrawnRowCheck(data, codec, longest_prompt, toolbox, check_overlap)
+        order = LazyOrder(len(data.large.rows), check, codec, settings.seed, settings.shuffle_dataset)
+    else:
+        order = DataOrder(data.problems, codec, settings.seed, settings.shuffle_dataset and not data.is_endless)
     if show and folder.carried():
-        notice(
-            f"{folder.path} was begun by the first release, and keeps its prompts, golds and cut-off rule. "
-            "A new output_dir gets today's."
-        )
+        notice(f"{folder.path} was begun by an earlier release, and keeps its prompts. A new output_dir gets today's.")
+    elif show and settings.reader_version < READER_VERSION:
+        notice(f"reader_version is {settings.reader_version}, so prompts are made as in an earlier release.")
     if show and stage and stage.spells_tools_out:
         notice(
             "The chat template has no place for tools, so the prompt describes them, and calls go in <tool_call> tags."
         )
     is_reused = settings.num_iterations * settings.steps_per_generation > 1
     if show and is_reused and settings.lora_dropout and settings.importance_sampling_level == "sequence":
-        notice("Warning: lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
+        warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
     if show:
         _show_reading(data, held_out, codec)
     return Plan(settings, source, codec, scorer, data, held_out, order, settings.max_steps, stage)
@@ -224,6 +233,8 @@ def carry_over(settings: TrainSettings, carried: dict[str, Any]) -> None:
     for name in first_release.CARRIED:
         if name not in settings.model_fields_set:
             setattr(settings, name, carried.get(name, getattr(settings, name)))
+    if settings.reader_version < 3:  # a TRL call asks for this by itself, and those releases did not have it
+        settings.trl_prompts = False
 
 
 def _show_reading(data: ProblemSet, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:

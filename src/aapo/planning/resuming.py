@@ -3,7 +3,7 @@
 from typing import Any
 
 from aapo.config.training import HARMLESS, TrainSettings
-from aapo.console import notice
+from aapo.console import notice, warn
 from aapo.errors import AapoError
 from aapo.runs.changes import Fingerprints
 from aapo.runs.folder import RunFolder
@@ -24,10 +24,12 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
             changes.pop(name, None)  # the file may have moved
     if folder.is_of_first_release():
         changes.pop("template_date", None)
-    refused = [change for name, change in changes.items() if name not in HARMLESS]
+    refused = [change for name, change in changes.items() if name not in {*HARMLESS, "learning_rate"}]
     if stored["model"] != fingerprints["model"]:
         refused.append(changes.get("model", "the content of model"))
     edits = folder.edits(fingerprints, changes.get("dataset") or changes.get("prompt_template"))
+    if "learning_rate" in changes:
+        edits.append(changes["learning_rate"])
     if refused:
         raise AapoError(
             f"{folder.path} holds a run with other settings: {'; '.join(refused + edits)}. "
@@ -51,7 +53,7 @@ def begin(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints,
     if step:
         notice(f"Resuming {folder.path} after step {step}." + (f" Changed: {'; '.join(changes)}." * bool(changes)))
     if step == recipe["max_steps"] and folder.edits(fingerprints):
-        notice("Warning: no step is left, so the model has learnt nothing from the change. Raise max_steps.")
+        warn("no step is left, so the model has learnt nothing from the change. Raise max_steps.")
     if folder.is_of_first_release() and any(name.startswith("reward/") for name in fingerprints):
         notice("The first release kept no record of your rewards, so they are taken to be those that it ran.")
     folder.record_job(recipe, fingerprints, step)

@@ -1,6 +1,5 @@
 """What happened, for the top of the report: before and after, each arm against the control, and the warnings."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -27,9 +26,10 @@ def warnings(groups: Groups) -> list[dict[str, Any]]:
     """Each kind once, in the words of the first run that has it, with the arms that it concerns."""
     kinds: dict[str, dict[str, Any]] = {}
     for label, runs in groups.items():
-        repeats = len(runs) - len(_longest_of_each_seed(runs))
-        for text in [*(text for run in runs for text in concerns(run)), *[_REPEATED_SEED] * repeats]:
-            counts = kinds.setdefault(re.split(r"[:.\d]", text)[0], {"text": text, "counts": {}})["counts"]
+        found = [item for run in runs for item in _warnings_of(run).items()]
+        found += [("repeated seed", _REPEATED_SEED)] * (len(runs) - len(_longest_of_each_seed(runs)))
+        for kind, text in found:
+            counts = kinds.setdefault(kind, {"text": text, "counts": {}})["counts"]
             counts[label] = counts.get(label, 0) + 1
     is_one_run = sum(map(len, groups.values())) == 1
     return [
@@ -39,6 +39,15 @@ def warnings(groups: Groups) -> list[dict[str, Any]]:
         }
         for kind in kinds.values()
     ]
+
+
+def _warnings_of(run: Run) -> dict[str, str]:
+    """By kind: what the run printed, and how it looks now."""
+    printed: dict[str, str] = {}
+    for row in run.warnings:
+        when = f" at step {row['step']}" if row["step"] else ""
+        printed.setdefault(row["kind"], f"Warning{when}: {row['text']}")
+    return printed | {kind: text[0].upper() + text[1:] for kind, text in concerns(run).items()}
 
 
 def _longest_of_each_seed(runs: Sequence[Run]) -> list[Run]:

@@ -8,10 +8,12 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
+from aapo.console import notice_once
 from aapo.errors import AapoError
 from aapo.reporting.charts import COLOURS, score_charts, training_charts
 from aapo.reporting.outcome import outcomes, warnings
 from aapo.reporting.runs import Run, find_folders, group_seeds
+from aapo.runs.folder import RunFolder
 from aapo.storage import read_rows, write_atomically
 
 _ROLLOUT_BYTES = 12_000_000  # of the runs' files, over all runs
@@ -45,6 +47,14 @@ def write_report(paths: Sequence[str | Path], output: Path) -> None:
     ]
     page = (assets / "page.html").read_text(encoding="utf-8")
     write_atomically(output, page.replace("<!-- scripts -->", "\n".join(scripts)))
+
+
+def refresh_report(folder: RunFolder) -> None:
+    """Write a run's own report. The run does not fail for want of it."""
+    try:
+        write_report([folder.path], folder.report)
+    except AapoError as error:
+        notice_once(str(error))
 
 
 def _plotly_script() -> str:

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Run:
     metrics: Rows
     evals: Rows
     has_ended: bool = False  # at max_steps, or where a callback stopped it
+    warnings: Rows = field(default_factory=list)  # those that it printed
 
     @classmethod
     def read(cls, path: Path) -> "Run":
@@ -33,7 +34,8 @@ class Run:
         folder = run_folder.RunFolder(path)
         settings = TrainSettings.checked(folder.recipe()).model_dump()
         metrics = read_rows(folder.metrics)
-        return cls(path, settings, metrics, read_rows(folder.evals), folder.is_finished(len(metrics)))
+        has_ended = folder.is_finished(metrics[-1]["step"] if metrics else 0)
+        return cls(path, settings, metrics, read_rows(folder.evals), has_ended, read_rows(folder.warnings))
 
     def values(self, name: str) -> list[float]:
         return [row[name] for row in self.metrics if row.get(name) is not None]

@@ -13,7 +13,7 @@ from aapo.algorithms.skipping import Streaks
 from aapo.models.traits import traits_of
 from aapo.policy.weights import Policy
 from aapo.rollouts.groups import Ask, Group, Rollouts
-from aapo.rollouts.order import DataOrder, Visit
+from aapo.rollouts.order import Order, Visit
 from aapo.rollouts.reference import Reference
 from aapo.rollouts.roller import Played, Roller
 from aapo.rollouts.stopwatch import Stopwatch
@@ -41,7 +41,7 @@ class StepShape:
 @dataclass(frozen=True)
 class Collector:
     shape: StepShape
-    order: DataOrder
+    order: Order
     roller: Roller
     policy: Policy
     sampler: Sampler

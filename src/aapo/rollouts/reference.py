@@ -13,7 +13,7 @@ from aapo.models.source import ModelSource
 from aapo.rewards.samples import Rollout
 from aapo.rollouts.cache import ReferenceCache
 from aapo.rollouts.groups import Ask
-from aapo.rollouts.order import DataOrder, Visit
+from aapo.rollouts.order import Order, Visit
 from aapo.rollouts.roller import Played, Roller
 from aapo.sampling.protocol import Sampler
 from aapo.storage import derive_seed, digest
@@ -91,7 +91,7 @@ class Reference:
             self._store(asks[index], rollouts)
             yield index, rollouts
 
-    def fill(self, order: DataOrder, positions: range, sampler: Callable[[], Sampler]) -> int:
+    def fill(self, order: Order, positions: range, sampler: Callable[[], Sampler]) -> int:
         """Cache the samples for these positions in the data order. Returns how many prompts were new."""
         assert self.cache is not None
         before = self.drawn

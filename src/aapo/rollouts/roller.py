@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from aapo.console import notice_once
+from aapo.console import warn_once
 from aapo.data.prompts import PromptCodec
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
@@ -155,7 +155,7 @@ class Roller:
                 "tokens, and no room is left for an answer. Shorten what reset returns, or raise max_prompt_length."
             )
         if ask.episodes and ask.episodes[0].instance and room < self.max_completion_length:
-            notice_once("Warning: what an environment added leaves some answers less room. See max_prompt_length.")
+            warn_once("what an environment added leaves some answers less room. See max_prompt_length.")
         return min(self.max_completion_length, room)
 
 

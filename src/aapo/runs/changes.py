@@ -41,6 +41,10 @@ def reward_fingerprints(
     }
 
 
+def digest_rows(rows: Sequence[Any]) -> str:
+    return _digest_cells(rows[start : start + 1024] for start in range(0, len(rows), 1024))
+
+
 def _digest_cells(cells: Iterable[Any]) -> str:
     total, encoder = xxhash.xxh3_128(), json.JSONEncoder(sort_keys=True, default=plain_value)
     for cell in cells:

@@ -6,7 +6,7 @@ position in the run.
 
 import json
 import shutil
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,21 +35,27 @@ class Progress:
     pool: list[float] = field(default_factory=list)  # of the pooled margin
     streaks: Streaks = field(default_factory=Streaks)
     successes: Successes = field(default_factory=dict)
+    learning_rates: list[float | None] = field(default_factory=list)  # that callbacks set, for each parameter group
 
     def without_results_of_rows(self) -> "Progress":
         """After an edit, a row may be another problem, and what was right may be wrong."""
         return replace(self, streaks=Streaks(bases=self.streaks.bases), successes={})
 
 
+@dataclass(frozen=True)
 class Checkpoints:
-    def __init__(self, folder: Path, keep: int, ranks: Ranks) -> None:
-        self.folder, self.keep, self.ranks = folder, keep, ranks
+    folder: Path
+    keep: int
+    ranks: Ranks
+
+    def path_of(self, step: int) -> Path:
+        return self.folder / f"step-{step:06d}"
 
     def save(
         self, progress: Progress, updates: int, loss_scale: float, pieces: Tensors, reference: Tensors | None
     ) -> None:
         """`pieces` is this rank's part of the weights and moments, and `reference` one that replaced the first."""
-        path = self.folder / f"step-{progress.step:06d}"
+        path = self.path_of(progress.step)
         partial = path.with_name(path.name + PARTIAL)
 
         def write_tensors() -> dict[str, str]:
@@ -105,10 +111,10 @@ class Checkpoints:
 
 
 def read_progress(path: Path | None) -> Progress:
-    """Format 1 had no pool, streaks or successes, nor any setting that needs them."""
+    """A field that an earlier format lacks takes its default, since no run of that time needed it."""
     state = json.loads((path / _STATE).read_bytes()) if path else asdict(Progress())
-    streaks = Streaks(**state.get("streaks", {}))
-    return Progress(state["step"], state["position"], state.get("pool", []), streaks, state.get("successes", {}))
+    stored = {one.name: state[one.name] for one in fields(Progress) if one.name in state}
+    return Progress(**{**stored, "streaks": Streaks(**state.get("streaks", {}))})
 
 
 class Stored:

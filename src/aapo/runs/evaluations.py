@@ -26,6 +26,11 @@ class EvalFolder:
     def predates_cut_off_rule(self) -> bool:
         return (self.path / MARKER).is_file() and self._begun().get("predates_cut_off_rule", False)
 
+    def reader_version(self) -> int | None:
+        """That of the samples in the folder, if it has any. The first release's is found by the problems it gives."""
+        begun = self._begun() if (self.path / MARKER).is_file() else {}
+        return begun["settings"].get("reader_version", 2) if "settings" in begun else None
+
     def begin(
         self, decisive: dict[str, Any], problems: dict[str, str], settings: dict[str, Any], defaults: dict[str, Any]
     ) -> None:

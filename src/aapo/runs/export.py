@@ -17,42 +17,52 @@ from aapo.models.quantised import rounded_weights
 from aapo.models.source import ModelSource
 from aapo.policy.weights import Policy
 from aapo.runs.folder import RunFolder
+from aapo.runs.model_card import write_model_card
 from aapo.storage import PARTIAL, flush_to_disk
 
 Base = tuple[str, str | None]  # the name and revision of the model that the run began with
 
 
-def export(source: ModelSource, policy: Policy, folder: RunFolder, base: Base, merges: bool) -> None:
+def export(
+    source: ModelSource, policy: Policy, folder: RunFolder, base: Base, merges: bool, algorithm: str, steps: int
+) -> None:
     trained: dict[str, Tensor] = {}
     for name, master in policy.masters.items():
         whole = policy.whole(master)
         if policy.ranks.is_first:
             trained[name] = whole.cpu()
-    policy.ranks.on_first(lambda: _write(source, policy, trained, folder, base, merges))
 
-
-def _write(
-    source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder, base: Base, merges: bool
-) -> None:
-    if policy.adapter:
-        with _replacing(folder.adapter) as partial:
-            save_adapter(policy.adapter, trained, partial, *_adapters_base(source, base))
-            if source.tokenizer_folder != source.stack.base:
-                source.tokenizer.save_pretrained(partial)
-            source.save_template(partial)
-            if source.is_rounded:
-                record_rounding(partial, source.rounded_from)
-        if not merges:
+    def write() -> None:
+        if policy.adapter:
+            _write_adapter(source, policy, trained, folder.adapter, base)
+        if policy.adapter and not merges:
             shutil.rmtree(folder.final, ignore_errors=True)  # one merged at an earlier step would mislead
             return
+        with _replacing(folder.final) as partial:
+            source.save(_trained_model(source, policy, trained, folder), partial)
+            write_model_card(partial, base[0], algorithm, steps)
+
+    policy.ranks.on_first(write)
+
+
+def _write_adapter(source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: Path, base: Base) -> None:
+    with _replacing(folder) as partial:
+        save_adapter(policy.adapter, trained, partial, *_adapters_base(source, base))
+        if source.tokenizer_folder != source.stack.base:
+            source.tokenizer.save_pretrained(partial)
+        source.save_template(partial)
+        if source.is_rounded:
+            record_rounding(partial, source.rounded_from)
+
+
+def _trained_model(source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder) -> Any:
     model = _load_whole(source, below_adapter=bool(policy.adapter))
     if policy.adapter:
         _overwrite(model, rounded_weights(policy.model))
         model = merge(Adapter(folder.adapter).apply(model))
     else:
         _overwrite(model, trained.items())
-    with _replacing(folder.final) as partial:
-        source.save(model, partial)
+    return model
 
 
 def _adapters_base(source: ModelSource, named: Base) -> Base:

@@ -15,7 +15,7 @@ from aapo.storage import PARTIAL, append_rows, json_lines, read_rows, write_atom
 from aapo.text import read_text
 from aapo.yaml_files import dump_recipe, parse_recipe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MARKER = "run.json"
 
 
@@ -24,7 +24,7 @@ class RunFolder:
         self.path = user_path(path)
         self.config, self.metrics = self.path / "config.yaml", self.path / "metrics.jsonl"
         self.evals, self.checkpoints = self.path / "evals.jsonl", self.path / "checkpoints"
-        self.report = self.path / "report.html"
+        self.report, self.warnings = self.path / "report.html", self.path / "warnings.jsonl"
         self.final, self.adapter = self.path / "final", self.path / "adapter"
 
     def exists(self) -> bool:
@@ -38,10 +38,21 @@ class RunFolder:
         return self._record().get("format_version") == 1 and self.has_begun()
 
     def carried(self) -> dict[str, Any]:
-        """The settings that keep a run of the first release as it began, though its command names none of them."""
+        """The settings that keep a run of an earlier release as it began, though its command names none of them."""
         if self.is_of_first_release():
             return dict(first_release.SETTINGS)
-        return self._record().get("carried", {})
+        record = self._record()
+        if record.get("format_version") == 2 and "carried" not in record and self.has_begun():
+            return {"reader_version": parse_recipe(read_text(self.config), str(self.config)).get("reader_version", 2)}
+        return record.get("carried", {})
+
+    def is_outdated(self) -> bool:
+        return self._record().get("format_version") != FORMAT_VERSION
+
+    def carried_from(self, recipe: dict[str, Any]) -> dict[str, Any]:
+        """The recipe's values of the settings that this run carries."""
+        names = first_release.CARRIED if self.is_of_first_release() else self.carried()
+        return {name: recipe[name] for name in names}
 
     def recipe(self) -> dict[str, Any]:
         """The stored settings. One that is newer than the folder is absent, unless it is carried."""
@@ -51,7 +62,7 @@ class RunFolder:
         return self._record().get("fingerprints", {})
 
     def record_job(self, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
-        """Write the settings and the fingerprints. This is also the migration from format 1."""
+        """Write the settings and the fingerprints. This is also the migration from earlier formats."""
         record = {"format_version": FORMAT_VERSION, "fingerprints": fingerprints}
         if self.has_begun():
             allowed = self._record().get("allowed_changes", [])
@@ -59,7 +70,7 @@ class RunFolder:
                 allowed.append({"after_step": step, "changed": edits})
             record["allowed_changes"], record["held_out"] = allowed, self._record().get("held_out", {})
         if self.carried():
-            record["carried"] = {name: recipe[name] for name in first_release.CARRIED}
+            record["carried"] = self.carried_from(recipe)
         write_atomically(self.path / MARKER, json.dumps(record))
         write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))  # it is given for one start
 
@@ -72,6 +83,9 @@ class RunFolder:
         for log in (self.metrics, self.evals):
             if log.exists():
                 write_atomically(log, json_lines(row for row in read_rows(log) if step and row["step"] <= step))
+        if self.warnings.exists():
+            kept = [row for row in read_rows(self.warnings) if 0 < row["step"] <= step]
+            write_atomically(self.warnings, json_lines(kept))
         for path in [*self.path.glob("rollouts/step-*"), *self.path.glob("evals/step-*")]:
             number = path.name.split(".")[0].split("-")[1]
             if path.name.endswith(PARTIAL) or (number.isdigit() and int(number) > step):

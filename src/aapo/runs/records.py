@@ -37,7 +37,6 @@ def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any
     samples = [sample for group in rollouts.groups for sample in group.samples]
     reference = [sample for group in rollouts.groups for sample in group.reference]
     drawn = [sample for group in rollouts.drawn for sample in group.samples]
-    talks = [sample.conversation for sample in samples if sample.conversation]
     return {
         "reward": mean(sample.reward for sample in samples),
         "ref_reward": mean(advantages.pool or [sample.reward for sample in reference]),
@@ -57,7 +56,6 @@ def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any
         "sampled_reward": mean(sample.reward for sample in drawn),
         "grader_timeouts": sum(sample.verdict.timed_out for sample in drawn + reference if sample.verdict),
         **tool_use([_of_tools(sample) for sample in samples]),
-        **({"tool_reply_truncated": fmean(talk.is_cut_off_by_reply for talk in talks)} if talks else {}),
     }
 
 

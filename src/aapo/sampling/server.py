@@ -16,7 +16,7 @@ import httpx
 from urllib3.exceptions import InvalidHeader
 from urllib3.util import Retry
 
-from aapo.console import notice, notice_once
+from aapo.console import notice, warn_once
 from aapo.errors import AapoError, summarise
 from aapo.models.blueprint import Weights
 from aapo.sampling.pauses import Pauses
@@ -148,7 +148,7 @@ class ServerSampler:
         limit = f"The server's max_model_len is {self.context:,} tokens"
         if row.length >= self.context and not row.ids:
             raise AapoError(f"{limit}, and a prompt has {row.length:,}. Raise it, or lower max_prompt_length.")
-        notice_once(f"Warning: {limit}, so completions are cut off there, before max_completion_length.")
+        warn_once(f"{limit}, so completions are cut off there, before max_completion_length.")
         return self.context - row.length
 
     def _read(self, replies: list[Any], options: Options) -> Completion:

@@ -41,8 +41,9 @@ def passes(groups: Sequence[Samples], k: int) -> list[float]:
 
 def tool_use(samples: Samples) -> dict[str, float]:
     """Means for a sample. Nothing, without tools."""
-    names = [name for name in ("turns", "tool_calls", "tool_failures") if name in samples[0]]
-    return {name: fmean(sample[name] for sample in samples) for name in names}
+    names = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
+    # Samples that an earlier release stored lack the last.
+    return {name: fmean(one[name] for one in samples) for name in names if all(name in one for one in samples)}
 
 
 def sampled_scores(groups: Sequence[Samples], ks: Sequence[int], voter: Grader | None = None) -> dict[str, Any]:

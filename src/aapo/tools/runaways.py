@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 import psutil
 
-from aapo.console import notice
+from aapo.console import warn
 
 # The name that was called, and the threads that may still be running the call.
 Runaway = tuple[str, Collection[threading.Thread]]
@@ -43,8 +43,8 @@ class Runaways:
                     used[name] += after[thread.native_id] - before[thread.native_id]
         for name in (name for name, seconds in used.items() if seconds >= _BUSY_SECONDS):
             self._reported.add(name)
-            notice(
-                f"Warning: a call of the tool '{name}' timed out but is still running and using the processor, which "
+            warn(
+                f"a call of the tool '{name}' timed out but is still running and using the processor, which "
                 "slows every later step. Python cannot stop it. Make the tool end by itself, or do its work in a "
                 "subprocess with a time limit, and restart the run."
             )

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
-from aapo.console import notice, notice_once
-from aapo.data.messages import Messages
+from aapo.console import notice, warn_once
+from aapo.data.messages import Messages, as_messages, with_tools_of
 from aapo.data.problems import Problem
 from aapo.data.prompts import PromptCodec
 from aapo.errors import summarise
@@ -42,8 +42,8 @@ class Stage:
         instances = [pool.take() if pool else None for _ in range(count)]
         observations = [instance.reset(row, seed) if instance else "" for instance in instances]
         if len(set(observations)) > 1:
-            notice_once(
-                "Warning: reset showed the samples of one problem different things, so their rewards are compared "
+            warn_once(
+                "reset showed the samples of one problem different things, so their rewards are compared "
                 "across episodes. To give them one, draw from the random module, which is seeded for each problem."
             )
         prompts = {observation: _prompt(problem, observation) for observation in observations}
@@ -76,5 +76,5 @@ class Stage:
 
 def _prompt(problem: Problem, observation: str) -> Messages:
     prompt = (observation and problem.as_stored) or problem.prompt
-    *earlier, last = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-    return [*earlier, {**last, "content": last["content"] + observation}]
+    *earlier, last = as_messages(prompt)
+    return with_tools_of(prompt, [*earlier, {**last, "content": last["content"] + observation}])

@@ -8,6 +8,7 @@ from typing import Any
 from aapo.distributed.ranks import Ranks, local_rank
 from aapo.errors import AapoError, summarise
 from aapo.models.probe import own_attention
+from aapo.training.learning_rates import LearningRates
 from aapo.user_code.functions import where_raised
 
 
@@ -31,9 +32,16 @@ class Wishes:
 
 class Callbacks:
     def __init__(
-        self, callbacks: Sequence[Any], ranks: Ranks, settings: Mapping[str, Any], model: Any, **objects: Any
+        self,
+        callbacks: Sequence[Any],
+        ranks: Ranks,
+        settings: Mapping[str, Any],
+        model: Any,
+        tokenizer: Any,
+        learning_rates: LearningRates,
     ) -> None:
-        self.callbacks, self.ranks, self.model, self.objects = callbacks, ranks, model, objects
+        self.callbacks, self.ranks, self.model, self.learning_rates = callbacks, ranks, model, learning_rates
+        self.objects = {"processing_class": tokenizer, "optimizer": learning_rates.optimiser.adamw}
         self.wishes = Wishes()
         if callbacks:
             from transformers import TrainerControl, TrainerState
@@ -66,10 +74,13 @@ class Callbacks:
 
     def call(self, event: str, **details: Any) -> None:
         """On every rank. What any of them wishes holds for all."""
-        for name in set().union(*self.ranks.gather(lambda: self._call(event, details))) if self.callbacks else ():
-            setattr(self.wishes, name, True)
+        if self.callbacks:
+            for name in set().union(*self.ranks.gather(lambda: self._call(event, details))):
+                setattr(self.wishes, name, True)
+            self.learning_rates.adopt_changes(self.ranks)
 
     def _call(self, event: str, details: dict[str, Any]) -> set[str]:
+        rate_before = self.arguments.learning_rate
         for callback in (one for one in self.callbacks if hasattr(one, event)):
             try:
                 with own_attention(self.model):  # so that it can call the model, or generate
@@ -82,6 +93,9 @@ class Callbacks:
                     "Mend it, and run the same script again."
                 ) from error
             self.control = result if isinstance(result, type(self.control)) else self.control
+        if self.arguments.learning_rate != rate_before:
+            optimiser = self.learning_rates.optimiser
+            optimiser.rates = [self.arguments.learning_rate] * len(optimiser.rates)
         wished = {name for name in vars(self.wishes) if getattr(self.control, name)}
         self.control.should_save = self.control.should_evaluate = False
         return wished

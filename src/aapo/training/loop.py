@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,11 @@ from aapo.algorithms.advantages import group_advantages, margins, pooled_margins
 from aapo.algorithms.presets import Algorithm
 from aapo.allocator import GrowthLimit
 from aapo.console import notice
-from aapo.distributed.stopping import Stopped
-from aapo.errors import AapoError
-from aapo.failures import RankLostError
 from aapo.planning.fit import Fit
 from aapo.planning.plan import Plan
 from aapo.policy.weights import Policy
 from aapo.reporting.monitor import Monitor
+from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import headline
 from aapo.reporting.trackers import Trackers
 from aapo.rollouts.groups import Rollouts
@@ -28,12 +26,15 @@ from aapo.rollouts.successes import remember, reuse
 from aapo.runs.checkpoints import Checkpoints, Progress, Stored
 from aapo.runs.folder import RunFolder
 from aapo.runs.records import Advantages, rollout_metrics, rollout_rows
+from aapo.runs.warning_log import WarningLog
 from aapo.sampling.protocol import Sampler
-from aapo.storage import append_rows, derive_seed
+from aapo.storage import append_rows, derive_seed, read_rows
 from aapo.training.callbacks import Callbacks, eval_metrics
 from aapo.training.held_out import HeldOut
-from aapo.training.optimiser import Adam, Optimiser, Schedule
+from aapo.training.learning_rates import LearningRates, Schedule
+from aapo.training.optimiser import Adam, Optimiser
 from aapo.training.out_of_memory import memory_fallback
+from aapo.training.saving import Saver
 from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
 from aapo.user_code.randomness import seed_users_code
@@ -49,26 +50,28 @@ class Trainer:
         progress: Progress,
         trackers: Trackers,
         callbacks: Sequence[Any],
+        warnings: WarningLog,
     ) -> None:
-        self.fit, self.trackers = fit, trackers
+        self.fit, self.trackers, self.warnings = fit, trackers, warnings
         self.plan, self.settings, self.policy, self.ranks = plan, plan.settings, policy, policy.ranks
-        self.progress, self.saved_step = progress, progress.step
+        self.progress = progress
         self.folder = RunFolder(self.settings.output_dir)
-        self.checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
         self.collector = plan.collector(policy, sampler)
         self.reference = self.collector.reference
         if policy.adapter:
             self.reference.trained = policy.trained_weights(policy.dtype)
         self.optimiser = Optimiser(policy, self.settings.cut(Adam), fit.strategy.offload_optimizer)
-        self.schedule = self.settings.cut(Schedule)
+        schedule = self.settings.cut(Schedule)
+        self.learning_rates = LearningRates(schedule, plan.steps, self.optimiser, progress.learning_rates)
+        self.learning_rates.apply(progress.step + 1)
+        checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
+        self.saver = Saver(checkpoints, self.optimiser, self.reference, progress.step)
         rules = self.settings.cut(UpdateRules, algorithm=self.settings.cut(Algorithm))
         fallback = memory_fallback(self.settings, fit, policy, self.optimiser)
         self.updater = Updater(rules, policy, self.optimiser, self.reference, fallback)
         self.growth_limit = GrowthLimit()
-        objects = {"processing_class": plan.source.tokenizer, "optimizer": self.optimiser.adamw}
-        self.callbacks = Callbacks(
-            callbacks, self.ranks, vars(self.settings), policy.adapter or policy.model, **objects
-        )
+        model, tokenizer = policy.adapter or policy.model, plan.source.tokenizer
+        self.callbacks = Callbacks(callbacks, self.ranks, vars(self.settings), model, tokenizer, self.learning_rates)
 
     @property
     def is_done(self) -> bool:
@@ -79,24 +82,23 @@ class Trainer:
             self._notify("on_init_end")
             self._notify("on_train_begin")
             self.evaluate()
-            monitor = Monitor(self.plan.steps, self.progress.step)
+            history = self.ranks.on_first(lambda: read_rows(self.folder.metrics))
+            monitor = Monitor(self.plan.steps, history, self.progress.step, self.warnings)
             with monitor.bar:
                 while not self.is_done:
                     self._notify("on_step_begin")
-                    monitor.show(metrics := self.step())
+                    metrics = self.step()
+                    monitor.show(metrics)
+                    self.ranks.on_first(self._report_new_warnings)
                     self._notify("on_step_end")
                     self.callbacks.log(metrics)
                     if self.callbacks.take("should_save") or _is_due(self.progress.step, self.settings.save_steps):
                         self.save()
                     self.evaluate()
-        except (AapoError, Stopped) as error:
-            if not (self.updater.is_midway or isinstance(error, RankLostError)):
-                with suppress(AapoError):  # the first failure is the one to report
-                    self.save()
-            if self.saved_step:
-                notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
+            self.save()
+        except BaseException as error:
+            self.saver.save_after(error, self._state(), self.updater.is_midway)
             raise
-        self.save()
 
     def step(self) -> dict[str, float | None]:
         settings, step, watch = self.settings, self.progress.step + 1, Stopwatch()
@@ -104,25 +106,27 @@ class Trainer:
         seed_users_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
         streaks = self.progress.streaks if settings.skip_equal_prompts else None
         rollouts = self.collector.collect(self.progress.position, self.plan.trainer_state(step), watch, streaks)
+        self.saver.remember(rollouts.groups[0].samples[0])
         if settings.reuse_successes:
             rollouts = reuse(self.progress.successes, rollouts)
         advantages = self.advantages(rollouts)
         with watch("update"):
             examples = examples_with_gradient(rollouts, advantages.total, self.updater.rules)
-            update = self.updater.update(examples, self.schedule.rate(step, self.plan.steps))
+            update = self.updater.update(examples)
         if _is_due(step, settings.reference_update_steps) and (settings.reference_samples or settings.beta):
             self.reference.replace(self.policy.trained_weights(self.policy.dtype))
+        self.progress = self._progress_after(rollouts, advantages)
+        self.updater.is_midway = False
+        self.learning_rates.apply(step + 1)
         self.growth_limit.after_step()
         metrics = {"step": step, **update, **rollout_metrics(rollouts, advantages), **watch.metrics()}
 
         def log() -> None:
+            append_rows(self.folder.metrics, [metrics])
             if _is_due(step, settings.rollout_steps):
                 self.folder.write_rollouts(step, rollout_rows(rollouts, advantages, settings.margin == "paired"))
-            append_rows(self.folder.metrics, [metrics])
 
         self.ranks.on_first(log)
-        self.progress = self._progress_after(rollouts, advantages)
-        self.updater.is_midway = False
         self.trackers.log(metrics)
         return metrics
 
@@ -162,14 +166,15 @@ class Trainer:
         self._notify("on_evaluate", metrics=scores)
 
     def save(self) -> None:
-        if self.progress.step > self.saved_step:
-            reference = self.reference.trained if self.reference.is_replaced else None
-            optimiser = self.optimiser
-            self.checkpoints.save(
-                self.progress, optimiser.updates, optimiser.loss_scale.value, optimiser.pieces(), reference
-            )
-            self.saved_step = self.progress.step
+        if self.saver.save(self._state()):
             self._notify("on_save")
+
+    def _state(self) -> Progress:
+        return replace(self.progress, learning_rates=self.learning_rates.overrides)
+
+    def _report_new_warnings(self) -> None:
+        if self.warnings.write(self.folder, self.progress.step):
+            refresh_report(self.folder)
 
     def restore(self, checkpoint: Path) -> None:
         stored = Stored(checkpoint, self.ranks)
@@ -187,7 +192,7 @@ class Trainer:
         return Progress(step, self.progress.position + len(rollouts.drawn) + rollouts.skipped, pool, streaks, successes)
 
     def _notify(self, event: str, **details: Any) -> None:
-        self.callbacks.move_to(self.progress.step, epoch=self.progress.position / len(self.plan.data.problems))
+        self.callbacks.move_to(self.progress.step, epoch=self.progress.position / self.plan.data.size)
         self.callbacks.call(event, **details)
 
 

@@ -1,6 +1,5 @@
-"""AdamW on the master weights, and its schedules."""
+"""AdamW on the master weights."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,26 +16,8 @@ _OFFLOADED_PIECE = 1 << 25  # weights
 
 
 @dataclass(frozen=True)
-class Schedule:
-    learning_rate: float
-    lr_scheduler_type: str
-    warmup_ratio: float
-    min_lr_ratio: float
-
-    def rate(self, step: int, steps: int) -> float:
-        """The rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
-        done, warmup = step - 1, math.ceil(self.warmup_ratio * steps)
-        if done < warmup:
-            return self.learning_rate * done / warmup
-        if self.lr_scheduler_type == "inverse":  # Theorem 2: the sum diverges, and the sum of squares does not
-            return self.learning_rate * max(warmup, 1) / (done + (warmup == 0))
-        progress = (done - warmup) / (steps - warmup)
-        left = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
-        return self.learning_rate * (self.min_lr_ratio + (1 - self.min_lr_ratio) * left[self.lr_scheduler_type])
-
-
-@dataclass(frozen=True)
 class Adam:
+    learning_rate: float
     adam_beta1: float
     adam_beta2: float
     adam_epsilon: float
@@ -55,6 +36,7 @@ class Optimiser:
         ]
         self.adamw = torch.optim.AdamW(
             groups,
+            lr=adam.learning_rate,
             betas=(adam.adam_beta1, adam.adam_beta2),
             eps=adam.adam_epsilon,
             weight_decay=adam.weight_decay,
@@ -72,14 +54,22 @@ class Optimiser:
             state |= {name: state[name].cpu() for name in _MOMENTS}
         self.is_offloaded = True
 
-    def step(self, rate: float, norm: float) -> None:
+    @property
+    def rates(self) -> list[float]:
+        """The learning rate of each parameter group: the matrices, and the rest."""
+        return [float(group["lr"]) for group in self.adamw.param_groups]
+
+    @rates.setter
+    def rates(self, rates: list[float]) -> None:
+        for group, rate in zip(self.adamw.param_groups, rates, strict=True):
+            group["lr"] = rate
+
+    def step(self, norm: float) -> None:
         """The gradients are still multiplied by the loss scale, and `norm` is not."""
         gradients = self.policy.gradients()
         factor = (self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1) / self.loss_scale.value
         if factor != 1:
             torch._foreach_mul_(gradients, factor)
-        for group in self.adamw.param_groups:
-            group["lr"] = rate
         by_master = dict(zip(self.policy.masters.values(), gradients, strict=True))
         if self.is_offloaded:
             for group in self.adamw.param_groups:

@@ -44,7 +44,7 @@ class Updater:
         if policy.in_lockstep:  # a shared prompt is a pass of its own, which the other ranks might not make
             route_of(policy.model).shares_prompts = False
 
-    def update(self, examples: Sequence[Example], rate: float) -> dict[str, float | None]:
+    def update(self, examples: Sequence[Example]) -> dict[str, float | None]:
         rules, parts = self.rules, self.rules.steps_per_generation
         works = [self._share([one for one in examples if one.mini_batch == part]) for part in range(parts)]
         if rules.algorithm.beta:
@@ -52,7 +52,7 @@ class Updater:
             self._score(works, "reference", partial(self.reference.weights, frozen))
         if works[1:]:  # the weights will have moved by their turn
             self._score(works[1:], "old", self.policy.weights().copy)
-        passes = [self._step(work, rate) for work in works * rules.num_iterations]
+        passes = [self._step(work) for work in works * rules.num_iterations]
 
         def first_round(name: str) -> float:
             return sum(one[name] for one in passes[:parts])
@@ -61,7 +61,7 @@ class Updater:
         return {
             "loss": first_round("loss") / parts,
             "grad_norm": first_round("grad_norm") / parts,
-            "learning_rate": rate,
+            "learning_rate": self.optimiser.rates[0],
             "trained_tokens": tokens,
             "logprob_gap": first_round("logprob_gap") / sampled if sampled else None,
             "kl": first_round("kl") / tokens if tokens and rules.algorithm.beta else None,
@@ -79,7 +79,7 @@ class Updater:
         losses = [BatchLoss(batch, self.rules, self.policy.device) for batch in shares[self.ranks.rank]]
         return _Work(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 
-    def _step(self, work: _Work, rate: float) -> Mapping[str, float]:
+    def _step(self, work: _Work) -> Mapping[str, float]:
         scale = self.optimiser.loss_scale
         while True:
             sums = self._accumulate(work)
@@ -91,10 +91,10 @@ class Updater:
                 wider = " The model may also overflow in float16: try bfloat16 or float32." if scale.is_needed else ""
                 raise AapoError(
                     "The gradient is not finite, so this update was not applied. "
-                    f"Check the scale of the rewards, or start again with a lower learning_rate.{wider}"
+                    f"Check the scale of the rewards, or go on with a lower learning_rate and allow_changes.{wider}"
                 )
         self.is_midway = True
-        self.optimiser.step(rate, norm)
+        self.optimiser.step(norm)
         return defaultdict(float, sums, grad_norm=norm)
 
     def _accumulate(self, work: _Work) -> Counter[str]:

@@ -1,0 +1,66 @@
+"""Checking the rows of a large training set as they are drawn."""
+
+from collections.abc import Mapping
+
+from aapo.console import warn
+from aapo.data.overlap import overlapping
+from aapo.data.problems import Problem, ProblemSet, describe_rows
+from aapo.data.prompts import PromptCodec
+from aapo.errors import AapoError
+from aapo.tools.toolbox import Toolbox
+
+_MOST_WARNINGS = 10
+
+
+class OverlapCheck:
+    """It warns once for each held-out set that shares a problem with the training data."""
+
+    def __init__(self, held_out: Mapping[str, ProblemSet]) -> None:
+        self._unwarned = dict(held_out)
+
+    def __call__(self, problems: list[Problem]) -> None:
+        for name, found in list(self._unwarned.items()):
+            if shared := overlapping(found.problems, problems):
+                warn(f"{name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
+                del self._unwarned[name]
+
+
+class DrawnRowCheck:
+    """A fault in one row does not end a run that is under way. The row is left out, with a warning for each reason."""
+
+    def __init__(
+        self,
+        data: ProblemSet,
+        codec: PromptCodec,
+        longest_prompt: int,
+        toolbox: Toolbox | None,
+        check_overlap: OverlapCheck,
+    ) -> None:
+        assert data.large is not None
+        self.origin, self.large, self.codec, self.longest_prompt = data.origin, data.large, codec, longest_prompt
+        self.toolbox, self.check_overlap = toolbox, check_overlap
+        self._reasons: set[str] = set()
+
+    def __call__(self, indices: list[int]) -> dict[int, Problem]:
+        passed = {}
+        for index in indices:
+            number, row = self.large.rows[index]
+            try:
+                passed[index] = self._checked(self.large.read(row, number))
+            except AapoError as error:
+                self._report(number, str(error).removesuffix("."))
+        self.check_overlap(list(passed.values()))
+        return passed
+
+    def _checked(self, problem: Problem) -> Problem:
+        problem = self.codec.with_its_spaces(problem)
+        if len(next(self.codec.encode([problem.prompt]))) > self.longest_prompt:
+            raise AapoError(f"the prompt has over {self.longest_prompt} tokens (see max_prompt_length)")
+        if self.toolbox:
+            self.toolbox.check_rows(ProblemSet(self.origin, [problem]))
+        return problem
+
+    def _report(self, number: int, reason: str) -> None:
+        if reason not in self._reasons and len(self._reasons) < _MOST_WARNINGS:
+            self._reasons.add(reason)
+            warn(f"{self.origin}: row {number} is left out, as will be any others like it: {reason}.")

@@ -1,0 +1,55 @@
+"""The learning rate: its schedule, and the changes that callbacks make to it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from aapo.distributed.ranks import Ranks
+from aapo.training.optimiser import Optimiser
+
+
+@dataclass(frozen=True)
+class Schedule:
+    learning_rate: float
+    lr_scheduler_type: str
+    warmup_ratio: float
+    min_lr_ratio: float
+
+    def rate(self, step: int, steps: int) -> float:
+        """The rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
+        done, warmup = step - 1, math.ceil(self.warmup_ratio * steps)
+        if done < warmup:
+            return self.learning_rate * done / warmup
+        if self.lr_scheduler_type == "inverse":  # Theorem 2: the sum diverges, and the sum of squares does not
+            return self.learning_rate * max(warmup, 1) / (done + (warmup == 0))
+        progress = (done - warmup) / (steps - warmup)
+        left = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
+        return self.learning_rate * (self.min_lr_ratio + (1 - self.min_lr_ratio) * left[self.lr_scheduler_type])
+
+
+class LearningRates:
+    """Each parameter group follows the schedule until a callback sets its rate. That rate then holds."""
+
+    def __init__(
+        self, schedule: Schedule, steps: int, optimiser: Optimiser, overrides: Sequence[float | None] = ()
+    ) -> None:
+        self.schedule, self.steps, self.optimiser = schedule, steps, optimiser
+        self.overrides = list(overrides) or [None] * len(optimiser.rates)
+        self._applied = optimiser.rates
+
+    def apply(self, step: int) -> None:
+        """Give the optimiser the rates of that step."""
+        scheduled = self.schedule.rate(min(step, self.steps), self.steps)
+        self._set([scheduled if override is None else override for override in self.overrides])
+
+    def adopt_changes(self, ranks: Ranks) -> None:
+        """Keep what callbacks have written into the optimiser. A change on any rank holds for all."""
+        rates = list(self._applied)
+        for on_that_rank in ranks.gather(lambda: self.optimiser.rates):
+            for group, rate in enumerate(on_that_rank):
+                if rate != self._applied[group]:
+                    rates[group] = self.overrides[group] = rate
+        self._set(rates)
+
+    def _set(self, rates: list[float]) -> None:
+        self._applied = self.optimiser.rates = rates
