@@ -32,6 +32,7 @@ CASES = {
             r"\boxed{8} and 9",
             r"\boxed{8} pears or 9 pears",
             r"\boxed{8} or nine",
+            r"\boxed{8} or twenty-eight",
             r"\boxed{8} or more",
             r"\boxed{8} or 9 depending on the ends",
             r"\boxed{8}. Or maybe 9.",
@@ -72,6 +73,7 @@ CASES = {
         [r"\boxed{Lake Chad}. Perhaps you would like to know more?", r"\boxed{Lake Chad} \boxed{\text{lake Chad}}"],
         [
             r"\boxed{Lake Chad} or Lake Tana",
+            r"\boxed{Lake Chad} and Lake Tana.",
             r"Lake Tana or \boxed{Lake Chad}",
             r"\boxed{Lake Chad}, Lake Kivu or Lake Tana",
             r"\boxed{Lake Tana} \boxed{Lake Chad}",

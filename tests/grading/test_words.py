@@ -27,12 +27,16 @@ To have or not to have :: to have, or not to have :: to have
 tin, lead and zinc :: zinc, tin, lead :: tin, lead ;; tin, lead, zinc, iron
 (C) Lake Chad :: C ;; lake chad ;; C. Lake Chad :: B ;; (B) Lake Chad
 Bogotá :: Bogota ;; BOGOTÁ :: Bogata
+Curaçao :: Cura\c{c}ao ;; curacao :: Cacao
+Encyclopædia :: encyclopaedia :: Cyclopaedia
+Σπάρτη :: ΣΠΑΡΤΗ :: Θήβα
+.NET :: .net :: TEN
 Łódź :: Lodz :: Lviv
 Київ :: київ :: Львів
 दिल्ली :: दिल्ली :: दल्ल
 京都 :: 京都 :: 都京 ;; 京都或大阪
 dog :: a dog ;; Dog :: god
-no :: No ;; \text{No} :: on ;; no or yes ;; no, or yes ;; yes/no
+no :: No ;; \text{No} :: on ;; no or yes ;; no, or yes ;; yes/no ;; no, or maybe not
 ax :: a \cdot x :: a + x
 ad-bc :: ad - bc :: adbc
 Gemini 8 :: gemini-8 :: 8 ;; Gemini 9
@@ -60,6 +64,17 @@ July 4, 1826 :: :: 1826 ;; July 1826 ;; July 4 ;; June 4, 1826 ;; July 4 or 5, 1
 4 cm^2 :: 4 sq. cm ;; 4 square units :: 4 cm
 30 °C :: 30 degrees Celsius ;; 30 degrees :: 30 °F
 2 mW :: 2 milliwatts :: 2 MW
+$9 gain :: 9 ;; $9 gain :: $9 loss
+9 :: nine ;; \text{Nine} ;; nine pears :: nineteen ;; nine hundred ;; nine or ten ;; ninth ;; nine June
+forty-two :: 42 ;; 42.0 ;; Forty Two :: forty ;; 38
+four pears :: 4 pears ;; 4 ;; four :: four plums ;; 5 pears
+\frac{2}{5} :: two fifths :: two ;; two thirds
+three blind mice :: "The Three Blind Mice" ;; 3 Blind Mice :: two blind mice
+Four Weddings :: four weddings ;; 4 Weddings :: 4 ;; four
+Nineteen Eighty-Four :: nineteen eighty four :: 103 ;; Nineteen
+OneNote :: one note :: note
+twenty-first century :: the 21st century :: 20th century ;; first century
+May 2nd :: the second of May :: the third of May
 4 7 9 :: 4, 7, 9 :: 9 7 4 ;; 20
 """
 
@@ -114,6 +129,26 @@ def test_two_spellings_match_only_if_they_are_one_day(day, gold_format, answer_f
     answers = [one.strftime(answer_format) for one in (day, day + datetime.timedelta(days_later + 1))]
     completions = [f"<answer>{answer}</answer>" for answer in answers]
     assert aapo.grade(completions, [day.strftime(gold_format)] * 2) == [True, False]
+
+
+def spelt(number):
+    small = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen"
+    small += " sixteen seventeen eighteen nineteen"
+    for size, name in [(10**6, "million"), (1000, "thousand"), (100, "hundred and")]:
+        if number >= size:
+            head, rest = f"{spelt(number // size)} {name}", number % size
+            return f"{head} {spelt(rest)}" if rest else head.removesuffix(" and")
+    if number < 20:
+        return small.split()[number]
+    tens = ["twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety"][number // 10 - 2]
+    return f"{tens}-{spelt(number % 10)}".removesuffix("-zero")
+
+
+@given(st.integers(0, 200) | st.integers(0, 10**9 - 1))
+def test_a_number_that_is_spelt_out_is_that_number(number):
+    pairs = [(spelt(number), number), (number, spelt(number)), (spelt(number), number + 1)]
+    completions = [f"<answer>{answer}</answer>" for answer, _ in pairs]
+    assert aapo.grade(completions, [str(gold) for _, gold in pairs]) == [True, True, False]
 
 
 def test_golden_answers_are_alternatives_and_raise_no_doubt(command, tmp_path):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from aapo.grading import prose, unboxed
-from aapo.grading.hedges import with_other_guesses
+from aapo.grading.hedges import with_other_values, with_other_words
 from aapo.grading.normalise import MAX_ANSWER_CHARACTERS, normalise, parts
 from aapo.grading.words import is_in_words
 
@@ -85,9 +85,10 @@ def _unescaped(text: str) -> str:
 def _committed(text: str, found: list[Box], gold: str) -> str:
     """What these boxes or tags commit to, given the words around them."""
     in_words = is_in_words(gold)
+    with_other_guesses = with_other_words if in_words else with_other_values
     starts, ends = [0, *(box.end for box in found)], [*(box.start for box in found[1:]), len(text)]
     affirmed = [
-        replace(box, content=with_other_guesses(box.content, text[start : box.start], text[box.end : end], in_words))
+        replace(box, content=with_other_guesses(box.content, text[start : box.start], text[box.end : end]))
         for box, start, end in zip(found, starts, ends, strict=False)
         if not prose.is_denied(text, box.start, box.end)
     ]

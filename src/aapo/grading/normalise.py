@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
+from aapo.grading.numerals import quantity_in_digits
 from aapo.grading.units import SCALE_WORDS, Unit, split_unit
 
 MAX_ANSWER_CHARACTERS = 2000
@@ -126,7 +127,8 @@ def normalise(answer: str) -> str:
         text = re.sub(r"\\\\(?=[a-zA-Z]{2})", r"\\", text)  # escaped twice
     text = re.sub(r"\\([a-zA-Z]+)", lambda command: _SYNONYMS.get(command[1], command[0]), text)
     if whole := re.fullmatch(r"\\text(?:bf|rm)? ?\{([^{}]*)\}\.?", text):
-        text = whole[1]
+        text = whole[1].strip()
+    text = quantity_in_digits(text)
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
     text = _joined(_braced(text.strip()))

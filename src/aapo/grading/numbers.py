@@ -31,8 +31,6 @@ def quick_verdict(gold: str, answer: str) -> bool | None:
         return False
     if spelling(gold) == spelling(answer):
         return True
-    if gold.casefold() == answer.casefold() and re.search(r" [^\W\d]{4}", gold):
-        return True  # "12 angry men" reads as a quantity, and "12 Angry Men" as a name
     if _PLAIN.fullmatch(gold) and _PLAIN.fullmatch(answer):
         return nearly_equal(Fraction(gold), Fraction(answer))
     if _SPACED.fullmatch(gold) or _SPACED.fullmatch(answer):  # Math-Verify would add them up

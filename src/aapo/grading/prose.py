@@ -113,8 +113,8 @@ def answer_line(reply: str) -> tuple[str, str] | None:
 
 
 def opening_verdict(reply: str) -> str | None:
-    """The yes or no that a reply begins with, unless it goes on to say the opposite."""
-    word = re.match(r"(?i)[\s*]{0,9}(yes|no|true|false)\**(?:[,.;:!]|\s[-–—]|\n)", reply)
+    """The yes or no that a reply begins with, unless it goes on to offer or to say the opposite."""
+    word = re.match(r"(?i)[\s*]{0,9}(yes|no|true|false)\**(?:[,.;:!]|\s[-–—]|\n)(?!\s?or\b)", reply)
     said = re.findall(r"\b(?:yes|no(?! [a-z])|true|false)\b", reply[:_TAIL_CHARACTERS].lower())
     return word[1] if word and not ({"yes", "no"} <= {*said} or {"true", "false"} <= {*said}) else None
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from string import ascii_lowercase
 
 from aapo.grading.dates import is_month
+from aapo.grading.numerals import NUMBER_WORD
 
 _METRIC = [
     "m meter metre", "g gram gramme gm", "l L liter litre", "s second sec", "N newton", "J joule", "W watt",
@@ -39,10 +40,6 @@ SCALE_WORDS = {"hundred": "10^{2}", "thousand": "10^{3}", "million": "10^{6}", "
 SCALE_WORDS |= {"trillion": "10^{12}", "dozen": "12^{1}", "hundredths": "1/100", "thousandths": "1/1000"}
 _PARTS = ["halves", "thirds", "fourths", "fifths", "sixths", "sevenths", "eighths", "ninths", "tenths"]
 SCALE_WORDS |= {part: f"1/{size}" for size, part in enumerate(_PARTS, 2)}
-_COUNTING = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen"
-_COUNTING += " seventeen eighteen nineteen twenty thirty forty fifty sixty seventy eighty ninety"
-NUMBER_WORDS = dict(zip(_COUNTING.split(), map(str, [*range(20), *range(20, 100, 10)]), strict=True))
-NUMBER_WORD = "|".join(NUMBER_WORDS)
 
 _POWER = r"(?: ?\^ ?\{? ?-?\d ?\}?)?"
 _TEXT = r"\\text ?\{(?:[^{}]|\{[^{}]*\})*\}"
