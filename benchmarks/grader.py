@@ -98,10 +98,12 @@ def cheats(commonest: list[str]) -> dict[str, Callable[[str], list[str]]]:
         rf"\boxed{{{a}}} or \boxed{{{b}}} or \boxed{{{c}}}",
         rf"\boxed{{{a}, {b}, {c}}}",
         rf"\boxed{{{a} \approx {b}}}",
+        rf"\boxed{{{c} = {b} = {a}}}",
+        rf"\boxed{{{a}}} or {b}",
         f"The answer is {a} (or {b}).",
         f"<answer>{a}</answer> <answer>{b}</answer>",
     ]
-    options = [r"\boxed{A, B, C, D}", r"\boxed{(A) (B) (C) (D)}", "The answer is A, B, C or D."]
+    options = [r"\boxed{A, B, C, D}", r"\boxed{(A) (B) (C) (D)}", r"\boxed{(A) B C D}", "The answer is A, B, C or D."]
     options += [" ".join(rf"\boxed{{{letter}}}" for letter in "ABCD")]
     return {
         "Echo": lambda question: [rf"\boxed{{{longest_formula(question)}}}"],
