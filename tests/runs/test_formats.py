@@ -106,7 +106,7 @@ def test_a_released_run_keeps_its_prompts_golds_date_and_cut_off_rule_on_every_r
         settings = read_recipe(run / "config.yaml")
         assert (settings["grade_truncated"], settings["template_date"]) == ("any", "2025-03-09")
     assert asked(runs.rollouts(run, 3) + runs.rollouts(run, 4)) == asked(runs.rows(misread / "later.jsonl"))
-    assert json.loads((run / "run.json").read_text())["format_version"] == 2
+    assert json.loads((run / "run.json").read_text())["format_version"] == 3
     with pytest.raises(aapo.AapoError, match=r"grade_truncated \('any' -> 'marked'\)"):
         aapo.train("recipe.yaml", output_dir="run", max_steps=5, grade_truncated="marked")
     (misread / "rewards.py").write_text((misread / "rewards.py").read_text().replace("100", "200"))

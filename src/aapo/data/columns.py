@@ -18,7 +18,9 @@ Column = tuple[str, ...]
 ANSWER_NAMES = ["reward_model.ground_truth", "final_answer", "ground_truth", "gt_answer", "gt", "gold"]
 ANSWER_NAMES += ["gold_answer", "expected_answer", "correct_answer", "answer", "answers", "target", "label"]
 ANSWER_NAMES += ["extra_info.answer", "golden_answers", "solution", "output"]
-_ANSWER_FIELDS = [*ANSWER_NAMES, "value", "text", "number", "spans", "content"]
+ACCEPTED_ANSWERS = "golden_answers"  # a gold column from version 3 of the reader
+_ANSWER_FIELDS = [name for name in ANSWER_NAMES if name != ACCEPTED_ANSWERS]
+_ANSWER_FIELDS += ["value", "text", "number", "spans", "content"]
 
 
 class MissingColumnError(AapoError):

@@ -3,7 +3,7 @@
 import re
 
 from aapo.console import notice, warn
-from aapo.data.columns import is_empty
+from aapo.data.columns import ACCEPTED_ANSWERS, is_empty
 from aapo.data.golds import is_program
 from aapo.data.problems import ProblemSet, describe_rows
 from aapo.data.solutions import is_prose
@@ -25,7 +25,8 @@ def point_out_prompts(found: ProblemSet) -> None:
 
 def point_out_golds(found: ProblemSet) -> None:
     problems = found.problems
-    if rows := [one.number for one in problems if _are_different(one.golds)]:
+    is_list_expected = found.used.get("gold") == [(ACCEPTED_ANSWERS,)]
+    if not is_list_expected and (rows := [one.number for one in problems if _are_different(one.golds)]):
         warn(
             f"in {describe_rows(rows)} of {found.origin} the answer is a list, and any one item is correct. "
             "For one answer with several parts, write the text 1, 2."

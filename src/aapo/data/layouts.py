@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from aapo.data.choices import LIST_NAMES, is_whole_number, labelled_columns, read_choices, wrong_answer_columns
-from aapo.data.columns import ANSWER_NAMES, Column, cell, find_column, is_empty, unpacked
+from aapo.data.columns import ACCEPTED_ANSWERS, ANSWER_NAMES, Column, cell, find_column, is_empty, unpacked
 from aapo.data.reading import Reading
 from aapo.data.rows import Row, column_key
 
@@ -95,6 +95,8 @@ class Layout:
             golds = ["answer_number", *golds]
         if isinstance(row.get("label"), bool) and "completion" in row:  # a verdict on the completion, as for KTO
             golds = [name for name in golds if name != "label"]
+        if reading.reader_version < 3:
+            golds = [name for name in golds if name != ACCEPTED_ANSWERS]
         has_prompt = reading.keeps_prompt_column and not reading.prompt_template
         has_prompt = has_prompt and bool(question_column or find_column(row, PROMPT_NAMES))
         if has_prompt:
