@@ -148,7 +148,7 @@ def test_earlier_calls_and_a_tools_column_give_the_same_prompt_however_they_are_
         "parquet": lambda: tmp_path / "rows.parquet",
         "dataset": lambda: Dataset(table),
         "stream": lambda: Dataset(table).to_iterable_dataset(),
-        "pandas": lambda: pandas.read_parquet(tmp_path / "rows.parquet"),
+        "pandas": lambda: pandas.read_parquet(tmp_path / "rows.parquet", dtype_backend="pyarrow"),
     }
     assert prompts_of(sources[form](), chat_template=OF_OBJECTS) == by_transformers(ROWS)
 

@@ -133,7 +133,7 @@ def test_a_callbacks_learning_rate_holds_even_after_a_resume(event, through, tra
     torch.testing.assert_close(runs.weights(run / "final"), two_steps, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("rate", [100.0, 1e30, float("inf")])
+@pytest.mark.parametrize("rate", [100.0, 1e10, 1e30, float("inf")])
 @pytest.mark.parametrize("save_steps", [1, 2])
 def test_weights_that_blow_up_are_not_saved_and_the_last_good_step_is_named(rate, save_steps, train, tmp_path):
     job = {"max_steps": 6, "save_steps": save_steps, "save_total_limit": 1}

@@ -1,5 +1,6 @@
 """Saving a run's state, unless its weights have blown up."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -18,6 +19,7 @@ from aapo.runs.checkpoints import Checkpoints, Progress
 from aapo.training.optimiser import Optimiser
 
 _PROBE_TOKENS = 32
+_LARGEST_WEIGHT = torch.finfo(torch.float16).max  # far beyond that of any working model
 _RUINED_LOGPROB = -50.0  # mean, in nats a token. Guessing at random among 150,000 tokens gives -12
 
 
@@ -81,8 +83,10 @@ class Saver:
         self.saved_step, self._probe = progress.step, None
 
     def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:
-        """Whether a weight is not finite, or the weights find their own earlier sample all but impossible."""
-        if not all(weights[name].sum(dtype=torch.float32).isfinite() for name in self.policy.masters):
+        """Whether a weight is huge or NaN, or the weights find their own earlier sample all but impossible."""
+        # Huge weights can overflow a norm and give even odds to all tokens, which the probe would not notice.
+        largest = (torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters)
+        if not all(value <= _LARGEST_WEIGHT for value in largest):
             return True
         if self._probe is None:
             return False
