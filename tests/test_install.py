@@ -89,10 +89,11 @@ def test_a_run_imports_no_library_that_it_does_not_need(small, tmp_path):
 
 @pytest.mark.slow
 def test_the_oldest_torch_and_transformers_pass_the_tests_of_training_and_of_the_gpu_paths(tmp_path, monkeypatch):
-    """As on a GPU's image, which lacks the optional libraries."""
+    """As on a GPU's image, which lacks the optional libraries. The tests that grade answers need Math-Verify."""
     monkeypatch.delenv("PYTHONPATH", raising=False)
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    wanted = [one for one in declared if re.match(r"[\w-]+", one)[0].replace("-", "_") not in OPTIONAL]
+    absent = set(OPTIONAL) - {"math_verify"}
+    wanted = [one for one in declared if re.match(r"[\w-]+", one)[0] not in absent]
     wanted = [re.sub(r"^(torch|transformers)>=([\d.]+).*", r"\1==\2.0", one) for one in wanted]
     files = ["training/test_float16.py", "sampling/test_sampling.py", "policy"]
     oldest = tmp_path / "oldest"

@@ -165,6 +165,12 @@ def test_golden_answers_are_alternatives_and_raise_no_doubt(command, tmp_path):
     assert [json.loads(row)["correct"] for row in command("grade", "in.jsonl")[1].splitlines()] == [True, False, True]
 
 
+def test_an_earlier_reader_leaves_golden_answers_unread(command, tmp_path):
+    rows = runs.write_rows(tmp_path / "rows.jsonl", [{"question": "Who?", "golden_answers": ["Ann"], "output": "Bo"}])
+    golds = [json.loads(command("data", rows, "--reader-version", version)[1])["answer"] for version in "23"]
+    assert golds == ["Bo", "Ann"]
+
+
 def test_in_training_words_that_were_cut_off_must_be_marked():
     problem = Problem("Which lake?", ("Lake Chad", "Chad"), {}, 1)
     rollouts = [SimpleNamespace(problem=problem, completion=SimpleNamespace(finished=done)) for done in (1, 1, 0, 0)]

@@ -53,6 +53,7 @@ def point_at(endpoint, monkeypatch):
     monkeypatch.setattr(constants, "ENDPOINT", endpoint)
     monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", endpoint + "/{repo_id}/resolve/{revision}/{filename}")
     monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", endpoint)
+    monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)  # this client keeps its first endpoint
 
 
 def test_a_model_trains_as_its_folder_does(mirror, train):

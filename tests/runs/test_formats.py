@@ -3,7 +3,7 @@
 It holds a run of two steps, its reference cache and an evaluation, all of the default tiny model.
 v1-misread is of the same release, on rows that it read otherwise and a template that shows the date. Its
 later.jsonl has what that release sampled in steps 3 and 4. v2 is a run of format 2, and v2-checkpoint one whose
-checkpoint is of format 2 as well.
+checkpoint is of format 2 as well. v3 is a run and a checkpoint of format 3, in which a callback set the learning rate.
 Weights are not kept in the repository, so the checkpoint's tensors are written here, in version 1's layout.
 """
 
@@ -186,6 +186,13 @@ def test_a_checkpoint_of_format_2_resumes_with_its_streaks(tmp_path, monkeypatch
     run = aapo.train("run/config.yaml", max_steps=3)
     streaks = json.loads((run / "checkpoints/step-000003/state.json").read_text())["streaks"]
     assert sum(length for _, length in streaks["of_rows"].values()) == 4 + 2
+
+
+def test_a_run_of_format_3_resumes_with_its_prompts_and_the_rate_that_a_callback_set(tmp_path, monkeypatch):
+    write_checkpoint(unpack(STORED.with_name("v3"), tiny.CHATML, tmp_path, monkeypatch))
+    run = aapo.train("run/config.yaml", max_steps=3, allow_changes=sys.version_info[:2] != (3, 11))
+    assert [row["learning_rate"] for row in runs.metrics(run)] == [2.5e-7] * 3
+    assert "it is" not in tiny.make_tokenizer().decode(runs.rollouts(run, 3)[0]["prompt_ids"])
 
 
 def test_the_recipe_handed_to_ranks_leaves_a_released_run_its_own_settings(misread):
