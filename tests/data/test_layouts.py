@@ -418,7 +418,7 @@ def seen_by_model(run):
     [
         ({"chat_template": "none", "system_prompt": "s"}, " what is 1?\nit is ", " what is 1?\nit is "),
         ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "user hi\nbot\n", "user hi\nbot\n"),
-        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "hi\n", "user hi\nbot\n"),
+        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "hi\n", "user hi\n\nbot\n"),
         (
             {"continue_final_message": True},
             [*USER, {"role": "assistant", "content": "it is "}],

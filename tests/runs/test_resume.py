@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import signal
 import threading
 from types import SimpleNamespace
@@ -106,12 +107,7 @@ def test_a_run_is_never_silently_started_over(train):
 @pytest.mark.parametrize("file", ["run.json", "config.yaml", "checkpoints/step-000001/state.json"])
 def test_a_newer_format_is_refused(file, train):
     path = train() / file
-    path.write_text(
-        path.read_text()
-        .replace('format_version": 2', 'format_version": 99')
-        .replace('format_version": 1', 'format_version": 99')
-        .replace("format_version: 1", "format_version: 99")
-    )
+    path.write_text(re.sub(r'(format_version"?: )\d+', r"\g<1>99", path.read_text()))
     with pytest.raises(aapo.AapoError, match=r"format version 99.*Upgrade"):
         train(max_steps=2)
 
@@ -153,12 +149,13 @@ def test_a_failed_update_is_not_applied(fault, message, train, tmp_path, monkeyp
 
     def failing(*arguments):
         calls.append(1)
-        return fault(loss(*arguments)) if len(calls) == 3 else loss(*arguments)
+        return fault(loss(*arguments)) if len(calls) >= 3 else loss(*arguments)
 
     monkeypatch.setattr(step_loss, "completion_loss", failing)
     with pytest.raises(aapo.AapoError, match=message):
         train(max_steps=4)
     assert saved(tmp_path / "run") == ["step-000002"]
+    monkeypatch.setattr(step_loss, "completion_loss", loss)
     runs.assert_same_run(train(max_steps=4), train("whole", max_steps=4))
 
 

@@ -8,7 +8,7 @@ from aapo.comparing.grids import make_arms
 from aapo.comparing.table import comparison_table, summarise_arms
 from aapo.config.comparison import CompareSettings
 from aapo.config.recipes import merge_recipe, rate_kept
-from aapo.config.training import TrainSettings
+from aapo.config.training import EXECUTION_SETTINGS, TrainSettings
 from aapo.console import notice
 from aapo.errors import AapoError
 from aapo.paths import user_path
@@ -50,7 +50,8 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
         recipe_now, fingerprints = as_recipe(settings), plan.fingerprints
         if folder.carried():
             carried = folder.carried_from(recipe_now)
-        if check_resumable(folder, recipe_now, fingerprints) == [] and folder.is_finished(plan.steps):
+        decisive = {name: value for name, value in recipe_now.items() if name not in EXECUTION_SETTINGS}
+        if check_resumable(folder, decisive, fingerprints) == [] and folder.is_finished(plan.steps):
             records[settings.output_dir] = recipe_now, fingerprints, plan.steps
     with claim_folder(root, MARKER, FORMAT_VERSION):
         record_arms(root, arms)

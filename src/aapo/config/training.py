@@ -16,11 +16,13 @@ Tracker = Literal["tensorboard", "wandb", "none"]
 _OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
 _OffIsNamed = BeforeValidator(lambda value: "none" if is_off(value) else value)
 
-# These change how long a run is, where and how it is computed, or what is logged; not what it learns.
-HARMLESS = {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
-HARMLESS |= {"device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"}
-HARMLESS |= {"offload_optimizer", "device_memory_gb"}
-HARMLESS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization", "trust_remote_code"}
+# These change where and how a run is computed.
+EXECUTION_SETTINGS = {"device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"}
+EXECUTION_SETTINGS |= {"offload_optimizer", "device_memory_gb"}
+EXECUTION_SETTINGS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"}
+# These also change how long it is, or what is logged; none changes what it learns.
+HARMLESS = EXECUTION_SETTINGS | {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
+HARMLESS |= {"trust_remote_code"}
 HARMLESS |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
 HARMLESS |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
 HARMLESS |= {"allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"}

@@ -58,8 +58,7 @@ def urgent_concerns(metrics: Metrics, window: int) -> dict[str, str]:
             f"most tool calls fail: lately {failures / calls:.0%}. "
             "The conversations in the report show whether the model or the tool is at fault."
         )
-    cut_off, answered = _mean(recent, "tool_reply_truncated"), min(1, calls - failures)
-    if cut_off > max(0.1, answered / 2):
+    if (cut_off := _mean(recent, "tool_reply_truncated")) > 0.2:
         found["long replies"] = (
             f"a tool's reply cuts off {cut_off:.0%} of the rollouts, because it does not fit in what is left of "
             "max_completion_length. Make the tool's replies shorter, or raise that limit."
