@@ -376,7 +376,7 @@ def test_a_prompt_template_may_show_or_omit_choices_and_must_name_real_columns()
 
 def test_the_columns_and_a_prompt_are_shown(train, capsys, tmp_path):
     path = runs.write_rows(tmp_path / "a.jsonl", [{"passage": "p", "query": "q", "hint": "h", "n": "3", "gt": 1}])
-    columns = "question from query; passage from passage; gold from gt. Text columns not used: hint."
+    columns = "question from query; passage from passage; gold from gt. Text columns that the model does not see: hint."
     print_problems(str(path), Reading())
     printed, notices = capsys.readouterr()
     assert json.loads(printed) == {"prompt": "p\n\nq", "answer": "1"} and columns in notices

@@ -89,7 +89,7 @@ class ProblemSet:
                     settled.add(name)
                     unused.append(f"{name!s:.40}")
         listed = ", ".join(unused[:30]) + ", ..." * (len(unused) > 30)
-        return "; ".join(parts) + f". Text columns not used: {listed}" * bool(unused)
+        return "; ".join(parts) + f". Text columns that the model does not see: {listed}" * bool(unused)
 
     def report(self) -> None:
         """Say what was left out, and stop if that was everything."""
