@@ -27,6 +27,7 @@ JOBS = {
     "7b-lora": arm("aapo_arm", model="7b", tokens=256, lora_r=16),
     "hybrid": arm("aapo_arm", model="hybrid", tokens=128),
     "moe": arm("aapo_arm", model="moe", tokens=128),
+    "1.5b-lora": arm("aapo_arm", model="1.5b", tokens=256, card_gb=15, lora_r=16),
 }
 
 
@@ -79,7 +80,7 @@ def main() -> None:
     print(f"Each arm's output is in {options.logs}.")
     if late := [name for name, result in results.items() if result.status in ("timed out", "not reached")]:
         print(f"For the rest, run: make bench-gpu ARGS='--minutes 30 1.5b {' '.join(late)}'")
-    sys.exit(any(result.is_bad for result in results.values()))
+    sys.exit(not found or any(result.is_bad for result in results.values()))
 
 
 if __name__ == "__main__":

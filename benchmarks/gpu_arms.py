@@ -44,8 +44,8 @@ def batch_and_peak(setup: Setup, settings: dict[str, Any]) -> dict[str, Any]:
     return {"batch": batch} if setup.is_small else {"batch": batch, "peak": torch.cuda.max_memory_allocated() / 1e9}
 
 
-def aapo_arm(setup: Setup, model: str, tokens: int, **changes: Any) -> dict[str, Any]:
-    shapes.require_gb(setup, 24)
+def aapo_arm(setup: Setup, model: str, tokens: int, card_gb: int = 24, **changes: Any) -> dict[str, Any]:
+    shapes.require_gb(setup, card_gb)
     settings = shapes.settings_for(setup, model, PROMPTS, GROUP, tokens, _PROMPT_TOKENS, **changes)
     with shapes.stepping(settings) as trainer:
         trainer.step()  # it also tries the kernels and loads the reference

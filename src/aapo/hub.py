@@ -1,5 +1,6 @@
 """Failing fast when the hub is out of reach."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,8 @@ from aapo.console import notice_once
 from aapo.errors import summarise
 
 _PATIENCE_SECONDS = 15
+_SECONDS_BEFORE_ASKING_AGAIN = 300
+_silent_until: dict[str, float] = {}  # for each endpoint that kept us waiting
 
 
 @contextmanager
@@ -25,9 +28,14 @@ def hub_access() -> Iterator[None]:
 
 def _hub_answers() -> bool:
     """The hub's own client asks, so its proxies and certificates apply. Any status is an answer."""
+    start = time.monotonic()
+    if start < _silent_until.get(constants.ENDPOINT, start):
+        return False
     try:
         huggingface_hub.get_session().head(constants.ENDPOINT, timeout=_PATIENCE_SECONDS, follow_redirects=False)
     except Exception as error:  # the client's HTTP library, and so its errors, differ between its versions
         notice_once(f"The hub cannot be reached ({summarise(error)}), so only its local cache is used.")
+        if time.monotonic() - start >= _PATIENCE_SECONDS:
+            _silent_until[constants.ENDPOINT] = start + _SECONDS_BEFORE_ASKING_AGAIN
         return False
     return True

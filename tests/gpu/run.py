@@ -1,5 +1,6 @@
 """`make test-gpu`: runs every check in a process of its own, and ends with one table."""
 
+import math
 import sys
 from importlib import import_module
 
@@ -28,7 +29,8 @@ JOBS = {
     "offload": check("offloading_changes_nothing", 6),
     "tools": check("tools", 4),
     "kill-and-resume": check("resumes_after_a_kill", 8),
-    "vllm": check("vllm_follows_the_policy", 24),
+    # It runs alone, because vLLM stops if the card's free memory changes while it measures.
+    "vllm": check("vllm_follows_the_policy", math.inf),
 }
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import huggingface_hub
@@ -98,6 +99,23 @@ def test_a_hub_that_only_a_proxy_reaches_is_online(mirror, monkeypatch, capsys):
     huggingface_hub.close_session()
     with hub_access():
         assert not constants.HF_HUB_OFFLINE
+
+
+def test_a_hub_that_kept_us_waiting_is_not_asked_again_at_once(monkeypatch):
+    asked = []
+
+    def head(*_, **__):
+        asked.append(True)
+        raise TimeoutError
+
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(huggingface_hub, "get_session", lambda: SimpleNamespace(head=head))
+    monkeypatch.setattr("aapo.hub._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("aapo.hub._silent_until", {})
+    for _ in range(2):
+        with hub_access():
+            assert constants.HF_HUB_OFFLINE
+    assert asked == [True]
 
 
 def test_the_configs_of_a_data_set_are_listed(command, tmp_path, monkeypatch):

@@ -6,10 +6,14 @@ from types import SimpleNamespace
 import pytest
 import torch
 from support import callers, runs, shapes
+from transformers import AutoModelForCausalLM
 
 import aapo
+from aapo.config.training import TrainSettings
 from aapo.models import device
 from aapo.models.source import ModelSource
+from aapo.planning.memory import Hardware, MemoryModel, Sizes
+from aapo.policy.memory_strategy import MemoryStrategy
 
 
 @pytest.fixture
@@ -61,6 +65,8 @@ def test_real_shapes_fit_small_cards(shape, gb, flags, least, words, plan):
         ("7b", 15, [], "--lora-r 16 --load-in-4bit true"),
         ("1.5b", 24, ["--offload-optimizer", "false"], "--offload-optimizer auto"),
         ("7b", 80, ["--num-processes", 8], "--fsdp true"),
+        ("7b", 15, ["--fsdp", "true"], "--fsdp false --lora-r 16 --load-in-4bit true"),
+        ("7b", 8.8, [], "--lora-r 16 --load-in-4bit true --max-completion-length 1792"),
     ],
 )
 def test_the_settings_that_are_advised_fit_as_estimated(shape, gb, flags, advised, plan):
@@ -73,7 +79,37 @@ def test_the_settings_that_are_advised_fit_as_estimated(shape, gb, flags, advise
 
 def test_the_optimiser_is_not_offloaded_to_a_host_that_is_too_small(plan, monkeypatch):
     monkeypatch.setattr("aapo.planning.fit.host_memory", lambda: 16e9)
-    assert "--lora-r 16" in plan("1.5b", 24)
+    printed = plan("1.5b", 24)
+    assert "--lora-r 16" in printed and "it takes 21 GB and the host has 16" in printed
+
+
+def test_a_host_that_cannot_hold_the_merged_model_is_named(plan, monkeypatch):
+    monkeypatch.setattr("aapo.planning.fit.host_memory", lambda: 24e9)
+    assert "set lora_merge to false" in plan("7b", 24, "--lora-r", 16)
+    assert "host may run out" not in plan("7b", 24, "--lora-r", 16, "--lora-merge", "false")
+
+
+def test_the_estimate_for_a_hybrid_is_near_what_autograd_keeps(small):
+    shape = shapes._hybrid(256, 896, 4, 2, 1, 272, head=256, linear_heads=4, linear_head=128)
+    model, kept = AutoModelForCausalLM.from_config(shapes.config_of(shape)), {}
+
+    def keep(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    def measured(tokens):
+        kept.clear()
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+            output = model(torch.ones(1, tokens, dtype=torch.long), use_cache=False)
+        assert output.logits.requires_grad
+        return sum(kept.values())
+
+    def estimated(tokens):
+        sizes = TrainSettings.checked({**small, "dtype": "float32", "max_completion_length": 64}).cut(Sizes)
+        estimator = MemoryModel(model, sizes, Hardware("cuda", 24e9, 64e9), prompt_tokens=1)
+        return estimator.estimate(MemoryStrategy(tokens, False, False, False)).update
+
+    assert estimated(256) - estimated(128) == pytest.approx(measured(256) - measured(128), rel=0.25)
 
 
 def test_a_run_that_cannot_fit_stops_before_it_loads_or_writes_anything(train, tmp_path, monkeypatch):

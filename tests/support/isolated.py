@@ -15,11 +15,13 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 _NEEDED = ["transformers", "accelerate", "peft", "pydantic", "psutil", "scipy", "tabulate", "xxhash"]
+_FLOORS = {"torch": "2.11", "transformers": "5.17"}
 _OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "VLLM_HOST_IP": "127.0.0.1", "PYTHONUNBUFFERED": "1"}
 
 
@@ -94,6 +96,11 @@ def _describe_machine(target: str, is_small: bool) -> float:
         sys.exit(f"torch {torch.__version__} finds no GPU here. 'make {target} SMALL=1' runs a small form on the CPU.")
     if missing := [name for name in _NEEDED if find_spec(name) is None]:
         sys.exit(f"This also needs {', '.join(missing)}: {sys.executable} -m pip install {' '.join(missing)}")
+    from packaging.version import Version
+
+    for name, floor in _FLOORS.items():
+        if Version(version(name)).release < Version(floor).release:
+            sys.exit(f"aapo needs {name} {floor} or later, and {sys.executable} has {version(name)}. Upgrade it.")
     from aapo.checking.machine import describe_device, describe_versions
 
     print(f"{describe_versions()}\n{describe_device(torch.device('cpu' if is_small else 'cuda:0'))}", flush=True)
@@ -122,6 +129,7 @@ class _Scheduler:
     def __init__(self, jobs, options, folder, at_once, card_gb):
         self.jobs, self.options, self.folder, self.at_once, self.card_gb = jobs, options, folder, at_once, card_gb
         self.running = {}  # for each name, its process and when it began
+        self.job_seconds = 60 * options.minutes / 2  # so that no one job uses up the time of the others
         self.results = {name: Result("not reached", "the time was up") for name in jobs}
 
     def run(self, deadline):
@@ -134,8 +142,7 @@ class _Scheduler:
                         self._start(name)
                 time.sleep(0.1)
                 for name, (process, start) in list(self.running.items()):
-                    # No one job may use up the time of the others.
-                    if process.poll() is not None or time.monotonic() - start > 30 * self.options.minutes:
+                    if process.poll() is not None or time.monotonic() - start > self.job_seconds:
                         self._finish(name)
         finally:
             for name in list(self.running):
@@ -168,7 +175,7 @@ class _Scheduler:
         if code == 0 and (written := self.folder / f"{name}.json").exists():
             result = Result(*json.loads(written.read_text()))
         elif code is None:
-            result = Result("timed out")
+            result = Result("timed out", "raise --minutes, of which one job gets at most half")
         else:
             result = Result("crashed", signal.Signals(-code).name if code < 0 else f"exit code {code}")
         result.seconds = time.monotonic() - start

@@ -1,19 +1,18 @@
 """`--dry-run`: the plan of a run, with nothing written and no weights loaded."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from aapo.config.training import TrainSettings
 from aapo.console import counted
-from aapo.distributed.ranks import Ranks, local_size, world_size
-from aapo.planning.fit import Fit, explain_misfit, fit_run, measure_hardware
-from aapo.planning.footprint import estimate_disk, estimate_host_memory, host_memory, room_on_disk
+from aapo.distributed.ranks import Ranks
+from aapo.errors import AapoError
+from aapo.planning.fit import Fit, explain_host_shortage, explain_misfit, fit_run, host_bytes, measure_hardware
+from aapo.planning.footprint import estimate_disk, host_memory, room_on_disk
 from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
 from aapo.planning.resuming import check_resumable
-from aapo.policy.precision import mapped_dtype
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.storage import check_folder
 
@@ -22,7 +21,9 @@ _GB = 1e9
 
 def describe_run(settings: TrainSettings) -> str:
     # With its memory given, a GPU can be planned for on a machine that has none.
-    is_imagined = settings.device == "cuda" and bool(settings.device_memory_gb) and not torch.cuda.is_available()
+    is_imagined = settings.device == "cuda" and not torch.cuda.is_available()
+    if is_imagined and not settings.device_memory_gb:
+        raise AapoError("This machine has no CUDA GPU. Set device to auto, or give device_memory_gb to plan for one.")
     if is_imagined:
         dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
         settings = settings.model_copy(update={"device": "cpu", "dtype": dtype, "use_vllm": False})
@@ -36,6 +37,8 @@ def describe_run(settings: TrainSettings) -> str:
     model, sizes = plan.outline(), settings.cut(Sizes)
     hardware = measure_hardware(settings, source.device)
     fit = fit_run(plan, replace(hardware, device="cuda") if is_imagined else hardware)
+    if is_imagined:
+        fit = replace(fit, vllm=replace(fit.vllm, reason="vLLM cannot be planned for without the GPU"))
     disk = estimate_disk(model, sizes, plan.steps)
     prompts, group = settings.prompts_per_step, settings.num_generations
     rewards = ", ".join(
@@ -58,8 +61,7 @@ def describe_run(settings: TrainSettings) -> str:
         "Sampler": _describe_sampler(settings, fit),
         "Memory": _describe_memory(fit),
         "Update": str(fit.strategy),
-        "Host": f"about {_host_bytes(plan, model, fit) / _GB:.1f} GB of host memory at worst, "
-        f"of {host_memory() / _GB:.0f}",
+        "Host": f"about {host_bytes(plan, fit) / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
         "Disk": f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
         f"{counted(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
         f"{min(disk.saves, settings.save_total_limit)} kept, and the trained model",
@@ -70,7 +72,8 @@ def describe_run(settings: TrainSettings) -> str:
     table = "\n".join(f"{name:11}{text}" for name, text in lines.items() if text)
     first = problems[0]
     text = f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
-    return text if fit.fits else f"{text}\n\n{explain_misfit(plan, fit)}"
+    trouble = explain_host_shortage(plan, fit) if fit.fits else explain_misfit(plan, fit)
+    return f"{text}\n\n{trouble}" if trouble else text
 
 
 def _describe_tools(plan: Plan) -> str:
@@ -96,13 +99,3 @@ def _describe_memory(fit: Fit) -> str:
         f"or {memory.update / _GB:.1f} to update"
     )
     return f"{text}; vLLM's part is {memory.vllm / _GB:.1f}" if memory.vllm else text
-
-
-def _host_bytes(plan: Plan, model: Any, fit: Fit) -> float:
-    memory, ranks, sizes = fit.memory, fit.hardware.ranks, plan.settings.cut(Sizes)
-    local = local_size() if world_size() > 1 else ranks
-    if fit.hardware.device == "cpu":  # a checkpoint is written from where the tensors lie
-        return local * memory.state + max(local * (memory.peak - memory.state), 4 * model.num_parameters())
-    mapped = mapped_dtype(plan.source)
-    beside_devices = estimate_host_memory(model, sizes, ranks, local, mapped, fit.strategy.offload_optimizer)
-    return beside_devices + (memory.peak if fit.hardware.device == "mps" else 0)

@@ -11,13 +11,14 @@ from aapo.config.parts import engine_of
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks, local_size, world_size
 from aapo.errors import AapoError
-from aapo.models.device import free_memory, has_fast_bfloat16
+from aapo.models.device import free_memory, has_fast_bfloat16, total_memory
 from aapo.models.lora import Lora
 from aapo.models.traits import TRAITS
-from aapo.planning.footprint import host_memory
-from aapo.planning.memory import Hardware, Memory, MemoryModel, Sizes, outline
+from aapo.planning.footprint import estimate_host_memory, host_memory
+from aapo.planning.memory import Hardware, Memory, MemoryModel, Sizes, count_weights, outline
 from aapo.planning.plan import Plan
 from aapo.policy.memory_strategy import MemoryStrategy
+from aapo.policy.precision import mapped_dtype
 from aapo.sampling.vllm_choice import VllmChoice, choose_vllm, cpu_cache_bytes
 
 _GB = 1e9
@@ -45,7 +46,8 @@ def measure_hardware(settings: TrainSettings, device: torch.device) -> Hardware:
     ranks = max(world_size(), settings.num_processes)
     host = host_memory() / (local_size() if world_size() > 1 else ranks)
     free = host if device.type == "cpu" else free_memory(device)
-    return Hardware(device.type, settings.device_memory_gb * _GB if settings.device_memory_gb else free, host, ranks)
+    memory = settings.device_memory_gb * _GB if settings.device_memory_gb else free
+    return Hardware(device.type, memory, host, ranks, total_memory(device) if device.type == "cuda" else 0)
 
 
 def fit_run(plan: Plan, hardware: Hardware) -> Fit:
@@ -55,8 +57,12 @@ def fit_run(plan: Plan, hardware: Hardware) -> Fit:
         return fit
     # vLLM merges an adapter a layer at a time, so it needs no copy for that.
     beside = fit.memory.state if settings.lora_r and not settings.fsdp else fit.memory.beside_sampler
-    vllm = choose_vllm(engine_of(settings), plan.source, beside + hardware.memory - hardware.limit)
-    return choose_fit(settings, model, plan.data.longest_prompt, hardware, vllm)
+    headroom = hardware.memory - hardware.limit
+    vllm = choose_vllm(engine_of(settings), plan.source, beside + headroom)
+    with_vllm = choose_fit(settings, model, plan.data.longest_prompt, hardware, vllm)
+    if settings.use_vllm == "auto" and fit.fits and not with_vllm.fits:
+        return replace(fit, vllm=VllmChoice(False, "vLLM's share of the device does not fit beside training"))
+    return with_vllm
 
 
 def agree_on_fit(plan: Plan, ranks: Ranks) -> Fit:
@@ -78,10 +84,40 @@ def explain_misfit(plan: Plan, fit: Fit) -> str:
     if options := list(_settings_that_fit(plan, fit)):
         lines.append("Each of these would fit:")
         lines += [f"  {_as_flags(changes)}  (about {peak / _GB:.1f} GB)" for changes, peak in options]
+        if any("lora_r" in changes for changes, _ in options):
+            lines.append("LoRA needs a higher learning_rate than full training does, by ten times or more.")
     else:
         lines.append("It would not fit with lora_r and load_in_4bit either. Use a smaller model or a larger device.")
+    optimiser = 12 * count_weights(plan.outline())[1]
+    if plan.settings.offload_optimizer == "auto" and _has_own_memory(hardware) and optimiser > hardware.host_memory:
+        lines.append(
+            f"The optimiser cannot be offloaded, since it takes {optimiser / _GB:.0f} GB "
+            f"and the host has {hardware.host_memory / _GB:.0f} for each process."
+        )
     lines.append("The estimate lets every completion reach its limit. To try anyway, raise device_memory_gb.")
     return "\n".join(lines)
+
+
+def host_bytes(plan: Plan, fit: Fit) -> float:
+    """The peak of the first host's own memory."""
+    model, memory, ranks, sizes = plan.outline(), fit.memory, fit.hardware.ranks, plan.settings.cut(Sizes)
+    local = local_size() if world_size() > 1 else ranks
+    if fit.hardware.device == "cpu":  # a checkpoint is written from where the tensors lie
+        return local * memory.state + max(local * (memory.peak - memory.state), 4 * model.num_parameters())
+    mapped = mapped_dtype(plan.source)
+    beside_devices = estimate_host_memory(model, sizes, ranks, local, mapped, fit.strategy.offload_optimizer)
+    return beside_devices + (memory.peak if fit.hardware.device == "mps" else 0)
+
+
+def explain_host_shortage(plan: Plan, fit: Fit) -> str | None:
+    """It is no error, because the peak comes when the model is written, and by then there is a checkpoint."""
+    if not _has_own_memory(fit.hardware) or (needed := host_bytes(plan, fit)) <= host_memory():
+        return None
+    merges = plan.settings.lora_r and plan.settings.lora_merge
+    return (
+        f"The host may run out of memory: the run needs up to {needed / _GB:.1f} GB there, and it has "
+        f"{host_memory() / _GB:.1f}. Use a larger host, or set {'lora_merge to false' if merges else 'lora_r'}."
+    )
 
 
 def choose_fit(settings: TrainSettings, model: Any, prompt_tokens: int, hardware: Hardware, vllm: VllmChoice) -> Fit:
@@ -117,15 +153,18 @@ def _strategies(settings: TrainSettings, estimator: MemoryModel) -> Iterator[Mem
 
 
 def can_offload(settings: TrainSettings, hardware: Hardware, trained_weights: int) -> bool:
-    """A CPU and a Mac compute in the host's own memory, so there it would save nothing."""
-    has_own_memory = hardware.device not in ("cpu", "mps")
-    return has_own_memory and not settings.fsdp and 12 * trained_weights <= hardware.host_memory
+    return _has_own_memory(hardware) and not settings.fsdp and 12 * trained_weights <= hardware.host_memory
+
+
+def _has_own_memory(hardware: Hardware) -> bool:
+    """A CPU and a Mac compute in the host's memory."""
+    return hardware.device not in ("cpu", "mps")
 
 
 def _vllm_bytes(settings: TrainSettings, model: Any, hardware: Hardware) -> float:
     if hardware.device == "cpu":
         return model.num_parameters() * getattr(torch, settings.dtype).itemsize + cpu_cache_bytes()
-    return (settings.vllm_gpu_memory_utilization or 1) * hardware.memory
+    return (settings.vllm_gpu_memory_utilization or 1) * (hardware.total_memory or hardware.memory)
 
 
 def _settings_that_fit(plan: Plan, misfit: Fit) -> Iterator[tuple[dict[str, Any], float]]:
@@ -155,17 +194,21 @@ def _candidates(plan: Plan, misfit: Fit) -> Iterator[dict[str, Any]]:
     if max(gpus, hardware.ranks) > 1 and not (settings.load_in_4bit or settings.offload_optimizer is True):
         yield {**free, "fsdp": True, **({"num_processes": gpus} if gpus > hardware.ranks else {})}
 
+    if settings.fsdp and hardware.ranks == 1:  # one process has nothing to shard, and fsdp rules out what would help
+        yield (free := {**free, "fsdp": False})
+
     half: dict[str, Any] = {}
     if settings.dtype == "float32":
         is_old_gpu = plan.source.device.type == "cuda" and not has_fast_bfloat16(plan.source.device)
         half = {"dtype": "float16" if is_old_gpu else "bfloat16"}
     lora = {} if settings.lora_r else {"lora_r": 16}
-    four_bit = {} if settings.fsdp else {"load_in_4bit": True}
+    four_bit = {"load_in_4bit": True, **({"fsdp": False} if settings.fsdp else {})}
     for changes in (half, lora, half | lora, half | lora | four_bit):
         yield free | changes
-    length = settings.max_completion_length
-    while (length := length // 2) >= _SHORTEST_COMPLETION_ADVISED:
-        yield free | {"max_completion_length": length}
+    for changes in ({}, half | lora, half | lora | four_bit):
+        length = settings.max_completion_length
+        while (length := length // 2) >= _SHORTEST_COMPLETION_ADVISED:
+            yield free | changes | {"max_completion_length": length}
 
 
 def _as_flags(changes: dict[str, Any]) -> str:

@@ -51,8 +51,9 @@ def estimate_host_memory(
     if is_offloaded:  # checkpoints are then written from where the tensors lie
         return reference * dtype.itemsize + 12 * trained * local_ranks + 4 * total
     saving = 12 * trained * (local_ranks / ranks if sizes.fsdp else 1)
-    exporting = 4 * (total + trained)  # which covers loading, too
-    return reference * dtype.itemsize + max(saving, exporting)
+    loading = total * dtype.itemsize
+    exporting = 4 * (total * (sizes.lora_merge or not sizes.lora_r) + trained)
+    return reference * dtype.itemsize + max(saving, loading, exporting)
 
 
 def host_memory() -> int:

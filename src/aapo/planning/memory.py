@@ -11,7 +11,7 @@ from aapo.models.lora import Lora, add_adapter
 from aapo.models.source import ModelSource
 from aapo.models.traits import TRAITS
 from aapo.policy.memory_strategy import MemoryStrategy
-from aapo.sampling.budget import CACHE_SHARE, cache_bytes_per_token
+from aapo.sampling.budget import CACHE_SHARE, cache_bytes_per_token, linear_attention_layers, recurrent_bytes_per_row
 
 _FOUR_BIT_BYTES = 0.5 + 1 / 64  # with a scale of one byte for each block
 _SHARE_FOR_TENSORS = 0.9  # the rest is for libraries' workspaces and the allocator's gaps
@@ -44,6 +44,7 @@ class Hardware:
     memory: float  # bytes of one device
     host_memory: float  # bytes for one rank
     ranks: int = 1
+    total_memory: float = 0  # of a GPU, with what others hold. vLLM's share is of this
 
     @property
     def limit(self) -> float:
@@ -124,7 +125,8 @@ class MemoryModel:
         else:
             prompts = -(-self.rows // self.sizes.num_generations)
             tokens = self.rows * self.sizes.max_completion_length + prompts * self.prompt_tokens
-            sampler = min(tokens * self.cache_per_token, strategy.cache_bytes) + self._sampling_logits()
+            cache = tokens * self.cache_per_token + self.rows * recurrent_bytes_per_row(self.config)
+            sampler = min(cache, strategy.cache_bytes) + self._sampling_logits()
         return Memory(state, copy + sampler, self._update(strategy), state + copy, self.vllm)
 
     def room_for_cache(self, strategy: MemoryStrategy) -> float:
@@ -163,13 +165,22 @@ class MemoryModel:
         size, hidden, layers = self.weight_bytes, self.config.hidden_size, self.config.num_hidden_layers
         # What a Llama-like layer keeps for each token: its norms' inputs and outputs, attention, and the MLP.
         layer = (6 * hidden + _mlp_activations(self.config)) * size + self.cache_per_token / layers
-        per_token = layers * hidden * size + 2 * layer if strategy.gradient_checkpointing else layers * layer
+        scan = _scan_activations(self.config)
+        if strategy.gradient_checkpointing:
+            per_token = layers * hidden * size + 2 * (layer + scan)
+        else:
+            per_token = layers * layer + linear_attention_layers(self.config) * scan
         tokens = max(min(strategy.micro_batch_tokens, self.step_tokens), self.longest_sequence)
         logits = 8 * min(self.traits.chunk_elements, tokens * self.config.vocab_size)
         # The output layer's gradient is summed in float32, and FSDP holds that layer and its gradient whole.
         per_head_weight = (0 if self.sizes.lora_r else 4 + size) + (2 * size if self.shards > 1 else 0)
         head = self.config.vocab_size * hidden * per_head_weight
         return 4 * self.trained / self.shards + tokens * per_token + logits + head
+
+
+def _scan_activations(config: Any) -> int:
+    """The further bytes that linear attention keeps for each token, as measured on transformers' own scan."""
+    return 32 * 4 * getattr(config, "linear_num_value_heads", 0) * getattr(config, "linear_value_head_dim", 0)
 
 
 def _mlp_activations(config: Any) -> int:

@@ -1,5 +1,6 @@
 """How much memory the sampler's cache may take."""
 
+import math
 from typing import Any
 
 import torch
@@ -32,9 +33,19 @@ def cache_bytes_per_token(config: Any, dtype: torch.dtype) -> int:
     return max(1, total) * dtype.itemsize
 
 
+def linear_attention_layers(config: Any) -> int:
+    return list(getattr(config, "layer_types", None) or []).count("linear_attention")
+
+
+def recurrent_bytes_per_row(config: Any) -> int:
+    """Linear attention keeps a float32 matrix for each head, however long the row is."""
+    sizes = ("linear_num_value_heads", "linear_key_head_dim", "linear_value_head_dim")
+    return 4 * linear_attention_layers(config) * math.prod(_number(config, name) for name in sizes)
+
+
 def rows_that_fit(config: Any, device: torch.device, dtype: torch.dtype, tokens: int, budget: int) -> int:
     """If each reaches so many tokens."""
-    fit = budget // (tokens * cache_bytes_per_token(config, dtype))
+    fit = budget // (tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_row(config))
     return max(1, min(fit, traits_of(device).most_rows))
 
 

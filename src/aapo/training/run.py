@@ -18,7 +18,7 @@ from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError, summarise
 from aapo.failures import explained_failures
 from aapo.models.device import choose_device, without_cudnn_attention
-from aapo.planning.fit import agree_on_fit
+from aapo.planning.fit import agree_on_fit, explain_host_shortage
 from aapo.planning.footprint import estimate_disk, room_on_disk
 from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
@@ -84,6 +84,8 @@ def open_trainer(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Iter
         announce(fit.vllm, engine_of(settings))
         if fit.hardware.device != "cpu" or fit.strategy.gradient_checkpointing:
             notice(f"Memory: {fit}.")
+        if shortage := explain_host_shortage(plan, fit):
+            warn(shortage[0].lower() + shortage[1:])
 
         ranks.on_first(lambda: stack.enter_context(claim_folder(folder.path, MARKER, FORMAT_VERSION)))
         check_shared(folder.path, ranks)
