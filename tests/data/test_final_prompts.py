@@ -161,6 +161,16 @@ def test_arguments_and_schemas_as_json_text_equal_objects(template, prompts_of):
     assert prompts_of([as_object, as_text], chat_template=template) == by_transformers([as_object] * 2)
 
 
+def test_a_tool_without_a_name_does_not_hide_the_others(prompts_of):
+    tools = [{"type": "web_search"}, {"type": "function", "function": {"name": "weather", "parameters": {}}}]
+    template = "{{ tools | tojson }}{{ messages[0].content }}"
+    assert prompts_of([{"prompt": "hi", "tools": tools}], chat_template=template) == [json.dumps(tools) + "hi"]
+
+
+def test_json_that_holds_no_messages_is_a_text_prompt(prompts_of):
+    assert prompts_of([{"prompt": '[{"a": 1}]'}]) == [chatml('[{"a": 1}]')]
+
+
 def test_a_tools_column_that_holds_no_schemas_is_left_to_the_rewards(prompts_of):
     assert prompts_of([{"prompt": "hi", "tools": ["hammer"]}, {"prompt": "hi", "tools": None}]) == [chatml("hi")] * 2
 

@@ -10,6 +10,9 @@ CASES = {
         [
             r"\boxed{8} or 8.0",
             r"\boxed{8} or eight",
+            r"96 eggs, or \boxed{8} cartons",
+            r"0 hours and 480 minutes, or \boxed{8} hours",
+            '{"answer": 8, "or": 9}',
             r"\boxed{8} hours, or 480 minutes",
             r"480 minutes, or \boxed{8} hours",
             r"0.08 or \boxed{8}\%",
@@ -32,6 +35,9 @@ CASES = {
             r"\boxed{8} and 9",
             r"\boxed{8} pears or 9 pears",
             r"\boxed{8} or nine",
+            r"\boxed{8} cats or 9 dogs",
+            r"\boxed{8\%} or 9",
+            '{"answer": 8} or 9',
             r"\boxed{8} or twenty-eight",
             r"\boxed{8} or more",
             r"\boxed{8} or 9 depending on the ends",
@@ -55,6 +61,11 @@ CASES = {
         [r"\boxed{\frac23} or 0.5", r"\boxed{\frac12 = \frac23}"],
     ),
     "y = 3x + 1": ([r"\boxed{y = 3x+1} or 3x - y + 1 = 0"], [r"\boxed{y = 3x+1} or y = 4x"]),
+    "150": ([r"2 hours and 30 minutes, or \boxed{150} minutes"], [r"30 minutes or \boxed{150} minutes"]),
+    "1/4": ([r"\boxed{\frac{1}{4}}, or 1 in 4"], [r"\boxed{\frac{1}{4}}, or 1 in 5"]),
+    "90": ([r"\boxed{90^\circ}, or 1.57 radians"], [r"\boxed{90^\circ} or 45 degrees"]),
+    "Oslo": (["<ANSWER>Oslo</ANSWER>"], ['{"answer": "Oslo"} or Bergen', r"\boxed{Oslo} (Bergen is also possible)"]),
+    "$20": ([r"\boxed{\$20}", r"\boxed{20}"], [r"\boxed{€20}", "<answer>£20</answer>"]),
     "A": (
         [r"\boxed{A} or 12", r"\boxed{A}, and B is wrong.", r"\boxed{(A) \text{ Vitamin C}}"],
         [

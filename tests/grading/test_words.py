@@ -75,6 +75,9 @@ Nineteen Eighty-Four :: nineteen eighty four :: 103 ;; Nineteen
 OneNote :: one note :: note
 twenty-first century :: the 21st century :: 20th century ;; first century
 May 2nd :: the second of May :: the third of May
+15 :: 15 Lego Sets ;; 15 Sheep :: 15 October
+25% :: 25 per cent :: 26 per cent
+2 hours and 30 minutes :: 2 hours 30 minutes :: 2 hours 15 minutes
 4 7 9 :: 4, 7, 9 :: 9 7 4 ;; 20
 """
 

@@ -189,6 +189,10 @@ LOOKS_LIKE_A_CALL = [
     "<|tool_call>call:{a:1}<tool_call|>",
     "<|tool_call_start|>[add<|tool_call_end|>",
     " to=functions.add<|channel|>commentary json<|message|>{1, 2}",
+    '{"tool": "add", "args": {"a": 1}}',
+    '{"name": "subtract", "arguments": {"a": 1',
+    '<invoke name="add">',
+    "[add(a=1, b=2)]",
 ]
 ANSWERS = ['{"name": "Ada", "age": 36}', '{"name": "add", "sign": "+"}', "I call the tool add.", "List<ToolCall> a"]
 READERS = [(family, False) for family in WRITERS] + [(family, True) for family in (*WRITERS, "gemma4", "lfm2_2_5")]

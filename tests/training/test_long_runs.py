@@ -133,7 +133,18 @@ def test_a_callbacks_learning_rate_holds_even_after_a_resume(event, through, tra
     torch.testing.assert_close(runs.weights(run / "final"), two_steps, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("rate", [100.0, 1e10, 1e30, float("inf")])
+def test_a_callback_can_hold_the_rate_that_the_schedule_has_reached(train):
+    run = train(max_steps=3, lr_scheduler_type="linear", callbacks=[SetsRate("on_train_begin", 0, 1e-3)])
+    assert [row["learning_rate"] for row in runs.metrics(run)] == [1e-3] * 3
+
+
+def test_a_changed_learning_rate_outranks_that_of_a_callback(train):
+    train(max_steps=2, callbacks=[SetsRate("on_step_end", 1, 5e-4)])
+    run = train(max_steps=3, learning_rate=1e-6, allow_changes=True)
+    assert [row["learning_rate"] for row in runs.metrics(run)] == [1e-3, 5e-4, 1e-6]
+
+
+@pytest.mark.parametrize("rate", [100.0, 1e4, 1e10, 1e30, float("inf")])
 @pytest.mark.parametrize("save_steps", [1, 2])
 def test_weights_that_blow_up_are_not_saved_and_the_last_good_step_is_named(rate, save_steps, train, tmp_path):
     job = {"max_steps": 6, "save_steps": save_steps, "save_total_limit": 1}
@@ -223,3 +234,4 @@ def test_the_trained_model_has_a_card_of_its_own(more, train, tmp_path):
     assert ours.data.license == "mit" and "`start` after 2 steps" in ours.text
     assert "99%" not in ours.content and str(tmp_path) not in ours.content
     assert (final / "README.base.md").read_text() == card
+    assert (train("again", model=final, max_steps=1) / "final" / "README.base.md").read_text() == card

@@ -79,7 +79,7 @@ class ChatTemplate:
         own = ChatTemplate(self.tokenizer, text, {**self.arguments, "tools": list(tools)}, self.date, self.prefills)
         with suppress(AapoError):
             with_them, without = (one.render([{"role": "user", "content": _PROBE}]) for one in (own, self))
-            name = tools[0].get("function", tools[0])["name"]
+            name = next(filter(None, (tool.get("function", tool).get("name") for tool in tools)))
             if with_them.count(name) > without.count(name):
                 return own
         spelt = ChatTemplate(self.tokenizer, self.text, self.arguments, self.date, self.prefills)

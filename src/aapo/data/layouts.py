@@ -97,11 +97,12 @@ class Layout:
             golds = [name for name in golds if name != "label"]
         if reading.reader_version < 3:
             golds = [name for name in golds if name != ACCEPTED_ANSWERS]
-        has_prompt = reading.keeps_prompt_column and not reading.prompt_template
-        has_prompt = has_prompt and bool(question_column or find_column(row, PROMPT_NAMES))
-        if has_prompt:
+        has_prompt = bool(question_column or find_column(row, PROMPT_NAMES))
+        keeps_prompt = has_prompt and reading.keeps_prompt_column and not reading.prompt_template
+        if keeps_prompt:
             questions = PROMPT_NAMES
-        self.is_final = has_prompt or not (reading.build_prompt or reading.prompt_template)  # no other column is added
+        may_build = reading.build_prompt or reading.prompt_template
+        self.is_final = keeps_prompt or not may_build  # no other column is added to the question
         self.tools = Candidates(row, ["tools"] if reading.reader_version > 2 and reading.build_prompt else [])
         self.questions = Candidates(row, [question_column] if question_column else questions)
         self.golds = Candidates(row, [answer_column] if answer_column else golds)

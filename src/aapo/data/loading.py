@@ -110,7 +110,7 @@ def _say_how_prompts_are_built(found: ProblemSet) -> None:
     others = [
         column_name(column)
         for role, columns in found.used.items()
-        if role not in ("question", "gold", "prompt_template")
+        if role not in ("question", "gold", "prompt_template", "tools")
         for column in columns
     ]
     if question and others:

@@ -58,7 +58,10 @@ class Questions:
         is_for_trl = self.reading.trl_prompts and layout.is_final and column_key(column[0]) == "prompt"
         if is_for_trl and isinstance(value, str):
             return Question(RawText(value))
-        value = unpacked(value, r"\[\s*\{")
+        listed = unpacked(value, r"\[\s*\{")
+        if layout.is_final and isinstance(value, str) and isinstance(listed, list) and not any(map(is_message, listed)):
+            return Question(value)  # JSON that holds no messages is a prompt like any other text
+        value = listed
         if is_message(value):
             value = [value]
         if isinstance(value, list | tuple) and not _is_parts(value):

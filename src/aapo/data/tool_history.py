@@ -53,7 +53,8 @@ def read_schemas(cell: Any, is_padded: bool) -> list[Schema]:
     """The schemas in a `tools` cell. There are none if it holds something else, such as names."""
     listed = unpacked(without_nulls(cell) if is_padded else cell, r"\[\s*\{")
     schemas = [unpacked(one, r"\{") for one in listed] if isinstance(listed, list) else []
-    return schemas if all(map(_is_schema, schemas)) else []
+    # A provider's own tool, such as {"type": "web_search"}, has no name and may stand beside them.
+    return schemas if any(map(_is_schema, schemas)) and all(isinstance(one, Mapping) for one in schemas) else []
 
 
 def _is_schema(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -19,7 +20,8 @@ _FILLER |= {"else", "even", "final", "is", "it", "may", "maybe", "might", "or", 
 _FILLER |= {"qquad", "quad", "s", "text", "the"}
 _DOUBT = {"also", "alternatively", "another", "could", "either", "else", "may", "maybe", "might", "or", "perhaps"}
 _TAGS = re.compile(
-    r"(?:<answer>|<\|begin_of_box\|>)((?:(?!<answer>|<\|begin_of_box).)*?)(?:</answer>|<\|end_of_box\|>)", re.DOTALL
+    r"(?:<answer>|<\|begin_of_box\|>)((?:(?!<answer>|<\|begin_of_box).)*?)(?:</answer>|<\|end_of_box\|>)",
+    re.DOTALL | re.IGNORECASE,
 )
 _JSON_FIELD = re.compile(
     r'"(?:final[_ ]?)?answer" {0,3}:\s{0,9}(?:"((?:\\.|[^"\\]){1,2000})"|([-+.\w]{1,200}))\s{0,20}[,}]', re.IGNORECASE
@@ -68,6 +70,8 @@ def final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
         is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : fields[-1].start()])
         offered = fields if is_hedge else fields[-1:]
         answer = " , ".join(_unboxed(_unescaped(field[1] or field[2]), gold) for field in offered)
+        if fields[-1][0].endswith("}"):  # else the object's other fields follow
+            answer = _with_other_guesses(gold)(answer, "", reply[fields[-1].end() :])
     else:
         answer = _unboxed(reply, gold, must_mark)
     return answer.strip() if len(answer) <= MAX_ANSWER_CHARACTERS else ""
@@ -84,15 +88,18 @@ def _unescaped(text: str) -> str:
 
 def _committed(text: str, found: list[Box], gold: str) -> str:
     """What these boxes or tags commit to, given the words around them."""
-    in_words = is_in_words(gold)
-    with_other_guesses = with_other_words if in_words else with_other_values
+    with_other_guesses = _with_other_guesses(gold)
     starts, ends = [0, *(box.end for box in found)], [*(box.start for box in found[1:]), len(text)]
     affirmed = [
         replace(box, content=with_other_guesses(box.content, text[start : box.start], text[box.end : end]))
         for box, start, end in zip(found, starts, ends, strict=False)
         if not prose.is_denied(text, box.start, box.end)
     ]
-    return _last_boxes(text, affirmed, 1 if in_words else _size(gold))
+    return _last_boxes(text, affirmed, 1 if is_in_words(gold) else _size(gold))
+
+
+def _with_other_guesses(gold: str) -> Callable[[str, str, str], str]:
+    return with_other_words if is_in_words(gold) else with_other_values
 
 
 @lru_cache(maxsize=4096)

@@ -10,6 +10,7 @@ from aapo.grading.normalise import gold_fault, normalise
 from aapo.grading.numbers import quick_verdict
 from aapo.grading.pool import shared_pool
 from aapo.grading.undone import is_rational
+from aapo.grading.units import currencies_differ
 from aapo.grading.words import is_in_words, word_verdict
 
 
@@ -73,7 +74,7 @@ class Grader:
         pending = {}
         try:
             for pair in dict.fromkeys(pairs):
-                if gold_fault(pair[0]):
+                if gold_fault(pair[0]) or currencies_differ(*pair):
                     outcomes[pair] = False
                     continue
                 outcomes[pair] = word_verdict(*pair)

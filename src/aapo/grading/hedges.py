@@ -70,7 +70,7 @@ def with_other_values(answer: str, before: str, after: str) -> str:
         return " , ".join([answer, *(other for other in others if other != letter[1])])
     own_unit = _unit(answer, after)
     for guess in [*_value_ending(lead, label), *_values_after(after)]:
-        if _is_converted(own_unit, guess.unit):
+        if _is_converted(Guess(answer, own_unit), guess):
             continue
         is_exact = re.search(r"\\(?:[dt]?frac|sqrt|pi)|/", answer) and "," not in answer
         may_be_rounded = is_exact and re.fullmatch(r"-?\d*\.\d+ ?%?", guess.value)
@@ -89,6 +89,7 @@ def _surroundings(before: str, after: str) -> Surroundings:
 def _flat(text: str) -> str:
     """The text without its markup, line by line."""
     text = re.sub(r"(?<!\\)\$(?=\d[^$]*$)", r"\\$", text)  # a dollar sign that never closes is a price's
+    text = re.sub(r"\b(\d+) (?:in|out of) (\d+)\b", r"\1/\2", text)
     text = re.sub(r"</?answer>|\\(?:left|right)\b", "", text)
     return "\n".join(map(plain_text, text.splitlines())).rstrip("\n")
 
@@ -117,6 +118,8 @@ def _words_after(after: str) -> Iterator[str]:
         yield slash[1]
     if name := _AND_A_NAME.match(after):
         yield name[1]
+    if also := re.match(rf"\W{{1,3}}{prose.BUT}?((?:[A-Z]\w+ ){{1,3}}){_ALSO}", after):
+        yield also[1]
     joint = _AFTER.match(after)
     if joint is None or _RESTATED.match(after, joint.end()):
         return
@@ -154,7 +157,8 @@ def _value_ending(lead: str, label: str | None) -> Iterator[Guess]:
         is_same_unknown = label is None or re.search(rf"(?:^|[^-+*/=] |\(){re.escape(label)} ?= ?$", head)
         if not (is_same_unknown and is_rational(normalise(value[0]))):
             return
-    if re.fullmatch(r"(?: [^\W\d]+){0,2}", rest):
+    is_last_part = rest and re.search(r"\d (?!or\b)[^\W\d]+ (?:and )?$", head)  # as in "2 hours and 30 minutes"
+    if re.fullmatch(r"(?: [^\W\d]+){0,2}", rest) and not is_last_part:
         yield Guess(value[0], "$" if head.endswith("$") else _unit(value[0], rest))
 
 
@@ -163,13 +167,21 @@ def _unit(value: str, after: str) -> str:
     text = plain_text(value)
     if sign := re.search(r"[$%]", text + after[:2].strip()[:1].replace("$", "")):
         return sign[0]
+    if re.search(r"°|\\circ", value):
+        return "degrees"
     inside = re.search(r"(?<=\d) ([^\W\d]{2,}(?: [^\W\d]+)?)$", text)
     return inside[1] if inside else re.split(r"\bor\b|[^\w ]|\d", after, maxsplit=1)[0].strip()
 
 
-def _is_converted(unit: str, other: str) -> bool:
+def _is_converted(one: Guess, other: Guess) -> bool:
     """As in "120 minutes, or 2 hours", which is one answer."""
-    if unit == "%" or (unit and other and "$" in (unit, other)):
-        return unit != other
-    ours, theirs = read_unit(unit), read_unit(other)
-    return bool(ours and theirs and not ours.agrees_with(theirs))
+    if one.unit == "%":
+        return other.unit != "%" and bool(other.unit or not other.value.isdigit())
+    if one.unit and other.unit and "$" in (one.unit, other.unit):
+        return one.unit != other.unit
+    ours, theirs = read_unit(one.unit), read_unit(other.unit)
+    if not (ours and theirs) or ours.agrees_with(theirs):
+        return False
+    # Things that are counted come in whole packs: 48 eggs may be 4 cartons, but 8 cats are not 9 dogs.
+    counts = [int(found[1]) for guess in (one, other) if (found := re.fullmatch(r"([1-9]\d{0,17})\D*", guess.value))]
+    return bool(ours.measures and theirs.measures) or len(counts) < 2 or max(counts) % min(counts) == 0

@@ -72,7 +72,7 @@ _REWRITES = [
         ),
         (r"(?i)^infinity\.?$", r"\\infty"),
         (r"(?i)^(?:\\text ?\{ ?)?all real(?:s| numbers)(?: ?\})?\.?$", r"\\mathbb{R}"),
-        (r"\\text ?\{ ?percent ?\}|\bpercent\b|\\?%", r"\\%"),
+        (r"\\text ?\{ ?per ?cent ?\}|\bper ?cent\b|\\?%", r"\\%"),
         (r"(?i)(?<![\w:.])(1[0-2]|0?[1-9]) ?(?:\\text ?\{ ?)?o['’]clock(?: ?\})?", r"\1:00"),
         (r"(?<=\d) \((?:\\%|\^\\circ ?[CF]?)?\)$", ""),
         (r"(?<=[)\]]) ?U ?(?=[(\[])", r"\\cup "),

@@ -32,6 +32,7 @@ _TEMPERATURES |= {"fahrenheit": "fahrenheit"}
 _POWER_BEFORE, _POWER_AFTER = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}, {"squared": 2, "cubed": 3}
 _FILLER = {"of", "the", "in", "total", "all", "altogether", "left", "remaining", "each", "exactly"}
 _PLURALS = {"men": "man", "women": "woman", "children": "child", "people": "person", "teeth": "tooth"}
+_PLURALS |= {"mice": "mouse", "geese": "goose", "sheep": "sheep", "fish": "fish", "deer": "deer"}
 # Only these may touch the number, since 2ad and 3mv are products.
 _ATTACHED = {"mm", "cm", "km", "in", "ft", "yd", "mi", "kg", "lb", "oz", "ml", "hr", "yr"}
 
@@ -133,6 +134,12 @@ def read_unit(text: str) -> Unit | None:
     return Unit(frozenset(measures.items()), frozenset(nouns), is_title) if measures or nouns else None
 
 
+def currencies_differ(gold: str, answer: str) -> bool:
+    """These signs stand before the value. A dollar sign that is closed again marks maths instead."""
+    ours, theirs = ({*re.findall(r"[€£¥₹]|(?<=\\)\$|^\$(?=\d[^$]*$)", text)} for text in (gold, answer))
+    return bool(ours and theirs and not ours & theirs)
+
+
 def is_word(letters: str) -> bool:
     """Whether these letters can be read aloud, unlike the products xy, mgh and abc."""
     if not letters.isascii():
@@ -156,14 +163,14 @@ def _singular(noun: str) -> str:
 
 
 def _is_name(text: str) -> bool:
-    """As "April" and "Downing Street" are. "Newtons" is a measure, and "Legos" are counted."""
+    """As "April" and "Downing Street" are. "Newtons" is a measure, and "Lego Sets" are counted."""
     words = text.split()
     if not words or is_month(words[0]):
         return bool(words)
     if _symbol(words[0]) or not all(_is_capitalised(word) for word in (words[0], words[-1])):
         return False
-    is_plural = words[0].endswith("s") or words[0].lower() in _PLURALS
-    return len(words) > 1 or not (is_plural or words[0].lower() in _TEMPERATURES)
+    is_plural = words[-1].endswith("s") or words[-1].lower() in _PLURALS
+    return not (is_plural or words[-1].lower() in _TEMPERATURES)
 
 
 def _bracketed_words(latex: str) -> re.Match[str] | None:

@@ -33,7 +33,7 @@ _LOOKS_LIKE_A_FORMULA = re.compile(
 # Hip-hop, Wi-Fi and AC/DC, but not ad-bc.
 _JOINED_WORDS = re.compile(r"(?=.*(?:[a-z]{3}|[A-Z][a-z]-[A-Z]))[a-zA-Z]+(?:-[a-zA-Z]+)+|[A-Z]{2,}/[A-Z]{2,}")
 # "12 angry men" and "seven" are quantities, but may be titles too.
-_COUNT = re.compile(rf"(?:{SPELT_NUMBER}|\d+(?=.* [^\W\d]{{4}}))(?: [^\W\d]+)*")
+_COUNT = re.compile(rf"(?:{SPELT_NUMBER}|\d+(?=.* [^\W\d]{{4}}))(?: [^\W\d]+(?: \d+)?)*")
 _FEW_LETTERS = re.compile(r"[a-zA-Z]{1,3}(?:[-/][a-zA-Z]{1,3})?")
 _ALGEBRA = re.compile(r"[\\^]|\w ?[*+] ?\w")
 # "(B) Lima", "B) Lima" and "B. Lima", but not the initials of "E. B. White".

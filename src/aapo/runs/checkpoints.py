@@ -36,6 +36,7 @@ class Progress:
     streaks: Streaks = field(default_factory=Streaks)
     successes: Successes = field(default_factory=dict)
     learning_rates: list[float | None] = field(default_factory=list)  # that callbacks set, for each parameter group
+    overridden_rate: float | None = None  # the learning_rate setting whose place those took
 
     def without_results_of_rows(self) -> "Progress":
         """After an edit, a row may be another problem, and what was right may be wrong."""

@@ -28,7 +28,8 @@ def write_model_card(folder: Path, base: str, algorithm: str, steps: int) -> Non
         with suppress(ValueError, yaml.YAMLError):  # it need not be a valid card
             metadata = ModelCard.load(readme, ignore_metadata_errors=True).data.to_dict()
             inherited = {key: metadata[key] for key in _INHERITED if key in metadata}
-        readme.replace(folder / _SOURCE_CARD)
+        if not (folder / _SOURCE_CARD).exists():  # after an earlier run of ours, that one holds the terms
+            readme.replace(folder / _SOURCE_CARD)
         text += f"\n[The starting model's card]({_SOURCE_CARD}) gives its terms. Its scores are not this model's.\n"
     data = ModelCardData(
         base_model=None if is_local else base, library_name="transformers", tags=["aapo", algorithm], **inherited

@@ -11,7 +11,7 @@ _DEEPEST = 50
 # The tags with which the known model families open or close a call.
 _CALL_TAG = (
     r"<[|｜]?/?(?:\w+:)?(?:(?:tool|function)[_▁]?call|TOOL_?CALL)|\[TOOL_CALLS\]"
-    r"|<function=|<arg_key>|<\|python_tag\|>|\bto=functions\."
+    r"|<function=|<invoke name=|<arg_key>|<\|python_tag\|>|\bto=functions\."
 )
 
 
@@ -61,9 +61,14 @@ def malformed(text: str, reason: BaseException | str) -> Call:
 
 
 def call_signs(tools: Collection[str]) -> re.Pattern[str]:
-    """Matches where something that looks like a call begins: any family's tag, or JSON that names one of the tools."""
-    name = rf"""["']name["']\s*:\s*["'](?:{"|".join(map(re.escape, tools))})["']"""
+    """Matches where something that looks like a call begins.
+
+    That is any family's tag, JSON that names one of the tools or has a call's two fields, or Llama's `[tool(...)]`.
+    """
+    names = "|".join(map(re.escape, tools))
+    name = rf"""["'](?:name|function|tool|tool_name)["']\s*:\s*["'](?:{names})["']"""
     name_first = rf"""\{{[^{{}}]*?{name}(?!\s*,\s*["'](?!arg|param))"""
     arguments = r"""\{\s*["'](?:arguments|parameters)["']"""
     name_last = f"{arguments}(?:(?!{arguments}).)*?{name}"
-    return re.compile(f"{_CALL_TAG}|{name_first}|{name_last}", re.DOTALL)
+    any_name = r"""\{\s*"name"\s*:\s*"[\w.-]{1,64}"\s*,\s*"arguments"\s*:"""
+    return re.compile(rf"{_CALL_TAG}|{name_first}|{name_last}|{any_name}|\[(?:{names})\((?:\w+=|\)\])", re.DOTALL)

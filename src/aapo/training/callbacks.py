@@ -41,7 +41,9 @@ class Callbacks:
         learning_rates: LearningRates,
     ) -> None:
         self.callbacks, self.ranks, self.model, self.learning_rates = callbacks, ranks, model, learning_rates
-        self.objects = {"processing_class": tokenizer, "optimizer": learning_rates.optimiser.adamw}
+        optimiser = learning_rates.optimiser
+        scheduler = SimpleNamespace(get_last_lr=lambda: optimiser.rates)
+        self.objects = {"processing_class": tokenizer, "optimizer": optimiser.adamw, "lr_scheduler": scheduler}
         self.wishes = Wishes()
         if callbacks:
             from transformers import TrainerControl, TrainerState

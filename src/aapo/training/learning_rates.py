@@ -45,11 +45,14 @@ class LearningRates:
     def adopt_changes(self, ranks: Ranks) -> None:
         """Keep what callbacks have written into the optimiser. A change on any rank holds for all."""
         rates = list(self._applied)
-        for on_that_rank in ranks.gather(lambda: self.optimiser.rates):
-            for group, rate in enumerate(on_that_rank):
-                if rate != self._applied[group]:
-                    rates[group] = self.overrides[group] = rate
+        for on_that_rank in ranks.gather(self._written):
+            for group, rate in on_that_rank.items():
+                rates[group] = self.overrides[group] = rate
         self._set(rates)
+
+    def _written(self) -> dict[int, float]:
+        """Rates are compared by identity, because a callback may write the present rate in order to hold it."""
+        return {group: rate for group, rate in enumerate(self.optimiser.rates) if rate is not self._applied[group]}
 
     def _set(self, rates: list[float]) -> None:
         self._applied = self.optimiser.rates = rates

@@ -62,7 +62,9 @@ class Trainer:
             self.reference.trained = policy.trained_weights(policy.dtype)
         self.optimiser = Optimiser(policy, self.settings.cut(Adam), fit.strategy.offload_optimizer)
         schedule = self.settings.cut(Schedule)
-        self.learning_rates = LearningRates(schedule, plan.steps, self.optimiser, progress.learning_rates)
+        # A learning_rate that the user has changed outranks what a callback set before.
+        overrides = progress.learning_rates if progress.overridden_rate in (None, schedule.learning_rate) else []
+        self.learning_rates = LearningRates(schedule, plan.steps, self.optimiser, overrides)
         self.learning_rates.apply(progress.step + 1)
         checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
         self.saver = Saver(checkpoints, self.optimiser, self.reference, progress.step)
@@ -170,7 +172,8 @@ class Trainer:
             self._notify("on_save")
 
     def _state(self) -> Progress:
-        return replace(self.progress, learning_rates=self.learning_rates.overrides)
+        overrides = self.learning_rates.overrides
+        return replace(self.progress, learning_rates=overrides, overridden_rate=self.settings.learning_rate)
 
     def _report_new_warnings(self) -> None:
         if self.warnings.write(self.folder, self.progress.step):

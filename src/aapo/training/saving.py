@@ -20,6 +20,7 @@ from aapo.training.optimiser import Optimiser
 
 _PROBE_TOKENS = 32
 _LARGEST_WEIGHT = torch.finfo(torch.float16).max  # far beyond that of any working model
+_SUSPECT_WEIGHT = 100.0
 _RUINED_LOGPROB = -50.0  # mean, in nats a token. Guessing at random among 150,000 tokens gives -12
 
 
@@ -83,9 +84,8 @@ class Saver:
         self.saved_step, self._probe = progress.step, None
 
     def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:
-        """Whether a weight is huge or NaN, or the weights find their own earlier sample all but impossible."""
-        # Huge weights can overflow a norm and give even odds to all tokens, which the probe would not notice.
-        largest = (torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters)
+        """Whether a weight is huge or NaN, or the weights can make no sense of their own earlier sample."""
+        largest = [torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters]
         if not all(value <= _LARGEST_WEIGHT for value in largest):
             return True
         if self._probe is None:
@@ -99,7 +99,10 @@ class Saver:
             return False  # a run that ends for lack of memory should still be saved
         finally:
             discard(model)
-        return not logprobs.mean().item() > _RUINED_LOGPROB
+        # Large weights can overflow a norm, and all tokens then get even odds.
+        even_odds = -math.log(model.config.get_text_config().vocab_size)
+        has_overflowed = max(largest) > _SUSPECT_WEIGHT and (logprobs - even_odds).abs().max().item() < 1e-5
+        return has_overflowed or not logprobs.mean().item() > _RUINED_LOGPROB
 
     def _diverged(self, step: int) -> DivergedError:
         if self.saved_step:
