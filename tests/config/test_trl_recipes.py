@@ -169,6 +169,13 @@ def test_fp16_is_float16():
     assert convert(fp16=True, bf16=False).dtype == "float16"
 
 
+def test_float32_weights_are_not_said_to_leave_dtype_unset(capsys):
+    assert convert(dtype="float32").dtype == "auto"
+    notes = capsys.readouterr().err
+    assert "Add bf16: false" in notes and "dtype is not set" not in notes
+    assert convert(dtype="float32", bf16=False).dtype == "float32"
+
+
 def test_code_runs_only_by_consent():
     path = runs.write_recipe(Path("code.yaml"), {**RECIPE, "reward_funcs": ["binary_code"], "e2b_router_url": "x"})
     assert merge_recipe(path, {"allow_code_execution": True})["reward_funcs"] == ["binary_code"]

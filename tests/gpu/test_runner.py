@@ -1,5 +1,6 @@
 """The runner behind `make test-gpu` and `make bench-gpu`. CI runs the small form of each."""
 
+import ast
 import sys
 from pathlib import Path
 from unittest.mock import ANY
@@ -30,7 +31,7 @@ def test_it_goes_on_past_a_failure_a_crash_and_a_hang(tmp_path):
     result = runs.run_command([sys.executable, "jobs.py", "--small", "--minutes", 0.6], PYTHONPATH=str(ROOT / "tests"))
     expected = [("crashed", "SIGABRT"), ("failed", "ZeroDivisionError: division by zero"), ("timed out", ANY)]
     expected += [("skipped", "no_such_package is not installed"), ("passed", 42)]
-    assert result.stdout.splitlines()[-1] == str(expected), result.stderr
+    assert ast.literal_eval(result.stdout.splitlines()[-1]) == expected, result.stderr
 
 
 @pytest.mark.slow

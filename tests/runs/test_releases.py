@@ -41,9 +41,9 @@ def test_a_run_and_an_evaluation_go_on_with_the_prompts_that_they_had(release, s
     shutil.copy(Path(runs.REWARDS), tmp_path)
     job = {**small, "model": "model", "dataset": "rows.jsonl", "reward_funcs": ["rewards.py:digits"]}
     del job["prompts_per_step"]
-    runs.write_recipe(
-        tmp_path / "recipe.yaml", {**job, "per_device_train_batch_size": 8, "lr_scheduler_type": "constant"}
-    )
+    # Releases round differently in bfloat16, which a TRL recipe gets where the processor has it.
+    trl_keys = {"per_device_train_batch_size": 8, "lr_scheduler_type": "constant", "bf16": False}
+    runs.write_recipe(tmp_path / "recipe.yaml", {**job, **trl_keys})
     begun = runs.run_command([sys.executable, "-c", BEGIN], PYTHONPATH=str(release))
     assert begun.returncode == 0, begun.stderr
 

@@ -30,7 +30,13 @@ def _precision(draft: Draft) -> None:
         draft.values["dtype"] = "bfloat16" if bf16 or "bfloat16" in stored else "float32"
     if draft.take("fp16", bool, unless="dtype"):
         draft.values["dtype"] = "float16"
-    draft.assume("dtype", "auto, which is bfloat16 where the hardware has it", "TRL's default is bf16 anywhere")
+    if "float32" in stored and "dtype" not in draft.settings:
+        draft.notes.append(
+            "As in TRL, dtype: float32 is only how the weights are stored. The model computes in bfloat16 where the "
+            "hardware has it. Add bf16: false to compute in float32."
+        )
+    else:
+        draft.assume("dtype", "auto, which is bfloat16 where the hardware has it", "TRL's default is bf16 anywhere")
 
 
 def _quantisation(draft: Draft) -> None:
