@@ -8,6 +8,7 @@ TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 HAS_TORCH := -c 'import importlib.util as util; exit(not util.find_spec("torch"))'
 TORCH_PYTHON = $(or $(shell for one in $(PYTHON) python $(BIN)/python; do $$one $(HAS_TORCH) 2>/dev/null && echo $$one && break; done),$(PYTHON))
 ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" $(TORCH_PYTHON)
+PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8
 GPU_ARGS = $(if $(SMALL),--small) $(ARGS)
 
 .PHONY: setup quickstart test test-slow test-vllm test-gpu lint bench bench-short bench-gpu study check-system
@@ -48,8 +49,8 @@ quickstart: .venv/runnable
 	$(BIN)/aapo train quickstart
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 -m 'not slow'
-	$(BIN)/pytest tests/accelerator
+	$(PARALLEL_PYTEST) -m 'not slow'
+	$(PARALLEL_PYTEST) tests/accelerator
 
 # A real GGUF file for the tests. It stays off Python's path, where it would stand in for the hub's model.
 .venv/gguf-sample: | .venv/runnable
