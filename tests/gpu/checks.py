@@ -107,7 +107,8 @@ def testbed_learns(setup):
     if setup.is_small:  # the whole pretraining takes two cores some minutes
         pretrain(setup.scratch / "model", steps=300)
         changes |= {"model": "model", "dataset": "testbed:easy", "eval_dataset": "testbed:easy", "eval_limit": 200}
-        changes |= {"learning_rate": 3e-4, "max_steps": 400}  # so weak a model needs more to show a clear gain
+        # A briefly pretrained model needs more steps and a higher learning rate to show a clear gain.
+        changes |= {"learning_rate": 3e-4, "max_steps": 400}
     run = aapo.train("testbed", reward_funcs=[_exact], output_dir=setup.scratch / "run", **changes)
     before, *_, after = (row["reward"] for row in runs.rows(run / "evals.jsonl"))
     assert after > before + 0.05, f"held-out accuracy went from {before:.0%} to {after:.0%}"

@@ -32,8 +32,8 @@ def _precision(draft: Draft) -> None:
         draft.values["dtype"] = "float16"
     if "float32" in stored and "dtype" not in draft.settings:
         draft.notes.append(
-            "As in TRL, dtype: float32 is only how the weights are stored. The model computes in bfloat16 where the "
-            "hardware has it. Add bf16: false to compute in float32."
+            "The recipe asks for float32 weights. As in TRL, training still uses bfloat16 mixed precision where the "
+            "hardware supports it. Add bf16: false to compute in float32."
         )
     else:
         draft.assume("dtype", "auto, which is bfloat16 where the hardware has it", "TRL's default is bf16 anywhere")
