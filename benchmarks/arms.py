@@ -90,6 +90,7 @@ def vllm_sampler(workload: Workload, dtype: str, tokenizer: Any, reserved_cores:
 
 if __name__ == "__main__":
     spec = json.loads(sys.argv[2])
+    os.environ.update(spec.pop("environment", {}))
     # aapo tunes the allocator, and a peer's user could too. Huge pages slow generate, whose cache keeps growing.
     if not spec.pop("has_default_allocator", False):
         keep_freed_memory()
