@@ -60,7 +60,7 @@ test-slow: setup .venv/gguf-sample
 	$(PARALLEL_PYTEST) -m 'slow and not vllm'
 
 test-vllm: .venv-vllm/ready
-	$(VLLM_BIN)/pytest tests/sampling/test_vllm.py
+	$(VLLM_BIN)/pytest tests/sampling/vllm/test_sampler.py
 
 test-gpu:
 	@$(ON_GPU) tests/gpu/run.py $(GPU_ARGS)

@@ -11,7 +11,7 @@ from typing import Any
 from turns import hand_over
 from workloads import Workload, chat, problems
 
-from aapo.allocator import keep_freed_memory, prefer_huge_pages
+from aapo.devices.allocator import keep_freed_memory, prefer_huge_pages
 
 
 def sampling(workload: Workload, dtype: str, scratch: str, engine: str, **options: Any) -> None:
@@ -38,9 +38,9 @@ Generate = Callable[[list[list[int]], int], int]
 
 def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
     from aapo.config.base import ModelSettings
-    from aapo.config.parts import engine_of, model_source
-    from aapo.sampling.fixed import open_sampler
-    from aapo.sampling.protocol import Options, Request, sample
+    from aapo.config.builders import engine_of, model_source
+    from aapo.sampling.factory import open_sampler
+    from aapo.sampling.types import Options, Request, sample
 
     settings = ModelSettings.checked({"model": workload.model, "dtype": dtype})
     source = model_source(settings)
@@ -57,7 +57,7 @@ def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
 def transformers_sampler(workload: Workload, dtype: str, tokenizer: Any, attention: str, cache: str | None) -> Generate:
     from transformers import AutoModelForCausalLM
 
-    from aapo.models.device import choose_device
+    from aapo.devices.selection import choose_device
 
     model = AutoModelForCausalLM.from_pretrained(workload.model, dtype=dtype, attn_implementation=attention)
     model.to(choose_device("auto"))

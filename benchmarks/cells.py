@@ -13,7 +13,7 @@ import psutil
 from tables import print_table
 from workloads import write_rows
 
-from aapo.data import arithmetic
+from aapo.data.synthetic import arithmetic
 
 CELLS = 12
 

@@ -7,8 +7,8 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from aapo.config.recipes import read_recipe
-from aapo.data import arithmetic
-from aapo.models.locate import locate_model
+from aapo.data.synthetic import arithmetic
+from aapo.models.loading.locate import locate_model
 
 recipe, problems = read_recipe("quickstart"), arithmetic.problems("arithmetic-test")
 for name in [recipe["model"], *sys.argv[1:]]:

@@ -11,9 +11,9 @@ from support import shapes
 from support.isolated import Setup, Skipped, require
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from aapo.models.device import without_cudnn_attention
-from aapo.sampling.budget import cache_bytes_per_token
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.devices.selection import without_cudnn_attention
+from aapo.sampling.native.budget import cache_bytes_per_token
+from aapo.sampling.types import Options, Request, sample
 
 PROMPTS, GROUP, PAPER_TOKENS = 8, 6, 3584
 _PROMPT_TOKENS = 128

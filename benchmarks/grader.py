@@ -15,8 +15,8 @@ from math_verify import parse, verify
 from workloads import real_data
 
 import aapo
+from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
-from aapo.data.sources import Location
 
 SETS = {
     "MATH-500": "math500/test.jsonl",

@@ -11,8 +11,8 @@ from datasets import Dataset, DatasetDict
 from workloads import real_data
 
 import aapo
-from aapo.models.locate import SMOLLM2, locate_model
-from aapo.storage import read_rows
+from aapo.models.loading.locate import SMOLLM2, locate_model
+from aapo.utils.storage import read_rows
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--num-fewshot", type=int, default=0)

@@ -25,7 +25,7 @@ from support import families, runs  # noqa: E402
 
 import aapo  # noqa: E402
 from aapo.errors import summarise  # noqa: E402
-from aapo.storage import append_rows, read_rows  # noqa: E402
+from aapo.utils.storage import append_rows, read_rows  # noqa: E402
 
 RESULTS, PAGE = ROOT / "runs/families.jsonl", ROOT / "docs/models.md"
 START, END = "<!-- benchmarks/model_sweep.py writes from here -->", "<!-- to here -->"

@@ -18,21 +18,21 @@ from workloads import every_sample
 
 from aapo.algorithms.advantages import group_advantages
 from aapo.algorithms.presets import Algorithm
-from aapo.config import parts
-from aapo.config.parts import tuning_of
+from aapo.config import builders
+from aapo.config.builders import tuning_of
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.weights import ReplicatedPolicy
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.sampling.builtin import BuiltinSampler
-from aapo.sampling.kv_cache import KVCache
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.sampling.native.kv_cache import KVCache
+from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.types import Options, Request, sample
+from aapo.training.loss import UpdateRules, examples_with_gradient
 from aapo.training.micro_batches import Example, cut
 from aapo.training.optimiser import Adam, Optimiser
 from aapo.training.out_of_memory import MemoryFallback
-from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
 
 STEPS = 16
@@ -109,7 +109,7 @@ def of_update(tally: Tally) -> dict[str, str]:
 
 if __name__ == "__main__":
     changes = {"dtype": "bfloat16", "algorithm": "gpg", "reward_funcs": [every_sample], "eval_dataset": []}
-    with tempfile.TemporaryDirectory() as scratch, patch.object(parts, "choose_device", return_value=DEVICE):
+    with tempfile.TemporaryDirectory() as scratch, patch.object(builders, "choose_device", return_value=DEVICE):
         recipe = merge_recipe("quickstart", {**changes, "max_completion_length": 12, "output_dir": scratch})
         plan = make_plan(TrainSettings.checked(recipe), show=False)
         columns = {}

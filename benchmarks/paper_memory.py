@@ -8,11 +8,11 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
-from aapo.models.lora import Lora, add_adapter
+from aapo.models.loading.lora import Lora, add_adapter
 from aapo.planning.fit import Fit, choose_fit
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
 from aapo.planning.memory import Hardware, Sizes
-from aapo.sampling.vllm_choice import VllmChoice
+from aapo.sampling.vllm.choice import VllmChoice
 
 FIELDS = ["hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"]
 FIELDS += ["vocab_size", "tie_word_embeddings"]

@@ -3,7 +3,7 @@
 import torch
 from tabulate import tabulate
 
-from aapo.config.parts import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_of
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks

@@ -12,7 +12,7 @@ from tabulate import tabulate
 from workloads import hybrid_model
 
 import aapo
-from aapo.data.sources import Location, read_source
+from aapo.data.io.sources import Location, read_source
 
 
 def write_problems(path: Path, size: int) -> Path:

@@ -29,11 +29,11 @@ from workloads import (
     write_problems,
 )
 
-from aapo.cores import usable_cores
-from aapo.data import arithmetic
-from aapo.models.device import choose_device, choose_dtype
+from aapo.data.synthetic import arithmetic
+from aapo.devices.selection import choose_device, choose_dtype
 from aapo.scores import intervals
-from aapo.storage import write_atomically
+from aapo.utils.cores import usable_cores
+from aapo.utils.storage import write_atomically
 
 TARGET_ACCURACY, LEARNING_STEPS, MOST_LEARNING_STEPS = 0.5, 10, 30
 TRL_SAMPLERS: dict[str, dict[str, Any]] = {

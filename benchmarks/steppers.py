@@ -38,9 +38,9 @@ def shared_settings(workload: Workload, steps: int) -> dict[str, Any]:
 def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps: int = 1000, **options: Any) -> None:
     import aapo
     from aapo.config.training import ReferenceSettings
-    from aapo.storage import read_rows
-    from aapo.training.loop import Trainer
-    from aapo.training.prefill import fill_cache
+    from aapo.training.reference_cache import fill_cache
+    from aapo.training.trainer import Trainer
+    from aapo.utils.storage import read_rows
 
     is_warm, weighs_update = options.pop("is_warm", False), options.pop("weighs_update", False)
     has_floor = options.pop("has_floor", False)
@@ -135,7 +135,7 @@ def matrix_rate(device: torch.device, dtype: str) -> float:
 
 def necessary_flops(model: Any, rows: list[dict[str, Any]]) -> float:
     """Of the policy's matrix products: a forward pass to sample, and three times one for what has a gradient."""
-    from aapo.models.packed import stem_length
+    from aapo.models.forward.packed import stem_length
 
     head = model.get_output_embeddings().weight.numel()
     body = sum(weight.numel() for name, weight in model.named_parameters() if ".layers." in name)

@@ -19,8 +19,8 @@ from study_design import ARMS, FRESH_ARMS, MOST_DOUBLINGS, ONE_RATE, REAL_ARMS, 
 from study_results import START, Results, Row, best_rate
 from study_tables import best_candidates, pairs_of_unlike_rates, tables
 
-from aapo.console import progress
-from aapo.cores import usable_cores
+from aapo.utils.console import progress
+from aapo.utils.cores import usable_cores
 
 Job = Callable[[], list[Row]]
 Runs = list[tuple[str, float]]  # an arm, and its rate

@@ -15,10 +15,10 @@ from wide_products import widen_products
 
 import aapo
 from aapo.config.recipes import read_recipe
-from aapo.data import arithmetic
-from aapo.models.device import has_fast_bfloat16
+from aapo.data.synthetic import arithmetic
+from aapo.devices.selection import has_fast_bfloat16
 from aapo.testbed import task
-from aapo.training.loop import Trainer
+from aapo.training.trainer import Trainer
 
 _MOST_STEPS_OVER_EQUAL = 10  # how much longer than the others a cheap arm may go on
 

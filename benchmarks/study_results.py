@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from aapo.storage import write_atomically
+from aapo.utils.storage import write_atomically
 
 Row = dict[str, Any]
 START = "start"  # the untrained model, as an arm

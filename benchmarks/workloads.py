@@ -14,8 +14,8 @@ from functools import wraps
 from pathlib import Path
 from typing import Any
 
-from aapo.data import arithmetic
-from aapo.data.sources import Location, read_source
+from aapo.data.io.sources import Location, read_source
+from aapo.data.synthetic import arithmetic
 from aapo.errors import AapoError
 
 _END_OF_TURN = 2  # in SmolLM2
@@ -158,7 +158,7 @@ def hybrid_model(folder: Path) -> str:
 
 
 def make_workload(name: str, scratch: Path) -> Workload:
-    from aapo.models.locate import SMOLLM2, locate_model
+    from aapo.models.loading.locate import SMOLLM2, locate_model
 
     model, path = str(locate_model(SMOLLM2)), scratch / f"{name}.jsonl"
     if name == "short-answer":

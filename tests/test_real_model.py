@@ -12,11 +12,11 @@ from transformers import AutoTokenizer
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.parts import engine_of, model_source
-from aapo.data.prompts import PromptCodec, Prompting
-from aapo.models.locate import SMOLLM2, locate_model
-from aapo.sampling.fixed import open_sampler
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.config.builders import engine_of, model_source
+from aapo.models.loading.locate import SMOLLM2, locate_model
+from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.sampling.factory import open_sampler
+from aapo.sampling.types import Options, Request, sample
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.slow
 def real_model():
     """Fetched by a process of its own, since this one is kept offline."""
     online = {name: value for name, value in os.environ.items() if name != "HF_HUB_OFFLINE"}
-    fetch = f"from aapo.models.locate import locate_model; print(locate_model({SMOLLM2!r}, 'main'))"
+    fetch = f"from aapo.models.loading.locate import locate_model; print(locate_model({SMOLLM2!r}, 'main'))"
     fetched = subprocess.run([sys.executable, "-c", fetch], env=online, capture_output=True, text=True)
     if "could not be had from the hub" in fetched.stderr:
         pytest.skip(f"the hub does not serve {SMOLLM2}")

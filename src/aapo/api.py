@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
 
-from aapo.allocator import release_memory
-from aapo.console import surviving_closed_output
+from aapo.devices.allocator import release_memory
 from aapo.errors import AapoError
+from aapo.utils.console import surviving_closed_output
 
 
 @surviving_closed_output()
@@ -20,7 +20,7 @@ def train(
     """
     from aapo.config.recipes import merge_recipe
     from aapo.config.training import TrainSettings
-    from aapo.config.trl_script import announce_defaults, from_keywords
+    from aapo.config.trl.script import announce_defaults, from_keywords
 
     if train_dataset is not None and settings.setdefault("dataset", train_dataset) is not train_dataset:
         raise AapoError("dataset and train_dataset are two names of one setting. Give only one.")
@@ -41,7 +41,7 @@ def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str
     from aapo.config.evaluation import EvalSettings
 
     if hasattr(model, "state_dict"):
-        from aapo.models.loaded import store_model
+        from aapo.models.loading.in_memory import store_model
 
         model = store_model(model)
     checked = EvalSettings.checked({"model": model, "benchmarks": benchmarks, **settings})

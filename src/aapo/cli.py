@@ -9,18 +9,18 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from aapo import api
-from aapo.allocator import prefer_huge_pages
 from aapo.config.base import ReaderSettings, Settings
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.flags import add_flags, spell_flags_with_dashes
+from aapo.config.reading import reader_options
 from aapo.config.recipes import built_in_recipes, merge_recipe
 from aapo.config.training import ReferenceSettings, TrainSettings, is_off
-from aapo.console import is_first_process, notice, printable, surviving_closed_output
-from aapo.data.reading import Reading
+from aapo.devices.allocator import prefer_huge_pages
 from aapo.errors import AapoError, did_you_mean, summarise
-from aapo.paths import user_path
+from aapo.utils.console import is_first_process, notice, printable, surviving_closed_output
+from aapo.utils.paths import user_path
 from aapo.version import __version__
 
 
@@ -60,7 +60,7 @@ def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> No
     values = merge_recipe(recipe, values)
     if not (size or clear):
         settings = ReferenceSettings.checked(values)
-        from aapo.training.prefill import fill_cache
+        from aapo.training.reference_cache import fill_cache
 
         notice(fill_cache(settings))
         return
@@ -93,7 +93,7 @@ def _grade(file: str, **values: Any) -> None:
 def _data(source: str, **values: Any) -> None:
     from aapo.data.loading import print_problems
 
-    print_problems(source, ReaderSettings.checked(values).cut(Reading))
+    print_problems(source, reader_options(ReaderSettings.checked(values)))
 
 
 def _compare(recipe: str | None, **values: Any) -> None:

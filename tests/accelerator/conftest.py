@@ -4,15 +4,15 @@ import pytest
 from support import simulated
 
 from aapo.checking import run as checking
-from aapo.config import parts
-from aapo.models import traits
+from aapo.config import builders
+from aapo.devices import profiles
 from aapo.training import run as training
 
 
 @pytest.fixture(autouse=True)
 def _auto_is_the_stand_in(monkeypatch):
-    choose = parts.choose_device
-    for home in (parts, training, checking):
+    choose = builders.choose_device
+    for home in (builders, training, checking):
         monkeypatch.setattr(home, "choose_device", lambda name: simulated.DEVICE if name == "auto" else choose(name))
 
 
@@ -23,7 +23,7 @@ def small(small):
 
 @pytest.fixture
 def like_a_mac(monkeypatch):
-    monkeypatch.setitem(traits.TRAITS, "sim", traits.TRAITS["mps"])
+    monkeypatch.setitem(profiles.TRAITS, "sim", profiles.TRAITS["mps"])
 
 
 @pytest.fixture(params=["cuda", "mac"])

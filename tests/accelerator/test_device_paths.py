@@ -12,13 +12,15 @@ from support.simulated import DEVICE, Tally
 from transformers.integrations.hub_kernels import use_kernel_func_from_hub_with_fallback
 from transformers.models.lfm2 import modeling_lfm2
 
-from aapo.models import norms, traits
-from aapo.models.attention import Heads, Scoring
-from aapo.models.logprobs import completion_loss
-from aapo.models.packed import Branches
-from aapo.sampling import builtin, flash_decode
-from aapo.sampling.decoder import Decoder
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.devices import profiles
+from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.models.forward.logprobs import completion_loss
+from aapo.models.forward.packed import Branches
+from aapo.models.fusion import rms_norm
+from aapo.sampling.native import flash_decode
+from aapo.sampling.native import sampler as builtin
+from aapo.sampling.native.model_runner import Decoder
+from aapo.sampling.types import Options, Request, sample
 
 ENDLESS = Options(1.0, 1.0, 0, ())
 SHAPES = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
@@ -102,7 +104,9 @@ def test_a_micro_batch_has_the_same_operations_for_any_number_of_samples(without
 
 
 def test_a_macs_attention_memory_is_bounded(model_folder, monkeypatch):
-    monkeypatch.setitem(traits.TRAITS, "sim", traits.Traits(64, 8, chunk_elements=1 << 19, compiles_each_shape=True))
+    monkeypatch.setitem(
+        profiles.TRAITS, "sim", profiles.Traits(64, 8, chunk_elements=1 << 19, compiles_each_shape=True)
+    )
     model = sampler_of(model_folder("gemma2", layer_types=None), device="auto").model  # its scores are written out
     kept = []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
@@ -145,7 +149,7 @@ def scores_in_bfloat16(query, key, scale, left, right, right_way=cuda_kernels._w
         (cuda_kernels, "_weights", scores_in_bfloat16, ["done in tiles", "without its kernel"]),
         (simulated.Graph, "capture_begin", unavailable, ["launches each operation"]),
         (simulated.Graph, "replay", lambda _: None, ["launches each operation"]),
-        (norms, "rms_norm", lambda x, *rest: torch.rms_norm(x, *rest) * (1 if x.is_cpu else 2), ["not fused"]),
+        (rms_norm, "rms_norm", lambda x, *rest: torch.rms_norm(x, *rest) * (1 if x.is_cpu else 2), ["not fused"]),
     ],
     ids=["no flash", "wrong mask", "coarse scores", "no graphs", "dead graphs", "wrong norm"],
 )
@@ -167,7 +171,7 @@ def test_a_device_whose_own_attention_is_wrong_takes_the_plain_path(like_a_mac, 
             query, key, value, mask if query.is_cpu else None, scale=scale
         )
 
-    monkeypatch.setattr("aapo.models.attention.scaled_dot_product_attention", without_its_mask)
+    monkeypatch.setattr("aapo.kernels.attention.interface.scaled_dot_product_attention", without_its_mask)
     run = train()
     assert "attention on sim differs" in capsys.readouterr().err
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(small["model"]), runs.groups(run))

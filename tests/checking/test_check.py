@@ -4,10 +4,10 @@ import pytest
 import torch
 from support import outliers, runs
 
-from aapo.models import head
+from aapo.models.forward import lm_head
 from aapo.runs import export
-from aapo.sampling import kv_cache
-from aapo.sampling.builtin import BuiltinSampler
+from aapo.sampling.native import kv_cache
+from aapo.sampling.native.sampler import BuiltinSampler
 
 
 def lines(output):
@@ -43,8 +43,8 @@ def stale_weights(patch):
 
 
 def halved_gradient(patch):
-    backward = head.HeadLoss.backward
-    patch.setattr(head.HeadLoss, "backward", staticmethod(lambda ctx, scale: backward(ctx, scale / 2)))
+    backward = lm_head.HeadLoss.backward
+    patch.setattr(lm_head.HeadLoss, "backward", staticmethod(lambda ctx, scale: backward(ctx, scale / 2)))
 
 
 def untrained_export(patch):

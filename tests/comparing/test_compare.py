@@ -8,7 +8,7 @@ from support import runs
 
 from aapo.comparing.grids import make_arms
 from aapo.config.comparison import CompareSettings
-from aapo.training.loop import Trainer
+from aapo.training.trainer import Trainer
 
 
 @pytest.fixture

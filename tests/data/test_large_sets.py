@@ -5,7 +5,8 @@ from support import runs
 
 import aapo
 from aapo.config.training import TrainSettings
-from aapo.data import loading, reader
+from aapo.data import loading
+from aapo.data.schema import reader
 from aapo.planning.plan import make_plan
 
 

@@ -16,11 +16,11 @@ from support import runs
 import aapo
 from aapo.config.evaluation import EvalSettings
 from aapo.data.problems import Problem
-from aapo.data.prompts import PromptCodec
 from aapo.evaluation.code import CodeJudge, load_code_problems
 from aapo.grading.programs import CodeRules
+from aapo.prompts.codec import PromptCodec
 from aapo.rewards.code import CodeReward
-from aapo.sandbox import Limits, can_isolate, run_program
+from aapo.sandbox.run import Limits, can_isolate, run_program
 from aapo.tools.python import python_tool
 
 SETTINGS = EvalSettings(model="m", allow_code_execution=True, code_timeout=1)

@@ -14,7 +14,7 @@ from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import PAPER_SUITE
 from aapo.evaluation.identity import identity
 from aapo.grading.grader import Grader
-from aapo.sampling.builtin import BuiltinSampler
+from aapo.sampling.native.sampler import BuiltinSampler
 from aapo.scores import intervals
 from aapo.scores.sampled import majority_vote, pass_at_k
 
@@ -125,7 +125,7 @@ def test_newer_settings_join_the_identity_only_where_they_are_changed(evaluate):
 
 
 def test_evaluation_gives_the_grader_the_question(evaluate, monkeypatch):
-    monkeypatch.setattr("aapo.data.prompts.PromptCodec.decode", lambda *_: "\\boxed{\\sqrt{8}}")
+    monkeypatch.setattr("aapo.prompts.codec.PromptCodec.decode", lambda *_: "\\boxed{\\sqrt{8}}")
     rows = [{"question": question, "answer": "2\\sqrt{2}"} for question in ("simplify $\\sqrt{8}$", "how long?")]
     (scores,) = evaluate(benchmarks=rows, num_generations=1)["benchmarks"].values()
     assert scores["pass@1"]["value"] == 0.5

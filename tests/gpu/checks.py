@@ -15,12 +15,12 @@ from support.isolated import Skipped, require
 import aapo
 from aapo.algorithms.advantages import group_advantages
 from aapo.checking.run import run_check
-from aapo.models.attention import Heads
+from aapo.kernels.attention.interface import Heads
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.sampling import flash_decode
 from aapo.sampling.draw import nucleus_floor_by_radix
+from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
-from aapo.training.step_loss import examples_with_gradient
+from aapo.training.loss import examples_with_gradient
 
 _LARGEST_GAP = 0.03  # in nats a token, between the sampler and the trainer
 # Where one of these fast paths gives way, the reason is the model or a package, and no fault of ours.

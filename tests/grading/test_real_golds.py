@@ -10,8 +10,8 @@ import pytest
 from math_verify import parse, verify
 
 import aapo
+from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
-from aapo.data.sources import Location
 
 SETS = [
     *(f"{name}/test.jsonl" for name in ["aime24", "amc23", "gsm8k", "math500", "mawps", "minerva_math", "svamp"]),

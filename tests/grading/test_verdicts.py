@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from support import runs
 
 import aapo
-from aapo.data.solutions import final_value
+from aapo.data.schema.solutions import final_value
+from aapo.grading.compare.numbers import quick_verdict
+from aapo.grading.extract.reasoning import KNOWN
 from aapo.grading.grader import Attempt, Grader
-from aapo.grading.numbers import quick_verdict
 from aapo.grading.pool import shared_pool
-from aapo.grading.reasoning import KNOWN
 
 # gold :: answers that are right :: answers that are wrong. The verdicts are model-labelled.
 BOXED = r"""

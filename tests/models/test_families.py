@@ -6,7 +6,7 @@ from support import families, runs, tiny
 from transformers import AutoModelForCausalLM
 
 import aapo
-from aapo.models import architecture
+from aapo.models.loading import architecture
 
 SHORT = {"prompts_per_step": 2, "max_completion_length": 6}
 

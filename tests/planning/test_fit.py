@@ -10,8 +10,8 @@ from transformers import AutoModelForCausalLM
 
 import aapo
 from aapo.config.training import TrainSettings
-from aapo.models import device
-from aapo.models.source import ModelSource
+from aapo.devices import selection
+from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import Hardware, MemoryModel, Sizes
 from aapo.policy.memory_strategy import MemoryStrategy
 
@@ -131,12 +131,12 @@ def test_what_is_chosen_to_fit_changes_no_result(train, model_folder, capsys):
 
 def test_memory_that_other_processes_hold_is_not_planned_for(monkeypatch):
     facts = {"mem_get_info": (10e9, 24e9), "memory_reserved": 3e9, "memory_allocated": 1e9}
-    monkeypatch.setattr(device.torch, "cuda", SimpleNamespace(**{k: lambda _, v=v: v for k, v in facts.items()}))
-    assert device.free_memory(torch.device("cuda")) == 12e9
+    monkeypatch.setattr(selection.torch, "cuda", SimpleNamespace(**{k: lambda _, v=v: v for k, v in facts.items()}))
+    assert selection.free_memory(torch.device("cuda")) == 12e9
 
 
 def test_a_gpu_without_bfloat16_is_offered_float16(monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: False)
-    device.notice_once.cache_clear()
-    assert device.choose_dtype("auto", torch.device("cuda")) == torch.float32
+    selection.notice_once.cache_clear()
+    assert selection.choose_dtype("auto", torch.device("cuda")) == torch.float32
     assert "dtype set to float16" in capsys.readouterr().err

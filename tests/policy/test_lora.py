@@ -5,14 +5,14 @@ from support import families, paper, runs, tiny
 from support.sampling import RANDOM, REQUESTS
 
 import aapo
-from aapo.config.parts import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_of
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
-from aapo.models.lora import merged_weights
-from aapo.models.source import ModelSource
+from aapo.models.loading.lora import merged_weights
+from aapo.models.loading.source import ModelSource
 from aapo.policy.weights import ReplicatedPolicy
-from aapo.sampling.builtin import BuiltinSampler
-from aapo.sampling.protocol import sample
+from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.types import sample
 from aapo.training import run as run_module
 
 

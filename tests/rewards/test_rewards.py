@@ -11,10 +11,10 @@ from support import paper, runs, tiny
 import aapo
 from aapo.config.training import TrainSettings
 from aapo.data.problems import Problem, ProblemSet
-from aapo.data.prompts import PromptCodec, Prompting
 from aapo.planning.plan import scorer_of
+from aapo.prompts.codec import PromptCodec, Prompting
 from aapo.rewards.samples import Rollout
-from aapo.sampling.protocol import Completion
+from aapo.sampling.types import Completion
 from aapo.user_code.functions import UserFiles
 
 

@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save_file
 from support import families, runs, tiny
 
 import aapo
-from aapo.models import saving
+from aapo.models.loading import saving
 
 
 def rewrite(folder, tensors=None, **config):

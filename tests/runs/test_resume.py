@@ -13,8 +13,8 @@ from support import runs, tiny
 import aapo
 from aapo.distributed.ranks import Ranks
 from aapo.runs import checkpoints
-from aapo.storage import claim_folder
-from aapo.training import step_loss
+from aapo.training import loss as step_loss
+from aapo.utils.storage import claim_folder
 
 TROUBLED = {"reward_funcs": [f"{runs.REWARDS}:troubled"], "max_steps": 4}
 

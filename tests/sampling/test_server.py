@@ -13,8 +13,8 @@ from support import callers, runs, tiny
 import aapo
 from aapo.config.base import ServerSettings
 from aapo.sampling import server as server_module
-from aapo.sampling.protocol import Completion, Options, Request, Server, sample
 from aapo.sampling.stops import Stops
+from aapo.sampling.types import Completion, Options, Request, Server, sample
 
 
 @pytest.fixture

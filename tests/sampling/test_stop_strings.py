@@ -4,8 +4,8 @@ import pytest
 from support import runs
 
 import aapo
-from aapo.sampling.protocol import Options
 from aapo.sampling.stops import Stops
+from aapo.sampling.types import Options
 
 STOPS = ["7", "x", "</think>"]
 

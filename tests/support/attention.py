@@ -2,10 +2,10 @@
 
 import torch
 
-from aapo.models.attention import Heads
-from aapo.models.packed import Branches, Pack
-from aapo.sampling.kv_cache import Decode, KVCache, Prefill
-from aapo.sampling.paged_kernels import choose_kernels
+from aapo.kernels.attention.interface import Heads
+from aapo.models.forward.packed import Branches, Pack
+from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
+from aapo.sampling.native.paged_kernels import choose_kernels
 
 
 def attend(query_HD, keys_TKD, values_TKD, scoring):

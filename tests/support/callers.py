@@ -10,8 +10,8 @@ from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 from transformers.utils import get_json_schema
 
-from aapo.data.prompts import PromptCodec, Prompting
-from aapo.tools.dialect import Dialect
+from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.tools.call_format import Dialect
 from support import tiny
 
 TOOLS = str(Path(__file__).with_name("tools.py"))

@@ -3,9 +3,9 @@
 import torch
 from transformers import AutoModelForCausalLM
 
-from aapo.models.logprobs import completion_logprobs
-from aapo.models.packed import Branches
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.models.forward.logprobs import completion_logprobs
+from aapo.models.forward.packed import Branches
+from aapo.sampling.types import Options, Request, sample
 from support import tiny
 from support.sampling import sampler_of
 

@@ -3,10 +3,10 @@
 import torch
 
 from aapo.config.base import ModelSettings
-from aapo.config.parts import engine_of, model_source
+from aapo.config.builders import engine_of, model_source
 from aapo.sampling.draw import draw, uniforms
-from aapo.sampling.fixed import open_sampler
-from aapo.sampling.protocol import Options, Request, sample
+from aapo.sampling.factory import open_sampler
+from aapo.sampling.types import Options, Request, sample
 from support import tiny
 
 ENDS = (tiny.END_OF_TEXT, tiny.IM_END)

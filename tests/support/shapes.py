@@ -9,7 +9,7 @@ from filelock import FileLock
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from aapo.config.training import TrainSettings
-from aapo.models.device import has_fast_bfloat16
+from aapo.devices.selection import has_fast_bfloat16
 from aapo.training.run import open_trainer
 from support import callers, tiny
 from support.isolated import Skipped

@@ -11,8 +11,8 @@ from transformers import AutoTokenizer
 
 import aapo
 from aapo.rewards.custom import CustomReward
-from aapo.sampling import builtin
-from aapo.sampling.decoder import Decoder
+from aapo.sampling.native import sampler
+from aapo.sampling.native.model_runner import Decoder
 
 
 @pytest.fixture
@@ -164,7 +164,7 @@ def test_a_row_keeps_its_cache_between_turns(train, monkeypatch):
 def test_short_memory_and_few_places_change_no_token(train, monkeypatch):
     roomy = tokens(train("roomy", reference_cache=None))
     assert tokens(train("few", reference_cache=None, sampling_batch_size=3)) == roomy
-    monkeypatch.setattr(builtin, "cache_budget", lambda _: 0)
+    monkeypatch.setattr(sampler, "cache_budget", lambda _: 0)
     assert tokens(train("short", reference_cache=None)) == roomy
 
 

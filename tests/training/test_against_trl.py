@@ -6,7 +6,7 @@ import pytest
 from support import runs, tiny
 from transformers import AutoTokenizer, TrainerCallback
 
-from aapo.models import traits
+from aapo.devices import profiles
 
 trl = pytest.importorskip("trl")
 pytest.importorskip("trl.trainer.grpo_trainer")
@@ -81,7 +81,9 @@ def test_the_first_gradient_matches(algorithm, train, small, tmp_path):
 @pytest.mark.parametrize("algorithm", PEER_SETTINGS)
 def test_weights_match_once_the_clip_and_the_kl_term_act(algorithm, parts, train, small, tmp_path, monkeypatch):
     monkeypatch.setattr(trl.trainer.grpo_trainer, "shuffle_sequence_dict", lambda batch: batch)  # we keep groups whole
-    monkeypatch.setitem(traits.TRAITS, "cpu", replace(traits.TRAITS["cpu"], chunk_elements=7 * 50))  # cuts completions
+    monkeypatch.setitem(
+        profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=7 * 50)
+    )  # cuts completions
     clips = {"cispo": {"epsilon_high": 1.1}, "gspo": {"epsilon": 0.1, "epsilon_high": 0.1}}.get(algorithm, {})
     run = train(
         algorithm=algorithm,

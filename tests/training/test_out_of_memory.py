@@ -6,7 +6,7 @@ from support import runs
 
 import aapo
 from aapo.policy.weights import ReplicatedPolicy
-from aapo.sampling import builtin, decoder, plain_batch
+from aapo.sampling.native import model_runner, plain_scheduler, sampler
 from aapo.training import update
 
 
@@ -76,13 +76,13 @@ def test_sampling_goes_on_with_fewer_rows_and_draws_the_same(
     job = {**with_tools, "model": caller(kind), "prompts_per_step": 2} if has_tools else {"model": model_folder(kind)}
     plain, calls = train("plain", reference_cache="none", **job), []
 
-    def failing(rows, *drawn, hand_out=decoder.hand_out):
+    def failing(rows, *drawn, hand_out=model_runner.hand_out):
         calls.append(len(rows))
         if len(rows) > 4 and sum(size > 4 for size in calls) > 2:  # partway through the completions
             raise torch.OutOfMemoryError
         hand_out(rows, *drawn)
 
-    for home in (decoder, plain_batch):
+    for home in (model_runner, plain_scheduler):
         monkeypatch.setattr(home, "hand_out", failing)
     assert runs.rollouts(train("short", reference_cache="none", **job)) == runs.rollouts(plain)
     assert "Sampling ran out of memory" in capsys.readouterr().err
@@ -93,6 +93,6 @@ def test_an_adapter_whose_merged_copy_does_not_fit_is_left_unmerged(train, monke
         model.model.layers[0].mlp.up_proj = None  # it fails partway
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(builtin, "merge_in_copy", failing)
+    monkeypatch.setattr(sampler, "merge_in_copy", failing)
     assert runs.metrics(train(lora_r=2, max_steps=2))[1]["logprob_gap"] < 1e-4
     assert capsys.readouterr().err.count("leaves it unmerged") == 1

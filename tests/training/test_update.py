@@ -11,10 +11,11 @@ from support import paper, runs, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from aapo.config.parts import model_source, tuning_of
-from aapo.models import packed, traits
-from aapo.models.probe import enable_fast_path
-from aapo.models.recompute import recompute_elementwise
+from aapo.config.builders import model_source, tuning_of
+from aapo.devices import profiles
+from aapo.models.forward import packed
+from aapo.models.forward.recompute import recompute_elementwise
+from aapo.models.probe.fast_path import enable_fast_path
 from aapo.training.micro_batches import Example, cut, share_out
 from aapo.training.optimiser import Adam
 
@@ -52,7 +53,7 @@ def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
     ids=str,
 )
 def test_the_split_does_not_change_the_gradient(kind, settings, train, model_folder, monkeypatch):
-    monkeypatch.setitem(traits.TRAITS, "cpu", replace(traits.TRAITS["cpu"], chunk_elements=7 * 50))
+    monkeypatch.setitem(profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=7 * 50))
     assert_follows_the_paper(train(model=model_folder(kind), **settings), model_folder(kind))
 
 
@@ -145,7 +146,7 @@ def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
                 most_rows[0] = max(most_rows[0], result.numel() // vocabulary)
             return result
 
-    monkeypatch.setitem(traits.TRAITS, "cpu", replace(traits.TRAITS["cpu"], chunk_elements=8 * vocabulary))
+    monkeypatch.setitem(profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=8 * vocabulary))
     model = model_folder(vocab_size=vocabulary)
     with Watch():
         run = train(model=model, algorithm="grpo", max_completion_length=40)

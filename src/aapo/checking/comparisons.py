@@ -11,11 +11,11 @@ from torch import Tensor
 
 from aapo.checking.plain import Plain, compute_plainly, logprobs_of, own_gap, relative_error
 from aapo.config.base import ModelSettings
-from aapo.config.parts import model_source
-from aapo.models.architecture import matched_names
-from aapo.models.blueprint import discard
-from aapo.models.layer_kernels import without_layer_kernels
-from aapo.models.route import route_of
+from aapo.config.builders import model_source
+from aapo.models.forward.capabilities import route_of
+from aapo.models.loading.architecture import matched_names
+from aapo.models.probe.layer_kernels import without_layer_kernels
+from aapo.models.skeleton import discard
 from aapo.policy.weights import Policy
 from aapo.runs.folder import RunFolder
 from aapo.training.micro_batches import Example

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import torch
 
-from aapo.models.route import Route
-from aapo.models.trials import Outcome
+from aapo.kernels.self_test import Outcome
+from aapo.models.forward.capabilities import Route
 
 
 def describe_paths(route: Route, of_sampler: Sequence[Outcome] | None, device: torch.device) -> dict[str, str]:

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aapo.models.layer_kernels import without_layer_kernels
-from aapo.models.padded import CachedRows
-from aapo.models.precision import in_float32
-from aapo.models.probe import disable_fast_paths
+from aapo.devices.precision import in_float32
+from aapo.models.forward.padded import CachedRows
+from aapo.models.probe.fast_path import disable_fast_paths
+from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.training.micro_batches import Example
 
 _DECODED_TOKENS = 64

@@ -13,30 +13,30 @@ from aapo.algorithms.presets import Algorithm
 from aapo.checking.comparisons import Comparisons, Finding
 from aapo.checking.machine import describe_device, describe_versions, peak_memory
 from aapo.checking.paths import describe_paths
+from aapo.config.builders import engine_of, tuning_of
 from aapo.config.checking import CheckSettings
-from aapo.config.parts import engine_of, tuning_of
 from aapo.config.training import TrainSettings
-from aapo.console import is_first_process, printable
+from aapo.devices.selection import choose_device, without_cudnn_attention
 from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
-from aapo.failures import explained_failures
-from aapo.models.device import choose_device, without_cudnn_attention
-from aapo.models.route import route_of
-from aapo.paths import user_path
+from aapo.models.forward.capabilities import route_of
 from aapo.planning.fit import agree_on_fit
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
 from aapo.policy.weights import Policy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.runs.folder import RunFolder
-from aapo.sampling.builtin import BuiltinSampler
+from aapo.sampling.native.sampler import BuiltinSampler
 from aapo.training.engine import open_sampler
+from aapo.training.loss import UpdateRules, examples_with_gradient
 from aapo.training.optimiser import Adam, Optimiser
 from aapo.training.out_of_memory import memory_fallback
 from aapo.training.run import export_run
-from aapo.training.step_loss import UpdateRules, examples_with_gradient
 from aapo.training.update import Updater
+from aapo.utils.console import is_first_process, printable
+from aapo.utils.failures import explained_failures
+from aapo.utils.paths import user_path
 
 _QUESTIONS = [
     "why is the sky blue?",

@@ -5,10 +5,10 @@ from typing import Any
 
 from aapo.config.comparison import GRIDS, CompareSettings
 from aapo.errors import AapoError, did_you_mean
-from aapo.paths import user_path
 from aapo.runs.comparisons import folder_name
-from aapo.text import read_text
-from aapo.yaml_files import parse_yaml
+from aapo.utils.paths import user_path
+from aapo.utils.text import read_text
+from aapo.utils.yaml_files import parse_yaml
 
 Arms = dict[str, dict[str, Any]]
 

@@ -9,15 +9,15 @@ from aapo.comparing.table import comparison_table, summarise_arms
 from aapo.config.comparison import CompareSettings
 from aapo.config.recipes import merge_recipe, rate_kept
 from aapo.config.training import EXECUTION_SETTINGS, TrainSettings
-from aapo.console import notice
 from aapo.errors import AapoError
-from aapo.paths import user_path
 from aapo.reporting.page import write_report
 from aapo.reporting.runs import Run
 from aapo.runs import folder as run_folder
 from aapo.runs.comparisons import FORMAT_VERSION, MARKER, cell_folder, folder_name, record_arms
 from aapo.runs.folder import RunFolder
-from aapo.storage import check_folder, claim_folder, write_atomically
+from aapo.utils.console import notice
+from aapo.utils.paths import user_path
+from aapo.utils.storage import check_folder, claim_folder, write_atomically
 
 
 def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: dict[str, Any]) -> str:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from aapo.data.messages import NO_TEMPLATE, TEMPLATE_DATE
-from aapo.data.reading import READER_VERSION
+from aapo.data.options import READER_VERSION
 from aapo.errors import AapoError, did_you_mean
-from aapo.text import read_text
+from aapo.utils.text import read_text
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
 from aapo.config.base import Settings
-from aapo.yaml_files import parse_yaml
+from aapo.utils.yaml_files import parse_yaml
 
 
 def add_flags(parser: argparse._ActionsContainer, settings: type[Settings], skip: Collection[str] = ()) -> None:

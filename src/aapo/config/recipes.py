@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from aapo.algorithms.presets import PRESETS
-from aapo.config.trl import from_trl, is_trl_recipe
+from aapo.config.trl.recipe import from_trl, is_trl_recipe
 from aapo.errors import AapoError, did_you_mean
-from aapo.paths import user_path
-from aapo.text import read_text
-from aapo.yaml_files import parse_recipe
+from aapo.utils.paths import user_path
+from aapo.utils.text import read_text
+from aapo.utils.yaml_files import parse_recipe
 
 _MAX_CHARACTERS = 1_000_000
 _FOLDER = files("aapo") / "recipes"

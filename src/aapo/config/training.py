@@ -152,7 +152,7 @@ class TrainSettings(ToolSettings, ModelSettings):
         if "peft_config" in values or any(
             hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in objects
         ):
-            from aapo.models.loaded import as_plain_settings
+            from aapo.models.loading.in_memory import as_plain_settings
 
             values = as_plain_settings(values)
         name = str(values.get("algorithm", "aapo"))

@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aapo.console import warn
-from aapo.data import arithmetic
-from aapo.data.columns import MissingColumnError
+from aapo.data.io.sources import Location
+from aapo.data.io.streams import bounded
 from aapo.data.loading import load_problems
+from aapo.data.options import Reading
 from aapo.data.problems import ProblemSet
-from aapo.data.prompt_template import fill_template
-from aapo.data.reading import Reading
-from aapo.data.sources import Location
-from aapo.data.streams import bounded
+from aapo.data.schema.columns import MissingColumnError
+from aapo.data.schema.prompt_template import fill_template
+from aapo.data.synthetic import arithmetic
 from aapo.errors import AapoError, did_you_mean
-from aapo.paths import user_path
+from aapo.utils.console import warn
+from aapo.utils.paths import user_path
 
 # Each name is also that of its folder under data_dir.
 HUB = {

@@ -4,20 +4,19 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from aapo.console import counted, notice, with_progress
-from aapo.data import gym
-from aapo.data.columns import MissingColumnError, column_name
-from aapo.data.doubts import point_out_golds, point_out_prompts
-from aapo.data.first_reader import FirstReader
+from aapo.data.io.sources import Location, read_source
+from aapo.data.io.streams import bounded
 from aapo.data.messages import ChatWithTools, ready_text
+from aapo.data.options import Reading
 from aapo.data.problems import LargeSet, ProblemSet
-from aapo.data.reader import Reader
-from aapo.data.reading import Reading
 from aapo.data.rows import Row, UnusableRowError, column_key
-from aapo.data.sources import Location, read_source
-from aapo.data.streams import bounded
+from aapo.data.sanity_checks import point_out_golds, point_out_prompts
+from aapo.data.schema.columns import MissingColumnError, column_name
+from aapo.data.schema.reader import Reader
+from aapo.data.synthetic import gym
 from aapo.data.unused import point_out_unused
 from aapo.errors import AapoError
+from aapo.utils.console import counted, notice, with_progress
 
 # All in rows.
 _COLUMNS_WITHIN = 100
@@ -44,8 +43,8 @@ def load_problems(
     if gym.is_gym(location.source):
         return gym.load(location.source, is_held_out=location.usual_split == "test")
     reading, found = reading or Reading(), ProblemSet(str(location))
-    reader: Reader | FirstReader = FirstReader(reading.question_column, reading.answer_column, needs_answer)
-    if reading.reader_version > 1:
+    reader: Any
+    if reading.legacy_reader is None:
         reader = Reader(reading, needs_answer)
         location, found.is_endless = bounded(location, wanted)
     elif reading.prompt_template or reading.continue_final_message:
@@ -53,6 +52,8 @@ def load_problems(
             "The first release's reader has no prompt_template and no continue_final_message. "
             "Leave them unset, or start a new output_dir without reader_version."
         )
+    else:
+        reader = reading.legacy_reader(reading.question_column, reading.answer_column, needs_answer)
     known = {column_key(name) for name in reader.names if name} | {"reward_model"}
     rows = with_progress(read_source(location, known), f"Reading {location}")
     if may_defer and isinstance(reader, Reader) and reading.reader_version > 2 and not found.is_endless:
@@ -69,7 +70,7 @@ def load_problems(
         reader.finish(found)
         _say_how_prompts_are_built(found)
     if reading.needs_question:  # else an environment gets the columns, and may tell equal prompts apart
-        if not reading.prompt_template and (isinstance(reader, FirstReader) or reader.has_built_prompts):
+        if not reading.prompt_template and (reading.legacy_reader or reader.has_built_prompts):
             point_out_unused(found)
         point_out_prompts(found)
     if needs_answer:
@@ -85,7 +86,7 @@ def _sample_of(rows: list[tuple[int, Row]]) -> list[tuple[int, Row]]:
     return [rows[index] for index in sorted(chosen)]
 
 
-def _read_rows(rows: Iterable[tuple[int, Row]], reader: Reader | FirstReader, found: ProblemSet) -> None:
+def _read_rows(rows: Iterable[tuple[int, Row]], reader: Reader, found: ProblemSet) -> None:
     first_failure, has_columns = None, False
     for number, row in rows:
         try:

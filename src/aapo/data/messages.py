@@ -8,6 +8,7 @@ from aapo.data.rows import UnusableRowError, is_blank, is_message
 from aapo.errors import AapoError
 
 Messages = list[dict[str, Any]]
+Schema = dict[str, Any]  # A tool, as JSON Schema.
 Prompt = str | Messages
 
 

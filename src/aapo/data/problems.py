@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from aapo.console import notice
-from aapo.data.columns import Column, column_name
 from aapo.data.messages import ChatWithTools, Prompt, question_index
 from aapo.data.rows import Row
+from aapo.data.schema.columns import Column, column_name
 from aapo.errors import AapoError
+from aapo.utils.console import notice
 
 
 @dataclass(frozen=True, slots=True)

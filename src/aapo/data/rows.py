@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.text import MAX_ROW_CHARACTERS
+from aapo.utils.text import MAX_ROW_CHARACTERS
 
 Row = dict[str, Any]
 NumberedRows = Iterator[tuple[int, Row]]

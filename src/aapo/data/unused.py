@@ -4,12 +4,12 @@ import re
 from collections import Counter
 from typing import Any
 
-from aapo.console import warn
-from aapo.data.choices import is_whole_number
-from aapo.data.columns import unpacked
-from aapo.data.passages import passage_text
 from aapo.data.problems import Problem, ProblemSet
 from aapo.data.rows import column_key
+from aapo.data.schema.choices import is_whole_number
+from aapo.data.schema.columns import unpacked
+from aapo.data.schema.passages import passage_text
+from aapo.utils.console import warn
 
 _SAMPLE = 200  # rows
 _SHORT_PROMPT, _LONG_TEXT = 200, 40  # characters

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
-from aapo.storage import PARTIAL
+from aapo.utils.storage import PARTIAL
 
 _VISIBLE_SECONDS = 10  # a network file system takes a moment to show a new file
 

@@ -9,9 +9,9 @@ import threading
 import time
 from collections.abc import Sequence
 
-from aapo.cores import usable_cores
 from aapo.distributed.stopping import Stopped, StopRequests
 from aapo.errors import AapoError
+from aapo.utils.cores import usable_cores
 
 _GRACE_SECONDS = 30
 _LAUNCHER = "AAPO_LAUNCHER"

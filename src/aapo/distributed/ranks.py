@@ -17,7 +17,7 @@ from torch import Tensor
 
 from aapo.distributed.stopping import Stopped, StopRequests
 from aapo.errors import AapoError, summarise
-from aapo.failures import NETWORK_ADVICE, RankLostError, explained_failures
+from aapo.utils.failures import NETWORK_ADVICE, RankLostError, explained_failures
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

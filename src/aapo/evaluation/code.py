@@ -12,15 +12,15 @@ from itertools import chain, islice
 from typing import Any
 
 from aapo.config.evaluation import EvalSettings
-from aapo.cores import usable_cores
 from aapo.data.benchmarks import local_folder
+from aapo.data.io.sources import Location, read_source
 from aapo.data.problems import Problem, ProblemSet
-from aapo.data.sources import Location, read_source
 from aapo.errors import AapoError, summarise
 from aapo.grading.grader import Verdict
 from aapo.grading.programs import Case, CodeRules, extract_code, judge_program
-from aapo.paths import user_path
 from aapo.rewards.samples import Rollout
+from aapo.utils.cores import usable_cores
+from aapo.utils.paths import user_path
 
 _HUB = "hf://datasets/livecodebench/code_generation_lite"
 _FIELDS = ("question_content", "public_test_cases")

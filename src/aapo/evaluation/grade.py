@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from aapo.config.evaluation import GradeSettings
-from aapo.console import notice, progress
-from aapo.data import columns
+from aapo.data.io.sources import Location, read_source
 from aapo.data.problems import describe_rows
 from aapo.data.rows import Row, column_key, is_blank
-from aapo.data.sources import Location, read_source
+from aapo.data.schema import columns
 from aapo.errors import AapoError
-from aapo.grading.copying import question_text
+from aapo.grading.anti_hack.copying import question_text
+from aapo.grading.extract.reasoning import Reasoning
 from aapo.grading.grader import Attempt, Grader, Verdict
-from aapo.grading.normalise import gold_fault
-from aapo.grading.reasoning import Reasoning
-from aapo.paths import user_path
-from aapo.storage import json_lines, write_atomically
+from aapo.grading.normalise.latex import gold_fault
+from aapo.utils.console import notice, progress
+from aapo.utils.paths import user_path
+from aapo.utils.storage import json_lines, write_atomically
 
 _COMPLETION_NAMES = ["completion", "response", "generation", "model_output"]
 _ANSWER_NAMES = ["answer", *columns.ANSWER_NAMES]

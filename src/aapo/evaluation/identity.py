@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from aapo.config.evaluation import EvalSettings
-from aapo.console import notice
 from aapo.runs.evaluations import EvalFolder
-from aapo.storage import digest
 from aapo.tools.toolbox import Toolbox
+from aapo.utils.console import notice
+from aapo.utils.storage import digest
 
 # The settings that decide what is sampled and how it is judged. Resuming needs the same.
 DECISIVE = ["dtype", "seed", "system_prompt", "chat_template_kwargs", "temperature", "top_p", "top_k"]

@@ -8,17 +8,17 @@ from typing import Any
 
 from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import local_folder
-from aapo.data.sources import Location, read_source
-from aapo.data.tables import read_cells
+from aapo.data.io.sources import Location, read_source
+from aapo.data.io.tables import read_cells
 from aapo.errors import AapoError
 from aapo.evaluation.tasks import Subject
-from aapo.models.logprobs import completion_logprobs
-from aapo.models.packed import Branches
-from aapo.models.source import ModelSource
+from aapo.models.forward.logprobs import completion_logprobs
+from aapo.models.forward.packed import Branches
+from aapo.models.loading.source import ModelSource
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples
-from aapo.storage import digest
-from aapo.text import read_lines
+from aapo.utils.storage import digest
+from aapo.utils.text import read_lines
 
 LETTERS = ("A", "B", "C", "D")
 _QUESTIONS_A_PASS = 8

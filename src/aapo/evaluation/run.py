@@ -4,28 +4,28 @@ from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
+from aapo.config.builders import engine_of, model_source, toolbox_of, tools_by_name
 from aapo.config.evaluation import EvalSettings
-from aapo.config.parts import engine_of, model_source, toolbox_of, tools_by_name
-from aapo.console import progress, warn
-from aapo.contention import yielding_when_busy
+from aapo.config.reading import reader_options
 from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
-from aapo.data.reading import Reading
-from aapo.data.sources import Location
+from aapo.data.io.sources import Location
+from aapo.devices.contention import yielding_when_busy
+from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problems
 from aapo.evaluation.identity import DEFAULTS, folder_of, identity
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import SampledTask, Subject, Task
-from aapo.failures import explained_failures
 from aapo.grading.programs import CodeRules
-from aapo.models.device import without_cudnn_attention
 from aapo.rewards import gym
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, Groups
-from aapo.sampling.vllm_choice import VllmChoice, announce, require_vllm
+from aapo.sampling.vllm.choice import VllmChoice, announce, require_vllm
 from aapo.scores import intervals
 from aapo.scores.sampled import passes
-from aapo.storage import claim_folder, digest
 from aapo.user_code.functions import UserFiles
+from aapo.utils.console import progress, warn
+from aapo.utils.failures import explained_failures
+from aapo.utils.storage import claim_folder, digest
 from aapo.version import __version__
 
 
@@ -99,7 +99,7 @@ class _Evaluation:
             return SampledTask(load_code_problems(source, settings), self.source, settings, self.toolbox, judge)
         data = load_benchmark(
             source,
-            settings.cut(Reading),
+            reader_options(settings),
             settings.data_dir,
             settings.limit,
             needs_answer=not (self.toolbox and self.toolbox.rewards),

@@ -7,26 +7,26 @@ from statistics import fmean
 from typing import Any, Protocol
 
 from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
+from aapo.config.reading import prompt_codec
 from aapo.data.problems import Problem, ProblemSet
-from aapo.data.prompts import PromptCodec, Prompting
 from aapo.grading.grader import Grader
-from aapo.models.source import ModelSource
+from aapo.models.loading.source import ModelSource
 from aapo.rewards import gym
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.judges import GoldJudge, Judge
 from aapo.rewards.scorer import Reward, Scorer
-from aapo.rollouts.groups import Ask, Group
-from aapo.rollouts.roller import Roller
+from aapo.rollouts.generator import Roller
+from aapo.rollouts.types import Ask, Group
 from aapo.runs.records import judged, known
-from aapo.sampling.fixed import load_for_inference, open_sampler
-from aapo.sampling.protocol import Engine, Options, Sampler
+from aapo.sampling.factory import load_for_inference, open_sampler
 from aapo.sampling.stops import Stops
+from aapo.sampling.types import Engine, Options, Sampler
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples, sampled_scores, usual_ks
-from aapo.storage import derive_seed, digest
-from aapo.tools.stage import Stage
+from aapo.tools.episode_manager import Stage
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
+from aapo.utils.storage import derive_seed, digest
 
 _ENVIRONMENTS_AT_ONCE = 64
 
@@ -81,7 +81,8 @@ class SampledTask:
         self.voter = Grader(settings.grader_timeout) if is_maths else None
         asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
-        self.codec = PromptCodec(source.tokenizer, source.end_ids, settings.cut(Prompting, system_prompt=system_prompt))
+        prompting = settings.model_copy(update={"system_prompt": system_prompt})
+        self.codec = prompt_codec(prompting, source.tokenizer, source.end_ids)
         stage = None
         if toolbox:
             toolbox.check_rows(data)

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from aapo.grading.copying import copied_formulas, restated_task
-from aapo.grading.extract import final_answer
-from aapo.grading.forms import lacks_the_form
-from aapo.grading.normalise import gold_fault, normalise
-from aapo.grading.numbers import quick_verdict
+from aapo.grading.anti_hack.copying import copied_formulas, restated_task
+from aapo.grading.anti_hack.required_form import lacks_the_form
+from aapo.grading.compare.numbers import quick_verdict
+from aapo.grading.compare.unevaluated import is_rational
+from aapo.grading.compare.words import is_in_words, word_verdict
+from aapo.grading.extract.final_answer import final_answer
+from aapo.grading.normalise.latex import gold_fault, normalise
+from aapo.grading.normalise.units import currencies_differ
 from aapo.grading.pool import shared_pool
-from aapo.grading.undone import is_rational
-from aapo.grading.units import currencies_differ
-from aapo.grading.words import is_in_words, word_verdict
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from aapo.cores import usable_cores
 from aapo.errors import AapoError
+from aapo.utils.cores import usable_cores
 
 _START_SECONDS = 120
 _MAX_WORKERS = 8

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
-from aapo.console import notice
 from aapo.errors import AapoError
 from aapo.grading.grader import Verdict
-from aapo.sandbox import Limits, can_isolate, run_program
+from aapo.sandbox.run import Limits, can_isolate, run_program
+from aapo.utils.console import notice
 
 
 class Case(NamedTuple):

@@ -14,7 +14,7 @@ Decide = Callable[[str, Any], bool | float]
 
 
 def maths() -> Decide:
-    from aapo.grading.equivalence import can_parse, equivalent
+    from aapo.grading.compare.equivalence import can_parse, equivalent
 
     equivalent(r"\frac{x}{2}", "0.5x")  # the parser's start-up must not count against a verdict
     return lambda gold, answer: bool(can_parse(gold) if answer is None else equivalent(gold, answer))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 
 from aapo.config.training import TrainSettings
-from aapo.console import counted
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.planning.fit import Fit, explain_host_shortage, explain_misfit, fit_run, host_bytes, measure_hardware
@@ -14,7 +13,8 @@ from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
-from aapo.storage import check_folder
+from aapo.utils.console import counted
+from aapo.utils.storage import check_folder
 
 _GB = 1e9
 

@@ -7,19 +7,19 @@ from typing import Any
 
 import torch
 
-from aapo.config.parts import engine_of
+from aapo.config.builders import engine_of
 from aapo.config.training import TrainSettings
+from aapo.devices.profiles import TRAITS
+from aapo.devices.selection import free_memory, has_fast_bfloat16, total_memory
 from aapo.distributed.ranks import Ranks, local_size, world_size
 from aapo.errors import AapoError
-from aapo.models.device import free_memory, has_fast_bfloat16, total_memory
-from aapo.models.lora import Lora
-from aapo.models.traits import TRAITS
+from aapo.models.loading.lora import Lora
 from aapo.planning.footprint import estimate_host_memory, host_memory
 from aapo.planning.memory import Hardware, Memory, MemoryModel, Sizes, count_weights, outline
 from aapo.planning.plan import Plan
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.policy.precision import mapped_dtype
-from aapo.sampling.vllm_choice import VllmChoice, choose_vllm, cpu_cache_bytes
+from aapo.sampling.vllm.choice import VllmChoice, choose_vllm, cpu_cache_bytes
 
 _GB = 1e9
 _SHORTEST_COMPLETION_ADVISED = 256

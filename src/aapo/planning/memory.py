@@ -6,12 +6,17 @@ from typing import Any
 
 import torch
 
-from aapo.models.architecture import is_within, towers
-from aapo.models.lora import Lora, add_adapter
-from aapo.models.source import ModelSource
-from aapo.models.traits import TRAITS
+from aapo.devices.profiles import TRAITS
+from aapo.models.loading.architecture import is_within, towers
+from aapo.models.loading.lora import Lora, add_adapter
+from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
-from aapo.sampling.budget import CACHE_SHARE, cache_bytes_per_token, linear_attention_layers, recurrent_bytes_per_row
+from aapo.sampling.native.budget import (
+    CACHE_SHARE,
+    cache_bytes_per_token,
+    linear_attention_layers,
+    recurrent_bytes_per_row,
+)
 
 _FOUR_BIT_BYTES = 0.5 + 1 / 64  # with a scale of one byte for each block
 _SHARE_FOR_TENSORS = 0.9  # the rest is for libraries' workspaces and the allocator's gaps

@@ -7,26 +7,25 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from aapo.config.parts import model_source, toolbox_of, tools_by_name
+from aapo.config.builders import model_source, toolbox_of, tools_by_name
+from aapo.config.reading import prompt_codec, reader_options
 from aapo.config.training import TrainSettings
-from aapo.console import notice, warn
 from aapo.data.benchmarks import load_benchmark, name_sources
+from aapo.data.io.sources import IN_MEMORY
+from aapo.data.io.streams import HEAD_ROWS
 from aapo.data.loading import load_problems, locate
+from aapo.data.options import READER_VERSION
 from aapo.data.problems import ProblemSet, describe_rows
-from aapo.data.prompts import PromptCodec, Prompting
-from aapo.data.reading import READER_VERSION, Reading
-from aapo.data.sources import IN_MEMORY
-from aapo.data.streams import HEAD_ROWS
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.grading.grader import Grader
 from aapo.grading.programs import CodeRules
-from aapo.models.lora import Lora
-from aapo.models.source import ModelSource
-from aapo.paths import user_path
+from aapo.models.loading.lora import Lora
+from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import outline
 from aapo.planning.row_checks import DrawnRowCheck, OverlapCheck
 from aapo.policy.weights import Policy
+from aapo.prompts.codec import PromptCodec
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards import gym
 from aapo.rewards.builtin import LengthRules
@@ -34,19 +33,21 @@ from aapo.rewards.judges import GoldJudge
 from aapo.rewards.scorer import Scorer, load_reward
 from aapo.rollouts.cache import ReferenceCache, cache_folder
 from aapo.rollouts.collector import Collector, StepShape
+from aapo.rollouts.generator import Roller
 from aapo.rollouts.order import DataOrder, LazyOrder, Order
 from aapo.rollouts.reference import Reference
-from aapo.rollouts.roller import Roller
-from aapo.runs import first_release
 from aapo.runs.changes import Fingerprints, digest_rows, reward_fingerprints
+from aapo.runs.compat import template_date
 from aapo.runs.folder import RunFolder
-from aapo.sampling.protocol import Options, Sampler
 from aapo.sampling.stops import Stops
-from aapo.sampling.vllm_engine import require_vllm
-from aapo.storage import digest
-from aapo.tools.stage import Stage
+from aapo.sampling.types import Options, Sampler
+from aapo.sampling.vllm.sampler import require_vllm
+from aapo.tools.episode_manager import Stage
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.functions import UserFiles, recipe_name
+from aapo.utils.console import notice, warn
+from aapo.utils.paths import user_path
+from aapo.utils.storage import digest
 
 _ONE_BLANK_PROMPT = [{"prompt": ""}]  # for an environment that brings its own
 _SHOWN_CHARACTERS = 1500  # at each end of a long prompt
@@ -144,7 +145,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     require_trackers(settings.report_to)
     folder, is_date_given = RunFolder(settings.output_dir), "template_date" in settings.model_fields_set
     carry_over(settings, folder.carried())
-    files, reading = UserFiles(), settings.cut(Reading)
+    files, reading = UserFiles(), reader_options(settings)
     toolbox = toolbox_of(settings, files)
     scorer = scorer_of(settings, files, toolbox.rewards if toolbox else ())
     if settings.dataset is None and scorer.needs_answer:
@@ -167,7 +168,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
         if toolbox:
             toolbox.check_rows(problems)
     source = model_source(settings, weights=weights)
-    codec = PromptCodec(source.tokenizer, source.end_ids, settings.cut(Prompting))
+    codec = prompt_codec(settings, source.tokenizer, source.end_ids)
     stage = None
     if toolbox:
         batch = settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)
@@ -175,7 +176,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
         codec = stage.codec
     template = codec.template
     if template and template.is_dated and folder.is_of_first_release() and not is_date_given:
-        template.date = first_release.starting_date(folder.path, data.problems, codec)
+        template.date = template_date.starting_date(folder.path, data.problems, codec)
         settings.template_date = template.date.isoformat()
 
     room = (source.context or math.inf) - settings.max_completion_length
@@ -230,7 +231,7 @@ def scorer_of(settings: TrainSettings, files: UserFiles, of_environments: Sequen
 
 def carry_over(settings: TrainSettings, carried: dict[str, Any]) -> None:
     """What the user has not set takes the value with which the run began."""
-    for name in first_release.CARRIED:
+    for name in template_date.CARRIED:
         if name not in settings.model_fields_set:
             setattr(settings, name, carried.get(name, getattr(settings, name)))
     if settings.reader_version < 3:  # a TRL call asks for this by itself, and those releases did not have it
@@ -266,7 +267,7 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
         path = user_path(source)
         return str(path.absolute()) if path.exists() else source
 
-    undecided = set(first_release.CARRIED) - settings.model_fields_set  # until a plan has seen the run folder
+    undecided = set(template_date.CARRIED) - settings.model_fields_set  # until a plan has seen the run folder
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields if name not in undecided}
     for name in ("model", "dataset", "data_dir"):
         recipe[name] = None if recipe[name] is None else portable(recipe[name])

@@ -3,10 +3,10 @@
 from typing import Any
 
 from aapo.config.training import HARMLESS, TrainSettings
-from aapo.console import notice, warn
 from aapo.errors import AapoError
 from aapo.runs.changes import Fingerprints
 from aapo.runs.folder import RunFolder
+from aapo.utils.console import notice, warn
 
 
 def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints) -> list[str]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from aapo.console import warn
 from aapo.data.overlap import overlapping
 from aapo.data.problems import Problem, ProblemSet, describe_rows
-from aapo.data.prompts import PromptCodec
 from aapo.errors import AapoError
+from aapo.prompts.codec import PromptCodec
 from aapo.tools.toolbox import Toolbox
+from aapo.utils.console import warn
 
 _MOST_WARNINGS = 10
 

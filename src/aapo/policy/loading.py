@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aapo.distributed.ranks import Ranks
-from aapo.models.source import ModelSource
+from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.policy.precision import mapped_dtype, starting_dtype
 from aapo.policy.trainable import Tuning

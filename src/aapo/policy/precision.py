@@ -6,9 +6,9 @@ Weights that keep the type of their files are mapped, not copied, so a host's ra
 import torch
 from safetensors import SafetensorError, safe_open
 
-from aapo.models.files import weight_files
-from aapo.models.quantised import stored_quantisation
-from aapo.models.source import ModelSource
+from aapo.models.loading.files import weight_files
+from aapo.models.loading.quantised import stored_quantisation
+from aapo.models.loading.source import ModelSource
 
 _TYPES = {"BF16": torch.bfloat16, "F16": torch.float16, "F32": torch.float32}
 

@@ -9,8 +9,8 @@ from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 from aapo.distributed.ranks import Ranks
-from aapo.models.recompute import blocks
-from aapo.models.source import ModelSource
+from aapo.models.forward.recompute import blocks
+from aapo.models.loading.source import ModelSource
 from aapo.policy.trainable import Tuning
 from aapo.policy.weights import Policy, squared_norm
 

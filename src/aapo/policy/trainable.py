@@ -9,15 +9,15 @@ from typing import Any
 
 import torch
 
-from aapo.console import notice
 from aapo.errors import AapoError, summarise
-from aapo.models.architecture import check_backward, check_causal, has_text_only_class, text_name, towers
-from aapo.models.lora import Lora, add_adapter, describe_adapter
-from aapo.models.probe import enable_fast_path
-from aapo.models.quantised import stored_quantisation
-from aapo.models.saving import rehearse
-from aapo.models.source import ModelSource
+from aapo.models.loading.architecture import check_backward, check_causal, has_text_only_class, text_name, towers
+from aapo.models.loading.lora import Lora, add_adapter, describe_adapter
+from aapo.models.loading.quantised import stored_quantisation
+from aapo.models.loading.saving import rehearse
+from aapo.models.loading.source import ModelSource
+from aapo.models.probe.fast_path import enable_fast_path
 from aapo.policy.precision import starting_dtype
+from aapo.utils.console import notice
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from aapo.devices.precision import add_widened_
 from aapo.distributed.ranks import Ranks
-from aapo.models.architecture import towers
-from aapo.models.blueprint import Blueprint
-from aapo.models.lora import add_dropout
-from aapo.models.precision import add_widened_
-from aapo.models.probe import is_fast
-from aapo.models.recompute import recompute_blocks, recompute_elementwise
-from aapo.models.source import ModelSource
+from aapo.models.forward.recompute import recompute_blocks, recompute_elementwise
+from aapo.models.loading.architecture import towers
+from aapo.models.loading.lora import add_dropout
+from aapo.models.loading.source import ModelSource
+from aapo.models.probe.fast_path import is_fast
+from aapo.models.skeleton import Blueprint
 from aapo.policy.trainable import Tuning, load_for_training
 
 

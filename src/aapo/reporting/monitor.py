@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from aapo.console import notice, progress
 from aapo.errors import AapoError
 from aapo.reporting.health import urgent_concerns
 from aapo.runs.warning_log import WarningLog
+from aapo.utils.console import notice, progress
 
 _LARGE_GAP = 0.1
 _WINDOW = 3  # steps, so that one odd step raises no alarm

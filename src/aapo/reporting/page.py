@@ -8,13 +8,13 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from aapo.console import notice_once
 from aapo.errors import AapoError
 from aapo.reporting.charts import COLOURS, score_charts, training_charts
 from aapo.reporting.outcome import outcomes, warnings
 from aapo.reporting.runs import Run, find_folders, group_seeds
 from aapo.runs.folder import RunFolder
-from aapo.storage import read_rows, write_atomically
+from aapo.utils.console import notice_once
+from aapo.utils.storage import read_rows, write_atomically
 
 _ROLLOUT_BYTES = 12_000_000  # of the runs' files, over all runs
 _MOST_STEPS, _MOST_BROWSED = 200, 30  # steps of a run, and runs

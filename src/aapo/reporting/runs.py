@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 from aapo.algorithms.presets import PRESETS
 from aapo.config.training import HARMLESS, TrainSettings
 from aapo.errors import AapoError
-from aapo.paths import user_path
 from aapo.runs import evaluations as evaluation
 from aapo.runs import folder as run_folder
 from aapo.runs.comparisons import arms_in, folder_name
-from aapo.storage import check_folder, read_rows
+from aapo.utils.paths import user_path
+from aapo.utils.storage import check_folder, read_rows
 
 Rows = list[dict[str, Any]]
 

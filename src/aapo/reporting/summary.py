@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from aapo.console import printable
 from aapo.runs.folder import RunFolder
 from aapo.scores.intervals import Score
-from aapo.storage import read_rows
+from aapo.utils.console import printable
+from aapo.utils.storage import read_rows
 
 _SAMPLE_CHARACTERS = 300
 

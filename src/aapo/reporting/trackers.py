@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from aapo.console import notice
 from aapo.errors import AapoError, summarise
+from aapo.utils.console import notice
 
 
 def require_trackers(names: Sequence[str]) -> None:

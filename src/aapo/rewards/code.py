@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from aapo.console import notice
-from aapo.cores import usable_cores
 from aapo.data.problems import Problem, describe_rows
 from aapo.errors import AapoError
 from aapo.grading.programs import Case, extract_code, judge_program
-from aapo.sandbox import Limits
+from aapo.sandbox.run import Limits
+from aapo.utils.console import notice
+from aapo.utils.cores import usable_cores
 
 COLUMN = "verification_info"
 

@@ -4,9 +4,9 @@ import pickle
 import re
 from collections.abc import Sequence
 
-from aapo.data import gym
 from aapo.data.problems import Problem, ProblemSet
-from aapo.grading.extract import final_answer
+from aapo.data.synthetic import gym
+from aapo.grading.extract.final_answer import final_answer
 from aapo.grading.grader import Attempt, Verdict
 from aapo.grading.pool import shared_pool
 from aapo.grading.programs import CodeRules

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from aapo.grading.copying import question_text
+from aapo.grading.anti_hack.copying import question_text
 from aapo.grading.grader import Attempt, Grader, Verdict
 from aapo.rewards import gym
 from aapo.rewards.samples import Rollout

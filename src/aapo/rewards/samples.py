@@ -6,7 +6,7 @@ from typing import Any
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem
 from aapo.grading.grader import Verdict
-from aapo.sampling.protocol import Completion
+from aapo.sampling.types import Completion
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem, ProblemSet
-from aapo.data.prompts import PromptCodec
 from aapo.errors import AapoError, did_you_mean
-from aapo.grading.copying import question_text
+from aapo.grading.anti_hack.copying import question_text
+from aapo.grading.extract.reasoning import Reasoning
 from aapo.grading.grader import Verdict
 from aapo.grading.programs import CodeRules
-from aapo.grading.reasoning import Reasoning
+from aapo.prompts.codec import PromptCodec
 from aapo.rewards import builtin, style
 from aapo.rewards.builtin import LengthRules
 from aapo.rewards.code import CodeReward

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from aapo.console import notice
-from aapo.paths import user_path
-from aapo.storage import PARTIAL, cache_home, digest, write_atomically
+from aapo.utils.console import notice
+from aapo.utils.paths import user_path
+from aapo.utils.storage import PARTIAL, cache_home, digest, write_atomically
 
 FORMAT_VERSION = 1
 _ENTRY = re.compile(rf"[0-9a-f]{{32}}\.json(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?")

@@ -10,15 +10,15 @@ from typing import Any
 from torch import Tensor
 
 from aapo.algorithms.skipping import Streaks
-from aapo.models.traits import traits_of
+from aapo.devices.profiles import traits_of
 from aapo.policy.weights import Policy
-from aapo.rollouts.groups import Ask, Group, Rollouts
+from aapo.rollouts.generator import Played, Roller
 from aapo.rollouts.order import Order, Visit
 from aapo.rollouts.reference import Reference
-from aapo.rollouts.roller import Played, Roller
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.sampling.protocol import Sampler
-from aapo.storage import derive_seed
+from aapo.rollouts.types import Ask, Group, Rollouts
+from aapo.sampling.types import Sampler
+from aapo.utils.storage import derive_seed
 
 _BATCHES_AHEAD = 2  # so that rows which finish early are replaced
 

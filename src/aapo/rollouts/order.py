@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 
 import numpy
 
-from aapo.console import with_progress
 from aapo.data.problems import Problem
-from aapo.data.prompts import PromptCodec
-from aapo.storage import derive_seed
+from aapo.prompts.codec import PromptCodec
+from aapo.utils.console import with_progress
+from aapo.utils.storage import derive_seed
 
 _CHUNK = 256  # rows that are checked at once
 

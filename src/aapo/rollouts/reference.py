@@ -6,18 +6,18 @@ from functools import cached_property
 
 from torch import Tensor
 
-from aapo.console import notice, progress
 from aapo.errors import AapoError
-from aapo.models.architecture import is_within, towers
-from aapo.models.source import ModelSource
+from aapo.models.loading.architecture import is_within, towers
+from aapo.models.loading.source import ModelSource
 from aapo.rewards.samples import Rollout
 from aapo.rollouts.cache import ReferenceCache
-from aapo.rollouts.groups import Ask
+from aapo.rollouts.generator import Played, Roller
 from aapo.rollouts.order import Order, Visit
-from aapo.rollouts.roller import Played, Roller
-from aapo.sampling.protocol import Sampler
-from aapo.storage import derive_seed, digest
+from aapo.rollouts.types import Ask
+from aapo.sampling.types import Sampler
 from aapo.user_code.fingerprint import plain_value
+from aapo.utils.console import notice, progress
+from aapo.utils.storage import derive_seed, digest
 
 _FILL_PROMPTS = 1024
 

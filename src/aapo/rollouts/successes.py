@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from aapo.rewards.samples import Conversation, Sample
-from aapo.rollouts.groups import Group, Rollouts
-from aapo.sampling.protocol import Completion
+from aapo.rollouts.types import Group, Rollouts
+from aapo.sampling.types import Completion
 
 Successes = dict[str, str]  # by row. Packed as text, since there may be a long one for every row of the data
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from aapo.data.messages import NO_TEMPLATE
 from aapo.errors import AapoError, check_format_version
-from aapo.models.architecture import matched_names
-from aapo.models.files import ADAPTER_CONFIG, CHECKPOINT_STATE, weight_files
-from aapo.models.locate import locate_model
-from aapo.models.lora import Lora, add_adapter
-from aapo.models.overlays import Adapter, Overlay, Stack, read_json, with_rounding
+from aapo.models.loading.architecture import matched_names
+from aapo.models.loading.files import ADAPTER_CONFIG, CHECKPOINT_STATE, weight_files
+from aapo.models.loading.locate import locate_model
+from aapo.models.loading.lora import Lora, add_adapter
+from aapo.models.loading.overlays import Adapter, Overlay, Stack, read_json, with_rounding
 from aapo.runs import checkpoints
 from aapo.runs.folder import RunFolder
-from aapo.storage import digest, digest_files
+from aapo.utils.storage import digest, digest_files
 
 _DEEPEST_STACK = 8
 

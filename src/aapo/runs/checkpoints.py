@@ -15,11 +15,11 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from aapo.algorithms.skipping import Streaks
-from aapo.console import notice
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
 from aapo.rollouts.successes import Successes
-from aapo.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
+from aapo.utils.console import notice
+from aapo.utils.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
 
 FORMAT_VERSION = 3
 _STATE = "state.json"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from aapo.storage import write_atomically
+from aapo.utils.storage import write_atomically
 
 FORMAT_VERSION = 1
 MARKER = "compare.json"

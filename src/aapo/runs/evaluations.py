@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.paths import user_path
-from aapo.storage import append_rows, check_folder, json_lines, read_rows, write_atomically
+from aapo.utils.paths import user_path
+from aapo.utils.storage import append_rows, check_folder, json_lines, read_rows, write_atomically
 
 FORMAT_VERSION = 1
 MARKER = "eval.json"

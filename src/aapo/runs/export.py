@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aapo.models.architecture import text_name
-from aapo.models.lora import merge, save_adapter
-from aapo.models.overlays import Adapter, record_rounding
-from aapo.models.quantised import rounded_weights
-from aapo.models.source import ModelSource
+from aapo.models.loading.architecture import text_name
+from aapo.models.loading.lora import merge, save_adapter
+from aapo.models.loading.overlays import Adapter, record_rounding
+from aapo.models.loading.quantised import rounded_weights
+from aapo.models.loading.source import ModelSource
 from aapo.policy.weights import Policy
 from aapo.runs.folder import RunFolder
 from aapo.runs.model_card import write_model_card
-from aapo.storage import PARTIAL, flush_to_disk
+from aapo.utils.storage import PARTIAL, flush_to_disk
 
 Base = tuple[str, str | None]  # the name and revision of the model that the run began with
 

@@ -7,13 +7,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from aapo.console import notice
-from aapo.paths import user_path
-from aapo.runs import first_release
 from aapo.runs.changes import Fingerprints, changed_rewards
-from aapo.storage import PARTIAL, append_rows, json_lines, read_rows, write_atomically
-from aapo.text import read_text
-from aapo.yaml_files import dump_recipe, parse_recipe
+from aapo.runs.compat import template_date
+from aapo.utils.console import notice
+from aapo.utils.paths import user_path
+from aapo.utils.storage import PARTIAL, append_rows, json_lines, read_rows, write_atomically
+from aapo.utils.text import read_text
+from aapo.utils.yaml_files import dump_recipe, parse_recipe
 
 FORMAT_VERSION = 3
 MARKER = "run.json"
@@ -40,7 +40,7 @@ class RunFolder:
     def carried(self) -> dict[str, Any]:
         """The settings that keep a run of an earlier release as it began, though its command names none of them."""
         if self.is_of_first_release():
-            return dict(first_release.SETTINGS)
+            return dict(template_date.SETTINGS)
         record = self._record()
         if record.get("format_version") == 2 and "carried" not in record and self.has_begun():
             return {"reader_version": parse_recipe(read_text(self.config), str(self.config)).get("reader_version", 2)}
@@ -51,7 +51,7 @@ class RunFolder:
 
     def carried_from(self, recipe: dict[str, Any]) -> dict[str, Any]:
         """The recipe's values of the settings that this run carries."""
-        names = first_release.CARRIED if self.is_of_first_release() else self.carried()
+        names = template_date.CARRIED if self.is_of_first_release() else self.carried()
         return {name: recipe[name] for name in names}
 
     def recipe(self) -> dict[str, Any]:

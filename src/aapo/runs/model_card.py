@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from huggingface_hub import ModelCard, ModelCardData
 
-from aapo.paths import user_path
+from aapo.utils.paths import user_path
 from aapo.version import __version__
 
 _SOURCE_CARD = "README.base.md"

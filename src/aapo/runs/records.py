@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from aapo.rewards.samples import Sample
-from aapo.rollouts.groups import Rollouts
+from aapo.rollouts.types import Rollouts
 from aapo.scores.sampled import tool_use
 
 

@@ -1,7 +1,7 @@
 """A run's warnings, kept in warnings.jsonl for its report."""
 
 from aapo.runs.folder import RunFolder
-from aapo.storage import append_rows
+from aapo.utils.storage import append_rows
 
 
 class WarningLog:

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from aapo.models.cpu_rows import BLOCK, block_masses
-from aapo.models.traits import traits_of
-from aapo.sampling.protocol import Options
+from aapo.devices.profiles import traits_of
+from aapo.kernels.cpu.fused_ops import BLOCK, block_masses
+from aapo.sampling.types import Options
 
 _NUCLEUS_GUESS = 512
 _DIGIT_BITS = 15  # the bits of a float32 from 0 to 1 make two such digits

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from aapo.sampling.pauses import Pauses
-from aapo.sampling.protocol import Completion, Options, Request
-from aapo.sampling.rows import all_rows
+from aapo.sampling.sequence import all_rows
+from aapo.sampling.tool_waits import Pauses
+from aapo.sampling.types import Completion, Options, Request
 
 
 def replay(requests: Sequence[Request], stored: Sequence[list[int]], options: Options) -> list[Completion | None]:

@@ -16,12 +16,12 @@ import httpx
 from urllib3.exceptions import InvalidHeader
 from urllib3.util import Retry
 
-from aapo.console import notice, warn_once
 from aapo.errors import AapoError, summarise
-from aapo.models.blueprint import Weights
-from aapo.sampling.pauses import Pauses
-from aapo.sampling.protocol import Completion, Options, Request, Server, in_groups
-from aapo.sampling.rows import Row, all_rows
+from aapo.models.skeleton import Weights
+from aapo.sampling.sequence import Row, all_rows
+from aapo.sampling.tool_waits import Pauses
+from aapo.sampling.types import Completion, Options, Request, Server, in_groups
+from aapo.utils.console import notice, warn_once
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.01

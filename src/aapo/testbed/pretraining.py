@@ -11,8 +11,8 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
 
-from aapo.console import progress
 from aapo.testbed.task import LARGEST_TERM, draw_terms, question, worked_answer
+from aapo.utils.console import progress
 
 STEPS = 2500
 _END = "<end>"

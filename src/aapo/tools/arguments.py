@@ -11,7 +11,7 @@ from typing import Any, get_type_hints
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from aapo.data.tool_text import Schema
+from aapo.data.messages import Schema
 
 _JSON_TYPES: dict[type, set[str]] = {
     type(None): {"null"},

@@ -7,14 +7,14 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from aapo.console import notice_once
 from aapo.data.messages import text_of
 from aapo.data.rows import UnusableRowError
 from aapo.errors import AapoError, summarise
-from aapo.tools.lanes import Lane
+from aapo.tools.worker import Lane
 from aapo.user_code.event_loop import start_awaiting
 from aapo.user_code.functions import accepted, name_of, thread_advice, where_raised
 from aapo.user_code.randomness import seeded_meanwhile
+from aapo.utils.console import notice_once
 
 _NOT_TOOLS = ("reset", "get_reward")
 

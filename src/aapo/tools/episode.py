@@ -11,12 +11,12 @@ from typing import Any
 
 from aapo.data.messages import Messages, text_of
 from aapo.tools.arguments import BadCall, validated
+from aapo.tools.call_format import Dialect
 from aapo.tools.calls import Call, Turn
-from aapo.tools.dialect import Dialect
 from aapo.tools.environments import Instance
-from aapo.tools.lanes import Lane
 from aapo.tools.runaways import Runaway
 from aapo.tools.toolbox import Toolbox
+from aapo.tools.worker import Lane
 from aapo.user_code.event_loop import TimedCall
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from aapo.tools.calls import Call, Turn, as_call, malformed
-from aapo.tools.reading import TurnReader
+from aapo.tools.parsing import TurnReader
 
 _HEADER = re.compile(r"((?:(?!<\|end\|>).)*?)<\|message\|>\s*", re.DOTALL)
 _END = re.compile(r"<\|(?:end|call|return)\|>|(?=<\|start\|>|<\|channel\|>)|\Z")

@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from aapo.data.tool_text import CLOSE_CALL, OPEN_CALL, Schema
+from aapo.data.messages import Schema
+from aapo.prompts.tool_text import CLOSE_CALL, OPEN_CALL
 from aapo.tools.arguments import from_markup
 from aapo.tools.calls import Call, as_call
 

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Callable
 
-from aapo.cores import usable_cores
-from aapo.sandbox import Limits, run_program
+from aapo.sandbox.run import Limits, run_program
+from aapo.utils.cores import usable_cores
 
 NAME = "python"
 _MOST_CHARACTERS = 2000

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 import psutil
 
-from aapo.console import warn
+from aapo.utils.console import warn
 
 # The name that was called, and the threads that may still be running the call.
 Runaway = tuple[str, Collection[threading.Thread]]

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from aapo.data.messages import Schema
 from aapo.data.problems import Problem, ProblemSet, describe_rows
-from aapo.data.tool_text import Schema
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.programs import CodeRules
-from aapo.storage import digest
 from aapo.tools import python
 from aapo.tools.environments import Pool, reward_of
 from aapo.user_code.fingerprint import fingerprint
 from aapo.user_code.functions import UserFiles, name_of
+from aapo.utils.storage import digest
 
 COLUMN = "environment"  # names a row's environment, if there are several
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from aapo.distributed.ranks import Ranks, local_rank
 from aapo.errors import AapoError, summarise
-from aapo.models.probe import own_attention
+from aapo.models.probe.fast_path import own_attention
 from aapo.training.learning_rates import LearningRates
 from aapo.user_code.functions import where_raised
 

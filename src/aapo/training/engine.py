@@ -1,12 +1,12 @@
 """The sampler of a training run. All ranks end up with the same kind."""
 
-from aapo.models.source import ModelSource
+from aapo.models.loading.source import ModelSource
 from aapo.planning.fit import Fit
 from aapo.policy.weights import Policy
-from aapo.sampling.builtin import BuiltinSampler
-from aapo.sampling.protocol import Engine, Sampler
-from aapo.sampling.vllm_choice import VllmChoice, announce
-from aapo.sampling.vllm_engine import VllmError, VllmSampler
+from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.types import Engine, Sampler
+from aapo.sampling.vllm.choice import VllmChoice, announce
+from aapo.sampling.vllm.sampler import VllmError, VllmSampler
 
 # Engines start together, so ranks that are not done by then are waiting for the one that failed.
 _PATIENCE_SECONDS = 120

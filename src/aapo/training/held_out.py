@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from aapo.data.problems import Problem
-from aapo.rollouts.groups import Ask, Group
-from aapo.rollouts.roller import Roller
+from aapo.rollouts.generator import Roller
 from aapo.rollouts.stopwatch import Stopwatch
+from aapo.rollouts.types import Ask, Group
 from aapo.runs.records import judged, known, mean
-from aapo.sampling.protocol import Sampler
+from aapo.sampling.types import Sampler
 from aapo.scores.sampled import sampled_scores, usual_ks
-from aapo.storage import derive_seed
+from aapo.utils.storage import derive_seed
 
 Rows = list[dict[str, Any]]
 

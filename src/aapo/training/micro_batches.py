@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from aapo.models.packed import Branches, stem_length
-from aapo.models.route import Route
-from aapo.models.traits import rounded_up
+from aapo.devices.profiles import rounded_up
+from aapo.models.forward.capabilities import Route
+from aapo.models.forward.packed import Branches, stem_length
 
 _SPARE_TOKENS = 256  # padding that costs less than another pass would
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from aapo.config.training import TrainSettings
-from aapo.console import notice
 from aapo.planning.fit import Fit, can_offload
 from aapo.policy.weights import Policy
 from aapo.training.micro_batches import MicroBatch
 from aapo.training.optimiser import Optimiser
+from aapo.utils.console import notice
 
 
 class MemoryFallback:

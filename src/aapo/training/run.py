@@ -7,17 +7,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aapo.allocator import release_memory
-from aapo.config.parts import engine_of, tuning_of
+from aapo.config.builders import engine_of, tuning_of
 from aapo.config.training import HARMLESS, TrainSettings
-from aapo.console import listening_to_warnings, notice, warn
-from aapo.contention import yielding_when_busy
+from aapo.devices.allocator import release_memory
+from aapo.devices.contention import yielding_when_busy
+from aapo.devices.selection import choose_device, without_cudnn_attention
 from aapo.distributed.hosts import check_same_job, check_shared
 from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError, summarise
-from aapo.failures import explained_failures
-from aapo.models.device import choose_device, without_cudnn_attention
 from aapo.planning.fit import agree_on_fit, explain_host_shortage
 from aapo.planning.footprint import estimate_disk, room_on_disk
 from aapo.planning.memory import Sizes
@@ -32,11 +30,13 @@ from aapo.runs.checkpoints import Checkpoints, read_progress
 from aapo.runs.export import export
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.warning_log import WarningLog
-from aapo.sampling.vllm_choice import announce
-from aapo.storage import check_folder, claim_folder
+from aapo.sampling.vllm.choice import announce
 from aapo.training.engine import open_sampler
-from aapo.training.loop import Trainer
-from aapo.yaml_files import dump_recipe
+from aapo.training.trainer import Trainer
+from aapo.utils.console import listening_to_warnings, notice, warn
+from aapo.utils.failures import explained_failures
+from aapo.utils.storage import check_folder, claim_folder
+from aapo.utils.yaml_files import dump_recipe
 
 
 def run_training(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Path:

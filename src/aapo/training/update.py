@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from aapo.devices.selection import release_cached_memory
 from aapo.errors import AapoError
-from aapo.failures import fits_in_memory
-from aapo.models.blueprint import discard
-from aapo.models.device import release_cached_memory
-from aapo.models.logprobs import completion_logprobs
-from aapo.models.route import route_of
+from aapo.models.forward.capabilities import route_of
+from aapo.models.forward.logprobs import completion_logprobs
+from aapo.models.skeleton import discard
 from aapo.policy.weights import Policy
 from aapo.rollouts.reference import Reference
+from aapo.training.loss import BatchLoss, UpdateRules
 from aapo.training.micro_batches import Example, MicroBatch, cut, cut_padded, share_out
 from aapo.training.optimiser import Optimiser
 from aapo.training.out_of_memory import MemoryFallback
-from aapo.training.step_loss import BatchLoss, UpdateRules
+from aapo.utils.failures import fits_in_memory
 
 # What a rank with no work runs, where ranks must keep in step.
 _IDLE = MicroBatch([Example(0, [0], [0], [0.0], advantage=0.0, weight=0.0)])

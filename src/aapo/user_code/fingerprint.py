@@ -21,8 +21,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-from aapo.storage import digest
 from aapo.user_code.bytecode import VOLATILE_NAMES, names_used, running_state, with_nested
+from aapo.utils.storage import digest
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), f"{Path(__file__).parents[1]}{os.sep}", "<frozen", "frozen", "built-in")
 _MAX_DEPTH = 60

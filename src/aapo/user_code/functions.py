@@ -10,8 +10,8 @@ from types import ModuleType
 from typing import Any
 
 from aapo.errors import AapoError, did_you_mean, summarise
-from aapo.paths import user_path
-from aapo.storage import digest
+from aapo.utils.paths import user_path
+from aapo.utils.storage import digest
 
 _FROM_PYTHON = "<python>"
 _PACKAGE = str(Path(__file__).parents[1])

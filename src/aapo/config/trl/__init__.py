@@ -1,0 +1,1 @@
+"""Translating recipes and scripts written for TRL into our settings."""

@@ -1,0 +1,1 @@
+"""From rows to problems: which column is the question, and which is the answer."""

@@ -1,0 +1,33 @@
+"""The process that makes a task of reasoning-gym's. Some depend on the order of sets, or on the global generators."""
+
+import pickle
+import random
+import sys
+from pathlib import Path
+
+import numpy
+
+from aapo.errors import summarise
+from aapo.utils.console import progress
+
+
+def main(file: Path) -> None:
+    """The file holds the task and its options, and then the entries, or what went wrong."""
+    import reasoning_gym
+
+    task, options = pickle.loads(file.read_bytes())
+    entries = []
+    try:
+        random.seed(options["seed"])
+        numpy.random.seed(random.getrandbits(32))
+        with progress(task, options["size"], "problem", delay=3) as bar:
+            for entry in reasoning_gym.create_dataset(task, **options):
+                entries.append(entry)
+                bar.update()
+        file.write_bytes(pickle.dumps(entries))
+    except Exception as error:
+        file.write_bytes(pickle.dumps(summarise(error)))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

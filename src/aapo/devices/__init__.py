@@ -1,0 +1,1 @@
+"""Choosing a device and a precision, and tuning the process for them."""

@@ -1,0 +1,1 @@
+"""Refusing answers that match the gold answer without solving the problem."""

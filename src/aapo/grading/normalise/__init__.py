@@ -1,0 +1,1 @@
+"""Rewriting answers into standard forms before they are compared."""

@@ -1,0 +1,1 @@
+"""Attention over packed sequences, with one backend in each file."""

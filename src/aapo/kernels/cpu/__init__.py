@@ -1,0 +1,1 @@
+"""The C kernels for CPUs, each with its Python binding."""

@@ -1,0 +1,1 @@
+"""The forward pass of training: from prompts and completions to log-probabilities."""

@@ -1,0 +1,71 @@
+"""Log-probabilities of completions, by the fast path or the plain one.
+
+There is a value for each completion token that is not masked, in order. On a device that needs few shapes, padding
+follows them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from aapo.kernels.attention.interface import run_backbone
+from aapo.models.forward.capabilities import route_of
+from aapo.models.forward.lm_head import HeadLoss, RowLoss, target_logprobs
+from aapo.models.forward.packed import Branches, Pack, padded_tensor
+from aapo.models.forward.padded import predicting
+
+
+@torch.no_grad()
+def completion_logprobs(model: Any, trees: Sequence[Branches], temperature: float) -> Tensor:
+    return _logprobs(model, *_predictions(model, trees), temperature)
+
+
+def completion_loss(
+    model: Any,
+    trees: Sequence[Branches],
+    temperature: float,
+    row_loss: RowLoss,
+    preview: Callable[[Tensor], None] | None = None,
+) -> Tensor:
+    """`row_loss` may get a few rows at a time. One that needs them all first gets them through `preview`."""
+    rule, (states, targets) = route_of(model).rule, _predictions(model, trees)
+    if preview:
+        preview(_logprobs(model, states.detach(), targets, temperature))
+    if rule is None:
+        return row_loss(_of_targets(states, targets, temperature), slice(None))
+    head = model.get_output_embeddings()
+    return HeadLoss.apply(states.to(head.weight.dtype), head.weight, head.bias, rule, targets, temperature, row_loss)
+
+
+def _logprobs(model: Any, states: Tensor, targets: Tensor, temperature: float) -> Tensor:
+    if (rule := route_of(model).rule) is None:
+        return _of_targets(states, targets, temperature)
+    return target_logprobs(states, model.get_output_embeddings(), rule, targets, temperature)
+
+
+def _predictions(model: Any, trees: Sequence[Branches]) -> tuple[Tensor, Tensor]:
+    """The hidden states that predict the targets; or their logits, if the rule for those is unknown."""
+    states, targets = _every_prediction(model, trees)
+    if not any(tree.masks for tree in trees):
+        return states, targets
+    marks = (mark for tree in trees for mask in tree.masks for mark in mask)
+    kept = padded_tensor([place for place, mark in enumerate(marks) if mark], states.device)
+    return states.index_select(0, kept), targets.index_select(0, kept)
+
+
+def _every_prediction(model: Any, trees: Sequence[Branches]) -> tuple[Tensor, Tensor]:
+    route, device = route_of(model), model.get_input_embeddings().weight.device
+    if route.is_fast:
+        pack = Pack(trees, device, route.flash_layers)
+        return run_backbone(model, pack.tokens, pack.positions, pack).index_select(0, pack.predictors), pack.targets
+    completions = [completion for tree in trees for completion in tree.completions]
+    padded = max(len(tree.prompt) for tree in trees) + max(2, *(len(one) - 1 for one in completions))
+    share = route.shares_prompts and len(completions) > len(trees) and not route.is_long(padded)
+    states = predicting(model, trees, device, "hidden" if route.rule else "logits", share)
+    return states, padded_tensor([token for completion in completions for token in completion], device)
+
+
+def _of_targets(logits_TV: Tensor, targets_T: Tensor, temperature: float) -> Tensor:
+    return (logits_TV.float() / temperature).log_softmax(-1).gather(-1, targets_T[:, None])[:, 0]

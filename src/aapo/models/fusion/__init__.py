@@ -1,0 +1,1 @@
+"""Replacing a model's layers with fused equivalents."""

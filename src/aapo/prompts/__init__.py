@@ -1,0 +1,1 @@
+"""From a problem to prompt tokens, through the chat template."""

@@ -1,0 +1,1 @@
+"""Everything that only folders written by an earlier release need."""

@@ -1,0 +1,1 @@
+"""The built-in sampler: continuous batching over transformers' own model. Start at sampler.py."""

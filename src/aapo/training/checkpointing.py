@@ -1,0 +1,115 @@
+"""Saving a run's state, unless its weights have blown up."""
+
+import math
+from dataclasses import replace
+
+import torch
+from filelock import FileLock
+
+from aapo.distributed.ranks import Ranks
+from aapo.errors import AapoError, summarise
+from aapo.models.forward.logprobs import completion_logprobs
+from aapo.models.forward.packed import Branches
+from aapo.models.skeleton import discard
+from aapo.rewards.samples import Sample
+from aapo.rollouts.reference import Reference
+from aapo.runs.checkpoints import Checkpoints, Progress
+from aapo.training.optimiser import Optimiser
+from aapo.utils.console import notice
+from aapo.utils.failures import is_out_of_memory
+
+_PROBE_TOKENS = 32
+_LARGEST_WEIGHT = torch.finfo(torch.float16).max  # far beyond that of any working model
+_SUSPECT_WEIGHT = 100.0
+_RUINED_LOGPROB = -50.0  # mean, in nats a token. Guessing at random among 150,000 tokens gives -12
+
+
+class DivergedError(AapoError):
+    """The weights have blown up, and were not saved."""
+
+
+class Saver:
+    def __init__(self, checkpoints: Checkpoints, optimiser: Optimiser, reference: Reference, saved_step: int) -> None:
+        self.checkpoints, self.optimiser, self.reference = checkpoints, optimiser, reference
+        self.policy, self.ranks, self.saved_step = optimiser.policy, checkpoints.ranks, saved_step
+        self._probe: Branches | None = None
+
+    def remember(self, sample: Sample) -> None:
+        """Keep the first sample since the last save. Good weights drew it, so it can test later ones."""
+        if self._probe is None:
+            completion = sample.completion
+            first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
+            self._probe = Branches(sample.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
+
+    def save(self, progress: Progress) -> bool:
+        """Returns whether there was anything new to save. All ranks must call this together."""
+        if progress.step <= self.saved_step:
+            return False
+        self._write(progress, self.ranks)
+        return True
+
+    def save_after(self, error: BaseException, progress: Progress, is_midway: bool) -> None:
+        """Save what can be saved when `error` ends the run. `is_midway` means that an update is half applied."""
+        if isinstance(error, DivergedError):
+            return
+        try:
+            if not is_midway and self.ranks.are_together_after(error):
+                self.save(progress)
+            elif not is_midway and not self.policy.in_lockstep:
+                self._save_alone(progress)
+        except DivergedError as diverged:
+            raise diverged from error  # this is the cause, and `error` only a symptom
+        except Exception as failure:
+            notice(f"Step {progress.step} could not be saved ({summarise(failure)}).")
+        if self.saved_step:
+            notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
+
+    def _save_alone(self, progress: Progress) -> None:
+        """The other ranks may be gone. Each holds the whole state, so whichever comes first writes it."""
+        with FileLock(self.checkpoints.folder.with_name(".saving.lock")):
+            if self.checkpoints.path_of(progress.step).exists():
+                self.saved_step = progress.step
+            elif progress.step > self.saved_step:
+                self._write(progress, Ranks())
+
+    def _write(self, progress: Progress, ranks: Ranks) -> None:
+        weights = self.policy.weights()
+        if any(ranks.gather(lambda: self._has_blown_up(weights))):
+            raise self._diverged(progress.step)
+        optimiser = self.optimiser
+        pieces = optimiser.pieces() if ranks is self.ranks else optimiser.tensors()
+        reference = self.reference.trained if self.reference.is_replaced else None
+        checkpoints = replace(self.checkpoints, ranks=ranks)
+        checkpoints.save(progress, optimiser.updates, optimiser.loss_scale.value, pieces, reference)
+        self.saved_step, self._probe = progress.step, None
+
+    def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:
+        """Whether a weight is huge or NaN, or the weights can make no sense of their own earlier sample."""
+        largest = [torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters]
+        if not all(value <= _LARGEST_WEIGHT for value in largest):
+            return True
+        if self._probe is None:
+            return False
+        model = self.policy.blueprint.build(weights.items())
+        try:
+            logprobs = completion_logprobs(model, [self._probe], 1.0)[: len(self._probe.completions[0])]
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return False  # a run that ends for lack of memory should still be saved
+        finally:
+            discard(model)
+        # Large weights can overflow a norm, and all tokens then get even odds.
+        even_odds = -math.log(model.config.get_text_config().vocab_size)
+        has_overflowed = max(largest) > _SUSPECT_WEIGHT and (logprobs - even_odds).abs().max().item() < 1e-5
+        return has_overflowed or not logprobs.mean().item() > _RUINED_LOGPROB
+
+    def _diverged(self, step: int) -> DivergedError:
+        if self.saved_step:
+            kept = f"The last good checkpoint is {self.checkpoints.path_of(self.saved_step)}. To go on from it"
+        else:
+            kept = "There is no earlier checkpoint. To start again"
+        return DivergedError(
+            f"The weights had blown up by step {step}, so that step was not saved. "
+            f"{kept}, set a lower learning_rate and add --allow-changes (in Python, allow_changes=True)."
+        )

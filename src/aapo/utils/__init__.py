@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing about training: files, the console and the hub."""

@@ -1,0 +1,132 @@
+"""Fetching from a stand-in for the hub on loopback, which serves files and no listing."""
+
+import hashlib
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
+from urllib.parse import urlsplit
+
+import huggingface_hub
+import pytest
+from huggingface_hub import constants
+from support import runs, tiny
+from support.processes import free_port
+
+import aapo
+from aapo.models.loading.locate import locate_model
+from aapo.utils.hub import hub_access
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """The folder whose subfolders are the models of `someone`."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            repository, _, rest = urlsplit(self.path).path.removeprefix("/someone/").partition("/resolve/")
+            file = tmp_path / "served" / repository / rest.partition("/")[2]
+            body = file.read_bytes() if rest and file.is_file() else b""
+            self.send_response(200 if body else 403)
+            headers = {"ETag": hashlib.sha1(body).hexdigest(), "X-Repo-Commit": "a" * 40} if body else {}
+            for name, value in {**headers, "Content-Length": len(body)}.items():
+                self.send_header(name, str(value))
+            self.end_headers()
+            if self.command == "GET":
+                self.wfile.write(body)
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        point_at(f"http://127.0.0.1:{server.server_port}", monkeypatch)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+        yield tmp_path / "served"
+        server.shutdown()
+    huggingface_hub.close_session()
+
+
+def point_at(endpoint, monkeypatch):
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(constants, "ENDPOINT", endpoint)
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", endpoint + "/{repo_id}/resolve/{revision}/{filename}")
+    monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", endpoint)
+    monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)  # this client keeps its first endpoint
+
+
+def test_a_model_trains_as_its_folder_does(mirror, train):
+    folder = tiny.make_model(mirror / "tiny")
+    runs.assert_same_run(train("fetched", model="someone/tiny"), train("local", model=folder))
+
+
+def test_shards_are_fetched_only_when_weights_are_wanted(mirror):
+    folder = tiny.make_model(mirror / "tiny")
+    tiny.load_plainly(folder).save_pretrained(mirror / "sharded", max_shard_size="30KB")
+    tiny.make_tokenizer().save_pretrained(mirror / "sharded")
+    assert not list(locate_model("someone/sharded", weights=False).glob("*.safetensors"))
+    served = sorted(path.name for path in (mirror / "sharded").iterdir())
+    assert sorted(path.name for path in locate_model("someone/sharded").iterdir()) == served and len(served) > 7
+
+
+def test_an_adapter_brings_its_base(mirror, train, problems):
+    adapter = (train(model=tiny.make_model(mirror / "tiny"), lora_r=2) / "adapter").rename(mirror / "adapter")
+    config = json.loads((adapter / "adapter_config.json").read_text()) | {"base_model_name_or_path": "someone/tiny"}
+    (adapter / "adapter_config.json").write_text(json.dumps(config))
+    assert (
+        aapo.evaluate("someone/adapter", problems, max_completion_length=2)["benchmarks"]["problems"]["problems"] == 10
+    )
+
+
+def test_what_the_mirror_lacks_is_named(mirror):
+    (tiny.make_model(mirror / "tiny") / "model.safetensors").unlink()
+    with pytest.raises(aapo.AapoError, match="lacks the weights"):
+        locate_model("someone/tiny")
+    with pytest.raises(aapo.AapoError, match="could not be had from the hub"):
+        locate_model("someone/absent")
+
+
+def test_a_hub_that_only_a_proxy_reaches_is_online(mirror, monkeypatch, capsys):
+    proxy = constants.ENDPOINT
+    point_at(f"http://127.0.0.1:{free_port()}", monkeypatch)
+    with hub_access():
+        assert constants.HF_HUB_OFFLINE and "only its local cache" in capsys.readouterr().err
+    for name in ("NO_PROXY", "no_proxy", "HTTP_PROXY", "http_proxy"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("ALL_PROXY", proxy)
+    huggingface_hub.close_session()
+    with hub_access():
+        assert not constants.HF_HUB_OFFLINE
+
+
+def test_a_hub_that_kept_us_waiting_is_not_asked_again_at_once(monkeypatch):
+    asked = []
+
+    def head(*_, **__):
+        asked.append(True)
+        raise TimeoutError
+
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(huggingface_hub, "get_session", lambda: SimpleNamespace(head=head))
+    monkeypatch.setattr("aapo.utils.hub._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("aapo.utils.hub._silent_until", {})
+    for _ in range(2):
+        with hub_access():
+            assert constants.HF_HUB_OFFLINE
+    assert asked == [True]
+
+
+def test_the_configs_of_a_data_set_are_listed(command, tmp_path, monkeypatch):
+    import datasets
+
+    card = "".join(f"- config_name: {name}\n  data_files: {name}.jsonl\n" for name in ("algebra", "geometry"))
+    (tmp_path / "README.md").write_text(f"---\nconfigs:\n{card}---\n")
+    for name in ("algebra", "geometry"):
+        runs.write_rows(tmp_path / f"{name}.jsonl", [{"question": "?", "answer": "1"}])
+    load = datasets.load_dataset
+    monkeypatch.setattr(datasets, "load_dataset", lambda _, *rest, **options: load(str(tmp_path), *rest, **options))
+    for flags in ([], ["--dataset-config", "algebr"]):
+        code, _, error = command("data", "someone/maths", *flags)
+        assert code == 1 and "'algebra', 'geometry'" in error and "dataset_config" in error
