@@ -38,17 +38,17 @@ Generate = Callable[[list[list[int]], int], int]
 
 def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
     from aapo.config.base import ModelSettings
-    from aapo.config.builders import engine_of, model_source
+    from aapo.config.builders import model_source, sampler_config
     from aapo.sampling.factory import open_sampler
-    from aapo.sampling.types import Options, Request, sample
+    from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
     settings = ModelSettings.checked({"model": workload.model, "dtype": dtype})
     source = model_source(settings)
-    sampler, group = open_sampler(source, engine_of(settings), 0), workload.group
+    sampler, group = open_sampler(source, sampler_config(settings), 0), workload.group
 
     def generate(prompts: list[list[int]], limit: int) -> int:
-        requests = [Request(ids, range(at * group, (at + 1) * group), limit) for at, ids in enumerate(prompts)]
-        groups = sample(sampler, requests, Options(1.0, 1.0, 0, source.end_ids))
+        requests = [SamplingRequest(ids, range(at * group, (at + 1) * group), limit) for at, ids in enumerate(prompts)]
+        groups = sample(sampler, requests, SamplingParams(1.0, 1.0, 0, source.end_ids))
         return sum(len(one.ids) for completions in groups for one in completions)
 
     return generate

@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from aapo.devices.selection import without_cudnn_attention
 from aapo.sampling.native.budget import cache_bytes_per_token
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 PROMPTS, GROUP, PAPER_TOKENS = 8, 6, 3584
 _PROMPT_TOKENS = 128
@@ -56,8 +56,8 @@ def aapo_arm(setup: Setup, model: str, tokens: int, card_gb: int = 24, **changes
 
         def draw(prompts: list[list[int]], tokens: int) -> None:
             seeds = range(len(prompts) * _SAMPLES_OF_A_PROMPT)
-            requests = [Request(ids, seeds[at :: len(prompts)], tokens) for at, ids in enumerate(prompts)]
-            sample(sampler, requests, Options(settings["temperature"], 1.0, 0, end_ids=()))
+            requests = [SamplingRequest(ids, seeds[at :: len(prompts)], tokens) for at, ids in enumerate(prompts)]
+            sample(sampler, requests, SamplingParams(settings["temperature"], 1.0, 0, end_ids=()))
 
         trainer.collector.load_policy()
         found |= sampling_speeds(setup, draw, min(tokens, 256))

@@ -19,7 +19,7 @@ from workloads import every_sample
 from aapo.algorithms.advantages import group_advantages
 from aapo.algorithms.presets import Algorithm
 from aapo.config import builders
-from aapo.config.builders import tuning_of
+from aapo.config.builders import tuning_config
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
@@ -27,11 +27,11 @@ from aapo.planning.plan import Plan, make_plan
 from aapo.policy.weights import ReplicatedPolicy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.sampling.native.kv_cache import KVCache
-from aapo.sampling.native.sampler import BuiltinSampler
-from aapo.sampling.types import Options, Request, sample
-from aapo.training.loss import UpdateRules, examples_with_gradient
-from aapo.training.micro_batches import Example, cut
-from aapo.training.optimiser import Adam, Optimiser
+from aapo.sampling.native.sampler import NativeSampler
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
+from aapo.training.loss import UpdateConfig, training_examples
+from aapo.training.micro_batches import Example, pack_micro_batches
+from aapo.training.optimiser import AdamConfig, Optimiser
 from aapo.training.out_of_memory import MemoryFallback
 from aapo.training.update import Updater
 
@@ -53,16 +53,18 @@ def per_step(generate: Callable[[int], object]) -> dict[str, str]:
 def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]:
     settings, prompts = plan.settings, [visit.prompt_ids for visit in plan.order.visits(0, 8)]
     with patch.dict(os.environ, AAPO_WITHOUT=f"graphs,{without}"):  # a replay would hide the operations in it
-        policy = ReplicatedPolicy(plan.source, tuning_of(settings), Ranks())
-        sampler = BuiltinSampler(policy.blueprint)
+        policy = ReplicatedPolicy(plan.source, tuning_config(settings), Ranks())
+        sampler = NativeSampler(policy.skeleton)
         sampler.load(policy.weights().items())
 
-    def draw(prompts: list[list[int]], tokens: int, options: Options) -> Any:
+    def draw(prompts: list[list[int]], tokens: int, options: SamplingParams) -> Any:
         return sample(
-            sampler, [Request(ids, range(8 * at, 8 * at + 8), tokens) for at, ids in enumerate(prompts)], options
+            sampler,
+            [SamplingRequest(ids, range(8 * at, 8 * at + 8), tokens) for at, ids in enumerate(prompts)],
+            options,
         )
 
-    counts = per_step(lambda tokens: draw(prompts[:1], tokens, Options(1.0, 1.0, 0, ())))
+    counts = per_step(lambda tokens: draw(prompts[:1], tokens, SamplingParams(1.0, 1.0, 0, ())))
     with patch.object(KVCache, "grow", autospec=True, side_effect=KVCache.grow) as grow:
         # The first line of an answer, so that the count takes little time.
         line_ends = (
@@ -70,21 +72,26 @@ def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]
             *plan.source.tokenizer("\n")["input_ids"],
             *plan.source.tokenizer(".")["input_ids"],
         )
-        drawn = sum(len(one.ids) for group in draw(prompts, LIMIT, Options(1.0, 1.0, 0, line_ends)) for one in group)
+        drawn = sum(
+            len(one.ids) for group in draw(prompts, LIMIT, SamplingParams(1.0, 1.0, 0, line_ends)) for one in group
+        )
     cache = grow.call_args.args[0]
     counts[f"Cache for 64 rows with a limit of {LIMIT:,} (tokens)"] = (
         f"{cache.pages * cache.page:,} for {drawn:,} drawn"
     )
 
-    collector, rules = plan.collector(policy, sampler), settings.cut(UpdateRules, algorithm=settings.cut(Algorithm))
+    collector, rules = (
+        plan.collector(policy, sampler),
+        settings.select(UpdateConfig, algorithm=settings.select(Algorithm)),
+    )
     rollouts = collector.collect(0, plan.trainer_state(1), Stopwatch())
-    examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG) + 0.1, rules)
+    examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG) + 0.1, rules)
     updater = Updater(
-        rules, policy, Optimiser(policy, settings.cut(Adam)), collector.reference, MemoryFallback(TOKENS, {})
+        rules, policy, Optimiser(policy, settings.select(AdamConfig)), collector.reference, MemoryFallback(TOKENS, {})
     )
     with Tally() as tally:
         updater.update(examples)
-    assert len(examples) == 64 and len(cut(examples, TOKENS)) == 1
+    assert len(examples) == 64 and len(pack_micro_batches(examples, TOKENS)) == 1
     return counts | of_update(tally), examples
 
 

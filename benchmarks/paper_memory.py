@@ -9,7 +9,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
 from aapo.models.loading.lora import Lora, add_adapter
-from aapo.planning.fit import Fit, choose_fit
+from aapo.planning.fit import MemoryPlan, choose_fit
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
 from aapo.planning.memory import Hardware, Sizes
 from aapo.sampling.vllm.choice import VllmChoice
@@ -31,7 +31,9 @@ ONE_CARD: list[tuple[str, int, dict[str, Any]]] = [
 STEPS = 250  # any run of more checkpoints than it keeps needs the same disk
 
 
-def estimate(name: str, gb: int, ranks: int, changes: dict[str, Any], vllm: bool = False) -> tuple[Fit, float, Any]:
+def estimate(
+    name: str, gb: int, ranks: int, changes: dict[str, Any], vllm: bool = False
+) -> tuple[MemoryPlan, float, Any]:
     """The fit, and the host's memory and the disk that it needs."""
     settings, (_, kind, shape) = TrainSettings.checked(read_recipe(name) | changes), RUNS[name]
     with torch.device("meta"):
@@ -40,7 +42,7 @@ def estimate(name: str, gb: int, ranks: int, changes: dict[str, Any], vllm: bool
             add_adapter(model, lora)
     hardware = Hardware("cuda", gb * 1e9, host_memory=float("inf"), ranks=ranks)
     fit = choose_fit(settings, model, settings.max_prompt_length, hardware, VllmChoice(vllm, ""))
-    sizes = settings.cut(Sizes)
+    sizes = settings.select(Sizes)
     host = estimate_host_memory(model, sizes, ranks, ranks, torch.bfloat16, fit.strategy.offload_optimizer)
     return fit, host, estimate_disk(model, sizes, STEPS)
 

@@ -38,7 +38,7 @@ def shared_settings(workload: Workload, steps: int) -> dict[str, Any]:
 def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps: int = 1000, **options: Any) -> None:
     import aapo
     from aapo.config.training import ReferenceSettings
-    from aapo.training.reference_cache import fill_cache
+    from aapo.training.reference_cache import fill_reference_cache
     from aapo.training.trainer import Trainer
     from aapo.utils.storage import read_rows
 
@@ -61,7 +61,7 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
         **options,
     }
     if is_warm:
-        fill_cache(ReferenceSettings.checked(settings))
+        fill_reference_cache(ReferenceSettings.checked(settings))
 
     def run(trainer: Trainer) -> None:
         report: dict[str, Any] = {}
@@ -135,7 +135,7 @@ def matrix_rate(device: torch.device, dtype: str) -> float:
 
 def necessary_flops(model: Any, rows: list[dict[str, Any]]) -> float:
     """Of the policy's matrix products: a forward pass to sample, and three times one for what has a gradient."""
-    from aapo.models.forward.packed import stem_length
+    from aapo.models.forward.packed import shared_prefix_length
 
     head = model.get_output_embeddings().weight.numel()
     body = sum(weight.numel() for name, weight in model.named_parameters() if ".layers." in name)
@@ -146,7 +146,7 @@ def necessary_flops(model: Any, rows: list[dict[str, Any]]) -> float:
 
     def forward(samples: list[dict[str, Any]]) -> float:
         prompts = {row["group"]: row["prompt_ids"] for row in samples}
-        stem = reading(stem_length(list(prompts.values())))  # what all begin with is needed once
+        stem = reading(shared_prefix_length(list(prompts.values())))  # what all begin with is needed once
         total = stem + sum(reading(len(ids)) - stem for ids in prompts.values())
         for row in samples:
             size = len(row["completion_ids"])

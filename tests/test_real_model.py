@@ -12,11 +12,11 @@ from transformers import AutoTokenizer
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import engine_of, model_source
+from aapo.config.builders import model_source, sampler_config
 from aapo.models.loading.locate import SMOLLM2, locate_model
-from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.sampling.factory import open_sampler
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 pytestmark = pytest.mark.slow
 
@@ -61,12 +61,12 @@ def test_it_trains_on_real_data_as_the_paper_says(name, real_model, data, tmp_pa
 def test_greedy_output_equals_generate(real_model):
     settings = ModelSettings(model=real_model, dtype="float32")
     source = model_source(settings)
-    codec = PromptCodec(source.tokenizer, source.end_ids, Prompting())
+    codec = PromptCodec(source.tokenizer, source.end_ids, PromptOptions())
     prompts = list(codec.encode(["What is the capital of France?", "Count from one to thirty, in words."]))
     ours = sample(
-        open_sampler(source, engine_of(settings), 0),
-        [Request(ids, [0], 20) for ids in prompts],
-        Options(0, 1.0, 0, source.end_ids),
+        open_sampler(source, sampler_config(settings), 0),
+        [SamplingRequest(ids, [0], 20) for ids in prompts],
+        SamplingParams(0, 1.0, 0, source.end_ids),
     )
     for ids, (completion,) in zip(prompts, ours, strict=True):
         theirs = tiny.load_plainly(real_model).generate(torch.tensor([ids]), do_sample=False, max_new_tokens=20)

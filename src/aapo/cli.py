@@ -60,9 +60,9 @@ def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> No
     values = merge_recipe(recipe, values)
     if not (size or clear):
         settings = ReferenceSettings.checked(values)
-        from aapo.training.reference_cache import fill_cache
+        from aapo.training.reference_cache import fill_reference_cache
 
-        notice(fill_cache(settings))
+        notice(fill_reference_cache(settings))
         return
     from aapo.rollouts.cache import ReferenceCache, cache_folder
 

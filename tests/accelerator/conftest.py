@@ -23,7 +23,7 @@ def small(small):
 
 @pytest.fixture
 def like_a_mac(monkeypatch):
-    monkeypatch.setitem(profiles.TRAITS, "sim", profiles.TRAITS["mps"])
+    monkeypatch.setitem(profiles.PROFILES, "sim", profiles.PROFILES["mps"])
 
 
 @pytest.fixture(params=["cuda", "mac"])

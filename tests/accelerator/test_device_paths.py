@@ -13,30 +13,30 @@ from transformers.integrations.hub_kernels import use_kernel_func_from_hub_with_
 from transformers.models.lfm2 import modeling_lfm2
 
 from aapo.devices import profiles
-from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape
 from aapo.models.forward.logprobs import completion_loss
-from aapo.models.forward.packed import Branches
+from aapo.models.forward.packed import PromptGroup
 from aapo.models.fusion import rms_norm
 from aapo.sampling.native import flash_decode
 from aapo.sampling.native import sampler as builtin
-from aapo.sampling.native.model_runner import Decoder
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.native.model_runner import ModelRunner
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
-ENDLESS = Options(1.0, 1.0, 0, ())
+ENDLESS = SamplingParams(1.0, 1.0, 0, ())
 SHAPES = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
 
 
 @pytest.mark.parametrize("window", [None, 6])
 def test_flash_attention_equals_plain_attention(window):
-    attention.assert_packs_plainly(SHAPES, Scoring(0.3, window), DEVICE, torch.bfloat16, flash=True)
-    heads = Heads(6, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_packs_plainly(SHAPES, AttentionParams(0.3, window), DEVICE, torch.bfloat16, flash=True)
+    heads = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.bfloat16, has_kernel=True)
 
 
 @pytest.mark.parametrize("window", [None, 6])
 def test_attention_without_flash_equals_plain_attention(window, either_device):
-    attention.assert_packs_plainly(SHAPES, Scoring(0.3, window), DEVICE)
-    heads = Heads(6, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_packs_plainly(SHAPES, AttentionParams(0.3, window), DEVICE)
+    heads = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.float32, has_kernel=False)
 
 
@@ -44,14 +44,16 @@ def test_attention_without_flash_equals_plain_attention(window, either_device):
 def test_replayed_steps_draw_the_plain_tokens(rows, model_folder):
     sampler = sampler_of(model_folder(), device="auto", sampling_batch_size=rows)
     with Tally() as tally:
-        assert_samples_plainly(sampler, model_folder(), [*REQUESTS, Request([9, 8], [1], 70)], Options(1.0, 0.9, 0, ()))
+        assert_samples_plainly(
+            sampler, model_folder(), [*REQUESTS, SamplingRequest([9, 8], [1], 70)], SamplingParams(1.0, 0.9, 0, ())
+        )
     assert tally.replays > 30 and len(simulated.backend.pools) == 1
 
 
 def test_rows_wait_for_memory_on_a_device(either_device, model_folder, monkeypatch):
     monkeypatch.setattr(builtin, "cache_budget", lambda _: 6 * 8192)
     sampler = sampler_of(model_folder(), device="auto")
-    assert_samples_plainly(sampler, model_folder(), [Request(range(6, 36), range(4), 40)], ENDLESS)
+    assert_samples_plainly(sampler, model_folder(), [SamplingRequest(range(6, 36), range(4), 40)], ENDLESS)
 
 
 @pytest.mark.parametrize("without", ["", "flash-attention,paged-attention"])
@@ -81,13 +83,15 @@ def test_a_step_has_fewer_operations_than_generates_and_seldom_waits(without, mo
         return long.operations.total() - short.operations.total(), long.waits.total() - short.waits.total()
 
     prompts, options = torch.tensor([[7, 8, 9]] * 4).to(DEVICE), {"eos_token_id": None, "do_sample": True, "top_k": 0}
-    ours, waits = of_16_steps(lambda tokens: sample(sampler, [Request([7, 8, 9], range(4), tokens)], ENDLESS))
+    ours, waits = of_16_steps(lambda tokens: sample(sampler, [SamplingRequest([7, 8, 9], range(4), tokens)], ENDLESS))
     theirs, _ = of_16_steps(lambda tokens: model.generate(prompts, max_new_tokens=tokens, **options))
     assert ours < theirs and waits <= 5
 
 
 def update(model, groups, samples, length=9):
-    trees = [Branches(range(6, 12 + at), [[7] * (length + one % 3) for one in range(samples)]) for at in range(groups)]
+    trees = [
+        PromptGroup(range(6, 12 + at), [[7] * (length + one % 3) for one in range(samples)]) for at in range(groups)
+    ]
     with Tally() as tally:
         completion_loss(model.requires_grad_(), trees, 1.0, lambda logprobs, _: logprobs.sum()).backward()
     return tally
@@ -105,7 +109,7 @@ def test_a_micro_batch_has_the_same_operations_for_any_number_of_samples(without
 
 def test_a_macs_attention_memory_is_bounded(model_folder, monkeypatch):
     monkeypatch.setitem(
-        profiles.TRAITS, "sim", profiles.Traits(64, 8, chunk_elements=1 << 19, compiles_each_shape=True)
+        profiles.PROFILES, "sim", profiles.DeviceProfile(64, 8, chunk_elements=1 << 19, compiles_each_shape=True)
     )
     model = sampler_of(model_folder("gemma2", layer_types=None), device="auto").model  # its scores are written out
     kept = []
@@ -120,7 +124,7 @@ def test_a_mac_meets_few_shapes_and_forgets_them(like_a_mac, model_folder):
     assert len(set(map(frozenset, shapes))) <= 4
 
     with Tally() as tally:
-        sample(sampler, [Request([7], range(2), 250)], ENDLESS)
+        sample(sampler, [SamplingRequest([7], range(2), 250)], ENDLESS)
     assert len({shape for shape in tally.shapes if "attention" in shape[0]}) <= 8
     before = simulated.backend.emptied
     sampler.release()
@@ -211,7 +215,7 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
 def test_decoding_page_by_page_equals_plain_attention(queries, window, dtype, monkeypatch):
     monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
     monkeypatch.setattr(flash_decode, "_MOST_SEQUENCES", 20)  # three rows a call
-    heads = Heads(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    heads = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, dtype, has_kernel=True)
 
 
@@ -229,17 +233,17 @@ def test_keys_are_split_only_where_torchs_kernel_does_that_rightly(queries, wind
     monkeypatch.setattr(
         cuda_kernels, "flash_forward", lambda *a, **k: asked.add(k.get("num_splits")) or kernel(*a, **k)
     )
-    heads = Heads(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    heads = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.bfloat16, has_kernel=True)
     assert asked == {splits}
 
 
 def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_folder, monkeypatch):
     sampler, events = sampler_of(model_folder(), device="auto"), []
-    for home, name in [(simulated.Graph, "capture_begin"), (simulated.backend, "empty_cache"), (Decoder, "_step")]:
+    for home, name in [(simulated.Graph, "capture_begin"), (simulated.backend, "empty_cache"), (ModelRunner, "_step")]:
         own = getattr(home, name)
         monkeypatch.setattr(home, name, lambda *a, name=name, own=own, **k: events.append(name) or own(*a, **k))
     with Tally() as tally:
-        sample(sampler, REQUESTS, Options(1.0, 0.9, 0, ()))
+        sample(sampler, REQUESTS, SamplingParams(1.0, 0.9, 0, ()))
     assert not tally.operations["sort"] and not tally.operations["topk"]
     assert {before for before, event in pairwise(events) if event == "capture_begin"} == {"empty_cache"}

@@ -7,7 +7,7 @@ from support import outliers, runs
 from aapo.models.forward import lm_head
 from aapo.runs import export
 from aapo.sampling.native import kv_cache
-from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.native.sampler import NativeSampler
 
 
 def lines(output):
@@ -33,13 +33,13 @@ def test_it_says_why_a_model_takes_the_plain_path(command, model_folder):
 
 
 def stale_weights(patch):
-    first, load = {}, BuiltinSampler.load
+    first, load = {}, NativeSampler.load
 
     def load_the_first(sampler, weights):
         first.update({name: weight.clone() for name, weight in weights if name not in first})
         load(sampler, first.items())
 
-    patch.setattr(BuiltinSampler, "load", load_the_first)
+    patch.setattr(NativeSampler, "load", load_the_first)
 
 
 def halved_gradient(patch):

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from support import runs, tiny
 
 import aapo
-from aapo.config.builders import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.devices import selection, unused_gpu
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
@@ -117,7 +117,9 @@ def test_a_failure_is_reported_as_what_it_is(error, message):
 @pytest.mark.parametrize("changes", [{}, {"reference_update_steps": 1}], ids=["plain", "moving reference"])
 def test_the_disk_estimate_is_what_a_run_writes(changes, small, train, model_folder):
     changes = {"model": str(model_folder(hidden_size=128)), "max_steps": 3, "save_steps": 1, **changes}
-    disk = estimate_disk(tiny.load_plainly(changes["model"]), TrainSettings.checked({**small, **changes}).cut(Sizes), 3)
+    disk = estimate_disk(
+        tiny.load_plainly(changes["model"]), TrainSettings.checked({**small, **changes}).select(Sizes), 3
+    )
     written = sum(path.stat().st_size for path in train(**changes).glob("checkpoints/step-000003/*"))
     assert (disk.checkpoint, disk.saves, disk.peak) == pytest.approx((written, 3, 3 * written), rel=0.01)
 
@@ -125,9 +127,9 @@ def test_the_disk_estimate_is_what_a_run_writes(changes, small, train, model_fol
 def test_host_memory_does_not_grow_with_the_ranks_that_share_the_files(small):
     model = tiny.load_plainly(small["model"])
     settings = TrainSettings.checked({**small, "fsdp": True, "dtype": "bfloat16"})
-    two, eight = (estimate_host_memory(model, settings.cut(Sizes), ranks, ranks, torch.bfloat16) for ranks in (2, 8))
+    two, eight = (estimate_host_memory(model, settings.select(Sizes), ranks, ranks, torch.bfloat16) for ranks in (2, 8))
     assert two == eight == (12 + 2) * model.num_parameters()  # a checkpoint on its way out, and one reference
-    assert estimate_host_memory(model, settings.cut(Sizes), 8, 8, None) == (12 + 8 * 2) * model.num_parameters()
+    assert estimate_host_memory(model, settings.select(Sizes), 8, 8, None) == (12 + 8 * 2) * model.num_parameters()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's memory map")
@@ -136,7 +138,7 @@ def test_ranks_start_from_the_mapped_files_wherever_that_loses_nothing(stored, s
     folder = tiny.make_model(tmp_path / "model")
     tiny.load_plainly(folder).to(stored).save_pretrained(folder)
     settings = TrainSettings.checked({**small, "model": folder, "dtype": "bfloat16"})
-    model, _ = load_for_training(model_source(settings), tuning_of(settings))
+    model, _ = load_for_training(model_source(settings), tuning_config(settings))
     maps = [line.split()[0] for line in Path("/proc/self/maps").read_text().splitlines() if str(folder) in line]
     spans = [range(*(int(end, 16) for end in span.split("-"))) for span in maps]
     for weight in model.parameters():
@@ -146,9 +148,9 @@ def test_ranks_start_from_the_mapped_files_wherever_that_loses_nothing(stored, s
 def test_the_memory_estimate_counts_four_bit_weights_as_they_are_held(small, model_folder):
     changes = {"model": model_folder(hidden_size=128), "lora_r": 1, "load_in_4bit": True, "dtype": "float32"}
     plan = make_plan(TrainSettings.checked({**small, **changes}))
-    weights = list(load_for_training(plan.source, tuning_of(plan.settings))[0].parameters())
+    weights = list(load_for_training(plan.source, tuning_config(plan.settings))[0].parameters())
     held = sum(weight.nbytes * (3 if weight.requires_grad else 1) for weight in weights)
-    estimator = MemoryModel(plan.outline(), plan.settings.cut(Sizes), Hardware("cpu", 1e9, 1e9), prompt_tokens=1)
+    estimator = MemoryModel(plan.outline(), plan.settings.select(Sizes), Hardware("cpu", 1e9, 1e9), prompt_tokens=1)
     assert estimator.estimate(MemoryStrategy()).state == pytest.approx(held, rel=0.03)
 
 

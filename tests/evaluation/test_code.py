@@ -17,7 +17,7 @@ import aapo
 from aapo.config.evaluation import EvalSettings
 from aapo.data.problems import Problem
 from aapo.evaluation.code import CodeJudge, load_code_problems
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards.code import CodeReward
 from aapo.sandbox.run import Limits, can_isolate, run_program
@@ -59,7 +59,7 @@ METHOD = "class Solution:\n    def repeat(self, items: List[int], times: int):\n
 )
 def test_verdicts_use_public_and_private_tests(row, code, expected):
     (loaded,) = load_code_problems([row], SETTINGS).problems
-    judge, rollout = CodeJudge(SETTINGS.cut(CodeRules)), SimpleNamespace(problem=loaded)
+    judge, rollout = CodeJudge(SETTINGS.select(CodeConfig)), SimpleNamespace(problem=loaded)
     (verdict,) = judge([rollout], [f"```python\nfirst try\n```\nNo:\n```python\n{code}\n```"])
     assert (verdict.correct, verdict.timed_out) == (expected, "while" in code)
 

@@ -14,7 +14,7 @@ from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import PAPER_SUITE
 from aapo.evaluation.identity import identity
 from aapo.grading.grader import Grader
-from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.native.sampler import NativeSampler
 from aapo.scores import intervals
 from aapo.scores.sampled import majority_vote, pass_at_k
 
@@ -135,8 +135,8 @@ def test_an_interrupted_evaluation_samples_only_what_is_missing(evaluate, tmp_pa
     whole, log = evaluate(), tmp_path / "eval/samples/problems.jsonl"
     content = log.read_text()
     log.write_text("".join(content.splitlines(keepends=True)[:70]) + '{"problem": 4, "sam')
-    asked, stream = [], BuiltinSampler.stream
-    monkeypatch.setattr(BuiltinSampler, "stream", lambda self, *a: asked.append(len(a[0])) or stream(self, *a))
+    asked, stream = [], NativeSampler.stream
+    monkeypatch.setattr(NativeSampler, "stream", lambda self, *a: asked.append(len(a[0])) or stream(self, *a))
     assert evaluate() == whole == evaluate()
     assert asked == [6] and log.read_text() == content
     with pytest.raises(aapo.AapoError, match=r"temperature \(1.0 -> 0.5\)"):
@@ -187,8 +187,8 @@ def test_completions_stop_at_the_models_context(evaluate, model_folder, tmp_path
 
 def test_evaluation_adds_no_second_start_token(evaluate, tmp_path, monkeypatch):
     model = tiny.make_model(tmp_path / "model", tokenizer=tiny.make_tokenizer("<s>" + tiny.CHATML, adds_start=True))
-    prompts, stream = [], BuiltinSampler.stream
-    monkeypatch.setattr(BuiltinSampler, "stream", lambda self, *a: prompts.extend(a[0]) or stream(self, *a))
+    prompts, stream = [], NativeSampler.stream
+    monkeypatch.setattr(NativeSampler, "stream", lambda self, *a: prompts.extend(a[0]) or stream(self, *a))
     evaluate(model=model)
     assert [request.prompt.count(tiny.START) for request in prompts] == [1] * 10
 

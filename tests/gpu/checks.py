@@ -15,12 +15,12 @@ from support.isolated import Skipped, require
 import aapo
 from aapo.algorithms.advantages import group_advantages
 from aapo.checking.run import run_check
-from aapo.kernels.attention.interface import Heads
+from aapo.kernels.attention.interface import AttentionShape
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.sampling.draw import nucleus_floor_by_radix
 from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
-from aapo.training.loss import examples_with_gradient
+from aapo.training.loss import training_examples
 
 _LARGEST_GAP = 0.03  # in nats a token, between the sampler and the trainer
 # Where one of these fast paths gives way, the reason is the model or a package, and no fault of ours.
@@ -51,7 +51,7 @@ def kernels(setup):
     has_flash = setup.is_small or torch.cuda.get_device_capability() >= (8, 0)
     decoders = {flash_decode.flash_kernel(), flash_decode.attend_page_by_page}
     for queries, keys, window in [(12, 2, None), (28, 4, None), (12, 2, 6), (4, 4, None)]:
-        heads = Heads(queries, keys, 128, 128, 128**-0.5, window, is_softmax=True)
+        heads = AttentionShape(queries, keys, 128, 128, 128**-0.5, window, is_softmax=True)
         for flash in {False, has_flash}:
             trees = [(9, [5, 1, 12]), (70, [3, 80]), (1, [])]
             attention.assert_packs_plainly(trees, heads.scoring, device, dtype, flash, (queries, keys), 128)
@@ -146,7 +146,7 @@ def survives_running_out_of_memory(setup):
         with _short_of_memory(setup, collector.sampler.model, gb=3, tokens=100):
             rollouts = collector.collect(0, trainer.plan.trainer_state(1), Stopwatch())
         collector.sampler.load = load
-        examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG), updater.rules)[:64]
+        examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG), updater.rules)[:64]
         with _short_of_memory(setup, trainer.policy.model, gb=8, tokens=100):
             retried = updater.update(examples)
         updater.micro_batch_tokens = 1

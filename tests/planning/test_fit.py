@@ -105,7 +105,7 @@ def test_the_estimate_for_a_hybrid_is_near_what_autograd_keeps(small):
         return sum(kept.values())
 
     def estimated(tokens):
-        sizes = TrainSettings.checked({**small, "dtype": "float32", "max_completion_length": 64}).cut(Sizes)
+        sizes = TrainSettings.checked({**small, "dtype": "float32", "max_completion_length": 64}).select(Sizes)
         estimator = MemoryModel(model, sizes, Hardware("cuda", 24e9, 64e9), prompt_tokens=1)
         return estimator.estimate(MemoryStrategy(tokens, False, False, False)).update
 

@@ -5,13 +5,13 @@ from support import families, paper, runs, tiny
 from support.sampling import RANDOM, REQUESTS
 
 import aapo
-from aapo.config.builders import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.lora import merged_weights
 from aapo.models.loading.source import ModelSource
 from aapo.policy.weights import ReplicatedPolicy
-from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.native.sampler import NativeSampler
 from aapo.sampling.types import sample
 from aapo.training import run as run_module
 
@@ -29,7 +29,7 @@ def test_the_base_is_the_reference_and_never_changes(dtype, train, small, monkey
     for name, weight in policies[0].weights().items():
         if "lora_" not in name:
             assert torch.equal(weight, base[name.replace(".base_layer", "")].to(weight.dtype))
-    shared = policies[0].blueprint.build(policies[0].weights().items())
+    shared = policies[0].skeleton.build(policies[0].weights().items())
     assert shared.lm_head.weight.data_ptr() == policies[0].model.lm_head.weight.data_ptr()
 
 
@@ -138,12 +138,12 @@ def test_the_sampler_draws_from_a_merged_copy_and_the_base_is_untouched(kind, sh
     settings = TrainSettings.checked(
         {**small, "model": model_folder(kind, **shape), "lora_r": 4, "lora_options": options}
     )
-    policy = ReplicatedPolicy(model_source(settings), tuning_of(settings), Ranks())
+    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
     for master in policy.masters.values():
         master.data += 0.1 * torch.randn_like(master)
     before, drawn = {name: weight.clone() for name, weight in policy.weights().items()}, []
     for merges in (True, False):
-        sampler = BuiltinSampler(policy.blueprint, merges_lora=merges)
+        sampler = NativeSampler(policy.skeleton, merges_lora=merges)
         sampler.load(policy.weights().items())
         assert any("lora" in name for name, _ in sampler.model.named_modules()) != merges
         drawn.append([one for group in sample(sampler, REQUESTS, RANDOM) for one in group])

@@ -12,14 +12,14 @@ from aapo.config.base import ModelSettings
 from aapo.config.recipes import read_recipe
 from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
-from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.utils.yaml_files import dump_recipe
 
 READY = "<|im_start|>user\nhi<|im_end|>\n<|im_start|>assistant\n"
 
 
 def encode(prompt, system_prompt=None, **tokenizer):
-    codec = PromptCodec(tiny.make_tokenizer(**tokenizer), [tiny.IM_END], Prompting(system_prompt))
+    codec = PromptCodec(tiny.make_tokenizer(**tokenizer), [tiny.IM_END], PromptOptions(system_prompt))
     return next(codec.encode([prompt])), codec
 
 
@@ -44,7 +44,7 @@ def test_a_rows_own_system_message_wins():
 
 
 def test_text_keeps_think_tags_and_loses_end_tokens():
-    codec = PromptCodec(tiny.make_tokenizer(), [tiny.END_OF_TEXT], Prompting())
+    codec = PromptCodec(tiny.make_tokenizer(), [tiny.END_OF_TEXT], PromptOptions())
     ids = codec.tokenizer("<think>a .\n</think>\nb<|im_end|><|endoftext|>")["input_ids"]
     assert codec.decode(ids) == "<think>a .\n</think>\nb"
 
@@ -73,7 +73,7 @@ def test_prompts_templated_for_another_model_are_pointed_out(train, capsys):
 
 def codec_of(template=tiny.CHATML, **settings):
     return PromptCodec(
-        tiny.make_tokenizer(template), [], ModelSettings.checked({"model": "m", **settings}).cut(Prompting)
+        tiny.make_tokenizer(template), [], ModelSettings.checked({"model": "m", **settings}).select(PromptOptions)
     )
 
 
@@ -108,7 +108,7 @@ def test_a_processors_template_file_is_found(tmp_path):
     tokenizer = tiny.make_tokenizer(None)
     tokenizer.name_or_path = str(tmp_path)
     (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": tiny.CHATML}))
-    assert PromptCodec(tokenizer, [], Prompting()).render("hi") == READY
+    assert PromptCodec(tokenizer, [], PromptOptions()).render("hi") == READY
 
 
 def test_a_templates_today_is_a_setting_and_not_the_clock(monkeypatch):
@@ -149,7 +149,7 @@ def test_published_templates_keep_the_question_and_know_their_own_output():
     assert len(newest) > 20
     tokenizer = tiny.make_tokenizer()
     for path in newest.values():
-        codec = PromptCodec(tokenizer, [], Prompting(chat_template=path.read_text()))
+        codec = PromptCodec(tokenizer, [], PromptOptions(chat_template=path.read_text()))
         text = codec.render("What is 6 x 7?")
         assert text.count("What is 6 x 7?") == 1 and "'type'" not in text, path.name
         for rendered in (text, text.removeprefix("<s>"), text + "Let me see"):
@@ -171,7 +171,7 @@ def test_stop_strings_arrive_whole(flags, tmp_path):
 
 
 def as_sent(row, template):
-    codec = PromptCodec(tiny.make_tokenizer(), [tiny.IM_END], Prompting(chat_template=template))
+    codec = PromptCodec(tiny.make_tokenizer(), [tiny.IM_END], PromptOptions(chat_template=template))
     found = load_problems(Location([row]), needs_answer=False)
     codec.drop_overlong(found, 1000, "")
     return codec.render(found.problems[0].prompt)

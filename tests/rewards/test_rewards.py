@@ -11,15 +11,15 @@ from support import paper, runs, tiny
 import aapo
 from aapo.config.training import TrainSettings
 from aapo.data.problems import Problem, ProblemSet
-from aapo.planning.plan import scorer_of
-from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.planning.plan import build_scorer
+from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.rewards.samples import Rollout
 from aapo.sampling.types import Completion
 from aapo.user_code.functions import UserFiles
 
 
 def make_scorer(**settings):
-    return scorer_of(
+    return build_scorer(
         TrainSettings.checked({"model": "m", "dataset": "d", "max_completion_length": 40, **settings}), UserFiles()
     )
 
@@ -27,7 +27,7 @@ def make_scorer(**settings):
 def score(texts, gold="4", prompt="q", template=tiny.CHATML, finished=True, row=None, **settings):
     tokenizer = tiny.make_tokenizer(template)
     tokenizer.add_tokens(sorted(set(string.punctuation + string.ascii_uppercase) - set(tokenizer.get_vocab())))
-    codec, scorer = PromptCodec(tokenizer, [tiny.IM_END], Prompting()), make_scorer(**settings)
+    codec, scorer = PromptCodec(tokenizer, [tiny.IM_END], PromptOptions()), make_scorer(**settings)
     problem = Problem(prompt, (gold,), row or {"level": 3}, 1)
     scorer.expect([problem])
     completions = [Completion(tokenizer(text)["input_ids"], [], finished) for text in texts]

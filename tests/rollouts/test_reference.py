@@ -6,14 +6,14 @@ import pytest
 from support import runs, tiny
 
 from aapo.rollouts.cache import ReferenceCache
-from aapo.rollouts.reference import Reference
+from aapo.rollouts.reference import ReferenceModel
 
 
 @pytest.fixture
 def loads(monkeypatch):
     """Grows whenever the reference's weights are asked for."""
-    calls, weights = [], Reference.weights
-    monkeypatch.setattr(Reference, "weights", lambda *arguments: calls.append(1) or weights(*arguments))
+    calls, weights = [], ReferenceModel.weights
+    monkeypatch.setattr(ReferenceModel, "weights", lambda *arguments: calls.append(1) or weights(*arguments))
     return calls
 
 

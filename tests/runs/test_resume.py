@@ -63,7 +63,7 @@ def test_a_rank_reads_only_its_own_rows_of_a_checkpoint(rows, written, reading, 
     monkeypatch.setattr(checkpoints, "_read", lambda *where: taken.append(read(*where)) or taken[-1])
     for rank, expected in enumerate(cut(reading)):
         own = torch.empty_like(expected)
-        checkpoints.Stored(tmp_path, Ranks(rank, reading)).fill("w", Sharded(to_local=lambda own=own: own))
+        checkpoints.StoredCheckpoint(tmp_path, Ranks(rank, reading)).fill("w", Sharded(to_local=lambda own=own: own))
         assert torch.equal(own, expected)
     assert sum(map(len, taken)) == rows
 

@@ -13,8 +13,8 @@ from support import callers, runs, tiny
 import aapo
 from aapo.config.base import ServerSettings
 from aapo.sampling import server as server_module
-from aapo.sampling.stops import Stops
-from aapo.sampling.types import Completion, Options, Request, Server, sample
+from aapo.sampling.stops import StopStrings
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, ServerConfig, sample
 
 
 @pytest.fixture
@@ -111,15 +111,17 @@ def tokens(count, pause=0.0, last="length"):
 
 def draw(server, count=1, stops=None, **settings):
     settings = ServerSettings(**{"server_url": server.url, "server_timeout": 1, "server_retries": 0, **settings})
-    with closing(server_module.ServerSampler(settings.cut(Server), tiny.make_tokenizer(), None)) as sampler:
-        return sample(sampler, [Request([5], range(count), 99)], Options(1.0, 1.0, 0, (tiny.IM_END,), stops=stops))[0]
+    with closing(server_module.ServerSampler(settings.select(ServerConfig), tiny.make_tokenizer(), None)) as sampler:
+        return sample(
+            sampler, [SamplingRequest([5], range(count), 99)], SamplingParams(1.0, 1.0, 0, (tiny.IM_END,), stops=stops)
+        )[0]
 
 
 def test_stop_strings_are_sent_and_applied_even_if_the_server_ignores_them(server):
     tokenizer = tiny.make_tokenizer()
     ids = tokenizer.encode("it is 3 or 4", add_special_tokens=False)
     server.choice = {"token_ids": ids, "logprobs": {"token_logprobs": [-1.0] * len(ids)}, "finish_reason": "length"}
-    (completion,) = draw(server, stops=Stops.of([" or"], tokenizer.decode))
+    (completion,) = draw(server, stops=StopStrings.of([" or"], tokenizer.decode))
     assert tokenizer.decode(completion.ids) == "it is 3 or" and completion.finished
     assert len(completion.logprobs) == len(completion.ids) and server.bodies[0]["stop"] == [" or"]
 

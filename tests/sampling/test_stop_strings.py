@@ -4,8 +4,8 @@ import pytest
 from support import runs
 
 import aapo
-from aapo.sampling.stops import Stops
-from aapo.sampling.types import Options
+from aapo.sampling.stops import StopStrings
+from aapo.sampling.types import SamplingParams
 
 STOPS = ["7", "x", "</think>"]
 
@@ -49,4 +49,4 @@ def test_a_string_need_not_fall_on_tokens(pieces, stop, length):
             errors="replace"
         )
 
-    assert Options(1.0, 1.0, 0, (), Stops.of([stop], decode)).length_at_end(range(len(pieces))) == length
+    assert SamplingParams(1.0, 1.0, 0, (), StopStrings.of([stop], decode)).length_at_end(range(len(pieces))) == length

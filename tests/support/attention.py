@@ -2,8 +2,8 @@
 
 import torch
 
-from aapo.kernels.attention.interface import Heads
-from aapo.models.forward.packed import Branches, Pack
+from aapo.kernels.attention.interface import AttentionShape
+from aapo.models.forward.packed import PackedBatch, PromptGroup
 from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
 from aapo.sampling.native.paged_kernels import choose_kernels
 
@@ -23,8 +23,8 @@ def attend(query_HD, keys_TKD, values_TKD, scoring):
 
 def assert_packs_plainly(shapes, scoring, device, dtype=torch.float32, flash=False, heads=(4, 2), size=8):
     """`shapes` has the lengths of each prompt and of its completions. Compares outputs and gradients."""
-    trees = [Branches([1] * prompt, [[1] * length for length in lengths]) for prompt, lengths in shapes]
-    pack = Pack(trees, device, flash_layers={0} if flash else ())
+    trees = [PromptGroup([1] * prompt, [[1] * length for length in lengths]) for prompt, lengths in shapes]
+    pack = PackedBatch(trees, device, flash_layers={0} if flash else ())
     torch.manual_seed(0)
     inputs = [torch.randn(len(pack.tokens), count, size).to(dtype).requires_grad_() for count in (*heads, heads[1])]
     query, key, value = inputs
@@ -44,7 +44,7 @@ def assert_packs_plainly(shapes, scoring, device, dtype=torch.float32, flash=Fal
     torch.testing.assert_close(*gradients, atol=tolerance, rtol=tolerance)
 
 
-def assert_decodes_plainly(heads: Heads, scoring, device, dtype, has_kernel):
+def assert_decodes_plainly(heads: AttentionShape, scoring, device, dtype, has_kernel):
     """Three prompts, whose rows share pages and cross into new ones, with the outliers of Qwen2's biases."""
     kernels = choose_kernels({0: heads}, device, dtype)
     assert bool(kernels.layers) == has_kernel

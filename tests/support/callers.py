@@ -10,8 +10,8 @@ from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 from transformers.utils import get_json_schema
 
-from aapo.prompts.codec import PromptCodec, Prompting
-from aapo.tools.call_format import Dialect
+from aapo.prompts.codec import PromptCodec, PromptOptions
+from aapo.tools.call_format import ToolCallFormat
 from support import tiny
 
 TOOLS = str(Path(__file__).with_name("tools.py"))
@@ -61,7 +61,9 @@ def dialect(template, end, functions, with_response_template=False):
     if with_response_template:
         trl.chat_template_utils.add_response_schema(tokenizer)
     ends = [tokenizer.eos_token_id]
-    return Dialect(PromptCodec(tokenizer, ends, Prompting()), ends, list(map(get_json_schema, functions)), "unknown")
+    return ToolCallFormat(
+        PromptCodec(tokenizer, ends, PromptOptions()), ends, list(map(get_json_schema, functions)), "unknown"
+    )
 
 
 def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MALFORMED), end="<|im_end|>", **shape):

@@ -4,8 +4,8 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.forward.packed import Branches
-from aapo.sampling.types import Options, Request, sample
+from aapo.models.forward.packed import PromptGroup
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 from support import tiny
 from support.sampling import sampler_of
 
@@ -44,7 +44,7 @@ def gap_after_a_long_prompt(folder, device, tokens=3000):
     """Between sampler and trainer, in nats a token. bfloat16 cannot count positions beyond 256."""
     sampler = sampler_of(make_model(folder, "biases"), dtype="bfloat16", device=device)
     prompt = torch.randint(6, 40, (tokens,), generator=torch.Generator().manual_seed(0)).tolist()
-    (group,) = sample(sampler, [Request(prompt, range(2), 24)], Options(1.0, 1.0, 0, ()))
+    (group,) = sample(sampler, [SamplingRequest(prompt, range(2), 24)], SamplingParams(1.0, 1.0, 0, ()))
     sampled = torch.tensor([value for one in group for value in one.logprobs])
-    trained = completion_logprobs(sampler.model, [Branches(prompt, [one.ids for one in group])], 1.0)
+    trained = completion_logprobs(sampler.model, [PromptGroup(prompt, [one.ids for one in group])], 1.0)
     return (trained.cpu()[: len(sampled)] - sampled).abs().mean().item()

@@ -3,20 +3,22 @@
 import torch
 
 from aapo.config.base import ModelSettings
-from aapo.config.builders import engine_of, model_source
+from aapo.config.builders import model_source, sampler_config
 from aapo.sampling.draw import draw, uniforms
 from aapo.sampling.factory import open_sampler
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 from support import tiny
 
 ENDS = (tiny.END_OF_TEXT, tiny.IM_END)
-RANDOM = Options(1.0, 1.0, 0, ENDS)
-REQUESTS = [Request(range(6, 6 + size), range(10 * size, 10 * size + 3), 14 + size) for size in (1, 12, 5, 9, 2)]
+RANDOM = SamplingParams(1.0, 1.0, 0, ENDS)
+REQUESTS = [
+    SamplingRequest(range(6, 6 + size), range(10 * size, 10 * size + 3), 14 + size) for size in (1, 12, 5, 9, 2)
+]
 
 
 def sampler_of(folder, **settings):
     settings = ModelSettings(model=folder, **{"dtype": "float32", "device": "cpu", **settings})
-    return open_sampler(model_source(settings), engine_of(settings), 64)
+    return open_sampler(model_source(settings), sampler_config(settings), 64)
 
 
 @torch.no_grad()

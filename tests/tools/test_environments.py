@@ -9,7 +9,7 @@ from support.callers import TOOLS
 from support.tools import Tally
 
 import aapo
-from aapo.rollouts.collector import Collector
+from aapo.rollouts.collector import RolloutCollector
 
 
 @pytest.fixture
@@ -148,8 +148,8 @@ def test_an_evaluation_reports_the_environments_reward(small, tmp_path):
 @pytest.fixture
 def loads(monkeypatch):
     """Each time that the reference had to sample."""
-    found, load = [], Collector._load_reference
-    monkeypatch.setattr(Collector, "_load_reference", lambda *given: found.append(1) or load(*given))
+    found, load = [], RolloutCollector._load_reference
+    monkeypatch.setattr(RolloutCollector, "_load_reference", lambda *given: found.append(1) or load(*given))
     return found
 
 

@@ -1,12 +1,12 @@
 import pytest
 
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.tools.python import python_tool
 
 
 @pytest.fixture
 def python():
-    return python_tool(CodeRules(allow_code_execution=True, code_timeout=2, code_memory_mb=512).limits("It"))
+    return python_tool(CodeConfig(allow_code_execution=True, code_timeout=2, code_memory_mb=512).limits("It"))
 
 
 @pytest.mark.parametrize(

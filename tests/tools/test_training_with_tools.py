@@ -12,7 +12,7 @@ from transformers import AutoTokenizer
 import aapo
 from aapo.rewards.custom import CustomReward
 from aapo.sampling.native import sampler
-from aapo.sampling.native.model_runner import Decoder
+from aapo.sampling.native.model_runner import ModelRunner
 
 
 @pytest.fixture
@@ -155,8 +155,8 @@ def test_accuracy_grades_the_last_turn_and_never_a_reply(train):
 
 
 def test_a_row_keeps_its_cache_between_turns(train, monkeypatch):
-    started, start = [], Decoder.start
-    monkeypatch.setattr(Decoder, "start", lambda self, groups: started.extend(groups) or start(self, groups))
+    started, start = [], ModelRunner.start
+    monkeypatch.setattr(ModelRunner, "start", lambda self, groups: started.extend(groups) or start(self, groups))
     assert max(row["turns"] for row in runs.rollouts(train(algorithm="gpg"))) > 1
     assert sum(map(len, started)) == 12
 

@@ -82,7 +82,7 @@ def test_the_first_gradient_matches(algorithm, train, small, tmp_path):
 def test_weights_match_once_the_clip_and_the_kl_term_act(algorithm, parts, train, small, tmp_path, monkeypatch):
     monkeypatch.setattr(trl.trainer.grpo_trainer, "shuffle_sequence_dict", lambda batch: batch)  # we keep groups whole
     monkeypatch.setitem(
-        profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=7 * 50)
+        profiles.PROFILES, "cpu", replace(profiles.PROFILES["cpu"], chunk_elements=7 * 50)
     )  # cuts completions
     clips = {"cispo": {"epsilon_high": 1.1}, "gspo": {"epsilon": 0.1, "epsilon_high": 0.1}}.get(algorithm, {})
     run = train(

@@ -66,7 +66,7 @@ def test_a_signal_that_would_kill_saves_and_stops_unless_it_is_ignored(name, tra
 
 
 @pytest.mark.parametrize("error", [RecursionError, SystemExit])
-@pytest.mark.parametrize(("place", "saved"), [("examples_with_gradient", 2), ("rollout_rows", 3)])
+@pytest.mark.parametrize(("place", "saved"), [("training_examples", 2), ("rollout_rows", 3)])
 def test_an_exception_that_is_not_ours_saves_the_last_step(error, place, saved, train, tmp_path, monkeypatch):
     whole, original, calls = train("whole", max_steps=4), getattr(trainer, place), []
 

@@ -9,7 +9,7 @@ from support import paper, runs, tiny
 
 import aapo
 from aapo.algorithms.presets import PRESETS
-from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.native.sampler import NativeSampler
 
 
 @pytest.mark.parametrize("algorithm", PRESETS)
@@ -95,13 +95,13 @@ def test_the_reward_shown_counts_the_groups_that_dynamic_sampling_set_aside(trai
 
 
 def test_a_large_gap_is_reported_and_can_be_corrected(train, small, monkeypatch, capsys):
-    stream = BuiltinSampler.stream
+    stream = NativeSampler.stream
 
     def shifted(self, requests, options):
         for index, group in stream(self, requests, options):
             yield index, [replace(one, logprobs=[value - 0.5 for value in one.logprobs]) for one in group]
 
-    monkeypatch.setattr(BuiltinSampler, "stream", shifted)
+    monkeypatch.setattr(NativeSampler, "stream", shifted)
     for name, cap, weight in [("plain", None, 1), ("weighted", 2, 1.648721), ("capped", 1.2, 1.2)]:
         run = train(name, importance_weight_cap=cap)
         assert runs.metrics(run)[0]["logprob_gap"] == pytest.approx(0.5, abs=1e-4)

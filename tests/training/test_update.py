@@ -11,13 +11,13 @@ from support import paper, runs, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from aapo.config.builders import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_config
 from aapo.devices import profiles
 from aapo.models.forward import packed
 from aapo.models.forward.recompute import recompute_elementwise
-from aapo.models.probe.fast_path import enable_fast_path
-from aapo.training.micro_batches import Example, cut, share_out
-from aapo.training.optimiser import Adam
+from aapo.models.probe.fast_path import enable_fast_paths
+from aapo.training.micro_batches import Example, pack_micro_batches, split_among_ranks
+from aapo.training.optimiser import AdamConfig
 
 SPARSE = [f"{runs.REWARDS}:sparse"]
 
@@ -42,7 +42,7 @@ def test_every_architecture_follows_the_paper(kind, train, model_folder, capsys)
 def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
     touchy = model_folder(kind, num_hidden_layers=30, initializer_range=0.6)
     model = tiny.load_plainly(touchy).bfloat16()
-    assert enable_fast_path(model) == (kind not in tiny.PLAIN)
+    assert enable_fast_paths(model) == (kind not in tiny.PLAIN)
     assert {weight.dtype for weight in model.parameters()} == {torch.bfloat16}
 
 
@@ -53,7 +53,7 @@ def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
     ids=str,
 )
 def test_the_split_does_not_change_the_gradient(kind, settings, train, model_folder, monkeypatch):
-    monkeypatch.setitem(profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=7 * 50))
+    monkeypatch.setitem(profiles.PROFILES, "cpu", replace(profiles.PROFILES["cpu"], chunk_elements=7 * 50))
     assert_follows_the_paper(train(model=model_folder(kind), **settings), model_folder(kind))
 
 
@@ -117,8 +117,8 @@ def test_small_updates_survive_bfloat16(small):
     from aapo.training.optimiser import Optimiser
 
     settings = TrainSettings.checked({**small, "dtype": "bfloat16", "learning_rate": 1e-6})
-    policy = ReplicatedPolicy(model_source(settings), tuning_of(settings), Ranks())
-    optimiser = Optimiser(policy, settings.cut(Adam))
+    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
+    optimiser = Optimiser(policy, settings.select(AdamConfig))
     policy.masters["model.norm.weight"].data.fill_(0.02)
     for _ in range(1000):
         policy.backward(lambda model: model.model.norm.weight.sum())
@@ -146,7 +146,7 @@ def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
                 most_rows[0] = max(most_rows[0], result.numel() // vocabulary)
             return result
 
-    monkeypatch.setitem(profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], chunk_elements=8 * vocabulary))
+    monkeypatch.setitem(profiles.PROFILES, "cpu", replace(profiles.PROFILES["cpu"], chunk_elements=8 * vocabulary))
     model = model_folder(vocab_size=vocabulary)
     with Watch():
         run = train(model=model, algorithm="grpo", max_completion_length=40)
@@ -161,11 +161,13 @@ def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
 )
 def test_micro_batches_hold_each_sample_once_within_the_budget(shapes, budget, ranks):
     examples = [Example(group, [0] * 10, [0] * length, [], index, 1) for index, (group, length) in enumerate(shapes)]
-    batches = [batch for share in share_out(examples, budget, ranks) for batch in share]
+    batches = [batch for share in split_among_ranks(examples, budget, ranks) for batch in share]
     assert sorted(one.advantage for batch in batches for one in batch.examples) == list(range(len(shapes)))
     for batch in batches:
-        assert len(packed.Pack(batch.trees, torch.device("cpu")).tokens) <= budget or len(batch.examples) == 1
-    assert sum(len(batch.trees) for batch in cut(examples, 10_000)) == len({group for group, _ in shapes})
+        assert len(packed.PackedBatch(batch.trees, torch.device("cpu")).tokens) <= budget or len(batch.examples) == 1
+    assert sum(len(batch.trees) for batch in pack_micro_batches(examples, 10_000)) == len(
+        {group for group, _ in shapes}
+    )
 
 
 def test_recomputing_elementwise_work_keeps_less_and_adds_no_product(model_folder):

@@ -15,7 +15,7 @@ from aapo.config.builders import model_source
 from aapo.models.forward.capabilities import route_of
 from aapo.models.loading.architecture import matched_names
 from aapo.models.probe.layer_kernels import without_layer_kernels
-from aapo.models.skeleton import discard
+from aapo.models.skeleton import free_weights
 from aapo.policy.weights import Policy
 from aapo.runs.folder import RunFolder
 from aapo.training.micro_batches import Example
@@ -102,7 +102,7 @@ class Comparisons:
         ]
 
     def _compute_plainly(self, weights: dict[str, Tensor]) -> Plain:
-        model = self.policy.blueprint.build(weights.items())
+        model = self.policy.skeleton.build(weights.items())
         route = route_of(model)
         if self.policy.dtype != torch.float32:
             self.rounded = compute_plainly(
@@ -115,7 +115,7 @@ class Comparisons:
         exact = compute_plainly(
             model, self.examples, self.temperature, self.names, is_widened=True, scale=self.loss_scale
         )
-        discard(model)
+        free_weights(model)
         return exact
 
 

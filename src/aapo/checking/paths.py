@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import torch
 
-from aapo.kernels.self_test import Outcome
-from aapo.models.forward.capabilities import Route
+from aapo.kernels.self_test import SelfTestResult
+from aapo.models.forward.capabilities import Capabilities
 
 
-def describe_paths(route: Route, of_sampler: Sequence[Outcome] | None, device: torch.device) -> dict[str, str]:
+def describe_paths(
+    route: Capabilities, of_sampler: Sequence[SelfTestResult] | None, device: torch.device
+) -> dict[str, str]:
     """`of_sampler` is None where vLLM samples."""
     outcomes, is_cpu = [*route.outcomes, *(of_sampler or ())], device.type == "cpu"
 

@@ -13,7 +13,7 @@ from aapo.algorithms.presets import Algorithm
 from aapo.checking.comparisons import Comparisons, Finding
 from aapo.checking.machine import describe_device, describe_versions, peak_memory
 from aapo.checking.paths import describe_paths
-from aapo.config.builders import engine_of, tuning_of
+from aapo.config.builders import sampler_config, tuning_config
 from aapo.config.checking import CheckSettings
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import choose_device, without_cudnn_attention
@@ -21,16 +21,16 @@ from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
 from aapo.models.forward.capabilities import route_of
-from aapo.planning.fit import agree_on_fit
+from aapo.planning.fit import agree_on_memory_plan
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
 from aapo.policy.weights import Policy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.runs.folder import RunFolder
-from aapo.sampling.native.sampler import BuiltinSampler
+from aapo.sampling.native.sampler import NativeSampler
 from aapo.training.engine import open_sampler
-from aapo.training.loss import UpdateRules, examples_with_gradient
-from aapo.training.optimiser import Adam, Optimiser
+from aapo.training.loss import UpdateConfig, training_examples
+from aapo.training.optimiser import AdamConfig, Optimiser
 from aapo.training.out_of_memory import memory_fallback
 from aapo.training.run import export_run
 from aapo.training.update import Updater
@@ -105,14 +105,14 @@ def _arbitrary(completion_ids: list[list[int]], **_: Any) -> list[float]:
 
 def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
     settings, source = plan.settings, plan.source
-    fit = agree_on_fit(plan, ranks)
-    policy = load_policy(source, tuning_of(settings), ranks, fit.strategy)
+    fit = agree_on_memory_plan(plan, ranks)
+    policy = load_policy(source, tuning_config(settings), ranks, fit.strategy)
     _show({"Model": _describe_model(plan, policy), "Memory": str(fit)})
-    sampler = open_sampler(source, engine_of(settings), plan.longest_sequence, policy, fit)
+    sampler = open_sampler(source, sampler_config(settings), plan.longest_sequence, policy, fit)
     ranks.endings.callback(sampler.close)
     collector = plan.collector(policy, sampler)
-    optimiser = Optimiser(policy, settings.cut(Adam), fit.strategy.offload_optimizer)
-    rules = settings.cut(UpdateRules, algorithm=settings.cut(Algorithm))
+    optimiser = Optimiser(policy, settings.select(AdamConfig), fit.strategy.offload_optimizer)
+    rules = settings.select(UpdateConfig, algorithm=settings.select(Algorithm))
     updater = Updater(rules, policy, optimiser, collector.reference, memory_fallback(settings, fit, policy, optimiser))
 
     # The first step must move the weights enough for a sampler or an export that missed it to show.
@@ -120,14 +120,14 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
     for step, rate in [(1, (0.3 if settings.lora_r else 0.05) / width), (2, 0.0)]:
         watch = Stopwatch()
         rollouts = collector.collect((step - 1) * settings.prompts_per_step, plan.trainer_state(step), watch)
-        examples = examples_with_gradient(rollouts, group_advantages(rollouts.rewards_PG), rules)
+        examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG), rules)
         optimiser.rates = [rate] * len(optimiser.rates)
         with watch("update"):
             metrics = updater.update(examples)
 
-    is_builtin = isinstance(sampler, BuiltinSampler)
+    is_builtin = isinstance(sampler, NativeSampler)
     engine = "the built-in sampler, because vLLM failed" if is_builtin and fit.vllm.is_used else str(fit.vllm)
-    outcomes = sampler.outcomes if isinstance(sampler, BuiltinSampler) else None
+    outcomes = sampler.outcomes if isinstance(sampler, NativeSampler) else None
     tokens = sum(len(example.completion) for example in examples)
     speeds = (f"{tokens / watch.seconds[phase]:,.0f}" for phase in ("sampling", "update"))
     _show(

@@ -103,7 +103,7 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise AapoError("\n".join(_describe(fault) for fault in error.errors())) from None
 
-    def cut(self, part: type[Part], **others: Any) -> Part:
+    def select(self, part: type[Part], **others: Any) -> Part:
         """The few values that a part of the program takes. Its fields have the names of settings."""
         names = [field.name for field in fields(part) if field.name not in others]
         return part(**{name: getattr(self, name) for name in names}, **others)

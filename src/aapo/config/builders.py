@@ -10,13 +10,13 @@ from aapo.config.training import TrainSettings
 from aapo.data.messages import NO_TEMPLATE
 from aapo.devices.selection import choose_device, choose_dtype
 from aapo.errors import AapoError
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.models.loading.lora import Lora
 from aapo.models.loading.source import ModelSource
-from aapo.policy.trainable import Tuning
+from aapo.policy.trainable import TuningConfig
 from aapo.runs.as_model import find_stack, names_in_run
-from aapo.sampling.types import Engine, Server
-from aapo.tools.toolbox import Toolbox, ToolRules
+from aapo.sampling.types import SamplerConfig, ServerConfig
+from aapo.tools.toolbox import Toolbox, ToolConfig
 from aapo.user_code.functions import UserFiles, recipe_name
 from aapo.utils.paths import user_path
 
@@ -37,15 +37,15 @@ def model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSourc
     )
 
 
-def engine_of(settings: ModelSettings) -> Engine:
-    server = settings.cut(Server) if isinstance(settings, ServerSettings) and settings.server_url else None
-    return settings.cut(Engine, server=server)
+def sampler_config(settings: ModelSettings) -> SamplerConfig:
+    server = settings.select(ServerConfig) if isinstance(settings, ServerSettings) and settings.server_url else None
+    return settings.select(SamplerConfig, server=server)
 
 
-def toolbox_of(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
+def load_toolbox(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
     if not (settings.tools or settings.environment_factory):
         return None
-    return Toolbox(settings.cut(ToolRules), settings.cut(CodeRules), files)
+    return Toolbox(settings.select(ToolConfig), settings.select(CodeConfig), files)
 
 
 def tools_by_name(settings: ToolSettings) -> dict[str, Any]:
@@ -58,9 +58,9 @@ def tools_by_name(settings: ToolSettings) -> dict[str, Any]:
     return {"tools": list(map(recipe_name, settings.tools)), "environment_factory": factory}
 
 
-def tuning_of(settings: TrainSettings) -> Tuning:
+def tuning_config(settings: TrainSettings) -> TuningConfig:
     run = user_path(settings.output_dir)
-    return settings.cut(Tuning, lora=Lora.of(vars(settings)), run=run, stored_names=names_in_run(run))
+    return settings.select(TuningConfig, lora=Lora.of(vars(settings)), run=run, stored_names=names_in_run(run))
 
 
 def _tokenizer_folder(settings: TrainSettings) -> Path | None:

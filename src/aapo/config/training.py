@@ -21,15 +21,21 @@ EXECUTION_SETTINGS = {"device", "num_processes", "fsdp", "ddp_timeout", "micro_b
 EXECUTION_SETTINGS |= {"offload_optimizer", "device_memory_gb"}
 EXECUTION_SETTINGS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"}
 # These also change how long it is, or what is logged; none changes what it learns.
-HARMLESS = EXECUTION_SETTINGS | {"max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout"}
-HARMLESS |= {"trust_remote_code"}
-HARMLESS |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
-HARMLESS |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
-HARMLESS |= {"allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"}
-HARMLESS |= {"tool_timeout", "concurrent_tools", "replay_tools"}
+MAY_CHANGE_ON_RESUME = EXECUTION_SETTINGS | {
+    "max_steps",
+    "num_train_epochs",
+    "output_dir",
+    "reference_cache",
+    "grader_timeout",
+}
+MAY_CHANGE_ON_RESUME |= {"trust_remote_code"}
+MAY_CHANGE_ON_RESUME |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
+MAY_CHANGE_ON_RESUME |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
+MAY_CHANGE_ON_RESUME |= {"allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"}
+MAY_CHANGE_ON_RESUME |= {"tool_timeout", "concurrent_tools", "replay_tools"}
 # These are judged by the fingerprints of what they lead to.
-HARMLESS |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
-HARMLESS |= {"question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"}
+MAY_CHANGE_ON_RESUME |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
+MAY_CHANGE_ON_RESUME |= {"question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"}
 
 
 def is_off(value: object) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from aapo.data.io.sources import Location
 from aapo.data.io.streams import bounded
 from aapo.data.loading import load_problems
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import ProblemSet
 from aapo.data.schema.columns import MissingColumnError
 from aapo.data.schema.prompt_template import fill_template
@@ -84,7 +84,7 @@ def local_folder(name: str, data_dir: str | None) -> Path | None:
 
 def load_benchmark(
     source: Any,
-    reading: Reading,
+    reading: ReaderOptions,
     data_dir: str | None,
     limit: int | None,
     *,

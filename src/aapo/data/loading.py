@@ -7,7 +7,7 @@ from typing import Any
 from aapo.data.io.sources import Location, read_source
 from aapo.data.io.streams import bounded
 from aapo.data.messages import ChatWithTools, ready_text
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import LargeSet, ProblemSet
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.sanity_checks import point_out_golds, point_out_prompts
@@ -16,7 +16,7 @@ from aapo.data.schema.reader import Reader
 from aapo.data.synthetic import gym
 from aapo.data.unused import point_out_unused
 from aapo.errors import AapoError
-from aapo.utils.console import counted, notice, with_progress
+from aapo.utils.console import notice, pluralise, with_progress
 
 # All in rows.
 _COLUMNS_WITHIN = 100
@@ -24,13 +24,13 @@ _MOST_CHECKED_AT_ONCE = 20_000
 _SAMPLE_PART = 1000
 
 
-def locate(source: object, reading: Reading) -> Location:
+def locate(source: object, reading: ReaderOptions) -> Location:
     return Location(source, reading.dataset_config, reading.dataset_split, reading.encoding)
 
 
 def load_problems(
     location: Location,
-    reading: Reading | None = None,
+    reading: ReaderOptions | None = None,
     *,
     needs_answer: bool = True,
     wanted: int | None = None,
@@ -42,7 +42,7 @@ def load_problems(
     """
     if gym.is_gym(location.source):
         return gym.load(location.source, is_held_out=location.usual_split == "test")
-    reading, found = reading or Reading(), ProblemSet(str(location))
+    reading, found = reading or ReaderOptions(), ProblemSet(str(location))
     reader: Any
     if reading.legacy_reader is None:
         reader = Reader(reading, needs_answer)
@@ -121,7 +121,7 @@ def _say_how_prompts_are_built(found: ProblemSet) -> None:
         )
 
 
-def print_problems(source: str, reading: Reading) -> None:
+def print_problems(source: str, reading: ReaderOptions) -> None:
     """`aapo data`."""
     found = load_problems(locate(source, reading), reading)
     found.report()
@@ -130,4 +130,4 @@ def print_problems(source: str, reading: Reading) -> None:
         others: dict[str, Any] = {"other_answers": problem.golds[1:]} if problem.golds[1:] else {}
         others |= {"tools": problem.prompt.tools} if isinstance(problem.prompt, ChatWithTools) else {}
         print(json.dumps({"prompt": ready_text(problem.prompt) or problem.prompt, "answer": problem.answer, **others}))
-    notice(f"{source}: {counted(len(found.problems), 'problem')}.")
+    notice(f"{source}: {pluralise(len(found.problems), 'problem')}.")

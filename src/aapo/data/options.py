@@ -8,7 +8,7 @@ READER_VERSION = 3
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReaderOptions:
     question_column: str | None = None
     answer_column: str | None = None
     prompt_template: str | None = None

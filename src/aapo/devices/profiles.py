@@ -6,7 +6,7 @@ import torch
 
 
 @dataclass(frozen=True)
-class Traits:
+class DeviceProfile:
     most_rows: int  # sampled at once
     tokens_between_checks: int  # seeing which rows have ended makes the host wait for the device
     chunk_elements: int  # of logits or scores that are held at once
@@ -16,29 +16,29 @@ class Traits:
 
     def padded(self, size: int) -> int:
         """The size that a row of tokens is given."""
-        return rounded_up(size, steps=4) if self.compiles_each_shape else size
+        return round_up_to_bucket(size, steps=4) if self.compiles_each_shape else size
 
 
-_CUDA = Traits(
+_CUDA = DeviceProfile(
     most_rows=512, tokens_between_checks=16, chunk_elements=1 << 27, micro_batch_tokens=16384, has_cuda_kernels=True
 )
-TRAITS = {
-    "cpu": Traits(most_rows=64, tokens_between_checks=1, chunk_elements=1 << 24),
-    "mps": Traits(most_rows=64, tokens_between_checks=8, chunk_elements=1 << 25, compiles_each_shape=True),
+PROFILES = {
+    "cpu": DeviceProfile(most_rows=64, tokens_between_checks=1, chunk_elements=1 << 24),
+    "mps": DeviceProfile(most_rows=64, tokens_between_checks=8, chunk_elements=1 << 25, compiles_each_shape=True),
     "cuda": _CUDA,
 }
 
 
-def traits_of(device: torch.device) -> Traits:
-    return TRAITS.get(device.type, _CUDA)
+def device_profile(device: torch.device) -> DeviceProfile:
+    return PROFILES.get(device.type, _CUDA)
 
 
-def rounded_up(size: int, steps: int = 2) -> int:
+def round_up_to_bucket(size: int, steps: int = 2) -> int:
     """The next size on a scale that doubles in so many steps: 1, 2, 3, 4, 6, 8, 12, 16, ..."""
     unit = max(1, (1 << size.bit_length()) // (2 * steps))
     return -(-size // unit) * unit
 
 
-def forget_shapes(device: torch.device) -> None:
-    if traits_of(device).compiles_each_shape:
+def clear_compiled_shapes(device: torch.device) -> None:
+    if device_profile(device).compiles_each_shape:
         torch.get_device_module(device).empty_cache()

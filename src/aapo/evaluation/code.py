@@ -17,7 +17,7 @@ from aapo.data.io.sources import Location, read_source
 from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, summarise
 from aapo.grading.grader import Verdict
-from aapo.grading.programs import Case, CodeRules, extract_code, judge_program
+from aapo.grading.programs import Case, CodeConfig, extract_code, judge_program
 from aapo.rewards.samples import Rollout
 from aapo.utils.cores import usable_cores
 from aapo.utils.paths import user_path
@@ -111,7 +111,7 @@ def _decoded(field: Any) -> Any:
 
 
 class CodeJudge:
-    def __init__(self, code: CodeRules) -> None:
+    def __init__(self, code: CodeConfig) -> None:
         self.limits = code.limits("LiveCodeBench")
 
     def __call__(self, rollouts: Sequence[Rollout], replies: Sequence[str]) -> list[Verdict]:

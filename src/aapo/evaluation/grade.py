@@ -12,7 +12,7 @@ from aapo.data.rows import Row, column_key, is_blank
 from aapo.data.schema import columns
 from aapo.errors import AapoError
 from aapo.grading.anti_hack.copying import question_text
-from aapo.grading.extract.reasoning import Reasoning
+from aapo.grading.extract.reasoning import ReasoningParser
 from aapo.grading.grader import Attempt, Grader, Verdict
 from aapo.grading.normalise.latex import gold_fault
 from aapo.utils.console import notice, progress
@@ -86,7 +86,7 @@ def _read(source: str, settings: GradeSettings) -> tuple[list[int], list[Row], l
 
 
 def _attempt(completion: Any, answer: Any, question: Any) -> Attempt:
-    return Attempt(Reasoning().reply(_text(completion)), columns.read_golds(answer), question_text(question))
+    return Attempt(ReasoningParser().reply(_text(completion)), columns.read_golds(answer), question_text(question))
 
 
 def _text(completion: Any) -> str:

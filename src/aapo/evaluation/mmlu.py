@@ -13,7 +13,7 @@ from aapo.data.io.tables import read_cells
 from aapo.errors import AapoError
 from aapo.evaluation.tasks import Subject
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.forward.packed import Branches
+from aapo.models.forward.packed import PromptGroup
 from aapo.models.loading.source import ModelSource
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples
@@ -117,7 +117,7 @@ class MmluTask:
             },
         }
 
-    def _prompt(self, question: Question) -> tuple[str, Branches, int]:
+    def _prompt(self, question: Question) -> tuple[str, PromptGroup, int]:
         """With as many of the examples as fit the model's context."""
         topic = question.subject.replace("_", " ")
         opening = f"The following are multiple choice questions (with answers) about {topic}.\n\n"
@@ -127,5 +127,5 @@ class MmluTask:
             texts = [prompt, *(f"{prompt} {letter}" for letter in LETTERS)]
             ids, *continued = self.source.tokenizer(texts, verbose=False)["input_ids"]
             if len(ids) < (self.source.context or len(ids) + 1):
-                return prompt, Branches(ids, [whole[len(ids) :] or whole[-1:] for whole in continued]), shots
+                return prompt, PromptGroup(ids, [whole[len(ids) :] or whole[-1:] for whole in continued]), shots
         raise AapoError(f"A question of {question.subject} does not fit the model's context. Use a larger model.")

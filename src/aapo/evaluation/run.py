@@ -4,7 +4,7 @@ from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from aapo.config.builders import engine_of, model_source, toolbox_of, tools_by_name
+from aapo.config.builders import load_toolbox, model_source, sampler_config, tools_by_name
 from aapo.config.evaluation import EvalSettings
 from aapo.config.reading import reader_options
 from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
@@ -16,10 +16,10 @@ from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problem
 from aapo.evaluation.identity import DEFAULTS, folder_of, identity
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import SampledTask, Subject, Task
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.rewards import gym
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, Groups
-from aapo.sampling.vllm.choice import VllmChoice, announce, require_vllm
+from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
 from aapo.scores.sampled import passes
 from aapo.user_code.functions import UserFiles
@@ -49,10 +49,10 @@ class _Evaluation:
         if settings.use_vllm is True:
             require_vllm()
         sources = name_sources(settings.benchmarks)
-        self.toolbox = toolbox_of(settings, UserFiles())
+        self.toolbox = load_toolbox(settings, UserFiles())
         self.settings, self.source = settings, model_source(settings, weights=not settings.server_url)
         settings.dtype = self.source.dtype_name
-        self.engine = engine_of(settings)
+        self.engine = sampler_config(settings)
         self.identity = identity(settings, self.source.fingerprint, self.toolbox)
         self.folder = folder_of(settings, self.identity)
         begun = self.folder.record().get("problems", {}) if (self.folder.path / MARKER).is_file() else {}
@@ -95,7 +95,7 @@ class _Evaluation:
         if isinstance(source, str) and source == "mmlu":
             return MmluTask(self.source, settings)
         if is_code_benchmark(source, settings):
-            judge = CodeJudge(settings.cut(CodeRules))
+            judge = CodeJudge(settings.select(CodeConfig))
             return SampledTask(load_code_problems(source, settings), self.source, settings, self.toolbox, judge)
         data = load_benchmark(
             source,
@@ -104,7 +104,7 @@ class _Evaluation:
             settings.limit,
             needs_answer=not (self.toolbox and self.toolbox.rewards),
         )
-        gym.require_permission(data, settings.cut(CodeRules))
+        gym.require_permission(data, settings.select(CodeConfig))
         return SampledTask(data, self.source, settings, self.toolbox)
 
     def _complete(self, name: str, task: Task, subject: Subject) -> Groups:
@@ -152,7 +152,7 @@ def _rival(ours: _Evaluation) -> _Evaluation | EvalFolder:
     elif settings.server_url or settings.use_vllm is True:
         raise AapoError("An engine holds one model. Evaluate the other first, and set against to its output_dir.")
     else:
-        announce(VllmChoice(False, "against names a second model, and vLLM holds only one"), ours.engine)
+        announce_choice(VllmChoice(False, "against names a second model, and vLLM holds only one"), ours.engine)
         ours.engine = replace(ours.engine, use_vllm=False)
         folder = str(ours.folder.path / f"against-{digest(settings.against)[:8]}")
         changes = {"model": settings.against, "model_revision": None, "against": None, "output_dir": folder}

@@ -15,15 +15,15 @@ from aapo.rewards import gym
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.judges import GoldJudge, Judge
 from aapo.rewards.scorer import Reward, Scorer
-from aapo.rollouts.generator import Roller
-from aapo.rollouts.types import Ask, Group
-from aapo.runs.records import judged, known
+from aapo.rollouts.generator import RolloutGenerator
+from aapo.rollouts.types import RolloutGroup, RolloutRequest
+from aapo.runs.records import evaluation_fields, nan_to_none
 from aapo.sampling.factory import load_for_inference, open_sampler
-from aapo.sampling.stops import Stops
-from aapo.sampling.types import Engine, Options, Sampler
+from aapo.sampling.stops import StopStrings
+from aapo.sampling.types import Sampler, SamplerConfig, SamplingParams
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples, sampled_scores, usual_ks
-from aapo.tools.episode_manager import Stage
+from aapo.tools.episode_manager import EpisodeManager
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import derive_seed, digest
@@ -34,7 +34,7 @@ _ENVIRONMENTS_AT_ONCE = 64
 class Subject:
     """The model under test. Its weights are loaded only if there is work left to do."""
 
-    def __init__(self, source: ModelSource, engine: Engine, tokens: int) -> None:
+    def __init__(self, source: ModelSource, engine: SamplerConfig, tokens: int) -> None:
         self.source, self.engine, self.tokens = source, engine, tokens
 
     @cached_property
@@ -87,7 +87,7 @@ class SampledTask:
         if toolbox:
             toolbox.check_rows(data)
             at_once = settings.sampling_batch_size or _ENVIRONMENTS_AT_ONCE
-            stage = Stage(toolbox, self.codec, source.end_ids, source.config.model_type, at_once)
+            stage = EpisodeManager(toolbox, self.codec, source.end_ids, source.config.model_type, at_once)
             self.codec = stage.codec
         context = source.context or 1 << 30
         limit = min(settings.max_prompt_length or context, context - 1)
@@ -100,11 +100,13 @@ class SampledTask:
         # An environment's reset gets the whole row.
         rows = [plain_value(problem.row) for problem in data.problems if settings.environment_factory]
         self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
-        options = settings.cut(Options, end_ids=source.end_ids, stops=Stops.of(settings.stop, self.codec.decode))
+        options = settings.select(
+            SamplingParams, end_ids=source.end_ids, stops=StopStrings.of(settings.stop, self.codec.decode)
+        )
         rewards: list[Reward] = [*map(CustomReward, toolbox.rewards if toolbox else ())]
         weights = [1.0] * len(rewards) + [0.0] * has_verdicts  # a row's reward is the environment's alone
-        scorer = Scorer(rewards + ["accuracy"] * has_verdicts, judge or settings.cut(GoldJudge), weights)
-        self.roller = Roller(self.codec, options, scorer, settings.max_completion_length, self.tokens, stage)
+        scorer = Scorer(rewards + ["accuracy"] * has_verdicts, judge or settings.select(GoldJudge), weights)
+        self.roller = RolloutGenerator(self.codec, options, scorer, settings.max_completion_length, self.tokens, stage)
 
     def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         problems = [self.data.problems[index] for index in indices]
@@ -120,20 +122,20 @@ class SampledTask:
             scores["reward"] = asdict(intervals.mean([fmean(row["reward"] or 0 for row in group) for group in groups]))
         return scores
 
-    def _ask(self, problem: Problem, prompt_ids: list[int]) -> Ask:
+    def _ask(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
         seeds = [derive_seed(self.settings.seed, problem.number, problem.prompt, at) for at in range(self.samples)]
-        return Ask(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
+        return RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
 
-    def _rows(self, group: Group) -> list[dict[str, Any]]:
+    def _rows(self, group: RolloutGroup) -> list[dict[str, Any]]:
         problem = group.problem
         return [
             {
                 "row": problem.number,
                 "prompt": self.codec.render(one.conversation.prompt if one.conversation else problem.prompt),
                 "answer": problem.answer,
-                **judged(one),
+                **evaluation_fields(one),
                 "extracted": one.verdict.answer if one.verdict else None,
-                **({"reward": known(one.reward)} if self.has_rewards else {}),
+                **({"reward": nan_to_none(one.reward)} if self.has_rewards else {}),
             }
             for one in group.samples
         ]

@@ -20,7 +20,7 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CodeRules:
+class CodeConfig:
     allow_code_execution: bool
     code_timeout: float
     code_memory_mb: int

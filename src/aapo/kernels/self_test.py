@@ -12,7 +12,7 @@ from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
-Part = Literal[
+FastPath = Literal[
     "packing",
     "batching",
     "flash-attention",
@@ -28,27 +28,27 @@ Part = Literal[
 ]
 
 
-class Unsuited(Exception):
+class NotApplicable(Exception):
     """A fast path is not meant for this model or device. That is no news, so it gets no notice."""
 
 
 @dataclass(frozen=True)
-class Outcome:
-    part: Part
+class SelfTestResult:
+    part: FastPath
     obstacle: str | None = None
 
     def __bool__(self) -> bool:
         return self.obstacle is None
 
 
-def attempt(part: Part, trial: Callable[[], object], instead: str | None = None) -> Outcome:
+def try_fast_path(part: FastPath, trial: Callable[[], object], instead: str | None = None) -> SelfTestResult:
     """`trial` raises if the part may not be used. `instead` is what a notice then says will happen."""
     if part in _switched_off():
-        return Outcome(part, "AAPO_WITHOUT names it")
+        return SelfTestResult(part, "AAPO_WITHOUT names it")
     try:
         trial()
-    except Unsuited as reason:
-        return Outcome(part, str(reason))
+    except NotApplicable as reason:
+        return SelfTestResult(part, str(reason))
     except Exception as error:  # code that has never met this model or device may fail in any way
         if is_out_of_memory(error):
             raise
@@ -56,8 +56,8 @@ def attempt(part: Part, trial: Callable[[], object], instead: str | None = None)
         obstacle = reason_text.splitlines()[0][:300].rstrip(".")
         if instead:
             notice(f"{instead}, which is correct but slower: {obstacle}.")
-        return Outcome(part, obstacle)
-    return Outcome(part)
+        return SelfTestResult(part, obstacle)
+    return SelfTestResult(part)
 
 
 def require_close(ours: Tensor, plain: Tensor, what: str, tolerance: float | None = None) -> None:
@@ -83,7 +83,7 @@ def require_same_function(ours: Callable[..., Tensor], plain: Callable[..., Tens
 
 
 def _switched_off() -> list[str]:
-    names, parts = os.environ.get("AAPO_WITHOUT", "").replace(",", " ").split(), get_args(Part)
+    names, parts = os.environ.get("AAPO_WITHOUT", "").replace(",", " ").split(), get_args(FastPath)
     for name in names:
         if name not in parts:
             raise AapoError(f"AAPO_WITHOUT names '{name}'.{did_you_mean(name, parts)} Choose from {', '.join(parts)}.")

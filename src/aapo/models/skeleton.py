@@ -12,7 +12,7 @@ from aapo.models.loading.quantised import is_four_bit
 Weights = Iterable[tuple[str, Tensor]]
 
 
-class Blueprint:
+class ModelSkeleton:
     def __init__(self, model: Any, device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
         # A model that was loaded in this precision has chosen for itself which weights stay wider.
@@ -41,7 +41,7 @@ def _copy_with(model: Any, tensors: dict[str, Tensor]) -> Any:
     return copy.deepcopy(model, memo)
 
 
-def discard(model: Any) -> None:
+def free_weights(model: Any) -> None:
     """Free a copy's weights now: cycles among its modules would keep them until the next collection."""
     for module in list(model.modules()):
         module._parameters.clear()

@@ -7,13 +7,13 @@ import torch
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
-from aapo.planning.fit import Fit, explain_host_shortage, explain_misfit, fit_run, host_bytes, measure_hardware
+from aapo.planning.fit import MemoryPlan, explain_host_shortage, explain_misfit, fit_run, host_bytes, measure_hardware
 from aapo.planning.footprint import estimate_disk, host_memory, room_on_disk
 from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
-from aapo.utils.console import counted
+from aapo.utils.console import pluralise
 from aapo.utils.storage import check_folder
 
 _GB = 1e9
@@ -34,7 +34,7 @@ def describe_run(settings: TrainSettings) -> str:
     if is_resuming:
         check_resumable(folder, as_recipe(settings), plan.fingerprints)
     source, problems = plan.source, plan.data.problems
-    model, sizes = plan.outline(), settings.cut(Sizes)
+    model, sizes = plan.outline(), settings.select(Sizes)
     hardware = measure_hardware(settings, source.device)
     fit = fit_run(plan, replace(hardware, device="cuda") if is_imagined else hardware)
     if is_imagined:
@@ -50,12 +50,12 @@ def describe_run(settings: TrainSettings) -> str:
         "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, "
         f"{settings.dtype} on {'cuda' if is_imagined else source.device}",
         "Algorithm": f"{settings.algorithm}; rewards: {rewards}",
-        "Data": f"{'about ' if plan.data.large else ''}{counted(plan.data.size, 'problem')} from {plan.data.origin}",
+        "Data": f"{'about ' if plan.data.large else ''}{pluralise(plan.data.size, 'problem')} from {plan.data.origin}",
         "Columns": plan.data.describe_columns(),
         "Left out": left_out + (", of the sample that was checked" if plan.data.large else ""),
-        "Batch": f"{counted(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
-        f"of up to {settings.max_completion_length} tokens, on {counted(hardware.ranks, 'process')}",
-        "Length": f"{counted(plan.steps, 'step')}, {plan.steps * prompts / plan.data.size:.2f} epochs",
+        "Batch": f"{pluralise(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
+        f"of up to {settings.max_completion_length} tokens, on {pluralise(hardware.ranks, 'process')}",
+        "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / plan.data.size:.2f} epochs",
         "Reference": f"{settings.reference_samples} samples a prompt; cache: {cache.folder if cache else None}",
         "Tools": _describe_tools(plan),
         "Sampler": _describe_sampler(settings, fit),
@@ -63,7 +63,7 @@ def describe_run(settings: TrainSettings) -> str:
         "Update": str(fit.strategy),
         "Host": f"about {host_bytes(plan, fit) / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
         "Disk": f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
-        f"{counted(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
+        f"{pluralise(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
         f"{min(disk.saves, settings.save_total_limit)} kept, and the trained model",
         "Run folder": f"{folder.path}{' (resumes)' * is_resuming}",
     }
@@ -84,14 +84,14 @@ def _describe_tools(plan: Plan) -> str:
     return f"{', '.join(names) or 'none'}; {notation}"
 
 
-def _describe_sampler(settings: TrainSettings, fit: Fit) -> str:
+def _describe_sampler(settings: TrainSettings, fit: MemoryPlan) -> str:
     if not settings.lora_r or fit.vllm.is_used:
         return str(fit.vllm)
     merged = "merged into a copy of the weights" if fit.strategy.merges_lora else "not merged, to save memory"
     return f"{fit.vllm}; the adapter is {merged}"
 
 
-def _describe_memory(fit: Fit) -> str:
+def _describe_memory(fit: MemoryPlan) -> str:
     memory = fit.memory
     text = (
         f"about {memory.peak / _GB:.1f} GB a device at worst, of {fit.hardware.memory / _GB:.0f}: "

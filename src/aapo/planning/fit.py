@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from aapo.config.builders import engine_of
+from aapo.config.builders import sampler_config
 from aapo.config.training import TrainSettings
-from aapo.devices.profiles import TRAITS
+from aapo.devices.profiles import PROFILES
 from aapo.devices.selection import free_memory, has_fast_bfloat16, total_memory
 from aapo.distributed.ranks import Ranks, local_size, world_size
 from aapo.errors import AapoError
@@ -26,7 +26,7 @@ _SHORTEST_COMPLETION_ADVISED = 256
 
 
 @dataclass(frozen=True)
-class Fit:
+class MemoryPlan:
     """The fastest strategy that fits. If none does, it is the one that needs least."""
 
     strategy: MemoryStrategy
@@ -50,7 +50,7 @@ def measure_hardware(settings: TrainSettings, device: torch.device) -> Hardware:
     return Hardware(device.type, memory, host, ranks, total_memory(device) if device.type == "cuda" else 0)
 
 
-def fit_run(plan: Plan, hardware: Hardware) -> Fit:
+def fit_run(plan: Plan, hardware: Hardware) -> MemoryPlan:
     settings, model = plan.settings, plan.outline()
     fit = choose_fit(settings, model, plan.data.longest_prompt, hardware, VllmChoice(False, "use_vllm is off"))
     if not settings.use_vllm:
@@ -58,14 +58,14 @@ def fit_run(plan: Plan, hardware: Hardware) -> Fit:
     # vLLM merges an adapter a layer at a time, so it needs no copy for that.
     beside = fit.memory.state if settings.lora_r and not settings.fsdp else fit.memory.beside_sampler
     headroom = hardware.memory - hardware.limit
-    vllm = choose_vllm(engine_of(settings), plan.source, beside + headroom)
+    vllm = choose_vllm(sampler_config(settings), plan.source, beside + headroom)
     with_vllm = choose_fit(settings, model, plan.data.longest_prompt, hardware, vllm)
     if settings.use_vllm == "auto" and fit.fits and not with_vllm.fits:
         return replace(fit, vllm=VllmChoice(False, "vLLM's share of the device does not fit beside training"))
     return with_vllm
 
 
-def agree_on_fit(plan: Plan, ranks: Ranks) -> Fit:
+def agree_on_memory_plan(plan: Plan, ranks: Ranks) -> MemoryPlan:
     """One choice for all ranks, made for the one that has least memory. A run that cannot fit is an error."""
     measured = ranks.gather(lambda: measure_hardware(plan.settings, plan.source.device))
     smallest = min(measured, key=lambda one: one.memory)
@@ -75,7 +75,7 @@ def agree_on_fit(plan: Plan, ranks: Ranks) -> Fit:
     return fit
 
 
-def explain_misfit(plan: Plan, fit: Fit) -> str:
+def explain_misfit(plan: Plan, fit: MemoryPlan) -> str:
     hardware = fit.hardware
     lines = [
         f"This run does not fit. It needs about {fit.memory.peak / _GB:.1f} GB on a device, with {fit.strategy}. "
@@ -98,9 +98,9 @@ def explain_misfit(plan: Plan, fit: Fit) -> str:
     return "\n".join(lines)
 
 
-def host_bytes(plan: Plan, fit: Fit) -> float:
+def host_bytes(plan: Plan, fit: MemoryPlan) -> float:
     """The peak of the first host's own memory."""
-    model, memory, ranks, sizes = plan.outline(), fit.memory, fit.hardware.ranks, plan.settings.cut(Sizes)
+    model, memory, ranks, sizes = plan.outline(), fit.memory, fit.hardware.ranks, plan.settings.select(Sizes)
     local = local_size() if world_size() > 1 else ranks
     if fit.hardware.device == "cpu":  # a checkpoint is written from where the tensors lie
         return local * memory.state + max(local * (memory.peak - memory.state), 4 * model.num_parameters())
@@ -109,7 +109,7 @@ def host_bytes(plan: Plan, fit: Fit) -> float:
     return beside_devices + (memory.peak if fit.hardware.device == "mps" else 0)
 
 
-def explain_host_shortage(plan: Plan, fit: Fit) -> str | None:
+def explain_host_shortage(plan: Plan, fit: MemoryPlan) -> str | None:
     """It is no error, because the peak comes when the model is written, and by then there is a checkpoint."""
     if not _has_own_memory(fit.hardware) or (needed := host_bytes(plan, fit)) <= host_memory():
         return None
@@ -120,13 +120,15 @@ def explain_host_shortage(plan: Plan, fit: Fit) -> str | None:
     )
 
 
-def choose_fit(settings: TrainSettings, model: Any, prompt_tokens: int, hardware: Hardware, vllm: VllmChoice) -> Fit:
+def choose_fit(
+    settings: TrainSettings, model: Any, prompt_tokens: int, hardware: Hardware, vllm: VllmChoice
+) -> MemoryPlan:
     vllm_bytes = _vllm_bytes(settings, model, hardware) if vllm.is_used else 0
-    estimator = MemoryModel(model, settings.cut(Sizes), hardware, prompt_tokens, vllm_bytes)
+    estimator = MemoryModel(model, settings.select(Sizes), hardware, prompt_tokens, vllm_bytes)
 
-    def with_strategy(strategy: MemoryStrategy) -> Fit:
+    def with_strategy(strategy: MemoryStrategy) -> MemoryPlan:
         strategy = replace(strategy, cache_bytes=estimator.room_for_cache(strategy))
-        return Fit(strategy, estimator.estimate(strategy), hardware, vllm)
+        return MemoryPlan(strategy, estimator.estimate(strategy), hardware, vllm)
 
     for strategy in _strategies(settings, estimator):
         if (fit := with_strategy(strategy)).fits:
@@ -138,7 +140,7 @@ def choose_fit(settings: TrainSettings, model: Any, prompt_tokens: int, hardware
 def _strategies(settings: TrainSettings, estimator: MemoryModel) -> Iterator[MemoryStrategy]:
     """Those that the settings allow, fastest first."""
     hardware = estimator.hardware
-    budgets = [settings.micro_batch_tokens or TRAITS.get(hardware.device, TRAITS["cuda"]).micro_batch_tokens]
+    budgets = [settings.micro_batch_tokens or PROFILES.get(hardware.device, PROFILES["cuda"]).micro_batch_tokens]
     while budgets[-1] > estimator.longest_sequence:  # a pass holds at least one sequence
         budgets.append(max(budgets[-1] // 2, estimator.longest_sequence))
 
@@ -167,7 +169,7 @@ def _vllm_bytes(settings: TrainSettings, model: Any, hardware: Hardware) -> floa
     return (settings.vllm_gpu_memory_utilization or 1) * (hardware.total_memory or hardware.memory)
 
 
-def _settings_that_fit(plan: Plan, misfit: Fit) -> Iterator[tuple[dict[str, Any], float]]:
+def _settings_that_fit(plan: Plan, misfit: MemoryPlan) -> Iterator[tuple[dict[str, Any], float]]:
     """Changes to the settings with their estimates, leaving out any that only adds to one that already fits."""
     found: list[dict[str, Any]] = []
     for changes in _candidates(plan, misfit):
@@ -182,7 +184,7 @@ def _settings_that_fit(plan: Plan, misfit: Fit) -> Iterator[tuple[dict[str, Any]
             yield changes, fit.memory.peak
 
 
-def _candidates(plan: Plan, misfit: Fit) -> Iterator[dict[str, Any]]:
+def _candidates(plan: Plan, misfit: MemoryPlan) -> Iterator[dict[str, Any]]:
     """From those that change nothing that is learnt to those that change most."""
     settings, hardware = plan.settings, misfit.hardware
     free: dict[str, Any] = {"use_vllm": False} if misfit.vllm.is_used else {}

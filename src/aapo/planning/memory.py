@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from aapo.devices.profiles import TRAITS
-from aapo.models.loading.architecture import is_within, towers
+from aapo.devices.profiles import PROFILES
+from aapo.models.loading.architecture import is_within, non_text_modules
 from aapo.models.loading.lora import Lora, add_adapter
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
@@ -88,7 +88,7 @@ def count_weights(model: Any) -> tuple[int, int]:
 
 def _rounded_weights(model: Any) -> int:
     """Those that load_in_4bit takes."""
-    skipped, head = towers(model), model.get_output_embeddings()
+    skipped, head = non_text_modules(model), model.get_output_embeddings()
     return sum(
         layer.weight.numel()
         for name, layer in model.named_modules()
@@ -110,7 +110,7 @@ class MemoryModel:
 
     def __init__(self, model: Any, sizes: Sizes, hardware: Hardware, prompt_tokens: int, vllm: float = 0) -> None:
         self.sizes, self.hardware, self.prompt_tokens, self.vllm = sizes, hardware, prompt_tokens, vllm
-        self.config, self.traits = model.config.get_text_config(), TRAITS.get(hardware.device, TRAITS["cuda"])
+        self.config, self.traits = model.config.get_text_config(), PROFILES.get(hardware.device, PROFILES["cuda"])
         self.total, self.trained = count_weights(model)
         self.rounded = _rounded_weights(model) if sizes.load_in_4bit else 0
         self.weight_bytes = getattr(torch, sizes.dtype).itemsize

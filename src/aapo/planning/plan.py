@@ -7,7 +7,7 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from aapo.config.builders import model_source, toolbox_of, tools_by_name
+from aapo.config.builders import load_toolbox, model_source, tools_by_name
 from aapo.config.reading import prompt_codec, reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
@@ -19,7 +19,7 @@ from aapo.data.problems import ProblemSet, describe_rows
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.grading.grader import Grader
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.models.loading.lora import Lora
 from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import outline
@@ -28,21 +28,21 @@ from aapo.policy.weights import Policy
 from aapo.prompts.codec import PromptCodec
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards import gym
-from aapo.rewards.builtin import LengthRules
+from aapo.rewards.builtin import LengthRewardConfig
 from aapo.rewards.judges import GoldJudge
 from aapo.rewards.scorer import Scorer, load_reward
 from aapo.rollouts.cache import ReferenceCache, cache_folder
-from aapo.rollouts.collector import Collector, StepShape
-from aapo.rollouts.generator import Roller
+from aapo.rollouts.collector import CollectorConfig, RolloutCollector
+from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.order import DataOrder, LazyOrder, Order
-from aapo.rollouts.reference import Reference
+from aapo.rollouts.reference import ReferenceModel
 from aapo.runs.changes import Fingerprints, digest_rows, reward_fingerprints
 from aapo.runs.compat import template_date
 from aapo.runs.folder import RunFolder
-from aapo.sampling.stops import Stops
-from aapo.sampling.types import Options, Sampler
+from aapo.sampling.stops import StopStrings
+from aapo.sampling.types import Sampler, SamplingParams
 from aapo.sampling.vllm.sampler import require_vllm
-from aapo.tools.episode_manager import Stage
+from aapo.tools.episode_manager import EpisodeManager
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.functions import UserFiles, recipe_name
 from aapo.utils.console import notice, warn
@@ -63,16 +63,16 @@ class Plan:
     held_out: dict[str, ProblemSet]
     order: Order
     steps: int
-    stage: Stage | None  # with tools
+    stage: EpisodeManager | None  # with tools
 
     @property
     def toolbox(self) -> Toolbox | None:
         return self.stage.toolbox if self.stage else None
 
     @property
-    def options(self) -> Options:
-        stops = Stops.of(self.settings.stop, self.codec.decode)
-        return self.settings.cut(Options, end_ids=self.source.end_ids, stops=stops)
+    def options(self) -> SamplingParams:
+        stops = StopStrings.of(self.settings.stop, self.codec.decode)
+        return self.settings.select(SamplingParams, end_ids=self.source.end_ids, stops=stops)
 
     @property
     def longest_sequence(self) -> int:
@@ -98,19 +98,19 @@ class Plan:
     def outline(self) -> Any:
         return outline(self.source, Lora.of(vars(self.settings)))
 
-    def roller(self, ranks: Ranks) -> Roller:
+    def roller(self, ranks: Ranks) -> RolloutGenerator:
         limits = self.settings.max_completion_length, self.longest_sequence
-        return Roller(self.codec, self.options, self.scorer, *limits, self.stage, ranks)
+        return RolloutGenerator(self.codec, self.options, self.scorer, *limits, self.stage, ranks)
 
-    def reference(self, roller: Roller) -> Reference:
+    def reference(self, roller: RolloutGenerator) -> ReferenceModel:
         settings, folder = self.settings, cache_folder(self.settings.reference_cache)
         cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.stage) else None
-        return Reference(self.source, roller, cache, settings.reference_samples, settings.reuse_reference)
+        return ReferenceModel(self.source, roller, cache, settings.reference_samples, settings.reuse_reference)
 
-    def collector(self, policy: Policy, sampler: Sampler) -> Collector:
+    def collector(self, policy: Policy, sampler: Sampler) -> RolloutCollector:
         roller = self.roller(policy.ranks)
-        shape = self.settings.cut(StepShape, reference_end=self.reference_positions.stop)
-        return Collector(shape, self.order, roller, policy, sampler, self.reference(roller))
+        shape = self.settings.select(CollectorConfig, reference_end=self.reference_positions.stop)
+        return RolloutCollector(shape, self.order, roller, policy, sampler, self.reference(roller))
 
     def trainer_state(self, step: int) -> SimpleNamespace:
         """What a reward is told during that step, as by TRL."""
@@ -146,8 +146,8 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     folder, is_date_given = RunFolder(settings.output_dir), "template_date" in settings.model_fields_set
     carry_over(settings, folder.carried())
     files, reading = UserFiles(), reader_options(settings)
-    toolbox = toolbox_of(settings, files)
-    scorer = scorer_of(settings, files, toolbox.rewards if toolbox else ())
+    toolbox = load_toolbox(settings, files)
+    scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
     if settings.dataset is None and scorer.needs_answer:
         raise AapoError(
             "With no dataset there is no gold answer. Give the environment get_reward, or set reward_funcs."
@@ -164,7 +164,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     scorer.expect(data.problems, held_out, has_environments=bool(settings.environment_factory))
     for problems in (data, *held_out.values()):
         if scorer.needs_answer:
-            gym.require_permission(problems, settings.cut(CodeRules))
+            gym.require_permission(problems, settings.select(CodeConfig))
         if toolbox:
             toolbox.check_rows(problems)
     source = model_source(settings, weights=weights)
@@ -172,7 +172,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     stage = None
     if toolbox:
         batch = settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)
-        stage = Stage(toolbox, codec, source.end_ids, source.config.model_type, batch)
+        stage = EpisodeManager(toolbox, codec, source.end_ids, source.config.model_type, batch)
         codec = stage.codec
     template = codec.template
     if template and template.is_dated and folder.is_of_first_release() and not is_date_given:
@@ -221,12 +221,12 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     return Plan(settings, source, codec, scorer, data, held_out, order, settings.max_steps, stage)
 
 
-def scorer_of(settings: TrainSettings, files: UserFiles, of_environments: Sequence[Any] = ()) -> Scorer:
+def build_scorer(settings: TrainSettings, files: UserFiles, of_environments: Sequence[Any] = ()) -> Scorer:
     """As in TRL, an environment's own reward comes on top, with a weight of 1."""
     given = [*settings.reward_funcs, *of_environments] or ["accuracy"]
     weights = settings.reward_weights and settings.reward_weights + [1.0] * len(of_environments)
-    rewards = [load_reward(one, settings.cut(CodeRules), files) for one in given]
-    return Scorer(rewards, settings.cut(GoldJudge), weights, settings.cut(LengthRules))
+    rewards = [load_reward(one, settings.select(CodeConfig), files) for one in given]
+    return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
 
 
 def carry_over(settings: TrainSettings, carried: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aapo.config.training import HARMLESS, TrainSettings
+from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.errors import AapoError
 from aapo.runs.changes import Fingerprints
 from aapo.runs.folder import RunFolder
@@ -24,7 +24,7 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
             changes.pop(name, None)  # the file may have moved
     if folder.is_of_first_release():
         changes.pop("template_date", None)
-    refused = [change for name, change in changes.items() if name not in {*HARMLESS, "learning_rate"}]
+    refused = [change for name, change in changes.items() if name not in {*MAY_CHANGE_ON_RESUME, "learning_rate"}]
     if stored["model"] != fingerprints["model"]:
         refused.append(changes.get("model", "the content of model"))
     edits = folder.edits(fingerprints, changes.get("dataset") or changes.get("prompt_template"))

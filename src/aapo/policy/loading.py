@@ -7,11 +7,11 @@ from aapo.distributed.ranks import Ranks
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.policy.precision import mapped_dtype, starting_dtype
-from aapo.policy.trainable import Tuning
+from aapo.policy.trainable import TuningConfig
 from aapo.policy.weights import Policy, ReplicatedPolicy
 
 
-def load_policy(source: ModelSource, tuning: Tuning, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
+def load_policy(source: ModelSource, tuning: TuningConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
     load: Callable[[], Policy] = partial(ReplicatedPolicy, source, tuning, ranks, strategy.gradient_checkpointing)
     if tuning.fsdp and ranks.size > 1:
         from aapo.policy.sharded import ShardedPolicy, make_mesh

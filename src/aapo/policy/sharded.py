@@ -11,7 +11,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.recompute import blocks
 from aapo.models.loading.source import ModelSource
-from aapo.policy.trainable import Tuning
+from aapo.policy.trainable import TuningConfig
 from aapo.policy.weights import Policy, squared_norm
 
 
@@ -35,7 +35,7 @@ class ShardedPolicy(Policy):
     in_lockstep = True
 
     def __init__(
-        self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
+        self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
     ) -> None:
         super().__init__(source, tuning, ranks, gradient_checkpointing)
         precision = MixedPrecisionPolicy(self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)

@@ -10,18 +10,24 @@ from typing import Any
 import torch
 
 from aapo.errors import AapoError, summarise
-from aapo.models.loading.architecture import check_backward, check_causal, has_text_only_class, text_name, towers
+from aapo.models.loading.architecture import (
+    check_backward,
+    check_causal,
+    has_text_only_class,
+    non_text_modules,
+    text_name,
+)
 from aapo.models.loading.lora import Lora, add_adapter, describe_adapter
 from aapo.models.loading.quantised import stored_quantisation
 from aapo.models.loading.saving import rehearse
 from aapo.models.loading.source import ModelSource
-from aapo.models.probe.fast_path import enable_fast_path
+from aapo.models.probe.fast_path import enable_fast_paths
 from aapo.policy.precision import starting_dtype
 from aapo.utils.console import notice
 
 
 @dataclass(frozen=True)
-class Tuning:
+class TuningConfig:
     """Which weights a run trains, and how it holds them."""
 
     lora: Lora | None
@@ -31,7 +37,7 @@ class Tuning:
     stored_names: Sequence[str]  # of the weights in the run's checkpoint, if it has one
 
 
-def load_for_training(source: ModelSource, tuning: Tuning) -> tuple[Any, Any]:
+def load_for_training(source: ModelSource, tuning: TuningConfig) -> tuple[Any, Any]:
     """The model, with only its trained weights asking for a gradient, and peft's wrapper of it under LoRA."""
     lora, stored = tuning.lora, tuning.stored_names
     if stored and has_text_only_class(source.config) and all(name == text_name(name) for name in stored):
@@ -42,11 +48,11 @@ def load_for_training(source: ModelSource, tuning: Tuning) -> tuple[Any, Any]:
         is_as_stored = not source.stack.overlays and not stored_quantisation(source.config)
         model, adapter = source.load(starting_dtype(source, False) if is_as_stored else torch.float32), None
     check_causal(model, source.name)
-    if not enable_fast_path(model, source.device, source.dtype):
+    if not enable_fast_paths(model, source.device, source.dtype):
         check_backward(model, source.name)
     if tuning.lora_merge or not lora:
         _prove_export(source, model, tuning.run)
-    if frozen := towers(model):
+    if frozen := non_text_modules(model):
         notice(f"{type(model).__name__} trains as a text model. Frozen, and exported as they are: {', '.join(frozen)}.")
     if adapter:
         _note_continued(source, adapter)

@@ -14,28 +14,28 @@ from torch import Tensor, nn
 from aapo.devices.precision import add_widened_
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.recompute import recompute_blocks, recompute_elementwise
-from aapo.models.loading.architecture import towers
+from aapo.models.loading.architecture import non_text_modules
 from aapo.models.loading.lora import add_dropout
 from aapo.models.loading.source import ModelSource
 from aapo.models.probe.fast_path import is_fast
-from aapo.models.skeleton import Blueprint
-from aapo.policy.trainable import Tuning, load_for_training
+from aapo.models.skeleton import ModelSkeleton
+from aapo.policy.trainable import TuningConfig, load_for_training
 
 
 class Policy(ABC):
     masters: dict[str, nn.Parameter]  # the trained weights, as the optimiser sees them
     in_lockstep: bool  # whether all ranks must make the same number of passes
 
-    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool) -> None:
+    def __init__(self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool) -> None:
         self.ranks, self.device, self.dtype = ranks, source.device, source.dtype
         self.model, self.adapter = load_for_training(source, tuning)
-        self.blueprint = Blueprint(self.model, source.device, source.dtype)
+        self.skeleton = ModelSkeleton(self.model, source.device, source.dtype)
         if tuning.lora and tuning.lora.dropout:
-            add_dropout(self.model, tuning.lora.dropout)  # after the blueprint, so that no copy has it
+            add_dropout(self.model, tuning.lora.dropout)  # after the skeleton, so that no copy has it
         if gradient_checkpointing:
             self.enable_gradient_checkpointing()
         elif is_fast(self.model):
-            recompute_elementwise(self.model.get_decoder() if towers(self.model) else self.model)
+            recompute_elementwise(self.model.get_decoder() if non_text_modules(self.model) else self.model)
 
     def enable_gradient_checkpointing(self) -> None:
         recompute_blocks(self.model)
@@ -86,7 +86,9 @@ class ReplicatedPolicy(Policy):
 
     in_lockstep = False
 
-    def __init__(self, source: ModelSource, tuning: Tuning, ranks: Ranks, gradient_checkpointing: bool = False) -> None:
+    def __init__(
+        self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool = False
+    ) -> None:
         super().__init__(source, tuning, ranks, gradient_checkpointing)
         self.masters = {}
         self._sums: dict[str, Tensor] = {}  # of the compute copy's gradients, in float32 and on the device

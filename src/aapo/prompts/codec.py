@@ -24,7 +24,7 @@ from aapo.data.messages import (
 from aapo.data.options import READER_VERSION
 from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError
-from aapo.grading.extract.reasoning import Reasoning
+from aapo.grading.extract.reasoning import ReasoningParser
 from aapo.prompts.chat_template import ChatTemplate, check_arguments, own_template
 from aapo.utils.console import notice, warn, with_progress
 
@@ -32,7 +32,7 @@ _CHUNK = 1024
 
 
 @dataclass(frozen=True)
-class Prompting:
+class PromptOptions:
     system_prompt: str | None = None
     chat_template: str | None = None
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Prompting:
 
 
 class PromptCodec:
-    def __init__(self, tokenizer: Any, end_ids: Collection[int], how: Prompting) -> None:
+    def __init__(self, tokenizer: Any, end_ids: Collection[int], how: PromptOptions) -> None:
         self.tokenizer, self.system_prompt, self.version = tokenizer, how.system_prompt, how.reader_version
         self.is_verbatim = how.chat_template == NO_TEMPLATE
         self.template: ChatTemplate | None = None
@@ -71,8 +71,8 @@ class PromptCodec:
         return other
 
     @cached_property
-    def reasoning(self) -> Reasoning:
-        return Reasoning.of(self.tokenizer, self.template.text if self.template else "")
+    def reasoning(self) -> ReasoningParser:
+        return ReasoningParser.of(self.tokenizer, self.template.text if self.template else "")
 
     def render(self, prompt: Prompt) -> str:
         if (text := self._finished_text(prompt)) is not None:

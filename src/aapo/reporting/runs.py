@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aapo.algorithms.presets import PRESETS
-from aapo.config.training import HARMLESS, TrainSettings
+from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.errors import AapoError
 from aapo.runs import evaluations as evaluation
 from aapo.runs import folder as run_folder
@@ -43,7 +43,7 @@ class Run:
     def choices(self) -> dict[str, Any]:
         """What sets this run apart from another, other than its seed."""
         preset = asdict(PRESETS[self.settings["algorithm"]])
-        decisive = {*self.settings} - HARMLESS - {"seed"} | {"model", "dataset", "prompt_template"}
+        decisive = {*self.settings} - MAY_CHANGE_ON_RESUME - {"seed"} | {"model", "dataset", "prompt_template"}
         chosen = {name: value for name, value in self.settings.items() if name in decisive}
         return {name: None if name in preset and preset[name] == value else value for name, value in chosen.items()}
 

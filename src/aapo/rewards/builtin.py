@@ -36,7 +36,7 @@ def overlong_penalty(length: int, limit: int, buffer: int, factor: float) -> flo
 
 
 @dataclass(frozen=True)
-class LengthRules:
+class LengthRewardConfig:
     """How length counts: in the cosine reward, and in DAPO's penalty."""
 
     max_completion_length: int

@@ -9,14 +9,14 @@ from aapo.data.synthetic import gym
 from aapo.grading.extract.final_answer import final_answer
 from aapo.grading.grader import Attempt, Verdict
 from aapo.grading.pool import shared_pool
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 
 
 def is_from_gym(problem: Problem) -> bool:
     return isinstance(problem.row.get(gym.COLUMN), gym.MadeWith)
 
 
-def require_permission(found: ProblemSet, code: CodeRules) -> None:
+def require_permission(found: ProblemSet, code: CodeConfig) -> None:
     for task in sorted({one.row[gym.COLUMN].task for one in found.problems if is_from_gym(one)}):
         if gym.runs_answers(task):
             code.require(f"The scorer of reasoning-gym's {task}")

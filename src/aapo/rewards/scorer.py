@@ -10,12 +10,12 @@ from aapo.data.messages import Messages
 from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.anti_hack.copying import question_text
-from aapo.grading.extract.reasoning import Reasoning
+from aapo.grading.extract.reasoning import ReasoningParser
 from aapo.grading.grader import Verdict
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards import builtin, style
-from aapo.rewards.builtin import LengthRules
+from aapo.rewards.builtin import LengthRewardConfig
 from aapo.rewards.code import CodeReward
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.judges import Judge
@@ -25,7 +25,7 @@ from aapo.user_code.functions import UserFiles
 Reward = str | CodeReward | CustomReward
 
 
-def load_reward(given: Any, code: CodeRules, files: UserFiles) -> Reward:
+def load_reward(given: Any, code: CodeConfig, files: UserFiles) -> Reward:
     if given in builtin.RUN_CODE:
         return CodeReward(given, code.limits(f"The reward '{given}'"))
     if given in builtin.NAMES:
@@ -42,7 +42,7 @@ class Scorer:
         rewards: Sequence[Reward],
         judge: Judge,
         weights: Sequence[float] | None = None,
-        lengths: LengthRules | None = None,
+        lengths: LengthRewardConfig | None = None,
     ) -> None:
         self.judge, self.lengths, self.weights = judge, lengths, weights or [1.0] * len(rewards)
         self.needs_answer = any(reward in builtin.NEED_A_VERDICT for reward in rewards)
@@ -116,7 +116,9 @@ class Scorer:
             elif isinstance(reward, CodeReward):
                 reward.check(problems, origin)
 
-    def _built_in(self, name: str, reasoning: Reasoning, rollout: Rollout, text: str, verdict: Verdict | None) -> float:
+    def _built_in(
+        self, name: str, reasoning: ReasoningParser, rollout: Rollout, text: str, verdict: Verdict | None
+    ) -> float:
         is_correct = verdict is not None and verdict.correct
         if name == "reasoning_gym" and verdict and verdict.score is not None:
             return verdict.score

@@ -10,13 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from aapo.algorithms.skipping import Streaks
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.policy.weights import Policy
-from aapo.rollouts.generator import Played, Roller
-from aapo.rollouts.order import Order, Visit
-from aapo.rollouts.reference import Reference
+from aapo.rollouts.generator import Played, RolloutGenerator
+from aapo.rollouts.order import Order, ScheduledPrompt
+from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import Ask, Group, Rollouts
+from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.utils.storage import derive_seed
 
@@ -24,7 +24,7 @@ _BATCHES_AHEAD = 2  # so that rows which finish early are replaced
 
 
 @dataclass(frozen=True)
-class StepShape:
+class CollectorConfig:
     seed: int
     prompts_per_step: int
     num_generations: int
@@ -39,18 +39,20 @@ class StepShape:
 
 
 @dataclass(frozen=True)
-class Collector:
-    shape: StepShape
+class RolloutCollector:
+    shape: CollectorConfig
     order: Order
-    roller: Roller
+    roller: RolloutGenerator
     policy: Policy
     sampler: Sampler
-    reference: Reference
+    reference: ReferenceModel
 
-    def collect(self, position: int, trainer_state: Any, watch: Stopwatch, streaks: Streaks | None = None) -> Rollouts:
+    def collect(
+        self, position: int, trainer_state: Any, watch: Stopwatch, streaks: Streaks | None = None
+    ) -> RolloutBatch:
         wanted, upcoming = self.shape.prompts_per_step, self._upcoming(position, streaks)
-        visits: list[Visit] = []
-        drawn: list[Group] = []
+        visits: list[ScheduledPrompt] = []
+        drawn: list[RolloutGroup] = []
         with watch("sampling"):
             frozen = self.load_policy()
             for _ in range(self.shape.sampling_rounds):
@@ -70,7 +72,7 @@ class Collector:
                 theirs = self.roller.gather(play, asks, trainer_state, watch)
             groups = [replace(group, reference=other.samples) for group, other in zip(groups, theirs, strict=True)]
         self.sampler.release()
-        return Rollouts(groups, drawn, skipped=visits[-1].position + 1 - position - len(visits))
+        return RolloutBatch(groups, drawn, skipped=visits[-1].position + 1 - position - len(visits))
 
     def load_policy(self) -> dict[str, Tensor]:
         """Give the sampler the current weights, gathered once. Returns those that are frozen."""
@@ -78,25 +80,25 @@ class Collector:
         self.policy.ranks.gather(lambda: self.sampler.load(weights.items()))
         return {name: weight for name, weight in weights.items() if name not in self.policy.masters}
 
-    def _upcoming(self, start: int, streaks: Streaks | None) -> Iterator[Visit]:
+    def _upcoming(self, start: int, streaks: Streaks | None) -> Iterator[ScheduledPrompt]:
         for position in count(start):
             chance = streaks.chance(self.order.problem_at(position).number) if streaks else 1
             if chance == 1 or random.Random(derive_seed(self.shape.seed, "skip", position)).random() < chance:
                 yield from self.order.visits(position, 1)
 
-    def _ask(self, visit: Visit) -> Ask:
+    def _ask(self, visit: ScheduledPrompt) -> RolloutRequest:
         seeds = [derive_seed(self.shape.seed, visit.position, index) for index in range(self.shape.num_generations)]
-        return Ask(visit.problem, visit.prompt_ids, seeds, visit.episode_seed)
+        return RolloutRequest(visit.problem, visit.prompt_ids, seeds, visit.episode_seed)
 
-    def _play_reference(self, sampler: Callable[[], Sampler], asks: Sequence[Ask]) -> Played:
+    def _play_reference(self, sampler: Callable[[], Sampler], asks: Sequence[RolloutRequest]) -> Played:
         # The first step draws only for itself, so that the user soon sees whether an update works.
         if asks and self.shape.keeps_every_prompt and asks[0].position >= self.shape.prompts_per_step:
             self.reference.draw_ahead(asks, partial(self._later, asks), sampler)
         return self.reference.play(asks, sampler)
 
-    def _later(self, asks: Sequence[Ask]) -> list[Ask]:
+    def _later(self, asks: Sequence[RolloutRequest]) -> list[RolloutRequest]:
         """Those that take the same places in the next steps, and so fall to the same rank."""
-        rows = self.shape.sampling_batch_size or traits_of(self.policy.device).most_rows
+        rows = self.shape.sampling_batch_size or device_profile(self.policy.device).most_rows
         steps = _BATCHES_AHEAD * rows // (len(asks) * self.reference.samples)
         positions = (ask.position + step * self.shape.prompts_per_step for step in range(1, steps) for ask in asks)
         return [self.reference.ask(self.order.visits(at, 1)[0]) for at in positions if at < self.shape.reference_end]

@@ -13,11 +13,11 @@ from aapo.prompts.codec import PromptCodec
 from aapo.rewards.samples import Conversation, Rollout, Sample
 from aapo.rewards.scorer import Scorer
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import Ask, Group
+from aapo.rollouts.types import RolloutGroup, RolloutRequest
 from aapo.sampling.replay import replay
-from aapo.sampling.types import Completion, Options, Request, Sampler
+from aapo.sampling.types import Completion, Sampler, SamplingParams, SamplingRequest
 from aapo.tools.episode import Episode
-from aapo.tools.episode_manager import Stage
+from aapo.tools.episode_manager import EpisodeManager
 from aapo.utils.console import warn_once
 
 # Each ask's index and rollouts, in any order.
@@ -25,24 +25,30 @@ Played = Iterable[tuple[int, list[Rollout]]]
 
 
 @dataclass(frozen=True)
-class Roller:
+class RolloutGenerator:
     codec: PromptCodec
-    options: Options
+    options: SamplingParams
     scorer: Scorer
     max_completion_length: int
     longest_sequence: int
-    stage: Stage | None = None  # with tools
+    stage: EpisodeManager | None = None  # with tools
     ranks: Ranks = field(default_factory=Ranks)
 
-    def roll(self, sampler: Sampler, asks: Sequence[Ask], trainer_state: Any, watch: Stopwatch) -> list[Group]:
+    def roll(
+        self, sampler: Sampler, asks: Sequence[RolloutRequest], trainer_state: Any, watch: Stopwatch
+    ) -> list[RolloutGroup]:
         return self.gather(partial(self.play, sampler), asks, trainer_state, watch)
 
     def gather(
-        self, play: Callable[[Sequence[Ask]], Played], asks: Sequence[Ask], trainer_state: Any, watch: Stopwatch
-    ) -> list[Group]:
+        self,
+        play: Callable[[Sequence[RolloutRequest]], Played],
+        asks: Sequence[RolloutRequest],
+        trainer_state: Any,
+        watch: Stopwatch,
+    ) -> list[RolloutGroup]:
         """Each rank plays a share, and calls the rewards once for it. All get all the groups, in order."""
 
-        def roll_share(share: Sequence[Ask]) -> list[list[Sample]]:
+        def roll_share(share: Sequence[RolloutRequest]) -> list[list[Sample]]:
             groups = []
             for wave in self.waves(share):
                 played = dict(play(wave))
@@ -50,17 +56,17 @@ class Roller:
                     groups += self._score([played[at] for at in range(len(wave))], trainer_state)
             return groups
 
-        return list(map(Group, (ask.problem for ask in asks), self.ranks.map(roll_share, asks)))
+        return list(map(RolloutGroup, (ask.problem for ask in asks), self.ranks.map(roll_share, asks)))
 
-    def stream(self, sampler: Sampler, asks: Sequence[Ask]) -> Iterator[tuple[int, Group]]:
+    def stream(self, sampler: Sampler, asks: Sequence[RolloutRequest]) -> Iterator[tuple[int, RolloutGroup]]:
         """Each ask's index and group as soon as it is whole, in this process alone."""
         done = 0
         for wave in self.waves(asks):
             for index, rollouts in self.play(sampler, wave):
-                yield done + index, Group(wave[index].problem, self._score([rollouts])[0])
+                yield done + index, RolloutGroup(wave[index].problem, self._score([rollouts])[0])
             done += len(wave)
 
-    def waves(self, asks: Sequence[Ask]) -> Iterator[Sequence[Ask]]:
+    def waves(self, asks: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
         """The asks, begun. With tools only so many are under way at once, and a wave's episodes end with it."""
         if not (self.stage and asks):
             yield asks
@@ -75,13 +81,13 @@ class Roller:
                 self.stage.end(ask.episodes)
             self.stage.runaways.report()
 
-    def begin(self, ask: Ask) -> None:
+    def begin(self, ask: RolloutRequest) -> None:
         """Give it new episodes, in place of any that it has."""
         assert self.stage is not None
         self.stage.end(ask.episodes)
         ask.episodes[:] = self.stage.begin(ask.problem, len(ask.seeds), ask.episode_seed)
 
-    def play(self, sampler: Sampler, asks: Sequence[Ask]) -> Played:
+    def play(self, sampler: Sampler, asks: Sequence[RolloutRequest]) -> Played:
         requests = [(index, request) for index, ask in enumerate(asks) for request in self._requests(ask)]
         found: dict[int, dict[int, Completion]] = defaultdict(dict)
         for place, completions in sampler.stream([request for _, request in requests], self.options):
@@ -90,14 +96,16 @@ class Roller:
             if len(found[index]) == len(asks[index].seeds):
                 yield index, self._rollouts(asks[index], list(map(found.pop(index).__getitem__, asks[index].seeds)))
 
-    def replay(self, asks: Sequence[Ask], stored: Sequence[Sequence[list[int]]]) -> list[list[Rollout] | None]:
+    def replay(
+        self, asks: Sequence[RolloutRequest], stored: Sequence[Sequence[list[int]]]
+    ) -> list[list[Rollout] | None]:
         """Rollouts from the stored tokens of each ask's first seeds. Their calls are made again, so that environments
         reach their state; where a reply differs now, the result is None."""
         if not self.stage:
             groups = [[Completion(ids, [], self.options.ends(ids)) for ids in group] for group in stored]
             return list(map(self._rollouts, asks, groups))
         requests = [
-            Request(episode.prompt_ids, [0], self._room_after(episode.prompt_ids, ask), [episode])
+            SamplingRequest(episode.prompt_ids, [0], self._room_after(episode.prompt_ids, ask), [episode])
             for ask, group in zip(asks, stored, strict=True)
             for episode in ask.episodes[: len(group)]
         ]
@@ -116,16 +124,18 @@ class Roller:
             for samples, group in zip(self.scorer.score(self.codec, shown, trainer_state), groups, strict=True)
         ]
 
-    def _requests(self, ask: Ask) -> list[Request]:
+    def _requests(self, ask: RolloutRequest) -> list[SamplingRequest]:
         """One, unless environments have shown its samples different prompts."""
         if not ask.episodes:
-            return [Request(ask.prompt_ids, ask.seeds, self._room_after(ask.prompt_ids, ask))]
+            return [SamplingRequest(ask.prompt_ids, ask.seeds, self._room_after(ask.prompt_ids, ask))]
         by_prompt: dict[tuple[int, ...], dict[int, Episode]] = defaultdict(dict)
         for seed, episode in zip(ask.seeds, ask.episodes, strict=True):
             by_prompt[tuple(episode.prompt_ids)][seed] = episode
-        return [Request(ids, [*own], self._room_after(ids, ask), [*own.values()]) for ids, own in by_prompt.items()]
+        return [
+            SamplingRequest(ids, [*own], self._room_after(ids, ask), [*own.values()]) for ids, own in by_prompt.items()
+        ]
 
-    def _rollouts(self, ask: Ask, completions: Sequence[Completion]) -> list[Rollout]:
+    def _rollouts(self, ask: RolloutRequest, completions: Sequence[Completion]) -> list[Rollout]:
         if not ask.episodes:
             return [Rollout(ask.problem, ask.prompt_ids, one) for one in completions]
         return [
@@ -147,7 +157,7 @@ class Roller:
             episode.prompt, episode.messages, last_turn, episode.answer, *counts, episode.is_cut_off_by_reply
         )
 
-    def _room_after(self, prompt_ids: Sequence[int], ask: Ask) -> int:
+    def _room_after(self, prompt_ids: Sequence[int], ask: RolloutRequest) -> int:
         room = self.longest_sequence - len(prompt_ids)
         if room < 1:
             raise AapoError(

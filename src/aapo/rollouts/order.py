@@ -20,7 +20,7 @@ RowCheck = Callable[[list[int]], dict[int, Problem]]
 
 
 @dataclass(frozen=True)
-class Visit:
+class ScheduledPrompt:
     problem: Problem
     prompt_ids: list[int]
     position: int
@@ -34,7 +34,7 @@ class Visit:
 
 
 class Order(Protocol):
-    def visits(self, start: int, count: int) -> list[Visit]: ...
+    def visits(self, start: int, count: int) -> list[ScheduledPrompt]: ...
 
     def problem_at(self, position: int) -> Problem: ...
 
@@ -56,12 +56,12 @@ class DataOrder:
             self._copy_number.append(self._copies[str(problem.prompt)])
             self._copies[str(problem.prompt)] += 1
 
-    def visits(self, start: int, count: int) -> list[Visit]:
+    def visits(self, start: int, count: int) -> list[ScheduledPrompt]:
         found = []
         for position in range(start, start + count):
             problem, copy = self.problem_at(position), self._copy_number[self._index_at(position)]
             number = position // len(self.problems) * self._copies[str(problem.prompt)] + copy
-            found.append(Visit(problem, next(self.codec.encode([problem.prompt])), position, number, copy))
+            found.append(ScheduledPrompt(problem, next(self.codec.encode([problem.prompt])), position, number, copy))
         return found
 
     def problem_at(self, position: int) -> Problem:
@@ -82,10 +82,10 @@ class LazyOrder:
         self._drawn: list[_Drawn] = []
         self._codec = codec
 
-    def visits(self, start: int, count: int) -> list[Visit]:
+    def visits(self, start: int, count: int) -> list[ScheduledPrompt]:
         self._draw_up_to(start + count)
         return [
-            Visit(problem, next(self._codec.encode([problem.prompt])), position, number, first_number)
+            ScheduledPrompt(problem, next(self._codec.encode([problem.prompt])), position, number, first_number)
             for position, (problem, number, first_number) in enumerate(self._drawn[start : start + count], start)
         ]
 

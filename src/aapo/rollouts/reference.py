@@ -7,13 +7,13 @@ from functools import cached_property
 from torch import Tensor
 
 from aapo.errors import AapoError
-from aapo.models.loading.architecture import is_within, towers
+from aapo.models.loading.architecture import is_within, non_text_modules
 from aapo.models.loading.source import ModelSource
 from aapo.rewards.samples import Rollout
 from aapo.rollouts.cache import ReferenceCache
-from aapo.rollouts.generator import Played, Roller
-from aapo.rollouts.order import Order, Visit
-from aapo.rollouts.types import Ask
+from aapo.rollouts.generator import Played, RolloutGenerator
+from aapo.rollouts.order import Order, ScheduledPrompt
+from aapo.rollouts.types import RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.console import notice, progress
@@ -22,9 +22,14 @@ from aapo.utils.storage import derive_seed, digest
 _FILL_PROMPTS = 1024
 
 
-class Reference:
+class ReferenceModel:
     def __init__(
-        self, source: ModelSource, roller: Roller, cache: ReferenceCache | None, samples: int, reuses_samples: bool
+        self,
+        source: ModelSource,
+        roller: RolloutGenerator,
+        cache: ReferenceCache | None,
+        samples: int,
+        reuses_samples: bool,
     ) -> None:
         self.source, self.roller, self.cache = source, roller, cache
         self.samples, self.reuses_samples = samples, reuses_samples
@@ -44,7 +49,7 @@ class Reference:
         self.trained, self.is_replaced = trained, True
         self.cache = None  # it holds the starting model's samples
 
-    def ask(self, visit: Visit) -> Ask:
+    def ask(self, visit: ScheduledPrompt) -> RolloutRequest:
         """The run's seed has no part in it, so that all seeds share one cache."""
         options = self.roller.options
         sampling = {
@@ -59,9 +64,13 @@ class Reference:
             episode = [visit.episode_seed, plain_value(visit.problem.row)] if stage.toolbox.pools else None
             key = digest(key, stage.toolbox.fingerprints, stage.toolbox.rules.max_tool_calling_iterations, episode)
         seeds = [derive_seed(key, index) for index in range(self.samples)]
-        return Ask(visit.problem, visit.prompt_ids, seeds, visit.episode_seed, key=key, position=visit.position)
+        return RolloutRequest(
+            visit.problem, visit.prompt_ids, seeds, visit.episode_seed, key=key, position=visit.position
+        )
 
-    def draw_ahead(self, asks: Sequence[Ask], later: Callable[[], list[Ask]], sampler: Callable[[], Sampler]) -> None:
+    def draw_ahead(
+        self, asks: Sequence[RolloutRequest], later: Callable[[], list[RolloutRequest]], sampler: Callable[[], Sampler]
+    ) -> None:
         """If any of the asks is not cached, cache the `later` ones with them: a larger batch samples faster."""
         if not self.cache or self.cache.has_failed or self.roller.stage or all(map(self._stored, asks)):
             return
@@ -70,10 +79,10 @@ class Reference:
         for index, rollouts in list(self.roller.play(sampler(), new)):
             self._store(new[index], rollouts)
 
-    def play(self, asks: Sequence[Ask], sampler: Callable[[], Sampler]) -> Played:
+    def play(self, asks: Sequence[RolloutRequest], sampler: Callable[[], Sampler]) -> Played:
         """`sampler` is called, to get one that holds the reference's weights, only if something is missing."""
         played = self.roller.replay(asks, list(map(self._stored, asks)))
-        missing: dict[int, Ask] = {}
+        missing: dict[int, RolloutRequest] = {}
         for index, (ask, kept) in enumerate(zip(asks, played, strict=True)):
             if kept is None:
                 self._forget(ask)
@@ -111,18 +120,18 @@ class Reference:
 
     @cached_property
     def _towers(self) -> dict[str, Tensor]:
-        names = towers(self.source.outline())
+        names = non_text_modules(self.source.outline())
         return {name: weight for name, weight in self._load().items() if is_within(name, names)} if names else {}
 
-    def _store(self, ask: Ask, rollouts: Sequence[Rollout]) -> None:
+    def _store(self, ask: RolloutRequest, rollouts: Sequence[Rollout]) -> None:
         self.drawn += 1
         if self.cache:
             self.cache.write(_entry(ask), [one.completion.ids for one in rollouts])
 
-    def _stored(self, ask: Ask) -> list[list[int]]:
+    def _stored(self, ask: RolloutRequest) -> list[list[int]]:
         return self.cache.read(_entry(ask))[: self.samples] if self.cache else []
 
-    def _forget(self, ask: Ask) -> None:
+    def _forget(self, ask: RolloutRequest) -> None:
         assert self.cache is not None
         self.cache.remove(_entry(ask))
         if not self._has_forgotten:
@@ -133,6 +142,6 @@ class Reference:
         self._has_forgotten = True
 
 
-def _entry(ask: Ask) -> str:
+def _entry(ask: RolloutRequest) -> str:
     """What environments add to the prompt is known only once they are reset."""
     return digest(ask.key, sorted({tuple(one.prompt_ids) for one in ask.episodes})) if ask.episodes else ask.key

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from aapo.rewards.samples import Conversation, Sample
-from aapo.rollouts.types import Group, Rollouts
+from aapo.rollouts.types import RolloutBatch, RolloutGroup
 from aapo.sampling.types import Completion
 
 Successes = dict[str, str]  # by row. Packed as text, since there may be a long one for every row of the data
 
 
-def remember(successes: Successes, groups: Sequence[Group]) -> Successes:
+def remember(successes: Successes, groups: Sequence[RolloutGroup]) -> Successes:
     """Of a group's successes, the one with the highest reward."""
     kept = dict(successes)
     for group in groups:
@@ -23,8 +23,8 @@ def remember(successes: Successes, groups: Sequence[Group]) -> Successes:
     return kept
 
 
-def reuse(successes: Successes, rollouts: Rollouts) -> Rollouts:
-    def helped(group: Group) -> Group:
+def reuse(successes: Successes, rollouts: RolloutBatch) -> RolloutBatch:
+    def helped(group: RolloutGroup) -> RolloutGroup:
         packed = successes.get(str(group.problem.number))
         if not packed or group.successes:
             return group

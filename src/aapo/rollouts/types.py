@@ -14,7 +14,7 @@ from aapo.tools.episode import Episode
 
 
 @dataclass(frozen=True)
-class Ask:
+class RolloutRequest:
     """A prompt, to be answered once for each seed."""
 
     problem: Problem
@@ -27,7 +27,7 @@ class Ask:
 
 
 @dataclass(frozen=True)
-class Group:
+class RolloutGroup:
     """One prompt's samples. They stay together from here to the update."""
 
     problem: Problem
@@ -58,11 +58,11 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Rollouts:
+class RolloutBatch:
     """The groups of a step."""
 
-    groups: list[Group]
-    drawn: list[Group]  # with those that dynamic sampling set aside
+    groups: list[RolloutGroup]
+    drawn: list[RolloutGroup]  # with those that dynamic sampling set aside
     skipped: int = 0  # prompts that were passed over
 
     @property

@@ -118,7 +118,7 @@ def read_progress(path: Path | None) -> Progress:
     return Progress(**{**stored, "streaks": Streaks(**state.get("streaks", {}))})
 
 
-class Stored:
+class StoredCheckpoint:
     """A checkpoint's tensors. Each file holds some rows of every one, in order. A rank reads only its own."""
 
     def __init__(self, path: Path, ranks: Ranks) -> None:

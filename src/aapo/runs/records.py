@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from aapo.rewards.samples import Sample
-from aapo.rollouts.types import Rollouts
+from aapo.rollouts.types import RolloutBatch
 from aapo.scores.sampled import tool_use
 
 
@@ -25,15 +25,15 @@ class Advantages:
 
 
 def mean(values: Iterable[float]) -> float | None:
-    known = [value for value in values if not math.isnan(value)]
-    return fmean(known) if known else None
+    nan_to_none = [value for value in values if not math.isnan(value)]
+    return fmean(nan_to_none) if nan_to_none else None
 
 
-def known(value: float) -> float | None:
+def nan_to_none(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
-def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any]:
+def rollout_metrics(rollouts: RolloutBatch, advantages: Advantages) -> dict[str, Any]:
     samples = [sample for group in rollouts.groups for sample in group.samples]
     reference = [sample for group in rollouts.groups for sample in group.reference]
     drawn = [sample for group in rollouts.drawn for sample in group.samples]
@@ -59,7 +59,7 @@ def rollout_metrics(rollouts: Rollouts, advantages: Advantages) -> dict[str, Any
     }
 
 
-def rollout_rows(rollouts: Rollouts, advantages: Advantages, paired: bool) -> Iterator[dict[str, Any]]:
+def rollout_rows(rollouts: RolloutBatch, advantages: Advantages, paired: bool) -> Iterator[dict[str, Any]]:
     for number, group in enumerate(rollouts.groups):
         ref_rewards = [sample.reward for sample in group.reference]
         mean_of_reference = mean(advantages.pool or ref_rewards)
@@ -72,11 +72,11 @@ def rollout_rows(rollouts: Rollouts, advantages: Advantages, paired: bool) -> It
                 "answer": group.problem.answer,
                 "completion": sample.text,
                 "finished": sample.completion.finished,
-                "reward": known(sample.reward),
-                "rewards": {name: known(value) for name, value in sample.parts.items()},
+                "reward": nan_to_none(sample.reward),
+                "rewards": {name: nan_to_none(value) for name, value in sample.parts.items()},
                 "ref_completion": partner.text if partner else None,
-                "ref_reward": known(ref_rewards[index]) if paired else mean_of_reference,
-                "ref_rewards": list(map(known, ref_rewards)),
+                "ref_reward": nan_to_none(ref_rewards[index]) if paired else mean_of_reference,
+                "ref_rewards": list(map(nan_to_none, ref_rewards)),
                 "group_advantage": advantages.within_group[number, index].item(),
                 "margin": advantages.margin[number, index].item(),
                 "advantage": advantages.total[number, index].item(),
@@ -89,7 +89,7 @@ def rollout_rows(rollouts: Rollouts, advantages: Advantages, paired: bool) -> It
             }
 
 
-def judged(sample: Sample) -> dict[str, Any]:
+def evaluation_fields(sample: Sample) -> dict[str, Any]:
     """What a held-out set and a benchmark both keep of a sample."""
     return {
         "completion": sample.text,

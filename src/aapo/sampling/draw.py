@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.kernels.cpu.fused_ops import BLOCK, block_masses
-from aapo.sampling.types import Options
+from aapo.sampling.types import SamplingParams
 
 _NUCLEUS_GUESS = 512
 _DIGIT_BITS = 15  # the bits of a float32 from 0 to 1 make two such digits
@@ -18,7 +18,7 @@ def uniforms(seed: int, tokens: int) -> Tensor:
     return torch.from_numpy(numpy.random.default_rng(seed).random((tokens, 2), dtype=numpy.float32))
 
 
-def draw(logits_BV: Tensor, uniforms_B2: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+def draw(logits_BV: Tensor, uniforms_B2: Tensor, options: SamplingParams) -> tuple[Tensor, Tensor]:
     """Tokens and their log-probabilities, from float32 logits that are already divided by the temperature."""
     probabilities = logits_BV.softmax(-1)
     if options.temperature == 0:
@@ -49,7 +49,7 @@ def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
     return torch.searchsorted(sums, (1 - uniform) * sums[:, -1:]).clamp_(max=weights.shape[-1] - 1)
 
 
-def _truncated(probabilities: Tensor, options: Options) -> Tensor:
+def _truncated(probabilities: Tensor, options: SamplingParams) -> Tensor:
     if not options.top_k and options.top_p == 1:
         return probabilities
     vocabulary = probabilities.shape[-1]
@@ -61,8 +61,8 @@ def _truncated(probabilities: Tensor, options: Options) -> Tensor:
         floor = _nucleus_floor(top, options.top_p)
         if (wide := top.sum(-1) < options.top_p).any():
             floor[wide] = _nucleus_floor(probabilities[wide].sort(descending=True).values, options.top_p)
-    elif traits_of(probabilities.device).has_cuda_kernels:
-        rows = max(1, traits_of(probabilities.device).chunk_elements // (8 * vocabulary))
+    elif device_profile(probabilities.device).has_cuda_kernels:
+        rows = max(1, device_profile(probabilities.device).chunk_elements // (8 * vocabulary))
         floor = torch.cat([nucleus_floor_by_radix(part, options.top_p) for part in probabilities.split(rows)])
     else:  # a Mac has no float64, and samples few rows at once
         floor = _nucleus_floor(probabilities.sort(descending=True).values, options.top_p)

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from aapo.sampling.sequence import all_rows
 from aapo.sampling.tool_waits import Pauses
-from aapo.sampling.types import Completion, Options, Request
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest
 
 
-def replay(requests: Sequence[Request], stored: Sequence[list[int]], options: Options) -> list[Completion | None]:
+def replay(
+    requests: Sequence[SamplingRequest], stored: Sequence[list[int]], options: SamplingParams
+) -> list[Completion | None]:
     """`stored` has the tokens for each seed, in order. The result is None where the dialogue went another way."""
     scripts, pauses = dict(zip(all_rows(requests, options), stored, strict=True)), Pauses()
     speaking = list(scripts)

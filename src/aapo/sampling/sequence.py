@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from aapo.sampling.draw import uniforms
-from aapo.sampling.types import Completion, Options, Request
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest
 from aapo.utils.storage import derive_seed
 
 
 class Row:
-    def __init__(self, index: int, request: Request, place: int, options: Options) -> None:
+    def __init__(self, index: int, request: SamplingRequest, place: int, options: SamplingParams) -> None:
         self.index, self.request, self.seed, self.options = index, request, request.seeds[place], options
         self.dialogue = request.dialogues[place] if request.dialogues else None
         self.ids: list[int] = []
@@ -78,7 +78,7 @@ class Row:
         return uniforms(self.seed, self.request.max_tokens).numpy()
 
 
-def groups_of_rows(requests: Sequence[Request], options: Options, most: int) -> Iterator[list[Row]]:
+def groups_of_rows(requests: Sequence[SamplingRequest], options: SamplingParams, most: int) -> Iterator[list[Row]]:
     """Rows that share a prompt, at most so many together."""
     for index, request in enumerate(requests):
         places = range(len(request.seeds))
@@ -86,7 +86,7 @@ def groups_of_rows(requests: Sequence[Request], options: Options, most: int) -> 
             yield [Row(index, request, place, options) for place in places[start : start + most]]
 
 
-def all_rows(requests: Sequence[Request], options: Options) -> list[Row]:
+def all_rows(requests: Sequence[SamplingRequest], options: SamplingParams) -> list[Row]:
     return [row for group in groups_of_rows(requests, options, 1) for row in group]
 
 

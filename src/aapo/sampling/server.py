@@ -20,7 +20,7 @@ from aapo.errors import AapoError, summarise
 from aapo.models.skeleton import Weights
 from aapo.sampling.sequence import Row, all_rows
 from aapo.sampling.tool_waits import Pauses
-from aapo.sampling.types import Completion, Options, Request, Server, in_groups
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, ServerConfig, in_groups
 from aapo.utils.console import notice, warn_once
 
 _CONNECT_SECONDS = 10
@@ -40,7 +40,7 @@ class _Refusal(Exception):
 
 
 class ServerSampler:
-    def __init__(self, server: Server, tokenizer: Any, concurrency: int | None) -> None:
+    def __init__(self, server: ServerConfig, tokenizer: Any, concurrency: int | None) -> None:
         self.url = server.server_url.rstrip("/")
         address = urlsplit(self.url)
         if address.scheme not in ("http", "https") or not address.hostname or address.username:
@@ -64,7 +64,9 @@ class ServerSampler:
     def load(self, weights: Weights) -> None:
         raise AapoError("A server cannot be given weights. Unset server_url.")
 
-    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+    def stream(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
         return in_groups(requests, self._completions(requests, options))
 
     def release(self) -> None:
@@ -74,7 +76,9 @@ class ServerSampler:
         self.closed.set()
         self.client.close()
 
-    def _completions(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, int, Completion]]:
+    def _completions(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, int, Completion]]:
         rows, pauses = all_rows(requests, options), Pauses()
         waiting: SimpleQueue[Row | None] = SimpleQueue()
         results: SimpleQueue[tuple[Row, Future[Completion]]] = SimpleQueue()
@@ -113,7 +117,7 @@ class ServerSampler:
             for _ in range(self.concurrency):
                 waiting.put(None)
 
-    def _complete(self, row: Row, options: Options) -> Completion:
+    def _complete(self, row: Row, options: SamplingParams) -> Completion:
         if (room := self._room_for(row)) < 1:
             return Completion([], [], False)
         body = {
@@ -151,7 +155,7 @@ class ServerSampler:
         warn_once(f"{limit}, so completions are cut off there, before max_completion_length.")
         return self.context - row.length
 
-    def _read(self, replies: list[Any], options: Options) -> Completion:
+    def _read(self, replies: list[Any], options: SamplingParams) -> Completion:
         try:
             parts = [choice for reply in replies for choice in reply["choices"]]
             finished = [part["finish_reason"] for part in parts if part.get("finish_reason")][-1] == "stop"

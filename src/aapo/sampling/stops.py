@@ -7,12 +7,12 @@ _CONTEXT = 4  # tokens before those that could hold a string, as a token's text 
 
 
 @dataclass(frozen=True)
-class Stops:
+class StopStrings:
     strings: tuple[str, ...]
     decode: Callable[[Sequence[int]], str] = field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "Stops | None":
+    def of(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "StopStrings | None":
         return cls(tuple(sorted(set(strings))), decode) if strings else None
 
     def end(self, ids: Sequence[int]) -> bool:

@@ -9,11 +9,11 @@ from typing import Any, Literal, Protocol
 
 from aapo.errors import AapoError
 from aapo.models.skeleton import Weights
-from aapo.sampling.stops import Stops
+from aapo.sampling.stops import StopStrings
 
 
 @dataclass(frozen=True)
-class Server:
+class ServerConfig:
     server_url: str
     server_model: str | None
     server_timeout: float
@@ -21,22 +21,22 @@ class Server:
 
 
 @dataclass(frozen=True)
-class Engine:
+class SamplerConfig:
     """Which sampler is wanted, and how much it may take."""
 
     use_vllm: bool | Literal["auto"]
     vllm_gpu_memory_utilization: float | None
     sampling_batch_size: int | None
-    server: Server | None = None
+    server: ServerConfig | None = None
 
 
 @dataclass(frozen=True)
-class Options:
+class SamplingParams:
     temperature: float  # 0 is greedy
     top_p: float
     top_k: int
     end_ids: tuple[int, ...]
-    stops: Stops | None = None
+    stops: StopStrings | None = None
 
     @property
     def is_untruncated(self) -> bool:
@@ -66,7 +66,7 @@ class Dialogue(Protocol):
 
 
 @dataclass(frozen=True)
-class Request:
+class SamplingRequest:
     """One completion is drawn for each seed, whatever else is in the batch."""
 
     prompt: Sequence[int]
@@ -92,7 +92,9 @@ class Sampler(Protocol):
     def load(self, weights: Weights) -> None:
         """Sample from these weights until `release`."""
 
-    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+    def stream(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
         """Each request's index and completions, as it finishes."""
 
     def release(self) -> None:
@@ -101,13 +103,13 @@ class Sampler(Protocol):
     def close(self) -> None: ...
 
 
-def sample(sampler: Sampler, requests: Sequence[Request], options: Options) -> list[list[Completion]]:
+def sample(sampler: Sampler, requests: Sequence[SamplingRequest], options: SamplingParams) -> list[list[Completion]]:
     done = dict(sampler.stream(requests, options))
     return [done[index] for index in range(len(requests))]
 
 
 def in_groups(
-    requests: Sequence[Request], results: Iterable[tuple[int, int, Completion]]
+    requests: Sequence[SamplingRequest], results: Iterable[tuple[int, int, Completion]]
 ) -> Iterator[tuple[int, list[Completion]]]:
     """Gather (request index, seed, completion), in any order, into whole requests."""
     done: dict[int, dict[int, Completion]] = defaultdict(dict)

@@ -22,7 +22,7 @@ _QUESTION, _ARGUMENT, _REPLY, _BREAK = "qzquestion", "qzargument", "qzreply", "q
 _HALF_A_TAG = re.compile(r"[<\[][^<>\[\]]*\Z")
 
 
-class Dialect:
+class ToolCallFormat:
     def __init__(self, codec: PromptCodec, end_ids: Collection[int], tools: Sequence[Schema], model_type: str) -> None:
         self.codec, self.tokenizer, self.tools = codec.with_tools(tools), codec.tokenizer, list(tools)
         self.ends = {self.tokenizer.decode([token]): token for token in end_ids}

@@ -10,7 +10,7 @@ from typing import Any
 from aapo.data.messages import text_of
 from aapo.data.rows import UnusableRowError
 from aapo.errors import AapoError, summarise
-from aapo.tools.worker import Lane
+from aapo.tools.worker import ToolWorker
 from aapo.user_code.event_loop import start_awaiting
 from aapo.user_code.functions import accepted, name_of, thread_advice, where_raised
 from aapo.user_code.randomness import seeded_meanwhile
@@ -22,7 +22,7 @@ _NOT_TOOLS = ("reset", "get_reward")
 @dataclass(eq=False)
 class Instance:
     environment: Any
-    lane: Lane
+    lane: ToolWorker
     is_spoilt: bool = False  # a call that timed out may still be changing it
 
     @property
@@ -68,7 +68,7 @@ class Pool:
 
     def take(self) -> Instance:
         if not self._free:
-            lane = Lane(self.is_concurrent)
+            lane = ToolWorker(self.is_concurrent)
             environment = _result(lane.submit(self.factory), f"environment_factory ({name_of(self.factory)})")
             if id(environment) in self._in_use:
                 raise AapoError("environment_factory gave the same object twice. Make a new one with each call.")

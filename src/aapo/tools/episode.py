@@ -11,12 +11,12 @@ from typing import Any
 
 from aapo.data.messages import Messages, text_of
 from aapo.tools.arguments import BadCall, validated
-from aapo.tools.call_format import Dialect
+from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.calls import Call, Turn
 from aapo.tools.environments import Instance
 from aapo.tools.runaways import Runaway
 from aapo.tools.toolbox import Toolbox
-from aapo.tools.worker import Lane
+from aapo.tools.worker import ToolWorker
 from aapo.user_code.event_loop import TimedCall
 
 
@@ -31,7 +31,12 @@ class Episode:
     """The sampler's `Dialogue`. Only the calls themselves leave its thread."""
 
     def __init__(
-        self, toolbox: Toolbox, dialect: Dialect, instance: Instance | None, prompt: Messages, prompt_ids: list[int]
+        self,
+        toolbox: Toolbox,
+        dialect: ToolCallFormat,
+        instance: Instance | None,
+        prompt: Messages,
+        prompt_ids: list[int],
     ) -> None:
         self.toolbox, self.rules, self.dialect, self.instance = toolbox, toolbox.rules, dialect, instance
         self.prompt, self.prompt_ids = prompt, prompt_ids
@@ -60,7 +65,7 @@ class Episode:
         if not (said.calls and is_whole) or (limit is not None and self.turns > limit):
             return None
         self.calls += len(said.calls)
-        self._work = Lane(self.rules.concurrent_tools).submit(partial(self._answer, said.calls))
+        self._work = ToolWorker(self.rules.concurrent_tools).submit(partial(self._answer, said.calls))
         return self._work
 
     def reply(self, room: int) -> list[int]:
@@ -82,7 +87,7 @@ class Episode:
 
     def _start(self, call: Call) -> Reply | TimedCall:
         """Run a plain call to its end, or start an async one."""
-        lane = self._lane = self._lane or Lane(self.rules.concurrent_tools)
+        lane = self._lane = self._lane or ToolWorker(self.rules.concurrent_tools)
         seconds = None if call.name in self.toolbox.untimed else self.rules.tool_timeout
         work = lane.submit(partial(_make, call, self.functions.get(call.name)))
         if wait([work], seconds).not_done:
@@ -118,7 +123,7 @@ class Episode:
         return Reply(name, text, text)
 
     def _give_up_lane(self) -> None:
-        self._lane = Lane(self.rules.concurrent_tools)
+        self._lane = ToolWorker(self.rules.concurrent_tools)
         if self.instance:
             self.instance.lane = self._lane
 

@@ -7,7 +7,7 @@ from aapo.data.problems import Problem
 from aapo.errors import summarise
 from aapo.prompts.codec import PromptCodec
 from aapo.tools.arguments import BadCall
-from aapo.tools.call_format import Dialect
+from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.episode import Episode
 from aapo.tools.runaways import Runaways
 from aapo.tools.toolbox import COLUMN, Toolbox
@@ -17,14 +17,16 @@ from aapo.utils.console import notice, warn_once
 _MOST_WITHOUT_ENVIRONMENTS = 512
 
 
-class Stage:
+class EpisodeManager:
     def __init__(
         self, toolbox: Toolbox, codec: PromptCodec, end_ids: Collection[int], model_type: str, environments: int
     ) -> None:
         """No more than `environments` are in use at once."""
         self.toolbox = toolbox
         self.most_episodes = environments if toolbox.pools else max(environments, _MOST_WITHOUT_ENVIRONMENTS)
-        self.dialects = {kind: Dialect(codec, end_ids, tools, model_type) for kind, tools in toolbox.schemas.items()}
+        self.dialects = {
+            kind: ToolCallFormat(codec, end_ids, tools, model_type) for kind, tools in toolbox.schemas.items()
+        }
         # With several environments, prompts are measured under the longest list of tools.
         self.codec = max(self.dialects.values(), key=lambda dialect: len(str(dialect.tools))).codec
         self.runaways = Runaways()

@@ -9,7 +9,7 @@ from typing import Any
 from aapo.data.messages import Schema
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
-from aapo.grading.programs import CodeRules
+from aapo.grading.programs import CodeConfig
 from aapo.tools import python
 from aapo.tools.environments import Pool, reward_of
 from aapo.user_code.fingerprint import fingerprint
@@ -20,7 +20,7 @@ COLUMN = "environment"  # names a row's environment, if there are several
 
 
 @dataclass(frozen=True)
-class ToolRules:
+class ToolConfig:
     tools: Sequence[Any]
     environment_factory: Any
     max_tool_calling_iterations: int | None
@@ -29,7 +29,7 @@ class ToolRules:
 
 
 class Toolbox:
-    def __init__(self, rules: ToolRules, code: CodeRules, files: UserFiles) -> None:
+    def __init__(self, rules: ToolConfig, code: CodeConfig, files: UserFiles) -> None:
         self.rules = rules
         self.untimed = {python.NAME} & {one for one in rules.tools if isinstance(one, str)}  # it has its own limit
         functions = [_load_tool(given, code, files) for given in rules.tools]
@@ -69,7 +69,7 @@ class Toolbox:
             )
 
 
-def _load_tool(given: Any, code: CodeRules, files: UserFiles) -> Callable[..., Any]:
+def _load_tool(given: Any, code: CodeConfig, files: UserFiles) -> Callable[..., Any]:
     if isinstance(given, str) and given == python.NAME:
         return python.python_tool(code.limits("The tool 'python'"))
     if isinstance(given, str) and ":" not in given:

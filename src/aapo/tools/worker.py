@@ -10,7 +10,7 @@ from typing import Any
 _Job = tuple[Callable[[], Any], Future[Any]]
 
 
-class Lane:
+class ToolWorker:
     """Runs jobs in order, all on one thread, since objects such as an SQLite connection stay with theirs.
 
     The thread is a daemon, so a job that never ends holds up nothing else. Without `is_own_thread` it is the caller's.

@@ -7,7 +7,7 @@ from typing import Any
 
 from aapo.distributed.ranks import Ranks, local_rank
 from aapo.errors import AapoError, summarise
-from aapo.models.probe.fast_path import own_attention
+from aapo.models.probe.fast_path import original_attention
 from aapo.training.learning_rates import LearningRates
 from aapo.user_code.functions import where_raised
 
@@ -85,7 +85,7 @@ class Callbacks:
         rate_before = self.arguments.learning_rate
         for callback in (one for one in self.callbacks if hasattr(one, event)):
             try:
-                with own_attention(self.model):  # so that it can call the model, or generate
+                with original_attention(self.model):  # so that it can call the model, or generate
                     result = getattr(callback, event)(
                         self.arguments, self.state, self.control, model=self.model, **self.objects, **details
                     )

@@ -9,10 +9,10 @@ from filelock import FileLock
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, summarise
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.forward.packed import Branches
-from aapo.models.skeleton import discard
+from aapo.models.forward.packed import PromptGroup
+from aapo.models.skeleton import free_weights
 from aapo.rewards.samples import Sample
-from aapo.rollouts.reference import Reference
+from aapo.rollouts.reference import ReferenceModel
 from aapo.runs.checkpoints import Checkpoints, Progress
 from aapo.training.optimiser import Optimiser
 from aapo.utils.console import notice
@@ -28,18 +28,20 @@ class DivergedError(AapoError):
     """The weights have blown up, and were not saved."""
 
 
-class Saver:
-    def __init__(self, checkpoints: Checkpoints, optimiser: Optimiser, reference: Reference, saved_step: int) -> None:
+class Checkpointer:
+    def __init__(
+        self, checkpoints: Checkpoints, optimiser: Optimiser, reference: ReferenceModel, saved_step: int
+    ) -> None:
         self.checkpoints, self.optimiser, self.reference = checkpoints, optimiser, reference
         self.policy, self.ranks, self.saved_step = optimiser.policy, checkpoints.ranks, saved_step
-        self._probe: Branches | None = None
+        self._probe: PromptGroup | None = None
 
     def remember(self, sample: Sample) -> None:
         """Keep the first sample since the last save. Good weights drew it, so it can test later ones."""
         if self._probe is None:
             completion = sample.completion
             first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
-            self._probe = Branches(sample.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
+            self._probe = PromptGroup(sample.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
 
     def save(self, progress: Progress) -> bool:
         """Returns whether there was anything new to save. All ranks must call this together."""
@@ -90,7 +92,7 @@ class Saver:
             return True
         if self._probe is None:
             return False
-        model = self.policy.blueprint.build(weights.items())
+        model = self.policy.skeleton.build(weights.items())
         try:
             logprobs = completion_logprobs(model, [self._probe], 1.0)[: len(self._probe.completions[0])]
         except Exception as error:
@@ -98,7 +100,7 @@ class Saver:
                 raise
             return False  # a run that ends for lack of memory should still be saved
         finally:
-            discard(model)
+            free_weights(model)
         # Large weights can overflow a norm, and all tokens then get even odds.
         even_odds = -math.log(model.config.get_text_config().vocab_size)
         has_overflowed = max(largest) > _SUSPECT_WEIGHT and (logprobs - even_odds).abs().max().item() < 1e-5

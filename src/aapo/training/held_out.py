@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from aapo.data.problems import Problem
-from aapo.rollouts.generator import Roller
+from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import Ask, Group
-from aapo.runs.records import judged, known, mean
+from aapo.rollouts.types import RolloutGroup, RolloutRequest
+from aapo.runs.records import evaluation_fields, mean, nan_to_none
 from aapo.sampling.types import Sampler
 from aapo.scores.sampled import sampled_scores, usual_ks
 from aapo.utils.storage import derive_seed
@@ -23,7 +23,7 @@ class HeldOut:
     eval_temperature: float
 
     def score(
-        self, roller: Roller, sampler: Sampler, problems: Sequence[Problem], trainer_state: Any
+        self, roller: RolloutGenerator, sampler: Sampler, problems: Sequence[Problem], trainer_state: Any
     ) -> tuple[dict[str, Any], Rows]:
         """A summary, and the samples."""
         options = replace(roller.options, temperature=self.eval_temperature)
@@ -35,15 +35,15 @@ class HeldOut:
         reward = mean(row["reward"] for row in rows if row["reward"] is not None)
         return {"reward": reward, **sampled_scores(groups, usual_ks(self.num_generations_eval))}, rows
 
-    def _ask(self, place: int, problem: Problem, prompt_ids: list[int]) -> Ask:
+    def _ask(self, place: int, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
         """The same seeds at every step, so that a change in score comes from the model."""
         seeds = [derive_seed(self.seed, "held out", place, index) for index in range(self.num_generations_eval)]
-        return Ask(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
+        return RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
 
 
-def _rows(group: Group) -> Rows:
+def _rows(group: RolloutGroup) -> Rows:
     return [
         {"row": group.problem.number, "question": group.question(sample), "answer": group.problem.answer}
-        | {**judged(sample), "reward": known(sample.reward)}
+        | {**evaluation_fields(sample), "reward": nan_to_none(sample.reward)}
         for sample in group.samples
     ]

@@ -11,14 +11,14 @@ from aapo.algorithms import losses
 from aapo.algorithms.normalisers import token_weights
 from aapo.algorithms.objective import token_losses
 from aapo.algorithms.presets import Algorithm
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.models.forward.logprobs import completion_loss
-from aapo.rollouts.types import Rollouts
+from aapo.rollouts.types import RolloutBatch
 from aapo.training.micro_batches import Example, MicroBatch
 
 
 @dataclass(frozen=True)
-class UpdateRules:
+class UpdateConfig:
     algorithm: Algorithm
     temperature: float
     max_completion_length: int
@@ -29,7 +29,7 @@ class UpdateRules:
     steps_per_generation: int
 
 
-def examples_with_gradient(rollouts: Rollouts, advantages_PG: Tensor, rules: UpdateRules) -> list[Example]:
+def training_examples(rollouts: RolloutBatch, advantages_PG: Tensor, rules: UpdateConfig) -> list[Example]:
     """The weights are set first, so a skipped sample still counts in every denominator."""
     completions = [[sample.completion for sample in group.trained] for group in rollouts.groups]
     masks = rules.mask_truncated_completions
@@ -54,10 +54,10 @@ def examples_with_gradient(rollouts: Rollouts, advantages_PG: Tensor, rules: Upd
     return examples
 
 
-class BatchLoss:
+class MicroBatchLoss:
     """With a value of each quantity for each completion token."""
 
-    def __init__(self, batch: MicroBatch, rules: UpdateRules, device: torch.device) -> None:
+    def __init__(self, batch: MicroBatch, rules: UpdateConfig, device: torch.device) -> None:
         self.batch, self.device = batch, device
         self.trees, self.rules, self.algorithm, self.count = batch.trees, rules, rules.algorithm, len(batch.examples)
         rows = [
@@ -65,7 +65,7 @@ class BatchLoss:
             for place, one in enumerate(batch.examples)
             for logprob in one.sampler_logprobs
         ]
-        rows += [(0, 0, 0, self.count)] * (traits_of(device).padded(len(rows)) - len(rows))
+        rows += [(0, 0, 0, self.count)] * (device_profile(device).padded(len(rows)) - len(rows))
         self.advantages, self.weights, self.sampled, self.completions = torch.tensor(rows).to(device).T
         self.logprobs = torch.zeros_like(self.weights)
         self.reference = torch.zeros_like(self.weights)
@@ -73,11 +73,11 @@ class BatchLoss:
         self.old: Tensor | None = None
         self._old_for_ratios: Tensor | None = None
 
-    def split(self, budget: int) -> list["BatchLoss"]:
+    def split(self, budget: int) -> list["MicroBatchLoss"]:
         """Halve it until each part has at most `budget` tokens, or one sample. The parts keep what has been scored."""
         if self.count == 1 or self.batch.tokens <= budget:
             return [self]
-        parts, start = [BatchLoss(half, self.rules, self.device) for half in self.batch.halves()], 0
+        parts, start = [MicroBatchLoss(half, self.rules, self.device) for half in self.batch.halves()], 0
         for part in parts:
             size = sum(len(one.sampler_logprobs) for one in part.batch.examples)
             part.reference[:size] = self.reference[start : start + size]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from aapo.devices.profiles import rounded_up
-from aapo.models.forward.capabilities import Route
-from aapo.models.forward.packed import Branches, stem_length
+from aapo.devices.profiles import round_up_to_bucket
+from aapo.models.forward.capabilities import Capabilities
+from aapo.models.forward.packed import PromptGroup, shared_prefix_length
 
 _SPARE_TOKENS = 256  # padding that costs less than another pass would
 
@@ -36,10 +36,10 @@ class MicroBatch:
     tokens: int = 0
 
     @property
-    def trees(self) -> list[Branches]:
+    def trees(self) -> list[PromptGroup]:
         runs = [list(run) for _, run in groupby(self.examples, key=lambda example: example.group)]
         return [
-            Branches(run[0].prompt, [one.completion for one in run], [one.mask for one in run if one.mask])
+            PromptGroup(run[0].prompt, [one.completion for one in run], [one.mask for one in run if one.mask])
             for run in runs
         ]
 
@@ -50,9 +50,9 @@ class MicroBatch:
         return MicroBatch(self.examples[:middle], first), MicroBatch(self.examples[middle:], self.tokens - first)
 
 
-def cut(examples: Sequence[Example], budget: int) -> list[MicroBatch]:
+def pack_micro_batches(examples: Sequence[Example], budget: int) -> list[MicroBatch]:
     """A group is split, and its prompt computed again, only if it exceeds the budget by itself."""
-    stem = stem_length(list({example.group: example.prompt for example in examples}.values()))
+    stem = shared_prefix_length(list({example.group: example.prompt for example in examples}.values()))
     pieces: list[MicroBatch] = []
     # Equal lengths side by side can attend as one batch.
     for example in sorted(examples, key=lambda example: (example.group, -len(example.completion))):
@@ -71,7 +71,7 @@ def cut(examples: Sequence[Example], budget: int) -> list[MicroBatch]:
     return batches
 
 
-def cut_padded(examples: Sequence[Example], budget: int, route: Route) -> list[MicroBatch]:
+def pad_micro_batches(examples: Sequence[Example], budget: int, route: Capabilities) -> list[MicroBatch]:
     """For the plain path, where padding counts: samples of like length go together, and among those a group does."""
 
     def tokens(together: list[Example]) -> tuple[int, int]:
@@ -84,7 +84,7 @@ def cut_padded(examples: Sequence[Example], budget: int, route: Route) -> list[M
         return sum(len(row) * max(row) for row in rows), sum(map(sum, rows))
 
     def kind(one: Example) -> tuple[bool, int]:
-        return route.is_long(one.length), rounded_up(one.length)
+        return route.is_long(one.length), round_up_to_bucket(one.length)
 
     batches: list[MicroBatch] = []
     for example in sorted(examples, key=lambda one: (kind(one), len(one.prompt), one.group)):
@@ -101,10 +101,12 @@ def cut_padded(examples: Sequence[Example], budget: int, route: Route) -> list[M
 Cut = Callable[[Sequence[Example], int], list[MicroBatch]]
 
 
-def share_out(examples: Sequence[Example], budget: int, ranks: int, cut: Cut = cut) -> list[list[MicroBatch]]:
+def split_among_ranks(
+    examples: Sequence[Example], budget: int, ranks: int, pack_micro_batches: Cut = pack_micro_batches
+) -> list[list[MicroBatch]]:
     """Each rank's micro-batches, with tokens as even as they allow."""
-    total = sum(batch.tokens for batch in cut(examples, budget))
+    total = sum(batch.tokens for batch in pack_micro_batches(examples, budget))
     shares: list[list[MicroBatch]] = [[] for _ in range(ranks)]
-    for batch in sorted(cut(examples, min(budget, -(-total // ranks))), key=lambda batch: -batch.tokens):
+    for batch in sorted(pack_micro_batches(examples, min(budget, -(-total // ranks))), key=lambda batch: -batch.tokens):
         min(shares, key=lambda share: sum(one.tokens for one in share)).append(batch)
     return shares

@@ -16,7 +16,7 @@ _OFFLOADED_PIECE = 1 << 25  # weights
 
 
 @dataclass(frozen=True)
-class Adam:
+class AdamConfig:
     learning_rate: float
     adam_beta1: float
     adam_beta2: float
@@ -26,7 +26,7 @@ class Adam:
 
 
 class Optimiser:
-    def __init__(self, policy: Policy, adam: Adam, is_offloaded: bool = False) -> None:
+    def __init__(self, policy: Policy, adam: AdamConfig, is_offloaded: bool = False) -> None:
         self.policy, self.max_norm = policy, adam.max_grad_norm
         self.updates, self.is_offloaded, self.loss_scale = 0, is_offloaded, LossScale(policy.dtype)
         masters = policy.masters.values()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from aapo.config.training import TrainSettings
-from aapo.planning.fit import Fit, can_offload
+from aapo.planning.fit import MemoryPlan, can_offload
 from aapo.policy.weights import Policy
 from aapo.training.micro_batches import MicroBatch
 from aapo.training.optimiser import Optimiser
@@ -31,7 +31,7 @@ class MemoryFallback:
         return True
 
 
-def memory_fallback(settings: TrainSettings, fit: Fit, policy: Policy, optimiser: Optimiser) -> MemoryFallback:
+def memory_fallback(settings: TrainSettings, fit: MemoryPlan, policy: Policy, optimiser: Optimiser) -> MemoryFallback:
     """What the user has turned off stays off."""
     last_resorts = {}
     if settings.gradient_checkpointing == "auto" and not fit.strategy.gradient_checkpointing:

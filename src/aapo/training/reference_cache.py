@@ -6,26 +6,26 @@ from pathlib import Path
 
 import torch
 
-from aapo.config.builders import engine_of
+from aapo.config.builders import sampler_config
 from aapo.config.training import ReferenceSettings
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.forward.packed import Branches
+from aapo.models.forward.packed import PromptGroup
 from aapo.models.loading.files import fingerprint
 from aapo.planning.plan import Plan, make_plan
 from aapo.sampling.factory import open_sampler
 from aapo.sampling.server import ServerSampler
-from aapo.sampling.types import Engine, Options, Request, Sampler, sample
-from aapo.sampling.vllm.choice import announce, choose_vllm
+from aapo.sampling.types import Sampler, SamplerConfig, SamplingParams, SamplingRequest, sample
+from aapo.sampling.vllm.choice import announce_choice, choose_vllm
 from aapo.utils.failures import explained_failures
 
 _LARGEST_GAP = 0.05  # mean, in nats a token: above bfloat16's noise
 
 
-def fill_cache(settings: ReferenceSettings) -> str:
+def fill_reference_cache(settings: ReferenceSettings) -> str:
     if settings.margin == "pooled":
         raise AapoError("The pooled margin takes no samples from the reference, so there is nothing to fill.")
     if settings.margin == "none":
@@ -42,7 +42,7 @@ def fill_cache(settings: ReferenceSettings) -> str:
         without_cudnn_attention(),
         join_ranks(plan.source.device, settings.ddp_timeout) as ranks,
     ):
-        engine = _agree_on_vllm(engine_of(settings), plan, ranks)
+        engine = _agree_on_vllm(sampler_config(settings), plan, ranks)
 
         @cache
         def sampler() -> Sampler:
@@ -61,13 +61,13 @@ def fill_cache(settings: ReferenceSettings) -> str:
     return f"Sampled {new:,} of {len(positions):,} prompts; the rest were cached. Cache: {reference.cache.folder}"
 
 
-def _agree_on_vllm(engine: Engine, plan: Plan, ranks: Ranks) -> Engine:
+def _agree_on_vllm(engine: SamplerConfig, plan: Plan, ranks: Ranks) -> SamplerConfig:
     if ranks.size == 1:
         return engine  # alone, it can choose once something turns out to be missing
     is_used = False
     if not engine.server:
         choices = ranks.gather(lambda: choose_vllm(engine, plan.source))
-        is_used = announce(min(choices, key=lambda one: one.is_used), engine).is_used
+        is_used = announce_choice(min(choices, key=lambda one: one.is_used), engine).is_used
     return replace(engine, use_vllm=is_used)
 
 
@@ -89,11 +89,11 @@ def _check_served_weights(server: ServerSampler, plan: Plan) -> None:
     if (root / "config.json").is_file() and fingerprint(root) != source.fingerprint:
         raise AapoError(f"{wrong}: their files differ. Serve the starting model.")
     prompt = plan.order.visits(0, 1)[0].prompt_ids
-    request = Request(prompt, range(4), min(32, plan.settings.max_completion_length))
-    completions = sample(server, [request], Options(1.0, 1.0, 0, source.end_ids))[0]
+    request = SamplingRequest(prompt, range(4), min(32, plan.settings.max_completion_length))
+    completions = sample(server, [request], SamplingParams(1.0, 1.0, 0, source.end_ids))[0]
     if not all(len(completion.logprobs) == len(completion.ids) > 0 for completion in completions):
         raise AapoError("The server returns no token ids and log-probabilities, which the cache needs. Use vLLM.")
-    tree = Branches(prompt, [completion.ids for completion in completions])
+    tree = PromptGroup(prompt, [completion.ids for completion in completions])
     served = torch.tensor([value for completion in completions for value in completion.logprobs])
     gap = (completion_logprobs(source.load(source.dtype), [tree], 1.0) - served).abs().mean()
     if gap > _LARGEST_GAP:

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aapo.config.builders import engine_of, tuning_of
-from aapo.config.training import HARMLESS, TrainSettings
+from aapo.config.builders import sampler_config, tuning_config
+from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import release_memory
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import choose_device, without_cudnn_attention
@@ -16,7 +16,7 @@ from aapo.distributed.hosts import check_same_job, check_shared
 from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError, summarise
-from aapo.planning.fit import agree_on_fit, explain_host_shortage
+from aapo.planning.fit import agree_on_memory_plan, explain_host_shortage
 from aapo.planning.footprint import estimate_disk, room_on_disk
 from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, as_recipe, make_plan
@@ -30,7 +30,7 @@ from aapo.runs.checkpoints import Checkpoints, read_progress
 from aapo.runs.export import export
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.warning_log import WarningLog
-from aapo.sampling.vllm.choice import announce
+from aapo.sampling.vllm.choice import announce_choice
 from aapo.training.engine import open_sampler
 from aapo.training.trainer import Trainer
 from aapo.utils.console import listening_to_warnings, notice, warn
@@ -80,8 +80,8 @@ def open_trainer(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Iter
         ranks.on_first(lambda: check_folder(folder.path, MARKER, FORMAT_VERSION))
         plan = ranks.each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _job(plan))
-        fit = agree_on_fit(plan, ranks)
-        announce(fit.vllm, engine_of(settings))
+        fit = agree_on_memory_plan(plan, ranks)
+        announce_choice(fit.vllm, sampler_config(settings))
         if fit.hardware.device != "cpu" or fit.strategy.gradient_checkpointing:
             notice(f"Memory: {fit}.")
         if shortage := explain_host_shortage(plan, fit):
@@ -99,9 +99,9 @@ def open_trainer(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Iter
         )
         stack.callback(trackers.close)
 
-        policy = load_policy(plan.source, tuning_of(settings), ranks, fit.strategy)
+        policy = load_policy(plan.source, tuning_config(settings), ranks, fit.strategy)
         ranks.on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
-        sampler = open_sampler(plan.source, engine_of(settings), plan.longest_sequence, policy, fit)
+        sampler = open_sampler(plan.source, sampler_config(settings), plan.longest_sequence, policy, fit)
         ranks.endings.callback(sampler.close)  # vLLM's ends the process group
         trainer = Trainer(plan, fit, policy, sampler, progress, trackers, callbacks, warnings)
         if checkpoint:
@@ -128,7 +128,7 @@ def _job(plan: Plan) -> dict[str, object]:
     recipe = as_recipe(plan.settings)
     # The ranks wait for each other wherever these say, though they change no result.
     together = {"max_steps", "fsdp", "save_steps", "eval_steps"}
-    decisive = {name: value for name, value in recipe.items() if name not in HARMLESS - together}
+    decisive = {name: value for name, value in recipe.items() if name not in MAY_CHANGE_ON_RESUME - together}
     decisive |= function_names(recipe)
     fingerprints = plan.fingerprints  # a reward's are left out: it may hold something of its own rank
     return decisive | {name: fingerprints[name] for name in ("model", "dataset")}
@@ -160,7 +160,7 @@ def _report_failure(trainer: Trainer, error: Exception) -> None:
 
 
 def _warn_of_a_small_disk(plan: Plan, policy: Policy, folder: RunFolder) -> None:
-    needed, room = estimate_disk(policy.model, plan.settings.cut(Sizes), plan.steps).peak, room_on_disk(folder.path)
+    needed, room = estimate_disk(policy.model, plan.settings.select(Sizes), plan.steps).peak, room_on_disk(folder.path)
     if needed > room:
         warn(
             f"checkpoints and the trained model will take {needed / 1e9:,.1f} GB, and {folder.path} has room "

@@ -12,7 +12,7 @@ import torch
 from aapo.algorithms.advantages import group_advantages, margins, pooled_margins
 from aapo.algorithms.presets import Algorithm
 from aapo.devices.allocator import GrowthLimit
-from aapo.planning.fit import Fit
+from aapo.planning.fit import MemoryPlan
 from aapo.planning.plan import Plan
 from aapo.policy.weights import Policy
 from aapo.reporting.monitor import Monitor
@@ -21,21 +21,21 @@ from aapo.reporting.summary import headline
 from aapo.reporting.trackers import Trackers
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.successes import remember, reuse
-from aapo.rollouts.types import Rollouts
-from aapo.runs.checkpoints import Checkpoints, Progress, Stored
+from aapo.rollouts.types import RolloutBatch
+from aapo.runs.checkpoints import Checkpoints, Progress, StoredCheckpoint
 from aapo.runs.folder import RunFolder
 from aapo.runs.records import Advantages, rollout_metrics, rollout_rows
 from aapo.runs.warning_log import WarningLog
 from aapo.sampling.types import Sampler
 from aapo.training.callbacks import Callbacks, eval_metrics
-from aapo.training.checkpointing import Saver
+from aapo.training.checkpointing import Checkpointer
 from aapo.training.held_out import HeldOut
 from aapo.training.learning_rates import LearningRates, Schedule
-from aapo.training.loss import UpdateRules, examples_with_gradient
-from aapo.training.optimiser import Adam, Optimiser
+from aapo.training.loss import UpdateConfig, training_examples
+from aapo.training.optimiser import AdamConfig, Optimiser
 from aapo.training.out_of_memory import memory_fallback
 from aapo.training.update import Updater
-from aapo.user_code.randomness import seed_users_code
+from aapo.user_code.randomness import seed_user_code
 from aapo.utils.console import notice
 from aapo.utils.storage import append_rows, derive_seed, read_rows
 
@@ -44,7 +44,7 @@ class Trainer:
     def __init__(
         self,
         plan: Plan,
-        fit: Fit,
+        fit: MemoryPlan,
         policy: Policy,
         sampler: Sampler,
         progress: Progress,
@@ -60,15 +60,15 @@ class Trainer:
         self.reference = self.collector.reference
         if policy.adapter:
             self.reference.trained = policy.trained_weights(policy.dtype)
-        self.optimiser = Optimiser(policy, self.settings.cut(Adam), fit.strategy.offload_optimizer)
-        schedule = self.settings.cut(Schedule)
+        self.optimiser = Optimiser(policy, self.settings.select(AdamConfig), fit.strategy.offload_optimizer)
+        schedule = self.settings.select(Schedule)
         # A learning_rate that the user has changed outranks what a callback set before.
         overrides = progress.learning_rates if progress.overridden_rate in (None, schedule.learning_rate) else []
         self.learning_rates = LearningRates(schedule, plan.steps, self.optimiser, overrides)
         self.learning_rates.apply(progress.step + 1)
         checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
-        self.saver = Saver(checkpoints, self.optimiser, self.reference, progress.step)
-        rules = self.settings.cut(UpdateRules, algorithm=self.settings.cut(Algorithm))
+        self.saver = Checkpointer(checkpoints, self.optimiser, self.reference, progress.step)
+        rules = self.settings.select(UpdateConfig, algorithm=self.settings.select(Algorithm))
         fallback = memory_fallback(self.settings, fit, policy, self.optimiser)
         self.updater = Updater(rules, policy, self.optimiser, self.reference, fallback)
         self.growth_limit = GrowthLimit()
@@ -105,7 +105,7 @@ class Trainer:
     def step(self) -> dict[str, float | None]:
         settings, step, watch = self.settings, self.progress.step + 1, Stopwatch()
         self.growth_limit.before_step()
-        seed_users_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
+        seed_user_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
         streaks = self.progress.streaks if settings.skip_equal_prompts else None
         rollouts = self.collector.collect(self.progress.position, self.plan.trainer_state(step), watch, streaks)
         self.saver.remember(rollouts.groups[0].samples[0])
@@ -113,7 +113,7 @@ class Trainer:
             rollouts = reuse(self.progress.successes, rollouts)
         advantages = self.advantages(rollouts)
         with watch("update"):
-            examples = examples_with_gradient(rollouts, advantages.total, self.updater.rules)
+            examples = training_examples(rollouts, advantages.total, self.updater.rules)
             update = self.updater.update(examples)
         if _is_due(step, settings.reference_update_steps) and (settings.reference_samples or settings.beta):
             self.reference.replace(self.policy.trained_weights(self.policy.dtype))
@@ -132,7 +132,7 @@ class Trainer:
         self.trackers.log(metrics)
         return metrics
 
-    def advantages(self, rollouts: Rollouts) -> Advantages:
+    def advantages(self, rollouts: RolloutBatch) -> Advantages:
         settings, rewards = self.settings, rollouts.rewards_PG
         within_group = group_advantages(rewards, scale=settings.scale_rewards)
         if settings.margin == "none":
@@ -153,9 +153,9 @@ class Trainer:
             return
         if self.ranks.on_first(lambda: self.folder.evaluated(step)) >= self.plan.held_out.keys():
             return
-        seed_users_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
+        seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
         scores: dict[str, float] = {}
-        held_out, roller, sampler = self.settings.cut(HeldOut), self.collector.roller, self.collector.sampler
+        held_out, roller, sampler = self.settings.select(HeldOut), self.collector.roller, self.collector.sampler
         self.collector.load_policy()
         for name, found in self.plan.held_out.items():
             summary, rows = held_out.score(roller, sampler, found.problems, self.plan.trainer_state(step))
@@ -180,12 +180,12 @@ class Trainer:
             refresh_report(self.folder)
 
     def restore(self, checkpoint: Path) -> None:
-        stored = Stored(checkpoint, self.ranks)
+        stored = StoredCheckpoint(checkpoint, self.ranks)
         self.optimiser.restore(stored.fill, stored.updates, stored.loss_scale)
         if reference := stored.reference():
             self.reference.replace(reference)
 
-    def _progress_after(self, rollouts: Rollouts, advantages: Advantages) -> Progress:
+    def _progress_after(self, rollouts: RolloutBatch, advantages: Advantages) -> Progress:
         step, streaks, successes = self.progress.step + 1, self.progress.streaks, self.progress.successes
         if self.settings.skip_equal_prompts:
             streaks = streaks.after([(group.problem.number, group.result) for group in rollouts.drawn])

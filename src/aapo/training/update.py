@@ -12,11 +12,11 @@ from aapo.devices.selection import release_cached_memory
 from aapo.errors import AapoError
 from aapo.models.forward.capabilities import route_of
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.skeleton import discard
+from aapo.models.skeleton import free_weights
 from aapo.policy.weights import Policy
-from aapo.rollouts.reference import Reference
-from aapo.training.loss import BatchLoss, UpdateRules
-from aapo.training.micro_batches import Example, MicroBatch, cut, cut_padded, share_out
+from aapo.rollouts.reference import ReferenceModel
+from aapo.training.loss import MicroBatchLoss, UpdateConfig
+from aapo.training.micro_batches import Example, MicroBatch, pack_micro_batches, pad_micro_batches, split_among_ranks
 from aapo.training.optimiser import Optimiser
 from aapo.training.out_of_memory import MemoryFallback
 from aapo.utils.failures import fits_in_memory
@@ -28,13 +28,18 @@ _IDLE = MicroBatch([Example(0, [0], [0], [0.0], advantage=0.0, weight=0.0)])
 class _Work(NamedTuple):
     """This rank's share of a mini-batch."""
 
-    losses: list[BatchLoss]
+    losses: list[MicroBatchLoss]
     idle: int  # passes
 
 
 class Updater:
     def __init__(
-        self, rules: UpdateRules, policy: Policy, optimiser: Optimiser, reference: Reference, fallback: MemoryFallback
+        self,
+        rules: UpdateConfig,
+        policy: Policy,
+        optimiser: Optimiser,
+        reference: ReferenceModel,
+        fallback: MemoryFallback,
     ) -> None:
         self.rules, self.policy, self.optimiser, self.reference = rules, policy, optimiser, reference
         self.ranks, self.fallback = policy.ranks, fallback
@@ -73,10 +78,13 @@ class Updater:
         route = route_of(self.policy.model)
         # Where logits cannot be made in chunks, a pass holds those of one sample.
         budget = self.micro_batch_tokens if route.rule else 0
-        shares = share_out(
-            examples, budget, self.ranks.size, cut if route.is_fast else partial(cut_padded, route=route)
+        shares = split_among_ranks(
+            examples,
+            budget,
+            self.ranks.size,
+            pack_micro_batches if route.is_fast else partial(pad_micro_batches, route=route),
         )
-        losses = [BatchLoss(batch, self.rules, self.policy.device) for batch in shares[self.ranks.rank]]
+        losses = [MicroBatchLoss(batch, self.rules, self.policy.device) for batch in shares[self.ranks.rank]]
         return _Work(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 
     def _step(self, work: _Work) -> Mapping[str, float]:
@@ -98,13 +106,13 @@ class Updater:
         return defaultdict(float, sums, grad_norm=norm)
 
     def _accumulate(self, work: _Work) -> Counter[str]:
-        def backward(loss: BatchLoss) -> None:
+        def backward(loss: MicroBatchLoss) -> None:
             self.policy.backward(partial(loss, scale=self.optimiser.loss_scale.value))
 
         def run() -> list[dict[str, float]]:
             self._for_each(work, backward)
             for _ in range(work.idle):
-                backward(BatchLoss(_IDLE, self.rules, self.policy.device))
+                backward(MicroBatchLoss(_IDLE, self.rules, self.policy.device))
             return [loss.finish_pass() for loss in work.losses]
 
         if self.policy.in_lockstep:
@@ -125,18 +133,18 @@ class Updater:
         """Give each loss, as its attribute `role`, the log-probabilities under those weights."""
 
         def score() -> None:
-            model = self.policy.blueprint.build(weights().items())
+            model = self.policy.skeleton.build(weights().items())
 
-            def score_one(loss: BatchLoss) -> None:
+            def score_one(loss: MicroBatchLoss) -> None:
                 setattr(loss, role, completion_logprobs(model, loss.trees, self.rules.temperature))
 
             for work in works:
                 self._for_each(work, score_one)
-            discard(model)
+            free_weights(model)
 
         self.ranks.gather(score, stoppable=True)
 
-    def _for_each(self, work: _Work, run_pass: Callable[[BatchLoss], None]) -> None:
+    def _for_each(self, work: _Work, run_pass: Callable[[MicroBatchLoss], None]) -> None:
         """Make a pass over each micro-batch. After running out of memory, start again in a way that needs less."""
         if self.policy.in_lockstep:  # the other ranks are in the middle of the same pass, and cannot start again
             for loss in work.losses:

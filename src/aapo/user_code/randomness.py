@@ -8,7 +8,7 @@ import numpy
 import torch
 
 
-def seed_users_code(seed: int) -> None:
+def seed_user_code(seed: int) -> None:
     """So that a function that draws random numbers draws the same ones after a resume."""
     random.seed(seed)
     numpy.random.seed(seed % 2**32)

@@ -59,7 +59,7 @@ def test_a_recipe_in_the_aapo_authors_style(capsys):
 
 def test_warm_up_steps_are_kept_exactly():
     settings = convert(warmup_steps=7, max_steps=100, lr_scheduler_type="constant_with_warmup", learning_rate=1)
-    assert [settings.cut(Schedule).rate(step, 100) for step in (7, 8)] == [6 / 7, 1]
+    assert [settings.select(Schedule).rate(step, 100) for step in (7, 8)] == [6 / 7, 1]
     assert convert(warmup_ratio=0.1, lr_scheduler_type="constant").warmup_ratio == 0
 
 
@@ -89,12 +89,12 @@ def test_mini_batches_keep_trls_sizes_and_its_number_of_updates(change):
     common = {"gradient_accumulation_steps": 2, "max_steps": 100, "warmup_steps": 20, "save_steps": 40}
     ours = convert(**change, **common, importance_sampling_level="sequence")
     assert (ours.prompts_per_step, ours.steps_per_generation, ours.importance_sampling_level) == (8, 4, "sequence")
-    assert (ours.max_steps, ours.save_steps, ours.cut(Schedule).rate(6, 25)) == (25, 10, ours.learning_rate)
+    assert (ours.max_steps, ours.save_steps, ours.select(Schedule).rate(6, 25)) == (25, 10, ours.learning_rate)
 
 
 def test_the_warm_up_keeps_its_updates_when_a_flag_sets_the_length():
     ours = convert(overrides={"max_steps": 10}, steps_per_generation=4, warmup_steps=8, max_steps=16, learning_rate=1)
-    assert [ours.cut(Schedule).rate(step, 10) for step in (1, 2, 3)] == [0, 0.5, 1]
+    assert [ours.select(Schedule).rate(step, 10) for step in (1, 2, 3)] == [0, 0.5, 1]
 
 
 def test_cispo_has_trls_cap():

@@ -12,7 +12,7 @@ from support import runs
 
 from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 
 PAIRS = [
     ("Café: what is 20 + 5?", "025"),
@@ -33,7 +33,7 @@ def table(delimiter=",", header=("question", "answer"), above=(), between=()):
 
 
 def read(source, *columns, **location):
-    settings = Reading(**dict(zip(("question_column", "answer_column"), columns, strict=False)))
+    settings = ReaderOptions(**dict(zip(("question_column", "answer_column"), columns, strict=False)))
     found = load_problems(Location(str(source) if hasattr(source, "exists") else source, **location), settings)
     return [(problem.prompt, problem.answer) for problem in found.problems]
 

@@ -15,13 +15,13 @@ from aapo.data.benchmarks import load_benchmark
 from aapo.data.io import streams
 from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems, print_problems
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 
 Q, METALS = "Which is a liquid?", ["iron", "tin", "mercury"]
 
 
 def load(source, **settings):
-    return load_problems(Location(source if isinstance(source, list) else str(source)), Reading(**settings))
+    return load_problems(Location(source if isinstance(source, list) else str(source)), ReaderOptions(**settings))
 
 
 def read(source, **settings):
@@ -377,7 +377,7 @@ def test_a_prompt_template_may_show_or_omit_choices_and_must_name_real_columns()
 def test_the_columns_and_a_prompt_are_shown(train, capsys, tmp_path):
     path = runs.write_rows(tmp_path / "a.jsonl", [{"passage": "p", "query": "q", "hint": "h", "n": "3", "gt": 1}])
     columns = "question from query; passage from passage; gold from gt. Text columns that the model does not see: hint."
-    print_problems(str(path), Reading())
+    print_problems(str(path), ReaderOptions())
     printed, notices = capsys.readouterr()
     assert json.loads(printed) == {"prompt": "p\n\nq", "answer": "1"} and columns in notices
     train(dataset=path)
@@ -434,7 +434,7 @@ def test_prompts_reach_the_model_as_they_were_meant(settings, prompt, seen, trai
 
 def test_a_held_out_set_gets_the_prompt_template_where_it_fits(capsys):
     def asked(template):
-        reading = Reading(prompt_template=template)
+        reading = ReaderOptions(prompt_template=template)
         return load_benchmark([{"problem": "q", "answer": 1}], reading, None, None, is_held_out=True).problems[0].prompt
 
     assert asked("say {question}") == "say q"

@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 from support import attention, outliers, runs
 
 from aapo.kernels.attention import tiled
-from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape
 from aapo.sampling.native import paged_kernels
 
 CPU = torch.device("cpu")
 HAS_KERNEL = platform.system() == "Linux" and bool(shutil.which("gcc"))
 SHAPES = st.lists(st.tuples(st.integers(1, 19), st.lists(st.integers(1, 19), max_size=3)), min_size=1, max_size=3)
 SCORINGS = [
-    Scoring(0.3),
-    Scoring(0.3, window=5),
-    Scoring(0.3, softcap=1.5),
-    Scoring(0.3, 11, sinks_H=torch.arange(4.0)),
+    AttentionParams(0.3),
+    AttentionParams(0.3, window=5),
+    AttentionParams(0.3, softcap=1.5),
+    AttentionParams(0.3, 11, sinks_H=torch.arange(4.0)),
 ]
 
 
@@ -52,7 +52,7 @@ def test_a_packed_row_attends_plainly(scoring, shapes, budget):
 def test_the_c_kernel_attends_plainly_in_a_packed_row(heads, size, dtype, shapes, window, threads):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: threads)
-        attention.assert_packs_plainly(shapes, Scoring(size**-0.5, window), CPU, dtype, True, heads, size)
+        attention.assert_packs_plainly(shapes, AttentionParams(size**-0.5, window), CPU, dtype, True, heads, size)
 
 
 @pytest.mark.parametrize("path", ["kernel", "torch"])
@@ -64,26 +64,28 @@ def test_a_new_token_attends_plainly(path, dtype, queries, keys, size, window, m
         monkeypatch.setenv("AAPO_WITHOUT", "paged-attention")
     elif not HAS_KERNEL:
         pytest.skip("the kernel needs Linux and gcc")
-    heads = Heads(queries, keys, size, size, 0.2, window, is_softmax=True)
+    heads = AttentionShape(queries, keys, size, size, 0.2, window, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, CPU, dtype, has_kernel=path == "kernel")
 
 
 @pytest.mark.parametrize("scoring", SCORINGS[2:], ids=["softcap", "sinks"])
 def test_a_new_token_attends_plainly_where_no_kernel_serves(scoring):
-    heads = Heads(4, 2, 16, 8, 0.3, scoring.window, is_softmax=False)
+    heads = AttentionShape(4, 2, 16, 8, 0.3, scoring.window, is_softmax=False)
     attention.assert_decodes_plainly(heads, scoring, CPU, torch.float32, has_kernel=False)
 
 
 def test_no_compiler_is_needed(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
-    heads = Heads(1, 1, 16, 16, 0.2, None, is_softmax=True)
+    heads = AttentionShape(1, 1, 16, 16, 0.2, None, is_softmax=True)
     attention.assert_decodes_plainly(heads, heads.scoring, CPU, torch.float32, has_kernel=False)
     assert not capsys.readouterr().err
 
 
 def test_a_kernel_that_differs_gives_way_with_a_notice(monkeypatch, capsys):
     monkeypatch.setattr(paged_kernels, "cpu_kernel", lambda *_: lambda rows, layer, query, *_: query)
-    assert not paged_kernels.choose_kernels({0: Heads(2, 1, 16, 16, 0.2, None, True)}, CPU, torch.float32).layers
+    assert not paged_kernels.choose_kernels(
+        {0: AttentionShape(2, 1, 16, 16, 0.2, None, True)}, CPU, torch.float32
+    ).layers
     assert "differs from the plain calculation" in capsys.readouterr().err
 
 

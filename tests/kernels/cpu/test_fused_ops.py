@@ -15,10 +15,10 @@ from aapo.devices.precision import add_widened_
 from aapo.kernels.cpu import fused_ops
 from aapo.models.forward.softmax import LogitRule
 from aapo.models.fusion import gated_mlp
-from aapo.models.probe.fast_path import enable_fast_path, own_attention
+from aapo.models.probe.fast_path import enable_fast_paths, original_attention
 from aapo.sampling.draw import draw, draw_from_raw, uniforms
-from aapo.sampling.native.cpu_graphs import Tape
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.native.cpu_graphs import CpuGraph
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc"), reason="needs Linux and gcc")
 both_types = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -106,10 +106,10 @@ def test_a_tiny_temperature_is_greedy():
 
 
 def test_a_fused_model_can_be_pickled_and_hooked(model_folder):
-    enable_fast_path(model := tiny.load_plainly(model_folder()))
+    enable_fast_paths(model := tiny.load_plainly(model_folder()))
     copy, seen, tokens = pickle.loads(pickle.dumps(model)), [], torch.arange(6, 12)[None]
     copy.model.layers[0].mlp.act_fn.register_forward_hook(lambda *_: seen.append(1))
-    with own_attention(copy):
+    with original_attention(copy):
         torch.testing.assert_close(copy(tokens).logits, tiny.load_plainly(model_folder())(tokens).logits)
     assert seen
 
@@ -121,25 +121,27 @@ def test_logits_that_are_not_finite_show():
 
 def test_every_part_is_used_on_a_llama_and_one_that_differs_gives_way(model_folder, monkeypatch, capsys):
     def unused():
-        enable_fast_path(model := tiny.load_plainly(model_folder()))
+        enable_fast_paths(model := tiny.load_plainly(model_folder()))
         return {outcome.part for outcome in model.aapo_route.outcomes if not outcome}
 
     assert unused() == {"flash-attention"}
-    monkeypatch.setattr(gated_mlp.cpu_rows, "gated", torch.mul)
+    monkeypatch.setattr(gated_mlp.fused_ops, "gated", torch.mul)
     assert unused() == {"flash-attention", "fused-gate"} and "gate is not fused" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize("kind", ["qwen3", "mistral"])
 def test_replayed_steps_draw_what_plain_steps_draw(kind, dtype, model_folder, monkeypatch):
-    requests = [Request(range(6, 6 + size), range(size, size + 4), 70 + size) for size in (3, 30, 9)]
-    replays, replay = [], Tape.replay
-    monkeypatch.setattr(Tape, "replay", lambda tape: replays.append(1) or replay(tape))
+    requests = [SamplingRequest(range(6, 6 + size), range(size, size + 4), 70 + size) for size in (3, 30, 9)]
+    replays, replay = [], CpuGraph.replay
+    monkeypatch.setattr(CpuGraph, "replay", lambda tape: replays.append(1) or replay(tape))
     results = []
     for without in ("", "graphs"):
         monkeypatch.setenv("AAPO_WITHOUT", without)
         sampler = sampler_of(model_folder(kind), dtype=dtype, sampling_batch_size=8)
-        results.append([one for group in sample(sampler, requests, Options(1.0, 1.0, 0, ENDS[:1])) for one in group])
+        results.append(
+            [one for group in sample(sampler, requests, SamplingParams(1.0, 1.0, 0, ENDS[:1])) for one in group]
+        )
     assert len(replays) > 30
     for ours, plain in zip(*results, strict=True):
         assert ours.ids == plain.ids and ours.logprobs == pytest.approx(plain.logprobs, abs=1e-4)
@@ -147,7 +149,7 @@ def test_replayed_steps_draw_what_plain_steps_draw(kind, dtype, model_folder, mo
 
 @pytest.mark.parametrize("peek", [bool, torch.Tensor.tolist, torch.nonzero])
 def test_code_that_looks_at_values_gets_no_tape(peek):
-    (tape := Tape()).record(lambda: peek(torch.ones(1)))
+    (tape := CpuGraph()).record(lambda: peek(torch.ones(1)))
     assert "depends on values" in tape.obstacle
 
 

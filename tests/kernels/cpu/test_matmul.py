@@ -8,7 +8,7 @@ from support import tiny
 from support.sampling import RANDOM, REQUESTS, sampler_of
 
 from aapo.kernels.cpu.matmul import PANEL, Panels, try_panels
-from aapo.kernels.self_test import Unsuited
+from aapo.kernels.self_test import NotApplicable
 from aapo.sampling.native.prepack import prepack
 from aapo.sampling.types import sample
 
@@ -17,7 +17,7 @@ from aapo.sampling.types import sample
 def _needs_the_processor():
     try:
         try_panels(torch.bfloat16)
-    except Unsuited as reason:
+    except NotApplicable as reason:
         pytest.skip(str(reason))
 
 

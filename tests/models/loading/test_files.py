@@ -13,7 +13,7 @@ from transformers import AutoTokenizer
 import aapo
 from aapo.config.base import ModelSettings
 from aapo.config.builders import model_source
-from aapo.prompts.codec import PromptCodec, Prompting
+from aapo.prompts.codec import PromptCodec, PromptOptions
 
 TEXT = "what is 12 + 3?\nit is 15."
 
@@ -53,7 +53,7 @@ def test_a_template_that_only_the_processor_has_is_used(file, model):
     (model / "chat_template.jinja").unlink()
     (model / file).write_text(json.dumps({"chat_template": tiny.CHATML}))
     assert (
-        PromptCodec(source_of(model).tokenizer, [], Prompting()).render("hi")
+        PromptCodec(source_of(model).tokenizer, [], PromptOptions()).render("hi")
         == "<|im_start|>user\nhi<|im_end|>\n<|im_start|>assistant\n"
     )
 

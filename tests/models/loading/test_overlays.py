@@ -12,7 +12,7 @@ from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source, tuning_of
+from aapo.config.builders import model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.files import fingerprint
@@ -216,8 +216,8 @@ def test_an_adapter_and_a_checkpoint_keep_the_template_of_their_run(train):
 def test_a_four_bit_model_takes_the_fast_path_and_shares_its_weights(small, model_folder):
     changes = {"model": model_folder("qwen2"), "lora_r": 4, "load_in_4bit": True, "dtype": "bfloat16"}
     settings = TrainSettings.checked({**small, **changes})
-    policy = ReplicatedPolicy(model_source(settings), tuning_of(settings), Ranks())
-    copy = policy.blueprint.build(policy.weights().items())
+    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
+    copy = policy.skeleton.build(policy.weights().items())
     ours, theirs = (model.model.layers[0].mlp.up_proj.base_layer.weight for model in (policy.model, copy))
     assert ours.data_ptr() == theirs.data_ptr() and ours.nbytes == 32 * 64 // 2
     assert is_fast(policy.model) and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16

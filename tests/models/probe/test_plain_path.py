@@ -9,7 +9,7 @@ from transformers.models.qwen3_5 import modeling_qwen3_5
 import aapo
 from aapo.models.forward.capabilities import route_of
 from aapo.models.fusion.recurrent import leaner_form
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 HYBRIDS = {
     "qwen3_5_text": {
@@ -102,13 +102,16 @@ def test_each_step_down_from_the_fast_path_is_still_right(without, train, model_
 def test_padding_never_takes_a_row_past_the_context(model_folder, monkeypatch):
     monkeypatch.setenv("AAPO_WITHOUT", "packing")
     folder = model_folder("gpt2", max_position_embeddings=20)
-    requests = [Request(range(6, 6 + size), [size], 20 - size) for size in (2, 15, 9)]
-    assert_samples_plainly(sampler_of(folder), folder, requests, Options(1.0, 1.0, 0, ()))
+    requests = [SamplingRequest(range(6, 6 + size), [size], 20 - size) for size in (2, 15, 9)]
+    assert_samples_plainly(sampler_of(folder), folder, requests, SamplingParams(1.0, 1.0, 0, ()))
 
 
 def test_positions_that_depend_on_the_length_do_not_depend_on_the_batch(long_rope, train):
-    requests = [Request(range(6, 6 + size), [size], 12) for size in (20, 30, 38)]
-    model, groups = tiny.load_plainly(long_rope), sample(sampler_of(long_rope), requests, Options(1.0, 1.0, 0, ()))
+    requests = [SamplingRequest(range(6, 6 + size), [size], 12) for size in (20, 30, 38)]
+    model, groups = (
+        tiny.load_plainly(long_rope),
+        sample(sampler_of(long_rope), requests, SamplingParams(1.0, 1.0, 0, ())),
+    )
     for request, (one,) in zip(requests, groups, strict=True):
         logits = [model(torch.tensor([[*request.prompt, *one.ids[:at]]])).logits[0, -1] for at in range(12)]
         assert one.logprobs == pytest.approx(torch.stack(logits).log_softmax(-1)[range(12), one.ids].tolist(), abs=1e-4)

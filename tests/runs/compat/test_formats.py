@@ -24,7 +24,7 @@ from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
 from aapo.models.loading import source
 from aapo.planning.plan import as_recipe, make_plan
-from aapo.rollouts.reference import Reference
+from aapo.rollouts.reference import ReferenceModel
 
 STORED = Path(__file__).parents[2] / "stored/v1"
 DATED = "{{ strftime_now('%d %m %Y') }}" + tiny.CHATML
@@ -50,7 +50,7 @@ def unpack(folder, template, tmp_path, monkeypatch):
 
 
 def test_the_recipe_runs_from_the_cache_alone(stored, monkeypatch):
-    monkeypatch.delattr(Reference, "weights")
+    monkeypatch.delattr(ReferenceModel, "weights")
     again = aapo.train("run/config.yaml", output_dir="again")
     assert [row["ref_completion"] for row in runs.rollouts(again, 2)] == [
         row["ref_completion"] for row in runs.rollouts(stored / "run", 2)

@@ -16,7 +16,7 @@ from aapo.models.forward.lm_head import target_logprobs
 from aapo.models.forward.softmax import LogitRule
 from aapo.sampling.draw import draw, nucleus_floor_by_radix, uniforms
 from aapo.sampling.native import sampler as builtin
-from aapo.sampling.types import Options, Request, sample
+from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 
 def tokens(groups):
@@ -37,7 +37,7 @@ def assert_drawn_from(drawn, probabilities):
 @pytest.mark.parametrize("kind", [*tiny.FAST, *tiny.PLAIN])
 def test_greedy_output_equals_generate(kind, model_folder):
     model = tiny.load_plainly(model_folder(kind))
-    ours = sample(sampler_of(model_folder(kind), sampling_batch_size=7), REQUESTS, Options(0, 1.0, 0, ENDS))
+    ours = sample(sampler_of(model_folder(kind), sampling_batch_size=7), REQUESTS, SamplingParams(0, 1.0, 0, ENDS))
     for request, group in zip(REQUESTS, tokens(ours), strict=True):
         theirs = model.generate(torch.tensor([request.prompt]), do_sample=False, max_new_tokens=request.max_tokens)
         assert group == [theirs[0, len(request.prompt) :].tolist()] * 3
@@ -46,7 +46,9 @@ def test_greedy_output_equals_generate(kind, model_folder):
 @pytest.mark.parametrize("kind", ["llama", "gemma2", "bloom"])
 @pytest.mark.parametrize(("rows", "between_checks"), [(64, 1), (7, 1), (2, 1), (7, 4)])
 def test_sharing_refilling_and_late_checks_change_no_sample(kind, rows, between_checks, model_folder, monkeypatch):
-    monkeypatch.setitem(profiles.TRAITS, "cpu", replace(profiles.TRAITS["cpu"], tokens_between_checks=between_checks))
+    monkeypatch.setitem(
+        profiles.PROFILES, "cpu", replace(profiles.PROFILES["cpu"], tokens_between_checks=between_checks)
+    )
     groups = assert_samples_plainly(sampler_of(model_folder(kind), sampling_batch_size=rows), model_folder(kind))
     assert {completion.finished for group in groups for completion in group} == {True, False}
 
@@ -69,7 +71,7 @@ def test_draws_follow_the_distribution_that_transformers_would_sample(top_p, top
     logits = torch.randn(1, 1000, generator=torch.Generator().manual_seed(0)) * 1.5
     kept = TopKLogitsWarper(top_k)(None, logits) if top_k else logits
     kept = TopPLogitsWarper(top_p)(None, kept) if top_p < 1 else kept
-    drawn, logprobs = draw(logits.expand(20_000, -1), uniforms(1, 20_000), Options(1.0, top_p, top_k, ()))
+    drawn, logprobs = draw(logits.expand(20_000, -1), uniforms(1, 20_000), SamplingParams(1.0, top_p, top_k, ()))
     assert_drawn_from(drawn, kept.softmax(-1)[0])
     torch.testing.assert_close(logprobs, logits.log_softmax(-1)[0, drawn])
 
@@ -96,7 +98,7 @@ def test_pairs_of_tokens_follow_the_model_not_its_generation_config(kind, model_
         logits = model(torch.tensor([[*prompt, token] for token in range(size)])).logits / 0.7
     joint = logits[0, -2].softmax(-1)[:, None] * logits[:, -1].softmax(-1)
     sampler = sampler_of(folder, sampling_batch_size=1000)
-    (pairs,) = tokens(sample(sampler, [Request(prompt, range(6000), 2)], Options(0.7, 1.0, 0, ())))
+    (pairs,) = tokens(sample(sampler, [SamplingRequest(prompt, range(6000), 2)], SamplingParams(0.7, 1.0, 0, ())))
     assert_drawn_from(torch.tensor([first * size + second for first, second in pairs]), joint.flatten())
 
 

@@ -13,7 +13,7 @@ from support import runs, tiny
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import engine_of, model_source
+from aapo.config.builders import model_source, sampler_config
 from aapo.config.recipes import built_in_recipes, read_recipe
 from aapo.sampling.vllm import choice as vllm_choice
 from aapo.sampling.vllm import sampler as vllm_engine
@@ -96,10 +96,10 @@ def test_what_vllm_cannot_serve_is_named(device, built_for, changes, reason, ins
     settings = ModelSettings(model=small["model"], use_vllm="auto", **changes)
     source = model_source(settings)
     source.device, installed.device_type = torch.device(device), built_for
-    choice = choose_vllm(engine_of(settings), source)
+    choice = choose_vllm(sampler_config(settings), source)
     assert not choice.is_used and reason in choice.reason
     with pytest.raises(aapo.AapoError, match=reason):
-        choose_vllm(engine_of(settings.model_copy(update={"use_vllm": True})), source)
+        choose_vllm(sampler_config(settings.model_copy(update={"use_vllm": True})), source)
 
 
 def test_auto_leaves_training_its_memory(installed, small, monkeypatch):
@@ -107,8 +107,8 @@ def test_auto_leaves_training_its_memory(installed, small, monkeypatch):
     source = model_source(settings)
     source.device, installed.device_type = torch.device("cuda"), "cuda"
     monkeypatch.setattr(vllm_choice, "total_memory", lambda _: 80e9)
-    assert choose_vllm(engine_of(settings), source, beside=47e9).is_used
-    assert "do not fit beside the 49 GB" in choose_vllm(engine_of(settings), source, beside=49e9).reason
+    assert choose_vllm(sampler_config(settings), source, beside=47e9).is_used
+    assert "do not fit beside the 49 GB" in choose_vllm(sampler_config(settings), source, beside=49e9).reason
 
 
 def test_the_dry_run_counts_vllms_memory(installed, command, small, tmp_path):

@@ -46,7 +46,7 @@ def assert_follows_the_policy_and_not_the_reference(run):
 ENGINE_DIES = """
 import sys
 from aapo.cli import main
-from aapo.training.loop import Trainer
+from aapo.training.trainer import Trainer
 step = Trainer.step
 def failing(self):
     if self.progress.step == 4:

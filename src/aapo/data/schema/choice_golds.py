@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem, ProblemSet
 from aapo.data.schema.choices import (
     LETTERS,
@@ -34,7 +34,7 @@ class Unsettled:
 
 
 class ChoiceGolds:
-    def __init__(self, reading: Reading, needs_answer: bool) -> None:
+    def __init__(self, reading: ReaderOptions, needs_answer: bool) -> None:
         self.reading, self.needs_answer = reading, needs_answer
         self._unsettled: dict[int, Unsettled] = {}  # by the id of the problem
         # The first rows to be settled decide these, for any that follow.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.rows import Row, column_key
 from aapo.data.schema.choices import LIST_NAMES, is_whole_number, labelled_columns, read_choices, wrong_answer_columns
 from aapo.data.schema.columns import ACCEPTED_ANSWERS, ANSWER_NAMES, Column, cell, find_column, is_empty, unpacked
@@ -78,7 +78,7 @@ class Call(NamedTuple):
 class Layout:
     """Worked out once for each set of fields, as the rows of one file can differ in them."""
 
-    def __init__(self, row: Row, reading: Reading, offers_answers: bool) -> None:
+    def __init__(self, row: Row, reading: ReaderOptions, offers_answers: bool) -> None:
         question_column, answer_column = reading.question_column, reading.answer_column
         lists = [*LIST_NAMES, "answers"] if offers_answers else LIST_NAMES
         self.choice_lists = Candidates(row, lists)
@@ -129,7 +129,7 @@ class Layout:
 
 
 class Layouts:
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: ReaderOptions) -> None:
         self.reading, self.answer_column = reading, reading.answer_column
         self._known: dict[tuple[tuple[str, ...], bool], Layout] = {}
         self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, Candidates]] = {}

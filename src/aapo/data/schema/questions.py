@@ -18,7 +18,7 @@ from aapo.data.messages import (
     text_of,
     with_tools_of,
 )
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem
 from aapo.data.rows import ArrowRow, Row, column_key, is_message
 from aapo.data.schema.choices import Choices
@@ -40,7 +40,7 @@ class Question(NamedTuple):
 
 
 class Questions:
-    def __init__(self, reading: Reading, used: defaultdict[str, dict[Column, None]]) -> None:
+    def __init__(self, reading: ReaderOptions, used: defaultdict[str, dict[Column, None]]) -> None:
         self.reading, self.used = reading, used
 
     def read(self, row: Row, layout: Layout) -> Question:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from aapo.data.options import Reading
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.data.rows import Row, UnusableRowError, is_blank
 from aapo.data.schema.choice_golds import ChoiceGolds, Unsettled
@@ -22,7 +22,7 @@ _ASKS_FOR_ALL = re.compile(r"\b(?:select|choose|mark|check|pick) all\b|\ball tha
 
 
 class Reader:
-    def __init__(self, reading: Reading, needs_answer: bool) -> None:
+    def __init__(self, reading: ReaderOptions, needs_answer: bool) -> None:
         self.reading, self.needs_answer = reading, needs_answer
         self.names = [*QUESTION_NAMES, *STEM_NAMES, *GOLD_NAMES, *PLAIN_KEY_NAMES]
         self.names += [reading.question_column or "", reading.answer_column or ""]

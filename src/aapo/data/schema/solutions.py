@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from aapo.grading.extract.final_answer import Box, boxes
-from aapo.grading.extract.reasoning import Reasoning
+from aapo.grading.extract.reasoning import ReasoningParser
 
 _ANSWER_LINE = re.compile(
     r"(?:\b(?:the|final|correct|our|my) answer(?: is\b ?:?|\**:)|(?:^|(?<=\. ))[*# ]{0,6}answer\**(?::| is\b:?)|^A:)"
@@ -36,7 +36,7 @@ def final_value(text: str) -> FinalValue:
     """Of a worked solution; any other text is its own."""
     if text.isalnum():
         return FinalValue(text)
-    text = _SOLUTION_TAG.sub("", Reasoning().reply(text)).strip() or text
+    text = _SOLUTION_TAG.sub("", ReasoningParser().reply(text)).strip() or text
     if "<answer>" in text and "</answer>" in text:
         text = text.rpartition("</answer>")[0].rpartition("<answer>")[2].strip()
     _, marked, last_line = text.rpartition("####")

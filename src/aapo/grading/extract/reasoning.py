@@ -35,11 +35,11 @@ _QUESTION, _THOUGHT, _REPLY = "aapo-question", "aapo-thought", "aapo-reply"
 
 
 @dataclass(frozen=True)
-class Reasoning:
+class ReasoningParser:
     own: tuple[Markers, ...] = ()  # the model's; the known ones are heeded as well
 
     @classmethod
-    def of(cls, tokenizer: Any, template: str) -> "Reasoning":
+    def of(cls, tokenizer: Any, template: str) -> "ReasoningParser":
         vocabulary = tokenizer.get_added_vocab()
         own = [pair for pair in KNOWN if any(marker in template for marker in pair)]
         if template and not own:

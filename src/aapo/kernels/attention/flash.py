@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.attention.varlen import varlen_attn
 
-from aapo.devices.profiles import traits_of
-from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.devices.profiles import device_profile
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape
 from aapo.kernels.attention.spans import Span
-from aapo.kernels.self_test import Unsuited
+from aapo.kernels.self_test import NotApplicable
 
 _LARGEST_HEAD = 256
 
@@ -25,18 +25,18 @@ def varlen_attn_takes(argument: str) -> bool:
 GROUPED_QUERIES: dict[str, Any] = {"enable_gqa": True} if varlen_attn_takes("enable_gqa") else {}
 
 
-def require_flash(heads: Heads, device: torch.device, dtype: torch.dtype) -> None:
+def require_flash(heads: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
     """The kernel's own conditions."""
-    if not traits_of(device).has_cuda_kernels:
-        raise Unsuited("it needs CUDA")
+    if not device_profile(device).has_cuda_kernels:
+        raise NotApplicable("it needs CUDA")
     if device.type == "cuda" and torch.cuda.get_device_capability(device) < (8, 0):
-        raise Unsuited("it needs an Ampere GPU or a newer one")
+        raise NotApplicable("it needs an Ampere GPU or a newer one")
     if dtype == torch.float32:
-        raise Unsuited("it needs bfloat16 or float16")
+        raise NotApplicable("it needs bfloat16 or float16")
     if not heads.is_softmax:
-        raise Unsuited("it has no soft cap or sinks")
+        raise NotApplicable("it has no soft cap or sinks")
     if heads.size != heads.value_size or heads.size % 8 or heads.size > _LARGEST_HEAD:
-        raise Unsuited(f"it does not take heads of size {heads.size} and {heads.value_size}")
+        raise NotApplicable(f"it does not take heads of size {heads.size} and {heads.value_size}")
 
 
 class FlashAttention:
@@ -57,7 +57,7 @@ class FlashAttention:
         )
         self.reads = torch.from_numpy(numpy.concatenate(reads)).to(device) if queries != keys else None
 
-    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
         if self.reads is not None:
             key_TKD, value_TKD = key_TKD.index_select(0, self.reads), value_TKD.index_select(0, self.reads)
         output = varlen_attn(
@@ -76,7 +76,7 @@ class FlashAttention:
         return output
 
 
-def window_size(scoring: Scoring) -> tuple[int, int]:
+def window_size(scoring: AttentionParams) -> tuple[int, int]:
     """Keys to the left and right of a query's own; -1 is all."""
     return scoring.window - 1 if scoring.window else -1, 0
 

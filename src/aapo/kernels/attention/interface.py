@@ -18,7 +18,7 @@ States = tuple[Tensor, Tensor, Tensor]  # a query, a key and a value
 
 
 @dataclass(frozen=True)
-class Scoring:
+class AttentionParams:
     """How one layer turns query-key products into weights."""
 
     scale: float
@@ -33,7 +33,7 @@ class Scoring:
 
 
 @dataclass(frozen=True)
-class Heads:
+class AttentionShape:
     """The shape of one layer's attention."""
 
     queries: int
@@ -54,27 +54,29 @@ class Heads:
             query[..., 0], key[..., 0] = 2.5 / self.scale, 100
         return query.to(device, dtype), key.to(device, dtype), value.to(device, dtype)
 
-    def shortened(self, window: int) -> "Heads":
+    def shortened(self, window: int) -> "AttentionShape":
         """With a window that shows on a trial's few tokens."""
         return replace(self, window=self.window and min(self.window, window))
 
     @property
-    def scoring(self) -> Scoring:
-        return Scoring(self.scale, self.window, softcap=None if self.is_softmax else 1000.0)
+    def scoring(self) -> AttentionParams:
+        return AttentionParams(self.scale, self.window, softcap=None if self.is_softmax else 1000.0)
 
 
-class Layout(Protocol):
-    def attend(self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+class AttentionBackend(Protocol):
+    def attend(
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams
+    ) -> Tensor:
         """Attention over T tokens, with H query heads and K key heads. Returns [T, H, D]."""
 
 
-def run_backbone(model: Any, tokens_T: Tensor, positions_T: Tensor, layout: Layout) -> Tensor:
+def run_backbone(model: Any, tokens_T: Tensor, positions_T: Tensor, layout: AttentionBackend) -> Tensor:
     output = model.base_model(input_ids=tokens_T[None], position_ids=positions_T[None], use_cache=False, layout=layout)
     return output[0][0]
 
 
 def masked_attention(
-    query_BQHD: Tensor, key_BKLD: Tensor, value_BKLD: Tensor, bias_BQL: Tensor, how: Scoring
+    query_BQHD: Tensor, key_BKLD: Tensor, value_BKLD: Tensor, bias_BQL: Tensor, how: AttentionParams
 ) -> Tensor:
     """Attention on any device, in float32: real models' scores reach thousands, where bfloat16 counts in eights.
 
@@ -92,7 +94,7 @@ def masked_attention(
     return output.unflatten(2, (queries, -1)).transpose(1, 2).flatten(2, 3).to(query_BQHD.dtype)
 
 
-def attention_weights(scores_BKQRL: Tensor, bias: Tensor, how: Scoring) -> Tensor:
+def attention_weights(scores_BKQRL: Tensor, bias: Tensor, how: AttentionParams) -> Tensor:
     if how.softcap is not None:
         scores_BKQRL = torch.tanh(scores_BKQRL / how.softcap) * how.softcap
     if how.sinks_H is None:
@@ -108,7 +110,7 @@ def _attend(
     value: Tensor,
     attention_mask: Tensor | None,
     *,
-    layout: Layout,
+    layout: AttentionBackend,
     scaling: float | None = None,
     sliding_window: int | None = None,
     softcap: float | None = None,
@@ -118,7 +120,9 @@ def _attend(
     unknown = [name for name, given in others.items() if name not in _HARMLESS_ARGUMENTS and torch.is_tensor(given)]
     if unknown or attention_mask is not None:
         raise NotImplementedError(f"its attention takes {unknown[0] if unknown else 'a mask of its own'}")
-    scoring = Scoring(query.shape[-1] ** -0.5 if scaling is None else scaling, sliding_window or None, softcap, s_aux)
+    scoring = AttentionParams(
+        query.shape[-1] ** -0.5 if scaling is None else scaling, sliding_window or None, softcap, s_aux
+    )
     query, key, value = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
     return layout.attend(module.layer_idx, query, key, value, scoring)[None], None
 

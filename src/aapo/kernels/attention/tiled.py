@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from aapo.devices.profiles import traits_of
-from aapo.kernels.attention.interface import Scoring, masked_attention
+from aapo.devices.profiles import device_profile
+from aapo.kernels.attention.interface import AttentionParams, masked_attention
 from aapo.kernels.attention.spans import Span
 
 TILE = 128
@@ -22,7 +22,7 @@ _CPU_SCORES = 1 << 21  # there a call is cheap, and the padding between unlike t
 
 class TiledAttention:
     def __init__(self, spans: list[Span], tokens: int, device: torch.device) -> None:
-        self.device, self.traits = device, traits_of(device)
+        self.device, self.traits = device, device_profile(device)
         self.length = -(-tokens // TILE) * TILE
         # A token sees its own block up to itself, its prompt and the stem. Padding is in a block of its own.
         self.index = numpy.arange(self.length)
@@ -37,7 +37,7 @@ class TiledAttention:
         self.position = self.index - self.block_start + self.prompt_stop - self.prompt_start + self.stem
         self._calls: dict[tuple[int | None, int], list[_Call]] = {}
 
-    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
         tokens, heads, _ = query_THD.shape
         if (scoring.window, heads) not in self._calls:
             self._calls[scoring.window, heads] = self._plan(scoring.window, heads, tokens)
@@ -91,7 +91,7 @@ class _Call:
         self.tiles = of_keys_3BL.shape[1]
         self.kept_bias = self._bias() if keeps_bias else None  # those of many calls would be quadratic
 
-    def __call__(self, query_BQHD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def __call__(self, query_BQHD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
         reads = self.of_keys[0].flatten()
         key, value = (
             states.float().index_select(0, reads).unflatten(0, (self.tiles, -1)).transpose(1, 2)

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from aapo.kernels.self_test import Unsuited
+from aapo.kernels.self_test import NotApplicable
 
 DTYPES = (torch.float32, torch.bfloat16)
 _FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC"]
@@ -24,9 +24,9 @@ CALLS: ContextVar[list[Callable[[], object]] | None] = ContextVar("calls", defau
 def require_kernels(dtype: torch.dtype) -> None:
     """The conditions that all our C kernels have."""
     if dtype not in DTYPES:
-        raise Unsuited("it needs float32 or bfloat16")
+        raise NotApplicable("it needs float32 or bfloat16")
     if platform.system() != "Linux" or not shutil.which("gcc"):  # only there do gcc and torch share one OpenMP
-        raise Unsuited("it needs Linux and gcc")
+        raise NotApplicable("it needs Linux and gcc")
 
 
 def kernel(source: Path, name: str, signature: tuple[int, int, int], **constants: int) -> Callable[..., None]:
@@ -51,5 +51,5 @@ def _build(source: Path, **constants: int) -> ctypes.CDLL:
         library = f"{folder}/{source.stem}.so"
         command = ["gcc", *_FLAGS, *definitions, str(source), "-o", library, "-lm"]
         if subprocess.run(command, capture_output=True, timeout=60).returncode:
-            raise Unsuited("this gcc cannot build it")
+            raise NotApplicable("this gcc cannot build it")
         return ctypes.CDLL(library)

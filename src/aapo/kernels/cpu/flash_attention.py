@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape
 from aapo.kernels.attention.spans import Span
 from aapo.kernels.cpu.build import kernel, require_kernels
-from aapo.kernels.self_test import Unsuited
+from aapo.kernels.self_test import NotApplicable
 
 _SIGNATURES = {"forward": (2, 1, 7), "backward": (3, 1, 11)}
 _LARGEST_HEAD = 512  # a tile is held on a thread's stack
 _MOST_PARTS = 8
 
 
-def require_cpu_kernel(heads: Heads, dtype: torch.dtype) -> None:
+def require_cpu_kernel(heads: AttentionShape, dtype: torch.dtype) -> None:
     """Both attention kernels in C have these conditions."""
     if not heads.is_softmax:
-        raise Unsuited("it has no soft cap or sinks")
+        raise NotApplicable("it has no soft cap or sinks")
     if heads.size != heads.value_size or heads.size % 16 or heads.size > _LARGEST_HEAD:
-        raise Unsuited(f"it does not take heads of size {heads.size} and {heads.value_size}")
+        raise NotApplicable(f"it does not take heads of size {heads.size} and {heads.value_size}")
     require_kernels(dtype)
 
 
@@ -41,7 +41,7 @@ class CpuFlash:
                 self.ends_T[completion] = completion.stop
         self.ends_T[: spans[-1].stem] = len(positions_T)
 
-    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
         states = (one.contiguous() for one in (query_THD, key_TKD, value_TKD))
         window = min(scoring.window or len(query_THD), len(query_THD))
         return _Attention.apply(self.ends_T, self.positions_T, *states, window, scoring.scale)

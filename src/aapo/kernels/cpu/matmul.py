@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aapo.kernels.cpu.build import kernel, require_kernels
-from aapo.kernels.self_test import Unsuited, require_close
+from aapo.kernels.self_test import NotApplicable, require_close
 
 PANEL = 32  # outputs
 
@@ -41,9 +41,9 @@ class Panels:
 def try_panels(dtype: torch.dtype) -> None:
     require_kernels(dtype)
     if dtype != torch.bfloat16 or not torch.cpu._is_avx512_bf16_supported():
-        raise Unsuited("it needs AVX-512's bfloat16")
+        raise NotApplicable("it needs AVX-512's bfloat16")
     if torch.cpu._is_amx_tile_supported():
-        raise Unsuited("oneDNN uses this processor's AMX")
+        raise NotApplicable("oneDNN uses this processor's AMX")
     numbers = torch.randn(3, 2 * PANEL, 2 * PANEL, generator=torch.Generator().manual_seed(0)).to(dtype)
     inputs, weight, bias = numbers[0], numbers[1], numbers[2, 0]
     require_close(Panels(weight, bias)(inputs), inputs.float() @ weight.float().T + bias, "a product")

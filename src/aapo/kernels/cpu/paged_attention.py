@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from aapo.kernels.attention.interface import Heads, Scoring
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape
 from aapo.kernels.cpu.build import kernel
 from aapo.kernels.cpu.flash_attention import require_cpu_kernel
 
@@ -16,7 +16,7 @@ PAGE = 32
 
 
 class CpuPagedAttention:
-    def __init__(self, heads: Heads, dtype: torch.dtype) -> None:
+    def __init__(self, heads: AttentionShape, dtype: torch.dtype) -> None:
         require_cpu_kernel(heads, dtype)
         shape = {"HEADS": heads.keys, "REPEATS": heads.queries // heads.keys, "SIZE": heads.size}
         constants = {"BFLOAT16": int(dtype == torch.bfloat16), "PAGE": PAGE, **shape}
@@ -30,7 +30,7 @@ class CpuPagedAttention:
         query: Tensor,
         key: Tensor,
         value: Tensor,
-        scoring: Scoring,
+        scoring: AttentionParams,
     ) -> Tensor:
         """Write the new keys and values into one layer's `cache`, and attend to each sequence's pages in it."""
         keys, values = cache

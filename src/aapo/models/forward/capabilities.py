@@ -3,20 +3,20 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from aapo.kernels.attention.interface import Heads
-from aapo.kernels.self_test import Outcome
+from aapo.kernels.attention.interface import AttentionShape
+from aapo.kernels.self_test import SelfTestResult
 from aapo.models.forward.softmax import LogitRule
 
 
 @dataclass
-class Route:
+class Capabilities:
     rule: LogitRule | None = None  # if it is known, logits are made a chunk at a time
-    outcomes: list[Outcome] = field(default_factory=list)
+    outcomes: list[SelfTestResult] = field(default_factory=list)
 
     # The fast path: packed rows, under our attention.
     is_fast: bool = False
     own_attention: str | None = None  # transformers' name for the one that ours replaced
-    layers: dict[int, Heads] = field(default_factory=dict)
+    layers: dict[int, AttentionShape] = field(default_factory=dict)
     flash_layers: set[int] = field(default_factory=set)
 
     # The plain path: padded rows, under the model's own attention and cache.
@@ -29,5 +29,5 @@ class Route:
         return self.rope_switch is not None and tokens > self.rope_switch
 
 
-def route_of(model: Any) -> Route:
-    return getattr(model, "aapo_route", None) or Route()
+def route_of(model: Any) -> Capabilities:
+    return getattr(model, "aapo_route", None) or Capabilities()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from aapo.devices.precision import add_widened_
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.models.forward.softmax import LogitRule
 
 # Takes the log-probabilities of some rows and where those rows lie; returns their summed loss.
@@ -16,7 +16,7 @@ RowLoss = Callable[[Tensor, slice], Tensor]
 
 
 def _chunks(hidden: Tensor, weight: Tensor) -> Iterator[slice]:
-    rows = max(1, traits_of(hidden.device).chunk_elements // len(weight))
+    rows = max(1, device_profile(hidden.device).chunk_elements // len(weight))
     return (slice(start, start + rows) for start in range(0, len(hidden), rows))
 
 

@@ -13,18 +13,18 @@ from torch import Tensor
 from aapo.kernels.attention.interface import run_backbone
 from aapo.models.forward.capabilities import route_of
 from aapo.models.forward.lm_head import HeadLoss, RowLoss, target_logprobs
-from aapo.models.forward.packed import Branches, Pack, padded_tensor
+from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
 from aapo.models.forward.padded import predicting
 
 
 @torch.no_grad()
-def completion_logprobs(model: Any, trees: Sequence[Branches], temperature: float) -> Tensor:
+def completion_logprobs(model: Any, trees: Sequence[PromptGroup], temperature: float) -> Tensor:
     return _logprobs(model, *_predictions(model, trees), temperature)
 
 
 def completion_loss(
     model: Any,
-    trees: Sequence[Branches],
+    trees: Sequence[PromptGroup],
     temperature: float,
     row_loss: RowLoss,
     preview: Callable[[Tensor], None] | None = None,
@@ -45,7 +45,7 @@ def _logprobs(model: Any, states: Tensor, targets: Tensor, temperature: float) -
     return target_logprobs(states, model.get_output_embeddings(), rule, targets, temperature)
 
 
-def _predictions(model: Any, trees: Sequence[Branches]) -> tuple[Tensor, Tensor]:
+def _predictions(model: Any, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
     """The hidden states that predict the targets; or their logits, if the rule for those is unknown."""
     states, targets = _every_prediction(model, trees)
     if not any(tree.masks for tree in trees):
@@ -55,10 +55,10 @@ def _predictions(model: Any, trees: Sequence[Branches]) -> tuple[Tensor, Tensor]
     return states.index_select(0, kept), targets.index_select(0, kept)
 
 
-def _every_prediction(model: Any, trees: Sequence[Branches]) -> tuple[Tensor, Tensor]:
+def _every_prediction(model: Any, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
     route, device = route_of(model), model.get_input_embeddings().weight.device
     if route.is_fast:
-        pack = Pack(trees, device, route.flash_layers)
+        pack = PackedBatch(trees, device, route.flash_layers)
         return run_backbone(model, pack.tokens, pack.positions, pack).index_select(0, pack.predictors), pack.targets
     completions = [completion for tree in trees for completion in tree.completions]
     padded = max(len(tree.prompt) for tree in trees) + max(2, *(len(one) - 1 for one in completions))

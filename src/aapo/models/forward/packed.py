@@ -8,10 +8,10 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.kernels.attention.cpu_sdpa import CpuAttention
 from aapo.kernels.attention.flash import FlashAttention
-from aapo.kernels.attention.interface import Scoring
+from aapo.kernels.attention.interface import AttentionParams
 from aapo.kernels.attention.spans import Span
 from aapo.kernels.attention.tiled import TiledAttention
 from aapo.kernels.cpu import fused_ops
@@ -21,7 +21,7 @@ _SHORTEST_STEM = 8
 
 
 @dataclass(frozen=True)
-class Branches:
+class PromptGroup:
     """A prompt, and completions that each continue it."""
 
     prompt: Sequence[int]
@@ -29,7 +29,7 @@ class Branches:
     masks: Sequence[Sequence[int]] = ()  # if given: 0 for each completion token that is only read, never predicted
 
 
-def stem_length(prompts: Sequence[Sequence[int]]) -> int:
+def shared_prefix_length(prompts: Sequence[Sequence[int]]) -> int:
     """Of the system text and worked examples that they share. Each keeps a token of its own."""
     columns = zip(*(prompt[:-1] for prompt in prompts), strict=False)
     shared = sum(1 for _ in takewhile(lambda column: len(set(column)) == 1, columns))
@@ -38,16 +38,16 @@ def stem_length(prompts: Sequence[Sequence[int]]) -> int:
 
 def padded_tensor(values: Sequence[int], device: torch.device) -> Tensor:
     """With zeros after the values, on a device that needs its shapes to be few."""
-    spare = traits_of(device).padded(len(values)) - len(values)
+    spare = device_profile(device).padded(len(values)) - len(values)
     return torch.tensor([*values, *[0] * spare], dtype=torch.long).to(device)
 
 
-class Pack:
+class PackedBatch:
     """A completion's last token predicts nothing, so it is a target but not an input."""
 
-    def __init__(self, trees: Sequence[Branches], device: torch.device, flash_layers: Collection[int] = ()) -> None:
+    def __init__(self, trees: Sequence[PromptGroup], device: torch.device, flash_layers: Collection[int] = ()) -> None:
         self.device, self.flash_layers = device, flash_layers
-        stem = stem_length([tree.prompt for tree in trees])
+        stem = shared_prefix_length([tree.prompt for tree in trees])
         self.spans = [Span(slice(0, stem), [])] if stem else []
         tokens, positions = list(trees[0].prompt[:stem]), list(range(stem))
         predictors: list[int] = []
@@ -71,7 +71,9 @@ class Pack:
         self.of_trees = self.spans[-len(trees) :]
         self._longest = max(positions) + 1
 
-    def attend(self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def attend(
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams
+    ) -> Tensor:
         if layer in self.flash_layers and (not query_THD.is_cpu or fused_ops.takes(query_THD, key_TKD, value_TKD)):
             return self.flash(query_THD, key_TKD, value_TKD, scoring)
         is_ordinary = scoring.is_softmax and (scoring.window or self._longest) >= self._longest

@@ -11,7 +11,7 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from aapo.models.forward.cache import GradientCache, select_rows
-from aapo.models.forward.packed import Branches, padded_tensor
+from aapo.models.forward.packed import PromptGroup, padded_tensor
 
 # What is wanted of a forward pass: what goes into the output layer, or what comes out of it.
 Wanted = Literal["hidden", "logits", "last logits"]
@@ -79,7 +79,7 @@ class CachedRows:
         return rows_R
 
 
-def predicting(model: Any, trees: Sequence[Branches], device: torch.device, wanted: Wanted, share: bool) -> Tensor:
+def predicting(model: Any, trees: Sequence[PromptGroup], device: torch.device, wanted: Wanted, share: bool) -> Tensor:
     """For each completion token in order, what the model has at the place before it."""
     samples = [(index, completion) for index, tree in enumerate(trees) for completion in tree.completions]
     if share:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
-from aapo.kernels.self_test import Unsuited, require_close
+from aapo.kernels.self_test import NotApplicable, require_close
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def fused(rule: LogitRule, dtype: torch.dtype) -> LogitRule:
     """The same rule with the CPU's kernel, once that has agreed with it."""
     require_kernels(dtype)
     if rule.softcap is not None:
-        raise Unsuited("it has no soft cap")
+        raise NotApplicable("it has no soft cap")
     raw = (10 / rule.scale * torch.randn(3, 300, generator=torch.Generator().manual_seed(0))).to(dtype)
     targets, pull = torch.tensor([[0], [299], [raw[2].argmax()]]), torch.tensor([[1.0], [-2.0], [3.0]])
     ours, plain = (kind(rule, raw.clone(), targets, 0.7) for kind in (_Fused, _Plain))

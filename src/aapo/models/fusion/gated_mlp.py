@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
-from aapo.kernels.self_test import Unsuited, require_same_function
+from aapo.kernels.self_test import NotApplicable, require_same_function
 
 _PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
 
@@ -44,7 +44,7 @@ def fuse_gates(model: Any, dtype: torch.dtype) -> None:
         if type(getattr(module, "act_fn", None)).__name__ in ("SiLU", "SiLUActivation") and is_gated_mlp(module)
     ]
     if not mlps:
-        raise Unsuited("the model has no MLP that is gated by SiLU")
+        raise NotApplicable("the model has no MLP that is gated by SiLU")
     gate, up = 3 * torch.randn(2, 1, 3, 70, generator=torch.Generator().manual_seed(0))
     gate[0, 0, :2] = torch.tensor([-100, 100])
     require_same_function(

@@ -11,7 +11,7 @@ from torch.nn.functional import rms_norm
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
-from aapo.kernels.self_test import Unsuited, require_same_function
+from aapo.kernels.self_test import NotApplicable, require_same_function
 
 Kernel = Callable[[Tensor, Tensor, float], Tensor]
 
@@ -34,7 +34,7 @@ def fuse_norms(model: Any, device: torch.device, dtype: torch.dtype) -> None:
     kinds = {_kind(norm): norm for norm in norms}
     ordinary = {kind for kind, norm in kinds.items() if _is_ordinary(norm)}
     if not ordinary:
-        raise Unsuited("the model has no ordinary RMS norm")
+        raise NotApplicable("the model has no ordinary RMS norm")
     for kind in ordinary:
         _compare(kernel, kinds[kind], device, dtype)
     for norm in norms:

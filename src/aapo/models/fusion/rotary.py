@@ -10,7 +10,7 @@ from torch import Tensor
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
-from aapo.kernels.self_test import Unsuited, require_same_function
+from aapo.kernels.self_test import NotApplicable, require_same_function
 
 _NAME = "apply_rotary_pos_emb"
 
@@ -24,7 +24,7 @@ def fuse_rotations(model: Any, dtype: torch.dtype) -> None:
     kinds: set[Any] = set(map(type, modules))
     rotations = {kind: own for kind in kinds if (own := _rotation_in(kind.forward))}
     if not rotations:
-        raise Unsuited("the model's positions are not of the usual rotary kind")
+        raise NotApplicable("the model's positions are not of the usual rotary kind")
     for own in set(rotations.values()):
         _compare(partial(_rotate, own), own, dtype)
     for module in modules:

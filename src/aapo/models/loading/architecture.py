@@ -42,7 +42,7 @@ def refuse_other_kinds(config: Any, name: str) -> None:
         raise AapoError(f"transformers has no {config.model_type} model that writes text, so {name} cannot be used.")
 
 
-def towers(model: Any) -> list[str]:
+def non_text_modules(model: Any) -> list[str]:
     """The outermost modules that serve other inputs than text: encoders of images and sound, and their projectors."""
     kind = type(model.config.get_text_config())
     inner = {name: part for name, part in model.named_modules() if name and isinstance(part, PreTrainedModel)}
@@ -70,7 +70,7 @@ def is_within(name: str, modules: Iterable[str]) -> bool:
 
 
 def freeze_towers(model: Any) -> Any:
-    for name in towers(model):
+    for name in non_text_modules(model):
         model.get_submodule(name).requires_grad_(False)
     return model
 

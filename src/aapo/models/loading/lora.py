@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from aapo.errors import AapoError, did_you_mean, summarise
-from aapo.kernels.self_test import Unsuited
-from aapo.models.loading.architecture import is_within, text_name, towers
+from aapo.kernels.self_test import NotApplicable
+from aapo.models.loading.architecture import is_within, non_text_modules, text_name
 from aapo.models.loading.quantised import is_four_bit
 from aapo.utils.console import warn
 from aapo.utils.storage import derive_seed
@@ -68,7 +68,7 @@ def add_adapter(model: Any, lora: Lora, stored: Collection[str] = ()) -> Any:
 
 def _choose_targets(model: Any, lora: Lora, stored: Collection[str]) -> dict[str, Any]:
     """peft's own choice takes in the towers and Mamba's out_proj, and in most families leaves out fused experts."""
-    targets, frozen = lora.target_modules, towers(model)
+    targets, frozen = lora.target_modules, non_text_modules(model)
     is_default = targets == ["all-linear"]
     modules = {name: module for name, module in model.named_modules() if not is_within(name, frozen)}
     # Mamba's fused kernels read this weight directly, and would pass its adapter by.
@@ -148,7 +148,7 @@ def describe_adapter(model: Any) -> str:
     trained = {name: weight.numel() for name, weight in model.named_parameters() if weight.requires_grad}
     owners = {_owner(name) for name in trained if ".lora_" in name}
     experts = {_owner(name.rpartition(".")[0]) for name in fused_experts(model)}
-    frozen, head = towers(model), model.get_output_embeddings()
+    frozen, head = non_text_modules(model), model.get_output_embeddings()
     others = {
         _owner(name)
         for name, module in model.named_modules()
@@ -169,7 +169,10 @@ def load_adapter(model: Any, folder: Path) -> Any:
 
     config: Any = PeftConfig.from_pretrained(str(folder))
     config.inference_mode, config.base_model_name_or_path = False, None
-    weights, frozen = _under_current_names(model, config, load_peft_weights(str(folder), device="cpu")), towers(model)
+    weights, frozen = (
+        _under_current_names(model, config, load_peft_weights(str(folder), device="cpu")),
+        non_text_modules(model),
+    )
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         wrapper = get_peft_model(model, config)
@@ -233,7 +236,7 @@ def merged_weights(model: Any) -> Iterator[tuple[str, Tensor]]:
 def merge_in_copy(model: Any) -> None:
     """Replace each adapted layer by a new, merged one. The base's tensors, which `model` may share, are only read."""
     if any(map(is_four_bit, model.parameters())):
-        raise Unsuited("the base is held in 4 bits")
+        raise NotApplicable("the base is held in 4 bits")
     adapted = [name for name, _ in model.named_parameters() if _adapted_layer(name) != name]
     for owner in dict.fromkeys(map(_adapted_layer, adapted)):
         layer = model.get_submodule(owner)

@@ -178,7 +178,7 @@ class ModelSource:
             quantised.refuse_transposed_layers(self.outline(), self.name)
         if self.is_rounded and not stored:
             outline = self.outline()
-            plain = quantised.read_directly(outline) + architecture.towers(outline)
+            plain = quantised.read_directly(outline) + architecture.non_text_modules(outline)
             options["quantization_config"] = quantised.four_bit_config(plain)
         if self.is_rounded or stored:
             options["device_map"] = {"": self.device if four_bit and self.device.type == "cuda" else "cpu"}

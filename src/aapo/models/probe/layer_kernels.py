@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from aapo.devices.precision import with_weights_in
-from aapo.devices.profiles import traits_of
-from aapo.kernels.self_test import Outcome, Unsuited, attempt, require_close
-from aapo.models.forward.capabilities import Route
+from aapo.devices.profiles import device_profile
+from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.padded import CachedRows, predicting
 from aapo.models.fusion.recurrent import Function, leaner_form
 from aapo.models.probe.plain_path import TREES
@@ -91,12 +91,14 @@ def _fallback_closure(function: Any) -> dict[str, Any] | None:
     return None
 
 
-def try_layer_kernels(model: Any, route: Route, device: torch.device, dtype: torch.dtype) -> list[Outcome]:
+def try_layer_kernels(
+    model: Any, route: Capabilities, device: torch.device, dtype: torch.dtype
+) -> list[SelfTestResult]:
     switches = guard_layer_kernels(model)
     if not switches:
         return []
 
-    has_kernels, outcomes = traits_of(device).has_cuda_kernels, list[Outcome]()
+    has_kernels, outcomes = device_profile(device).has_cuda_kernels, list[SelfTestResult]()
 
     def trial() -> None:
         for switch in switches:
@@ -106,19 +108,23 @@ def try_layer_kernels(model: Any, route: Route, device: torch.device, dtype: tor
         for switch, examples in used.items():
             if faster := switch.faster(has_kernels):
                 instead = f"{switch.name} runs as transformers wrote it"
-                outcomes.append(attempt("layer-kernels", partial(_compare, faster, switch, examples, device), instead))
+                outcomes.append(
+                    try_fast_path("layer-kernels", partial(_compare, faster, switch, examples, device), instead)
+                )
                 switch.trusted |= {device.type: faster} if outcomes[-1] else {}
         if not has_kernels:
-            raise Unsuited("they need CUDA")
+            raise NotApplicable("they need CUDA")
         if missing := sorted({switch.package for switch in used if not switch.is_installed}):
             names = (_DISTRIBUTIONS.get(package, package.replace("_", "-")) for package in missing)
             raise NotImplementedError(f"their kernels are not installed (pip install {' '.join(names)})")
 
-    whole = attempt("layer-kernels", trial, "Recurrent or convolution layers run as torch operations")
+    whole = try_fast_path("layer-kernels", trial, "Recurrent or convolution layers run as torch operations")
     return [whole, *(outcome for outcome in outcomes if not outcome)]
 
 
-def _examples(model: Any, route: Route, switches: list[_Switch], dtype: torch.dtype) -> dict[_Switch, list[Arguments]]:
+def _examples(
+    model: Any, route: Capabilities, switches: list[_Switch], dtype: torch.dtype
+) -> dict[_Switch, list[Arguments]]:
     """The arguments that this model gives each function, in an update and in sampling."""
     for switch in switches:
         switch.examples = {}

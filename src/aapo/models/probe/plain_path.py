@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from aapo.errors import AapoError
-from aapo.kernels.self_test import Unsuited, attempt, require_close
-from aapo.models.forward.capabilities import Route
-from aapo.models.forward.packed import Branches
+from aapo.kernels.self_test import NotApplicable, require_close, try_fast_path
+from aapo.models.forward.capabilities import Capabilities
+from aapo.models.forward.packed import PromptGroup
 from aapo.models.forward.padded import CachedRows, Wanted, forward, predicting
 from aapo.models.forward.softmax import LogitRule
 
-TREES = [Branches([5, 9, 3, 7, 6], [[4, 8, 6, 10], [10, 3, 11, 4]]), Branches([8, 4], [[7, 5, 9, 3]])]
+TREES = [PromptGroup([5, 9, 3, 7, 6], [[4, 8, 6, 10], [10, 3, 11, 4]]), PromptGroup([8, 4], [[7, 5, 9, 3]])]
 _SAMPLES = [(tree.prompt, completion) for tree in TREES for completion in tree.completions]
 _LENGTH = 4  # of every completion
 # Other layers, such as chunked or compressed attention, may count padding in ways that only a long text shows.
@@ -69,9 +69,9 @@ def measure_rule(model: Any) -> LogitRule | None:
     return None
 
 
-def try_plain_path(model: Any, route: Route, plainly: Plainly) -> None:
+def try_plain_path(model: Any, route: Capabilities, plainly: Plainly) -> None:
     def passes(trial: Callable[[], None], instead: str | None = None) -> bool:
-        route.outcomes.append(attempt("batching", trial, instead))
+        route.outcomes.append(try_fast_path("batching", trial, instead))
         return bool(route.outcomes[-1])
 
     config = model.config.get_text_config()
@@ -86,11 +86,11 @@ def try_plain_path(model: Any, route: Route, plainly: Plainly) -> None:
 
 def _try_padding(model: Any, plainly: Plainly) -> None:
     if others := set(getattr(model.config.get_text_config(), "layer_types", None) or []) - _BLIND_TO_PADDING:
-        raise Unsuited(f"padding might move its {min(others)} layers")
+        raise NotApplicable(f"padding might move its {min(others)} layers")
     _try_cache(model, plainly, TREES)
 
 
-def _try_cache(model: Any, plainly: Plainly, trees: list[Branches]) -> None:
+def _try_cache(model: Any, plainly: Plainly, trees: list[PromptGroup]) -> None:
     """As the sampler does: read the prompts, copy them for their groups, and drop a row on the way."""
     rows = CachedRows(model, model.device, "last logits")
     owners = [index for index, tree in enumerate(trees) for _ in tree.completions]

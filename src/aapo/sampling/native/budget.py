@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from aapo.devices.profiles import traits_of
+from aapo.devices.profiles import device_profile
 from aapo.devices.selection import total_memory
 
 CACHE_SHARE = 0.25
@@ -46,7 +46,7 @@ def recurrent_bytes_per_row(config: Any) -> int:
 def rows_that_fit(config: Any, device: torch.device, dtype: torch.dtype, tokens: int, budget: int) -> int:
     """If each reaches so many tokens."""
     fit = budget // (tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_row(config))
-    return max(1, min(fit, traits_of(device).most_rows))
+    return max(1, min(fit, device_profile(device).most_rows))
 
 
 def _number(config: Any, name: str) -> int:

@@ -16,7 +16,7 @@ _UNREPEATABLE = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
 _PEEKS = {"tolist", "numpy", "__array__"}  # they read values without an operation
 
 
-class Tape(TorchDispatchMode):
+class CpuGraph(TorchDispatchMode):
     """Each result is written where it was the first time, so views of it and our kernels' addresses still hold."""
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ def _again(call: Callable[[], Any], result: Any) -> None:
 
 
 class _Watch(TorchFunctionMode):
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, tape: CpuGraph) -> None:
         super().__init__()
         self.tape = tape
 

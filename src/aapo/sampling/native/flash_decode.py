@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.attention.varlen import AuxRequest, varlen_attn
 
 from aapo.kernels.attention.flash import GROUPED_QUERIES, varlen_attn_takes, window_size, with_dense_heads
-from aapo.kernels.attention.interface import Scoring
+from aapo.kernels.attention.interface import AttentionParams
 from aapo.sampling.native.kv_cache import Decode, PagedKernel
 
 PAGE = 256  # the smallest that a block table may have
@@ -20,7 +20,7 @@ def flash_kernel() -> PagedKernel:
 
 
 def attend_with_block_table(
-    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring
+    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams
 ) -> Tensor:
     rows.cache.store(layer, rows.slots_R, key, value)
     keys, values = (stored.permute(1, 2, 0, 3) for stored in rows.cache.layers[layer])
@@ -48,7 +48,7 @@ def attend_with_block_table(
 
 
 def attend_page_by_page(
-    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring
+    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams
 ) -> Tensor:
     """For a torch without block tables. Each page is a sequence of its own, and a row's results are then merged."""
     rows.cache.store(layer, rows.slots_R, key, value)

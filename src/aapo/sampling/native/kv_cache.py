@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from aapo.devices.profiles import traits_of
-from aapo.kernels.attention.interface import Heads, Scoring, attention_weights, masked_attention
-from aapo.models.forward.packed import Branches, Pack, padded_tensor
+from aapo.devices.profiles import device_profile
+from aapo.kernels.attention.interface import AttentionParams, AttentionShape, attention_weights, masked_attention
+from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
 
 # Stores a layer's new keys and values, and attends.
-PagedKernel = Callable[["Decode", int, Tensor, Tensor, Tensor, Scoring], Tensor]
+PagedKernel = Callable[["Decode", int, Tensor, Tensor, Tensor, AttentionParams], Tensor]
 
 
 class KVCache:
     """For each layer, [K, pages, tokens of a page, D] keys and values."""
 
-    def __init__(self, layers: Mapping[int, Heads], page: int, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, layers: Mapping[int, AttentionShape], page: int, device: torch.device, dtype: torch.dtype
+    ) -> None:
         self.page, self.pages, self.device = page, 0, device
         self.layers = {
             layer: [
@@ -42,7 +44,7 @@ class KVCache:
             stored.flatten(1, 2).index_copy_(1, slots_T, states.transpose(0, 1).to(stored.dtype))
 
 
-class Prefill(Pack):
+class Prefill(PackedBatch):
     """New prompts, whose keys and values are kept as they pass. `tables` has the pages of each prompt's rows."""
 
     def __init__(
@@ -52,7 +54,7 @@ class Prefill(Pack):
         tables: Sequence[Sequence[Sequence[int]]],
         flash_layers: Collection[int] = (),
     ) -> None:
-        super().__init__([Branches(prompt) for prompt in prompts], cache.device, flash_layers)
+        super().__init__([PromptGroup(prompt) for prompt in prompts], cache.device, flash_layers)
         self.cache = cache
         sources: list[int] = []
         slots: list[int] = []
@@ -66,7 +68,9 @@ class Prefill(Pack):
                 slots += range(page * cache.page, page * cache.page + len(tokens))
         self.sources, self.slots = (padded_tensor(values, cache.device) for values in (sources, slots))
 
-    def attend(self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def attend(
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams
+    ) -> Tensor:
         self.cache.store(layer, self.slots, *(one.index_select(0, self.sources) for one in (key_TKD, value_TKD)))
         return super().attend(layer, query_THD, key_TKD, value_TKD, scoring)
 
@@ -82,15 +86,17 @@ class Decode:
         self._biases: dict[int | None, Tensor] = {}
         self._places: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
 
-    def attend(self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: Scoring) -> Tensor:
+    def attend(
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams
+    ) -> Tensor:
         without_kernel = Decode.attend_on_cpu if query_THD.is_cpu else Decode.attend_plainly
         return self.kernels.get(layer, without_kernel)(self, layer, query_THD, key_TKD, value_TKD, scoring)
 
-    def attend_plainly(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> Tensor:
+    def attend_plainly(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams) -> Tensor:
         """On a copy of each row's pages, for as many rows at once as memory allows."""
         self.cache.store(layer, self.slots_R, key, value)
         bias_RL = self._bias(scoring.window)
-        rows = max(1, traits_of(query.device).chunk_elements // (bias_RL.shape[1] * key[0].numel()))
+        rows = max(1, device_profile(query.device).chunk_elements // (bias_RL.shape[1] * key[0].numel()))
         outputs = []
         for part, table, bias in zip(*(one.split(rows) for one in (query, self.table_RW, bias_RL)), strict=True):
             keys, values = (
@@ -100,13 +106,13 @@ class Decode:
             outputs.append(masked_attention(part[:, None], keys, values, bias[:, None], scoring)[:, 0])
         return torch.cat(outputs) if len(outputs) > 1 else outputs[0]
 
-    def attend_on_cpu(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> Tensor:
+    def attend_on_cpu(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams) -> Tensor:
         """Only the keys are copied: the values are summed where they lie, as a bag of embeddings."""
         self.cache.store(layer, self.slots_R, key, value)
         keys, values = (stored.flatten(0, 2) for stored in self.cache.layers[layer])
         places_RKL, bags_RKQL = self._places_in_tables(key.shape[1], query.shape[1] // key.shape[1])
         bias_RL = self._bias(scoring.window)[:, : places_RKL.shape[-1]]
-        rows = max(1, traits_of(query.device).chunk_elements // (bias_RL.shape[1] * key[0].numel()))
+        rows = max(1, device_profile(query.device).chunk_elements // (bias_RL.shape[1] * key[0].numel()))
         outputs = []
         for part, places, bags, bias in zip(
             *(one.split(rows) for one in (query, places_RKL, bags_RKQL, bias_RL)), strict=True

@@ -8,32 +8,32 @@ import numpy
 import torch
 from torch import Tensor
 
-from aapo.devices.profiles import rounded_up, traits_of
+from aapo.devices.profiles import device_profile, round_up_to_bucket
 from aapo.kernels.attention.interface import run_backbone
 from aapo.models.forward.capabilities import route_of
 from aapo.models.forward.softmax import LogitRule
 from aapo.sampling.draw import draw, draw_from_raw
-from aapo.sampling.native.cpu_graphs import Tape
+from aapo.sampling.native.cpu_graphs import CpuGraph
 from aapo.sampling.native.cuda_graphs import Recorder
 from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
 from aapo.sampling.native.paged_kernels import PagedKernels
 from aapo.sampling.native.pages import SCRATCH
 from aapo.sampling.sequence import Row, hand_out, next_uniforms
-from aapo.sampling.types import Options
+from aapo.sampling.types import SamplingParams
 
 PREFILL_TOKENS = 2048
 _STEPS_WORTH_A_GRAPH = 4
 _SPARE_ROWS_OF_A_TAPE = 3
 
 
-class Decoder:
+class ModelRunner:
     def __init__(
         self,
         model: Any,
         device: torch.device,
         dtype: torch.dtype,
         kernels: PagedKernels,
-        options: Options,
+        options: SamplingParams,
         graphs: bool,
     ) -> None:
         self.model, self.device, self.kernels, self.options = model, device, kernels, options
@@ -45,18 +45,18 @@ class Decoder:
             * dtype.itemsize
             * sum(heads.keys * (heads.size + heads.value_size) for heads in self.route.layers.values())
         )
-        self.most_steps = traits_of(device).tokens_between_checks
+        self.most_steps = device_profile(device).tokens_between_checks
         self.has_tapes = graphs and device.type == "cpu"
         self.recorder = Recorder(device) if graphs and not self.has_tapes else None
         self.tape_obstacle: str | None = None
-        self._has_few_shapes = bool(self.recorder) or traits_of(device).compiles_each_shape
+        self._has_few_shapes = bool(self.recorder) or device_profile(device).compiles_each_shape
         self._frames: dict[tuple[int, int], _Frame] = {}
 
     def reserve(self, pages: int, limit: int) -> None:
         if pages > self.cache.pages:
             self._frames.clear()  # their graphs point into the old cache
             self.recorder = self.recorder and Recorder(self.device)  # and their pool ends with them
-            self.cache.grow(min(rounded_up(pages), limit))
+            self.cache.grow(min(round_up_to_bucket(pages), limit))
 
     def start(self, groups: Sequence[Sequence[Row]]) -> None:
         """Read each group's tokens once, and draw a token for each of its rows."""
@@ -125,7 +125,7 @@ class Decoder:
         forward = partial(run_backbone, self.model, frame.tokens_R, frame.positions_R, layout)
         if self.tape_obstacle or not frame.wants_tape:
             return forward()
-        hidden = (tape := Tape()).record(forward)
+        hidden = (tape := CpuGraph()).record(forward)
         frame.tape, self.tape_obstacle = None if tape.obstacle else tape, tape.obstacle
         return hidden
 
@@ -142,7 +142,7 @@ class Decoder:
         return draw(self.rule.apply_(raw, self.options.temperature or 1.0), uniforms_R2, self.options)
 
     def _size(self, wanted: int) -> int:
-        return rounded_up(wanted) if self._has_few_shapes else wanted
+        return round_up_to_bucket(wanted) if self._has_few_shapes else wanted
 
 
 class _Frame:
@@ -156,7 +156,7 @@ class _Frame:
         self.drawn_SR = torch.empty(steps, rows, dtype=torch.long, device=device)
         self.logprobs_SR = torch.empty(steps, rows, dtype=torch.float32, device=device)
         self.replay: Callable[[], None] | None = None  # a whole step, on CUDA
-        self.tape: Tape | None = None  # the forward pass, on a CPU
+        self.tape: CpuGraph | None = None  # the forward pass, on a CPU
         self.uses, self.wants_tape = 1, False
 
     def load(self, rows: Sequence[Row], steps: int) -> None:

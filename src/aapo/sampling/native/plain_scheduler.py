@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aapo.devices.profiles import forget_shapes, traits_of
+from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.models.forward.capabilities import route_of
 from aapo.models.forward.padded import CachedRows, forward, pad_right
 from aapo.sampling.draw import draw
 from aapo.sampling.native.sequence_queue import RowQueue
 from aapo.sampling.sequence import Row, hand_out, next_uniforms
-from aapo.sampling.types import Completion, Options
+from aapo.sampling.types import Completion, SamplingParams
 
 _PREFILL_TOKENS = 16384
 _TOKENS_BETWEEN_FORGETTING = 64
 
 
-class PlainBatch:
+class PlainScheduler:
     """Prompts of like length go together. Each is read once, its state is copied to its rows, and a row that has
     finished is dropped."""
 
-    def __init__(self, model: Any, device: torch.device, queue: RowQueue, options: Options) -> None:
+    def __init__(self, model: Any, device: torch.device, queue: RowQueue, options: SamplingParams) -> None:
         self.model, self.device, self.options, self.most_rows = model, device, options, queue.most_rows
         self.route = route_of(model)
         self.context = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
@@ -65,7 +65,7 @@ class PlainBatch:
             (end for end in (self.context, self.route.rope_switch) if end and end >= cached.width), default=0
         )
         while True:
-            steps = min(traits_of(self.device).tokens_between_checks, *(row.room for row in rows))
+            steps = min(device_profile(self.device).tokens_between_checks, *(row.room for row in rows))
             steps = min(steps, last_width + 1 - cached.width) if last_width else steps
             drawn: list[tuple[Tensor, Tensor]] = []
             for uniforms in next_uniforms(rows, len(rows), steps).to(self.device):
@@ -80,7 +80,7 @@ class PlainBatch:
                 self.waiting.extendleft([rows[place]] for place in live)
                 return
             if cached.width % _TOKENS_BETWEEN_FORGETTING < steps:
-                forget_shapes(self.device)
+                clear_compiled_shapes(self.device)
             newest = tokens[-1] if len(live) == len(rows) else tokens[-1][cached.select(live)]
             rows, logits = [rows[place] for place in live], cached.feed(newest[:, None])
 
@@ -92,7 +92,7 @@ class PlainBatch:
             hand_out(rows, tokens[None], logprobs[None])
             yield from (row for row in rows if not row.room)
             rows = [row for row in rows if row.room]
-            forget_shapes(self.device)
+            clear_compiled_shapes(self.device)
 
     def _draw(self, logits_RV: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
         return draw(logits_RV.float() / (self.options.temperature or 1.0), uniforms_R2, self.options)

@@ -6,42 +6,42 @@ from typing import Any
 
 import torch
 
-from aapo.devices.profiles import forget_shapes, traits_of
+from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.devices.selection import release_cached_memory
 from aapo.kernels.cpu.matmul import try_panels
-from aapo.kernels.self_test import Outcome, Unsuited, attempt, require_close
+from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
 from aapo.models.forward.capabilities import route_of
 from aapo.models.loading.lora import merge_in_copy
-from aapo.models.skeleton import Blueprint, Weights, discard
+from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
 from aapo.sampling.native.budget import cache_budget, rows_that_fit
-from aapo.sampling.native.model_runner import Decoder
+from aapo.sampling.native.model_runner import ModelRunner
 from aapo.sampling.native.paged_kernels import PagedKernels, choose_kernels
-from aapo.sampling.native.plain_scheduler import PlainBatch
+from aapo.sampling.native.plain_scheduler import PlainScheduler
 from aapo.sampling.native.prepack import can_prepack, prepack
-from aapo.sampling.native.scheduler import Batch
+from aapo.sampling.native.scheduler import Scheduler
 from aapo.sampling.native.sequence_queue import RowQueue
-from aapo.sampling.types import Completion, Options, Request, in_groups
-from aapo.utils.console import counted, notice
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, in_groups
+from aapo.utils.console import notice, pluralise
 from aapo.utils.failures import fits_in_memory, is_out_of_memory
 
 
-class BuiltinSampler:
+class NativeSampler:
     def __init__(
-        self, blueprint: Blueprint, rows: int | None = None, cache_bytes: float = math.inf, merges_lora: bool = True
+        self, skeleton: ModelSkeleton, rows: int | None = None, cache_bytes: float = math.inf, merges_lora: bool = True
     ) -> None:
-        self.blueprint, self.rows, self.cache_bytes, self.merges_lora = blueprint, rows, cache_bytes, merges_lora
-        self.device, self.dtype = blueprint.device, blueprint.dtype
+        self.skeleton, self.rows, self.cache_bytes, self.merges_lora = skeleton, rows, cache_bytes, merges_lora
+        self.device, self.dtype = skeleton.device, skeleton.dtype
         self.model: Any = None
-        self._outcomes: dict[str, list[Outcome]] = {}  # of the trials, each of which is made once
+        self._outcomes: dict[str, list[SelfTestResult]] = {}  # of the trials, each of which is made once
         self._kernels: PagedKernels | None = None
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[SelfTestResult]:
         return [outcome for outcomes in self._outcomes.values() for outcome in outcomes]
 
     def load(self, weights: Weights) -> None:
         self.release()
-        self.model = self.blueprint.build(weights := list(weights))
+        self.model = self.skeleton.build(weights := list(weights))
         if hasattr(self.model, "peft_config") and self.merges_lora and not fits_in_memory(self._merge_lora):
             notice("A merged copy of the adapter does not fit in memory, so sampling leaves it unmerged.")
             self.merges_lora = False
@@ -52,29 +52,33 @@ class BuiltinSampler:
         # Prepacking copies the weights, and an adapter is left unmerged only where there is no room for that.
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
             if "products" not in self._outcomes:
-                self._outcomes["products"] = [attempt("products", lambda: try_panels(self.dtype))]
+                self._outcomes["products"] = [try_fast_path("products", lambda: try_panels(self.dtype))]
             prepack(self.model, has_panels=all(self._outcomes["products"]))
         if self._kernels is None:
             self._kernels = choose_kernels(route_of(self.model).layers, self.device, self.dtype)
             self._outcomes["kernels"] = self._kernels.outcomes
             self._outcomes["graphs"] = [
-                attempt("graphs", self._try_graphs, "Sampling launches each operation by itself")
+                try_fast_path("graphs", self._try_graphs, "Sampling launches each operation by itself")
             ]
 
     @torch.no_grad()
-    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+    def stream(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
         if requests:
             yield from in_groups(requests, self._completions(requests, options))
 
-    def _completions(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, int, Completion]]:
+    def _completions(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, int, Completion]]:
         """After running out of memory, go on with half as many rows. Each has its own seed, so no token changes."""
         queue = RowQueue(requests, options, self._most_rows(requests))
         while True:
-            batch: Batch | PlainBatch
+            batch: Scheduler | PlainScheduler
             if route_of(self.model).is_fast:
                 batch = self._batch(queue, options, graphs=all(self._outcomes["graphs"]))
             else:
-                batch = PlainBatch(self.model, self.device, queue, options)
+                batch = PlainScheduler(self.model, self.device, queue, options)
             try:
                 yield from batch.run()
                 return
@@ -85,11 +89,11 @@ class BuiltinSampler:
             queue.take_back(batch.live, self.rows)
             del batch
             release_cached_memory(self.device)
-            notice(f"Sampling ran out of memory, and goes on with {counted(self.rows, 'row')} at once.")
+            notice(f"Sampling ran out of memory, and goes on with {pluralise(self.rows, 'row')} at once.")
 
-    def _most_rows(self, requests: Sequence[Request]) -> int:
+    def _most_rows(self, requests: Sequence[SamplingRequest]) -> int:
         if self.rows or route_of(self.model).is_fast:
-            return self.rows or traits_of(self.device).most_rows
+            return self.rows or device_profile(self.device).most_rows
         longest = max(len(request.prompt) + request.max_tokens for request in requests)
         return rows_that_fit(
             self.model.config.get_text_config(), self.device, self.dtype, longest, self._cache_budget()
@@ -99,36 +103,41 @@ class BuiltinSampler:
         return int(min(cache_budget(self.device), self.cache_bytes))
 
     def _merge_lora(self) -> None:
-        outcome = attempt("merged-lora", lambda: merge_in_copy(self.model), "Sampling leaves the adapter unmerged")
+        outcome = try_fast_path(
+            "merged-lora", lambda: merge_in_copy(self.model), "Sampling leaves the adapter unmerged"
+        )
         self._outcomes["lora"], self.merges_lora = [outcome], bool(outcome)
 
     def release(self) -> None:
         if self.model is not None:
-            discard(self.model)
+            free_weights(self.model)
         self.model = None
-        forget_shapes(self.device)
+        clear_compiled_shapes(self.device)
 
     close = release
 
-    def _batch(self, queue: RowQueue, options: Options, graphs: bool) -> Batch:
+    def _batch(self, queue: RowQueue, options: SamplingParams, graphs: bool) -> Scheduler:
         assert self._kernels is not None
-        decoder = Decoder(self.model, self.device, self.dtype, self._kernels, options, graphs)
-        return Batch(decoder, queue, self._cache_budget())
+        decoder = ModelRunner(self.model, self.device, self.dtype, self._kernels, options, graphs)
+        return Scheduler(decoder, queue, self._cache_budget())
 
     @torch.no_grad()
     def _try_graphs(self) -> None:
         """Both runs have the same shapes and kernels, so they should draw the same tokens."""
         assert self._kernels is not None
         if self.device.type == "cpu" and len(self._kernels.layers) < len(route_of(self.model).layers):
-            raise Unsuited("it needs the C kernel")
-        if self.device.type != "cpu" and not traits_of(self.device).has_cuda_kernels:
-            raise Unsuited("they need CUDA")
-        requests, options = [Request([5, 9, 3], [0, 1], 8), Request([7], [2, 3], 8)], Options(1.0, 0.99, 0, ())
+            raise NotApplicable("it needs the C kernel")
+        if self.device.type != "cpu" and not device_profile(self.device).has_cuda_kernels:
+            raise NotApplicable("they need CUDA")
+        requests, options = (
+            [SamplingRequest([5, 9, 3], [0, 1], 8), SamplingRequest([7], [2, 3], 8)],
+            SamplingParams(1.0, 0.99, 0, ()),
+        )
         batches = [
             self._batch(RowQueue(requests, options, self._most_rows(requests)), options, graphs)
             for graphs in (True, False)
         ]
         replayed, launched = (torch.tensor([one.logprobs for *_, one in batch.run()]) for batch in batches)
         if obstacle := batches[0].decoder.tape_obstacle:
-            raise Unsuited(obstacle)
+            raise NotApplicable(obstacle)
         require_close(replayed, launched, "a replayed step", tolerance=0.01)

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from aapo.sampling.native.model_runner import PREFILL_TOKENS, Decoder
+from aapo.sampling.native.model_runner import PREFILL_TOKENS, ModelRunner
 from aapo.sampling.native.pages import SCRATCH, Pages
 from aapo.sampling.native.sequence_queue import RowQueue
 from aapo.sampling.sequence import Row
 from aapo.sampling.types import Completion
 
 
-class Batch:
+class Scheduler:
     """A row takes pages as it draws tokens, and keeps them while it waits for a reply. When pages run out, the
     youngest rows give theirs up, and are read again later."""
 
-    def __init__(self, decoder: Decoder, queue: RowQueue, memory: int) -> None:
+    def __init__(self, decoder: ModelRunner, queue: RowQueue, memory: int) -> None:
         self.decoder, self.most_rows, self.page = decoder, queue.most_rows, decoder.cache.page
         self.pages = Pages(max(memory // decoder.page_bytes, SCRATCH + 1 + self._pages_for(queue.longest)))
         self.waiting, self.pauses = queue.waiting, queue.pauses

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from aapo.sampling.sequence import Row, groups_of_rows
 from aapo.sampling.tool_waits import Pauses
-from aapo.sampling.types import Options, Request
+from aapo.sampling.types import SamplingParams, SamplingRequest
 
 
 class RowQueue:
-    def __init__(self, requests: Sequence[Request], options: Options, most_rows: int) -> None:
+    def __init__(self, requests: Sequence[SamplingRequest], options: SamplingParams, most_rows: int) -> None:
         self.most_rows = most_rows  # sampled at once
         self.longest = max(len(request.prompt) + request.max_tokens for request in requests)
         self.waiting = deque(groups_of_rows(requests, options, most_rows))

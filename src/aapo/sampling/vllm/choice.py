@@ -13,7 +13,7 @@ from aapo.devices.selection import free_memory, total_memory
 from aapo.errors import AapoError, summarise
 from aapo.models.loading.quantised import stored_quantisation
 from aapo.models.loading.source import ModelSource
-from aapo.sampling.types import Engine
+from aapo.sampling.types import SamplerConfig
 from aapo.utils.console import notice
 
 _ENVIRONMENT = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
@@ -29,7 +29,7 @@ class VllmChoice:
         return f"{'vLLM' if self.is_used else 'the built-in sampler'}, because {self.reason}"
 
 
-def choose_vllm(engine: Engine, source: ModelSource, beside: float = 0) -> VllmChoice:
+def choose_vllm(engine: SamplerConfig, source: ModelSource, beside: float = 0) -> VllmChoice:
     """Starts no engine. If vLLM cannot serve and `use_vllm` insists on it, that is an error.
 
     `beside` is the bytes that the caller keeps on the device while it samples.
@@ -47,7 +47,7 @@ def choose_vllm(engine: Engine, source: ModelSource, beside: float = 0) -> VllmC
     return VllmChoice(not obstacle, obstacle or "it is installed and serves this model")
 
 
-def announce(choice: VllmChoice, engine: Engine) -> VllmChoice:
+def announce_choice(choice: VllmChoice, engine: SamplerConfig) -> VllmChoice:
     """Tell the user, unless they made the choice themselves."""
     if engine.use_vllm == "auto":
         notice(f"Sampling with {choice}.")
@@ -59,7 +59,7 @@ def require_vllm() -> None:
         raise AapoError("use_vllm needs vLLM. Install the extra aapo[vllm], or turn use_vllm off.")
 
 
-def memory_share(engine: Engine, device: torch.device) -> float:
+def memory_share(engine: SamplerConfig, device: torch.device) -> float:
     """vLLM's share of the whole device. It is unset where nothing trains, and then is most of what is free."""
     return engine.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
 
@@ -120,7 +120,7 @@ def explain(error: Exception) -> str:
     return faults[0]["msg"].removeprefix("Value error, ").partition(" Supported architectures")[0][:300]
 
 
-def _lack_of_room(engine: Engine, source: ModelSource, beside: float) -> str | None:
+def _lack_of_room(engine: SamplerConfig, source: ModelSource, beside: float) -> str | None:
     if source.device.type != "cuda":
         return None
     total = total_memory(source.device)

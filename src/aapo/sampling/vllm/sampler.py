@@ -9,10 +9,10 @@ import torch
 
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
-from aapo.models.skeleton import Blueprint, Weights, discard
+from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
 from aapo.sampling.sequence import Row, all_rows
 from aapo.sampling.tool_waits import Pauses
-from aapo.sampling.types import Completion, Engine, Options, Request, in_groups
+from aapo.sampling.types import Completion, SamplerConfig, SamplingParams, SamplingRequest, in_groups
 from aapo.sampling.vllm.choice import calling_vllm, explain, memory_share, require_vllm
 from aapo.sampling.vllm.process import release_engine_memory, require_no_earlier_engine, starting_engine
 from aapo.sampling.vllm.weights import as_in_files, checking_first_load, reload
@@ -35,12 +35,12 @@ class VllmError(AapoError):
 
 
 class VllmSampler:
-    """Starts with the weights on disk. Without a blueprint it can serve only those."""
+    """Starts with the weights on disk. Without a skeleton it can serve only those."""
 
-    def __init__(self, source: ModelSource, engine: Engine, tokens: int, blueprint: Blueprint | None) -> None:
+    def __init__(self, source: ModelSource, engine: SamplerConfig, tokens: int, skeleton: ModelSkeleton | None) -> None:
         require_vllm()
-        self.blueprint = blueprint
-        self.can_sleep = source.device.type == "cuda" and blueprint is not None
+        self.skeleton = skeleton
+        self.can_sleep = source.device.type == "cuda" and skeleton is not None
         self.asleep: set[str] = set()  # the parts of the engine that have no memory behind them
         self.requests = 0
         is_hybrid = _has_recurrent_layers(source)
@@ -74,23 +74,27 @@ class VllmSampler:
             )
 
     def load(self, weights: Weights) -> None:
-        assert self.blueprint is not None
-        model = self.blueprint.build(weights)
+        assert self.skeleton is not None
+        model = self.skeleton.build(weights)
         with _engine_errors("could not take new weights"):
             try:
                 self._wake("weights")
                 reload(self.llm, as_in_files(model))
             finally:
-                discard(model)
-            if self.blueprint.device.type == "cpu":
+                free_weights(model)
+            if self.skeleton.device.type == "cpu":
                 self.llm.apply_model(_repack_output_layer)
             self._wake("kv_cache")
             self.llm.reset_prefix_cache()  # its keys came from the old weights
 
-    def stream(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, list[Completion]]]:
+    def stream(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
         return in_groups(requests, self._completions(requests, options))
 
-    def _completions(self, requests: Sequence[Request], options: Options) -> Iterator[tuple[int, int, Completion]]:
+    def _completions(
+        self, requests: Sequence[SamplingRequest], options: SamplingParams
+    ) -> Iterator[tuple[int, int, Completion]]:
         """Each turn is a request of its own. The engine's prefix cache keeps the earlier ones."""
         engine, pauses = self.llm.llm_engine, Pauses()
         with _engine_errors("failed while sampling"):
