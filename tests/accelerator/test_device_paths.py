@@ -88,21 +88,21 @@ def test_a_step_has_fewer_operations_than_generates_and_seldom_waits(without, mo
     assert ours < theirs and waits <= 5
 
 
-def update(model, groups, samples, length=9):
+def update(sampler, groups, samples, length=9):
     trees = [
         PromptGroup(range(6, 12 + at), [[7] * (length + one % 3) for one in range(samples)]) for at in range(groups)
     ]
     with Tally() as tally:
-        completion_loss(model.requires_grad_(), trees, 1.0, lambda logprobs, _: logprobs.sum()).backward()
+        completion_loss(
+            sampler.model.requires_grad_(), sampler.capabilities, trees, 1.0, lambda logprobs, _: logprobs.sum()
+        ).backward()
     return tally
 
 
 @pytest.mark.parametrize(("without", "calls"), [("", 1), ("flash-attention", 2)])
 def test_a_micro_batch_has_the_same_operations_for_any_number_of_samples(without, calls, model_folder, monkeypatch):
     monkeypatch.setenv("AAPO_WITHOUT", without)
-    few, many = (
-        update(sampler_of(model_folder(), device="auto", dtype="bfloat16").model, size, size) for size in (2, 8)
-    )
+    few, many = (update(sampler_of(model_folder(), device="auto", dtype="bfloat16"), size, size) for size in (2, 8))
     assert few.attention_calls == many.attention_calls == calls * tiny.SHAPE["num_hidden_layers"]
     assert few.operations == many.operations
 
@@ -111,10 +111,10 @@ def test_a_macs_attention_memory_is_bounded(model_folder, monkeypatch):
     monkeypatch.setitem(
         profiles.PROFILES, "sim", profiles.DeviceProfile(64, 8, chunk_elements=1 << 19, compiles_each_shape=True)
     )
-    model = sampler_of(model_folder("gemma2", layer_types=None), device="auto").model  # its scores are written out
+    sampler = sampler_of(model_folder("gemma2", layer_types=None), device="auto")  # its scores are written out
     kept = []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
-        tally = update(model, groups=1, samples=2, length=1000)
+        tally = update(sampler, groups=1, samples=2, length=1000)
     assert tally.largest <= 1 << 20 < 4 * 1000**2 and max(kept) < 1 << 18
 
 

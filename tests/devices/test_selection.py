@@ -94,7 +94,7 @@ def test_an_intel_python_on_apple_silicon_is_named(machine, monkeypatch, capsys)
         (RuntimeError("Gloo connectFullMesh failed with timed out connecting"), "^The network.*GLOO_SOCKET_IFNAME"),
         (
             dist.DistBackendError("NCCL error in: x.cpp\nLast error:\nconnect: No route to host"),
-            "^The network.*No route",
+            "^The network.*No capabilities",
         ),
         (
             dist.DistBackendError("NCCL error in: x.cpp, invalid usage\nLast error:\nDuplicate GPU"),
@@ -138,7 +138,7 @@ def test_ranks_start_from_the_mapped_files_wherever_that_loses_nothing(stored, s
     folder = tiny.make_model(tmp_path / "model")
     tiny.load_plainly(folder).to(stored).save_pretrained(folder)
     settings = TrainSettings.checked({**small, "model": folder, "dtype": "bfloat16"})
-    model, _ = load_for_training(model_source(settings), tuning_config(settings))
+    model, *_ = load_for_training(model_source(settings), tuning_config(settings))
     maps = [line.split()[0] for line in Path("/proc/self/maps").read_text().splitlines() if str(folder) in line]
     spans = [range(*(int(end, 16) for end in span.split("-"))) for span in maps]
     for weight in model.parameters():

@@ -46,5 +46,7 @@ def gap_after_a_long_prompt(folder, device, tokens=3000):
     prompt = torch.randint(6, 40, (tokens,), generator=torch.Generator().manual_seed(0)).tolist()
     (group,) = sample(sampler, [SamplingRequest(prompt, range(2), 24)], SamplingParams(1.0, 1.0, 0, ()))
     sampled = torch.tensor([value for one in group for value in one.logprobs])
-    trained = completion_logprobs(sampler.model, [PromptGroup(prompt, [one.ids for one in group])], 1.0)
+    trained = completion_logprobs(
+        sampler.model, sampler.capabilities, [PromptGroup(prompt, [one.ids for one in group])], 1.0
+    )
     return (trained.cpu()[: len(sampled)] - sampled).abs().mean().item()

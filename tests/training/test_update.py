@@ -42,7 +42,7 @@ def test_every_architecture_follows_the_paper(kind, train, model_folder, capsys)
 def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
     touchy = model_folder(kind, num_hidden_layers=30, initializer_range=0.6)
     model = tiny.load_plainly(touchy).bfloat16()
-    assert enable_fast_paths(model) == (kind not in tiny.PLAIN)
+    assert enable_fast_paths(model).is_fast == (kind not in tiny.PLAIN)
     assert {weight.dtype for weight in model.parameters()} == {torch.bfloat16}
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from aapo.checking.plain import Plain, compute_plainly, logprobs_of, own_gap, relative_error
 from aapo.config.base import ModelSettings
 from aapo.config.builders import model_source
-from aapo.models.forward.capabilities import route_of
 from aapo.models.loading.architecture import matched_names
 from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.models.skeleton import free_weights
@@ -103,17 +102,25 @@ class Comparisons:
 
     def _compute_plainly(self, weights: dict[str, Tensor]) -> Plain:
         model = self.policy.skeleton.build(weights.items())
-        route = route_of(model)
+        capabilities = self.policy.skeleton.capabilities
         if self.policy.dtype != torch.float32:
             self.rounded = compute_plainly(
-                model, self.examples, self.temperature, self.names, is_widened=False, scale=self.loss_scale
+                model,
+                capabilities,
+                self.examples,
+                self.temperature,
+                self.names,
+                is_widened=False,
+                scale=self.loss_scale,
             )
             gaps = [
-                own_gap(model, one, self.temperature) for one in self.examples[:2] if route.is_fast or route.has_cache
+                own_gap(model, one, self.temperature)
+                for one in self.examples[:2]
+                if capabilities.is_fast or capabilities.has_cache
             ]
             self.gap_limit = _within(_GAP_RANGE, 2 * fmean(gaps or [0]))
         exact = compute_plainly(
-            model, self.examples, self.temperature, self.names, is_widened=True, scale=self.loss_scale
+            model, capabilities, self.examples, self.temperature, self.names, is_widened=True, scale=self.loss_scale
         )
         free_weights(model)
         return exact

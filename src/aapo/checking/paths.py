@@ -9,10 +9,10 @@ from aapo.models.forward.capabilities import Capabilities
 
 
 def describe_paths(
-    route: Capabilities, of_sampler: Sequence[SelfTestResult] | None, device: torch.device
+    capabilities: Capabilities, of_sampler: Sequence[SelfTestResult] | None, device: torch.device
 ) -> dict[str, str]:
     """`of_sampler` is None where vLLM samples."""
-    outcomes, is_cpu = [*route.outcomes, *(of_sampler or ())], device.type == "cpu"
+    outcomes, is_cpu = [*capabilities.self_tests, *(of_sampler or ())], device.type == "cpu"
 
     def either(part: str, used: str, instead: str) -> str:
         tried = [outcome for outcome in outcomes if outcome.part == part]
@@ -24,7 +24,7 @@ def describe_paths(
         return f"{instead}, not {used}: {obstacles}"
 
     lines = {"Path": either("packing", "the fast path", "the plain path")}
-    if route.is_fast:
+    if capabilities.is_fast:
         if of_sampler is not None:
             kernel = "our C kernel" if is_cpu else "paged flash attention"
             lines["Decoding"] = either("paged-attention", kernel, "torch's attention in float32")
@@ -36,10 +36,12 @@ def describe_paths(
         lines["Update"] = either("flash-attention", "our C kernel" if is_cpu else "flash attention", plain)
     else:
         if of_sampler is not None:
-            together = "prompts of any length" if route.pads_left else "prompts of equal length"
-            lines["Decoding"] = f"{together} together, on the model's own cache" if route.has_cache else "with no cache"
+            together = "prompts of any length" if capabilities.pads_left else "prompts of equal length"
+            lines["Decoding"] = (
+                f"{together} together, on the model's own cache" if capabilities.has_cache else "with no cache"
+            )
         lines["Update"] = (
-            f"padded batches, with each prompt computed {'once' if route.shares_prompts else 'for each sample'}"
+            f"padded batches, with each prompt computed {'once' if capabilities.shares_prompts else 'for each sample'}"
         )
         if obstacle := next((one.obstacle for one in outcomes if one.part == "batching" and not one), None):
             lines["Update"] += f" ({obstacle})"
@@ -51,5 +53,7 @@ def describe_paths(
     for name, part in {"Gates": "fused-gate", "Rotations": "fused-rotation", "Softmax": "fused-softmax"}.items():
         if any(outcome.part == part for outcome in outcomes):
             lines[name] = either(part, "our C kernel", "torch operations")
-    lines["Logits"] = "in chunks" if route.rule else "whole, a sample at a time: the model makes them in its own way"
+    lines["Logits"] = (
+        "in chunks" if capabilities.rule else "whole, a sample at a time: the model makes them in its own way"
+    )
     return lines

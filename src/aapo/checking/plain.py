@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from aapo.devices.precision import in_float32
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.padded import CachedRows
 from aapo.models.probe.fast_path import disable_fast_paths
 from aapo.models.probe.layer_kernels import without_layer_kernels
@@ -43,13 +44,19 @@ def own_gap(model: Any, example: Example, temperature: float) -> float:
 
 
 def compute_plainly(
-    model: Any, examples: Sequence[Example], temperature: float, names: Collection[str], is_widened: bool, scale: float
+    model: Any,
+    capabilities: Capabilities,
+    examples: Sequence[Example],
+    temperature: float,
+    names: Collection[str],
+    is_widened: bool,
+    scale: float,
 ) -> Plain:
     """`model` is a copy, whose fast paths this turns off. The gradient is that of the weights in `names`.
 
     `scale` is the update's loss scale, without which float16 would round this gradient away.
     """
-    disable_fast_paths(model, keep_fused=not is_widened)  # to round as the update does, as far as it can
+    disable_fast_paths(model, capabilities, keep_fused=not is_widened)  # to round as the update does, as far as it can
     weights = [model.get_parameter(name).requires_grad_() for name in names]
     sums, logprobs = [torch.zeros_like(weight, dtype=torch.float32) for weight in weights], []
     for example in examples:

@@ -20,7 +20,6 @@ from aapo.devices.selection import choose_device, without_cudnn_attention
 from aapo.distributed.launch import follow_launcher, launch
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
-from aapo.models.forward.capabilities import route_of
 from aapo.planning.fit import agree_on_memory_plan
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
@@ -133,7 +132,7 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
     _show(
         {
             "Sampler": engine,
-            **describe_paths(route_of(policy.model), outcomes, source.device),
+            **describe_paths(policy.capabilities, outcomes, source.device),
             "Speed": f"{next(speeds)} tokens a second sampled and {next(speeds)} trained, over {len(examples)} "
             f"completions and {tokens:,} tokens",
             "Peak memory": peak_memory(source.device),

@@ -40,13 +40,14 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
 
     # Cells that an earlier release had not reached are run as it would have run them, or they could not be compared.
     carried: dict[str, Any] = {}
-    records = {}
+    records, resolved = {}, {}
     for _, settings in sorted(cells, key=lambda cell: not RunFolder(cell[1].output_dir).carried()):
         folder = RunFolder(settings.output_dir)  # every cell is checked before the first one trains
         check_folder(folder.path, run_folder.MARKER, run_folder.FORMAT_VERSION)
         if not folder.carried():
-            carry_over(settings, carried)
+            settings = carry_over(settings, carried)
         plan = make_plan(settings, show=False)
+        settings = resolved[settings.output_dir] = plan.settings
         recipe_now, fingerprints = as_recipe(settings), plan.fingerprints
         if folder.carried():
             carried = folder.carried_from(recipe_now)
@@ -59,7 +60,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
             folder, is_finished = RunFolder(settings.output_dir), settings.output_dir in records
             notice(f"Run {number} of {len(cells)}: {arm}, seed {settings.seed}{', already finished' * is_finished}")
             if not is_finished:
-                run_training(settings)
+                run_training(resolved[settings.output_dir])
             elif folder.is_outdated():
                 folder.record_job(*records[settings.output_dir])
                 folder.mark_finished(records[settings.output_dir][2])

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from aapo.data.messages import NO_TEMPLATE, TEMPLATE_DATE
 from aapo.data.options import READER_VERSION
@@ -88,7 +88,7 @@ _NUMBERS = (int, float, int | None, float | None)
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
@@ -103,8 +103,12 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise AapoError("\n".join(_describe(fault) for fault in error.errors())) from None
 
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with these values, which are not validated. They count as given by the user."""
+        return self.model_copy(update=changes)
+
     def select(self, part: type[Part], **others: Any) -> Part:
-        """The few values that a part of the program takes. Its fields have the names of settings."""
+        """Build the dataclass `part` from the settings that its fields are named after, and from `others`."""
         names = [field.name for field in fields(part) if field.name not in others]
         return part(**{name: getattr(self, name) for name in names}, **others)
 
@@ -176,12 +180,13 @@ class ModelSettings(ReaderSettings):
     grader_timeout: float = setting(5.0, "Seconds allowed for one verdict", gt=0)
     data_dir: PathText | None = setting(None, "Folder that holds the named benchmarks; else the hub")
 
-    @model_validator(mode="after")
-    def _read_system_prompt(self) -> Self:
-        if self.system_prompt_file:
-            self.system_prompt = read_text(self.system_prompt_file).strip()
-            self.system_prompt_file = None
-        return self
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        settings = super().checked(values)
+        if settings.system_prompt_file:
+            text = read_text(settings.system_prompt_file).strip()
+            return settings.replace(system_prompt=text, system_prompt_file=None)
+        return settings
 
 
 class ServerSettings(Settings):

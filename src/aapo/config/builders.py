@@ -69,5 +69,4 @@ def _tokenizer_folder(settings: TrainSettings) -> Path | None:
     folder = user_path(settings.processing_class).absolute()
     if not folder.is_dir():
         raise AapoError(f"There is no folder {folder}. Check processing_class.")
-    settings.processing_class = str(folder)  # so that the run's recipe means the same from any folder
     return folder

@@ -23,22 +23,26 @@ DEFAULTS["tools"] = []
 
 
 def identity(settings: EvalSettings, model: str, toolbox: Toolbox | None = None) -> dict[str, Any]:
-    """What the folder is named after and checked by. One from before `grade_truncated` sets that to its own rule."""
+    """Return the values that the folder is named after and checked by."""
     decisive = {"model": model, **{name: getattr(settings, name) for name in DECISIVE}}
     for name in DECISIVE_IF_CHANGED:
         if getattr(settings, name) != DEFAULTS[name]:
             decisive[name] = getattr(settings, name)
     if toolbox:
         decisive["tools"] = digest(toolbox.fingerprints, settings.max_tool_calling_iterations)
-    folder = folder_of(settings, decisive)
+    return decisive
+
+
+def as_begun(settings: EvalSettings, folder: EvalFolder) -> EvalSettings:
+    """Return the settings with which an evaluation that an earlier release began goes on."""
     if "grade_truncated" not in settings.model_fields_set and folder.predates_cut_off_rule():
         notice(f"{folder.path} was begun by an earlier release, so it goes on with grade_truncated set to any.")
-        settings.grade_truncated = "any"
+        settings = settings.replace(grade_truncated="any")
     begun_with = folder.reader_version() or settings.reader_version
     if "reader_version" not in settings.model_fields_set and begun_with != settings.reader_version:
         notice(f"{folder.path} was begun by an earlier release, and keeps its prompts. A new output_dir gets today's.")
-        settings.reader_version = begun_with
-    return decisive
+        settings = settings.replace(reader_version=begun_with)
+    return settings
 
 
 def folder_of(settings: EvalSettings, decisive: dict[str, Any]) -> EvalFolder:

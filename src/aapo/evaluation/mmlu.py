@@ -85,7 +85,7 @@ class MmluTask:
             prompts = [self._prompt(self.questions[index]) for index in batch]
             trees = [tree for _, tree, _ in prompts]
             sizes = [len(letter) for tree in trees for letter in tree.completions]
-            sums = [piece.sum().item() for piece in completion_logprobs(subject.model, trees, 1.0).split(sizes)]
+            sums = [piece.sum().item() for piece in completion_logprobs(*subject.loaded, trees, 1.0).split(sizes)]
             for place, (index, (prompt, _, shots)) in enumerate(zip(batch, prompts, strict=True)):
                 question, logprobs = self.questions[index], sums[4 * place : 4 * place + 4]
                 choice = LETTERS[logprobs.index(max(logprobs))]

@@ -13,7 +13,7 @@ from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problems
-from aapo.evaluation.identity import DEFAULTS, folder_of, identity
+from aapo.evaluation.identity import DEFAULTS, as_begun, folder_of, identity
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import SampledTask, Subject, Task
 from aapo.grading.programs import CodeConfig
@@ -50,11 +50,12 @@ class _Evaluation:
             require_vllm()
         sources = name_sources(settings.benchmarks)
         self.toolbox = load_toolbox(settings, UserFiles())
-        self.settings, self.source = settings, model_source(settings, weights=not settings.server_url)
-        settings.dtype = self.source.dtype_name
+        self.source = model_source(settings, weights=not settings.server_url)
+        settings = settings.replace(dtype=self.source.dtype_name)
         self.engine = sampler_config(settings)
         self.identity = identity(settings, self.source.fingerprint, self.toolbox)
         self.folder = folder_of(settings, self.identity)
+        self.settings = as_begun(settings, self.folder)
         begun = self.folder.record().get("problems", {}) if (self.folder.path / MARKER).is_file() else {}
         self.tasks = {name: self._task_as_begun(name, source, begun.get(name)) for name, source in sources.items()}
 
@@ -85,7 +86,7 @@ class _Evaluation:
                 if (task := self._task(source, self.settings)).fingerprint == fingerprint:
                     return task
             with suppress(AapoError):
-                first = self._task(source, self.settings.model_copy(update={"reader_version": 1}))
+                first = self._task(source, self.settings.replace(reader_version=1))
                 if first.fingerprint == fingerprint:
                     warn(f"{name} is read as the first release read it. A new output_dir reads it anew.")
                     return first

@@ -10,6 +10,7 @@ from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
 from aapo.config.reading import prompt_codec
 from aapo.data.problems import Problem, ProblemSet
 from aapo.grading.grader import Grader
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.source import ModelSource
 from aapo.rewards import gym
 from aapo.rewards.custom import CustomReward
@@ -42,7 +43,7 @@ class Subject:
         return open_sampler(self.source, self.engine, self.tokens)
 
     @cached_property
-    def model(self) -> Any:
+    def loaded(self) -> tuple[Any, Capabilities]:
         return load_for_inference(self.source)
 
     def close(self) -> None:
@@ -81,7 +82,7 @@ class SampledTask:
         self.voter = Grader(settings.grader_timeout) if is_maths else None
         asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
-        prompting = settings.model_copy(update={"system_prompt": system_prompt})
+        prompting = settings.replace(system_prompt=system_prompt)
         self.codec = prompt_codec(prompting, source.tokenizer, source.end_ids)
         stage = None
         if toolbox:

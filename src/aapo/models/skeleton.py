@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.quantised import is_four_bit
 
 Weights = Iterable[tuple[str, Tensor]]
 
 
 class ModelSkeleton:
-    def __init__(self, model: Any, device: torch.device, dtype: torch.dtype) -> None:
-        self.device, self.dtype = device, dtype
+    def __init__(self, model: Any, capabilities: Capabilities, device: torch.device, dtype: torch.dtype) -> None:
+        self.capabilities, self.device, self.dtype = capabilities, device, dtype
         # A model that was loaded in this precision has chosen for itself which weights stay wider.
         is_as_loaded = model.get_input_embeddings().weight.dtype == dtype
         weights = {name: weight for name, weight in model.named_parameters() if not is_four_bit(weight)}

@@ -26,11 +26,12 @@ def describe_run(settings: TrainSettings) -> str:
         raise AapoError("This machine has no CUDA GPU. Set device to auto, or give device_memory_gb to plan for one.")
     if is_imagined:
         dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
-        settings = settings.model_copy(update={"device": "cpu", "dtype": dtype, "use_vllm": False})
+        settings = settings.replace(device="cpu", dtype=dtype, use_vllm=False)
     folder = RunFolder(settings.output_dir)
     check_folder(folder.path, MARKER, FORMAT_VERSION)
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
+    settings = plan.settings
     if is_resuming:
         check_resumable(folder, as_recipe(settings), plan.fingerprints)
     source, problems = plan.source, plan.data.problems

@@ -55,7 +55,7 @@ _SHOWN_CHARACTERS = 1500  # at each end of a long prompt
 
 @dataclass(frozen=True)
 class Plan:
-    settings: TrainSettings
+    settings: TrainSettings  # These are resolved: none is left to be worked out later.
     source: ModelSource
     codec: PromptCodec
     scorer: Scorer
@@ -144,7 +144,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
         require_vllm()
     require_trackers(settings.report_to)
     folder, is_date_given = RunFolder(settings.output_dir), "template_date" in settings.model_fields_set
-    carry_over(settings, folder.carried())
+    settings = carry_over(settings, folder.carried())
     files, reading = UserFiles(), reader_options(settings)
     toolbox = load_toolbox(settings, files)
     scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
@@ -177,7 +177,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     template = codec.template
     if template and template.is_dated and folder.is_of_first_release() and not is_date_given:
         template.date = template_date.starting_date(folder.path, data.problems, codec)
-        settings.template_date = template.date.isoformat()
+        settings = settings.replace(template_date=template.date.isoformat())
 
     room = (source.context or math.inf) - settings.max_completion_length
     if room < 1:
@@ -196,8 +196,8 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
     check_overlap(data.problems)
 
     epochs = math.ceil(settings.num_train_epochs * data.size / settings.prompts_per_step)
-    settings.max_steps = settings.max_steps or epochs
-    settings.dtype = source.dtype_name
+    steps = settings.max_steps or epochs
+    settings = settings.replace(max_steps=steps, dtype=source.dtype_name)
     order: Order
     if data.large:
         data.longest_prompt = longest_prompt  # a row that is not checked yet may be this long
@@ -218,7 +218,7 @@ def make_plan(settings: TrainSettings, *, weights: bool = True, show: bool = Tru
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
     if show:
         _show_reading(data, held_out, codec)
-    return Plan(settings, source, codec, scorer, data, held_out, order, settings.max_steps, stage)
+    return Plan(settings, source, codec, scorer, data, held_out, order, steps, stage)
 
 
 def build_scorer(settings: TrainSettings, files: UserFiles, of_environments: Sequence[Any] = ()) -> Scorer:
@@ -229,13 +229,12 @@ def build_scorer(settings: TrainSettings, files: UserFiles, of_environments: Seq
     return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
 
 
-def carry_over(settings: TrainSettings, carried: dict[str, Any]) -> None:
-    """What the user has not set takes the value with which the run began."""
-    for name in template_date.CARRIED:
-        if name not in settings.model_fields_set:
-            setattr(settings, name, carried.get(name, getattr(settings, name)))
-    if settings.reader_version < 3:  # a TRL call asks for this by itself, and those releases did not have it
-        settings.trl_prompts = False
+def carry_over(settings: TrainSettings, carried: dict[str, Any]) -> TrainSettings:
+    """Return the settings with each one that the user has not set at the value with which the run began."""
+    unset = [name for name in template_date.CARRIED if name not in settings.model_fields_set]
+    settings = settings.replace(**{name: carried.get(name, getattr(settings, name)) for name in unset})
+    # A TRL call turns trl_prompts on by itself, and those releases did not have it.
+    return settings.replace(trl_prompts=False) if settings.reader_version < 3 else settings
 
 
 def _show_reading(data: ProblemSet, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
@@ -269,7 +268,7 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
 
     undecided = set(template_date.CARRIED) - settings.model_fields_set  # until a plan has seen the run folder
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields if name not in undecided}
-    for name in ("model", "dataset", "data_dir"):
+    for name in ("model", "processing_class", "dataset", "data_dir"):
         recipe[name] = None if recipe[name] is None else portable(recipe[name])
     if settings.reference_cache not in ("auto", None):
         recipe["reference_cache"] = str(user_path(recipe["reference_cache"]).absolute())

@@ -1,6 +1,7 @@
 """A policy whose weights, gradients and optimiser state are split over the ranks by FSDP2."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -38,6 +39,8 @@ class ShardedPolicy(Policy):
         self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
     ) -> None:
         super().__init__(source, tuning, ranks, gradient_checkpointing)
+        # A shared prompt takes a forward pass of its own, which the other ranks might not make.
+        self.capabilities = replace(self.capabilities, shares_prompts=False)
         precision = MixedPrecisionPolicy(self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         self.root = _Root(self.model)
         for module in [*reversed(blocks(self.model)), self.root]:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from aapo.errors import AapoError, summarise
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import (
     check_backward,
     check_causal,
@@ -37,8 +38,8 @@ class TuningConfig:
     stored_names: Sequence[str]  # of the weights in the run's checkpoint, if it has one
 
 
-def load_for_training(source: ModelSource, tuning: TuningConfig) -> tuple[Any, Any]:
-    """The model, with only its trained weights asking for a gradient, and peft's wrapper of it under LoRA."""
+def load_for_training(source: ModelSource, tuning: TuningConfig) -> tuple[Any, Any, Capabilities]:
+    """Return the model, peft's wrapper of it under LoRA, and its capabilities. Only trained weights need a gradient."""
     lora, stored = tuning.lora, tuning.stored_names
     if stored and has_text_only_class(source.config) and all(name == text_name(name) for name in stored):
         source.is_text_only = True  # a run goes on under the names that it began with
@@ -48,7 +49,8 @@ def load_for_training(source: ModelSource, tuning: TuningConfig) -> tuple[Any, A
         is_as_stored = not source.stack.overlays and not stored_quantisation(source.config)
         model, adapter = source.load(starting_dtype(source, False) if is_as_stored else torch.float32), None
     check_causal(model, source.name)
-    if not enable_fast_paths(model, source.device, source.dtype):
+    capabilities = enable_fast_paths(model, source.device, source.dtype)
+    if not capabilities.is_fast:
         check_backward(model, source.name)
     if tuning.lora_merge or not lora:
         _prove_export(source, model, tuning.run)
@@ -64,7 +66,7 @@ def load_for_training(source: ModelSource, tuning: TuningConfig) -> tuple[Any, A
                 weight.data = weight.data.to(source.dtype) if weight.is_floating_point() else weight.data
     if adapter:
         notice(describe_adapter(model))
-    return model, adapter
+    return model, adapter, capabilities
 
 
 def _note_continued(source: ModelSource, adapter: Any) -> None:

@@ -17,7 +17,6 @@ from aapo.models.forward.recompute import recompute_blocks, recompute_elementwis
 from aapo.models.loading.architecture import non_text_modules
 from aapo.models.loading.lora import add_dropout
 from aapo.models.loading.source import ModelSource
-from aapo.models.probe.fast_path import is_fast
 from aapo.models.skeleton import ModelSkeleton
 from aapo.policy.trainable import TuningConfig, load_for_training
 
@@ -28,13 +27,13 @@ class Policy(ABC):
 
     def __init__(self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool) -> None:
         self.ranks, self.device, self.dtype = ranks, source.device, source.dtype
-        self.model, self.adapter = load_for_training(source, tuning)
-        self.skeleton = ModelSkeleton(self.model, source.device, source.dtype)
+        self.model, self.adapter, self.capabilities = load_for_training(source, tuning)
+        self.skeleton = ModelSkeleton(self.model, self.capabilities, source.device, source.dtype)
         if tuning.lora and tuning.lora.dropout:
             add_dropout(self.model, tuning.lora.dropout)  # after the skeleton, so that no copy has it
         if gradient_checkpointing:
             self.enable_gradient_checkpointing()
-        elif is_fast(self.model):
+        elif self.capabilities.is_fast:
             recompute_elementwise(self.model.get_decoder() if non_text_modules(self.model) else self.model)
 
     def enable_gradient_checkpointing(self) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import check_causal
 from aapo.models.loading.source import ModelSource
 from aapo.models.probe.fast_path import enable_fast_paths
@@ -13,11 +14,10 @@ from aapo.sampling.vllm.choice import VllmChoice, announce_choice, choose_vllm
 from aapo.sampling.vllm.sampler import VllmError, VllmSampler
 
 
-def load_for_inference(source: ModelSource) -> Any:
+def load_for_inference(source: ModelSource) -> tuple[Any, Capabilities]:
     model = source.load(source.dtype).to(source.device)
     check_causal(model, source.name)
-    enable_fast_paths(model)
-    return model
+    return model, enable_fast_paths(model)
 
 
 def open_sampler(source: ModelSource, engine: SamplerConfig, tokens: int) -> Sampler:
@@ -31,7 +31,7 @@ def open_sampler(source: ModelSource, engine: SamplerConfig, tokens: int) -> Sam
             if engine.use_vllm is True:
                 raise
             announce_choice(VllmChoice(False, error.cause), engine)
-    model = load_for_inference(source)
-    sampler = NativeSampler(ModelSkeleton(model, source.device, source.dtype), engine.sampling_batch_size)
+    model, capabilities = load_for_inference(source)
+    sampler = NativeSampler(ModelSkeleton(model, capabilities, source.device, source.dtype), engine.sampling_batch_size)
     sampler.load(model.named_parameters())
     return sampler

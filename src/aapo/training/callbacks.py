@@ -85,7 +85,9 @@ class Callbacks:
         rate_before = self.arguments.learning_rate
         for callback in (one for one in self.callbacks if hasattr(one, event)):
             try:
-                with original_attention(self.model):  # so that it can call the model, or generate
+                with original_attention(
+                    self.model, self.learning_rates.optimiser.policy.capabilities
+                ):  # so that it can call the model, or generate
                     result = getattr(callback, event)(
                         self.arguments, self.state, self.control, model=self.model, **self.objects, **details
                     )

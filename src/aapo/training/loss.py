@@ -12,6 +12,7 @@ from aapo.algorithms.normalisers import token_weights
 from aapo.algorithms.objective import token_losses
 from aapo.algorithms.presets import Algorithm
 from aapo.devices.profiles import device_profile
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.logprobs import completion_loss
 from aapo.rollouts.types import RolloutBatch
 from aapo.training.micro_batches import Example, MicroBatch
@@ -87,7 +88,7 @@ class MicroBatchLoss:
             start += size
         return [piece for part in parts for piece in part.split(budget)]
 
-    def __call__(self, model: Any, scale: float = 1.0) -> Tensor:
+    def __call__(self, model: Any, capabilities: Capabilities, scale: float = 1.0) -> Tensor:
         """The loss times `scale`. The output layer's gradient is made along with the loss, so it is scaled in there."""
 
         def scaled(logprobs: Tensor, rows: slice) -> Tensor:
@@ -96,7 +97,7 @@ class MicroBatchLoss:
         self._old_for_ratios = self.old
         is_by_sequence = self.old is not None and self.algorithm.importance_sampling_level == "sequence"
         preview = self._share_ratios if is_by_sequence else None
-        return completion_loss(model, self.trees, self.rules.temperature, scaled, preview)
+        return completion_loss(model, capabilities, self.trees, self.rules.temperature, scaled, preview)
 
     def finish_pass(self) -> dict[str, float]:
         """Sums over the tokens of the pass just made."""

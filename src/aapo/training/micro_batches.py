@@ -71,12 +71,12 @@ def pack_micro_batches(examples: Sequence[Example], budget: int) -> list[MicroBa
     return batches
 
 
-def pad_micro_batches(examples: Sequence[Example], budget: int, route: Capabilities) -> list[MicroBatch]:
+def pad_micro_batches(examples: Sequence[Example], budget: int, capabilities: Capabilities) -> list[MicroBatch]:
     """For the plain path, where padding counts: samples of like length go together, and among those a group does."""
 
     def tokens(together: list[Example]) -> tuple[int, int]:
         """With padding, and without."""
-        if not route.shares_prompts:
+        if not capabilities.shares_prompts:
             rows = [[one.length for one in together]]
         else:
             prompts = {one.group: len(one.prompt) for one in together}
@@ -84,7 +84,7 @@ def pad_micro_batches(examples: Sequence[Example], budget: int, route: Capabilit
         return sum(len(row) * max(row) for row in rows), sum(map(sum, rows))
 
     def kind(one: Example) -> tuple[bool, int]:
-        return route.is_long(one.length), round_up_to_bucket(one.length)
+        return capabilities.is_long(one.length), round_up_to_bucket(one.length)
 
     batches: list[MicroBatch] = []
     for example in sorted(examples, key=lambda one: (kind(one), len(one.prompt), one.group)):

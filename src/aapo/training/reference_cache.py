@@ -12,6 +12,7 @@ from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.loading.files import fingerprint
@@ -95,6 +96,6 @@ def _check_served_weights(server: ServerSampler, plan: Plan) -> None:
         raise AapoError("The server returns no token ids and log-probabilities, which the cache needs. Use vLLM.")
     tree = PromptGroup(prompt, [completion.ids for completion in completions])
     served = torch.tensor([value for completion in completions for value in completion.logprobs])
-    gap = (completion_logprobs(source.load(source.dtype), [tree], 1.0) - served).abs().mean()
+    gap = (completion_logprobs(source.load(source.dtype), Capabilities(), [tree], 1.0) - served).abs().mean()
     if gap > _LARGEST_GAP:
         raise AapoError(f"{wrong}: log-probabilities differ by {gap:.2f} a token. Serve the starting model.")

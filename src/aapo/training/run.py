@@ -79,6 +79,7 @@ def open_trainer(settings: TrainSettings, callbacks: Sequence[Any] = ()) -> Iter
         ranks = stack.enter_context(join_ranks(choose_device(settings.device), settings.ddp_timeout))
         ranks.on_first(lambda: check_folder(folder.path, MARKER, FORMAT_VERSION))
         plan = ranks.each(lambda: make_plan(settings))
+        settings = plan.settings
         check_same_job(ranks, lambda: _job(plan))
         fit = agree_on_memory_plan(plan, ranks)
         announce_choice(fit.vllm, sampler_config(settings))

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from aapo.devices.selection import release_cached_memory
 from aapo.errors import AapoError
-from aapo.models.forward.capabilities import route_of
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.skeleton import free_weights
 from aapo.policy.weights import Policy
@@ -46,8 +45,6 @@ class Updater:
         # All ranks must share the work out alike, so this stays as it is when one of them falls back to less.
         self.micro_batch_tokens = fallback.micro_batch_tokens
         self.is_midway = False  # while set, the state is not that of any finished step, and must not be saved
-        if policy.in_lockstep:  # a shared prompt is a pass of its own, which the other ranks might not make
-            route_of(policy.model).shares_prompts = False
 
     def update(self, examples: Sequence[Example]) -> dict[str, float | None]:
         rules, parts = self.rules, self.rules.steps_per_generation
@@ -75,14 +72,14 @@ class Updater:
         }
 
     def _share(self, examples: Sequence[Example]) -> _Work:
-        route = route_of(self.policy.model)
+        capabilities = self.policy.capabilities
         # Where logits cannot be made in chunks, a pass holds those of one sample.
-        budget = self.micro_batch_tokens if route.rule else 0
+        budget = self.micro_batch_tokens if capabilities.rule else 0
         shares = split_among_ranks(
             examples,
             budget,
             self.ranks.size,
-            pack_micro_batches if route.is_fast else partial(pad_micro_batches, route=route),
+            pack_micro_batches if capabilities.is_fast else partial(pad_micro_batches, capabilities=capabilities),
         )
         losses = [MicroBatchLoss(batch, self.rules, self.policy.device) for batch in shares[self.ranks.rank]]
         return _Work(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
@@ -107,7 +104,9 @@ class Updater:
 
     def _accumulate(self, work: _Work) -> Counter[str]:
         def backward(loss: MicroBatchLoss) -> None:
-            self.policy.backward(partial(loss, scale=self.optimiser.loss_scale.value))
+            self.policy.backward(
+                partial(loss, capabilities=self.policy.capabilities, scale=self.optimiser.loss_scale.value)
+            )
 
         def run() -> list[dict[str, float]]:
             self._for_each(work, backward)
@@ -136,7 +135,11 @@ class Updater:
             model = self.policy.skeleton.build(weights().items())
 
             def score_one(loss: MicroBatchLoss) -> None:
-                setattr(loss, role, completion_logprobs(model, loss.trees, self.rules.temperature))
+                setattr(
+                    loss,
+                    role,
+                    completion_logprobs(model, self.policy.skeleton.capabilities, loss.trees, self.rules.temperature),
+                )
 
             for work in works:
                 self._for_each(work, score_one)

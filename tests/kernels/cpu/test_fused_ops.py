@@ -106,10 +106,10 @@ def test_a_tiny_temperature_is_greedy():
 
 
 def test_a_fused_model_can_be_pickled_and_hooked(model_folder):
-    enable_fast_paths(model := tiny.load_plainly(model_folder()))
+    capabilities = enable_fast_paths(model := tiny.load_plainly(model_folder()))
     copy, seen, tokens = pickle.loads(pickle.dumps(model)), [], torch.arange(6, 12)[None]
     copy.model.layers[0].mlp.act_fn.register_forward_hook(lambda *_: seen.append(1))
-    with original_attention(copy):
+    with original_attention(copy, capabilities):
         torch.testing.assert_close(copy(tokens).logits, tiny.load_plainly(model_folder())(tokens).logits)
     assert seen
 
@@ -121,8 +121,8 @@ def test_logits_that_are_not_finite_show():
 
 def test_every_part_is_used_on_a_llama_and_one_that_differs_gives_way(model_folder, monkeypatch, capsys):
     def unused():
-        enable_fast_paths(model := tiny.load_plainly(model_folder()))
-        return {outcome.part for outcome in model.aapo_route.outcomes if not outcome}
+        capabilities = enable_fast_paths(tiny.load_plainly(model_folder()))
+        return {outcome.part for outcome in capabilities.self_tests if not outcome}
 
     assert unused() == {"flash-attention"}
     monkeypatch.setattr(gated_mlp.fused_ops, "gated", torch.mul)

@@ -16,7 +16,6 @@ from aapo.config.builders import model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.files import fingerprint
-from aapo.models.probe.fast_path import is_fast
 from aapo.policy.weights import ReplicatedPolicy
 from aapo.utils.storage import digest_files
 
@@ -220,7 +219,7 @@ def test_a_four_bit_model_takes_the_fast_path_and_shares_its_weights(small, mode
     copy = policy.skeleton.build(policy.weights().items())
     ours, theirs = (model.model.layers[0].mlp.up_proj.base_layer.weight for model in (policy.model, copy))
     assert ours.data_ptr() == theirs.data_ptr() and ours.nbytes == 32 * 64 // 2
-    assert is_fast(policy.model) and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16
+    assert policy.capabilities.is_fast and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16
 
 
 @pytest.mark.parametrize(

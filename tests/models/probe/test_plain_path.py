@@ -7,7 +7,6 @@ from support.sampling import RANDOM, REQUESTS, assert_samples_plainly, sampler_o
 from transformers.models.qwen3_5 import modeling_qwen3_5
 
 import aapo
-from aapo.models.forward.capabilities import route_of
 from aapo.models.fusion.recurrent import leaner_form
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
@@ -62,7 +61,7 @@ def test_a_hybrid_samples_plainly_with_each_prompt_read_once_and_finished_rows_d
 
 @pytest.mark.parametrize("settings", [{}, {"gradient_checkpointing": True}, {"micro_batch_tokens": 70}], ids=str)
 def test_a_hybrids_gradient_flows_back_into_its_shared_prompts(hybrid, settings, train):
-    assert route_of(sampler_of(hybrid).model).shares_prompts
+    assert sampler_of(hybrid).capabilities.shares_prompts
     run = train(model=hybrid, **settings)
     assert_follows_the_paper(run, hybrid)
     assert runs.metrics(run)[0]["logprob_gap"] < 1e-4
@@ -136,7 +135,7 @@ def test_logits_made_in_an_unknown_way_are_the_models_own(train, model_folder, m
         return output
 
     monkeypatch.setattr(kind, "forward", odd)
-    assert route_of(sampler_of(model_folder()).model).rule is None
+    assert sampler_of(model_folder()).capabilities.rule is None
     assert_samples_plainly(sampler_of(model_folder()), model_folder())
     assert_follows_the_paper(train(), model_folder())
 

@@ -1,33 +1,32 @@
-"""The paths that a model takes. The start-up trials decide, and the model and its copies carry the result."""
+"""Which fast paths a model can use. The self-tests at start-up decide, and whoever holds the model keeps the result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from aapo.kernels.attention.interface import AttentionShape
 from aapo.kernels.self_test import SelfTestResult
 from aapo.models.forward.softmax import LogitRule
 
 
-@dataclass
+@dataclass(frozen=True)
 class Capabilities:
-    rule: LogitRule | None = None  # if it is known, logits are made a chunk at a time
-    outcomes: list[SelfTestResult] = field(default_factory=list)
+    """The defaults describe a model that has not been tested, and so may use no fast path."""
 
-    # The fast path: packed rows, under our attention.
+    rule: LogitRule | None = None  # If this is known, logits are computed a chunk at a time.
+    self_tests: tuple[SelfTestResult, ...] = ()
+
+    # The fast path packs sequences into one row, and uses our attention.
     is_fast: bool = False
-    own_attention: str | None = None  # transformers' name for the one that ours replaced
-    layers: dict[int, AttentionShape] = field(default_factory=dict)
-    flash_layers: set[int] = field(default_factory=set)
+    original_attention: str | None = None  # This is transformers' name for the attention that ours replaced.
+    layers: Mapping[int, AttentionShape] = field(default_factory=dict)
+    flash_layers: frozenset[int] = frozenset()
 
-    # The plain path: padded rows, under the model's own attention and cache.
-    has_cache: bool = False  # whose rows can be copied and dropped
+    # The plain path pads sequences, and uses the model's own attention and cache.
+    has_cache: bool = False  # The cache's rows can be copied and dropped.
     pads_left: bool = False
-    shares_prompts: bool = False  # in the update too: the gradient flows back through the cache
-    rope_switch: int | None = None  # a batch of more tokens than this has other positions throughout
+    shares_prompts: bool = False  # The update computes a prompt once, and its gradient flows back through the cache.
+    rope_switch: int | None = None  # A batch with more tokens than this gets another position encoding throughout.
 
     def is_long(self, tokens: int) -> bool:
+        """Return whether a sequence of this length makes the model switch its position encoding."""
         return self.rope_switch is not None and tokens > self.rope_switch
-
-
-def route_of(model: Any) -> Capabilities:
-    return getattr(model, "aapo_route", None) or Capabilities()

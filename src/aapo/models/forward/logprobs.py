@@ -11,43 +11,46 @@ import torch
 from torch import Tensor
 
 from aapo.kernels.attention.interface import run_backbone
-from aapo.models.forward.capabilities import route_of
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.lm_head import HeadLoss, RowLoss, target_logprobs
 from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
 from aapo.models.forward.padded import predicting
 
 
 @torch.no_grad()
-def completion_logprobs(model: Any, trees: Sequence[PromptGroup], temperature: float) -> Tensor:
-    return _logprobs(model, *_predictions(model, trees), temperature)
+def completion_logprobs(
+    model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup], temperature: float
+) -> Tensor:
+    return _logprobs(model, capabilities, *_predictions(model, capabilities, trees), temperature)
 
 
 def completion_loss(
     model: Any,
+    capabilities: Capabilities,
     trees: Sequence[PromptGroup],
     temperature: float,
     row_loss: RowLoss,
     preview: Callable[[Tensor], None] | None = None,
 ) -> Tensor:
     """`row_loss` may get a few rows at a time. One that needs them all first gets them through `preview`."""
-    rule, (states, targets) = route_of(model).rule, _predictions(model, trees)
+    rule, (states, targets) = capabilities.rule, _predictions(model, capabilities, trees)
     if preview:
-        preview(_logprobs(model, states.detach(), targets, temperature))
+        preview(_logprobs(model, capabilities, states.detach(), targets, temperature))
     if rule is None:
         return row_loss(_of_targets(states, targets, temperature), slice(None))
     head = model.get_output_embeddings()
     return HeadLoss.apply(states.to(head.weight.dtype), head.weight, head.bias, rule, targets, temperature, row_loss)
 
 
-def _logprobs(model: Any, states: Tensor, targets: Tensor, temperature: float) -> Tensor:
-    if (rule := route_of(model).rule) is None:
+def _logprobs(model: Any, capabilities: Capabilities, states: Tensor, targets: Tensor, temperature: float) -> Tensor:
+    if (rule := capabilities.rule) is None:
         return _of_targets(states, targets, temperature)
     return target_logprobs(states, model.get_output_embeddings(), rule, targets, temperature)
 
 
-def _predictions(model: Any, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
+def _predictions(model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
     """The hidden states that predict the targets; or their logits, if the rule for those is unknown."""
-    states, targets = _every_prediction(model, trees)
+    states, targets = _every_prediction(model, capabilities, trees)
     if not any(tree.masks for tree in trees):
         return states, targets
     marks = (mark for tree in trees for mask in tree.masks for mark in mask)
@@ -55,15 +58,15 @@ def _predictions(model: Any, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tens
     return states.index_select(0, kept), targets.index_select(0, kept)
 
 
-def _every_prediction(model: Any, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
-    route, device = route_of(model), model.get_input_embeddings().weight.device
-    if route.is_fast:
-        pack = PackedBatch(trees, device, route.flash_layers)
+def _every_prediction(model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
+    device = model.get_input_embeddings().weight.device
+    if capabilities.is_fast:
+        pack = PackedBatch(trees, device, capabilities.flash_layers)
         return run_backbone(model, pack.tokens, pack.positions, pack).index_select(0, pack.predictors), pack.targets
     completions = [completion for tree in trees for completion in tree.completions]
     padded = max(len(tree.prompt) for tree in trees) + max(2, *(len(one) - 1 for one in completions))
-    share = route.shares_prompts and len(completions) > len(trees) and not route.is_long(padded)
-    states = predicting(model, trees, device, "hidden" if route.rule else "logits", share)
+    share = capabilities.shares_prompts and len(completions) > len(trees) and not capabilities.is_long(padded)
+    states = predicting(model, trees, device, "hidden" if capabilities.rule else "logits", share)
     return states, padded_tensor([token for completion in completions for token in completion], device)
 
 

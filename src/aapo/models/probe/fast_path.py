@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,9 @@ from torch import Tensor
 from aapo.devices.precision import in_float32
 from aapo.kernels.attention.interface import IMPLEMENTATION, AttentionParams, AttentionShape, run_backbone
 from aapo.kernels.self_test import require_close, try_fast_path
-from aapo.models.forward.capabilities import Capabilities, route_of
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PackedBatch
-from aapo.models.forward.softmax import fused
+from aapo.models.forward.softmax import LogitRule, fused
 from aapo.models.fusion.gated_mlp import fuse_gates, unfuse_gates
 from aapo.models.fusion.rms_norm import fuse_norms, is_fused
 from aapo.models.fusion.rotary import fuse_rotations, unfuse_rotations
@@ -22,70 +23,70 @@ from aapo.models.probe.layer_kernels import try_layer_kernels, without_layer_ker
 from aapo.models.probe.plain_path import TREES, Plainly, measure_rule, try_plain_path
 
 
-def enable_fast_paths(model: Any, device: torch.device | None = None, dtype: torch.dtype | None = None) -> bool:
-    """Switch the model to our attention, or leave it as it is and say why.
+def enable_fast_paths(model: Any, device: torch.device | None = None, dtype: torch.dtype | None = None) -> Capabilities:
+    """Test each fast path on the model, switch on those that pass, and return what the model can now do.
 
-    It will compute on `device` in `dtype`, and need not be there yet.
+    The model will compute on `device` in `dtype`, and need not be there yet.
     """
     device, dtype = device or model.device, dtype or model.dtype
     with _exactly(model):
-        plainly, route = Plainly(model), Capabilities(measure_rule(model))
-    instead = f"{type(model).__name__} takes the plain path"
-    route.outcomes.append(
-        try_fast_path("packing", partial(_try_packing, model, route, plainly, device, dtype), instead)
-    )
-    if not route.is_fast:
-        with _exactly(model):
-            try_plain_path(model, route, plainly)
-    model.aapo_route = route
+        plainly, found = Plainly(model), Capabilities(measure_rule(model))
+
+    def adopt_packing() -> None:
+        nonlocal found
+        found = _try_packing(model, found, plainly, device, dtype)
 
     def adopt_flash(heads: AttentionShape) -> None:
+        nonlocal found
         try_flash(heads, device, dtype)
-        route.flash_layers |= {layer for layer in route.layers if route.layers[layer] == heads}
+        layers = {layer for layer, shape in found.layers.items() if shape == heads}
+        found = replace(found, flash_layers=found.flash_layers | layers)
 
+    def adopt_fused_softmax(rule: LogitRule) -> None:
+        nonlocal found
+        found = replace(found, rule=fused(rule, dtype))
+
+    results = [try_fast_path("packing", adopt_packing, f"{type(model).__name__} takes the plain path")]
+    if not found.is_fast:
+        with _exactly(model):
+            found = try_plain_path(model, found, plainly)
+        results += found.self_tests
     without_flash = "Attention is done by torch" if device.type == "cpu" else "Attention is done in tiles"
-    for heads in dict.fromkeys(route.layers.values()):
-        route.outcomes.append(try_fast_path("flash-attention", partial(adopt_flash, heads), without_flash))
-    route.outcomes += try_layer_kernels(model, route, device, dtype)
-    route.outcomes.append(try_fast_path("fused-norm", partial(fuse_norms, model, device, dtype), "Norms are not fused"))
-    if route.is_fast and device.type == "cpu":
-        route.outcomes += [
+    for heads in dict.fromkeys(found.layers.values()):
+        results.append(try_fast_path("flash-attention", partial(adopt_flash, heads), without_flash))
+    results += try_layer_kernels(model, found, device, dtype)
+    results.append(try_fast_path("fused-norm", partial(fuse_norms, model, device, dtype), "Norms are not fused"))
+    if found.is_fast and device.type == "cpu":
+        results += [
             try_fast_path("fused-gate", partial(fuse_gates, model, dtype), "The MLP's gate is not fused"),
             try_fast_path("fused-rotation", partial(fuse_rotations, model, dtype), "Rotary positions are not fused"),
         ]
-    if route.rule and device.type == "cpu":
-        route.outcomes.append(
-            try_fast_path("fused-softmax", partial(_fuse_softmax, route, dtype), "Softmax is not fused")
-        )
-    return route.is_fast
+    if found.rule and device.type == "cpu":
+        results.append(try_fast_path("fused-softmax", partial(adopt_fused_softmax, found.rule), "Softmax is not fused"))
+    return replace(found, self_tests=tuple(results))
 
 
-def disable_fast_paths(model: Any, keep_fused: bool = False) -> None:
-    """Back to the model's own attention, and its own work between the products."""
-    if own := route_of(model).own_attention:
-        model.config.get_text_config()._attn_implementation = own
+def disable_fast_paths(model: Any, capabilities: Capabilities, keep_fused: bool = False) -> None:
+    """Give the model its original attention back, and unless `keep_fused` is set, its original layers too."""
+    if capabilities.original_attention:
+        model.config.get_text_config()._attn_implementation = capabilities.original_attention
     if not keep_fused:
         for norm in filter(is_fused, model.modules()):
             del norm.forward
         unfuse_gates(model)
         unfuse_rotations(model)
-    model.aapo_route = Capabilities()
 
 
 @contextmanager
-def original_attention(model: Any) -> Iterator[None]:
-    """Ours needs a layout, so this is for code that calls the model as transformers would."""
+def original_attention(model: Any, capabilities: Capabilities) -> Iterator[None]:
+    """Use the model's original attention for a while, so that it can be called as transformers would call it."""
     config = model.config.get_text_config()
     ours = config._attn_implementation
-    config._attn_implementation = route_of(model).own_attention or ours
+    config._attn_implementation = capabilities.original_attention or ours
     try:
         yield
     finally:
         config._attn_implementation = ours
-
-
-def is_fast(model: Any) -> bool:
-    return route_of(model).is_fast
 
 
 @contextmanager
@@ -94,15 +95,12 @@ def _exactly(model: Any) -> Iterator[None]:
         yield
 
 
-def _fuse_softmax(route: Capabilities, dtype: torch.dtype) -> None:
-    assert route.rule is not None
-    route.rule = fused(route.rule, dtype)
-
-
-def _try_packing(model: Any, route: Capabilities, plainly: Plainly, device: torch.device, dtype: torch.dtype) -> None:
+def _try_packing(
+    model: Any, capabilities: Capabilities, plainly: Plainly, device: torch.device, dtype: torch.dtype
+) -> Capabilities:
     config = model.config.get_text_config()
     _check_config(model)
-    if route.rule is None:
+    if capabilities.rule is None:
         raise NotImplementedError("it makes its logits in a way that we do not know")
     own, pack = config._attn_implementation, _WatchedPack(model.device)
     with _exactly(model):
@@ -117,7 +115,7 @@ def _try_packing(model: Any, route: Capabilities, plainly: Plainly, device: torc
     for heads in {heads for _, heads in pack.calls} if device.type != "cpu" else ():
         try_portable(heads, device, dtype)
     config._attn_implementation = IMPLEMENTATION
-    route.is_fast, route.layers, route.own_attention = True, dict(pack.calls), own
+    return replace(capabilities, is_fast=True, layers=dict(pack.calls), original_attention=own)
 
 
 def _check_config(model: Any) -> None:

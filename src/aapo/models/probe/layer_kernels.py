@@ -92,7 +92,7 @@ def _fallback_closure(function: Any) -> dict[str, Any] | None:
 
 
 def try_layer_kernels(
-    model: Any, route: Capabilities, device: torch.device, dtype: torch.dtype
+    model: Any, capabilities: Capabilities, device: torch.device, dtype: torch.dtype
 ) -> list[SelfTestResult]:
     switches = guard_layer_kernels(model)
     if not switches:
@@ -104,7 +104,7 @@ def try_layer_kernels(
         for switch in switches:
             switch.trusted.pop(device.type, None)
         with without_layer_kernels(model):
-            used = _examples(model, route, switches, dtype)
+            used = _examples(model, capabilities, switches, dtype)
         for switch, examples in used.items():
             if faster := switch.faster(has_kernels):
                 instead = f"{switch.name} runs as transformers wrote it"
@@ -123,7 +123,7 @@ def try_layer_kernels(
 
 
 def _examples(
-    model: Any, route: Capabilities, switches: list[_Switch], dtype: torch.dtype
+    model: Any, capabilities: Capabilities, switches: list[_Switch], dtype: torch.dtype
 ) -> dict[_Switch, list[Arguments]]:
     """The arguments that this model gives each function, in an update and in sampling."""
     for switch in switches:
@@ -132,11 +132,11 @@ def _examples(
     try:
         with with_weights_in(dtype):
             with torch.enable_grad(), embeddings.register_forward_hook(lambda _, __, output: _with_gradient(output)):
-                for share in {False, route.shares_prompts}:
+                for share in {False, capabilities.shares_prompts}:
                     # Only the arguments are wanted, so nothing is kept for a backward pass.
                     with torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
                         predicting(model, TREES, model.device, "logits", share)
-            if route.has_cache:
+            if capabilities.has_cache:
                 with torch.no_grad():
                     rows = CachedRows(model, model.device, "last logits")
                     rows.begin([TREES[0].prompt] * 2)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -69,19 +70,25 @@ def measure_rule(model: Any) -> LogitRule | None:
     return None
 
 
-def try_plain_path(model: Any, route: Capabilities, plainly: Plainly) -> None:
+def try_plain_path(model: Any, known: Capabilities, plainly: Plainly) -> Capabilities:
+    """Return `known` with the kinds of batching added that leave this model's output unchanged."""
+    results = []
+
     def passes(trial: Callable[[], None], instead: str | None = None) -> bool:
-        route.outcomes.append(try_fast_path("batching", trial, instead))
-        return bool(route.outcomes[-1])
+        results.append(try_fast_path("batching", trial, instead))
+        return bool(results[-1])
 
     config = model.config.get_text_config()
     rope: Any = getattr(config, "rope_parameters", None)
     if "longrope" in str(rope):
         name = "original_max_position_embeddings"
-        route.rope_switch = rope.get(name) or getattr(config, name, None)
-    route.has_cache = passes(partial(_try_cache, model, plainly, TREES[:1]), "Sampling keeps no cache")
-    route.pads_left = route.has_cache and passes(partial(_try_padding, model, plainly))
-    route.shares_prompts = route.pads_left and passes(partial(_try_sharing, model, plainly))
+        known = replace(known, rope_switch=rope.get(name) or getattr(config, name, None))
+    has_cache = passes(partial(_try_cache, model, plainly, TREES[:1]), "Sampling keeps no cache")
+    pads_left = has_cache and passes(partial(_try_padding, model, plainly))
+    shares_prompts = pads_left and passes(partial(_try_sharing, model, plainly))
+    return replace(
+        known, has_cache=has_cache, pads_left=pads_left, shares_prompts=shares_prompts, self_tests=tuple(results)
+    )
 
 
 def _try_padding(model: Any, plainly: Plainly) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from aapo.devices.profiles import device_profile, round_up_to_bucket
 from aapo.kernels.attention.interface import run_backbone
-from aapo.models.forward.capabilities import route_of
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.softmax import LogitRule
 from aapo.sampling.draw import draw, draw_from_raw
 from aapo.sampling.native.cpu_graphs import CpuGraph
@@ -30,6 +30,7 @@ class ModelRunner:
     def __init__(
         self,
         model: Any,
+        capabilities: Capabilities,
         device: torch.device,
         dtype: torch.dtype,
         kernels: PagedKernels,
@@ -37,13 +38,13 @@ class ModelRunner:
         graphs: bool,
     ) -> None:
         self.model, self.device, self.kernels, self.options = model, device, kernels, options
-        self.route = route_of(model)
-        self.rule = self.route.rule or LogitRule()
-        self.cache = KVCache(self.route.layers, kernels.page, device, dtype)
+        self.capabilities = capabilities
+        self.rule = self.capabilities.rule or LogitRule()
+        self.cache = KVCache(self.capabilities.layers, kernels.page, device, dtype)
         self.page_bytes = (
             kernels.page
             * dtype.itemsize
-            * sum(heads.keys * (heads.size + heads.value_size) for heads in self.route.layers.values())
+            * sum(heads.keys * (heads.size + heads.value_size) for heads in self.capabilities.layers.values())
         )
         self.most_steps = device_profile(device).tokens_between_checks
         self.has_tapes = graphs and device.type == "cpu"
@@ -61,7 +62,7 @@ class ModelRunner:
     def start(self, groups: Sequence[Sequence[Row]]) -> None:
         """Read each group's tokens once, and draw a token for each of its rows."""
         tables = [[row.pages for row in group] for group in groups]
-        pack = Prefill(self.cache, [group[0].tokens for group in groups], tables, self.route.flash_layers)
+        pack = Prefill(self.cache, [group[0].tokens for group in groups], tables, self.capabilities.flash_layers)
         hidden = run_backbone(self.model, pack.tokens, pack.positions, pack)
         rows = [row for group in groups for row in group]
         last = [span.prompt.stop - 1 for span, group in zip(pack.of_trees, groups, strict=True) for _ in group]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from aapo.devices.profiles import clear_compiled_shapes, device_profile
-from aapo.models.forward.capabilities import route_of
+from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.padded import CachedRows, forward, pad_right
 from aapo.sampling.draw import draw
 from aapo.sampling.native.sequence_queue import RowQueue
@@ -23,9 +23,11 @@ class PlainScheduler:
     """Prompts of like length go together. Each is read once, its state is copied to its rows, and a row that has
     finished is dropped."""
 
-    def __init__(self, model: Any, device: torch.device, queue: RowQueue, options: SamplingParams) -> None:
+    def __init__(
+        self, model: Any, capabilities: Capabilities, device: torch.device, queue: RowQueue, options: SamplingParams
+    ) -> None:
         self.model, self.device, self.options, self.most_rows = model, device, options, queue.most_rows
-        self.route = route_of(model)
+        self.capabilities = capabilities
         self.context = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
         queue.waiting = deque(sorted(queue.waiting, key=lambda group: group[0].length))
         self.waiting, self.pauses = queue.waiting, queue.pauses
@@ -34,7 +36,7 @@ class PlainScheduler:
     def run(self) -> Iterator[tuple[int, int, Completion]]:
         """Yields the request's index, the seed and the completion."""
         pauses = self.pauses
-        sample = self._sample if self.route.has_cache else self._sample_without_cache
+        sample = self._sample if self.capabilities.has_cache else self._sample_without_cache
         while self.waiting or pauses:
             for row in sorted(pauses.release(block=not self.waiting), key=lambda row: row.length):
                 if row.room:
@@ -52,8 +54,8 @@ class PlainScheduler:
         return (
             sum(map(len, groups)) + len(group) <= self.most_rows
             and (len(groups) + 1) * max(length, *(one[0].length for one in groups)) <= _PREFILL_TOKENS
-            and (first == length or self.route.pads_left)
-            and self.route.is_long(first) == self.route.is_long(length)
+            and (first == length or self.capabilities.pads_left)
+            and self.capabilities.is_long(first) == self.capabilities.is_long(length)
         )
 
     def _sample(self, groups: list[list[Row]]) -> Iterator[Row]:
@@ -62,7 +64,7 @@ class PlainScheduler:
         logits = logits[cached.select([index for index, group in enumerate(groups) for _ in group])]
         # The cache cannot go on where its padding would fill the context, or where every position changes.
         last_width = min(
-            (end for end in (self.context, self.route.rope_switch) if end and end >= cached.width), default=0
+            (end for end in (self.context, self.capabilities.rope_switch) if end and end >= cached.width), default=0
         )
         while True:
             steps = min(device_profile(self.device).tokens_between_checks, *(row.room for row in rows))

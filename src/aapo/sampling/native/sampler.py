@@ -10,7 +10,6 @@ from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.devices.selection import release_cached_memory
 from aapo.kernels.cpu.matmul import try_panels
 from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
-from aapo.models.forward.capabilities import route_of
 from aapo.models.loading.lora import merge_in_copy
 from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
 from aapo.sampling.native.budget import cache_budget, rows_that_fit
@@ -30,7 +29,7 @@ class NativeSampler:
         self, skeleton: ModelSkeleton, rows: int | None = None, cache_bytes: float = math.inf, merges_lora: bool = True
     ) -> None:
         self.skeleton, self.rows, self.cache_bytes, self.merges_lora = skeleton, rows, cache_bytes, merges_lora
-        self.device, self.dtype = skeleton.device, skeleton.dtype
+        self.capabilities, self.device, self.dtype = skeleton.capabilities, skeleton.device, skeleton.dtype
         self.model: Any = None
         self._outcomes: dict[str, list[SelfTestResult]] = {}  # of the trials, each of which is made once
         self._kernels: PagedKernels | None = None
@@ -47,7 +46,7 @@ class NativeSampler:
             self.merges_lora = False
             self.load(weights)
             return
-        if not route_of(self.model).is_fast:
+        if not self.capabilities.is_fast:
             return
         # Prepacking copies the weights, and an adapter is left unmerged only where there is no room for that.
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
@@ -55,7 +54,7 @@ class NativeSampler:
                 self._outcomes["products"] = [try_fast_path("products", lambda: try_panels(self.dtype))]
             prepack(self.model, has_panels=all(self._outcomes["products"]))
         if self._kernels is None:
-            self._kernels = choose_kernels(route_of(self.model).layers, self.device, self.dtype)
+            self._kernels = choose_kernels(self.capabilities.layers, self.device, self.dtype)
             self._outcomes["kernels"] = self._kernels.outcomes
             self._outcomes["graphs"] = [
                 try_fast_path("graphs", self._try_graphs, "Sampling launches each operation by itself")
@@ -75,10 +74,10 @@ class NativeSampler:
         queue = RowQueue(requests, options, self._most_rows(requests))
         while True:
             batch: Scheduler | PlainScheduler
-            if route_of(self.model).is_fast:
+            if self.capabilities.is_fast:
                 batch = self._batch(queue, options, graphs=all(self._outcomes["graphs"]))
             else:
-                batch = PlainScheduler(self.model, self.device, queue, options)
+                batch = PlainScheduler(self.model, self.capabilities, self.device, queue, options)
             try:
                 yield from batch.run()
                 return
@@ -92,7 +91,7 @@ class NativeSampler:
             notice(f"Sampling ran out of memory, and goes on with {pluralise(self.rows, 'row')} at once.")
 
     def _most_rows(self, requests: Sequence[SamplingRequest]) -> int:
-        if self.rows or route_of(self.model).is_fast:
+        if self.rows or self.capabilities.is_fast:
             return self.rows or device_profile(self.device).most_rows
         longest = max(len(request.prompt) + request.max_tokens for request in requests)
         return rows_that_fit(
@@ -118,14 +117,14 @@ class NativeSampler:
 
     def _batch(self, queue: RowQueue, options: SamplingParams, graphs: bool) -> Scheduler:
         assert self._kernels is not None
-        decoder = ModelRunner(self.model, self.device, self.dtype, self._kernels, options, graphs)
+        decoder = ModelRunner(self.model, self.capabilities, self.device, self.dtype, self._kernels, options, graphs)
         return Scheduler(decoder, queue, self._cache_budget())
 
     @torch.no_grad()
     def _try_graphs(self) -> None:
         """Both runs have the same shapes and kernels, so they should draw the same tokens."""
         assert self._kernels is not None
-        if self.device.type == "cpu" and len(self._kernels.layers) < len(route_of(self.model).layers):
+        if self.device.type == "cpu" and len(self._kernels.layers) < len(self.capabilities.layers):
             raise NotApplicable("it needs the C kernel")
         if self.device.type != "cpu" and not device_profile(self.device).has_cuda_kernels:
             raise NotApplicable("they need CUDA")
