@@ -47,21 +47,21 @@ def batch_and_peak(setup: Setup, settings: dict[str, Any]) -> dict[str, Any]:
 def aapo_arm(setup: Setup, model: str, tokens: int, card_gb: int = 24, **changes: Any) -> dict[str, Any]:
     shapes.require_gb(setup, card_gb)
     settings = shapes.settings_for(setup, model, PROMPTS, GROUP, tokens, _PROMPT_TOKENS, **changes)
-    with shapes.stepping(settings) as trainer:
-        trainer.step()  # it also tries the kernels and loads the reference
-        metrics = trainer.step()
+    with shapes.stepping(settings) as (trainer, step):
+        step()  # it also tries the kernels and loads the reference
+        metrics = step()
         found = {name: metrics[f"{name}_seconds"] for name in ("step", "sampling", "reference", "reward", "update")}
-        found |= {**batch_and_peak(setup, settings), "estimate": trainer.fit.memory.peak / 1e9}
-        sampler = trainer.collector.sampler
+        found |= {**batch_and_peak(setup, settings), "estimate": trainer.memory_plan.memory.peak / 1e9}
+        sampler = trainer.sampler
 
         def draw(prompts: list[list[int]], tokens: int) -> None:
             seeds = range(len(prompts) * _SAMPLES_OF_A_PROMPT)
             requests = [SamplingRequest(ids, seeds[at :: len(prompts)], tokens) for at, ids in enumerate(prompts)]
             sample(sampler, requests, SamplingParams(settings["temperature"], 1.0, 0, end_ids=()))
 
-        trainer.collector.load_policy()
+        trainer.send_policy_to_sampler()
         found |= sampling_speeds(setup, draw, min(tokens, 256))
-        sampler.release()
+        trainer.weight_sync.release()
         if model == "1.5b":
             found["floor"] = floor(setup, trainer.policy.model, settings, trainer.plan.data.longest_prompt, metrics)
     return found

@@ -17,7 +17,8 @@ from transformers import AutoModelForCausalLM
 from workloads import every_sample
 
 from aapo.algorithms.advantages import group_advantages
-from aapo.algorithms.presets import Algorithm
+from aapo.algorithms.estimators import Advantages
+from aapo.algorithms.skipping import Streaks
 from aapo.config import builders
 from aapo.config.builders import tuning_config
 from aapo.config.recipes import merge_recipe
@@ -26,11 +27,13 @@ from aapo.distributed.ranks import Ranks
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.weights import ReplicatedPolicy
 from aapo.rollouts.stopwatch import Stopwatch
+from aapo.rollouts.types import TrainingExample
 from aapo.sampling.native.kv_cache import KVCache
 from aapo.sampling.native.sampler import NativeSampler
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
-from aapo.training.loss import UpdateConfig, training_examples
-from aapo.training.micro_batches import Example, pack_micro_batches
+from aapo.training.examples import training_examples
+from aapo.training.loss import UpdateConfig
+from aapo.training.micro_batches import pack_micro_batches
 from aapo.training.optimiser import AdamConfig, Optimiser
 from aapo.training.out_of_memory import MemoryFallback
 from aapo.training.update import Updater
@@ -50,8 +53,8 @@ def per_step(generate: Callable[[int], object]) -> dict[str, str]:
     return {"Operations a decoding step": f"{operations / STEPS:,.0f}", "Waits a decoding step": f"{waits / STEPS:.2f}"}
 
 
-def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]:
-    settings, prompts = plan.settings, [visit.prompt_ids for visit in plan.order.visits(0, 8)]
+def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[TrainingExample]]:
+    settings, prompts = plan.settings, [plan.order.prompt_at(position).prompt_ids for position in range(8)]
     with patch.dict(os.environ, AAPO_WITHOUT=f"graphs,{without}"):  # a replay would hide the operations in it
         policy = ReplicatedPolicy(plan.source, tuning_config(settings), Ranks())
         sampler = NativeSampler(policy.skeleton)
@@ -80,27 +83,27 @@ def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[Example]]
         f"{cache.pages * cache.page:,} for {drawn:,} drawn"
     )
 
-    collector, rules = (
-        plan.collector(policy, sampler),
-        settings.select(UpdateConfig, algorithm=settings.select(Algorithm)),
+    collector = plan.collector(Ranks())
+    config = settings.select(UpdateConfig, algorithm=settings.resolved_algorithm)
+    batch = collector.sample_policy(sampler, 0, Streaks(), plan.trainer_state(1), Stopwatch())
+    margins = torch.full_like(batch.rewards_PG, 0.1)  # With these, every rollout has a gradient.
+    examples = training_examples(
+        batch, Advantages(group_advantages(batch.rewards_PG), margins, batch.lengths_PG), config
     )
-    rollouts = collector.collect(0, plan.trainer_state(1), Stopwatch())
-    examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG) + 0.1, rules)
-    updater = Updater(
-        rules, policy, Optimiser(policy, settings.select(AdamConfig)), collector.reference, MemoryFallback(TOKENS, {})
-    )
+    optimiser = Optimiser(policy, settings.select(AdamConfig))
+    updater = Updater(config, policy, optimiser, collector.reference, MemoryFallback(TOKENS, {}))
     with Tally() as tally:
         updater.update(examples)
     assert len(examples) == 64 and len(pack_micro_batches(examples, TOKENS)) == 1
     return counts | of_update(tally), examples
 
 
-def count_plain(plan: Plan, examples: list[Example]) -> dict[str, str]:
+def count_plain(plan: Plan, examples: list[TrainingExample]) -> dict[str, str]:
     model = AutoModelForCausalLM.from_pretrained(plan.source.folder, dtype=torch.bfloat16).to(DEVICE)
-    prompts = torch.tensor([examples[0].prompt] * 8).to(DEVICE)
+    prompts = torch.tensor([examples[0].prompt_ids] * 8).to(DEVICE)
     options = {"eos_token_id": None, "do_sample": True, "top_k": 0, "attention_mask": torch.ones_like(prompts)}
     counts = per_step(lambda tokens: model.generate(prompts, max_new_tokens=tokens, **options))
-    sequences = [torch.tensor([*one.prompt, *one.completion]) for one in examples]
+    sequences = [torch.tensor([*one.prompt_ids, *one.completion_ids]) for one in examples]
     tokens = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True).to(DEVICE)
     with Tally() as tally:
         model(tokens, labels=tokens, use_cache=False).loss.backward()

@@ -38,12 +38,15 @@ def shared_settings(workload: Workload, steps: int) -> dict[str, Any]:
 def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps: int = 1000, **options: Any) -> None:
     import aapo
     from aapo.config.training import ReferenceSettings
+    from aapo.sampling.types import SamplingParams
+    from aapo.training.loop import TrainingLoop
     from aapo.training.reference_cache import fill_reference_cache
-    from aapo.training.trainer import Trainer
     from aapo.utils.storage import read_rows
 
     is_warm, weighs_update = options.pop("is_warm", False), options.pop("weighs_update", False)
     has_floor = options.pop("has_floor", False)
+    if options.pop("ignore_eos", False):
+        SamplingParams.ends = lambda *_: False
     settings = {
         **shared_settings(workload, steps),
         "model": workload.model,
@@ -63,7 +66,8 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
     if is_warm:
         fill_reference_cache(ReferenceSettings.checked(settings))
 
-    def run(trainer: Trainer) -> None:
+    def run(loop: TrainingLoop) -> None:
+        trainer = loop.trainer
         report: dict[str, Any] = {}
         update = trainer.updater.update
 
@@ -77,11 +81,11 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
         hand_over()
         while True:
             start = time.perf_counter()
-            metrics = trainer.step()
+            metrics = loop.step()
             report["step"] = time.perf_counter() - start  # with the logs written
-            trainer.evaluate()
+            loop.evaluate_if_due()
             report["turn"] = time.perf_counter() - start
-            scores = [row["reward"] for row in read_rows(trainer.folder.evals) if row["step"] == metrics["step"]]
+            scores = [row["reward"] for row in read_rows(loop.folder.evals) if row["step"] == metrics["step"]]
             rows = read_rows(Path(scratch, f"run/rollouts/step-{metrics['step']:06d}.jsonl"))
             if has_floor:  # the machine's rate drifts, so each step has its own
                 model = trainer.policy.model
@@ -96,7 +100,7 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
                 accuracy=scores[0] if scores else None,
             )
 
-    Trainer.run = run
+    TrainingLoop.run = run
     aapo.train(**settings)
 
 

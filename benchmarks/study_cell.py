@@ -18,7 +18,7 @@ from aapo.config.recipes import read_recipe
 from aapo.data.synthetic import arithmetic
 from aapo.devices.selection import has_fast_bfloat16
 from aapo.testbed import task
-from aapo.training.trainer import Trainer
+from aapo.training.loop import TrainingLoop
 
 _MOST_STEPS_OVER_EQUAL = 10  # how much longer than the others a cheap arm may go on
 
@@ -65,15 +65,16 @@ def run_cell(cell: Cell) -> dict[str, Any]:
         problems = random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)
     else:
         problems = task.problems(read_recipe(cell.recipe)["dataset"], cell.seed)
-    watcher, evaluate, start = _Watcher(cell), Trainer.evaluate, time.perf_counter()
+    watcher, evaluate, start = _Watcher(cell), TrainingLoop.evaluate_if_due, time.perf_counter()
     with contextlib.ExitStack() as stack:
         folder, quiet = stack.enter_context(tempfile.TemporaryDirectory()), io.StringIO()
         stack.enter_context(contextlib.redirect_stdout(quiet))
         stack.enter_context(contextlib.redirect_stderr(quiet))
         if cell.settings.get("dtype") == "bfloat16" and not has_fast_bfloat16(torch.device("cpu")):
             stack.callback(widen_products()._destroy)
-        stack.callback(setattr, Trainer, "evaluate", evaluate)
-        Trainer.evaluate = lambda trainer: trainer.progress.step and evaluate(trainer)  # the start is an arm of its own
+        stack.callback(setattr, TrainingLoop, "evaluate_if_due", evaluate)
+        # The start is an arm of its own.
+        TrainingLoop.evaluate_if_due = lambda loop: loop.steps_done and evaluate(loop)
         run = aapo.train(
             cell.recipe,
             dataset=problems,

@@ -10,7 +10,7 @@ from transformers import get_scheduler
 
 import aapo
 from aapo.config.training import TrainSettings
-from aapo.training.learning_rates import Schedule
+from aapo.training.schedule import Schedule
 
 rewards = st.floats(-3, 3)
 paired_groups = st.lists(st.tuples(rewards, rewards), min_size=2, max_size=10)

@@ -81,12 +81,12 @@ def test_cispo_caps_a_tokens_weight_and_keeps_its_gradient():
 
 def test_a_streak_lowers_the_chance_and_a_mixed_group_restores_it():
     streaks = Streaks().after([(1, "hard"), (2, "easy"), (3, "hard")] + [(9, "mixed")] * 7)
-    assert [streaks.chance(row) for row in (1, 2, 9, 4)] == pytest.approx([0.49, 0.49, 1, 1])
+    assert [streaks.sampling_probability(row) for row in (1, 2, 9, 4)] == pytest.approx([0.49, 0.49, 1, 1])
     streaks = streaks.after([(1, "hard"), (2, "mixed"), (3, "easy")] + [(9, "mixed")] * 7)
-    assert [streaks.chance(row) for row in (1, 2, 3)] == pytest.approx([0.5**2, 1, 0.48])
+    assert [streaks.sampling_probability(row) for row in (1, 2, 3)] == pytest.approx([0.5**2, 1, 0.48])
     for _ in range(100):
         streaks = streaks.after([(1, "hard")])
-    assert streaks.chance(1) == 0.01 and streaks.bases == {"easy": 0.95, "hard": 0.05}
+    assert streaks.sampling_probability(1) == 0.01 and streaks.bases == {"easy": 0.95, "hard": 0.05}
 
 
 def test_prompts_whose_groups_stay_equal_are_mostly_passed_over(train):

@@ -8,7 +8,7 @@ from support import runs
 
 from aapo.comparing.grids import make_arms
 from aapo.config.comparison import CompareSettings
-from aapo.training.trainer import Trainer
+from aapo.training.loop import TrainingLoop
 
 
 @pytest.fixture
@@ -35,8 +35,8 @@ def test_a_grid_runs_once_shares_the_cache_and_reports(command, recipe, tmp_path
         ttest_rel(ours, theirs).confidence_interval()
     )
 
-    started, run = [], Trainer.run
-    monkeypatch.setattr(Trainer, "run", lambda self: started.append(self.settings.seed) or run(self))
+    started, run = [], TrainingLoop.run
+    monkeypatch.setattr(TrainingLoop, "run", lambda self: started.append(self.settings.seed) or run(self))
     shutil.rmtree(root / "aapo/seed-1")
     assert command(*arguments)[0] == 0 and started == [1]
     assert json.loads((root / "results.json").read_text())["arms"]["aapo"]["held_out"] == results["aapo"]["held_out"]

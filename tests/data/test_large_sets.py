@@ -27,7 +27,7 @@ def sums(count):
 
 def drawn(small, rows, count, **changes):
     plan = make_plan(TrainSettings.checked({**small, "dataset": rows, "reward_funcs": ["accuracy"], **changes}))
-    return [(one.problem.number, one.prompt_ids, one.problem.golds) for one in plan.order.visits(0, count)]
+    return [(one.problem.number, one.prompt_ids, one.problem.golds) for one in map(plan.order.prompt_at, range(count))]
 
 
 def test_it_trains_the_same_and_resumes(train, deferred):

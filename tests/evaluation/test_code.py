@@ -7,7 +7,6 @@ import socket
 import tempfile
 import zlib
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -59,8 +58,8 @@ METHOD = "class Solution:\n    def repeat(self, items: List[int], times: int):\n
 )
 def test_verdicts_use_public_and_private_tests(row, code, expected):
     (loaded,) = load_code_problems([row], SETTINGS).problems
-    judge, rollout = CodeJudge(SETTINGS.select(CodeConfig)), SimpleNamespace(problem=loaded)
-    (verdict,) = judge([rollout], [f"```python\nfirst try\n```\nNo:\n```python\n{code}\n```"])
+    judge = CodeJudge(SETTINGS.select(CodeConfig))
+    (verdict,) = judge([loaded], [], [f"```python\nfirst try\n```\nNo:\n```python\n{code}\n```"])
     assert (verdict.correct, verdict.timed_out) == (expected, "while" in code)
 
 

@@ -14,13 +14,14 @@ from support.isolated import Skipped, require
 
 import aapo
 from aapo.algorithms.advantages import group_advantages
+from aapo.algorithms.estimators import Advantages
 from aapo.checking.run import run_check
 from aapo.kernels.attention.interface import AttentionShape
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.sampling.draw import nucleus_floor_by_radix
 from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
-from aapo.training.loss import training_examples
+from aapo.training.examples import training_examples
 
 _LARGEST_GAP = 0.03  # in nats a token, between the sampler and the trainer
 # Where one of these fast paths gives way, the reason is the model or a package, and no fault of ours.
@@ -88,13 +89,13 @@ def fits(setup, model, card_gb, **changes):
     settings = shapes.settings_for(setup, model, 2, 4, 3584, 490, device_memory_gb=card_gb, **changes)
     if not setup.is_small:
         shapes.limit_memory(card_gb - 1)  # CUDA itself takes the rest
-    with _recorded_output() as said, shapes.stepping(settings) as trainer:
-        metrics = trainer.step()
+    with _recorded_output() as said, shapes.stepping(settings) as (trainer, step):
+        metrics = step()
     assert metrics["grad_norm"] > 0 and metrics["logprob_gap"] < _LARGEST_GAP, metrics
     _assert_no_path_gave_way(said, model)
     assert "ran out of memory" not in said.getvalue(), "the estimate was too low, and the step had to start again"
     peak = "" if setup.is_small else f"peak {torch.cuda.max_memory_allocated() / 1e9:.1f} GB; "
-    return f"{peak}estimate {trainer.fit}"
+    return f"{peak}estimate {trainer.memory_plan}"
 
 
 def _exact(completions, answer, **_):
@@ -138,15 +139,14 @@ def survives_running_out_of_memory(setup):
     changes = {"algorithm": "dr_grpo", "lora_r": 16, "device_memory_gb": 200, "learning_rate": 0}
     with (
         _recorded_output() as said,
-        shapes.stepping(shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)) as trainer,
+        shapes.stepping(shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)) as (trainer, _),
     ):
-        collector, updater = trainer.collector, trainer.updater
-        collector.load_policy()  # so that its trials have their memory
-        load, collector.sampler.load = collector.sampler.load, lambda _: None
-        with _short_of_memory(setup, collector.sampler.model, gb=3, tokens=100):
-            rollouts = collector.collect(0, trainer.plan.trainer_state(1), Stopwatch())
-        collector.sampler.load = load
-        examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG), updater.rules)[:64]
+        sampler, updater = trainer.sampler, trainer.updater
+        trainer.send_policy_to_sampler()  # Its self-tests need their memory.
+        with _short_of_memory(setup, sampler.model, gb=3, tokens=100):
+            batch = trainer.collect_rollouts(Stopwatch())
+        advantages = Advantages(group_advantages(batch.rewards_PG), 0 * batch.rewards_PG, batch.lengths_PG)
+        examples = training_examples(batch, advantages, updater.config)[:64]
         with _short_of_memory(setup, trainer.policy.model, gb=8, tokens=100):
             retried = updater.update(examples)
         updater.micro_batch_tokens = 1
@@ -154,7 +154,7 @@ def survives_running_out_of_memory(setup):
     assert "Sampling ran out of memory" in said.getvalue() and "The update ran out of memory" in said.getvalue()
     assert retried["logprob_gap"] < _LARGEST_GAP, retried
     torch.testing.assert_close(retried["grad_norm"], plain["grad_norm"], rtol=0.02, atol=0)
-    return f"went on with {collector.sampler.rows} rows, and {updater.fallback.micro_batch_tokens:,} tokens a pass"
+    return f"went on with {sampler.rows} rows, and {updater.fallback.micro_batch_tokens:,} tokens a pass"
 
 
 def offloading_changes_nothing(setup):
@@ -162,7 +162,7 @@ def offloading_changes_nothing(setup):
     states = []
     for offloads in (False, True):
         changes = {"offload_optimizer": offloads, "weight_decay": 0.1, "learning_rate": 1e-3, "dtype": "bfloat16"}
-        with shapes.stepping(shapes.settings_for(setup, "shallow", 2, 2, 8, **changes)) as trainer:
+        with shapes.stepping(shapes.settings_for(setup, "shallow", 2, 2, 8, **changes)) as (trainer, _):
             policy, optimiser = trainer.policy, trainer.optimiser
             for _ in range(3):
                 policy.backward(lambda model: sum(weight.square().sum() for weight in model.parameters()))
@@ -236,7 +236,7 @@ def vllm_follows_the_policy(setup):
     gaps = []
     for name in ("first", "second"):
         changes = {"use_vllm": True, "vllm_gpu_memory_utilization": share, "learning_rate": 1e-3, "output_dir": name}
-        with shapes.stepping(shapes.settings_for(setup, "shallow", 4, 4, 64, **changes)) as trainer:
-            gaps += [trainer.step()["logprob_gap"] for _ in range(3)]
+        with shapes.stepping(shapes.settings_for(setup, "shallow", 4, 4, 64, **changes)) as (_, step):
+            gaps += [step()["logprob_gap"] for _ in range(3)]
     assert max(gaps) < _LARGEST_GAP, gaps
     return f"at most {max(gaps):.3f} nats a token from the trainer, in two engines"

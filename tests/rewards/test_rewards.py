@@ -13,7 +13,7 @@ from aapo.config.training import TrainSettings
 from aapo.data.problems import Problem, ProblemSet
 from aapo.planning.plan import build_scorer
 from aapo.prompts.codec import PromptCodec, PromptOptions
-from aapo.rewards.samples import Rollout
+from aapo.rollouts.types import Rollout, RolloutGroup
 from aapo.sampling.types import Completion
 from aapo.user_code.functions import UserFiles
 
@@ -31,9 +31,9 @@ def score(texts, gold="4", prompt="q", template=tiny.CHATML, finished=True, row=
     problem = Problem(prompt, (gold,), row or {"level": 3}, 1)
     scorer.expect([problem])
     completions = [Completion(tokenizer(text)["input_ids"], [], finished) for text in texts]
-    group = [Rollout(problem, next(codec.encode([prompt])), one) for one in completions]
-    (samples,) = scorer.score(codec, [group], SimpleNamespace(global_step=0, max_steps=1))
-    return [sample.reward for sample in samples]
+    group = [Rollout(next(codec.encode([prompt])), one) for one in completions]
+    (scored,) = scorer.score(codec, [RolloutGroup(problem, group)], SimpleNamespace(global_step=0, max_steps=1))
+    return [rollout.reward for rollout in scored.rollouts]
 
 
 def test_open_r1s_rewards_for_style_are_built_in():

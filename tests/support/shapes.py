@@ -10,7 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import has_fast_bfloat16
-from aapo.training.run import open_trainer
+from aapo.training.run import open_run
 from support import callers, tiny
 from support.isolated import Skipped
 
@@ -119,6 +119,6 @@ def settings_for(setup, name, prompts, group, tokens, prompt_tokens=128, **chang
 
 @contextmanager
 def stepping(settings):
-    """A trainer whose steps the caller takes. It writes no checkpoint, which for these models would take a minute."""
-    with open_trainer(TrainSettings.checked(settings)) as trainer:
-        yield trainer
+    """Yield a trainer, and a function that takes a step. No checkpoint is written, since that would take a minute."""
+    with open_run(TrainSettings.checked(settings)) as loop:
+        yield loop.trainer, loop.step

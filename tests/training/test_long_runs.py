@@ -15,7 +15,7 @@ from transformers import TrainerCallback
 
 import aapo
 from aapo.reporting.health import urgent_concerns
-from aapo.training import trainer, update
+from aapo.training import loop, trainer, update
 
 TROUBLED = [f"{runs.REWARDS}:troubled"]
 
@@ -66,9 +66,9 @@ def test_a_signal_that_would_kill_saves_and_stops_unless_it_is_ignored(name, tra
 
 
 @pytest.mark.parametrize("error", [RecursionError, SystemExit])
-@pytest.mark.parametrize(("place", "saved"), [("training_examples", 2), ("rollout_rows", 3)])
-def test_an_exception_that_is_not_ours_saves_the_last_step(error, place, saved, train, tmp_path, monkeypatch):
-    whole, original, calls = train("whole", max_steps=4), getattr(trainer, place), []
+@pytest.mark.parametrize(("module", "place", "saved"), [(trainer, "training_examples", 2), (loop, "rollout_rows", 3)])
+def test_an_exception_that_is_not_ours_saves_the_last_step(error, module, place, saved, train, tmp_path, monkeypatch):
+    whole, original, calls = train("whole", max_steps=4), getattr(module, place), []
 
     def failing(*arguments):
         calls.append(place)
@@ -76,7 +76,7 @@ def test_an_exception_that_is_not_ours_saves_the_last_step(error, place, saved, 
             raise error
         return original(*arguments)
 
-    monkeypatch.setattr(trainer, place, failing)
+    monkeypatch.setattr(module, place, failing)
     with pytest.raises(error):
         train(max_steps=4)
     assert saved_steps(tmp_path / "run") == [saved]

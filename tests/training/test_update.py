@@ -16,7 +16,9 @@ from aapo.devices import profiles
 from aapo.models.forward import packed
 from aapo.models.forward.recompute import recompute_elementwise
 from aapo.models.probe.fast_path import enable_fast_paths
-from aapo.training.micro_batches import Example, pack_micro_batches, split_among_ranks
+from aapo.rollouts.types import Rollout, TrainingExample
+from aapo.sampling.types import Completion
+from aapo.training.micro_batches import pack_micro_batches, split_among_ranks
 from aapo.training.optimiser import AdamConfig
 
 SPARSE = [f"{runs.REWARDS}:sparse"]
@@ -160,12 +162,15 @@ def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
     st.integers(1, 4),
 )
 def test_micro_batches_hold_each_sample_once_within_the_budget(shapes, budget, ranks):
-    examples = [Example(group, [0] * 10, [0] * length, [], index, 1) for index, (group, length) in enumerate(shapes)]
+    examples = [
+        TrainingExample(Rollout([0] * 10, Completion([0] * length, [], True)), [index], 1, group)
+        for index, (group, length) in enumerate(shapes)
+    ]
     batches = [batch for share in split_among_ranks(examples, budget, ranks) for batch in share]
-    assert sorted(one.advantage for batch in batches for one in batch.examples) == list(range(len(shapes)))
+    assert sorted(one.advantages[0] for batch in batches for one in batch.examples) == list(range(len(shapes)))
     for batch in batches:
-        assert len(packed.PackedBatch(batch.trees, torch.device("cpu")).tokens) <= budget or len(batch.examples) == 1
-    assert sum(len(batch.trees) for batch in pack_micro_batches(examples, 10_000)) == len(
+        assert len(packed.PackedBatch(batch.groups, torch.device("cpu")).tokens) <= budget or len(batch.examples) == 1
+    assert sum(len(batch.groups) for batch in pack_micro_batches(examples, 10_000)) == len(
         {group for group, _ in shapes}
     )
 

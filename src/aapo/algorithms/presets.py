@@ -1,6 +1,6 @@
-"""Each algorithm is a choice of the same few parts."""
+"""The algorithms. Each is a choice of the same few parts, and the trainer has no other knowledge of them."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 Margin = Literal["paired", "expected", "pooled", "none"]
@@ -14,6 +14,8 @@ CISPO_CAP = 5.0
 
 @dataclass(frozen=True)
 class Algorithm:
+    """Each field but the last is also a setting, with which a user can override the preset."""
+
     token_loss: TokenLoss
     normaliser: Normaliser
     scale_rewards: Scale = True
@@ -24,10 +26,15 @@ class Algorithm:
     dynamic_sampling: bool = False
     overlong_factor: float = 0.0
     importance_sampling_level: RatioLevel = "token"
+    advantage_estimator: str = "group_relative"  # This is a key of `estimators.ESTIMATORS`.
+
+    def as_settings(self) -> dict[str, object]:
+        """Return the values that this algorithm gives to the settings that the user leaves unset."""
+        return {name: value for name, value in asdict(self).items() if name != "advantage_estimator"}
 
     @property
     def ratio_bounds(self) -> tuple[float, float]:
-        """As in TRL, `epsilon_high` is CISPO's cap itself."""
+        """The range to which the probability ratio is clipped. As in TRL, `epsilon_high` is CISPO's cap itself."""
         if self.token_loss == "cispo":
             return 0.0, self.epsilon_high or CISPO_CAP
         return 1 - self.epsilon, 1 + (self.epsilon_high or self.epsilon)

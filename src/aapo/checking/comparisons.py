@@ -16,8 +16,8 @@ from aapo.models.loading.architecture import matched_names
 from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.models.skeleton import free_weights
 from aapo.policy.weights import Policy
+from aapo.rollouts.types import TrainingExample
 from aapo.runs.folder import RunFolder
-from aapo.training.micro_batches import Example
 from aapo.training.optimiser import Optimiser
 
 _MOST_COMPARED = 300_000_000  # weights whose plain gradient is held
@@ -43,7 +43,9 @@ class Finding:
 class Comparisons:
     """Made after an update on `examples` that left the weights as they were. All ranks take part."""
 
-    def __init__(self, policy: Policy, examples: Sequence[Example], temperature: float, loss_scale: float) -> None:
+    def __init__(
+        self, policy: Policy, examples: Sequence[TrainingExample], temperature: float, loss_scale: float
+    ) -> None:
         self.policy, self.examples, self.temperature, self.loss_scale = policy, examples, temperature, loss_scale
         self.names = _spread(policy)
         weights = policy.weights()
@@ -80,7 +82,9 @@ class Comparisons:
             for weight in model.parameters() if not policy.adapter else ():
                 weight.copy_(weight.to(policy.dtype))  # as the trained model's compute copy was made
             with without_layer_kernels(model):
-                return _gap(logprobs_of(model, first, self.temperature), self.exact.logprobs[: len(first.completion)])
+                return _gap(
+                    logprobs_of(model, first, self.temperature), self.exact.logprobs[: len(first.completion_ids)]
+                )
 
         # Merged weights cannot be rounded as the base and the adapter were.
         rounding = _gap(self.rounded.logprobs, self.exact.logprobs) if self.rounded and policy.adapter else 0

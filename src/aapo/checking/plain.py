@@ -13,7 +13,7 @@ from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.padded import CachedRows
 from aapo.models.probe.fast_path import disable_fast_paths
 from aapo.models.probe.layer_kernels import without_layer_kernels
-from aapo.training.micro_batches import Example
+from aapo.rollouts.types import TrainingExample
 
 _DECODED_TOKENS = 64
 
@@ -24,29 +24,30 @@ class Plain:
     gradient: dict[str, Tensor]
 
 
-def logprobs_of(model: Any, example: Example, temperature: float) -> Tensor:
-    device, size = model.get_input_embeddings().weight.device, len(example.completion)
-    tokens = torch.tensor([*example.prompt, *example.completion]).to(device)
+def logprobs_of(model: Any, example: TrainingExample, temperature: float) -> Tensor:
+    device, size = model.get_input_embeddings().weight.device, len(example.completion_ids)
+    tokens = torch.tensor([*example.prompt_ids, *example.completion_ids]).to(device)
     logits = model(input_ids=tokens[None, :-1], use_cache=False).logits[0, -size:]
     return (logits.float() / temperature).log_softmax(-1).gather(-1, tokens[-size:, None])[:, 0]
 
 
 @torch.no_grad()
-def own_gap(model: Any, example: Example, temperature: float) -> float:
+def own_gap(model: Any, example: TrainingExample, temperature: float) -> float:
     """How far the model's own token-by-token decoding is from its own forward pass, in nats a token."""
-    example = replace(example, completion=example.completion[:_DECODED_TOKENS])
+    shortened = replace(example.rollout.completion, ids=example.completion_ids[:_DECODED_TOKENS])
+    example = replace(example, rollout=replace(example.rollout, completion=shortened))
     whole = logprobs_of(model, example, temperature)
     rows = CachedRows(model, whole.device, "last logits")
-    logits = [rows.begin([example.prompt])]
-    logits += [rows.feed(torch.tensor([[token]]).to(whole.device)) for token in example.completion[:-1]]
+    logits = [rows.begin([example.prompt_ids])]
+    logits += [rows.feed(torch.tensor([[token]]).to(whole.device)) for token in example.completion_ids[:-1]]
     logprobs = (torch.cat(logits)[:, -1].float() / temperature).log_softmax(-1).cpu()
-    return (logprobs[range(len(whole)), list(example.completion)] - whole.cpu()).abs().mean().item()
+    return (logprobs[range(len(whole)), list(example.completion_ids)] - whole.cpu()).abs().mean().item()
 
 
 def compute_plainly(
     model: Any,
     capabilities: Capabilities,
-    examples: Sequence[Example],
+    examples: Sequence[TrainingExample],
     temperature: float,
     names: Collection[str],
     is_widened: bool,
@@ -62,7 +63,7 @@ def compute_plainly(
     for example in examples:
         with without_layer_kernels(model), in_float32() if is_widened else nullcontext():
             values = logprobs_of(model, example, temperature)
-        loss = -values.sum() * example.advantage * example.weight
+        loss = -(values * values.new_tensor(example.advantages)).sum() * example.weight
         for total, part in zip(sums, torch.autograd.grad(loss * scale, weights, materialize_grads=True), strict=True):
             total.add_(part, alpha=1 / scale)
         logprobs.append(values.detach().cpu())

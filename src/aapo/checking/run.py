@@ -8,12 +8,10 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from aapo.algorithms.advantages import group_advantages
-from aapo.algorithms.presets import Algorithm
 from aapo.checking.comparisons import Comparisons, Finding
 from aapo.checking.machine import describe_device, describe_versions, peak_memory
 from aapo.checking.paths import describe_paths
-from aapo.config.builders import sampler_config, tuning_config
+from aapo.config.builders import tuning_config
 from aapo.config.checking import CheckSettings
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import choose_device, without_cudnn_attention
@@ -25,14 +23,11 @@ from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
 from aapo.policy.weights import Policy
 from aapo.rollouts.stopwatch import Stopwatch
+from aapo.runs.checkpoints import Progress
 from aapo.runs.folder import RunFolder
 from aapo.sampling.native.sampler import NativeSampler
-from aapo.training.engine import open_sampler
-from aapo.training.loss import UpdateConfig, training_examples
-from aapo.training.optimiser import AdamConfig, Optimiser
-from aapo.training.out_of_memory import memory_fallback
 from aapo.training.run import export_run
-from aapo.training.update import Updater
+from aapo.training.trainer import Trainer
 from aapo.utils.console import is_first_process, printable
 from aapo.utils.failures import explained_failures
 from aapo.utils.paths import user_path
@@ -107,27 +102,21 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
     fit = agree_on_memory_plan(plan, ranks)
     policy = load_policy(source, tuning_config(settings), ranks, fit.strategy)
     _show({"Model": _describe_model(plan, policy), "Memory": str(fit)})
-    sampler = open_sampler(source, sampler_config(settings), plan.longest_sequence, policy, fit)
-    ranks.endings.callback(sampler.close)
-    collector = plan.collector(policy, sampler)
-    optimiser = Optimiser(policy, settings.select(AdamConfig), fit.strategy.offload_optimizer)
-    rules = settings.select(UpdateConfig, algorithm=settings.select(Algorithm))
-    updater = Updater(rules, policy, optimiser, collector.reference, memory_fallback(settings, fit, policy, optimiser))
+    trainer = Trainer(plan, fit, policy, Progress())
+    sampler, optimiser = trainer.sampler, trainer.optimiser
 
     # The first step must move the weights enough for a sampler or an export that missed it to show.
     width = policy.model.get_input_embeddings().weight.shape[1]
-    for step, rate in [(1, (0.3 if settings.lora_r else 0.05) / width), (2, 0.0)]:
+    for rate in [(0.3 if settings.lora_r else 0.05) / width, 0.0]:
         watch = Stopwatch()
-        rollouts = collector.collect((step - 1) * settings.prompts_per_step, plan.trainer_state(step), watch)
-        examples = training_examples(rollouts, group_advantages(rollouts.rewards_PG), rules)
         optimiser.rates = [rate] * len(optimiser.rates)
-        with watch("update"):
-            metrics = updater.update(examples)
+        result = trainer.step(watch)
+    examples, metrics = result.examples, result.update_metrics
 
     is_builtin = isinstance(sampler, NativeSampler)
     engine = "the built-in sampler, because vLLM failed" if is_builtin and fit.vllm.is_used else str(fit.vllm)
     outcomes = sampler.outcomes if isinstance(sampler, NativeSampler) else None
-    tokens = sum(len(example.completion) for example in examples)
+    tokens = sum(len(example.completion_ids) for example in examples)
     speeds = (f"{tokens / watch.seconds[phase]:,.0f}" for phase in ("sampling", "update"))
     _show(
         {
@@ -146,7 +135,7 @@ def _examine(plan: Plan, ranks: Ranks) -> list[Finding]:
         _show({"Rounding": f"{settings.dtype} alone {moved}"})
     findings = [comparisons.sampler(metrics["logprob_gap"] or 0.0), comparisons.gradient(optimiser)]
     _show({finding.name: str(finding) for finding in findings})
-    export_run(plan, policy, step)
+    export_run(plan, policy, trainer.progress.step)
     exported = comparisons.export(folder, settings.trust_remote_code)
     _show({finding.name: str(finding) for finding in exported})
     return ranks.on_first(lambda: findings + exported)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -33,7 +32,7 @@ def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dic
     old = str(values.get("algorithm", "aapo"))
     if old in PRESETS and overrides.get("algorithm", old) != old:
         # A run's config.yaml spells out its preset, which must not leak into another algorithm.
-        for part, value in asdict(PRESETS[old]).items():
+        for part, value in PRESETS[old].as_settings().items():
             if part in values and values[part] == value:
                 del values[part]
     if "system_prompt" in overrides:

@@ -1,12 +1,11 @@
 """Every setting of `aapo train`."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, TypeAdapter, ValidationError, model_validator
 
-from aapo.algorithms.presets import PRESETS, Margin, Normaliser, RatioLevel, Scale, TokenLoss
+from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
 from aapo.config.base import Listed, ModelSettings, PathText, ServerSettings, Source, Sources, setting
 from aapo.config.tools import ToolSettings
 from aapo.errors import AapoError, did_you_mean
@@ -167,7 +166,7 @@ class TrainSettings(ToolSettings, ModelSettings):
             raise AapoError(f"Unknown algorithm '{name}'.{hint} Choose from {', '.join(PRESETS)}.")
         if values.get("environment_factory"):  # it may bring its own problems and its own reward
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
-        preset = asdict(PRESETS[name])
+        preset = PRESETS[name].as_settings()
         if (values.get("token_loss", preset["token_loss"]) == "cispo") != (preset["token_loss"] == "cispo"):
             preset["epsilon_high"] = None  # a cap is no clip
         return super().checked({**preset, **values})
@@ -225,6 +224,11 @@ class TrainSettings(ToolSettings, ModelSettings):
     @property
     def has_own_rewards(self) -> bool:
         return super().has_own_rewards or any(callable(one) or ":" in str(one) for one in self.reward_funcs)
+
+    @property
+    def resolved_algorithm(self) -> Algorithm:
+        """The algorithm's preset, with the user's overrides."""
+        return self.select(Algorithm, advantage_estimator=PRESETS[self.algorithm].advantage_estimator)
 
     @property
     def sampling_rounds(self) -> int:

@@ -18,7 +18,7 @@ from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, summarise
 from aapo.grading.grader import Verdict
 from aapo.grading.programs import Case, CodeConfig, extract_code, judge_program
-from aapo.rewards.samples import Rollout
+from aapo.rollouts.types import Rollout
 from aapo.utils.cores import usable_cores
 from aapo.utils.paths import user_path
 
@@ -114,8 +114,10 @@ class CodeJudge:
     def __init__(self, code: CodeConfig) -> None:
         self.limits = code.limits("LiveCodeBench")
 
-    def __call__(self, rollouts: Sequence[Rollout], replies: Sequence[str]) -> list[Verdict]:
+    def __call__(
+        self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
+    ) -> list[Verdict]:
         """For the rollouts of one problem."""
-        tests = read_tests(rollouts[0].problem.row)
+        tests = read_tests(problems[0].row)
         with ThreadPoolExecutor(usable_cores()) as threads:
             return list(threads.map(lambda reply: judge_program(extract_code(reply), tests, self.limits), replies))

@@ -160,7 +160,7 @@ def _rival(ours: _Evaluation) -> _Evaluation | EvalFolder:
         rival = _Evaluation(settings.model_copy(update={**changes, "use_vllm": False}))
         problems = {name: task.fingerprint for name, task in rival.tasks.items()}
     for name, task in ours.tasks.items():
-        if isinstance(task, SampledTask) and not task.roller.scorer.needs_answer:
+        if isinstance(task, SampledTask) and not task.scorer.needs_answer:
             raise AapoError(f"against compares right answers, and {name} has no golds. Evaluate each model by itself.")
         if problems.get(name) != task.fingerprint:
             raise AapoError(f"{settings.against} does not have the same problems in {name}. Give both the same limits.")

@@ -106,13 +106,15 @@ class SampledTask:
         )
         rewards: list[Reward] = [*map(CustomReward, toolbox.rewards if toolbox else ())]
         weights = [1.0] * len(rewards) + [0.0] * has_verdicts  # a row's reward is the environment's alone
-        scorer = Scorer(rewards + ["accuracy"] * has_verdicts, judge or settings.select(GoldJudge), weights)
-        self.roller = RolloutGenerator(self.codec, options, scorer, settings.max_completion_length, self.tokens, stage)
+        self.scorer = Scorer(rewards + ["accuracy"] * has_verdicts, judge or settings.select(GoldJudge), weights)
+        self.generator = RolloutGenerator(
+            self.codec, options, self.scorer, settings.max_completion_length, self.tokens, stage
+        )
 
     def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         problems = [self.data.problems[index] for index in indices]
         prompts = self.codec.encode([problem.prompt for problem in problems])
-        for place, group in self.roller.stream(subject.sampler, list(map(self._ask, problems, prompts))):
+        for place, group in self.generator.stream_groups(subject.sampler, list(map(self._request, problems, prompts))):
             yield indices[place], self._rows(group)
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
@@ -123,7 +125,7 @@ class SampledTask:
             scores["reward"] = asdict(intervals.mean([fmean(row["reward"] or 0 for row in group) for group in groups]))
         return scores
 
-    def _ask(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
+    def _request(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
         seeds = [derive_seed(self.settings.seed, problem.number, problem.prompt, at) for at in range(self.samples)]
         return RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
 
@@ -138,5 +140,5 @@ class SampledTask:
                 "extracted": one.verdict.answer if one.verdict else None,
                 **({"reward": nan_to_none(one.reward)} if self.has_rewards else {}),
             }
-            for one in group.samples
+            for one in group.rollouts
         ]

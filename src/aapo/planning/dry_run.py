@@ -45,7 +45,7 @@ def describe_run(settings: TrainSettings) -> str:
     rewards = ", ".join(
         f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)
     )
-    cache = plan.reference(plan.roller(Ranks())).cache
+    cache = plan.reference(plan.generator(Ranks())).cache
     left_out = "; ".join(plan.data.describe_left_out()) or "no rows"
     lines = {
         "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, "

@@ -7,6 +7,8 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+from torch import Tensor
+
 from aapo.config.builders import load_toolbox, model_source, tools_by_name
 from aapo.config.reading import prompt_codec, reader_options
 from aapo.config.training import TrainSettings
@@ -16,6 +18,7 @@ from aapo.data.io.streams import HEAD_ROWS
 from aapo.data.loading import load_problems, locate
 from aapo.data.options import READER_VERSION
 from aapo.data.problems import ProblemSet, describe_rows
+from aapo.devices.profiles import device_profile
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.grading.grader import Grader
@@ -24,7 +27,6 @@ from aapo.models.loading.lora import Lora
 from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import outline
 from aapo.planning.row_checks import DrawnRowCheck, OverlapCheck
-from aapo.policy.weights import Policy
 from aapo.prompts.codec import PromptCodec
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards import gym
@@ -40,7 +42,7 @@ from aapo.runs.changes import Fingerprints, digest_rows, reward_fingerprints
 from aapo.runs.compat import template_date
 from aapo.runs.folder import RunFolder
 from aapo.sampling.stops import StopStrings
-from aapo.sampling.types import Sampler, SamplingParams
+from aapo.sampling.types import SamplingParams
 from aapo.sampling.vllm.sampler import require_vllm
 from aapo.tools.episode_manager import EpisodeManager
 from aapo.tools.toolbox import Toolbox
@@ -98,19 +100,26 @@ class Plan:
     def outline(self) -> Any:
         return outline(self.source, Lora.of(vars(self.settings)))
 
-    def roller(self, ranks: Ranks) -> RolloutGenerator:
+    def generator(self, ranks: Ranks) -> RolloutGenerator:
         limits = self.settings.max_completion_length, self.longest_sequence
         return RolloutGenerator(self.codec, self.options, self.scorer, *limits, self.stage, ranks)
 
-    def reference(self, roller: RolloutGenerator) -> ReferenceModel:
+    def reference(
+        self, generator: RolloutGenerator, starting_adapter: dict[str, Tensor] | None = None
+    ) -> ReferenceModel:
         settings, folder = self.settings, cache_folder(self.settings.reference_cache)
         cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.stage) else None
-        return ReferenceModel(self.source, roller, cache, settings.reference_samples, settings.reuse_reference)
+        return ReferenceModel(
+            self.source, generator, cache, settings.reference_samples, settings.reuse_reference, starting_adapter
+        )
 
-    def collector(self, policy: Policy, sampler: Sampler) -> RolloutCollector:
-        roller = self.roller(policy.ranks)
-        shape = self.settings.select(CollectorConfig, reference_end=self.reference_positions.stop)
-        return RolloutCollector(shape, self.order, roller, policy, sampler, self.reference(roller))
+    def collector(self, ranks: Ranks, starting_adapter: dict[str, Tensor] | None = None) -> RolloutCollector:
+        batch_size = self.settings.sampling_batch_size or device_profile(self.source.device).most_rows
+        config = self.settings.select(
+            CollectorConfig, sampling_batch_size=batch_size, reference_end=self.reference_positions.stop
+        )
+        generator = self.generator(ranks)
+        return RolloutCollector(config, self.order, generator, self.reference(generator, starting_adapter))
 
     def trainer_state(self, step: int) -> SimpleNamespace:
         """What a reward is told during that step, as by TRL."""

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class Run:
 
     def choices(self) -> dict[str, Any]:
         """What sets this run apart from another, other than its seed."""
-        preset = asdict(PRESETS[self.settings["algorithm"]])
+        preset = PRESETS[self.settings["algorithm"]].as_settings()
         decisive = {*self.settings} - MAY_CHANGE_ON_RESUME - {"seed"} | {"model", "dataset", "prompt_template"}
         chosen = {name: value for name, value in self.settings.items() if name in decisive}
         return {name: None if name in preset and preset[name] == value else value for name, value in chosen.items()}

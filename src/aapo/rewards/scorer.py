@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +12,6 @@ from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.anti_hack.copying import question_text
 from aapo.grading.extract.reasoning import ReasoningParser
-from aapo.grading.grader import Verdict
 from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards import builtin, style
@@ -19,7 +19,8 @@ from aapo.rewards.builtin import LengthRewardConfig
 from aapo.rewards.code import CodeReward
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.judges import Judge
-from aapo.rewards.samples import Rollout, Sample
+from aapo.rollouts.generator import TrainerState
+from aapo.rollouts.types import Rollout, RolloutGroup
 from aapo.user_code.functions import UserFiles
 
 Reward = str | CodeReward | CustomReward
@@ -75,37 +76,29 @@ class Scorer:
         return other
 
     def score(
-        self, codec: PromptCodec, groups: Sequence[Sequence[Rollout]], trainer_state: Any = None
-    ) -> list[list[Sample]]:
-        rollouts = [rollout for group in groups for rollout in group]
+        self, codec: PromptCodec, groups: Sequence[RolloutGroup], trainer_state: TrainerState | None = None
+    ) -> list[RolloutGroup]:
+        """Return the groups with each rollout's text, verdict and reward filled in. Each reward is called once."""
+        problems = [group.problem for group in groups for _ in group.rollouts]
+        rollouts = [replace(one, text=codec.decode(one.completion.ids)) for group in groups for one in group.rollouts]
         if not rollouts:
             return []
-        prompts = {ids: codec.decode(ids) for ids in {tuple(one.prompt_ids) for one in rollouts}}
-        texts = [codec.decode(one.completion.ids) for one in rollouts]
-        replies = [
-            one.conversation.answer
-            if one.conversation
-            else codec.reasoning.reply(text, prompts[tuple(one.prompt_ids)], question_text(one.problem.prompt))
-            for one, text in zip(rollouts, texts, strict=True)
-        ]
-        verdicts = self.judge(rollouts, replies) if self.needs_answer else [None] * len(rollouts)
-        # What a tool said earns nothing.
-        own = [
-            one.conversation.last_turn if one.conversation else text for one, text in zip(rollouts, texts, strict=True)
-        ]
+        replies = _replies(codec, problems, rollouts)
+        if self.needs_answer:
+            verdicts = self.judge(problems, rollouts, replies)
+            rollouts = [replace(one, verdict=verdict) for one, verdict in zip(rollouts, verdicts, strict=True)]
 
         def values(reward: Reward) -> list[float]:
             if isinstance(reward, CustomReward):
-                return reward(self._arguments(rollouts, texts, trainer_state))
+                return reward(self._arguments(problems, rollouts, trainer_state))
             if isinstance(reward, CodeReward):
-                return reward([one.problem for one in rollouts], replies)
+                return reward(problems, replies)
             if reward == "length":
-                return _length_rewards(groups, verdicts)
-            return list(map(partial(self._built_in, reward, codec.reasoning), rollouts, own, verdicts))
+                return _length_rewards(_regroup(groups, rollouts))
+            return list(map(partial(self._built_in, reward, codec.reasoning), problems, rollouts))
 
-        columns = map(values, self.rewards.values())
-        samples = map(self._combine, rollouts, texts, verdicts, zip(*columns, strict=True))
-        return [[next(samples) for _ in group] for group in groups]
+        of_rewards = [values(reward) for reward in self.rewards.values()]
+        return _regroup(groups, map(self._with_reward, rollouts, zip(*of_rewards, strict=True)))
 
     def _check(self, problems: Sequence[Problem], origin: str, has_environments: bool) -> None:
         for reward in self.rewards.values():
@@ -116,9 +109,10 @@ class Scorer:
             elif isinstance(reward, CodeReward):
                 reward.check(problems, origin)
 
-    def _built_in(
-        self, name: str, reasoning: ReasoningParser, rollout: Rollout, text: str, verdict: Verdict | None
-    ) -> float:
+    def _built_in(self, name: str, reasoning: ReasoningParser, problem: Problem, rollout: Rollout) -> float:
+        # What a tool said earns nothing.
+        text = rollout.conversation.last_turn if rollout.conversation else rollout.text
+        verdict = rollout.verdict
         is_correct = verdict is not None and verdict.correct
         if name == "reasoning_gym" and verdict and verdict.score is not None:
             return verdict.score
@@ -133,23 +127,22 @@ class Scorer:
         if name == "repetition_penalty":
             return style.repetition_penalty_reward(text)
         if name == "code_format":
-            return builtin.code_format_reward(text, rollout.problem.row.get("language") or "python")
+            return builtin.code_format_reward(text, problem.row.get("language") or "python")
         assert self.lengths is not None
         return self.lengths.cosine(rollout.completion.length, is_correct)
 
-    def _combine(self, rollout: Rollout, text: str, verdict: Verdict | None, values: Sequence[float]) -> Sample:
+    def _with_reward(self, rollout: Rollout, values: Sequence[float]) -> Rollout:
         terms = [weight * value for weight, value in zip(self.weights, values, strict=True) if not math.isnan(value)]
         total = math.fsum(terms) if terms else math.nan
         parts, penalty = dict(zip(self.rewards, values, strict=True)), 0.0
         if self.lengths and self.lengths.overlong_factor:
             penalty = parts["overlong"] = self.lengths.penalty(rollout.completion.length)
-        outcome = float(verdict.correct) if verdict else total
-        return Sample(
-            rollout.prompt_ids, rollout.completion, text, verdict, parts, total + penalty, outcome, rollout.conversation
-        )
+        outcome = float(rollout.verdict.correct) if rollout.verdict else total
+        return replace(rollout, reward_parts=parts, reward=total + penalty, outcome=outcome, episode=None)
 
-    def _arguments(self, rollouts: Sequence[Rollout], texts: Sequence[str], trainer_state: Any) -> dict[str, Any]:
-        problems = [one.problem for one in rollouts]
+    def _arguments(
+        self, problems: Sequence[Problem], rollouts: Sequence[Rollout], trainer_state: TrainerState | None
+    ) -> dict[str, Any]:
         golds = [problem.answer for problem in problems]
         arguments = {
             "answer": golds,
@@ -157,27 +150,49 @@ class Scorer:
             "completion_mask": [one.completion.mask or [1] * len(one.completion.ids) for one in rollouts],
             **{name: [problem.row.get(name) for problem in problems] for name in self.columns},
             "prompts": [
-                one.conversation.prompt if one.conversation else one.problem.prompt_for_rewards for one in rollouts
+                one.conversation.prompt if one.conversation else problem.prompt_for_rewards
+                for problem, one in zip(problems, rollouts, strict=True)
             ],
-            "completions": list(map(_as_shown, rollouts, texts)),
+            "completions": list(map(_as_shown, problems, rollouts)),
             "completion_ids": [one.completion.ids for one in rollouts],
             "trainer_state": trainer_state,
         }
-        environments = [one.environment for one in rollouts]
+        environments = [one.episode.environment if one.episode else None for one in rollouts]
         copied = copy.deepcopy(arguments)  # a function that edits its arguments must not edit the run
         return copied if environments[0] is None else copied | {"environments": environments}
 
 
-def _as_shown(rollout: Rollout, text: str) -> str | Messages:
-    if rollout.conversation:
-        return rollout.conversation.messages
-    return text if isinstance(rollout.problem.prompt_for_rewards, str) else [{"role": "assistant", "content": text}]
+def _replies(codec: PromptCodec, problems: Sequence[Problem], rollouts: Sequence[Rollout]) -> list[str]:
+    """Return the part of each rollout that is graded, which leaves out its reasoning and its tool calls."""
+    prompts = {ids: codec.decode(ids) for ids in {tuple(one.prompt_ids) for one in rollouts}}
+    return [
+        one.conversation.answer
+        if one.conversation
+        else codec.reasoning.reply(one.text, prompts[tuple(one.prompt_ids)], question_text(problem.prompt))
+        for problem, one in zip(problems, rollouts, strict=True)
+    ]
 
 
-def _length_rewards(groups: Sequence[Sequence[Rollout]], verdicts: Sequence[Verdict | None]) -> list[float]:
-    marks, values = (verdict is not None and verdict.correct for verdict in verdicts), []
+def _regroup(groups: Sequence[RolloutGroup], rollouts: Iterable[Rollout]) -> list[RolloutGroup]:
+    """Return the groups with these rollouts, in order, in place of their own."""
+    remaining = iter(rollouts)
+    return [replace(group, rollouts=[next(remaining) for _ in group.rollouts]) for group in groups]
+
+
+def _as_shown(problem: Problem, rollout: Rollout) -> str | Messages:
+    """Return the completion as TRL gives it to a reward: as text after a text prompt, and otherwise as messages."""
+    if rollout.episode:
+        return rollout.episode.messages_for_rewards
+    if isinstance(problem.prompt_for_rewards, str):
+        return rollout.text
+    return [{"role": "assistant", "content": rollout.text}]
+
+
+def _length_rewards(groups: Sequence[RolloutGroup]) -> list[float]:
+    values = []
     for group in groups:
-        values += style.length_rewards([one.completion.length for one in group], [next(marks) for _ in group])
+        are_correct = [one.verdict is not None and one.verdict.correct for one in group.rollouts]
+        values += style.length_rewards([one.completion.length for one in group.rollouts], are_correct)
     return values
 
 

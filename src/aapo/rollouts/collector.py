@@ -1,18 +1,13 @@
-"""The groups of a training step: the policy's samples, and the reference's beside them."""
+"""Choosing a training step's prompts, and collecting the policy's and the reference's rollouts of them."""
 
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import count, islice
-from typing import Any
-
-from torch import Tensor
 
 from aapo.algorithms.skipping import Streaks
-from aapo.devices.profiles import device_profile
-from aapo.policy.weights import Policy
-from aapo.rollouts.generator import Played, RolloutGenerator
+from aapo.rollouts.generator import RolloutGenerator, RolloutStream, TrainerState
 from aapo.rollouts.order import Order, ScheduledPrompt
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.stopwatch import Stopwatch
@@ -20,7 +15,7 @@ from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.utils.storage import derive_seed
 
-_BATCHES_AHEAD = 2  # so that rows which finish early are replaced
+_PREFETCHED_BATCHES = 2  # With more than one batch queued, sequences that finish early are replaced.
 
 
 @dataclass(frozen=True)
@@ -28,81 +23,92 @@ class CollectorConfig:
     seed: int
     prompts_per_step: int
     num_generations: int
-    sampling_rounds: int  # more than one is dynamic sampling
-    reference_end: int  # the position up to which the starting model's samples will be needed
+    sampling_rounds: int  # More than one means dynamic sampling.
     skip_equal_prompts: bool
-    sampling_batch_size: int | None
+    sampling_batch_size: int
+    reference_end: int  # The starting model's rollouts are needed up to this position in the data order.
 
     @property
     def keeps_every_prompt(self) -> bool:
+        """Whether later steps' prompts are known now, because none is skipped or discarded."""
         return self.sampling_rounds == 1 and not self.skip_equal_prompts
 
 
 @dataclass(frozen=True)
 class RolloutCollector:
-    shape: CollectorConfig
+    """Builds each step's batch. The caller puts the right weights into the sampler, and all ranks call together."""
+
+    config: CollectorConfig
     order: Order
-    roller: RolloutGenerator
-    policy: Policy
-    sampler: Sampler
+    generator: RolloutGenerator
     reference: ReferenceModel
 
-    def collect(
-        self, position: int, trainer_state: Any, watch: Stopwatch, streaks: Streaks | None = None
+    def sample_policy(
+        self, sampler: Sampler, position: int, streaks: Streaks, trainer_state: TrainerState, stopwatch: Stopwatch
     ) -> RolloutBatch:
-        wanted, upcoming = self.shape.prompts_per_step, self._upcoming(position, streaks)
-        visits: list[ScheduledPrompt] = []
-        drawn: list[RolloutGroup] = []
-        with watch("sampling"):
-            frozen = self.load_policy()
-            for _ in range(self.shape.sampling_rounds):
-                visits += islice(upcoming, wanted)
-                drawn += self.roller.roll(self.sampler, list(map(self._ask, visits[-wanted:])), trainer_state, watch)
-                if sum(group.is_mixed for group in drawn) >= wanted:
-                    break
-        kept = list(range(len(drawn)))
-        if len(drawn) > wanted:  # if the rounds ran out, groups with equal results fill the step to its size
-            kept = sorted(kept, key=lambda index: not drawn[index].is_mixed)[:wanted]
-        groups = [drawn[index] for index in kept]
+        """Sample and score a step's groups, taking prompts from `position` in the data order onwards.
 
-        if self.reference.samples:
-            with watch("reference"):
-                play = partial(self._play_reference, cache(partial(self._load_reference, frozen)))
-                asks = [self.reference.ask(visits[index]) for index in kept]
-                theirs = self.roller.gather(play, asks, trainer_state, watch)
-            groups = [replace(group, reference=other.samples) for group, other in zip(groups, theirs, strict=True)]
-        self.sampler.release()
-        return RolloutBatch(groups, drawn, skipped=visits[-1].position + 1 - position - len(visits))
+        Dynamic sampling goes on for more rounds, until it has enough groups with mixed outcomes.
+        """
+        wanted, upcoming = self.config.prompts_per_step, self._upcoming_prompts(position, streaks)
+        prompts: list[ScheduledPrompt] = []
+        sampled: list[RolloutGroup] = []
+        for _ in range(self.config.sampling_rounds):
+            prompts += islice(upcoming, wanted)
+            requests = [self._request(prompt) for prompt in prompts[-wanted:]]
+            sampled += self.generator.generate_groups(sampler, requests, trainer_state, stopwatch)
+            if sum(group.is_mixed for group in sampled) >= wanted:
+                break
+        kept = list(range(len(sampled)))
+        if len(sampled) > wanted:  # If the rounds ran out, groups with equal outcomes fill up the step.
+            kept = sorted(kept, key=lambda index: not sampled[index].is_mixed)[:wanted]
+        return RolloutBatch(
+            groups=[sampled[index] for index in kept],
+            sampled_groups=sampled,
+            positions=[prompts[index].position for index in kept],
+            skipped=prompts[-1].position + 1 - position - len(prompts),
+        )
 
-    def load_policy(self) -> dict[str, Tensor]:
-        """Give the sampler the current weights, gathered once. Returns those that are frozen."""
-        weights = self.policy.weights()
-        self.policy.ranks.gather(lambda: self.sampler.load(weights.items()))
-        return {name: weight for name, weight in weights.items() if name not in self.policy.masters}
+    def sample_reference(
+        self, get_sampler: Callable[[], Sampler], batch: RolloutBatch, trainer_state: TrainerState, stopwatch: Stopwatch
+    ) -> RolloutBatch:
+        """Return the batch with the reference's scored rollouts added to each group.
 
-    def _upcoming(self, start: int, streaks: Streaks | None) -> Iterator[ScheduledPrompt]:
+        `get_sampler` returns a sampler with the reference's weights. It is called only if the cache lacks something.
+        """
+        requests = [self.reference.request(self.order.prompt_at(position)) for position in batch.positions]
+        generate = partial(self._generate_reference, get_sampler)
+        of_reference = self.generator.generate_groups_with(generate, requests, trainer_state, stopwatch)
+        pairs = zip(batch.groups, of_reference, strict=True)
+        return replace(batch, groups=[replace(group, reference=other.rollouts) for group, other in pairs])
+
+    def _upcoming_prompts(self, start: int, streaks: Streaks) -> Iterator[ScheduledPrompt]:
+        """Yield the prompts from `start` on, without those that `skip_equal_prompts` passes over."""
         for position in count(start):
-            chance = streaks.chance(self.order.problem_at(position).number) if streaks else 1
-            if chance == 1 or random.Random(derive_seed(self.shape.seed, "skip", position)).random() < chance:
-                yield from self.order.visits(position, 1)
+            if self.config.skip_equal_prompts:
+                chance = streaks.sampling_probability(self.order.problem_at(position).number)
+                if random.Random(derive_seed(self.config.seed, "skip", position)).random() >= chance:
+                    continue
+            yield self.order.prompt_at(position)
 
-    def _ask(self, visit: ScheduledPrompt) -> RolloutRequest:
-        seeds = [derive_seed(self.shape.seed, visit.position, index) for index in range(self.shape.num_generations)]
-        return RolloutRequest(visit.problem, visit.prompt_ids, seeds, visit.episode_seed)
+    def _request(self, prompt: ScheduledPrompt) -> RolloutRequest:
+        """Return the policy's request for a prompt. Its seeds depend only on the run's seed and the position."""
+        seeds = [derive_seed(self.config.seed, prompt.position, index) for index in range(self.config.num_generations)]
+        return RolloutRequest(prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed)
 
-    def _play_reference(self, sampler: Callable[[], Sampler], asks: Sequence[RolloutRequest]) -> Played:
-        # The first step draws only for itself, so that the user soon sees whether an update works.
-        if asks and self.shape.keeps_every_prompt and asks[0].position >= self.shape.prompts_per_step:
-            self.reference.draw_ahead(asks, partial(self._later, asks), sampler)
-        return self.reference.play(asks, sampler)
+    def _generate_reference(
+        self, get_sampler: Callable[[], Sampler], requests: Sequence[RolloutRequest]
+    ) -> RolloutStream:
+        """Generate the reference's rollouts, and cache those of the next steps along with any that are missing."""
+        # The first step samples only for itself, so that the user soon sees whether an update works.
+        if requests and self.config.keeps_every_prompt and requests[0].position >= self.config.prompts_per_step:
+            self.reference.prefetch(requests, partial(self._later_requests, requests), get_sampler)
+        return self.reference.generate(requests, get_sampler)
 
-    def _later(self, asks: Sequence[RolloutRequest]) -> list[RolloutRequest]:
-        """Those that take the same places in the next steps, and so fall to the same rank."""
-        rows = self.shape.sampling_batch_size or device_profile(self.policy.device).most_rows
-        steps = _BATCHES_AHEAD * rows // (len(asks) * self.reference.samples)
-        positions = (ask.position + step * self.shape.prompts_per_step for step in range(1, steps) for ask in asks)
-        return [self.reference.ask(self.order.visits(at, 1)[0]) for at in positions if at < self.shape.reference_end]
-
-    def _load_reference(self, frozen: dict[str, Tensor]) -> Sampler:
-        self.sampler.load(self.reference.weights(frozen).items())
-        return self.sampler
+    def _later_requests(self, requests: Sequence[RolloutRequest]) -> list[RolloutRequest]:
+        """Return the requests that take the same places in the next steps, and so fall to the same rank."""
+        config, sequences = self.config, len(requests) * self.reference.num_generations
+        steps = _PREFETCHED_BATCHES * config.sampling_batch_size // sequences
+        positions = [one.position + step * config.prompts_per_step for step in range(1, steps) for one in requests]
+        needed = [position for position in positions if position < config.reference_end]
+        return [self.reference.request(self.order.prompt_at(position)) for position in needed]

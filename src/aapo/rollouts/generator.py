@@ -1,175 +1,186 @@
-"""Prompts in, scored groups out."""
+"""Turning requests into scored groups: sampling, calling tools and computing rewards."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from types import SimpleNamespace
+from typing import Protocol
 
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
-from aapo.rewards.samples import Conversation, Rollout, Sample
-from aapo.rewards.scorer import Scorer
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import RolloutGroup, RolloutRequest
+from aapo.rollouts.types import Conversation, Rollout, RolloutGroup, RolloutRequest
 from aapo.sampling.replay import replay
 from aapo.sampling.types import Completion, Sampler, SamplingParams, SamplingRequest
 from aapo.tools.episode import Episode
 from aapo.tools.episode_manager import EpisodeManager
 from aapo.utils.console import warn_once
 
-# Each ask's index and rollouts, in any order.
-Played = Iterable[tuple[int, list[Rollout]]]
+# This yields each request's index with its unscored rollouts, in the order in which they finish.
+RolloutStream = Iterable[tuple[int, list[Rollout]]]
+# As in TRL, rewards are told `global_step` and `max_steps`.
+TrainerState = SimpleNamespace
+
+
+class GroupScorer(Protocol):
+    def score(
+        self, codec: PromptCodec, groups: Sequence[RolloutGroup], trainer_state: TrainerState | None = None
+    ) -> list[RolloutGroup]:
+        """Return the same groups, with the reward of each rollout filled in."""
 
 
 @dataclass(frozen=True)
 class RolloutGenerator:
+    """Generates rollouts with whichever sampler it is given, for training, held-out scores and evaluation alike."""
+
     codec: PromptCodec
-    options: SamplingParams
-    scorer: Scorer
+    sampling_params: SamplingParams
+    scorer: GroupScorer
     max_completion_length: int
-    longest_sequence: int
-    stage: EpisodeManager | None = None  # with tools
+    max_model_len: int  # This limits a prompt and its completion together.
+    episode_manager: EpisodeManager | None = None  # Only a job with tools has one.
     ranks: Ranks = field(default_factory=Ranks)
 
-    def roll(
-        self, sampler: Sampler, asks: Sequence[RolloutRequest], trainer_state: Any, watch: Stopwatch
+    def generate_groups(
+        self, sampler: Sampler, requests: Sequence[RolloutRequest], trainer_state: TrainerState, stopwatch: Stopwatch
     ) -> list[RolloutGroup]:
-        return self.gather(partial(self.play, sampler), asks, trainer_state, watch)
+        """Sample and score the requests on all ranks together. Every rank gets every group, in order."""
+        return self.generate_groups_with(partial(self.generate, sampler), requests, trainer_state, stopwatch)
 
-    def gather(
+    def generate_groups_with(
         self,
-        play: Callable[[Sequence[RolloutRequest]], Played],
-        asks: Sequence[RolloutRequest],
-        trainer_state: Any,
-        watch: Stopwatch,
+        generate: Callable[[Sequence[RolloutRequest]], RolloutStream],
+        requests: Sequence[RolloutRequest],
+        trainer_state: TrainerState,
+        stopwatch: Stopwatch,
     ) -> list[RolloutGroup]:
-        """Each rank plays a share, and calls the rewards once for it. All get all the groups, in order."""
+        """Do as `generate_groups` does, but take the rollouts from `generate`, which may read them from a cache."""
 
-        def roll_share(share: Sequence[RolloutRequest]) -> list[list[Sample]]:
-            groups = []
-            for wave in self.waves(share):
-                played = dict(play(wave))
-                with watch("reward"):
-                    groups += self._score([played[at] for at in range(len(wave))], trainer_state)
-            return groups
+        def generate_own_share(share: Sequence[RolloutRequest]) -> list[list[Rollout]]:
+            scored = []
+            for wave in self.start_in_waves(share):
+                by_index = dict(generate(wave))
+                groups = [RolloutGroup(request.problem, by_index[index]) for index, request in enumerate(wave)]
+                with stopwatch("reward"):
+                    scored += self.scorer.score(self.codec, groups, trainer_state)
+            return [group.rollouts for group in scored]  # Every rank has the problems already.
 
-        return list(map(RolloutGroup, (ask.problem for ask in asks), self.ranks.map(roll_share, asks)))
+        gathered = self.ranks.map(generate_own_share, requests)
+        return [RolloutGroup(request.problem, rollouts) for request, rollouts in zip(requests, gathered, strict=True)]
 
-    def stream(self, sampler: Sampler, asks: Sequence[RolloutRequest]) -> Iterator[tuple[int, RolloutGroup]]:
-        """Each ask's index and group as soon as it is whole, in this process alone."""
+    def stream_groups(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> Iterator[tuple[int, RolloutGroup]]:
+        """Yield each request's index and scored group as soon as it is complete, in this process alone."""
         done = 0
-        for wave in self.waves(asks):
-            for index, rollouts in self.play(sampler, wave):
-                yield done + index, RolloutGroup(wave[index].problem, self._score([rollouts])[0])
+        for wave in self.start_in_waves(requests):
+            for index, rollouts in self.generate(sampler, wave):
+                (group,) = self.scorer.score(self.codec, [RolloutGroup(wave[index].problem, rollouts)])
+                yield done + index, group
             done += len(wave)
 
-    def waves(self, asks: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
-        """The asks, begun. With tools only so many are under way at once, and a wave's episodes end with it."""
-        if not (self.stage and asks):
-            yield asks
+    def start_in_waves(self, requests: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
+        """Split the requests into waves that fit the limit on open episodes, and yield each with its episodes started.
+
+        A wave's episodes end when the next wave is taken. Without tools, all requests form one wave.
+        """
+        if not (self.episode_manager and requests):
+            yield requests
             return
-        size = max(1, self.stage.most_episodes // len(asks[0].seeds))
-        for start in range(0, len(asks), size):
-            wave = [replace(ask, episodes=[]) for ask in asks[start : start + size]]
-            for ask in wave:
-                self.begin(ask)
+        size = max(1, self.episode_manager.most_episodes // len(requests[0].seeds))
+        for start in range(0, len(requests), size):
+            wave = [replace(request, episodes=[]) for request in requests[start : start + size]]
+            for request in wave:
+                self.reset_episodes(request)
             yield wave
-            for ask in wave:
-                self.stage.end(ask.episodes)
-            self.stage.runaways.report()
+            for request in wave:
+                self.episode_manager.end(request.episodes)
+            self.episode_manager.runaways.report()
 
-    def begin(self, ask: RolloutRequest) -> None:
-        """Give it new episodes, in place of any that it has."""
-        assert self.stage is not None
-        self.stage.end(ask.episodes)
-        ask.episodes[:] = self.stage.begin(ask.problem, len(ask.seeds), ask.episode_seed)
+    def reset_episodes(self, request: RolloutRequest) -> None:
+        """End any episodes that the request has, and give it a new one for each seed."""
+        assert self.episode_manager is not None
+        self.episode_manager.end(request.episodes)
+        request.episodes[:] = self.episode_manager.begin(request.problem, len(request.seeds), request.episode_seed)
 
-    def play(self, sampler: Sampler, asks: Sequence[RolloutRequest]) -> Played:
-        requests = [(index, request) for index, ask in enumerate(asks) for request in self._requests(ask)]
-        found: dict[int, dict[int, Completion]] = defaultdict(dict)
-        for place, completions in sampler.stream([request for _, request in requests], self.options):
-            index, request = requests[place]
-            found[index].update(zip(request.seeds, completions, strict=True))
-            if len(found[index]) == len(asks[index].seeds):
-                yield index, self._rollouts(asks[index], list(map(found.pop(index).__getitem__, asks[index].seeds)))
+    def generate(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> RolloutStream:
+        """Sample the started requests, and yield each one's index and unscored rollouts as it finishes."""
+        parts = [(index, part) for index, request in enumerate(requests) for part in self._sampling_requests(request)]
+        finished: dict[int, dict[int, Completion]] = defaultdict(dict)
+        for part_index, completions in sampler.stream([part for _, part in parts], self.sampling_params):
+            index, part = parts[part_index]
+            request = requests[index]
+            finished[index].update(zip(part.seeds, completions, strict=True))
+            if len(finished[index]) == len(request.seeds):
+                by_seed = finished.pop(index)
+                yield index, self._as_rollouts(request, [by_seed[seed] for seed in request.seeds])
 
     def replay(
-        self, asks: Sequence[RolloutRequest], stored: Sequence[Sequence[list[int]]]
+        self, requests: Sequence[RolloutRequest], stored: Sequence[Sequence[list[int]]]
     ) -> list[list[Rollout] | None]:
-        """Rollouts from the stored tokens of each ask's first seeds. Their calls are made again, so that environments
-        reach their state; where a reply differs now, the result is None."""
-        if not self.stage:
-            groups = [[Completion(ids, [], self.options.ends(ids)) for ids in group] for group in stored]
-            return list(map(self._rollouts, asks, groups))
-        requests = [
-            SamplingRequest(episode.prompt_ids, [0], self._room_after(episode.prompt_ids, ask), [episode])
-            for ask, group in zip(asks, stored, strict=True)
-            for episode in ask.episodes[: len(group)]
-        ]
-        again = iter(replay(requests, [ids for group in stored for ids in group], self.options))
-        same = [list(filter(None, islice(again, len(group)))) for group in stored]
-        return [
-            self._rollouts(ask, ours) if len(ours) == len(group) else None
-            for ask, ours, group in zip(asks, same, stored, strict=True)
-        ]
+        """Rebuild rollouts from the token ids that are stored for the first seeds of each request.
 
-    def _score(self, groups: Sequence[Sequence[Rollout]], trainer_state: Any = None) -> list[list[Sample]]:
-        """The rewards see the lists that tools returned. The samples, which are stored and sent, keep only text."""
-        shown = [list(map(_for_rewards, group)) for group in groups]
-        return [
-            [replace(sample, conversation=one.conversation) for sample, one in zip(samples, group, strict=True)]
-            for samples, group in zip(self.scorer.score(self.codec, shown, trainer_state), groups, strict=True)
+        Tool calls are made again, so that environments reach their final state. If a reply now differs from the stored
+        one, that request's result is None.
+        """
+        if not self.episode_manager:
+            groups = [[Completion(ids, [], self.sampling_params.ends(ids)) for ids in group] for group in stored]
+            return list(map(self._as_rollouts, requests, groups))
+        parts = [
+            SamplingRequest(episode.prompt_ids, [0], self._max_tokens(episode.prompt_ids, request), [episode])
+            for request, group in zip(requests, stored, strict=True)
+            for episode in request.episodes[: len(group)]
         ]
+        replayed = iter(replay(parts, [ids for group in stored for ids in group], self.sampling_params))
+        results = []
+        for request, group in zip(requests, stored, strict=True):
+            unchanged = [completion for completion in islice(replayed, len(group)) if completion]
+            results.append(self._as_rollouts(request, unchanged) if len(unchanged) == len(group) else None)
+        return results
 
-    def _requests(self, ask: RolloutRequest) -> list[SamplingRequest]:
-        """One, unless environments have shown its samples different prompts."""
-        if not ask.episodes:
-            return [SamplingRequest(ask.prompt_ids, ask.seeds, self._room_after(ask.prompt_ids, ask))]
+    def _sampling_requests(self, request: RolloutRequest) -> list[SamplingRequest]:
+        """Return one request to the sampler for each distinct prompt, as environments may give each seed its own."""
+        if not request.episodes:
+            return [SamplingRequest(request.prompt_ids, request.seeds, self._max_tokens(request.prompt_ids, request))]
         by_prompt: dict[tuple[int, ...], dict[int, Episode]] = defaultdict(dict)
-        for seed, episode in zip(ask.seeds, ask.episodes, strict=True):
+        for seed, episode in zip(request.seeds, request.episodes, strict=True):
             by_prompt[tuple(episode.prompt_ids)][seed] = episode
         return [
-            SamplingRequest(ids, [*own], self._room_after(ids, ask), [*own.values()]) for ids, own in by_prompt.items()
+            SamplingRequest(prompt_ids, list(episodes), self._max_tokens(prompt_ids, request), list(episodes.values()))
+            for prompt_ids, episodes in by_prompt.items()
         ]
 
-    def _rollouts(self, ask: RolloutRequest, completions: Sequence[Completion]) -> list[Rollout]:
-        if not ask.episodes:
-            return [Rollout(ask.problem, ask.prompt_ids, one) for one in completions]
+    def _as_rollouts(self, request: RolloutRequest, completions: Sequence[Completion]) -> list[Rollout]:
+        """Pair each completion with its prompt and, if there are tools, with its episode and transcript."""
+        if not request.episodes:
+            return [Rollout(request.prompt_ids, completion) for completion in completions]
         return [
-            Rollout(
-                ask.problem,
-                episode.prompt_ids,
-                one,
-                self._conversation(episode),
-                episode.environment,
-                episode.messages_for_rewards,
-            )
-            for episode, one in zip(ask.episodes, completions, strict=False)
+            Rollout(episode.prompt_ids, completion, self._transcript(episode), episode)
+            for episode, completion in zip(request.episodes, completions, strict=False)
         ]
 
-    def _conversation(self, episode: Episode) -> Conversation:
-        last_turn = self.codec.decode(episode.last_turn)
-        counts = episode.turns, episode.calls, len(episode.failures)
+    def _transcript(self, episode: Episode) -> Conversation:
+        """Return the plain data of a finished episode."""
         return Conversation(
-            episode.prompt, episode.messages, last_turn, episode.answer, *counts, episode.is_cut_off_by_reply
+            prompt=episode.prompt,
+            messages=episode.messages,
+            last_turn=self.codec.decode(episode.last_turn),
+            answer=episode.answer,
+            turns=episode.turns,
+            calls=episode.calls,
+            failures=len(episode.failures),
+            is_cut_off_by_reply=episode.is_cut_off_by_reply,
         )
 
-    def _room_after(self, prompt_ids: Sequence[int], ask: RolloutRequest) -> int:
-        room = self.longest_sequence - len(prompt_ids)
+    def _max_tokens(self, prompt_ids: Sequence[int], request: RolloutRequest) -> int:
+        """Return the longest completion allowed after this prompt, which an environment may have lengthened."""
+        room = self.max_model_len - len(prompt_ids)
         if room < 1:
             raise AapoError(
-                f"With what the environment added, the prompt of row {ask.problem.number} has {len(prompt_ids):,} "
+                f"With what the environment added, the prompt of row {request.problem.number} has {len(prompt_ids):,} "
                 "tokens, and no room is left for an answer. Shorten what reset returns, or raise max_prompt_length."
             )
-        if ask.episodes and ask.episodes[0].instance and room < self.max_completion_length:
+        if request.episodes and request.episodes[0].instance and room < self.max_completion_length:
             warn_once("what an environment added leaves some answers less room. See max_prompt_length.")
         return min(self.max_completion_length, room)
-
-
-def _for_rewards(rollout: Rollout) -> Rollout:
-    if rollout.conversation is None or rollout.messages_for_rewards is None:
-        return rollout
-    return replace(rollout, conversation=replace(rollout.conversation, messages=rollout.messages_for_rewards))

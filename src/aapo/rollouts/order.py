@@ -1,4 +1,4 @@
-"""The order in which a run meets its problems. A position in it is one number."""
+"""The order in which a run meets its problems, over all epochs. A position in it is a single number."""
 
 import itertools
 from collections import Counter
@@ -13,107 +13,115 @@ from aapo.prompts.codec import PromptCodec
 from aapo.utils.console import with_progress
 from aapo.utils.storage import derive_seed
 
-_CHUNK = 256  # rows that are checked at once
+_ROWS_CHECKED_AT_ONCE = 256
 
-# From the indices of some rows to the problems of those that can be used.
+# This takes the indices of some rows, and returns the problems of those that can be used.
 RowCheck = Callable[[list[int]], dict[int, Problem]]
 
 
 @dataclass(frozen=True)
 class ScheduledPrompt:
+    """The prompt at one position in the data order."""
+
     problem: Problem
     prompt_ids: list[int]
     position: int
-    number: int  # of the visit to this prompt, from 0
-    first_number: int  # what `number` was in the first epoch
+    occurrence: int  # This counts from 0 over the epochs and the copies of a prompt, so each gets its own samples.
+    first_occurrence: int  # This is what `occurrence` was for the same row in the first epoch.
 
     @property
     def episode_seed(self) -> int:
-        """The run's seed has no part in it, so that all seeds share one reference cache."""
-        return derive_seed("episode", self.problem.number, self.number)
+        """The seed of its environments. It ignores the run's seed, so that all seeds share one reference cache."""
+        return derive_seed("episode", self.problem.number, self.occurrence)
 
 
 class Order(Protocol):
-    def visits(self, start: int, count: int) -> list[ScheduledPrompt]: ...
+    def prompt_at(self, position: int) -> ScheduledPrompt:
+        """Return the problem at this position, with its prompt tokenised."""
 
-    def problem_at(self, position: int) -> Problem: ...
-
-
-class _Drawn(NamedTuple):
-    problem: Problem
-    number: int
-    first_number: int
+    def problem_at(self, position: int) -> Problem:
+        """Return the problem at this position, without the cost of tokenising it."""
 
 
 class DataOrder:
+    """The order of a set whose rows have all been checked."""
+
     def __init__(self, problems: Sequence[Problem], codec: PromptCodec, seed: int, shuffle: bool) -> None:
         self.problems, self.codec, self.seed, self.shuffle = problems, codec, seed, shuffle
         self._epoch, self._order = -1, numpy.arange(len(problems))
-        # Each copy of a repeated prompt is a visit of its own, whatever the seed.
+        # Copies of a prompt are numbered in the order of the file, so that their numbers do not depend on the seed.
         self._copies: Counter[str] = Counter()
-        self._copy_number = []
+        self._copy_numbers = []
         for problem in problems:
-            self._copy_number.append(self._copies[str(problem.prompt)])
+            self._copy_numbers.append(self._copies[str(problem.prompt)])
             self._copies[str(problem.prompt)] += 1
 
-    def visits(self, start: int, count: int) -> list[ScheduledPrompt]:
-        found = []
-        for position in range(start, start + count):
-            problem, copy = self.problem_at(position), self._copy_number[self._index_at(position)]
-            number = position // len(self.problems) * self._copies[str(problem.prompt)] + copy
-            found.append(ScheduledPrompt(problem, next(self.codec.encode([problem.prompt])), position, number, copy))
-        return found
+    def prompt_at(self, position: int) -> ScheduledPrompt:
+        index, epoch = self._index_at(position), position // len(self.problems)
+        problem, copy = self.problems[index], self._copy_numbers[index]
+        occurrence = epoch * self._copies[str(problem.prompt)] + copy
+        return ScheduledPrompt(problem, next(self.codec.encode([problem.prompt])), position, occurrence, copy)
 
     def problem_at(self, position: int) -> Problem:
         return self.problems[self._index_at(position)]
 
     def _index_at(self, position: int) -> int:
+        """Return the index of the problem at this position, shuffling anew when the epoch changes."""
         epoch, place = divmod(position, len(self.problems))
         if self.shuffle and epoch != self._epoch:
             self._epoch, self._order = epoch, _permutation(self.seed, epoch, len(self.problems))
         return self._order[place]
 
 
+class _Entry(NamedTuple):
+    problem: Problem
+    occurrence: int
+    first_occurrence: int
+
+
 class LazyOrder:
     """The order of a large set. Its rows are checked as they come up, and those that fail take no position."""
 
     def __init__(self, size: int, check: RowCheck, codec: PromptCodec, seed: int, shuffle: bool) -> None:
-        self._upcoming = self._walk(size, check, seed, shuffle)
-        self._drawn: list[_Drawn] = []
+        self._upcoming = self._checked_entries(size, check, seed, shuffle)
+        self._entries: list[_Entry] = []
         self._codec = codec
 
-    def visits(self, start: int, count: int) -> list[ScheduledPrompt]:
-        self._draw_up_to(start + count)
-        return [
-            ScheduledPrompt(problem, next(self._codec.encode([problem.prompt])), position, number, first_number)
-            for position, (problem, number, first_number) in enumerate(self._drawn[start : start + count], start)
-        ]
+    def prompt_at(self, position: int) -> ScheduledPrompt:
+        problem, occurrence, first_occurrence = self._entry_at(position)
+        prompt_ids = next(self._codec.encode([problem.prompt]))
+        return ScheduledPrompt(problem, prompt_ids, position, occurrence, first_occurrence)
 
     def problem_at(self, position: int) -> Problem:
-        self._draw_up_to(position + 1)
-        return self._drawn[position].problem
+        return self._entry_at(position).problem
 
-    def _draw_up_to(self, end: int) -> None:
-        missing = max(0, end - len(self._drawn))
+    def _entry_at(self, position: int) -> _Entry:
+        """Return the entry at this position. A resumed run first has to check all the rows before it again."""
+        missing = max(0, position + 1 - len(self._entries))
         new = itertools.islice(self._upcoming, missing)
-        self._drawn += with_progress(new, "Checking the rows already drawn", missing) if missing > _CHUNK else new
+        is_slow = missing > _ROWS_CHECKED_AT_ONCE
+        self._entries += with_progress(new, "Checking the rows already drawn", missing) if is_slow else new
+        return self._entries[position]
 
     @staticmethod
-    def _walk(size: int, check: RowCheck, seed: int, shuffle: bool) -> Iterator[_Drawn]:
-        problems: dict[int, Problem] = {}  # by index, once they have passed
-        visits: Counter[str] = Counter()
-        first_numbers: dict[int, int] = {}
+    def _checked_entries(size: int, check: RowCheck, seed: int, shuffle: bool) -> Iterator[_Entry]:
+        """Yield the usable rows, epoch after epoch. Each row is checked when the first epoch reaches it."""
+        usable: dict[int, Problem] = {}
+        occurrences: Counter[str] = Counter()
+        first_occurrences: dict[int, int] = {}
         for epoch in itertools.count():
             order = _permutation(seed, epoch, size) if shuffle else numpy.arange(size)
-            for start in range(0, size, _CHUNK):
-                indices = order[start : start + _CHUNK].tolist()
+            for start in range(0, size, _ROWS_CHECKED_AT_ONCE):
+                indices = order[start : start + _ROWS_CHECKED_AT_ONCE].tolist()
                 if epoch == 0:
-                    problems |= check(indices)
-                for index in filter(problems.__contains__, indices):
-                    prompt = str(problems[index].prompt)
-                    yield _Drawn(problems[index], visits[prompt], first_numbers.setdefault(index, visits[prompt]))
-                    visits[prompt] += 1
+                    usable |= check(indices)
+                for index in (index for index in indices if index in usable):
+                    prompt = str(usable[index].prompt)
+                    first_occurrences.setdefault(index, occurrences[prompt])
+                    yield _Entry(usable[index], occurrences[prompt], first_occurrences[index])
+                    occurrences[prompt] += 1
 
 
 def _permutation(seed: int, epoch: int, size: int) -> numpy.ndarray:
+    """Return the shuffled indices of one epoch."""
     return numpy.random.default_rng(derive_seed(seed, "order", epoch)).permutation(size)

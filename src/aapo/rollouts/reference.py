@@ -1,4 +1,4 @@
-"""The reference model. It has no engine of its own: its weights take a turn in the policy's sampler."""
+"""The reference model, and its cached rollouts. It has no sampler of its own, and borrows the policy's."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,139 +9,164 @@ from torch import Tensor
 from aapo.errors import AapoError
 from aapo.models.loading.architecture import is_within, non_text_modules
 from aapo.models.loading.source import ModelSource
-from aapo.rewards.samples import Rollout
 from aapo.rollouts.cache import ReferenceCache
-from aapo.rollouts.generator import Played, RolloutGenerator
+from aapo.rollouts.generator import RolloutGenerator, RolloutStream
 from aapo.rollouts.order import Order, ScheduledPrompt
-from aapo.rollouts.types import RolloutRequest
+from aapo.rollouts.types import Rollout, RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.console import notice, progress
 from aapo.utils.storage import derive_seed, digest
 
-_FILL_PROMPTS = 1024
+_PROMPTS_FILLED_AT_ONCE = 1024
 
 
 class ReferenceModel:
+    """The frozen starting model, or the policy as it was when it last replaced that."""
+
     def __init__(
         self,
         source: ModelSource,
-        roller: RolloutGenerator,
+        generator: RolloutGenerator,
         cache: ReferenceCache | None,
-        samples: int,
-        reuses_samples: bool,
+        num_generations: int,
+        reuses_first_epoch: bool,
+        starting_adapter: dict[str, Tensor] | None = None,
     ) -> None:
-        self.source, self.roller, self.cache = source, roller, cache
-        self.samples, self.reuses_samples = samples, reuses_samples
-        self.trained: dict[str, Tensor] | None = None  # its values of the weights that the policy trains
-        self.is_replaced = self._has_forgotten = False
-        self.drawn = 0  # prompts
+        self.source, self.generator, self.cache = source, generator, cache
+        self.num_generations, self.reuses_first_epoch = num_generations, reuses_first_epoch
+        # These are its values of the weights that the policy trains. Without LoRA they are loaded on first use.
+        self.trainable_weights = starting_adapter
+        self.is_replaced = False
+        self.sampled_prompts = 0
+        self._has_reported_stale_entry = False
 
     def weights(self, frozen: dict[str, Tensor]) -> dict[str, Tensor]:
-        """With LoRA, `frozen` is the base model, and our part is the adapter as it was at the start."""
-        if self.trained is None:
-            self.trained = self._load()
+        """Return all its weights. `frozen` holds those that it shares with the policy, such as LoRA's base."""
+        if self.trainable_weights is None:
+            self.trainable_weights = self._load_starting_weights()
         elif self.is_replaced and not frozen:
-            frozen = self._towers
-        return {**frozen, **self.trained}
+            frozen = self._non_text_weights
+        return {**frozen, **self.trainable_weights}
 
-    def replace(self, trained: dict[str, Tensor]) -> None:
-        self.trained, self.is_replaced = trained, True
-        self.cache = None  # it holds the starting model's samples
+    def replace(self, trainable_weights: dict[str, Tensor]) -> None:
+        """Take these weights of the policy, and stop using the cache, which holds the starting model's rollouts."""
+        self.trainable_weights, self.is_replaced, self.cache = trainable_weights, True, None
 
-    def ask(self, visit: ScheduledPrompt) -> RolloutRequest:
-        """The run's seed has no part in it, so that all seeds share one cache."""
-        options = self.roller.options
+    def request(self, prompt: ScheduledPrompt) -> RolloutRequest:
+        """Return the reference's request for a prompt. It ignores the run's seed, so that all seeds share one cache.
+
+        What goes into the key is part of the cache's stored format.
+        """
+        params = self.generator.sampling_params
         sampling = {
-            **{name: getattr(options, name) for name in ("temperature", "top_p", "top_k", "end_ids")},
-            **({"stop": options.stops.strings} if options.stops else {}),  # keys without it are older, and must hold
-            "max_tokens": self.roller.max_completion_length,
+            **{name: getattr(params, name) for name in ("temperature", "top_p", "top_k", "end_ids")},
+            **({"stop": params.stops.strings} if params.stops else {}),
+            "max_tokens": self.generator.max_completion_length,
             "dtype": self.source.dtype_name,
         }
-        number = visit.first_number if self.reuses_samples else visit.number
-        key = digest(self.source.fingerprint, visit.prompt_ids, sampling, number)
-        if stage := self.roller.stage:
-            episode = [visit.episode_seed, plain_value(visit.problem.row)] if stage.toolbox.pools else None
-            key = digest(key, stage.toolbox.fingerprints, stage.toolbox.rules.max_tool_calling_iterations, episode)
-        seeds = [derive_seed(key, index) for index in range(self.samples)]
+        occurrence = prompt.first_occurrence if self.reuses_first_epoch else prompt.occurrence
+        key = digest(self.source.fingerprint, prompt.prompt_ids, sampling, occurrence)
+        if self.generator.episode_manager:
+            toolbox = self.generator.episode_manager.toolbox
+            episode = [prompt.episode_seed, plain_value(prompt.problem.row)] if toolbox.pools else None
+            key = digest(key, toolbox.fingerprints, toolbox.rules.max_tool_calling_iterations, episode)
+        seeds = [derive_seed(key, index) for index in range(self.num_generations)]
         return RolloutRequest(
-            visit.problem, visit.prompt_ids, seeds, visit.episode_seed, key=key, position=visit.position
+            prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed, cache_key=key, position=prompt.position
         )
 
-    def draw_ahead(
-        self, asks: Sequence[RolloutRequest], later: Callable[[], list[RolloutRequest]], sampler: Callable[[], Sampler]
+    def prefetch(
+        self,
+        requests: Sequence[RolloutRequest],
+        later_requests: Callable[[], list[RolloutRequest]],
+        get_sampler: Callable[[], Sampler],
     ) -> None:
-        """If any of the asks is not cached, cache the `later` ones with them: a larger batch samples faster."""
-        if not self.cache or self.cache.has_failed or self.roller.stage or all(map(self._stored, asks)):
+        """If any of the requests is not cached, cache it along with later ones, as a larger batch samples faster."""
+        if not self.cache or self.cache.has_failed or self.generator.episode_manager:
             return
-        new = [ask for ask in {ask.key: ask for ask in [*asks, *later()]}.values() if not self._stored(ask)]
-        # All or none, so that a run that is stopped here resumes with the same batch.
-        for index, rollouts in list(self.roller.play(sampler(), new)):
-            self._store(new[index], rollouts)
+        if all(map(self._read_cache, requests)):
+            return
+        distinct = {request.cache_key: request for request in [*requests, *later_requests()]}
+        missing = [request for request in distinct.values() if not self._read_cache(request)]
+        # Nothing is stored until all are sampled, so that a run that is stopped here resumes with the same batch.
+        for index, rollouts in list(self.generator.generate(get_sampler(), missing)):
+            self._write_cache(missing[index], rollouts)
 
-    def play(self, asks: Sequence[RolloutRequest], sampler: Callable[[], Sampler]) -> Played:
-        """`sampler` is called, to get one that holds the reference's weights, only if something is missing."""
-        played = self.roller.replay(asks, list(map(self._stored, asks)))
-        missing: dict[int, RolloutRequest] = {}
-        for index, (ask, kept) in enumerate(zip(asks, played, strict=True)):
-            if kept is None:
-                self._forget(ask)
-                self.roller.begin(ask)
-            if kept and len(kept) == self.samples:
-                yield index, kept
+    def generate(self, requests: Sequence[RolloutRequest], get_sampler: Callable[[], Sampler]) -> RolloutStream:
+        """Yield each request's index and rollouts, reading what is cached, and sampling and caching the rest."""
+        cached = self.generator.replay(requests, [self._read_cache(request) for request in requests])
+        remainders: dict[int, RolloutRequest] = {}
+        for index, (request, rollouts) in enumerate(zip(requests, cached, strict=True)):
+            if rollouts is None:
+                self._remove_stale_entry(request)
+                self.generator.reset_episodes(request)
+            if rollouts and len(rollouts) == self.num_generations:
+                yield index, rollouts
             else:
-                missing[index] = replace(
-                    ask, seeds=ask.seeds[len(kept or []) :], episodes=ask.episodes[len(kept or []) :]
-                )
-        places = list(missing)
-        for place, drawn in self.roller.play(sampler(), list(missing.values())) if missing else ():
-            index = places[place]
-            rollouts = (played[index] or []) + drawn
-            self._store(asks[index], rollouts)
+                done = len(rollouts or [])
+                remainders[index] = replace(request, seeds=request.seeds[done:], episodes=request.episodes[done:])
+        if not remainders:
+            return
+        indices = list(remainders)
+        for place, sampled in self.generator.generate(get_sampler(), list(remainders.values())):
+            index = indices[place]
+            rollouts = (cached[index] or []) + sampled
+            self._write_cache(requests[index], rollouts)
             yield index, rollouts
 
-    def fill(self, order: Order, positions: range, sampler: Callable[[], Sampler]) -> int:
-        """Cache the samples for these positions in the data order. Returns how many prompts were new."""
+    def fill_cache(self, order: Order, positions: range, get_sampler: Callable[[], Sampler]) -> int:
+        """Cache the rollouts for these positions in the data order, and return how many prompts were not cached."""
         assert self.cache is not None
-        before = self.drawn
+        sampled_before = self.sampled_prompts
         with progress("Reference", len(positions), "prompt") as bar:
-            for start in range(0, len(positions), _FILL_PROMPTS):
-                chunk = [self.ask(order.visits(at, 1)[0]) for at in positions[start : start + _FILL_PROMPTS]]
-                for wave in self.roller.waves(list({ask.key: ask for ask in chunk}.values())):
-                    for _ in self.play(wave, sampler):
+            for start in range(0, len(positions), _PROMPTS_FILLED_AT_ONCE):
+                chunk = positions[start : start + _PROMPTS_FILLED_AT_ONCE]
+                requests = [self.request(order.prompt_at(position)) for position in chunk]
+                distinct = list({request.cache_key: request for request in requests}.values())
+                for wave in self.generator.start_in_waves(distinct):
+                    for _ in self.generate(wave, get_sampler):
                         if self.cache.has_failed:
                             raise AapoError("Free some space, or set reference_cache to a folder that can be written.")
                         bar.update()
                 bar.update(start + len(chunk) - bar.n)
-        return self.drawn - before
+        return self.sampled_prompts - sampled_before
 
-    def _load(self) -> dict[str, Tensor]:
+    def _load_starting_weights(self) -> dict[str, Tensor]:
         return dict(self.source.load(self.source.dtype).named_parameters())
 
     @cached_property
-    def _towers(self) -> dict[str, Tensor]:
-        names = non_text_modules(self.source.outline())
-        return {name: weight for name, weight in self._load().items() if is_within(name, names)} if names else {}
+    def _non_text_weights(self) -> dict[str, Tensor]:
+        """The weights of modules such as a vision encoder, which are never trained."""
+        modules = non_text_modules(self.source.outline())
+        if not modules:
+            return {}
+        return {name: weight for name, weight in self._load_starting_weights().items() if is_within(name, modules)}
 
-    def _store(self, ask: RolloutRequest, rollouts: Sequence[Rollout]) -> None:
-        self.drawn += 1
+    def _write_cache(self, request: RolloutRequest, rollouts: Sequence[Rollout]) -> None:
+        """Count the request as sampled, and store its token ids if there is a cache."""
+        self.sampled_prompts += 1
         if self.cache:
-            self.cache.write(_entry(ask), [one.completion.ids for one in rollouts])
+            self.cache.write(_entry_key(request), [rollout.completion.ids for rollout in rollouts])
 
-    def _stored(self, ask: RolloutRequest) -> list[list[int]]:
-        return self.cache.read(_entry(ask))[: self.samples] if self.cache else []
+    def _read_cache(self, request: RolloutRequest) -> list[list[int]]:
+        """Return the token ids of the request's cached completions, which may be fewer than it needs."""
+        return self.cache.read(_entry_key(request))[: self.num_generations] if self.cache else []
 
-    def _forget(self, ask: RolloutRequest) -> None:
+    def _remove_stale_entry(self, request: RolloutRequest) -> None:
+        """Remove an entry whose tool replies no longer repeat, and tell the user the first time."""
         assert self.cache is not None
-        self.cache.remove(_entry(ask))
-        if not self._has_forgotten:
+        self.cache.remove(_entry_key(request))
+        if not self._has_reported_stale_entry:
             notice(
                 "A tool's reply differs from the one in the reference cache, so such episodes are sampled again. "
                 "If the tools are not meant to repeat themselves, turn replay_tools off."
             )
-        self._has_forgotten = True
+        self._has_reported_stale_entry = True
 
 
-def _entry(ask: RolloutRequest) -> str:
-    """What environments add to the prompt is known only once they are reset."""
-    return digest(ask.key, sorted({tuple(one.prompt_ids) for one in ask.episodes})) if ask.episodes else ask.key
+def _entry_key(request: RolloutRequest) -> str:
+    """Return the request's key, extended by what its environments added to the prompt when they were reset."""
+    if not request.episodes:
+        return request.cache_key
+    return digest(request.cache_key, sorted({tuple(episode.prompt_ids) for episode in request.episodes}))

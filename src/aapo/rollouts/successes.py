@@ -1,4 +1,4 @@
-"""Each prompt's latest success, kept for a later group of it that has none."""
+"""`reuse_successes`: keeping each prompt's latest success, for a later group of that prompt that has none."""
 
 import base64
 import json
@@ -7,45 +7,62 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
-from aapo.rewards.samples import Conversation, Sample
-from aapo.rollouts.types import RolloutBatch, RolloutGroup
+from aapo.rollouts.types import Conversation, Rollout, RolloutBatch, RolloutGroup
 from aapo.sampling.types import Completion
 
-Successes = dict[str, str]  # by row. Packed as text, since there may be a long one for every row of the data
+# This maps a row's number to its rollout, which is compressed, since every row of the data may have a long one.
+Successes = dict[str, str]
 
 
-def remember(successes: Successes, groups: Sequence[RolloutGroup]) -> Successes:
-    """Of a group's successes, the one with the highest reward."""
-    kept = dict(successes)
+def with_new_successes(successes: Successes, groups: Sequence[RolloutGroup]) -> Successes:
+    """Return `successes` updated with the best-rewarded success of each group that has one."""
+    updated = dict(successes)
     for group in groups:
-        if found := [one for one in group.successes if not math.isnan(one.reward)]:
-            kept[str(group.problem.number)] = _pack(max(found, key=lambda one: one.reward))
-    return kept
+        rewarded = [rollout for rollout in group.successes if not math.isnan(rollout.reward)]
+        if rewarded:
+            updated[str(group.problem.number)] = _serialise(max(rewarded, key=lambda rollout: rollout.reward))
+    return updated
 
 
-def reuse(successes: Successes, rollouts: RolloutBatch) -> RolloutBatch:
-    def helped(group: RolloutGroup) -> RolloutGroup:
-        packed = successes.get(str(group.problem.number))
-        if not packed or group.successes:
+def reuse_successes(successes: Successes, batch: RolloutBatch) -> RolloutBatch:
+    """Return the batch with an earlier success added to each group in which every rollout failed."""
+
+    def with_success(group: RolloutGroup) -> RolloutGroup:
+        stored = successes.get(str(group.problem.number))
+        if not stored or group.successes:
             return group
-        earlier = _unpack(packed)
-        # An environment may have put another question this time.
-        return replace(group, reused=earlier) if earlier.prompt_ids == group.samples[-1].prompt_ids else group
+        earlier = _deserialise(stored)
+        # An environment may have asked another question this time.
+        return replace(group, reused=earlier) if earlier.prompt_ids == group.rollouts[-1].prompt_ids else group
 
-    return replace(rollouts, groups=list(map(helped, rollouts.groups)))
+    return replace(batch, groups=[with_success(group) for group in batch.groups])
 
 
-def _pack(sample: Sample) -> str:
+def _serialise(rollout: Rollout) -> str:
+    """Return the rollout as compressed text. These keys are part of the checkpoint's format."""
     fields = {
-        **vars(sample),
-        "completion": {**vars(sample.completion), "logprobs": []},
-        "conversation": sample.conversation and vars(sample.conversation),
+        "prompt_ids": rollout.prompt_ids,
+        "completion": {**vars(rollout.completion), "logprobs": []},
+        "text": rollout.text,
         "verdict": None,
+        "parts": rollout.reward_parts,
+        "reward": rollout.reward,
+        "outcome": rollout.outcome,
+        "conversation": rollout.conversation and vars(rollout.conversation),
     }
     return base64.b64encode(zlib.compress(json.dumps(fields, default=str).encode())).decode()
 
 
-def _unpack(packed: str) -> Sample:
-    fields = json.loads(zlib.decompress(base64.b64decode(packed)))
-    completion, conversation = Completion(**fields.pop("completion")), fields.pop("conversation")
-    return Sample(**fields, completion=completion, conversation=conversation and Conversation(**conversation))
+def _deserialise(stored: str) -> Rollout:
+    """Return a stored rollout. Its log-probabilities are NaN, because today's sampler did not draw it."""
+    fields = json.loads(zlib.decompress(base64.b64decode(stored)))
+    completion = Completion(**fields["completion"])
+    return Rollout(
+        prompt_ids=fields["prompt_ids"],
+        completion=replace(completion, logprobs=[math.nan] * completion.length),
+        conversation=fields["conversation"] and Conversation(**fields["conversation"]),
+        text=fields["text"],
+        reward_parts=fields["parts"],
+        reward=fields["reward"],
+        outcome=fields["outcome"],
+    )

@@ -1,4 +1,11 @@
-"""What goes into the rollout layer, and what comes out."""
+"""The types that carry a training step from its prompts to its loss.
+
+A `RolloutRequest` asks for several answers to one prompt. The sampler draws a `Completion` for each, and that becomes
+a `Rollout`, which the rewards then score. The rollouts of one prompt form a `RolloutGroup`, and the groups of one step
+form a `RolloutBatch`. Each rollout that has a gradient goes to the update as a `TrainingExample`.
+
+A tensor's suffix names its axes: P for prompts, G for the policy's rollouts of a prompt, and K for the reference's.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,68 +14,141 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from aapo.algorithms.skipping import Result
+from aapo.algorithms.skipping import Difficulty
+from aapo.data.messages import Messages
 from aapo.data.problems import Problem
-from aapo.rewards.samples import Sample
+from aapo.grading.grader import Verdict
+from aapo.sampling.types import Completion
 from aapo.tools.episode import Episode
 
 
 @dataclass(frozen=True)
 class RolloutRequest:
-    """A prompt, to be answered once for each seed."""
+    """A prompt that is to be answered once for each seed."""
 
     problem: Problem
     prompt_ids: list[int]
     seeds: Sequence[int]
-    episode_seed: int  # of its environments
-    episodes: list[Episode] = field(default_factory=list)  # with tools, once it is begun: one for each seed
-    key: str = ""  # under which the reference's answers are cached
-    position: int = 0  # in the data order
+    episode_seed: int  # This seeds the environments, so that all rollouts of a group start alike.
+    episodes: list[Episode] = field(default_factory=list)  # With tools, a started request has one for each seed.
+    cache_key: str = ""  # The reference's answers are cached under this.
+    position: int = 0  # This is the prompt's place in the data order.
+
+
+@dataclass(frozen=True)
+class Conversation:
+    """The transcript of a rollout that could call tools."""
+
+    prompt: Messages  # This includes what an environment added.
+    messages: Messages
+    last_turn: str
+    answer: str  # This is the last turn without its reasoning and its calls.
+    turns: int
+    calls: int
+    failures: int
+    is_cut_off_by_reply: bool = False  # A tool's reply left no room to go on.
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """One answer to a prompt, and what it earned."""
+
+    prompt_ids: list[int]
+    completion: Completion
+    conversation: Conversation | None = None
+    # The rewards may look at the live environment. Scoring drops it, since scored rollouts are sent and stored.
+    episode: Episode | None = None
+
+    # Scoring fills in the rest.
+    text: str = ""
+    verdict: Verdict | None = None
+    reward_parts: dict[str, float] = field(default_factory=dict)  # These are unweighted, and NaN where none applies.
+    reward: float = math.nan  # This stays NaN if no reward applies.
+    outcome: float = math.nan  # Dynamic sampling compares this: the verdict, or else the reward before any penalty.
 
 
 @dataclass(frozen=True)
 class RolloutGroup:
-    """One prompt's samples. They stay together from here to the update."""
+    """The policy's rollouts of one prompt, and the reference model's to compare them with."""
 
     problem: Problem
-    samples: list[Sample]
-    reference: list[Sample] = field(default_factory=list)
-    reused: Sample | None = None  # a success of an earlier step
+    rollouts: list[Rollout]
+    reference: list[Rollout] = field(default_factory=list)
+    reused: Rollout | None = None  # This success from an earlier step takes the place of the last rollout.
 
     @property
-    def trained(self) -> list[Sample]:
-        return [*self.samples[:-1], self.reused] if self.reused else self.samples
-
-    def question(self, sample: Sample) -> str:
-        """With what an environment added."""
-        conversation = sample.conversation
-        return replace(self.problem, prompt=conversation.prompt).question if conversation else self.problem.question
+    def trained(self) -> list[Rollout]:
+        """The rollouts that the update learns from."""
+        return [*self.rollouts[:-1], self.reused] if self.reused else self.rollouts
 
     @property
     def is_mixed(self) -> bool:
-        return len({one.outcome for one in self.samples if not math.isnan(one.outcome)}) > 1
+        """Whether the rollouts differ in outcome, so that comparing them with each other gives a gradient."""
+        return len({rollout.outcome for rollout in self.rollouts if not math.isnan(rollout.outcome)}) > 1
 
     @property
-    def successes(self) -> list[Sample]:
-        return [one for one in self.samples if one.outcome > 0]
+    def successes(self) -> list[Rollout]:
+        """The rollouts that are correct or, where nothing is graded, have a positive reward."""
+        return [rollout for rollout in self.rollouts if rollout.outcome > 0]
 
     @property
-    def result(self) -> Result:
-        return "mixed" if self.is_mixed else "easy" if self.successes else "hard"
+    def difficulty(self) -> Difficulty:
+        """Easy if all rollouts succeeded alike, hard if all failed alike, and otherwise mixed."""
+        if self.is_mixed:
+            return "mixed"
+        return "easy" if self.successes else "hard"
+
+    def question(self, rollout: Rollout) -> str:
+        """Return the question as this rollout saw it, with anything that an environment added."""
+        if rollout.conversation:
+            return replace(self.problem, prompt=rollout.conversation.prompt).question
+        return self.problem.question
 
 
 @dataclass(frozen=True)
 class RolloutBatch:
-    """The groups of a step."""
+    """The groups of one training step."""
 
     groups: list[RolloutGroup]
-    drawn: list[RolloutGroup]  # with those that dynamic sampling set aside
-    skipped: int = 0  # prompts that were passed over
+    sampled_groups: list[RolloutGroup]  # These include the groups that dynamic sampling discarded.
+    positions: list[int]  # Each of `groups` has this place in the data order.
+    skipped: int = 0  # So many prompts were passed over without being sampled.
 
     @property
     def rewards_PG(self) -> Tensor:
+        """The reward of each rollout that the update learns from."""
         return torch.tensor([[one.reward for one in group.trained] for group in self.groups], dtype=torch.float64)
 
     @property
     def ref_rewards_PK(self) -> Tensor:
+        """The reward of each of the reference's rollouts."""
         return torch.tensor([[one.reward for one in group.reference] for group in self.groups], dtype=torch.float64)
+
+    @property
+    def lengths_PG(self) -> Tensor:
+        """The number of sampled tokens in each rollout that the update learns from. Tools' replies do not count."""
+        return torch.tensor([[one.completion.length for one in group.trained] for group in self.groups])
+
+
+@dataclass(frozen=True)
+class TrainingExample:
+    """A rollout that has a gradient, with all that the loss needs to know about it."""
+
+    rollout: Rollout
+    advantages: Sequence[float]  # There is one for each sampled token.
+    weight: float  # Each token's loss is multiplied by this.
+    prompt_index: int  # Examples with the same index have the same prompt, which is computed once for them all.
+    mini_batch: int = 0
+
+    @property
+    def prompt_ids(self) -> list[int]:
+        return self.rollout.prompt_ids
+
+    @property
+    def completion_ids(self) -> list[int]:
+        return self.rollout.completion.ids
+
+    @property
+    def input_length(self) -> int:
+        """The number of tokens that the model reads, which leaves out the last one."""
+        return len(self.prompt_ids) + len(self.completion_ids) - 1

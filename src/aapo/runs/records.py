@@ -1,113 +1,114 @@
-"""What is written down about a step: its metrics, and a row for each sample."""
+"""What is logged about a step: its metrics, and a row for each rollout."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from torch import Tensor
-
-from aapo.rewards.samples import Sample
-from aapo.rollouts.types import RolloutBatch
+from aapo.algorithms.estimators import Advantages
+from aapo.rollouts.types import Rollout, RolloutBatch
 from aapo.scores.sampled import tool_use
 
 
-@dataclass(frozen=True)
-class Advantages:
-    within_group: Tensor
-    margin: Tensor
-    pool: Sequence[float] = ()  # the rewards that stand in for the reference's, if any do
-
-    @property
-    def total(self) -> Tensor:
-        return self.within_group + self.margin
-
-
-def mean(values: Iterable[float]) -> float | None:
-    nan_to_none = [value for value in values if not math.isnan(value)]
-    return fmean(nan_to_none) if nan_to_none else None
+def nanmean(values: Iterable[float]) -> float | None:
+    """Return the mean of the values that are not NaN, or None if there are none."""
+    known = [value for value in values if not math.isnan(value)]
+    return fmean(known) if known else None
 
 
 def nan_to_none(value: float) -> float | None:
+    """Return None for NaN, which JSON cannot hold."""
     return None if math.isnan(value) else value
 
 
-def rollout_metrics(rollouts: RolloutBatch, advantages: Advantages) -> dict[str, Any]:
-    samples = [sample for group in rollouts.groups for sample in group.samples]
-    reference = [sample for group in rollouts.groups for sample in group.reference]
-    drawn = [sample for group in rollouts.drawn for sample in group.samples]
+def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float]) -> dict[str, Any]:
+    """Return a step's metrics about its rollouts. With the pooled margin, `reward_pool` stands in for the reference."""
+    kept = [rollout for group in batch.groups for rollout in group.rollouts]
+    reference = [rollout for group in batch.groups for rollout in group.reference]
+    sampled = [rollout for group in batch.sampled_groups for rollout in group.rollouts]
     return {
-        "reward": mean(sample.reward for sample in samples),
-        "ref_reward": mean(advantages.pool or [sample.reward for sample in reference]),
-        **{f"rewards/{name}": mean(sample.parts[name] for sample in samples) for name in samples[0].parts},
-        "zero_advantage_group": (advantages.within_group == 0).double().mean().item(),
-        "zero_advantage": (advantages.total == 0).double().mean().item(),
-        "mixed_groups": mean(group.is_mixed for group in rollouts.groups),
-        "completion_length": mean(sample.completion.length for sample in samples),
-        "truncated": mean(not sample.completion.finished for sample in samples),
+        "reward": nanmean(rollout.reward for rollout in kept),
+        "ref_reward": nanmean(reward_pool or [rollout.reward for rollout in reference]),
+        **{f"rewards/{name}": nanmean(one.reward_parts[name] for one in kept) for name in kept[0].reward_parts},
+        "zero_advantage_group": advantages.share_of_zeros(with_margin=False),
+        "zero_advantage": advantages.share_of_zeros(with_margin=True),
+        "mixed_groups": nanmean(group.is_mixed for group in batch.groups),
+        "completion_length": nanmean(rollout.completion.length for rollout in kept),
+        "truncated": nanmean(not rollout.completion.finished for rollout in kept),
         # The mean surprise at the sampled tokens estimates the entropy at no cost.
-        "entropy": mean(-logprob for sample in drawn for logprob in sample.completion.logprobs),
-        "sampled_prompts": len(rollouts.drawn),
-        "sampled_tokens": sum(sample.completion.length for sample in drawn),
-        "skipped_prompts": rollouts.skipped,
-        "reused_samples": sum(group.reused is not None for group in rollouts.groups),
-        "reference_tokens": sum(sample.completion.length for sample in reference),
-        "sampled_reward": mean(sample.reward for sample in drawn),
-        "grader_timeouts": sum(sample.verdict.timed_out for sample in drawn + reference if sample.verdict),
-        **tool_use([_of_tools(sample) for sample in samples]),
+        "entropy": nanmean(-logprob for rollout in sampled for logprob in rollout.completion.logprobs),
+        "sampled_prompts": len(batch.sampled_groups),
+        "sampled_tokens": sum(rollout.completion.length for rollout in sampled),
+        "skipped_prompts": batch.skipped,
+        "reused_samples": sum(group.reused is not None for group in batch.groups),
+        "reference_tokens": sum(rollout.completion.length for rollout in reference),
+        "sampled_reward": nanmean(rollout.reward for rollout in sampled),
+        "grader_timeouts": sum(rollout.verdict.timed_out for rollout in sampled + reference if rollout.verdict),
+        **tool_use([_tool_fields(rollout) for rollout in kept]),
     }
 
 
-def rollout_rows(rollouts: RolloutBatch, advantages: Advantages, paired: bool) -> Iterator[dict[str, Any]]:
-    for number, group in enumerate(rollouts.groups):
-        ref_rewards = [sample.reward for sample in group.reference]
-        mean_of_reference = mean(advantages.pool or ref_rewards)
-        for index, sample in enumerate(group.trained):
+def rollout_rows(
+    batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float], is_paired: bool
+) -> Iterator[dict[str, Any]]:
+    """Yield the rows of a step's file in rollouts/, one for each rollout that the update learnt from."""
+    estimated_PG, margin_PG = advantages.estimated_PG, advantages.margin_PG
+    for number, group in enumerate(batch.groups):
+        ref_rewards = [rollout.reward for rollout in group.reference]
+        mean_ref_reward = nanmean(reward_pool or ref_rewards)
+        for index, rollout in enumerate(group.trained):
             partner = group.reference[index] if index < len(group.reference) else None
-            yield {
+            row = {
                 "group": number,
                 "row": group.problem.number,
-                "question": group.question(sample),
+                "question": group.question(rollout),
                 "answer": group.problem.answer,
-                "completion": sample.text,
-                "finished": sample.completion.finished,
-                "reward": nan_to_none(sample.reward),
-                "rewards": {name: nan_to_none(value) for name, value in sample.parts.items()},
+                "completion": rollout.text,
+                "finished": rollout.completion.finished,
+                "reward": nan_to_none(rollout.reward),
+                "rewards": {name: nan_to_none(value) for name, value in rollout.reward_parts.items()},
                 "ref_completion": partner.text if partner else None,
-                "ref_reward": nan_to_none(ref_rewards[index]) if paired else mean_of_reference,
-                "ref_rewards": list(map(nan_to_none, ref_rewards)),
-                "group_advantage": advantages.within_group[number, index].item(),
-                "margin": advantages.margin[number, index].item(),
-                "advantage": advantages.total[number, index].item(),
-                "prompt_ids": sample.prompt_ids,
-                "completion_ids": sample.completion.ids,
-                **({"completion_mask": sample.completion.mask} if sample.conversation else {}),
-                **({"reused": True} if sample is group.reused else {}),
-                **_of_tools(sample),
-                **({"ref_messages": _of_tools(partner)["messages"]} if partner and partner.conversation else {}),
+                "ref_reward": nan_to_none(ref_rewards[index]) if is_paired else mean_ref_reward,
+                "ref_rewards": [nan_to_none(reward) for reward in ref_rewards],
+                "group_advantage": estimated_PG[number, index].item(),
+                "margin": margin_PG[number, index].item(),
+                "advantage": (estimated_PG[number, index] + margin_PG[number, index]).item(),
+                "prompt_ids": rollout.prompt_ids,
+                "completion_ids": rollout.completion.ids,
             }
+            if advantages.is_per_token:
+                row["token_advantages"] = advantages.of_tokens(number, index)
+            if rollout.conversation:
+                row["completion_mask"] = rollout.completion.mask
+            if rollout is group.reused:
+                row["reused"] = True
+            row |= _tool_fields(rollout)
+            if partner and partner.conversation:
+                row["ref_messages"] = partner.conversation.messages
+            yield row
 
 
-def evaluation_fields(sample: Sample) -> dict[str, Any]:
-    """What a held-out set and a benchmark both keep of a sample."""
+def evaluation_fields(rollout: Rollout) -> dict[str, Any]:
+    """Return the fields that a held-out set and a benchmark both store for a rollout."""
     return {
-        "completion": sample.text,
-        "correct": sample.verdict.correct if sample.verdict else None,
-        "timed_out": bool(sample.verdict and sample.verdict.timed_out),
-        "length": sample.completion.length,
-        "finished": sample.completion.finished,
-        **_of_tools(sample),
+        "completion": rollout.text,
+        "correct": rollout.verdict.correct if rollout.verdict else None,
+        "timed_out": bool(rollout.verdict and rollout.verdict.timed_out),
+        "length": rollout.completion.length,
+        "finished": rollout.completion.finished,
+        **_tool_fields(rollout),
     }
 
 
-def _of_tools(sample: Sample) -> dict[str, Any]:
-    if not (talk := sample.conversation):
+def _tool_fields(rollout: Rollout) -> dict[str, Any]:
+    """Return the transcript and the counts of a rollout's tool use, or nothing if the job has no tools."""
+    conversation = rollout.conversation
+    if not conversation:
         return {}
     return {
-        "messages": talk.messages,
-        "turns": talk.turns,
-        "tool_calls": talk.calls,
-        "tool_failures": talk.failures,
-        "tool_reply_truncated": talk.is_cut_off_by_reply,
+        "messages": conversation.messages,
+        "turns": conversation.turns,
+        "tool_calls": conversation.calls,
+        "tool_failures": conversation.failures,
+        "tool_reply_truncated": conversation.is_cut_off_by_reply,
     }

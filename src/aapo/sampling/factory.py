@@ -1,7 +1,12 @@
-"""A sampler for a model that is not being trained."""
+"""The one place where a sampler is made: the built-in one, vLLM, or a client of a server."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from aapo.distributed.ranks import Ranks
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import check_causal
 from aapo.models.loading.source import ModelSource
@@ -13,25 +18,86 @@ from aapo.sampling.types import Sampler, SamplerConfig
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, choose_vllm
 from aapo.sampling.vllm.sampler import VllmError, VllmSampler
 
+# Engines start together, so ranks that are not done by then are waiting for one that failed.
+_START_TIMEOUT_SECONDS = 120
 
-def load_for_inference(source: ModelSource) -> tuple[Any, Capabilities]:
+
+@dataclass(frozen=True)
+class Colocation:
+    """What a sampler needs to know when it shares its device with a trainer."""
+
+    ranks: Ranks
+    skeleton: ModelSkeleton
+    get_weights: Callable[[], dict[str, Tensor]]  # All ranks must call this together.
+    vllm: VllmChoice  # The run's memory plan has decided whether vLLM fits beside training.
+    cache_bytes: float
+    merges_lora: bool
+
+
+def open_sampler(
+    source: ModelSource, config: SamplerConfig, max_model_len: int, colocation: Colocation | None = None
+) -> Sampler:
+    """Make the sampler that `config` asks for. If `use_vllm` is auto and vLLM fails, fall back to the built-in one.
+
+    Without `colocation`, the sampler holds the model's stored weights. With it, the trainer sends it weights.
+    """
+    if config.server:
+        return ServerSampler(config.server, source.tokenizer, config.sampling_batch_size)
+    choice = colocation.vllm if colocation else announce_choice(choose_vllm(config, source), config)
+    if choice.is_used:
+        try:
+            return _start_vllm(source, config, max_model_len, colocation)
+        except VllmError as error:
+            if config.use_vllm is True or (colocation and not colocation.ranks.is_whole):
+                raise
+            announce_choice(VllmChoice(False, error.cause), config)
+    if colocation:
+        skeleton = colocation.skeleton
+        return NativeSampler(skeleton, config.sampling_batch_size, colocation.cache_bytes, colocation.merges_lora)
+    model, capabilities = load_for_inference(source)
+    sampler = NativeSampler(ModelSkeleton(model, capabilities, source.device, source.dtype), config.sampling_batch_size)
+    sampler.load(model.named_parameters())
+    return sampler
+
+
+def agree_on_vllm(source: ModelSource, config: SamplerConfig, ranks: Ranks) -> SamplerConfig:
+    """Return `config` with `use_vllm` decided alike for all ranks, whose engines would have to start together."""
+    if ranks.size == 1:
+        return config  # One process can put the choice off until it needs a sampler.
+    if config.server:
+        return replace(config, use_vllm=False)
+    choices = ranks.gather(lambda: choose_vllm(config, source))
+    choice = announce_choice(min(choices, key=lambda one: one.is_used), config)
+    return replace(config, use_vllm=choice.is_used)
+
+
+def load_for_inference(source: ModelSource) -> tuple[PreTrainedModel, Capabilities]:
+    """Load the model onto its device, with every fast path switched on that passes its self-test."""
     model = source.load(source.dtype).to(source.device)
     check_causal(model, source.name)
     return model, enable_fast_paths(model)
 
 
-def open_sampler(source: ModelSource, engine: SamplerConfig, tokens: int) -> Sampler:
-    """`tokens` is the longest prompt and completion together."""
-    if engine.server:
-        return ServerSampler(engine.server, source.tokenizer, engine.sampling_batch_size)
-    if announce_choice(choose_vllm(engine, source), engine).is_used:
-        try:
-            return VllmSampler(source, engine, tokens, skeleton=None)
-        except VllmError as error:
-            if engine.use_vllm is True:
-                raise
-            announce_choice(VllmChoice(False, error.cause), engine)
-    model, capabilities = load_for_inference(source)
-    sampler = NativeSampler(ModelSkeleton(model, capabilities, source.device, source.dtype), engine.sampling_batch_size)
-    sampler.load(model.named_parameters())
+def _start_vllm(
+    source: ModelSource, config: SamplerConfig, max_model_len: int, colocation: Colocation | None
+) -> VllmSampler:
+    """Start an engine. In training, either every rank gets one, or every rank raises `VllmError`."""
+    if colocation is None:
+        return VllmSampler(source, config, max_model_len, skeleton=None)
+    ranks = colocation.ranks
+    try:
+        sampler = VllmSampler(source, config, max_model_len, colocation.skeleton)
+    except VllmError as error:
+        if ranks.meet(_START_TIMEOUT_SECONDS):
+            ranks.fail_together(error)
+        raise
+    try:
+        ranks.meet()
+        ranks.fail_together(None)
+        weights = colocation.get_weights()
+        # If vLLM cannot take this model's weights, that should show now, not after hours of reference rollouts.
+        ranks.gather(lambda: sampler.load(weights.items()))
+    except VllmError:
+        sampler.free()
+        raise
     return sampler

@@ -1,1 +1,1 @@
-"""The loop, the update and the optimiser. Start at loop.py."""
+"""The loop, the update and the optimiser. Start at trainer.py."""

@@ -3,120 +3,129 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
+from transformers import PreTrainedTokenizerBase
+
+from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks, local_rank
 from aapo.errors import AapoError, summarise
 from aapo.models.probe.fast_path import original_attention
-from aapo.training.learning_rates import LearningRates
+from aapo.policy.weights import Policy
+from aapo.training.schedule import LearningRates
 from aapo.user_code.functions import where_raised
 
-
-def checked_callbacks(given: Any) -> list[Any]:
-    """One or several, each an object or a class."""
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    for one in listed:
-        if not any(name.startswith("on_") for name in dir(one)):
-            raise AapoError(f"{one!r:.60} is no callback: it has no method such as on_log. Give a TrainerCallback.")
-    return [one() if isinstance(one, type) else one for one in listed]
+_CONTROL_FLAGS = ("should_training_stop", "should_save", "should_evaluate")
 
 
-@dataclasses.dataclass
-class Wishes:
-    """What callbacks have asked for through their `control`."""
+def checked_callbacks(given: object) -> list[object]:
+    """Return the `callbacks` argument as a list of objects. It may hold one or several, as objects or classes."""
+    if given is None:
+        return []
+    callbacks = given if isinstance(given, list | tuple) else [given]
+    for callback in callbacks:
+        if not any(name.startswith("on_") for name in dir(callback)):
+            raise AapoError(
+                f"{callback!r:.60} is no callback: it has no method such as on_log. Give a TrainerCallback."
+            )
+    return [callback() if isinstance(callback, type) else callback for callback in callbacks]
 
-    should_training_stop: bool = False
-    should_save: bool = False
-    should_evaluate: bool = False
 
+class CallbackHandler:
+    """Calls the callbacks on every rank. What one of them asks for on any rank holds for all ranks."""
 
-class Callbacks:
     def __init__(
         self,
-        callbacks: Sequence[Any],
-        ranks: Ranks,
-        settings: Mapping[str, Any],
-        model: Any,
-        tokenizer: Any,
+        callbacks: Sequence[object],
+        settings: TrainSettings,
+        policy: Policy,
+        tokenizer: PreTrainedTokenizerBase,
         learning_rates: LearningRates,
     ) -> None:
-        self.callbacks, self.ranks, self.model, self.learning_rates = callbacks, ranks, model, learning_rates
+        self.callbacks, self.policy, self.ranks, self.learning_rates = callbacks, policy, policy.ranks, learning_rates
+        self._requests: set[str] = set()  # These are the flags that callbacks have set on their `control`.
         optimiser = learning_rates.optimiser
-        scheduler = SimpleNamespace(get_last_lr=lambda: optimiser.rates)
-        self.objects = {"processing_class": tokenizer, "optimizer": optimiser.adamw, "lr_scheduler": scheduler}
-        self.wishes = Wishes()
+        self._keywords = {
+            "model": policy.adapter or policy.model,
+            "processing_class": tokenizer,
+            "optimizer": optimiser.adamw,
+            "lr_scheduler": SimpleNamespace(get_last_lr=lambda: optimiser.rates),
+        }
         if callbacks:
-            from transformers import TrainerControl, TrainerState
+            from transformers import TrainerControl, TrainerState  # These are slow to import.
 
-            self.arguments, self.control = _arguments(settings, ranks), TrainerControl()
+            self.args, self.control = _training_arguments(settings, self.ranks), TrainerControl()
             self.state = TrainerState(
-                max_steps=settings["max_steps"],
+                max_steps=settings.max_steps,
                 logging_steps=1,
-                save_steps=settings["save_steps"],
-                eval_steps=settings["eval_steps"],
-                is_world_process_zero=ranks.is_first,
+                save_steps=settings.save_steps,
+                eval_steps=settings.eval_steps,
+                is_world_process_zero=self.ranks.is_first,
                 is_local_process_zero=local_rank() == 0,
             )
 
-    def move_to(self, step: int, epoch: float) -> None:
+    @property
+    def should_training_stop(self) -> bool:
+        return "should_training_stop" in self._requests
+
+    def pop_request(self, flag: Literal["should_save", "should_evaluate"]) -> bool:
+        """Return whether a callback has set this flag since it was last popped."""
+        was_set = flag in self._requests
+        self._requests.discard(flag)
+        return was_set
+
+    def set_progress(self, step: int, epoch: float) -> None:
+        """Set the step and the epoch that callbacks see in their `state`."""
         if self.callbacks:
             self.state.global_step, self.state.epoch = step, epoch
 
-    def take(self, wish: str) -> bool:
-        """Whether it was wished since it was last taken."""
-        was_wished = getattr(self.wishes, wish)
-        setattr(self.wishes, wish, False)
-        return was_wished
-
-    def log(self, metrics: Mapping[str, Any]) -> None:
+    def log(self, metrics: Mapping[str, float | None]) -> None:
+        """Add a step's metrics to the callbacks' `log_history`, and call `on_log`."""
         if self.callbacks:
             logs = {name: value for name, value in metrics.items() if value is not None} | {"epoch": self.state.epoch}
             self.state.log_history.append(logs)
             self.call("on_log", logs=dict(logs))
 
-    def call(self, event: str, **details: Any) -> None:
-        """On every rank. What any of them wishes holds for all."""
+    def call(self, event: str, **details: object) -> None:
+        """Call each callback's method for this event, and keep the flags and learning rates that any of them set."""
         if self.callbacks:
-            for name in set().union(*self.ranks.gather(lambda: self._call(event, details))):
-                setattr(self.wishes, name, True)
+            self._requests.update(*self.ranks.gather(lambda: self._call_on_this_rank(event, details)))
             self.learning_rates.adopt_changes(self.ranks)
 
-    def _call(self, event: str, details: dict[str, Any]) -> set[str]:
-        rate_before = self.arguments.learning_rate
+    def _call_on_this_rank(self, event: str, details: dict[str, object]) -> set[str]:
+        """Call the callbacks, and return the flags that they set on their `control`."""
+        rate_before = self.args.learning_rate
         for callback in (one for one in self.callbacks if hasattr(one, event)):
             try:
-                with original_attention(
-                    self.model, self.learning_rates.optimiser.policy.capabilities
-                ):  # so that it can call the model, or generate
-                    result = getattr(callback, event)(
-                        self.arguments, self.state, self.control, model=self.model, **self.objects, **details
-                    )
+                with original_attention(self.policy.model, self.policy.capabilities):  # It may call the model.
+                    result = getattr(callback, event)(self.args, self.state, self.control, **self._keywords, **details)
             except Exception as error:
                 raise AapoError(
                     f"The callback {type(callback).__name__}.{event} raised {summarise(error)}{where_raised(error)}. "
-                    "Mend it, and run the same script again."
+                    "Fix it, and run the same script again."
                 ) from error
-            self.control = result if isinstance(result, type(self.control)) else self.control
-        if self.arguments.learning_rate != rate_before:
+            if isinstance(result, type(self.control)):
+                self.control = result
+        if self.args.learning_rate != rate_before:
             optimiser = self.learning_rates.optimiser
-            optimiser.rates = [self.arguments.learning_rate] * len(optimiser.rates)
-        wished = {name for name in vars(self.wishes) if getattr(self.control, name)}
+            optimiser.rates = [self.args.learning_rate] * len(optimiser.rates)
+        flags = {flag for flag in _CONTROL_FLAGS if getattr(self.control, flag)}
         self.control.should_save = self.control.should_evaluate = False
-        return wished
+        return flags
 
 
-def eval_metrics(summary: Mapping[str, Any], is_only: bool) -> dict[str, Any]:
-    """A held-out set's scores, under the names that a Trainer would give them."""
-    prefix = "eval_" if is_only else f"eval_{summary['name']}_"
+def eval_metrics(summary: Mapping[str, Any], is_only_set: bool) -> dict[str, float]:
+    """Return a held-out set's scores under the names that transformers' Trainer would give them."""
+    prefix = "eval_" if is_only_set else f"eval_{summary['name']}_"
     values = {name: value.get("value") if isinstance(value, dict) else value for name, value in summary.items()}
     return {prefix + name: value for name, value in values.items() if name != "step" and isinstance(value, int | float)}
 
 
-def _arguments(settings: Mapping[str, Any], ranks: Ranks) -> SimpleNamespace:
-    """Our settings, over the defaults of those that only a Trainer has."""
+def _training_arguments(settings: TrainSettings, ranks: Ranks) -> SimpleNamespace:
+    """Return the callbacks' `args`: our settings, and the defaults of `TrainingArguments` for those that we lack."""
     from transformers import TrainingArguments
 
     fields = dataclasses.fields(TrainingArguments)
     defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
     place = {"process_index": ranks.rank, "local_process_index": local_rank(), "world_size": ranks.size}
-    return SimpleNamespace(**{**defaults, **settings, **place, "logging_steps": 1, "should_save": ranks.is_first})
+    return SimpleNamespace(**{**defaults, **vars(settings), **place, "logging_steps": 1, "should_save": ranks.is_first})

@@ -11,17 +11,17 @@ from aapo.errors import AapoError, summarise
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.skeleton import free_weights
-from aapo.rewards.samples import Sample
 from aapo.rollouts.reference import ReferenceModel
+from aapo.rollouts.types import Rollout
 from aapo.runs.checkpoints import Checkpoints, Progress
 from aapo.training.optimiser import Optimiser
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
 _PROBE_TOKENS = 32
-_LARGEST_WEIGHT = torch.finfo(torch.float16).max  # far beyond that of any working model
+_LARGEST_WEIGHT = torch.finfo(torch.float16).max  # This is far beyond the weights of any working model.
 _SUSPECT_WEIGHT = 100.0
-_RUINED_LOGPROB = -50.0  # mean, in nats a token. Guessing at random among 150,000 tokens gives -12
+_RUINED_LOGPROB = -50.0  # This is a mean in nats a token. Guessing among 150,000 tokens gives -12.
 
 
 class DivergedError(AapoError):
@@ -29,6 +29,8 @@ class DivergedError(AapoError):
 
 
 class Checkpointer:
+    """Writes checkpoints, after checking that the weights have not diverged."""
+
     def __init__(
         self, checkpoints: Checkpoints, optimiser: Optimiser, reference: ReferenceModel, saved_step: int
     ) -> None:
@@ -36,38 +38,38 @@ class Checkpointer:
         self.policy, self.ranks, self.saved_step = optimiser.policy, checkpoints.ranks, saved_step
         self._probe: PromptGroup | None = None
 
-    def remember(self, sample: Sample) -> None:
-        """Keep the first sample since the last save. Good weights drew it, so it can test later ones."""
+    def keep_as_probe(self, rollout: Rollout) -> None:
+        """Keep the start of the first rollout since the last save. Good weights drew it, so it tests later ones."""
         if self._probe is None:
-            completion = sample.completion
+            completion = rollout.completion
             first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
-            self._probe = PromptGroup(sample.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
+            self._probe = PromptGroup(rollout.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
 
     def save(self, progress: Progress) -> bool:
-        """Returns whether there was anything new to save. All ranks must call this together."""
+        """Write a checkpoint, and return whether this step lacked one. All ranks must call this together."""
         if progress.step <= self.saved_step:
             return False
         self._write(progress, self.ranks)
         return True
 
-    def save_after(self, error: BaseException, progress: Progress, is_midway: bool) -> None:
-        """Save what can be saved when `error` ends the run. `is_midway` means that an update is half applied."""
+    def save_after(self, error: BaseException, progress: Progress, is_state_consistent: bool) -> None:
+        """Save what can be saved when `error` ends the run. A step that is half applied is never saved."""
         if isinstance(error, DivergedError):
             return
         try:
-            if not is_midway and self.ranks.are_together_after(error):
+            if is_state_consistent and self.ranks.are_together_after(error):
                 self.save(progress)
-            elif not is_midway and not self.policy.in_lockstep:
+            elif is_state_consistent and not self.policy.in_lockstep:
                 self._save_alone(progress)
         except DivergedError as diverged:
-            raise diverged from error  # this is the cause, and `error` only a symptom
+            raise diverged from error  # This is the cause, and `error` is only a symptom.
         except Exception as failure:
             notice(f"Step {progress.step} could not be saved ({summarise(failure)}).")
         if self.saved_step:
             notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
 
     def _save_alone(self, progress: Progress) -> None:
-        """The other ranks may be gone. Each holds the whole state, so whichever comes first writes it."""
+        """Save without the other ranks, which may be gone. Each holds the whole state, so the first writes it."""
         with FileLock(self.checkpoints.folder.with_name(".saving.lock")):
             if self.checkpoints.path_of(progress.step).exists():
                 self.saved_step = progress.step
@@ -75,18 +77,19 @@ class Checkpointer:
                 self._write(progress, Ranks())
 
     def _write(self, progress: Progress, ranks: Ranks) -> None:
+        """Write the checkpoint with these ranks, or raise `DivergedError` if the weights have blown up."""
         weights = self.policy.weights()
         if any(ranks.gather(lambda: self._has_blown_up(weights))):
             raise self._diverged(progress.step)
         optimiser = self.optimiser
         pieces = optimiser.pieces() if ranks is self.ranks else optimiser.tensors()
-        reference = self.reference.trained if self.reference.is_replaced else None
+        reference = self.reference.trainable_weights if self.reference.is_replaced else None
         checkpoints = replace(self.checkpoints, ranks=ranks)
         checkpoints.save(progress, optimiser.updates, optimiser.loss_scale.value, pieces, reference)
         self.saved_step, self._probe = progress.step, None
 
     def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:
-        """Whether a weight is huge or NaN, or the weights can make no sense of their own earlier sample."""
+        """Return whether a weight is huge or NaN, or the model now finds its own earlier rollout impossible."""
         largest = [torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters]
         if not all(value <= _LARGEST_WEIGHT for value in largest):
             return True
@@ -100,7 +103,7 @@ class Checkpointer:
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
-            return False  # a run that ends for lack of memory should still be saved
+            return False  # A run that ends for lack of memory should still be saved.
         finally:
             free_weights(model)
         # Large weights can overflow a norm, and all tokens then get even odds.
@@ -109,6 +112,7 @@ class Checkpointer:
         return has_overflowed or not logprobs.mean().item() > _RUINED_LOGPROB
 
     def _diverged(self, step: int) -> DivergedError:
+        """Return the error that tells the user how to go on."""
         if self.saved_step:
             kept = f"The last good checkpoint is {self.checkpoints.path_of(self.saved_step)}. To go on from it"
         else:

@@ -1,21 +1,18 @@
-"""A step's loss: which samples have a gradient, with what weight, and the loss of one micro-batch of them."""
+"""The loss of one micro-batch."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from aapo.algorithms import losses
-from aapo.algorithms.normalisers import token_weights
 from aapo.algorithms.objective import token_losses
 from aapo.algorithms.presets import Algorithm
 from aapo.devices.profiles import device_profile
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.logprobs import completion_loss
-from aapo.rollouts.types import RolloutBatch
-from aapo.training.micro_batches import Example, MicroBatch
+from aapo.training.micro_batches import MicroBatch
 
 
 @dataclass(frozen=True)
@@ -30,102 +27,86 @@ class UpdateConfig:
     steps_per_generation: int
 
 
-def training_examples(rollouts: RolloutBatch, advantages_PG: Tensor, rules: UpdateConfig) -> list[Example]:
-    """The weights are set first, so a skipped sample still counts in every denominator."""
-    completions = [[sample.completion for sample in group.trained] for group in rollouts.groups]
-    masks = rules.mask_truncated_completions
-    lengths_PG = torch.tensor([[one.length * (one.finished or not masks) for one in row] for row in completions])
-    weights_PG = token_weights(lengths_PG, rules.algorithm.normaliser, rules.max_completion_length)
-    weights_PG *= rules.steps_per_generation  # a mini-batch has its share of the step's denominators
-    if rules.rescale_by_mixed_groups:
-        mixed = sum(len(row[~row.isnan()].unique()) > 1 for row in rollouts.rewards_PG)
-        weights_PG *= len(rollouts.groups) / mixed if mixed else 1
-    examples, prompts = [], dict[tuple[int, ...], int]()
-    for index, group in enumerate(rollouts.groups):
-        triples = zip(group.trained, advantages_PG[index].tolist(), weights_PG[index].tolist(), strict=True)
-        for place, (sample, advantage, weight) in enumerate(triples, index * len(group.samples)):
-            if weight and (advantage or rules.algorithm.beta):
-                # An environment may show each sample of a group a prompt of its own.
-                shared, one = prompts.setdefault((index, *sample.prompt_ids), len(prompts)), sample.completion
-                part = place * rules.steps_per_generation // weights_PG.numel()
-                logprobs = [math.nan] * one.length if sample is group.reused else one.logprobs
-                examples.append(
-                    Example(shared, sample.prompt_ids, one.ids, logprobs, advantage, weight, one.mask, part)
-                )
-    return examples
-
-
 class MicroBatchLoss:
-    """With a value of each quantity for each completion token."""
+    """Computes a micro-batch's loss, and keeps its log-probabilities from one pass to the next.
 
-    def __init__(self, batch: MicroBatch, rules: UpdateConfig, device: torch.device) -> None:
-        self.batch, self.device = batch, device
-        self.trees, self.rules, self.algorithm, self.count = batch.trees, rules, rules.algorithm, len(batch.examples)
+    Each tensor has a value for each sampled token, followed by padding on a device that needs it.
+    """
+
+    def __init__(self, batch: MicroBatch, config: UpdateConfig, device: torch.device) -> None:
+        self.batch, self.config, self.algorithm, self.device = batch, config, config.algorithm, device
+        self.groups, self.num_examples = batch.groups, len(batch.examples)
         rows = [
-            (one.advantage, one.weight, logprob, place)
-            for place, one in enumerate(batch.examples)
-            for logprob in one.sampler_logprobs
+            (advantage, example.weight, logprob, index)
+            for index, example in enumerate(batch.examples)
+            for advantage, logprob in zip(example.advantages, example.rollout.completion.logprobs, strict=True)
         ]
-        rows += [(0, 0, 0, self.count)] * (device_profile(device).padded(len(rows)) - len(rows))
-        self.advantages, self.weights, self.sampled, self.completions = torch.tensor(rows).to(device).T
+        rows += [(0, 0, 0, self.num_examples)] * (device_profile(device).padded(len(rows)) - len(rows))
+        self.advantages, self.weights, self.sampler_logprobs, self.example_indices = torch.tensor(rows).to(device).T
         self.logprobs = torch.zeros_like(self.weights)
-        self.reference = torch.zeros_like(self.weights)
-        # The trainer's own values before any update, not the sampler's, so that the first ratio is exactly 1.
-        self.old: Tensor | None = None
+        self.ref_logprobs = torch.zeros_like(self.weights)
+        # These are the trainer's own values before any update, not the sampler's, so the first ratio is exactly 1.
+        self.old_logprobs: Tensor | None = None
+        # These differ from the last only for GSPO, where they give each token the ratio of its whole completion.
         self._old_for_ratios: Tensor | None = None
 
-    def split(self, budget: int) -> list["MicroBatchLoss"]:
-        """Halve it until each part has at most `budget` tokens, or one sample. The parts keep what has been scored."""
-        if self.count == 1 or self.batch.tokens <= budget:
+    def split(self, max_tokens: int) -> list["MicroBatchLoss"]:
+        """Halve it until each part has at most `max_tokens` or one example. The parts keep its log-probabilities."""
+        if self.num_examples == 1 or self.batch.tokens <= max_tokens:
             return [self]
-        parts, start = [MicroBatchLoss(half, self.rules, self.device) for half in self.batch.halves()], 0
-        for part in parts:
-            size = sum(len(one.sampler_logprobs) for one in part.batch.examples)
-            part.reference[:size] = self.reference[start : start + size]
-            if self.old is not None:
-                part.old = torch.zeros_like(part.weights)
-                part.old[:size] = self.old[start : start + size]
+        halves, start = [MicroBatchLoss(half, self.config, self.device) for half in self.batch.halves()], 0
+        for half in halves:
+            size = sum(len(example.advantages) for example in half.batch.examples)
+            half.ref_logprobs[:size] = self.ref_logprobs[start : start + size]
+            if self.old_logprobs is not None:
+                half.old_logprobs = torch.zeros_like(half.weights)
+                half.old_logprobs[:size] = self.old_logprobs[start : start + size]
             start += size
-        return [piece for part in parts for piece in part.split(budget)]
+        return [part for half in halves for part in half.split(max_tokens)]
 
-    def __call__(self, model: Any, capabilities: Capabilities, scale: float = 1.0) -> Tensor:
-        """The loss times `scale`. The output layer's gradient is made along with the loss, so it is scaled in there."""
+    def __call__(self, model: PreTrainedModel, capabilities: Capabilities, scale: float = 1.0) -> Tensor:
+        """Run the forward pass, and return the loss times `scale`."""
 
-        def scaled(logprobs: Tensor, rows: slice) -> Tensor:
-            return self._of_rows(logprobs, rows) * scale
+        # The output layer's gradient is computed along with the loss, so the scale has to be applied in there.
+        def scaled_loss(logprobs: Tensor, tokens: slice) -> Tensor:
+            return self._loss_of_tokens(logprobs, tokens) * scale
 
-        self._old_for_ratios = self.old
-        is_by_sequence = self.old is not None and self.algorithm.importance_sampling_level == "sequence"
-        preview = self._share_ratios if is_by_sequence else None
-        return completion_loss(model, capabilities, self.trees, self.rules.temperature, scaled, preview)
+        self._old_for_ratios = self.old_logprobs
+        is_by_sequence = self.old_logprobs is not None and self.algorithm.importance_sampling_level == "sequence"
+        preview = self._use_sequence_ratios if is_by_sequence else None
+        return completion_loss(model, capabilities, self.groups, self.config.temperature, scaled_loss, preview)
 
     def finish_pass(self) -> dict[str, float]:
-        """Sums over the tokens of the pass just made."""
-        if self.old is None or self._old_for_ratios is None:
-            self.old = self._old_for_ratios = self.logprobs.clone()
+        """Return the sums behind the metrics of the pass just made. The first pass also sets `old_logprobs`."""
+        if self.old_logprobs is None or self._old_for_ratios is None:
+            self.old_logprobs = self._old_for_ratios = self.logprobs.clone()
         ratios, (low, high) = losses.ratio(self.logprobs, self._old_for_ratios), self.algorithm.ratio_bounds
-        is_token = self.completions < self.count
-        is_sampled = is_token & ~self.sampled.isnan()
+        is_token = self.example_indices < self.num_examples
+        is_sampled = is_token & ~self.sampler_logprobs.isnan()
         sums = {
-            "loss": self._of_rows(self.logprobs.clone(), slice(None)),
-            "logprob_gap": torch.where(is_sampled, (self.old - self.sampled).abs(), 0).sum(),
+            "loss": self._loss_of_tokens(self.logprobs.clone(), slice(None)),
+            "logprob_gap": torch.where(is_sampled, (self.old_logprobs - self.sampler_logprobs).abs(), 0).sum(),
             "sampled": is_sampled.sum(),
-            "kl": (losses.kl_divergence(self.old, self.reference) * is_token).sum(),
+            "kl": (losses.kl_divergence(self.old_logprobs, self.ref_logprobs) * is_token).sum(),
             "clip_ratio": torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0)).sum(),
         }
+        # Stacking them makes the host wait for the device only once.
         return dict(zip(sums, torch.stack([value.float() for value in sums.values()]).tolist(), strict=True))
 
-    def _share_ratios(self, logprobs: Tensor) -> None:
-        assert self.old is not None
-        self._old_for_ratios = losses.old_for_sequence_ratios(
-            logprobs, self.old, self.completions.long(), self.count + 1
-        )
+    def _use_sequence_ratios(self, logprobs: Tensor) -> None:
+        """Make every token's probability ratio that of its whole completion, as GSPO asks."""
+        assert self.old_logprobs is not None
+        indices, count = self.example_indices.long(), self.num_examples + 1  # The padding counts as one more.
+        self._old_for_ratios = losses.old_for_sequence_ratios(logprobs, self.old_logprobs, indices, count)
 
-    def _of_rows(self, logprobs: Tensor, rows: slice) -> Tensor:
-        self.logprobs[rows] = logprobs.detach()
-        old, for_ratios = (logprobs.detach() if one is None else one[rows] for one in (self.old, self._old_for_ratios))
-        cap = self.rules.importance_weight_cap
-        correction = losses.ratio(old, self.sampled[rows]).clamp(max=cap).nan_to_num(nan=1.0) if cap else 1.0
-        advantages, reference = self.advantages[rows], self.reference[rows]
-        loss = token_losses(self.algorithm, logprobs, advantages, for_ratios, reference, correction)
-        return (loss * self.weights[rows]).sum()
+    def _loss_of_tokens(self, logprobs: Tensor, tokens: slice) -> Tensor:
+        """Return the weighted loss of a range of tokens, and keep their log-probabilities."""
+        current = self.logprobs[tokens] = logprobs.detach()
+        old = current if self.old_logprobs is None else self.old_logprobs[tokens]
+        old_for_ratios = current if self._old_for_ratios is None else self._old_for_ratios[tokens]
+        importance_weights: Tensor | float = 1.0
+        if cap := self.config.importance_weight_cap:
+            importance_weights = losses.ratio(old, self.sampler_logprobs[tokens]).clamp(max=cap).nan_to_num(nan=1.0)
+        advantages, ref_logprobs = self.advantages[tokens], self.ref_logprobs[tokens]
+        loss = token_losses(self.algorithm, logprobs, advantages, old_for_ratios, ref_logprobs, importance_weights)
+        return (loss * self.weights[tokens]).sum()

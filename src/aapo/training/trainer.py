@@ -1,203 +1,154 @@
-"""The training loop: Algorithm 1 of the paper, and every baseline."""
+"""One training step: Algorithm 1 of the paper, of which every other algorithm is a special case.
+
+Logs, callbacks, held-out scores and checkpoints are in loop.py.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
-from aapo.algorithms.advantages import group_advantages, margins, pooled_margins
-from aapo.algorithms.presets import Algorithm
-from aapo.devices.allocator import GrowthLimit
+from aapo.algorithms.advantages import margins, pooled_margins
+from aapo.algorithms.estimators import ESTIMATORS, Advantages
+from aapo.config.builders import sampler_config
 from aapo.planning.fit import MemoryPlan
 from aapo.planning.plan import Plan
 from aapo.policy.weights import Policy
-from aapo.reporting.monitor import Monitor
-from aapo.reporting.page import refresh_report
-from aapo.reporting.summary import headline
-from aapo.reporting.trackers import Trackers
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.successes import remember, reuse
-from aapo.rollouts.types import RolloutBatch
-from aapo.runs.checkpoints import Checkpoints, Progress, StoredCheckpoint
-from aapo.runs.folder import RunFolder
-from aapo.runs.records import Advantages, rollout_metrics, rollout_rows
-from aapo.runs.warning_log import WarningLog
+from aapo.rollouts.successes import reuse_successes, with_new_successes
+from aapo.rollouts.types import RolloutBatch, TrainingExample
+from aapo.runs.checkpoints import Progress
+from aapo.sampling.factory import Colocation, open_sampler
 from aapo.sampling.types import Sampler
-from aapo.training.callbacks import Callbacks, eval_metrics
-from aapo.training.checkpointing import Checkpointer
-from aapo.training.held_out import HeldOut
-from aapo.training.learning_rates import LearningRates, Schedule
-from aapo.training.loss import UpdateConfig, training_examples
+from aapo.sampling.weight_sync import InProcessWeightSync, WeightSync, WeightVersion
+from aapo.training.examples import training_examples
+from aapo.training.loss import UpdateConfig
 from aapo.training.optimiser import AdamConfig, Optimiser
 from aapo.training.out_of_memory import memory_fallback
+from aapo.training.schedule import is_due
 from aapo.training.update import Updater
-from aapo.user_code.randomness import seed_user_code
-from aapo.utils.console import notice
-from aapo.utils.storage import append_rows, derive_seed, read_rows
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """What a step sampled and computed, for the logs."""
+
+    batch: RolloutBatch
+    advantages: Advantages
+    reward_pool: Sequence[float]  # The pooled margin compares with these rewards. Other margins leave it empty.
+    examples: list[TrainingExample]
+    update_metrics: dict[str, float | None]
 
 
 class Trainer:
-    def __init__(
-        self,
-        plan: Plan,
-        fit: MemoryPlan,
-        policy: Policy,
-        sampler: Sampler,
-        progress: Progress,
-        trackers: Trackers,
-        callbacks: Sequence[Any],
-        warnings: WarningLog,
-    ) -> None:
-        self.fit, self.trackers, self.warnings = fit, trackers, warnings
-        self.plan, self.settings, self.policy, self.ranks = plan, plan.settings, policy, policy.ranks
-        self.progress = progress
-        self.folder = RunFolder(self.settings.output_dir)
-        self.collector = plan.collector(policy, sampler)
+    """Owns the state that a step changes: the policy, the reference model, the optimiser and the run's progress."""
+
+    def __init__(self, plan: Plan, memory_plan: MemoryPlan, policy: Policy, progress: Progress) -> None:
+        self.plan, self.settings, self.memory_plan = plan, plan.settings, memory_plan
+        self.policy, self.ranks, self.progress = policy, policy.ranks, progress
+        self.algorithm = self.settings.resolved_algorithm
+        self.sampler = self._open_sampler()
+        self.weight_sync: WeightSync = InProcessWeightSync(self.sampler)
+        self.collector = plan.collector(self.ranks, policy.trained_weights(policy.dtype) if policy.adapter else None)
         self.reference = self.collector.reference
-        if policy.adapter:
-            self.reference.trained = policy.trained_weights(policy.dtype)
-        self.optimiser = Optimiser(policy, self.settings.select(AdamConfig), fit.strategy.offload_optimizer)
-        schedule = self.settings.select(Schedule)
-        # A learning_rate that the user has changed outranks what a callback set before.
-        overrides = progress.learning_rates if progress.overridden_rate in (None, schedule.learning_rate) else []
-        self.learning_rates = LearningRates(schedule, plan.steps, self.optimiser, overrides)
-        self.learning_rates.apply(progress.step + 1)
-        checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
-        self.saver = Checkpointer(checkpoints, self.optimiser, self.reference, progress.step)
-        rules = self.settings.select(UpdateConfig, algorithm=self.settings.select(Algorithm))
-        fallback = memory_fallback(self.settings, fit, policy, self.optimiser)
-        self.updater = Updater(rules, policy, self.optimiser, self.reference, fallback)
-        self.growth_limit = GrowthLimit()
-        model, tokenizer = policy.adapter or policy.model, plan.source.tokenizer
-        self.callbacks = Callbacks(callbacks, self.ranks, vars(self.settings), model, tokenizer, self.learning_rates)
+        self.optimiser = Optimiser(policy, self.settings.select(AdamConfig), memory_plan.strategy.offload_optimizer)
+        fallback = memory_fallback(self.settings, memory_plan, policy, self.optimiser)
+        config = self.settings.select(UpdateConfig, algorithm=self.algorithm)
+        self.updater = Updater(config, policy, self.optimiser, self.reference, fallback)
+
+    def step(self, stopwatch: Stopwatch) -> StepResult:
+        """Sample from the policy and the reference, compute the advantages, and update the policy."""
+        batch = self.collect_rollouts(stopwatch)
+
+        reward_pool = self._reward_pool(batch)
+        estimator = ESTIMATORS[self.algorithm.advantage_estimator]
+        estimated = estimator(batch.rewards_PG, batch.lengths_PG, self.algorithm.scale_rewards)
+        advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG)
+
+        with self.updater.transaction():
+            with stopwatch("update"):
+                examples = training_examples(batch, advantages, self.updater.config)
+                update_metrics = self.updater.update(examples)
+            if self._is_reference_update_due and (self.settings.reference_samples or self.algorithm.beta):
+                self.reference.replace(self.policy.trained_weights(self.policy.dtype))
+            self.progress = self._progress_after(batch, reward_pool)
+        return StepResult(batch, advantages, reward_pool, examples, update_metrics)
+
+    def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
+        """Sample and score the next prompts with the policy and then, if the margin needs it, with the reference."""
+        progress, state = self.progress, self.plan.trainer_state(self.progress.step + 1)
+        with stopwatch("sampling"):
+            frozen = self.send_policy_to_sampler()
+            batch = self.collector.sample_policy(self.sampler, progress.position, progress.streaks, state, stopwatch)
+        if self.settings.reference_samples:
+            with stopwatch("reference"):
+                batch = self.collector.sample_reference(
+                    lambda: self._reference_sampler(frozen), batch, state, stopwatch
+                )
+        self.weight_sync.release()
+        return reuse_successes(progress.successes, batch) if self.settings.reuse_successes else batch
+
+    def send_policy_to_sampler(self) -> dict[str, Tensor]:
+        """Give the sampler the policy's weights. Return the frozen ones among them, which the reference shares."""
+        weights = self.policy.weights()
+        self.ranks.gather(lambda: self.weight_sync.send(WeightVersion("policy", self.progress.step), lambda: weights))
+        return {name: weight for name, weight in weights.items() if name not in self.policy.masters}
+
+    def _reference_sampler(self, frozen: dict[str, Tensor]) -> Sampler:
+        """Return the sampler, with the reference's weights in it."""
+        self.weight_sync.send(WeightVersion("reference", self.progress.step), lambda: self.reference.weights(frozen))
+        return self.sampler
+
+    def _margins(self, batch: RolloutBatch, reward_pool: Sequence[float]) -> Tensor:
+        """Return AAPO's margin for each rollout: how far its reward is above the reference's, clipped."""
+        settings, rewards_PG = self.settings, batch.rewards_PG
+        clip = (settings.margin_low, settings.margin_high) if settings.margin_clip else None
+        if settings.margin == "none":
+            return torch.zeros_like(rewards_PG)
+        if settings.margin == "pooled":
+            return pooled_margins(rewards_PG, rewards_PG.new_tensor(reward_pool), clip=clip)
+        return margins(rewards_PG, batch.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
+
+    def _reward_pool(self, batch: RolloutBatch) -> list[float]:
+        """Return the pooled margin's rewards. They come from the step at which the policy was still the reference."""
+        if self.settings.margin != "pooled":
+            return []
+        rewards = (rollout.reward for group in batch.sampled_groups for rollout in group.rollouts)
+        return self.progress.pool or [reward for reward in rewards if not math.isnan(reward)]
 
     @property
-    def is_done(self) -> bool:
-        return self.progress.step >= self.plan.steps or self.callbacks.wishes.should_training_stop
+    def _is_reference_update_due(self) -> bool:
+        """Whether the policy becomes the reference at the end of the step that is under way."""
+        return is_due(self.progress.step + 1, self.settings.reference_update_steps)
 
-    def run(self) -> None:
-        try:
-            self._notify("on_init_end")
-            self._notify("on_train_begin")
-            self.evaluate()
-            history = self.ranks.on_first(lambda: read_rows(self.folder.metrics))
-            monitor = Monitor(self.plan.steps, history, self.progress.step, self.warnings)
-            with monitor.bar:
-                while not self.is_done:
-                    self._notify("on_step_begin")
-                    metrics = self.step()
-                    monitor.show(metrics)
-                    self.ranks.on_first(self._report_new_warnings)
-                    self._notify("on_step_end")
-                    self.callbacks.log(metrics)
-                    if self.callbacks.take("should_save") or _is_due(self.progress.step, self.settings.save_steps):
-                        self.save()
-                    self.evaluate()
-            self.save()
-        except BaseException as error:
-            self.saver.save_after(error, self._state(), self.updater.is_midway)
-            raise
-
-    def step(self) -> dict[str, float | None]:
-        settings, step, watch = self.settings, self.progress.step + 1, Stopwatch()
-        self.growth_limit.before_step()
-        seed_user_code(derive_seed(settings.seed, "step", step, self.ranks.rank))
-        streaks = self.progress.streaks if settings.skip_equal_prompts else None
-        rollouts = self.collector.collect(self.progress.position, self.plan.trainer_state(step), watch, streaks)
-        self.saver.remember(rollouts.groups[0].samples[0])
-        if settings.reuse_successes:
-            rollouts = reuse(self.progress.successes, rollouts)
-        advantages = self.advantages(rollouts)
-        with watch("update"):
-            examples = training_examples(rollouts, advantages.total, self.updater.rules)
-            update = self.updater.update(examples)
-        if _is_due(step, settings.reference_update_steps) and (settings.reference_samples or settings.beta):
-            self.reference.replace(self.policy.trained_weights(self.policy.dtype))
-        self.progress = self._progress_after(rollouts, advantages)
-        self.updater.is_midway = False
-        self.learning_rates.apply(step + 1)
-        self.growth_limit.after_step()
-        metrics = {"step": step, **update, **rollout_metrics(rollouts, advantages), **watch.metrics()}
-
-        def log() -> None:
-            append_rows(self.folder.metrics, [metrics])
-            if _is_due(step, settings.rollout_steps):
-                self.folder.write_rollouts(step, rollout_rows(rollouts, advantages, settings.margin == "paired"))
-
-        self.ranks.on_first(log)
-        self.trackers.log(metrics)
-        return metrics
-
-    def advantages(self, rollouts: RolloutBatch) -> Advantages:
-        settings, rewards = self.settings, rollouts.rewards_PG
-        within_group = group_advantages(rewards, scale=settings.scale_rewards)
-        if settings.margin == "none":
-            return Advantages(within_group, torch.zeros_like(rewards))
-        clip = (settings.margin_low, settings.margin_high) if settings.margin_clip else None
-        if settings.margin == "pooled":  # when the pool is empty, the policy is the reference
-            drawn = (one.reward for group in rollouts.drawn for one in group.samples)
-            pool = self.progress.pool or [reward for reward in drawn if not math.isnan(reward)]
-            return Advantages(within_group, pooled_margins(rewards, rewards.new_tensor(pool), clip=clip), pool)
-        margin = margins(rewards, rollouts.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
-        return Advantages(within_group, margin)
-
-    def evaluate(self) -> None:
-        step, is_wished = self.progress.step, self.callbacks.take("should_evaluate")
-        if not self.plan.held_out or not (
-            is_wished or not step or self.is_done or _is_due(step, self.settings.eval_steps)
-        ):
-            return
-        if self.ranks.on_first(lambda: self.folder.evaluated(step)) >= self.plan.held_out.keys():
-            return
-        seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
-        scores: dict[str, float] = {}
-        held_out, roller, sampler = self.settings.select(HeldOut), self.collector.roller, self.collector.sampler
-        self.collector.load_policy()
-        for name, found in self.plan.held_out.items():
-            summary, rows = held_out.score(roller, sampler, found.problems, self.plan.trainer_state(step))
-            summary = {"step": step, "name": name, **summary}
-            scores |= eval_metrics(summary, is_only=len(self.plan.held_out) == 1)
-            self.ranks.on_first(partial(self.folder.write_eval, summary, rows))
-            self.trackers.log(summary, f"eval/{name}/")
-            notice(f"Step {step}, {name}: {headline(summary)}")
-        sampler.release()
-        self._notify("on_evaluate", metrics=scores)
-
-    def save(self) -> None:
-        if self.saver.save(self._state()):
-            self._notify("on_save")
-
-    def _state(self) -> Progress:
-        overrides = self.learning_rates.overrides
-        return replace(self.progress, learning_rates=overrides, overridden_rate=self.settings.learning_rate)
-
-    def _report_new_warnings(self) -> None:
-        if self.warnings.write(self.folder, self.progress.step):
-            refresh_report(self.folder)
-
-    def restore(self, checkpoint: Path) -> None:
-        stored = StoredCheckpoint(checkpoint, self.ranks)
-        self.optimiser.restore(stored.fill, stored.updates, stored.loss_scale)
-        if reference := stored.reference():
-            self.reference.replace(reference)
-
-    def _progress_after(self, rollouts: RolloutBatch, advantages: Advantages) -> Progress:
-        step, streaks, successes = self.progress.step + 1, self.progress.streaks, self.progress.successes
+    def _progress_after(self, batch: RolloutBatch, reward_pool: list[float]) -> Progress:
+        """Return the run's progress once this batch has been trained on."""
+        streaks, successes = self.progress.streaks, self.progress.successes
         if self.settings.skip_equal_prompts:
-            streaks = streaks.after([(group.problem.number, group.result) for group in rollouts.drawn])
+            streaks = streaks.after([(group.problem.number, group.difficulty) for group in batch.sampled_groups])
         if self.settings.reuse_successes:
-            successes = remember(successes, rollouts.drawn)
-        pool = [] if _is_due(step, self.settings.reference_update_steps) else list(advantages.pool)
-        return Progress(step, self.progress.position + len(rollouts.drawn) + rollouts.skipped, pool, streaks, successes)
+            successes = with_new_successes(successes, batch.sampled_groups)
+        return Progress(
+            step=self.progress.step + 1,
+            position=self.progress.position + len(batch.sampled_groups) + batch.skipped,
+            pool=[] if self._is_reference_update_due else reward_pool,
+            streaks=streaks,
+            successes=successes,
+        )
 
-    def _notify(self, event: str, **details: Any) -> None:
-        self.callbacks.move_to(self.progress.step, epoch=self.progress.position / self.plan.data.size)
-        self.callbacks.call(event, **details)
-
-
-def _is_due(step: int, every: int) -> bool:
-    return every > 0 and step % every == 0
+    def _open_sampler(self) -> Sampler:
+        """Make the run's sampler, which is closed when the ranks part."""
+        strategy = self.memory_plan.strategy
+        colocation = Colocation(
+            ranks=self.ranks,
+            skeleton=self.policy.skeleton,
+            get_weights=self.policy.weights,
+            vllm=self.memory_plan.vllm,
+            cache_bytes=strategy.cache_bytes,
+            merges_lora=strategy.merges_lora,
+        )
+        sampler = open_sampler(self.plan.source, sampler_config(self.settings), self.plan.longest_sequence, colocation)
+        self.ranks.endings.callback(sampler.close)  # Closing vLLM ends the process group, so it has to come last.
+        return sampler

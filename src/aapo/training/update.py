@@ -1,10 +1,11 @@
-"""From advantages to new weights."""
+"""The policy update: forward and backward passes over a step's examples, and the optimiser's steps."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -14,148 +15,173 @@ from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.skeleton import free_weights
 from aapo.policy.weights import Policy
 from aapo.rollouts.reference import ReferenceModel
+from aapo.rollouts.types import Rollout, TrainingExample
+from aapo.sampling.types import Completion
 from aapo.training.loss import MicroBatchLoss, UpdateConfig
-from aapo.training.micro_batches import Example, MicroBatch, pack_micro_batches, pad_micro_batches, split_among_ranks
+from aapo.training.micro_batches import MicroBatch, pack_micro_batches, pad_micro_batches, split_among_ranks
 from aapo.training.optimiser import Optimiser
 from aapo.training.out_of_memory import MemoryFallback
 from aapo.utils.failures import fits_in_memory
 
-# What a rank with no work runs, where ranks must keep in step.
-_IDLE = MicroBatch([Example(0, [0], [0], [0.0], advantage=0.0, weight=0.0)])
+# Under FSDP all ranks make the same number of passes, so one that has run out of work runs this, which has no gradient.
+_DUMMY_BATCH = MicroBatch([TrainingExample(Rollout([0], Completion([0], [0.0], True)), [0.0], 0.0, prompt_index=0)])
 
 
-class _Work(NamedTuple):
+class _MiniBatchShare(NamedTuple):
     """This rank's share of a mini-batch."""
 
     losses: list[MicroBatchLoss]
-    idle: int  # passes
+    dummy_passes: int
 
 
 class Updater:
+    """Updates the policy, and knows whether the training state is that of a finished step."""
+
     def __init__(
         self,
-        rules: UpdateConfig,
+        config: UpdateConfig,
         policy: Policy,
         optimiser: Optimiser,
         reference: ReferenceModel,
         fallback: MemoryFallback,
     ) -> None:
-        self.rules, self.policy, self.optimiser, self.reference = rules, policy, optimiser, reference
+        self.config, self.policy, self.optimiser, self.reference = config, policy, optimiser, reference
         self.ranks, self.fallback = policy.ranks, fallback
-        # All ranks must share the work out alike, so this stays as it is when one of them falls back to less.
+        # All ranks must divide the work alike, so this stays as it is when one of them falls back to less.
         self.micro_batch_tokens = fallback.micro_batch_tokens
-        self.is_midway = False  # while set, the state is not that of any finished step, and must not be saved
+        self._has_uncommitted_update = self._is_in_collective_pass = False
 
-    def update(self, examples: Sequence[Example]) -> dict[str, float | None]:
-        rules, parts = self.rules, self.rules.steps_per_generation
-        works = [self._share([one for one in examples if one.mini_batch == part]) for part in range(parts)]
-        if rules.algorithm.beta:
+    @property
+    def is_state_consistent(self) -> bool:
+        """Whether a checkpoint can be written now. It cannot once a step has begun to change the weights."""
+        return not (self._has_uncommitted_update or self._is_in_collective_pass)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Enclose an update and whatever must be saved with it. After an error inside, its weights are never saved."""
+        yield
+        self._has_uncommitted_update = False
+
+    def update(self, examples: Sequence[TrainingExample]) -> dict[str, float | None]:
+        """Take an optimiser step for each mini-batch, `num_iterations` times over, and return the update's metrics."""
+        config = self.config
+        shares = [
+            self._own_share([example for example in examples if example.mini_batch == index])
+            for index in range(config.steps_per_generation)
+        ]
+        if config.algorithm.beta:
             frozen = self.policy.weights() if self.policy.adapter else {}
-            self._score(works, "reference", partial(self.reference.weights, frozen))
-        if works[1:]:  # the weights will have moved by their turn
-            self._score(works[1:], "old", self.policy.weights().copy)
-        passes = [self._step(work) for work in works * rules.num_iterations]
+            self._precompute(shares, "ref_logprobs", partial(self.reference.weights, frozen))
+        if shares[1:]:  # The weights will have moved by the time that these have their turn.
+            self._precompute(shares[1:], "old_logprobs", self.policy.weights().copy)
+        sums = [self._optimiser_step(share) for share in shares * config.num_iterations]
+        return self._metrics(sums, tokens=sum(len(example.advantages) for example in examples))
 
-        def first_round(name: str) -> float:
-            return sum(one[name] for one in passes[:parts])
+    def _metrics(self, sums: Sequence[Mapping[str, float]], tokens: int) -> dict[str, float | None]:
+        """Return the metrics, from the sums of each optimiser step. All but `clip_ratio` are of the first iteration."""
+        config, loss_scale = self.config, self.optimiser.loss_scale
 
-        tokens, sampled = sum(len(example.sampler_logprobs) for example in examples), first_round("sampled")
+        def total(name: str) -> float:
+            return sum(one[name] for one in sums[: config.steps_per_generation])
+
         return {
-            "loss": first_round("loss") / parts,
-            "grad_norm": first_round("grad_norm") / parts,
+            "loss": total("loss") / config.steps_per_generation,
+            "grad_norm": total("grad_norm") / config.steps_per_generation,
             "learning_rate": self.optimiser.rates[0],
             "trained_tokens": tokens,
-            "logprob_gap": first_round("logprob_gap") / sampled if sampled else None,
-            "kl": first_round("kl") / tokens if tokens and rules.algorithm.beta else None,
-            "clip_ratio": sum(one["clip_ratio"] for one in passes) / rules.num_iterations / tokens if tokens else None,
-            **({"loss_scale": self.optimiser.loss_scale.value} if self.optimiser.loss_scale.is_needed else {}),
+            "logprob_gap": total("logprob_gap") / total("sampled") if total("sampled") else None,
+            "kl": total("kl") / tokens if tokens and config.algorithm.beta else None,
+            "clip_ratio": sum(one["clip_ratio"] for one in sums) / config.num_iterations / tokens if tokens else None,
+            **({"loss_scale": loss_scale.value} if loss_scale.is_needed else {}),
         }
 
-    def _share(self, examples: Sequence[Example]) -> _Work:
+    def _own_share(self, examples: Sequence[TrainingExample]) -> _MiniBatchShare:
+        """Split a mini-batch into micro-batches, and return those that fall to this rank."""
         capabilities = self.policy.capabilities
-        # Where logits cannot be made in chunks, a pass holds those of one sample.
-        budget = self.micro_batch_tokens if capabilities.rule else 0
-        shares = split_among_ranks(
-            examples,
-            budget,
-            self.ranks.size,
-            pack_micro_batches if capabilities.is_fast else partial(pad_micro_batches, capabilities=capabilities),
-        )
-        losses = [MicroBatchLoss(batch, self.rules, self.policy.device) for batch in shares[self.ranks.rank]]
-        return _Work(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
+        batcher = pack_micro_batches if capabilities.is_fast else partial(pad_micro_batches, capabilities=capabilities)
+        # If the logits cannot be computed in chunks, a pass holds those of one example.
+        max_tokens = self.micro_batch_tokens if capabilities.rule else 0
+        shares = split_among_ranks(examples, max_tokens, self.ranks.size, batcher)
+        losses = [MicroBatchLoss(batch, self.config, self.policy.device) for batch in shares[self.ranks.rank]]
+        return _MiniBatchShare(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 
-    def _step(self, work: _Work) -> Mapping[str, float]:
+    def _optimiser_step(self, share: _MiniBatchShare) -> Mapping[str, float]:
+        """Compute a mini-batch's gradient, with a lower loss scale if it overflows, and apply it. Return its sums."""
         scale = self.optimiser.loss_scale
         while True:
-            sums = self._accumulate(work)
+            sums = self._accumulate_gradients(share)
             norm = self.policy.sum_gradients() / scale.value
             if math.isfinite(norm + sums["loss"]):
                 break
             self.policy.zero_gradients()
             if not (math.isfinite(sums["loss"]) and scale.lower()):
-                wider = " The model may also overflow in float16: try bfloat16 or float32." if scale.is_needed else ""
+                advice = " The model may also overflow in float16: try bfloat16 or float32." if scale.is_needed else ""
                 raise AapoError(
                     "The gradient is not finite, so this update was not applied. "
-                    f"Check the scale of the rewards, or go on with a lower learning_rate and allow_changes.{wider}"
+                    f"Check the scale of the rewards, or go on with a lower learning_rate and allow_changes.{advice}"
                 )
-        self.is_midway = True
+        self._has_uncommitted_update = True
         self.optimiser.step(norm)
         return defaultdict(float, sums, grad_norm=norm)
 
-    def _accumulate(self, work: _Work) -> Counter[str]:
-        def backward(loss: MicroBatchLoss) -> None:
-            self.policy.backward(
-                partial(loss, capabilities=self.policy.capabilities, scale=self.optimiser.loss_scale.value)
-            )
+    def _accumulate_gradients(self, share: _MiniBatchShare) -> Counter[str]:
+        """Run this rank's backward passes, and return the sums behind the metrics, added up over all ranks."""
 
-        def run() -> list[dict[str, float]]:
-            self._for_each(work, backward)
-            for _ in range(work.idle):
-                backward(MicroBatchLoss(_IDLE, self.rules, self.policy.device))
-            return [loss.finish_pass() for loss in work.losses]
+        def backward(loss: MicroBatchLoss) -> None:
+            scale = self.optimiser.loss_scale.value
+            self.policy.backward(partial(loss, capabilities=self.policy.capabilities, scale=scale))
+
+        def run_passes() -> list[dict[str, float]]:
+            self._run_with_fallback(share, backward)
+            for _ in range(share.dummy_passes):
+                backward(MicroBatchLoss(_DUMMY_BATCH, self.config, self.policy.device))
+            return [loss.finish_pass() for loss in share.losses]
 
         if self.policy.in_lockstep:
-            # A rank that fails between two collectives cannot tell the others, nor save with them.
-            was_midway, self.is_midway = self.is_midway, True
-            mine = run()
-            self.is_midway = was_midway
-            shares = self.ranks.gather(lambda: mine)
+            # A rank that fails between two collectives can neither tell the others nor save with them.
+            self._is_in_collective_pass = True
+            own_sums = run_passes()
+            self._is_in_collective_pass = False
+            of_ranks = self.ranks.gather(lambda: own_sums)
         else:
-            shares = self.ranks.gather(run, stoppable=not self.is_midway)
+            of_ranks = self.ranks.gather(run_passes, stoppable=self.is_state_consistent)
         total: Counter[str] = Counter(loss=0)
-        for share in shares:
-            for sums in share:
+        for of_micro_batches in of_ranks:
+            for sums in of_micro_batches:
                 total.update(sums)
         return total
 
-    def _score(self, works: list[_Work], role: str, weights: Callable[[], dict[str, Tensor]]) -> None:
-        """Give each loss, as its attribute `role`, the log-probabilities under those weights."""
+    def _precompute(
+        self,
+        shares: list[_MiniBatchShare],
+        attribute: Literal["ref_logprobs", "old_logprobs"],
+        get_weights: Callable[[], dict[str, Tensor]],
+    ) -> None:
+        """Compute each micro-batch's log-probabilities under other weights, and store them in that attribute."""
+        skeleton = self.policy.skeleton
 
-        def score() -> None:
-            model = self.policy.skeleton.build(weights().items())
+        def compute_all() -> None:
+            model = skeleton.build(get_weights().items())
 
-            def score_one(loss: MicroBatchLoss) -> None:
-                setattr(
-                    loss,
-                    role,
-                    completion_logprobs(model, self.policy.skeleton.capabilities, loss.trees, self.rules.temperature),
-                )
+            def compute(loss: MicroBatchLoss) -> None:
+                logprobs = completion_logprobs(model, skeleton.capabilities, loss.groups, self.config.temperature)
+                setattr(loss, attribute, logprobs)
 
-            for work in works:
-                self._for_each(work, score_one)
+            for share in shares:
+                self._run_with_fallback(share, compute)
             free_weights(model)
 
-        self.ranks.gather(score, stoppable=True)
+        self.ranks.gather(compute_all, stoppable=True)
 
-    def _for_each(self, work: _Work, run_pass: Callable[[MicroBatchLoss], None]) -> None:
+    def _run_with_fallback(self, share: _MiniBatchShare, run_pass: Callable[[MicroBatchLoss], None]) -> None:
         """Make a pass over each micro-batch. After running out of memory, start again in a way that needs less."""
-        if self.policy.in_lockstep:  # the other ranks are in the middle of the same pass, and cannot start again
-            for loss in work.losses:
+        if self.policy.in_lockstep:  # The other ranks are in the middle of the same pass, and cannot start again.
+            for loss in share.losses:
                 run_pass(loss)
             return
         while True:
-            work.losses[:] = [part for loss in work.losses for part in loss.split(self.fallback.micro_batch_tokens)]
-            failed = next((loss for loss in work.losses if not fits_in_memory(partial(run_pass, loss))), None)
+            share.losses[:] = [part for loss in share.losses for part in loss.split(self.fallback.micro_batch_tokens)]
+            failed = next((loss for loss in share.losses if not fits_in_memory(partial(run_pass, loss))), None)
             if failed is None:
                 return
             self.policy.zero_gradients()

@@ -8,7 +8,7 @@ import aapo
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.rewards.builtin import overlong_penalty
-from aapo.training.learning_rates import Schedule
+from aapo.training.schedule import Schedule
 
 RECIPE = {"model_name_or_path": "m", "dataset_name": "d", "per_device_train_batch_size": 6, "num_generations": 6}
 

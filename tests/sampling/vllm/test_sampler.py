@@ -48,11 +48,11 @@ import sys
 from aapo.cli import main
 from aapo.training.trainer import Trainer
 step = Trainer.step
-def failing(self):
+def failing(self, stopwatch):
     if self.progress.step == 4:
-        self.collector.sampler.llm.llm_engine.engine_core.shutdown()
-        self.collector.sampler.llm.llm_engine.engine_core.engine_core = None
-    return step(self)
+        self.sampler.llm.llm_engine.engine_core.shutdown()
+        self.sampler.llm.llm_engine.engine_core.engine_core = None
+    return step(self, stopwatch)
 Trainer.step = failing
 sys.exit(main())
 """

@@ -1,4 +1,4 @@
-"""The learning rate: its schedule, and the changes that callbacks make to it."""
+"""What depends on the step's number: things that are done periodically, and the learning rate."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,11 @@ from dataclasses import dataclass
 
 from aapo.distributed.ranks import Ranks
 from aapo.training.optimiser import Optimiser
+
+
+def is_due(step: int, every: int) -> bool:
+    """Return whether something that is done every so many steps falls on this one. An interval of 0 means never."""
+    return every > 0 and step % every == 0
 
 
 @dataclass(frozen=True)
@@ -16,12 +21,14 @@ class Schedule:
     min_lr_ratio: float
 
     def rate(self, step: int, steps: int) -> float:
-        """The rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
+        """Return the learning rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
         done, warmup = step - 1, math.ceil(self.warmup_ratio * steps)
         if done < warmup:
             return self.learning_rate * done / warmup
-        if self.lr_scheduler_type == "inverse":  # Theorem 2: the sum diverges, and the sum of squares does not
-            return self.learning_rate * max(warmup, 1) / (done + (warmup == 0))
+        if (
+            self.lr_scheduler_type == "inverse"
+        ):  # As Theorem 2 asks, its sum diverges, and that of its squares does not.
+            return self.learning_rate * warmup / done if warmup else self.learning_rate / step
         progress = (done - warmup) / (steps - warmup)
         left = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
         return self.learning_rate * (self.min_lr_ratio + (1 - self.min_lr_ratio) * left[self.lr_scheduler_type])
@@ -43,16 +50,18 @@ class LearningRates:
         self._set([scheduled if override is None else override for override in self.overrides])
 
     def adopt_changes(self, ranks: Ranks) -> None:
-        """Keep what callbacks have written into the optimiser. A change on any rank holds for all."""
+        """Keep the rates that callbacks have written into the optimiser. A change on any rank holds for all."""
         rates = list(self._applied)
-        for on_that_rank in ranks.gather(self._written):
+        for on_that_rank in ranks.gather(self._rates_set_by_callbacks):
             for group, rate in on_that_rank.items():
                 rates[group] = self.overrides[group] = rate
         self._set(rates)
 
-    def _written(self) -> dict[int, float]:
-        """Rates are compared by identity, because a callback may write the present rate in order to hold it."""
+    def _rates_set_by_callbacks(self) -> dict[int, float]:
+        """Return the rate of each parameter group that something else has written to since it was last set here."""
+        # Rates are compared by identity, because a callback may write the present rate in order to hold it.
         return {group: rate for group, rate in enumerate(self.optimiser.rates) if rate is not self._applied[group]}
 
     def _set(self, rates: list[float]) -> None:
+        """Give the optimiser these rates, and remember them."""
         self._applied = self.optimiser.rates = rates

@@ -1,0 +1,62 @@
+"""Advantage estimators, and a step's advantages: an estimator's result plus AAPO's margin.
+
+A tensor's suffix names its axes: P for prompts, G for a prompt's rollouts, and T for a rollout's sampled tokens.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from aapo.algorithms.advantages import group_advantages
+from aapo.algorithms.presets import Scale
+
+# An estimator takes the rewards [P, G], the numbers of sampled tokens [P, G] and `scale_rewards`. It returns an
+# advantage for each rollout [P, G], or for each token [P, G, T] with any padding. A NaN reward must give 0.
+Estimator = Callable[[Tensor, Tensor, Scale], Tensor]
+
+
+def group_relative(rewards_PG: Tensor, lengths_PG: Tensor, scale: Scale) -> Tensor:
+    """Return GRPO's advantages, which compare each reward with the mean of its group."""
+    return group_advantages(rewards_PG, scale=scale)
+
+
+ESTIMATORS: dict[str, Estimator] = {"group_relative": group_relative}
+
+
+@dataclass(frozen=True)
+class Advantages:
+    """The two terms of each advantage in a step. The update gets their sum for each token."""
+
+    estimated: Tensor  # This is [P, G], or [P, G, T] if it differs between tokens.
+    margin_PG: Tensor
+    lengths_PG: Tensor
+
+    @property
+    def is_per_token(self) -> bool:
+        return self.estimated.ndim == 3
+
+    def of_tokens(self, group: int, index: int) -> list[float]:
+        """Return the advantage of each sampled token of one rollout."""
+        length = int(self.lengths_PG[group, index])
+        total = self.estimated[group, index] + self.margin_PG[group, index]
+        return total[:length].tolist() if self.is_per_token else [total.item()] * length
+
+    @property
+    def estimated_PG(self) -> Tensor:
+        """The estimator's term for each rollout. If it differs between tokens, this is its mean over them."""
+        if not self.is_per_token:
+            return self.estimated
+        return self._without_padding(self.estimated).sum(-1) / self.lengths_PG.clamp(min=1)
+
+    def share_of_zeros(self, with_margin: bool) -> float:
+        """Return the share of rollouts in which every token's advantage is 0."""
+        values = self.estimated if self.is_per_token else self.estimated[..., None]
+        if with_margin:
+            values = values + self.margin_PG[..., None]
+        return (self._without_padding(values) == 0).all(-1).double().mean().item()
+
+    def _without_padding(self, values_PGT: Tensor) -> Tensor:
+        """Return the values with zeros after each rollout's last token."""
+        return values_PGT.where(torch.arange(values_PGT.shape[-1]) < self.lengths_PG[..., None], 0.0)

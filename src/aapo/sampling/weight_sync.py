@@ -1,0 +1,45 @@
+"""Getting new weights into a sampler."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from torch import Tensor
+
+from aapo.sampling.types import Sampler
+
+
+@dataclass(frozen=True)
+class WeightVersion:
+    """Names a set of weights: those that the policy or the reference model had after so many training steps."""
+
+    model: Literal["policy", "reference"]
+    step: int
+
+
+class WeightSync(Protocol):
+    version: WeightVersion | None  # The sampler holds these weights now.
+
+    def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
+        """Make the sampler use this version. `get_weights` is called only if it holds another."""
+
+    def release(self) -> None:
+        """Let the sampler free its weights and its cache, so that the update can use the memory."""
+
+
+class InProcessWeightSync:
+    """Hands tensors straight to a sampler that lives in the trainer's process."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.version: WeightVersion | None = None
+        self._sampler = sampler
+
+    def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
+        if version != self.version:
+            self.version = None  # A load that fails leaves no whole version behind.
+            self._sampler.load(get_weights().items())
+            self.version = version
+
+    def release(self) -> None:
+        self.version = None
+        self._sampler.release()

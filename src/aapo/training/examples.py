@@ -1,0 +1,43 @@
+"""Turning a step's rollouts into training examples: which have a gradient, and how much each token weighs."""
+
+import torch
+from torch import Tensor
+
+from aapo.algorithms.estimators import Advantages
+from aapo.algorithms.normalisers import token_weights
+from aapo.rollouts.types import RolloutBatch, TrainingExample
+from aapo.training.loss import UpdateConfig
+
+
+def training_examples(batch: RolloutBatch, advantages: Advantages, config: UpdateConfig) -> list[TrainingExample]:
+    """Return an example for each rollout whose gradient is not exactly zero.
+
+    The weights are computed first, so a rollout that is left out still counts in every denominator.
+    """
+    weights_PG = _loss_weights(batch, config)
+    examples = []
+    prompt_indices: dict[tuple[int, ...], int] = {}
+    for number, group in enumerate(batch.groups):
+        for index, rollout in enumerate(group.trained):
+            weight, of_tokens = weights_PG[number, index].item(), advantages.of_tokens(number, index)
+            if weight and (any(of_tokens) or config.algorithm.beta):
+                # An environment may give each rollout of a group a prompt of its own.
+                prompt_index = prompt_indices.setdefault((number, *rollout.prompt_ids), len(prompt_indices))
+                place = number * len(group.rollouts) + index
+                mini_batch = place * config.steps_per_generation // weights_PG.numel()
+                examples.append(TrainingExample(rollout, of_tokens, weight, prompt_index, mini_batch))
+    return examples
+
+
+def _loss_weights(batch: RolloutBatch, config: UpdateConfig) -> Tensor:
+    """Return, for each rollout, the factor by which the loss of each of its tokens is multiplied."""
+    lengths_PG = batch.lengths_PG
+    if config.mask_truncated_completions:
+        finished_PG = torch.tensor([[one.completion.finished for one in group.trained] for group in batch.groups])
+        lengths_PG = lengths_PG.where(finished_PG, 0)
+    weights_PG = token_weights(lengths_PG, config.algorithm.normaliser, config.max_completion_length)
+    weights_PG *= config.steps_per_generation  # Each mini-batch has only its share of the step's denominators.
+    if config.rescale_by_mixed_groups:
+        mixed_groups = sum(len(rewards[~rewards.isnan()].unique()) > 1 for rewards in batch.rewards_PG)
+        weights_PG *= len(batch.groups) / mixed_groups if mixed_groups else 1
+    return weights_PG

@@ -1,0 +1,155 @@
+"""The loop around the training step: logs, callbacks, held-out scores and checkpoints."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from aapo.devices.allocator import GrowthLimit
+from aapo.reporting.monitor import Monitor
+from aapo.reporting.page import refresh_report
+from aapo.reporting.summary import headline
+from aapo.reporting.trackers import Trackers
+from aapo.rollouts.stopwatch import Stopwatch
+from aapo.runs.checkpoints import Checkpoints, Progress, StoredCheckpoint
+from aapo.runs.folder import RunFolder
+from aapo.runs.records import rollout_metrics, rollout_rows
+from aapo.runs.warning_log import WarningLog
+from aapo.training.callbacks import CallbackHandler, eval_metrics
+from aapo.training.checkpointing import Checkpointer
+from aapo.training.held_out import HeldOutConfig, score_held_out
+from aapo.training.schedule import LearningRates, Schedule, is_due
+from aapo.training.trainer import StepResult, Trainer
+from aapo.user_code.randomness import seed_user_code
+from aapo.utils.console import notice
+from aapo.utils.storage import append_rows, derive_seed, read_rows
+
+Metrics = dict[str, float | None]
+
+
+class TrainingLoop:
+    """Runs a trainer's steps, and does all the bookkeeping between them. All ranks call its methods together."""
+
+    def __init__(self, trainer: Trainer, trackers: Trackers, callbacks: Sequence[object], warnings: WarningLog) -> None:
+        self.trainer, self.trackers, self.warnings = trainer, trackers, warnings
+        self.plan, self.settings, self.ranks = trainer.plan, trainer.settings, trainer.ranks
+        self.folder, progress = RunFolder(self.settings.output_dir), trainer.progress
+        schedule = self.settings.select(Schedule)
+        # If the user has changed learning_rate, it outranks what a callback set before.
+        overrides = progress.learning_rates if progress.overridden_rate in (None, schedule.learning_rate) else []
+        self.learning_rates = LearningRates(schedule, self.plan.steps, trainer.optimiser, overrides)
+        self.learning_rates.apply(progress.step + 1)
+        checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
+        self.checkpointer = Checkpointer(checkpoints, trainer.optimiser, trainer.reference, progress.step)
+        self.growth_limit = GrowthLimit()
+        tokenizer = self.plan.source.tokenizer
+        self.callbacks = CallbackHandler(callbacks, self.settings, trainer.policy, tokenizer, self.learning_rates)
+
+    @property
+    def steps_done(self) -> int:
+        return self.trainer.progress.step
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the last step has been taken, or a callback has asked to stop."""
+        return self.steps_done >= self.plan.steps or self.callbacks.should_training_stop
+
+    def run(self) -> None:
+        """Train to the end. If anything interrupts that, save the last finished step before passing the error on."""
+        try:
+            self._call_callbacks("on_init_end")
+            self._call_callbacks("on_train_begin")
+            self.evaluate_if_due()
+            history = self.ranks.on_first(lambda: read_rows(self.folder.metrics))
+            monitor = Monitor(self.plan.steps, history, self.steps_done, self.warnings)
+            with monitor.bar:
+                while not self.is_done:
+                    self._call_callbacks("on_step_begin")
+                    metrics = self.step()
+                    monitor.show(metrics)
+                    self.ranks.on_first(self._report_new_warnings)
+                    self._call_callbacks("on_step_end")
+                    self.callbacks.log(metrics)
+                    if self.callbacks.pop_request("should_save") or is_due(self.steps_done, self.settings.save_steps):
+                        self.save()
+                    self.evaluate_if_due()
+            self.save()
+        except BaseException as error:
+            self.checkpointer.save_after(error, self._progress_to_save(), self.trainer.updater.is_state_consistent)
+            raise
+
+    def step(self) -> Metrics:
+        """Take one training step, log it, and return its metrics."""
+        step, stopwatch = self.steps_done + 1, Stopwatch()
+        self.growth_limit.before_step()
+        seed_user_code(derive_seed(self.settings.seed, "step", step, self.ranks.rank))
+        result = self.trainer.step(stopwatch)
+        self.checkpointer.keep_as_probe(result.batch.groups[0].rollouts[0])
+        self.learning_rates.apply(step + 1)
+        self.growth_limit.after_step()
+        of_rollouts = rollout_metrics(result.batch, result.advantages, result.reward_pool)
+        metrics = {"step": step, **result.update_metrics, **of_rollouts, **stopwatch.metrics()}
+        self.ranks.on_first(lambda: self._write_logs(step, metrics, result))
+        self.trackers.log(metrics)
+        return metrics
+
+    def evaluate_if_due(self) -> None:
+        """Score the held-out sets at the start and the end, every `eval_steps`, and when a callback asks."""
+        step, is_requested = self.steps_done, self.callbacks.pop_request("should_evaluate")
+        is_time = is_requested or step == 0 or self.is_done or is_due(step, self.settings.eval_steps)
+        if self.plan.held_out and is_time:
+            already_scored = self.ranks.on_first(lambda: self.folder.evaluated(step))
+            if not already_scored >= self.plan.held_out.keys():
+                self._evaluate(step)
+
+    def save(self) -> None:
+        """Write a checkpoint, unless this step has one."""
+        if self.checkpointer.save(self._progress_to_save()):
+            self._call_callbacks("on_save")
+
+    def restore(self, checkpoint: Path) -> None:
+        """Load a checkpoint's weights and optimiser state, and its reference model if that has been replaced."""
+        stored = StoredCheckpoint(checkpoint, self.ranks)
+        self.trainer.optimiser.restore(stored.fill, stored.updates, stored.loss_scale)
+        if reference := stored.reference():
+            self.trainer.reference.replace(reference)
+
+    def _evaluate(self, step: int) -> None:
+        """Score every held-out set with the policy's present weights, and log the scores."""
+        trainer, config = self.trainer, self.settings.select(HeldOutConfig)
+        seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
+        trainer.send_policy_to_sampler()
+        scores: dict[str, float] = {}
+        for name, held_out in self.plan.held_out.items():
+            generator = replace(trainer.collector.generator, scorer=self.plan.scorer.with_columns_of(held_out.problems))
+            state = self.plan.trainer_state(step)
+            summary, rows = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
+            summary = {"step": step, "name": name, **summary}
+            scores |= eval_metrics(summary, is_only_set=len(self.plan.held_out) == 1)
+            self.ranks.on_first(partial(self.folder.write_eval, summary, rows))
+            self.trackers.log(summary, f"eval/{name}/")
+            notice(f"Step {step}, {name}: {headline(summary)}")
+        trainer.weight_sync.release()
+        self._call_callbacks("on_evaluate", metrics=scores)
+
+    def _write_logs(self, step: int, metrics: Metrics, result: StepResult) -> None:
+        """Append the step's metrics, and write its rollouts if `rollout_steps` says so."""
+        append_rows(self.folder.metrics, [metrics])
+        if is_due(step, self.settings.rollout_steps):
+            rows = rollout_rows(result.batch, result.advantages, result.reward_pool, self.settings.margin == "paired")
+            self.folder.write_rollouts(step, rows)
+
+    def _progress_to_save(self) -> Progress:
+        """Return the trainer's progress, with the learning rates that callbacks have set."""
+        overrides = self.learning_rates.overrides
+        return replace(self.trainer.progress, learning_rates=overrides, overridden_rate=self.settings.learning_rate)
+
+    def _report_new_warnings(self) -> None:
+        """Store any new warnings, and rewrite the report so that it shows them."""
+        if self.warnings.write(self.folder, self.steps_done):
+            refresh_report(self.folder)
+
+    def _call_callbacks(self, event: str, **details: object) -> None:
+        """Tell the callbacks the present step and epoch, and call their method for this event."""
+        self.callbacks.set_progress(self.steps_done, epoch=self.trainer.progress.position / self.plan.data.size)
+        self.callbacks.call(event, **details)
