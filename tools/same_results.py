@@ -90,15 +90,15 @@ def run_jobs() -> dict[str, dict[str, str]]:
     return digests | {"evaluation": digest_run(Path("evaluation"))}
 
 
-def results_of(source: Path) -> dict[str, dict[str, str]]:
-    """Run the jobs in a new process that imports aapo from `source`."""
+def results_of(tree: Path) -> dict[str, dict[str, str]]:
+    """Run the jobs in a new process that imports aapo and the tests' support code from `tree`."""
     with tempfile.TemporaryDirectory() as scratch:
-        environment = {"PYTHONPATH": f"{source}{os.pathsep}{ROOT / 'tests'}", "AAPO_CACHE": scratch}
+        environment = {"PYTHONPATH": f"{tree / 'src'}{os.pathsep}{tree / 'tests'}", "AAPO_CACHE": scratch}
         environment |= {"OMP_NUM_THREADS": "1", "HF_HUB_OFFLINE": "1"}
         command = [sys.executable, str(Path(__file__).absolute()), "--write", "digests.json"]
         process = subprocess.run(command, cwd=scratch, env=os.environ | environment, capture_output=True, text=True)
         if process.returncode:
-            sys.exit(f"{process.stderr[-3000:]}\nThe jobs failed with the code in {source}.")
+            sys.exit(f"{process.stderr[-3000:]}\nThe jobs failed with the code in {tree}.")
         return json.loads(Path(scratch, "digests.json").read_text())
 
 
@@ -107,10 +107,10 @@ def results_of_commit(revision: str) -> dict[str, dict[str, str]]:
     jobs = hashlib.sha256(json.dumps([COMMON, JOBS]).replace(str(ROOT), "").encode()).hexdigest()[:8]
     kept = ROOT / "runs/same-results" / f"{commit}-{jobs}.json"
     if not kept.exists():
-        archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "src", "tests/support"], cwd=ROOT)
         with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-            results = results_of(Path(folder, "src"))
+            results = results_of(Path(folder))
         kept.parent.mkdir(parents=True, exist_ok=True)
         kept.write_text(json.dumps(results, indent=1))
     return json.loads(kept.read_text())
@@ -126,7 +126,7 @@ def main() -> None:
         arguments.write.write_text(json.dumps(run_jobs()))
         return
     before = results_of_commit(arguments.before)
-    after = results_of_commit(arguments.after) if arguments.after else results_of(ROOT / "src")
+    after = results_of_commit(arguments.after) if arguments.after else results_of(ROOT)
     differing = [
         f"{job}: {file}"
         for job in before
