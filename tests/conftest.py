@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from functools import cache
@@ -17,6 +18,13 @@ import aapo  # noqa: E402
 from aapo.cli import main  # noqa: E402
 
 collect_ignore = ["accelerator"]  # they change torch for the whole process, so they run only when named
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _cheap_garbage_collection():
+    """Every run ends with a collection, which takes half a second if it has to walk all the imported libraries."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
