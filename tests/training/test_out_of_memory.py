@@ -51,10 +51,10 @@ def test_scoring_under_the_reference_starts_again_too(train, monkeypatch):
     job = {"algorithm": "grpo", "max_steps": 2, "adam_epsilon": 1e-3}
     plain, score = train("plain", **job), update.completion_logprobs
 
-    def failing(model, trees, temperature):
+    def failing(model, capabilities, trees, temperature):
         if len(trees) > 1:
             raise RuntimeError("CUDA out of memory")
-        return score(model, trees, temperature)
+        return score(model, capabilities, trees, temperature)
 
     monkeypatch.setattr(update, "completion_logprobs", failing)
     assert_learnt_the_same(train("short", **job), plain)

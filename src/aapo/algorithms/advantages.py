@@ -10,7 +10,10 @@ STD_EPSILON, MEAN_EPSILON = 1e-4, 1e-6
 
 
 def group_advantages(rewards: Tensor, *, scale: Scale = True) -> Tensor:
-    """(r - mean) / (std + 1e-4) over the last axis. If `scale` is off, r - mean; if "mean", MaxRL's, over the mean."""
+    """Return GRPO's advantages, (r - mean) / (std + 1e-4), over the last axis.
+
+    With `scale=False` they are r - mean. With `scale="mean"` they are divided by the mean, as in MaxRL.
+    """
     r = rewards.detach().cpu().double()
     # Shifting by a member of the group makes equal rewards exactly 0, whatever the mean's rounding.
     shifted = r - r.nan_to_num(nan=-torch.inf).amax(-1, keepdim=True)
@@ -30,7 +33,7 @@ def group_advantages(rewards: Tensor, *, scale: Scale = True) -> Tensor:
 
 
 def margins(rewards: Tensor, ref_rewards: Tensor, *, clip: tuple[float, float] | None, expected: bool) -> Tensor:
-    """clip(r_i - rref_i), or its mean over every reference sample if `expected`."""
+    """Return AAPO's margin clip(r_i - rref_i) or, if `expected`, its mean over all the reference's samples."""
     if rewards.shape[:-1] != ref_rewards.shape[:-1] or (not expected and rewards.shape != ref_rewards.shape):
         raise AapoError(
             f"rewards {tuple(rewards.shape)} and ref_rewards {tuple(ref_rewards.shape)} must have one "
@@ -44,8 +47,8 @@ def margins(rewards: Tensor, ref_rewards: Tensor, *, clip: tuple[float, float] |
 
 
 def pooled_margins(rewards: Tensor, pool: Tensor, *, clip: tuple[float, float] | None) -> Tensor:
-    """The mean of clip(r_i - x) over a pool of the reference's rewards, on any prompts."""
-    distinct, places = rewards.nan_to_num(nan=0.0).unique(return_inverse=True)  # rewards are mostly 0 and 1
+    """Return the mean of clip(r_i - x) over a pool of the reference's rewards, on any prompts."""
+    distinct, places = rewards.nan_to_num(nan=0.0).unique(return_inverse=True)  # Rewards are mostly 0 and 1.
     return margins(distinct, pool, clip=clip, expected=True)[places].masked_fill(rewards.isnan(), 0.0)
 
 
@@ -57,9 +60,10 @@ def aapo_advantages(
     scale: bool = True,
     expected: bool = False,
 ) -> Tensor:
-    """The group advantage plus the margin over the reference model's samples of the same prompts."""
+    """Return the group advantage plus the margin over the reference model's samples of the same prompts."""
     return group_advantages(rewards, scale=scale) + margins(rewards, ref_rewards, clip=clip, expected=expected)
 
 
 def _float_type(rewards: Tensor) -> torch.dtype:
+    """Return the dtype of the rewards, widened to at least float32."""
     return torch.promote_types(rewards.dtype, torch.float32)

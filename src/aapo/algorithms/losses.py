@@ -8,29 +8,31 @@ MAX_LOG_RATIO = 20.0
 
 
 def weighted_log_prob(logprobs: Tensor, advantages: Tensor) -> Tensor:
-    """Equations 3 and 4 (GPG and AAPO)."""
+    """Return the policy-gradient loss of GPG and AAPO, which is Equations 3 and 4 of the paper."""
     return -logprobs * advantages
 
 
 def ratio(logprobs: Tensor, old_logprobs: Tensor) -> Tensor:
+    """Return each token's probability under the present policy over that under the old one."""
     return (logprobs - old_logprobs).clamp(max=MAX_LOG_RATIO).exp()
 
 
 def clipped_ratio(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, low: float, high: float) -> Tensor:
-    """Equation 1 (GRPO), without its KL term."""
+    """Return the clipped loss of PPO and GRPO, which is Equation 1 of the paper without its KL term."""
     ratios = ratio(logprobs, old_logprobs)
     return -torch.minimum(ratios * advantages, ratios.clamp(low, high) * advantages)
 
 
 def capped_weight(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, cap: float) -> Tensor:
-    """CISPO: the ratio only weighs a token, so none loses its gradient to a clip."""
+    """Return CISPO's loss, in which the capped ratio only weighs a token, so that no clip removes its gradient."""
     return ratio(logprobs.detach(), old_logprobs).clamp(max=cap) * weighted_log_prob(logprobs, advantages)
 
 
 def old_for_sequence_ratios(logprobs_T: Tensor, old_logprobs_T: Tensor, completions_T: Tensor, count: int) -> Tensor:
-    """GSPO: the old values under which each token has its completion's ratio, the geometric mean of its tokens'.
+    """Return old log-probabilities that give each token its completion's ratio, as GSPO needs.
 
-    `completions_T` numbers each token's completion. Summed over one, the gradient is that of its ratio too.
+    That ratio is the geometric mean of its tokens' ratios. Summed over a completion, the gradient is also that of
+    its ratio. `completions_T` gives the index of each token's completion, of which there are `count`.
     """
     gaps = logprobs_T.detach() - old_logprobs_T
     sums, lengths = (gaps.new_zeros(count).index_add_(0, completions_T, one) for one in (gaps, torch.ones_like(gaps)))
@@ -38,6 +40,6 @@ def old_for_sequence_ratios(logprobs_T: Tensor, old_logprobs_T: Tensor, completi
 
 
 def kl_divergence(logprobs: Tensor, ref_logprobs: Tensor) -> Tensor:
-    """The k3 estimator of KL(policy || reference)."""
+    """Return the k3 estimator of KL(policy || reference)."""
     log_ratio = (ref_logprobs - logprobs).clamp(max=MAX_LOG_RATIO)
     return log_ratio.expm1() - log_ratio

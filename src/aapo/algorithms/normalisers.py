@@ -10,7 +10,7 @@ from aapo.algorithms.presets import Normaliser
 
 
 def token_weights(lengths_PG: Tensor, normaliser: Normaliser, max_length: int) -> Tensor:
-    """The weight of one token of each completion, for P prompts with G completions each."""
+    """Return the weight of one token of each completion, for P prompts with G completions each."""
     lengths = lengths_PG.float()
     prompts, completions = len(lengths), lengths.numel()
     denominators: dict[Normaliser, Tensor | int] = {

@@ -18,6 +18,7 @@ def token_losses(
     ref_logprobs: Tensor | None = None,
     sampler_weights: Tensor | float = 1.0,
 ) -> Tensor:
+    """Return the algorithm's loss for each token, with its KL term, before it is normalised."""
     old = logprobs.detach() if old_logprobs is None else old_logprobs
     if algorithm.token_loss == "log_prob":
         loss = losses.weighted_log_prob(logprobs, advantages)
@@ -44,7 +45,7 @@ def policy_loss(
     beta: float | None = None,
     max_completion_length: int | None = None,
 ) -> Tensor:
-    """The loss of a whole step, from padded tensors.
+    """Return the loss of a whole step, from padded tensors.
 
     Log-probabilities and `mask` are [prompts, G, tokens], and `advantages` is [prompts, G].
     `old_logprobs` defaults to `logprobs`, as in a first update. `dr_grpo` needs `max_completion_length`.
@@ -58,7 +59,8 @@ def policy_loss(
         raise AapoError(f"{algorithm} divides by the completion limit. Pass max_completion_length.")
     kept = mask.bool()
     weights = token_weights(kept.sum(-1), parts.normaliser, max_completion_length or 1)
-    new, old = logprobs[kept].float(), None if old_logprobs is None else old_logprobs.detach()[kept]
+    new = logprobs[kept].float()
+    old = None if old_logprobs is None else old_logprobs.detach()[kept]
     if old is not None and parts.importance_sampling_level == "sequence":
         old = losses.old_for_sequence_ratios(new, old, kept.flatten(0, 1).nonzero()[:, 0], advantages.numel())
     loss = token_losses(

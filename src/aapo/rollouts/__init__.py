@@ -1,1 +1,1 @@
-"""Prompts in, scored groups out: for training, held-out scores and evaluation alike."""
+"""From prompts to scored groups of rollouts, for training and evaluation alike. Start at types.py."""

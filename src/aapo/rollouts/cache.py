@@ -19,6 +19,7 @@ _ENTRY = re.compile(rf"[0-9a-f]{{32}}\.json(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})
 
 
 def cache_folder(setting: str | None) -> Path | None:
+    """Return the folder that the `reference_cache` setting names, or None if the cache is off."""
     if setting is None:
         return None
     return cache_home() / "reference" if setting == "auto" else user_path(setting).absolute()
@@ -30,7 +31,7 @@ class ReferenceCache:
         self.has_failed = False
 
     def read(self, key: str) -> list[list[int]]:
-        """The stored completions. A missing or damaged entry has none."""
+        """Return the token ids of the stored completions. A missing or damaged entry has none."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             entry = json.loads(self._path(key).read_bytes())
             if entry["format_version"] == FORMAT_VERSION and entry["checksum"] == digest(key, entry["completions"]):
@@ -38,8 +39,8 @@ class ReferenceCache:
         return []
 
     def write(self, key: str, completions: Sequence[Sequence[int]]) -> bool:
-        """Whether the entry is stored. Training does not stop for a cache that cannot be written."""
-        if len(self.read(key)) >= len(completions):  # another run was first
+        """Store the completions, and return whether that worked. A failure gives a notice and no error."""
+        if len(self.read(key)) >= len(completions):  # Another run has stored them already.
             return True
         entry = {
             "format_version": FORMAT_VERSION,
@@ -60,12 +61,12 @@ class ReferenceCache:
             self._path(key).unlink()
 
     def size(self) -> tuple[int, int]:
-        """Entries and bytes."""
+        """Return the number of entries, and their size in bytes."""
         sizes = [path.stat().st_size for path in self._files() if path.suffix == ".json"]
         return len(sizes), sum(sizes)
 
     def clear(self) -> None:
-        """Removes only files with our names, in case the folder holds anything else."""
+        """Delete every entry. Other files are left, in case the folder holds anything else."""
         for path in list(self._files()):
             path.unlink(missing_ok=True)
 
@@ -73,5 +74,6 @@ class ReferenceCache:
         return self.folder / key[:2] / f"{key}.json"
 
     def _files(self) -> Iterator[Path]:
+        """Yield the files of the entries, including any that were never finished."""
         paths = self.folder.glob("[0-9a-f][0-9a-f]/*")
         return (path for path in paths if _ENTRY.fullmatch(path.name) and path.name[:2] == path.parent.name)

@@ -1,4 +1,4 @@
-"""Time by phase."""
+"""Timing the phases of a step."""
 
 import time
 from collections.abc import Iterator
@@ -12,14 +12,16 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        """What another phase takes meanwhile is not counted twice."""
+        """Add the time spent inside to this phase, except what a phase nested in it has counted."""
         before = self._unclaimed()
         yield
         self.seconds[phase] += self._unclaimed() - before
 
     def metrics(self) -> dict[str, float]:
+        """Return the seconds of each phase and of the whole step, under their names in metrics.jsonl."""
         phases = {"step": time.perf_counter() - self._start, **self.seconds}
         return {f"{phase}_seconds": round(seconds, 4) for phase, seconds in phases.items()}
 
     def _unclaimed(self) -> float:
+        """Return a clock that leaves out the time that phases have already counted."""
         return time.perf_counter() - sum(self.seconds.values())

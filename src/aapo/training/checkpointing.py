@@ -82,7 +82,7 @@ class Checkpointer:
         if any(ranks.gather(lambda: self._has_blown_up(weights))):
             raise self._diverged(progress.step)
         optimiser = self.optimiser
-        pieces = optimiser.pieces() if ranks is self.ranks else optimiser.tensors()
+        pieces = optimiser.shards_to_save() if ranks is self.ranks else optimiser.tensors()
         reference = self.reference.trainable_weights if self.reference.is_replaced else None
         checkpoints = replace(self.checkpoints, ranks=ranks)
         checkpoints.save(progress, optimiser.updates, optimiser.loss_scale.value, pieces, reference)

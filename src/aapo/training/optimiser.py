@@ -12,7 +12,7 @@ from aapo.policy.weights import Policy
 from aapo.training.loss_scale import LossScale
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
-_OFFLOADED_PIECE = 1 << 25  # weights
+_OFFLOADED_PIECE = 1 << 25  # So many weights visit the device at a time.
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class AdamConfig:
 
 
 class Optimiser:
+    """AdamW with gradient clipping and loss scaling. Its state can be offloaded to host memory."""
+
     def __init__(self, policy: Policy, adam: AdamConfig, is_offloaded: bool = False) -> None:
         self.policy, self.max_norm = policy, adam.max_grad_norm
         self.updates, self.is_offloaded, self.loss_scale = 0, is_offloaded, LossScale(policy.dtype)
@@ -65,9 +67,10 @@ class Optimiser:
             group["lr"] = rate
 
     def step(self, norm: float) -> None:
-        """The gradients are still multiplied by the loss scale, and `norm` is not."""
+        """Clip the gradient, whose norm without the loss scale is `norm`, and update the weights."""
         gradients = self.policy.gradients()
-        factor = (self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1) / self.loss_scale.value
+        clipping = self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1
+        factor = clipping / self.loss_scale.value
         if factor != 1:
             torch._foreach_mul_(gradients, factor)
         by_master = dict(zip(self.policy.masters.values(), gradients, strict=True))
@@ -87,15 +90,16 @@ class Optimiser:
 
     @torch.no_grad()
     def _step_offloaded(self, master: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        """The state visits the device in pieces, so the same kernel gives the same result as without offloading."""
+        """Update one weight whose state is in host memory. It is done on the device, so the result is the same."""
         state = self.adamw.state[master]
         tensors = torch.atleast_1d(gradient, master.detach(), *(state[name] for name in _MOMENTS))
         rows = max(1, _OFFLOADED_PIECE * len(tensors[0]) // max(1, master.numel()))
-        for its_gradient, *stored in zip(*(tensor.split(rows) for tensor in tensors), strict=True):
-            weight, first_moment, second_moment = on_device = [piece.to(self.policy.device) for piece in stored]
+        for gradient_piece, *stored in zip(*(tensor.split(rows) for tensor in tensors), strict=True):
+            on_device = [piece.to(self.policy.device) for piece in stored]
+            weight, first_moment, second_moment = on_device
             adamw(
                 params=[weight],
-                grads=[its_gradient],
+                grads=[gradient_piece],
                 exp_avgs=[first_moment],
                 exp_avg_sqs=[second_moment],
                 max_exp_avg_sqs=[],
@@ -109,21 +113,21 @@ class Optimiser:
         state["step"] += 1
 
     def tensors(self) -> dict[str, Tensor]:
-        """The masters and their moments."""
-        found: dict[str, Tensor] = {}
+        """Return the master weights and their moments, under the names that they have in a checkpoint."""
+        named: dict[str, Tensor] = {}
         for name, master in self.policy.masters.items():
-            found[f"weight/{name}"] = master
-            found |= {f"{moment}/{name}": self.adamw.state[master][moment] for moment in _MOMENTS}
-        return found
+            named[f"weight/{name}"] = master
+            named |= {f"{moment}/{name}": self.adamw.state[master][moment] for moment in _MOMENTS}
+        return named
 
-    def pieces(self) -> dict[str, Tensor]:
-        """The part of `tensors` that this rank saves."""
+    def shards_to_save(self) -> dict[str, Tensor]:
+        """Return the part of each of `tensors` that this rank writes to a checkpoint."""
         pieces = {name: self.policy.piece(tensor) for name, tensor in self.tensors().items()}
         return {name: piece for name, piece in pieces.items() if piece is not None}
 
     @torch.no_grad()
     def restore(self, fill: Callable[[str, Tensor], None], updates: int, loss_scale: float) -> None:
-        """`fill` writes into each of `tensors`, by its name."""
+        """Load a checkpoint's state. `fill` copies the stored tensor of a name into the tensor that it is given."""
         for state in self.adamw.state.values():
             state["step"].fill_(updates)
         for name, tensor in self.tensors().items():

@@ -1,4 +1,4 @@
-"""What an update gives up, one thing at a time, when it runs out of memory."""
+"""Ways for an update that ran out of memory to try again with less, taken one at a time."""
 
 from collections.abc import Callable
 
@@ -11,14 +11,14 @@ from aapo.utils.console import notice
 
 
 class MemoryFallback:
-    """Each rank decides for itself, and a choice holds until the process ends."""
+    """Chooses how to save memory. Each rank decides for itself, and a choice holds until the process ends."""
 
     def __init__(self, micro_batch_tokens: int, last_resorts: dict[str, Callable[[], None]]) -> None:
         """`last_resorts` are for a sample that is too large even alone. Each key describes what its function does."""
         self.micro_batch_tokens, self._last_resorts = micro_batch_tokens, last_resorts
 
     def make_room_for(self, batch: MicroBatch) -> bool:
-        """Returns whether another try would need less."""
+        """Halve the micro-batches, or else use the next last resort. Return False if nothing is left to try."""
         if len(batch.examples) > 1:
             self.micro_batch_tokens = min(self.micro_batch_tokens, batch.tokens) // 2
             change = f"micro-batches of {self.micro_batch_tokens:,} tokens"
@@ -31,13 +31,15 @@ class MemoryFallback:
         return True
 
 
-def memory_fallback(settings: TrainSettings, fit: MemoryPlan, policy: Policy, optimiser: Optimiser) -> MemoryFallback:
-    """What the user has turned off stays off."""
+def memory_fallback(
+    settings: TrainSettings, memory_plan: MemoryPlan, policy: Policy, optimiser: Optimiser
+) -> MemoryFallback:
+    """Return the run's fallback. Its last resorts are the memory savings left on auto and not yet in use."""
     last_resorts = {}
-    if settings.gradient_checkpointing == "auto" and not fit.strategy.gradient_checkpointing:
+    if settings.gradient_checkpointing == "auto" and not memory_plan.strategy.gradient_checkpointing:
         last_resorts["gradient checkpointing"] = policy.enable_gradient_checkpointing
     trained = sum(master.numel() for master in policy.masters.values())
-    may_offload = settings.offload_optimizer == "auto" and can_offload(settings, fit.hardware, trained)
-    if may_offload and not fit.strategy.offload_optimizer:
+    may_offload = settings.offload_optimizer == "auto" and can_offload(settings, memory_plan.hardware, trained)
+    if may_offload and not memory_plan.strategy.offload_optimizer:
         last_resorts["the optimiser in host memory"] = optimiser.offload
-    return MemoryFallback(fit.strategy.micro_batch_tokens, last_resorts)
+    return MemoryFallback(memory_plan.strategy.micro_batch_tokens, last_resorts)
