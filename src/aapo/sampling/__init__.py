@@ -1,1 +1,1 @@
-"""Samplers take prompt tokens and give completion tokens."""
+"""Samplers turn prompt tokens into completion tokens. Start at types.py, which explains what each must do."""

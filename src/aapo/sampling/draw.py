@@ -1,4 +1,10 @@
-"""Drawing one token for each row of logits."""
+"""Drawing one token for each row of logits, with random numbers that are fixed beforehand by each sequence's seed.
+
+A token is drawn in two steps, each with its own random number: first a block of the vocabulary, and then a token in
+that block. That is far cheaper than a running sum, or noise, over the whole vocabulary.
+
+A tensor's suffix names its axes: R for rows, and V for the vocabulary.
+"""
 
 import numpy
 import torch
@@ -9,89 +15,104 @@ from aapo.devices.profiles import device_profile
 from aapo.kernels.cpu.fused_ops import BLOCK, block_masses
 from aapo.sampling.types import SamplingParams
 
-_NUCLEUS_GUESS = 512
-_DIGIT_BITS = 15  # the bits of a float32 from 0 to 1 make two such digits
+_TYPICAL_NUCLEUS_SIZE = 512
+_DIGIT_BITS = 15  # The bits of a float32 between 0 and 1 make two such digits.
 
 
-def uniforms(seed: int, tokens: int) -> Tensor:
-    """All the randomness of one completion: two numbers for each token."""
-    return torch.from_numpy(numpy.random.default_rng(seed).random((tokens, 2), dtype=numpy.float32))
+def uniforms(seed: int, num_tokens: int) -> Tensor:
+    """Return all the randomness of one completion: two uniform numbers for each token."""
+    return torch.from_numpy(numpy.random.default_rng(seed).random((num_tokens, 2), dtype=numpy.float32))
 
 
-def draw(logits_BV: Tensor, uniforms_B2: Tensor, options: SamplingParams) -> tuple[Tensor, Tensor]:
-    """Tokens and their log-probabilities, from float32 logits that are already divided by the temperature."""
-    probabilities = logits_BV.softmax(-1)
-    if options.temperature == 0:
-        tokens = logits_BV.argmax(-1, keepdim=True)
+def draw(logits_RV: Tensor, uniforms_R2: Tensor, params: SamplingParams) -> tuple[Tensor, Tensor]:
+    """Return a token for each row and its log-probability, from float32 logits already divided by the temperature."""
+    probabilities = logits_RV.softmax(-1)
+    if params.temperature == 0:
+        tokens = logits_RV.argmax(-1, keepdim=True)
     else:
-        # A block, then a token in it: far cheaper than a running sum, or noise, over the vocabulary.
-        kept = _truncated(probabilities, options)
-        spare = -kept.shape[-1] % BLOCK
-        blocks = (pad(kept, (0, spare)) if spare else kept).unflatten(-1, (-1, BLOCK))
-        block = _invert(blocks.sum(-1), uniforms_B2[:, :1])
-        inside = blocks.gather(1, block[..., None].expand(-1, 1, BLOCK))[:, 0]
-        tokens = (block * BLOCK + _invert(inside, uniforms_B2[:, 1:])).clamp_(max=kept.shape[-1] - 1)
+        kept = _apply_top_k_top_p(probabilities, params)
+        padding = -kept.shape[-1] % BLOCK
+        blocks = (pad(kept, (0, padding)) if padding else kept).unflatten(-1, (-1, BLOCK))
+        block = _draw_index(blocks.sum(-1), uniforms_R2[:, :1])
+        in_block = blocks.gather(1, block[..., None].expand(-1, 1, BLOCK))[:, 0]
+        tokens = (block * BLOCK + _draw_index(in_block, uniforms_R2[:, 1:])).clamp_(max=kept.shape[-1] - 1)
     return tokens[:, 0], probabilities.gather(-1, tokens)[:, 0].log()
 
 
-def draw_from_raw(raw_BV: Tensor, scale: float, uniforms_B2: Tensor) -> tuple[Tensor, Tensor]:
-    """The same from the logits `raw * scale`, untruncated, by the CPU's kernel: only one block of each is widened."""
-    tops, masses = block_masses(raw_BV, scale)
-    places, last = _invert(masses, uniforms_B2[:, :1]) * BLOCK + torch.arange(BLOCK), raw_BV.shape[-1] - 1
-    logits = (raw_BV.gather(-1, places.clamp(max=last)) - tops).mul_(scale).masked_fill_(places > last, -torch.inf)
-    inside = _invert(logits.exp(), uniforms_B2[:, 1:])
-    return places.gather(-1, inside)[:, 0].clamp_(max=last), logits.gather(-1, inside)[:, 0] - masses.sum(-1).log()
+def draw_from_raw(raw_RV: Tensor, scale: float, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
+    """Do as `draw` does for the logits `raw_RV * scale`, with the CPU's C kernel and without top-k or top-p.
+
+    It is faster because only the chosen block of each row is converted to float32.
+    """
+    maxima, masses = block_masses(raw_RV, scale)
+    last_token = raw_RV.shape[-1] - 1
+    candidates = _draw_index(masses, uniforms_R2[:, :1]) * BLOCK + torch.arange(BLOCK)
+    logits = (raw_RV.gather(-1, candidates.clamp(max=last_token)) - maxima).mul_(scale)
+    logits.masked_fill_(candidates > last_token, -torch.inf)
+    chosen = _draw_index(logits.exp(), uniforms_R2[:, 1:])
+    tokens = candidates.gather(-1, chosen)[:, 0].clamp_(max=last_token)
+    return tokens, logits.gather(-1, chosen)[:, 0] - masses.sum(-1).log()
 
 
-def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
-    """The first index at which the running sum reaches a point in (0, total]; its weight is never 0."""
+def _draw_index(weights: Tensor, uniform: Tensor) -> Tensor:
+    """Draw an index for each row in proportion to its weights, by inverting their running sum.
+
+    The point that is looked up lies in (0, total], so an index whose weight is 0 is never drawn.
+    """
     sums = weights.cumsum(-1)
     return torch.searchsorted(sums, (1 - uniform) * sums[:, -1:]).clamp_(max=weights.shape[-1] - 1)
 
 
-def _truncated(probabilities: Tensor, options: SamplingParams) -> Tensor:
-    if not options.top_k and options.top_p == 1:
+def _apply_top_k_top_p(probabilities: Tensor, params: SamplingParams) -> Tensor:
+    """Set the probabilities that top-k and top-p exclude to 0, without scaling up the others."""
+    if not params.top_k and params.top_p == 1:
         return probabilities
-    vocabulary = probabilities.shape[-1]
-    if options.top_k:
-        top = probabilities.topk(min(options.top_k, vocabulary)).values
-        floor = _nucleus_floor(top, options.top_p * top.sum(-1, keepdim=True))
-    elif probabilities.is_cpu:  # sorting is dear here, and looking at a result is free
-        top = probabilities.topk(min(_NUCLEUS_GUESS, vocabulary)).values
-        floor = _nucleus_floor(top, options.top_p)
-        if (wide := top.sum(-1) < options.top_p).any():
-            floor[wide] = _nucleus_floor(probabilities[wide].sort(descending=True).values, options.top_p)
-    elif device_profile(probabilities.device).has_cuda_kernels:
-        rows = max(1, device_profile(probabilities.device).chunk_elements // (8 * vocabulary))
-        floor = torch.cat([nucleus_floor_by_radix(part, options.top_p) for part in probabilities.split(rows)])
-    else:  # a Mac has no float64, and samples few rows at once
-        floor = _nucleus_floor(probabilities.sort(descending=True).values, options.top_p)
-    return probabilities.where(probabilities >= floor, 0.0)
+    vocab_size = probabilities.shape[-1]
+    profile = device_profile(probabilities.device)
+    if params.top_k:
+        top = probabilities.topk(min(params.top_k, vocab_size)).values
+        threshold = _top_p_threshold(top, params.top_p * top.sum(-1, keepdim=True))
+    elif (
+        probabilities.is_cpu
+    ):  # Sorting is slow here and reading a result is free, so only rows that need it are sorted.
+        top = probabilities.topk(min(_TYPICAL_NUCLEUS_SIZE, vocab_size)).values
+        threshold = _top_p_threshold(top, params.top_p)
+        is_wide = top.sum(-1) < params.top_p
+        if is_wide.any():
+            threshold[is_wide] = _top_p_threshold(probabilities[is_wide].sort(descending=True).values, params.top_p)
+    elif profile.has_cuda_kernels:
+        chunks = probabilities.split(max(1, profile.chunk_elements // (8 * vocab_size)))
+        threshold = torch.cat([nucleus_floor_by_radix(chunk, params.top_p) for chunk in chunks])
+    else:  # A Mac has no float64, and samples few rows at once.
+        threshold = _top_p_threshold(probabilities.sort(descending=True).values, params.top_p)
+    return probabilities.where(probabilities >= threshold, 0.0)
 
 
-def _nucleus_floor(descending: Tensor, mass: Tensor | float) -> Tensor:
-    before = (descending.cumsum(-1) < mass).sum(-1, keepdim=True)
-    return descending.gather(-1, before.clamp_(max=descending.shape[-1] - 1))
+def _top_p_threshold(descending: Tensor, mass: Tensor | float) -> Tensor:
+    """Return the probability in each sorted row at which the running sum reaches `mass`."""
+    index = (descending.cumsum(-1) < mass).sum(-1, keepdim=True)
+    return descending.gather(-1, index.clamp_(max=descending.shape[-1] - 1))
 
 
 def nucleus_floor_by_radix(probabilities_RV: Tensor, top_p: float) -> Tensor:
-    """The smallest probability that top-p keeps in each row, with no sort and no wait for the device.
+    """Return the smallest probability that top-p keeps in each row, with no sort and no wait for the device.
 
-    Positive floats are in the order of their bits, so the floor is found a digit at a time, from a histogram of mass.
+    Positive floats are in the order of their bits, so it is found a digit at a time, from a histogram of mass.
     The values in a bin share an exponent, which makes their sum exact in float64, in whatever order it is taken.
     """
-    bits, bins = probabilities_RV.view(torch.int32), 1 << _DIGIT_BITS
+    num_bins = 1 << _DIGIT_BITS
+    bits = probabilities_RV.view(torch.int32)
     mass = probabilities_RV.double()
-    floor = bits.new_zeros(len(bits), 1)
+    threshold = bits.new_zeros(len(bits), 1)
     mass_above = mass.new_zeros(len(bits), 1)
     for shift in (_DIGIT_BITS, 0):
-        digits = ((bits >> shift) & (bins - 1)).long()
-        histogram = mass.new_zeros(len(bits), bins).scatter_add_(1, digits, mass)
+        digits = ((bits >> shift) & (num_bins - 1)).long()
+        histogram = mass.new_zeros(len(bits), num_bins).scatter_add_(1, digits, mass)
         mass_from_top = histogram.flip(1).cumsum(1) + mass_above
-        bins_above = (mass_from_top < top_p).sum(1, keepdim=True).clamp_(max=bins - 1)
-        digit = bins - 1 - bins_above
-        floor |= (digit << shift).int()
+        bins_above = (mass_from_top < top_p).sum(1, keepdim=True).clamp_(max=num_bins - 1)
+        digit = num_bins - 1 - bins_above
+        threshold |= (digit << shift).int()
         if shift:
             mass_above = mass_from_top.gather(1, bins_above) - histogram.gather(1, digit)
             mass.masked_fill_(digits != digit, 0)
-    return floor.view(torch.float32)
+    return threshold.view(torch.float32)

@@ -1,24 +1,32 @@
-"""Saying stored turns again, to hear whether the replies are still the same."""
+"""Playing stored completions back to their dialogues, without a model, to see whether the replies have changed."""
 
 from collections.abc import Sequence
 
-from aapo.sampling.sequence import all_rows
-from aapo.sampling.tool_waits import Pauses
+from aapo.sampling.paused import PausedSequences
+from aapo.sampling.sequence import make_sequences
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest
 
 
 def replay(
-    requests: Sequence[SamplingRequest], stored: Sequence[list[int]], options: SamplingParams
+    requests: Sequence[SamplingRequest], stored: Sequence[list[int]], params: SamplingParams
 ) -> list[Completion | None]:
-    """`stored` has the tokens for each seed, in order. The result is None where the dialogue went another way."""
-    scripts, pauses = dict(zip(all_rows(requests, options), stored, strict=True)), Pauses()
-    speaking = list(scripts)
-    while speaking or pauses:
-        for row in speaking:
-            said, rest = scripts[row][: len(row.ids)], scripts[row][len(row.ids) :]
-            if row.ids == said and rest:
-                row.take(rest, [0.0] * len(rest))
-                if not row.room:
-                    pauses.hold(row)
-        speaking = [row for row in pauses.release(block=True) if row.room]
-    return [row.result[2] if row.ids == ids and not row.room else None for row, ids in scripts.items()]
+    """Rebuild each completion from its stored tokens, or give None for it if a reply differs from the stored one.
+
+    `stored` has the token ids for each seed of each request, in order.
+    """
+    stored_ids = dict(zip(make_sequences(requests, params), stored, strict=True))
+    paused = PausedSequences()
+    running = list(stored_ids)
+    while running or paused:
+        for seq in running:
+            played = len(seq.completion_ids)
+            rest = stored_ids[seq][played:]
+            if rest and seq.completion_ids == stored_ids[seq][:played]:
+                seq.append_tokens(rest, [0.0] * len(rest))  # This takes only the tokens of one turn.
+                if not seq.tokens_left:
+                    paused.pause_for_reply(seq)
+        running = [seq for seq in paused.resume(block=True) if seq.tokens_left]
+    return [
+        seq.output.completion if seq.completion_ids == ids and not seq.tokens_left else None
+        for seq, ids in stored_ids.items()
+    ]

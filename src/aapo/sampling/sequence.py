@@ -1,6 +1,6 @@
-"""A completion while it is being sampled."""
+"""The state of a completion while it is being sampled."""
 
-from collections.abc import Iterator, Sequence
+from collections import abc
 from functools import cached_property
 
 import numpy
@@ -8,98 +8,120 @@ import torch
 from torch import Tensor
 
 from aapo.sampling.draw import uniforms
-from aapo.sampling.types import Completion, SamplingParams, SamplingRequest
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput
 from aapo.utils.storage import derive_seed
 
 
-class Row:
-    def __init__(self, index: int, request: SamplingRequest, place: int, options: SamplingParams) -> None:
-        self.index, self.request, self.seed, self.options = index, request, request.seeds[place], options
-        self.dialogue = request.dialogues[place] if request.dialogues else None
-        self.ids: list[int] = []
-        self.mask: list[int] = []
+class Sequence:
+    """A prompt and the tokens that follow it so far, for one seed of a request."""
+
+    def __init__(self, request_index: int, request: SamplingRequest, seed_index: int, params: SamplingParams) -> None:
+        self.request_index = request_index
+        self.request = request
+        self.params = params
+        self.seed = request.seeds[seed_index]
+        self.dialogue = request.dialogues[seed_index] if request.dialogues else None
+        self.completion_ids: list[int] = []
+        self.completion_mask: list[int] = []
         self.logprobs: list[float] = []
-        self.turn: list[int] = []  # what it has drawn since the last reply
-        self.has_ended = self.is_cut_off = False
-        self.pages: list[int] = []
-        self.unread = 1  # its last tokens, which the model has yet to see
+        self.turn_ids: list[int] = []  # These were sampled since the last reply.
+        self.has_stopped = False  # A reply sets this back, so that the next turn can begin.
+        self.is_cut_off_by_reply = False
+
+        # Only the built-in sampler uses the rest.
+        self.block_table: list[int] = []
+        self.num_uncached_tokens = 1  # So many tokens at the end have no keys and values in the cache yet.
 
     @property
-    def tokens(self) -> list[int]:
-        return [*self.request.prompt, *self.ids]
+    def token_ids(self) -> list[int]:
+        """The prompt and the completion so far."""
+        return [*self.request.prompt, *self.completion_ids]
 
     @property
-    def length(self) -> int:
-        return len(self.request.prompt) + len(self.ids)
+    def num_tokens(self) -> int:
+        return len(self.request.prompt) + len(self.completion_ids)
 
     @property
-    def room(self) -> int:
-        """The tokens that it may still draw."""
-        return 0 if self.has_ended else self.request.max_tokens - len(self.ids)
+    def tokens_left(self) -> int:
+        """The number of tokens that may still be sampled in this turn, which is 0 once the turn has ended."""
+        return 0 if self.has_stopped else self.request.max_tokens - len(self.completion_ids)
 
     @property
-    def result(self) -> tuple[int, int, Completion]:
-        finished, mask = self.has_ended and not self.is_cut_off, self.mask if self.dialogue else None
-        return self.index, self.seed, Completion(self.ids, self.logprobs, finished, mask)
+    def output(self) -> SequenceOutput:
+        finished = self.has_stopped and not self.is_cut_off_by_reply
+        mask = self.completion_mask if self.dialogue else None
+        completion = Completion(self.completion_ids, self.logprobs, finished, mask)
+        return SequenceOutput(self.request_index, self.seed, completion)
 
     @property
     def turn_seed(self) -> int:
-        """For an engine that starts its random stream anew with each turn."""
-        return derive_seed(self.seed, len(self.ids)) if self.ids else self.seed
-
-    def take(self, tokens: Sequence[int], logprobs: Sequence[float]) -> None:
-        """What was drawn after its end is dropped."""
-        for token, logprob in zip(tokens, logprobs, strict=True):
-            if self.room:
-                self.ids.append(token)
-                self.turn.append(token)
-                self.mask.append(1)
-                self.logprobs.append(logprob)
-                self.has_ended, self.unread = self.options.ends(self.turn), 1
-
-    def take_turn(self, turn: Completion) -> None:
-        """A whole one, from an engine that has said itself where and why it ended."""
-        self.ids += turn.ids
-        self.mask += [1] * len(turn.ids)
-        self.logprobs += turn.logprobs
-        self.turn, self.has_ended = turn.ids, turn.finished
-
-    def take_reply(self) -> None:
-        """One that leaves no room to go on cuts the completion off."""
-        assert self.dialogue is not None
-        reply = self.dialogue.reply(self.request.max_tokens - len(self.ids))
-        self.ids += reply
-        self.mask += [0] * len(reply)
-        self.turn, self.unread = [], self.unread + len(reply)
-        self.has_ended = self.is_cut_off = not reply
+        """The seed of the next turn, for an engine that starts a new random stream with each request."""
+        return derive_seed(self.seed, len(self.completion_ids)) if self.completion_ids else self.seed
 
     @cached_property
     def uniforms_T2(self) -> numpy.ndarray:
+        """The two random numbers with which the built-in sampler draws each token of the completion."""
         return uniforms(self.seed, self.request.max_tokens).numpy()
 
+    def append_tokens(self, token_ids: abc.Sequence[int], logprobs: abc.Sequence[float]) -> None:
+        """Append sampled tokens until the turn ends, and drop any that come after its end."""
+        for token, logprob in zip(token_ids, logprobs, strict=True):
+            if self.tokens_left:
+                self.completion_ids.append(token)
+                self.turn_ids.append(token)
+                self.completion_mask.append(1)
+                self.logprobs.append(logprob)
+                self.has_stopped = self.params.ends(self.turn_ids)
+                self.num_uncached_tokens = 1
 
-def groups_of_rows(requests: Sequence[SamplingRequest], options: SamplingParams, most: int) -> Iterator[list[Row]]:
-    """Rows that share a prompt, at most so many together."""
-    for index, request in enumerate(requests):
-        places = range(len(request.seeds))
-        for start in places[::most]:
-            yield [Row(index, request, place, options) for place in places[start : start + most]]
+    def append_turn(self, turn: Completion) -> None:
+        """Append a whole turn from an engine that has itself decided where and why the turn ended."""
+        self.completion_ids += turn.ids
+        self.completion_mask += [1] * len(turn.ids)
+        self.logprobs += turn.logprobs
+        self.turn_ids = turn.ids
+        self.has_stopped = turn.finished
+
+    def append_reply(self) -> None:
+        """Append the dialogue's reply and begin the next turn, or cut the completion off if the reply does not fit."""
+        assert self.dialogue is not None
+        reply_ids = self.dialogue.reply(self.request.max_tokens - len(self.completion_ids))
+        self.completion_ids += reply_ids
+        self.completion_mask += [0] * len(reply_ids)
+        self.turn_ids = []
+        self.num_uncached_tokens += len(reply_ids)
+        self.has_stopped = self.is_cut_off_by_reply = not reply_ids
 
 
-def all_rows(requests: Sequence[SamplingRequest], options: SamplingParams) -> list[Row]:
-    return [row for group in groups_of_rows(requests, options, 1) for row in group]
+# These sequences have the same tokens, so one prefill serves them all.
+SequenceGroup = list[Sequence]
 
 
-def next_uniforms(rows: Sequence[Row], size: int, steps: int) -> Tensor:
-    """[steps, size, 2] random numbers, with zeros for the places after the rows."""
-    found = numpy.zeros((steps, size, 2), dtype=numpy.float32)
-    for place, row in enumerate(rows):
-        found[:, place] = row.uniforms_T2[len(row.ids) : len(row.ids) + steps]
-    return torch.from_numpy(found)
+def make_sequence_groups(requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> list[SequenceGroup]:
+    """Return a group for each request, with a new sequence for each of its seeds."""
+    return [
+        [Sequence(request_index, request, seed_index, params) for seed_index in range(len(request.seeds))]
+        for request_index, request in enumerate(requests)
+    ]
 
 
-def hand_out(rows: Sequence[Row], tokens_SR: Tensor, logprobs_SR: Tensor) -> None:
-    """This waits for the device."""
-    tokens, logprobs = (one.cpu().T.tolist() for one in (tokens_SR, logprobs_SR))
-    for row, its_tokens, its_logprobs in zip(rows, tokens, logprobs, strict=False):
-        row.take(its_tokens, its_logprobs)
+def make_sequences(requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> list[Sequence]:
+    """Return a new sequence for each seed of each request, in order."""
+    return [seq for group in make_sequence_groups(requests, params) for seq in group]
+
+
+def next_uniforms(seqs: list[Sequence], batch_size: int, steps: int) -> Tensor:
+    """Return the random numbers of each sequence's next tokens as [steps, batch_size, 2], padded with zeros."""
+    numbers = numpy.zeros((steps, batch_size, 2), dtype=numpy.float32)
+    for row, seq in enumerate(seqs):
+        start = len(seq.completion_ids)
+        numbers[:, row] = seq.uniforms_T2[start : start + steps]
+    return torch.from_numpy(numbers)
+
+
+def hand_out(seqs: list[Sequence], tokens_SR: Tensor, logprobs_SR: Tensor) -> None:
+    """Append to each sequence the tokens that S steps drew in its row of the batch. This waits for the device."""
+    tokens_by_row = tokens_SR.cpu().T.tolist()
+    logprobs_by_row = logprobs_SR.cpu().T.tolist()
+    for seq, tokens, logprobs in zip(seqs, tokens_by_row, logprobs_by_row, strict=False):
+        seq.append_tokens(tokens, logprobs)

@@ -3,20 +3,25 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-_CONTEXT = 4  # tokens before those that could hold a string, as a token's text can depend on its neighbours
+# A token's text can depend on its neighbours, so a few more tokens are decoded than a stop string can span.
+_CONTEXT_TOKENS = 4
 
 
 @dataclass(frozen=True)
 class StopStrings:
+    """The `stop` setting, with the decoder that is needed to find its strings in token ids."""
+
     strings: tuple[str, ...]
     decode: Callable[[Sequence[int]], str] = field(compare=False, repr=False)
 
     @classmethod
     def of(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "StopStrings | None":
+        """Return the strings sorted and without repeats, or None if there are none."""
         return cls(tuple(sorted(set(strings))), decode) if strings else None
 
-    def end(self, ids: Sequence[int]) -> bool:
-        """Whether the last token completes a string, given that no earlier one did."""
-        tokens = max(len(string.encode(errors="replace")) for string in self.strings)  # each holds a byte or more
-        text = self.decode(ids[-tokens - _CONTEXT :])
+    def is_completed_by(self, ids: Sequence[int]) -> bool:
+        """Return whether the last token completes a stop string, given that no earlier one did."""
+        # Each token holds at least one byte.
+        longest_in_tokens = max(len(string.encode(errors="replace")) for string in self.strings)
+        text = self.decode(ids[-longest_in_tokens - _CONTEXT_TOKENS :])
         return any(string in text for string in self.strings)

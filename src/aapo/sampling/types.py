@@ -1,11 +1,35 @@
-"""What every sampler does."""
+"""The contract that every sampler keeps, and the types that go in and come out.
+
+A sampler sees only token ids. Its caller hands `stream` some `SamplingRequest`s and one `SamplingParams`, and gets a
+`Completion` for each seed of each request. A training step calls `load` with new weights, `stream` once or more, and
+then `release`, so that the update can use the memory. `close` is called at the end of the job.
+
+A sampler must see to it that:
+
+- A completion depends on the weights, its prompt, its seed and the parameters, and not on the rest of the batch.
+- Nothing but `SamplingParams` shapes the distribution. The model's own generation config is ignored.
+- A turn ends with the first token for which `SamplingParams.ends` is true, and keeps that token.
+- A completion has at most `max_tokens` tokens.
+- If the request has `dialogues`, each turn is handed to its `Dialogue`, and any reply is appended before the next turn.
+
+To write a new sampler, implement `Sampler` and add it to `open_sampler` in factory.py. Most of the work is shared:
+
+1. `make_sequences` (sequence.py) gives a `Sequence` for each seed.
+2. Generate up to `seq.tokens_left` tokens after `seq.token_ids`, seeded by `seq.turn_seed`, and pass them to
+   `seq.append_tokens`, which drops any that follow a stop.
+3. When no tokens are left, offer the sequence to `PausedSequences.pause_for_reply` (paused.py). If that declines, yield
+   `seq.output`. If not, the sequence comes back from `resume`: yield it if it has no tokens left, or else repeat 2.
+4. Pass what you yield through `group_by_request`, and return that from `stream`.
+
+`VllmSampler._generate` in vllm/sampler.py is a short example.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from aapo.errors import AapoError
 from aapo.models.skeleton import Weights
@@ -14,6 +38,8 @@ from aapo.sampling.stops import StopStrings
 
 @dataclass(frozen=True)
 class ServerConfig:
+    """The settings for sampling from an OpenAI-compatible server."""
+
     server_url: str
     server_model: str | None
     server_timeout: float
@@ -22,7 +48,7 @@ class ServerConfig:
 
 @dataclass(frozen=True)
 class SamplerConfig:
-    """Which sampler is wanted, and how much it may take."""
+    """The settings that choose a sampler, and limit its memory and its batch."""
 
     use_vllm: bool | Literal["auto"]
     vllm_gpu_memory_utilization: float | None
@@ -32,94 +58,120 @@ class SamplerConfig:
 
 @dataclass(frozen=True)
 class SamplingParams:
-    temperature: float  # 0 is greedy
-    top_p: float
-    top_k: int
+    """How tokens are drawn, and what ends a turn."""
+
+    temperature: float  # At 0, sampling is greedy.
+    top_p: float  # At 1, this is off.
+    top_k: int  # At 0, this is off.
     end_ids: tuple[int, ...]
     stops: StopStrings | None = None
 
     @property
     def is_untruncated(self) -> bool:
+        """Whether any token can be drawn, because sampling is not greedy and top-p and top-k are off."""
         return self.temperature > 0 and self.top_p == 1 and not self.top_k
 
     def ends(self, ids: Sequence[int]) -> bool:
-        """Whether the last token ends a completion that no earlier one did."""
-        return ids[-1] in self.end_ids or (self.stops is not None and self.stops.end(ids))
+        """Return whether the last token is an end token or completes a stop string, given that no earlier one did."""
+        return ids[-1] in self.end_ids or (self.stops is not None and self.stops.is_completed_by(ids))
 
-    def length_at_end(self, ids: Sequence[int]) -> int | None:
-        seen: list[int] = []
+    def length_at_first_stop(self, ids: Sequence[int]) -> int | None:
+        """Return the number of tokens up to and including the first that ends the turn, or None if none does."""
+        prefix: list[int] = []
         for token in ids:
-            seen.append(token)
-            if self.ends(seen):
-                return len(seen)
+            prefix.append(token)
+            if self.ends(prefix):
+                return len(prefix)
         return None
 
 
 class Dialogue(Protocol):
-    """The other side of a completion that has several turns."""
+    """The party that replies to the model between the turns of a completion, as tools do."""
 
     def hear(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
-        """Takes the tokens of a turn. If they call for a reply, gives the work on it; else the completion is over."""
+        """Take a turn's tokens, and start preparing the reply. Return None if there is none, which ends the completion.
+
+        `is_whole` is false if the turn was cut off by the token limit.
+        """
 
     def reply(self, room: int) -> list[int]:
-        """Once that work is done, the tokens to put in: fewer than `room`, or else none."""
+        """Return the reply's tokens, once its future is done. The list is empty unless they are fewer than `room`."""
 
 
 @dataclass(frozen=True)
 class SamplingRequest:
-    """One completion is drawn for each seed, whatever else is in the batch."""
+    """A prompt that is to be completed once for each seed."""
 
     prompt: Sequence[int]
-    seeds: Sequence[int]
-    max_tokens: int  # of all turns and replies together
-    dialogues: Sequence[Dialogue] = ()  # one for each seed
+    seeds: Sequence[int]  # These must all differ.
+    max_tokens: int  # This limits all of a completion's turns and replies together.
+    dialogues: Sequence[Dialogue] = ()  # With tools, there is one for each seed.
 
 
 @dataclass(frozen=True)
 class Completion:
-    ids: list[int]  # with the end token, if there was one
-    logprobs: list[float]  # of the sampled ones, at the temperature, before top-p and top-k; empty if unknown
-    finished: bool
-    mask: list[int] | None = None  # in a dialogue: 1 for each token that was sampled, and 0 for those of replies
+    """All the tokens that follow a prompt."""
+
+    ids: list[int]  # These include the end token, if there was one.
+    # There is one for each sampled token, taken at the temperature and before top-p and top-k. Empty means unknown.
+    logprobs: list[float]
+    finished: bool  # It ended at an end token or a stop string, and was not cut off.
+    mask: list[int] | None = None  # In a dialogue, this is 1 for each sampled token and 0 for each token of a reply.
 
     @property
     def length(self) -> int:
-        """The tokens that were sampled."""
+        """The number of sampled tokens. Replies do not count."""
         return len(self.ids) if self.mask is None else sum(self.mask)
 
 
+class SequenceOutput(NamedTuple):
+    """A completion, with the request and the seed that it belongs to."""
+
+    request_index: int
+    seed: int
+    completion: Completion
+
+
 class Sampler(Protocol):
+    """Generates completions. It is called from one thread, and serves one `stream` at a time."""
+
     def load(self, weights: Weights) -> None:
-        """Sample from these weights until `release`."""
+        """Sample from these weights until `release` or the next `load`, and forget all that the old ones computed.
+
+        They have the names of the trainer's parameters, and must not be changed. `ModelSkeleton.build` makes a model of
+        them. A sampler that cannot take weights raises `AapoError`.
+        """
 
     def stream(
-        self, requests: Sequence[SamplingRequest], options: SamplingParams
+        self, requests: Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
-        """Each request's index and completions, as it finishes."""
+        """Yield each request's index and completions as it finishes. The completions are in the order of the seeds."""
 
     def release(self) -> None:
-        """Give back what memory can be given."""
+        """Free as much memory as possible. `load` is called before the next `stream`."""
 
-    def close(self) -> None: ...
-
-
-def sample(sampler: Sampler, requests: Sequence[SamplingRequest], options: SamplingParams) -> list[list[Completion]]:
-    done = dict(sampler.stream(requests, options))
-    return [done[index] for index in range(len(requests))]
+    def close(self) -> None:
+        """Shut the sampler down for good."""
 
 
-def in_groups(
-    requests: Sequence[SamplingRequest], results: Iterable[tuple[int, int, Completion]]
+def sample(sampler: Sampler, requests: Sequence[SamplingRequest], params: SamplingParams) -> list[list[Completion]]:
+    """Wait for all the requests, and return their completions in the order of the requests."""
+    by_index = dict(sampler.stream(requests, params))
+    return [by_index[index] for index in range(len(requests))]
+
+
+def group_by_request(
+    requests: Sequence[SamplingRequest], outputs: Iterable[SequenceOutput]
 ) -> Iterator[tuple[int, list[Completion]]]:
-    """Gather (request index, seed, completion), in any order, into whole requests."""
-    done: dict[int, dict[int, Completion]] = defaultdict(dict)
-    for index, seed, completion in results:
+    """Collect outputs that come in any order, and yield each request's index and completions once it has them all."""
+    collected: dict[int, dict[int, Completion]] = defaultdict(dict)
+    for index, seed, completion in outputs:
         if any(map(math.isnan, completion.logprobs)):
             raise AapoError(
                 "The model's output is not finite. Check its weights, or lower learning_rate. "
                 "If dtype is float16, the model may need the range of bfloat16 or float32."
             )
-        done[index][seed] = completion
-        if len(done[index]) == len(requests[index].seeds):
-            by_seed = done.pop(index)
+        collected[index][seed] = completion
+        if len(collected[index]) == len(requests[index].seeds):
+            by_seed = collected.pop(index)
             yield index, [by_seed[seed] for seed in requests[index].seeds]

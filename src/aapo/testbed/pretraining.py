@@ -2,56 +2,62 @@
 
 import random
 from pathlib import Path
-from typing import Any
 
 import torch
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torch.nn.utils.rnn import pad_sequence
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
 
-from aapo.testbed.task import LARGEST_TERM, draw_terms, question, worked_answer
+from aapo.testbed.task import LARGEST_TERM, draw_terms, format_question, format_worked_answer
 from aapo.utils.console import progress
 
-STEPS = 2500
-_END = "<end>"
-_DIRECT, _EITHER = 96, 24  # examples in a step, with "=" and with "?"
-_TERMS = {2: 20, 3: 50, 4: 30, 5: 0.3}  # how often each number of terms is met
+_STEPS = 2500
+_EOS_TOKEN = "<end>"
+_UNKNOWN_TOKEN = "<unknown>"
+_IGNORE_INDEX = -1
+_EXAMPLES_PER_STEP = {"=": 96, "?": 24}  # The key is how the question ends.
+_TERM_COUNT_WEIGHTS = {2: 20, 3: 50, 4: 30, 5: 0.3}
 
 
-def pretrain(folder: Path, steps: int = STEPS, seed: int = 0) -> None:
-    tokenizer, generator = _tokenizer(), random.Random(seed)
+def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
+    """Train a tiny Llama on sums from scratch, and save it with its tokenizer as a model folder."""
+    tokenizer = _make_tokenizer()
+    rng = random.Random(seed)
     with torch.random.fork_rng(devices=[]):
         torch.random.default_generator.manual_seed(seed)
-        model = LlamaForCausalLM(_config(tokenizer.get_vocab_size()))
-    adamw = torch.optim.AdamW(model.parameters(), 2e-3, betas=(0.9, 0.98), weight_decay=0.1, fused=True)
-    schedule = get_cosine_schedule_with_warmup(adamw, steps // 25, steps)
+        model = LlamaForCausalLM(_make_config(tokenizer.get_vocab_size()))
+    optimiser = torch.optim.AdamW(model.parameters(), 2e-3, betas=(0.9, 0.98), weight_decay=0.1, fused=True)
+    schedule = get_cosine_schedule_with_warmup(optimiser, steps // 25, steps)
     with progress("Pretraining", steps, "step") as bar, torch.enable_grad():
         for _ in range(steps):
-            for mark, count in [("=", _DIRECT), ("?", _EITHER)]:  # apart, as their lengths differ much
-                _loss(model, tokenizer, [_example(mark, generator) for _ in range(count)]).backward()
+            # Each ending has a batch of its own, since their lengths differ much.
+            for ending, count in _EXAMPLES_PER_STEP.items():
+                examples = [_draw_example(ending, rng) for _ in range(count)]
+                _compute_loss(model, tokenizer, examples).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            adamw.step()
-            adamw.zero_grad()
+            optimiser.step()
+            optimiser.zero_grad()
             schedule.step()
             bar.update()
     model.save_pretrained(folder)
-    PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token=_END, pad_token=_END).save_pretrained(folder)
+    wrapped = PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token=_EOS_TOKEN, pad_token=_EOS_TOKEN)
+    wrapped.save_pretrained(folder)
 
 
-def _tokenizer() -> Tokenizer:
-    """A token for each number."""
-    words = [_END, "<unknown>", *"+=?\n", *map(str, range(5 * LARGEST_TERM + 1))]
-    tokenizer = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token=words[1]))
-    tokenizer.pre_tokenizer, tokenizer.decoder = pre_tokenizers.Split(Regex(r"\D"), "isolated"), decoders.Fuse()
-    tokenizer.add_special_tokens([_END])
+def _make_tokenizer() -> Tokenizer:
+    """Return a tokenizer with one token for each number and each sign."""
+    words = [_EOS_TOKEN, _UNKNOWN_TOKEN, *"+=?\n", *map(str, range(5 * LARGEST_TERM + 1))]
+    tokenizer = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token=_UNKNOWN_TOKEN))
+    tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(r"\D"), "isolated")
+    tokenizer.decoder = decoders.Fuse()
+    tokenizer.add_special_tokens([_EOS_TOKEN])
     return tokenizer
 
 
-def _config(vocabulary: int) -> Any:
+def _make_config(vocab_size: int) -> LlamaConfig:
     return LlamaConfig(
-        vocab_size=vocabulary,
+        vocab_size=vocab_size,
         hidden_size=96,
         intermediate_size=256,
         num_hidden_layers=2,
@@ -64,17 +70,25 @@ def _config(vocabulary: int) -> Any:
     )
 
 
-def _example(mark: str, generator: random.Random) -> tuple[str, str]:
-    (count,) = generator.choices(list(_TERMS), list(_TERMS.values()))
-    terms = draw_terms(count if mark == "=" else min(count, 4), generator)
-    is_worked = mark == "?" and generator.random() < 0.6
-    return question(terms, mark), (worked_answer(terms) if is_worked else str(sum(terms))) + _END
+def _draw_example(ending: str, rng: random.Random) -> tuple[str, str]:
+    """Return a random question with this ending, and its answer. After "?", most answers are worked out."""
+    (count,) = rng.choices(list(_TERM_COUNT_WEIGHTS), list(_TERM_COUNT_WEIGHTS.values()))
+    terms = draw_terms(count if ending == "=" else min(count, 4), rng)
+    is_worked = ending == "?" and rng.random() < 0.6
+    answer = format_worked_answer(terms) if is_worked else str(sum(terms))
+    return format_question(terms, ending), answer + _EOS_TOKEN
 
 
-def _loss(model: Any, tokenizer: Tokenizer, examples: list[tuple[str, str]]) -> Tensor:
-    pairs = [[tokenizer.encode(text).ids for text in example] for example in examples]
-    tokens = pad_sequence([torch.tensor(prompt + answer[:-1]) for prompt, answer in pairs], batch_first=True)
-    targets = [torch.tensor([-1] * (len(prompt) - 1) + answer) for prompt, answer in pairs]
-    logits = model(tokens, use_cache=False).logits.flatten(0, 1)
-    losses = cross_entropy(logits, pad_sequence(targets, True, -1).flatten(), ignore_index=-1, reduction="sum")
-    return losses / (_DIRECT + _EITHER)
+def _compute_loss(model: LlamaForCausalLM, tokenizer: Tokenizer, examples: list[tuple[str, str]]) -> Tensor:
+    """Return the summed cross-entropy of the answers' tokens, divided by the number of examples in a whole step."""
+    pairs = [(tokenizer.encode(question).ids, tokenizer.encode(answer).ids) for question, answer in examples]
+    input_ids = _pad_right([prompt + answer[:-1] for prompt, answer in pairs], 0)
+    labels = _pad_right([[_IGNORE_INDEX] * (len(prompt) - 1) + answer for prompt, answer in pairs], _IGNORE_INDEX)
+    logits = model(input_ids, use_cache=False).logits.flatten(0, 1)
+    loss = cross_entropy(logits, labels.flatten(), ignore_index=_IGNORE_INDEX, reduction="sum")
+    return loss / sum(_EXAMPLES_PER_STEP.values())
+
+
+def _pad_right(rows: list[list[int]], value: int) -> Tensor:
+    width = max(map(len, rows))
+    return torch.tensor([row + [value] * (width - len(row)) for row in rows])

@@ -1,4 +1,7 @@
-"""Sums of small numbers. After "=" comes the total. After "?" it may be worked out, an addition to a line."""
+"""The testbed's task: sums of small numbers.
+
+A question that ends in "=" is answered with the total. One that ends in "?" may be worked out, an addition to a line.
+"""
 
 import random
 import zlib
@@ -6,43 +9,54 @@ from itertools import accumulate
 from typing import NamedTuple
 
 LARGEST_TERM = 25
-_TRAINING, _HELD_OUT = 400, 500  # problems
+_NUM_TRAINING_PROBLEMS = 400
+_NUM_HELD_OUT_PROBLEMS = 500
 
 
 class Regime(NamedTuple):
-    terms: tuple[int, ...]
-    marks: str
+    """The kind of question in one of the testbed's data sets. Each question takes one of each choice at random."""
+
+    term_counts: tuple[int, ...]
+    endings: str
 
 
 REGIMES = {
     "testbed:medium": Regime((5,), "="),
     "testbed:easy": Regime((3,), "=?"),
-    "testbed:hard": Regime((6,), "="),  # more than pretraining ever has
+    "testbed:hard": Regime((6,), "="),  # Pretraining never has so many terms.
     "testbed:cosine": Regime((3, 4), "?"),
 }
 SETS = (*REGIMES, *(f"{name}-test" for name in REGIMES))
 
 
-def draw_terms(count: int, generator: random.Random, *, held_out: bool = False) -> tuple[int, ...]:
-    """A tenth of all sums are held out, in every order of their terms, and from pretraining too."""
+def draw_terms(count: int, rng: random.Random, *, held_out: bool = False) -> tuple[int, ...]:
+    """Draw the terms of a sum. A tenth of all sums are held out, in any order of terms, from pretraining too."""
     while True:
-        terms = tuple(generator.randint(1, LARGEST_TERM) for _ in range(count))
-        if (zlib.crc32(bytes(sorted(terms))) % 10 == 0) == held_out:
+        terms = tuple(rng.randint(1, LARGEST_TERM) for _ in range(count))
+        is_held_out = zlib.crc32(bytes(sorted(terms))) % 10 == 0
+        if is_held_out == held_out:
             return terms
 
 
-def question(terms: tuple[int, ...], mark: str) -> str:
-    return "+".join(map(str, terms)) + mark
+def format_question(terms: tuple[int, ...], ending: str) -> str:
+    """Write a question: (12, 5, 20) and "?" give "12+5+20?"."""
+    return "+".join(map(str, terms)) + ending
 
 
-def worked_answer(terms: tuple[int, ...]) -> str:
-    pairs = zip(accumulate(terms), terms[1:], strict=False)
-    return "\n".join(f"{total}+{term}={total + term}" for total, term in pairs)
+def format_worked_answer(terms: tuple[int, ...]) -> str:
+    """Write a sum out step by step: (12, 5, 20) gives the lines "12+5=17" and "17+20=37"."""
+    additions = zip(accumulate(terms), terms[1:], strict=False)
+    return "\n".join(f"{total}+{term}={total + term}" for total, term in additions)
 
 
 def problems(name: str, seed: int = 0) -> list[dict[str, str]]:
-    regime, held_out, generator = REGIMES[name.removesuffix("-test")], name.endswith("-test"), random.Random(seed)
-    found: dict[tuple[int, ...], str] = {}
-    while len(found) < (_HELD_OUT if held_out else _TRAINING):
-        found[draw_terms(generator.choice(regime.terms), generator, held_out=held_out)] = generator.choice(regime.marks)
-    return [{"question": question(terms, mark), "answer": str(sum(terms))} for terms, mark in found.items()]
+    """Generate the rows of one of the testbed's data sets. A name that ends in "-test" gives held-out sums."""
+    regime = REGIMES[name.removesuffix("-test")]
+    held_out = name.endswith("-test")
+    rng = random.Random(seed)
+    endings: dict[tuple[int, ...], str] = {}
+    while len(endings) < (_NUM_HELD_OUT_PROBLEMS if held_out else _NUM_TRAINING_PROBLEMS):
+        ending = rng.choice(regime.endings)
+        terms = draw_terms(rng.choice(regime.term_counts), rng, held_out=held_out)
+        endings[terms] = ending
+    return [{"question": format_question(terms, end), "answer": str(sum(terms))} for terms, end in endings.items()]

@@ -1,54 +1,66 @@
-"""How much memory the sampler's cache may take."""
+"""How much memory the sampler's cache may take, and how much of it a sequence needs."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from aapo.devices.profiles import device_profile
 from aapo.devices.selection import total_memory
 
-CACHE_SHARE = 0.25
+if TYPE_CHECKING:
+    from transformers import PretrainedConfig
+
+CACHE_SHARE = 0.25  # The cache takes at most this share of the device's memory.
+_LAYERS_WITHOUT_KV_CACHE = ("linear_attention", "conv", "mlp", "moe")
 
 
 def cache_budget(device: torch.device) -> int:
-    """On a host, from total memory and not free memory, so that a resumed run batches as the first one did."""
-    budget, backend = int(CACHE_SHARE * total_memory(device)), torch.get_device_module(device)
+    """Return the number of bytes that the cache may take on this device.
+
+    On a CPU it depends on total memory and not on free memory, so that a resumed run batches as the first one did.
+    """
+    budget = int(CACHE_SHARE * total_memory(device))
+    backend = torch.get_device_module(device)
     if hasattr(backend, "mem_get_info"):
-        unused = backend.memory_reserved(device) - backend.memory_allocated(device)
-        budget = min(budget, (backend.mem_get_info(device)[0] + unused) // 2)  # the rest is for logits
+        reserved_but_unused = backend.memory_reserved(device) - backend.memory_allocated(device)
+        free = backend.mem_get_info(device)[0] + reserved_but_unused
+        budget = min(budget, free // 2)  # The other half is for logits.
     return budget
 
 
-def cache_bytes_per_token(config: Any, dtype: torch.dtype) -> int:
-    """From the config alone, so an estimate. Recurrent layers keep nothing for a token."""
-    layers = config.per_layer_config if getattr(config, "num_hidden_layers", None) else [config]
-    kinds = getattr(config, "layer_types", None) or []
-    total = 0
-    for index, layer in enumerate(layers):
-        if index >= len(kinds) or kinds[index] not in ("linear_attention", "conv", "mlp", "moe"):
-            heads = _number(layer, "num_attention_heads") or 1
-            size = _number(layer, "head_dim") or _number(layer, "hidden_size") // heads
-            total += 2 * (_number(layer, "num_key_value_heads") or heads) * size
-    return max(1, total) * dtype.itemsize
+def cache_bytes_per_token(config: "PretrainedConfig", dtype: torch.dtype) -> int:
+    """Estimate from the config alone how many bytes a token's keys and values take. Recurrent layers store none."""
+    layer_configs = config.per_layer_config if getattr(config, "num_hidden_layers", None) else [config]
+    layer_types = getattr(config, "layer_types", None) or []
+    elements = 0
+    for index, layer in enumerate(layer_configs):
+        if index >= len(layer_types) or layer_types[index] not in _LAYERS_WITHOUT_KV_CACHE:
+            num_heads = _int_or_zero(layer, "num_attention_heads") or 1
+            head_dim = _int_or_zero(layer, "head_dim") or _int_or_zero(layer, "hidden_size") // num_heads
+            elements += 2 * (_int_or_zero(layer, "num_key_value_heads") or num_heads) * head_dim
+    return max(1, elements) * dtype.itemsize
 
 
-def linear_attention_layers(config: Any) -> int:
+def linear_attention_layers(config: "PretrainedConfig") -> int:
+    """Return the number of layers that use linear attention."""
     return list(getattr(config, "layer_types", None) or []).count("linear_attention")
 
 
-def recurrent_bytes_per_row(config: Any) -> int:
-    """Linear attention keeps a float32 matrix for each head, however long the row is."""
-    sizes = ("linear_num_value_heads", "linear_key_head_dim", "linear_value_head_dim")
-    return 4 * linear_attention_layers(config) * math.prod(_number(config, name) for name in sizes)
+def recurrent_bytes_per_row(config: "PretrainedConfig") -> int:
+    """Return the bytes of a sequence's linear-attention state: a float32 matrix for each head, at any length."""
+    dimensions = ("linear_num_value_heads", "linear_key_head_dim", "linear_value_head_dim")
+    return 4 * linear_attention_layers(config) * math.prod(_int_or_zero(config, name) for name in dimensions)
 
 
-def rows_that_fit(config: Any, device: torch.device, dtype: torch.dtype, tokens: int, budget: int) -> int:
-    """If each reaches so many tokens."""
-    fit = budget // (tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_row(config))
-    return max(1, min(fit, device_profile(device).most_rows))
+def count_sequences_that_fit(
+    config: "PretrainedConfig", device: torch.device, dtype: torch.dtype, num_tokens: int, budget_bytes: int
+) -> int:
+    """Return how many sequences can be sampled at once if each grows to `num_tokens`. It is at least 1."""
+    sequence_bytes = num_tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_row(config)
+    return max(1, min(budget_bytes // sequence_bytes, device_profile(device).most_rows))
 
 
-def _number(config: Any, name: str) -> int:
+def _int_or_zero(config: "PretrainedConfig", name: str) -> int:
     value = getattr(config, name, None)
     return value if isinstance(value, int) else 0

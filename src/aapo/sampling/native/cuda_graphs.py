@@ -1,53 +1,54 @@
-"""Replaying a step as a CUDA graph: one launch in place of a thousand."""
+"""Capturing a decode step as a CUDA graph, which takes one launch in place of a thousand."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import torch
 
 
-class Recorder:
-    """Its graphs share their working memory, so a step must leave its results in tensors made beforehand."""
+class CudaGraphPool:
+    """Captures graphs that share their working memory, so a step must leave its results in tensors made beforehand."""
 
     def __init__(self, device: torch.device) -> None:
-        self.cuda: Any = torch.get_device_module(device)
-        self.stream, self.pool = _side_stream(device), self.cuda.graph_pool_handle()
+        self._cuda = torch.get_device_module(device)
+        self._stream = _capture_stream(device)
+        self._pool = self._cuda.graph_pool_handle()
 
-    def run_and_record(self, step: Callable[[], None]) -> Callable[[], None]:
-        """Takes the step once, which also warms up the stream. The result takes it again."""
-        graph = self.cuda.CUDAGraph()
-        self.stream.wait_stream(self.cuda.current_stream())
+    def run_and_capture(self, step: Callable[[], None]) -> Callable[[], None]:
+        """Run the step once, which also warms up the stream, and return a function that replays it."""
+        graph = self._cuda.CUDAGraph()
+        self._stream.wait_stream(self._cuda.current_stream())
         try:
-            with self.cuda.stream(self.stream):
+            with self._cuda.stream(self._stream):
                 # A capture that fails is hard to recover from, so a step that waits for the device is found first.
-                with self._refusing_to_wait():
+                with self._raise_on_sync():
                     step()
                 # A capture cannot use the memory that the warm-up or earlier graphs left cached, nor free it.
-                self.cuda.empty_cache()
-                graph.capture_begin(self.pool, capture_error_mode="thread_local")  # NCCL's threads may go on
+                self._cuda.empty_cache()
+                graph.capture_begin(self._pool, capture_error_mode="thread_local")  # NCCL's threads may keep working.
                 try:
                     step()
                 finally:
                     graph.capture_end()
         finally:
-            self.cuda.current_stream().wait_stream(self.stream)
+            self._cuda.current_stream().wait_stream(self._stream)
         return graph.replay
 
     @contextmanager
-    def _refusing_to_wait(self) -> Iterator[None]:
-        before = self.cuda.get_sync_debug_mode()
-        with warnings.catch_warnings(action="ignore"):  # that the mode is a prototype
-            self.cuda.set_sync_debug_mode("error")
+    def _raise_on_sync(self) -> Iterator[None]:
+        """Make any operation that waits for the device raise an error."""
+        previous_mode = self._cuda.get_sync_debug_mode()
+        with warnings.catch_warnings(action="ignore"):  # torch warns that the mode is a prototype.
+            self._cuda.set_sync_debug_mode("error")
         try:
             yield
         finally:
-            self.cuda.set_sync_debug_mode(before)
+            self._cuda.set_sync_debug_mode(previous_mode)
 
 
 @cache
-def _side_stream(device: torch.device) -> Any:
-    """One for good, as cuBLAS keeps a workspace for each."""
+def _capture_stream(device: torch.device) -> torch.cuda.Stream:
+    """Return the device's one stream for captures. It is reused because cuBLAS keeps a workspace for each stream."""
     return torch.get_device_module(device).Stream()

@@ -1,4 +1,7 @@
-"""Decoding with torch's flash kernel for CUDA, which reads the cache's pages where they lie."""
+"""Paged attention on CUDA with torch's flash kernel, which reads the cache's blocks in place.
+
+The tensors' suffixes are those of kv_cache.py.
+"""
 
 from dataclasses import dataclass
 
@@ -10,36 +13,38 @@ from aapo.kernels.attention.flash import GROUPED_QUERIES, varlen_attn_takes, win
 from aapo.kernels.attention.interface import AttentionParams
 from aapo.sampling.native.kv_cache import Decode, PagedKernel
 
-PAGE = 256  # the smallest that a block table may have
-_MOST_SEQUENCES = 65535  # CUDA's limit on one axis of a kernel's grid
+BLOCK_SIZE = 256  # The kernel's block tables allow no smaller blocks.
+_MOST_SEQUENCES = 65535  # This is CUDA's limit on one axis of a kernel's grid.
 
 
 def flash_kernel() -> PagedKernel:
-    has_block_tables = all(map(varlen_attn_takes, ("block_table", "seqused_k", "num_splits")))
+    """Return the best way to call the flash kernel that the installed torch allows."""
+    has_block_tables = all(varlen_attn_takes(name) for name in ("block_table", "seqused_k", "num_splits"))
     return attend_with_block_table if has_block_tables else attend_page_by_page
 
 
 def attend_with_block_table(
-    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams
+    batch: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
 ) -> Tensor:
-    rows.cache.store(layer, rows.slots_R, key, value)
-    keys, values = (stored.permute(1, 2, 0, 3) for stored in rows.cache.layers[layer])
-    # Splitting the keys lets a few long rows fill the GPU. It is right only with grouped queries and no window:
+    """Store the new keys and values, and attend in one call of the kernel, which follows the block tables itself."""
+    batch.cache.store(layer, batch.slot_mapping_R, key, value)
+    keys, values = (stored.permute(1, 2, 0, 3) for stored in batch.cache.layers[layer])
+    # Splitting the keys lets a few long sequences fill the GPU. It is right only with grouped queries and no window:
     # otherwise the kernel writes every row's output over the first row's (pytorch#194167).
-    can_split = query.shape[1] > key.shape[1] and not scoring.window
+    can_split = query.shape[1] > key.shape[1] and not params.window
     output = varlen_attn(
         with_dense_heads(query.to(keys.dtype)),
         keys,
         values,
-        rows.row_starts,
-        rows.row_starts,  # required, though with pages only seqused_k is read
+        batch.cu_seqlens_q,
+        batch.cu_seqlens_q,  # The keys' offsets are required, though with block tables only seqused_k is read.
         max_q=1,
-        max_k=rows.table_RW.shape[1] * rows.cache.page,
-        scale=scoring.scale,
+        max_k=batch.block_tables_RW.shape[1] * batch.cache.page,
+        scale=params.scale,
         # A single query needs no causal mask, and without one the kernel reads a key head once for all its queries.
-        window_size=window_size(scoring) if scoring.window else (-1, -1),
-        seqused_k=rows.lengths_R,
-        block_table=rows.table_RW,
+        window_size=window_size(params) if params.window else (-1, -1),
+        seqused_k=batch.seq_lens_R,
+        block_table=batch.block_tables_RW,
         num_splits=None if can_split else 1,
         **GROUPED_QUERIES,
     )
@@ -48,61 +53,67 @@ def attend_with_block_table(
 
 
 def attend_page_by_page(
-    rows: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams
+    batch: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
 ) -> Tensor:
-    """For a torch without block tables. Each page is a sequence of its own, and a row's results are then merged."""
-    rows.cache.store(layer, rows.slots_R, key, value)
-    keys, values = (stored.flatten(1, 2).transpose(0, 1) for stored in rows.cache.layers[layer])
-    # The G query heads that share a key head become G queries, so that a page is read once for them all.
+    """Store the new keys and values, attend to each block as if it were a sequence, and merge each row's results.
+
+    This is for a torch whose kernel takes no block tables.
+    """
+    batch.cache.store(layer, batch.slot_mapping_R, key, value)
+    keys, values = (stored.flatten(1, 2).transpose(0, 1) for stored in batch.cache.layers[layer])
+    # The G query heads that share a key head become G queries, so that a block is read once for them all.
     query_RGKD = query.to(keys.dtype).unflatten(1, (key.shape[1], -1)).transpose(1, 2)
-    group, width = query_RGKD.shape[1], rows.table_RW.shape[1]
-    rows_per_call = _MOST_SEQUENCES // (2 * width)
+    group_size = query_RGKD.shape[1]
+    rows_per_call = _MOST_SEQUENCES // (2 * batch.block_tables_RW.shape[1])
     outputs = []
     for start in range(0, len(query), rows_per_call):
-        part = slice(start, start + rows_per_call)
-        name = ("page bounds", start, group, scoring.window)
-        if name not in rows.shared_by_layers:
-            rows.shared_by_layers[name] = _page_bounds(rows, part, group, scoring.window)
-        outputs.append(_attend_and_merge(query_RGKD[part], keys, values, rows.shared_by_layers[name], scoring.scale))
+        rows = slice(start, start + rows_per_call)
+        name = ("block bounds", start, group_size, params.window)
+        if name not in batch.shared_by_layers:
+            batch.shared_by_layers[name] = _find_block_bounds(batch, rows, group_size, params.window)
+        outputs.append(_attend_and_merge(query_RGKD[rows], keys, values, batch.shared_by_layers[name], params.scale))
     merged = torch.cat(outputs) if len(outputs) > 1 else outputs[0]
     return merged.transpose(1, 2).flatten(1, 2)
 
 
 @dataclass(frozen=True)
-class _PageBounds:
-    """Where each sequence's queries and keys begin, as `varlen_attn` takes them.
+class _BlockBounds:
+    """Where each block's queries and keys begin, in the form in which `varlen_attn` takes its sequences.
 
-    There a sequence ends where the next begins. Pages lie anywhere, so a sequence without queries, which the kernel
-    skips, leads from the end of each page to the start of the next.
+    There a sequence ends where the next begins. Blocks lie anywhere, so a sequence without queries, which the kernel
+    skips, leads from the end of each block to the start of the next.
     """
 
-    queries: Tensor
-    keys: Tensor
+    cu_seqlens_q: Tensor
+    cu_seqlens_k: Tensor
     is_empty_RW: Tensor
 
 
-def _page_bounds(rows: Decode, part: slice, group: int, window: int | None) -> _PageBounds:
-    table_RW, page, device = rows.table_RW[part], rows.cache.page, rows.cache.device
-    ends_RW = rows.lengths_R[part, None] - page * torch.arange(table_RW.shape[1], device=device)
+def _find_block_bounds(batch: Decode, rows: slice, group_size: int, window: int | None) -> _BlockBounds:
+    """Return the part of each block that these rows attend to, given their lengths and the sliding window."""
+    block_size, device = batch.cache.page, batch.cache.device
+    block_tables_RW = batch.block_tables_RW[rows]
+    ends_RW = batch.seq_lens_R[rows, None] - block_size * torch.arange(block_tables_RW.shape[1], device=device)
     starts_RW = ends_RW - window if window else torch.zeros_like(ends_RW)
-    within_RW2 = torch.stack([starts_RW, ends_RW], -1).clamp(0, page)
-    return _PageBounds(
-        queries=((torch.arange(2 * table_RW.numel(), device=device) + 1) // 2 * group).int(),
-        keys=(table_RW[..., None] * page + within_RW2).flatten().int(),
+    within_RW2 = torch.stack([starts_RW, ends_RW], -1).clamp(0, block_size)
+    return _BlockBounds(
+        cu_seqlens_q=((torch.arange(2 * block_tables_RW.numel(), device=device) + 1) // 2 * group_size).int(),
+        cu_seqlens_k=(block_tables_RW[..., None] * block_size + within_RW2).flatten().int(),
         is_empty_RW=within_RW2[..., 0] == within_RW2[..., 1],
     )
 
 
-def _attend_and_merge(query_RGKD: Tensor, keys: Tensor, values: Tensor, bounds: _PageBounds, scale: float) -> Tensor:
+def _attend_and_merge(query_RGKD: Tensor, keys: Tensor, values: Tensor, bounds: _BlockBounds, scale: float) -> Tensor:
+    """Attend to each block separately, and weight the results by each block's share of the softmax."""
     query_RWGKD = query_RGKD[:, None].expand(-1, bounds.is_empty_RW.shape[1], -1, -1, -1).contiguous()
     output, logsumexp = varlen_attn(
         query_RWGKD.flatten(0, 2),
         keys,
         values,
-        bounds.queries,
-        bounds.keys,
+        bounds.cu_seqlens_q,
+        bounds.cu_seqlens_k,
         max_q=query_RGKD.shape[1],
-        max_k=PAGE,
+        max_k=BLOCK_SIZE,
         scale=scale,
         return_aux=AuxRequest(lse=True),
     )

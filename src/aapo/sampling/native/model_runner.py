@@ -1,8 +1,12 @@
-"""The device's side of sampling: reading prompts into the cache, and drawing tokens from there."""
+"""Running the model for the scheduler: prefilling prompts into the cache, and decoding tokens from it.
 
-from collections.abc import Callable, Sequence
+A tensor's suffix names its axes: S for decode steps, R for a batch's rows, W for the entries of a block table, T for
+tokens, and D for the hidden size.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy
 import torch
@@ -13,164 +17,204 @@ from aapo.kernels.attention.interface import run_backbone
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.softmax import LogitRule
 from aapo.sampling.draw import draw, draw_from_raw
+from aapo.sampling.native.block_manager import NULL_BLOCK
 from aapo.sampling.native.cpu_graphs import CpuGraph
-from aapo.sampling.native.cuda_graphs import Recorder
+from aapo.sampling.native.cuda_graphs import CudaGraphPool
 from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
 from aapo.sampling.native.paged_kernels import PagedKernels
-from aapo.sampling.native.pages import SCRATCH
-from aapo.sampling.sequence import Row, hand_out, next_uniforms
+from aapo.sampling.sequence import Sequence, SequenceGroup, hand_out, next_uniforms
 from aapo.sampling.types import SamplingParams
 
-PREFILL_TOKENS = 2048
-_STEPS_WORTH_A_GRAPH = 4
-_SPARE_ROWS_OF_A_TAPE = 3
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+MAX_PREFILL_TOKENS = 2048
+_MIN_STEPS_FOR_A_GRAPH = 4  # Fewer steps do not repay the recording.
+_MAX_CPU_GRAPH_PADDING = 3  # A CPU graph is kept while at most so many of its rows are unused.
+
+
+class _DecodeBuffers:
+    """The inputs and outputs of S decode steps of R rows, at fixed addresses, so that a graph can replay the steps."""
+
+    def __init__(self, batch_size: int, table_width: int, steps: int, device: torch.device) -> None:
+        # These three share one tensor, so that they reach the device in one copy.
+        self._integers = torch.empty(2 * batch_size + 1, dtype=torch.long, device=device)
+        self.input_ids_R, self.positions_R, self.step_index = self._integers.split([batch_size, batch_size, 1])
+        self.block_tables_RW = torch.empty(batch_size, table_width, dtype=torch.int32, device=device)
+        self.uniforms_SR2 = torch.empty(steps, batch_size, 2, dtype=torch.float32, device=device)
+        self.sampled_ids_SR = torch.empty(steps, batch_size, dtype=torch.long, device=device)
+        self.logprobs_SR = torch.empty(steps, batch_size, dtype=torch.float32, device=device)
+        self.replay_cuda_graph: Callable[[], None] | None = None  # This makes a whole step.
+        self.cpu_graph: CpuGraph | None = None  # This makes only the forward pass.
+        self.num_uses = 1
+        self.wants_cpu_graph = False
+
+    def prepare_decode(self, seqs: list[Sequence], steps: int) -> None:
+        """Fill in each sequence's last token, and the random numbers of its next `steps` tokens."""
+        self.set_inputs([(seq, -1) for seq in seqs])
+        self.uniforms_SR2[:steps].copy_(next_uniforms(seqs, len(self.block_tables_RW), steps))
+
+    def set_inputs(self, tokens: list[tuple[Sequence, int]]) -> None:
+        """Give each row a token, named by its sequence and a negative index into it. The other rows are padding."""
+        block_tables = numpy.full(self.block_tables_RW.shape, NULL_BLOCK, dtype=numpy.int32)
+        for row, (seq, _) in enumerate(tokens):
+            block_tables[row, : len(seq.block_table)] = seq.block_table
+        input_ids = [seq.completion_ids[index] for seq, index in tokens]
+        positions = [seq.num_tokens + index for seq, index in tokens]
+        padding = [0] * (len(block_tables) - len(tokens))
+        self._integers.copy_(torch.tensor([*input_ids, *padding, *positions, *padding, 0]))
+        self.block_tables_RW.copy_(torch.from_numpy(block_tables))
 
 
 class ModelRunner:
+    """Owns the KV cache and the graphs, runs the model on the sequences it is given, and appends the tokens to them."""
+
     def __init__(
         self,
-        model: Any,
+        model: "PreTrainedModel",
         capabilities: Capabilities,
         device: torch.device,
         dtype: torch.dtype,
         kernels: PagedKernels,
-        options: SamplingParams,
-        graphs: bool,
+        params: SamplingParams,
+        use_graphs: bool,
     ) -> None:
-        self.model, self.device, self.kernels, self.options = model, device, kernels, options
-        self.capabilities = capabilities
-        self.rule = self.capabilities.rule or LogitRule()
-        self.cache = KVCache(self.capabilities.layers, kernels.page, device, dtype)
-        self.page_bytes = (
-            kernels.page
-            * dtype.itemsize
-            * sum(heads.keys * (heads.size + heads.value_size) for heads in self.capabilities.layers.values())
-        )
-        self.most_steps = device_profile(device).tokens_between_checks
-        self.has_tapes = graphs and device.type == "cpu"
-        self.recorder = Recorder(device) if graphs and not self.has_tapes else None
-        self.tape_obstacle: str | None = None
-        self._has_few_shapes = bool(self.recorder) or device_profile(device).compiles_each_shape
-        self._frames: dict[tuple[int, int], _Frame] = {}
+        self.cache = KVCache(capabilities.layers, kernels.page, device, dtype)
+        elements_per_token = sum(shape.keys * (shape.size + shape.value_size) for shape in capabilities.layers.values())
+        self.block_bytes = kernels.page * elements_per_token * dtype.itemsize
+        self.max_decode_steps = device_profile(device).tokens_between_checks
+        self.cpu_graph_obstacle: str | None = None  # Once a recording has proved unreplayable, this says why.
+        self._model = model
+        self._capabilities = capabilities
+        self._device = device
+        self._kernels = kernels
+        self._params = params
+        self._logit_rule = capabilities.rule or LogitRule()
+        self._uses_cpu_graphs = use_graphs and device.type == "cpu"
+        self._cuda_graphs = CudaGraphPool(device) if use_graphs and device.type != "cpu" else None
+        self._pads_to_buckets = bool(self._cuda_graphs) or device_profile(device).compiles_each_shape
+        self._buffers_by_shape: dict[tuple[int, int], _DecodeBuffers] = {}
 
-    def reserve(self, pages: int, limit: int) -> None:
-        if pages > self.cache.pages:
-            self._frames.clear()  # their graphs point into the old cache
-            self.recorder = self.recorder and Recorder(self.device)  # and their pool ends with them
-            self.cache.grow(min(round_up_to_bucket(pages), limit))
+    def grow_cache(self, num_blocks: int, max_blocks: int) -> None:
+        """Make sure that the cache has `num_blocks`. It grows in large steps, but never beyond `max_blocks`."""
+        if num_blocks > self.cache.pages:
+            self._buffers_by_shape.clear()  # Their graphs point into the old cache.
+            if self._cuda_graphs:
+                self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
+            self.cache.grow(min(round_up_to_bucket(num_blocks), max_blocks))
 
-    def start(self, groups: Sequence[Sequence[Row]]) -> None:
-        """Read each group's tokens once, and draw a token for each of its rows."""
-        tables = [[row.pages for row in group] for group in groups]
-        pack = Prefill(self.cache, [group[0].tokens for group in groups], tables, self.capabilities.flash_layers)
-        hidden = run_backbone(self.model, pack.tokens, pack.positions, pack)
-        rows = [row for group in groups for row in group]
-        last = [span.prompt.stop - 1 for span, group in zip(pack.of_trees, groups, strict=True) for _ in group]
-        self._draw_once(rows, hidden, last)
+    def start(self, groups: list[SequenceGroup]) -> None:
+        """Prefill each group's tokens once, and sample one token for each of its sequences."""
+        prompts = [group[0].token_ids for group in groups]
+        block_tables = [[seq.block_table for seq in group] for group in groups]
+        batch = Prefill(self.cache, prompts, block_tables, self._capabilities.flash_layers)
+        hidden_TD = run_backbone(self._model, batch.tokens, batch.positions, batch)
+        seqs = [seq for group in groups for seq in group]
+        last_indices = [span.prompt.stop - 1 for span, group in zip(batch.of_trees, groups, strict=True) for _ in group]
+        self._sample_next_token(seqs, hidden_TD, last_indices)
 
-    def catch_up(self, rows: Sequence[Row]) -> None:
-        """Read what each row has not, such as a reply, and draw a token for it. Each token takes a row's place."""
-        unread = [(row, back) for row in rows for back in range(row.unread, 0, -1)]
-        width, hidden = self._size(max(len(row.pages) for row in rows)), []
-        for start in range(0, len(unread), PREFILL_TOKENS):
-            piece = unread[start : start + PREFILL_TOKENS]
-            frame = _Frame(self._size(len(piece)), width, 0, self.device)
-            frame.point_at(piece)
-            hidden.append(self._read(frame))
-        self._draw_once(rows, torch.cat(hidden), [place for place, (_, back) in enumerate(unread) if back == 1])
+    def extend(self, seqs: list[Sequence]) -> None:
+        """Add each sequence's uncached tokens, such as a tool's reply, to the cache, and sample one token for it.
 
-    def advance(self, rows: Sequence[Row], steps: int) -> None:
-        """Draw so many tokens for each row, and only then wait for the device."""
-        frame = self._taped_frame(rows) if self.has_tapes else self._frame(rows)
-        frame.load(rows, steps)
-        for left in range(steps, 0, -1):
-            if frame.replay:
-                frame.replay()
-            elif self.recorder and left >= _STEPS_WORTH_A_GRAPH:
-                frame.replay = self.recorder.run_and_record(lambda: self._step(frame))
+        Each of those tokens takes a row of a decode batch.
+        """
+        uncached = [(seq, index) for seq in seqs for index in range(-seq.num_uncached_tokens, 0)]
+        table_width = self._table_width(seqs)
+        hidden = []
+        for start in range(0, len(uncached), MAX_PREFILL_TOKENS):
+            chunk = uncached[start : start + MAX_PREFILL_TOKENS]
+            buffers = _DecodeBuffers(self._padded_size(len(chunk)), table_width, 0, self._device)
+            buffers.set_inputs(chunk)
+            hidden.append(self._forward(buffers))
+        last_indices = [row for row, (_, index) in enumerate(uncached) if index == -1]
+        self._sample_next_token(seqs, torch.cat(hidden), last_indices)
+
+    def decode(self, seqs: list[Sequence], steps: int) -> None:
+        """Sample `steps` tokens for each sequence, and only then wait for the device."""
+        buffers = self._get_cpu_graph_buffers(seqs) if self._uses_cpu_graphs else self._get_buffers(seqs)
+        buffers.prepare_decode(seqs, steps)
+        for steps_left in range(steps, 0, -1):
+            if buffers.replay_cuda_graph:
+                buffers.replay_cuda_graph()
+            elif self._cuda_graphs and steps_left >= _MIN_STEPS_FOR_A_GRAPH:
+                buffers.replay_cuda_graph = self._cuda_graphs.run_and_capture(lambda: self._step(buffers))
             else:
-                self._step(frame)
-        hand_out(rows, frame.drawn_SR[:steps], frame.logprobs_SR[:steps])
+                self._step(buffers)
+        hand_out(seqs, buffers.sampled_ids_SR[:steps], buffers.logprobs_SR[:steps])
 
-    def _frame(self, rows: Sequence[Row]) -> "_Frame":
-        shape = self._size(len(rows)), self._size(max(len(row.pages) for row in rows))
-        frame = self._frames.get(shape) or _Frame(*shape, self.most_steps, self.device)
-        if self.recorder:
-            self._frames[shape] = frame
-        return frame
+    def _get_buffers(self, seqs: list[Sequence]) -> _DecodeBuffers:
+        """Return buffers that fit the sequences. With CUDA graphs, those of each shape are kept for their graph."""
+        shape = self._padded_size(len(seqs)), self._table_width(seqs)
+        buffers = self._buffers_by_shape.get(shape) or _DecodeBuffers(*shape, self.max_decode_steps, self._device)
+        if self._cuda_graphs:
+            self._buffers_by_shape[shape] = buffers
+        return buffers
 
-    def _taped_frame(self, rows: Sequence[Row]) -> "_Frame":
-        """Spare rows cost a CPU time, so it keeps one frame, which gets a tape once it has lasted a few steps."""
-        width = max(row.length + row.room for row in rows) // self.cache.page + 1
-        for (size, its_width), frame in self._frames.items():
-            if width <= its_width and 0 <= size - len(rows) <= (_SPARE_ROWS_OF_A_TAPE if frame.tape else 0):
-                frame.uses += 1
-                frame.wants_tape = min(frame.uses, max(row.room for row in rows)) >= _STEPS_WORTH_A_GRAPH
-                return frame
-        self._frames = {(len(rows), width): (frame := _Frame(len(rows), width, self.most_steps, self.device))}
-        return frame
+    def _get_cpu_graph_buffers(self, seqs: list[Sequence]) -> _DecodeBuffers:
+        """Return the last step's buffers if they still fit, or else new ones in their place.
 
-    def _step(self, frame: "_Frame") -> None:
-        """Its shapes are fixed and it never waits for the device, so it can be replayed."""
-        tokens, logprobs = self._draw(self._read(frame), frame.uniforms_SR2.index_select(0, frame.step)[0])
-        frame.drawn_SR.index_copy_(0, frame.step, tokens[None])
-        frame.logprobs_SR.index_copy_(0, frame.step, logprobs[None])
-        frame.tokens_R.copy_(tokens)
-        frame.positions_R.add_(1)
-        frame.step.add_(1)
+        Padding costs a CPU time, so it keeps only one set, which gets a graph once it has lasted a few steps.
+        """
+        needed_width = max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.page + 1
+        for (batch_size, table_width), buffers in self._buffers_by_shape.items():
+            max_padding = _MAX_CPU_GRAPH_PADDING if buffers.cpu_graph else 0
+            if needed_width <= table_width and 0 <= batch_size - len(seqs) <= max_padding:
+                buffers.num_uses += 1
+                steps_left = max(seq.tokens_left for seq in seqs)
+                buffers.wants_cpu_graph = min(buffers.num_uses, steps_left) >= _MIN_STEPS_FOR_A_GRAPH
+                return buffers
+        buffers = _DecodeBuffers(len(seqs), needed_width, self.max_decode_steps, self._device)
+        self._buffers_by_shape = {(len(seqs), needed_width): buffers}
+        return buffers
 
-    def _read(self, frame: "_Frame") -> Tensor:
-        if frame.tape:
-            return frame.tape.replay()
-        layout = Decode(self.cache, frame.table_RW, frame.positions_R, self.kernels.layers)
-        forward = partial(run_backbone, self.model, frame.tokens_R, frame.positions_R, layout)
-        if self.tape_obstacle or not frame.wants_tape:
+    def _step(self, buffers: _DecodeBuffers) -> None:
+        """Sample one token for each row, and make it the row's next input.
+
+        The shapes are fixed and nothing waits for the device, so this can be captured as a CUDA graph.
+        """
+        step_index = buffers.step_index
+        tokens, logprobs = self._sample(self._forward(buffers), buffers.uniforms_SR2.index_select(0, step_index)[0])
+        buffers.sampled_ids_SR.index_copy_(0, step_index, tokens[None])
+        buffers.logprobs_SR.index_copy_(0, step_index, logprobs[None])
+        buffers.input_ids_R.copy_(tokens)
+        buffers.positions_R.add_(1)
+        step_index.add_(1)
+
+    def _forward(self, buffers: _DecodeBuffers) -> Tensor:
+        """Return the last hidden state of each row's token, replaying or recording a CPU graph if one is due."""
+        if buffers.cpu_graph:
+            return buffers.cpu_graph.replay()
+        batch = Decode(self.cache, buffers.block_tables_RW, buffers.positions_R, self._kernels.layers)
+        forward = partial(run_backbone, self._model, buffers.input_ids_R, buffers.positions_R, batch)
+        if self.cpu_graph_obstacle or not buffers.wants_cpu_graph:
             return forward()
-        hidden = (tape := CpuGraph()).record(forward)
-        frame.tape, self.tape_obstacle = None if tape.obstacle else tape, tape.obstacle
-        return hidden
+        graph = CpuGraph()
+        hidden_RD = graph.record(forward)
+        if graph.obstacle:
+            self.cpu_graph_obstacle = graph.obstacle
+        else:
+            buffers.cpu_graph = graph
+        return hidden_RD
 
-    def _draw_once(self, rows: Sequence[Row], hidden_TD: Tensor, places: list[int]) -> None:
-        places = places + [0] * (self._size(len(rows)) - len(rows))
-        uniforms = next_uniforms(rows, len(places), 1)[0].to(self.device)
-        tokens, logprobs = self._draw(hidden_TD.index_select(0, torch.tensor(places).to(self.device)), uniforms)
-        hand_out(rows, tokens[None], logprobs[None])
+    def _sample_next_token(self, seqs: list[Sequence], hidden_TD: Tensor, last_indices: list[int]) -> None:
+        """Append one token to each sequence, sampled from the hidden state at its entry of `last_indices`."""
+        padded_indices = last_indices + [0] * (self._padded_size(len(seqs)) - len(seqs))
+        uniforms_R2 = next_uniforms(seqs, len(padded_indices), 1)[0].to(self._device)
+        hidden_RD = hidden_TD.index_select(0, torch.tensor(padded_indices).to(self._device))
+        tokens, logprobs = self._sample(hidden_RD, uniforms_R2)
+        hand_out(seqs, tokens[None], logprobs[None])
 
-    def _draw(self, hidden_RD: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
-        raw = self.model.get_output_embeddings()(hidden_RD)
-        if self.rule.is_fused_for(raw) and self.options.is_untruncated:
-            return draw_from_raw(raw, self.rule.scale / self.options.temperature, uniforms_R2)
-        return draw(self.rule.apply_(raw, self.options.temperature or 1.0), uniforms_R2, self.options)
+    def _sample(self, hidden_RD: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
+        """Apply the LM head, and return a token for each row and its log-probability."""
+        params = self._params
+        raw_logits = self._model.get_output_embeddings()(hidden_RD)
+        if self._logit_rule.is_fused_for(raw_logits) and params.is_untruncated:
+            return draw_from_raw(raw_logits, self._logit_rule.scale / params.temperature, uniforms_R2)
+        return draw(self._logit_rule.apply_(raw_logits, params.temperature or 1.0), uniforms_R2, params)
 
-    def _size(self, wanted: int) -> int:
-        return round_up_to_bucket(wanted) if self._has_few_shapes else wanted
+    def _table_width(self, seqs: list[Sequence]) -> int:
+        return self._padded_size(max(len(seq.block_table) for seq in seqs))
 
-
-class _Frame:
-    """All that S steps of R rows read and write, at fixed addresses. Spare rows work on the scratch page."""
-
-    def __init__(self, rows: int, width: int, steps: int, device: torch.device) -> None:
-        self._counters = torch.empty(2 * rows + 1, dtype=torch.long, device=device)
-        self.tokens_R, self.positions_R, self.step = self._counters.split([rows, rows, 1])
-        self.table_RW = torch.empty(rows, width, dtype=torch.int32, device=device)
-        self.uniforms_SR2 = torch.empty(steps, rows, 2, dtype=torch.float32, device=device)
-        self.drawn_SR = torch.empty(steps, rows, dtype=torch.long, device=device)
-        self.logprobs_SR = torch.empty(steps, rows, dtype=torch.float32, device=device)
-        self.replay: Callable[[], None] | None = None  # a whole step, on CUDA
-        self.tape: CpuGraph | None = None  # the forward pass, on a CPU
-        self.uses, self.wants_tape = 1, False
-
-    def load(self, rows: Sequence[Row], steps: int) -> None:
-        self.point_at([(row, 1) for row in rows])
-        self.uniforms_SR2[:steps].copy_(next_uniforms(rows, len(self.table_RW), steps))
-
-    def point_at(self, places: Sequence[tuple[Row, int]]) -> None:
-        """Each is a row, and how far from its end the token stands."""
-        size, width = self.table_RW.shape
-        spare = [0] * (size - len(places))
-        table = numpy.full((size, width), SCRATCH, dtype=numpy.int32)
-        for line, (row, _) in zip(table, places, strict=False):
-            line[: len(row.pages)] = row.pages
-        tokens, positions = [row.ids[-back] for row, back in places], [row.length - back for row, back in places]
-        self._counters.copy_(torch.tensor([*tokens, *spare, *positions, *spare, 0]))
-        self.table_RW.copy_(torch.from_numpy(table))
+    def _padded_size(self, size: int) -> int:
+        """Round a size up to a bucket, if each new shape would cost a capture or a compilation."""
+        return round_up_to_bucket(size) if self._pads_to_buckets else size

@@ -1,10 +1,11 @@
-"""Choosing, by trial, the kernel with which each layer attends to its pages."""
+"""Choosing each layer's paged-attention kernel, by testing it against plain attention."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from aapo.kernels.attention.flash import require_flash
 from aapo.kernels.attention.interface import AttentionShape
@@ -16,47 +17,58 @@ from aapo.sampling.native.kv_cache import Decode, KVCache, PagedKernel
 
 @dataclass
 class PagedKernels:
+    """The kernels that passed their self-tests, and the block size that they need."""
+
     page: int = paged_attention.PAGE
-    layers: dict[int, PagedKernel] = field(default_factory=dict)  # the others attend plainly
-    outcomes: list[SelfTestResult] = field(default_factory=list)
+    layers: dict[int, PagedKernel] = field(default_factory=dict)  # Any other layer attends in plain torch.
+    self_tests: list[SelfTestResult] = field(default_factory=list)
 
 
 def choose_kernels(layers: Mapping[int, AttentionShape], device: torch.device, dtype: torch.dtype) -> PagedKernels:
+    """Test the device's kernel once for each shape of attention, and assign it to the layers for which it is right."""
     chosen = PagedKernels()
 
-    def adopt(heads: AttentionShape) -> None:
+    def test_and_assign(shape: AttentionShape) -> None:
         if device.type == "cpu":
-            kernel, page = cpu_kernel(heads, dtype), paged_attention.PAGE
+            kernel, block_size = cpu_kernel(shape, dtype), paged_attention.PAGE
         else:
-            require_flash(heads, device, dtype)
-            kernel, page = flash_decode.flash_kernel(), flash_decode.PAGE
-        _compare(kernel, heads.shortened(9), page, device, dtype)
-        chosen.page = page
-        chosen.layers |= {layer: kernel for layer in layers if layers[layer] == heads}
+            require_flash(shape, device, dtype)
+            kernel, block_size = flash_decode.flash_kernel(), flash_decode.BLOCK_SIZE
+        _check_kernel(kernel, shape.shortened(9), block_size, device, dtype)
+        chosen.page = block_size
+        chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
 
-    for heads in dict.fromkeys(layers.values()):
-        chosen.outcomes.append(
-            try_fast_path("paged-attention", partial(adopt, heads), "Sampling attends without its kernel")
+    for shape in dict.fromkeys(layers.values()):
+        chosen.self_tests.append(
+            try_fast_path("paged-attention", partial(test_and_assign, shape), "Sampling attends without its kernel")
         )
     return chosen
 
 
-def cpu_kernel(heads: AttentionShape, dtype: torch.dtype) -> PagedKernel:
-    attend = paged_attention.CpuPagedAttention(heads, dtype)
-    return lambda batch, layer, *inputs: attend(batch.table_RW, batch.positions_R, batch.cache.layers[layer], *inputs)
+def cpu_kernel(shape: AttentionShape, dtype: torch.dtype) -> PagedKernel:
+    """Compile the C kernel for this shape of attention, and wrap it as a `PagedKernel`."""
+    attend = paged_attention.CpuPagedAttention(shape, dtype)
+    return lambda batch, layer, *args: attend(
+        batch.block_tables_RW, batch.positions_R, batch.cache.layers[layer], *args
+    )
 
 
-def _compare(kernel: PagedKernel, heads: AttentionShape, page: int, device: torch.device, dtype: torch.dtype) -> None:
-    """Rows of unlike lengths, with pages out of order, one page shared, and two tokens of one sequence."""
-    table = torch.tensor([[5, 2, 6], [5, 2, 6], [5, 1, 0], [3, 0, 0], [4, 0, 0]], dtype=torch.int32).to(device)
-    positions = torch.tensor([2 * page + 5, 2 * page + 4, page, page - 1, 0]).to(device)
-    outputs = []
-    for kernels in ({0: kernel}, {0: Decode.attend_plainly}):
-        cache = KVCache({0: heads}, page, device, dtype)
-        cache.grow(7)
-        _, keys, values = heads.example(7 * page, device, dtype, outliers=True)
-        cache.store(0, torch.arange(7 * page, device=device), keys, values)
-        query, key, value = heads.example(len(table), device, dtype, outliers=True)
-        outputs.append(Decode(cache, table, positions, kernels).attend(0, query, key, value, heads.scoring))
-    for ours, plain in zip(*outputs, strict=True):
-        require_close(ours, plain, "its output")
+def _check_kernel(
+    kernel: PagedKernel, shape: AttentionShape, block_size: int, device: torch.device, dtype: torch.dtype
+) -> None:
+    """Raise if the kernel's output differs from that of plain attention."""
+    # The rows differ in length, their blocks are out of order, one block is shared, and two rows are of one sequence.
+    block_tables = torch.tensor([[5, 2, 6], [5, 2, 6], [5, 1, 0], [3, 0, 0], [4, 0, 0]], dtype=torch.int32).to(device)
+    positions = torch.tensor([2 * block_size + 5, 2 * block_size + 4, block_size, block_size - 1, 0]).to(device)
+    num_blocks = 7
+
+    def attend_with(attend: PagedKernel) -> Tensor:
+        cache = KVCache({0: shape}, block_size, device, dtype)
+        cache.grow(num_blocks)
+        _, keys, values = shape.example(num_blocks * block_size, device, dtype, outliers=True)
+        cache.store(0, torch.arange(num_blocks * block_size, device=device), keys, values)
+        query, key, value = shape.example(len(block_tables), device, dtype, outliers=True)
+        return Decode(cache, block_tables, positions, {0: attend}).attend(0, query, key, value, shape.scoring)
+
+    for actual, expected in zip(attend_with(kernel), attend_with(Decode.attend_by_gathering), strict=True):
+        require_close(actual, expected, "its output")

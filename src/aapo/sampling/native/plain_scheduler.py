@@ -1,8 +1,8 @@
-"""The token loop for models that the fast path cannot serve, on their own cache."""
+"""Sampling from models that the fast path cannot serve, in padded batches and with the model's own cache."""
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,90 +11,121 @@ from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.padded import CachedRows, forward, pad_right
 from aapo.sampling.draw import draw
-from aapo.sampling.native.sequence_queue import RowQueue
-from aapo.sampling.sequence import Row, hand_out, next_uniforms
-from aapo.sampling.types import Completion, SamplingParams
+from aapo.sampling.native.sequence_queue import SequenceQueue
+from aapo.sampling.sequence import Sequence, SequenceGroup, hand_out, next_uniforms
+from aapo.sampling.types import SamplingParams, SequenceOutput
 
-_PREFILL_TOKENS = 16384
-_TOKENS_BETWEEN_FORGETTING = 64
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+_MAX_PREFILL_TOKENS = 16384
+_TOKENS_BETWEEN_CLEARING_SHAPES = 64
 
 
 class PlainScheduler:
-    """Prompts of like length go together. Each is read once, its state is copied to its rows, and a row that has
-    finished is dropped."""
+    """Samples one static batch after another, each made of prompts of similar length.
+
+    A prompt is prefilled once, and its cache is copied to its sequences. A sequence leaves the batch when it stops.
+    """
 
     def __init__(
-        self, model: Any, capabilities: Capabilities, device: torch.device, queue: RowQueue, options: SamplingParams
+        self,
+        model: "PreTrainedModel",
+        capabilities: Capabilities,
+        device: torch.device,
+        queue: SequenceQueue,
+        params: SamplingParams,
     ) -> None:
-        self.model, self.device, self.options, self.most_rows = model, device, options, queue.most_rows
+        self.model = model
         self.capabilities = capabilities
-        self.context = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
-        queue.waiting = deque(sorted(queue.waiting, key=lambda group: group[0].length))
-        self.waiting, self.pauses = queue.waiting, queue.pauses
-        self.live: list[Row] = []  # those that were last sampled together
+        self.device = device
+        self.params = params
+        self.max_num_seqs = queue.max_num_seqs
+        self.max_positions = getattr(model.config.get_text_config(), "max_position_embeddings", None)
+        queue.waiting = deque(sorted(queue.waiting, key=lambda group: group[0].num_tokens))
+        self.waiting = queue.waiting
+        self.paused = queue.paused
+        self.running: list[Sequence] = []  # The current batch began with these.
 
-    def run(self) -> Iterator[tuple[int, int, Completion]]:
-        """Yields the request's index, the seed and the completion."""
-        pauses = self.pauses
-        sample = self._sample if self.capabilities.has_cache else self._sample_without_cache
-        while self.waiting or pauses:
-            for row in sorted(pauses.release(block=not self.waiting), key=lambda row: row.length):
-                if row.room:
-                    self.waiting.append([row])  # the model's own cache cannot take a row back, so it is read again
+    def run(self) -> Iterator[SequenceOutput]:
+        """Sample all sequences of the queue, and yield each one's output as it finishes."""
+        sample_batch = self._sample_with_cache if self.capabilities.has_cache else self._sample_without_cache
+        while self.waiting or self.paused:
+            for seq in sorted(self.paused.resume(block=not self.waiting), key=lambda seq: seq.num_tokens):
+                if seq.tokens_left:
+                    self.waiting.append([seq])  # The model's own cache cannot take it back, so it is prefilled again.
                 else:
-                    yield row.result
-            groups: list[list[Row]] = []
+                    yield seq.output
+            groups: list[SequenceGroup] = []
             while self.waiting and (not groups or self._can_join(groups, self.waiting[0])):
                 groups.append(self.waiting.popleft())
-            self.live = [row for group in groups for row in group]
-            yield from (row.result for row in (sample(groups) if groups else ()) if not pauses.hold(row))
+            self.running = [seq for group in groups for seq in group]
+            if groups:
+                yield from (seq.output for seq in sample_batch(groups) if not self.paused.pause_for_reply(seq))
 
-    def _can_join(self, groups: list[list[Row]], group: list[Row]) -> bool:
-        first, length = groups[0][0].length, group[0].length
+    def _can_join(self, batch: list[SequenceGroup], group: SequenceGroup) -> bool:
+        """Return whether the group fits in the batch, and the model can run the two together without any change."""
+        lengths = [member[0].num_tokens for member in batch]
+        length = group[0].num_tokens
         return (
-            sum(map(len, groups)) + len(group) <= self.most_rows
-            and (len(groups) + 1) * max(length, *(one[0].length for one in groups)) <= _PREFILL_TOKENS
-            and (first == length or self.capabilities.pads_left)
-            and self.capabilities.is_long(first) == self.capabilities.is_long(length)
+            sum(map(len, batch)) + len(group) <= self.max_num_seqs
+            and (len(batch) + 1) * max(length, *lengths) <= _MAX_PREFILL_TOKENS
+            and (lengths[0] == length or self.capabilities.pads_left)
+            and self.capabilities.is_long(lengths[0]) == self.capabilities.is_long(length)
         )
 
-    def _sample(self, groups: list[list[Row]]) -> Iterator[Row]:
-        cached, rows = CachedRows(self.model, self.device, "last logits"), [row for group in groups for row in group]
-        logits = cached.begin([group[0].tokens for group in groups])
-        logits = logits[cached.select([index for index, group in enumerate(groups) for _ in group])]
-        # The cache cannot go on where its padding would fill the context, or where every position changes.
-        last_width = min(
-            (end for end in (self.context, self.capabilities.rope_switch) if end and end >= cached.width), default=0
-        )
+    def _sample_with_cache(self, groups: list[SequenceGroup]) -> Iterator[Sequence]:
+        """Prefill the groups, decode them, and yield each sequence as its turn ends."""
+        seqs = [seq for group in groups for seq in group]
+        batch = CachedRows(self.model, self.device, "last logits")
+        logits = batch.begin([group[0].token_ids for group in groups])
+        logits = logits[batch.select([index for index, group in enumerate(groups) for _ in group])]
+        # The cache cannot grow past the point where its padding fills the context, or where every position changes.
+        # Sequences that get there go back to the queue, to be prefilled again.
+        limits = (self.max_positions, self.capabilities.rope_switch)
+        max_width = min((limit for limit in limits if limit and limit >= batch.width), default=None)
         while True:
-            steps = min(device_profile(self.device).tokens_between_checks, *(row.room for row in rows))
-            steps = min(steps, last_width + 1 - cached.width) if last_width else steps
-            drawn: list[tuple[Tensor, Tensor]] = []
-            for uniforms in next_uniforms(rows, len(rows), steps).to(self.device):
-                logits = cached.feed(drawn[-1][0][:, None]) if drawn else logits
-                drawn.append(self._draw(logits[:, -1], uniforms))
-            tokens, logprobs = map(torch.stack, zip(*drawn, strict=True))
-            hand_out(rows, tokens, logprobs)
-            yield from (row for row in rows if not row.room)
+            steps = min(device_profile(self.device).tokens_between_checks, *(seq.tokens_left for seq in seqs))
+            if max_width:
+                steps = min(steps, max_width + 1 - batch.width)
+            tokens_SR, logprobs_SR = self._decode(batch, logits, next_uniforms(seqs, len(seqs), steps))
+            hand_out(seqs, tokens_SR, logprobs_SR)
+            yield from (seq for seq in seqs if not seq.tokens_left)
 
-            live = [place for place, row in enumerate(rows) if row.room]
-            if not live or cached.width == last_width:
-                self.waiting.extendleft([rows[place]] for place in live)
+            unfinished_rows = [row for row, seq in enumerate(seqs) if seq.tokens_left]
+            if not unfinished_rows or batch.width == max_width:
+                self.waiting.extendleft([seqs[row]] for row in unfinished_rows)
                 return
-            if cached.width % _TOKENS_BETWEEN_FORGETTING < steps:
+            if batch.width % _TOKENS_BETWEEN_CLEARING_SHAPES < steps:
                 clear_compiled_shapes(self.device)
-            newest = tokens[-1] if len(live) == len(rows) else tokens[-1][cached.select(live)]
-            rows, logits = [rows[place] for place in live], cached.feed(newest[:, None])
+            last_tokens_R = tokens_SR[-1]
+            if len(unfinished_rows) < len(seqs):
+                last_tokens_R = last_tokens_R[batch.select(unfinished_rows)]
+                seqs = [seqs[row] for row in unfinished_rows]
+            logits = batch.feed(last_tokens_R[:, None])
 
-    def _sample_without_cache(self, groups: list[list[Row]]) -> Iterator[Row]:
-        rows = [row for group in groups for row in group]
-        while rows:
-            logits, _ = forward(self.model, pad_right([row.tokens for row in rows], self.device), "last logits")
-            tokens, logprobs = self._draw(logits[:, -1], next_uniforms(rows, len(rows), 1)[0].to(self.device))
-            hand_out(rows, tokens[None], logprobs[None])
-            yield from (row for row in rows if not row.room)
-            rows = [row for row in rows if row.room]
+    def _decode(self, batch: CachedRows, logits: Tensor, uniforms_SR2: Tensor) -> tuple[Tensor, Tensor]:
+        """Return S tokens for each row and their log-probabilities. The first is drawn from `logits`."""
+        tokens: list[Tensor] = []
+        logprobs: list[Tensor] = []
+        for uniforms_R2 in uniforms_SR2.to(self.device):
+            if tokens:
+                logits = batch.feed(tokens[-1][:, None])
+            tokens_R, logprobs_R = self._draw(logits[:, -1], uniforms_R2)
+            tokens.append(tokens_R)
+            logprobs.append(logprobs_R)
+        return torch.stack(tokens), torch.stack(logprobs)
+
+    def _sample_without_cache(self, groups: list[SequenceGroup]) -> Iterator[Sequence]:
+        """Run the model over the whole sequences for each new token, and yield each sequence as its turn ends."""
+        seqs = [seq for group in groups for seq in group]
+        while seqs:
+            logits, _ = forward(self.model, pad_right([seq.token_ids for seq in seqs], self.device), "last logits")
+            tokens, logprobs = self._draw(logits[:, -1], next_uniforms(seqs, len(seqs), 1)[0].to(self.device))
+            hand_out(seqs, tokens[None], logprobs[None])
+            yield from (seq for seq in seqs if not seq.tokens_left)
+            seqs = [seq for seq in seqs if seq.tokens_left]
             clear_compiled_shapes(self.device)
 
     def _draw(self, logits_RV: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
-        return draw(logits_RV.float() / (self.options.temperature or 1.0), uniforms_R2, self.options)
+        return draw(logits_RV.float() / (self.params.temperature or 1.0), uniforms_R2, self.params)

@@ -1,46 +1,62 @@
-"""The built-in sampler: transformers' own model, under our token loop."""
+"""The built-in sampler, which prepares a copy of the model for inference and runs a scheduler on it."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.devices.selection import release_cached_memory
 from aapo.kernels.cpu.matmul import try_panels
-from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
+from aapo.kernels.self_test import FastPath, NotApplicable, SelfTestResult, require_close, try_fast_path
 from aapo.models.loading.lora import merge_in_copy
 from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
-from aapo.sampling.native.budget import cache_budget, rows_that_fit
+from aapo.sampling.native.budget import cache_budget, count_sequences_that_fit
 from aapo.sampling.native.model_runner import ModelRunner
 from aapo.sampling.native.paged_kernels import PagedKernels, choose_kernels
 from aapo.sampling.native.plain_scheduler import PlainScheduler
 from aapo.sampling.native.prepack import can_prepack, prepack
 from aapo.sampling.native.scheduler import Scheduler
-from aapo.sampling.native.sequence_queue import RowQueue
-from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, in_groups
+from aapo.sampling.native.sequence_queue import SequenceQueue
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
 from aapo.utils.console import notice, pluralise
 from aapo.utils.failures import fits_in_memory, is_out_of_memory
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
 
 class NativeSampler:
+    """A `Sampler` that runs transformers' own model in this process. It has no weights until `load` is called."""
+
     def __init__(
-        self, skeleton: ModelSkeleton, rows: int | None = None, cache_bytes: float = math.inf, merges_lora: bool = True
+        self,
+        skeleton: ModelSkeleton,
+        max_num_seqs: int | None = None,
+        cache_bytes: float = math.inf,
+        merges_lora: bool = True,
     ) -> None:
-        self.skeleton, self.rows, self.cache_bytes, self.merges_lora = skeleton, rows, cache_bytes, merges_lora
+        self.skeleton = skeleton
+        self.rows = max_num_seqs  # This is lowered for good if sampling runs out of memory.
+        self.cache_bytes = cache_bytes
+        self.merges_lora = merges_lora
         self.capabilities, self.device, self.dtype = skeleton.capabilities, skeleton.device, skeleton.dtype
-        self.model: Any = None
-        self._outcomes: dict[str, list[SelfTestResult]] = {}  # of the trials, each of which is made once
+        self.model: PreTrainedModel = None
+        self._self_tests: dict[FastPath, list[SelfTestResult]] = {}  # These are kept, so that no test is run twice.
         self._kernels: PagedKernels | None = None
 
     @property
     def outcomes(self) -> list[SelfTestResult]:
-        return [outcome for outcomes in self._outcomes.values() for outcome in outcomes]
+        """The results of the self-tests of the sampler's fast paths, so far as they have been run."""
+        return [result for results in self._self_tests.values() for result in results]
 
     def load(self, weights: Weights) -> None:
+        """Build the model from the weights, merge any adapter into it, and switch on the fast paths that work."""
         self.release()
-        self.model = self.skeleton.build(weights := list(weights))
+        weights = list(weights)
+        self.model = self.skeleton.build(weights)
         if hasattr(self.model, "peft_config") and self.merges_lora and not fits_in_memory(self._merge_lora):
             notice("A merged copy of the adapter does not fit in memory, so sampling leaves it unmerged.")
             self.merges_lora = False
@@ -50,62 +66,22 @@ class NativeSampler:
             return
         # Prepacking copies the weights, and an adapter is left unmerged only where there is no room for that.
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
-            if "products" not in self._outcomes:
-                self._outcomes["products"] = [try_fast_path("products", lambda: try_panels(self.dtype))]
-            prepack(self.model, has_panels=all(self._outcomes["products"]))
+            if "products" not in self._self_tests:
+                self._self_tests["products"] = [try_fast_path("products", lambda: try_panels(self.dtype))]
+            prepack(self.model, has_panels=all(self._self_tests["products"]))
         if self._kernels is None:
             self._kernels = choose_kernels(self.capabilities.layers, self.device, self.dtype)
-            self._outcomes["kernels"] = self._kernels.outcomes
-            self._outcomes["graphs"] = [
-                try_fast_path("graphs", self._try_graphs, "Sampling launches each operation by itself")
+            self._self_tests["paged-attention"] = self._kernels.self_tests
+            self._self_tests["graphs"] = [
+                try_fast_path("graphs", self._check_graphs, "Sampling launches each operation by itself")
             ]
 
     @torch.no_grad()
     def stream(
-        self, requests: Sequence[SamplingRequest], options: SamplingParams
+        self, requests: Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
         if requests:
-            yield from in_groups(requests, self._completions(requests, options))
-
-    def _completions(
-        self, requests: Sequence[SamplingRequest], options: SamplingParams
-    ) -> Iterator[tuple[int, int, Completion]]:
-        """After running out of memory, go on with half as many rows. Each has its own seed, so no token changes."""
-        queue = RowQueue(requests, options, self._most_rows(requests))
-        while True:
-            batch: Scheduler | PlainScheduler
-            if self.capabilities.is_fast:
-                batch = self._batch(queue, options, graphs=all(self._outcomes["graphs"]))
-            else:
-                batch = PlainScheduler(self.model, self.capabilities, self.device, queue, options)
-            try:
-                yield from batch.run()
-                return
-            except Exception as error:
-                if not is_out_of_memory(error) or len(batch.live) < 2:
-                    raise
-            self.rows = max(1, min(len(batch.live), queue.most_rows) // 2)
-            queue.take_back(batch.live, self.rows)
-            del batch
-            release_cached_memory(self.device)
-            notice(f"Sampling ran out of memory, and goes on with {pluralise(self.rows, 'row')} at once.")
-
-    def _most_rows(self, requests: Sequence[SamplingRequest]) -> int:
-        if self.rows or self.capabilities.is_fast:
-            return self.rows or device_profile(self.device).most_rows
-        longest = max(len(request.prompt) + request.max_tokens for request in requests)
-        return rows_that_fit(
-            self.model.config.get_text_config(), self.device, self.dtype, longest, self._cache_budget()
-        )
-
-    def _cache_budget(self) -> int:
-        return int(min(cache_budget(self.device), self.cache_bytes))
-
-    def _merge_lora(self) -> None:
-        outcome = try_fast_path(
-            "merged-lora", lambda: merge_in_copy(self.model), "Sampling leaves the adapter unmerged"
-        )
-        self._outcomes["lora"], self.merges_lora = [outcome], bool(outcome)
+            yield from group_by_request(requests, self._generate(requests, params))
 
     def release(self) -> None:
         if self.model is not None:
@@ -113,30 +89,79 @@ class NativeSampler:
         self.model = None
         clear_compiled_shapes(self.device)
 
-    close = release
+    def close(self) -> None:
+        self.release()
 
-    def _batch(self, queue: RowQueue, options: SamplingParams, graphs: bool) -> Scheduler:
+    def _generate(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
+        """Yield each sequence's output as it finishes, and halve the batch whenever memory runs out.
+
+        Each sequence has its own seed, so a smaller batch changes no token.
+        """
+        queue = SequenceQueue(requests, params, self._choose_batch_size(requests))
+        while True:
+            scheduler: Scheduler | PlainScheduler
+            if self.capabilities.is_fast:
+                scheduler = self._make_scheduler(queue, params, use_graphs=all(self._self_tests["graphs"]))
+            else:
+                scheduler = PlainScheduler(self.model, self.capabilities, self.device, queue, params)
+            try:
+                yield from scheduler.run()
+                return
+            except Exception as error:
+                if not is_out_of_memory(error) or len(scheduler.running) < 2:
+                    raise
+            self.rows = max(1, min(len(scheduler.running), queue.max_num_seqs) // 2)
+            queue.requeue(scheduler.running, self.rows)
+            del scheduler
+            release_cached_memory(self.device)
+            notice(f"Sampling ran out of memory, and continues with {pluralise(self.rows, 'sequence')} at once.")
+
+    def _choose_batch_size(self, requests: Sequence[SamplingRequest]) -> int:
+        """Return how many sequences to sample at once. Without a paged cache, all must fit at their longest."""
+        if self.rows:
+            return self.rows
+        if self.capabilities.is_fast:
+            return device_profile(self.device).most_rows
+        longest = max(len(request.prompt) + request.max_tokens for request in requests)
+        config = self.model.config.get_text_config()
+        return count_sequences_that_fit(config, self.device, self.dtype, longest, self._cache_budget())
+
+    def _cache_budget(self) -> int:
+        """Return the bytes that both the device and the run's memory plan allow the cache."""
+        return int(min(cache_budget(self.device), self.cache_bytes))
+
+    def _merge_lora(self) -> None:
+        """Merge the adapter into the sampler's copy of the weights. If that fails, never try it again."""
+        result = try_fast_path("merged-lora", lambda: merge_in_copy(self.model), "Sampling leaves the adapter unmerged")
+        self._self_tests["merged-lora"] = [result]
+        self.merges_lora = bool(result)
+
+    def _make_scheduler(self, queue: SequenceQueue, params: SamplingParams, use_graphs: bool) -> Scheduler:
         assert self._kernels is not None
-        decoder = ModelRunner(self.model, self.capabilities, self.device, self.dtype, self._kernels, options, graphs)
-        return Scheduler(decoder, queue, self._cache_budget())
+        runner = ModelRunner(self.model, self.capabilities, self.device, self.dtype, self._kernels, params, use_graphs)
+        return Scheduler(runner, queue, self._cache_budget())
 
     @torch.no_grad()
-    def _try_graphs(self) -> None:
-        """Both runs have the same shapes and kernels, so they should draw the same tokens."""
+    def _check_graphs(self) -> None:
+        """Raise unless sampling gives the same log-probabilities with graphs as without.
+
+        Both runs have the same shapes and kernels, so they should draw the same tokens.
+        """
         assert self._kernels is not None
         if self.device.type == "cpu" and len(self._kernels.layers) < len(self.capabilities.layers):
             raise NotApplicable("it needs the C kernel")
         if self.device.type != "cpu" and not device_profile(self.device).has_cuda_kernels:
             raise NotApplicable("they need CUDA")
-        requests, options = (
-            [SamplingRequest([5, 9, 3], [0, 1], 8), SamplingRequest([7], [2, 3], 8)],
-            SamplingParams(1.0, 0.99, 0, ()),
-        )
-        batches = [
-            self._batch(RowQueue(requests, options, self._most_rows(requests)), options, graphs)
-            for graphs in (True, False)
-        ]
-        replayed, launched = (torch.tensor([one.logprobs for *_, one in batch.run()]) for batch in batches)
-        if obstacle := batches[0].decoder.tape_obstacle:
-            raise NotApplicable(obstacle)
-        require_close(replayed, launched, "a replayed step", tolerance=0.01)
+        requests = [SamplingRequest([5, 9, 3], [0, 1], 8), SamplingRequest([7], [2, 3], 8)]
+        params = SamplingParams(temperature=1.0, top_p=0.99, top_k=0, end_ids=())
+        batch_size = self._choose_batch_size(requests)
+        graphed = self._make_scheduler(SequenceQueue(requests, params, batch_size), params, use_graphs=True)
+        eager = self._make_scheduler(SequenceQueue(requests, params, batch_size), params, use_graphs=False)
+
+        def sample_logprobs(scheduler: Scheduler) -> Tensor:
+            return torch.tensor([output.completion.logprobs for output in scheduler.run()])
+
+        actual, expected = sample_logprobs(graphed), sample_logprobs(eager)
+        if graphed.runner.cpu_graph_obstacle:
+            raise NotApplicable(graphed.runner.cpu_graph_obstacle)
+        require_close(actual, expected, "a replayed step", tolerance=0.01)

@@ -1,99 +1,122 @@
-"""The token loop of the built-in sampler: which rows run, and which wait for a place or for memory."""
+"""Continuous batching: deciding which sequences run, and which wait for a place in the batch or for memory."""
 
+import math
 from collections.abc import Iterator
 
-from aapo.sampling.native.model_runner import PREFILL_TOKENS, ModelRunner
-from aapo.sampling.native.pages import SCRATCH, Pages
-from aapo.sampling.native.sequence_queue import RowQueue
-from aapo.sampling.sequence import Row
-from aapo.sampling.types import Completion
+from aapo.sampling.native.block_manager import NULL_BLOCK, BlockManager
+from aapo.sampling.native.model_runner import MAX_PREFILL_TOKENS, ModelRunner
+from aapo.sampling.native.sequence_queue import SequenceQueue
+from aapo.sampling.sequence import Sequence, SequenceGroup
+from aapo.sampling.types import SequenceOutput
 
 
 class Scheduler:
-    """A row takes pages as it draws tokens, and keeps them while it waits for a reply. When pages run out, the
-    youngest rows give theirs up, and are read again later."""
+    """Prefills waiting sequences whenever there is room for them, and otherwise decodes the running ones.
 
-    def __init__(self, decoder: ModelRunner, queue: RowQueue, memory: int) -> None:
-        self.decoder, self.most_rows, self.page = decoder, queue.most_rows, decoder.cache.page
-        self.pages = Pages(max(memory // decoder.page_bytes, SCRATCH + 1 + self._pages_for(queue.longest)))
-        self.waiting, self.pauses = queue.waiting, queue.pauses
-        self.live: list[Row] = []  # those with pages, oldest first
-        self._is_short = False  # from when a row has to give way until one finishes
+    A sequence takes blocks as it grows, and keeps them while it is paused for a tool's reply. When blocks run out, the
+    newest sequences are preempted: they lose their blocks, and are prefilled again later.
+    """
 
-    def run(self) -> Iterator[tuple[int, int, Completion]]:
-        """Yields the request's index, the seed and the completion."""
-        while self.live or self.waiting or self.pauses:
-            moved = self._move()
-            over = [row for row in moved if not row.room and not self.pauses.hold(row)]
-            for row in self.pauses.release(block=not moved):
-                if not row.room:
-                    over.append(row)
-                elif not row.pages:
-                    self.waiting.appendleft([row])
-            for row in over:
-                self._remove(row)
-                self._is_short = False
-                yield row.result
+    def __init__(self, runner: ModelRunner, queue: SequenceQueue, cache_bytes: int) -> None:
+        self.runner = runner
+        self.max_num_seqs = queue.max_num_seqs
+        self.block_size = runner.cache.page
+        min_blocks = NULL_BLOCK + 1 + self._blocks_for(queue.max_seq_len)  # One sequence must always be able to finish.
+        self.block_manager = BlockManager(max(cache_bytes // runner.block_bytes, min_blocks))
+        self.waiting = queue.waiting
+        self.paused = queue.paused
+        self.running: list[Sequence] = []  # These hold blocks, even if they are paused. The oldest comes first.
+        self._admissions_closed = False  # This holds from a preemption until a sequence finishes.
 
-    def _move(self) -> list[Row]:
-        """Draw tokens for as many rows as can have them, and return those."""
-        running = [row for row in self.live if row.room][: self.most_rows]
-        if groups := self._admit(self.most_rows - len(running)):
-            self._reserve()
-            self.decoder.start(groups)
-            return [row for group in groups for row in group]
-        has_replies = any(row.unread > 1 for row in running)
-        steps = 1 if has_replies else min([self.decoder.most_steps, *(row.room for row in running)])
-        if running := self._make_room(running, steps):
-            self._reserve()
+    def run(self) -> Iterator[SequenceOutput]:
+        """Sample all sequences of the queue, and yield each one's output as it finishes."""
+        while self.running or self.waiting or self.paused:
+            scheduled = self._step()
+            finished = [seq for seq in scheduled if not seq.tokens_left and not self.paused.pause_for_reply(seq)]
+            for seq in self.paused.resume(block=not scheduled):
+                if not seq.tokens_left:
+                    finished.append(seq)
+                elif not seq.block_table:  # It was preempted while it was paused.
+                    self.waiting.appendleft([seq])
+            for seq in finished:
+                self._deallocate(seq)
+                self._admissions_closed = False
+                yield seq.output
+
+    def _step(self) -> list[Sequence]:
+        """Run one prefill or one round of decoding, and return the sequences that got new tokens."""
+        seqs = [seq for seq in self.running if seq.tokens_left][: self.max_num_seqs]
+        if groups := self._schedule_prefill(free_rows=self.max_num_seqs - len(seqs)):
+            self._grow_cache()
+            self.runner.start(groups)
+            return [seq for group in groups for seq in group]
+        has_replies = any(seq.num_uncached_tokens > 1 for seq in seqs)
+        steps = 1 if has_replies else min([self.runner.max_decode_steps, *(seq.tokens_left for seq in seqs)])
+        seqs = self._schedule_decode(seqs, steps)
+        if seqs:
+            self._grow_cache()
             if has_replies:
-                self.decoder.catch_up(running)
+                self.runner.extend(seqs)
             else:
-                self.decoder.advance(running, steps)
-        return running
+                self.runner.decode(seqs, steps)
+        return seqs
 
-    def _admit(self, places: int) -> list[list[Row]]:
-        groups: list[list[Row]] = []
-        while self.waiting and not self._is_short and sum(group[0].length for group in groups) < PREFILL_TOKENS:
-            shared = self.waiting[0][0].length // self.page
-            # A page is left for each live row to grow into.
-            fit = min(places - sum(map(len, groups)), self.pages.available - shared - len(self.live))
-            if self.live and fit < len(self.waiting[0]):
+    def _schedule_prefill(self, free_rows: int) -> list[SequenceGroup]:
+        """Move as many waiting groups to `running` as fit, allocate their blocks, and return them."""
+        groups: list[SequenceGroup] = []
+        num_batched_tokens = 0
+        while self.waiting and not self._admissions_closed and num_batched_tokens < MAX_PREFILL_TOKENS:
+            num_tokens = self.waiting[0][0].num_tokens
+            num_shared_blocks = num_tokens // self.block_size
+            # Each new sequence needs one block of its own, and one is left for each running sequence to grow into.
+            capacity = min(free_rows, self.block_manager.num_free_blocks - num_shared_blocks - len(self.running))
+            if self.running and capacity < len(self.waiting[0]):
                 break
             group = self.waiting.popleft()
-            if group[fit:]:
-                self.waiting.appendleft(group[fit:])
-            groups.append(group[:fit])
-            common = self.pages.take(shared, holders=len(groups[-1]))
-            for row in groups[-1]:
-                row.pages = common + self.pages.take(1)
-            self.live += groups[-1]
+            if len(group) > capacity:  # It does not fit even by itself, so it is split.
+                self.waiting.appendleft(group[capacity:])
+                group = group[:capacity]
+            shared_blocks = self.block_manager.allocate(num_shared_blocks, ref_count=len(group))
+            for seq in group:
+                seq.block_table = shared_blocks + self.block_manager.allocate(1)
+            self.running += group
+            groups.append(group)
+            free_rows -= len(group)
+            num_batched_tokens += num_tokens
         return groups
 
-    def _make_room(self, running: list[Row], steps: int) -> list[Row]:
-        """Returns the rows that keep their place."""
+    def _schedule_decode(self, seqs: list[Sequence], steps: int) -> list[Sequence]:
+        """Allocate blocks for `steps` more tokens of each sequence, and return those that were not preempted."""
 
-        def lacking(row: Row) -> int:
-            return max(0, self._pages_for(row.length - 1 + steps) - len(row.pages))
+        def missing_blocks(seq: Sequence) -> int:
+            return max(0, self._blocks_for(seq.num_tokens - 1 + steps) - len(seq.block_table))
 
-        while sum(map(lacking, running)) > self.pages.available:
-            youngest, self._is_short = self.live[-1], True
-            self._remove(youngest)
-            if youngest.room:  # one that waits for a reply joins the queue once it has it
-                self.waiting.appendleft([youngest])
-            running = [row for row in running if row is not youngest]
-        for row in filter(lacking, running):
-            row.pages += self.pages.take(lacking(row))
-        return running
+        while sum(map(missing_blocks, seqs)) > self.block_manager.num_free_blocks:
+            newest = self.running[-1]
+            self._preempt(newest)
+            seqs = [seq for seq in seqs if seq is not newest]
+        for seq in seqs:
+            if count := missing_blocks(seq):
+                seq.block_table += self.block_manager.allocate(count)
+        return seqs
 
-    def _remove(self, row: Row) -> None:
-        if row.pages:
-            self.live.remove(row)
-            self.pages.give_back(row.pages)
-            row.pages = []
+    def _preempt(self, seq: Sequence) -> None:
+        """Take a sequence's blocks away, and put it first in the queue. It keeps its tokens."""
+        self._admissions_closed = True
+        self._deallocate(seq)
+        if seq.tokens_left:  # A paused sequence joins the queue once it has its reply.
+            self.waiting.appendleft([seq])
 
-    def _reserve(self) -> None:
-        self.decoder.reserve(self.pages.extent, self.pages.limit)
+    def _deallocate(self, seq: Sequence) -> None:
+        """Free a sequence's blocks, if it has any, and remove it from `running`."""
+        if seq.block_table:
+            self.running.remove(seq)
+            self.block_manager.free(seq.block_table)
+            seq.block_table = []
 
-    def _pages_for(self, tokens: int) -> int:
-        return -(-tokens // self.page)
+    def _grow_cache(self) -> None:
+        """Make sure that every block that has been allocated has memory behind it."""
+        self.runner.grow_cache(self.block_manager.high_water_mark, self.block_manager.max_blocks)
+
+    def _blocks_for(self, num_tokens: int) -> int:
+        return math.ceil(num_tokens / self.block_size)

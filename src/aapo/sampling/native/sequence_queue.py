@@ -1,24 +1,33 @@
-"""The rows of a call that are not being sampled right now. They outlive a batch that runs out of memory."""
+"""The sequences that are not being sampled at the moment."""
 
-from collections import deque
-from collections.abc import Sequence
+from collections import abc, deque
 
-from aapo.sampling.sequence import Row, groups_of_rows
-from aapo.sampling.tool_waits import Pauses
+from aapo.sampling.paused import PausedSequences
+from aapo.sampling.sequence import Sequence, SequenceGroup, make_sequence_groups
 from aapo.sampling.types import SamplingParams, SamplingRequest
 
 
-class RowQueue:
-    def __init__(self, requests: Sequence[SamplingRequest], options: SamplingParams, most_rows: int) -> None:
-        self.most_rows = most_rows  # sampled at once
-        self.longest = max(len(request.prompt) + request.max_tokens for request in requests)
-        self.waiting = deque(groups_of_rows(requests, options, most_rows))
-        self.pauses = Pauses()
+class SequenceQueue:
+    """The waiting and paused sequences of one call to `stream`. It outlives a scheduler that runs out of memory."""
 
-    def take_back(self, rows: Sequence[Row], most_rows: int) -> None:
-        """The rows keep the tokens that they have drawn, and go first. One that waits for a reply stays paused."""
-        for row in rows:
-            row.pages = []
-        groups = [*([row] for row in rows if row.room), *self.waiting]
-        self.waiting = deque(group[at : at + most_rows] for group in groups for at in range(0, len(group), most_rows))
-        self.most_rows = most_rows
+    def __init__(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams, max_num_seqs: int) -> None:
+        self.max_num_seqs = max_num_seqs  # So many are sampled at once.
+        self.max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
+        self.waiting = _split_groups(make_sequence_groups(requests, params), max_num_seqs)
+        self.paused = PausedSequences()
+
+    def requeue(self, seqs: list[Sequence], max_num_seqs: int) -> None:
+        """Put a failed scheduler's sequences first in the queue, with their tokens, and set a new limit on the batch.
+
+        A sequence that waits for a reply stays paused.
+        """
+        for seq in seqs:
+            seq.block_table = []
+        unfinished = [[seq] for seq in seqs if seq.tokens_left]
+        self.waiting = _split_groups([*unfinished, *self.waiting], max_num_seqs)
+        self.max_num_seqs = max_num_seqs
+
+
+def _split_groups(groups: list[SequenceGroup], max_size: int) -> deque[SequenceGroup]:
+    """Split each group that has more than `max_size` sequences, and keep the order."""
+    return deque(group[start : start + max_size] for group in groups for start in range(0, len(group), max_size))

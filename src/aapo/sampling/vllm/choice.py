@@ -1,9 +1,9 @@
-"""Whether vLLM samples, and why."""
+"""Deciding whether vLLM samples, and saying why."""
 
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from importlib.util import find_spec
 
@@ -16,12 +16,14 @@ from aapo.models.loading.source import ModelSource
 from aapo.sampling.types import SamplerConfig
 from aapo.utils.console import notice
 
-_ENVIRONMENT = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
+_ENVIRONMENT_DEFAULTS = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
 _SHARE_OF_FREE_MEMORY = 0.9
 
 
 @dataclass(frozen=True)
 class VllmChoice:
+    """Whether vLLM samples, with the reason that the user is given."""
+
     is_used: bool
     reason: str
 
@@ -29,60 +31,66 @@ class VllmChoice:
         return f"{'vLLM' if self.is_used else 'the built-in sampler'}, because {self.reason}"
 
 
-def choose_vllm(engine: SamplerConfig, source: ModelSource, beside: float = 0) -> VllmChoice:
-    """Starts no engine. If vLLM cannot serve and `use_vllm` insists on it, that is an error.
+def choose_vllm(config: SamplerConfig, source: ModelSource, beside: float = 0) -> VllmChoice:
+    """Decide whether to use vLLM, without starting an engine. Raise if `use_vllm` is on and vLLM cannot be used.
 
-    `beside` is the bytes that the caller keeps on the device while it samples.
+    `beside` is the number of bytes that the caller keeps on the device while it samples.
     """
-    if not engine.use_vllm:
+    if not config.use_vllm:
         return VllmChoice(False, "use_vllm is off")
-    if engine.use_vllm is True:
+    if config.use_vllm is True:
         require_vllm()
-    obstacle = _obstacle(source)
-    if engine.use_vllm is True:
-        if obstacle:
+        if obstacle := _why_unsupported(source):
             raise AapoError(f"use_vllm is on, but {obstacle}. Turn it off, or set it to auto.")
         return VllmChoice(True, "use_vllm is on")
-    obstacle = obstacle or _lack_of_room(engine, source, beside)
-    return VllmChoice(not obstacle, obstacle or "it is installed and serves this model")
+    if obstacle := _why_unsupported(source) or _why_memory_is_short(config, source, beside):
+        return VllmChoice(False, obstacle)
+    return VllmChoice(True, "it is installed and serves this model")
 
 
-def announce_choice(choice: VllmChoice, engine: SamplerConfig) -> VllmChoice:
-    """Tell the user, unless they made the choice themselves."""
-    if engine.use_vllm == "auto":
+def announce_choice(choice: VllmChoice, config: SamplerConfig) -> VllmChoice:
+    """Tell the user which sampler was chosen if `use_vllm` is auto, and return the choice."""
+    if config.use_vllm == "auto":
         notice(f"Sampling with {choice}.")
     return choice
 
 
 def require_vllm() -> None:
+    """Raise if vLLM is not installed."""
     if find_spec("vllm") is None:
         raise AapoError("use_vllm needs vLLM. Install the extra aapo[vllm], or turn use_vllm off.")
 
 
-def memory_share(engine: SamplerConfig, device: torch.device) -> float:
-    """vLLM's share of the whole device. It is unset where nothing trains, and then is most of what is free."""
-    return engine.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
+def gpu_memory_utilization(config: SamplerConfig, device: torch.device) -> float:
+    """Return vLLM's share of the whole device. Where nothing trains it is unset, and vLLM gets most of what is free."""
+    return config.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
 
 
 def cpu_cache_bytes() -> float:
-    """What vLLM's CPU build sets aside for keys and values."""
-    return float(os.environ.get("VLLM_CPU_KVCACHE_SPACE", _ENVIRONMENT["VLLM_CPU_KVCACHE_SPACE"])) * 2**30
+    """Return the number of bytes that vLLM's CPU build sets aside for its KV cache."""
+    return float(os.environ.get("VLLM_CPU_KVCACHE_SPACE", _ENVIRONMENT_DEFAULTS["VLLM_CPU_KVCACHE_SPACE"])) * 2**30
 
 
 @contextmanager
 def calling_vllm() -> Iterator[None]:
-    """vLLM reads its environment on import, and logs to stdout, which is for results."""
-    for name, value in _ENVIRONMENT.items():
+    """Set the variables that vLLM reads on import, and send its log to stderr, since stdout is for results."""
+    for name, value in _ENVIRONMENT_DEFAULTS.items():
         os.environ.setdefault(name, value)
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
-    stdout, sys.stdout = sys.stdout, sys.__stderr__ or sys.stderr
-    try:
+    with redirect_stdout(sys.__stderr__ or sys.stderr):
         yield
-    finally:
-        sys.stdout = stdout
 
 
-def _obstacle(source: ModelSource) -> str | None:
+def summarise_vllm_error(error: Exception) -> str:
+    """Return an error's cause in one line. vLLM's checks come wrapped in pydantic's errors, which bury it."""
+    details = error.errors() if type(error).__name__ == "ValidationError" and hasattr(error, "errors") else []
+    if not details:
+        return summarise(error).replace("max_num_seqs", "sampling_batch_size")
+    return details[0]["msg"].removeprefix("Value error, ").partition(" Supported architectures")[0][:300]
+
+
+def _why_unsupported(source: ModelSource) -> str | None:
+    """Return why vLLM cannot serve this model on its device, or None if it can."""
     if source.device.type not in ("cuda", "cpu"):
         return f"vLLM does not run on {source.device.type}"
     if source.four_bit:
@@ -94,12 +102,13 @@ def _obstacle(source: ModelSource) -> str | None:
             from vllm.config import ModelConfig
             from vllm.platforms import current_platform
 
-            if (built_for := current_platform.device_type) != source.device.type:
-                return f"the installed vLLM runs on {built_for or 'no device here'}, not on {source.device.type}"
-        except Exception as error:  # a build for another torch or CUDA may fail in any way
+            built_for = current_platform.device_type
+        except Exception as error:  # A build for another torch or CUDA may fail in any way.
             return f"vLLM cannot be imported ({summarise(error)})"
+        if built_for != source.device.type:
+            return f"the installed vLLM runs on {built_for or 'no device here'}, not on {source.device.type}"
         try:
-            config = ModelConfig(
+            model_config = ModelConfig(
                 # The model's own `folder` may have to be written first, and differs in kind only if quantised.
                 str(source.folder if stored_quantisation(source.config) else source.stack.base),
                 dtype=source.dtype_name,
@@ -108,26 +117,19 @@ def _obstacle(source: ModelSource) -> str | None:
                 language_model_only=True,
             )
         except Exception as error:
-            return f"vLLM does not serve {source.name} ({explain(error)})"
-    return None if config.runner_type == "generate" else f"vLLM does not generate text with {source.name}"
+            return f"vLLM does not serve {source.name} ({summarise_vllm_error(error)})"
+    return None if model_config.runner_type == "generate" else f"vLLM does not generate text with {source.name}"
 
 
-def explain(error: Exception) -> str:
-    """vLLM's checks come wrapped in pydantic's errors, whose first line says nothing."""
-    faults = error.errors() if type(error).__name__ == "ValidationError" and hasattr(error, "errors") else []
-    if not faults:
-        return summarise(error).replace("max_num_seqs", "sampling_batch_size")
-    return faults[0]["msg"].removeprefix("Value error, ").partition(" Supported architectures")[0][:300]
-
-
-def _lack_of_room(engine: SamplerConfig, source: ModelSource, beside: float) -> str | None:
+def _why_memory_is_short(config: SamplerConfig, source: ModelSource, training_bytes: float) -> str | None:
+    """Return why vLLM's share of a GPU is too small for the weights or too large beside training, or else None."""
     if source.device.type != "cuda":
         return None
-    total = total_memory(source.device)
-    share = memory_share(engine, source.device) * total
-    described = f"the {share / 1e9:.0f} GB that vllm_gpu_memory_utilization gives vLLM"
-    if source.outline().num_parameters() * source.dtype.itemsize >= share:
-        return f"the weights do not fit in {described}"
-    if share + beside > total:
-        return f"{described} do not fit beside the {beside / 1e9:.0f} GB of training"
+    total_bytes = total_memory(source.device)
+    vllm_bytes = gpu_memory_utilization(config, source.device) * total_bytes
+    share = f"the {vllm_bytes / 1e9:.0f} GB that vllm_gpu_memory_utilization gives vLLM"
+    if source.outline().num_parameters() * source.dtype.itemsize >= vllm_bytes:
+        return f"the weights do not fit in {share}"
+    if vllm_bytes + training_bytes > total_bytes:
+        return f"{share} do not fit beside the {training_bytes / 1e9:.0f} GB of training"
     return None

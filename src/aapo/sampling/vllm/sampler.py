@@ -1,28 +1,43 @@
-"""vLLM as a sampler, in this process, so that new weights reach it without a copy on disk."""
+"""vLLM as a sampler. Its engine runs in this process, so that new weights reach it without a copy on disk."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections import abc
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
+from torch import nn
 
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
-from aapo.sampling.sequence import Row, all_rows
-from aapo.sampling.tool_waits import Pauses
-from aapo.sampling.types import Completion, SamplerConfig, SamplingParams, SamplingRequest, in_groups
-from aapo.sampling.vllm.choice import calling_vllm, explain, memory_share, require_vllm
-from aapo.sampling.vllm.process import release_engine_memory, require_no_earlier_engine, starting_engine
-from aapo.sampling.vllm.weights import as_in_files, checking_first_load, reload
+from aapo.sampling.paused import PausedSequences
+from aapo.sampling.sequence import Sequence, make_sequences
+from aapo.sampling.types import (
+    Completion,
+    SamplerConfig,
+    SamplingParams,
+    SamplingRequest,
+    SequenceOutput,
+    group_by_request,
+)
+from aapo.sampling.vllm.choice import calling_vllm, gpu_memory_utilization, require_vllm, summarise_vllm_error
+from aapo.sampling.vllm.cleanup import release_engine_memory, require_no_earlier_engine, starting_engine
+from aapo.sampling.vllm.weights import checking_first_load, reload_weights, to_checkpoint_format
 from aapo.utils.console import notice
 
+if TYPE_CHECKING:
+    from vllm import CompletionOutput
+    from vllm.v1.engine.core_client import InprocClient
+
 # vLLM starts only if it has room for a recurrent state for each sequence, and its own default is up to 1,024.
-_MOST_SEQUENCES_OF_A_HYBRID = 128
+_HYBRID_MAX_NUM_SEQS = 128
 
 
 class VllmError(AapoError):
+    """A failure inside vLLM. `cause` is the message without its advice, for a caller that falls back."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
         self.cause = cause
@@ -35,25 +50,19 @@ class VllmError(AapoError):
 
 
 class VllmSampler:
-    """Starts with the weights on disk. Without a skeleton it can serve only those."""
+    """A `Sampler` that runs a vLLM engine. It starts with the weights on disk, and needs a skeleton to load others."""
 
-    def __init__(self, source: ModelSource, engine: SamplerConfig, tokens: int, skeleton: ModelSkeleton | None) -> None:
+    def __init__(
+        self, source: ModelSource, config: SamplerConfig, max_model_len: int, skeleton: ModelSkeleton | None
+    ) -> None:
         require_vllm()
         self.skeleton = skeleton
         self.can_sleep = source.device.type == "cuda" and skeleton is not None
-        self.asleep: set[str] = set()  # the parts of the engine that have no memory behind them
-        self.requests = 0
-        is_hybrid = _has_recurrent_layers(source)
-        rows = engine.sampling_batch_size or (_MOST_SEQUENCES_OF_A_HYBRID if is_hybrid else None)
-        options: dict[str, Any] = {"max_num_seqs": rows} if rows else {}
-        if source.device.type != "cuda":  # there, a seeded request fails if its prompt is split
-            options |= {"enforce_eager": True, "enable_chunked_prefill": False}
-            if is_hybrid:  # they reuse a prefix only by splitting the prompt
-                options["enable_prefix_caching"] = False
-        if torch.distributed.is_initialized() and "RANK" in os.environ:
-            options["distributed_executor_backend"] = "external_launcher"
+        self.sleeping_tags: set[str] = set()  # These parts of the engine have no memory behind them.
+        self._num_requests = 0
+        optional_args = _optional_engine_args(source, config)
         notice("Starting vLLM. It prints nothing while it compiles, which can take a few minutes the first time.")
-        with _engine_errors("did not start"), starting_engine(), checking_first_load():
+        with _as_vllm_error("did not start"), starting_engine(), checking_first_load():
             from vllm import LLM
 
             if self.can_sleep:
@@ -62,107 +71,134 @@ class VllmSampler:
                 model=str(source.folder),
                 dtype=source.dtype_name,
                 trust_remote_code=source.trust_remote_code,
-                max_model_len=tokens,
+                max_model_len=max_model_len,
                 skip_tokenizer_init=True,
-                language_model_only=True,  # prompts are text, so no tower needs weights or memory
-                generation_config="vllm",  # the model's own would override our settings
-                logprobs_mode="processed_logprobs",  # at the temperature, like the trainer's
-                gpu_memory_utilization=memory_share(engine, source.device),
+                language_model_only=True,  # Prompts are text, so no vision or audio tower needs weights or memory.
+                generation_config="vllm",  # The model's own would override our settings.
+                logprobs_mode="processed_logprobs",  # These are taken at the temperature, like the trainer's.
+                gpu_memory_utilization=gpu_memory_utilization(config, source.device),
                 enable_sleep_mode=self.can_sleep,
                 use_tqdm_on_load=False,
-                **options,
+                **optional_args,
             )
 
     def load(self, weights: Weights) -> None:
+        """Wake the engine if it sleeps, and replace its weights."""
         assert self.skeleton is not None
         model = self.skeleton.build(weights)
-        with _engine_errors("could not take new weights"):
+        with _as_vllm_error("could not take new weights"):
             try:
-                self._wake("weights")
-                reload(self.llm, as_in_files(model))
+                self._wake_up("weights")
+                reload_weights(self.llm, to_checkpoint_format(model))
             finally:
                 free_weights(model)
             if self.skeleton.device.type == "cpu":
-                self.llm.apply_model(_repack_output_layer)
-            self._wake("kv_cache")
-            self.llm.reset_prefix_cache()  # its keys came from the old weights
+                self.llm.apply_model(_repack_lm_head)
+            self._wake_up("kv_cache")
+            self.llm.reset_prefix_cache()  # Its keys and values came from the old weights.
 
     def stream(
-        self, requests: Sequence[SamplingRequest], options: SamplingParams
+        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
-        return in_groups(requests, self._completions(requests, options))
-
-    def _completions(
-        self, requests: Sequence[SamplingRequest], options: SamplingParams
-    ) -> Iterator[tuple[int, int, Completion]]:
-        """Each turn is a request of its own. The engine's prefix cache keeps the earlier ones."""
-        engine, pauses = self.llm.llm_engine, Pauses()
-        with _engine_errors("failed while sampling"):
-            running = {self._request(row): row for row in all_rows(requests, options)}
-            while running or pauses:
-                for row in pauses.release(block=not running):
-                    if row.room:
-                        running[self._request(row)] = row
-                    else:
-                        yield row.result
-                for output in engine.step() if running else ():
-                    if output.request_id not in running:
-                        continue
-                    if output.outputs[0].finish_reason == "error":
-                        raise RuntimeError("it ended a request with an error")
-                    row, ids, tops = running[output.request_id], output.outputs[0].token_ids, output.outputs[0].logprobs
-                    row.take(ids, [top[token].logprob for token, top in zip(ids, tops or [], strict=True)])
-                    if row.has_ended and not output.finished:  # at a stop string: the engine has no tokenizer
-                        engine.abort_request([output.request_id])
-                    if (row.has_ended or output.finished) and not pauses.hold(running.pop(output.request_id)):
-                        yield row.result
-
-    def _request(self, row: Row) -> str:
-        from vllm import SamplingParams
-        from vllm.sampling_params import RequestOutputKind
-
-        options = row.options
-        parameters = SamplingParams(
-            temperature=options.temperature,
-            top_p=options.top_p,
-            top_k=options.top_k,
-            seed=row.turn_seed,
-            max_tokens=row.room,
-            stop_token_ids=list(options.end_ids),
-            logprobs=0,
-            detokenize=False,
-            output_kind=RequestOutputKind.DELTA if options.stops else RequestOutputKind.FINAL_ONLY,
-        )
-        self.requests += 1
-        self.llm.llm_engine.add_request(str(self.requests), {"prompt_token_ids": row.tokens}, parameters)
-        return str(self.requests)
+        return group_by_request(requests, self._generate(requests, params))
 
     def release(self) -> None:
-        if self.can_sleep and not self.asleep:
-            with _engine_errors("could not give back its memory"):
-                self.llm.sleep(level=2)  # drops the weights too: `load` brings new ones
-            self.asleep = {"weights", "kv_cache"}
+        """Put the engine to sleep, if it shares a GPU with a trainer."""
+        if self.can_sleep and not self.sleeping_tags:
+            with _as_vllm_error("could not give back its memory"):
+                self.llm.sleep(level=2)  # This drops the weights too, since `load` brings new ones.
+            self.sleeping_tags = {"weights", "kv_cache"}
 
     def free(self) -> None:
-        """Give up the engine, but not the ranks' process group, which `close` ends too."""
-        self._shut_down(lambda core: core.engine_core.model_executor.shutdown())
+        """Shut the engine down, but keep the ranks' process group."""
+        self._shut_down(lambda client: client.engine_core.model_executor.shutdown())
 
     def close(self) -> None:
-        self._shut_down(lambda core: core.shutdown())
+        """Shut the engine down, which also ends the ranks' process group."""
+        self._shut_down(lambda client: client.shutdown())
 
-    def _shut_down(self, how: Callable[[Any], None]) -> None:
+    def _generate(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
+        """Step the engine, and yield each sequence's output as it finishes.
+
+        Each turn is a request of its own. The engine's prefix cache spares it from computing the earlier turns again.
+        """
+        engine = self.llm.llm_engine
+        paused = PausedSequences()
+        with _as_vllm_error("failed while sampling"):
+            running = {self._add_request(seq): seq for seq in make_sequences(requests, params)}
+            while running or paused:
+                for seq in paused.resume(block=not running):
+                    if seq.tokens_left:
+                        running[self._add_request(seq)] = seq
+                    else:
+                        yield seq.output
+                if not running:
+                    continue
+                for output in engine.step():
+                    if output.request_id not in running:
+                        continue
+                    seq = running[output.request_id]
+                    _append_output(seq, output.outputs[0])
+                    if seq.has_stopped and not output.finished:  # With no tokenizer, the engine sees no stop string.
+                        engine.abort_request([output.request_id])
+                    if seq.has_stopped or output.finished:
+                        del running[output.request_id]
+                        if not paused.pause_for_reply(seq):
+                            yield seq.output
+
+    def _add_request(self, seq: Sequence) -> str:
+        """Ask the engine for the sequence's next turn, and return the request's id."""
+        from vllm import SamplingParams as VllmSamplingParams
+        from vllm.sampling_params import RequestOutputKind
+
+        params = seq.params
+        vllm_params = VllmSamplingParams(
+            temperature=params.temperature,
+            top_p=params.top_p,
+            top_k=params.top_k,
+            seed=seq.turn_seed,
+            max_tokens=seq.tokens_left,
+            stop_token_ids=list(params.end_ids),
+            logprobs=0,
+            detokenize=False,
+            output_kind=RequestOutputKind.DELTA if params.stops else RequestOutputKind.FINAL_ONLY,
+        )
+        self._num_requests += 1
+        request_id = str(self._num_requests)
+        self.llm.llm_engine.add_request(request_id, {"prompt_token_ids": seq.token_ids}, vllm_params)
+        return request_id
+
+    def _shut_down(self, stop: Callable[["InprocClient"], None]) -> None:
+        """Wake the engine, call `stop` on the client of its core, and free its memory."""
         # Memory freed asleep is unmapped twice, which crashes. So an engine that cannot wake is left as it is.
-        with suppress(VllmError), _engine_errors("did not shut down"):
-            self._wake("weights")
-            self._wake("kv_cache")
-            how(self.llm.llm_engine.engine_core)
+        with suppress(VllmError), _as_vllm_error("did not shut down"):
+            self._wake_up("weights")
+            self._wake_up("kv_cache")
+            stop(self.llm.llm_engine.engine_core)
             del self.llm
             release_engine_memory()
 
-    def _wake(self, part: str) -> None:
-        if part in self.asleep:
-            self.llm.wake_up(tags=[part])
-            self.asleep.remove(part)
+    def _wake_up(self, tag: str) -> None:
+        """Give memory back to one part of the engine, if that part sleeps."""
+        if tag in self.sleeping_tags:
+            self.llm.wake_up(tags=[tag])
+            self.sleeping_tags.remove(tag)
+
+
+def _optional_engine_args(source: ModelSource, config: SamplerConfig) -> dict[str, object]:
+    """Return the arguments of `vllm.LLM` that only some models, devices and launchers need."""
+    args: dict[str, object] = {}
+    is_hybrid = _has_recurrent_layers(source)
+    if config.sampling_batch_size or is_hybrid:
+        args["max_num_seqs"] = config.sampling_batch_size or _HYBRID_MAX_NUM_SEQS
+    if source.device.type != "cuda":
+        args["enforce_eager"] = True
+        args["enable_chunked_prefill"] = False  # On a CPU, a seeded request fails if its prompt is split.
+        if is_hybrid:
+            args["enable_prefix_caching"] = False  # Hybrids reuse a prefix only by splitting the prompt.
+    if torch.distributed.is_initialized() and "RANK" in os.environ:
+        args["distributed_executor_backend"] = "external_launcher"
+    return args
 
 
 def _has_recurrent_layers(source: ModelSource) -> bool:
@@ -170,8 +206,16 @@ def _has_recurrent_layers(source: ModelSource) -> bool:
     return has_convolutions or getattr(source.outline(), "_is_stateful", False)
 
 
-def _repack_output_layer(model: Any) -> None:
-    """On the CPU it computes from a packed copy, which a reload leaves stale if the weight is tied."""
+def _append_output(seq: Sequence, output: "CompletionOutput") -> None:
+    """Append the engine's new tokens and their log-probabilities to the sequence."""
+    if output.finish_reason == "error":
+        raise RuntimeError("it ended a request with an error")
+    logprobs = [by_id[token].logprob for token, by_id in zip(output.token_ids, output.logprobs or [], strict=True)]
+    seq.append_tokens(output.token_ids, logprobs)
+
+
+def _repack_lm_head(model: nn.Module) -> None:
+    """Renew the packed weight that the LM head uses on a CPU. A reload leaves it stale if the weight is tied."""
     from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
 
     for layer in model.modules():
@@ -180,9 +224,11 @@ def _repack_output_layer(model: Any) -> None:
 
 
 @contextmanager
-def _engine_errors(what: str) -> Iterator[None]:
+def _as_vllm_error(what_happened: str) -> Iterator[None]:
+    """Wrap calls into vLLM, so that any error becomes a `VllmError` that begins "vLLM <what happened>"."""
     with calling_vllm():
         try:
             yield
         except Exception as error:
-            raise VllmError(f"vLLM {what} ({error if isinstance(error, AapoError) else explain(error)})") from error
+            cause = error if isinstance(error, AapoError) else summarise_vllm_error(error)
+            raise VllmError(f"vLLM {what_happened} ({cause})") from error

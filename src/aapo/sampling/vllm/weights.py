@@ -1,70 +1,92 @@
-"""Handing weights to vLLM, and making sure that it took them all."""
+"""Handing weights to vLLM, and making sure that it loaded them all."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING
 
-from torch import Tensor
+from torch import nn
 
 from aapo.errors import AapoError
 from aapo.models.loading.lora import merged_weights
+from aapo.models.skeleton import Weights
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+    from vllm import LLM
 
 
-def as_in_files(model: Any) -> Iterator[tuple[str, Tensor]]:
-    """transformers renames and fuses weights as it loads them, and vLLM reads the files' form."""
+def to_checkpoint_format(model: "PreTrainedModel") -> Weights:
+    """Yield the weights as the model's files would hold them, with any adapter merged in.
+
+    transformers renames and fuses weights as it loads them, and vLLM expects the files' form.
+    """
     from transformers.core_model_loading import revert_weight_conversion
 
-    stored = model.state_dict().keys()
-    buffers = {name: buffer for name, buffer in model.named_buffers() if name in stored}  # vLLM loads these too
-    # Layer by layer, so that merged and unfused copies never add up to a second model.
-    for _, layer in groupby(merged_weights(model), key=lambda item: re.split(r"(?<=\.\d)(\d*)\.", item[0])[:2]):
-        yield from revert_weight_conversion(model, dict(layer)).items()
+    saved_names = model.state_dict().keys()
+    buffers = {name: buffer for name, buffer in model.named_buffers() if name in saved_names}  # vLLM loads these too.
+    # This goes layer by layer, so that merged and unfused copies never add up to a second model.
+    for _, layer_weights in groupby(merged_weights(model), key=lambda item: _layer_prefix(item[0])):
+        yield from revert_weight_conversion(model, dict(layer_weights)).items()
     yield from revert_weight_conversion(model, buffers).items()
 
 
 @contextmanager
 def checking_first_load() -> Iterator[None]:
-    """vLLM's own check passes over every linear layer and embedding of an unquantised model."""
+    """Make an engine's start raise if the model's files lack a weight.
+
+    vLLM's own check passes over every linear layer and embedding of an unquantised model.
+    """
     from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
 
-    track = DefaultModelLoader.track_weights_loading
+    original = DefaultModelLoader.track_weights_loading
 
-    def strictly(loader: Any, model: Any, loaded: set[str] | None, quantized: bool = False) -> None:
+    def track_strictly(loader: object, model: nn.Module, loaded: set[str] | None, quantized: bool = False) -> None:
         if not quantized:
-            _check(_names(model), loaded)
-        track(loader, model, loaded, quantized=quantized)
+            _require_all_loaded(_parameter_names(model), loaded)
+        original(loader, model, loaded, quantized=quantized)
 
-    DefaultModelLoader.track_weights_loading = strictly
+    DefaultModelLoader.track_weights_loading = track_strictly
     try:
         yield
     finally:
-        DefaultModelLoader.track_weights_loading = track
+        DefaultModelLoader.track_weights_loading = original
 
 
-def reload(llm: Any, weights: Iterable[tuple[str, Tensor]]) -> None:
-    """vLLM only logs the weights that a reload missed, and would sample on from stale or empty ones."""
+def reload_weights(llm: "LLM", weights: Weights) -> None:
+    """Load new weights into the engine, and raise if it missed any.
+
+    vLLM itself only logs those, and would go on sampling from stale or empty ones.
+    """
     (model,) = llm.apply_model(lambda model: model)
-    wanted, load, reports = _names(model), model.load_weights, []
+    expected = _parameter_names(model)
+    original = model.load_weights
+    results: list[set[str] | None] = []
 
-    def reporting(weights: Iterable[tuple[str, Tensor]]) -> set[str] | None:
-        reports.append(load(weights))
-        return reports[-1]
+    def load_and_record(weights: Weights) -> set[str] | None:
+        results.append(original(weights))
+        return results[-1]
 
-    model.load_weights = reporting
+    model.load_weights = load_and_record
     try:
         llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
     finally:
         del model.load_weights
-    _check(wanted, reports[0])
+    _require_all_loaded(expected, results[0])
 
 
-def _names(model: Any) -> set[str]:
+def _layer_prefix(name: str) -> str:
+    """Return a weight's name up to its first index: "model.layers.12.mlp.up_proj.weight" gives "model.layers.12"."""
+    match = re.match(r"(.*?\.\d+)\.", name)
+    return match[1] if match else name
+
+
+def _parameter_names(model: nn.Module) -> set[str]:
     return {name for name, _ in model.named_parameters()}
 
 
-def _check(wanted: set[str], loaded: set[str] | None) -> None:
-    """A few of vLLM's models do not report what they loaded."""
-    if loaded is not None and (missing := sorted(wanted - loaded)):
+def _require_all_loaded(expected: set[str], loaded: set[str] | None) -> None:
+    """Raise if a weight was not loaded. `loaded` is None for the few of vLLM's models that do not report it."""
+    if loaded is not None and (missing := sorted(expected - loaded)):
         raise AapoError(f"it did not load {len(missing)} of its weights, such as {missing[0]}")

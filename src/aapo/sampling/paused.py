@@ -1,0 +1,50 @@
+"""Sequences that wait for a tool's reply while the others are sampled."""
+
+import time
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+from aapo.sampling.sequence import Sequence
+
+# Quick replies are waited for, so that the same sequences meet in a batch each time and a run repeats exactly.
+_WAIT_BUDGET_SECONDS = 0.1
+_EXTRA_SECONDS_PER_REPLY = 0.001
+
+
+class PausedSequences:
+    """Holds each sequence from the end of a turn until its reply is ready."""
+
+    def __init__(self) -> None:
+        self._by_future: dict[Future[Any], Sequence] = {}
+        self._wait_budget = _WAIT_BUDGET_SECONDS  # Once this is spent, it is never topped up again.
+
+    def __len__(self) -> int:
+        return len(self._by_future)
+
+    def pause_for_reply(self, seq: Sequence) -> bool:
+        """Hand the turn that just ended to the sequence's dialogue, and pause the sequence if a reply is coming.
+
+        Return whether it was paused. If not, its completion is over.
+        """
+        future = seq.dialogue.hear(seq.turn_ids, seq.has_stopped) if seq.dialogue else None
+        if future is None:
+            return False
+        self._by_future[future] = seq
+        if self._wait_budget > 0:
+            self._wait_budget += _EXTRA_SECONDS_PER_REPLY
+        return True
+
+    def resume(self, *, block: bool) -> list[Sequence]:
+        """Append the replies that are ready, and return their sequences. With `block`, wait for at least one reply."""
+        if not self._by_future:
+            return []
+        if self._wait_budget > 0:
+            start = time.monotonic()
+            wait(self._by_future, self._wait_budget)
+            self._wait_budget -= time.monotonic() - start
+        if block:
+            wait(self._by_future, return_when=FIRST_COMPLETED)
+        resumed = [self._by_future.pop(future) for future in list(self._by_future) if future.done()]
+        for seq in resumed:
+            seq.append_reply()
+        return resumed
