@@ -13,25 +13,26 @@ SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1,
 SHAPE |= {"max_position_embeddings": 32768, "rope_parameters": {"rope_type": "default", "rope_theta": 1e6}}
 
 
-def _biases(model):
-    """Qwen2's, in the rotary dimensions that turn the slowest."""
+def _add_large_biases(model):
+    """Give the queries and keys large biases, as Qwen2 has, in the rotary dimensions that turn the slowest."""
     for layer in model.model.layers:
         for projection, size in [(layer.self_attn.k_proj, 100), (layer.self_attn.q_proj, 20)]:
             projection.bias.view(-1, 2, 32)[..., -2:] = size
 
 
-def _huge_activations(model):
-    """A few channels of the residual stream, which the norms' weights then play down."""
+def _add_huge_activations(model):
+    """Make one channel of the residual stream huge, and have the norms' weights scale it down again."""
     model.model.embed_tokens.weight[:, 3] = 2000
     for name, weight in model.named_parameters():
         if "norm" in name:
             weight.mul_(1500)[3] = 0.01
 
 
-KINDS = {"biases": _biases, "huge activations": _huge_activations}
+KINDS = {"biases": _add_large_biases, "huge activations": _add_huge_activations}
 
 
 def make_model(folder, kind, **shape):
+    """Save a small Qwen2 with one of the `KINDS` of outlier, and return its folder."""
     tiny.make_model(folder, "qwen2", **SHAPE | shape)
     model = AutoModelForCausalLM.from_pretrained(folder)
     with torch.no_grad():
@@ -41,7 +42,10 @@ def make_model(folder, kind, **shape):
 
 
 def gap_after_a_long_prompt(folder, device, tokens=3000):
-    """Between sampler and trainer, in nats a token. bfloat16 cannot count positions beyond 256."""
+    """Return the mean gap between the sampler's and the trainer's log-probabilities, in bfloat16.
+
+    The prompt is long because bfloat16 cannot count positions beyond 256.
+    """
     sampler = sampler_of(make_model(folder, "biases"), dtype="bfloat16", device=device)
     prompt = torch.randint(6, 40, (tokens,), generator=torch.Generator().manual_seed(0)).tolist()
     (group,) = sample(sampler, [SamplingRequest(prompt, range(2), 24)], SamplingParams(1.0, 1.0, 0, ()))

@@ -1,12 +1,18 @@
-"""Against the real vLLM. `make test-vllm` builds an environment that has it."""
+"""Against the real vLLM. `make test-vllm` builds an environment that has it.
+
+An engine changes the process that runs it, so each starts in a child process. Most of the time goes into importing
+vLLM there, so the jobs that do not patch or break their process share one.
+"""
 
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import httpx
 import pytest
@@ -43,6 +49,124 @@ def assert_follows_the_policy_and_not_the_reference(run):
     assert max(row["ref_reward"] for row in logged) < 0.9 < logged[-1]["reward"]
 
 
+def greedy_eval(model, problems):
+    """Return the arguments of a short greedy evaluation."""
+    flags = ["--temperature", "0", "--max-completion-length", "8", "--dtype", "float32"]
+    return ["eval", model, "--benchmarks", problems, *flags]
+
+
+def completions_in(folder):
+    return [row["completion"] for row in runs.rows(folder / "samples/problems.jsonl")]
+
+
+@pytest.fixture
+def native_completions(settings, problems, tmp_path):
+    """What the built-in sampler writes in the evaluation of `greedy_eval`."""
+    aapo.evaluate(
+        settings["model"], problems, temperature=0, max_completion_length=8, dtype="float32", output_dir="own"
+    )
+    return completions_in(tmp_path / "own")
+
+
+RUNS_JOBS_IN_TURN = """
+import json, os, sys
+from pathlib import Path
+from aapo.cli import main
+for name, arguments in json.loads(sys.argv[1]).items():
+    for stream, suffix in [(sys.stdout, "stdout"), (sys.stderr, "stderr")]:
+        stream.flush()
+        os.dup2(os.open(f"{name}.{suffix}", os.O_WRONLY | os.O_CREAT), stream.fileno())
+    Path(f"{name}.code").write_text(str(main([*arguments, "--output-dir", name])))
+"""
+
+
+class Job(NamedTuple):
+    returncode: int
+    stdout: str
+    stderr: str
+    output_dir: Path
+
+
+def run_jobs_in_one_process(commands, folder):
+    """Run each named command in turn, and return a `Job` for each name."""
+    program = [sys.executable, "-c", RUNS_JOBS_IN_TURN, json.dumps(commands, default=str)]
+    result = runs.run_command(program, timeout=1200, cwd=folder, VLLM_CPU_KVCACHE_SPACE="1")
+    assert result.returncode == 0, result.stderr + "".join(path.read_text() for path in folder.glob("*.stderr"))
+    jobs = {}
+    for name in commands:
+        code, stdout, stderr = ((folder / f"{name}.{suffix}").read_text() for suffix in ("code", "stdout", "stderr"))
+        jobs[name] = Job(int(code), stdout, stderr, folder / name)
+    return jobs
+
+
+@pytest.fixture(scope="module")
+def finished_jobs():
+    return {}
+
+
+@pytest.fixture
+def jobs(finished_jobs, settings, with_tools, caller, problems, tmp_path):
+    """The jobs that share a process. The first test that needs one runs them all."""
+    if finished_jobs:
+        return finished_jobs
+
+    def train(name, **changes):
+        return ["train", runs.write_recipe(tmp_path / f"{name}.yaml", {**settings, "use_vllm": True, **changes})]
+
+    unsupported = tiny.make_model(tmp_path / "neo", "gpt_neo", num_layers=2, attention_types=[[["global"], 2]])
+    incomplete = tiny.make_model(tmp_path / "incomplete", **SHAPE)
+    kept = {name: weight.clone() for name, weight in runs.weights(incomplete).items() if "1.mlp.down_proj" not in name}
+    save_file(kept, incomplete / "model.safetensors")
+    commands = {
+        "unsupported": train("unsupported", model=unsupported, use_vllm="auto", max_steps=1),
+        "stop": train("stop", stop=["7", "x"], max_completion_length=20, max_steps=1),
+        "tools": train("tools", **with_tools | {"model": caller(**SHAPE)}, max_steps=2),
+        "eval": [*greedy_eval(settings["model"], problems), "--use-vllm"],
+        # This one comes last, because its engine fails partway through its start.
+        "missing-weight": ["eval", incomplete, "--benchmarks", problems, "--use-vllm"],
+    }
+    finished_jobs.update(run_jobs_in_one_process(commands, tmp_path))
+    return finished_jobs
+
+
+def test_auto_falls_back_on_an_architecture_that_vllm_lacks(jobs):
+    job = jobs["unsupported"]
+    assert job.returncode == 0, job.stderr
+    assert "built-in sampler, because vLLM does not serve" in job.stderr and "GPTNeoForCausalLM" in job.stderr
+
+
+def test_a_completion_ends_at_the_token_that_completes_a_stop_string(jobs):
+    job = jobs["stop"]
+    assert job.returncode == 0, job.stderr
+    texts = [row["completion"] for row in runs.rollouts(job.output_dir)]
+    assert any(text.endswith(("7", "x")) for text in texts) and not any({"7", "x"} & set(text[:-1]) for text in texts)
+
+
+def test_vllm_samples_episodes_of_several_turns(jobs):
+    job = jobs["tools"]
+    assert job.returncode == 0, job.stderr
+    for logged in runs.metrics(job.output_dir):
+        assert logged["turns"] > 1 and logged["logprob_gap"] < 2e-3
+
+
+def test_a_second_engine_starts_in_the_same_process(jobs):
+    first, second = jobs["stop"], jobs["tools"]
+    for job in (first, second):
+        assert job.returncode == 0 and job.stderr.count("Starting vLLM") == 1, job.stderr
+    assert max(row["logprob_gap"] for row in runs.metrics(second.output_dir)) < 2e-3
+
+
+def test_a_greedy_evaluation_equals_the_built_in_samplers(jobs, native_completions):
+    job = jobs["eval"]
+    assert job.returncode == 0, job.stderr
+    assert json.loads(job.stdout)["settings"]["use_vllm"] and completions_in(job.output_dir) == native_completions
+
+
+def test_a_weight_missing_from_the_files_is_an_error(jobs):
+    job = jobs["missing-weight"]
+    assert job.returncode == 1 and "did not load 1 of its weights" in job.stderr, job.stderr
+
+
 ENGINE_DIES = """
 import sys
 from aapo.cli import main
@@ -64,35 +188,45 @@ def test_vllm_follows_the_weights_through_a_failure_and_a_resume(settings, tmp_p
         failed.stderr
     )
     assert "Traceback" not in failed.stderr
-    assert len(list(tmp_path.glob("cache/reference/*/*.json"))) == 30  # step 2 drew for all the later ones
-    resumed = train_with_vllm(settings, tmp_path, "--max-steps", "13")  # the last steps miss the cache
+    assert len(list(tmp_path.glob("cache/reference/*/*.json"))) == 30  # Step 2 sampled for all the later ones.
+    resumed = train_with_vllm(settings, tmp_path, "--max-steps", "13")  # The last steps miss the cache.
     assert resumed.returncode == 0, resumed.stderr
     assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
 
 
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs")
 def test_lora_on_sharded_ranks(settings, tmp_path):
-    flags = [
-        "--use-vllm",
-        "auto",
-        "--lora-r",
-        "8",
-        "--num-processes",
-        "2",
-        "--fsdp",
-        "--importance-weight-cap",
-        "2",
-        "--reference-cache",
-        "none",
-    ]
-    result = train_with_vllm(settings, tmp_path, *flags)
+    flags = "--use-vllm auto --lora-r 8 --num-processes 2 --fsdp --importance-weight-cap 2 --reference-cache none"
+    result = train_with_vllm(settings, tmp_path, *flags.split())
     assert result.returncode == 0, result.stderr
     assert result.stderr.count("Sampling with") == result.stderr.count("Sampling with vLLM") == 1
     assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
 
 
-@pytest.mark.skipif(not find_spec("torchvision"), reason="vLLM imports torchvision for this family")
-def test_a_multimodal_qwen3_5_gets_its_new_weights(settings, tmp_path):
+TORCHVISION_STUB = """
+import sys
+from unittest.mock import MagicMock
+__version__ = "0.28.0"
+for name in ("io", "ops", "transforms", "transforms.functional", "transforms.v2", "transforms.v2.functional"):
+    parent, _, child = f"torchvision.{name}".rpartition(".")
+    sys.modules[f"torchvision.{name}"] = module = MagicMock()
+    setattr(sys.modules[parent], child, module)
+"""
+
+
+@pytest.fixture
+def importable_torchvision(tmp_path, monkeypatch):
+    """Give child processes a stub of torchvision if it is absent, as PyPI has no build of it for torch's CPU build.
+
+    vLLM imports it for multimodal families, but never calls it for text.
+    """
+    if not find_spec("torchvision"):
+        (tmp_path / "stubs/torchvision").mkdir(parents=True)
+        (tmp_path / "stubs/torchvision/__init__.py").write_text(TORCHVISION_STUB)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path / "stubs"), prepend=os.pathsep)
+
+
+def test_a_multimodal_qwen3_5_gets_its_new_weights(importable_torchvision, settings, tmp_path):
     text = {**SHAPE, "head_dim": 64, "linear_key_head_dim": 128, "linear_value_head_dim": 128}
     text["rope_parameters"] = {"rope_theta": 1e4, "partial_rotary_factor": 0.25, "mrope_section": [4, 2, 2]}
     model = families.make(tmp_path / "model", "qwen3_5", text_config=text)
@@ -104,14 +238,14 @@ def test_a_multimodal_qwen3_5_gets_its_new_weights(settings, tmp_path):
 DROPS_A_WEIGHT = """
 import sys
 from aapo.cli import main
-from aapo.sampling import vllm_engine
-whole = vllm_engine.as_in_files
-vllm_engine.as_in_files = lambda model: (item for item in whole(model) if "1.mlp.down_proj" not in item[0])
+from aapo.sampling.vllm import sampler
+all_weights = sampler.to_checkpoint_format
+sampler.to_checkpoint_format = lambda model: (item for item in all_weights(model) if "1.mlp.down_proj" not in item[0])
 sys.exit(main())
 """
 
 
-def test_auto_gives_up_an_engine_that_misses_a_new_weight(settings, tmp_path):
+def test_auto_falls_back_from_an_engine_that_misses_a_new_weight(settings, tmp_path):
     flags = ["--use-vllm", "auto", "--max-steps", "2"]
     result = train_with_vllm(settings, tmp_path, *flags, program=[sys.executable, "-c", DROPS_A_WEIGHT])
     assert result.returncode == 0, result.stderr
@@ -120,43 +254,9 @@ def test_auto_gives_up_an_engine_that_misses_a_new_weight(settings, tmp_path):
     assert max(row["logprob_gap"] for row in runs.metrics(tmp_path / "run")) < 1e-4
 
 
-def test_a_weight_missing_from_the_files_is_an_error(problems, tmp_path):
-    model = tiny.make_model(tmp_path / "model", **SHAPE)
-    kept = {name: weight.clone() for name, weight in runs.weights(model).items() if "1.mlp.down_proj" not in name}
-    save_file(kept, model / "model.safetensors")
-    result = runs.run_command([*runs.AAPO, "eval", model, "--benchmarks", problems, "--use-vllm"], timeout=600)
-    assert result.returncode == 1 and "did not load 1 of its weights" in result.stderr, result.stderr
-
-
-def test_auto_passes_over_an_architecture_that_vllm_lacks(settings, tmp_path):
-    model = tiny.make_model(tmp_path / "model", "gpt_neo", num_layers=2, attention_types=[[["global"], 2]])
-    result = train_with_vllm(settings, tmp_path, "--use-vllm", "auto", "--model", model, "--max-steps", "1")
-    assert result.returncode == 0, result.stderr
-    assert "built-in sampler, because vLLM does not serve" in result.stderr and "GPTNeoForCausalLM" in result.stderr
-
-
-def greedy_texts(folder):
-    return [row["completion"] for row in runs.rows(folder / "samples/problems.jsonl")]
-
-
 @pytest.fixture
-def greedy(settings, problems, tmp_path):
-    """Flags of a greedy evaluation, and what the built-in sampler writes under them."""
-    aapo.evaluate(
-        settings["model"], problems, temperature=0, max_completion_length=8, dtype="float32", output_dir="own"
-    )
-    flags = ["--benchmarks", problems, "--temperature", "0", "--max-completion-length", "8", "--dtype", "float32"]
-    return ["eval", settings["model"], *flags, "--output-dir", tmp_path / "eval"], greedy_texts(tmp_path / "own")
-
-
-def test_evaluation_in_process(greedy, tmp_path):
-    result = runs.run_command([*runs.AAPO, *greedy[0], "--use-vllm"], timeout=600)
-    assert result.returncode == 0, result.stderr
-    assert json.loads(result.stdout)["settings"]["use_vllm"] and greedy_texts(tmp_path / "eval") == greedy[1]
-
-
-@pytest.fixture
-def served(settings, tmp_path, monkeypatch):
+def server_url(settings, tmp_path, monkeypatch):
+    """The address of `vllm serve`, running on loopback."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     monkeypatch.setenv("VLLM_CPU_KVCACHE_SPACE", "1")
@@ -165,17 +265,9 @@ def served(settings, tmp_path, monkeypatch):
     (tmp_path / "alias/vllm.dist-info").mkdir(parents=True)
     (tmp_path / "alias/vllm.dist-info/METADATA").write_text("Name: vllm\nVersion: 0.32.0+cpu\n")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "alias"))
-    flags = [
-        "--no-enable-chunked-prefill",
-        "--host",
-        "127.0.0.1",
-        "--port",
-        str(port),
-        "--dtype",
-        "float32",
-        "--enforce-eager",
-    ]
-    url, log = f"http://127.0.0.1:{port}/v1", tmp_path / "serve.log"
+    flags = f"--no-enable-chunked-prefill --host 127.0.0.1 --port {port} --dtype float32 --enforce-eager".split()
+    url = f"http://127.0.0.1:{port}/v1"
+    log = tmp_path / "serve.log"
     with log.open("w") as output:
         server = subprocess.Popen(
             [Path(sys.executable).with_name("vllm"), "serve", settings["model"], *flags], stdout=output, stderr=output
@@ -194,40 +286,14 @@ def served(settings, tmp_path, monkeypatch):
         server.wait(60)
 
 
-def test_eval_and_reference_use_vllm_serve(served, greedy, settings, command, model_folder, tmp_path):
-    assert command(*greedy[0], "--server-url", served)[0] == 0
-    assert greedy_texts(tmp_path / "eval") == greedy[1]
+def test_eval_and_reference_use_vllm_serve(
+    server_url, native_completions, settings, problems, command, model_folder, tmp_path
+):
+    evaluation = [*greedy_eval(settings["model"], problems), "--output-dir", tmp_path / "eval"]
+    assert command(*evaluation, "--server-url", server_url)[0] == 0
+    assert completions_in(tmp_path / "eval") == native_completions
     recipe = runs.write_recipe(tmp_path / "recipe.yaml", settings)
-    assert "Sampled 30 of 30" in command("reference", recipe, "--server-url", served)[2]
+    assert "Sampled 30 of 30" in command("reference", recipe, "--server-url", server_url)[2]
     assert "Sampled 0 of 30" in command("reference", recipe)[2]
-    assert (
-        "is not the model"
-        in command("reference", recipe, "--server-url", served, "--model", model_folder(seed=1, **SHAPE))[2]
-    )
-
-
-def test_a_completion_ends_at_the_token_that_completes_a_stop_string(settings, tmp_path):
-    done = train_with_vllm({**settings, "max_steps": 1, "stop": ["7", "x"], "max_completion_length": 20}, tmp_path)
-    assert done.returncode == 0, done.stderr
-    texts = [row["completion"] for row in runs.rollouts(tmp_path / "run")]
-    assert any(text.endswith(("7", "x")) for text in texts) and not any({"7", "x"} & set(text[:-1]) for text in texts)
-
-
-def test_vllm_plays_episodes(settings, with_tools, caller, tmp_path):
-    result = train_with_vllm(settings | with_tools | {"model": caller(**SHAPE), "max_steps": 2}, tmp_path)
-    assert result.returncode == 0, result.stderr
-    for logged in runs.metrics(tmp_path / "run"):
-        assert logged["turns"] > 1 and logged["logprob_gap"] < 2e-3
-
-
-TWO_RUNS = """
-import sys
-from aapo.cli import main
-sys.exit(main() or main([*sys.argv[1:], "--output-dir", "second", "--seed", "1"]))
-"""
-
-
-def test_a_second_engine_starts_in_the_same_process(settings, tmp_path):
-    result = train_with_vllm({**settings, "max_steps": 2}, tmp_path, program=[sys.executable, "-c", TWO_RUNS])
-    assert result.returncode == 0 and result.stderr.count("Starting vLLM") == 2, result.stderr
-    assert max(row["logprob_gap"] for row in runs.metrics(tmp_path / "second")) < 2e-3
+    other_model = model_folder(seed=1, **SHAPE)
+    assert "is not the model" in command("reference", recipe, "--server-url", server_url, "--model", other_model)[2]

@@ -1,3 +1,5 @@
+"""The study of docs/findings.md, which is run on the testbed."""
+
 import csv
 import importlib
 import re
@@ -11,21 +13,27 @@ ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks/study.csv"
 
 
-@pytest.fixture
-def study(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module("study")
+@pytest.fixture(scope="module")
+def study():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "benchmarks")
+        yield importlib.import_module("study")
 
 
-def test_a_claims_interval_is_the_paired_t_tests_at_bonferronis_level(study):
+@pytest.fixture(scope="module")
+def tables(study):
+    return study.tables(study.Results(RESULTS))
+
+
+def test_a_claims_interval_is_the_paired_t_tests_at_bonferronis_level(tables):
     def scores(arm):
         rows = csv.DictReader(RESULTS.read_text().splitlines())
         own = [row for row in rows if (row["phase"], row["regime"], row["arm"]) == ("main", "hard", arm)]
         return [100 * float(row["pass@1"]) for row in sorted(own, key=lambda row: float(row["seed"]))]
 
-    low, high = ttest_rel(scores("aapo"), scores("gpg")).confidence_interval(1 - 0.05 / 6)  # two pairs, three regimes
-    lines = study.tables(study.Results(RESULTS)).splitlines()
-    (line,) = (one for one in lines if "Higher accuracy" in one and "aapo - gpg" in one)
+    # The claim has two pairs of arms in each of three regimes.
+    low, high = ttest_rel(scores("aapo"), scores("gpg")).confidence_interval(1 - 0.05 / 6)
+    (line,) = (one for one in tables.splitlines() if "Higher accuracy" in one and "aapo - gpg" in one)
     assert f"({low:+.1f} to {high:+.1f})" in line.split("|")[4]
 
 
@@ -38,10 +46,10 @@ def test_saving_again_changes_no_line(study, tmp_path):
     assert path.read_text().startswith(first) and "12345678,4,5e-05,0.33333," in first
 
 
-def test_every_interval_in_the_findings_comes_from_the_runs(study):
+def test_every_interval_in_the_findings_comes_from_the_runs(tables):
     interval = re.compile(r"\**[+-][\d.]+ \([+-][\d.]+ to [+-][\d.]+\)\**")
     quoted = set(interval.findall((ROOT / "docs/findings.md").read_text()))
-    assert quoted and not quoted - set(interval.findall(study.tables(study.Results(RESULTS))))
+    assert quoted and not quoted - set(interval.findall(tables))
 
 
 def test_widened_products_equal_torchs_own(study):
@@ -53,7 +61,8 @@ def test_widened_products_equal_torchs_own(study):
         y = torch.nn.functional.linear(x, weight, bias)
         return y, *torch.autograd.grad((y @ y.mT).sum(), (x, weight, bias))
 
-    plain, library = results(), importlib.import_module("wide_products").widen_products()
+    plain = results()
+    library = importlib.import_module("wide_products").widen_products()
     try:
         torch.testing.assert_close(results(), plain)
     finally:
