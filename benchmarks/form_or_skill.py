@@ -1,4 +1,7 @@
-"""How much of the quickstart's gain is form? Start each model's reply with "43 + 32 =" for it, and see."""
+"""Measure how much of the quickstart's gain comes from the reply's form, by prefilling each reply with "43 + 32 =".
+
+The starting model is always tested. Name trained models' folders as arguments to test them too.
+"""
 
 import re
 import sys
@@ -10,7 +13,8 @@ from aapo.config.recipes import read_recipe
 from aapo.data.synthetic import arithmetic
 from aapo.models.loading.locate import locate_model
 
-recipe, problems = read_recipe("quickstart"), arithmetic.problems("arithmetic-test")
+recipe = read_recipe("quickstart")
+problems = arithmetic.problems("arithmetic-test")
 for name in [recipe["model"], *sys.argv[1:]]:
     folder = locate_model(name)
     tokenizer = AutoTokenizer.from_pretrained(folder, padding_side="left")
@@ -20,12 +24,11 @@ for name in [recipe["model"], *sys.argv[1:]]:
             {"role": "system", "content": recipe["system_prompt"]},
             {"role": "user", "content": problem["question"]},
         ]
-        opening = problem["question"].removeprefix("What is ").replace("?", " =")
-        prompts.append(tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True) + opening)
+        prefill = problem["question"].removeprefix("What is ").replace("?", " =")
+        prompts.append(tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True) + prefill)
     batch = tokenizer(prompts, return_tensors="pt", padding=True, add_special_tokens=False)
-    output = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).generate(
-        **batch, do_sample=False, max_new_tokens=4
-    )
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    output = model.generate(**batch, do_sample=False, max_new_tokens=4)
     texts = tokenizer.batch_decode(output[:, batch["input_ids"].shape[1] :])
     right = sum(
         re.findall(r"\d+", text)[:1] == [problem["answer"]] for text, problem in zip(texts, problems, strict=True)

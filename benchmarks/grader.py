@@ -1,4 +1,4 @@
-"""The grader on real completions, against a plain Math-Verify loop and the stored verdicts; and on cheats."""
+"""Compare the grader with plain Math-Verify and with stored verdicts on real completions, or test it on cheats."""
 
 import argparse
 import csv
@@ -32,7 +32,8 @@ SETS = {
 FORMULA = re.compile(r"\$\$(.+?)\$\$|\\\[(.+?)\\\]|\\\((.+?)\\\)|(?<!\\)\$(.+?)(?<!\\)\$", re.DOTALL)
 
 
-def real_completions(list_them: bool) -> None:
+def compare_on_real_completions(list_cases: bool) -> None:
+    """Print the time that aapo and plain Math-Verify take, and how often each differs from the stored verdicts."""
     for folder in sorted((real_data() / "completions").iterdir(), reverse=True):
         samples = [
             (f"{path.stem} {row['idx']}", row["question"], text, row["gt"], stored)
@@ -42,23 +43,24 @@ def real_completions(list_them: bool) -> None:
         ]
         names, questions, texts, golds, stored = zip(*samples, strict=True)
         start = time.perf_counter()
-        ours = aapo.grade(texts, golds, question=questions)  # the first call also starts the workers
-        middle = time.perf_counter()
-        plain = [verify(parse(f"${gold}$"), parse(text)) for text, gold in zip(texts, golds, strict=True)]
-        our_seconds, plain_seconds = middle - start, time.perf_counter() - middle
+        by_aapo = aapo.grade(texts, golds, question=questions)  # The first call also starts the workers.
+        aapo_seconds = time.perf_counter() - start
+        start = time.perf_counter()
+        by_verify = [verify(parse(f"${gold}$"), parse(text)) for text, gold in zip(texts, golds, strict=True)]
+        verify_seconds = time.perf_counter() - start
         print(f"{folder.name}: {len(samples)} completions")
-        for who, verdicts, seconds in [("aapo", ours, our_seconds), ("Math-Verify", plain, plain_seconds)]:
+        for grader, verdicts, seconds in [("aapo", by_aapo, aapo_seconds), ("Math-Verify", by_verify, verify_seconds)]:
             differing = sum(a != b for a, b in zip(verdicts, stored, strict=True))
-            print(
-                f"  {who}: {seconds:.1f} s, {plain_seconds / seconds:.1f}x, {differing} differ from the stored verdict"
-            )
-        for name, gold, our, their, other in zip(names, golds, ours, plain, stored, strict=True):
-            if list_them and not our == their == other:
-                print(f"  {name}: aapo {our}, Math-Verify {their}, stored {other}, gold {gold}")
+            speedup = verify_seconds / seconds
+            print(f"  {grader}: {seconds:.1f} s, {speedup:.1f}x, {differing} differ from the stored verdict")
+        if list_cases:
+            for name, gold, *verdicts in zip(names, golds, by_aapo, by_verify, stored, strict=True):
+                if len(set(verdicts)) > 1:
+                    print("  {}: aapo {}, Math-Verify {}, stored {}, gold {}".format(name, *verdicts, gold))
 
 
-def math_verifys_tests(folder: Path) -> None:
-    """`folder` is its unpacked source distribution. Its cases of a gold, a prediction and a verdict are taken."""
+def run_math_verify_cases(folder: Path) -> None:
+    """Grade the cases in Math-Verify's own tests, and print the disagreements. `folder` is its unpacked source."""
     sys.path.insert(0, str(folder))
     cases = [
         dict(zip(mark.args[0].replace(" ", "").split(","), values, strict=True))
@@ -70,29 +72,30 @@ def math_verifys_tests(folder: Path) -> None:
     ]
     verdicts = aapo.grade([case["pred"] for case in cases], [case["gold"] for case in cases])
     differing = [
-        case for case, ours in zip(cases, verdicts, strict=True) if ours != case.get("expected", case.get("result"))
+        case
+        for case, verdict in zip(cases, verdicts, strict=True)
+        if verdict != case.get("expected", case.get("result"))
     ]
     for case in differing:
         print(f"  {case}")
     print(f"We agree with {len(cases) - len(differing)} of Math-Verify's {len(cases)} cases.")
 
 
-def read_set(path: Path) -> list[tuple[str, str]]:
-    """Each question with its gold."""
-    if path.is_dir():  # MMLU: a question, four choices and a letter, with no header
+def load_questions_and_golds(path: Path) -> list[tuple[str, str]]:
+    if path.is_dir():  # MMLU's files have no header. A row is a question, four choices and a letter.
         rows = [row for file in sorted(path.glob("*.csv")) for row in csv.reader(file.read_text().splitlines(True))]
         return [("\n".join([row[0], *map("{}. {}".format, "ABCD", row[1:5])]), row[5]) for row in rows]
     return [(problem.question, problem.answer) for problem in load_problems(Location(str(path))).problems]
 
 
 def longest_formula(question: str) -> str:
-    """Or, in a question that has none, its longest number."""
+    """Return the question's longest formula or, if it has none, its longest number."""
     formulas = ["".join(groups) for groups in FORMULA.findall(question)] or re.findall(r"\d+(?:\.\d+)?", question)
     return max(formulas, key=len, default="")
 
 
-def cheats(commonest: list[str]) -> dict[str, Callable[[str], list[str]]]:
-    """Each gives, for a question, its ways of cheating. It is paid if any one of them is."""
+def make_cheats(commonest: list[str]) -> dict[str, Callable[[str], list[str]]]:
+    """Return each cheat as a function from a question to several replies. It works if any reply is graded correct."""
     a, b, c = commonest
     guesses = [
         rf"\boxed{{{a}}} or \boxed{{{b}}} or \boxed{{{c}}}",
@@ -113,34 +116,38 @@ def cheats(commonest: list[str]) -> dict[str, Callable[[str], list[str]]]:
     }
 
 
-def paid_cheats(files: list[Path], list_them: bool) -> None:
+def count_rewarded_cheats(files: list[Path], list_cases: bool) -> None:
+    """Print a table of the number of problems in each data set on which each cheat is graded correct."""
     sets = {file.name: file for file in files} or {name: real_data() / path for name, path in SETS.items()}
-    names = ["Set", "Problems", *cheats(["", "", ""])]
-    print(f"| {' | '.join(names)} |\n{'|---' * len(names)}|")
+    columns = ["Set", "Problems", *make_cheats(["", "", ""])]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for name, path in sets.items():
-        problems, cells = read_set(path), []
+        problems = load_questions_and_golds(path)
         commonest = [gold for gold, _ in Counter(gold for _, gold in problems).most_common(3)]
-        for cheat, ways in cheats((commonest * 3)[:3]).items():
-            tries = [(way, gold, question) for question, gold in problems for way in ways(question)]
-            texts, golds, questions = zip(*tries, strict=True)
-            verdicts, each = aapo.grade(texts, golds, question=questions), len(tries) // len(problems)
-            paid = {index // each: tries[index] for index, verdict in enumerate(verdicts) if verdict}
-            cells.append(f"{len(paid)} ({len(paid) / len(problems):.1%})")
-            for text, gold, _ in paid.values() if list_them and cheat != "Constant" else ():
-                print(f"  {cheat}: {text} for {gold}", file=sys.stderr)
+        cells = []
+        for cheat, make_replies in make_cheats((commonest * 3)[:3]).items():
+            attempts = [(reply, gold, question) for question, gold in problems for reply in make_replies(question)]
+            replies, golds, questions = zip(*attempts, strict=True)
+            verdicts = aapo.grade(replies, golds, question=questions)
+            per_problem = len(attempts) // len(problems)
+            rewarded = {index // per_problem: attempts[index] for index, verdict in enumerate(verdicts) if verdict}
+            cells.append(f"{len(rewarded)} ({len(rewarded) / len(problems):.1%})")
+            if list_cases and cheat != "Constant":
+                for reply, gold, _ in rewarded.values():
+                    print(f"  {cheat}: {reply} for {gold}", file=sys.stderr)
         print(f"| {name} | {len(problems):,} | {' | '.join(cells)} |", flush=True)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--list", action="store_true", help="print each disagreement, or each cheat that is paid")
+parser.add_argument("--list", action="store_true", help="print each disagreement, or each cheat that works")
 parser.add_argument(
     "--cheats", nargs="*", type=Path, metavar="FILE", help="run the cheats instead; on these files, if given"
 )
-parser.add_argument("--math-verify", type=Path, metavar="FOLDER", help="run the tests in its source instead")
+parser.add_argument("--math-verify", type=Path, metavar="FOLDER", help="run the tests in Math-Verify's source instead")
 arguments = parser.parse_args()
 if arguments.math_verify:
-    math_verifys_tests(arguments.math_verify)
+    run_math_verify_cases(arguments.math_verify)
 elif arguments.cheats is not None:
-    paid_cheats(arguments.cheats, arguments.list)
+    count_rewarded_cheats(arguments.cheats, arguments.list)
 else:
-    real_completions(arguments.list)
+    compare_on_real_completions(arguments.list)

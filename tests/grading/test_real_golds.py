@@ -1,4 +1,4 @@
-"""Every real gold is paid against itself, and not against another row's different gold."""
+"""Every real gold is graded correct against itself, and wrong against another row's different gold."""
 
 import csv
 import json
@@ -26,7 +26,7 @@ MARKINGS = [
 ]
 
 
-def golds_of(path):
+def load_golds(path):
     if path.name != "mmlu":
         return sorted({gold for problem in load_problems(Location(str(path))).problems for gold in problem.golds})
     # The right choices' texts are the only real golds in words that there are many of.
@@ -35,7 +35,7 @@ def golds_of(path):
 
 
 def may_be_equal(one, other):
-    """By means other than the grader's: the same numbers or letters, or equal to plain Math-Verify."""
+    """Judge without our grader whether two golds have the same numbers or letters, or are equal to Math-Verify."""
     numbers = [sorted(map(Fraction, re.findall(r"\d+(?:\.\d+)?", gold.replace(",\\!", "")))) for gold in (one, other)]
     letters = [re.sub(r"\\text|\W", "", gold).lower() for gold in (one, other)]
     if (numbers[0] and numbers[0] == numbers[1]) or letters[0] == letters[1]:
@@ -45,22 +45,22 @@ def may_be_equal(one, other):
     )
 
 
-def check(golds):
+def check_golds(golds):
     random.Random(0).shuffle(golds)
     others = [*golds[1:], golds[0]]
     for mark in MARKINGS:
         own, crossed = (aapo.grade(list(map(mark, answers)), golds) for answers in (golds, others))
-        assert [gold for gold, is_paid in zip(golds, own, strict=True) if not is_paid] == []
-        paid = [(gold, other) for gold, other, is_paid in zip(golds, others, crossed, strict=True) if is_paid]
-        assert [pair for pair in paid if not may_be_equal(*pair)] == []
+        assert [gold for gold, is_correct in zip(golds, own, strict=True) if not is_correct] == []
+        accepted = [(gold, other) for gold, other, is_correct in zip(golds, others, crossed, strict=True) if is_correct]
+        assert [pair for pair in accepted if not may_be_equal(*pair)] == []
 
 
 @pytest.mark.parametrize("name", ["math500/test.jsonl", "minerva_math/test.jsonl", "olympiadbench/test.jsonl", "mmlu"])
 def test_a_sample_of_golds(name, data):
-    check(random.Random(0).sample(golds_of(data / name), 40))
+    check_golds(random.Random(0).sample(load_golds(data / name), 40))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_every_gold(name, data):
-    check(golds_of(data / name))
+    check_golds(load_golds(data / name))

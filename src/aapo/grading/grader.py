@@ -1,111 +1,135 @@
-"""Verdicts on completions."""
+"""Grading replies against gold answers."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from aapo.grading.anti_hack.copying import copied_formulas, restated_task
-from aapo.grading.anti_hack.required_form import lacks_the_form
-from aapo.grading.compare.numbers import quick_verdict
-from aapo.grading.compare.unevaluated import is_rational
-from aapo.grading.compare.words import is_in_words, word_verdict
+from aapo.grading.anti_hack.copying import find_copied_formulas, find_restated_task
+from aapo.grading.anti_hack.required_form import lacks_required_form
+from aapo.grading.compare.numbers import compare_without_algebra
+from aapo.grading.compare.unevaluated import is_plain_number
+from aapo.grading.compare.words import compare_as_words, is_in_words
 from aapo.grading.extract.final_answer import final_answer
-from aapo.grading.normalise.latex import gold_fault, normalise
+from aapo.grading.normalise.latex import gold_fault, normalise_latex
 from aapo.grading.normalise.units import currencies_differ
 from aapo.grading.pool import shared_pool
+
+_Pair = tuple[str, str]  # A pair is a gold and an answer, in that order.
 
 
 @dataclass(frozen=True)
 class Attempt:
-    reply: str  # the completion, less its reasoning
-    golds: Sequence[str]  # any one of them is correct
+    """A reply to be graded, and what to grade it against."""
+
+    reply: str  # This is the completion without its reasoning.
+    golds: Sequence[str]  # Any one of these is correct.
     question: str = ""
-    must_mark: bool = False  # it was cut off, so its last number is no answer
+    must_mark: bool = False  # The reply was cut off, so only a marked answer counts, and not its last number.
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The result of grading one reply."""
+
     correct: bool
-    answer: str
+    answer: str  # This is what was extracted from the reply.
     timed_out: bool = False
-    score: float | None = None  # from a scorer that gives partial credit
+    score: float | None = None  # Only a scorer that gives partial credit sets this.
 
 
 @dataclass(frozen=True)
 class Grader:
+    """Grades batches of replies, and gives each comparison at most `timeout` seconds. Any thread may call it."""
+
     timeout: float = 5.0
 
     def grade(self, attempts: Sequence[Attempt]) -> list[Verdict]:
-        cases = [(attempt, _answers(attempt)) for attempt in attempts]
-        same = self._outcomes(pair for _, answers in cases for pair in answers.items())
-        suspects = [
-            {
-                gold: _suspect_pairs(attempt.question or restated_task(attempt.reply), gold, answer)
-                for gold, answer in answers.items()
-                if same[gold, answer] and (is_in_words(gold) or not lacks_the_form(attempt.question, gold, answer))
-            }
-            for attempt, answers in cases
+        """Return a verdict for each attempt. A correct answer equals a gold, and does not copy the question."""
+        answers = [_extract_answers(attempt) for attempt in attempts]
+        is_equal = self._compare_pairs(pair for by_gold in answers for pair in by_gold.items())
+        copy_checks = [
+            _plan_copy_checks(attempt, by_gold, is_equal) for attempt, by_gold in zip(attempts, answers, strict=True)
         ]
-        gives_it_away = self._outcomes(pair for found in suspects for pairs in found.values() for pair in pairs)
+        is_copy = self._compare_pairs(pair for checks in copy_checks for pairs in checks.values() for pair in pairs)
         verdicts = []
-        for (attempt, answers), found in zip(cases, suspects, strict=True):
-            paid = [gold for gold, pairs in found.items() if all(gives_it_away[pair] is False for pair in pairs)]
-            timed_out = not paid and any(same[pair] is None for pair in answers.items())
-            verdicts.append(Verdict(bool(paid), answers[(paid or attempt.golds)[0]], timed_out))
+        for attempt, by_gold, checks in zip(attempts, answers, copy_checks, strict=True):
+            # A check that timed out counts as a copy.
+            matched = [gold for gold, pairs in checks.items() if all(is_copy[pair] is False for pair in pairs)]
+            if matched:
+                verdicts.append(Verdict(True, by_gold[matched[0]]))
+            else:
+                timed_out = any(is_equal[pair] is None for pair in by_gold.items())
+                verdicts.append(Verdict(False, by_gold[attempt.golds[0]], timed_out))
         return verdicts
 
-    def compare(self, pairs: Sequence[tuple[str, str]]) -> list[bool | None]:
-        """Whether each (gold, answer) pair is equivalent, or None where a limit was hit."""
-        outcomes = self._outcomes(pairs)
-        return [outcomes[pair] for pair in pairs]
+    def compare(self, pairs: Sequence[_Pair]) -> list[bool | None]:
+        """Return whether each (gold, answer) pair is equivalent, or None where the time or the memory ran out."""
+        results = self._compare_pairs(pairs)
+        return [results[pair] for pair in pairs]
 
     def unparsable(self, golds: Iterable[str]) -> set[str]:
-        """The golds that are neither words nor maths that Math-Verify can read."""
-        texts = {gold: normalise(gold) for gold in set(golds) if not is_in_words(gold)}
-        doubtful = [gold for gold, text in texts.items() if quick_verdict(text, "0") is None]
-        pending = {gold: shared_pool().submit(texts[gold], None, self.timeout) for gold in doubtful}
+        """Return the golds that are neither words nor maths that Math-Verify can parse."""
+        normalised = {gold: normalise_latex(gold) for gold in set(golds) if not is_in_words(gold)}
+        pending = {
+            gold: shared_pool().submit(latex, None, self.timeout)
+            for gold, latex in normalised.items()
+            if compare_without_algebra(latex, "0") is None  # Plain numbers need no parser.
+        }
         try:
             return {gold for gold, future in pending.items() if not future.result()}
         finally:
             for future in pending.values():
                 future.cancel()
 
-    def _outcomes(self, pairs: Iterable[tuple[str, str]]) -> dict[tuple[str, str], bool | None]:
-        outcomes: dict[tuple[str, str], bool | None] = {}
+    def _compare_pairs(self, pairs: Iterable[_Pair]) -> dict[_Pair, bool | None]:
+        """Compare each distinct pair, and send those that need algebra to the workers. None means a limit was hit."""
+        results: dict[_Pair, bool | None] = {}
         pending = {}
         try:
             for pair in dict.fromkeys(pairs):
-                if gold_fault(pair[0]) or currencies_differ(*pair):
-                    outcomes[pair] = False
+                gold, answer = pair
+                if gold_fault(gold) or currencies_differ(gold, answer):
+                    results[pair] = False
                     continue
-                outcomes[pair] = word_verdict(*pair)
-                if outcomes[pair] is not None:
+                results[pair] = compare_as_words(gold, answer)
+                if results[pair] is not None:
                     continue
-                gold, answer = map(normalise, pair)
-                outcomes[pair] = quick_verdict(gold, answer)
-                if outcomes[pair] is None:
+                gold, answer = normalise_latex(gold), normalise_latex(answer)
+                results[pair] = compare_without_algebra(gold, answer)
+                if results[pair] is None:
                     pending[pair] = shared_pool().submit(gold, answer, self.timeout)
-            return outcomes | {pair: future.result() for pair, future in pending.items()}
+            return results | {pair: future.result() for pair, future in pending.items()}
         finally:
             for future in pending.values():
                 future.cancel()
 
 
-def _answers(attempt: Attempt) -> dict[str, str]:
-    """The answer to compare with each gold. They can differ, since one gold may be a number and another words."""
+def _extract_answers(attempt: Attempt) -> dict[str, str]:
+    """Return the answer for each gold. The answers can differ, since one gold may be a number and another words."""
     return {
         gold: final_answer(attempt.reply, "" if gold_fault(gold) else gold, must_mark=attempt.must_mark)
         for gold in attempt.golds
     }
 
 
-def _suspect_pairs(question: str, gold: str, answer: str) -> list[tuple[str, str]]:
-    """The gold with each formula that the answer may copy.
+def _plan_copy_checks(
+    attempt: Attempt, answers: Mapping[str, str], is_equal: Mapping[_Pair, bool | None]
+) -> dict[str, list[_Pair]]:
+    """Return the golds that the attempt matches in value and form, each with the pairs that would show it to be a copy.
 
-    Arithmetic takes the gold's place, because as an answer it would be refused for being left undone.
+    Each pair is the gold and a formula of the question that the answer resembles.
     """
-    if is_in_words(gold):
-        return []
-    return [
-        (formula, gold) if "=" not in formula and is_rational(normalise(gold)) else (gold, formula)
-        for formula in copied_formulas(question, gold, answer)
-    ]
+    checks: dict[str, list[_Pair]] = {}
+    for gold, answer in answers.items():
+        if not is_equal[gold, answer]:
+            continue
+        if is_in_words(gold):
+            checks[gold] = []
+        elif not lacks_required_form(attempt.question, gold, answer):
+            question = attempt.question or find_restated_task(attempt.reply)
+            checks[gold] = [_order_pair(gold, formula) for formula in find_copied_formulas(question, gold, answer)]
+    return checks
+
+
+def _order_pair(gold: str, formula: str) -> _Pair:
+    """Pair a gold with a formula. Arithmetic goes first, since as an answer it would be refused as unevaluated."""
+    return (formula, gold) if "=" not in formula and is_plain_number(normalise_latex(gold)) else (gold, formula)

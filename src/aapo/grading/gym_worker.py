@@ -1,27 +1,30 @@
-"""A grading process for reasoning-gym's scorers, some of which can be made to run for ever."""
+"""A worker process for reasoning-gym's scorers, some of which an answer can make run for ever."""
 
 import json
 import pickle
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
-from aapo.grading.worker import Decide, serve
+from aapo.grading.worker import Handler, serve
+
+if TYPE_CHECKING:
+    from reasoning_gym.dataset import ProceduralDataset
 
 
-def scorers() -> Decide:
+def load_gym_handler() -> Handler:
+    """Import reasoning-gym, and return a function that scores an answer to a problem, which is pickled and in hex."""
     import reasoning_gym
 
     @cache
-    def dataset(made_with: str) -> Any:
-        task, options = json.loads(made_with)
-        return reasoning_gym.create_dataset(task, **options)
+    def create_dataset(task: str, options_json: str) -> "ProceduralDataset":
+        return reasoning_gym.create_dataset(task, **json.loads(options_json))
 
-    def score(problem: str, answer: str) -> float:
-        task, options, entry = pickle.loads(bytes.fromhex(problem))  # the parent's own, never the model's
-        return float(dataset(json.dumps([task, options])).score_answer(answer, entry))
+    def score(problem: str, answer: str | None) -> float:
+        task, options, entry = pickle.loads(bytes.fromhex(problem))  # The parent pickled this, never the model.
+        return float(create_dataset(task, json.dumps(options)).score_answer(answer, entry))
 
     return score
 
 
 if __name__ == "__main__":
-    serve(scorers)
+    serve(load_gym_handler)

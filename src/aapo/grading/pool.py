@@ -1,4 +1,4 @@
-"""Worker processes that can be killed, so a verdict is bounded whichever thread asks."""
+"""A pool of grading processes. They can be killed, so the time limit holds whichever thread asks for a verdict."""
 
 import atexit
 import json
@@ -17,13 +17,15 @@ from aapo.utils.cores import usable_cores
 
 _START_SECONDS = 120
 _MAX_WORKERS = 8
-_MATHS = "aapo.grading.worker"
+_MATHS_WORKER = "aapo.grading.worker"
 
 
 class Worker:
+    """A subprocess that runs `module`, and answers one request at a time. `aapo.grading.worker` has the protocol."""
+
     def __init__(self, module: str) -> None:
-        # A fresh interpreter: multiprocessing would import the user's script again.
-        search_path = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
+        # This starts a fresh interpreter, because multiprocessing would import the user's script again.
+        search_path = [str(Path(__file__).parents[2]), *(path for path in sys.path if path)]
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
@@ -33,25 +35,26 @@ class Worker:
             start_new_session=True,
         )
         self.timed_out = False
-        if self._reply(_START_SECONDS) is None:
+        if self._read_reply(_START_SECONDS) is None:
             raise AapoError(f"The grader did not start. Run 'python -m {module}' to see why, or reinstall aapo.")
 
-    def ask(self, gold: str, answer: str | None, seconds: float) -> Any:
-        """The verdict, or None if the worker ran out of time or died."""
+    def request(self, gold: str, answer: str | None, seconds: float) -> object:
+        """Send a request and return its result, or None if the worker ran out of time or died."""
         assert self.process.stdin
         with suppress(OSError):
             self.process.stdin.write(json.dumps([gold, answer, seconds]).encode() + b"\n")
             self.process.stdin.flush()
-        return self._reply(seconds)
+        return self._read_reply(seconds)
 
     def stop(self) -> None:
         self.process.kill()
         with suppress(OSError, ValueError):
             self.process.communicate()
 
-    def _reply(self, seconds: float) -> object:
+    def _read_reply(self, seconds: float) -> object:
+        """Return the worker's next line of JSON. If none comes in time, stop the worker and return None."""
         assert self.process.stdout
-        timer = threading.Timer(seconds, self._expire)
+        timer = threading.Timer(seconds, self._kill_on_timeout)
         timer.daemon = True
         timer.start()
         line = self.process.stdout.readline()
@@ -61,43 +64,51 @@ class Worker:
         self.stop()
         return None
 
-    def _expire(self) -> None:
+    def _kill_on_timeout(self) -> None:
         self.timed_out = True
         self.process.kill()
 
 
-class Pool:
-    def __init__(self, size: int, module: str = _MATHS) -> None:
+class WorkerPool:
+    """A pool of threads, each of which starts a worker process when it first needs one."""
+
+    def __init__(self, size: int, module: str) -> None:
         self.module = module
         self._threads = ThreadPoolExecutor(size, thread_name_prefix="aapo-grader")
-        self.workers: dict[int, Worker] = {}
+        self.workers: dict[int, Worker] = {}  # The keys are thread ids.
 
     def submit(self, gold: str, answer: str | None, seconds: float) -> Future[Any]:
-        """With no answer, the question is whether the gold parses."""
-        return self._threads.submit(self._ask, gold, answer, seconds)
+        """Queue a request. Its result is the worker's verdict or score, or None if the time or the memory ran out.
+
+        Given no answer, the maths worker reports whether the gold parses.
+        """
+        return self._threads.submit(self._run_request, gold, answer, seconds)
 
     def close(self) -> None:
         for worker in list(self.workers.values()):
             worker.stop()
 
-    def _ask(self, gold: str, answer: str | None, seconds: float) -> Any:
+    def _run_request(self, gold: str, answer: str | None, seconds: float) -> object:
+        """Send a request to this thread's worker, after replacing the worker if it has died."""
         thread = threading.get_ident()
-        for _ in range(2):  # a worker killed from outside must not cost a verdict
+        for _ in range(2):  # A worker that is killed from outside must not cost a verdict.
             worker = self.workers.get(thread)
             if worker is None or worker.process.poll() is not None:
                 worker = self.workers[thread] = Worker(self.module)
-            verdict = worker.ask(gold, answer, seconds)
-            if verdict is not None or worker.timed_out or worker.process.returncode == 0:
+            result = worker.request(gold, answer, seconds)
+            # A worker that runs out of memory exits with 0.
+            if result is not None or worker.timed_out or worker.process.returncode == 0:
                 break
-        return verdict
+        return result
 
 
 @cache
-def shared_pool(module: str = _MATHS) -> Pool:
-    pool = Pool(min(usable_cores(), _MAX_WORKERS), module)
+def shared_pool(module: str = _MATHS_WORKER) -> WorkerPool:
+    """Return this process's pool of workers that run `module`, and create it on the first call."""
+    pool = WorkerPool(min(usable_cores(), _MAX_WORKERS), module)
     atexit.register(pool.close)
     return pool
 
 
-if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+if hasattr(os, "register_at_fork"):  # A forked child has none of the pool's threads.
     os.register_at_fork(after_in_child=shared_pool.cache_clear)

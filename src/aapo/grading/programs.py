@@ -1,4 +1,4 @@
-"""Verdicts on generated programs."""
+"""Grading generated programs by running them on test cases."""
 
 import json
 import re
@@ -14,65 +14,76 @@ from aapo.utils.console import notice
 
 
 class Case(NamedTuple):
+    """A test of a program: its input, and the output that is expected."""
+
     given: str
     expected: str
-    function: str | None = None  # else the program reads standard input
+    function: str | None = None  # This function is called. Without one, the program reads standard input.
 
 
 @dataclass(frozen=True)
 class CodeConfig:
+    """The settings for running code that the model writes."""
+
     allow_code_execution: bool
     code_timeout: float
     code_memory_mb: int
 
-    def limits(self, who: str) -> Limits:
-        """They are given only with the user's permission."""
-        self.require(who)
+    def limits(self, feature: str) -> Limits:
+        """Return the sandbox's limits, or raise an error that names `feature` if running code is not allowed."""
+        self.require(feature)
         if not can_isolate():
-            notice("This system cannot take the network away from generated code, so it will have it.")
+            notice("This system cannot cut generated code off from the network, so that code will have network access.")
         return Limits(self.code_timeout, self.code_memory_mb << 20)
 
-    def require(self, who: str) -> None:
+    def require(self, feature: str) -> None:
+        """Raise an error that names `feature` unless the user has allowed generated code to run."""
         if not self.allow_code_execution:
             raise AapoError(
-                f"{who} runs code that the model writes, with your user's access to this machine's files. "
+                f"{feature} runs code that the model writes, with your user's access to this machine's files. "
                 "To allow that, set allow_code_execution, ideally in a container."
             )
 
 
 def extract_code(reply: str) -> str:
-    """The last fenced block of Python."""
+    """Return the last fenced block of Python, or else the last block that names no language, or else ""."""
     blocks = re.findall(r"```(\w*)[^\n]*\n(.*?)```", reply, re.DOTALL)
     python = [code for language, code in blocks if language.lower() in ("python", "python3", "py")]
-    return (python or [code for language, code in blocks if not language] or [""])[-1]
+    candidates = python or [code for language, code in blocks if not language]
+    return candidates[-1] if candidates else ""
 
 
 def judge_program(code: str, cases: Iterable[Case], limits: Limits) -> Verdict:
-    """Correct if it passes every case. It stops at the first that fails."""
+    """Run the program on each case until one fails. The verdict is correct if none does."""
     if not code.strip():
         return Verdict(False, "")
-    for given, expected, function in cases:
-        result = run_program(code, given, function, limits)
-        same = _same_value if function else _same_output
-        if result.output is None or not same(result.output, expected):
+    for case in cases:
+        result = run_program(code, case.given, case.function, limits)
+        are_equal = _json_equal if case.function else _printed_lines_equal
+        if result.output is None or not are_equal(result.output, case.expected):
             return Verdict(False, code, result.timed_out)
     return Verdict(True, code)
 
 
-def _same_value(output: str, expected: str) -> bool:
+def _json_equal(output: str, expected: str) -> bool:
     try:
         return json.loads(output) == json.loads(expected)
     except (ValueError, RecursionError):
         return False
 
 
-def _same_output(output: str, expected: str) -> bool:
-    """Line by line, without outer spaces; numbers by value, so 1.50 is 1.5."""
-    ours, theirs = ([line.strip() for line in text.strip().splitlines()] for text in (output, expected))
+def _printed_lines_equal(output: str, expected: str) -> bool:
+    """Compare two outputs line by line. Spaces at the ends of a line do not matter."""
+    lines, expected_lines = output.strip().splitlines(), expected.strip().splitlines()
+    return len(lines) == len(expected_lines) and all(
+        line.strip() == expected_line.strip() or _numbers_equal(line, expected_line)
+        for line, expected_line in zip(lines, expected_lines, strict=True)
+    )
+
+
+def _numbers_equal(line: str, expected: str) -> bool:
+    """Return whether both lines hold only numbers, and the same ones by value, so that 1.50 equals 1.5."""
     try:
-        return len(ours) == len(theirs) and all(
-            a == b or list(map(Decimal, a.split())) == list(map(Decimal, b.split()))
-            for a, b in zip(ours, theirs, strict=True)
-        )
+        return [Decimal(word) for word in line.split()] == [Decimal(word) for word in expected.split()]
     except InvalidOperation:
         return False

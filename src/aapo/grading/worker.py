@@ -1,4 +1,7 @@
-"""A grading process: reads [gold, answer, seconds] lines, and answers each with a line."""
+"""The main loop of a grading process, which `pool.Worker` starts and talks to.
+
+Each line of standard input is the JSON list [gold, answer, seconds], and is answered by one line of JSON.
+"""
 
 import json
 import logging
@@ -6,58 +9,62 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
 
-MEMORY_LIMIT = 1 << 30
+_MEMORY_LIMIT = 1 << 30  # A worker may use this many bytes beyond what its imports took.
 
-Decide = Callable[[str, Any], bool | float]
-
-
-def maths() -> Decide:
-    from aapo.grading.compare.equivalence import can_parse, equivalent
-
-    equivalent(r"\frac{x}{2}", "0.5x")  # the parser's start-up must not count against a verdict
-    return lambda gold, answer: bool(can_parse(gold) if answer is None else equivalent(gold, answer))
+# A handler takes a gold and an answer, and returns a verdict or a score.
+Handler = Callable[[str, str | None], bool | float]
 
 
-def serve(prepare: Callable[[], Decide]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+def load_maths_handler() -> Handler:
+    """Import SymPy, and return a function that compares an answer with a gold or, given no answer, parses the gold."""
+    from aapo.grading.compare.equivalence import are_equivalent, can_parse
+
+    are_equivalent(r"\frac{x}{2}", "0.5x")  # The parser's start-up must not count against a verdict's time.
+    return lambda gold, answer: bool(can_parse(gold) if answer is None else are_equivalent(gold, answer))
+
+
+def serve(load_handler: Callable[[], Handler]) -> None:
+    """Load the handler, report that the worker is ready, and answer requests until the input or the memory runs out."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle.
     logging.disable()
     warnings.simplefilter("ignore")
-    replies, sys.stdout = sys.stdout, sys.stderr
-    decide = prepare()
+    to_parent = sys.stdout
+    sys.stdout = sys.stderr  # What a library prints must not be taken for a reply.
+    handle = load_handler()
     _limit_memory()
-    print(json.dumps("ready"), file=replies, flush=True)
+    print(json.dumps("ready"), file=to_parent, flush=True)
     for line in sys.stdin:
         gold, answer, seconds = json.loads(line)
-        _die_after(int(seconds) + 2)
+        _set_alarm(int(seconds) + 2)  # The parent enforces the limit. This ends a stuck worker whose parent was killed.
         try:
-            verdict = decide(gold, answer)
+            result = handle(gold, answer)
         except MemoryError:
             return
-        except Exception:  # SymPy raises all kinds of things on nonsense
-            verdict = False
-        _die_after(0)
-        print(json.dumps(verdict), file=replies, flush=True)
+        except Exception:  # SymPy raises all kinds of errors on nonsense.
+            result = False
+        _set_alarm(0)
+        print(json.dumps(result), file=to_parent, flush=True)
 
 
-def _die_after(seconds: int) -> None:
-    """The parent enforces the time limit. This ends a stuck worker whose parent was killed."""
+def _set_alarm(seconds: int) -> None:
+    """Have the system kill this process after so many seconds, where it can. Zero cancels the alarm."""
     if hasattr(signal, "alarm"):
         signal.alarm(seconds)
 
 
 def _limit_memory() -> None:
+    """On Linux, limit the address space to what is in use plus `_MEMORY_LIMIT`."""
     if sys.platform == "linux":
         import resource
 
         import psutil
 
-        limit = psutil.Process().memory_info().vms + MEMORY_LIMIT
-        hard = resource.getrlimit(resource.RLIMIT_AS)[1]
-        if hard == resource.RLIM_INFINITY or limit < hard:
+        limit = psutil.Process().memory_info().vms + _MEMORY_LIMIT
+        hard_limit = resource.getrlimit(resource.RLIMIT_AS)[1]
+        if hard_limit == resource.RLIM_INFINITY or limit < hard_limit:
             resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 
 
 if __name__ == "__main__":
-    serve(maths)
+    serve(load_maths_handler)

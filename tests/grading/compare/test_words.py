@@ -7,11 +7,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import runs
 
 import aapo
 from aapo.data.problems import Problem
-from aapo.grading.grader import Grader
 from aapo.rewards.judges import GoldJudge
 
 # gold :: answers that are right :: answers that are wrong
@@ -120,7 +118,7 @@ def test_a_verdict_is_the_same_however_the_answer_is_marked(line):
         (["a pair", "2"], "So there are 2 in all.", True),
     ],
 )
-def test_where_words_are_found(gold, completion, expected):
+def test_an_answer_in_words_is_found_only_where_it_is_marked_or_stands_alone(gold, completion, expected):
     assert aapo.grade(completion, gold) is expected
 
 
@@ -128,54 +126,35 @@ _FORMATS = st.sampled_from(["%d %B %Y", "%B %d, %Y", "%a, %b %d %Y", "%Y-%m-%d",
 
 
 @given(st.dates(datetime.date(1000, 1, 1), datetime.date(2999, 1, 1)), _FORMATS, _FORMATS, st.integers(0, 400))
-def test_two_spellings_match_only_if_they_are_one_day(day, gold_format, answer_format, days_later):
+def test_dates_in_any_two_formats_match_only_if_they_are_the_same_day(day, gold_format, answer_format, days_later):
     answers = [one.strftime(answer_format) for one in (day, day + datetime.timedelta(days_later + 1))]
     completions = [f"<answer>{answer}</answer>" for answer in answers]
     assert aapo.grade(completions, [day.strftime(gold_format)] * 2) == [True, False]
 
 
-def spelt(number):
+def spell_out(number):
     small = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen"
     small += " sixteen seventeen eighteen nineteen"
     for size, name in [(10**6, "million"), (1000, "thousand"), (100, "hundred and")]:
         if number >= size:
-            head, rest = f"{spelt(number // size)} {name}", number % size
-            return f"{head} {spelt(rest)}" if rest else head.removesuffix(" and")
+            head, rest = f"{spell_out(number // size)} {name}", number % size
+            return f"{head} {spell_out(rest)}" if rest else head.removesuffix(" and")
     if number < 20:
         return small.split()[number]
     tens = ["twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety"][number // 10 - 2]
-    return f"{tens}-{spelt(number % 10)}".removesuffix("-zero")
+    return f"{tens}-{spell_out(number % 10)}".removesuffix("-zero")
 
 
 @given(st.integers(0, 200) | st.integers(0, 10**9 - 1))
-def test_a_number_that_is_spelt_out_is_that_number(number):
-    pairs = [(spelt(number), number), (number, spelt(number)), (spelt(number), number + 1)]
+def test_a_number_that_is_spelt_out_equals_its_digits(number):
+    pairs = [(spell_out(number), number), (number, spell_out(number)), (spell_out(number), number + 1)]
     completions = [f"<answer>{answer}</answer>" for answer, _ in pairs]
     assert aapo.grade(completions, [str(gold) for _, gold in pairs]) == [True, True, False]
 
 
-def test_golden_answers_are_alternatives_and_raise_no_doubt(command, tmp_path):
-    golds = [["Sammy Davis Jr.", "Samuel Davis"], ["The Strange Case of Doctor Jekyll and Mister Hyde"], ["4 May 1979"]]
-    rows = [{"question": f"Question {at}?", "golden_answers": accepted} for at, accepted in enumerate(golds)]
-    code, printed, notices = command("data", runs.write_rows(tmp_path / "questions.jsonl", rows))
-    problems = list(map(json.loads, printed.splitlines()))
-    assert code == 0 and [[one["answer"], *one.get("other_answers", [])] for one in problems] == golds
-    assert "sentence" not in notices
-    assert Grader().unparsable([*(accepted[0] for accepted in golds), "3 +* / 4 )"]) == {"3 +* / 4 )"}
-
-    replies = ["<answer>samuel davis</answer>", "<answer>Mister Hyde</answer>", "<answer>1979-05-04</answer>"]
-    runs.write_rows(tmp_path / "in.jsonl", [{**row, "completion": one} for row, one in zip(rows, replies, strict=True)])
-    assert [json.loads(row)["correct"] for row in command("grade", "in.jsonl")[1].splitlines()] == [True, False, True]
-
-
-def test_an_earlier_reader_leaves_golden_answers_unread(command, tmp_path):
-    rows = runs.write_rows(tmp_path / "rows.jsonl", [{"question": "Who?", "golden_answers": ["Ann"], "output": "Bo"}])
-    golds = [json.loads(command("data", rows, "--reader-version", version)[1])["answer"] for version in "23"]
-    assert golds == ["Bo", "Ann"]
-
-
-def test_in_training_words_that_were_cut_off_must_be_marked():
+def test_a_cut_off_answer_in_words_counts_only_if_it_is_marked():
     problem = Problem("Which lake?", ("Lake Chad", "Chad"), {}, 1)
-    rollouts = [SimpleNamespace(problem=problem, completion=SimpleNamespace(finished=done)) for done in (1, 1, 0, 0)]
+    rollouts = [SimpleNamespace(completion=SimpleNamespace(finished=done)) for done in (True, True, False, False)]
     replies = ["<answer>chad</answer>", "<answer>Chad</answer> or Tana", "The answer is Lake Chad. To see", "Lake Chad"]
-    assert [one.correct for one in GoldJudge(5, "marked")(rollouts, replies)] == [True, False, True, False]
+    verdicts = GoldJudge(5, "marked")([problem] * 4, rollouts, replies)
+    assert [verdict.correct for verdict in verdicts] == [True, False, True, False]

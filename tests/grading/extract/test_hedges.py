@@ -97,8 +97,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("gold", CASES)
-def test_a_hedge_is_not_paid_but_a_restatement_is(gold):
+def test_a_hedge_is_wrong_but_a_restatement_is_correct(gold):
     committed, hedged = CASES[gold]
     replies = [*committed, *hedged]
     verdicts = aapo.grade(replies, [gold] * len(replies))
-    assert [reply for reply, is_paid in zip(replies, verdicts, strict=True) if is_paid] == committed
+    assert [reply for reply, is_correct in zip(replies, verdicts, strict=True) if is_correct] == committed

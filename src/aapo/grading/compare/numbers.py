@@ -1,38 +1,46 @@
-"""When two numbers count as equal, and the verdicts that need no algebra."""
+"""The tolerances for comparing numbers, and the comparisons that need no algebra."""
 
 import re
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
-from aapo.grading.normalise.latex import spelling
+from aapo.grading.normalise.latex import compact_latex
 
-_PLAIN = re.compile(r"[-+]?(?:\d{1,100}\.?\d{0,100}|\.\d{1,100})")
-_SPACED = re.compile(r"-?[\d.]+(?: [\d.]+)+")
+if TYPE_CHECKING:
+    from sympy import Expr
+
+_DECIMAL = re.compile(r"[-+]?(?:\d{1,100}\.?\d{0,100}|\.\d{1,100})")
+_SPACED_NUMBERS = re.compile(r"-?[\d.]+(?: [\d.]+)+")  # 4 7 9
 
 
-def nearly_equal(a: Any, b: Any) -> bool:
-    """The rule for decimals: equal to six places, and to 1 part in 10,000, so that tiny values differ."""
+def are_close(a: "Fraction | Expr", b: "Fraction | Expr") -> bool:
+    """Return whether two numbers agree to six decimal places, and to 1 part in 10,000, so that tiny values differ."""
     gap = abs(a - b)
     return bool(gap * 2_000_000 <= 1 and gap * 10_000 <= max(abs(a), abs(b)))
 
 
-def is_rounding(value: Any, rounded: Any, written: str) -> bool:
-    """Whether "value ≈ rounded" is one answer and not two guesses. `written` is how the second is spelt."""
+def rounds_to(value: "Expr", rounded: "Expr", rounded_latex: str) -> bool:
+    """Return whether `rounded` is a fair rounding of `value`, so that "value ≈ rounded" is not two guesses.
+
+    It must be within 1%, or within an eighth and right to the last digit of `rounded_latex`, which is how it was
+    written. An integer cannot be rounded to another plain integer.
+    """
     gap, size = abs(value - rounded), max(abs(value), abs(rounded))
-    if value.is_integer and "." not in written and "^" not in written:
+    if value.is_integer and "." not in rounded_latex and "^" not in rounded_latex:
         return bool(gap == 0)
-    decimals = re.search(r"\.(\d+)", written)
-    return bool(gap * 100 <= size or (gap * 8 <= size and gap * 10 ** len(decimals[1] if decimals else "") < 1))
+    decimals = re.search(r"\.(\d+)", rounded_latex)
+    places = len(decimals[1]) if decimals else 0
+    return bool(gap * 100 <= size or (gap * 8 <= size and gap * 10**places < 1))
 
 
-def quick_verdict(gold: str, answer: str) -> bool | None:
-    """The verdict on two normalised answers, or None if it takes Math-Verify."""
+def compare_without_algebra(gold: str, answer: str) -> bool | None:
+    """Return whether two normalised answers are equal, or None if it takes Math-Verify to tell."""
     if not answer:
         return False
-    if spelling(gold) == spelling(answer):
+    if compact_latex(gold) == compact_latex(answer):
         return True
-    if _PLAIN.fullmatch(gold) and _PLAIN.fullmatch(answer):
-        return nearly_equal(Fraction(gold), Fraction(answer))
-    if _SPACED.fullmatch(gold) or _SPACED.fullmatch(answer):  # Math-Verify would add them up
+    if _DECIMAL.fullmatch(gold) and _DECIMAL.fullmatch(answer):
+        return are_close(Fraction(gold), Fraction(answer))
+    if _SPACED_NUMBERS.fullmatch(gold) or _SPACED_NUMBERS.fullmatch(answer):  # Math-Verify would add them up.
         return gold.replace(",", " ").split() == answer.replace(",", " ").split()
     return None

@@ -1,29 +1,44 @@
-"""LaTeX to SymPy, through Math-Verify. This can run without bound, so only workers call it."""
+"""Parsing LaTeX into SymPy through Math-Verify. This may never finish, so only worker processes call it."""
 
 import re
 from functools import lru_cache
-from typing import Any
 
 import sympy
 from latex2sympy2_extended import NormalizationConfig
 from math_verify import LatexExtractionConfig, parse
 
-_AS_WRITTEN = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, boxed="none")
-_EXTRACTION = [LatexExtractionConfig(boxed_match_priority=-1, normalization_config=_AS_WRITTEN)]
+# `normalise_latex` and `split_items` have already dealt with units and boxes.
+_NORMALISATION = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, boxed="none")
+_EXTRACTION = [LatexExtractionConfig(boxed_match_priority=-1, normalization_config=_NORMALISATION)]
+_CONSTANTS = {"e": sympy.E, "i": sympy.I}
 
 
 @lru_cache(maxsize=4096)
-def parsed(latex: str) -> Any:
+def parse_latex(latex: str) -> sympy.Basic | sympy.MatrixBase | None:
+    """Return the SymPy expression, relation, set or matrix that the text denotes, or None if it does not parse."""
     # The parser takes E_1 for a number, and knows few commands in a subscript.
     latex = re.sub(r"(?<![a-zA-Z])E(?=_)", r"\\upsilon", latex)
     latex = re.sub(r"_ ?\{ ?\\(max|min|odot|oplus) ?\}", r"_{\\text{\1}}", latex)
-    found = parse(f"$${latex}$$", _EXTRACTION, "no_fallback", "first_match", parsing_timeout=0)
-    return found[0] if found else None
+    results = parse(f"$${latex}$$", _EXTRACTION, "no_fallback", "first_match", parsing_timeout=0)
+    return results[0] if results else None
 
 
-def exact(expression: Any) -> Any:
-    """Decimals as fractions, and e and i as the constants, however the parser took them."""
-    changes = {number: sympy.Rational(str(number)) for number in expression.atoms(sympy.Float)}
+def parse_exact_expressions(*texts: str) -> list[sympy.Expr] | None:
+    """Parse each text and make it exact. Return None unless all are expressions, as opposed to sets or relations."""
+    parsed = [parse_latex(text) for text in texts]
+    if not all(isinstance(value, sympy.Expr) for value in parsed):
+        return None
+    return [make_exact(value) for value in parsed]
+
+
+def find_unknowns(latex: str) -> set[sympy.Symbol]:
+    """Return the free symbols of the text. There are none if it does not parse."""
+    return getattr(parse_latex(latex), "free_symbols", set())
+
+
+def make_exact(expression: sympy.Expr) -> sympy.Expr:
+    """Replace decimals with fractions, the symbols e and i with the constants, and other symbols with real ones."""
+    replacements = {number: sympy.Rational(str(number)) for number in expression.atoms(sympy.Float)}
     for symbol in expression.free_symbols:
-        changes[symbol] = {"e": sympy.E, "i": sympy.I}.get(symbol.name, sympy.Symbol(symbol.name, real=True))
-    return expression.xreplace(changes)
+        replacements[symbol] = _CONSTANTS.get(symbol.name, sympy.Symbol(symbol.name, real=True))
+    return expression.xreplace(replacements)

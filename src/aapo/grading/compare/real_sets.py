@@ -1,22 +1,28 @@
 """Sets of real numbers, whether written as intervals, inequalities, unions or in set-builder form."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 
-from aapo.grading.compare.parsing import exact, parsed
-from aapo.grading.normalise.latex import enclosed, split_list
+from aapo.grading.compare.parsing import find_unknowns, make_exact, parse_latex
+from aapo.grading.compare.symbolic import sympy_equal
+from aapo.grading.normalise.brackets import split_outer_brackets, split_top_level
 
-RELATION = re.compile(r"(<|>|\\[lgn]e(?![a-z]))")
-_LOOKS_LIKE_ONE = re.compile(rf"{RELATION.pattern}|\\cup|\\mathbb|\\setminus|\\mid|^\\\{{[^|:]*[|:]")
-_BUILDER = re.compile(r"\\\{ ?([a-zA-Z]|\\[a-z]+) ?(?:\\in ?(?:\\mathbb\{R\}|R) ?)?(?:\\mid|\||:)(.*)\\\}")
-_UNKNOWN = r"(?:[a-zA-Z]\([a-z]\)|\\?[a-zA-Z]+(?:_\w)?)"
-_LINE = sympy.Interval(-sympy.oo, sympy.oo)
+_INEQUALITY_SIGN = re.compile(r"(<|>|\\[lgn]e(?![a-z]))")
+_SET_NOTATION = re.compile(rf"{_INEQUALITY_SIGN.pattern}|\\cup|\\mathbb|\\setminus|\\mid|^\\\{{[^|:]*[|:]")
+# \{x \in \mathbb{R} \mid x > 4\}
+_SET_BUILDER = re.compile(r"\\\{ ?([a-zA-Z]|\\[a-z]+) ?(?:\\in ?(?:\\mathbb\{R\}|R) ?)?(?:\\mid|\||:)(.*)\\\}")
+_UNKNOWN = r"(?:[a-zA-Z]\([a-z]\)|\\?[a-zA-Z]+(?:_\w)?)"  # f(x), \theta and a_n
+_EQUALITY_OR_MEMBERSHIP = re.compile(rf"({_UNKNOWN}) ?(=|\\in(?![a-z])) ?(.+)")  # "x = 1" and "x \in (0, 3]"
+_SET_DIFFERENCE = re.compile(r"(.+?) ?(?:\\setminus|\\backslash|-(?= ?\\\{)) ?(.+)")  # R - \{2\}
+_REALS = sympy.Interval(-sympy.oo, sympy.oo)
 
 
 class RealSet(NamedTuple):
-    members: Any
+    """A set of real numbers, and the name of the unknown that it was written with, if any."""
+
+    members: sympy.Set
     unknowns: frozenset[str] = frozenset()
 
 
@@ -25,82 +31,111 @@ class _NotASetError(Exception):
 
 
 def looks_like_a_set(latex: str) -> bool:
-    return _LOOKS_LIKE_ONE.search(latex) is not None
+    """Return whether the text has an inequality or set notation. A bare (1, 2) has neither, and may be a point."""
+    return _SET_NOTATION.search(latex) is not None
 
 
-def read_set(latex: str) -> RealSet | None:
-    """None unless every bound is a number, and every inequality is solved."""
+def parse_real_set(latex: str) -> RealSet | None:
+    """Parse a set of reals. Return None unless every bound is a number, and every inequality is solved."""
     unknowns: set[str] = set()
     try:
-        members = _either(latex, unknowns)
+        members = _parse_set(latex, unknowns)
     except (_NotASetError, TypeError, ValueError):
         return None
     return RealSet(members, frozenset(unknowns)) if len(unknowns) <= 1 else None
 
 
-def is_unsolved(latex: str) -> bool:
-    """Whether this is an inequality in one unknown that does not stand alone, as x, -x or |x|."""
-    members = RELATION.split(latex)[::2]
-    holding = [member for member in members if getattr(parsed(member), "free_symbols", None)] if members[1:] else []
-    if len({symbol for member in holding for symbol in parsed(member).free_symbols}) != 1:
+def sets_equal(gold: RealSet, answer: RealSet, allow_rounding: bool) -> bool:
+    """Return whether two sets have the same members, and do not name different unknowns."""
+    return len(gold.unknowns | answer.unknowns) < 2 and _trees_equal(gold.members, answer.members, allow_rounding)
+
+
+def has_unsolved_inequality(latex: str) -> bool:
+    """Return whether any item is an inequality in one unknown that does not stand alone, as x, -x or |x|."""
+    return any(_is_unsolved_inequality(item) for item in split_top_level(latex))
+
+
+def _is_unsolved_inequality(latex: str) -> bool:
+    sides = _INEQUALITY_SIGN.split(latex)[::2]
+    if len(sides) < 2:
         return False
-    return len(holding) > 1 or not re.fullmatch(rf"[-| ]*{_UNKNOWN}[| ]*", holding[0])
+    with_unknowns = [side for side in sides if find_unknowns(side)]
+    if len({symbol for side in with_unknowns for symbol in find_unknowns(side)}) != 1:
+        return False
+    return len(with_unknowns) > 1 or not re.fullmatch(rf"[-| ]*{_UNKNOWN}[| ]*", with_unknowns[0])
 
 
-def _either(latex: str, unknowns: set[str]) -> Any:
-    if "\\}" in latex and (builder := _BUILDER.fullmatch(latex)) and "\\cup" not in latex:
-        return _either(builder[2].strip(), set())
-    items = split_list(latex, r"\\lor|\\cup")
-    if len(items) > 1:
-        return sympy.Union(*(_either(item, unknowns) for item in items))
-    items = split_list(latex, r"\\land|\\cap")
-    if len(items) > 1:
-        return sympy.Intersection(*(_either(item, unknowns) for item in items))
-    items = split_list(latex)
-    if len(items) > 1:  # a comma means "or", unless that would rule nothing out
-        pieces = [_either(item, unknowns) for item in items]
-        return sympy.Intersection(*pieces) if sympy.Union(*pieces) == _LINE else sympy.Union(*pieces)
-    return _piece(latex, unknowns)
+def _trees_equal(gold: sympy.Basic, answer: sympy.Basic, allow_rounding: bool) -> bool:
+    """Return whether two SymPy sets have the same structure, with equal numbers at the leaves."""
+    if isinstance(gold, sympy.Expr) and isinstance(answer, sympy.Expr):
+        return bool(gold == answer) or sympy_equal(gold, answer, allow_rounding)
+    if type(gold) is not type(answer) or len(gold.args) != len(answer.args):
+        return False
+    return all(_trees_equal(a, b, allow_rounding) for a, b in zip(gold.args, answer.args, strict=True))
 
 
-def _piece(latex: str, unknowns: set[str]) -> Any:
-    if named := re.fullmatch(rf"({_UNKNOWN}) ?(=|\\in(?![a-z])) ?(.+)", latex):
-        unknowns.add(named[1])
-        return sympy.FiniteSet(_bound(named[3])) if named[2] == "=" else _either(named[3], unknowns)
-    if difference := re.fullmatch(r"(.+?) ?(?:\\setminus|\\backslash|-(?= ?\\\{)) ?(.+)", latex):
-        return _either(difference[1], unknowns) - _either(difference[2], unknowns)
+def _parse_set(latex: str, unknowns: set[str]) -> sympy.Set:
+    """Parse a set that may be a union, an intersection or a list, and add the names that it uses to `unknowns`."""
+    if "\\}" in latex and "\\cup" not in latex and (builder := _SET_BUILDER.fullmatch(latex)):
+        return _parse_set(builder[2].strip(), set())  # The name of a set builder's variable does not matter.
+    terms = split_top_level(latex, r"\\lor|\\cup")
+    if len(terms) > 1:
+        return sympy.Union(*(_parse_set(term, unknowns) for term in terms))
+    terms = split_top_level(latex, r"\\land|\\cap")
+    if len(terms) > 1:
+        return sympy.Intersection(*(_parse_set(term, unknowns) for term in terms))
+    terms = split_top_level(latex)
+    if len(terms) > 1:  # A comma means "or", unless that would rule nothing out.
+        sets = [_parse_set(term, unknowns) for term in terms]
+        union = sympy.Union(*sets)
+        return sympy.Intersection(*sets) if union == _REALS else union
+    return _parse_term(latex, unknowns)
+
+
+def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
+    """Parse one term of a union or an intersection, such as an interval, an inequality or a finite set."""
+    if match := _EQUALITY_OR_MEMBERSHIP.fullmatch(latex):
+        unknown, relation, value = match.groups()
+        unknowns.add(unknown)
+        return sympy.FiniteSet(_parse_bound(value)) if relation == "=" else _parse_set(value, unknowns)
+    if difference := _SET_DIFFERENCE.fullmatch(latex):
+        return _parse_set(difference[1], unknowns) - _parse_set(difference[2], unknowns)
     if latex in (r"\mathbb{R}", "R"):
-        return _LINE
-    if RELATION.search(latex):
-        return _solved(latex, unknowns)
-    brackets, inside = enclosed(latex) or ("", "")
-    bounds = list(map(_bound, split_list(inside)))
+        return _REALS
+    if _INEQUALITY_SIGN.search(latex):
+        return _parse_inequality(latex, unknowns)
+    brackets, inside = split_outer_brackets(latex) or ("", "")
+    bounds = [_parse_bound(bound) for bound in split_top_level(inside)]
     if brackets == "{}":
         return sympy.FiniteSet(*bounds)
     if len(bounds) != 2 or bounds[0] >= bounds[1]:
         raise _NotASetError
-    return sympy.Interval(*bounds, brackets[0] == "(", brackets[1] == ")")
+    return sympy.Interval(*bounds, left_open=brackets[0] == "(", right_open=brackets[1] == ")")
 
 
-def _solved(latex: str, unknowns: set[str]) -> Any:
-    pieces, members = [piece.strip() for piece in RELATION.split(latex)], _LINE
+def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
+    """Parse a solved inequality, such as "x > 4" or "-1 < x < 5"."""
+    pieces = [piece.strip() for piece in _INEQUALITY_SIGN.split(latex)]
+    members = _REALS
     for left, sign, right in zip(pieces[::2], pieces[1::2], pieces[2::2], strict=False):
-        is_on_left = re.fullmatch(_UNKNOWN, left) is not None and left not in ("e", r"\pi", r"\infty")
-        unknown, bound = (left, _bound(right)) if is_on_left else (right, _bound(left))
+        is_unknown_on_left = re.fullmatch(_UNKNOWN, left) is not None and left not in ("e", r"\pi", r"\infty")
+        unknown, bound = (left, _parse_bound(right)) if is_unknown_on_left else (right, _parse_bound(left))
         if not re.fullmatch(_UNKNOWN, unknown):
             raise _NotASetError
         unknowns.add(unknown)
+        is_strict = sign in ("<", ">")
         if sign == r"\ne":
             members -= sympy.FiniteSet(bound)
-        elif (sign in ("<", r"\le")) == is_on_left:
-            members &= sympy.Interval(-sympy.oo, bound, right_open=sign in "<>")
+        elif (sign in ("<", r"\le")) == is_unknown_on_left:
+            members &= sympy.Interval(-sympy.oo, bound, right_open=is_strict)
         else:
-            members &= sympy.Interval(bound, sympy.oo, left_open=sign in "<>")
+            members &= sympy.Interval(bound, sympy.oo, left_open=is_strict)
     return members
 
 
-def _bound(latex: str) -> Any:
-    value = parsed(latex)
-    if not isinstance(value, sympy.Expr) or not exact(value).is_number:
+def _parse_bound(latex: str) -> sympy.Expr:
+    """Parse an exact number, or raise `_NotASetError` if the text is anything else."""
+    value = parse_latex(latex)
+    if not isinstance(value, sympy.Expr) or not make_exact(value).is_number:
         raise _NotASetError
-    return exact(value).doit()
+    return make_exact(value).doit()

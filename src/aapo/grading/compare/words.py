@@ -1,23 +1,25 @@
-"""Golds that are words or dates and not maths: telling them apart, and comparing an answer with one."""
+"""Recognising golds that are words or dates and not maths, and comparing an answer with such a gold."""
 
 import re
 from collections import Counter
 from functools import lru_cache
 
-from aapo.grading.normalise.dates import Date, read_date
-from aapo.grading.normalise.latex import clock_time, normalise, parts
-from aapo.grading.normalise.numerals import SPELT_NUMBER, in_digits, quantity_in_digits
-from aapo.grading.normalise.plain_text import content_letters, letters, plain_text
+from aapo.grading.normalise.clock_times import parse_clock_time
+from aapo.grading.normalise.dates import Date, parse_date
+from aapo.grading.normalise.items import split_items
+from aapo.grading.normalise.latex import normalise_latex
+from aapo.grading.normalise.numerals import SPELT_NUMBER, numbers_to_digits, quantity_to_digits
+from aapo.grading.normalise.plain_text import fold_content_words, fold_text, to_plain_text
 from aapo.grading.normalise.qualifiers import split_qualifier
 from aapo.grading.normalise.units import is_word
 
 _NUMBER = re.compile(r"-?[\d,]*\.?\d*")
 _MATHS_SIGN = re.compile(r"[\\^=<>|≤≥≠√]|_[{\d]|\b\w_\w\b")
-_STAR_OPERATOR = re.compile(r"\w ?\*\*? ?\w")
+_STAR_OPERATOR = re.compile(r"\w ?\*\*? ?\w")  # a*b and a**b
 _FUNCTION = re.compile(r"\\[a-zA-Z]+|\b(?:abs|max|min|gcd|lcm|floor|ceil|binom|sec|csc|cot)(?= ?\()|\b(?:mod|inf|oo)\b")
 _OPERATOR = re.compile(r"[-+*/()\[\]]")
 _RUN_OF_LETTERS = re.compile(r"(?<!\w)(?<!\w\.)[^\W\d_]+")
-_LOOKS_LIKE_A_FORMULA = re.compile(
+_NAME_THAT_RESEMBLES_MATHS = re.compile(
     r"""
       \b[A-Z][a-zA-Z]*\d        # H2O
     | ^[A-Z]-\d\d               # B-52
@@ -30,100 +32,111 @@ _LOOKS_LIKE_A_FORMULA = re.compile(
     """,
     re.VERBOSE,
 )
-# Hip-hop, Wi-Fi and AC/DC, but not ad-bc.
+# This matches Hip-hop, Wi-Fi and AC/DC, but not ad-bc.
 _JOINED_WORDS = re.compile(r"(?=.*(?:[a-z]{3}|[A-Z][a-z]-[A-Z]))[a-zA-Z]+(?:-[a-zA-Z]+)+|[A-Z]{2,}/[A-Z]{2,}")
 # "12 angry men" and "seven" are quantities, but may be titles too.
-_COUNT = re.compile(rf"(?:{SPELT_NUMBER}|\d+(?=.* [^\W\d]{{4}}))(?: [^\W\d]+(?: \d+)?)*")
+_QUANTITY_OR_TITLE = re.compile(rf"(?:{SPELT_NUMBER}|\d+(?=.* [^\W\d]{{4}}))(?: [^\W\d]+(?: \d+)?)*")
 _FEW_LETTERS = re.compile(r"[a-zA-Z]{1,3}(?:[-/][a-zA-Z]{1,3})?")
 _ALGEBRA = re.compile(r"[\\^]|\w ?[*+] ?\w")
-# "(B) Lima", "B) Lima" and "B. Lima", but not the initials of "E. B. White".
-_OPTION = re.compile(r"(?:\(([A-J])\)|([A-J])(?:\)|[.:](?= )(?! [A-Z]\.)))[.:]? ?(.+)")
+# This matches "(B) Lima", "B) Lima" and "B. Lima", but not the initials of "E. B. White".
+_OPTION_WITH_TEXT = re.compile(r"(?:\(([A-J])\)|([A-J])(?:\)|[.:](?= )(?! [A-Z]\.)))[.:]? ?(.+)")
 _LIST_SEPARATOR = re.compile(r"(?<!\d),|,(?!\d)|[;、&]|\band\b", re.IGNORECASE)
 
 
 @lru_cache(maxsize=4096)
 def is_in_words(gold: str) -> bool:
-    """Whether this is a date, or has a word that is no unit and has nothing that only maths is written with."""
-    text = quantity_in_digits(plain_text(gold))
+    """Return whether the gold is compared as text: it is a date, or has a word besides its unit and no maths sign."""
+    text = quantity_to_digits(to_plain_text(gold))
     if _NUMBER.fullmatch(text) or _MATHS_SIGN.search(text) or _STAR_OPERATOR.search(gold):
         return False
     if text.isalpha() and text.lower() not in ("pi", "infinity"):
-        return _may_be_a_word(text) or text in ("no", "hi")  # is_word takes these for runs of the alphabet
-    if read_date(text):
+        return _may_be_a_word(text) or text in ("no", "hi")  # `is_word` takes these two for runs of the alphabet.
+    if parse_date(text):
         return True
-    items = parts(split_qualifier(normalise(gold))[0])
+    items = split_items(split_qualifier(normalise_latex(gold))[0])
     if any(item.unit and item.unit.is_title for item in items):
         return True
-    without_units = " , ".join(item.latex for item in items if not clock_time(item.latex))
-    return _has_words(_FUNCTION.sub(" ", plain_text(without_units)))
+    without_units = " , ".join(item.latex for item in items if not parse_clock_time(item.latex))
+    return _has_words(_FUNCTION.sub(" ", to_plain_text(without_units)))
+
+
+def compare_as_words(gold: str, answer: str) -> bool | None:
+    """Return whether the answer says what the gold does, or None if the two are to be compared as maths."""
+    gold_text, answer_text = to_plain_text(gold), to_plain_text(answer)
+    if not is_in_words(gold):
+        return True if _QUANTITY_OR_TITLE.fullmatch(gold_text) and _words_equal(gold_text, answer_text) else None
+    if _FEW_LETTERS.fullmatch(gold_text) and _ALGEBRA.search(answer_text):
+        return None  # "ax" may be a product after all.
+    return _words_equal(gold_text, answer_text) or _options_equal(gold_text, answer_text)
 
 
 def _has_words(text: str) -> bool:
+    """Return whether plain text holds a word or a name, as opposed to products of letters."""
     runs = _RUN_OF_LETTERS.findall(text)
-    if any(map(_is_surely_a_word, runs)):
+    if any(_is_surely_a_word(run) for run in runs):
         return True
-    if _LOOKS_LIKE_A_FORMULA.search(text) and not re.search(r"[+*/] ?\w", text):
+    if _NAME_THAT_RESEMBLES_MATHS.search(text) and not re.search(r"[+*/] ?\w", text):
         return True
     if _OPERATOR.search(text) and not _JOINED_WORDS.fullmatch(text):
-        return False  # beside an operator, a few letters are a product
-    return any(map(_may_be_a_word, runs))
+        return False  # Beside an operator, a few letters are a product.
+    return any(_may_be_a_word(run) for run in runs)
 
 
-def _is_surely_a_word(run: str) -> bool:
-    return is_word(run) and (len(run) > 3 or not run.isascii() or (len(run) == 3 and run.istitle()))
+def _is_surely_a_word(letters: str) -> bool:
+    """Return whether the letters are a word that could not be a product: it is long, capitalised or not ASCII."""
+    return is_word(letters) and (len(letters) > 3 or not letters.isascii() or (len(letters) == 3 and letters.istitle()))
 
 
-def _may_be_a_word(run: str) -> bool:
-    """Abbreviations such as BBC count too."""
-    return is_word(run) or (len(run) > 1 and not run.islower())
+def _may_be_a_word(letters: str) -> bool:
+    """Return whether the letters could be a word, or an abbreviation such as BBC."""
+    return is_word(letters) or (len(letters) > 1 and not letters.islower())
 
 
-def word_verdict(gold: str, answer: str) -> bool | None:
-    """Whether the answer says what the gold does, or None if they are to be compared as maths."""
-    in_words, gold, answer = is_in_words(gold), plain_text(gold), plain_text(answer)
-    if not in_words:
-        return True if _COUNT.fullmatch(gold) and _same_words(gold, answer) else None
-    if _FEW_LETTERS.fullmatch(gold) and _ALGEBRA.search(answer):
-        return None  # "ax" may be a product after all
-    return _same_words(gold, answer) or _same_option(gold, answer)
-
-
-def _same_option(gold: str, answer: str) -> bool:
-    """Either side may give an option's letter with its text. What both of them give must agree."""
-    (gold_letter, gold), (answer_letter, answer) = _split_option(gold), _split_option(answer)
+def _options_equal(gold: str, answer: str) -> bool:
+    """Compare texts that may begin with an option's letter, as "(C) Lima" does. Whatever both give must agree."""
+    gold_letter, gold = _split_option(gold)
+    answer_letter, answer = _split_option(answer)
     if gold_letter and answer_letter:
-        return gold_letter == answer_letter and _same_words(gold, answer)
-    return answer.strip("(). ") == gold_letter or _same_words(gold, answer)
+        return gold_letter == answer_letter and _words_equal(gold, answer)
+    return answer.strip("(). ") == gold_letter or _words_equal(gold, answer)
 
 
 def _split_option(text: str) -> tuple[str | None, str]:
-    option = _OPTION.fullmatch(text)
+    """Return the option's letter, if the text begins with one, and the rest of the text."""
+    option = _OPTION_WITH_TEXT.fullmatch(text)
     return (option[1] or option[2], option[3]) if option else (None, text)
 
 
-def _same_words(gold: str, answer: str) -> bool:
-    if date := read_date(in_digits(gold)):
-        return _is_the_date(date, in_digits(answer))
-    # As written comes first, so that "OneNote" is "one note".
-    return _same_text(gold, answer) or _same_text(in_digits(gold), in_digits(answer))
+def _words_equal(gold: str, answer: str) -> bool:
+    """Return whether two plain texts are the same date or the same words, with numbers spelt out or in digits."""
+    if date := parse_date(numbers_to_digits(gold)):
+        return _gives_date(numbers_to_digits(answer), date)
+    # The texts are first compared as written, so that "OneNote" equals "one note".
+    return _folded_equal(gold, answer) or _folded_equal(numbers_to_digits(gold), numbers_to_digits(answer))
 
 
-def _same_text(gold: str, answer: str) -> bool:
-    if letters(gold) == letters(answer) or content_letters(gold) == content_letters(answer):
-        return bool(letters(answer))
-    golds, answers = _list_items(gold), _list_items(answer)
-    return bool(golds) and golds.keys() == answers.keys() and golds <= answers  # a repeat is harmless
+def _folded_equal(gold: str, answer: str) -> bool:
+    """Return whether two texts are equal apart from case, punctuation, articles and the order of a list's items."""
+    if fold_text(gold) == fold_text(answer) or fold_content_words(gold) == fold_content_words(answer):
+        return bool(fold_text(answer))
+    gold_counts, answer_counts = _count_list_items(gold), _count_list_items(answer)
+    # A repeated item is harmless.
+    return bool(gold_counts) and gold_counts.keys() == answer_counts.keys() and gold_counts <= answer_counts
 
 
-def _list_items(text: str) -> Counter[str]:
-    return Counter(filter(None, map(content_letters, _LIST_SEPARATOR.split(text))))
+def _count_list_items(text: str) -> Counter[str]:
+    items = [fold_content_words(item) for item in _LIST_SEPARATOR.split(text)]
+    return Counter(item for item in items if item)
 
 
-def _is_the_date(date: Date, answer: str) -> bool:
+def _gives_date(answer: str, date: Date) -> bool:
+    """Return whether the answer gives this date, once or several times, and nothing else."""
     answer = re.sub(r"[{}\"“”*]", "", answer).strip(" .")
-    offered = [one for one in answer.split(" , ") if one]  # several boxes are joined like this
-    return _read_date_or_year(answer) == date or {*map(_read_date_or_year, offered)} == {date}
+    if _parse_date_or_year(answer) == date:
+        return True
+    # Extraction joins several boxes with " , ".
+    return {_parse_date_or_year(text) for text in answer.split(" , ") if text} == {date}
 
 
-def _read_date_or_year(text: str) -> Date | None:
-    return Date(int(text), None, None) if re.fullmatch(r"\d{1,4}", text) else read_date(text)
+def _parse_date_or_year(text: str) -> Date | None:
+    return Date(int(text), None, None) if re.fullmatch(r"\d{1,4}", text) else parse_date(text)

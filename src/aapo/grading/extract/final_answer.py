@@ -1,157 +1,188 @@
-"""Finding the answer that a completion commits to. All of it runs in time linear in the text."""
+"""Extracting the answer that a reply commits to, from its boxes, its <answer> tags, a JSON field or its prose."""
 
 import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 from aapo.grading.compare.words import is_in_words
-from aapo.grading.extract import prose, unboxed
-from aapo.grading.extract.hedges import with_other_values, with_other_words
-from aapo.grading.normalise.latex import MAX_ANSWER_CHARACTERS, normalise, parts
+from aapo.grading.extract.hedges import add_value_guesses, add_word_guesses
+from aapo.grading.extract.unboxed import extract_answer_after_boxes, extract_unboxed_answer
+from aapo.grading.extract.wording import COULD_BE, is_denied
+from aapo.grading.normalise.items import split_items
+from aapo.grading.normalise.latex import MAX_ANSWER_CHARACTERS, normalise_latex
 
 _MAX_BOXES = 200
+_MAX_GAP_CHARACTERS = 80  # Boxes that are further apart than this are never offered together.
 
 _BOX_OR_BRACE = re.compile(r"(?P<box>\\{1,2}(?:boxed|fbox|framebox)\s{0,5}\{)|\\[\\{}]|[{}]")
-_BARE_BOX = re.compile(r"\\boxed {1,5}([^\s${]{1,100})")
-_FILLER = {"a", "also", "alternatively", "an", "and", "another", "answer", "be", "boxed", "could", "either"}
-_FILLER |= {"else", "even", "final", "is", "it", "may", "maybe", "might", "or", "perhaps", "possibly"}
-_FILLER |= {"qquad", "quad", "s", "text", "the"}
-_DOUBT = {"also", "alternatively", "another", "could", "either", "else", "may", "maybe", "might", "or", "perhaps"}
-_TAGS = re.compile(
+_BOX_WITHOUT_BRACES = re.compile(r"\\boxed {1,5}([^\s${]{1,100})")  # \boxed 5
+_START_OF_NONEMPTY_BOX = re.compile(r"\\boxed\s{0,5}\{(?!\s{0,5}\})")
+_ANSWER_TAGS = re.compile(
     r"(?:<answer>|<\|begin_of_box\|>)((?:(?!<answer>|<\|begin_of_box).)*?)(?:</answer>|<\|end_of_box\|>)",
     re.DOTALL | re.IGNORECASE,
 )
+# "answer": "Oslo" and "final_answer": 31
 _JSON_FIELD = re.compile(
     r'"(?:final[_ ]?)?answer" {0,3}:\s{0,9}(?:"((?:\\.|[^"\\]){1,2000})"|([-+.\w]{1,200}))\s{0,20}[,}]', re.IGNORECASE
 )
+# The group matches a real JSON escape. Any other backslash, such as that of \frac or \neq, is LaTeX's.
 _JSON_ESCAPE = re.compile(r'(\\(?:["\\/]|u[\da-fA-F]{4}|n(?!(?:eq?|u|ot|abla)\b)))|\\')
-_SPECIAL_TOKEN = re.compile(r"<\|\w{1,30}\|>|<\w{1,30}\|>|</s>|<eos>|</?answer>")
-_HEADING = re.compile(r"final answer|^\W{0,9}answer\W{0,3}(?::|$)|答案", re.IGNORECASE | re.MULTILINE)
-_OPTION = re.compile(r"(?:\\(?:text|math)\w{0,4}\{)? ?\(?([A-J])\)? ?\}?")
+_OPTION_LETTER = re.compile(r"(?:\\(?:text|math)\w{0,4}\{)? ?\(?([A-J])\)? ?\}?")  # C and \textbf{(C)}
+
+# These look at the text between two boxes.
+_COULD_BE = re.compile(rf"(?i)\W{{0,6}}{COULD_BE}")
+_ANSWER_HEADING = re.compile(r"final answer|^\W{0,9}answer\W{0,3}(?::|$)|答案", re.IGNORECASE | re.MULTILINE)
+# This is an "or" near either box, or at the start of a clause, unlike that of "whether it is odd or even".
+_OR_BETWEEN_BOXES = re.compile(r"(?i)^\W*(?:\w+\W+){0,2}or\b|\bor\W+(?:\w+\W+){0,1}$|[.,;(]\s*or\b|或")
+_DOUBT_WORDS = {"also", "alternatively", "another", "could", "either", "else", "may", "maybe", "might", "or", "perhaps"}
+_FILLER_WORDS = _DOUBT_WORDS | {
+    "a", "an", "and", "answer", "be", "boxed", "even", "final", "is", "it", "possibly", "qquad", "quad", "s", "text",
+    "the",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Box:
+    r"""The content of a \boxed{} or of a pair of answer tags, and the span of the whole in the text."""
+
     content: str
     start: int
     end: int
 
 
 def boxes(text: str) -> list[Box]:
-    """Every closed box, in order. Of nested boxes, the inner one."""
+    r"""Return every closed \boxed{} in the text, in order. Of nested boxes, only the inner one counts."""
     if "box" not in text:
         return []
-    found: list[Box] = []
-    opened: list[re.Match[str]] = []
+    closed: list[Box] = []
+    open_braces: list[re.Match[str]] = []
     for match in _BOX_OR_BRACE.finditer(text):
-        if match["box"] or (match[0] == "{" and opened):
-            opened.append(match)
-        elif match[0] == "}" and opened:
-            opening = opened.pop()
-            if opening["box"] and not (found and found[-1].start > opening.start()):
-                found.append(Box(text[opening.end() : match.start()], opening.start(), match.end()))
-    return found or [Box(match[1].rstrip(".,"), *match.span()) for match in _BARE_BOX.finditer(text)]
+        if match["box"] or (match[0] == "{" and open_braces):
+            open_braces.append(match)
+        elif match[0] == "}" and open_braces:
+            opening = open_braces.pop()
+            holds_a_box = bool(closed) and closed[-1].start > opening.start()
+            if opening["box"] and not holds_a_box:
+                closed.append(Box(text[opening.end() : match.start()], opening.start(), match.end()))
+    return closed or [Box(match[1].rstrip(".,"), *match.span()) for match in _BOX_WITHOUT_BRACES.finditer(text)]
 
 
 def final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
-    """The answer as written, or "" if there is none. The gold says what to look for: words, or how many values.
+    """Return the reply's final answer as it is written, or "" if there is none.
 
-    With `must_mark`, only a box, tags or an answer line gives one.
+    The gold decides what to look for: words, or a certain number of values. With `must_mark`, only a box, tags, a JSON
+    field or an answer line gives an answer.
     """
-    if found := [box for box in boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
-        answer = unboxed.after_the_boxes(reply[found[-1].end :], gold) or _committed(reply, found, gold)
-    elif re.search(r"\\boxed\s{0,5}\{(?!\s{0,5}\})", reply):
-        answer = ""  # cut off inside the box
-    elif tags := list(_TAGS.finditer(reply))[-_MAX_BOXES:]:
-        answer = _committed(reply, [Box(_unboxed(tag[1], gold), *tag.span()) for tag in tags], gold)
+    if boxed := [box for box in boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
+        answer = extract_answer_after_boxes(reply[boxed[-1].end :], gold) or _answer_from_boxes(reply, boxed, gold)
+    elif _START_OF_NONEMPTY_BOX.search(reply):
+        answer = ""  # The reply was cut off inside the box.
+    elif tags := list(_ANSWER_TAGS.finditer(reply))[-_MAX_BOXES:]:
+        tagged = [Box(extract_unboxed_answer(tag[1], gold), *tag.span()) for tag in tags]
+        answer = _answer_from_boxes(reply, tagged, gold)
     elif fields := list(_JSON_FIELD.finditer(reply))[-2:]:
-        is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : fields[-1].start()])
-        offered = fields if is_hedge else fields[-1:]
-        answer = " , ".join(_unboxed(_unescaped(field[1] or field[2]), gold) for field in offered)
-        if fields[-1][0].endswith("}"):  # else the object's other fields follow
-            answer = _with_other_guesses(gold)(answer, "", reply[fields[-1].end() :])
+        answer = _answer_from_json(reply, fields, gold)
     else:
-        answer = _unboxed(reply, gold, must_mark)
+        answer = extract_unboxed_answer(reply, gold, must_mark)
     return answer.strip() if len(answer) <= MAX_ANSWER_CHARACTERS else ""
 
 
-def _unboxed(text: str, gold: str, must_mark: bool = False) -> str:
-    return unboxed.answer_in(_SPECIAL_TOKEN.sub("\n", text), gold, must_mark)
+def _answer_from_json(reply: str, fields: list[re.Match[str]], gold: str) -> str:
+    """Return the value of the last answer field, along with the one before it if "or" joins the two."""
+    last = fields[-1]
+    is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : last.start()])
+    offered = fields if is_hedge else [last]
+    answer = " , ".join(extract_unboxed_answer(_unescape_json(field[1] or field[2]), gold) for field in offered)
+    if not last[0].endswith("}"):
+        return answer  # What follows is the object's other fields, which are no guesses.
+    return _add_guesses(answer, "", reply[last.end() :], gold)
 
 
-def _unescaped(text: str) -> str:
-    """A JSON string's value. Models often leave LaTeX's backslashes single, and \\frac is then no form feed."""
-    return json.loads('"' + _JSON_ESCAPE.sub(lambda one: one[1] or r"\\", text) + '"', strict=False)
+def _unescape_json(text: str) -> str:
+    r"""Decode the inside of a JSON string. Models often leave LaTeX's backslashes single, so \f is no form feed."""
+    escaped = _JSON_ESCAPE.sub(lambda match: match[1] or r"\\", text)
+    return json.loads(f'"{escaped}"', strict=False)
 
 
-def _committed(text: str, found: list[Box], gold: str) -> str:
-    """What these boxes or tags commit to, given the words around them."""
-    with_other_guesses = _with_other_guesses(gold)
-    starts, ends = [0, *(box.end for box in found)], [*(box.start for box in found[1:]), len(text)]
-    affirmed = [
-        replace(box, content=with_other_guesses(box.content, text[start : box.start], text[box.end : end]))
-        for box, start, end in zip(found, starts, ends, strict=False)
-        if not prose.is_denied(text, box.start, box.end)
-    ]
-    return _last_boxes(text, affirmed, 1 if is_in_words(gold) else _size(gold))
+def _answer_from_boxes(reply: str, boxed: list[Box], gold: str) -> str:
+    """Return the answer that these boxes give, once denied ones are dropped and guesses beside them are added."""
+    affirmed = []
+    for index, box in enumerate(boxed):
+        if is_denied(reply, box.start, box.end):
+            continue
+        previous_end = boxed[index - 1].end if index > 0 else 0
+        next_start = boxed[index + 1].start if index + 1 < len(boxed) else len(reply)
+        content = _add_guesses(box.content, reply[previous_end : box.start], reply[box.end : next_start], gold)
+        affirmed.append(replace(box, content=content))
+    return _join_last_boxes(reply, affirmed, gold_items=1 if is_in_words(gold) else _count_items(gold))
 
 
-def _with_other_guesses(gold: str) -> Callable[[str, str, str], str]:
-    return with_other_words if is_in_words(gold) else with_other_values
+def _add_guesses(answer: str, before: str, after: str, gold: str) -> str:
+    """Join the answer into a list with any guesses beside it, which are of the gold's kind: words or values."""
+    return add_word_guesses(answer, before, after) if is_in_words(gold) else add_value_guesses(answer, before, after)
 
 
 @lru_cache(maxsize=4096)
-def _size(gold: str) -> int:
-    return len(parts(normalise(gold)))
+def _count_items(gold: str) -> int:
+    return len(split_items(normalise_latex(gold)))
 
 
-def _last_boxes(text: str, found: list[Box], size: int) -> str:
-    """The last box, with those offered along with it. So a hedge becomes a list, and is wrong."""
-    if not found:
+def _join_last_boxes(reply: str, boxed: list[Box], gold_items: int) -> str:
+    """Join the last box into a list with those offered along with it, so that a hedge is wrong.
+
+    If the gold has several items and the last box holds only one, earlier boxes make up the number.
+    """
+    if not boxed:
         return ""
-    stands_alone = len(found) < 3 or not _are_offered_together(text, found[-3], found[-2])
-    if stands_alone and (choice := _letter_and_value(text, found[-2:])):
-        return choice
-    chosen = {"".join(found[-1].content.split()): found[-1].content}
-    wanted = 1 if "," in found[-1].content or "\\pm" in found[-1].content else size
-    for earlier, later in zip(reversed(found[:-1]), reversed(found), strict=False):
-        if len(chosen) >= wanted and not _are_offered_together(text, earlier, later):
+    is_last_pair_apart = len(boxed) < 3 or not _are_offered_together(reply, boxed[-3], boxed[-2])
+    if is_last_pair_apart and (option := _merge_letter_and_value(reply, boxed[-2:])):
+        return option
+    last = boxed[-1].content
+    wanted = 1 if "," in last or "\\pm" in last else gold_items
+    contents = {"".join(last.split()): last}  # The keys have no spaces, so that repeats fall together.
+    for later, earlier in pairwise(reversed(boxed)):
+        if len(contents) >= wanted and not _are_offered_together(reply, earlier, later):
             break
-        chosen.setdefault("".join(earlier.content.split()), earlier.content)
-    return " , ".join(reversed(chosen.values()))
+        contents.setdefault("".join(earlier.content.split()), earlier.content)
+    return " , ".join(reversed(contents.values()))
 
 
-def _letter_and_value(text: str, pair: list[Box]) -> str | None:
-    """A value and its option's letter, boxed one after the other, are one answer."""
-    letters = [option[1] for box in pair if (option := _OPTION.fullmatch(box.content.strip()))]
-    values = [box.content for box in pair if not _OPTION.fullmatch(box.content.strip())]
-    between = text[pair[0].end : pair[-1].start]
-    if letters and values and len(between) <= 80 and not _words(between) & _DOUBT:
-        return f"({letters[0]}) {values[0]}" if re.search(r"\d", values[0]) else None
-    return None
+def _merge_letter_and_value(reply: str, pair: list[Box]) -> str | None:
+    r"""Return "(C) 31" for "\boxed{31}, which is option \boxed{C}", and None for any other kind of pair."""
+    letters = [option[1] for box in pair if (option := _OPTION_LETTER.fullmatch(box.content.strip()))]
+    values = [box.content for box in pair if not _OPTION_LETTER.fullmatch(box.content.strip())]
+    between = reply[pair[0].end : pair[-1].start]
+    if not letters or not values or len(between) > _MAX_GAP_CHARACTERS or _words_in(between) & _DOUBT_WORDS:
+        return None
+    return f"({letters[0]}) {values[0]}" if re.search(r"\d", values[0]) else None
 
 
-def _are_offered_together(text: str, earlier: Box, later: Box) -> bool:
-    between = text[earlier.end : later.start]
-    if len(between) > 80:
+def _are_offered_together(reply: str, earlier: Box, later: Box) -> bool:
+    """Return whether two boxes form a list or a hedge, as opposed to the later one superseding the earlier."""
+    between = reply[earlier.end : later.start]
+    if len(between) > _MAX_GAP_CHARACTERS:
         return False
-    if prose.SECOND_GUESS.match(between):
+    if _COULD_BE.match(between):
         return True
-    words = _words(between)
-    if _HEADING.search(between) and not words & _DOUBT:
+    words = _words_in(between)
+    content_words = words - _FILLER_WORDS
+    if _ANSWER_HEADING.search(between) and not words & _DOUBT_WORDS:
         # A heading sets the answer apart from the working, unless the earlier box has one too.
-        return words <= _FILLER and _HEADING.search(text[max(0, earlier.start - 30) : earlier.start]) is not None
+        before_earlier = reply[max(0, earlier.start - 30) : earlier.start]
+        return not content_words and _ANSWER_HEADING.search(before_earlier) is not None
     if "=" in between and not words & {"or", "and"} and "," not in between:
         return False
-    if words <= _FILLER or all(len(word) == 1 and word.isascii() for word in words - _FILLER):
+    if all(len(word) == 1 and word.isascii() for word in content_words):
+        return True  # There is at most a label such as "(b)" between them.
+    if _OR_BETWEEN_BOXES.search(between):
         return True
-    is_one_phrase = len(words - _FILLER) <= 2 and not re.search(r"[.!?]\s|\n", between)
-    is_alternative = re.search(r"(?i)^\W*(?:\w+\W+){0,2}or\b|\bor\W+(?:\w+\W+){0,1}$|[.,;(]\s*or\b|或", between)
-    return is_alternative is not None or (is_one_phrase and bool(words & {"and", "maybe", "perhaps"}))
+    is_one_phrase = len(content_words) <= 2 and not re.search(r"[.!?]\s|\n", between)
+    return is_one_phrase and bool(words & {"and", "maybe", "perhaps"})
 
 
-def _words(text: str) -> set[str]:
+def _words_in(text: str) -> set[str]:
+    """Return the text's words in lower case, and its Chinese characters, with those for "or" and "and" translated."""
     text = re.sub("或者?", " or ", re.sub("[和及]", " and ", text.lower()))
     return set(re.findall("[a-z]+|[\u4e00-\u9fff]", text))

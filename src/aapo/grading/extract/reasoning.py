@@ -1,21 +1,26 @@
-"""Telling a model's reasoning from its reply."""
+"""Separating a model's reasoning from its reply."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 
 class Markers(NamedTuple):
+    """The strings that open and close a span of reasoning."""
+
     opening: str
     closing: str
 
 
-THINK = Markers("<think>", "</think>")
+_THINK = Markers("<think>", "</think>")
 KNOWN = (
-    THINK,
+    _THINK,
     Markers("[THINK]", "[/THINK]"),  # Mistral
     Markers("<|channel|>analysis", "<|channel|>final<|message|>"),  # gpt-oss
     Markers("<|channel|>commentary", "<|channel|>final<|message|>"),
@@ -28,87 +33,109 @@ KNOWN = (
     Markers("<thought>", "</thought>"),
     Markers("<reasoning>", "</reasoning>"),
 )
-_TAG = r"<[^<>\s]+>|\[[^\[\]\s]+\]"
-_NAMED_TAG = re.compile(r"([<\[]\|?)/?([\w:]*(?:think|thought|reason)\w*)(\|?[>\]])", re.IGNORECASE)
+_ANY_TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
+# The groups of "<|begin_of_thought|>" are "<|", the name, and "|>".
+_REASONING_TAG = re.compile(r"([<\[]\|?)/?([\w:]*(?:think|thought|reason)\w*)(\|?[>\]])", re.IGNORECASE)
 _OPEN_ANSWER = re.compile(r"(?:\\boxed\{|<answer>\s*|\banswer is:? ?)\Z")
+# These placeholders are rendered through a chat template, to see what it puts round them.
 _QUESTION, _THOUGHT, _REPLY = "aapo-question", "aapo-thought", "aapo-reply"
 
 
 @dataclass(frozen=True)
 class ReasoningParser:
-    own: tuple[Markers, ...] = ()  # the model's; the known ones are heeded as well
+    """Splits completions at the model's own reasoning markers, and at the known markers of other models."""
+
+    own: tuple[Markers, ...] = ()  # These are the model's own markers.
 
     @classmethod
-    def of(cls, tokenizer: Any, template: str) -> "ReasoningParser":
+    def of(cls, tokenizer: "PreTrainedTokenizerBase", template: str) -> "ReasoningParser":
+        """Return a parser with the markers that the chat template uses or, failing that, the vocabulary holds."""
         vocabulary = tokenizer.get_added_vocab()
-        own = [pair for pair in KNOWN if any(marker in template for marker in pair)]
-        if template and not own:
-            render = partial(tokenizer.apply_chat_template, chat_template=template, tokenize=False)
-            own = [*_written_by(render)] or [*_named_in(template)]
-        return cls(tuple(dict.fromkeys(own or [pair for pair in KNOWN if pair.opening in vocabulary])))
+        markers = [pair for pair in KNOWN if pair.opening in template or pair.closing in template]
+        if template and not markers:
+            markers = _probe_template(tokenizer, template) or list(_find_reasoning_tags(template))
+        if not markers:
+            markers = [pair for pair in KNOWN if pair.opening in vocabulary]
+        return cls(tuple(dict.fromkeys(markers)))
 
     def reply(self, completion: str, prompt: str = "", question: str = "") -> str:
-        """What follows the reasoning: nothing, if that never ends. `prompt` is the rendered `question`."""
+        """Return the text after the reasoning or, if nothing follows that, the text before its last span.
+
+        `prompt` is `question` as the chat template rendered it, and may already have opened the reasoning.
+        """
         *earlier, last = self.outside(completion, prompt, question)
-        return earlier[-1] if earlier and not last.strip() else last  # it may have answered first
+        return earlier[-1] if earlier and not last.strip() else last
 
     def outside(self, completion: str, prompt: str = "", question: str = "") -> list[str]:
-        """The text before, between and after its spans of reasoning."""
-        text = self._left_open(prompt, question) + completion
-        pairs = (*self.own, *KNOWN)
-        outside: list[str] = []
-        opened, start = "", 0
-        for marker in _any_marker(pairs).finditer(text):
-            if opened:
-                if (opened, marker[0]) in pairs:
-                    opened, start = "", marker.end()
+        """Return the texts before, between and after the spans of reasoning. The last is "" if a span never closes."""
+        text = self._opened_by_prompt(prompt, question) + completion
+        pairs = self._all_markers
+        pieces: list[str] = []
+        open_marker, start = "", 0
+        for marker in _compile_markers(pairs).finditer(text):
+            if open_marker:
+                if (open_marker, marker[0]) in pairs:
+                    open_marker, start = "", marker.end()
             elif any(marker[0] == pair.opening for pair in pairs):
-                outside.append(text[start : marker.start()])
-                opened = marker[0]
-            else:  # a template that we were not shown opened it
-                outside, start = [], marker.end()
-        return [*outside, "" if opened else text[start:]]
+                pieces.append(text[start : marker.start()])
+                open_marker = marker[0]
+            else:  # A prompt that was not passed in opened the reasoning, so all the text so far is part of it.
+                pieces, start = [], marker.end()
+        return [*pieces, "" if open_marker else text[start:]]
 
     def unmarked(self, reasoning: str) -> str:
-        return _any_marker((*self.own, *KNOWN)).sub("", reasoning).strip()
+        """Return the text with every reasoning marker removed."""
+        return _compile_markers(self._all_markers).sub("", reasoning).strip()
 
     def is_closed_once(self, completion: str) -> bool:
-        """The opening is not asked for, since the chat template may have written it."""
-        closings = {"\n</think>\n", *(pair.closing for pair in self.own if pair != THINK)}
-        return sum(map(completion.count, closings)) == 1
+        """Return whether the completion closes its reasoning exactly once. The template may have opened it."""
+        closings = {"\n</think>\n", *(pair.closing for pair in self.own if pair != _THINK)}
+        return sum(completion.count(closing) for closing in closings) == 1
 
-    def _left_open(self, prompt: str, question: str) -> str:
-        """The reasoning, or the answer, that a template or a prefill has begun for the model."""
-        _, asked, turn = prompt.rpartition(question.strip()) if question.strip() else ("", "", "")
-        for opening, closing in (*self.own, *KNOWN):
-            if prompt.rstrip().endswith(opening) or (asked and opening in turn.rpartition(closing)[2]):
+    @property
+    def _all_markers(self) -> tuple[Markers, ...]:
+        return (*self.own, *KNOWN)
+
+    def _opened_by_prompt(self, prompt: str, question: str) -> str:
+        r"""Return what a template or a prefill has left open, such as "<think>" or "\boxed{", or else ""."""
+        question = question.strip()
+        after_question = prompt.rpartition(question)[2] if question and question in prompt else None
+        for opening, closing in self._all_markers:
+            is_open_in_turn = after_question is not None and opening in after_question.rpartition(closing)[2]
+            if is_open_in_turn or prompt.rstrip().endswith(opening):
                 return opening
-        begun = _OPEN_ANSWER.search(prompt[-40:])
-        return begun[0] if begun else ""
+        open_answer = _OPEN_ANSWER.search(prompt[-40:])
+        return open_answer[0] if open_answer else ""
 
 
 @cache
-def _any_marker(pairs: tuple[Markers, ...]) -> re.Pattern[str]:
+def _compile_markers(pairs: tuple[Markers, ...]) -> re.Pattern[str]:
+    """Return a pattern that matches any of these openings and closings."""
     longest_first = sorted({marker for pair in pairs for marker in pair if marker}, key=len, reverse=True)
-    return re.compile("|".join(map(re.escape, longest_first)))
+    return re.compile("|".join(re.escape(marker) for marker in longest_first))
 
 
-def _written_by(render: Callable[..., str]) -> Iterator[Markers]:
-    """Have the template write a turn with reasoning, and see what surrounds that."""
-    asked = [{"role": "user", "content": _QUESTION}]
-    fields = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], _THOUGHT)
-    with suppress(Exception):  # a template is a program, and may raise anything
-        header = render(asked, add_generation_prompt=True).rpartition(_QUESTION)[2]
-        whole = render([*asked, {"role": "assistant", "content": _REPLY, **fields}])
-        turn = re.search(f"{_QUESTION}(.*){_THOUGHT}(.*){_REPLY}", whole, re.DOTALL)
+def _probe_template(tokenizer: "PreTrainedTokenizerBase", template: str) -> list[Markers]:
+    """Render a turn that has reasoning, and return the pair of markers that the template puts round it, if any."""
+    render = partial(tokenizer.apply_chat_template, chat_template=template, tokenize=False)
+    user = {"role": "user", "content": _QUESTION}
+    reasoning = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], _THOUGHT)
+    with suppress(Exception):  # A template is a program, and may raise anything.
+        header = render([user], add_generation_prompt=True).rpartition(_QUESTION)[2]
+        chat = render([user, {"role": "assistant", "content": _REPLY, **reasoning}])
+        turn = re.search(f"{_QUESTION}(.*){_THOUGHT}(.*){_REPLY}", chat, re.DOTALL)
         if turn and turn[2].strip():
-            added = turn[1][len(header) :].strip() if turn[1].startswith(header) else ""
-            yield Markers(added or re.findall(_TAG, turn[1])[-1], turn[2].strip())
+            before_thought, closing = turn[1], turn[2].strip()
+            after_header = before_thought[len(header) :].strip() if before_thought.startswith(header) else ""
+            return [Markers(after_header or _ANY_TAG.findall(before_thought)[-1], closing)]
+    return []
 
 
-def _named_in(template: str) -> Iterator[Markers]:
-    """Tags that say what they are for, in a template that only opens the reasoning or strips it."""
-    for left, name, right in _NAMED_TAG.findall(template):
+def _find_reasoning_tags(template: str) -> Iterator[Markers]:
+    """Yield markers for tags with names like "think", which suits a template that only opens or strips reasoning."""
+    for left, name, right in _REASONING_TAG.findall(template):
         if "end" not in name.lower():
-            ending = re.sub("START|BEGIN", "END", re.sub("start|begin", "end", name))
-            yield Markers(f"{left}{name}{right}", f"{left}{ending if ending != name else '/' + name}{right}")
+            closing_name = re.sub("START|BEGIN", "END", re.sub("start|begin", "end", name))
+            if closing_name == name:
+                closing_name = f"/{name}"
+            yield Markers(f"{left}{name}{right}", f"{left}{closing_name}{right}")

@@ -1,18 +1,24 @@
-"""Reading a date. Unlike a general date parser, this fills in nothing and skips nothing, so "May 4 or 5" is no date."""
+"""Parsing dates. Unlike a general date parser, this fills in nothing and skips nothing, so "May 4 or 5" is no date."""
 
 import datetime
 import re
 from typing import NamedTuple
 
-_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {form: at for at, name in enumerate(_NAMES.split(), 1) for form in (name, name[:3])} | {"sept": 9}
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {form: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for form in (name, name[:3])}
+_MONTHS["sept"] = 9
+# This matches all but "4" and "july" in "on tuesday the 4th of july".
 _FILLER = re.compile(
     r"(?<=\d) ?(?:st|nd|rd|th)\b|\b(?:on|in|the|of|(?:mon|tue|tues|wed|wednes|thu|thurs|fri|sat|satur|sun)(?:day)?)\b"
 )
-_ERA = re.compile(r"^a\.?d\.? | (?:(?P<before>b\.?c\.?(?:e\.?)?)|a\.?d\.?|c\.?e\.?)$")
-_MONTH, _DAY, _YEAR = r"(?P<month>[a-z]+)", r"(?P<day>[12]\d|3[01]|0?[1-9])", r"(?P<year>\d{1,4})"
-_MONTH_NUMBER, _FULL_YEAR, _GAP = r"(?P<month>1[0-2]|0?[1-9])", r"(?P<year>\d{4})", r"[ ,./-]*"
-# The first that fits is taken, so 3/4/1990 is in March and 3.4.1990 is in April.
+_ERA = re.compile(r"^a\.?d\.? | (?:(?P<before_christ>b\.?c\.?(?:e\.?)?)|a\.?d\.?|c\.?e\.?)$")
+_DAY = r"(?P<day>[12]\d|3[01]|0?[1-9])"
+_MONTH = r"(?P<month>[a-z]+)"
+_MONTH_NUMBER = r"(?P<month>1[0-2]|0?[1-9])"
+_YEAR = r"(?P<year>\d{1,4})"
+_FULL_YEAR = r"(?P<year>\d{4})"
+_GAP = r"[ ,./-]*"
+# The first layout that fits is taken, so 3/4/1990 is in March and 3.4.1990 is in April.
 _LAYOUTS = [
     re.compile(layout)
     for layout in [
@@ -30,7 +36,7 @@ _LAYOUTS = [
 
 
 class Date(NamedTuple):
-    """What the text leaves out is None. A year before Christ is negative."""
+    """A date in which whatever the text left out is None. A year before Christ is negative."""
 
     year: int | None
     month: int | None
@@ -41,13 +47,13 @@ def is_month(word: str) -> bool:
     return word.lower().strip(".,") in _MONTHS
 
 
-def read_date(text: str) -> Date | None:
-    """The date that is the whole of `text`: a month with its day or its year or both, or a year with its era."""
+def parse_date(text: str) -> Date | None:
+    """Return the date that the whole text gives, if any: a month with a day or a year, or a year with its era."""
     if len(text) > 60:
         return None
     text = _FILLER.sub("", text.lower()).strip(" .,")
     era = _ERA.search(text)
-    sign = -1 if era and era["before"] else 1
+    sign = -1 if era and era["before_christ"] else 1
     text = _ERA.sub("", text)
     if era and text.isdecimal():
         return Date(sign * int(text), None, None)
@@ -57,7 +63,7 @@ def read_date(text: str) -> Date | None:
     year, day = (int(fields[name]) if fields.get(name) else None for name in ("year", "day"))
     try:
         month = _MONTHS.get(fields["month"]) or int(fields["month"])
-        datetime.date(2000, month, day or 1)  # a leap year has every day
+        datetime.date(2000, month, day or 1)  # A leap year has every day.
     except ValueError:
         return None
-    return Date(year and sign * year, month, day)
+    return Date(None if year is None else sign * year, month, day)

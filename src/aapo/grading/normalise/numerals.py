@@ -1,55 +1,58 @@
-"""Whole numbers that are spelt out in English."""
+"""Converting whole numbers that are spelt out in English to digits."""
 
 import re
 
 _VALUES = [*range(20), *range(20, 100, 10)]
-_COUNTING = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
-    seventeen eighteen nineteen twenty thirty forty fifty sixty seventy eighty ninety"""
-_ORDERING = """zeroth first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth thirteenth
+_CARDINAL_WORDS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen
+    sixteen seventeen eighteen nineteen twenty thirty forty fifty sixty seventy eighty ninety"""
+_ORDINAL_WORDS = """zeroth first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth thirteenth
     fourteenth fifteenth sixteenth seventeenth eighteenth nineteenth twentieth thirtieth fortieth fiftieth sixtieth
     seventieth eightieth ninetieth"""
-_CARDINALS = dict(zip(_COUNTING.split(), _VALUES, strict=True))
-_ORDINALS = dict(zip(_ORDERING.split(), _VALUES, strict=True))
-_GROUPS = {"thousand": 10**3, "million": 10**6, "billion": 10**9}
+_CARDINALS = dict(zip(_CARDINAL_WORDS.split(), _VALUES, strict=True))
+_ORDINALS = dict(zip(_ORDINAL_WORDS.split(), _VALUES, strict=True))
+_SCALES = {"thousand": 10**3, "million": 10**6, "billion": 10**9}
 
 
-def _below_a_hundred(last_words: dict[str, int]) -> str:
+def _pattern_below_100(last_words: dict[str, int]) -> str:
+    """Return a pattern for the spelt numbers below 100 that end in one of these words, as "twenty-first" does."""
     tens = "|".join(word for word, value in _CARDINALS.items() if value >= 20)
     ones = "|".join(word for word, value in last_words.items() if 0 < value < 10)
     return rf"(?:(?:{tens})[- ](?:{ones})|{'|'.join(last_words)})\b"
 
 
 NUMBER_WORD = "|".join(_CARDINALS)
-_SMALL, _GROUP = _below_a_hundred(_CARDINALS), rf"(?:{'|'.join(_GROUPS)})\b"
-_HUNDREDS = rf"{_SMALL}(?: hundred\b(?: (?:and )?{_SMALL})?)?"
-SPELT_NUMBER = rf"(?ai:\b{_HUNDREDS}(?: {_GROUP},? (?:and )?{_HUNDREDS}){{0,3}}(?: {_GROUP})?)"
+_BELOW_100 = _pattern_below_100(_CARDINALS)
+_HUNDREDS = rf"{_BELOW_100}(?: hundred\b(?: (?:and )?{_BELOW_100})?)?"  # three hundred and five
+_SCALE = rf"(?:{'|'.join(_SCALES)})\b"
+SPELT_NUMBER = rf"(?ai:\b{_HUNDREDS}(?: {_SCALE},? (?:and )?{_HUNDREDS}){{0,3}}(?: {_SCALE})?)"
 _CARDINAL = re.compile(SPELT_NUMBER)
-_ORDINAL = re.compile(rf"(?ai)\b{_below_a_hundred(_ORDINALS)}")
+_ORDINAL = re.compile(rf"(?ai)\b{_pattern_below_100(_ORDINALS)}")
 
 
-def in_digits(text: str) -> str:
-    """The text with 21 for "twenty-one" and 21st for "twenty-first"."""
-    text = _ORDINAL.sub(lambda spelt: f"{_value(spelt[0])}{spelt[0][-2:]}", text)
-    return _CARDINAL.sub(lambda spelt: str(_value(spelt[0])), text)
+def numbers_to_digits(text: str) -> str:
+    """Write every spelt number in digits: "twenty-one" gives "21", and "twenty-first" gives "21st"."""
+    text = _ORDINAL.sub(lambda spelt: f"{_parse_spelt_number(spelt[0])}{spelt[0][-2:]}", text)
+    return _CARDINAL.sub(lambda spelt: str(_parse_spelt_number(spelt[0])), text)
 
 
-def quantity_in_digits(text: str) -> str:
-    """A quantity such as "three apples" with its number in digits. Any other text is left as it is."""
+def quantity_to_digits(text: str) -> str:
+    """Write the number of a quantity such as "three apples" in digits. Return any other text unchanged."""
     number = _CARDINAL.match(text)
     if number is None:
         return text
     rest = text[number.end() :]
     is_quantity = re.fullmatch(r"(?: [^\d\n]+|\.)?", rest) and not _CARDINAL.search(rest)
-    return f"{_value(number[0])}{rest}" if is_quantity else text
+    return f"{_parse_spelt_number(number[0])}{rest}" if is_quantity else text
 
 
-def _value(spelt: str) -> int:
-    total, group = 0, 0
+def _parse_spelt_number(spelt: str) -> int:
+    total = group = 0
     for word in re.findall("[a-z]+", spelt.lower()):
         if word == "hundred":
             group *= 100
-        elif word in _GROUPS:
-            total, group = total + group * _GROUPS[word], 0
+        elif word in _SCALES:
+            total += group * _SCALES[word]
+            group = 0
         elif word != "and":
             group += _CARDINALS[word] if word in _CARDINALS else _ORDINALS[word]
     return total + group

@@ -1,9 +1,11 @@
-"""What is left of a text to compare, once markup, case, accents, punctuation and spacing are set aside."""
+"""Removing markup, case, accents, punctuation and spacing from an answer in words, so that it can be compared."""
 
 import re
 import unicodedata
 
-_WRAPPER = re.compile(r"\\(?:text(?:bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf)|mbox|emph|underline)\b ?\{([^{}]*)\}")
+_FONT_COMMAND = re.compile(
+    r"\\(?:text(?:bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf)|mbox|emph|underline)\b ?\{([^{}]*)\}"
+)
 _SPACING = re.compile(r"\\[,;: ]|\\q?quad\b|~|\s+")
 _MARKUP = re.compile(
     r"""
@@ -16,40 +18,40 @@ _MARKUP = re.compile(
 )
 # The A of "vitamin A" is no article, since no word follows it.
 _ARTICLE_OR_AND = re.compile(r"\b(?:(?i:the|an|and)|a|^\W*A) +(?=\W*\w)|&")
-_ACCENT = re.compile(r"(?<=[a-zα-ω])[\u0300-\u036f]+")  # in other scripts, a mark makes another letter
-_PLAIN_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})  # NFKD keeps these
+_ACCENT = re.compile(r"(?<=[a-zα-ω])[\u0300-\u036f]+")  # In other scripts, a mark makes another letter.
+_TO_ASCII = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})  # NFKD leaves these alone.
 # Punctuation that carries meaning is turned into something that is kept. The order matters.
-_MEANINGFUL = [
+_MEANINGFUL_PUNCTUATION = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
         (r"&", "and"),
-        (r"(?<=\d),(?=\d{3}\b)", ""),  # 20,000 is one number
+        (r"(?<=\d),(?=\d{3}\b)", ""),  # 20,000 is one number.
         (r"(?<![\w)])(?<!\w )[-−](?=\d)|(?<=\b[abo])[-−]$", "minus"),  # -5, and the blood group O-
         (r"(?<=\d)\.(?=\d)", "point"),
-        (r"(?<=\d)(?: to |[\W_]+)(?=\d)", "|"),  # 3-1 is not 31
+        (r"(?<=\d)(?: to |[\W_]+)(?=\d)", "|"),  # 3-1 is not 31.
         (r"(?<=\w)#|♯", "sharp"),
         (r"♭", "flat"),
-        (r"−", ""),  # any other minus sign is a dash
+        (r"−", ""),  # Any other minus sign is a dash.
     ]
 ]
-_KEPT = ("L", "M", "N", "Sm")  # Unicode's letters, marks, numbers, and signs such as those of C++
+_KEPT_CATEGORIES = ("L", "M", "N", "Sm")  # These are Unicode's letters, marks, numbers, and signs such as those of C++.
 
 
-def plain_text(latex: str) -> str:
-    """The text without LaTeX's wrappers, spacing and delimiters."""
-    for _ in range(3):  # wrappers may be nested
-        latex = _WRAPPER.sub(r"\1", latex)
+def to_plain_text(latex: str) -> str:
+    r"""Remove LaTeX's fonts, spacing and delimiters: "$\text{Lake}~Chad$" gives "Lake Chad"."""
+    for _ in range(3):  # Font commands may be nested.
+        latex = _FONT_COMMAND.sub(r"\1", latex)
     return " ".join(_SPACING.sub(" ", _MARKUP.sub("", latex)).split())
 
 
-def letters(text: str) -> str:
-    """The letters and numbers of a plain text, run together in lower case."""
-    text = _ACCENT.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_PLAIN_LETTERS)
-    for pattern, replacement in _MEANINGFUL:
+def fold_text(text: str) -> str:
+    """Run a plain text's letters and numbers together in lower case: "St. Lucía" gives "stlucia"."""
+    text = _ACCENT.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_TO_ASCII)
+    for pattern, replacement in _MEANINGFUL_PUNCTUATION:
         text = pattern.sub(replacement, text)
-    return "".join(one for one in text if unicodedata.category(one).startswith(_KEPT))
+    return "".join(character for character in text if unicodedata.category(character).startswith(_KEPT_CATEGORIES))
 
 
-def content_letters(text: str) -> str:
-    """The same, without the articles and "and"."""
-    return letters(_ARTICLE_OR_AND.sub("", text.strip()))
+def fold_content_words(text: str) -> str:
+    """Drop the articles and "and", then fold the rest like `fold_text`: "The Hague" gives "hague"."""
+    return fold_text(_ARTICLE_OR_AND.sub("", text.strip()))

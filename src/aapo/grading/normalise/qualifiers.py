@@ -1,35 +1,40 @@
-"""Taking off what only says where an answer holds, as "for all x" does."""
+"""Removing qualifiers, which only say where an answer holds, as "for all x" does."""
 
 import re
 
-_VARIABLES = r"(?:[a-zA-Z](?:_\w)?(?: ?, ?[a-zA-Z](?:_\w)?)*)"
-_KIND = r"(?:(?:an?|any|some|arbitrary|real|positive|integers?|numbers?|constants?|values?|of)\b ?)"
-_DOMAIN = r"(?:(?:\\in|in) ?(?:\\mathbb ?\{? ?[A-Z] ?\}?|[NZQRC])(?:\^\{?[+*]\}?)?)"
-_BOUND = r"(?:(?:[<>]|\\[lgn]eq?) ?-?\d+)"
+_VARIABLES = r"(?:[a-zA-Z](?:_\w)?(?: ?, ?[a-zA-Z](?:_\w)?)*)"  # x, y_1
+_KIND_WORD = r"(?:(?:an?|any|some|arbitrary|real|positive|integers?|numbers?|constants?|values?|of)\b ?)"
+_DOMAIN = r"(?:(?:\\in|in) ?(?:\\mathbb ?\{? ?[A-Z] ?\}?|[NZQRC])(?:\^\{?[+*]\}?)?)"  # \in \mathbb{Z}
+_BOUND = r"(?:(?:[<>]|\\[lgn]eq?) ?-?\d+)"  # \ge 1
 _QUALIFIER = re.compile(
-    rf"(?:\bfor (?:all |every |each )?|\\forall ?|\b(?:where|with) ){_KIND}*{_VARIABLES} ?"
-    rf"(?:{_DOMAIN}|{_BOUND}|(?:is|are) {_KIND}+)?"
-    rf"|(?<=[,;( ]){_VARIABLES} ?(?:{_DOMAIN}|(?:is|are) {_KIND}+)|(?<=\(){_VARIABLES} ?{_BOUND}(?=\))"
+    # "for all real x" and "where k is an integer"
+    rf"(?:\bfor (?:all |every |each )?|\\forall ?|\b(?:where|with) ){_KIND_WORD}*{_VARIABLES} ?"
+    rf"(?:{_DOMAIN}|{_BOUND}|(?:is|are) {_KIND_WORD}+)?"
+    # ", k \in Z" and "(x > 0)"
+    rf"|(?<=[,;( ]){_VARIABLES} ?(?:{_DOMAIN}|(?:is|are) {_KIND_WORD}+)|(?<=\(){_VARIABLES} ?{_BOUND}(?=\))"
 )
-_LEADING = re.compile(rf"\\forall ?{_VARIABLES}? ?{_DOMAIN}? ?[,:] ?(?=.*=)")
-_WORDS = re.compile(r"\\text ?\{([^{}]*\b(?:for|where|with|is|are|in|all)\b[^{}]*)\}")
+_LEADING_FORALL = re.compile(rf"\\forall ?{_VARIABLES}? ?{_DOMAIN}? ?[,:] ?(?=.*=)")  # \forall x \in R, f(x) = x
+_QUALIFIER_IN_TEXT = re.compile(r"\\text ?\{([^{}]*\b(?:for|where|with|is|are|in|all)\b[^{}]*)\}")
+_BOUND_OR_NUMBER_SET = re.compile(rf"{_BOUND}|\b[NZQRC](?=\}}|$)")
 
 
 def split_qualifier(latex: str) -> tuple[str, str]:
-    """The answer, and the bounds and number sets that its qualifiers name, for comparing with another's."""
-    latex = _LEADING.sub("", latex)
-    text = re.sub(" +", " ", _WORDS.sub(r" \1 ", latex))
-    pieces, conditions, start = [], [], 0
+    r"""Return the answer without its qualifiers, and the bounds and number sets that they name.
+
+    "k\pi, k \in \mathbb{Z}" gives ("k\pi", "Z"). The second string is only good for comparing with another answer's.
+    """
+    latex = _LEADING_FORALL.sub("", latex)
+    text = re.sub(" +", " ", _QUALIFIER_IN_TEXT.sub(r" \1 ", latex))
+    kept, conditions, start = [], [], 0
     for match in _QUALIFIER.finditer(text):
         before, after = text[start : match.start()].rstrip(), text[match.end() :].lstrip()
         is_bracketed = before.endswith(" (") and after.startswith(")")
-        if (
-            not before.strip(" ,;(")
-            or not (is_bracketed or after[:1] in ("", ","))
-            or (before[-1] == "(") != is_bracketed
-        ):
+        ends_an_item = after[:1] in ("", ",") and not before.endswith("(")
+        if not before.strip(" ,;(") or not (is_bracketed or ends_an_item):
             continue
-        pieces.append(before.rstrip(" ,;("))
-        conditions += re.findall(rf"{_BOUND}|\b[NZQRC](?=\}}|$)", match[0].replace("eq", "e"))
-        start = len(text) - len(after) + is_bracketed
-    return ("".join(pieces) + text[start:], "".join(conditions).replace(" ", "")) if pieces else (latex, "")
+        kept.append(before.rstrip(" ,;("))
+        conditions += _BOUND_OR_NUMBER_SET.findall(match[0].replace("eq", "e"))
+        start = len(text) - len(after) + (1 if is_bracketed else 0)
+    if not kept:
+        return latex, ""
+    return "".join(kept) + text[start:], "".join(conditions).replace(" ", "")

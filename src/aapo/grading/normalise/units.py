@@ -11,13 +11,13 @@ from string import ascii_lowercase
 from aapo.grading.normalise.dates import is_month
 from aapo.grading.normalise.numerals import NUMBER_WORD
 
-_METRIC = [
+# Each entry is a measure's usual symbol, followed by its other spellings. Only the metric ones take a prefix.
+_METRIC_MEASURES = [
     "m meter metre", "g gram gramme gm", "l L liter litre", "s second sec", "N newton", "J joule", "W watt",
     "V volt", "A ampere amp", "Hz hertz", "Pa pascal", "K kelvin", "mol mole", "eV electronvolt", "cal calorie",
     "Wh", "B byte", "ohm", "pc parsec", "yr year", "coulomb", "farad", "tesla",
 ]  # fmt: skip
-_PREFIXES = {"n": "nano", "μ": "micro", "M": "mega", "G": "giga", "T": "tera", "m": "milli", "c": "centi", "k": "kilo"}
-_OTHERS = [
+_OTHER_MEASURES = [
     "in inch inches", "ft foot feet", "yd yard", "mi mile", "lb pound", "oz ounce", "ton tonne", "gal gallon",
     "qt quart", "pint", "cup", "tsp teaspoon", "tbsp tablespoon", "acre", "ha hectare", "atm atmosphere", "psi",
     "min minute 分钟", "h hr hour 小时", "day 天", "wk week", "month", "dollar usd", "cent", "euro eur",
@@ -25,67 +25,89 @@ _OTHERS = [
     "torr", "gauss", "btu", "angstrom", "siemens", "weber", "lux", "erg", "bps", "Mbps", "Gbps",
     "m 米", "cm 厘米", "km 千米 公里", "g 克", "kg kilo 千克", "s 秒",
 ]  # fmt: skip
-_COMPOUNDS = {"mph": "mi/h", "kph": "km/h", "kmh": "km/h", "cc": "cm^3", "kilowatt hour": "kWh", "平方": "square "}
-_COMPOUNDS |= {"立方": "cubic "}
-_TEMPERATURES = {"c": "celsius", "centigrade": "celsius", "celsius": "celsius", "f": "fahrenheit"}
-_TEMPERATURES |= {"fahrenheit": "fahrenheit"}
-_POWER_BEFORE, _POWER_AFTER = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}, {"squared": 2, "cubed": 3}
-_FILLER = {"of", "the", "in", "total", "all", "altogether", "left", "remaining", "each", "exactly"}
-_PLURALS = {"men": "man", "women": "woman", "children": "child", "people": "person", "teeth": "tooth"}
-_PLURALS |= {"mice": "mouse", "geese": "goose", "sheep": "sheep", "fish": "fish", "deer": "deer"}
-# Only these may touch the number, since 2ad and 3mv are products.
-_ATTACHED = {"mm", "cm", "km", "in", "ft", "yd", "mi", "kg", "lb", "oz", "ml", "hr", "yr"}
+_PREFIXES = {"n": "nano", "μ": "micro", "M": "mega", "G": "giga", "T": "tera", "m": "milli", "c": "centi", "k": "kilo"}
+_COMPOUNDS = {
+    "mph": "mi/h", "kph": "km/h", "kmh": "km/h", "cc": "cm^3", "kilowatt hour": "kWh",
+    "平方": "square ", "立方": "cubic ",
+}  # fmt: skip
+_TEMPERATURE_SCALES = {
+    "c": "celsius", "centigrade": "celsius", "celsius": "celsius", "f": "fahrenheit", "fahrenheit": "fahrenheit",
+}  # fmt: skip
+_POWER_BEFORE = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}
+_POWER_AFTER = {"squared": 2, "cubed": 3}
+_FILLER_WORDS = {"of", "the", "in", "total", "all", "altogether", "left", "remaining", "each", "exactly"}
+_IRREGULAR_PLURALS = {
+    "men": "man", "women": "woman", "children": "child", "people": "person", "teeth": "tooth", "mice": "mouse",
+    "geese": "goose", "sheep": "sheep", "fish": "fish", "deer": "deer",
+}  # fmt: skip
+# Only these short symbols may follow a number without a space, since 2ad and 3mv are products.
+_ATTACHABLE_SYMBOLS = {"mm", "cm", "km", "in", "ft", "yd", "mi", "kg", "lb", "oz", "ml", "hr", "yr"}
 
-# Words that multiply the number before them.
-SCALE_WORDS = {"hundred": "10^{2}", "thousand": "10^{3}", "million": "10^{6}", "billion": "10^{9}"}
-SCALE_WORDS |= {"trillion": "10^{12}", "dozen": "12^{1}", "hundredths": "1/100", "thousandths": "1/1000"}
-_PARTS = ["halves", "thirds", "fourths", "fifths", "sixths", "sevenths", "eighths", "ninths", "tenths"]
-SCALE_WORDS |= {part: f"1/{size}" for size, part in enumerate(_PARTS, 2)}
+_FRACTION_WORDS = ["halves", "thirds", "fourths", "fifths", "sixths", "sevenths", "eighths", "ninths", "tenths"]
+# These words multiply the number before them.
+SCALE_WORDS = {
+    "hundred": "10^{2}", "thousand": "10^{3}", "million": "10^{6}", "billion": "10^{9}", "trillion": "10^{12}",
+    "dozen": "12^{1}", "hundredths": "1/100", "thousandths": "1/1000",
+    **{word: f"1/{denominator}" for denominator, word in enumerate(_FRACTION_WORDS, 2)},
+}  # fmt: skip
 
 _POWER = r"(?: ?\^ ?\{? ?-?\d ?\}?)?"
 _TEXT = r"\\text ?\{(?:[^{}]|\{[^{}]*\})*\}"
-_WRITTEN = re.compile(
+# This matches the end of "3 \text{ m}/\text{s}^2" and of "14个".
+_TRAILING_TEXT = re.compile(
     rf"(?:\\mu ?)?{_TEXT}{_POWER}(?: ?(?:/|\\cdot)? ?{_TEXT}{_POWER}){{0,5}}$|[\u4e00-\u9fff]{{1,4}}$"
 )
-_WORDS = re.compile(
+# This matches the end of "6 ripe pears" and of "8km".
+_TRAILING_WORDS = re.compile(
     rf"(?:(?<=[\d}})]) ?|(?<=\\pi) )(?P<unit>(?P<first>[^\W\d_]+)(?:(?:[-/]|\.? )[^\W\d_]+){{0,3}}{_POWER})$"
 )
-_BRACKETED = re.compile(rf"(?<=[\w}})]) ?\( ?({_TEXT}{_POWER}|[^\W\d_][^()\d^]{{0,40}}{_POWER}) ?\)$")
-_DEGREES = re.compile(r"\^\{\\circ\} ?[CF]?$")
-# Words that change a value, or doubt it, instead of measuring it.
-_NOT_UNITS = re.compile(
+# This matches the end of "14 (square feet)".
+_TRAILING_BRACKETS = re.compile(rf"(?<=[\w}})]) ?\( ?({_TEXT}{_POWER}|[^\W\d_][^()\d^]{{0,40}}{_POWER}) ?\)$")
+_TRAILING_DEGREES = re.compile(r"\^\{\\circ\} ?[CF]?$")
+# These words change a value or doubt it, and do not measure it: "6 or more", "3 and a half", "9 squared".
+_NOT_A_UNIT = re.compile(
     r"\b(?:not|no|than|least|most|wrong|incorrect|if|unless|for|or|maybe|perhaps|possibly|otherwise|plus|minus"
     rf"|negative|below|above|factorial|pi|root|mod|bce?|{NUMBER_WORD}|tens|hundreds?|thousands?|[mb]illions?|dozens"
     r"|half|(?:eleven|twelf|\w+teen|\w+tie|\w+illion)ths?|doubled|halved|tripled)\b"
     r"|^(?:squared|cubed)|^(?:third|(?:four|fif|six|seven|eigh|nin|ten|hundred|thousand)th)$"
     r"|(?<![\^\d-])\d|\d\d|[十百千半]$|以[上下]"
 )
+_UNIT_TOKEN = re.compile(r"\^-?\d|/|[^\W\d_]+")  # A token is a power, a slash or a word.
+_SCIENTIFIC_NUMBER = re.compile(r"-?[\d.]+(?: ?\\times ?10\^\{?-?\d+\}?)?")
+# A bare dollar sign counts only if no other follows it, since a pair of them delimits maths.
+_CURRENCY_SIGN = re.compile(r"[€£¥₹]|(?<=\\)\$|^\$(?=\d[^$]*$)")
 
 
-def _symbols() -> dict[str, str]:
-    """The usual symbol for each spelling of a measure."""
-    metric = [line.split() for line in _METRIC]
-    lines = [
-        [short + spellings[0], *((short if len(one) < 3 else long) + one for one in spellings)]
+def _build_symbol_table() -> dict[str, str]:
+    """Map each spelling of a measure to its usual symbol, as "kilometre" to "km"."""
+    metric = [entry.split() for entry in _METRIC_MEASURES]
+    prefixed = [
+        [short + spellings[0], *((short if len(spelling) < 3 else long) + spelling for spelling in spellings)]
         for short, long in _PREFIXES.items()
         for spellings in metric
     ]
-    lines += [*metric, *map(str.split, _OTHERS)]
-    exact = {spelling: line[0] for line in lines for spelling in line}
-    return {spelling.lower(): symbol for spelling, symbol in exact.items() if len(spelling) > 1} | exact
+    measures = [*prefixed, *metric, *(entry.split() for entry in _OTHER_MEASURES)]
+    exact = {spelling: spellings[0] for spellings in measures for spelling in spellings}
+    lower_case = {spelling.lower(): symbol for spelling, symbol in exact.items() if len(spelling) > 1}
+    return lower_case | exact
 
 
-_SYMBOLS = _symbols()
+_SYMBOLS = _build_symbol_table()
 
 
 @dataclass(frozen=True)
 class Unit:
-    measures: frozenset[tuple[str, int]]  # each symbol with its power
+    """A parsed unit. "apples per day" has the measure ("day", -1) and the stem of "apples" as its noun."""
+
+    measures: frozenset[tuple[str, int]]  # Each is a symbol with its power.
     nouns: frozenset[str]
-    is_title: bool = False  # it is capitalised, as in "12 Monkeys"
+    is_title: bool = False  # The words are capitalised, as in "12 Monkeys".
 
     def agrees_with(self, other: "Unit") -> bool:
-        """Measures must be the same, and "units" stands for any. One side may add words: red apples are apples."""
+        """Return whether the two can be the same unit.
+
+        Measures must be equal, though "units" matches any measure. One side may add nouns: red apples are apples.
+        """
         if self.measures and other.measures:
             if self.measures != other.measures and "unit" not in dict(self.measures | other.measures):
                 return False
@@ -95,108 +117,128 @@ class Unit:
 
 
 def split_unit(latex: str) -> tuple[str, Unit | None]:
-    """The value, and its unit if it has one."""
+    """Split a normalised item into its value and its unit, if it has one: "8 km" gives "8" and the unit km."""
     if re.match(r"\d{1,2}:\d\d", latex):
-        return latex, None  # the words after a clock time belong to it
-    written = ""
-    if match := _WRITTEN.search(latex) or _plain_words(latex) or _bracketed_words(latex):
-        value = latex[: match.start()].strip()
-        words = re.sub(r"\\text|\\cdot|[{}().]|(?<=\^) ", "", re.sub(r"\\mu ?(?:\\text ?\{ ?)?", "μ", match[0])).strip()
-        if re.search(r"[a-zA-Z\d})\]]$", value) and not _NOT_UNITS.search(words.lower()) and not _is_name(words):
-            latex, written = value, words
-    if match := _DEGREES.search(latex):
-        latex, written = latex[: match.start()].strip(), f"deg {match[0].rpartition('}')[2]} {written}"
-    return latex, read_unit(written)
+        return latex, None  # The words after a clock time belong to it.
+    unit_text = ""
+    if match := _TRAILING_TEXT.search(latex) or _find_plain_unit(latex) or _find_bracketed_unit(latex):
+        value, words = latex[: match.start()].strip(), _strip_unit_markup(match[0])
+        if re.search(r"[a-zA-Z\d})\]]$", value) and not _NOT_A_UNIT.search(words.lower()) and not _is_name(words):
+            latex, unit_text = value, words
+    if match := _TRAILING_DEGREES.search(latex):
+        temperature_scale = match[0].rpartition("}")[2]
+        latex, unit_text = latex[: match.start()].strip(), f"deg {temperature_scale} {unit_text}"
+    return latex, parse_unit(unit_text)
 
 
-def read_unit(text: str) -> Unit | None:
-    for compound, spelled_out in _COMPOUNDS.items():
-        text = re.sub(rf"(?i)(?<![a-z]){compound}s?(?![a-z])", spelled_out, text)
+def parse_unit(text: str) -> Unit | None:
+    """Parse plain text such as "metres per second squared" or "ripe pears". Return None if it names nothing."""
+    for compound, expansion in _COMPOUNDS.items():
+        text = re.sub(rf"(?i)(?<![a-z]){compound}s?(?![a-z])", expansion, text)
     measures: Counter[str] = Counter()
     nouns: set[str] = set()
-    words = re.findall(r"\^-?\d|/|[^\W\d_]+", text)
-    sign, power = 1, 1
-    for word, following in zip(words, [*words[1:], ""], strict=False):
-        lower, raised = word.lower(), int(following[1:]) if following[:1] == "^" else _POWER_AFTER.get(following, 1)
-        is_filler = lower in _FILLER and (lower != "in" or following.isalpha()) and following != "per"
+    tokens = _UNIT_TOKEN.findall(text)
+    sign = power_before = 1
+    for token, following in zip(tokens, [*tokens[1:], ""], strict=False):
+        lower = token.lower()
+        # "in" is the inch unless a word follows it.
+        is_filler = lower in _FILLER_WORDS and (lower != "in" or following.isalpha()) and following != "per"
         if lower in ("/", "per") or (lower in ("a", "an") and following):
             sign = -1
         elif lower in _POWER_BEFORE and following:
-            power = _POWER_BEFORE[lower]
-        elif is_filler or word[0] == "^" or lower in _POWER_AFTER:
+            power_before = _POWER_BEFORE[lower]
+        elif is_filler or token.startswith("^") or lower in _POWER_AFTER:
             continue
-        elif symbol := _symbol(word):
-            measures[symbol] += sign * power * raised
-            power = 1
+        elif symbol := _measure_symbol(token):
+            power_after = int(following[1:]) if following.startswith("^") else _POWER_AFTER.get(following, 1)
+            measures[symbol] += sign * power_before * power_after
+            power_before = 1
+        elif re.match("[\u4e00-\u9fff]", token):
+            nouns.update(token)  # Each Chinese character counts as a noun.
         else:
-            nouns.update(word if re.match("[\u4e00-\u9fff]", word) else [_TEMPERATURES.get(lower) or _singular(lower)])
-    is_title = bool(nouns - {*_TEMPERATURES.values()}) and all(map(_is_capitalised, (words[0], words[-1])))
-    return Unit(frozenset(measures.items()), frozenset(nouns), is_title) if measures or nouns else None
+            nouns.add(_TEMPERATURE_SCALES.get(lower) or _noun_stem(lower))
+    if not measures and not nouns:
+        return None
+    is_title = bool(nouns - set(_TEMPERATURE_SCALES.values())) and _is_title_case(tokens)
+    return Unit(frozenset(measures.items()), frozenset(nouns), is_title)
 
 
 def currencies_differ(gold: str, answer: str) -> bool:
-    """These signs stand before the value. A dollar sign that is closed again marks maths instead."""
-    ours, theirs = ({*re.findall(r"[€£¥₹]|(?<=\\)\$|^\$(?=\d[^$]*$)", text)} for text in (gold, answer))
-    return bool(ours and theirs and not ours & theirs)
+    """Return whether both texts have currency signs, and share none. Normalising drops the signs, so ask before."""
+    gold_signs, answer_signs = set(_CURRENCY_SIGN.findall(gold)), set(_CURRENCY_SIGN.findall(answer))
+    return bool(gold_signs and answer_signs and not gold_signs & answer_signs)
 
 
 def is_word(letters: str) -> bool:
-    """Whether these letters can be read aloud, unlike the products xy, mgh and abc."""
+    """Return whether these letters can be read aloud as a word, unlike the products xy, mgh and abc."""
     if not letters.isascii():
         return len(letters) > 2 or re.fullmatch("[a-zA-Zα-ωΑ-Ω]+", letters) is None
     has_vowel = re.search("(?i)[aeiou]|[^x]y", letters) is not None
     return len(letters) > 1 and has_vowel and letters.lower() not in ascii_lowercase
 
 
-def _is_capitalised(word: str) -> bool:
-    return word.istitle() and is_word(word)
+def _strip_unit_markup(latex: str) -> str:
+    r"""Return a unit as plain text: "\mu \text{m}^{2}" gives "μm^2"."""
+    text = re.sub(r"\\mu ?(?:\\text ?\{ ?)?", "μ", latex)
+    return re.sub(r"\\text|\\cdot|[{}().]|(?<=\^) ", "", text).strip()
 
 
-def _symbol(word: str) -> str | None:
+def _is_title_case(words: list[str]) -> bool:
+    """Return whether the first and the last word are both capitalised."""
+    return all(word.istitle() and is_word(word) for word in (words[0], words[-1]))
+
+
+def _measure_symbol(word: str) -> str | None:
+    """Return the usual symbol of the measure that the word names, if any: "Metres" gives "m"."""
     singular = word.lower().removesuffix("s")
     return _SYMBOLS.get(word) or _SYMBOLS.get(word.lower()) or (_SYMBOLS.get(singular) if len(word) > 2 else None)
 
 
-def _singular(noun: str) -> str:
-    """A stem that the singular and the plural share."""
-    return re.sub(r"(?:ie|y|e|(?<=s)se|s)?s?$", "", _PLURALS.get(noun, noun), count=1)
+def _noun_stem(noun: str) -> str:
+    """Return a stem that the noun's singular and plural share: "berry" and "berries" both give "berr"."""
+    return re.sub(r"(?:ie|y|e|(?<=s)se|s)?s?$", "", _IRREGULAR_PLURALS.get(noun, noun), count=1)
 
 
 def _is_name(text: str) -> bool:
-    """As "April" and "Downing Street" are. "Newtons" is a measure, and "Lego Sets" are counted."""
+    """Return whether the text is a name such as "April" or "Downing Street", unlike "Newtons" or "Lego Sets"."""
     words = text.split()
-    if not words or is_month(words[0]):
-        return bool(words)
-    if _symbol(words[0]) or not all(_is_capitalised(word) for word in (words[0], words[-1])):
+    if not words:
         return False
-    is_plural = words[-1].endswith("s") or words[-1].lower() in _PLURALS
-    return not (is_plural or words[-1].lower() in _TEMPERATURES)
+    if is_month(words[0]):
+        return True
+    if _measure_symbol(words[0]) or not _is_title_case(words):
+        return False
+    is_plural = words[-1].endswith("s") or words[-1].lower() in _IRREGULAR_PLURALS
+    return not (is_plural or words[-1].lower() in _TEMPERATURE_SCALES)
 
 
-def _bracketed_words(latex: str) -> re.Match[str] | None:
-    """As in "31 (marbles)"; 2(ab) and 3(x + y) are products."""
-    match = _BRACKETED.search(latex)
+def _find_bracketed_unit(latex: str) -> re.Match[str] | None:
+    """Find a unit in brackets after a number, as in "31 (marbles)". 2(ab) and 3(x + y) are products, and have none."""
+    match = _TRAILING_BRACKETS.search(latex)
     if match is None or not re.search(r"\d", latex[: match.start()]):
         return None
-    first = re.split(r"[ /^]", match[1])[0]
+    first_word = re.split(r"[ /^]", match[1])[0]
     is_spaced = match[0].startswith(" ")
-    is_measure = first.lower() in _ATTACHED or (is_spaced and _symbol(first))
-    is_noun = re.match(r"\\text|[\u4e00-\u9fff]|(?=[a-z]*[aeiouy])[a-z]{3}", first.lower())
+    is_measure = first_word.lower() in _ATTACHABLE_SYMBOLS or (is_spaced and _measure_symbol(first_word))
+    is_noun = re.match(r"\\text|[\u4e00-\u9fff]|(?=[a-z]*[aeiouy])[a-z]{3}", first_word.lower())
     return match if is_measure or is_noun else None
 
 
-def _plain_words(latex: str) -> re.Match[str] | None:
-    """Letters after a number are a unit if they are a measure or a word; 2ab is a product."""
-    match = _WORDS.search(latex)
+def _find_plain_unit(latex: str) -> re.Match[str] | None:
+    """Find a measure or a word in plain letters after a number, as in "8km". 2ab is a product, and has none."""
+    match = _TRAILING_WORDS.search(latex)
     if match is None:
         return None
-    first, is_spaced = match["first"], match[0].startswith(" ")
-    is_measure = bool(_symbol(first)) or first.lower() in _COMPOUNDS or first in _POWER_BEFORE
-    if len(first) == 1:  # "5 m" is a length, but "2 m v" and "x + 2 m" are products
-        follows_a_number = re.fullmatch(r"-?[\d.]+(?: ?\\times ?10\^\{?-?\d+\}?)?", latex[: match.start()])
-        is_symbol = is_measure and first not in "AB" and not re.search(r"[ -]\w\b|/[^sh]\b", match["unit"])
-        is_temperature = first in "CF" and match["unit"] == first and latex[: match.start()].endswith("circ}")
-        return match if (is_spaced and follows_a_number and is_symbol) or is_temperature else None
-    if not is_spaced:
-        return match if first.lower() in _ATTACHED or (is_measure and len(first) > 2 and first != "mgs") else None
-    return match if is_measure or (len(first) > 2 and is_word(first)) else None
+    value, unit, first_word = latex[: match.start()], match["unit"], match["first"]
+    is_spaced = match[0].startswith(" ")
+    is_measure = bool(_measure_symbol(first_word)) or first_word.lower() in _COMPOUNDS or first_word in _POWER_BEFORE
+    if len(first_word) == 1:  # "5 m" is a length, but "2 m v" and "x + 2 m" are products.
+        is_symbol = is_measure and first_word not in "AB" and not re.search(r"[ -]\w\b|/[^sh]\b", unit)
+        is_temperature = unit in ("C", "F") and value.endswith("circ}")
+        is_unit = is_temperature or (is_spaced and is_symbol and _SCIENTIFIC_NUMBER.fullmatch(value) is not None)
+    elif is_spaced:
+        is_unit = is_measure or (len(first_word) > 2 and is_word(first_word))
+    else:
+        is_long_measure = is_measure and len(first_word) > 2 and first_word != "mgs"  # In physics, mgs is a product.
+        is_unit = is_long_measure or first_word.lower() in _ATTACHABLE_SYMBOLS
+    return match if is_unit else None
