@@ -1,1 +1,1 @@
-"""Settings: one flat name each, in YAML, Python and flags."""
+"""The settings of every command. Each setting has one flat name, which is the same in YAML, Python and flags."""

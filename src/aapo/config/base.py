@@ -1,17 +1,14 @@
-"""The settings that several commands share, and how any settings are checked."""
+"""The base class of all settings, and the settings that several commands share."""
 
-import datetime
-import json
-import os
-import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import fields
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 
-from aapo.data.messages import NO_TEMPLATE, TEMPLATE_DATE
+from aapo.config.fields import ChatTemplateText, DtypeName, IsoDate, PathText, Section, Strings, setting
+from aapo.data.messages import TEMPLATE_DATE
 from aapo.data.options import READER_VERSION
 from aapo.errors import AapoError, did_you_mean
 from aapo.utils.text import read_text
@@ -21,87 +18,36 @@ if TYPE_CHECKING:
 
 Part = TypeVar("Part", bound="DataclassInstance")
 
-
-def setting(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default, description=description, **limits)
-
-
-def _split_on_commas(value: Any) -> Any:
-    if isinstance(value, str):
-        return [part.strip() for part in value.strip("[]").split(",") if part.strip()]
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _as_text(value: Any) -> Any:
-    text = value.__fspath__() if hasattr(value, "__fspath__") else value
-    if isinstance(text, str) and "\0" in text:
-        raise AapoError(f"{text!r:.80} holds a null character, which no path can. If you meant a backslash, use /.")
-    return text
-
-
-def _split_sources(value: Any) -> Any:
-    if value is None:
-        return []
-    is_one_table = isinstance(value, list) and bool(value) and isinstance(value[0], Mapping)
-    return [value] if is_one_table else [_as_text(source) for source in _split_on_commas(value)]
-
-
-def _full_dtype_name(value: Any) -> Any:
-    name = str(value).removeprefix("torch.")
-    return {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}.get(name, name)
-
-
-def _whole_strings(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, str) else value
-
-
-def _iso_date(value: Any) -> str:
-    try:
-        return datetime.date.fromisoformat(str(value)).isoformat()
-    except ValueError:
-        raise AapoError(f"template_date cannot be {value!r:.80}. Write it as {TEMPLATE_DATE}.") from None
-
-
-def _template_text(value: Any) -> Any:
-    """A file gives way to its content, so that a run's config.yaml holds the template itself."""
-    text = _as_text(value)
-    if not isinstance(text, str) or re.search(r"\{[{%]", text):
-        return text
-    if text.lower() == NO_TEMPLATE:
-        return NO_TEMPLATE
-    if not os.path.isfile(os.path.expanduser(text)):
-        raise AapoError(f"chat_template cannot be {text!r:.80}: give a Jinja template, a file that exists, or none.")
-    content: Any = read_text(text)
-    with suppress(ValueError, TypeError):
-        content = dict(json.loads(content)).get("chat_template")  # as in tokenizer_config.json
-    if not isinstance(content, str) or not re.search(r"\{[{%]", content):
-        raise AapoError(f"{text} holds no Jinja template. Set chat_template to a file that does.")
-    return content
-
-
-Listed = BeforeValidator(_split_on_commas)
-PathText = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Source = Annotated[Any, BeforeValidator(_as_text)]
-Sources = Annotated[list[Any], BeforeValidator(_split_sources)]
-DtypeName = Annotated[Literal["auto", "float32", "bfloat16", "float16"], BeforeValidator(_full_dtype_name)]
-_NUMBERS = (int, float, int | None, float | None)
+_NUMBER_TYPES = (int, float, int | None, float | None)
 
 
 class Settings(BaseModel):
+    """A frozen set of settings. A subclass declares each of its fields with `setting`."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Build the settings from the user's values, or raise an `AapoError` that says which are wrong."""
         for name, value in values.items():
             if name not in cls.model_fields:
                 hint = did_you_mean(name, cls.model_fields) or " --help lists the settings."
                 raise AapoError(f"Unknown setting '{name}'.{hint}")
-            if isinstance(value, bool) and cls.model_fields[name].annotation in _NUMBERS:
+            if isinstance(value, bool) and cls.model_fields[name].annotation in _NUMBER_TYPES:
                 raise AapoError(f"{name} cannot be {value}: it takes a number.")
         try:
             return cls(**values)
         except ValidationError as error:
-            raise AapoError("\n".join(_describe(fault) for fault in error.errors())) from None
+            raise AapoError("\n".join(_describe_error(detail) for detail in error.errors())) from None
+
+    @classmethod
+    def fields_by_section(cls) -> dict[Section, dict[str, FieldInfo]]:
+        """Group the fields by topic, in the order of `Section`. Sections with no field are left out."""
+        sections: dict[Section, dict[str, FieldInfo]] = {section: {} for section in Section}
+        for name, field in cls.model_fields.items():
+            assert isinstance(field.json_schema_extra, dict), f"{name} must be declared with setting()"
+            sections[Section(str(field.json_schema_extra["section"]))][name] = field
+        return {section: members for section, members in sections.items() if members}
 
     def replace(self, **changes: object) -> Self:
         """Return a copy with these values, which are not validated. They count as given by the user."""
@@ -113,75 +59,132 @@ class Settings(BaseModel):
         return part(**{name: getattr(self, name) for name in names}, **others)
 
 
-def _describe(fault: Mapping[str, Any]) -> str:
-    name = fault["loc"][0]
-    if fault["type"] == "missing":
+def _describe_error(detail: Mapping[str, Any]) -> str:
+    """Reword one of pydantic's validation errors for the user."""
+    name = detail["loc"][0]
+    if detail["type"] == "missing":
         return f"{name} is not set. Give --{name.replace('_', '-')}, or a recipe that sets it."
-    return f"{name} cannot be {fault['input']!r:.80}: {fault['msg'].replace('Input should', 'it should')}."
+    return f"{name} cannot be {detail['input']!r:.80}: {detail['msg'].replace('Input should', 'it should')}."
 
 
 class ReaderSettings(Settings):
-    question_column: str | None = setting(None, "Column of the question, if not found by itself; a.b is nested")
-    answer_column: str | None = setting(None, "Column of the gold answer, if not found by itself")
-    prompt_template: str | None = setting(None, "The prompt, with columns in braces: '{passage} Q: {question}'")
+    """How the rows of a dataset become problems. These are all the settings of `aapo data`."""
+
+    question_column: str | None = setting(
+        None, Section.DATA, "Column that holds the question; a.b names a nested field. By default, it is detected."
+    )
+    answer_column: str | None = setting(
+        None, Section.DATA, "Column that holds the gold answer. By default, it is detected."
+    )
+    prompt_template: str | None = setting(
+        None, Section.PROMPTS, "Text of the prompt, with column names in braces, such as '{passage} Q: {question}'."
+    )
     choice_numbering: Literal["auto", "from_0", "from_1", "text"] = setting(
-        "auto", "How a number in the answer column names a choice: as an index, or as its text"
+        "auto",
+        Section.DATA,
+        "How a number in the answer column names a multiple-choice option: as an index from 0, as an index from 1, "
+        "or as the option's own text.",
     )
-    dataset_config: str | None = setting(None, "Configuration of a hub dataset")
-    dataset_split: str | None = setting(None, "Split of a hub dataset or a folder; else train, or the only one")
-    encoding: str | None = setting(None, "Encoding of text files, such as cp1251; else detected")
-    continue_final_message: bool = setting(False, "Keep a closing assistant message, for the model to continue")
+    dataset_config: str | None = setting(None, Section.DATA, "Configuration (subset) of a dataset on the hub.")
+    dataset_split: str | None = setting(
+        None, Section.DATA, "Split of a hub dataset or a folder. By default, train, or the only split there is."
+    )
+    encoding: str | None = setting(
+        None, Section.DATA, "Encoding of text files, such as cp1251. By default, it is detected."
+    )
+    continue_final_message: bool = setting(
+        False, Section.PROMPTS, "If a prompt ends with an assistant message, keep it for the model to continue."
+    )
     build_prompt: bool | Literal["auto"] = setting(
-        "auto", "Add a row's passage, choices and system text to its question; false sends the question alone"
+        "auto",
+        Section.PROMPTS,
+        "Add a row's passage, choices and system text to its question. With auto they are added, except to a prompt "
+        "or messages column in a job that has its own rewards or trl_prompts.",
     )
-    trl_prompts: bool = setting(False, "Tokenise a prompt column as TRL does, so text gets no chat template")
+    trl_prompts: bool = setting(
+        False, Section.PROMPTS, "Tokenise a prompt column as TRL does, so that plain text gets no chat template."
+    )
     reader_version: int = setting(
-        READER_VERSION, "A lower one makes prompts as an earlier release did, for its runs", ge=1, le=READER_VERSION
+        READER_VERSION,
+        Section.PROMPTS,
+        "Version of the rules that turn rows into prompts. Lower ones are for runs that an earlier release began.",
+        ge=1,
+        le=READER_VERSION,
     )
 
     @property
     def has_own_rewards(self) -> bool:
+        """Whether the user's own code scores the completions, and so may read columns that the model must not see."""
         return False
 
     @property
     def needs_question(self) -> bool:
+        """Whether every row must hold a question."""
         return True
 
 
 class ModelSettings(ReaderSettings):
-    model: PathText = setting(..., "Hub id, folder or GGUF file")
-    model_revision: str | None = setting(None, "Branch, tag or commit of a hub model")
-    trust_remote_code: bool = setting(False, "Run Python code that comes with the model")
-    device: Literal["auto", "cuda", "mps", "cpu"] = setting("auto", "Where to compute")
-    dtype: DtypeName = setting("auto", "Compute precision; auto is bfloat16 where the hardware has it")
-    seed: int = setting(42, "Seed of the data order and the samples", ge=0)
-    system_prompt: str | None = setting(None, "System message for prompts that have none")
-    system_prompt_file: PathText | None = setting(None, "Text file that replaces system_prompt")
-    chat_template: Annotated[str | None, BeforeValidator(_template_text)] = setting(
-        None, "A Jinja template or its file, in place of the model's own; none sends text as it is"
+    """Which model to load and how to prompt it, for every command that samples."""
+
+    model: PathText = setting(..., Section.MODEL, "The model: a hub id, a folder or a GGUF file.")
+    model_revision: str | None = setting(None, Section.MODEL, "Branch, tag or commit of a model on the hub.")
+    trust_remote_code: bool = setting(False, Section.MODEL, "Allow Python code that comes with the model to run.")
+    device: Literal["auto", "cuda", "mps", "cpu"] = setting(
+        "auto", Section.MEMORY, "Kind of device to compute on. With auto, a GPU is used if there is one."
     )
-    chat_template_kwargs: dict[str, Any] = setting({}, "Extra arguments of the chat template")
-    template_date: Annotated[str, BeforeValidator(_iso_date)] = setting(
-        TEMPLATE_DATE, "The day that a chat template takes for today"
+    dtype: DtypeName = setting(
+        "auto", Section.MODEL, "Precision to compute in. With auto, it is bfloat16 where the hardware supports that."
     )
-    stop: Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_whole_strings)] = setting(
-        [], "Strings that end a completion, which keeps them; each is one argument, or all are a JSON list"
+    seed: int = setting(42, Section.SAMPLING, "Random seed for the order of the data and for sampling.", ge=0)
+    system_prompt: str | None = setting(None, Section.PROMPTS, "System message to add to prompts that have none.")
+    system_prompt_file: PathText | None = setting(
+        None, Section.PROMPTS, "Text file whose content is used in place of system_prompt."
     )
-    top_k: int = setting(0, "Sample among the k likeliest tokens; 0 is all", ge=0)
-    sampling_batch_size: int | None = setting(None, "Completions sampled at once; else set by memory", ge=1)
-    load_in_4bit: bool = setting(False, "Hold the model in 4 bits, through bitsandbytes; training needs lora_r")
-    use_vllm: bool | Literal["auto"] = setting(False, "Sample with vLLM in this process; auto does where it can")
+    chat_template: ChatTemplateText = setting(
+        None,
+        Section.PROMPTS,
+        "A Jinja chat template, a file that holds one, or none to send text prompts exactly as they are. "
+        "By default, the model's own template is used.",
+    )
+    chat_template_kwargs: dict[str, Any] = setting(
+        {}, Section.PROMPTS, "Extra arguments for the chat template, such as enable_thinking."
+    )
+    template_date: IsoDate = setting(
+        TEMPLATE_DATE, Section.PROMPTS, "Date that a chat template shows as today's, so that prompts never change."
+    )
+    stop: Strings = setting(
+        [],
+        Section.SAMPLING,
+        "Strings that end a completion and are kept in it. "
+        "On the command line, give each as its own argument, or all as one JSON list.",
+    )
+    top_k: int = setting(0, Section.SAMPLING, "Sample only among the k likeliest tokens. 0 turns this off.", ge=0)
+    sampling_batch_size: int | None = setting(
+        None, Section.SAMPLING, "Completions to sample at once. By default, the device and its memory decide.", ge=1
+    )
+    load_in_4bit: bool = setting(
+        False, Section.MODEL, "Quantise the model to 4 bits with bitsandbytes. Training then needs lora_r."
+    )
+    use_vllm: bool | Literal["auto"] = setting(
+        False, Section.SAMPLING, "Sample with vLLM in this process. With auto, vLLM is used where it can run the job."
+    )
     vllm_gpu_memory_utilization: float | None = setting(
-        None, "Share of a GPU's memory for vLLM; else 0.9 of what is free", gt=0, le=1
+        None, Section.MEMORY, "Share of a GPU's memory for vLLM. By default, 0.9 of what is free.", gt=0, le=1
     )
     grade_truncated: Literal["marked", "any"] = setting(
-        "marked", "What counts in a completion that was cut off: only a marked answer, or also its last number"
+        "marked",
+        Section.REWARDS,
+        "What counts as the answer of a completion that was cut off. With marked, only an answer marked as final, "
+        "such as a boxed one; with any, its last number too.",
     )
-    grader_timeout: float = setting(5.0, "Seconds allowed for one verdict", gt=0)
-    data_dir: PathText | None = setting(None, "Folder that holds the named benchmarks; else the hub")
+    grader_timeout: float = setting(5.0, Section.REWARDS, "Seconds allowed for grading one completion.", gt=0)
+    data_dir: PathText | None = setting(
+        None, Section.DATA, "Folder with local copies of the built-in benchmarks. By default, they come from the hub."
+    )
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Build the settings, and read `system_prompt_file` into `system_prompt`."""
         settings = super().checked(values)
         if settings.system_prompt_file:
             text = read_text(settings.system_prompt_file).strip()
@@ -190,7 +193,15 @@ class ModelSettings(ReaderSettings):
 
 
 class ServerSettings(Settings):
-    server_url: str | None = setting(None, "OpenAI-compatible server to sample from, up to and with /v1")
-    server_model: str | None = setting(None, "The model's name on that server, if it serves several")
-    server_timeout: float = setting(600.0, "Seconds of silence from the server before a request is tried again", gt=0)
-    server_retries: int = setting(8, "Further tries after a request fails, over about three minutes", ge=0, le=100)
+    """How to reach a server that samples in place of a local model."""
+
+    server_url: str | None = setting(
+        None, Section.SERVER, "URL of an OpenAI-compatible server to sample from, ending in /v1."
+    )
+    server_model: str | None = setting(None, Section.SERVER, "Name of the model on the server, if it serves several.")
+    server_timeout: float = setting(
+        600.0, Section.SERVER, "Seconds without a response after which a request is sent again.", gt=0
+    )
+    server_retries: int = setting(
+        8, Section.SERVER, "Times to retry a failed request. Eight retries take about three minutes.", ge=0, le=100
+    )

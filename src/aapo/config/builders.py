@@ -1,8 +1,7 @@
-"""Parts of the program that more than one job makes from its settings."""
+"""Building the objects that a job works with from its settings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from aapo.config.base import ModelSettings, ServerSettings
 from aapo.config.tools import ToolSettings
@@ -14,14 +13,18 @@ from aapo.grading.programs import CodeConfig
 from aapo.models.loading.lora import Lora
 from aapo.models.loading.source import ModelSource
 from aapo.policy.trainable import TuningConfig
+from aapo.rewards.builtin import LengthRewardConfig
+from aapo.rewards.judges import GoldJudge
+from aapo.rewards.scorer import Scorer, load_reward
 from aapo.runs.as_model import find_stack, names_in_run
 from aapo.sampling.types import SamplerConfig, ServerConfig
 from aapo.tools.toolbox import Toolbox, ToolConfig
-from aapo.user_code.functions import UserFiles, recipe_name
+from aapo.user_code.functions import UserFiles
 from aapo.utils.paths import user_path
 
 
 def model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSource:
+    """Find the model's files, and choose its device and dtype. With `weights` off, no weights are downloaded."""
     device = choose_device(settings.device)
     return ModelSource(
         dtype=choose_dtype(settings.dtype, device),
@@ -38,32 +41,38 @@ def model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSourc
 
 
 def sampler_config(settings: ModelSettings) -> SamplerConfig:
+    """Return the settings that decide which sampler is opened, with those of the server if one is named."""
     server = settings.select(ServerConfig) if isinstance(settings, ServerSettings) and settings.server_url else None
     return settings.select(SamplerConfig, server=server)
 
 
 def load_toolbox(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
+    """Load the user's tools and environments, or return None if the job has neither."""
     if not (settings.tools or settings.environment_factory):
         return None
     return Toolbox(settings.select(ToolConfig), settings.select(CodeConfig), files)
 
 
-def tools_by_name(settings: ToolSettings) -> dict[str, Any]:
-    """As plain values that mean the same from any working folder."""
-    factory = settings.environment_factory
-    if isinstance(factory, Mapping):
-        factory = {str(name): recipe_name(one) for name, one in factory.items()}
-    elif factory:
-        factory = recipe_name(factory)
-    return {"tools": list(map(recipe_name, settings.tools)), "environment_factory": factory}
+def build_scorer(
+    settings: TrainSettings, files: UserFiles, environment_rewards: Sequence[Callable[..., object]] = ()
+) -> Scorer:
+    """Load the rewards into a scorer. As in TRL, an environment's own reward is added with a weight of 1."""
+    given = [*settings.reward_funcs, *environment_rewards] or ["accuracy"]
+    weights = settings.reward_weights
+    if weights:
+        weights = weights + [1.0] * len(environment_rewards)
+    rewards = [load_reward(reward, settings.select(CodeConfig), files) for reward in given]
+    return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
 
 
 def tuning_config(settings: TrainSettings) -> TuningConfig:
+    """Return the settings that decide which weights are trained, with those that the run's checkpoint holds."""
     run = user_path(settings.output_dir)
     return settings.select(TuningConfig, lora=Lora.of(vars(settings)), run=run, stored_names=names_in_run(run))
 
 
 def _tokenizer_folder(settings: TrainSettings) -> Path | None:
+    """Return the folder that `processing_class` names, if it is set."""
     if not settings.processing_class:
         return None
     folder = user_path(settings.processing_class).absolute()

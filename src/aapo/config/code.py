@@ -1,9 +1,12 @@
-"""The settings of running generated code, for evaluation and for rewards."""
+"""The settings for running code that the model wrote, in evaluation and in rewards."""
 
-from aapo.config.base import Settings, setting
+from aapo.config.base import Settings
+from aapo.config.fields import Section, setting
 
 
 class CodeSettings(Settings):
-    allow_code_execution: bool = setting(False, "Run the model's code on this machine, to test it")
-    code_timeout: float = setting(6.0, "Seconds for one test of generated code", gt=0)
-    code_memory_mb: int = setting(2048, "Memory for one test of generated code", ge=64)
+    allow_code_execution: bool = setting(
+        False, Section.TOOLS, "Allow code that the model writes to run on this machine."
+    )
+    code_timeout: float = setting(6.0, Section.TOOLS, "Seconds allowed for one test of the model's code.", gt=0)
+    code_memory_mb: int = setting(2048, Section.TOOLS, "Megabytes allowed for one test of the model's code.", ge=64)

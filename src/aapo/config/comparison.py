@@ -4,9 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from aapo.config.base import Listed, PathText, Settings, setting
+from aapo.config.base import Settings
+from aapo.config.fields import CommaSeparated, PathText, Section, setting
 
-# The paper's ablations. It replaced the 1.5B model's reference every 20 steps.
+# These are the paper's ablations. The paper replaced the 1.5B model's reference every 20 steps.
 GRIDS: dict[str, dict[str, dict[str, Any]]] = {
     "margin-clip": {"clipped": {"margin_clip": True}, "unclipped": {"margin_clip": False}},
     "reference-update": {"frozen": {"reference_update_steps": 0}, "updated": {"reference_update_steps": 20}},
@@ -15,7 +16,15 @@ GRIDS: dict[str, dict[str, dict[str, Any]]] = {
 
 
 class CompareSettings(Settings):
-    algorithms: Annotated[list[str], Listed] = setting([], "Algorithms to compare")
-    grid: PathText | None = setting(None, f"A YAML file of named arms, or one of {', '.join(GRIDS)}")
-    vary: list[str] = setting([], "A setting and its values, as name=a,b; may be repeated")
-    seeds: Annotated[list[Annotated[int, Field(ge=0)]], Listed] = setting([0, 1, 2], "Seeds of each arm", min_length=1)
+    """Which arms to train. An arm is a name with the settings that it changes."""
+
+    algorithms: Annotated[list[str], CommaSeparated] = setting([], Section.COMPARISON, "Algorithms to compare.")
+    grid: PathText | None = setting(
+        None, Section.COMPARISON, f"A YAML file that gives each arm's name and settings, or one of {', '.join(GRIDS)}."
+    )
+    vary: list[str] = setting(
+        [], Section.COMPARISON, "A setting and the values to compare, as name=a,b. The flag may be repeated."
+    )
+    seeds: Annotated[list[Annotated[int, Field(ge=0)]], CommaSeparated] = setting(
+        [0, 1, 2], Section.COMPARISON, "Seeds with which each arm is trained.", min_length=1
+    )

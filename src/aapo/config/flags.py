@@ -1,4 +1,4 @@
-"""Settings as command-line flags."""
+"""Turning settings into command-line flags."""
 
 import argparse
 import json
@@ -6,41 +6,51 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
+from pydantic.fields import FieldInfo
+
 from aapo.config.base import Settings
 from aapo.utils.yaml_files import parse_yaml
 
 
 def add_flags(parser: argparse._ActionsContainer, settings: type[Settings], skip: Collection[str] = ()) -> None:
-    """Values stay text here: the settings' own types convert and check them."""
+    """Add a flag for each setting. Values stay text here, since the settings' own types convert and check them."""
     for name, field in settings.model_fields.items():
-        if name in skip:
-            continue
-        kind = field.annotation
-        options: dict[str, Any] = {"metavar": "VALUE"}
-        if kind is bool or bool in get_args(kind):
-            words = [word for other in get_args(kind) for word in get_args(other)]
-            options = {"nargs": "?", "const": True, "metavar": "|".join(["BOOL", *words])}
-        elif get_origin(kind) is Literal:
-            options["metavar"] = "|".join(get_args(kind))
-        elif get_origin(kind) is dict:
-            options = {"type": lambda text, name=name: parse_yaml(text, name), "metavar": "JSON"}
-        elif name == "vary":  # its values hold commas of their own
-            options = {"action": "append", "metavar": "NAME=A,B"}
-        elif name == "stop":
-            options = {"nargs": "+", "action": _WholeStrings, "metavar": "TEXT"}
-        elif "list[" in str(kind):
-            options = {"nargs": "+", "action": _JoinList, "metavar": "A,B"}
-        elif type(None) in get_args(kind):
-            options["type"] = lambda text: None if text in ("null", "None") else text
-        has_default = not field.is_required() and field.default not in (None, [], {})
+        if name not in skip:
+            flag, options = f"--{name.replace('_', '-')}", _argparse_options(name, field.annotation)
+            parser.add_argument(flag, dest=name, default=argparse.SUPPRESS, help=_help_text(field), **options)
+
+
+def _argparse_options(name: str, annotation: object) -> dict[str, Any]:
+    """Return the arguments of `add_argument` that suit a setting of this type."""
+    if annotation is bool or bool in get_args(annotation):
+        words = [word for alternative in get_args(annotation) for word in get_args(alternative)]
+        return {"nargs": "?", "const": True, "metavar": "|".join(["BOOL", *words])}
+    if get_origin(annotation) is Literal:
+        return {"metavar": "|".join(get_args(annotation))}
+    if get_origin(annotation) is dict:
+        return {"type": lambda text: parse_yaml(text, name), "metavar": "JSON"}
+    if name == "vary":  # Its values hold commas of their own.
+        return {"action": "append", "metavar": "NAME=A,B"}
+    if name == "stop":
+        return {"nargs": "+", "action": _AppendStrings, "metavar": "TEXT"}
+    if "list[" in str(annotation):
+        return {"nargs": "+", "action": _JoinWithCommas, "metavar": "A,B"}
+    if type(None) in get_args(annotation):
+        return {"type": lambda text: None if text in ("null", "None") else text, "metavar": "VALUE"}
+    return {"metavar": "VALUE"}
+
+
+def _help_text(field: FieldInfo) -> str:
+    """Return a setting's description, followed by its default unless that is empty."""
+    text = str(field.description)
+    if not field.is_required() and field.default not in (None, [], {}):
         default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
-        text = f"{field.description} [{default}]" if has_default else str(field.description)
-        flag = f"--{name.replace('_', '-')}"
-        parser.add_argument(flag, dest=name, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options)
+        text += f" [default: {default}]"
+    return text.replace("%", "%%")
 
 
 def spell_flags_with_dashes(arguments: list[str]) -> list[str]:
-    """TRL's users type --max_steps."""
+    """Rewrite flags such as --max_steps, which TRL's users type, as --max-steps."""
     spelled = []
     for argument in arguments:
         flag, equals, value = argument.partition("=")
@@ -48,13 +58,15 @@ def spell_flags_with_dashes(arguments: list[str]) -> list[str]:
     return spelled
 
 
-class _JoinList(argparse.Action):
+class _JoinWithCommas(argparse.Action):
+    """Stores `--flag a b` as "a,b", which the setting splits again."""
+
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, ",".join(values))
 
 
-class _WholeStrings(argparse.Action):
-    """Each argument is one string, whatever it holds, unless it is a JSON list of strings."""
+class _AppendStrings(argparse.Action):
+    """Appends each argument as one string, commas and all. A lone JSON list of strings is unpacked."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
         with suppress(ValueError):

@@ -1,7 +1,6 @@
-"""Recipes: settings in a YAML file, built in or the user's own."""
+"""Reading recipes. A recipe is a YAML file of settings, either built in or the user's own."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,52 +8,49 @@ from typing import Any
 from aapo.algorithms.presets import PRESETS
 from aapo.config.trl.recipe import from_trl, is_trl_recipe
 from aapo.errors import AapoError, did_you_mean
+from aapo.runs.compat.recipe_rates import earlier_learning_rate
 from aapo.utils.paths import user_path
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import parse_recipe
 
 _MAX_CHARACTERS = 1_000_000
 _FOLDER = files("aapo") / "recipes"
-_EARLIER_RATES = {"quickstart": 2e-5}  # in version 0.1
 
 
 def built_in_recipes() -> list[str]:
+    """Return the names of the built-in recipes."""
     return sorted(path.name.removesuffix(".yaml") for path in _FOLDER.iterdir() if path.name.endswith(".yaml"))
 
 
 def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """The recipe's settings, with the overrides on top."""
+    """Return the recipe's settings with the overrides on top. A TRL recipe is translated first."""
     if recipe is None:
         return dict(overrides)
     values = read_recipe(recipe)
     if is_trl_recipe(values):
         values = from_trl(values, overrides, str(recipe))
-    old = str(values.get("algorithm", "aapo"))
-    if old in PRESETS and overrides.get("algorithm", old) != old:
+    _drop_superseded(values, overrides)
+    default_folder = "runs/" + Path(recipe).name.removesuffix(".yaml").removesuffix(".yml")
+    values |= earlier_learning_rate(recipe, [overrides.get("output_dir", default_folder)])
+    return {"output_dir": default_folder, **values, **overrides}
+
+
+def _drop_superseded(values: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Remove the recipe's values that would defeat an override of another name."""
+    algorithm = str(values.get("algorithm", "aapo"))
+    if algorithm in PRESETS and overrides.get("algorithm", algorithm) != algorithm:
         # A run's config.yaml spells out its preset, which must not leak into another algorithm.
-        for part, value in PRESETS[old].as_settings().items():
-            if part in values and values[part] == value:
-                del values[part]
+        for name, value in PRESETS[algorithm].as_settings().items():
+            if name in values and values[name] == value:
+                del values[name]
     if "system_prompt" in overrides:
         values.pop("system_prompt_file", None)
     if "num_train_epochs" in overrides:
         values.pop("max_steps", None)
-    name = Path(recipe).name.removesuffix(".yaml").removesuffix(".yml")
-    kept = rate_kept(recipe, [overrides.get("output_dir", f"runs/{name}")])
-    return {"output_dir": f"runs/{name}", **values, **kept, **overrides}
-
-
-def rate_kept(recipe: str | Path | None, run_folders: Iterable[Any]) -> dict[str, float]:
-    """A built-in recipe's earlier rate, if these runs began at it, so that the same command resumes them."""
-    if earlier := _EARLIER_RATES.get(str(recipe)):
-        with suppress(AapoError, OSError, TypeError):  # a bad folder is reported by its own check
-            begun = [folder for folder in map(user_path, run_folders) if (folder / "metrics.jsonl").is_file()]
-            if begun and all(read_recipe(one / "config.yaml").get("learning_rate") == earlier for one in begun):
-                return {"learning_rate": earlier}
-    return {}
 
 
 def read_recipe(recipe: str | Path) -> dict[str, Any]:
+    """Return the keys and values of a built-in recipe or a YAML file, unchecked."""
     if str(recipe) in built_in_recipes():
         text = (_FOLDER / f"{recipe}.yaml").read_text(encoding="utf-8")
     elif user_path(recipe).is_file():
@@ -65,4 +61,4 @@ def read_recipe(recipe: str | Path) -> dict[str, Any]:
             f"There is no recipe file or built-in recipe '{recipe}'.{did_you_mean(str(recipe), names)} "
             f"Built in: {', '.join(names)}."
         )
-    return parse_recipe(text, str(recipe), last_wins=is_trl_recipe)  # as TRL reads its files
+    return parse_recipe(text, str(recipe), last_wins=is_trl_recipe)  # In TRL, a repeated key is no error.

@@ -1,4 +1,4 @@
-"""Every setting of `aapo train`."""
+"""The settings of `aapo train` and `aapo reference`."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -6,157 +6,284 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, TypeAdapter, ValidationError, model_validator
 
 from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
-from aapo.config.base import Listed, ModelSettings, PathText, ServerSettings, Source, Sources, setting
+from aapo.config.base import ModelSettings, ServerSettings
+from aapo.config.fields import CommaSeparated, DataSource, DataSources, PathText, Section, is_off, setting
 from aapo.config.tools import ToolSettings
 from aapo.errors import AapoError, did_you_mean
 
-Schedule = Literal["constant", "linear", "cosine", "inverse"]
+SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
 Tracker = Literal["tensorboard", "wandb", "none"]
 _OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
-_OffIsNamed = BeforeValidator(lambda value: "none" if is_off(value) else value)
+_OffIsTheWordNone = BeforeValidator(lambda value: "none" if is_off(value) else value)
 
-# These change where and how a run is computed.
-EXECUTION_SETTINGS = {"device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"}
-EXECUTION_SETTINGS |= {"offload_optimizer", "device_memory_gb"}
-EXECUTION_SETTINGS |= {"sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"}
-# These also change how long it is, or what is logged; none changes what it learns.
-MAY_CHANGE_ON_RESUME = EXECUTION_SETTINGS | {
-    "max_steps",
-    "num_train_epochs",
-    "output_dir",
-    "reference_cache",
-    "grader_timeout",
+# These settings change only where and how a run is computed.
+EXECUTION_SETTINGS = {
+    *("device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"),
+    *("offload_optimizer", "device_memory_gb", "sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"),
 }
-MAY_CHANGE_ON_RESUME |= {"trust_remote_code"}
-MAY_CHANGE_ON_RESUME |= {"save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"}
-MAY_CHANGE_ON_RESUME |= {"eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"}
-MAY_CHANGE_ON_RESUME |= {"allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"}
-MAY_CHANGE_ON_RESUME |= {"tool_timeout", "concurrent_tools", "replay_tools"}
-# These are judged by the fingerprints of what they lead to.
-MAY_CHANGE_ON_RESUME |= {"model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"}
-MAY_CHANGE_ON_RESUME |= {"question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"}
+MAY_CHANGE_ON_RESUME = EXECUTION_SETTINGS | {
+    # These change how long a run is, what it logs or what it is allowed to do, but not what it learns.
+    *("max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout", "trust_remote_code"),
+    *("save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"),
+    *("eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"),
+    *("allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"),
+    *("tool_timeout", "concurrent_tools", "replay_tools"),
+    # For these, the fingerprints of the model and the problems that they lead to are compared instead.
+    *("model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"),
+    *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
+}
+_FROM_PRESET = " By default, the algorithm sets it."
 
 
-def is_off(value: object) -> bool:
-    return str(value).lower() in ("none", "off", "false")
-
-
-def _scale(value: object) -> object:
-    """TRL's words for on and off are group and none."""
+def _parse_scale_rewards(value: object) -> object:
+    """Return True, False or "mean". TRL's words for the first two, group and none, are accepted too."""
+    if value == "mean":
+        return value
     try:
-        named = {"group": True, "none": False}.get(str(value), value)
-        return value if value == "mean" else TypeAdapter(bool).validate_python(named)
+        return TypeAdapter(bool).validate_python({"group": True, "none": False}.get(str(value), value))
     except ValidationError:
         raise AapoError(f"scale_rewards cannot be {value!r:.80}: it should be true, false or mean.") from None
 
 
+def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
+    """Return whether the model, the tokenizer or the LoRA config was given as a Python object."""
+    given = [values.get("model"), values.get("processing_class")]
+    return "peft_config" in values or any(hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in given)
+
+
 class TrainSettings(ToolSettings, ModelSettings):
-    dataset: Source = setting(..., "Hub id, file or folder of problems")
-    processing_class: PathText | None = setting(None, "Folder of a tokenizer to use in place of the model's own")
-    output_dir: PathText = setting("runs/aapo", "The run folder; runs/RECIPE if a recipe is given")
-    algorithm: str = setting("aapo", f"One of {', '.join(PRESETS)}")
-    max_steps: int | None = setting(None, "Steps to train; else set by num_train_epochs", ge=1)
-    num_train_epochs: float = setting(1.0, "Without max_steps: prompts to train on, in passes over the data", gt=0)
-    shuffle_dataset: bool = setting(True, "Shuffle the problems anew in each epoch")
+    """The settings of `aapo train`. A run's config.yaml lists them in the order of these fields."""
 
-    prompts_per_step: int = setting(8, "Prompts in a step, over all devices", ge=1)
-    num_generations: int = setting(8, "Completions of each prompt (G)", ge=2)
-    max_prompt_length: int = setting(1024, "Longer prompts are left out, never cut (tokens)", ge=1)
-    max_completion_length: int = setting(512, "Limit of a completion (tokens)", ge=1)
-    temperature: float = setting(1.0, "Temperature of sampling and of log-probabilities", gt=0)
-    top_p: float = setting(1.0, "Sample among the likeliest tokens that hold this much mass", gt=0, le=1)
-
-    reward_funcs: Annotated[list[Any], Listed] = setting(["accuracy"], "accuracy, format, cosine or file.py:function")
-    reward_weights: Annotated[list[float], Listed] | None = setting(None, "One for each reward; else all 1")
-    cosine_min_value_correct: float = setting(0.5, "Cosine reward of the longest correct answer")
-    cosine_max_value_correct: float = setting(1.0, "Cosine reward of the shortest correct answer")
-    cosine_min_value_wrong: float = setting(-1.0, "Cosine reward of the shortest wrong answer")
-    cosine_max_value_wrong: float = setting(-0.5, "Cosine reward of the longest wrong answer")
-    cosine_max_len: int | None = setting(None, "L of the cosine reward; else max_completion_length", ge=1)
-
-    # The algorithm's preset fills in those of its parts that are not given.
-    token_loss: TokenLoss = setting(..., "Loss of a token")
-    normaliser: Normaliser = setting(..., "What the summed token losses are divided by")
-    scale_rewards: Annotated[Scale, BeforeValidator(_scale)] = setting(
-        ..., "Divide by the group's standard deviation, or its mean"
+    dataset: DataSource = setting(..., Section.DATA, "The training problems: a hub id, a file or a folder.")
+    processing_class: PathText | None = setting(
+        None, Section.MODEL, "Folder of a tokenizer to use in place of the model's own."
     )
-    margin: Margin = setting(..., "How a sample is compared with the reference's samples")
-    beta: float = setting(..., "Weight of the KL term", ge=0)
-    epsilon: float = setting(..., "Clip of the probability ratio", gt=0)
-    epsilon_high: float | None = setting(..., "Upper clip of the ratio, if not epsilon; cispo's cap", gt=0)
-    importance_sampling_level: RatioLevel = setting(..., "Whether a token has its own ratio, or its completion's")
-    dynamic_sampling: bool = setting(..., "Draw prompts until the step's groups all have mixed results")
-    overlong_factor: float = setting(..., "Penalty of a completion that reaches the limit", ge=0)
+    output_dir: PathText = setting(
+        "runs/aapo", Section.OUTPUT, "Folder that the run writes to. With a recipe, the default is runs/RECIPE."
+    )
+    algorithm: str = setting("aapo", Section.ALGORITHM, f"The algorithm: one of {', '.join(PRESETS)}.")
+    max_steps: int | None = setting(
+        None, Section.STEPS, "Number of steps to train for. By default, num_train_epochs decides.", ge=1
+    )
+    num_train_epochs: float = setting(1.0, Section.STEPS, "Passes over the data, if max_steps is not set.", gt=0)
+    shuffle_dataset: bool = setting(True, Section.DATA, "Shuffle the problems at the start of each epoch.")
 
-    margin_clip: bool = setting(True, "Clip the margin to margin_low and margin_high")
-    margin_low: float = setting(-0.2, "Lower clip of the margin")
-    margin_high: float = setting(0.28, "Upper clip of the margin")
-    num_reference_generations: int | None = setting(None, "Reference samples of a prompt; else G", ge=1)
-    reference_update_steps: int = setting(0, "Replace the reference by the policy this often; 0 is never", ge=0)
+    prompts_per_step: int = setting(8, Section.STEPS, "Prompts in a step, counted over all devices.", ge=1)
+    num_generations: int = setting(8, Section.STEPS, "Completions to sample for each prompt (the group size).", ge=2)
+    max_prompt_length: int = setting(
+        1024, Section.PROMPTS, "Most tokens in a prompt. Longer prompts are left out, never truncated.", ge=1
+    )
+    max_completion_length: int = setting(512, Section.SAMPLING, "Most tokens in a completion.", ge=1)
+    temperature: float = setting(
+        1.0, Section.SAMPLING, "Sampling temperature. The loss takes its log-probabilities at the same one.", gt=0
+    )
+    top_p: float = setting(
+        1.0, Section.SAMPLING, "Sample only among the likeliest tokens whose probabilities sum to this.", gt=0, le=1
+    )
+
+    reward_funcs: Annotated[list[Any], CommaSeparated] = setting(
+        ["accuracy"],
+        Section.REWARDS,
+        "The rewards. Each is a built-in one, such as accuracy, format or cosine, or your own as file.py:function.",
+    )
+    reward_weights: Annotated[list[float], CommaSeparated] | None = setting(
+        None, Section.REWARDS, "Weight of each reward, in the order of reward_funcs. By default, all are 1."
+    )
+    cosine_min_value_correct: float = setting(0.5, Section.REWARDS, "Cosine reward of the longest correct answer.")
+    cosine_max_value_correct: float = setting(1.0, Section.REWARDS, "Cosine reward of the shortest correct answer.")
+    cosine_min_value_wrong: float = setting(-1.0, Section.REWARDS, "Cosine reward of the shortest wrong answer.")
+    cosine_max_value_wrong: float = setting(-0.5, Section.REWARDS, "Cosine reward of the longest wrong answer.")
+    cosine_max_len: int | None = setting(
+        None, Section.REWARDS, "Tokens at which the cosine reward levels off. By default, max_completion_length.", ge=1
+    )
+
+    # The next ten are not required of the user, because the algorithm's preset fills in those that are not given.
+    token_loss: TokenLoss = setting(
+        ...,
+        Section.ALGORITHM,
+        "Loss of each token: the plain policy gradient (log_prob), PPO's clipped ratio, or CISPO's." + _FROM_PRESET,
+    )
+    normaliser: Normaliser = setting(
+        ...,
+        Section.ALGORITHM,
+        "What the summed token losses are divided by: the tokens of the group, of the completion or of the step, "
+        "or max_completion_length." + _FROM_PRESET,
+    )
+    scale_rewards: Annotated[Scale, BeforeValidator(_parse_scale_rewards)] = setting(
+        ...,
+        Section.ALGORITHM,
+        "Divide advantages by the standard deviation of the group's rewards (true), by their mean (mean), "
+        "or by nothing (false)." + _FROM_PRESET,
+    )
+    margin: Margin = setting(
+        ...,
+        Section.REFERENCE,
+        "What AAPO's margin compares a completion's reward with: one completion of the reference model (paired), all "
+        "of those for the prompt (expected), or the first step's completions (pooled)." + _FROM_PRESET,
+    )
+    beta: float = setting(
+        ..., Section.ALGORITHM, "Weight of the KL penalty against the reference model." + _FROM_PRESET, ge=0
+    )
+    epsilon: float = setting(
+        ..., Section.ALGORITHM, "How far the probability ratio may move from 1 unclipped." + _FROM_PRESET, gt=0
+    )
+    epsilon_high: float | None = setting(
+        ...,
+        Section.ALGORITHM,
+        "Replaces epsilon for ratios above 1; for cispo, it is the cap on the ratio itself." + _FROM_PRESET,
+        gt=0,
+    )
+    importance_sampling_level: RatioLevel = setting(
+        ..., Section.ALGORITHM, "Compute a probability ratio for each token, or for each completion." + _FROM_PRESET
+    )
+    dynamic_sampling: bool = setting(
+        ...,
+        Section.ALGORITHM,
+        "Replace groups whose completions all have the same result by sampling more prompts, as DAPO does."
+        + _FROM_PRESET,
+    )
+    overlong_factor: float = setting(
+        ..., Section.REWARDS, "DAPO's penalty for a completion of max_completion_length." + _FROM_PRESET, ge=0
+    )
+
+    margin_clip: bool = setting(True, Section.REFERENCE, "Clip the margin to between margin_low and margin_high.")
+    margin_low: float = setting(-0.2, Section.REFERENCE, "Lower bound of the clipped margin.")
+    margin_high: float = setting(0.28, Section.REFERENCE, "Upper bound of the clipped margin.")
+    num_reference_generations: int | None = setting(
+        None, Section.REFERENCE, "Reference completions to sample for each prompt. By default, num_generations.", ge=1
+    )
+    reference_update_steps: int = setting(
+        0, Section.REFERENCE, "Replace the reference model by the policy every this many steps. 0 means never.", ge=0
+    )
     reference_cache: Annotated[PathText | None, _OffIsNone] = setting(
-        "auto", "Folder of the reference cache; none turns it off"
+        "auto",
+        Section.REFERENCE,
+        "Folder that caches the reference model's completions across runs, or none for no cache. "
+        "With auto, it is under $AAPO_CACHE or ~/.cache/aapo.",
     )
-    reuse_reference: bool = setting(False, "Use the first epoch's reference samples in every epoch")
+    reuse_reference: bool = setting(
+        False, Section.REFERENCE, "Use the reference model's completions from the first epoch in every epoch."
+    )
     replay_tools: bool = setting(
-        True, "Cache the reference's episodes, and make their calls again; off samples each anew"
+        True,
+        Section.TOOLS,
+        "Cache the reference model's rollouts, and run their tool calls again when they are reused. "
+        "If false, they are sampled anew each time.",
     )
-    num_iterations: int = setting(1, "Updates on each batch", ge=1)
-    steps_per_generation: int = setting(1, "Mini-batches that a batch is cut into, each with an update", ge=1)
-    skip_equal_prompts: bool = setting(False, "Mostly pass over prompts whose last groups had equal results")
-    reuse_successes: bool = setting(False, "Give a group that is all wrong the prompt's latest correct sample")
-    max_sampling_rounds: int = setting(10, "Most rounds of dynamic sampling in a step", ge=1)
-    overlong_buffer: int | None = setting(None, "Last tokens over which the penalty grows; else a fifth", ge=1)
-    rescale_by_mixed_groups: bool = setting(False, "Divide the loss by the share of groups with mixed rewards")
-    mask_truncated_completions: bool = setting(False, "Leave completions that were cut off out of the loss")
+    num_iterations: int = setting(1, Section.STEPS, "Times that each batch of completions is trained on.", ge=1)
+    steps_per_generation: int = setting(
+        1, Section.STEPS, "Mini-batches that a step's batch is split into. Each gets an optimiser update.", ge=1
+    )
+    skip_equal_prompts: bool = setting(
+        False, Section.ALGORITHM, "Usually skip prompts whose recent groups were all right or all wrong, as GRESO does."
+    )
+    reuse_successes: bool = setting(
+        False, Section.ALGORITHM, "If a group is all wrong, swap in the latest correct completion of the same prompt."
+    )
+    max_sampling_rounds: int = setting(10, Section.ALGORITHM, "Most rounds of dynamic sampling in a step.", ge=1)
+    overlong_buffer: int | None = setting(
+        None,
+        Section.REWARDS,
+        "The overlong penalty grows over this many tokens up to max_completion_length. By default, a fifth of that.",
+        ge=1,
+    )
+    rescale_by_mixed_groups: bool = setting(
+        False, Section.ALGORITHM, "Divide the loss by the share of groups whose rewards differ, as GPG does."
+    )
+    mask_truncated_completions: bool = setting(
+        False, Section.ALGORITHM, "Leave completions that were cut off out of the loss."
+    )
     importance_weight_cap: float | None = setting(
-        None, "Weight tokens by trainer / sampler probability, up to this", ge=1
+        None,
+        Section.ALGORITHM,
+        "Weight each token by the trainer's probability over the sampler's, capped at this value. "
+        "By default, tokens are not weighted.",
+        ge=1,
     )
 
-    learning_rate: float = setting(1e-6, "Peak learning rate of AdamW", ge=0)
-    lr_scheduler_type: Schedule = setting("constant", "Schedule after the warm-up; inverse is 1/k")
-    warmup_ratio: float = setting(0.0, "Share of the steps over which the rate rises from 0", ge=0, le=1)
-    min_lr_ratio: float = setting(0.0, "Share of the peak at which linear and cosine end", ge=0, le=1)
-    adam_beta1: float = setting(0.9, "AdamW's first beta", ge=0, lt=1)
-    adam_beta2: float = setting(0.999, "AdamW's second beta", ge=0, lt=1)
-    adam_epsilon: float = setting(1e-8, "AdamW's epsilon", gt=0)
-    weight_decay: float = setting(0.0, "Weight decay of matrices", ge=0)
-    max_grad_norm: float = setting(1.0, "Clip of the gradient's norm; 0 is none", ge=0)
+    learning_rate: float = setting(1e-6, Section.OPTIMISER, "Peak learning rate of AdamW.", ge=0)
+    lr_scheduler_type: SchedulerType = setting(
+        "constant", Section.OPTIMISER, "How the learning rate changes after the warm-up. inverse decays as 1/step."
+    )
+    warmup_ratio: float = setting(
+        0.0, Section.OPTIMISER, "Share of the steps over which the learning rate rises from 0.", ge=0, le=1
+    )
+    min_lr_ratio: float = setting(
+        0.0, Section.OPTIMISER, "Share of the peak rate at which the linear and cosine schedules end.", ge=0, le=1
+    )
+    adam_beta1: float = setting(0.9, Section.OPTIMISER, "AdamW's beta1.", ge=0, lt=1)
+    adam_beta2: float = setting(0.999, Section.OPTIMISER, "AdamW's beta2.", ge=0, lt=1)
+    adam_epsilon: float = setting(1e-8, Section.OPTIMISER, "AdamW's epsilon.", gt=0)
+    weight_decay: float = setting(0.0, Section.OPTIMISER, "Weight decay of matrices. Biases and norms get none.", ge=0)
+    max_grad_norm: float = setting(1.0, Section.OPTIMISER, "Clip the gradient to this norm. 0 turns this off.", ge=0)
 
-    micro_batch_tokens: int | None = setting(None, "Most tokens in one forward pass; else set by memory", ge=1)
-    gradient_checkpointing: bool | Literal["auto"] = setting("auto", "Recompute activations; auto does if it must")
+    micro_batch_tokens: int | None = setting(
+        None, Section.MEMORY, "Most tokens in one forward pass of the update. By default, it is chosen to fit.", ge=1
+    )
+    gradient_checkpointing: bool | Literal["auto"] = setting(
+        "auto", Section.MEMORY, "Recompute activations to save memory. With auto, only if the run would not fit."
+    )
     offload_optimizer: bool | Literal["auto"] = setting(
-        "auto", "Keep master weights and AdamW's state in host memory; auto does if it must"
+        "auto",
+        Section.MEMORY,
+        "Keep the float32 master weights and AdamW's state in host memory. With auto, only if the run would not fit.",
     )
-    device_memory_gb: float | None = setting(None, "Memory of a device to plan for; else what is free on it", gt=0)
-    vllm_gpu_memory_utilization: float | None = setting(0.4, "Share of a GPU's memory for vLLM", gt=0, le=1)
-    num_processes: int = setting(1, "Processes to start on this host, one for each device", ge=1)
-    fsdp: bool = setting(False, "Shard weights, gradients and optimiser state over the ranks")
-    ddp_timeout: int = setting(3600, "Seconds that a rank waits for the others", ge=1)
-    lora_r: int = setting(0, "Rank of a LoRA adapter; 0 trains all weights", ge=0)
-    lora_alpha: int = setting(32, "LoRA's scale is lora_alpha / lora_r", ge=1)
-    lora_target_modules: Annotated[list[str], Listed] = setting(["all-linear"], "Layers to adapt", min_length=1)
-    lora_dropout: float = setting(0.0, "Dropout of the adapter's inputs in the update, never in sampling", ge=0, lt=1)
-    lora_bias: Annotated[Literal["none", "all", "lora_only"], _OffIsNamed] = setting("none", "Biases to train as well")
-    lora_options: dict[str, Any] = setting({}, "Further arguments of peft's LoraConfig, such as use_rslora")
-    lora_merge: bool = setting(True, "Write a merged model to final/, beside the adapter in adapter/")
+    device_memory_gb: float | None = setting(
+        None, Section.MEMORY, "Gigabytes to plan for on each device. By default, what is free on it.", gt=0
+    )
+    vllm_gpu_memory_utilization: float | None = setting(
+        0.4, Section.MEMORY, "Share of a GPU's memory for vLLM.", gt=0, le=1
+    )
+    num_processes: int = setting(1, Section.MEMORY, "Processes to start on this host, one for each device.", ge=1)
+    fsdp: bool = setting(False, Section.MEMORY, "Shard the weights, gradients and optimiser state over the processes.")
+    ddp_timeout: int = setting(3600, Section.MEMORY, "Seconds that a process waits for the others.", ge=1)
+    lora_r: int = setting(0, Section.LORA, "Rank of the LoRA adapter. 0 trains all weights, without LoRA.", ge=0)
+    lora_alpha: int = setting(32, Section.LORA, "The adapter's output is scaled by lora_alpha / lora_r.", ge=1)
+    lora_target_modules: Annotated[list[str], CommaSeparated] = setting(
+        ["all-linear"], Section.LORA, "Names of the layers that get an adapter.", min_length=1
+    )
+    lora_dropout: float = setting(
+        0.0, Section.LORA, "Dropout of the adapter's inputs. It applies in the update, never in sampling.", ge=0, lt=1
+    )
+    lora_bias: Annotated[Literal["none", "all", "lora_only"], _OffIsTheWordNone] = setting(
+        "none", Section.LORA, "Which biases to train along with the adapter."
+    )
+    lora_options: dict[str, Any] = setting(
+        {}, Section.LORA, "Further arguments for peft's LoraConfig, such as use_rslora."
+    )
+    lora_merge: bool = setting(True, Section.LORA, "Write a merged model to final/, besides the adapter in adapter/.")
 
-    save_steps: int = setting(50, "Steps between checkpoints; 0 saves only when the run ends or stops", ge=0)
-    save_total_limit: int = setting(2, "Checkpoints to keep", ge=1)
-    allow_changes: bool = setting(False, "Resume although a reward function, the data or learning_rate has changed")
-    rollout_steps: int = setting(1, "Steps between files in rollouts/; 0 writes none", ge=0)
-    report_to: Annotated[list[Tracker], Listed] = setting([], "tensorboard or wandb, to send metrics to")
-    eval_dataset: Sources = setting([], "Held-out files or benchmark names, scored at the start and the end")
-    eval_steps: int = setting(0, "Also score them this often", ge=0)
-    eval_limit: int | None = setting(None, "Score only the first problems of each", ge=1)
-    num_generations_eval: int = setting(1, "Samples of each held-out problem", ge=1)
-    eval_temperature: float = setting(0.6, "Temperature of held-out samples; 0 is greedy", ge=0)
+    save_steps: int = setting(
+        50, Section.OUTPUT, "Steps between checkpoints. 0 saves only when the run ends or is stopped.", ge=0
+    )
+    save_total_limit: int = setting(2, Section.OUTPUT, "Checkpoints to keep. Older ones are deleted.", ge=1)
+    allow_changes: bool = setting(
+        False, Section.OUTPUT, "Resume even though a reward function, the data or learning_rate has changed."
+    )
+    rollout_steps: int = setting(
+        1, Section.OUTPUT, "Write a step's completions to rollouts/ every this many steps. 0 means never.", ge=0
+    )
+    report_to: Annotated[list[Tracker], CommaSeparated] = setting(
+        [], Section.OUTPUT, "Trackers to send the metrics to: tensorboard, wandb or both."
+    )
+    eval_dataset: DataSources = setting(
+        [], Section.HELD_OUT, "Held-out files or benchmarks. They are scored before the first step and after the last."
+    )
+    eval_steps: int = setting(
+        0, Section.HELD_OUT, "Also score the held-out sets every this many steps. 0 turns this off.", ge=0
+    )
+    eval_limit: int | None = setting(
+        None, Section.HELD_OUT, "Score only this many problems of each held-out set.", ge=1
+    )
+    num_generations_eval: int = setting(1, Section.HELD_OUT, "Completions to sample for each held-out problem.", ge=1)
+    eval_temperature: float = setting(
+        0.6, Section.HELD_OUT, "Sampling temperature for held-out problems. 0 is greedy decoding.", ge=0
+    )
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
-        objects = [values.get(name) for name in ("model", "processing_class")]
-        if "peft_config" in values or any(
-            hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in objects
-        ):
+        """Build the settings, with the algorithm's preset filling in the parts that `values` leaves out."""
+        if _has_loaded_objects(values):
             from aapo.models.loading.in_memory import as_plain_settings
 
             values = as_plain_settings(values)
@@ -164,15 +291,17 @@ class TrainSettings(ToolSettings, ModelSettings):
         if name not in PRESETS:
             hint = did_you_mean(name, PRESETS)
             raise AapoError(f"Unknown algorithm '{name}'.{hint} Choose from {', '.join(PRESETS)}.")
-        if values.get("environment_factory"):  # it may bring its own problems and its own reward
+        if values.get("environment_factory"):  # An environment may bring its own problems and its own reward.
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
         preset = PRESETS[name].as_settings()
-        if (values.get("token_loss", preset["token_loss"]) == "cispo") != (preset["token_loss"] == "cispo"):
-            preset["epsilon_high"] = None  # a cap is no clip
+        token_loss = values.get("token_loss", preset["token_loss"])
+        if (token_loss == "cispo") != (preset["token_loss"] == "cispo"):
+            preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.
         return super().checked({**preset, **values})
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
+        """Raise if settings that are each valid cannot be used together."""
         if self.reward_weights is not None and len(self.reward_weights) != len(self.reward_funcs):
             raise AapoError(
                 f"reward_weights has {len(self.reward_weights)} values and reward_funcs has "
@@ -187,7 +316,8 @@ class TrainSettings(ToolSettings, ModelSettings):
             )
         if (self.overlong_buffer or 0) > self.max_completion_length:
             raise AapoError("overlong_buffer must not exceed max_completion_length.")
-        if (batch := self.prompts_per_step * self.num_generations) % self.steps_per_generation:
+        batch = self.prompts_per_step * self.num_generations
+        if batch % self.steps_per_generation:
             raise AapoError(f"steps_per_generation must divide the {batch} completions of a step. Change either.")
         if self.num_iterations * self.steps_per_generation > 1 and self.token_loss == "log_prob":
             raise AapoError(
@@ -223,6 +353,7 @@ class TrainSettings(ToolSettings, ModelSettings):
 
     @property
     def has_own_rewards(self) -> bool:
+        """Whether an environment or one of the user's own functions scores the completions."""
         return super().has_own_rewards or any(callable(one) or ":" in str(one) for one in self.reward_funcs)
 
     @property
@@ -232,16 +363,20 @@ class TrainSettings(ToolSettings, ModelSettings):
 
     @property
     def sampling_rounds(self) -> int:
+        """The most rounds of `prompts_per_step` prompts that a step may sample."""
         return self.max_sampling_rounds if self.dynamic_sampling else 1
 
     @property
     def reference_samples(self) -> int:
-        return 0 if self.margin in ("none", "pooled") else self.num_reference_generations or self.num_generations
+        """The number of completions that the reference model samples for each prompt."""
+        if self.margin in ("none", "pooled"):
+            return 0
+        return self.num_reference_generations or self.num_generations
 
 
 class ReferenceSettings(ServerSettings, TrainSettings):
-    """`aapo reference` takes a training recipe, and may sample from a server."""
+    """The settings of `aapo reference`, which takes a training recipe and may sample from a server."""
 
     vllm_gpu_memory_utilization: float | None = setting(
-        None, "Share of a GPU's memory for vLLM; else 0.9 of what is free", gt=0, le=1
+        None, Section.MEMORY, "Share of a GPU's memory for vLLM. By default, 0.9 of what is free.", gt=0, le=1
     )

@@ -1,11 +1,13 @@
-"""`aapo eval`: sample what is missing, then score it all."""
+"""`aapo eval`: sampling the completions that the folder lacks, and scoring them all."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
-from aapo.config.builders import load_toolbox, model_source, sampler_config, tools_by_name
+from aapo.config.builders import load_toolbox, model_source, sampler_config
 from aapo.config.evaluation import EvalSettings
+from aapo.config.portable import portable_tool_settings
 from aapo.config.reading import reader_options
 from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
 from aapo.data.io.sources import Location
@@ -13,93 +15,91 @@ from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problems
-from aapo.evaluation.identity import DEFAULTS, as_begun, folder_of, identity
+from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, identity
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import SampledTask, Subject, Task
 from aapo.grading.programs import CodeConfig
 from aapo.rewards import gym
-from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, Groups
+from aapo.runs.compat.evaluations import load_task_as_begun, restore_settings
+from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByProblem
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
 from aapo.scores.sampled import passes
 from aapo.user_code.functions import UserFiles
-from aapo.utils.console import progress, warn
+from aapo.utils.console import progress
 from aapo.utils.failures import explained_failures
 from aapo.utils.storage import claim_folder, digest
 from aapo.version import __version__
 
 
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
+    """Evaluate a model, or resume its evaluation, and return what is written to results.json."""
     with explained_failures(), yielding_when_busy(), without_cudnn_attention():
-        ours = _Evaluation(settings)
-        theirs = _rival(ours) if settings.against else None
-        with claim_folder(ours.folder.path, MARKER, FORMAT_VERSION):
-            groups = ours.complete()
-            results = ours.results(groups)
-            if theirs:
-                results["against"] = _compare(ours, groups, theirs)
-            ours.folder.write_results(results)
+        evaluation = _Evaluation(settings)
+        baseline = _prepare_baseline(evaluation) if settings.against else None
+        with claim_folder(evaluation.folder.path, MARKER, FORMAT_VERSION):
+            samples = evaluation.sample_missing()
+            results = evaluation.score(samples)
+            if baseline:
+                results["against"] = _compare_with_baseline(evaluation, samples, baseline)
+            evaluation.folder.write_results(results)
     return results
 
 
 class _Evaluation:
-    """Made in full, and so checked, before anything is sampled."""
+    """One model's evaluation. Building it loads and checks every benchmark, before anything is sampled."""
 
     def __init__(self, settings: EvalSettings) -> None:
         if settings.use_vllm is True:
             require_vllm()
-        sources = name_sources(settings.benchmarks)
+        benchmarks = name_sources(settings.benchmarks)
         self.toolbox = load_toolbox(settings, UserFiles())
         self.source = model_source(settings, weights=not settings.server_url)
         settings = settings.replace(dtype=self.source.dtype_name)
-        self.engine = sampler_config(settings)
+        self.sampler_config = sampler_config(settings)
         self.identity = identity(settings, self.source.fingerprint, self.toolbox)
-        self.folder = folder_of(settings, self.identity)
-        self.settings = as_begun(settings, self.folder)
-        begun = self.folder.record().get("problems", {}) if (self.folder.path / MARKER).is_file() else {}
-        self.tasks = {name: self._task_as_begun(name, source, begun.get(name)) for name, source in sources.items()}
+        self.folder = choose_folder(settings, self.identity)
+        self.settings = restore_settings(settings, self.folder.path, self.folder.read_record_to_resume())
+        stored = self.folder.read_problem_fingerprints()
+        self.tasks: dict[str, Task] = {
+            name: load_task_as_begun(name, partial(self._load_task, benchmark), self.settings, stored.get(name))
+            for name, benchmark in benchmarks.items()
+        }
 
-    def complete(self) -> dict[str, Groups]:
-        problems = {name: task.fingerprint for name, task in self.tasks.items()}
-        self.folder.begin(self.identity, problems, self._recorded(), DEFAULTS)
-        tokens = max(task.tokens for task in self.tasks.values())
-        with closing(Subject(self.source, self.engine, tokens)) as subject:
-            return {name: self._complete(name, task, subject) for name, task in self.tasks.items()}
+    @property
+    def problem_fingerprints(self) -> dict[str, str]:
+        """The fingerprint of each benchmark's problems."""
+        return {name: task.fingerprint for name, task in self.tasks.items()}
 
-    def results(self, groups: dict[str, Groups]) -> dict[str, Any]:
-        scores = {name: task.scores(_in_order(groups[name])) for name, task in self.tasks.items()}
+    def sample_missing(self) -> dict[str, SamplesByProblem]:
+        """Sample the problems that the folder lacks, and return all samples of each benchmark."""
+        self.folder.record_job(self.identity, self.problem_fingerprints, self._portable_settings(), IDENTITY_DEFAULTS)
+        longest_sequence = max(task.tokens for task in self.tasks.values())
+        with closing(Subject(self.source, self.sampler_config, longest_sequence)) as model:
+            return {name: self._sample_benchmark(name, task, model) for name, task in self.tasks.items()}
+
+    def score(self, samples: dict[str, SamplesByProblem]) -> dict[str, Any]:
+        """Score each benchmark's samples, and return the content of results.json."""
+        scores = {name: task.scores(_in_problem_order(samples[name])) for name, task in self.tasks.items()}
         return {
             "format_version": FORMAT_VERSION,
             "aapo_version": __version__,
             "model": self.settings.model,
             "output_dir": str(self.folder.path),
             "benchmarks": scores,
-            "average": _suite_average(scores),
-            "settings": self._recorded(),
+            "average": _average_paper_suite(scores),
+            "settings": self._portable_settings(),
         }
 
-    def _task_as_begun(self, name: str, source: Any, fingerprint: str | None) -> Task:
-        """A benchmark that the first release began goes on with that release's prompts and golds."""
-        task = None
-        if fingerprint is not None:
-            with suppress(AapoError):
-                if (task := self._task(source, self.settings)).fingerprint == fingerprint:
-                    return task
-            with suppress(AapoError):
-                first = self._task(source, self.settings.replace(reader_version=1))
-                if first.fingerprint == fingerprint:
-                    warn(f"{name} is read as the first release read it. A new output_dir reads it anew.")
-                    return first
-        return task or self._task(source, self.settings)
-
-    def _task(self, source: Any, settings: EvalSettings) -> Task:
-        if isinstance(source, str) and source == "mmlu":
+    def _load_task(self, benchmark: object, settings: EvalSettings) -> Task:
+        """Load a benchmark as the kind of task that suits it: MMLU, code, or sampled answers with golds."""
+        if isinstance(benchmark, str) and benchmark == "mmlu":
             return MmluTask(self.source, settings)
-        if is_code_benchmark(source, settings):
+        if is_code_benchmark(benchmark, settings):
             judge = CodeJudge(settings.select(CodeConfig))
-            return SampledTask(load_code_problems(source, settings), self.source, settings, self.toolbox, judge)
+            return SampledTask(load_code_problems(benchmark, settings), self.source, settings, self.toolbox, judge)
         data = load_benchmark(
-            source,
+            benchmark,
             reader_options(settings),
             settings.data_dir,
             settings.limit,
@@ -108,34 +108,35 @@ class _Evaluation:
         gym.require_permission(data, settings.select(CodeConfig))
         return SampledTask(data, self.source, settings, self.toolbox)
 
-    def _complete(self, name: str, task: Task, subject: Subject) -> Groups:
-        groups = self.folder.finished(name, task.samples)
-        missing = [index for index in range(task.size) if index not in groups]
-        if missing:
-            self.folder.rewrite(name, groups)  # drops a problem that was cut short
-            with progress(name, task.size, "problem", initial=len(groups)) as bar:
-                for index, rows in task.run(subject, missing):
-                    groups[index] = [{"problem": index, "sample": at, **row} for at, row in enumerate(rows)]
-                    self.folder.append(name, groups[index])
-                    bar.update()
-            self.folder.rewrite(name, groups)
-        return groups
+    def _sample_benchmark(self, name: str, task: Task, model: Subject) -> SamplesByProblem:
+        """Sample one benchmark's unfinished problems, storing each as it ends, and return all of its samples."""
+        samples = self.folder.read_finished(name, task.samples)
+        missing = [index for index in range(task.size) if index not in samples]
+        if not missing:
+            return samples
+        self.folder.write_samples(name, samples)  # This drops a problem that was only partly written.
+        with progress(name, task.size, "problem", initial=len(samples)) as bar:
+            for index, rows in task.run(model, missing):
+                samples[index] = [{"problem": index, "sample": number, **row} for number, row in enumerate(rows)]
+                self.folder.append_samples(name, samples[index])
+                bar.update()
+        self.folder.write_samples(name, samples)
+        return samples
 
-    def _recorded(self) -> dict[str, Any]:
-        settings = {name: getattr(self.settings, name) for name in EvalSettings.model_fields}
-        return {
-            **settings,
-            **tools_by_name(self.settings),
-            "benchmarks": [str(Location(source)) for source in self.settings.benchmarks],
-        }
-
-
-def _in_order(groups: Groups) -> list[list[dict[str, Any]]]:
-    return [groups[index] for index in sorted(groups)]
+    def _portable_settings(self) -> dict[str, Any]:
+        """Return the settings as plain values, for eval.json and results.json."""
+        values = {name: getattr(self.settings, name) for name in EvalSettings.model_fields}
+        benchmarks = [str(Location(benchmark)) for benchmark in self.settings.benchmarks]
+        return {**values, **portable_tool_settings(self.settings), "benchmarks": benchmarks}
 
 
-def _suite_average(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
-    """The paper's average: each of its five benchmarks counts the same, whatever its size."""
+def _in_problem_order(samples: SamplesByProblem) -> list[list[dict[str, Any]]]:
+    """Return each problem's samples, in the order of the problems."""
+    return [samples[index] for index in sorted(samples)]
+
+
+def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
+    """Average the paper's five benchmarks, each with the same weight, or return None if one was not scored."""
     if not scores.keys() >= set(PAPER_SUITE):
         return None
     return {
@@ -145,50 +146,63 @@ def _suite_average(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
     }
 
 
-def _rival(ours: _Evaluation) -> _Evaluation | EvalFolder:
-    settings = ours.settings
-    rival: _Evaluation | EvalFolder = EvalFolder(str(settings.against))
-    if isinstance(rival, EvalFolder) and (rival.path / MARKER).exists():
-        problems = rival.record().get("problems", {})
-    elif settings.server_url or settings.use_vllm is True:
-        raise AapoError("An engine holds one model. Evaluate the other first, and set against to its output_dir.")
-    else:
-        announce_choice(VllmChoice(False, "against names a second model, and vLLM holds only one"), ours.engine)
-        ours.engine = replace(ours.engine, use_vllm=False)
-        folder = str(ours.folder.path / f"against-{digest(settings.against)[:8]}")
-        changes = {"model": settings.against, "model_revision": None, "against": None, "output_dir": folder}
-        rival = _Evaluation(settings.model_copy(update={**changes, "use_vllm": False}))
-        problems = {name: task.fingerprint for name, task in rival.tasks.items()}
-    for name, task in ours.tasks.items():
+def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
+    """Return the evaluation that `against` names, stored or yet to run. Raise if it has other problems."""
+    against = str(evaluation.settings.against)
+    stored = EvalFolder(against)
+    baseline = stored if stored.exists() else _prepare_second_model(evaluation)
+    problems = (
+        baseline.problem_fingerprints if isinstance(baseline, _Evaluation) else stored.read_problem_fingerprints()
+    )
+    for name, task in evaluation.tasks.items():
         if isinstance(task, SampledTask) and not task.scorer.needs_answer:
             raise AapoError(f"against compares right answers, and {name} has no golds. Evaluate each model by itself.")
         if problems.get(name) != task.fingerprint:
-            raise AapoError(f"{settings.against} does not have the same problems in {name}. Give both the same limits.")
-    return rival
+            raise AapoError(f"{against} does not have the same problems in {name}. Give both the same limits.")
+    return baseline
 
 
-def _compare(ours: _Evaluation, groups: dict[str, Groups], rival: _Evaluation | EvalFolder) -> dict[str, Any]:
-    if isinstance(rival, _Evaluation):
-        with claim_folder(rival.folder.path, MARKER, FORMAT_VERSION):
-            rival.complete()
-        rival = rival.folder
-    record, compared = rival.record(), {}
-    for name, task in ours.tasks.items():
-        samples = 1 if isinstance(task, MmluTask) else record["identity"]["num_generations"]
-        theirs = passes(_in_order(rival.finished(name, samples)), 1)
-        if len(theirs) != task.size:
-            raise AapoError(f"{rival.path} has not finished {name}. Run its evaluation again first.")
-        mine = passes(_in_order(groups[name]), 1)
-        compared[name] = {
-            "pass@1": asdict(intervals.share(theirs, samples)),
-            "difference": asdict(intervals.paired_difference(mine, theirs)),
-            "better": [index for index in range(task.size) if mine[index] > theirs[index]],
-            "worse": [index for index in range(task.size) if mine[index] < theirs[index]],
+def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
+    """Return the evaluation of the model that `against` names, and switch both models to the built-in sampler."""
+    settings = evaluation.settings
+    if settings.server_url or settings.use_vllm is True:
+        raise AapoError(
+            "vLLM or a server holds only one model. Evaluate the other first, and set against to its output_dir."
+        )
+    choice = VllmChoice(False, "against names a second model, and vLLM holds only one")
+    announce_choice(choice, evaluation.sampler_config)
+    evaluation.sampler_config = replace(evaluation.sampler_config, use_vllm=False)
+    folder = str(evaluation.folder.path / f"against-{digest(settings.against)[:8]}")
+    return _Evaluation(
+        settings.replace(model=settings.against, model_revision=None, against=None, output_dir=folder, use_vllm=False)
+    )
+
+
+def _compare_with_baseline(
+    evaluation: _Evaluation, samples: dict[str, SamplesByProblem], baseline: _Evaluation | EvalFolder
+) -> dict[str, Any]:
+    """Sample the baseline if it has yet to run, and compare the two models' pass@1 problem by problem."""
+    if isinstance(baseline, _Evaluation):
+        with claim_folder(baseline.folder.path, MARKER, FORMAT_VERSION):
+            baseline.sample_missing()
+        baseline = baseline.folder
+    record = baseline.read_record()
+    comparisons = {}
+    for name, task in evaluation.tasks.items():
+        samples_per_problem = 1 if isinstance(task, MmluTask) else record["identity"]["num_generations"]
+        baseline_rates = passes(_in_problem_order(baseline.read_finished(name, samples_per_problem)), 1)
+        if len(baseline_rates) != task.size:
+            raise AapoError(f"{baseline.path} has not finished {name}. Run its evaluation again first.")
+        rates = passes(_in_problem_order(samples[name]), 1)
+        comparisons[name] = {
+            "pass@1": asdict(intervals.share(baseline_rates, samples_per_problem)),
+            "difference": asdict(intervals.paired_difference(rates, baseline_rates)),
+            "better": [index for index in range(task.size) if rates[index] > baseline_rates[index]],
+            "worse": [index for index in range(task.size) if rates[index] < baseline_rates[index]],
         }
-    average = _suite_average(compared)
     return {
         "model": record["settings"]["model"],
-        "output_dir": str(rival.path),
-        "benchmarks": compared,
-        "average": average,
+        "output_dir": str(baseline.path),
+        "benchmarks": comparisons,
+        "average": _average_paper_suite(comparisons),
     }

@@ -1,1 +1,1 @@
-"""What is checked and worked out before a run starts."""
+"""Everything that is checked and worked out before a run loads its model: the data, the length and the memory."""

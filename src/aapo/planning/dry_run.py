@@ -1,16 +1,24 @@
-"""`--dry-run`: the plan of a run, with nothing written and no weights loaded."""
+"""`--dry-run`: describing a run without writing anything or loading any weights."""
 
 from dataclasses import replace
 
 import torch
+from transformers import PreTrainedModel
 
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
-from aapo.planning.fit import MemoryPlan, explain_host_shortage, explain_misfit, fit_run, host_bytes, measure_hardware
+from aapo.planning.fit import (
+    MemoryPlan,
+    estimate_host_peak,
+    explain_device_shortage,
+    explain_host_shortage,
+    measure_hardware,
+    plan_memory,
+)
 from aapo.planning.footprint import estimate_disk, host_memory, room_on_disk
 from aapo.planning.memory import Sizes
-from aapo.planning.plan import Plan, as_recipe, make_plan
+from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.utils.console import pluralise
@@ -20,64 +28,72 @@ _GB = 1e9
 
 
 def describe_run(settings: TrainSettings) -> str:
+    """Make the checks that a run starts with, and return a table of its plan, its first prompt and any shortage."""
     # With its memory given, a GPU can be planned for on a machine that has none.
-    is_imagined = settings.device == "cuda" and not torch.cuda.is_available()
-    if is_imagined and not settings.device_memory_gb:
+    is_gpu_absent = settings.device == "cuda" and not torch.cuda.is_available()
+    if is_gpu_absent and not settings.device_memory_gb:
         raise AapoError("This machine has no CUDA GPU. Set device to auto, or give device_memory_gb to plan for one.")
-    if is_imagined:
+    if is_gpu_absent:
         dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
         settings = settings.replace(device="cpu", dtype=dtype, use_vllm=False)
     folder = RunFolder(settings.output_dir)
     check_folder(folder.path, MARKER, FORMAT_VERSION)
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
-    settings = plan.settings
     if is_resuming:
-        check_resumable(folder, as_recipe(settings), plan.fingerprints)
-    source, problems = plan.source, plan.data.problems
-    model, sizes = plan.outline(), settings.select(Sizes)
-    hardware = measure_hardware(settings, source.device)
-    fit = fit_run(plan, replace(hardware, device="cuda") if is_imagined else hardware)
-    if is_imagined:
-        fit = replace(fit, vllm=replace(fit.vllm, reason="vLLM cannot be planned for without the GPU"))
-    disk = estimate_disk(model, sizes, plan.steps)
-    prompts, group = settings.prompts_per_step, settings.num_generations
-    rewards = ", ".join(
-        f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)
-    )
-    cache = plan.reference(plan.generator(Ranks())).cache
-    left_out = "; ".join(plan.data.describe_left_out()) or "no rows"
-    lines = {
-        "Model": f"{source.name}, {model.num_parameters() / 1e6:,.1f}M weights, "
-        f"{settings.dtype} on {'cuda' if is_imagined else source.device}",
-        "Algorithm": f"{settings.algorithm}; rewards: {rewards}",
-        "Data": f"{'about ' if plan.data.large else ''}{pluralise(plan.data.size, 'problem')} from {plan.data.origin}",
-        "Columns": plan.data.describe_columns(),
-        "Left out": left_out + (", of the sample that was checked" if plan.data.large else ""),
-        "Batch": f"{pluralise(prompts, 'prompt')} x {group} samples = {prompts * group} completions a step, "
-        f"of up to {settings.max_completion_length} tokens, on {pluralise(hardware.ranks, 'process')}",
-        "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / plan.data.size:.2f} epochs",
-        "Reference": f"{settings.reference_samples} samples a prompt; cache: {cache.folder if cache else None}",
-        "Tools": _describe_tools(plan),
-        "Sampler": _describe_sampler(settings, fit),
-        "Memory": _describe_memory(fit),
-        "Update": str(fit.strategy),
-        "Host": f"about {host_bytes(plan, fit) / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
-        "Disk": f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
-        f"{pluralise(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
-        f"{min(disk.saves, settings.save_total_limit)} kept, and the trained model",
-        "Run folder": f"{folder.path}{' (resumes)' * is_resuming}",
-    }
-    if not settings.reference_samples:
-        del lines["Reference"]
-    table = "\n".join(f"{name:11}{text}" for name, text in lines.items() if text)
-    first = problems[0]
+        check_resumable(folder, plan.recipe, plan.fingerprints)
+
+    hardware = measure_hardware(plan.settings, plan.source.device)
+    memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
+    if is_gpu_absent:
+        vllm = replace(memory_plan.vllm, reason="vLLM cannot be planned for without the GPU")
+        memory_plan = replace(memory_plan, vllm=vllm)
+
+    rows = _describe_plan(plan, memory_plan, "cuda" if is_gpu_absent else str(plan.source.device), folder)
+    rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
+    table = "\n".join(f"{name:11}{text}" for name, text in rows.items() if text)
+    first = plan.data.problems[0]
     text = f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
-    trouble = explain_host_shortage(plan, fit) if fit.fits else explain_misfit(plan, fit)
-    return f"{text}\n\n{trouble}" if trouble else text
+    explain_shortage = explain_host_shortage if memory_plan.fits else explain_device_shortage
+    shortage = explain_shortage(plan, memory_plan)
+    return f"{text}\n\n{shortage}" if shortage else text
+
+
+def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: RunFolder) -> dict[str, str]:
+    """Return the rows of the table by their headings. A row that does not apply is empty."""
+    settings, data, model = plan.settings, plan.data, plan.outline()
+    prompts, group_size = settings.prompts_per_step, settings.num_generations
+    rewards = [f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)]
+    left_out = "; ".join(data.describe_left_out()) or "no rows"
+    host_peak = estimate_host_peak(plan, memory_plan)
+    return {
+        "Model": f"{plan.source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {device}",
+        "Algorithm": f"{settings.algorithm}; rewards: {', '.join(rewards)}",
+        "Data": f"{'about ' if data.large else ''}{pluralise(data.size, 'problem')} from {data.origin}",
+        "Columns": data.describe_columns(),
+        "Left out": left_out + (", of the sample that was checked" if data.large else ""),
+        "Batch": f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions a step, "
+        f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
+        "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
+        "Reference": _describe_reference(plan),
+        "Tools": _describe_tools(plan),
+        "Sampler": _describe_sampler(settings, memory_plan),
+        "Memory": _describe_memory(memory_plan),
+        "Update": str(memory_plan.strategy),
+        "Host": f"about {host_peak / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
+        "Disk": _describe_disk(plan, model, folder),
+    }
+
+
+def _describe_reference(plan: Plan) -> str:
+    """Say how many completions the reference model samples, and where they are cached."""
+    cache = plan.reference(plan.generator(Ranks())).cache
+    samples = plan.settings.reference_samples
+    return f"{samples} samples a prompt; cache: {cache.folder if cache else None}" if samples else ""
 
 
 def _describe_tools(plan: Plan) -> str:
+    """List the tools, and say how the model is told of them."""
     if plan.stage is None:
         return ""
     names = dict.fromkeys(tool["function"]["name"] for tools in plan.stage.toolbox.schemas.values() for tool in tools)
@@ -85,18 +101,30 @@ def _describe_tools(plan: Plan) -> str:
     return f"{', '.join(names) or 'none'}; {notation}"
 
 
-def _describe_sampler(settings: TrainSettings, fit: MemoryPlan) -> str:
-    if not settings.lora_r or fit.vllm.is_used:
-        return str(fit.vllm)
-    merged = "merged into a copy of the weights" if fit.strategy.merges_lora else "not merged, to save memory"
-    return f"{fit.vllm}; the adapter is {merged}"
+def _describe_sampler(settings: TrainSettings, memory_plan: MemoryPlan) -> str:
+    """Say which sampler is used and why, and whether a LoRA adapter is merged for it."""
+    if not settings.lora_r or memory_plan.vllm.is_used:
+        return str(memory_plan.vllm)
+    merged = "merged into a copy of the weights" if memory_plan.strategy.merges_lora else "not merged, to save memory"
+    return f"{memory_plan.vllm}; the adapter is {merged}"
 
 
-def _describe_memory(fit: MemoryPlan) -> str:
-    memory = fit.memory
+def _describe_memory(memory_plan: MemoryPlan) -> str:
+    """Give a device's peak memory and its parts."""
+    memory = memory_plan.memory
     text = (
-        f"about {memory.peak / _GB:.1f} GB a device at worst, of {fit.hardware.memory / _GB:.0f}: "
+        f"about {memory.peak / _GB:.1f} GB a device at worst, of {memory_plan.hardware.memory / _GB:.0f}: "
         f"{memory.state / _GB:.1f} for weights and optimiser, then {memory.sampling / _GB:.1f} to sample "
         f"or {memory.update / _GB:.1f} to update"
     )
     return f"{text}; vLLM's part is {memory.vllm / _GB:.1f}" if memory.vllm else text
+
+
+def _describe_disk(plan: Plan, model: PreTrainedModel, folder: RunFolder) -> str:
+    """Give the disk space that the run takes, and what is free."""
+    disk = estimate_disk(model, plan.settings.select(Sizes), plan.steps)
+    return (
+        f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
+        f"{pluralise(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
+        f"{min(disk.saves, plan.settings.save_total_limit)} kept, and the trained model"
+    )

@@ -1,62 +1,76 @@
-"""What a run needs besides its devices: a host's memory, and the disk."""
+"""Estimates of what a run needs besides its devices: host memory and disk space. All sizes are in bytes."""
 
+import math
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import psutil
 import torch
+from torch import nn
 
-from aapo.planning.memory import Sizes, count_weights, has_reference
+from aapo.planning.memory import OPTIMISER_BYTES_PER_WEIGHT, Sizes, count_weights
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @dataclass(frozen=True)
-class Disk:
-    """Bytes."""
-
-    checkpoint: float
-    saves: int
-    peak: float  # an old checkpoint goes only once the new one is whole
+class DiskEstimate:
+    checkpoint: float  # This is the size of one.
+    saves: int  # This is the number of checkpoints that are written.
+    peak: float
 
 
-def estimate_disk(model: Any, sizes: Sizes, steps: int) -> Disk:
+def estimate_disk(model: nn.Module, sizes: Sizes, steps: int) -> DiskEstimate:
+    """Estimate the disk space that the run's checkpoints and its exported model take."""
     total, trained = count_weights(model)
-    replaces_reference = 0 < sizes.reference_update_steps <= steps
-    checkpoint = trained * (12 + getattr(torch, sizes.dtype).itemsize * replaces_reference)
-    saves = -(-steps // (sizes.save_steps or steps))
+    checkpoint = trained * OPTIMISER_BYTES_PER_WEIGHT
+    if 0 < sizes.reference_update_steps <= steps:  # The checkpoint then holds the reference model too.
+        checkpoint += trained * sizes.bytes_per_weight
+    saves = math.ceil(steps / (sizes.save_steps or steps))
     kept = min(saves, sizes.save_total_limit)
-    exported = 4 * (total * (sizes.lora_merge or not sizes.lora_r) + trained * bool(sizes.lora_r))
-    return Disk(checkpoint, saves, kept * checkpoint + max(exported, checkpoint * (saves > kept)))
+    exported_weights = (total if sizes.exports_full_model else 0) + (trained if sizes.lora_r else 0)
+    being_written = checkpoint if saves > kept else 0  # An old checkpoint is deleted only once the new one is whole.
+    return DiskEstimate(checkpoint, saves, kept * checkpoint + max(4 * exported_weights, being_written))
 
 
 def room_on_disk(folder: Path) -> int:
-    """What is free, and what the run already takes."""
+    """Return the free space on the folder's disk, plus what the run's weight files already take there."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     return shutil.disk_usage(existing).free + sum(path.stat().st_size for path in folder.rglob("*.safetensors"))
 
 
 def estimate_host_memory(
-    model: Any, sizes: Sizes, ranks: int, local_ranks: int, mapped: torch.dtype | None, is_offloaded: bool = False
+    model: nn.Module,
+    sizes: Sizes,
+    ranks: int,
+    local_ranks: int,
+    mapped_dtype: torch.dtype | None,
+    is_offloaded: bool = False,
 ) -> float:
-    """The peak on the first host, in bytes, beside accelerators. `mapped` is the type that loads without a copy."""
+    """Estimate the peak memory use of the first host of a run on accelerators.
+
+    `mapped_dtype` is the dtype in which the model's files load without a copy, so that the host's ranks share them.
+    """
     total, trained = count_weights(model)
-    dtype = getattr(torch, sizes.dtype)
-    reference = total * has_reference(sizes) * (1 if mapped == dtype else local_ranks)
+    reference_weights = 0
+    if sizes.has_separate_reference:
+        reference_weights = total if mapped_dtype == getattr(torch, sizes.dtype) else total * local_ranks
     if sizes.reference_update_steps or sizes.lora_r:
-        reference = max(reference, trained * local_ranks)
-    if is_offloaded:  # checkpoints are then written from where the tensors lie
-        return reference * dtype.itemsize + 12 * trained * local_ranks + 4 * total
-    saving = 12 * trained * (local_ranks / ranks if sizes.fsdp else 1)
-    loading = total * dtype.itemsize
-    exporting = 4 * (total * (sizes.lora_merge or not sizes.lora_r) + trained)
-    return reference * dtype.itemsize + max(saving, loading, exporting)
+        reference_weights = max(reference_weights, trained * local_ranks)
+    reference = reference_weights * sizes.bytes_per_weight
+    optimiser = OPTIMISER_BYTES_PER_WEIGHT * trained
+    if is_offloaded:  # The optimiser is then on the host already, so a checkpoint needs no copy of it.
+        return reference + optimiser * local_ranks + 4 * total
+    saving = optimiser * (local_ranks / ranks if sizes.fsdp else 1)
+    loading = total * sizes.bytes_per_weight
+    exporting = 4 * ((total if sizes.exports_full_model else 0) + trained)
+    return reference + max(saving, loading, exporting)
 
 
 def host_memory() -> int:
+    """Return the host's total memory, or the container's limit if that is lower."""
     total = psutil.virtual_memory().total
     with suppress(OSError, ValueError):
         return min(total, int(_CONTAINER_LIMIT.read_text()))

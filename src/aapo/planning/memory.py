@@ -1,12 +1,13 @@
-"""The memory that one device needs, calculated from the model's shape."""
+"""Estimating the memory that one device needs, from the model's shape. All sizes are in bytes."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from torch import nn
+from transformers import PretrainedConfig, PreTrainedModel
 
-from aapo.devices.profiles import PROFILES
+from aapo.devices.profiles import PROFILES, DeviceProfile
 from aapo.models.loading.architecture import is_within, non_text_modules
 from aapo.models.loading.lora import Lora, add_adapter
 from aapo.models.loading.source import ModelSource
@@ -18,14 +19,15 @@ from aapo.sampling.native.budget import (
     recurrent_bytes_per_row,
 )
 
-_FOUR_BIT_BYTES = 0.5 + 1 / 64  # with a scale of one byte for each block
-_SHARE_FOR_TENSORS = 0.9  # the rest is for libraries' workspaces and the allocator's gaps
-_SAMPLING_BYTES_PER_LOGIT = 14  # the output layer's, and three float32 copies on the way to a token
+OPTIMISER_BYTES_PER_WEIGHT = 12  # A trained weight has a float32 master copy and AdamW's two moments.
+_FOUR_BIT_BYTES = 0.5 + 1 / 64  # Each block of 64 weights also has a scale of one byte.
+_SHARE_FOR_TENSORS = 0.9  # The rest is for libraries' workspaces and the allocator's gaps.
+_SAMPLING_BYTES_PER_LOGIT = 14  # The LM head's output is copied three times in float32 on the way to a token.
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The settings on which memory and disk depend."""
+    """The settings on which the use of memory and disk depends."""
 
     dtype: str
     prompts_per_step: int
@@ -42,28 +44,54 @@ class Sizes:
     save_steps: int
     save_total_limit: int
 
+    @property
+    def bytes_per_weight(self) -> int:
+        return getattr(torch, self.dtype).itemsize
+
+    @property
+    def has_separate_reference(self) -> bool:
+        """Whether the reference model is a second full set of weights. Under LoRA, it shares the policy's base."""
+        return (self.reference_samples > 0 or self.beta > 0) and not self.lora_r
+
+    @property
+    def exports_full_model(self) -> bool:
+        """Whether the run ends by writing a whole model, and not only an adapter."""
+        return self.lora_merge or not self.lora_r
+
 
 @dataclass(frozen=True)
 class Hardware:
-    device: str  # its type
-    memory: float  # bytes of one device
-    host_memory: float  # bytes for one rank
+    """The memory that each rank has."""
+
+    device: str  # This is the device's type, such as "cuda".
+    memory: float  # This is what the run may use on one device.
+    host_memory: float  # This is one rank's share of its host.
     ranks: int = 1
-    total_memory: float = 0  # of a GPU, with what others hold. vLLM's share is of this
+    total_memory: float = 0  # vLLM's share is a fraction of this: a GPU's size, including what others hold on it.
 
     @property
     def limit(self) -> float:
+        """The part of a device's memory that can hold tensors."""
         return _SHARE_FOR_TENSORS * self.memory
+
+    @property
+    def has_own_memory(self) -> bool:
+        """Whether the device's memory is separate from the host's, which it is not on a CPU or a Mac."""
+        return self.device not in ("cpu", "mps")
+
+    @property
+    def profile(self) -> DeviceProfile:
+        return PROFILES.get(self.device, PROFILES["cuda"])
 
 
 @dataclass(frozen=True)
-class Memory:
-    """Bytes."""
+class MemoryEstimate:
+    """One device's memory use. Sampling and the update take turns, on top of the state."""
 
-    state: float  # weights and optimiser, held throughout
+    state: float  # The weights and the optimiser are held throughout.
     sampling: float
     update: float
-    beside_sampler: float  # what is held during sampling, apart from the sampler's cache or vLLM's share
+    beside_sampler: float  # This is all that is held during sampling, apart from the KV cache or vLLM's share.
     vllm: float = 0
 
     @property
@@ -71,8 +99,8 @@ class Memory:
         return self.state + max(self.sampling, self.update)
 
 
-def outline(source: ModelSource, lora: Lora | None) -> Any:
-    """The model as it is trained, without memory behind it."""
+def build_meta_model(source: ModelSource, lora: Lora | None) -> PreTrainedModel:
+    """Build the model as it is trained, but on the meta device, where it takes no memory."""
     model = source.outline()
     if lora:
         with torch.device("meta"):
@@ -80,117 +108,138 @@ def outline(source: ModelSource, lora: Lora | None) -> Any:
     return model
 
 
-def count_weights(model: Any) -> tuple[int, int]:
-    """All of them, and those that are trained."""
+def count_weights(model: nn.Module) -> tuple[int, int]:
+    """Return the number of all weights, and the number of those that are trained."""
     weights = list(model.parameters())
     return sum(one.numel() for one in weights), sum(one.numel() for one in weights if one.requires_grad)
 
 
-def _rounded_weights(model: Any) -> int:
-    """Those that load_in_4bit takes."""
+def _count_quantised_weights(model: PreTrainedModel) -> int:
+    """Return the number of weights that `load_in_4bit` stores in 4 bits."""
     skipped, head = non_text_modules(model), model.get_output_embeddings()
     return sum(
         layer.weight.numel()
         for name, layer in model.named_modules()
-        if isinstance(layer, torch.nn.Linear)
+        if isinstance(layer, nn.Linear)
         and not (layer is head or layer.weight.requires_grad or is_within(name, skipped))
     )
 
 
-def has_reference(sizes: Sizes) -> bool:
-    """Whether the reference is a second set of weights."""
-    return (sizes.reference_samples > 0 or sizes.beta > 0) and not sizes.lora_r
-
-
 class MemoryModel:
-    """The memory of one device in the worst case, where every completion reaches its limit.
+    """Estimates one device's memory in the worst case, where every completion reaches its limit.
 
-    `model` needs no real weights. `vllm` is the bytes that vLLM takes, if it samples.
+    `model` needs no real weights. `vllm_bytes` is what vLLM takes, or 0 if the built-in sampler is used.
     """
 
-    def __init__(self, model: Any, sizes: Sizes, hardware: Hardware, prompt_tokens: int, vllm: float = 0) -> None:
-        self.sizes, self.hardware, self.prompt_tokens, self.vllm = sizes, hardware, prompt_tokens, vllm
-        self.config, self.traits = model.config.get_text_config(), PROFILES.get(hardware.device, PROFILES["cuda"])
-        self.total, self.trained = count_weights(model)
-        self.rounded = _rounded_weights(model) if sizes.load_in_4bit else 0
-        self.weight_bytes = getattr(torch, sizes.dtype).itemsize
+    def __init__(
+        self, model: PreTrainedModel, sizes: Sizes, hardware: Hardware, prompt_tokens: int, vllm_bytes: float = 0
+    ) -> None:
+        self.sizes, self.hardware, self.prompt_tokens, self.vllm_bytes = sizes, hardware, prompt_tokens, vllm_bytes
+        self.config = model.config.get_text_config()
+        self.total_weights, self.trained_weights = count_weights(model)
+        self.quantised_weights = _count_quantised_weights(model) if sizes.load_in_4bit else 0
         self.cache_per_token = cache_bytes_per_token(self.config, getattr(torch, sizes.dtype))
         self.shards = hardware.ranks if sizes.fsdp else 1
-        self.prompts = -(-sizes.prompts_per_step // hardware.ranks)
         self.longest_sequence = prompt_tokens + sizes.max_completion_length
-        self.step_tokens = self.prompts * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
-        # The reference draws for later steps too, so its batches are full.
-        rows = sizes.sampling_batch_size or self.traits.most_rows
-        self.rows = rows if sizes.reference_samples else min(rows, self.prompts * sizes.num_generations)
+        prompts_per_rank = math.ceil(sizes.prompts_per_step / hardware.ranks)
+        self.step_tokens = prompts_per_rank * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
+        self.sampling_batch_size = sizes.sampling_batch_size or hardware.profile.most_rows
+        if not sizes.reference_samples:  # The reference also samples for later steps, so its batches are always full.
+            self.sampling_batch_size = min(self.sampling_batch_size, prompts_per_rank * sizes.num_generations)
 
-    def estimate(self, strategy: MemoryStrategy) -> Memory:
-        state, copy = self._state(strategy), self._sampling_copy(strategy)
-        if self.vllm:  # on a CPU it never sleeps, so there it counts as state
-            sampler = 0 if self.hardware.device == "cpu" else self.vllm
-        else:
-            prompts = -(-self.rows // self.sizes.num_generations)
-            tokens = self.rows * self.sizes.max_completion_length + prompts * self.prompt_tokens
-            cache = tokens * self.cache_per_token + self.rows * recurrent_bytes_per_row(self.config)
-            sampler = min(cache, strategy.cache_bytes) + self._sampling_logits()
-        return Memory(state, copy + sampler, self._update(strategy), state + copy, self.vllm)
+    def estimate(self, strategy: MemoryStrategy) -> MemoryEstimate:
+        """Estimate the memory that a step takes with this strategy."""
+        state = self._state_bytes(strategy)
+        copies = self._sampling_weight_bytes(strategy)
+        sampling = copies + self._sampler_bytes(strategy)
+        return MemoryEstimate(state, sampling, self._update_bytes(strategy), state + copies, self.vllm_bytes)
 
     def room_for_cache(self, strategy: MemoryStrategy) -> float:
-        """The built-in sampler makes rows wait when its cache is full, so one sequence is all that it must hold."""
-        held = self._state(strategy) + self._sampling_copy(strategy) + self._sampling_logits()
+        """Return the size to allow the built-in sampler's KV cache.
+
+        It is at least one sequence. That is enough, because other sequences wait while the cache is full.
+        """
+        held = self._state_bytes(strategy) + self._sampling_weight_bytes(strategy) + self._sampling_logit_bytes()
         room = min(CACHE_SHARE * self.hardware.memory, math.floor(self.hardware.limit - held) - 1)
         return max(room, self.longest_sequence * self.cache_per_token)
 
-    def _state(self, strategy: MemoryStrategy) -> float:
-        size = self.weight_bytes
-        frozen = (self.total - self.trained) * size - self.rounded * (size - _FOUR_BIT_BYTES)
-        if strategy.offload_optimizer and self.hardware.device not in ("cpu", "mps"):
-            per_trained = size
-        else:  # float32 weights and two moments, and unless FSDP makes it as needed, a copy to compute with
-            per_trained = 12 + (size if size < 4 and self.shards == 1 else 0)
-        state = (frozen + self.trained * per_trained) / self.shards
-        if self.hardware.device == "cpu":  # elsewhere the reference waits in host memory
-            state += self.vllm + (self.total * size if has_reference(self.sizes) else 0)
+    def _state_bytes(self, strategy: MemoryStrategy) -> float:
+        """Return the size of what stays on the device throughout: the weights and the optimiser's state."""
+        itemsize = self.sizes.bytes_per_weight
+        frozen = (self.total_weights - self.trained_weights) * itemsize
+        frozen_saved = self.quantised_weights * (itemsize - _FOUR_BIT_BYTES)
+        if strategy.offload_optimizer and self.hardware.has_own_memory:
+            per_trained_weight = itemsize
+        else:
+            # In 16 bits there is also a copy to compute with, unless FSDP makes that as it is needed.
+            per_trained_weight = OPTIMISER_BYTES_PER_WEIGHT + (itemsize if itemsize < 4 and self.shards == 1 else 0)
+        state = (frozen - frozen_saved + self.trained_weights * per_trained_weight) / self.shards
+        if self.hardware.device == "cpu":  # Elsewhere, the reference waits in host memory and vLLM sleeps.
+            state += self.vllm_bytes + (self.total_weights * itemsize if self.sizes.has_separate_reference else 0)
         return state
 
-    def _sampling_copy(self, strategy: MemoryStrategy) -> float:
-        """Whole sets of weights that exist only while sampling."""
-        copies = int(self.shards > 1)  # FSDP gathers one
+    def _sampler_bytes(self, strategy: MemoryStrategy) -> float:
+        """Return what the sampler takes while it samples: vLLM's share, or else the KV cache and the logits."""
+        if self.vllm_bytes:
+            return 0 if self.hardware.device == "cpu" else self.vllm_bytes  # On a CPU, it is part of the state.
+        sequences = self.sampling_batch_size
+        prompts = math.ceil(sequences / self.sizes.num_generations)
+        tokens = sequences * self.sizes.max_completion_length + prompts * self.prompt_tokens
+        cache = tokens * self.cache_per_token + sequences * recurrent_bytes_per_row(self.config)
+        return min(cache, strategy.cache_bytes) + self._sampling_logit_bytes()
+
+    def _sampling_weight_bytes(self, strategy: MemoryStrategy) -> float:
+        """Return the size of the full copies of the weights that exist only during sampling."""
+        copies = 1 if self.shards > 1 else 0  # FSDP gathers one.
         if self.sizes.lora_r:
-            copies += strategy.merges_lora and not self.vllm
-        elif self.hardware.device == "cpu":  # there the built-in sampler rearranges the weights
-            copies = max(copies, not self.vllm)
-        else:
-            copies = max(copies, has_reference(self.sizes))
-        return copies * self.total * self.weight_bytes
+            if strategy.merges_lora and not self.vllm_bytes:
+                copies += 1
+        elif self.hardware.device == "cpu":
+            if not self.vllm_bytes:  # On a CPU, the built-in sampler rearranges the weights.
+                copies = 1
+        elif self.sizes.has_separate_reference:
+            copies = 1
+        return copies * self.total_weights * self.sizes.bytes_per_weight
 
-    def _sampling_logits(self) -> float:
-        return self.rows * self.config.vocab_size * _SAMPLING_BYTES_PER_LOGIT
+    def _sampling_logit_bytes(self) -> float:
+        """Return the size of the logits of one decoding step."""
+        return self.sampling_batch_size * self.config.vocab_size * _SAMPLING_BYTES_PER_LOGIT
 
-    def _update(self, strategy: MemoryStrategy) -> float:
-        size, hidden, layers = self.weight_bytes, self.config.hidden_size, self.config.num_hidden_layers
-        # What a Llama-like layer keeps for each token: its norms' inputs and outputs, attention, and the MLP.
-        layer = (6 * hidden + _mlp_activations(self.config)) * size + self.cache_per_token / layers
-        scan = _scan_activations(self.config)
+    def _update_bytes(self, strategy: MemoryStrategy) -> float:
+        """Return what the update takes: the gradients, and one micro-batch's activations and logits."""
+        itemsize, hidden, layers = self.sizes.bytes_per_weight, self.config.hidden_size, self.config.num_hidden_layers
+        # For each token, a Llama-like layer keeps its norms' inputs and outputs, and those of attention and the MLP.
+        layer = (6 * hidden + _mlp_activations(self.config)) * itemsize + self.cache_per_token / layers
+        scan = _linear_attention_bytes(self.config)
         if strategy.gradient_checkpointing:
-            per_token = layers * hidden * size + 2 * (layer + scan)
+            per_token = layers * hidden * itemsize + 2 * (layer + scan)
         else:
             per_token = layers * layer + linear_attention_layers(self.config) * scan
         tokens = max(min(strategy.micro_batch_tokens, self.step_tokens), self.longest_sequence)
-        logits = 8 * min(self.traits.chunk_elements, tokens * self.config.vocab_size)
-        # The output layer's gradient is summed in float32, and FSDP holds that layer and its gradient whole.
-        per_head_weight = (0 if self.sizes.lora_r else 4 + size) + (2 * size if self.shards > 1 else 0)
+        logits = 8 * min(self.hardware.profile.chunk_elements, tokens * self.config.vocab_size)
+        # The LM head's gradient is summed in float32, and FSDP holds that layer and its gradient whole.
+        per_head_weight = (0 if self.sizes.lora_r else 4 + itemsize) + (2 * itemsize if self.shards > 1 else 0)
         head = self.config.vocab_size * hidden * per_head_weight
-        return 4 * self.trained / self.shards + tokens * per_token + logits + head
+        gradients = 4 * self.trained_weights / self.shards
+        return gradients + tokens * per_token + logits + head
 
 
-def _scan_activations(config: Any) -> int:
-    """The further bytes that linear attention keeps for each token, as measured on transformers' own scan."""
+def _linear_attention_bytes(config: PretrainedConfig) -> int:
+    """Return the extra bytes that a linear-attention layer keeps for each token, as measured on transformers' scan."""
     return 32 * 4 * getattr(config, "linear_num_value_heads", 0) * getattr(config, "linear_value_head_dim", 0)
 
 
-def _mlp_activations(config: Any) -> int:
-    """How many numbers a layer's MLP keeps for each token."""
-    names = ("intermediate_size", "moe_intermediate_size", "num_experts_per_tok")
-    inner, of_expert, experts = (value if isinstance(value := getattr(config, name, 0), int) else 0 for name in names)
-    inner = inner or 4 * config.hidden_size
-    return experts * (4 * (of_expert or inner) + 2 * config.hidden_size) if experts else 2 * inner
+def _mlp_activations(config: PretrainedConfig) -> int:
+    """Return how many numbers a layer's MLP keeps for each token."""
+    inner_size = _read_int(config, "intermediate_size") or 4 * config.hidden_size
+    experts = _read_int(config, "num_experts_per_tok")
+    if not experts:
+        return 2 * inner_size
+    expert_size = _read_int(config, "moe_intermediate_size") or inner_size
+    return experts * (4 * expert_size + 2 * config.hidden_size)
+
+
+def _read_int(config: PretrainedConfig, name: str) -> int:
+    """Return the config's value of this name, or 0 if it is missing or not an integer."""
+    value = getattr(config, name, 0)
+    return value if isinstance(value, int) else 0

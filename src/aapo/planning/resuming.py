@@ -1,33 +1,29 @@
-"""What may change when a run is resumed."""
+"""Deciding whether a job may resume the run in its folder, and preparing the folder if so."""
 
 from typing import Any
 
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.errors import AapoError
 from aapo.runs.changes import Fingerprints
+from aapo.runs.compat.run_format_1 import announce_unchecked_rewards, unrecorded_settings
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice, warn
 
 
 def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints) -> list[str]:
-    """The differences from the run in this folder that are harmless or allowed. Any other is an error."""
+    """Raise if the job differs too much from the run in the folder. Otherwise, list the differences in words.
+
+    The settings in `MAY_CHANGE_ON_RESUME` may always differ. The data, the rewards and the learning rate may differ
+    only with `allow_changes`, and everything else never.
+    """
     if not folder.has_begun():
         return []
-    before, stored = TrainSettings.checked(folder.recipe()).model_dump(), folder.fingerprints() or fingerprints
-    changes = {
-        name: f"{name} ({before[name]!r:.80} -> {now!r:.80})"
-        for name, now in recipe.items()
-        if before.get(name, now) != now and name != "allow_changes"
-    }
-    for name, functions in function_names(recipe).items():
-        if function_names(before)[name] == functions:
-            changes.pop(name, None)  # the file may have moved
-    if folder.is_of_first_release():
-        changes.pop("template_date", None)
+    changes = _describe_changed_settings(folder, recipe)
     refused = [change for name, change in changes.items() if name not in {*MAY_CHANGE_ON_RESUME, "learning_rate"}]
+    stored = folder.fingerprints() or fingerprints
     if stored["model"] != fingerprints["model"]:
         refused.append(changes.get("model", "the content of model"))
-    edits = folder.edits(fingerprints, changes.get("dataset") or changes.get("prompt_template"))
+    edits = folder.describe_edits(fingerprints, changes.get("dataset") or changes.get("prompt_template"))
     if "learning_rate" in changes:
         edits.append(changes["learning_rate"])
     if refused:
@@ -43,29 +39,46 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
     return list(dict.fromkeys([*changes.values(), *edits]))
 
 
+def _describe_changed_settings(folder: RunFolder, recipe: dict[str, Any]) -> dict[str, str]:
+    """Return each setting that differs from the stored one, with a description such as "seed (42 -> 1)"."""
+    before = TrainSettings.checked(folder.recipe()).model_dump()
+    functions_before = function_names(before)
+    # A function's file may have moved. Its fingerprint tells whether its code is the same.
+    same_functions = [name for name, functions in function_names(recipe).items() if functions == functions_before[name]]
+    ignored = {"allow_changes", *same_functions, *unrecorded_settings(folder)}
+    return {
+        name: f"{name} ({before[name]!r:.80} -> {value!r:.80})"
+        for name, value in recipe.items()
+        if before.get(name, value) != value and name not in ignored
+    }
+
+
 def begin(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
-    """Write the settings, and take the logs back to `step`."""
+    """Check that the job may start after `step`, record it in the folder, and remove the logs of later steps."""
     changes = check_resumable(folder, recipe, fingerprints)
     if step == 0 and (folder.final.exists() or folder.adapter.exists()) and not folder.is_finished(0):
         raise AapoError(f"{folder.path} holds a finished run but no checkpoint to resume. Set a new output_dir.")
     if step > recipe["max_steps"]:
         raise AapoError(f"{folder.path} is already at step {step}. Set max_steps to at least that.")
     if step:
-        notice(f"Resuming {folder.path} after step {step}." + (f" Changed: {'; '.join(changes)}." * bool(changes)))
-    if step == recipe["max_steps"] and folder.edits(fingerprints):
+        changed = f" Changed: {'; '.join(changes)}." if changes else ""
+        notice(f"Resuming {folder.path} after step {step}.{changed}")
+    if step == recipe["max_steps"] and folder.describe_edits(fingerprints):
         warn("no step is left, so the model has learnt nothing from the change. Raise max_steps.")
-    if folder.is_of_first_release() and any(name.startswith("reward/") for name in fingerprints):
-        notice("The first release kept no record of your rewards, so they are taken to be those that it ran.")
+    announce_unchecked_rewards(folder, fingerprints)
     folder.record_job(recipe, fingerprints, step)
     folder.rewind(step)
 
 
 def function_names(recipe: dict[str, Any]) -> dict[str, Any]:
-    """The settings that name users' functions, without their files."""
+    """Return the recipe's rewards, tools and environments without their files: "my/rewards.py:short" gives "short"."""
+    return {name: _strip_files(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory")}
 
-    def bare(given: Any) -> Any:
-        if isinstance(given, dict):
-            return {name: bare(one) for name, one in given.items()}
-        return list(map(bare, given)) if isinstance(given, list) else given and given.rpartition(":")[2]
 
-    return {name: bare(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory")}
+def _strip_files(value: object) -> object:
+    """Remove the file from a "file.py:function" name, or from each such name in a list or a dict."""
+    if isinstance(value, dict):
+        return {key: _strip_files(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strip_files(item) for item in value]
+    return value.rpartition(":")[2] if isinstance(value, str) else value

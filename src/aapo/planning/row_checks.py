@@ -1,4 +1,4 @@
-"""Checking the rows of a large training set as they are drawn."""
+"""Checks of training rows that can run late. A large set's rows are read and checked only as they are drawn."""
 
 from collections.abc import Mapping
 
@@ -13,20 +13,21 @@ _MOST_WARNINGS = 10
 
 
 class OverlapCheck:
-    """It warns once for each held-out set that shares a problem with the training data."""
+    """Warns once for each held-out set that shares a problem with the training data."""
 
     def __init__(self, held_out: Mapping[str, ProblemSet]) -> None:
         self._unwarned = dict(held_out)
 
     def __call__(self, problems: list[Problem]) -> None:
-        for name, found in list(self._unwarned.items()):
-            if shared := overlapping(found.problems, problems):
+        """Compare these training problems with each held-out set that has had no warning yet."""
+        for name, held_out in list(self._unwarned.items()):
+            if shared := overlapping(held_out.problems, problems):
                 warn(f"{name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
                 del self._unwarned[name]
 
 
 class DrawnRowCheck:
-    """A fault in one row does not end a run that is under way. The row is left out, with a warning for each reason."""
+    """Reads and checks a large set's rows. A bad row is left out, so that it does not end a run that is under way."""
 
     def __init__(
         self,
@@ -37,22 +38,25 @@ class DrawnRowCheck:
         check_overlap: OverlapCheck,
     ) -> None:
         assert data.large is not None
-        self.origin, self.large, self.codec, self.longest_prompt = data.origin, data.large, codec, longest_prompt
+        self.origin, self.large = data.origin, data.large
+        self.codec, self.longest_prompt = codec, longest_prompt
         self.toolbox, self.check_overlap = toolbox, check_overlap
         self._reasons: set[str] = set()
 
     def __call__(self, indices: list[int]) -> dict[int, Problem]:
+        """Return the problem of each of these rows that can be used, by its index."""
         passed = {}
         for index in indices:
             number, row = self.large.rows[index]
             try:
-                passed[index] = self._checked(self.large.read(row, number))
+                passed[index] = self._prepare(self.large.read(row, number))
             except AapoError as error:
-                self._report(number, str(error).removesuffix("."))
+                self._warn(number, str(error).removesuffix("."))
         self.check_overlap(list(passed.values()))
         return passed
 
-    def _checked(self, problem: Problem) -> Problem:
+    def _prepare(self, problem: Problem) -> Problem:
+        """Return the problem as it is trained on, or raise if its prompt is too long or the tools reject its row."""
         problem = self.codec.with_its_spaces(problem)
         if len(next(self.codec.encode([problem.prompt]))) > self.longest_prompt:
             raise AapoError(f"the prompt has over {self.longest_prompt} tokens (see max_prompt_length)")
@@ -60,7 +64,8 @@ class DrawnRowCheck:
             self.toolbox.check_rows(ProblemSet(self.origin, [problem]))
         return problem
 
-    def _report(self, number: int, reason: str) -> None:
+    def _warn(self, number: int, reason: str) -> None:
+        """Warn that a row is left out, once for each reason."""
         if reason not in self._reasons and len(self._reasons) < _MOST_WARNINGS:
             self._reasons.add(reason)
             warn(f"{self.origin}: row {number} is left out, as will be any others like it: {reason}.")

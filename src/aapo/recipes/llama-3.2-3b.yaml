@@ -1,7 +1,7 @@
 # The paper's Llama 3B run, on 4 GPUs of 80 GB.
 model: meta-llama/Llama-3.2-3B-Instruct
 dataset: hf://datasets/hkust-nlp/SimpleRL-Zoo-Data/simplelr_abel_level3to5/train.parquet
-# The template would write today's date, which changes the prompts of a resumed run.
+# The chat template shows a date. It is fixed here, so that a resumed run gets the same prompts.
 chat_template_kwargs: {date_string: 26 Jul 2024}
 reward_funcs: [accuracy]
 prompts_per_step: 8

@@ -1,7 +1,7 @@
 # The paper's 7B run, on 8 GPUs of 80 GB.
 model: Qwen/Qwen2.5-Math-7B
 dataset: hf://datasets/hkust-nlp/SimpleRL-Zoo-Data/simplelr_qwen_level3to5/train.parquet
-# The prompt column is already templated, and would leave no room for a system prompt.
+# The prompt column already has a chat template applied, so no system prompt could be added to it.
 question_column: extra_info.question
 system_prompt: >-
   You are an assistant who answers with care and in detail. Before you reply, reason to yourself

@@ -1,4 +1,4 @@
-# A tiny model that gets some sums right learns more of them, in seconds. It is pretrained on first use.
+# A tiny model that gets some sums right learns to get more right, in seconds. It is pretrained on first use.
 model: testbed:model
 dataset: testbed:medium
 eval_dataset: testbed:medium-test

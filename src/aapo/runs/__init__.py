@@ -1,1 +1,1 @@
-"""Output folders, for those who write them and those who read them."""
+"""The folders that runs, evaluations and comparisons write, and how they are read back."""

@@ -1,77 +1,104 @@
-"""The fingerprints of a job, and what differs between two of them."""
+"""The fingerprints of a job, and what differs between two sets of them.
+
+Resuming compares fingerprints and not paths, so a run's files may move but not change.
+"""
 
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import xxhash
 
-from aapo.data.problems import Problem
+from aapo.data.io.streams import HEAD_ROWS
+from aapo.data.problems import Problem, ProblemSet
 from aapo.rewards.custom import CustomReward
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
+from aapo.utils.storage import digest
 
+# The keys are model, dataset, python, tools, reward/NAME/PART, tool/NAME/PART and column/NAME.
 Fingerprints = dict[str, str]
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_KINDS = {"reward/": "the reward function", "tool/": "the tool or environment"}
+_CODE_KINDS = {"reward/": "the reward function", "tool/": "the tool or environment"}
+_ROWS_PER_CHUNK = 1024
 
-# The built-in rewards that read more of a row than its gold.
+# These built-in rewards read a column of the row besides its gold answer.
 _BUILT_IN_COLUMNS = {"code": "verification_info", "binary_code": "verification_info", "code_format": "language"}
 
 
-def reward_fingerprints(
-    rewards: Mapping[str, Any], problems: Sequence[Problem], toolbox: Toolbox | None
+def fingerprint_data(data: ProblemSet, rewards: Mapping[str, object], toolbox: Toolbox | None) -> Fingerprints:
+    """Fingerprint the training problems, and the rewards and tools that are applied to them."""
+    problems = data.problems
+    if data.is_endless:  # How much more of a stream has been read depends on the length of the run.
+        problems = [problem for problem in problems if problem.number <= HEAD_ROWS]
+    digests = [digest(*problem.identity) for problem in problems]
+    if data.large:
+        rows = [row for _, row in data.large.rows]
+        chunks = (rows[start : start + _ROWS_PER_CHUNK] for start in range(0, len(rows), _ROWS_PER_CHUNK))
+        digests.append(_digest_values(chunks))
+    return {"dataset": digest(digests), **fingerprint_rewards(rewards, problems, toolbox)}
+
+
+def fingerprint_rewards(
+    rewards: Mapping[str, object], problems: Sequence[Problem], toolbox: Toolbox | None
 ) -> Fingerprints:
-    """Of each part of users' rewards and tools, as reward/NAME/PART, and of each column that they read."""
+    """Fingerprint each part of the user's rewards and tools, and each column of the problems that they read."""
     columns = dict.fromkeys(name for problem in problems for name in problem.row)
-    read = {_BUILT_IN_COLUMNS[name] for name in rewards if name in _BUILT_IN_COLUMNS}
-    found = {}
+    columns_read = {_BUILT_IN_COLUMNS[name] for name in rewards if name in _BUILT_IN_COLUMNS}
+    fingerprints = {}
     if toolbox:
-        found = {**toolbox.fingerprints, "python": _PYTHON}
-        read |= set(columns if toolbox.pools else ())  # reset gets them all
+        fingerprints = {**toolbox.fingerprints, "python": _PYTHON}
+        if toolbox.pools:  # An environment's reset gets every column.
+            columns_read.update(columns)
     for name, reward in rewards.items():
         if isinstance(reward, CustomReward):
-            found["python"] = _PYTHON
-            found |= {f"reward/{name}/{part}": value for part, value in reward.fingerprint.items()}
-            read |= reward.columns_read(columns)
-    return found | {
-        f"column/{name}": _digest_cells(one.row.get(name) for one in problems) for name in columns if name in read
-    }
+            fingerprints["python"] = _PYTHON
+            fingerprints |= {f"reward/{name}/{part}": value for part, value in reward.fingerprint.items()}
+            columns_read |= reward.columns_read(columns)
+    for name in columns:
+        if name in columns_read:
+            fingerprints[f"column/{name}"] = _digest_values(problem.row.get(name) for problem in problems)
+    return fingerprints
 
 
-def digest_rows(rows: Sequence[Any]) -> str:
-    return _digest_cells(rows[start : start + 1024] for start in range(0, len(rows), 1024))
-
-
-def _digest_cells(cells: Iterable[Any]) -> str:
-    total, encoder = xxhash.xxh3_128(), json.JSONEncoder(sort_keys=True, default=plain_value)
-    for cell in cells:
+def _digest_values(values: Iterable[object]) -> str:
+    """Hash the values one at a time, so that they are never all held as text."""
+    total = xxhash.xxh3_128()
+    encoder = json.JSONEncoder(sort_keys=True, default=plain_value)
+    for value in values:
         try:
-            total.update(f"{encoder.encode(cell)}\n".encode())
-        except TypeError:  # keys that JSON cannot have, or cannot order
-            total.update(f"{plain_value(cell)!a}\n".encode())
+            total.update(f"{encoder.encode(value)}\n".encode())
+        except TypeError:  # The value has keys that JSON does not allow, or that cannot be sorted.
+            total.update(f"{plain_value(value)!a}\n".encode())
     return total.hexdigest()
 
 
-def changed_rewards(before: Fingerprints, now: Fingerprints) -> list[str]:
-    """In words: the rewards, tools and columns that differ."""
-    differing = sorted(key for key in before.keys() | now.keys() if before.get(key) != now.get(key))
-    parts: dict[str, list[str]] = {}
-    for key in differing:
-        if key.startswith(tuple(_KINDS)):
+def describe_reward_changes(before: Fingerprints, after: Fingerprints) -> list[str]:
+    """List in words the rewards, the tools and the columns read by them that differ between two jobs."""
+    differing = sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))
+    if "python" in before and "python" in after and before["python"] != after["python"]:
+        changes = [f"Python ({before['python']} -> {after['python']}), so that the rewards' code cannot be compared"]
+    else:
+        changes = _describe_code_changes(differing)
+    if before["dataset"] != after["dataset"]:
+        return changes
+    columns = [key for key in differing if key.startswith("column/")]
+    if changes:  # An edited reward may read other columns than before, although the data is the same.
+        columns = [key for key in columns if key in before and key in after]
+    reader = "a reward or an environment" if "tools" in after else "a reward"
+    return changes + [f"the column '{key.removeprefix('column/')}', which {reader} reads" for key in columns]
+
+
+def _describe_code_changes(differing_keys: list[str]) -> list[str]:
+    """Describe each reward or tool among these keys, as in "the reward function 'short' (in LIMIT, helper)"."""
+    parts_by_owner: dict[str, list[str]] = {}
+    for key in differing_keys:
+        if key.startswith(tuple(_CODE_KINDS)):
             kind, name, part = key.split("/", 2)
-            parts.setdefault(f"{_KINDS[kind + '/']} '{name}'", []).append(part or "the values bound to it")
-    changes = [f"{name} (in {', '.join(names[:6])})" for name, names in parts.items()]
-    changes += ["how the tools are described to the model"] * ("tools" in differing)
-    if before.get("python", now.get("python")) != now.get("python", before.get("python")):
-        changes = [f"Python ({before['python']} -> {now['python']}), so that the rewards' code cannot be compared"]
-    # An edited reward may read other columns than before, though the data is the same.
-    columns = [
-        key for key in differing if key.startswith("column/") and (not changes or (key in before and key in now))
-    ]
-    if before["dataset"] == now["dataset"]:
-        reader = "a reward or an environment" if "tools" in now else "a reward"
-        changes += [f"the column '{key.removeprefix('column/')}', which {reader} reads" for key in columns]
+            owner = f"{_CODE_KINDS[kind + '/']} '{name}'"
+            parts_by_owner.setdefault(owner, []).append(part or "the values bound to it")
+    changes = [f"{owner} (in {', '.join(parts[:6])})" for owner, parts in parts_by_owner.items()]
+    if "tools" in differing_keys:
+        changes.append("how the tools are described to the model")
     return changes

@@ -1,13 +1,15 @@
-"""Checkpoints: safetensors and JSON, whole or absent, readable on any number of ranks.
+"""Writing and reading checkpoints, which are safetensors and JSON, and can be read by any number of ranks.
 
-No random state is stored, because none is carried: every stream is derived from the seed and the
-position in the run.
+A checkpoint appears whole or not at all. No random state is stored, because every random stream is derived from the
+seed and the position in the run.
 """
 
 import json
+import math
 import shutil
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 from safetensors import safe_open
@@ -18,6 +20,7 @@ from aapo.algorithms.skipping import Streaks
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
 from aapo.rollouts.successes import Successes
+from aapo.runs.compat.checkpoints import upgrade_state
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
 
@@ -30,74 +33,78 @@ Tensors = dict[str, Tensor]
 
 @dataclass
 class Progress:
+    """The state of a run besides its tensors. Each field is stored under its name in a checkpoint's state.json."""
+
     step: int = 0
-    position: int = 0  # in the data order
-    pool: list[float] = field(default_factory=list)  # of the pooled margin
-    streaks: Streaks = field(default_factory=Streaks)
-    successes: Successes = field(default_factory=dict)
-    learning_rates: list[float | None] = field(default_factory=list)  # that callbacks set, for each parameter group
-    overridden_rate: float | None = None  # the learning_rate setting whose place those took
+    position: int = 0  # This is the index of the next prompt in the data order.
+    pool: list[float] = field(default_factory=list)  # The pooled margin compares with these rewards.
+    streaks: Streaks = field(default_factory=Streaks)  # This is for skip_equal_prompts.
+    successes: Successes = field(default_factory=dict)  # This is for reuse_successes.
+    learning_rates: list[float | None] = field(default_factory=list)  # Callbacks set these, one a parameter group.
+    overridden_rate: float | None = None  # This was the learning_rate setting when callbacks replaced it.
 
     def without_results_of_rows(self) -> "Progress":
-        """After an edit, a row may be another problem, and what was right may be wrong."""
+        """Return a copy that forgets how each row has scored, which an edit of the data or a reward makes untrue."""
         return replace(self, streaks=Streaks(bases=self.streaks.bases), successes={})
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """A run's folder of checkpoints, of which the newest `keep` are kept."""
+
     folder: Path
     keep: int
     ranks: Ranks
 
     def path_of(self, step: int) -> Path:
+        """Return the folder of the checkpoint of that step."""
         return self.folder / f"step-{step:06d}"
 
     def save(
-        self, progress: Progress, updates: int, loss_scale: float, pieces: Tensors, reference: Tensors | None
+        self, progress: Progress, updates: int, loss_scale: float, shard: Tensors, reference: Tensors | None
     ) -> None:
-        """`pieces` is this rank's part of the weights and moments, and `reference` one that replaced the first."""
+        """Write a checkpoint, and delete the oldest ones. All ranks must call this together.
+
+        `shard` is this rank's part of the weights and the optimiser's moments. `reference` is the reference model's
+        weights, if they are no longer the starting model's.
+        """
         path = self.path_of(progress.step)
-        partial = path.with_name(path.name + PARTIAL)
-
-        def write_tensors() -> dict[str, str]:
-            files = {f"shard-{self.ranks.rank:05d}.safetensors": pieces}
-            if self.ranks.is_first and reference:
-                files[_REFERENCE] = reference
-            partial.mkdir(parents=True, exist_ok=True)
-            for name, tensors in files.items():
-                if tensors:
-                    save_file({key: tensor.cpu().contiguous() for key, tensor in tensors.items()}, partial / name)
-                    flush_to_disk(partial / name)
-            return {name: digest_files([partial / name]) for name, tensors in files.items() if tensors}
-
-        def publish(files: dict[str, str]) -> None:
-            state = {**asdict(progress), "updates": updates, "loss_scale": loss_scale, "files": files}
-            document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
-            write_atomically(partial / _STATE, json.dumps(document))
-            flush_to_disk(partial)
-            partial.rename(path)
-            flush_to_disk(self.folder)
-            for old in self._all()[: -self.keep]:
-                shutil.rmtree(old.rename(old.with_name(old.name + PARTIAL)))
-
+        partial = _partial_path(path)
+        files = {f"shard-{self.ranks.rank:05d}.safetensors": shard}
+        if self.ranks.is_first and reference:
+            files[_REFERENCE] = reference
         try:
-            shares = self.ranks.gather(write_tensors)
-            self.ranks.on_first(lambda: publish({name: value for share in shares for name, value in share.items()}))
+            by_rank = self.ranks.gather(lambda: _write_tensor_files(partial, files))
+            checksums = {name: checksum for of_rank in by_rank for name, checksum in of_rank.items()}
+            state = {"updates": updates, "loss_scale": loss_scale, "files": checksums}
+            self.ranks.on_first(lambda: self._commit(path, asdict(progress) | state))
         finally:
             if self.ranks.is_first:
                 shutil.rmtree(partial, ignore_errors=True)
 
+    def _commit(self, path: Path, state: dict[str, Any]) -> None:
+        """Add state.json to the partial checkpoint, give it its final name, and only then delete the oldest ones."""
+        partial = _partial_path(path)
+        document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
+        write_atomically(partial / _STATE, json.dumps(document))
+        flush_to_disk(partial)
+        partial.rename(path)
+        flush_to_disk(self.folder)
+        for old in self._oldest_first()[: -self.keep]:
+            shutil.rmtree(old.rename(_partial_path(old)))
+
     def newest(self) -> Path | None:
-        """The newest whole checkpoint. Damaged ones above it are renamed, not deleted."""
+        """Return the newest intact checkpoint. Newer ones that are damaged are renamed, and partial ones deleted."""
         for leftover in self.folder.glob(f"*{PARTIAL}"):
             shutil.rmtree(leftover)
         damaged: list[Path] = []
-        for path in reversed(self._all()):
-            if _is_whole(path):
+        for path in reversed(self._oldest_first()):
+            if _is_intact(path):
                 for broken in damaged:
                     aside = broken.with_name(f"damaged-{broken.name}")
                     shutil.rmtree(aside, ignore_errors=True)
-                    notice(f"{broken} is damaged, and is now {broken.rename(aside).name}. Using {path.name}.")
+                    broken.rename(aside)
+                    notice(f"{broken} is damaged, and is now {aside.name}. Using {path.name}.")
                 return path
             damaged.append(path)
         if damaged:
@@ -106,25 +113,28 @@ class Checkpoints:
             )
         return None
 
-    def _all(self) -> list[Path]:
-        paths = [path for path in self.folder.glob("step-*") if path.name[5:].isdigit()]
-        return sorted(paths, key=lambda path: int(path.name[5:]))
+    def _oldest_first(self) -> list[Path]:
+        """Return the folders of all checkpoints, in the order of their steps."""
+        paths = [path for path in self.folder.glob("step-*") if path.name.removeprefix("step-").isdigit()]
+        return sorted(paths, key=lambda path: int(path.name.removeprefix("step-")))
 
 
 def read_progress(path: Path | None) -> Progress:
-    """A field that an earlier format lacks takes its default, since no run of that time needed it."""
-    state = json.loads((path / _STATE).read_bytes()) if path else asdict(Progress())
-    stored = {one.name: state[one.name] for one in fields(Progress) if one.name in state}
-    return Progress(**{**stored, "streaks": Streaks(**state.get("streaks", {}))})
+    """Return the progress that is stored in a checkpoint, or that of a new run if there is no checkpoint."""
+    if path is None:
+        return Progress()
+    state = _read_state(path)
+    state["streaks"] = Streaks(**state["streaks"])
+    return Progress(**{one.name: state[one.name] for one in fields(Progress)})
 
 
 class StoredCheckpoint:
-    """A checkpoint's tensors. Each file holds some rows of every one, in order. A rank reads only its own."""
+    """Reads a checkpoint's tensors. Each shard file holds consecutive rows of every tensor."""
 
     def __init__(self, path: Path, ranks: Ranks) -> None:
-        state = json.loads((path / _STATE).read_bytes())
-        self.ranks, self.updates = ranks, state["updates"]
-        self.loss_scale = state.get("loss_scale", 1.0)  # before format 3 there was no float16, and so no scale
+        state = _read_state(path)
+        self.ranks = ranks
+        self.updates, self.loss_scale = state["updates"], state["loss_scale"]
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
         self.shapes: dict[Path, dict[str, list[int]]] = {}
         for file in (path / name for name in sorted(state["files"]) if name != _REFERENCE):
@@ -132,33 +142,60 @@ class StoredCheckpoint:
                 self.shapes[file] = {name: shard.get_slice(name).get_shape() for name in shard.keys()}  # noqa: SIM118
 
     def reference(self) -> Tensors:
-        """Empty, unless the starting model was replaced."""
+        """Return the reference model's weights, or nothing if they are still the starting model's."""
         return {name: tensor.clone() for name, tensor in load_file(self._reference).items()} if self._reference else {}
 
-    def fill(self, name: str, tensor: Any) -> None:
-        own, start = tensor, 0
-        if hasattr(tensor, "to_local"):  # FSDP cuts as torch.chunk does
-            own, start = tensor.to_local(), self.ranks.rank * -(-len(tensor) // self.ranks.size)
+    def fill(self, name: str, tensor: Tensor) -> None:
+        """Copy the stored tensor of this name into `tensor`. Under FSDP, only this rank's rows are read."""
+        local = tensor
+        start = 0  # This is the first row of `local`, counted from the first row of the file at hand.
+        if hasattr(tensor, "to_local"):  # FSDP splits a tensor as torch.chunk does.
+            local = tensor.to_local()
+            start = self.ranks.rank * math.ceil(len(tensor) / self.ranks.size)
         for file, shapes in self.shapes.items():
             if name not in shapes:
                 raise AapoError(f"{file} lacks {name}, so it is of another model. Set a new output_dir.")
-            if not shapes[name]:
-                own.copy_(_read(file, name, ...))
+            if not shapes[name]:  # A scalar has no rows to split.
+                local.copy_(_read_rows(file, name, ...))
                 return
             rows = shapes[name][0]
-            low, high = max(start, 0), min(start + len(own), rows)
+            low, high = max(start, 0), min(start + len(local), rows)
             if low < high:
-                own[low - start : high - start].copy_(_read(file, name, slice(low, high)))
+                local[low - start : high - start].copy_(_read_rows(file, name, slice(low, high)))
             start -= rows
 
 
-def _read(file: Path, name: str, rows: Any) -> Tensor:
-    # Opened anew for each tensor, because what has been read stays in memory for as long as a file is open.
+def _partial_path(path: Path) -> Path:
+    """Return the name that a checkpoint has while it is being written or deleted."""
+    return path.with_name(path.name + PARTIAL)
+
+
+def _write_tensor_files(folder: Path, files: dict[str, Tensors]) -> dict[str, str]:
+    """Write each of the files that has any tensors, and return their checksums by name."""
+    folder.mkdir(parents=True, exist_ok=True)
+    checksums = {}
+    for name, tensors in files.items():
+        if tensors:
+            save_file({key: tensor.cpu().contiguous() for key, tensor in tensors.items()}, folder / name)
+            flush_to_disk(folder / name)
+            checksums[name] = digest_files([folder / name])
+    return checksums
+
+
+def _read_state(path: Path) -> dict[str, Any]:
+    """Return the content of a checkpoint's state.json."""
+    return upgrade_state(json.loads((path / _STATE).read_bytes()))
+
+
+def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
+    """Return some rows of one tensor in a safetensors file."""
+    # The file is opened anew for each tensor, because what has been read stays in memory for as long as it is open.
     with safe_open(file, "pt") as shard:
         return shard.get_slice(name)[rows]
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
+    """Return whether every file of a checkpoint matches its checksum. Raise if its format is newer than ours."""
     try:
         state = json.loads((path / _STATE).read_bytes())
         check_format_version(state.pop("format_version"), FORMAT_VERSION, path)

@@ -1,4 +1,4 @@
-"""An evaluation's folder: its settings, every sample, and the results."""
+"""An evaluation's folder: the record of its job (eval.json), every sample, and the results."""
 
 import json
 from collections import defaultdict
@@ -6,71 +6,80 @@ from pathlib import Path
 from typing import Any
 
 from aapo.errors import AapoError
+from aapo.runs.compat.evaluations import carried_record, upgrade_record, with_grading_rule
 from aapo.utils.paths import user_path
 from aapo.utils.storage import append_rows, check_folder, json_lines, read_rows, write_atomically
 
 FORMAT_VERSION = 1
-MARKER = "eval.json"
+MARKER = "eval.json"  # This file marks a folder as an evaluation's.
 
-Groups = dict[int, list[dict[str, Any]]]
+SamplesByProblem = dict[int, list[dict[str, Any]]]  # The key is the problem's index in its benchmark.
 
 
 class EvalFolder:
+    """Reads and writes the files of one evaluation. The folder need not exist yet."""
+
     def __init__(self, path: str | Path) -> None:
         self.path = user_path(path)
 
-    def record(self) -> dict[str, Any]:
+    def exists(self) -> bool:
+        """Return whether the folder holds an eval.json."""
+        return (self.path / MARKER).is_file()
+
+    def read_record(self) -> dict[str, Any]:
+        """Return the content of eval.json, or raise if it is damaged or of a newer format."""
         check_folder(self.path, MARKER, FORMAT_VERSION)
         return json.loads((self.path / MARKER).read_bytes())
 
-    def predates_cut_off_rule(self) -> bool:
-        return (self.path / MARKER).is_file() and self._begun().get("predates_cut_off_rule", False)
+    def read_record_to_resume(self) -> dict[str, Any]:
+        """Return the content of eval.json, or nothing if there are no samples yet that a new job must match."""
+        has_samples = self.exists() and any(self.path.glob("samples/*.jsonl"))
+        return upgrade_record(self.read_record()) if has_samples else {}
 
-    def reader_version(self) -> int | None:
-        """That of the samples in the folder, if it has any. The first release's is found by the problems it gives."""
-        begun = self._begun() if (self.path / MARKER).is_file() else {}
-        return begun["settings"].get("reader_version", 2) if "settings" in begun else None
+    def read_problem_fingerprints(self) -> dict[str, str]:
+        """Return the stored fingerprint of each benchmark's problems."""
+        return self.read_record().get("problems", {}) if self.exists() else {}
 
-    def begin(
-        self, decisive: dict[str, Any], problems: dict[str, str], settings: dict[str, Any], defaults: dict[str, Any]
+    def record_job(
+        self, identity: dict[str, Any], problems: dict[str, str], settings: dict[str, Any], defaults: dict[str, Any]
     ) -> None:
-        """`problems` holds each benchmark's fingerprint; more may be added. `defaults` stand for absent settings."""
-        stored, decisive = self._begun(), {**decisive, "grade_truncated": settings["grade_truncated"]}
-        before, now = ({**defaults, **each} for each in (stored.get("identity", decisive), decisive))
+        """Write eval.json, or raise if the samples in the folder are of another identity or other problems.
+
+        `problems` holds each benchmark's fingerprint, and may name new benchmarks. `defaults` holds the value of each
+        setting that an identity may leave out.
+        """
+        stored = self.read_record_to_resume()
+        identity = with_grading_rule(identity, settings)
+        before, after = defaults | stored.get("identity", identity), defaults | identity
         known = stored.get("problems", {})
-        changes = [f"{name} ({before[name]!r} -> {now[name]!r})" for name in before if before[name] != now[name]]
+        changes = [f"{name} ({before[name]!r} -> {after[name]!r})" for name in before if before[name] != after[name]]
         changes += [f"the problems of {name}" for name in problems if known.get(name, problems[name]) != problems[name]]
         if changes:
             raise AapoError(
                 f"{self.path} holds an evaluation with other settings: {'; '.join(changes)}. "
                 "Change them back to resume it, or set a new output_dir."
             )
-        record = {"format_version": FORMAT_VERSION, "identity": decisive, "problems": {**known, **problems}}
-        record["predates_cut_off_rule"] = stored.get("predates_cut_off_rule", False)
-        write_atomically(self.path / MARKER, json.dumps({**record, "settings": settings}, indent=2))
+        record = {"format_version": FORMAT_VERSION, "identity": identity, "problems": known | problems}
+        record |= {**carried_record(stored), "settings": settings}
+        write_atomically(self.path / MARKER, json.dumps(record, indent=2))
 
-    def finished(self, name: str, samples: int) -> Groups:
-        """The problems that have all their samples."""
-        groups: Groups = defaultdict(list)
-        for row in read_rows(self._samples(name)):
+    def read_finished(self, benchmark: str, samples_per_problem: int) -> SamplesByProblem:
+        """Return the stored samples of the problems that have all of theirs."""
+        groups: SamplesByProblem = defaultdict(list)
+        for row in read_rows(self._samples_path(benchmark)):
             groups[row["problem"]].append(row)
-        return {index: groups[index] for index in sorted(groups) if len(groups[index]) == samples}
+        return {index: groups[index] for index in sorted(groups) if len(groups[index]) == samples_per_problem}
 
-    def rewrite(self, name: str, groups: Groups) -> None:
-        write_atomically(self._samples(name), json_lines(row for index in sorted(groups) for row in groups[index]))
+    def write_samples(self, benchmark: str, groups: SamplesByProblem) -> None:
+        """Replace the benchmark's stored samples by these, in the order of the problems."""
+        rows = (row for index in sorted(groups) for row in groups[index])
+        write_atomically(self._samples_path(benchmark), json_lines(rows))
 
-    def append(self, name: str, rows: list[dict[str, Any]]) -> None:
-        append_rows(self._samples(name), rows)
+    def append_samples(self, benchmark: str, rows: list[dict[str, Any]]) -> None:
+        append_rows(self._samples_path(benchmark), rows)
 
     def write_results(self, results: dict[str, Any]) -> None:
         write_atomically(self.path / "results.json", json.dumps(results, indent=2) + "\n")
 
-    def _begun(self) -> dict[str, Any]:
-        """The record, if anything has been sampled under it."""
-        stored = self.record() if any(self.path.glob("samples/*.jsonl")) else {}
-        if "identity" in stored and "grade_truncated" not in stored["identity"]:
-            stored["identity"]["grade_truncated"], stored["predates_cut_off_rule"] = "any", True
-        return stored
-
-    def _samples(self, name: str) -> Path:
-        return self.path / "samples" / f"{name}.jsonl"
+    def _samples_path(self, benchmark: str) -> Path:
+        return self.path / "samples" / f"{benchmark}.jsonl"

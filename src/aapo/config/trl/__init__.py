@@ -1,1 +1,1 @@
-"""Translating recipes and scripts written for TRL into our settings."""
+"""Translating recipes and scripts that were written for TRL into aapo's settings."""

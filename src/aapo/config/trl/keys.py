@@ -1,9 +1,10 @@
-"""The keys of TRL's and open-r1's recipes that need no more than a look-up."""
+"""Tables of the keys of TRL's and open-r1's recipes that can be translated by a look-up."""
 
 from typing import Any
 
-SIGNS = {"model_name_or_path", "dataset_name", "dataset_id_or_path"}
-SIGNS |= {"per_device_train_batch_size", "gradient_accumulation_steps"}
+# A recipe with any of these keys is taken for one of TRL's.
+TRL_MARKERS = {"model_name_or_path", "dataset_name", "dataset_id_or_path"}
+TRL_MARKERS |= {"per_device_train_batch_size", "gradient_accumulation_steps"}
 
 RENAMED = {
     "model_name_or_path": "model",
@@ -15,7 +16,7 @@ RENAMED = {
     "dataset_prompt_column": "question_column",
 }
 
-# They steer logging, publishing, evaluation or speed, and not what is learnt.
+# These keys are ignored. They steer logging, publishing, evaluation or speed, and not what is learnt.
 IRRELEVANT_PREFIXES: tuple[str, ...] = ("hub_", "push_to_hub", "log", "wandb_", "trackio_", "dataloader_", "vllm_")
 IRRELEVANT_PREFIXES += ("ds3_", "ddp_", "torch_compile", "eval_", "include_", "use_liger", "use_transformers_")
 IRRELEVANT = {"attn_implementation", "auto_find_batch_size", "average_tokens_across_devices", "batch_eval_metrics"}
@@ -28,17 +29,17 @@ IRRELEVANT |= {"overwrite_hub_revision", "overwrite_output_dir", "pad_to_multipl
 IRRELEVANT |= {"per_device_eval_batch_size", "preprocessing_num_workers", "remove_unused_columns", "run_name"}
 IRRELEVANT |= {"save_on_each_node", "save_only_model", "save_safetensors", "skip_memory_metrics", "tf32"}
 IRRELEVANT |= {"torch_empty_cache_steps", "use_cache"}
-# open-r1's remote sandboxes.
+# These are for open-r1's remote sandboxes.
 IRRELEVANT_PREFIXES += ("e2b_", "morph_", "code_eval_")
 IRRELEVANT |= {"code_provider", "ioi_provider", "parallel_code_exec_per_proc"}
-# They tune features that are refused when they are on.
+# These tune features that are refused when they are on.
 IRRELEVANT_PREFIXES += ("ref_model_", "sapo_", "vespo_", "entropy_coef_", "entropy_target")
 
-# Here these names mean something else.
-FALSE_FRIENDS = {"benchmarks", "callbacks", "eval_steps"}
+# These keys are ignored, because aapo uses their names for something else.
+DIFFERENT_MEANING = {"benchmarks", "callbacks", "eval_steps"}
 
-# We have no such feature, so only these values, which turn it off, are accepted.
-NEUTRAL: dict[str, tuple[Any, ...]] = {
+# aapo lacks these features, so each key is accepted only with the values that turn its feature off.
+ONLY_WHEN_OFF: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(["cast_lm_head_to_fp32", "load_best_model_at_end", "sync_ref_model"], (False,)),
     **dict.fromkeys(["delta", "off_policy_mask_threshold", "vllm_structured_outputs_regex"], ()),
     **dict.fromkeys(["reward_model_name_or_path", "vllm_guided_decoding_regex"], ()),
@@ -47,6 +48,6 @@ NEUTRAL: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(["use_adaptive_entropy", "use_bias_correction_kl"], (False,)),
     "generation_kwargs": ({},),
     "multi_objective_aggregation": ("sum_then_normalize",),
-    "resume_from_checkpoint": (False, True),  # the same command resumes anyway
+    "resume_from_checkpoint": (False, True),  # The same command resumes anyway.
     "vllm_importance_sampling_correction": (False,),
 }

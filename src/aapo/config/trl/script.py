@@ -1,4 +1,4 @@
-"""The keywords of a script that was written for TRL: those of its GRPOConfig, or that object as `args`."""
+"""Translating the keywords of a script that was written for TRL: those of GRPOConfig, or such an object as `args`."""
 
 import math
 from collections.abc import Mapping
@@ -10,61 +10,74 @@ from aapo.config.trl.recipe import from_trl
 from aapo.errors import AapoError, did_you_mean
 from aapo.utils.console import notice
 
-_ORIGIN = "The call"  # a name that held aapo would choose that algorithm
-_ARGUMENTS_OF_THE_TRAINER = {"train_dataset", "peft_config", "processing_class", "callbacks"}
-_CHANGE_TRAINING = {*keys.SIGNS, *keys.NEUTRAL, "loss_type", "optim", "bf16", "fp16", "use_cpu", "model_init_kwargs"}
-_CHANGE_TRAINING |= {"warmup_steps", "lr_scheduler_kwargs", "save_strategy"}
-_CHANGE_TRAINING |= {"generation_batch_size"}
-# They may be objects, or mean the same either way, so they pass as they are.
-_GIVEN = {"model", "dataset", "eval_dataset", "reward_funcs", "reward_weights", "algorithm", "prompts_per_step"}
-_GIVEN |= {"processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory"}
-_GIVEN |= {"trl_prompts"}
+_ORIGIN = "The call"  # This must not contain "aapo", which in a recipe's name selects that algorithm.
+_TRAINER_ARGUMENTS = {"train_dataset", "peft_config", "processing_class", "callbacks"}
+# Only TRL has these keywords, and they affect training.
+_NEED_TRANSLATION = {
+    *keys.TRL_MARKERS,
+    *keys.ONLY_WHEN_OFF,
+    *("loss_type", "optim", "bf16", "fp16", "use_cpu", "model_init_kwargs"),
+    *("warmup_steps", "lr_scheduler_kwargs", "save_strategy", "generation_batch_size"),
+}
+# These are not translated, because they may be objects or mean the same in both libraries.
+_PASSED_THROUGH = {
+    *("model", "dataset", "eval_dataset", "reward_funcs", "reward_weights", "algorithm", "prompts_per_step"),
+    *("processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory", "trl_prompts"),
+}
 
 
 def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Keywords that only TRL has make it a TRL recipe, unless they do not bear on what is learnt."""
+    """Return the settings that the keywords of `aapo.train` stand for.
+
+    With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
+    are aapo's own settings, and TRL's keywords for logging and the like are dropped.
+    """
     values = dict(keywords)
     config = values.pop("args", None)
-    if config is None and _CHANGE_TRAINING.isdisjoint(values):
-        if unused := [name for name in values if _is_irrelevant(name)]:
-            notice(f"These settings of TRL's do not apply: {', '.join(unused)}.")
-        return {name: value for name, value in values.items() if name not in unused}
-    values = {**_set_in(config), **values} if config is not None else values
-    given = {name: values.pop(name) for name in list(values) if name in _GIVEN or name.startswith("lora_")}
-    ours = {**from_trl(values, given, _ORIGIN), **given}
-    if isinstance(ours.get("eval_steps"), int) and "steps_per_generation" in ours:
-        updates = ours["steps_per_generation"] * int(ours.get("num_iterations", 1))
-        ours["eval_steps"] = math.ceil(ours["eval_steps"] / updates)
-    return ours
+    if config is None and _NEED_TRANSLATION.isdisjoint(values):
+        if ignored := [name for name in values if _is_irrelevant(name)]:
+            notice(f"These settings of TRL's do not apply: {', '.join(ignored)}.")
+        return {name: value for name, value in values.items() if name not in ignored}
+    if config is not None:
+        values = _non_default_fields(config) | values
+    passed = {name: values.pop(name) for name in list(values) if name in _PASSED_THROUGH or name.startswith("lora_")}
+    settings = from_trl(values, passed, _ORIGIN) | passed
+    if isinstance(settings.get("eval_steps"), int) and "steps_per_generation" in settings:
+        updates_per_step = settings["steps_per_generation"] * int(settings.get("num_iterations", 1))
+        settings["eval_steps"] = math.ceil(settings["eval_steps"] / updates_per_step)
+    return settings
 
 
 def announce_defaults(arguments: Mapping[str, Any], settings: TrainSettings) -> None:
-    """To a script that uses the names of TRL's trainer, what it gets here in place of TRL's defaults."""
-    if not any(arguments.get(name) is not None for name in _ARGUMENTS_OF_THE_TRAINER):
+    """If the call uses arguments of TRL's trainer, tell the user which of the defaults that it gets are not TRL's."""
+    if all(arguments.get(name) is None for name in _TRAINER_ARGUMENTS):
         return
-    theirs = {"algorithm": "its dapo loss", "lr_scheduler_type": "linear", "save_steps": 500, "save_total_limit": "all"}
-    theirs |= {} if settings.max_steps else {"num_train_epochs": 3}
-    differing = [name for name in theirs if name not in settings.model_fields_set]
-    if lines := [f"{name} is {getattr(settings, name)} (TRL: {theirs[name]})" for name in differing]:
-        notice(f"Defaults that differ from TRL's: {'; '.join(lines)}.")
+    in_trl = {"algorithm": "its dapo loss", "lr_scheduler_type": "linear", "save_steps": 500, "save_total_limit": "all"}
+    if not settings.max_steps:
+        in_trl["num_train_epochs"] = 3
+    unset = [name for name in in_trl if name not in settings.model_fields_set]
+    if differences := [f"{name} is {getattr(settings, name)} (TRL: {in_trl[name]})" for name in unset]:
+        notice(f"Defaults that differ from TRL's: {'; '.join(differences)}.")
 
 
 def _is_irrelevant(name: str) -> bool:
+    """Return whether this is a keyword of TRL's that can be dropped, and not a setting or a typo of one."""
     if name in TrainSettings.model_fields:
         return False
-    is_near_ours = did_you_mean(name, TrainSettings.model_fields, cutoff=0.85)
-    return name in keys.IRRELEVANT or (name.startswith(keys.IRRELEVANT_PREFIXES) and not is_near_ours)
+    looks_like_a_typo = did_you_mean(name, TrainSettings.model_fields, cutoff=0.85)
+    return name in keys.IRRELEVANT or (name.startswith(keys.IRRELEVANT_PREFIXES) and not looks_like_a_typo)
 
 
-def _set_in(config: Any) -> dict[str, Any]:
-    """What the user chose. A config fills in many fields itself, so it is compared with a new one."""
+def _non_default_fields(config: object) -> dict[str, Any]:
+    """Return the fields of a GRPOConfig that the user set. It fills in many itself, so a new one is the baseline."""
     if not (hasattr(config, "to_dict") and hasattr(config, "output_dir")):
         raise AapoError(f"args cannot be a {type(config).__name__}. Give a GRPOConfig, or its settings as keywords.")
-    chosen = config.to_dict()
-    always = {name: chosen[name] for name in ("output_dir", "bf16", "use_cpu") if name in chosen}
-    usual = type(config)(**always).to_dict()
-    changed = {name: value for name, value in chosen.items() if value != usual.get(name) and value is not None}
-    changed.pop("generation_batch_size", None)  # the config has made steps_per_generation say the same
+    values = config.to_dict()
+    always_kept = {name: values[name] for name in ("output_dir", "bf16", "use_cpu") if name in values}
+    config_class: Any = type(config)
+    defaults = config_class(**always_kept).to_dict()
+    changed = {name: value for name, value in values.items() if value != defaults.get(name) and value is not None}
+    changed.pop("generation_batch_size", None)  # The config has already made steps_per_generation say the same.
     if changed.get("eval_strategy") != "steps":
         changed.pop("eval_steps", None)
-    return always | changed
+    return always_kept | changed

@@ -1,4 +1,4 @@
-"""Run folders of format 1: what they did without a setting to say so."""
+"""The date in the prompts of a run of format 1. The first release let a chat template read it from the clock."""
 
 import datetime
 from collections.abc import Iterator, Sequence
@@ -6,28 +6,44 @@ from pathlib import Path
 
 from aapo.data.problems import Problem
 from aapo.prompts.codec import PromptCodec
+from aapo.runs.compat.protocols import AnySettings, StoredRun
+from aapo.runs.compat.run_format_1 import is_format_1
 from aapo.utils.storage import read_rows
 
-SETTINGS = {"reader_version": 1, "grade_truncated": "any"}
-# With the date, which only the run's prompts can tell.
-CARRIED = (*SETTINGS, "template_date")
-_DAYS_SEARCHED = 7300
+_DAYS_SEARCHED = 7300  # This many are tried in each direction.
 
 
-def starting_date(folder: Path, problems: Sequence[Problem], codec: PromptCodec) -> datetime.date:
-    """The day that the chat template wrote into the run's first prompt; else that of its oldest file."""
+def restore_template_date(
+    settings: AnySettings, given: AnySettings, folder: StoredRun, problems: Sequence[Problem], codec: PromptCodec
+) -> AnySettings:
+    """Set the codec's template to the date with which the run began, and return the settings with that date.
+
+    `given` is the settings as the user gave them. A `template_date` among those is left as it is.
+    """
+    template = codec.template
+    if not (template and template.is_dated and is_format_1(folder)) or "template_date" in given.model_fields_set:
+        return settings
+    template.date = _find_starting_date(folder.path, problems, codec)
+    return settings.replace(template_date=template.date.isoformat())
+
+
+def _find_starting_date(folder: Path, problems: Sequence[Problem], codec: PromptCodec) -> datetime.date:
+    """Return the date that reproduces the run's first logged prompt, or failing that, the date of its oldest file."""
     assert codec.template is not None
     oldest = datetime.date.fromtimestamp(min(path.stat().st_mtime for path in folder.rglob("*") if path.is_file()))
-    sample = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_rows(path)), None)
-    prompts = [problem.prompt for problem in problems if sample and problem.number == sample["row"]]
-    for day in _days_around(oldest) if sample else ():
+    rollout = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_rows(path)), None)
+    if not rollout:
+        return oldest
+    prompts = [problem.prompt for problem in problems if problem.number == rollout["row"]]
+    for day in _days_around(oldest):
         codec.template.date = day
-        if sample and sample["prompt_ids"] in codec.encode(prompts):
+        if rollout["prompt_ids"] in codec.encode(prompts):
             return day
     return oldest
 
 
 def _days_around(middle: datetime.date) -> Iterator[datetime.date]:
+    """Yield the days before and after this one, nearest first."""
     for distance in range(_DAYS_SEARCHED):
         yield middle - datetime.timedelta(distance)
         yield middle + datetime.timedelta(distance + 1)

@@ -1,0 +1,110 @@
+"""The state of one TRL recipe's translation, with everything that the user must be told about it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from aapo.config.training import TrainSettings
+from aapo.errors import AapoError
+
+# The validity of the settings in each group depends on one another. Any other setting is checked alone, so that no
+# error hides the next.
+_CHECKED_TOGETHER = [
+    (
+        *("reward_funcs", "reward_weights", "scale_rewards"),
+        *("overlong_factor", "cosine_min_value_wrong", "cosine_max_value_wrong"),
+    ),
+    ("margin_low", "margin_high"),
+    ("margin", "num_generations", "num_reference_generations"),
+    ("overlong_buffer", "max_completion_length"),
+    ("num_iterations", "token_loss", "steps_per_generation", "prompts_per_step", "num_generations"),
+    ("load_in_4bit", "lora_r", "fsdp"),
+]
+
+
+class Translation:
+    """Each stage of the translation takes TRL's keys out of `pending`, and puts aapo's settings into `translated`.
+
+    A stage may also rewrite a key in `pending`. The last stage copies whatever is left there under a setting's name.
+    """
+
+    def __init__(self, recipe: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
+        self.pending = {name: value for name, value in recipe.items() if value is not None}
+        self.overrides = overrides  # These are the user's flags or keywords, which win over the recipe.
+        self.translated: dict[str, Any] = {}
+        self.notes: list[str] = []  # These say where the run will differ from TRL's.
+        self.ignored: list[str] = []  # These are the keys that have no effect here.
+        self.errors: list[str] = []
+
+    @property
+    def effective(self) -> dict[str, Any]:
+        """The values that the run will get, as far as they are known yet."""
+        return {**self.pending, **self.translated, **self.overrides}
+
+    def pop(self, name: str, annotation: Any, default: Any = None, *, unless: str = "") -> Any:
+        """Remove a pending key, and return its value converted to this type.
+
+        A missing key gives the default. So does a value of the wrong type, for which `add_error` is called too.
+        """
+        if name not in self.pending:
+            return default
+        value = self.pending.pop(name)
+        try:
+            return TypeAdapter(annotation).validate_python(value)
+        except ValidationError as error:
+            reason = error.errors()[0]["msg"].replace("Input should", "it should")
+            self.add_error(f"{name} cannot be {value!r:.80}: {reason}.", unless=unless)
+            return default
+
+    def peek(self, name: str, annotation: Any, default: Any) -> Any:
+        """Return a setting's effective value as this type. An invalid one, left to `validate`, gives the default."""
+        try:
+            return TypeAdapter(annotation).validate_python(self.effective.get(name, default))
+        except ValidationError:
+            return default
+
+    def ignore(self, *names: str) -> None:
+        """Remove these keys if they are pending, and list them as having no effect."""
+        self.ignore_where(lambda name: name in names)
+
+    def ignore_where(self, matches: Callable[[str], bool]) -> None:
+        """Remove the pending keys whose names match, and list them as having no effect."""
+        for name in [name for name in self.pending if matches(name)]:
+            del self.pending[name]
+            self.ignored.append(name)
+
+    def add_error(self, text: str, *, unless: str = "") -> None:
+        """Record a reason why the recipe cannot run, unless the user has overridden the setting named by `unless`."""
+        if unless not in self.overrides:
+            self.errors.append(text)
+
+    def note_default(self, name: str, default: object, difference: str) -> None:
+        """If the setting is not given, note its default here and how TRL's or open-r1's compares."""
+        if name not in self.effective:
+            self.notes.append(f"{name} is not set, so it is {default}; {difference}.")
+
+    def validate(self) -> None:
+        """Record every error that `TrainSettings` would raise for the translated settings."""
+        given = {**self.translated, **self.overrides}
+        if "peft_config" in given:
+            given["lora_r"] = 1
+        required = {"model": "any", "dataset": "any", "algorithm": given.get("algorithm", "aapo")}
+        if given.get("environment_factory") and not given.get("reward_funcs"):
+            given.pop("reward_funcs", None)
+        if errors := _find_errors(required):
+            self.errors += errors
+            required["algorithm"] = "grpo"
+        checked_alone = set(TrainSettings.model_fields).difference(required, ["processing_class"], *_CHECKED_TOGETHER)
+        groups = _CHECKED_TOGETHER + [(name,) for name in given if name in checked_alone]
+        for names in groups:
+            self.errors += _find_errors(required | {name: given[name] for name in names if name in given})
+
+
+def _find_errors(values: Mapping[str, Any]) -> list[str]:
+    """Return the lines of the error that these settings raise, if any."""
+    try:
+        TrainSettings.checked(values)
+    except AapoError as error:
+        return str(error).splitlines()
+    return []

@@ -1,0 +1,33 @@
+"""What the user is told about a run before it starts."""
+
+from aapo.config.training import TrainSettings
+from aapo.data.problems import ProblemSet
+from aapo.prompts.codec import PromptCodec
+from aapo.tools.episode_manager import EpisodeManager
+from aapo.utils.console import notice, warn
+
+_SHOWN_CHARACTERS = 1500  # A long prompt is shown as this many characters from each end.
+
+
+def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager | None) -> None:
+    """Point out consequences of the settings that the user may not expect."""
+    if episode_manager and episode_manager.spells_tools_out:
+        notice(
+            "The chat template has no place for tools, so the prompt describes them, and calls go in <tool_call> tags."
+        )
+    has_several_updates = settings.num_iterations * settings.steps_per_generation > 1
+    if has_several_updates and settings.lora_dropout and settings.importance_sampling_level == "sequence":
+        warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
+
+
+def announce_data(data: ProblemSet, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
+    """Print which columns each set is read from, and the first training prompt with its gold answer."""
+    for problem_set in (data, *held_out.values()):
+        if columns := problem_set.describe_columns():
+            notice(f"{problem_set.origin}: {columns}.")
+    first = data.problems[0]
+    text = codec.render(first.prompt)
+    if len(text) > 2 * _SHOWN_CHARACTERS:
+        text = f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"
+    gold = f"\nGold: {first.answer:.200}" if first.answer else ""
+    notice(f"First prompt (row {first.number}):\n{text}{gold}")

@@ -1,0 +1,63 @@
+"""Comparisons that an earlier release began. A cell is the run of one arm with one seed."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from aapo.runs.changes import Fingerprints
+from aapo.runs.compat.carried_settings import apply_carried, carried_values, read_carried
+from aapo.runs.compat.protocols import AnySettings
+from aapo.runs.compat.recipe_rates import earlier_learning_rate
+from aapo.runs.folder import FORMAT_VERSION, RunFolder
+
+
+class _PlannedCell(Protocol):
+    @property
+    def recipe(self) -> dict[str, Any]: ...
+
+
+AnyCell = TypeVar("AnyCell", bound=_PlannedCell)
+
+
+def read_arms_from_results(root: Path) -> list[str]:
+    """Return the arms' names from results.json, which is the only place where the first release wrote them."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return [str(arm) for arm in json.loads((root / "results.json").read_bytes())["arms"]]
+    return []
+
+
+def earlier_rate_of_cells(recipe: str | None, arms: Mapping[Path, Mapping[str, Any]]) -> dict[str, float]:
+    """Return the recipe's earlier learning rate as a setting, if the cells that take the recipe's rate began at it.
+
+    `arms` maps each arm's folder to the settings that the arm changes.
+    """
+    folders = [folder for folder, changes in arms.items() if "learning_rate" not in changes]
+    return earlier_learning_rate(recipe, [cell for folder in folders for cell in folder.glob("seed-*")])
+
+
+def plan_cells_alike(
+    cells: Sequence[tuple[RunFolder, AnySettings]], plan_cell: Callable[[AnySettings], AnyCell]
+) -> list[AnyCell]:
+    """Return `plan_cell` of each cell's settings. New cells inherit the settings that the old cells carry.
+
+    Cells that an earlier release had not reached must run as it would have run them, or they could not be compared.
+    """
+    planned: dict[Path, AnyCell] = {}
+    inherited: dict[str, Any] = {}
+    for folder, settings in cells:
+        if read_carried(folder):
+            planned[folder.path] = plan_cell(settings)
+            inherited = carried_values(folder, planned[folder.path].recipe)
+    for folder, settings in cells:
+        if folder.path not in planned:
+            planned[folder.path] = plan_cell(apply_carried(settings, inherited))
+    return [planned[folder.path] for folder, _ in cells]
+
+
+def upgrade_finished_cell(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints) -> None:
+    """Rewrite a finished cell's run.json and config.yaml if they are of an earlier format, as resuming it would."""
+    if folder.read_record().get("format_version") != FORMAT_VERSION:
+        folder.record_job(recipe, fingerprints, recipe["max_steps"])
+        folder.mark_finished(recipe["max_steps"])

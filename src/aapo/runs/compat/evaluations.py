@@ -1,0 +1,73 @@
+"""Evaluations that an earlier release began. They go on with its prompts, its golds and its grading rule."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from aapo.errors import AapoError
+from aapo.runs.compat.carried_settings import announce_kept_prompts
+from aapo.runs.compat.protocols import AnySettings
+from aapo.utils.console import notice, warn
+
+# This key of eval.json marks an evaluation from before `grade_truncated`, which graded as its value "any" does.
+_PREDATES_RULE = "predates_cut_off_rule"
+
+
+class _Task(Protocol):
+    fingerprint: str
+
+
+AnyTask = TypeVar("AnyTask", bound=_Task)
+
+
+def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of an eval.json, with the grading rule added if it is from before there was a choice."""
+    if "identity" not in record or "grade_truncated" in record["identity"]:
+        return record
+    return {**record, "identity": {**record["identity"], "grade_truncated": "any"}, _PREDATES_RULE: True}
+
+
+def with_grading_rule(identity: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the identity with `grade_truncated` even if that is the default, as its absence marks an old record."""
+    return {**identity, "grade_truncated": settings["grade_truncated"]}
+
+
+def carried_record(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the entry that a rewritten eval.json must keep, to remember which release began the evaluation."""
+    return {_PREDATES_RULE: record.get(_PREDATES_RULE, False)}
+
+
+def restore_settings(settings: AnySettings, folder: Path, record: dict[str, Any]) -> AnySettings:
+    """Return the settings with the grading rule and the reader version of the stored record, unless the user set them.
+
+    A record that names no reader version gets 2. `load_task_as_begun` finds out whether it was 1.
+    """
+    if "grade_truncated" not in settings.model_fields_set and record.get(_PREDATES_RULE):
+        notice(f"{folder} was begun by an earlier release, so it goes on with grade_truncated set to any.")
+        settings = settings.replace(grade_truncated="any")
+    if "reader_version" not in settings.model_fields_set and "settings" in record:
+        version = record["settings"].get("reader_version", 2)
+        if version != settings.reader_version:
+            announce_kept_prompts(folder)
+            settings = settings.replace(reader_version=version)
+    return settings
+
+
+def load_task_as_begun(
+    name: str, load: Callable[[AnySettings], AnyTask], settings: AnySettings, stored_fingerprint: str | None
+) -> AnyTask:
+    """Return `load(settings)`, or the task as the first release read it if only that has the stored fingerprint."""
+    if stored_fingerprint is None:
+        return load(settings)
+    task = None
+    with suppress(AapoError):
+        task = load(settings)
+        if task.fingerprint == stored_fingerprint:
+            return task
+    with suppress(AapoError):
+        first_release_task = load(settings.replace(reader_version=1))
+        if first_release_task.fingerprint == stored_fingerprint:
+            warn(f"{name} is read as the first release read it. A new output_dir reads it anew.")
+            return first_release_task
+    return task or load(settings)  # If the first load failed, this one raises its error again.

@@ -1,0 +1,33 @@
+"""The learning rates that built-in recipes had in earlier releases."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from aapo.errors import AapoError
+from aapo.utils.paths import user_path
+from aapo.utils.text import read_text
+from aapo.utils.yaml_files import parse_recipe
+
+_RATES_OF_VERSION_0_1 = {"quickstart": 2e-5}
+
+
+def earlier_learning_rate(recipe: str | Path | None, run_folders: Iterable[str | Path]) -> dict[str, float]:
+    """Return the recipe's earlier rate as a setting if these runs began at it, so that the same command resumes them.
+
+    Otherwise, return no setting.
+    """
+    rate = _RATES_OF_VERSION_0_1.get(str(recipe))
+    if rate is None:
+        return {}
+    with suppress(AapoError, OSError, TypeError):  # A bad folder is reported later, by its own check.
+        begun = [folder for folder in map(user_path, run_folders) if (folder / "metrics.jsonl").is_file()]
+        if begun and all(_stored_rate(folder) == rate for folder in begun):
+            return {"learning_rate": rate}
+    return {}
+
+
+def _stored_rate(folder: Path) -> object:
+    """Return the learning rate in a run's config.yaml."""
+    config = folder / "config.yaml"
+    return parse_recipe(read_text(config), str(config)).get("learning_rate")
