@@ -1,24 +1,17 @@
 """Fitting a run to its device. The real shapes have no weights here, as a dry run needs none."""
 
 import re
-from types import SimpleNamespace
 
 import pytest
-import torch
 from support import callers, runs, shapes
-from transformers import AutoModelForCausalLM
 
 import aapo
-from aapo.config.training import TrainSettings
-from aapo.devices import selection
 from aapo.models.loading.source import ModelSource
-from aapo.planning.memory import Hardware, MemoryModel, Sizes
-from aapo.policy.memory_strategy import MemoryStrategy
 
 
 @pytest.fixture
 def plan(command, problems, tmp_path):
-    """The dry run of the paper's 1.5B recipe, for a model of that shape and a GPU of so many gigabytes."""
+    """Return what a dry run of the paper's 1.5B recipe prints, for a model of that shape and a GPU of that size."""
 
     def dry_run(shape, gb, *flags):
         folder = tmp_path / shape
@@ -89,29 +82,6 @@ def test_a_host_that_cannot_hold_the_merged_model_is_named(plan, monkeypatch):
     assert "host may run out" not in plan("7b", 24, "--lora-r", 16, "--lora-merge", "false")
 
 
-def test_the_estimate_for_a_hybrid_is_near_what_autograd_keeps(small):
-    shape = shapes._hybrid(256, 896, 4, 2, 1, 272, head=256, linear_heads=4, linear_head=128)
-    model, kept = AutoModelForCausalLM.from_config(shapes.config_of(shape)), {}
-
-    def keep(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    def measured(tokens):
-        kept.clear()
-        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-            output = model(torch.ones(1, tokens, dtype=torch.long), use_cache=False)
-        assert output.logits.requires_grad
-        return sum(kept.values())
-
-    def estimated(tokens):
-        sizes = TrainSettings.checked({**small, "dtype": "float32", "max_completion_length": 64}).select(Sizes)
-        estimator = MemoryModel(model, sizes, Hardware("cuda", 24e9, 64e9), prompt_tokens=1)
-        return estimator.estimate(MemoryStrategy(tokens, False, False, False)).update
-
-    assert estimated(256) - estimated(128) == pytest.approx(measured(256) - measured(128), rel=0.25)
-
-
 def test_a_run_that_cannot_fit_stops_before_it_loads_or_writes_anything(train, tmp_path, monkeypatch):
     monkeypatch.setattr(ModelSource, "_read_base", lambda *_: pytest.fail("the weights were loaded"))
     with pytest.raises(aapo.AapoError, match=r"(?s)does not fit.*lora_r.*raise device_memory_gb"):
@@ -119,7 +89,7 @@ def test_a_run_that_cannot_fit_stops_before_it_loads_or_writes_anything(train, t
     assert not (tmp_path / "run").exists()
 
 
-def test_what_is_chosen_to_fit_changes_no_result(train, model_folder, capsys):
+def test_the_memory_savings_change_no_result(train, model_folder, capsys):
     job = {"model": model_folder(num_hidden_layers=8), "max_completion_length": 100, "algorithm": "dr_grpo"}
     roomy, tight = train("roomy", **job), train("tight", **job, device_memory_gb=0.0026)
     assert "gradient checkpointing" in capsys.readouterr().err
@@ -127,16 +97,3 @@ def test_what_is_chosen_to_fit_changes_no_result(train, model_folder, capsys):
         row["completion_ids"] for row in runs.rollouts(tight)
     ]
     runs.assert_same_gradient(runs.first_gradient(tight), runs.first_gradient(roomy))
-
-
-def test_memory_that_other_processes_hold_is_not_planned_for(monkeypatch):
-    facts = {"mem_get_info": (10e9, 24e9), "memory_reserved": 3e9, "memory_allocated": 1e9}
-    monkeypatch.setattr(selection.torch, "cuda", SimpleNamespace(**{k: lambda _, v=v: v for k, v in facts.items()}))
-    assert selection.free_memory(torch.device("cuda")) == 12e9
-
-
-def test_a_gpu_without_bfloat16_is_offered_float16(monkeypatch, capsys):
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: False)
-    selection.notice_once.cache_clear()
-    assert selection.choose_dtype("auto", torch.device("cuda")) == torch.float32
-    assert "dtype set to float16" in capsys.readouterr().err

@@ -18,7 +18,7 @@ def convert(name="grpo.yaml", overrides=None, **changes):
     return TrainSettings.checked(merge_recipe(path, overrides or {}))
 
 
-def test_what_is_left_out_means_what_it_means_in_trl():
+def test_a_missing_key_gets_trls_default():
     theirs, ours = pytest.importorskip("trl").GRPOConfig("out", use_cpu=True, bf16=False), convert()
     shared = [
         "beta",
@@ -79,7 +79,7 @@ def test_warm_up_steps_are_kept_exactly():
     ],
     ids=str,
 )
-def test_what_would_change_training_is_refused(change):
+def test_an_unsupported_key_that_would_change_training_is_refused(change):
     with pytest.raises(aapo.AapoError, match=next(iter(change))):
         convert(**change)
 
@@ -125,20 +125,20 @@ def test_cispo_has_trls_cap():
     ],
     ids=str,
 )
-def test_what_is_chosen_over_a_recipe_is_not_undone_by_it(recipe, flags, expected):
+def test_the_recipes_other_keys_do_not_undo_an_override(recipe, flags, expected):
     assert vars(convert(overrides=flags, **recipe)).items() >= expected.items()
 
 
-def obstacles(overrides=None, **changes):
+def errors_of(overrides=None, **changes):
     with pytest.raises(aapo.AapoError) as refusal:
         convert(overrides=overrides, **changes)
     return str(refusal.value).splitlines()[1:]
 
 
-def test_every_obstacle_is_listed_at_once():
+def test_every_error_is_listed_at_once():
     faults = {"loss_type": "sapo", "gradient_accumulation_steps": "many", "temperature": -1, "seed": True}
     faults |= {"reward_weights": [1], "load_in_4bit": True, "lerning_rate": 1, "chat_template": "gone.jinja"}
-    lines = obstacles(model_name_or_path=None, reward_funcs=["code", "ioi_code", "gone.py:score"], **faults)
+    lines = errors_of(model_name_or_path=None, reward_funcs=["code", "ioi_code", "gone.py:score"], **faults)
     expected = [*faults.keys() - {"load_in_4bit"}, "4-bit", "allow_code_execution", "ioi_code", "gone.py", "--model"]
     assert len(lines) == len(expected)
     assert [word for word in expected if not any(word in line for line in lines)] == []
@@ -160,9 +160,9 @@ def test_every_obstacle_is_listed_at_once():
     ],
     ids=str,
 )
-def test_a_flag_removes_the_obstacle_that_it_overrides(change, flags):
-    assert obstacles(**change)
-    assert len(obstacles(flags, something_new=1, **change)) == 1
+def test_a_flag_removes_the_error_of_the_key_that_it_overrides(change, flags):
+    assert errors_of(**change)
+    assert len(errors_of(flags, something_new=1, **change)) == 1
 
 
 def test_fp16_is_float16():
@@ -189,17 +189,17 @@ def test_no_value_of_the_wrong_kind_gives_a_traceback(value):
     names = [field.name for kind in (trl.GRPOConfig, trl.ModelConfig) for field in dataclasses.fields(kind)]
     names += ["reward_funcs", "datasets", "dataset_configs", "num_processes", "algorithm", "bias"]
     for switches in ({}, {"use_peft": True, "load_in_4bit": True, "reward_funcs": ["soft_overlong_punishment"]}):
-        assert len(obstacles(**dict.fromkeys(names, value) | switches)) > 10
+        assert len(errors_of(**dict.fromkeys(names, value) | switches)) > 10
 
 
 def test_each_default_is_trls_or_is_announced(capsys):
     trl = pytest.importorskip("trl")
     theirs = vars(trl.ModelConfig()) | vars(trl.GRPOConfig("runs/grpo", use_cpu=True, bf16=False))
     ours = convert(use_peft=True, use_vllm=True, num_generations=None, eval_dataset="held-out.jsonl").model_dump()
-    said = capsys.readouterr().err
+    notices = capsys.readouterr().err
     differing = {name for name in ours.keys() & theirs.keys() if (ours[name] or None) != (theirs[name] or None)}
-    differing -= {"scale_rewards", "lora_target_modules", "gradient_checkpointing", "max_steps"}  # spelt otherwise
-    assert [name for name in [*differing, "reward_funcs", "max_prompt_length"] if name not in said] == []
+    differing -= {"scale_rewards", "lora_target_modules", "gradient_checkpointing", "max_steps"}  # Spelt otherwise.
+    assert [name for name in [*differing, "reward_funcs", "max_prompt_length"] if name not in notices] == []
 
 
 def test_a_recipe_of_the_first_release_resolves_as_it_did(capsys):
@@ -208,10 +208,10 @@ def test_a_recipe_of_the_first_release_resolves_as_it_did(capsys):
     assert (settings.reward_funcs, settings.max_prompt_length) == (["accuracy"], 1024)
     settings = convert(overrides={"num_generations": 3}, reward_funcs=["cosine"], cosine_max_value_wrong=-0.1)
     assert (settings.prompts_per_step, settings.cosine_min_value_wrong, settings.cosine_max_len) == (1, -1, None)
-    said = capsys.readouterr().err
-    assert "cosine_min_value_wrong is not set, so it is -1.0; open-r1's default is 0.0" in said
-    assert "cosine_max_len" in said
-    assert "cosine_max_value_wrong" not in said
+    notices = capsys.readouterr().err
+    assert "cosine_min_value_wrong is not set, so it is -1.0; open-r1's default is 0.0" in notices
+    assert "cosine_max_len" in notices
+    assert "cosine_max_value_wrong" not in notices
 
 
 def test_no_checkpoint_is_deleted_in_silence(capsys):
@@ -244,7 +244,7 @@ def test_other_names_for_the_data_and_the_rewards():
     assert (settings.dataset, settings.dataset_split) == ("a/b", "dev")
 
 
-def test_a_batch_of_broken_groups_was_meant_for_more_devices():
+def test_a_batch_that_does_not_divide_into_groups_is_scaled_to_more_devices():
     settings = convert(per_device_train_batch_size=16, gradient_accumulation_steps=4, num_generations=14)
     assert (settings.prompts_per_step, settings.num_processes) == (16 * 4 * 7 // 14, 1)
 
@@ -260,7 +260,7 @@ def test_the_overlong_reward_becomes_the_same_penalty(end):
         assert ours == pytest.approx(0.5 * theirs(completion_ids=[[0] * length])[0])
 
 
-def test_the_bound_of_the_repetition_penalty_joins_its_weight():
+def test_the_bound_of_the_repetition_penalty_is_multiplied_into_its_weight():
     rewards = {"reward_funcs": ["length", "repetition_penalty"], "reward_weights": [1, 2]}
     assert convert(repetition_max_penalty=-0.25, repetition_n_grams=3, **rewards).reward_weights == [1, 0.5]
 
@@ -271,7 +271,7 @@ def test_the_later_of_two_values_holds_as_in_trl(capsys):
     assert capsys.readouterr().err.count("set twice") == 1
 
 
-def test_it_trains(small, tmp_path):
+def test_a_trl_recipe_trains(small, tmp_path):
     recipe = {**RECIPE, "model_name_or_path": small["model"], "dataset_name": small["dataset"], "bf16": False}
     recipe |= {"max_steps": 1, "max_completion_length": 5, "gradient_accumulation_steps": 2, "report_to": "none"}
     recipe |= {"use_peft": True, "use_rslora": True, "lora_dropout": 0.05, "bias": "none"}

@@ -20,10 +20,11 @@ from safetensors.torch import load_file, save_file
 from support import runs, tiny
 
 import aapo
+from aapo.config.portable import as_recipe
 from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
 from aapo.models.loading import source
-from aapo.planning.plan import as_recipe, make_plan
+from aapo.planning.plan import make_plan
 from aapo.rollouts.reference import ReferenceModel
 
 STORED = Path(__file__).parents[2] / "stored/v1"
@@ -41,6 +42,7 @@ def misread(tmp_path, monkeypatch):
 
 
 def unpack(folder, template, tmp_path, monkeypatch):
+    """Copy a stored sample into the working folder, with the model that it was made from."""
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     tiny.make_model(tmp_path / "model", tokenizer=tiny.make_tokenizer(template))
     # The model's files may differ by a byte under another transformers.
@@ -58,6 +60,7 @@ def test_the_recipe_runs_from_the_cache_alone(stored, monkeypatch):
 
 
 def write_checkpoint(stored):
+    """Give the stored checkpoint its tensors, which are half of the starting weights, and return those weights."""
     checkpoint, start = stored / "run/checkpoints/step-000002", load_file(stored / "model/model.safetensors")
     tensors = {f"weight/{name}": weight * 0.5 for name, weight in start.items()}
     tensors |= {
@@ -94,7 +97,7 @@ def test_the_evaluation_is_scored_again_without_sampling(stored, monkeypatch):
     )
 
 
-def asked(rows):
+def prompts_and_golds(rows):
     return [(row["prompt_ids"], row["answer"]) for row in rows]
 
 
@@ -105,7 +108,9 @@ def test_a_released_run_keeps_its_prompts_golds_date_and_cut_off_rule_on_every_r
         run = aapo.train("recipe.yaml", output_dir="run", max_steps=steps)
         settings = read_recipe(run / "config.yaml")
         assert (settings["grade_truncated"], settings["template_date"]) == ("any", "2025-03-09")
-    assert asked(runs.rollouts(run, 3) + runs.rollouts(run, 4)) == asked(runs.rows(misread / "later.jsonl"))
+    assert prompts_and_golds(runs.rollouts(run, 3) + runs.rollouts(run, 4)) == prompts_and_golds(
+        runs.rows(misread / "later.jsonl")
+    )
     assert json.loads((run / "run.json").read_text())["format_version"] == 3
     with pytest.raises(aapo.AapoError, match=r"grade_truncated \('any' -> 'marked'\)"):
         aapo.train("recipe.yaml", output_dir="run", max_steps=5, grade_truncated="marked")
@@ -142,8 +147,8 @@ def test_a_released_comparison_gets_new_cells_that_match_its_old_ones(misread, c
         assert code == 0 and notices.count("already finished") == finished
     assert runs.metrics(old) == before
     assert {**read_recipe(old / "config.yaml"), "seed": 1, "output_dir": str(new)} == read_recipe(new / "config.yaml")
-    assert sorted(asked(runs.rollouts(old, 1) + runs.rollouts(old, 2))) == sorted(
-        asked(runs.rollouts(new, 1) + runs.rollouts(new, 2))
+    assert sorted(prompts_and_golds(runs.rollouts(old, 1) + runs.rollouts(old, 2))) == sorted(
+        prompts_and_golds(runs.rollouts(new, 1) + runs.rollouts(new, 2))
     )
 
 
@@ -152,6 +157,8 @@ def test_a_quickstart_keeps_the_rate_that_the_released_recipe_had(small, command
         return read_recipe(tmp_path / "runs" / folder / "config.yaml")["learning_rate"]
 
     flags = ["--model", small["model"], "--max-prompt-length", "99", "--eval-dataset", small["dataset"]]
+    flags += ["--dataset", small["dataset"], "--reward-funcs", *small["reward_funcs"], "--eval-limit", "2"]
+    flags += ["--prompts-per-step", "1", "--num-generations", "2", "--max-completion-length", "2"]
     train = ["train", "quickstart", *flags, "--max-steps"]
     assert command(*train, "1", "--learning-rate", "2e-5")[0] == 0
     assert command(*train, "2")[0] == command(*train, "1", "--output-dir", "runs/new")[0] == 0

@@ -25,7 +25,7 @@ aapo.evaluate("model", "rows.jsonl", output_dir="eval", max_completion_length=4,
 
 @pytest.fixture(params=["a26fae6", "8e78b62"])
 def release(request, tmp_path):
-    """The folder of its source."""
+    """Unpack an earlier release from the git history, and return the folder of its source."""
     archive = subprocess.run(["git", "archive", request.param, "src"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this copy lacks the project's history")

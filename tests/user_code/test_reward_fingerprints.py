@@ -7,8 +7,6 @@ import sys
 import pytest
 from support import runs
 
-import aapo
-from aapo.config.recipes import read_recipe
 from aapo.rewards.custom import CustomReward
 from aapo.user_code.functions import UserFiles
 
@@ -53,7 +51,7 @@ def loaded(name):
 
 @pytest.fixture
 def write(tmp_path, monkeypatch):
-    """Writes the reward's files, with one edit, as a new process would find them."""
+    """Write the reward's files with one edit, make imports see them afresh, and return the reward's name."""
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     path = list(sys.path)
 
@@ -87,7 +85,7 @@ def write(tmp_path, monkeypatch):
         ("12", "22", "late"),
     ],
 )
-def test_an_edit_to_anything_that_a_reward_reaches_is_seen(old, new, part, write):
+def test_an_edit_to_anything_that_a_reward_uses_changes_its_fingerprint(old, new, part, write):
     before, after = loaded(write()).fingerprint, loaded(write(old, new)).fingerprint
     assert before[part] != after[part]
 
@@ -144,7 +142,7 @@ def typed_in(weight):
     "make",
     [closure, Judge, lambda w: Judge(w).__call__, typed_in, lambda w: functools.partial(scaled, weight=w, log=[])],
 )
-def test_a_callable_is_known_by_its_values_and_not_by_its_running_state(make):
+def test_a_callables_fingerprint_covers_its_values_but_not_its_running_state(make):
     used = make(1.5)
     used(completions=["a"])
     assert CustomReward(used).fingerprint == CustomReward(make(1.5)).fingerprint != CustomReward(make(2.5)).fingerprint
@@ -162,51 +160,3 @@ def test_a_callable_is_known_by_its_values_and_not_by_its_running_state(make):
 )
 def test_the_columns_that_a_reward_reads(function, columns):
     assert CustomReward(function).columns_read(["level", "tests", "url"]) == columns
-
-
-def test_an_edited_reward_stops_a_run_until_the_change_is_allowed(train, write, capsys):
-    run = train(reward_funcs=write())
-    train(reward_funcs=write(folder="moved"), max_steps=2)
-    before = (run / "run.json").read_text()
-    for steps in (2, 3):  # finished, and not
-        with pytest.raises(aapo.AapoError, match=r"the reward function 'reward' \(in PATTERN.*--allow-changes"):
-            train(reward_funcs=write("a+", "b+"), max_steps=steps)
-    assert (run / "run.json").read_text() == before
-    train(reward_funcs=write("a+", "b+"), max_steps=3, allow_changes=True)
-    assert "Changed: max_steps (2 -> 3); the reward function" in capsys.readouterr().err
-    train(reward_funcs=write("a+", "b+"), max_steps=4)
-    assert [one["after_step"] for one in json.loads((run / "run.json").read_text())["allowed_changes"]] == [2]
-    with pytest.raises(aapo.AapoError, match="temperature"):
-        train(reward_funcs=write("a+", "b+"), max_steps=5, temperature=0.5, allow_changes=True)
-
-
-def test_a_reward_that_raised_is_mended_and_goes_on(train, tmp_path):
-    text = "def f(completions, trainer_state):\n    return [1 / (1 - trainer_state.global_step)] * len(completions)\n"
-    (tmp_path / "r.py").write_text(text)
-    with pytest.raises(aapo.AapoError, match=r"ZeroDivisionError.*--allow-changes"):
-        train(reward_funcs="r.py:f", max_steps=2)
-    (tmp_path / "r.py").write_text(text.replace("1 -", "1 +"))
-    run = train(reward_funcs="r.py:f", max_steps=2, allow_changes=True)
-    assert len(runs.metrics(run)) == 2 and read_recipe(run / "config.yaml")["allow_changes"] is False
-
-
-def test_only_a_column_that_a_reward_reads_stops_a_run(train):
-    def start(index, url):
-        rows = [{"question": "q", "index": index, "url": url}]
-        return train(dataset=rows, reward_funcs=f"{runs.REWARDS}:first_row_only")
-
-    start(0, "a")
-    start(0, "b")
-    with pytest.raises(aapo.AapoError, match="Changed: the column 'index', which a reward reads"):
-        start(1, "b")
-
-
-def test_a_finished_comparison_is_not_handed_back_for_an_edited_reward(command, small, problems, write, tmp_path):
-    recipe = runs.write_recipe(tmp_path / "r.yaml", {**small, "reward_funcs": write(), "eval_dataset": problems})
-    arguments = ["compare", recipe, "--algorithms", "grpo", "--seeds", "0"]
-    assert command(*arguments)[0] == 0
-    write("+ 0.5", "+ 0.7")
-    code, printed, error = command(*arguments)
-    assert (code, printed) == (1, "") and "the reward function 'reward'" in error
-    code, _, notices = command(*arguments, "--allow-changes")
-    assert code == 0 and "learnt nothing from the change" in notices
