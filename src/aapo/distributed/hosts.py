@@ -9,34 +9,38 @@ from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.utils.storage import PARTIAL
 
-_VISIBLE_SECONDS = 10  # a network file system takes a moment to show a new file
+_FILE_TIMEOUT_SECONDS = 10  # A network file system takes a moment to show a new file.
 
 
-def check_same_job(ranks: Ranks, job: Callable[[], Mapping[str, object]]) -> None:
+def check_same_job(ranks: Ranks, describe_job: Callable[[], Mapping[str, object]]) -> None:
+    """Raise an error on every rank if the ranks' descriptions of the job differ in any entry."""
     if ranks.size == 1:
         return
-    first, *others = ranks.gather(job)
-    differing = [name for name in first if any(other.get(name) != first[name] for other in others)]
-    ranks.fail_together(
-        AapoError(f"The hosts differ in {', '.join(differing)}. Give them all the same settings, model and data.")
-        if differing
-        else None
-    )
+    first, *others = ranks.gather(describe_job)
+    error = None
+    if differing := [name for name in first if any(other.get(name) != first[name] for other in others)]:
+        error = AapoError(
+            f"The hosts differ in {', '.join(differing)}. Give them all the same settings, model and data."
+        )
+    ranks.fail_together(error)
 
 
 def check_shared(folder: Path, ranks: Ranks) -> None:
-    """By a file that the first rank writes: another host may have a folder of its own under the same name."""
+    """Raise an error on every rank unless all can see a file that the first rank writes in this folder.
+
+    Another host may have a folder of its own under the same path.
+    """
     if ranks.size == 1:
         return
 
-    def leave_sign() -> str:
+    def write_marker() -> str:
         name = f"{uuid.uuid4().hex}{PARTIAL}"
         (folder / name).touch()
         return name
 
-    def find_sign() -> None:
-        deadline = time.monotonic() + _VISIBLE_SECONDS
-        while not sign.exists():
+    def wait_for_marker() -> None:
+        deadline = time.monotonic() + _FILE_TIMEOUT_SECONDS
+        while not marker.exists():
             if time.monotonic() > deadline:
                 raise AapoError(
                     f"{folder.absolute()} on the host of rank {ranks.rank} is not the folder that the first rank "
@@ -44,9 +48,9 @@ def check_shared(folder: Path, ranks: Ranks) -> None:
                 )
             time.sleep(0.2)
 
-    sign = folder / ranks.on_first(leave_sign)
+    marker = folder / ranks.on_first(write_marker)
     try:
-        ranks.gather(find_sign)
+        ranks.gather(wait_for_marker)
     finally:
         if ranks.is_first:
-            sign.unlink(missing_ok=True)
+            marker.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The processes of a run. One process alone is the same code with nothing to send."""
+"""The processes of a run, and how they work and fail together. One process alone runs the same code."""
 
 import atexit
 import faulthandler
@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from aapo.distributed.stopping import Stopped, StopRequests
+from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError, summarise
 from aapo.utils.failures import NETWORK_ADVICE, RankLostError, explained_failures
 
@@ -23,140 +22,172 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BUCKET_ELEMENTS = 1 << 25
-_PARTING_SECONDS = 15
+_TEARDOWN_TIMEOUT_SECONDS = 15
 
 
 def world_size() -> int:
+    """Return the number of ranks on all hosts together."""
     return int(os.environ.get("WORLD_SIZE", "1"))
 
 
 def local_rank() -> int:
-    """This process's place among those of its host."""
+    """Return this process's index among the ranks of its host."""
     return int(os.environ.get("LOCAL_RANK", os.environ.get("RANK", "0")))
 
 
 def local_size() -> int:
+    """Return the number of ranks on this host."""
     return int(os.environ.get("LOCAL_WORLD_SIZE", world_size()))
 
 
 @dataclass
 class Ranks:
+    """This process's view of all the ranks. `Ranks()` is a single process, which has nothing to send.
+
+    The methods that take `work` are collective, so every rank must make the same calls in the same order. They differ
+    in where the work runs and who gets its result. In all of them, an error on one rank is raised on every rank, so
+    that none is left waiting for a rank that has failed.
+    """
+
     rank: int = 0
     size: int = 1
     stops: StopRequests = field(default_factory=StopRequests)
-    is_whole: bool = True  # until some ranks fail to `meet`
-    shared_failure: BaseException | None = None  # the latest that `gather` raised on all ranks
-    endings: ExitStack = field(default_factory=ExitStack)  # work for when the ranks part, which may wait for them all
+    is_whole: bool = True  # This turns false if a barrier times out, after which no collective call can be made.
+    endings: ExitStack = field(default_factory=ExitStack)  # This clean-up runs last, and may wait for all ranks.
+    _last_shared_error: BaseException | None = None
 
     @property
     def is_first(self) -> bool:
+        """Whether this is rank 0, which writes the logs and the exported model."""
         return self.rank == 0
 
     def gather(self, work: Callable[[], Result], *, stoppable: bool = False) -> list[Result]:
-        """Every rank's result. If `work` fails on one rank it fails on all, so none is left waiting."""
-        result: Result | None = None
-        failure: Any = None
+        """Run `work` on every rank, and give every rank the list of all results, in the order of the ranks.
+
+        With `stoppable`, a stop signal interrupts the work, which must then change no weights and wait for no rank.
+        """
+        own_result: Result | None = None
+        own_error: BaseException | None = None
         try:
             with self.stops.safe_to_stop() if stoppable else nullcontext(), explained_failures():
-                result = work()
+                own_result = work()
         except RankLostError:
             raise
         except BaseException as error:
-            failure = error
-        outcomes: list[Any] = [(result, failure)] * self.size
+            own_error = error
+        outcomes: list[Any] = [(own_result, own_error)] * self.size
         if self.size > 1:
-            dist.all_gather_object(outcomes, (result, self._for_other_ranks(failure)))
-        if failures := [failed for _, failed in outcomes if failed is not None]:
-            first = failures[0] if failure is None else failure
-            first._is_on_every_rank = local_rank() > 0  # so that each host's log has it once
-            self.shared_failure = first
-            raise first
+            dist.all_gather_object(outcomes, (own_result, self._make_picklable(own_error)))
+        if errors := [error for _, error in outcomes if error is not None]:
+            raised: Any = errors[0] if own_error is None else own_error
+            raised._is_on_every_rank = local_rank() > 0  # Each host's first rank prints it, so each log has it once.
+            self._last_shared_error = raised
+            raise raised
         return [result for result, _ in outcomes]
 
-    def _for_other_ranks(self, failure: BaseException | None) -> BaseException | None:
-        """Another library's exception may not survive pickling, so it is sent as text."""
-        if failure is None or isinstance(failure, AapoError | Stopped):
-            return failure
-        return AapoError(f"Rank {self.rank} failed with {summarise(failure)}. Its log has the traceback.")
+    def on_first(self, work: Callable[[], Result]) -> Result:
+        """Run `work` on rank 0 alone, and give every rank its result."""
+        return cast(Result, self.gather(lambda: work() if self.is_first else None)[0])
 
-    def are_together_after(self, error: BaseException) -> bool:
-        """Whether every rank is handling this error, so that they can still act together."""
-        if self.size == 1 or error is self.shared_failure:
-            return True
-        return isinstance(error, AapoError | Stopped) and not isinstance(error, RankLostError)
+    def each(self, work: Callable[[], Result], *, in_turn: bool = False) -> Result:
+        """Run `work` on every rank, and give each rank only its own result, which therefore need not be picklable.
+
+        With `in_turn`, only one rank of each host works at a time.
+        """
+        own_results: list[Result] = []
+
+        def work_and_keep_result() -> None:
+            own_results.append(work())
+
+        turns = self.gather(lambda: local_rank() if in_turn else 0)
+        for turn in sorted(set(turns)):
+            self.gather(work_and_keep_result if turn == turns[self.rank] else lambda: None)
+        return own_results[0]
 
     def map(self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]) -> list[Result]:
-        """Each rank works on a share of the items, and all get all the results, in order."""
+        """Run `work` on a share of the items on each rank, and give every rank all results, in the items' order.
+
+        A stop signal interrupts the work.
+        """
         shares = self.gather(lambda: work(items[self.rank :: self.size]), stoppable=True)
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
-    def on_first(self, work: Callable[[], Result]) -> Result:
-        results: list[Any] = self.gather(lambda: work() if self.is_first else None)
-        return results[0]
-
-    def each(self, work: Callable[[], Result], *, in_turn: bool = False) -> Result:
-        """This rank's own result, which is not sent. With `in_turn`, one rank of each host works at a time."""
-        own: list[Result] = []
-        turns = self.gather(lambda: local_rank() if in_turn else 0)
-        for turn in sorted(set(turns)):
-            self.gather(partial(lambda is_due: own.append(work()) if is_due else None, turn == turns[self.rank]))
-        return own[0]
-
     def fail_together(self, error: AapoError | None) -> None:
-        """Raises on all ranks if any has an error."""
+        """Raise an error on every rank if any rank passes one. All ranks must call this together."""
 
-        def fail() -> None:
+        def raise_own_error() -> None:
             if error:
                 raise error
 
-        self.gather(fail)
+        self.gather(raise_own_error)
 
-    def meet(self, seconds: float | None = None) -> bool:
-        """Whether all ranks got here in time. If not, they can do nothing more together."""
+    def are_together_after(self, error: BaseException) -> bool:
+        """Return whether this error was raised on every rank, so that they can still make collective calls."""
+        if self.size == 1 or error is self._last_shared_error:
+            return True
+        return isinstance(error, AapoError | StopSignal) and not isinstance(error, RankLostError)
+
+    def meet(self, timeout_seconds: float | None = None) -> bool:
+        """Wait until all ranks have called this, and return whether they did so in time.
+
+        After a time-out, the ranks can make no more collective calls.
+        """
         if self.size > 1:
-            arrival: Any = dist.all_reduce(torch.zeros(1), async_op=True)
-            try:
-                arrival.wait(*([timedelta(seconds=seconds)] if seconds else []))
-            except RuntimeError:
-                if not seconds:
-                    raise
-                self.is_whole = False
+            handle: Any = dist.all_reduce(torch.zeros(1), async_op=True)
+            if not timeout_seconds:
+                handle.wait()
+            else:
+                try:
+                    handle.wait(timedelta(seconds=timeout_seconds))
+                except RuntimeError:
+                    self.is_whole = False
         return self.is_whole
 
     def sum_(self, tensors: Sequence[Tensor]) -> None:
+        """Replace each tensor, in place, by its sum over all ranks. Small tensors are sent together in buckets."""
         if self.size == 1:
             return
         bucket: list[Tensor] = []
-        for index, tensor in enumerate(tensors, 1):
+        for count, tensor in enumerate(tensors, 1):
             bucket.append(tensor)
-            if index == len(tensors) or sum(one.numel() for one in bucket) >= _BUCKET_ELEMENTS:
+            if count == len(tensors) or sum(one.numel() for one in bucket) >= _BUCKET_ELEMENTS:
                 joined = torch.cat([one.flatten() for one in bucket])
                 dist.all_reduce(joined)
                 for one, total in zip(bucket, joined.split([one.numel() for one in bucket]), strict=True):
                     one.copy_(total.view_as(one))
                 bucket = []
 
+    def _make_picklable(self, error: BaseException | None) -> BaseException | None:
+        """Return the error as the other ranks get it. Another library's may not survive pickling, so it is quoted."""
+        if error is None or isinstance(error, AapoError | StopSignal):
+            return error
+        return AapoError(f"Rank {self.rank} failed with {summarise(error)}. Its log has the traceback.")
+
 
 @contextmanager
 def join_ranks(device: torch.device, timeout: int) -> Iterator[Ranks]:
-    """Join the processes that torchrun, accelerate or num_processes started."""
-    is_ours = world_size() > 1 and not dist.is_initialized()
-    if is_ours:
-        _connect(device, timeout)
+    """Connect to the processes that torchrun, accelerate or num_processes started, and disconnect after the block.
+
+    A process group that the caller has already initialised is used as it is, and left open.
+    """
+    owns_process_group = world_size() > 1 and not dist.is_initialized()
+    if owns_process_group:
+        _init_process_group(device, timeout)
     ranks = Ranks(dist.get_rank(), dist.get_world_size()) if world_size() > 1 else Ranks()
-    if is_ours:
+    if owns_process_group:
         ranks.endings.callback(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     try:
         yield ranks
     except BaseException:
         if ranks.size > 1:
-            atexit.register(_part_at_exit, ranks.endings.pop_all())
+            atexit.register(_tear_down_with_timeout, ranks.endings.pop_all())
         raise
     finally:
         ranks.endings.close()
 
 
-def _connect(device: torch.device, timeout: int) -> None:
+def _init_process_group(device: torch.device, timeout: int) -> None:
+    """Initialise torch's process group, or raise an error that says why the ranks cannot connect."""
     if device.type == "mps":
         raise AapoError("Several processes cannot share MPS. Use one, or set device to cpu.")
     if unset := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]:
@@ -165,21 +196,24 @@ def _connect(device: torch.device, timeout: int) -> None:
     try:
         dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
     except (RuntimeError, ValueError) as error:
-        is_taken = "address already in use" in str(error).lower()
-        advice = "Choose another port." if is_taken else f"Start all {world_size()} ranks. {NETWORK_ADVICE}"
+        is_port_taken = "address already in use" in str(error).lower()
+        advice = "Choose another port." if is_port_taken else f"Start all {world_size()} ranks. {NETWORK_ADVICE}"
         address = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
         raise RankLostError(
             f"The ranks could not meet over the network at {address} ({summarise(error)}). {advice}"
         ) from error
 
 
-def _part_at_exit(endings: ExitStack) -> None:
-    """Under NCCL, parting waits for ranks that may never come. So it follows the error's message, and has a limit."""
+def _tear_down_with_timeout(teardown: ExitStack) -> None:
+    """Run the clean-up of a failed run, and end the process if that takes too long.
+
+    Under NCCL, it waits for ranks that may never come. So it runs at exit, after the error's message is printed.
+    """
     sys.stdout.flush()
     sys.stderr.flush()
-    with open(os.devnull, "w") as nowhere:
-        # Unlike a thread of Python's, this timer needs no lock that the waiting call might hold.
-        faulthandler.dump_traceback_later(_PARTING_SECONDS, exit=True, file=nowhere)
+    with open(os.devnull, "w") as devnull:
+        # Unlike a Python thread, this timer needs no lock that the waiting call might hold.
+        faulthandler.dump_traceback_later(_TEARDOWN_TIMEOUT_SECONDS, exit=True, file=devnull)
         with suppress(Exception):
-            endings.close()
+            teardown.close()
         faulthandler.cancel_dump_traceback_later()

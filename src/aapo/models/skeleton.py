@@ -1,8 +1,8 @@
-"""A model's structure without its weights, from which copies for inference are put together."""
+"""A model's structure without its weights, from which copies for inference are built."""
 
 import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -10,30 +10,41 @@ from torch import Tensor, nn
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.quantised import is_four_bit
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
 Weights = Iterable[tuple[str, Tensor]]
 
 
 class ModelSkeleton:
-    def __init__(self, model: Any, capabilities: Capabilities, device: torch.device, dtype: torch.dtype) -> None:
+    """A copy of a model with its weights on the meta device. The sampler and the reference build theirs from it."""
+
+    def __init__(
+        self, model: "PreTrainedModel", capabilities: Capabilities, device: torch.device, dtype: torch.dtype
+    ) -> None:
         self.capabilities, self.device, self.dtype = capabilities, device, dtype
         # A model that was loaded in this precision has chosen for itself which weights stay wider.
-        is_as_loaded = model.get_input_embeddings().weight.dtype == dtype
+        is_loaded_in_dtype = model.get_input_embeddings().weight.dtype == dtype
         weights = {name: weight for name, weight in model.named_parameters() if not is_four_bit(weight)}
-        self._dtypes = {
-            name: weight.dtype if (is_as_loaded and ".lora_" not in name) or not weight.is_floating_point() else dtype
-            for name, weight in weights.items()
-        }
-        self._empty = _copy_with(model, {name: weight.to("meta") for name, weight in weights.items()})
+        self._dtypes: dict[str, torch.dtype] = {}
+        for name, weight in weights.items():
+            keeps_its_dtype = (is_loaded_in_dtype and ".lora_" not in name) or not weight.is_floating_point()
+            self._dtypes[name] = weight.dtype if keeps_its_dtype else dtype
+        self._meta_model = _copy_with_weights(model, {name: weight.to("meta") for name, weight in weights.items()})
 
-    def build(self, weights: Weights) -> Any:
-        """Weights that already have the right device and type are shared, not copied, and so are all 4-bit ones."""
+    def build(self, weights: Weights) -> "PreTrainedModel":
+        """Return a frozen model with these weights.
+
+        Weights that already have the right device and type are shared, not copied, and so are all 4-bit ones.
+        """
         tensors = {name: weight.to(self.device, self._dtypes[name]) for name, weight in weights if name in self._dtypes}
-        return _copy_with(self._empty, tensors).to(self.device)
+        return _copy_with_weights(self._meta_model, tensors).to(self.device)
 
 
-def _copy_with(model: Any, tensors: dict[str, Tensor]) -> Any:
+def _copy_with_weights(model: "PreTrainedModel", tensors: dict[str, Tensor]) -> "PreTrainedModel":
+    """Return a deep copy of the model that has these tensors as its parameters, and shares the 4-bit ones."""
     # deepcopy takes what it finds in its memo as already copied, which also keeps tied weights tied.
-    memo: dict[int, Any] = {}
+    memo: dict[int, object] = {}
     for name, weight in model.named_parameters():
         if is_four_bit(weight):
             memo |= {id(weight): weight, id(weight.quant_state): weight.quant_state}
@@ -42,8 +53,8 @@ def _copy_with(model: Any, tensors: dict[str, Tensor]) -> Any:
     return copy.deepcopy(model, memo)
 
 
-def free_weights(model: Any) -> None:
-    """Free a copy's weights now: cycles among its modules would keep them until the next collection."""
+def free_weights(model: nn.Module) -> None:
+    """Free a built model's weights at once, since cycles among its modules would keep them until a collection."""
     for module in list(model.modules()):
         module._parameters.clear()
         module._modules.clear()

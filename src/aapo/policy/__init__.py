@@ -1,1 +1,1 @@
-"""The model being trained, whole or sharded."""
+"""The model being trained, either replicated on every rank or sharded over them."""

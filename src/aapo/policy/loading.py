@@ -6,21 +6,24 @@ from functools import partial
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
-from aapo.policy.precision import mapped_dtype, starting_dtype
+from aapo.policy.precision import dtype_to_load, mapped_dtype
 from aapo.policy.trainable import TuningConfig
 from aapo.policy.weights import Policy, ReplicatedPolicy
 
 
-def load_policy(source: ModelSource, tuning: TuningConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
-    load: Callable[[], Policy] = partial(ReplicatedPolicy, source, tuning, ranks, strategy.gradient_checkpointing)
-    if tuning.fsdp and ranks.size > 1:
+def load_policy(source: ModelSource, config: TuningConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
+    """Load this rank's policy, which is sharded under FSDP and otherwise replicated. All ranks must call this."""
+    load: Callable[[], Policy]
+    if config.fsdp and ranks.size > 1:
         from aapo.policy.sharded import ShardedPolicy, make_mesh
 
-        load = partial(
-            ShardedPolicy, source, tuning, ranks, strategy.gradient_checkpointing, make_mesh(source.device, ranks)
-        )
-    is_copied = ranks.size > 1 and mapped_dtype(source) != starting_dtype(source, bool(tuning.lora))
-    policy = ranks.each(load, in_turn=is_copied)
+        mesh = make_mesh(source.device, ranks)
+        load = partial(ShardedPolicy, source, config, ranks, strategy.gradient_checkpointing, mesh)
+    else:
+        load = partial(ReplicatedPolicy, source, config, ranks, strategy.gradient_checkpointing)
+    # If loading copies the weights instead of mapping their files, a host's ranks take turns, to spare its memory.
+    must_take_turns = ranks.size > 1 and mapped_dtype(source) != dtype_to_load(source, has_adapter=bool(config.lora))
+    policy = ranks.each(load, in_turn=must_take_turns)
     if strategy.offload_optimizer:
         ranks.gather(policy.offload_masters)
     return policy

@@ -1,15 +1,17 @@
-"""The choices that trade speed for memory. None of them changes a result, beyond rounding."""
+"""The choices that trade speed for memory."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class MemoryStrategy:
+    """How a run trades speed for memory. None of these choices changes a result, beyond rounding."""
+
     micro_batch_tokens: int = 2048
     gradient_checkpointing: bool = False
     offload_optimizer: bool = False
-    merges_lora: bool = True  # into a copy of the weights, from which the built-in sampler draws
-    cache_bytes: float = float("inf")  # the most that the built-in sampler's KV cache may take
+    merges_lora: bool = True  # The native sampler merges the adapter into a copy of the weights, and samples from that.
+    cache_bytes: float = float("inf")  # This is the most that the native sampler's KV cache may take.
 
     def __str__(self) -> str:
         parts = [f"micro-batches of {self.micro_batch_tokens:,} tokens"]

@@ -1,51 +1,58 @@
 """A policy whose weights, gradients and optimiser state are split over the ranks by FSDP2."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import DTensor
+from transformers import PreTrainedModel
 
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.recompute import blocks
 from aapo.models.loading.source import ModelSource
 from aapo.policy.trainable import TuningConfig
-from aapo.policy.weights import Policy, squared_norm
+from aapo.policy.weights import LossFunction, Policy, squared_norm
 
 
 def make_mesh(device: torch.device, ranks: Ranks) -> DeviceMesh:
-    """All ranks must call this together. They may then build their policies one after another."""
+    """Return FSDP's mesh of all ranks. They must call this together, but may then load their policies in turn."""
     return init_device_mesh(device.type, (ranks.size,))
 
 
-class _Root(nn.Module):
-    """FSDP gathers weights round a forward call, and our loss reads the output layer's directly."""
+class _FsdpRoot(nn.Module):
+    """A module whose forward pass computes the whole loss.
 
-    def __init__(self, model: nn.Module) -> None:
+    FSDP gathers weights only for the length of a forward call, and the loss reads the output layer's weight directly.
+    """
+
+    def __init__(self, model: PreTrainedModel) -> None:
         super().__init__()
         self.model = model
 
-    def forward(self, loss: Callable[[Any], Tensor]) -> Tensor:
-        return loss(self.model)
+    def forward(self, compute_loss: LossFunction) -> Tensor:
+        return compute_loss(self.model)
 
 
 class ShardedPolicy(Policy):
+    """A policy of which each rank holds a shard. The shards are the master weights, and FSDP casts them for a pass."""
+
     in_lockstep = True
 
     def __init__(
-        self, source: ModelSource, tuning: TuningConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
+        self, source: ModelSource, config: TuningConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
     ) -> None:
-        super().__init__(source, tuning, ranks, gradient_checkpointing)
+        super().__init__(source, config, ranks, gradient_checkpointing)
         # A shared prompt takes a forward pass of its own, which the other ranks might not make.
         self.capabilities = replace(self.capabilities, shares_prompts=False)
         precision = MixedPrecisionPolicy(self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
-        self.root = _Root(self.model)
-        for module in [*reversed(blocks(self.model)), self.root]:
+        self._root = _FsdpRoot(self.model)
+        for module in [*reversed(blocks(self.model)), self._root]:
+            # Upcasting a block just before it is sharded keeps few unsharded float32 weights in memory at once.
             for weight in module.parameters():
-                if weight.requires_grad and weight.dtype != torch.float32:  # only now, so that few are whole at once
+                if weight.requires_grad and weight.dtype != torch.float32:
                     weight.data = weight.data.float()
             fully_shard(module, mesh=mesh, mp_policy=precision)
         self.masters = {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
@@ -53,15 +60,18 @@ class ShardedPolicy(Policy):
     def weights(self) -> dict[str, Tensor]:
         return {name: self.whole(weight.detach().to(self.dtype)) for name, weight in self.model.named_parameters()}
 
-    def backward(self, loss: Callable[[Any], Tensor]) -> None:
-        (self.root(loss) * self.ranks.size).backward()  # FSDP averages over ranks, and we want the sum
+    def backward(self, compute_loss: LossFunction) -> None:
+        (self._root(compute_loss) * self.ranks.size).backward()  # FSDP averages over the ranks, but the sum is wanted.
 
     def sum_gradients(self) -> float:
-        local = squared_norm([gradient.to_local() for gradient in self.gradients()])
+        """Return the gradient's norm. FSDP has already summed the gradients during the backward passes."""
+        local = squared_norm([cast(DTensor, gradient).to_local() for gradient in self.gradients()])
         return sum(self.ranks.gather(lambda: local)) ** 0.5
 
-    def whole(self, tensor: Any) -> Tensor:
-        return tensor.detach().full_tensor()
+    def whole(self, tensor: Tensor) -> Tensor:
+        """Gather a sharded tensor from all ranks, which must call this together."""
+        return cast(DTensor, tensor.detach()).full_tensor()
 
-    def piece(self, tensor: Any) -> Tensor:
-        return tensor.detach().to_local()
+    def piece(self, tensor: Tensor) -> Tensor:
+        """Return this rank's rows of a sharded tensor."""
+        return cast(DTensor, tensor.detach()).to_local()

@@ -1,14 +1,15 @@
-"""What a model's name leads to, where that may be a run's checkpoint, or an adapter over one."""
+"""Resolving a model's name, which may be an adapter or a run's checkpoint, into a base model and its overlays."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from aapo.data.messages import NO_TEMPLATE
 from aapo.errors import AapoError, check_format_version
@@ -16,104 +17,129 @@ from aapo.models.loading.architecture import matched_names
 from aapo.models.loading.files import ADAPTER_CONFIG, CHECKPOINT_STATE, weight_files
 from aapo.models.loading.locate import locate_model
 from aapo.models.loading.lora import Lora, add_adapter
-from aapo.models.loading.overlays import Adapter, Overlay, Stack, read_json, with_rounding
+from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint, read_json
 from aapo.runs import checkpoints
 from aapo.runs.folder import RunFolder
 from aapo.utils.storage import digest, digest_files
 
-_DEEPEST_STACK = 8
+if TYPE_CHECKING:
+    from peft import PeftModel
+
+_MAX_OVERLAYS = 8
 
 
-class Checkpoint:
+class CheckpointOverlay:
+    """A run's checkpoint, as an overlay on the model that the run began with."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder, self.run = folder, RunFolder(folder.resolve().parent.parent)
+        self.folder = folder
+        self.run = RunFolder(folder.resolve().parent.parent)
         if not self.run.exists():
-            raise AapoError(f"{folder} is a checkpoint outside its run, which names its model. Name it in its run.")
+            raise AapoError(
+                f"{folder} is a checkpoint outside its run, and only the run's folder says which model it belongs to. "
+                "Give the checkpoint's path inside that folder."
+            )
         self.recipe = recipe = self.run.recipe()
-        self.extras = Path(recipe.get("processing_class") or folder)
+        self.auxiliary_folder = Path(recipe.get("processing_class") or folder)
         self.base, self.revision = recipe.get("model"), recipe.get("model_revision")
         self.lora = Lora.of(recipe)
         self.is_lora = self.lora is not None
-        self.template = None if recipe.get("chat_template") == NO_TEMPLATE else recipe.get("chat_template")
-        self.rounded_from: str | None = recipe["dtype"] if recipe.get("load_in_4bit") else None
+        self.chat_template = None if recipe.get("chat_template") == NO_TEMPLATE else recipe.get("chat_template")
+        self.dtype_before_rounding: str | None = recipe["dtype"] if recipe.get("load_in_4bit") else None
+
         state = read_json(folder / CHECKPOINT_STATE)
         check_format_version(state.get("format_version"), checkpoints.FORMAT_VERSION, folder)
-        self.shards = {name: value for name, value in sorted(state.get("files", {}).items()) if "shard" in name}
-        is_whole = all((folder / n).is_file() and digest_files([folder / n]) == v for n, v in self.shards.items())
-        if not is_whole or not self.shards:
+        self.shard_hashes = {name: value for name, value in sorted(state.get("files", {}).items()) if "shard" in name}
+        is_intact = all(
+            (folder / name).is_file() and digest_files([folder / name]) == expected
+            for name, expected in self.shard_hashes.items()
+        )
+        if not is_intact or not self.shard_hashes:
             raise AapoError(f"{folder} is damaged. Name another checkpoint.")
 
     def fingerprint(self, base: str) -> str:
+        """Return a hash of the base and this checkpoint. Raise an error if the base has changed since the run began."""
         started_from = self.run.fingerprints().get("model")
-        if started_from not in (None, base, with_rounding(base, True)):
-            raise AapoError(f"{self.base} has changed since {self.run.path} began with it. Put the first one back.")
-        return digest(base, self.shards, self.recipe["lora_alpha"], self.recipe.get("lora_options", {}))
+        if started_from not in (None, base, four_bit_fingerprint(base)):
+            raise AapoError(f"{self.base} has changed since {self.run.path} began with it. Restore the original model.")
+        return digest(base, self.shard_hashes, self.recipe["lora_alpha"], self.recipe.get("lora_options", {}))
 
     def continues(self, below: Overlay | None) -> bool:
+        """Return whether the run began with the LoRA adapter below, and trained that further."""
         return self.is_lora and isinstance(below, Adapter) and below.is_lora
 
-    def apply(self, model: Any, adapter: Any = None) -> Any:
-        """`adapter` is the one that the run went on training, if it began with one. Returns the run's adapter."""
-        names = trained_names(self.folder)
-        if self.lora and adapter is None:
-            adapter = add_adapter(model, self.lora, names)
+    def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
+        """Load the checkpoint's weights into `model`, and return peft's wrapper of it if the run used LoRA."""
+        stored_names = _weight_names(self.folder)
+        if self.lora and peft_model is None:
+            peft_model = add_adapter(model, self.lora, stored_names)
         weights = dict(model.named_parameters())
-        matches = matched_names(names, weights)
-        wanted = {name for name, weight in weights.items() if weight.requires_grad}
-        if missing := sorted(wanted - set(matches.values())):
-            raise AapoError(f"{self.folder} lacks {missing[0]}, so it is not a checkpoint of {self.base}.")
+        current_names = matched_names(stored_names, weights)
+        trainable = {name for name, weight in weights.items() if weight.requires_grad}
+        if missing := trainable - set(current_names.values()):
+            raise AapoError(f"{self.folder} lacks {min(missing)}, so it is not a checkpoint of {self.base}.")
         with torch.no_grad():
-            for name, tensor in self._tensors(matches):
-                weights[matches[name]].copy_(tensor)
-        return adapter
+            for name, tensor in self._read_weights(current_names):
+                weights[current_names[name]].copy_(tensor)
+        return peft_model
 
-    def _tensors(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+    def _read_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        """Yield these weights one at a time, each joined from its rows in all the shards."""
         with ExitStack() as stack:
-            shards = [stack.enter_context(safe_open(self.folder / name, "pt")) for name in self.shards]
+            shards = [stack.enter_context(safe_open(self.folder / name, "pt")) for name in self.shard_hashes]
             for name in names:
                 pieces = [shard.get_tensor(f"weight/{name}") for shard in shards]
                 yield name, torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
 
-def trained_names(checkpoint: Path) -> list[str]:
+def _weight_names(checkpoint: Path) -> list[str]:
     with safe_open(min(checkpoint.glob("shard-*")), "pt") as shard:
         return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
 
 
 def names_in_run(run: Path) -> list[str]:
-    """The weights that the run in this folder trains, if it has a checkpoint."""
+    """Return the names of the weights in the run's newest readable checkpoint, or an empty list if it has none."""
     for checkpoint in sorted(run.glob("checkpoints/step-*[0-9]"), reverse=True):
         with suppress(OSError, ValueError, SafetensorError):
-            return trained_names(checkpoint)
+            return _weight_names(checkpoint)
     return []
 
 
-def find_stack(name: str, revision: str | None, *, weights: bool = True, trust_remote_code: bool = False) -> Stack:
+def find_stack(name: str, revision: str | None, *, weights: bool = True, trust_remote_code: bool = False) -> ModelStack:
+    """Follow a model's name through any adapters and checkpoints down to a complete model, and return them all.
+
+    With `weights` off, no weights are downloaded.
+    """
     locate = partial(locate_model, weights=weights, trust_remote_code=trust_remote_code)
     folder = locate(name, revision)
-    overlays: list[Adapter | Checkpoint] = []
-    while len(overlays) < _DEEPEST_STACK:
-        is_whole = (folder / "config.json").is_file()
+    overlays: list[Adapter | CheckpointOverlay] = []
+    while len(overlays) < _MAX_OVERLAYS:
+        has_model = (folder / "config.json").is_file()
         if (folder / ADAPTER_CONFIG).is_file():
-            # As in transformers, an adapter's base is the plain model, even if another adapter lies beside that.
-            if not (is_whole and overlays and isinstance(overlays[0], Adapter) and weight_files(folder)):
+            has_model = has_model and bool(weight_files(folder))
+            # As in transformers, an adapter's base is the model alone, even if its folder also holds another adapter.
+            is_base_of_adapter = has_model and bool(overlays) and isinstance(overlays[0], Adapter)
+            if not is_base_of_adapter:
                 overlays.insert(0, Adapter(folder))
-            is_whole = is_whole and bool(weight_files(folder))
-        elif not is_whole:
-            overlays.insert(0, Checkpoint(folder))
-        if is_whole:
-            return Stack(name, folder, tuple(overlays), weights)
+        elif not has_model:
+            overlays.insert(0, CheckpointOverlay(folder))
+        if has_model:
+            return ModelStack(name, folder, tuple(overlays), has_weights=weights)
         folder = _locate_base(overlays[0], locate)
-    raise AapoError(f"The bases of {name} lead to no whole model. Check base_model_name_or_path in {ADAPTER_CONFIG}.")
+    raise AapoError(
+        f"The chain of base models under {name} does not end in a complete model. "
+        f"Check base_model_name_or_path in {ADAPTER_CONFIG}."
+    )
 
 
-def _locate_base(overlay: Adapter | Checkpoint, locate: Callable[[str, str | None], Path]) -> Path:
-    where = overlay.run.config if isinstance(overlay, Checkpoint) else overlay.folder / ADAPTER_CONFIG
+def _locate_base(overlay: Adapter | CheckpointOverlay, locate: Callable[[str, str | None], Path]) -> Path:
+    """Return the folder of the model that an overlay names. A relative path may also start at or beside the overlay."""
+    config_file = overlay.run.config if isinstance(overlay, CheckpointOverlay) else overlay.folder / ADAPTER_CONFIG
     if not overlay.base:
-        raise AapoError(f"{where} names no base model. Set base_model_name_or_path in it.")
-    places = [Path(overlay.base), overlay.folder / overlay.base, overlay.folder.parent / overlay.base]
+        raise AapoError(f"{config_file} names no base model. Set base_model_name_or_path in it.")
+    candidates = [Path(overlay.base), overlay.folder / overlay.base, overlay.folder.parent / overlay.base]
     try:
-        name = next((str(place) for place in places if place.exists()), overlay.base)
+        name = next((str(path) for path in candidates if path.exists()), overlay.base)
         return locate(name, overlay.revision)
     except AapoError as error:
-        raise AapoError(f"{overlay.folder} needs the base model that {where} names. {error}") from None
+        raise AapoError(f"{overlay.folder} needs the base model that {config_file} names. {error}") from None

@@ -5,101 +5,121 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
-from aapo.models.loading.architecture import text_name
-from aapo.models.loading.lora import merge, save_adapter
-from aapo.models.loading.overlays import Adapter, record_rounding
-from aapo.models.loading.quantised import rounded_weights
+from aapo.models.loading.architecture import text_only_name
+from aapo.models.loading.lora import merge_adapter, save_adapter
+from aapo.models.loading.overlays import Adapter, record_four_bit_base
+from aapo.models.loading.quantised import dequantised_weights
 from aapo.models.loading.source import ModelSource
 from aapo.policy.weights import Policy
 from aapo.runs.folder import RunFolder
 from aapo.runs.model_card import write_model_card
 from aapo.utils.storage import PARTIAL, flush_to_disk
 
-Base = tuple[str, str | None]  # the name and revision of the model that the run began with
+NameAndRevision = tuple[str, str | None]
 
 
 def export(
-    source: ModelSource, policy: Policy, folder: RunFolder, base: Base, merges: bool, algorithm: str, steps: int
+    source: ModelSource,
+    policy: Policy,
+    folder: RunFolder,
+    base: NameAndRevision,
+    lora_merge: bool,
+    algorithm: str,
+    steps: int,
 ) -> None:
+    """Write the run's final/ and, under LoRA, its adapter/. All ranks must call this together.
+
+    `base` is the model that the run began with. With `lora_merge` off, a LoRA run writes only its adapter.
+    """
     trained: dict[str, Tensor] = {}
     for name, master in policy.masters.items():
-        whole = policy.whole(master)
+        unsharded = policy.whole(master)
         if policy.ranks.is_first:
-            trained[name] = whole.cpu()
+            trained[name] = unsharded.cpu()
 
     def write() -> None:
         if policy.adapter:
             _write_adapter(source, policy, trained, folder.adapter, base)
-        if policy.adapter and not merges:
-            shutil.rmtree(folder.final, ignore_errors=True)  # one merged at an earlier step would mislead
+        if policy.adapter and not lora_merge:
+            shutil.rmtree(folder.final, ignore_errors=True)  # A model that was merged at an earlier step would mislead.
             return
-        with _replacing(folder.final) as partial:
-            source.save(_trained_model(source, policy, trained, folder), partial)
-            write_model_card(partial, base[0], algorithm, steps)
+        with _replace_atomically(folder.final) as unfinished:
+            source.save(_build_trained_model(source, policy, trained, folder), unfinished)
+            write_model_card(unfinished, base[0], algorithm, steps)
 
     policy.ranks.on_first(write)
 
 
-def _write_adapter(source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: Path, base: Base) -> None:
-    with _replacing(folder) as partial:
-        save_adapter(policy.adapter, trained, partial, *_adapters_base(source, base))
+def _write_adapter(
+    source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: Path, base: NameAndRevision
+) -> None:
+    """Write the adapter, with any tokenizer or chat template of the run's own, and a record of a 4-bit base."""
+    with _replace_atomically(folder) as unfinished:
+        save_adapter(policy.adapter, trained, unfinished, *_base_of_adapter(source, base))
         if source.tokenizer_folder != source.stack.base:
-            source.tokenizer.save_pretrained(partial)
-        source.save_template(partial)
-        if source.is_rounded:
-            record_rounding(partial, source.rounded_from)
+            source.tokenizer.save_pretrained(unfinished)
+        source.save_chat_template(unfinished)
+        if source.is_rounded_to_4_bits:
+            record_four_bit_base(unfinished, source.dtype_before_rounding)
 
 
-def _trained_model(source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder) -> Any:
-    model = _load_whole(source, below_adapter=bool(policy.adapter))
+def _build_trained_model(
+    source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder
+) -> PreTrainedModel:
+    """Load the starting model afresh, and put the trained weights in it or merge the written adapter into it."""
+    model = _load_with_towers(source, skip_top_adapter=bool(policy.adapter))
     if policy.adapter:
-        _overwrite(model, rounded_weights(policy.model))
-        model = merge(Adapter(folder.adapter).apply(model))
-    else:
-        _overwrite(model, trained.items())
+        _overwrite(model, dequantised_weights(policy.model))
+        return merge_adapter(Adapter(folder.adapter).apply(model))
+    _overwrite(model, trained.items())
     return model
 
 
-def _adapters_base(source: ModelSource, named: Base) -> Base:
-    """An adapter that was trained further still belongs to the base that it came with."""
-    if source.adapter is None:
-        return named
-    below = source.stack.overlays[-2].folder if source.stack.overlays[1:] else source.stack.base
-    is_on_hub = below.parent.name == "snapshots" and below != source.adapter.folder
-    return (str(source.adapter.base), source.adapter.revision) if is_on_hub else (str(below.absolute()), None)
+def _base_of_adapter(source: ModelSource, starting_model: NameAndRevision) -> NameAndRevision:
+    """Return the base that the exported adapter names. One that was trained further keeps the base it came with."""
+    adapter, overlays = source.top_adapter, source.stack.overlays
+    if adapter is None:
+        return starting_model
+    below = overlays[-2].folder if len(overlays) > 1 else source.stack.base
+    is_from_hub = below.parent.name == "snapshots" and below != adapter.folder
+    return (str(adapter.base), adapter.revision) if is_from_hub else (str(below.absolute()), None)
 
 
-def _load_whole(source: ModelSource, below_adapter: bool) -> Any:
-    """With its towers, even if the run left them out."""
-    whole = copy.copy(source)
-    whole.is_text_only = False
-    whole.is_rounded = source.is_rounded and not source.four_bit  # the policy has those values already
-    return whole.load_plain(torch.float32, below_adapter=below_adapter)
+def _load_with_towers(source: ModelSource, skip_top_adapter: bool) -> PreTrainedModel:
+    """Load the starting model in float32, with its towers even if the run left them out."""
+    source = copy.copy(source)
+    source.is_text_only = False
+    if source.four_bit:
+        source.is_rounded_to_4_bits = False  # The policy has the rounded values already.
+    return source.load_merged(torch.float32, skip_top_adapter=skip_top_adapter)
 
 
-def _overwrite(model: Any, weights: Iterable[tuple[str, Tensor]]) -> None:
-    own = {text_name(name): weight for name, weight in model.named_parameters()}
+def _overwrite(model: PreTrainedModel, weights: Iterable[tuple[str, Tensor]]) -> None:
+    """Put these values in the model's weights. Their names may be those of the text-only class."""
+    parameters = {text_only_name(name): parameter for name, parameter in model.named_parameters()}
     for name, weight in weights:
-        own[text_name(name)].data = weight.to("cpu", torch.float32)
+        parameters[text_only_name(name)].data = weight.to("cpu", torch.float32)
 
 
 @contextmanager
-def _replacing(folder: Path) -> Iterator[Path]:
-    partial, old = (folder.with_name(f"{folder.name}{tag}{PARTIAL}") for tag in ("", ".old"))
+def _replace_atomically(folder: Path) -> Iterator[Path]:
+    """Yield a temporary path to write a folder at. If no error follows, that folder replaces `folder`."""
+    unfinished = folder.with_name(f"{folder.name}{PARTIAL}")
+    old = folder.with_name(f"{folder.name}.old{PARTIAL}")
     try:
-        for leftover in (partial, old):
+        for leftover in (unfinished, old):
             shutil.rmtree(leftover, ignore_errors=True)
-        yield partial
-        for file in partial.rglob("*"):
+        yield unfinished
+        for file in unfinished.rglob("*"):
             flush_to_disk(file)
         if folder.exists():
             folder.rename(old)
-        partial.rename(folder)
+        unfinished.rename(folder)
     finally:
-        for leftover in (partial, old):
+        for leftover in (unfinished, old):
             shutil.rmtree(leftover, ignore_errors=True)

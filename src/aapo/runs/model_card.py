@@ -1,4 +1,4 @@
-"""The README of a trained model. The starting model's own would describe other weights."""
+"""Writing the README of a trained model, since the starting model's own would describe other weights."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,14 +10,18 @@ from huggingface_hub import ModelCard, ModelCardData
 from aapo.utils.paths import user_path
 from aapo.version import __version__
 
-_SOURCE_CARD = "README.base.md"
-_INHERITED = ("license", "license_name", "license_link", "language")
+_BASE_CARD = "README.base.md"
+_INHERITED_METADATA = ("license", "license_name", "license_link", "language")
 
 
 def write_model_card(folder: Path, base: str, algorithm: str, steps: int) -> None:
-    """The starting model's card stays under another name, because it may hold the terms of its licence."""
-    readme, is_local = folder / "README.md", user_path(base).exists()
-    name = Path(base).name if is_local else base  # a local path means nothing to readers of a published card
+    """Write the folder's README.md, which says how the model was trained from `base`.
+
+    The starting model's card is kept under another name, because it may hold the terms of its licence.
+    """
+    readme = folder / "README.md"
+    is_local = user_path(base).exists()
+    name = Path(base).name if is_local else base  # A local path means nothing to readers of a published card.
     text = (
         f"# {name}, trained with aapo\n\n"
         f"This is `{name}` after {steps:,} steps of reinforcement learning with the `{algorithm}` algorithm, "
@@ -25,12 +29,12 @@ def write_model_card(folder: Path, base: str, algorithm: str, steps: int) -> Non
     )
     inherited: dict[str, Any] = {}
     if readme.exists():
-        with suppress(ValueError, yaml.YAMLError):  # it need not be a valid card
+        with suppress(ValueError, yaml.YAMLError):  # The README need not be a valid card.
             metadata = ModelCard.load(readme, ignore_metadata_errors=True).data.to_dict()
-            inherited = {key: metadata[key] for key in _INHERITED if key in metadata}
-        if not (folder / _SOURCE_CARD).exists():  # after an earlier run of ours, that one holds the terms
-            readme.replace(folder / _SOURCE_CARD)
-        text += f"\n[The starting model's card]({_SOURCE_CARD}) gives its terms. Its scores are not this model's.\n"
+            inherited = {key: metadata[key] for key in _INHERITED_METADATA if key in metadata}
+        if not (folder / _BASE_CARD).exists():  # If aapo also trained the base, that file holds the terms.
+            readme.replace(folder / _BASE_CARD)
+        text += f"\n[The starting model's card]({_BASE_CARD}) gives its terms. Its scores are not this model's.\n"
     data = ModelCardData(
         base_model=None if is_local else base, library_name="transformers", tags=["aapo", algorithm], **inherited
     )

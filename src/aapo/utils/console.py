@@ -14,12 +14,13 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 
-_QUIET_SECONDS = 2
+_PROGRESS_DELAY_SECONDS = 2
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _warning_listeners: list[Callable[[str], None]] = []
 
 
 def is_first_process() -> bool:
+    """Return whether this process is rank 0, the only one that prints."""
     return os.environ.get("RANK", "0") == "0"
 
 
@@ -29,39 +30,44 @@ def printable(text: str) -> str:
 
 
 def pluralise(number: int, noun: str) -> str:
-    ending = "es" if noun.endswith("s") else "s"
-    return f"{number:,} {noun}{ending * (number != 1)}"
+    """Return a count with its noun: (1, "row") gives "1 row", and (1200, "pass") gives "1,200 passes"."""
+    if number != 1:
+        noun += "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}"
 
 
 def notice(message: str) -> None:
+    """Print a message to stderr, above any progress bar. Ranks other than the first print nothing."""
     if is_first_process():
         tqdm.write(printable(message), file=sys.stderr)
 
 
 @cache
 def notice_once(message: str) -> None:
+    """Print a notice, unless this process has printed the same one before."""
     notice(message)
 
 
 def warn(message: str) -> None:
-    """A notice that the result may not be what the user wants. A run also keeps it for its report."""
+    """Print a warning that the result may not be what the user wants. A run also keeps it for its report."""
     notice(f"Warning: {message}")
-    _tell_listeners(message)
+    _notify_listeners(message)
 
 
 def warn_once(message: str) -> None:
-    """Printed once in a process, but kept by every run that it concerns."""
+    """Print a warning only once in a process, but let every run that it concerns keep it for its report."""
     notice_once(f"Warning: {message}")
-    _tell_listeners(message)
+    _notify_listeners(message)
 
 
-def _tell_listeners(message: str) -> None:
+def _notify_listeners(message: str) -> None:
     for listener in _warning_listeners:
         listener(message)
 
 
 @contextmanager
 def listening_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
+    """Call `listener` with every warning that is given inside the block."""
     _warning_listeners.append(listener)
     try:
         yield
@@ -69,7 +75,8 @@ def listening_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
         _warning_listeners.remove(listener)
 
 
-def progress(description: str, total: int, unit: str, **options: Any) -> tqdm:
+def progress(description: str, total: int, unit: str, **options: object) -> tqdm:
+    """Return a progress bar that only the first rank shows. `options` go to tqdm."""
     return tqdm(
         desc=printable(description),
         total=total,
@@ -83,7 +90,7 @@ def progress(description: str, total: int, unit: str, **options: Any) -> tqdm:
 
 
 def with_progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
-    """Count rows as they go by. Nothing is shown unless they take more than a few seconds."""
+    """Yield the items, and show a count of rows if they take more than a few seconds."""
     return tqdm(
         items,
         desc=printable(description),
@@ -91,16 +98,16 @@ def with_progress(items: Iterable[Item], description: str, total: int | None = N
         unit=" rows",
         unit_scale=True,
         disable=not is_first_process(),
-        delay=_QUIET_SECONDS,
+        delay=_PROGRESS_DELAY_SECONDS,
         mininterval=0.2 if sys.stderr.isatty() else 5,
     )
 
 
 @contextmanager
 def surviving_closed_output() -> Iterator[None]:
-    """If the pipe or terminal behind stdout or stderr goes away, output is dropped and the work goes on."""
-    stdout: Any = _UnbreakableStream(sys.stdout)
-    stderr: Any = _UnbreakableStream(sys.stderr)
+    """Drop the block's output, instead of failing, once the pipe or terminal behind stdout or stderr has gone."""
+    stdout: Any = _TolerantStream(sys.stdout)
+    stderr: Any = _TolerantStream(sys.stderr)
     with redirect_stdout(stdout), redirect_stderr(stderr):
         try:
             yield
@@ -108,7 +115,9 @@ def surviving_closed_output() -> Iterator[None]:
             stdout.flush()
 
 
-class _UnbreakableStream:
+class _TolerantStream:
+    """A wrapper of a text stream that discards what is written after the stream's reader has gone."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -116,21 +125,21 @@ class _UnbreakableStream:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
-        with self._dropping_output():
+        with self._ignore_lost_reader():
             self._stream.write(text)
         return len(text)
 
     def flush(self) -> None:
-        with self._dropping_output():
+        with self._ignore_lost_reader():
             self._stream.flush()
 
     @contextmanager
-    def _dropping_output(self) -> Iterator[None]:
+    def _ignore_lost_reader(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             if error.errno not in (errno.EPIPE, errno.EIO, errno.ECONNRESET):
                 raise
             # Redirecting the descriptor also protects child processes, and the flush when Python exits.
-            with open(os.devnull, "w") as nowhere, suppress(io.UnsupportedOperation):
-                os.dup2(nowhere.fileno(), self._stream.fileno())
+            with open(os.devnull, "w") as devnull, suppress(io.UnsupportedOperation):
+                os.dup2(devnull.fileno(), self._stream.fileno())

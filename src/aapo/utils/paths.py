@@ -5,5 +5,5 @@ from pathlib import Path
 
 
 def user_path(given: str | os.PathLike[str]) -> Path:
-    """As a shell reads it: `~name` is a home folder if there is such a user, and otherwise a plain name."""
+    """Expand `~` as a shell does: `~name` is a home folder if there is such a user, and otherwise a plain name."""
     return Path(os.path.expanduser(given))

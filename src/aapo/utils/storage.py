@@ -1,10 +1,10 @@
-"""Writing files so that a kill at any moment leaves either the old content or the new."""
+"""Writing files that survive a kill at any moment, hashing values and files, and locking an output folder."""
 
 import json
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,20 @@ from filelock import FileLock, Timeout
 from aapo.errors import AapoError, check_format_version
 from aapo.utils.paths import user_path
 
-PARTIAL = ".partial"
+PARTIAL = ".partial"  # The name of a file or folder ends in this until it is completely written.
 _LOCK = ".lock"
 
 
 def cache_home() -> Path:
+    """Return aapo's cache folder: $AAPO_CACHE, or else aapo/ in the user's cache folder."""
     if "AAPO_CACHE" in os.environ:
         return user_path(os.environ["AAPO_CACHE"])
     return user_path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "aapo"
 
 
 def flush_to_disk(path: Path) -> None:
-    if os.name == "nt":  # Windows cannot open a folder, nor flush through a read-only handle
+    """Wait until a file or a folder has been written to the disk itself."""
+    if os.name == "nt":  # Windows cannot open a folder, nor flush through a read-only handle.
         return
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -35,6 +37,7 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
+    """Write a file so that a kill leaves its old content or its new. With `durable`, so does a power cut."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
@@ -47,10 +50,12 @@ def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
 
 
 def json_lines(rows: Iterable[dict[str, Any]]) -> str:
+    """Return the rows as the text of a JSONL file."""
     return "".join(json.dumps(row, default=str) + "\n" for row in rows)
 
 
 def append_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    """Append rows to a JSONL file, and flush it to the disk."""
     with path.open("a", encoding="utf-8", newline="\n") as file:
         file.write(json_lines(rows))
         file.flush()
@@ -58,7 +63,7 @@ def append_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
 
 
 def read_rows(path: Path) -> list[dict[str, Any]]:
-    """The rows of a log that we wrote, less a last line that a kill cut short."""
+    """Return the rows of a JSONL log, without a last line that a kill cut short. A missing file has none."""
     if not path.exists():
         return []
     rows = []
@@ -71,37 +76,39 @@ def read_rows(path: Path) -> list[dict[str, Any]]:
 
 
 def digest(*parts: object) -> str:
+    """Return a hash of these values' JSON form, which is the same in every process and release."""
     return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
 
 
 def digest_files(paths: Iterable[Path]) -> str:
-    total = xxhash.xxh3_128()
+    """Return one hash of the content of these files, in this order. Their names do not count."""
+    hasher = xxhash.xxh3_128()
     for path in paths:
         with path.open("rb") as file:
             while block := file.read(1 << 22):
-                total.update(block)
-    return total.hexdigest()
+                hasher.update(block)
+    return hasher.hexdigest()
 
 
 def derive_seed(*parts: object) -> int:
-    """Random streams are named, not carried, so order, ranks and resuming cannot change them."""
+    """Return a random seed that depends only on these values, such as the run's seed, a purpose and a step.
+
+    No generator's state is carried along, so the order of work, the number of ranks and resuming change nothing.
+    """
     return int(digest(*parts)[:15], 16)
 
 
 def check_folder(folder: Path, marker: str, version: int) -> None:
-    """Refuse a folder that holds anything but our own kind of output."""
+    """Raise an error unless the folder is new, is empty, or has this marker file with a readable format version."""
     if (folder / marker).is_file():
-        try:
-            found = json.loads((folder / marker).read_bytes())["format_version"]
-        except (ValueError, KeyError, TypeError):
-            pass
-        else:
-            check_format_version(found, version, folder)
+        with suppress(ValueError, KeyError, TypeError):  # Such a marker is another program's file.
+            check_format_version(json.loads((folder / marker).read_bytes())["format_version"], version, folder)
             return
-    if folder.is_file() or any(
-        path.name not in (_LOCK, ".DS_Store", "lost+found") and not path.match(f"{marker}.*{PARTIAL}")
-        for path in folder.glob("*")
-    ):
+
+    def is_harmless(path: Path) -> bool:
+        return path.name in (_LOCK, ".DS_Store", "lost+found") or path.match(f"{marker}.*{PARTIAL}")
+
+    if folder.is_file() or not all(is_harmless(path) for path in folder.glob("*")):
         raise AapoError(
             f"{folder} already holds something that this command did not write. "
             "Set output_dir to a new or empty folder."
@@ -110,7 +117,7 @@ def check_folder(folder: Path, marker: str, version: int) -> None:
 
 @contextmanager
 def claim_folder(folder: Path, marker: str, version: int) -> Iterator[None]:
-    """Hold an output folder for this process alone. The system frees the lock if we are killed."""
+    """Create an output folder with its marker file, and lock it for the block. A kill releases the lock."""
     check_folder(folder, marker, version)
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / _LOCK)

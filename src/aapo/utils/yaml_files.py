@@ -1,6 +1,6 @@
-"""Settings as YAML, read with care for what people mistype."""
+"""Reading and writing settings as YAML, with clear errors for what people mistype."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any
 
 import yaml
@@ -11,11 +11,12 @@ from aapo.utils.console import notice
 FORMAT_VERSION = 1
 _MAX_DEPTH = 20
 
-# Given the names in a mapping: whether the later of two equal ones holds, where that would be an error.
+# Given a mapping's keys, this says whether a repeated key takes its last value. Otherwise repeating it is an error.
 LastWins = Callable[[Collection[str]], bool]
 
 
 def parse_recipe(text: str, origin: str, last_wins: LastWins | None = None) -> dict[str, Any]:
+    """Return a recipe's settings under their normalised names. `origin` says in errors where the text is from."""
     document = parse_yaml(text, origin, last_wins)
     if not isinstance(document, dict):
         raise AapoError(f"{origin} is not a recipe. Write one 'name: value' on each line.")
@@ -25,10 +26,12 @@ def parse_recipe(text: str, origin: str, last_wins: LastWins | None = None) -> d
 
 
 def dump_recipe(values: Mapping[str, Any]) -> str:
+    """Return the settings as the YAML text of a recipe, with its format version."""
     return yaml.safe_dump({"format_version": FORMAT_VERSION, **values}, sort_keys=False, allow_unicode=True)
 
 
 def parse_yaml(text: str, origin: str, last_wins: LastWins | None = None) -> Any:
+    """Return the value of any YAML text. `origin` says in errors where the text is from."""
     try:
         return _RecipeLoader(text, last_wins).get_single_data()
     except yaml.MarkedYAMLError as error:
@@ -42,18 +45,22 @@ def parse_yaml(text: str, origin: str, last_wins: LastWins | None = None) -> Any
 
 
 def _setting_name(key: object) -> str:
+    """Normalise a key: "Max-Steps" and "max steps" both give "max_steps"."""
     return "_".join(str(key).lower().replace("-", " ").split())
 
 
 class _RecipeLoader(yaml.SafeLoader):
-    """Safe YAML that refuses a repeated setting, deep nesting and aliases that multiply."""
+    """A safe YAML loader that also refuses a repeated setting, deep nesting, and an alias of a list or a mapping."""
 
     def __init__(self, text: str, last_wins: LastWins | None) -> None:
         super().__init__(text)
-        self.depth, self.last_wins = 0, last_wins
+        self.last_wins = last_wins
+        self.depth = 0
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        mark, is_alias = self.peek_event().start_mark, self.check_event(yaml.AliasEvent)
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        """Parse one node. An alias must be of a scalar, since aliases of lists can multiply a small file's size."""
+        mark = self.peek_event().start_mark
+        is_alias = self.check_event(yaml.AliasEvent)
         self.depth += 1
         if self.depth > _MAX_DEPTH:
             raise yaml.MarkedYAMLError(problem=f"nested over {_MAX_DEPTH} levels deep", problem_mark=mark)
@@ -63,7 +70,8 @@ class _RecipeLoader(yaml.SafeLoader):
             raise yaml.MarkedYAMLError(problem="an alias may stand only for a single value", problem_mark=mark)
         return node
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        """Build a dict, and raise an error if it sets a name twice, unless `last_wins` allows that."""
         seen: dict[str, str] = {}
         last_wins = self.last_wins and self.last_wins([_setting_name(key.value) for key, _ in node.value])
         for key, value in node.value:
@@ -71,7 +79,7 @@ class _RecipeLoader(yaml.SafeLoader):
             if name in seen and not last_wins:
                 raise yaml.MarkedYAMLError(problem=f"'{name}' is set twice", problem_mark=key.start_mark)
             if seen.get(name, str(value.value)) != str(value.value):
-                notice(f"'{name}' is set twice. As in TRL, the later one holds (line {key.start_mark.line + 1}).")
+                notice(f"'{name}' is set twice. As in TRL, the later value is used (line {key.start_mark.line + 1}).")
             seen[name] = str(value.value)
         return super().construct_mapping(node, deep)
 

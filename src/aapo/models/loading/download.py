@@ -1,16 +1,16 @@
-"""A model from the hub, or from what the hub's cache holds of it."""
+"""Downloading a model from the Hugging Face hub, or finding it in the hub's local cache."""
 
+import glob
 import json
 from collections.abc import Callable
 from contextlib import suppress
 from fnmatch import fnmatch
-from glob import escape
 from pathlib import Path
 
 import huggingface_hub
 
 from aapo.errors import AapoError, summarise
-from aapo.models.loading.files import ADAPTER_CONFIG, is_companion, weight_files
+from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, weight_files
 from aapo.utils.console import notice
 from aapo.utils.hub import hub_access
 
@@ -25,74 +25,81 @@ _MODEL_WEIGHTS = [
     "pytorch_model.bin.index.json",
 ]
 _ADAPTER_WEIGHTS = ["adapter_model.safetensors", "adapter_model.bin"]
-_SHAPE_PROMPTS = ["tokenizer_config.json", "chat_template.jinja"]
-_LARGEST_COMPANION = 1 << 26
+_FILES_THAT_AFFECT_PROMPTS = ["tokenizer_config.json", "chat_template.jinja"]
+_MAX_AUXILIARY_BYTES = 1 << 26
 
 
-def download(name: str, revision: str | None, weights: bool, trust_remote_code: bool = False) -> Path:
-    """The model's folder in the hub's cache."""
+def download_model(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool = False) -> Path:
+    """Download the files of a model or an adapter that the hub's cache lacks, and return its folder in that cache."""
     with hub_access():
         try:
-            return _fetch_from_listing(name, revision, weights)
-        except Exception:  # a mirror may serve no listing, and offline the cache may lack files that no run needs
-            return _fetch_by_name(name, revision, weights, trust_remote_code)
+            return _download_snapshot(name, revision, with_weights)
+        except Exception:  # A mirror may serve no file listing, and offline the cache may lack files that no run needs.
+            return _download_file_by_file(name, revision, with_weights, trust_remote_code)
 
 
-def _fetch_from_listing(name: str, revision: str | None, weights: bool) -> Path:
-    """This also brings the licence and other files that an export keeps, which no loader asks for."""
+def _download_snapshot(name: str, revision: str | None, with_weights: bool) -> Path:
+    """Download by the repository's file listing, which also brings the licence and other files that an export keeps."""
 
-    def fetch(patterns: list[str], ignored: list[str] | None) -> Path:
-        found = huggingface_hub.snapshot_download(
-            name, revision=revision, allow_patterns=patterns, ignore_patterns=ignored
+    def download(patterns: list[str], ignored: list[str] | None) -> Path:
+        return Path(
+            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=ignored)
         )
-        return Path(found)
 
-    folder = fetch(_SMALL_FILES + _SAFETENSORS if weights else _SMALL_FILES, _IN_SUBFOLDERS)
-    if weights and not any(folder.glob("*.safetensors")):
-        fetch(_PICKLES, _IN_SUBFOLDERS)
-    if not any(folder.glob("tokenizer*")) or (weights and _absent_weights(folder)):
-        raise FileNotFoundError(folder)  # without a listing, the client may return whatever the cache holds
-    if companions := _absent_companions(name, folder):
-        with suppress(Exception):  # the model runs without its licence and the like
-            fetch(list(map(escape, companions)), None)
+    folder = download(_SMALL_FILES + _SAFETENSORS if with_weights else _SMALL_FILES, _IN_SUBFOLDERS)
+    if with_weights and not any(folder.glob("*.safetensors")):
+        download(_PICKLES, _IN_SUBFOLDERS)
+    if not any(folder.glob("tokenizer*")) or (with_weights and _missing_weight_files(folder)):
+        raise FileNotFoundError(folder)  # Without a listing, the client may return whatever the cache holds.
+    if missing := _missing_auxiliary_files(name, folder):
+        with suppress(Exception):  # The model runs without its licence and the like.
+            download([glob.escape(file) for file in missing], None)
     return folder
 
 
-def _fetch_by_name(name: str, revision: str | None, weights: bool, trust_remote_code: bool) -> Path:
-    """Ask for the files that `from_pretrained` asks for. Offline, they come from the cache."""
+def _download_file_by_file(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool) -> Path:
+    """Ask for each file that `from_pretrained` would ask for. Offline, the files come from the cache."""
     failures: list[Exception] = []
 
-    def fetch(file: str) -> Path | None:
+    def try_download(file: str) -> Path | None:
         try:
             return Path(huggingface_hub.hf_hub_download(name, file, revision=revision))
-        except Exception as error:  # mirrors report an absent file in many ways, so the folder is checked afterwards
+        except Exception as error:  # Mirrors report a missing file in many ways, so the folder is checked afterwards.
             failures.append(error)
             return None
 
-    config, adapter = fetch("config.json"), fetch(ADAPTER_CONFIG)
-    if not (found := config or adapter):
-        raise _not_fetched(name, summarise(failures[0]))
-    folder = found.parent
-    fetch("generation_config.json")
+    config = try_download("config.json")
+    adapter_config = try_download(ADAPTER_CONFIG)
+    either_config = config or adapter_config
+    if not either_config:
+        raise _download_error(name, summarise(failures[0]))
+    folder = either_config.parent
+    try_download("generation_config.json")
     if not huggingface_hub.constants.HF_HUB_OFFLINE:
-        _fetch_tokenizer_and_code(name, revision, config, trust_remote_code)
+        _download_tokenizer_and_code(name, revision, config, trust_remote_code)
     failures.clear()
-    if weights and config:
-        _fetch_first(_MODEL_WEIGHTS, fetch)
-    if weights and adapter:
-        _fetch_first(_ADAPTER_WEIGHTS, fetch)
+    if with_weights and config:
+        _download_weights(_MODEL_WEIGHTS, try_download)
+    if with_weights and adapter_config:
+        _download_weights(_ADAPTER_WEIGHTS, try_download)
 
-    absent = _absent_companions(name, folder)
-    lacking = [file for file in _SHAPE_PROMPTS if file in absent] + (_absent_weights(folder) if weights else [])
-    if lacking:
-        raise _not_fetched(name, "; ".join([f"its cached copy lacks {lacking[0]}", *map(summarise, failures[-1:])]))
-    if "generation_config.json" in absent:
+    missing_auxiliary = _missing_auxiliary_files(name, folder)
+    missing_required = [file for file in _FILES_THAT_AFFECT_PROMPTS if file in missing_auxiliary]
+    if with_weights:
+        missing_required += _missing_weight_files(folder)
+    if missing_required:
+        last_failure = f"; {summarise(failures[-1])}" if failures else ""
+        raise _download_error(name, f"its cached copy lacks {missing_required[0]}{last_failure}")
+    if "generation_config.json" in missing_auxiliary:
         notice(f"The cached copy of {name} lacks generation_config.json, which may name more end tokens.")
     return folder
 
 
-def _fetch_tokenizer_and_code(name: str, revision: str | None, config: Path | None, trust_remote_code: bool) -> None:
-    """Only transformers knows which files these are. Whatever is wrong with them is reported when they are loaded."""
+def _download_tokenizer_and_code(name: str, revision: str | None, config: Path | None, trust_remote_code: bool) -> None:
+    """Have transformers download the tokenizer and any remote code, since only it knows which files those are.
+
+    Errors are ignored here. They are reported when the files are loaded.
+    """
     from transformers import AutoTokenizer
     from transformers.dynamic_module_utils import get_cached_module_file
 
@@ -104,41 +111,47 @@ def _fetch_tokenizer_and_code(name: str, revision: str | None, config: Path | No
                 get_cached_module_file(name, f"{reference.rpartition('.')[0]}.py", revision=revision)
 
 
-def _fetch_first(files: list[str], fetch: Callable[[str], Path | None]) -> None:
-    """Fetch the first of these that exists, and its shards if it is an index."""
-    found = next(filter(None, map(fetch, files)), None)
-    for shard in _shards(found) if found and found.suffix == ".json" else ():
-        fetch(shard)
+def _download_weights(candidates: list[str], try_download: Callable[[str], Path | None]) -> None:
+    """Download the first of these files that exists and, if it is an index, the shards that it lists."""
+    for candidate in candidates:
+        if path := try_download(candidate):
+            if path.suffix == ".json":
+                for shard in _shard_names(path):
+                    try_download(shard)
+            return
 
 
-def _not_fetched(name: str, cause: str) -> AapoError:
+def _download_error(name: str, cause: str) -> AapoError:
     return AapoError(
         f"The model {name} is not a local path, and could not be had from the hub ({cause}). "
         "Check the name and the connection, and run 'hf auth login' for a gated model."
     )
 
 
-def _shards(index: Path) -> list[str]:
+def _shard_names(index: Path) -> list[str]:
     return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
 
 
-def _absent_weights(folder: Path) -> list[str]:
-    if not (present := weight_files(folder) or list(folder.glob("adapter_model.*"))):
+def _missing_weight_files(folder: Path) -> list[str]:
+    """Return the shards that the folder's index lists and the folder lacks, or ["the weights"] if it has none."""
+    present = weight_files(folder) or list(folder.glob("adapter_model.*"))
+    if not present:
         return ["the weights"]
     index = next(folder.glob(f"*{present[0].suffix}.index.json"), None)
-    return [shard for shard in _shards(index) if not (folder / shard).exists()] if index else []
+    return [shard for shard in _shard_names(index) if not (folder / shard).exists()] if index else []
 
 
-def _absent_companions(name: str, snapshot: Path) -> list[str]:
+def _missing_auxiliary_files(name: str, snapshot: Path) -> list[str]:
+    """Return the small files other than weights that the cached listing names and the snapshot lacks."""
     try:
         listing = huggingface_hub.get_cached_repo_tree(name, revision=snapshot.name)
-    except Exception:  # older clients keep no listing
+    except Exception:  # Older clients keep no listing.
         return []
     return [
         file.path
         for file in listing
-        if is_companion(file.path)
-        and file.size <= _LARGEST_COMPANION
+        if is_auxiliary_file(file.path)
+        and file.size <= _MAX_AUXILIARY_BYTES
         and not (snapshot / file.path).exists()
         and (not fnmatch(file.path, "*/*") or fnmatch(file.path, "additional_chat_templates/*"))
     ]

@@ -1,4 +1,4 @@
-"""What the files in a model's folder are."""
+"""Telling apart the files in a model's folder: the weights, and the auxiliary files that an export copies."""
 
 import json
 import shutil
@@ -14,7 +14,7 @@ from aapo.utils.storage import digest_files
 
 ADAPTER_CONFIG = "adapter_config.json"
 CHECKPOINT_STATE = "state.json"
-# The model's own weights in any format, and a trainer's state. Other tensors, such as voices, stay true.
+# These match the model's own weights in any format, and a trainer's state. Other tensors, such as voices, stay valid.
 _WEIGHTS = ["*.gguf", "*.onnx*", "*.tflite", "*.nemo", "*.ckpt", "*.h5", "*.msgpack", "*.ot", "*.index.json"]
 _WEIGHTS += [
     f"{stem}*.{suffix}"
@@ -26,11 +26,11 @@ _OUTDATED = [ADAPTER_CONFIG, "trainer_state.json", "quant*_config.json", "hf_qua
 
 
 def weight_files(folder: Path) -> list[Path]:
-    """Those that transformers loads: not an adapter's, nor others that lie about."""
+    """Return the weight files that transformers would load. An adapter's weights and stray tensors are left out."""
     for name in ("model.safetensors", "pytorch_model.bin"):
         if (folder / name).is_file():
             return [folder / name]
-        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):  # loading reports a damaged index
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):  # Loading reports a damaged index.
             shards = set(json.loads((folder / f"{name}.index.json").read_bytes())["weight_map"].values())
             if present := sorted(folder / shard for shard in shards if (folder / shard).is_file()):
                 return present
@@ -38,26 +38,30 @@ def weight_files(folder: Path) -> list[Path]:
 
 
 def _all_weight_files(folder: Path) -> list[Path]:
-    tensors = [path for path in folder.glob("*.safetensors") if path.name != "adapter_model.safetensors"]
-    return sorted(tensors) or sorted(folder.glob("pytorch_model*.bin"))
+    """Return every safetensors file but an adapter's or, if there is none, the pickled weights."""
+    safetensors = [path for path in folder.glob("*.safetensors") if path.name != "adapter_model.safetensors"]
+    return sorted(safetensors) or sorted(folder.glob("pytorch_model*.bin"))
 
 
 def fingerprint(folder: Path) -> str:
-    """Of the content, so a moved model keeps it and a changed one does not. Stored keys depend on which files count."""
+    """Return a hash of a model's config and weights, which is the same wherever the folder is moved.
+
+    Runs and reference caches store this hash, so the choice of files must not change.
+    """
     return digest_files([folder / "config.json", *_all_weight_files(folder)])
 
 
-def eight_bit_tensors(folder: Path) -> tuple[set[str], set[str]]:
-    """From the files' headers: the names of the floats that are stored in a byte, and all names."""
-    types: dict[str, str] = {}
+def stored_dtypes(folder: Path) -> dict[str, str]:
+    """Return each stored tensor's type, such as "BF16" or "F8_E4M3", from the headers of the safetensors files."""
+    dtypes: dict[str, str] = {}
     for path in weight_files(folder):
-        with suppress(SafetensorError), safe_open(path, "pt") as file:  # loading reports damage
-            types |= {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
-    return {name for name, kind in types.items() if kind.startswith("F8")}, set(types)
+        with suppress(SafetensorError), safe_open(path, "pt") as file:  # Loading reports a damaged file.
+            dtypes |= {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+    return dtypes
 
 
-def is_companion(path: str) -> bool:
-    """Whether a file stays true when the weights change: a tokenizer, a processor, a template, a licence."""
+def is_auxiliary_file(path: str) -> bool:
+    """Return whether a file stays valid when the weights change, as a tokenizer, a template or a licence does."""
     parts = Path(path).parts
     is_hidden = any(part.startswith(".") or part == "__pycache__" for part in parts)
     return not is_hidden and not any(fnmatch(parts[-1], pattern) for pattern in _WEIGHTS + _OUTDATED)
@@ -65,7 +69,7 @@ def is_companion(path: str) -> bool:
 
 @contextmanager
 def without_adapter(folder: Path) -> Iterator[Path]:
-    """The folder's own model alone: transformers would load an adapter that lies beside it."""
+    """Yield a view of the folder that has no adapter config, so that transformers loads the base model alone."""
     if not (folder / ADAPTER_CONFIG).exists():
         yield folder
         return
@@ -74,6 +78,6 @@ def without_adapter(folder: Path) -> Iterator[Path]:
             if path.is_file() and path.name != ADAPTER_CONFIG:
                 try:
                     Path(view, path.name).symlink_to(path.resolve())
-                except OSError:  # Windows allows links only to some users
+                except OSError:  # Windows lets only some users make links.
                     shutil.copyfile(path, Path(view, path.name))
         yield Path(view)

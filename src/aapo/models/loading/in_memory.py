@@ -11,112 +11,137 @@ import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from huggingface_hub import try_to_load_from_cache
 from transformers import GenerationConfig, PreTrainedModel
 
 from aapo.errors import AapoError, summarise
 from aapo.models.loading.files import ADAPTER_CONFIG
-from aapo.models.loading.saving import copy_companions, without_generation_config
+from aapo.models.loading.saving import copy_auxiliary_files, without_generation_config
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL, cache_home, digest_files
 
-_LORA_SETTINGS = {"r": "lora_r", "lora_alpha": "lora_alpha", "lora_dropout": "lora_dropout", "bias": "lora_bias"}
-_NOT_OPTIONS = {"task_type", "base_model_name_or_path", "revision", "inference_mode", "auto_mapping", "peft_version"}
+if TYPE_CHECKING:
+    from peft import PeftConfig, PeftModel
+
+_SETTING_OF_PEFT_FIELD = {
+    "r": "lora_r",
+    "lora_alpha": "lora_alpha",
+    "lora_dropout": "lora_dropout",
+    "bias": "lora_bias",
+}
+_PEFT_METADATA = {"task_type", "base_model_name_or_path", "revision", "inference_mode", "auto_mapping", "peft_version"}
 
 
 def as_plain_settings(values: Mapping[str, Any]) -> dict[str, Any]:
-    plain = dict(values)
-    model, tokenizer, peft_config = plain.get("model"), plain.get("processing_class"), plain.pop("peft_config", None)
+    """Return the settings with a loaded model or tokenizer replaced by a folder, and `peft_config` by `lora_*`."""
+    settings = dict(values)
+    model, tokenizer = settings.get("model"), settings.get("processing_class")
+    peft_config = settings.pop("peft_config", None)
     if peft_config is not None:
         if getattr(model, "peft_config", None):
             raise AapoError("The model already has an adapter. Leave peft_config out to train it, or merge it first.")
-        plain |= _lora_settings(peft_config)
+        settings |= _lora_settings(peft_config)
     if tokenizer is not None and hasattr(tokenizer, "save_pretrained"):
-        plain["processing_class"] = str(_store("tokenizer", tokenizer.save_pretrained))
+        settings["processing_class"] = str(_save_to_cache("tokenizer", tokenizer.save_pretrained))
     if hasattr(model, "state_dict"):
-        plain = {**_implied_by(model), **plain, "model": store_model(model, has_tokenizer=tokenizer is not None)}
-    return plain
+        settings = _settings_implied_by(model) | settings
+        settings["model"] = store_model(model, has_tokenizer=tokenizer is not None)
+    return settings
 
 
-def _lora_settings(config: Any) -> dict[str, Any]:
+def _lora_settings(config: "PeftConfig") -> dict[str, Any]:
+    """Translate a `LoraConfig` into settings. Its other fields go into `lora_options`, unless they are defaults."""
     from peft import LoraConfig
 
     if not isinstance(config, LoraConfig):
         raise AapoError(f"peft_config cannot be a {type(config).__name__}. Give a LoraConfig.")
-    given, usual = (json.loads(json.dumps(one.to_dict(), default=sorted)) for one in (config, LoraConfig()))
-    settings = {ours: given.pop(theirs) for theirs, ours in _LORA_SETTINGS.items()}
+    # The trip through JSON turns sets into sorted lists.
+    given, defaults = (json.loads(json.dumps(one.to_dict(), default=sorted)) for one in (config, LoraConfig()))
+    settings = {setting: given.pop(field) for field, setting in _SETTING_OF_PEFT_FIELD.items()}
     targets = given.pop("target_modules")
-    options = {name: value for name, value in given.items() if value != usual[name] and name not in _NOT_OPTIONS}
-    if not targets:
-        return {**settings, "lora_options": {**options, "target_modules": targets}}  # peft's choice for the family
+    options = {name: value for name, value in given.items() if value != defaults[name] and name not in _PEFT_METADATA}
+    if not targets:  # peft then chooses the targets for the model's family.
+        return {**settings, "lora_options": {**options, "target_modules": targets}}
     targets = [targets] if isinstance(targets, str) else targets
     return {**settings, "lora_target_modules": targets, "lora_options": options}
 
 
-def _implied_by(model: Any) -> dict[str, Any]:
-    """An adapter goes on being trained, and a 4-bit model stays one."""
+def _settings_implied_by(model: "PreTrainedModel | PeftModel") -> dict[str, Any]:
+    """Return the settings under which the model's adapter is trained further, and a 4-bit model stays in 4 bits."""
     implied: dict[str, Any] = {"load_in_4bit": True} if getattr(model, "is_loaded_in_4bit", False) else {}
-    if config := _active_config(model):
-        implied |= {ours: getattr(config, theirs) for theirs, ours in _LORA_SETTINGS.items() if hasattr(config, theirs)}
+    if config := _adapter_config(model):
+        for field, setting in _SETTING_OF_PEFT_FIELD.items():
+            if hasattr(config, field):
+                implied[setting] = getattr(config, field)
     return implied
 
 
-def _active_config(model: Any) -> Any:
+def _adapter_config(model: "PreTrainedModel | PeftModel") -> "PeftConfig | None":
+    """Return the config of the model's adapter, if it has one. Raise an error if it has several."""
     configs = getattr(model, "peft_config", None) or {}
     if len(configs) > 1:
         raise AapoError(f"The model has {len(configs)} adapters. Merge or delete all but one.")
     return next(iter(configs.values()), None)
 
 
-def store_model(model: Any, *, has_tokenizer: bool = False) -> str:
-    """The folder of a copy. The caller's object is never changed."""
-    model = getattr(model, "_orig_mod", model)  # under torch.compile
-    inner = model.get_base_model() if hasattr(model, "get_base_model") else model
-    if not isinstance(inner, PreTrainedModel):
+def store_model(model: "PreTrainedModel | PeftModel", *, has_tokenizer: bool = False) -> str:
+    """Save a copy of a loaded model in aapo's cache, and return its folder, or its adapter's if it has one.
+
+    The caller's object is never changed. `has_tokenizer` says that the caller gives a tokenizer separately.
+    """
+    model = getattr(model, "_orig_mod", model)  # This unwraps torch.compile.
+    base_model = model.get_base_model() if hasattr(model, "get_base_model") else model
+    if not isinstance(base_model, PreTrainedModel):
         raise AapoError(f"model cannot be a {type(model).__name__}. Give a model of transformers, or a PeftModel.")
-    origin = _origin(inner)
+    origin = _original_folder(base_model)
     if origin is None and not has_tokenizer:
         raise AapoError("The model does not say where its tokenizer is. Give the tokenizer as processing_class.")
-    folder = _store("loaded", lambda partial: _write_base(inner, origin, partial))
-    notice(f"The loaded model stays as it is. Its copy, which this run and its adapter refer to, is {folder}.")
-    if _active_config(model) is None:
-        return str(folder)
-    return str(_store("adapter", lambda partial: _write_adapter(model, folder, partial)))
+    base_folder = _save_to_cache("loaded", lambda folder: _write_base_model(base_model, origin, folder))
+    notice(f"The loaded model stays as it is. Its copy, which this run and its adapter refer to, is {base_folder}.")
+    if _adapter_config(model) is None:
+        return str(base_folder)
+    return str(_save_to_cache("adapter", lambda folder: _write_adapter(model, base_folder, folder)))
 
 
-def _origin(model: Any) -> Path | None:
-    """Where the model's other files are."""
-    if name := model.name_or_path:
-        if Path(name).is_dir():
-            return Path(name)
-        with suppress(ValueError):  # not a hub id
-            if isinstance(found := try_to_load_from_cache(name, "config.json"), str):
-                return Path(found).parent
+def _original_folder(model: PreTrainedModel) -> Path | None:
+    """Return the folder that the model was loaded from, which holds its tokenizer, or None if that is not known."""
+    name = model.name_or_path
+    if not name:
+        return None
+    if Path(name).is_dir():
+        return Path(name)
+    with suppress(ValueError):  # The name need not be a valid hub id.
+        cached_config = try_to_load_from_cache(name, "config.json")
+        if isinstance(cached_config, str):
+            return Path(cached_config).parent
     return None
 
 
-def _write_base(model: Any, origin: Path | None, folder: Path) -> None:
+def _write_base_model(model: PreTrainedModel, origin: Path | None, folder: Path) -> None:
+    """Write the model without any adapter's weights, and with the auxiliary files of the folder that it came from."""
     weights = {
         re.sub(r"\.(base_layer|original_module)(?=\.)", "", name): weight
         for name, weight in model.state_dict().items()
         if not re.search(r"\.(lora_|modules_to_save\.)", name)
     }
-    plain = copy.copy(model)  # saving writes to the config
-    plain.config, plain._hf_peft_config_loaded = copy.deepcopy(model.config), False
-    plain.hf_quantizer = None  # the weights above already hold the scales of a 4-bit model
-    if not getattr(model, "is_quantized", True):
-        plain._weight_conversions = None
-    with without_generation_config(plain):
-        plain.save_pretrained(folder, state_dict=weights)
-    generation = getattr(model, "generation_config", None) or GenerationConfig()
-    (folder / "generation_config.json").write_text(generation.to_json_string())
+    shallow_copy = copy.copy(model)
+    shallow_copy.config = copy.deepcopy(model.config)  # Saving writes to the config.
+    shallow_copy._hf_peft_config_loaded = False
+    shallow_copy.hf_quantizer = None  # The weights above already hold the scales of a 4-bit model.
+    if not getattr(model, "is_quantized", True):  # It was dequantised, and saving cannot undo that conversion.
+        shallow_copy._weight_conversions = None
+    with without_generation_config(shallow_copy):
+        shallow_copy.save_pretrained(folder, state_dict=weights)
+    generation_config = getattr(model, "generation_config", None) or GenerationConfig()
+    (folder / "generation_config.json").write_text(generation_config.to_json_string())
     if origin:
-        copy_companions(origin, folder)
+        copy_auxiliary_files(origin, folder)
 
 
-def _write_adapter(model: Any, base: Path, folder: Path) -> None:
+def _write_adapter(model: "PreTrainedModel | PeftModel", base: Path, folder: Path) -> None:
+    """Write the model's adapter in peft's format, with the folder `base` as its base model."""
     from peft import get_peft_model_state_dict
     from safetensors.torch import save_file
 
@@ -128,18 +153,24 @@ def _write_adapter(model: Any, base: Path, folder: Path) -> None:
     (folder / ADAPTER_CONFIG).write_text(json.dumps(config, default=sorted, indent=2, sort_keys=True))
 
 
-def _store(kind: str, write: Callable[[Path], object]) -> Path:
-    """Named by its content, so the same script finds the same folder again."""
+def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
+    """Have `write` fill a new folder in aapo's cache, and return the folder.
+
+    The folder is named after its content, so that the same script finds the same folder again.
+    """
     home = cache_home() / "models"
     home.mkdir(parents=True, exist_ok=True)
-    partial = Path(tempfile.mkdtemp(PARTIAL, f"{kind}-", home))
+    unfinished = Path(tempfile.mkdtemp(suffix=PARTIAL, prefix=f"{prefix}-", dir=home))
     try:
-        write(partial)
-        folder = home / f"{kind}-{digest_files(sorted(p for p in partial.rglob('*') if p.is_file()))[:16]}"
-        with suppress(OSError):  # it is there already
-            partial.rename(folder)
+        write(unfinished)
+        files = sorted(path for path in unfinished.rglob("*") if path.is_file())
+        folder = home / f"{prefix}-{digest_files(files)[:16]}"
+        with suppress(OSError):  # The folder may be there already.
+            unfinished.rename(folder)
         return folder
-    except Exception as error:  # saving is the object's own code
-        raise AapoError(f"The given object cannot be saved in {home} ({summarise(error)}). Name its folder.") from None
+    except Exception as error:  # Saving runs the object's own code, which may fail in any way.
+        raise AapoError(
+            f"The given object cannot be saved in {home} ({summarise(error)}). Give the path of its folder instead."
+        ) from None
     finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        shutil.rmtree(unfinished, ignore_errors=True)

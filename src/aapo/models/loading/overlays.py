@@ -1,9 +1,14 @@
-"""Weights that make a model only when laid over another: an adapter, or a checkpoint of a run."""
+"""Overlays: weights that make a model only when applied to another one. Adapters and checkpoints are overlays.
+
+A `ModelStack` is a base model with its overlays. runs/as_model.py builds the stack, and has the checkpoint's class.
+"""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+from transformers import PreTrainedModel
 
 from aapo.errors import AapoError, check_format_version, summarise
 from aapo.models.loading.files import ADAPTER_CONFIG
@@ -11,53 +16,67 @@ from aapo.models.loading.lora import load_adapter
 from aapo.utils.failures import is_out_of_memory
 from aapo.utils.storage import digest, digest_files
 
-_RECORD_VERSION = 1
-_BASE_RECORD = "aapo_base.json"
-_NOT_OF_THE_WEIGHTS = {"base_model_name_or_path", "revision", "inference_mode", "peft_version", "auto_mapping"}
+if TYPE_CHECKING:
+    from peft import PeftModel
+
+_ROUNDING_FILE = "aapo_base.json"
+_ROUNDING_FILE_VERSION = 1
+_NOT_IN_FINGERPRINT = {"base_model_name_or_path", "revision", "inference_mode", "peft_version", "auto_mapping"}
 
 
 class Overlay(Protocol):
-    folder: Path
-    extras: Path  # may hold a tokenizer
-    is_lora: bool
-    template: str | None
-    rounded_from: str | None  # the precision from which its base was rounded to 4 bits
+    """Weights that are applied on top of a base model."""
 
-    def fingerprint(self, base: str) -> str: ...
+    folder: Path
+    auxiliary_folder: Path  # This may hold a tokenizer or a generation config.
+    is_lora: bool
+    chat_template: str | None
+    dtype_before_rounding: str | None  # If it was trained on a 4-bit base, that base was rounded from this type.
+
+    def fingerprint(self, base: str) -> str:
+        """Return the fingerprint of the model that results from applying this to a model with fingerprint `base`."""
 
     def continues(self, below: "Overlay | None") -> bool:
-        """Whether it is the adapter below it, trained further."""
+        """Return whether this overlay is the adapter below it, trained further."""
 
-    def apply(self, model: Any, adapter: Any = None) -> Any:
-        """Returns peft's wrapper of `model`, if there is one."""
+    def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
+        """Load the weights into `model`, and return peft's wrapper of it if they are an adapter.
+
+        `peft_model` is the wrapper of the adapter below, if this overlay continues that one.
+        """
 
 
 class Adapter:
+    """The overlay in a folder that peft saved."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder = self.extras = folder
+        self.folder = self.auxiliary_folder = folder
         self.config = read_json(folder / ADAPTER_CONFIG)
         self.base, self.revision = self.config.get("base_model_name_or_path"), self.config.get("revision")
         self.is_lora = self.config.get("peft_type") == "LORA"
-        template = folder / "chat_template.jinja"
-        self.template = template.read_text(encoding="utf-8") if template.is_file() else None
-        self.rounded_from: str | None = None
-        if (folder / _BASE_RECORD).is_file():
-            record = read_json(folder / _BASE_RECORD)
-            check_format_version(record.get("format_version"), _RECORD_VERSION, folder / _BASE_RECORD)
-            self.rounded_from = record.get("rounded_to_4_bits_from")
+        template_file = folder / "chat_template.jinja"
+        self.chat_template = template_file.read_text(encoding="utf-8") if template_file.is_file() else None
+        self.dtype_before_rounding: str | None = None
+        if (folder / _ROUNDING_FILE).is_file():
+            record = read_json(folder / _ROUNDING_FILE)
+            check_format_version(record.get("format_version"), _ROUNDING_FILE_VERSION, folder / _ROUNDING_FILE)
+            self.dtype_before_rounding = record.get("rounded_to_4_bits_from")
 
     def fingerprint(self, base: str) -> str:
+        """Return a hash of the base's fingerprint, the adapter's weights and the config fields that affect them."""
         config = {
             name: sorted(value, key=str) if isinstance(value, list) else value
             for name, value in self.config.items()
-            if name not in _NOT_OF_THE_WEIGHTS
+            if name not in _NOT_IN_FINGERPRINT
         }
         return digest(base, config, digest_files(sorted(self.folder.glob("adapter_model.*"))))
 
     def continues(self, below: Overlay | None) -> bool:
+        """Return False, since a saved adapter is always applied on top of what is below it."""
         return False
 
-    def apply(self, model: Any, adapter: Any = None) -> Any:
+    def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel":
+        """Load the adapter into `model`, and return peft's wrapper of it."""
         if not any(self.folder.glob("adapter_model.*")):
             raise AapoError(f"The adapter {self.folder} has no weights (adapter_model.safetensors). Copy it again.")
         if "num_virtual_tokens" in self.config:
@@ -71,32 +90,33 @@ class Adapter:
                 raise
             raise AapoError(
                 f"The adapter {self.folder} does not fit its base ({summarise(error)}). "
-                f"Check that it is whole, and check base_model_name_or_path in its {ADAPTER_CONFIG}."
+                f"Check that its files are complete, and check base_model_name_or_path in its {ADAPTER_CONFIG}."
             ) from None
 
 
-def record_rounding(adapter: Path, dtype: str) -> None:
-    """So that the adapter is laid over the values that it was trained on, wherever it is moved."""
-    (adapter / _BASE_RECORD).write_text(
-        json.dumps({"format_version": _RECORD_VERSION, "rounded_to_4_bits_from": dtype})
-    )
+def record_four_bit_base(adapter_folder: Path, dtype_before_rounding: str) -> None:
+    """Record in an adapter's folder that it was trained on a 4-bit base, so that it finds those values if moved."""
+    record = {"format_version": _ROUNDING_FILE_VERSION, "rounded_to_4_bits_from": dtype_before_rounding}
+    (adapter_folder / _ROUNDING_FILE).write_text(json.dumps(record))
 
 
-def with_rounding(model_fingerprint: str, four_bit: bool) -> str:
-    return digest(model_fingerprint, "nf4") if four_bit else model_fingerprint
+def four_bit_fingerprint(fingerprint: str) -> str:
+    """Return the fingerprint of the model that has this fingerprint, once it is rounded to 4 bits."""
+    return digest(fingerprint, "nf4")
 
 
 @dataclass(frozen=True)
-class Stack:
-    """A whole model's folder, and what is laid over it, lowest first."""
+class ModelStack:
+    """The folder of a complete model, and the overlays that are applied to it, lowest first."""
 
-    name: str
+    name: str  # This is the model's name as the user gave it.
     base: Path
     overlays: tuple[Overlay, ...]
-    has_weights: bool  # a dry run does not download them
+    has_weights: bool  # A dry run does not download the weights.
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Return the object in a JSON file, or raise an error that says that the file is damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError):

@@ -1,34 +1,39 @@
-"""Weights that are stored quantised, and weights that we hold in 4 bits."""
+"""Dequantising checkpoints that are stored quantised, and holding a base model in 4 bits for QLoRA."""
 
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import BitsAndBytesConfig
 from transformers.pytorch_utils import Conv1D
 
 from aapo.errors import AapoError
-from aapo.models.loading.files import eight_bit_tensors
+from aapo.models.loading.files import stored_dtypes
 from aapo.utils.console import notice
 
-_WIDENED_ON_LOADING = ("mxfp4", "fp8", "compressed-tensors", "metal")
+if TYPE_CHECKING:
+    from transformers import PreTrainedConfig, PreTrainedModel
+
+_DEQUANTISED_ON_LOADING = ("mxfp4", "fp8", "compressed-tensors", "metal")
 
 
-def stored_quantisation(config: Any) -> dict[str, Any]:
-    found = getattr(config, "quantization_config", None) or getattr(config.get_text_config(), "quantization_config", {})
-    found = dict(found or {})
-    if found.get("load_in_4bit") or found.get("load_in_8bit"):
-        found["quant_method"] = "bitsandbytes"
-    return found
+def stored_quantisation(config: "PreTrainedConfig") -> dict[str, Any]:
+    """Return the checkpoint's quantization_config as a dict, which is empty if it is not quantised."""
+    of_model = getattr(config, "quantization_config", None)
+    quantisation = dict(of_model or getattr(config.get_text_config(), "quantization_config", None) or {})
+    if quantisation.get("load_in_4bit") or quantisation.get("load_in_8bit"):
+        quantisation["quant_method"] = "bitsandbytes"
+    return quantisation
 
 
-def check_quantisation(config: Any, name: str, four_bit: bool) -> None:
+def check_quantisation(config: "PreTrainedConfig", name: str, four_bit: bool) -> None:
+    """Raise an error if the stored quantisation cannot be undone, clashes with `four_bit` or lacks its package."""
     stored = stored_quantisation(config)
     method = stored.get("quant_method", "an unnamed format") if stored else None
-    if method not in (None, "bitsandbytes", *_WIDENED_ON_LOADING):
+    if method not in (None, "bitsandbytes", *_DEQUANTISED_ON_LOADING):
         raise AapoError(
             f"{name} is quantised with {method}, which transformers cannot turn back into plain weights. "
             "Name the model that it was made from; load_in_4bit saves as much memory."
@@ -41,49 +46,64 @@ def check_quantisation(config: Any, name: str, four_bit: bool) -> None:
         raise AapoError(f"Holding {name} in 4 or 8 bits needs bitsandbytes. Install the extra aapo[qlora].")
 
 
-def refuse_unread_scales(config: Any, folder: Path, name: str) -> None:
-    """transformers would load such weights without their scales, and only say that some keys were unexpected."""
-    in_bytes, names = eight_bit_tensors(folder)
+def check_fp8_scales(config: "PreTrainedConfig", folder: Path, name: str) -> None:
+    """Raise an error if the checkpoint has FP8 weights whose scales transformers would not read.
+
+    transformers would load such weights unscaled, and only say that some keys were unexpected.
+    """
+    dtypes = stored_dtypes(folder)
     method = stored_quantisation(config).get("quant_method")
-    if unread := [one for one in in_bytes if method is None or (method == "fp8" and f"{one}_scale" in names)]:
+    fp8_weights = [weight for weight, dtype in dtypes.items() if dtype.startswith("F8")]
+    if unscaled := [one for one in fp8_weights if method is None or (method == "fp8" and f"{one}_scale" in dtypes)]:
         raise AapoError(
-            f"{name} holds FP8 weights, such as {min(unread)}, in a layout whose scales transformers does not read. "
+            f"{name} holds FP8 weights, such as {min(unscaled)}, in a layout whose scales transformers does not read. "
             "Name the model that it was made from."
         )
 
 
-def ask_for_plain_weights(config: Any) -> None:
-    """Left to itself, transformers keeps them quantised on some GPUs, where they cannot be trained."""
-    if (stored := stored_quantisation(config)).get("quant_method") in _WIDENED_ON_LOADING:
-        config.quantization_config = {**stored, "dequantize": True}
-
-
-def four_bit_config(skipped: list[str]) -> BitsAndBytesConfig:
-    """QLoRA's choice: NF4, with the blocks' scales quantised too."""
-    return BitsAndBytesConfig(
-        load_in_4bit=True,
-        bnb_4bit_quant_type="nf4",
-        bnb_4bit_use_double_quant=True,
-        llm_int8_skip_modules=skipped,
-    )
-
-
-def refuse_transposed_layers(outline: Any, name: str) -> None:
-    if any(isinstance(module, Conv1D) for module in outline.modules()):
+def check_no_conv1d_layers(model: "PreTrainedModel", name: str) -> None:
+    """Raise an error if the model has GPT-2's transposed layers, which bitsandbytes cannot restore."""
+    if any(isinstance(module, Conv1D) for module in model.modules()):
         raise AapoError(
-            f"{name} stores its layers transposed, and bitsandbytes would not give them back so. "
+            f"{name} stores its layers transposed, and bitsandbytes cannot restore that layout. "
             "Use it unquantised, with load_in_4bit off."
         )
 
 
-def read_directly(outline: Any) -> list[str]:
-    """The layers whose weight the model uses itself, which must therefore stay plain."""
-    head = outline.get_output_embeddings()
-    return [name for name, module in outline.named_modules() if module is head or name.endswith(".dt_proj")]
+def request_dequantisation(config: "PreTrainedConfig") -> None:
+    """Change the config so that transformers dequantises the weights as it loads them.
+
+    By default it keeps them quantised on some GPUs, where they cannot be trained.
+    """
+    stored = stored_quantisation(config)
+    if stored.get("quant_method") in _DEQUANTISED_ON_LOADING:
+        config.quantization_config = {**stored, "dequantize": True}
 
 
-def cast_unquantised(model: Any, dtype: torch.dtype) -> None:
-    for weight in model.parameters():
+def remove_quantisation_config(config: "PreTrainedConfig") -> None:
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)
+
+
+def four_bit_config(skipped_modules: list[str]) -> BitsAndBytesConfig:
+    """Return QLoRA's quantisation: NF4, with the blocks' scales quantised too."""
+    return BitsAndBytesConfig(
+        load_in_4bit=True,
+        bnb_4bit_quant_type="nf4",
+        bnb_4bit_use_double_quant=True,
+        llm_int8_skip_modules=skipped_modules,
+    )
+
+
+def unquantisable_layers(model: "PreTrainedModel") -> list[str]:
+    """Return the names of the layers that must stay unquantised, because other code reads their weight directly."""
+    lm_head = model.get_output_embeddings()
+    return [name for name, module in model.named_modules() if module is lm_head or name.endswith(".dt_proj")]
+
+
+def cast_unquantised(module: nn.Module, dtype: torch.dtype) -> None:
+    """Cast in place every floating-point weight that is not held in 4 bits."""
+    for weight in module.parameters():
         if weight.is_floating_point() and not is_four_bit(weight):
             weight.data = weight.data.to(dtype)
 
@@ -92,44 +112,41 @@ def is_four_bit(weight: Tensor) -> bool:
     return getattr(weight, "quant_state", None) is not None
 
 
-def prepare_four_bit(model: Any) -> None:
+def prepare_four_bit_layers(model: "PreTrainedModel") -> None:
+    """Set bitsandbytes' layers up for training, and say so if much of the model could not be quantised."""
     for module in model.modules():
-        if any(map(is_four_bit, module.parameters(recurse=False))):
-            # Each layer then computes in its input's type, also where a trial widens that to float32.
-            module.compute_dtype, module.compute_type_is_set = None, True
+        if any(is_four_bit(weight) for weight in module.parameters(recurse=False)):
+            # Each layer then computes in its input's type, also where a self-test upcasts that to float32.
+            module.compute_dtype = None
+            module.compute_type_is_set = True
             # On such a CPU, the first pass without a gradient would repack the weight into a form that has none.
             module.support_avx512bf16_for_cpu = False
-    experts = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
-    if experts > 0.1 * model.num_parameters():
-        notice(f"bitsandbytes cannot quantise fused experts, so {experts / 1e6:,.1f}M weights stay as they are.")
+    expert_size = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
+    if expert_size > 0.1 * model.num_parameters():
+        notice(f"bitsandbytes cannot quantise fused experts, so {expert_size / 1e6:,.1f}M weights stay as they are.")
 
 
-def widened(weight: Any) -> Tensor:
-    from bitsandbytes.functional import dequantize_4bit
-
-    return dequantize_4bit(weight.data, weight.quant_state)
-
-
-def rounded_weights(model: Any) -> Iterator[tuple[str, Tensor]]:
-    """The values of the 4-bit weights, one at a time, under their names in the plain model."""
+def dequantised_weights(model: "PreTrainedModel") -> Iterator[tuple[str, Tensor]]:
+    """Yield the values of the 4-bit weights, one at a time, under their names in a model without an adapter."""
     for name, weight in model.named_parameters():
         if is_four_bit(weight):
-            yield name.replace(".base_layer.", "."), widened(weight)
+            from bitsandbytes.functional import dequantize_4bit  # Only a 4-bit model needs this package.
+
+            yield name.replace(".base_layer.", "."), dequantize_4bit(weight.data, weight.quant_state)
 
 
-def make_plain(model: Any, dtype: torch.dtype) -> None:
-    """Turn bitsandbytes' layers, if there are any, into ordinary ones."""
+def dequantise(model: "PreTrainedModel", dtype: torch.dtype) -> None:
+    """Turn a model that was loaded with any quantisation into an ordinary, trainable one, in place."""
     if getattr(model, "hf_quantizer", None) is not None and model.is_quantized:
         if hasattr(model, "is_loaded_in_4bit") or hasattr(model, "is_loaded_in_8bit"):
             model.dequantize(dtype)
             model.is_loaded_in_4bit = model.is_loaded_in_8bit = False
         else:
             model.hf_quantizer.remove_quantization_config(model)
-    for config in (model.config, model.config.get_text_config()):
-        vars(config).pop("quantization_config", None)
+    remove_quantisation_config(model.config)
     for weight in model.parameters():
-        if weight.dtype.itemsize < dtype.itemsize and weight.is_floating_point():  # some widen to bfloat16 only
-            weight.data = weight.data.to(dtype)  # in place, so that tied weights stay one
+        if weight.dtype.itemsize < dtype.itemsize and weight.is_floating_point():  # Some formats give only bfloat16.
+            weight.data = weight.data.to(dtype)  # Assigning to `data` keeps tied weights tied.
     model.requires_grad_(True)
-    # Saving undoes the conversions that loading made, and those that widened the weights cannot be undone.
+    # Saving undoes the conversions that loading made, and those that dequantised the weights cannot be undone.
     model._weight_conversions = None

@@ -1,4 +1,4 @@
-"""Writing a model as a folder that can stand in for the one it came from, and checking that it can."""
+"""Writing a model as a folder that can replace the one it came from, and checking that the folder loads."""
 
 import copy
 import json
@@ -14,64 +14,67 @@ import transformers
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
-from transformers import GenerationConfig
+from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import WeightConverter, WeightRenaming, rename_source_key, revert_weight_conversion
 
 from aapo.errors import AapoError, summarise
-from aapo.models.loading.files import eight_bit_tensors, is_companion, weight_files
+from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, stored_dtypes, weight_files
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
+# A quantised checkpoint stores its scales and packed blocks under names that end in these.
 _SCALES = ("_scale", "_scales", "_scale_inv", "_blocks", "absmax", "quant_map", "_nf4", "_fp4", "SCB", "weight_format")
 
 
-def save_weights(model: Any, folder: Path, origin: Path) -> None:
-    """With the config, and with those of `origin`'s tensors that transformers does not load."""
-    unused = _unused_tensors(model, origin)
-    options = {"max_shard_size": "5GB"} if unused else {}  # the last shard is written twice
+def save_weights(model: PreTrainedModel, folder: Path, origin: Path) -> None:
+    """Write the model's weights and config, and those tensors of the folder `origin` that transformers ignores."""
+    ignored = _tensors_not_loaded(model, origin)
+    options = {"max_shard_size": "5GB"} if ignored else {}  # The last shard is written twice, so it is kept small.
     with without_generation_config(model):
-        model.save_pretrained(folder, save_original_format=rehearse(model), **options)
-    if unused:
-        _append(unused, folder)
+        model.save_pretrained(folder, save_original_format=choose_original_format(model), **options)
+    if ignored:
+        _append_to_last_shard(ignored, folder)
 
 
 @contextmanager
-def without_generation_config(model: Any) -> Iterator[None]:
-    """transformers refuses to save some that it loads."""
-    generation, model.generation_config = getattr(model, "generation_config", None), GenerationConfig()
+def without_generation_config(model: PreTrainedModel) -> Iterator[None]:
+    """Give the model a default generation config for a while, since transformers refuses to save some that it loads."""
+    original = getattr(model, "generation_config", None)
+    model.generation_config = GenerationConfig()
     try:
         yield
     finally:
-        model.generation_config = generation
+        model.generation_config = original
 
 
-def rehearse(model: Any) -> bool:
-    """Save and load the model's names and shapes alone. Returns whether they survive in the source's own layout.
+def choose_original_format(model: PreTrainedModel) -> bool:
+    """Return the `save_original_format` with which the saved model loads again. Raise an error if neither does.
 
-    Other programs read that layout, so transformers' layout in memory is only the second choice.
+    Other programs read the checkpoint's original layout, so transformers' layout in memory is only the second choice.
+    Each is tried on names and shapes alone, and nothing is written.
     """
     tensors = model.state_dict(keep_vars=True)
-    tied = {name for name, twin in model.all_tied_weights_keys.items() if tensors.get(name) is tensors.get(twin)}
-    empty = {name: tensor.detach().to("meta") for name, tensor in tensors.items() if name not in tied}
-    faults = []
-    for as_source in (True, False):
+    tied = {name for name, other in model.all_tied_weights_keys.items() if tensors.get(name) is tensors.get(other)}
+    meta_tensors = {name: tensor.detach().to("meta") for name, tensor in tensors.items() if name not in tied}
+    failures = []
+    for original_format in (True, False):
         try:
-            stored = revert_weight_conversion(model, dict(empty)) if as_source else empty
-            _compare_with_loader(model, None, config=copy.deepcopy(model.config), state_dict=stored)
-        except Exception as error:  # conversions may fail in any way
+            saved = revert_weight_conversion(model, dict(meta_tensors)) if original_format else meta_tensors
+            _check_loads_back(model, None, config=copy.deepcopy(model.config), state_dict=saved)
+        except Exception as error:  # A conversion may fail in any way.
             if is_out_of_memory(error):
                 raise
-            faults.append(summarise(error))
+            failures.append(summarise(error))
         else:
-            return as_source
-    raise AapoError(f"transformers cannot save a {type(model).__name__} and load it again ({faults[0]}).")
+            return original_format
+    raise AapoError(f"transformers cannot save a {type(model).__name__} and load it again ({failures[0]}).")
 
 
-def check_saved(model: Any, folder: Path) -> None:
-    """That a loader finds each of the model's weights in `folder`, in its shape."""
+def check_saved(model: PreTrainedModel, folder: Path) -> None:
+    """Raise an error unless transformers finds each of the model's weights in `folder`, in the right shape."""
     try:
-        _compare_with_loader(model, folder)
+        _check_loads_back(model, folder)
     except Exception as error:
         raise AapoError(
             f"The model did not load as it was written ({summarise(error)}). Nothing of the training is lost: "
@@ -79,21 +82,22 @@ def check_saved(model: Any, folder: Path) -> None:
         ) from None
 
 
-def _compare_with_loader(model: Any, folder: Path | None, **given: Any) -> None:
-    with _quietly():
+def _check_loads_back(model: PreTrainedModel, folder: Path | None, **arguments: object) -> None:
+    """Load a folder or a `state_dict` onto the meta device, and raise ValueError if a weight of `model` is lost."""
+    with _without_transformers_warnings():
         loaded, report = type(model).from_pretrained(
-            folder, device_map="meta", dtype=torch.float32, use_kernels=False, output_loading_info=True, **given
+            folder, device_map="meta", dtype=torch.float32, use_kernels=False, output_loading_info=True, **arguments
         )
-    if missing := sorted(report["missing_keys"]):
-        raise ValueError(f"{missing[0]} is missing")
-    found = loaded.state_dict()
+    if report["missing_keys"]:
+        raise ValueError(f"{min(report['missing_keys'])} is missing")
+    loaded_tensors = loaded.state_dict()
     for name, tensor in model.state_dict().items():
-        if name not in found or found[name].shape != tensor.shape:
+        if name not in loaded_tensors or loaded_tensors[name].shape != tensor.shape:
             raise ValueError(f"{name} does not come back in the shape {list(tensor.shape)}")
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def _without_transformers_warnings() -> Iterator[None]:
     verbosity = transformers.logging.get_verbosity()
     transformers.logging.set_verbosity_error()
     try:
@@ -102,90 +106,105 @@ def _quietly() -> Iterator[None]:
         transformers.logging.set_verbosity(verbosity)
 
 
-def _unused_tensors(model: Any, origin: Path) -> dict[str, Tensor]:
-    """Such as the heads that predict several tokens, which serving engines use."""
-    conversions, known = get_model_conversion_mapping(model), model.state_dict()
+def _tensors_not_loaded(model: PreTrainedModel, origin: Path) -> dict[str, Tensor]:
+    """Return the tensors in `origin` that transformers does not load, or none at all if one of them is quantised.
+
+    Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them.
+    """
+    conversions = get_model_conversion_mapping(model)
     renamings = [one for one in conversions if isinstance(one, WeightRenaming)]
     converters = [one for one in conversions if isinstance(one, WeightConverter)]
-
-    is_quantised = bool(eight_bit_tensors(origin)[0]) or "quantization_config" in _config_of(origin)
+    state_dict = model.state_dict()
+    has_fp8 = any(dtype.startswith("F8") for dtype in stored_dtypes(origin).values())
+    is_quantised = has_fp8 or "quantization_config" in _read_config(origin)
 
     def is_loaded(name: str) -> bool:
-        readings = [(renamings, converters), ([], [])]
-        return any(rename_source_key(name, *way, model.base_model_prefix, known)[0] in known for way in readings)
+        prefix = model.base_model_prefix
+        if rename_source_key(name, renamings, converters, prefix, state_dict)[0] in state_dict:
+            return True
+        return rename_source_key(name, [], [], prefix, state_dict)[0] in state_dict
 
-    def is_unused(name: str) -> bool:
-        is_scale = name.endswith(_SCALES) or (name.endswith(".scale") and is_loaded(name[:-5] + "weight"))
-        return not (is_loaded(name) or name.endswith("inv_freq") or (is_quantised and is_scale))
+    def is_scale(name: str) -> bool:
+        return name.endswith(_SCALES) or (name.endswith(".scale") and is_loaded(name.removesuffix("scale") + "weight"))
 
-    unused: dict[str, Tensor] = {}
+    def should_keep(name: str) -> bool:
+        return not (is_loaded(name) or name.endswith("inv_freq") or (is_quantised and is_scale(name)))
+
+    kept: dict[str, Tensor] = {}
     for path in weight_files(origin):
         if path.suffix == ".safetensors":
             with safe_open(path, "pt") as file:
-                unused |= {name: file.get_tensor(name) for name in file.keys() if is_unused(name)}  # noqa: SIM118
+                kept |= {name: file.get_tensor(name) for name in file.keys() if should_keep(name)}  # noqa: SIM118
         else:
             stored = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-            unused |= {name: one.clone().contiguous() for name, one in stored.items() if is_unused(name)}
-    packed = [name for name, tensor in unused.items() if tensor.is_floating_point() and tensor.itemsize == 1]
-    if packed:
-        notice(f"The export leaves out {len(unused)} quantised tensors that transformers ignores, such as {packed[0]}.")
-    return {} if packed else unused
+            kept |= {name: tensor.clone().contiguous() for name, tensor in stored.items() if should_keep(name)}
+    if fp8 := [name for name, tensor in kept.items() if tensor.is_floating_point() and tensor.itemsize == 1]:
+        notice(f"The export leaves out {len(kept)} quantised tensors that transformers ignores, such as {fp8[0]}.")
+        return {}
+    return kept
 
 
-def _append(tensors: dict[str, Tensor], folder: Path) -> None:
-    last = weight_files(folder)[-1]
-    longer = last.with_suffix(".longer")
-    save_file({**tensors, **load_file(last)}, longer, metadata={"format": "pt"})
-    longer.replace(last)
-    if (path := folder / "model.safetensors.index.json").exists():
-        index = json.loads(path.read_bytes())
-        index["weight_map"] = dict.fromkeys(tensors, last.name) | index["weight_map"]
+def _append_to_last_shard(tensors: dict[str, Tensor], folder: Path) -> None:
+    """Add tensors to the folder's last weight file, and to its index if it has one."""
+    last_shard = weight_files(folder)[-1]
+    extended = last_shard.with_suffix(".longer")
+    save_file({**tensors, **load_file(last_shard)}, extended, metadata={"format": "pt"})
+    extended.replace(last_shard)
+    index_file = folder / "model.safetensors.index.json"
+    if index_file.exists():
+        index = json.loads(index_file.read_bytes())
+        index["weight_map"] = dict.fromkeys(tensors, last_shard.name) | index["weight_map"]
         index["metadata"]["total_size"] += sum(tensor.nbytes for tensor in tensors.values())
-        path.write_text(json.dumps(index, indent=2, sort_keys=True) + "\n")
+        index_file.write_text(json.dumps(index, indent=2, sort_keys=True) + "\n")
 
 
-def copy_companions(origin: Path, folder: Path) -> None:
-    """Every file but the weights and what `folder` already has. Folders of runs and of other copies stay behind."""
+def copy_auxiliary_files(origin: Path, folder: Path) -> None:
+    """Copy all of `origin` into `folder`, except weights, what `folder` already has, and other runs and models."""
     for path in sorted(origin.iterdir()):
         target = folder / path.name
-        if not is_companion(path.name) or target.exists():
+        if not is_auxiliary_file(path.name) or target.exists():
             continue
         if path.is_file():
             folder.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target)
-        elif path.is_dir() and not (path.is_symlink() or _holds_other_work(path, folder)):
-            if (path / "config.json").is_file():  # a part with weights of its own, such as a speech tokenizer
+        elif path.is_dir() and not (path.is_symlink() or _is_run_or_model_copy(path, folder)):
+            if (path / "config.json").is_file():  # This is a part with weights of its own, such as a speech tokenizer.
                 shutil.copytree(path, target, ignore=shutil.ignore_patterns(".*"))
             else:
-                copy_companions(path, target)
+                copy_auxiliary_files(path, target)
 
 
-def _holds_other_work(path: Path, export: Path) -> bool:
-    markers = ("adapter_config.json", "run.json", "eval.json", "trainer_state.json")
-    if export.resolve().is_relative_to(path.resolve()) or any((path / name).exists() for name in markers):
+def _is_run_or_model_copy(subfolder: Path, export: Path) -> bool:
+    """Return whether a model's subfolder holds the export itself, a run, an adapter or another copy of the model."""
+    markers = (ADAPTER_CONFIG, "run.json", "eval.json", "trainer_state.json")
+    if export.resolve().is_relative_to(subfolder.resolve()) or any((subfolder / name).exists() for name in markers):
         return True
-    kinds = [_config_of(folder).get("model_type") for folder in (path, path.parent)]
-    return (path / "config.json").is_file() and (None in kinds or kinds[0] == kinds[1])
+    if not (subfolder / "config.json").is_file():
+        return False
+    inner_type, outer_type = (_read_config(folder).get("model_type") for folder in (subfolder, subfolder.parent))
+    return inner_type is None or outer_type is None or inner_type == outer_type
 
 
-def _config_of(folder: Path) -> dict[str, Any]:
+def _read_config(folder: Path) -> dict[str, Any]:
+    """Return the folder's config.json, or an empty dict if it is missing or damaged."""
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((folder / "config.json").read_bytes()))
     return {}
 
 
-def write_generation_config(model_config: Any, origin: Path, end_ids: tuple[int, ...], folder: Path) -> None:
-    """The source's own, with every token on which training ended a completion."""
-    if (path := origin / "generation_config.json").exists():
-        config = json.loads(path.read_bytes())
+def write_generation_config(config: PreTrainedConfig, origin: Path, end_ids: tuple[int, ...], folder: Path) -> None:
+    """Write `origin`'s generation config into `folder`, with every token on which training ended a completion."""
+    original, target = origin / "generation_config.json", folder / "generation_config.json"
+    if original.exists():
+        generation = json.loads(original.read_bytes())
     else:
-        config = json.loads(GenerationConfig.from_model_config(model_config).to_json_string())
-    listed = config.get("eos_token_id")
+        generation = json.loads(GenerationConfig.from_model_config(config).to_json_string())
+    listed = generation.get("eos_token_id")
     listed = [listed] if isinstance(listed, int) else listed or []
-    if added := [one for one in end_ids if one not in listed]:
-        config["eos_token_id"] = listed + added
-    if path.exists() and not added:
-        shutil.copyfile(path, folder / path.name)
+    if added := [token for token in end_ids if token not in listed]:
+        generation["eos_token_id"] = listed + added
+    if original.exists() and not added:
+        shutil.copyfile(original, target)
     else:
-        config.pop("_from_model_config", None)  # with it, a loader may go back to config.json's end token
-        (folder / path.name).write_text(json.dumps(config, indent=2) + "\n")
+        generation.pop("_from_model_config", None)  # With this key, a loader may go back to config.json's end token.
+        target.write_text(json.dumps(generation, indent=2) + "\n")

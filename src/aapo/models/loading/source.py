@@ -1,4 +1,4 @@
-"""A model on disk: its small parts at once, its weights on request."""
+"""`ModelSource`: a model on disk, through which the rest of aapo loads and saves it."""
 
 import copy
 import shutil
@@ -8,27 +8,36 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import torch
 import transformers
-from transformers import AutoConfig, GenerationConfig
+from transformers import AutoConfig, GenerationConfig, PreTrainedModel
 
 from aapo.devices.allocator import keep_freed_memory
 from aapo.errors import AapoError, summarise
 from aapo.models.loading import architecture, quantised, saving
 from aapo.models.loading.files import fingerprint, without_adapter
-from aapo.models.loading.lora import merge
-from aapo.models.loading.overlays import Adapter, Overlay, Stack, with_rounding
-from aapo.models.loading.tokenizer import correct_tokenizer_class, find_end_ids, load_tokenizer, refuse_ids_from
+from aapo.models.loading.lora import merge_adapter
+from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint
+from aapo.models.loading.tokenizer import find_end_ids, fix_tokenizer_class, load_tokenizer, reject_unembedded_tokens
 from aapo.utils.failures import is_out_of_memory
 from aapo.utils.storage import cache_home
 
+if TYPE_CHECKING:
+    from peft import PeftModel
+
 
 class ModelSource:
+    """A model on disk. Its config and tokenizer are read at once, and its weights each time that they are asked for.
+
+    `template` and `tokenizer_folder` replace the model's own chat template and tokenizer. `is_trained` says that the
+    model is going to be trained, so that one which cannot be is refused early.
+    """
+
     def __init__(
         self,
-        stack: Stack,
+        stack: ModelStack,
         device: torch.device,
         dtype: torch.dtype,
         *,
@@ -39,175 +48,205 @@ class ModelSource:
         is_trained: bool = False,
     ) -> None:
         transformers.logging.disable_progress_bar()
-        self.name, self.stack, self.device, self.dtype = stack.name, stack, device, dtype
+        self.name = stack.name
+        self.stack, self.device, self.dtype = stack, device, dtype
         self.dtype_name = cast(Literal["float32", "bfloat16", "float16"], str(dtype).removeprefix("torch."))
         self.trust_remote_code, self.four_bit, self.is_trained = trust_remote_code, four_bit, is_trained
-        # What was trained over a 4-bit base is laid over those same values, however they are held now.
-        rounded = [overlay.rounded_from for overlay in stack.overlays if overlay.rounded_from]
-        self.is_rounded, self.rounded_from = four_bit or bool(rounded), [*rounded, self.dtype_name][0]
-        self.is_text_only = False  # whether a multimodal checkpoint loads without its towers
         self.given_template = template
-        self.tokenizer_folder = tokenizer_folder or self._topmost("tokenizer.json", "tokenizer.model", "vocab.json")
-        with self._loading():
-            self.config = AutoConfig.from_pretrained(self.stack.base, trust_remote_code=self.trust_remote_code)
+        self.is_text_only = False  # If this is set, a multimodal checkpoint loads without its towers.
+
+        # An overlay that was trained on a 4-bit base needs those rounded values, even if they are not held in 4 bits.
+        rounded_from = [overlay.dtype_before_rounding for overlay in stack.overlays if overlay.dtype_before_rounding]
+        self.is_rounded_to_4_bits = four_bit or bool(rounded_from)
+        self.dtype_before_rounding = rounded_from[0] if rounded_from else self.dtype_name
+
+        self.tokenizer_folder = tokenizer_folder or self._folder_with("tokenizer.json", "tokenizer.model", "vocab.json")
+        with self._explain_loading_errors():
+            self.config = AutoConfig.from_pretrained(stack.base, trust_remote_code=trust_remote_code)
             self.text_config = self.config.get_text_config()
-            self.tokenizer = load_tokenizer(self.tokenizer_folder, self.trust_remote_code, self.config)
-            for overlay in self.stack.overlays:  # the template that it was trained with
-                self.tokenizer.chat_template = overlay.template or self.tokenizer.chat_template
-            file = self._topmost("generation_config.json") / "generation_config.json"
-            generation = GenerationConfig.from_pretrained(file.parent) if file.exists() else None
-            self.end_ids = find_end_ids(self.tokenizer, self.config, generation, self.given_template)
+            self.tokenizer = load_tokenizer(self.tokenizer_folder, trust_remote_code, self.config)
+            for overlay in stack.overlays:  # An overlay brings the template that it was trained with.
+                self.tokenizer.chat_template = overlay.chat_template or self.tokenizer.chat_template
+            file = self._folder_with("generation_config.json") / "generation_config.json"
+            generation_config = GenerationConfig.from_pretrained(file.parent) if file.exists() else None
+            self.end_ids = find_end_ids(self.tokenizer, self.config, generation_config, template)
         if not self.tokenizer("a", add_special_tokens=False)["input_ids"]:
             raise AapoError(f"{self.name} has no tokenizer. Save the model's tokenizer in the same folder.")
-        if self.is_trained:
+        if is_trained:
             self._check_loadable()
+
         self.context: int | None = getattr(self.text_config, "max_position_embeddings", None)
-        if self.context is not None and self.context < 1:  # some configs say "no limit" so
+        if self.context is not None and self.context < 1:  # Some configs say in this way that there is no limit.
             self.context = None
-        if len(self.tokenizer) > (getattr(self.text_config, "vocab_size", None) or len(self.tokenizer)):
-            # Some families have rows beyond the config's count, for the tokens of images.
-            refuse_ids_from(len(self.outline().get_input_embeddings().weight), self.tokenizer, self.name)
+        vocab_size = getattr(self.text_config, "vocab_size", None)
+        if vocab_size and len(self.tokenizer) > vocab_size:
+            # Some families have more embeddings than the config says, for the tokens of images.
+            embedding_count = len(self.outline().get_input_embeddings().weight)
+            reject_unembedded_tokens(self.tokenizer, embedding_count, self.name)
 
     @cached_property
     def fingerprint(self) -> str:
-        total = fingerprint(self.stack.base)
+        """A hash of the base model, its overlays and whether it is rounded to 4 bits."""
+        combined = fingerprint(self.stack.base)
         for overlay in self.stack.overlays:
-            total = overlay.fingerprint(total)
-        return with_rounding(total, self.is_rounded)
+            combined = overlay.fingerprint(combined)
+        return four_bit_fingerprint(combined) if self.is_rounded_to_4_bits else combined
 
     @cached_property
     def folder(self) -> Path:
-        """A plain folder of this very model, for an engine that reads its own weights. Written if there is none."""
-        takes_updates = self.is_trained and quantised.stored_quantisation(self.config)
-        if not self.stack.has_weights or not (self.stack.overlays or takes_updates):
+        """An ordinary model folder with exactly these weights, for an engine that loads its own, such as vLLM.
+
+        If the model has overlays, or is stored quantised and is to be trained, a temporary folder is written.
+        """
+        must_be_dequantised = self.is_trained and quantised.stored_quantisation(self.config)
+        if not self.stack.has_weights or not (self.stack.overlays or must_be_dequantised):
             return self.stack.base
         (cache_home() / "models").mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="merged-", dir=cache_home() / "models"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.save(self.load_plain(self.dtype), folder)
+        self.save(self.load_merged(self.dtype), folder)
         return folder
 
     @property
-    def adapter(self) -> Adapter | None:
-        """The LoRA adapter that `model` names, which a run with LoRA goes on training."""
+    def top_adapter(self) -> Adapter | None:
+        """The topmost overlay, if it is a LoRA adapter. A run with LoRA trains that adapter further."""
         top = self.stack.overlays[-1] if self.stack.overlays else None
         return top if isinstance(top, Adapter) and top.is_lora else None
 
-    def load(self, dtype: torch.dtype) -> Any:
-        """The model as it is used. An adapter is merged into it, unless it is held in 4 bits."""
-        return self.load_with_adapter(dtype)[0] if self.four_bit else self.load_plain(dtype)
+    def load(self, dtype: torch.dtype) -> PreTrainedModel:
+        """Load the model with all its overlays. Adapters are merged, except the last one on a 4-bit base."""
+        return self.load_with_adapter(dtype)[0] if self.four_bit else self.load_merged(dtype)
 
-    def load_plain(self, dtype: torch.dtype, *, below_adapter: bool = False) -> Any:
-        overlays = self.stack.overlays[: -1 if below_adapter and self.adapter else None]
+    def load_merged(self, dtype: torch.dtype, *, skip_top_adapter: bool = False) -> PreTrainedModel:
+        """Load the model as an ordinary one: dequantised, and with every adapter merged."""
+        overlays = self.stack.overlays[:-1] if skip_top_adapter and self.top_adapter else self.stack.overlays
         model = self._load_base(dtype, four_bit=False)
-        adapter = self._lay_over(model, overlays)
-        return architecture.freeze_towers(merge(adapter) if adapter else model)
+        peft_model = self._apply_overlays(model, overlays)
+        return architecture.freeze_towers(merge_adapter(peft_model) if peft_model else model)
 
-    def load_with_adapter(self, dtype: torch.dtype) -> tuple[Any, Any]:
-        """The model, and peft's wrapper of it if its last part is an adapter, which is left unmerged."""
+    def load_with_adapter(self, dtype: torch.dtype) -> tuple[PreTrainedModel, "PeftModel | None"]:
+        """Load the model without merging its top adapter. Return it, and peft's wrapper if it has such an adapter."""
         overlays = self.stack.overlays
         if self.four_bit and not all(overlay.is_lora for overlay in overlays):
-            raise AapoError(f"load_in_4bit cannot take {self.name}, whose weights are not LoRA's. Name its final/.")
-        if not self.four_bit and not self.adapter:
+            raise AapoError(
+                f"load_in_4bit cannot be used with {self.name}, which holds trained weights other than a LoRA adapter. "
+                "Name the final/ folder of its run instead."
+            )
+        if not self.four_bit and not self.top_adapter:
             return self.load(dtype), None
         model = self._load_base(dtype, self.four_bit)
-        return model, self._lay_over(model, overlays)
+        return model, self._apply_overlays(model, overlays)
 
-    def outline(self) -> Any:
-        """The plain model without memory behind it, for counting."""
+    def outline(self) -> PreTrainedModel:
+        """Build the unquantised base model on the meta device, where it has shapes but takes no memory."""
         config = copy.deepcopy(self.config)
-        for part in (config, config.get_text_config()):
-            vars(part).pop("quantization_config", None)
-        loader = architecture.auto_class(config, self.is_text_only)
-        with self._loading(), torch.device("meta"):
-            return architecture.freeze_towers(loader.from_config(config, trust_remote_code=self.trust_remote_code))
+        quantised.remove_quantisation_config(config)
+        auto_class = architecture.auto_class(config, self.is_text_only)
+        with self._explain_loading_errors(), torch.device("meta"):
+            return architecture.freeze_towers(auto_class.from_config(config, trust_remote_code=self.trust_remote_code))
 
-    def save(self, model: Any, folder: Path) -> None:
-        """Write a plain model with all the files that came with this one, and check it."""
+    def save(self, model: PreTrainedModel, folder: Path) -> None:
+        """Write an ordinary model with all the auxiliary files of this source, and check that it loads again."""
         saving.save_weights(model, folder, self.stack.base)
-        self.save_companions(folder)
+        self.save_auxiliary_files(folder)
         saving.check_saved(model, folder)
 
-    def save_companions(self, folder: Path) -> None:
-        saving.write_generation_config(self.config, self._topmost("generation_config.json"), self.end_ids, folder)
-        if self.tokenizer_folder != self.stack.base:
-            saving.copy_companions(self.tokenizer_folder, folder)
-        saving.copy_companions(self.stack.base, folder)
-        if self.tokenizer_folder != self.stack.base:  # over any of the base's files that would outrank its own
+    def save_auxiliary_files(self, folder: Path) -> None:
+        """Write the generation config, the tokenizer, the chat template and the other files that came with the base."""
+        saving.write_generation_config(self.config, self._folder_with("generation_config.json"), self.end_ids, folder)
+        has_own_tokenizer = self.tokenizer_folder != self.stack.base
+        if has_own_tokenizer:
+            saving.copy_auxiliary_files(self.tokenizer_folder, folder)
+        saving.copy_auxiliary_files(self.stack.base, folder)
+        if has_own_tokenizer:  # This overwrites any of the base's files that a loader would prefer to the tokenizer's.
             self.tokenizer.save_pretrained(folder)
-        self.save_template(folder)
-        correct_tokenizer_class(folder, self.tokenizer)
+        self.save_chat_template(folder)
+        fix_tokenizer_class(folder, self.tokenizer)
 
-    def save_template(self, folder: Path) -> None:
-        """If it is not the base's own."""
-        templates = [*(overlay.template for overlay in self.stack.overlays), self.given_template]
-        if template := next(filter(None, reversed(templates)), None):
+    def save_chat_template(self, folder: Path) -> None:
+        """Write the chat template that the settings or an overlay gave. The base's own template is not written."""
+        candidates = [self.given_template, *(overlay.chat_template for overlay in reversed(self.stack.overlays))]
+        if template := next(filter(None, candidates), None):
             (folder / "chat_template.jinja").write_text(template, encoding="utf-8")
 
-    def _load_base(self, dtype: torch.dtype, four_bit: bool) -> Any:
+    def _load_base(self, dtype: torch.dtype, four_bit: bool) -> PreTrainedModel:
+        """Load the base model in eval mode, either held in 4 bits or fully dequantised."""
         if self.device.type == "cpu":
             keep_freed_memory()
         self._check_loadable()
-        is_rounded_here = self.is_rounded and not quantised.stored_quantisation(self.config)
-        read_as = getattr(torch, self.rounded_from) if is_rounded_here else dtype  # the 4-bit values depend on it
-        model, missing = self._read_base(read_as, four_bit)
+        is_stored_quantised = bool(quantised.stored_quantisation(self.config))
+        read_dtype = dtype
+        if self.is_rounded_to_4_bits and not is_stored_quantised:
+            read_dtype = getattr(torch, self.dtype_before_rounding)  # The 4-bit values depend on this type.
+
+        model, missing = self._read_base(read_dtype, four_bit)
         if missing and not self.is_text_only and architecture.has_text_only_class(self.config):
-            self.is_text_only = True  # it may have been saved without its towers
-            model, missing = self._read_base(read_as, four_bit)
+            self.is_text_only = True  # The model may have been saved without its towers.
+            model, missing = self._read_base(read_dtype, four_bit)
         if missing:
             raise AapoError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}. Copy it again.")
-        if four_bit:
-            quantised.prepare_four_bit(model)
-        elif self.is_rounded or quantised.stored_quantisation(self.config):
-            quantised.make_plain(model, dtype)
-            model.cpu()
-        if read_as != dtype:
-            quantised.cast_unquantised(model, dtype)
-        return architecture.freeze_towers(model).eval()  # dropout would make the trained policy differ from the sampled
 
-    def _read_base(self, dtype: torch.dtype, four_bit: bool) -> tuple[Any, list[str]]:
+        if four_bit:
+            quantised.prepare_four_bit_layers(model)
+        elif self.is_rounded_to_4_bits or is_stored_quantised:
+            quantised.dequantise(model, dtype)
+            model.cpu()
+        if read_dtype != dtype:
+            quantised.cast_unquantised(model, dtype)
+        # In training mode, dropout would make the trained policy differ from the sampled one.
+        return architecture.freeze_towers(model).eval()
+
+    def _read_base(self, dtype: torch.dtype, four_bit: bool) -> tuple[PreTrainedModel, list[str]]:
+        """Call `from_pretrained` on the base folder. Return the model and the names of the weights that it lacks."""
         config = copy.deepcopy(self.config)
         options: dict[str, Any] = {"config": config, "dtype": dtype, "output_loading_info": True}
-        options["use_kernels"] = False  # newer releases would swap in kernels from the hub, which no trial has seen
+        options["use_kernels"] = False  # Newer releases would swap in kernels from the hub, which no self-test has run.
         # Of transformers' own kernels, only the eager one applies a soft cap to attention.
         if getattr(self.text_config, "attn_logit_softcapping", None):
             options["attn_implementation"] = "eager"
         stored = quantised.stored_quantisation(config)
-        quantised.ask_for_plain_weights(config)
-        if self.is_trained and (self.is_rounded or stored.get("quant_method") == "bitsandbytes"):
-            quantised.refuse_transposed_layers(self.outline(), self.name)
-        if self.is_rounded and not stored:
-            outline = self.outline()
-            plain = quantised.read_directly(outline) + architecture.non_text_modules(outline)
-            options["quantization_config"] = quantised.four_bit_config(plain)
-        if self.is_rounded or stored:
+        quantised.request_dequantisation(config)
+        if self.is_trained and (self.is_rounded_to_4_bits or stored.get("quant_method") == "bitsandbytes"):
+            quantised.check_no_conv1d_layers(self.outline(), self.name)
+        if self.is_rounded_to_4_bits and not stored:
+            meta_model = self.outline()
+            skipped = quantised.unquantisable_layers(meta_model) + architecture.non_text_modules(meta_model)
+            options["quantization_config"] = quantised.four_bit_config(skipped)
+        if self.is_rounded_to_4_bits or stored:
             options["device_map"] = {"": self.device if four_bit and self.device.type == "cuda" else "cpu"}
-        loader = architecture.auto_class(config, self.is_text_only)
-        with self._loading(), without_adapter(self.stack.base) as folder:
-            model, report = loader.from_pretrained(folder, trust_remote_code=self.trust_remote_code, **options)
+        auto_class = architecture.auto_class(config, self.is_text_only)
+        with self._explain_loading_errors(), without_adapter(self.stack.base) as folder:
+            model, report = auto_class.from_pretrained(folder, trust_remote_code=self.trust_remote_code, **options)
         return model, sorted(report["missing_keys"])
 
-    def _lay_over(self, model: Any, overlays: Sequence[Overlay]) -> Any:
-        adapter, below = None, None
+    def _apply_overlays(self, model: PreTrainedModel, overlays: Sequence[Overlay]) -> "PeftModel | None":
+        """Apply the overlays to `model` in order. If the last is an adapter, leave it unmerged and return it."""
+        peft_model = None
+        below = None
         for overlay in overlays:
-            goes_on = overlay.continues(below)
-            if adapter and not goes_on:
-                architecture.freeze_towers(merge(adapter))
-            adapter, below = overlay.apply(model, adapter if goes_on else None), overlay
-        return adapter
+            if peft_model and not overlay.continues(below):
+                architecture.freeze_towers(merge_adapter(peft_model))
+                peft_model = None
+            peft_model = overlay.apply(model, peft_model)
+            below = overlay
+        return peft_model
 
     def _check_loadable(self) -> None:
-        architecture.refuse_other_kinds(self.config, self.name)
-        quantised.check_quantisation(self.config, self.name, self.is_rounded)
-        quantised.refuse_unread_scales(self.config, self.stack.base, self.name)
+        """Raise an error if the config or the files' headers show that the model cannot be used."""
+        architecture.check_decoder_only(self.config, self.name)
+        quantised.check_quantisation(self.config, self.name, self.is_rounded_to_4_bits)
+        quantised.check_fp8_scales(self.config, self.stack.base, self.name)
 
-    def _topmost(self, *files: str) -> Path:
-        """An adapter's folder may bring a tokenizer or a generation config of its own."""
-        folders = [overlay.extras for overlay in reversed(self.stack.overlays)]
-        return next((one for one in folders if any((one / file).is_file() for file in files)), self.stack.base)
+    def _folder_with(self, *files: str) -> Path:
+        """Return the folder of the topmost overlay that has one of these files, or else the base's folder."""
+        for overlay in reversed(self.stack.overlays):
+            if any((overlay.auxiliary_folder / file).is_file() for file in files):
+                return overlay.auxiliary_folder
+        return self.stack.base
 
     @contextmanager
-    def _loading(self) -> Iterator[None]:
+    def _explain_loading_errors(self) -> Iterator[None]:
+        """Turn transformers' errors into an `AapoError` that says what to do."""
         try:
             yield
         except Exception as error:
@@ -219,5 +258,5 @@ class ModelSource:
                 ) from None
             raise AapoError(
                 f"transformers cannot load {self.name} as a causal language model ({summarise(error)}). "
-                "Check that the folder is whole."
+                "Check that the folder is complete."
             ) from None
