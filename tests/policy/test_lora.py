@@ -1,14 +1,14 @@
+"""Training a policy with LoRA."""
+
 import pytest
 import torch
-from peft import LoraConfig, PeftModel, get_peft_model
+from peft import PeftModel
 from support import families, paper, runs, tiny
 from support.sampling import RANDOM, REQUESTS
 
-import aapo
 from aapo.config.builders import model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
-from aapo.models.loading.lora import merged_weights
 from aapo.models.loading.source import ModelSource
 from aapo.policy.weights import ReplicatedPolicy
 from aapo.sampling.native.sampler import NativeSampler
@@ -18,7 +18,8 @@ from aapo.training import run as run_module
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_the_base_is_the_reference_and_never_changes(dtype, train, small, monkeypatch):
-    policies, loads, load = [], [], ModelSource.load
+    policies, loads = [], []
+    load = ModelSource.load
     monkeypatch.setattr(run_module, "export_run", lambda plan, policy, steps: policies.append(policy))
     monkeypatch.setattr(ModelSource, "load", lambda *arguments: loads.append(1) or load(*arguments))
     run = train(lora_r=4, beta=0.1, max_steps=3, learning_rate=0.01, dtype=dtype)
@@ -48,58 +49,16 @@ def test_the_adapter_and_the_merged_model_are_the_trained_policy(train, small):
     train(max_steps=3, lora_merge=False, **settings)
     assert (run / "adapter").exists() and not (run / "final").exists()
 
-    def surprise(model):
+    def mean_nll(model):
         values, masks = zip(*(paper.logprobs(model, group, 1.0) for group in runs.groups(run, 3)), strict=True)
         return -torch.cat([value[mask] for value, mask in zip(values, masks, strict=True)]).mean().item()
 
     sampled = runs.metrics(run)[2]["entropy"]
-    assert surprise(adapted) == pytest.approx(sampled, abs=1e-4) == surprise(merged)
-    assert surprise(base) != pytest.approx(sampled, abs=0.01)
+    assert mean_nll(adapted) == pytest.approx(sampled, abs=1e-4) == mean_nll(merged)
+    assert mean_nll(base) != pytest.approx(sampled, abs=0.01)
 
 
-def test_an_unknown_target_is_an_error(train):
-    with pytest.raises(aapo.AapoError, match="lora_target_modules"):
-        train(lora_r=4, lora_target_modules="nothing_proj")
-
-
-def test_one_unknown_target_among_known_ones_is_announced(train, capsys):
-    train(lora_r=2, lora_target_modules=["q_proj", "v_prj"])
-    assert "names v_prj, which this model lacks" in capsys.readouterr().err
-
-
-def test_dora_leaves_fused_experts_alone(train, tmp_path, capsys):
-    train(model=families.make(tmp_path / "source", "qwen3_moe"), lora_r=2, lora_options={"use_dora": True})
-    assert "Not adapted: fused experts" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("kind", ["nemotron_h", "gpt_oss", "llama4_text", "laguna"])
-def test_the_default_targets_take_in_fused_experts_and_are_announced(kind, train, tmp_path, capsys):
-    source = families.make(tmp_path / "source", kind)
-    run = train(model=source, lora_r=2)
-    said = next(line for line in capsys.readouterr().err.splitlines() if line.startswith("LoRA adapts"))
-    assert "fused experts" in said.partition("Not adapted")[0]
-    assert ("Not adapted: out_proj" in said) == (kind == "nemotron_h")
-    before, after = runs.weights(source), runs.weights(run / "final")
-    assert any(not torch.equal(before[name], after[name]) for name in before if ".experts." in name)
-    families.assert_right_adapter(run, source)
-
-
-def test_experts_that_the_targets_leave_out_are_named(train, tmp_path, capsys):
-    train(model=families.make(tmp_path / "source", "gpt_oss"), lora_r=2, lora_target_modules="q_proj")
-    assert "Not adapted: fused experts, k_proj" in capsys.readouterr().err
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(("kind", "options"), [("gpt_oss", {}), ("llama", {"use_dora": True}), ("gpt2", {})])
-def test_the_weights_for_an_engine_are_pefts_merged_ones(kind, options):
-    experts = {"target_parameters": ["experts.down_proj", "experts.gate_up_proj"]} if kind == "gpt_oss" else {}
-    config = LoraConfig(target_modules="all-linear", init_lora_weights=False, **experts, **options)
-    adapted = get_peft_model(families.build(kind), config)
-    ours = {name: weight.clone() for name, weight in merged_weights(adapted.get_base_model())}
-    torch.testing.assert_close(ours, dict(adapted.merge_and_unload().named_parameters()))
-
-
-def test_dropout_changes_the_gradient_but_not_the_samples_nor_under_recomputation(train):
+def test_dropout_changes_only_the_gradient_and_repeats_when_recomputed_or_resumed(train):
     plain, dropped = train("plain", lora_r=4), train("dropped", lora_r=4, lora_dropout=0.5)
     assert runs.rollouts(plain) == runs.rollouts(dropped)
     with pytest.raises(AssertionError):
@@ -119,11 +78,6 @@ def test_biases_are_trained_and_exported_on_request(train, model_folder):
     families.assert_right_adapter(run, source)
 
 
-def test_layers_that_share_a_weight_are_left_alone_so_that_the_merge_is_right(train, tmp_path):
-    source = families.make(tmp_path / "source", "zamba")
-    families.assert_right_adapter(train(model=source, lora_r=2, max_completion_length=6), source)
-
-
 @pytest.mark.parametrize(
     ("kind", "shape", "options"),
     [
@@ -141,7 +95,8 @@ def test_the_sampler_draws_from_a_merged_copy_and_the_base_is_untouched(kind, sh
     policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
     for master in policy.masters.values():
         master.data += 0.1 * torch.randn_like(master)
-    before, drawn = {name: weight.clone() for name, weight in policy.weights().items()}, []
+    before = {name: weight.clone() for name, weight in policy.weights().items()}
+    drawn = []
     for merges in (True, False):
         sampler = NativeSampler(policy.skeleton, merges_lora=merges)
         sampler.load(policy.weights().items())

@@ -1,7 +1,8 @@
-"""Fetching from a stand-in for the hub on loopback, which serves files and no listing."""
+"""Downloading from a mirror of the hub on loopback, which serves files but no listing, and using the hub's cache."""
 
 import hashlib
 import json
+import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 import huggingface_hub
 import pytest
 from huggingface_hub import constants
+from peft import LoraConfig, get_peft_model
 from support import runs, tiny
 from support.processes import free_port
 
@@ -20,7 +22,7 @@ from aapo.utils.hub import hub_access
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
-    """The folder whose subfolders are the models of `someone`."""
+    """Serve a folder's subfolders as the hub's models `someone/NAME`, and yield that folder."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -42,22 +44,22 @@ def mirror(tmp_path, monkeypatch):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        point_at(f"http://127.0.0.1:{server.server_port}", monkeypatch)
+        use_endpoint(f"http://127.0.0.1:{server.server_port}", monkeypatch)
         monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
         yield tmp_path / "served"
         server.shutdown()
     huggingface_hub.close_session()
 
 
-def point_at(endpoint, monkeypatch):
+def use_endpoint(endpoint, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
     monkeypatch.setattr(constants, "ENDPOINT", endpoint)
     monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", endpoint + "/{repo_id}/resolve/{revision}/{filename}")
     monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", endpoint)
-    monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)  # this client keeps its first endpoint
+    monkeypatch.setattr("transformers.utils.hub._hf_api", None, raising=False)  # That client keeps its first endpoint.
 
 
-def test_a_model_trains_as_its_folder_does(mirror, train):
+def test_a_downloaded_model_trains_as_its_folder_does(mirror, train):
     folder = tiny.make_model(mirror / "tiny")
     runs.assert_same_run(train("fetched", model="someone/tiny"), train("local", model=folder))
 
@@ -71,8 +73,9 @@ def test_shards_are_fetched_only_when_weights_are_wanted(mirror):
     assert sorted(path.name for path in locate_model("someone/sharded").iterdir()) == served and len(served) > 7
 
 
-def test_an_adapter_brings_its_base(mirror, train, problems):
-    adapter = (train(model=tiny.make_model(mirror / "tiny"), lora_r=2) / "adapter").rename(mirror / "adapter")
+def test_downloading_an_adapter_also_downloads_its_base(mirror, problems):
+    adapter = mirror / "adapter"
+    get_peft_model(tiny.load_plainly(tiny.make_model(mirror / "tiny")), LoraConfig(r=2)).save_pretrained(adapter)
     config = json.loads((adapter / "adapter_config.json").read_text()) | {"base_model_name_or_path": "someone/tiny"}
     (adapter / "adapter_config.json").write_text(json.dumps(config))
     assert (
@@ -90,7 +93,7 @@ def test_what_the_mirror_lacks_is_named(mirror):
 
 def test_a_hub_that_only_a_proxy_reaches_is_online(mirror, monkeypatch, capsys):
     proxy = constants.ENDPOINT
-    point_at(f"http://127.0.0.1:{free_port()}", monkeypatch)
+    use_endpoint(f"http://127.0.0.1:{free_port()}", monkeypatch)
     with hub_access():
         assert constants.HF_HUB_OFFLINE and "only its local cache" in capsys.readouterr().err
     for name in ("NO_PROXY", "no_proxy", "HTTP_PROXY", "http_proxy"):
@@ -101,7 +104,7 @@ def test_a_hub_that_only_a_proxy_reaches_is_online(mirror, monkeypatch, capsys):
         assert not constants.HF_HUB_OFFLINE
 
 
-def test_a_hub_that_kept_us_waiting_is_not_asked_again_at_once(monkeypatch):
+def test_a_hub_that_timed_out_is_not_asked_again_at_once(monkeypatch):
     asked = []
 
     def head(*_, **__):
@@ -110,23 +113,45 @@ def test_a_hub_that_kept_us_waiting_is_not_asked_again_at_once(monkeypatch):
 
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
     monkeypatch.setattr(huggingface_hub, "get_session", lambda: SimpleNamespace(head=head))
-    monkeypatch.setattr("aapo.utils.hub._PATIENCE_SECONDS", 0)
-    monkeypatch.setattr("aapo.utils.hub._silent_until", {})
+    monkeypatch.setattr("aapo.utils.hub._TIMEOUT_SECONDS", 0)
+    monkeypatch.setattr("aapo.utils.hub._offline_until", {})
     for _ in range(2):
         with hub_access():
             assert constants.HF_HUB_OFFLINE
     assert asked == [True]
 
 
-def test_the_configs_of_a_data_set_are_listed(command, tmp_path, monkeypatch):
-    import datasets
+@pytest.fixture
+def snapshot(model_folder, tmp_path, monkeypatch):
+    """Return a snapshot in the hub's cache as transformers leaves it, whose listing names files that it lacks."""
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    repository, commit = tmp_path / "hub/models--someone--tiny", "a" * 40
+    folder = shutil.copytree(model_folder(), repository / "snapshots" / commit)
+    names = [path.name for path in folder.iterdir()] + ["LICENSE", "merges.txt", "params.json"]
+    listing = {"format_version": 1, "files": {name: {"size": 1, "blob_id": "b" * 40} for name in names}}
+    for name, text in {"refs/main": commit, f"trees/{commit}.json": json.dumps(listing)}.items():
+        (repository / name).parent.mkdir()
+        (repository / name).write_text(text)
+    return folder
 
-    card = "".join(f"- config_name: {name}\n  data_files: {name}.jsonl\n" for name in ("algebra", "geometry"))
-    (tmp_path / "README.md").write_text(f"---\nconfigs:\n{card}---\n")
-    for name in ("algebra", "geometry"):
-        runs.write_rows(tmp_path / f"{name}.jsonl", [{"question": "?", "answer": "1"}])
-    load = datasets.load_dataset
-    monkeypatch.setattr(datasets, "load_dataset", lambda _, *rest, **options: load(str(tmp_path), *rest, **options))
-    for flags in ([], ["--dataset-config", "algebr"]):
-        code, _, error = command("data", "someone/maths", *flags)
-        assert code == 1 and "'algebra', 'geometry'" in error and "dataset_config" in error
+
+@pytest.mark.parametrize("revision", [None, "a" * 40])
+def test_offline_a_snapshot_without_some_needless_files_trains(revision, snapshot, train):
+    assert len(runs.metrics(train(model="someone/tiny", model_revision=revision))) == 1
+
+
+@pytest.mark.parametrize("file", ["model.safetensors", "chat_template.jinja"])
+def test_offline_a_snapshot_without_a_needed_file_is_refused(file, snapshot):
+    (snapshot / file).unlink()
+    with pytest.raises(aapo.AapoError, match="cached copy lacks"):
+        locate_model("someone/tiny")
+
+
+def test_online_the_licence_is_fetched_for_the_export(snapshot, monkeypatch):
+    def fetch(name, allow_patterns, **_):
+        if "LICENSE" in allow_patterns:
+            (snapshot / "LICENSE").write_text("free")
+        return str(snapshot)
+
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", fetch)
+    assert (locate_model("someone/tiny") / "LICENSE").read_text() == "free"

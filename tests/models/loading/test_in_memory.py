@@ -1,4 +1,4 @@
-"""Objects in place of names, as TRL's scripts pass them."""
+"""Loaded models, tokenizers and peft configs given in place of names, as TRL's scripts give them."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
 
 import aapo
 
-GRPO = {"algorithm": "grpo"}  # the reference's samples follow the files' fingerprint
+GRPO = {"algorithm": "grpo"}  # AAPO would seed the reference's samples with the fingerprint of the model's files.
 
 
 def test_a_loaded_model_trains_as_it_is_in_memory_and_resumes(train, small, tmp_path):
@@ -41,7 +41,7 @@ def test_peft_config_decides_the_adapter(options, train, small):
 
 
 @pytest.mark.parametrize("four_bit", [False, True])
-def test_a_peft_model_goes_on_with_its_adapter(four_bit, train, small):
+def test_the_adapter_of_a_peft_model_is_trained_further(four_bit, train, small):
     options = {"quantization_config": BitsAndBytesConfig(load_in_4bit=True)} if four_bit else {}
     base = AutoModelForCausalLM.from_pretrained(small["model"], **options)
     model = get_peft_model(base, LoraConfig(r=2, init_lora_weights=False))
@@ -62,7 +62,7 @@ def test_a_peft_model_goes_on_with_its_adapter(four_bit, train, small):
         (lambda: {"peft_config": LoraConfig(init_lora_weights=False)}, "init_lora_weights"),
     ],
 )
-def test_objects_that_cannot_serve_are_refused(given, advice, train):
+def test_unusable_objects_are_refused(given, advice, train):
     with pytest.raises(aapo.AapoError, match=advice):
         train(**given())
 

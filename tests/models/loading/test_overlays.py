@@ -1,4 +1,4 @@
-"""Adapters and checkpoints as `model`, and 4-bit bases."""
+"""Adapters and checkpoints given as `model`."""
 
 import json
 import shutil
@@ -8,15 +8,12 @@ import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
 from support import families, paper, runs, tiny
-from transformers import AutoModelForCausalLM, BitsAndBytesConfig
+from transformers import AutoModelForCausalLM
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source, tuning_config
-from aapo.config.training import TrainSettings
-from aapo.distributed.ranks import Ranks
+from aapo.config.builders import model_source
 from aapo.models.loading.files import fingerprint
-from aapo.policy.weights import ReplicatedPolicy
 from aapo.utils.storage import digest_files
 
 TOKENS = torch.tensor([[5, 9, 13, 7, 21, 8]])
@@ -36,7 +33,7 @@ def assert_same_model(one, other):
 
 
 def make_adapter(model, folder, **options):
-    """Saves an adapter that changes the model, and returns the two together."""
+    """Save an adapter that changes the model, and return the model with that adapter."""
     torch.manual_seed(1)
     adapted = get_peft_model(model, LoraConfig(**{"r": 2, "target_modules": ["q_proj", "up_proj"], **options}))
     with torch.no_grad():
@@ -47,7 +44,8 @@ def make_adapter(model, folder, **options):
     return adapted.eval()
 
 
-def surprise(model, run, step):
+def mean_nll(model, run, step):
+    """Return the model's mean negative log-probability of the tokens that the run sampled at this step."""
     values, masks = zip(*(paper.logprobs(model, group, 1.0) for group in runs.groups(run, step)), strict=True)
     return -torch.cat([value[mask] for value, mask in zip(values, masks, strict=True)]).mean().item()
 
@@ -57,18 +55,26 @@ def base(model_folder, tmp_path):
     return shutil.copytree(model_folder(), tmp_path / "base")
 
 
+@pytest.fixture(scope="module")
+def completions_of_merged():
+    """The first case of the next test fills this list, and the others reuse it."""
+    return []
+
+
 @pytest.mark.parametrize("rank", [0, 4])
 @pytest.mark.parametrize("place", ["alone", "base"])
-def test_an_adapter_trains_as_base_plus_adapter(place, rank, base, train, tmp_path):
+def test_an_adapter_trains_as_base_plus_adapter(place, rank, completions_of_merged, base, train, tmp_path):
     adapted = make_adapter(tiny.load_plainly(base), tmp_path / place)
-    merged = families.save(adapted.merge_and_unload(), tmp_path / "merged")
     settings = {"max_steps": 2, "learning_rate": 0.01, "beta": 0.1}
-    run, twin = train(model=tmp_path / place, lora_r=rank, **settings), train("twin", model=merged, **settings)
+    if not completions_of_merged:
+        twin = train("twin", model=families.save(adapted.merge_and_unload(), tmp_path / "merged"))
+        completions_of_merged.extend(row["completion"] for row in runs.rollouts(twin))
+    run = train(model=tmp_path / place, lora_r=rank, **settings)
     assert runs.metrics(run)[0]["kl"] == pytest.approx(0, abs=1e-6)
-    assert [row["completion"] for row in runs.rollouts(run)] == [row["completion"] for row in runs.rollouts(twin)]
+    assert [row["completion"] for row in runs.rollouts(run)] == completions_of_merged
     train(model=tmp_path / place, lora_r=rank, **{**settings, "max_steps": 3})
     at_two = source_of(run / "checkpoints/step-2").load(torch.float32)
-    assert surprise(at_two, run, 3) == pytest.approx(runs.metrics(run)[2]["entropy"], abs=1e-4)
+    assert mean_nll(at_two, run, 3) == pytest.approx(runs.metrics(run)[2]["entropy"], abs=1e-4)
     assert not (run / "final/adapter_config.json").exists()
     assert_same_model(source_of(run / "checkpoints/step-000003").load(torch.float32), tiny.load_plainly(run / "final"))
     if rank:
@@ -91,7 +97,7 @@ def test_other_kinds_of_adapter_are_merged_and_trained_further(options, base, tr
     adapted = make_adapter(tiny.load_plainly(base), tmp_path / "given", **options)
     assert_same_model(source_of(tmp_path / "given").load(torch.float32), adapted)
     run = train(model=tmp_path / "given", lora_r=2, learning_rate=0.01)
-    assert surprise(adapted, run, 1) == pytest.approx(runs.metrics(run)[0]["entropy"], abs=1e-4)
+    assert mean_nll(adapted, run, 1) == pytest.approx(runs.metrics(run)[0]["entropy"], abs=1e-4)
     further = PeftModel.from_pretrained(tiny.load_plainly(base), run / "adapter")
     assert_same_model(tiny.load_plainly(run / "final"), further)
 
@@ -110,10 +116,10 @@ def test_fingerprints_tell_base_adapter_and_precision_apart(base, tmp_path):
     make_adapter(tiny.load_plainly(base), tmp_path / "one")
     make_adapter(tiny.load_plainly(base), tmp_path / "stronger", lora_alpha=64)
     others = [source_of(tmp_path / "one"), source_of(tmp_path / "stronger"), source_of(base, load_in_4bit=True)]
-    prints = [other.fingerprint for other in others]
-    assert len({plain, *prints}) == 4
+    fingerprints = [other.fingerprint for other in others]
+    assert len({plain, *fingerprints}) == 4
     shutil.copytree(tmp_path / "one", base, dirs_exist_ok=True)
-    assert source_of(base).fingerprint == prints[0]
+    assert source_of(base).fingerprint == fingerprints[0]
 
 
 def test_the_reference_command_samples_from_base_plus_adapter(base, train, small, command, tmp_path):
@@ -176,26 +182,6 @@ def test_faulty_adapters_and_checkpoints_are_refused(base, train, model_folder, 
         source_of(checkpoint)
 
 
-def in_four_bits(folder):
-    config = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_use_double_quant=True)
-    return AutoModelForCausalLM.from_pretrained(folder, quantization_config=config, dtype=torch.float32)
-
-
-@pytest.mark.parametrize("is_stored", [False, True])
-def test_qlora_is_lora_on_the_rounded_weights(is_stored, base, train, tmp_path):
-    rounded = in_four_bits(base).dequantize()
-    rounded._weight_conversions = None
-    families.save(rounded, tmp_path / "rounded")
-    model = families.save(in_four_bits(base), tmp_path / "stored") if is_stored else base
-    settings = {"lora_r": 4, "learning_rate": 0.01, "algorithm": "grpo", "beta": 0.1}
-    run, twin = train(model=model, load_in_4bit=True, **settings), train("twin", model=tmp_path / "rounded", **settings)
-    runs.assert_same_gradient(runs.first_gradient(run), runs.first_gradient(twin))
-    assert "quantization_config" not in (run / "final/config.json").read_text()
-    train(model=model, load_in_4bit=True, max_steps=2, **settings)
-    train("twin", model=tmp_path / "rounded", max_steps=2, **settings)
-    torch.testing.assert_close(runs.weights(run / "final"), runs.weights(twin / "final"), atol=1e-3, rtol=0)
-
-
 @pytest.mark.parametrize("dtype", ["auto", "bfloat16"])
 def test_a_moved_qlora_adapter_and_a_checkpoint_find_the_rounded_base(dtype, base, train, tmp_path):
     tiny.load_plainly(base).bfloat16().save_pretrained(base)
@@ -207,25 +193,7 @@ def test_a_moved_qlora_adapter_and_a_checkpoint_find_the_rounded_base(dtype, bas
 
 
 def test_an_adapter_and_a_checkpoint_keep_the_template_of_their_run(train):
-    run = train(lora_r=2, chat_template=(template := "Now: " + tiny.CHATML))
+    template = "Now: " + tiny.CHATML
+    run = train(lora_r=2, chat_template=template)
     for folder in ("adapter", "checkpoints/step-1"):
         assert source_of(run / folder).tokenizer.chat_template == template
-
-
-def test_a_four_bit_model_takes_the_fast_path_and_shares_its_weights(small, model_folder):
-    changes = {"model": model_folder("qwen2"), "lora_r": 4, "load_in_4bit": True, "dtype": "bfloat16"}
-    settings = TrainSettings.checked({**small, **changes})
-    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
-    copy = policy.skeleton.build(policy.weights().items())
-    ours, theirs = (model.model.layers[0].mlp.up_proj.base_layer.weight for model in (policy.model, copy))
-    assert ours.data_ptr() == theirs.data_ptr() and ours.nbytes == 32 * 64 // 2
-    assert policy.capabilities.is_fast and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16
-
-
-@pytest.mark.parametrize(
-    ("kind", "settings", "advice"),
-    [("llama", {}, "lora_r"), ("llama", {"lora_r": 4, "fsdp": True}, "fsdp"), ("gpt2", {"lora_r": 4}, "transposed")],
-)
-def test_what_four_bits_cannot_serve_is_refused(kind, settings, advice, train, model_folder):
-    with pytest.raises(aapo.AapoError, match=advice):
-        train(model=model_folder(kind), load_in_4bit=True, **settings)

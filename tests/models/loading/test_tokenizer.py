@@ -1,11 +1,9 @@
-"""Tokenizers, end tokens and hub snapshots."""
+"""Loading and exporting a tokenizer, and finding the tokens that end a completion."""
 
 import json
 import shutil
 
-import huggingface_hub
 import pytest
-from huggingface_hub import constants
 from support import runs, tiny
 from tokenizers import Tokenizer
 from transformers import AutoTokenizer
@@ -31,16 +29,22 @@ def model(model_folder, tmp_path):
     return shutil.copytree(model_folder(), tmp_path / "model")
 
 
-@pytest.mark.parametrize("named", ["LlamaTokenizerFast", "LlamaTokenizer"])
-def test_token_ids_are_those_of_tokenizer_json_whatever_class_is_named(named, model, train):
-    edit_json(model / "tokenizer_config.json", tokenizer_class=named)
-    own = Tokenizer.from_file(str(model / "tokenizer.json"))
-    assert AutoTokenizer.from_pretrained(model)(TEXT)["input_ids"] != own.encode(TEXT).ids
+@pytest.mark.parametrize("class_name", ["LlamaTokenizerFast", "LlamaTokenizer"])
+def test_token_ids_are_those_of_tokenizer_json_whatever_class_is_named(class_name, model, train):
+    edit_json(model / "tokenizer_config.json", tokenizer_class=class_name)
+    from_file = Tokenizer.from_file(str(model / "tokenizer.json"))
+    assert AutoTokenizer.from_pretrained(model)(TEXT)["input_ids"] != from_file.encode(TEXT).ids
     run = train(model=model)
     ids = runs.rollouts(run)[0]["prompt_ids"]
-    assert "what is " in own.decode(ids) and own.encode(own.decode(ids, skip_special_tokens=False)).ids == ids
+    assert (
+        "what is " in from_file.decode(ids)
+        and from_file.encode(from_file.decode(ids, skip_special_tokens=False)).ids == ids
+    )
     exported = AutoTokenizer.from_pretrained(run / "final")
-    assert exported(TEXT)["input_ids"] == own.encode(TEXT).ids and exported.decode(own.encode(TEXT).ids) == TEXT
+    assert (
+        exported(TEXT)["input_ids"] == from_file.encode(TEXT).ids
+        and exported.decode(from_file.encode(TEXT).ids) == TEXT
+    )
 
 
 def test_special_tokens_that_only_the_class_knows_are_kept(model):
@@ -63,7 +67,7 @@ def test_a_template_that_only_the_processor_has_is_used(file, model):
     [
         ("<|end|>\n", ["<|end|>"], []),
         (" <|unheard_of|>", ["<|unheard_of|>"], []),
-        ("{{ '<|return|>' if loop.last else '<|end|>' }}", ["<|return|>"], ["<|end|>"]),  # ends only a channel
+        ("{{ '<|return|>' if loop.last else '<|end|>' }}", ["<|return|>"], ["<|end|>"]),  # <|end|> ends only a channel.
         ("\n", [], ["<|end|>"]),
     ],
 )
@@ -72,42 +76,6 @@ def test_the_token_with_which_a_template_closes_an_answer_ends_a_completion(clos
     tokenizer.add_tokens(ends + others, special_tokens=True)
     source = source_of(tiny.make_model(tmp_path / "model", tokenizer=tokenizer))
     assert set(source.end_ids) == {tiny.END_OF_TEXT, tiny.IM_END, *tokenizer.convert_tokens_to_ids(ends)}
-
-
-@pytest.fixture
-def snapshot(model, tmp_path, monkeypatch):
-    """The hub's cache as transformers leaves it: the listing names files that were never fetched."""
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
-    repository, commit = tmp_path / "hub/models--someone--tiny", "a" * 40
-    folder = shutil.copytree(model, repository / "snapshots" / commit)
-    names = [path.name for path in folder.iterdir()] + ["LICENSE", "merges.txt", "params.json"]
-    listing = {"format_version": 1, "files": {name: {"size": 1, "blob_id": "b" * 40} for name in names}}
-    for name, text in {"refs/main": commit, f"trees/{commit}.json": json.dumps(listing)}.items():
-        (repository / name).parent.mkdir()
-        (repository / name).write_text(text)
-    return folder
-
-
-@pytest.mark.parametrize("revision", [None, "a" * 40])
-def test_offline_a_snapshot_without_some_needless_files_trains(revision, snapshot, train):
-    assert len(runs.metrics(train(model="someone/tiny", model_revision=revision))) == 1
-
-
-@pytest.mark.parametrize("file", ["model.safetensors", "chat_template.jinja"])
-def test_offline_a_snapshot_without_a_needed_file_is_refused(file, snapshot):
-    (snapshot / file).unlink()
-    with pytest.raises(aapo.AapoError, match="cached copy lacks"):
-        source_of("someone/tiny")
-
-
-def test_online_the_licence_is_fetched_for_the_export(snapshot, monkeypatch):
-    def fetch(name, allow_patterns, **_):
-        if "LICENSE" in allow_patterns:
-            (snapshot / "LICENSE").write_text("free")
-        return str(snapshot)
-
-    monkeypatch.setattr(huggingface_hub, "snapshot_download", fetch)
-    assert (source_of("someone/tiny").folder / "LICENSE").read_text() == "free"
 
 
 def test_a_given_template_brings_its_end_token_and_is_exported(train, tmp_path):
