@@ -1,5 +1,9 @@
 """Reinforcement learning for language models on checkable answers.
 
+`train`, `evaluate` and `grade` do what the commands `aapo train`, `aapo eval` and `aapo grade` do. `aapo_advantages`,
+`group_advantages` and `policy_loss` work on plain tensors, for use in a training loop of your own. A mistake in the
+settings or the data raises `AapoError`.
+
 The names in `__all__` are the public surface. Every submodule is private.
 """
 
@@ -16,8 +20,8 @@ if TYPE_CHECKING:
 
 __all__ = ["AapoError", "aapo_advantages", "evaluate", "grade", "group_advantages", "policy_loss", "train"]
 
-# Imported on first use, so that `aapo --help` and the grader's workers never load torch.
-_HOMES = {
+# These names are imported on first use, so that `aapo --help` and the grader's workers never load torch.
+_LAZY_MODULES = {
     "aapo_advantages": "aapo.algorithms.advantages",
     "group_advantages": "aapo.algorithms.advantages",
     "policy_loss": "aapo.algorithms.objective",
@@ -28,9 +32,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name from its module when it is first used."""
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'aapo' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_LAZY_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,22 +1,51 @@
-"""The three public entry points. Each checks its settings before it imports anything heavy."""
+"""The three public entry points: `train`, `evaluate` and `grade`.
+
+Each imports its heavy modules only when it is called, and after it has checked its settings.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from aapo.devices.allocator import release_memory
 from aapo.errors import AapoError
 from aapo.utils.console import surviving_closed_output
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
 
 @surviving_closed_output()
 def train(
-    recipe: str | Path | None = None, *, train_dataset: Any = None, callbacks: Any = None, **settings: Any
+    recipe: str | Path | None = None, *, train_dataset: object = None, callbacks: object = None, **settings: Any
 ) -> Path:
-    """Train, or resume, and return the run folder.
+    """Train a model by reinforcement learning, and return the path of the run folder.
 
-    `recipe` is a built-in name or a YAML file, and `settings` override it. As in TRL, `model` may be a loaded model,
-    and there are `processing_class`, `peft_config`, `train_dataset`, `callbacks` and `args`.
+        run = aapo.train(model="Qwen/Qwen2.5-0.5B-Instruct", dataset="problems.jsonl", output_dir="runs/mine")
+        run = aapo.train("quickstart", max_steps=20)
+
+    `recipe` is the name of a built-in recipe or the path of a YAML file, and the keyword `settings` override it.
+    `aapo train --help` lists every setting, with dashes in place of underscores. The main ones are:
+
+        model                  A hub id, a folder or a loaded transformers model.
+        dataset                The problems: a file, a folder, a hub id, a datasets.Dataset or a list of dicts.
+        eval_dataset           Held-out problems, which are scored before and after training.
+        reward_funcs           Built-in names such as "accuracy", "file.py:function", or functions as TRL takes them.
+        algorithm              "aapo" by default, or another preset such as "grpo" or "dapo".
+        prompts_per_step       The number of prompts in a step.
+        num_generations        The number of completions that are sampled for each prompt.
+        max_completion_length  The most tokens in a completion.
+        max_steps              The number of training steps.
+        learning_rate          The optimiser's learning rate.
+        output_dir             The run folder.
+
+    The arguments of TRL's GRPOTrainer work too: `train_dataset` (in place of `dataset`), `processing_class`,
+    `peft_config`, `callbacks` (TrainerCallbacks) and, without a recipe, `args` (a GRPOConfig).
+
+    The run folder holds the trained model in final/, each step's metrics in metrics.jsonl, every setting in
+    config.yaml, and report.html. The same call again resumes from the last checkpoint.
+
+    This raises AapoError if a setting or the data is unusable, or if `output_dir` holds a different job.
     """
     from aapo.config.recipes import merge_recipe
     from aapo.config.training import TrainSettings
@@ -25,10 +54,12 @@ def train(
     if train_dataset is not None and settings.setdefault("dataset", train_dataset) is not train_dataset:
         raise AapoError("dataset and train_dataset are two names of one setting. Give only one.")
     if train_dataset is not None and recipe is None:
-        settings.setdefault("trl_prompts", True)
-    checked = TrainSettings.checked(from_keywords(settings) if recipe is None else merge_recipe(recipe, settings))
+        settings.setdefault("trl_prompts", True)  # The call was written for TRL, so it gets TRL's prompts.
     if recipe is None:
+        checked = TrainSettings.checked(from_keywords(settings))
         announce_defaults({**settings, "train_dataset": train_dataset, "callbacks": callbacks}, checked)
+    else:
+        checked = TrainSettings.checked(merge_recipe(recipe, settings))
     from aapo.training.callbacks import checked_callbacks
     from aapo.training.run import run_training
 
@@ -36,8 +67,33 @@ def train(
 
 
 @surviving_closed_output()
-def evaluate(model: Any, benchmarks: Any = "paper", **settings: Any) -> dict[str, Any]:
-    """Score a model on benchmarks, given by name, path or as rows. Returns what `results.json` holds."""
+def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper", **settings: Any) -> dict[str, Any]:
+    """Score a model on benchmarks, and return the results, which are also written to results.json.
+
+        results = aapo.evaluate("runs/mine/final", "gsm8k", limit=100)
+        results["benchmarks"]["gsm8k"]["pass@1"]  # {"value": ..., "low": ..., "high": ...}
+
+    `model` is a hub id, a model or adapter folder, a run's folder or checkpoint, a GGUF file or a loaded model.
+
+    `benchmarks` is one source of problems or a list of them. A source is a built-in name such as "gsm8k", "math500",
+    "aime24", "mmlu" or "livecodebench", or a file, a hub id or rows in memory. "paper" stands for the five maths
+    benchmarks of the AAPO paper.
+
+    `aapo eval --help` lists every setting, with dashes in place of underscores. The main ones are:
+
+        num_generations        The number of samples of each problem. Several give pass@k and a majority vote.
+        max_completion_length  The most tokens in a completion.
+        temperature            The temperature of sampling, or 0 for greedy decoding.
+        system_prompt          The system message. The default asks for a boxed answer.
+        limit                  Only this many problems of each benchmark are scored.
+        against                A second model, or the `output_dir` of its evaluation, to compare with.
+        output_dir             Where the samples and results are stored. The default is a folder in evals/.
+
+    In the results, "benchmarks" maps each benchmark's name to its scores. A score has a "value", and the "low" and
+    "high" ends of its 95% interval. The same call again samples only the problems that are still missing.
+
+    This raises AapoError if a setting or the data is unusable, or if `output_dir` holds a different evaluation.
+    """
     from aapo.config.evaluation import EvalSettings
 
     if hasattr(model, "state_dict"):
@@ -61,16 +117,24 @@ def grade(
 def grade(
     completion: str | Sequence[str], answer: Any, *, question: Any = None, timeout: float = 5.0
 ) -> bool | list[bool]:
-    """Whether a completion gives the gold answer. Two lists give a list, graded in parallel.
+    r"""Return whether a completion gives the gold answer, as judged by the grader that training uses.
 
-    Given the `question` (for lists: one for all, or one each), an answer that only copies it is wrong.
-    Safe from any thread. A verdict that takes over `timeout` seconds is False, with a notice.
+        aapo.grade(r"So it is \boxed{0.5}.", "1/2")  # True
+        aapo.grade([r"\boxed{4}", r"\boxed{5}"], ["4", "4"])  # [True, False]
+
+    `completion` is the model's whole text, in which the grader finds the final answer. `answer` is the gold answer, and
+    any equivalent form of it is correct. Two lists of equal length are graded in parallel, and give a list.
+
+    If the `question` is given, an answer that only copies it is wrong. With lists, give one question for all
+    completions or a list with one for each.
+
+    A verdict that takes over `timeout` seconds is False, and a notice says so. It is safe to call this from any thread.
     """
     from aapo.evaluation.grade import grade_values
 
     if isinstance(completion, str):
         return grade_values([completion], [answer], [question], timeout)[0].correct
-    if isinstance(answer, str) or not all(hasattr(one, "__len__") for one in (completion, answer)):
+    if isinstance(answer, str) or not all(hasattr(given, "__len__") for given in (completion, answer)):
         raise AapoError("Give one completion and its answer, or a list of each.")
     if isinstance(question, str) or not hasattr(question, "__len__"):
         question = [question] * len(completion)

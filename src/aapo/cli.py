@@ -1,4 +1,7 @@
-"""The `aapo` command. Nothing here imports torch until a command needs it."""
+"""The `aapo` command: parsing the arguments, and one function for each subcommand.
+
+Each subcommand imports its heavy modules itself, so that `--help` and a mistyped flag never wait for torch to load.
+"""
 
 import argparse
 import json
@@ -26,27 +29,28 @@ from aapo.version import __version__
 
 @surviving_closed_output()
 def main(arguments: list[str] | None = None) -> int:
+    """Run the command and return its exit code. A user's error is printed as one line, unless AAPO_TRACEBACK is set."""
     prefer_huge_pages()
     try:
         values = _parse(sys.argv[1:] if arguments is None else arguments)
-        values.pop("run")(**values)
+        handler = values.pop("handler")
+        handler(**values)
         sys.stdout.flush()
     except (AapoError, OSError) as error:
         if os.environ.get("AAPO_TRACEBACK"):
             raise
         if is_first_process() or not getattr(error, "_is_on_every_rank", False):
-            print(
-                printable(f"aapo: {error if isinstance(error, AapoError) else summarise(error)}"),
-                file=sys.stderr,
-            )
+            message = error if isinstance(error, AapoError) else summarise(error)
+            print(printable(f"aapo: {message}"), file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:
         notice("Stopped.")
-        return 128 + getattr(stop, "number", signal.SIGINT)
+        return 128 + getattr(stop, "number", signal.SIGINT)  # Shells report death by a signal in this way.
     return 0
 
 
 def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
+    """Train, or with `dry_run` only check the settings and print the plan."""
     if not dry_run:
         api.train(recipe, **values)
         return
@@ -57,6 +61,7 @@ def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
 
 
 def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> None:
+    """Fill the reference cache, or only print its size, or empty it."""
     values = merge_recipe(recipe, values)
     if not (size or clear):
         settings = ReferenceSettings.checked(values)
@@ -66,17 +71,20 @@ def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> No
         return
     from aapo.rollouts.cache import ReferenceCache, cache_folder
 
-    folder = cache_folder(None if is_off(given := values.get("reference_cache", "auto")) else given)
+    setting = values.get("reference_cache", "auto")
+    folder = cache_folder(None if is_off(setting) else setting)
     if folder is None:
         raise AapoError("reference_cache is off. Set it to a folder, or to auto.")
     cache = ReferenceCache(folder)
-    entries, used = cache.size()
+    entries, size_bytes = cache.size()
+    contents = f"{entries:,} entries, {size_bytes / 1e6:,.2f} MB"
     if clear:
         cache.clear()
-    print(f"{folder}: {'removed ' * clear}{entries:,} entries, {used / 1e6:,.2f} MB")
+    print(f"{folder}: removed {contents}" if clear else f"{folder}: {contents}")
 
 
 def _evaluate(**values: Any) -> None:
+    """Evaluate a model, and print the results as JSON on stdout and as a table on stderr."""
     results = api.evaluate(**values)
     from aapo.evaluation.table import results_table
 
@@ -85,32 +93,37 @@ def _evaluate(**values: Any) -> None:
 
 
 def _grade(file: str, **values: Any) -> None:
+    """Grade the completions in a file."""
     from aapo.evaluation.grade import grade_file
 
     grade_file(file, GradeSettings.checked(values))
 
 
 def _data(source: str, **values: Any) -> None:
+    """Print a source's problems as training reads them."""
     from aapo.data.loading import print_problems
 
     print_problems(source, reader_options(ReaderSettings.checked(values)))
 
 
 def _compare(recipe: str | None, **values: Any) -> None:
+    """Run a comparison and print its table. Settings that are not the comparison's own apply to all of its runs."""
     from aapo.comparing.run import run_comparison
 
-    own = {name: values.pop(name) for name in CompareSettings.model_fields if name in values}
-    print(printable(run_comparison(recipe, CompareSettings.checked(own), values)))
+    comparison = {name: values.pop(name) for name in CompareSettings.model_fields if name in values}
+    print(printable(run_comparison(recipe, CompareSettings.checked(comparison), values)))
 
 
 def _check(**values: Any) -> None:
-    CheckSettings.checked(values)
+    """Test a model on this machine."""
+    CheckSettings.checked(values)  # A bad setting is reported before torch is imported.
     from aapo.checking.run import run_check
 
     run_check(values)
 
 
 def _report(runs: list[str], output: str) -> None:
+    """Write the HTML report of these folders, and print where it is."""
     from aapo.reporting.page import write_report
 
     write_report(runs, user_path(output))
@@ -118,52 +131,62 @@ def _report(runs: list[str], output: str) -> None:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises AapoError where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise AapoError(f"{message}. See '{self.prog} --help'.")
 
 
 def _parse(arguments: list[str]) -> dict[str, Any]:
-    parser = _Parser(prog="aapo", description="Teach language models to reason, on checkable answers.")
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
-
-    def command(
-        usage: str, run: Callable[..., None], summary: str, *settings: type[Settings]
-    ) -> argparse.ArgumentParser:
-        name, positional = usage.split()
-        usage = f"aapo {usage} [--setting value ...]"
-        added = commands.add_parser(name, usage=usage, help=summary, description=summary, allow_abbrev=False)
-        added.set_defaults(run=run, flags=[flag for kind in settings for flag in kind.model_fields])
-        if positional == "[RECIPE]":
-            added.add_argument("recipe", nargs="?", help=f"a YAML file, or one of: {', '.join(built_in_recipes())}")
-        group = added.add_argument_group("settings")
-        for kind in settings:
-            add_flags(group, kind, skip=[positional.lower()])
-        return added
-
-    train = command("train [RECIPE]", _train, "Train a model. The same command again resumes.", TrainSettings)
-    train.add_argument("--dry-run", action="store_true", help="check everything and print the plan")
-    reference = command("reference [RECIPE]", _reference, "Fill the reference cache ahead.", ReferenceSettings)
-    reference.add_argument("--size", action="store_true", help="only print the cache's place and size")
-    reference.add_argument("--clear", action="store_true", help="only empty the cache")
-    evaluate = command("eval MODEL", _evaluate, "Score a model on benchmarks.", EvalSettings)
-    evaluate.add_argument("model", help="hub id, folder or GGUF file")
-    grade = command("grade FILE", _grade, "Mark completions right or wrong.", GradeSettings)
-    grade.add_argument("file", help="rows with a completion and an answer")
-    data = command("data SOURCE", _data, "Print problems as training reads them.", ReaderSettings)
-    data.add_argument("source", help="file, folder or hub id")
-    command("compare [RECIPE]", _compare, "Train a grid of settings over seeds.", CompareSettings, TrainSettings)
-    check = command("check MODEL", _check, "Test a model on this machine.", CheckSettings)
-    check.add_argument("model", help="hub id, folder or GGUF file")
-    report = command("report RUN...", _report, "Write an HTML page on runs and evaluations.")
-    report.add_argument("runs", nargs="+", help="run folders, evaluation folders, or folders of them")
-    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write [report.html]")
-
-    parsed, unknown = parser.parse_known_args(spell_flags_with_dashes(arguments) or ["--help"])
+    """Return the values that the arguments give, by name, with the subcommand's function under "handler"."""
+    parsed, unknown = _build_parser().parse_known_args(spell_flags_with_dashes(arguments) or ["--help"])
     values = vars(parsed)
-    names = [*values.pop("flags"), *values]
+    setting_names = values.pop("setting_names")
     if unknown:
         word = next((word for word in unknown if word.startswith("--")), unknown[0]).partition("=")[0]
-        hint = did_you_mean(word, [f"--{name.replace('_', '-')}" for name in names]) or " --help lists the settings."
+        flags = [f"--{name.replace('_', '-')}" for name in [*setting_names, *values] if name != "handler"]
+        hint = did_you_mean(word, flags) or " --help lists the settings."
         raise AapoError(f"Unknown {'setting' if word.startswith('-') else 'argument'} '{word}'.{hint}")
     return values
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every subcommand."""
+    parser = _Parser(prog="aapo", description="Teach language models to reason, on checkable answers.")
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def add_command(
+        usage: str, handler: Callable[..., None], summary: str, *settings_classes: type[Settings]
+    ) -> argparse.ArgumentParser:
+        """Add a subcommand with a flag for each setting. `usage` is its name and its argument, as in "eval MODEL"."""
+        name, positional = usage.split()
+        usage = f"aapo {usage} [--setting value ...]"
+        command = subparsers.add_parser(name, usage=usage, help=summary, description=summary, allow_abbrev=False)
+        setting_names = [field for settings_class in settings_classes for field in settings_class.model_fields]
+        command.set_defaults(handler=handler, setting_names=setting_names)
+        if positional == "[RECIPE]":
+            command.add_argument("recipe", nargs="?", help=f"a YAML file, or one of: {', '.join(built_in_recipes())}")
+        group = command.add_argument_group("settings")
+        for settings_class in settings_classes:
+            add_flags(group, settings_class, skip=[positional.lower()])
+        return command
+
+    train = add_command("train [RECIPE]", _train, "Train a model. The same command again resumes.", TrainSettings)
+    train.add_argument("--dry-run", action="store_true", help="check everything and print the plan")
+    reference = add_command("reference [RECIPE]", _reference, "Pre-fill the reference cache.", ReferenceSettings)
+    reference.add_argument("--size", action="store_true", help="only print the cache's folder and size")
+    reference.add_argument("--clear", action="store_true", help="only empty the cache")
+    evaluate = add_command("eval MODEL", _evaluate, "Score a model on benchmarks.", EvalSettings)
+    evaluate.add_argument("model", help="hub id, folder or GGUF file")
+    grade = add_command("grade FILE", _grade, "Mark completions right or wrong.", GradeSettings)
+    grade.add_argument("file", help="rows with a completion and an answer")
+    data = add_command("data SOURCE", _data, "Print problems as training reads them.", ReaderSettings)
+    data.add_argument("source", help="file, folder or hub id")
+    add_command("compare [RECIPE]", _compare, "Train a grid of settings over seeds.", CompareSettings, TrainSettings)
+    check = add_command("check MODEL", _check, "Test a model on this machine.", CheckSettings)
+    check.add_argument("model", help="hub id, folder or GGUF file")
+    report = add_command("report RUN...", _report, "Write an HTML page on runs and evaluations.")
+    report.add_argument("runs", nargs="+", help="run folders, evaluation folders, or folders of them")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write [report.html]")
+    return parser

@@ -1,1 +1,1 @@
-"""`aapo check`: proving, on this machine, that training computes what the model itself computes."""
+"""`aapo check`: testing, on this machine, that training computes what the model's own forward pass computes."""

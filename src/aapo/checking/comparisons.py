@@ -1,15 +1,27 @@
-"""The comparisons. In bfloat16 a limit rises with what rounding alone does to this very model, but only so far."""
+"""Comparing the sampler, the update's gradient and the exported model with the baseline.
 
+In 16 bits, each limit rises with the error that rounding alone causes in this very model, but only up to a cap.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
-from typing import Any
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
+from transformers import PreTrainedModel
 
-from aapo.checking.plain import Plain, compute_plainly, logprobs_of, own_gap, relative_error
+from aapo.checking.baseline import (
+    Baseline,
+    compute_baseline,
+    decoding_gap,
+    forward_logprobs,
+    mean_absolute_error,
+    relative_error,
+)
 from aapo.config.base import ModelSettings
 from aapo.config.builders import model_source
 from aapo.models.loading.architecture import matched_names
@@ -20,137 +32,141 @@ from aapo.rollouts.types import TrainingExample
 from aapo.runs.folder import RunFolder
 from aapo.training.optimiser import Optimiser
 
-_MOST_COMPARED = 300_000_000  # weights whose plain gradient is held
-_IN_FLOAT32 = 0.005
-_GAP_RANGE, _GRADIENT_RANGE = (0.03, 0.08), (0.05, 0.35)  # of the limits in bfloat16: nats a token; share of the norm
+_MAX_COMPARED_WEIGHTS = 300_000_000  # The baseline's gradient is held in memory for about this many.
+_FLOAT32_LIMIT = 0.005
+# These are the lowest and highest limits in 16 bits.
+_GAP_LIMITS = (0.03, 0.08)  # These are in nats per token.
+_GRADIENT_LIMITS = (0.05, 0.35)  # These are shares of the gradient's norm.
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The result of one comparison: an error, and the limit that it must not exceed."""
+
     name: str
-    value: float
+    error: float
     limit: float
-    words: str
+    unit: str
 
     @property
     def agrees(self) -> bool:
-        return self.value <= self.limit  # so NaN does not
+        return self.error <= self.limit  # A NaN fails this, as it should.
 
     def __str__(self) -> str:
-        return f"{'agree' if self.agrees else 'DIFFER'} ({self.value:.2g} {self.words}; the limit is {self.limit:.2g})"
+        return f"{'agree' if self.agrees else 'DIFFER'} ({self.error:.2g} {self.unit}; the limit is {self.limit:.2g})"
 
 
-class Comparisons:
-    """Made after an update on `examples` that left the weights as they were. All ranks take part."""
+class BaselineComparison:
+    """Computes the baseline for a step's examples, and compares that step's results with it.
+
+    Create it after an update on `examples` that left the weights unchanged. All ranks must call each method together.
+    """
 
     def __init__(
         self, policy: Policy, examples: Sequence[TrainingExample], temperature: float, loss_scale: float
     ) -> None:
         self.policy, self.examples, self.temperature, self.loss_scale = policy, examples, temperature, loss_scale
-        self.names = _spread(policy)
+        self.weight_names = _choose_weights_to_compare(policy)
         weights = policy.weights()
-        self.gap_limit = _IN_FLOAT32
-        self.rounded: Plain | None = None
-        self.exact = policy.ranks.each(lambda: self._compute_plainly(weights))
+        # `exact` is computed in float32. `rounded` is computed in the policy's dtype, and is None if that is float32.
+        self.exact, self.rounded, self.gap_limit = policy.ranks.each(lambda: self._compute_baselines(weights))
 
     @property
-    def rounding(self) -> float | None:
-        """How far bfloat16 alone takes the model's own gradient from that in float32."""
+    def rounding_error(self) -> float | None:
+        """The relative error that 16-bit rounding alone causes in the model's own gradient, or None in float32."""
         return relative_error(self.rounded.gradient, self.exact.gradient) if self.rounded else None
 
-    def sampler(self, gap: float) -> Finding:
-        return Finding("Sampler and trainer", gap, self.gap_limit, "nats a token")
+    def compare_sampler(self, logprob_gap: float) -> Finding:
+        """Judge the gap that the update measured between the sampler's log-probabilities and its own."""
+        return Finding("Sampler and trainer", logprob_gap, self.gap_limit, "nats per token")
 
-    def gradient(self, optimiser: Optimiser) -> Finding:
-        """Without momentum, AdamW's first moment is the last gradient."""
-        moments = optimiser.tensors()
-        ours = {name: self.policy.whole(moments[f"exp_avg/{name}"]).cpu() for name in self.names}
-        words = f"of the norm, over {len(ours)} of {len(self.policy.masters)} tensors"
-        error = min(relative_error(ours, plain.gradient) for plain in (self.exact, self.rounded) if plain)
-        limit = _IN_FLOAT32 if self.rounding is None else _within(_GRADIENT_RANGE, 2 * self.rounding)
-        return Finding("Fast and plain gradient", error, limit, words)
+    def compare_gradient(self, optimiser: Optimiser) -> Finding:
+        """Compare the update's gradient with the nearer of the two baselines."""
+        moments = optimiser.tensors()  # Without momentum, AdamW's first moment is the last gradient.
+        gradient = {name: self.policy.whole(moments[f"exp_avg/{name}"]).cpu() for name in self.weight_names}
+        error = min(relative_error(gradient, baseline.gradient) for baseline in (self.exact, self.rounded) if baseline)
+        rounding_error = self.rounding_error
+        limit = _FLOAT32_LIMIT if rounding_error is None else _clamp(2 * rounding_error, *_GRADIENT_LIMITS)
+        unit = f"of the norm, over {len(gradient)} of {len(self.policy.masters)} tensors"
+        return Finding("Fast and plain gradient", error, limit, unit)
 
-    def export(self, folder: RunFolder, trust_remote_code: bool) -> list[Finding]:
-        """As a user would load it, in float32 on the CPU of the first rank."""
-        policy, ranks = self.policy, self.policy.ranks
+    def compare_export(self, folder: RunFolder, trust_remote_code: bool) -> list[Finding]:
+        """Load the exported model as a user would, in float32 on the first rank's CPU. Compare weights and outputs."""
+        ranks = self.policy.ranks
         settings = ModelSettings(model=str(folder.final), device="cpu", trust_remote_code=trust_remote_code)
-        model: Any = ranks.each(lambda: model_source(settings).load(torch.float32) if ranks.is_first else None)
-        first = self.examples[0]
+        model = ranks.each(lambda: model_source(settings).load(torch.float32) if ranks.is_first else None)
+        # The weights come first, because comparing the outputs rounds them.
+        return [self._compare_exported_weights(model, folder), self._compare_exported_outputs(model)]
 
-        @torch.no_grad()
-        def gap() -> float:
-            for weight in model.parameters() if not policy.adapter else ():
-                weight.copy_(weight.to(policy.dtype))  # as the trained model's compute copy was made
-            with without_layer_kernels(model):
-                return _gap(
-                    logprobs_of(model, first, self.temperature), self.exact.logprobs[: len(first.completion_ids)]
-                )
-
-        # Merged weights cannot be rounded as the base and the adapter were.
-        rounding = _gap(self.rounded.logprobs, self.exact.logprobs) if self.rounded and policy.adapter else 0
-        # A merged adapter has no trained tensor to compare, so there the adapter's own file is read.
-        stored = ranks.each(lambda: _stored_weights(model, folder, policy) if ranks.is_first else {})
+    def _compare_exported_weights(self, model: PreTrainedModel, folder: RunFolder) -> Finding:
+        """Count the trained tensors that the export lacks, or holds with any difference."""
+        policy, ranks = self.policy, self.policy.ranks
+        exported = ranks.each(lambda: _exported_weights(model, folder, policy) if ranks.is_first else {})
         differing = 0
         for name, master in policy.masters.items():
             trained = policy.whole(master).cpu()
-            differing += name not in stored or not torch.equal(stored[name], trained)
-        return [
-            Finding(
-                "Exported and trained weights",
-                ranks.on_first(lambda: differing),
-                0,
-                f"of {len(policy.masters)} tensors differ",
-            ),
-            Finding("Exported and trained model", ranks.on_first(gap), max(_IN_FLOAT32, 2 * rounding), "nats a token"),
-        ]
+            if name not in exported or not torch.equal(exported[name], trained):
+                differing += 1
+        unit = f"of {len(policy.masters)} tensors differ"
+        return Finding("Exported and trained weights", ranks.on_first(lambda: differing), 0, unit)
 
-    def _compute_plainly(self, weights: dict[str, Tensor]) -> Plain:
+    def _compare_exported_outputs(self, model: PreTrainedModel) -> Finding:
+        """Compare the exported model's log-probabilities for the first example with the float32 baseline's."""
+        policy, example = self.policy, self.examples[0]
+
+        @torch.no_grad()
+        def measure_gap() -> float:
+            if not policy.adapter:  # Round the weights as the trained model's compute copy was rounded.
+                for weight in model.parameters():
+                    weight.copy_(weight.to(policy.dtype))
+            with without_layer_kernels(model):
+                logprobs = forward_logprobs(model, example, self.temperature)
+            return mean_absolute_error(logprobs, self.exact.logprobs[: len(example.completion_ids)])
+
+        limit = _FLOAT32_LIMIT
+        if self.rounded and policy.adapter:  # Merged weights cannot be rounded as the base and the adapter were.
+            limit = max(limit, 2 * mean_absolute_error(self.rounded.logprobs, self.exact.logprobs))
+        return Finding("Exported and trained model", policy.ranks.on_first(measure_gap), limit, "nats per token")
+
+    def _compute_baselines(self, weights: dict[str, Tensor]) -> tuple[Baseline, Baseline | None, float]:
+        """Return the float32 baseline, any 16-bit baseline, and the limit on the sampler's gap."""
         model = self.policy.skeleton.build(weights.items())
         capabilities = self.policy.skeleton.capabilities
-        if self.policy.dtype != torch.float32:
-            self.rounded = compute_plainly(
-                model,
-                capabilities,
-                self.examples,
-                self.temperature,
-                self.names,
-                is_widened=False,
-                scale=self.loss_scale,
-            )
-            gaps = [
-                own_gap(model, one, self.temperature)
-                for one in self.examples[:2]
-                if capabilities.is_fast or capabilities.has_cache
-            ]
-            self.gap_limit = _within(_GAP_RANGE, 2 * fmean(gaps or [0]))
-        exact = compute_plainly(
-            model, capabilities, self.examples, self.temperature, self.names, is_widened=True, scale=self.loss_scale
+        compute = partial(
+            compute_baseline, model, capabilities, self.examples, self.temperature, self.weight_names, self.loss_scale
         )
+        rounded, gap_limit = None, _FLOAT32_LIMIT
+        if self.policy.dtype != torch.float32:
+            rounded = compute(use_float32=False)
+            own_gap = 0.0
+            if capabilities.is_fast or capabilities.has_cache:
+                own_gap = fmean([decoding_gap(model, example, self.temperature) for example in self.examples[:2]])
+            gap_limit = _clamp(2 * own_gap, *_GAP_LIMITS)
+        exact = compute(use_float32=True)
         free_weights(model)
-        return exact
+        return exact, rounded, gap_limit
 
 
-def _within(bounds: tuple[float, float], value: float) -> float:
-    return min(max(bounds[0], value), bounds[1])
+def _clamp(value: float, low: float, high: float) -> float:
+    return min(max(low, value), high)
 
 
-def _stored_weights(model: torch.nn.Module, folder: RunFolder, policy: Policy) -> dict[str, Tensor]:
-    if policy.adapter:
+def _exported_weights(model: PreTrainedModel, folder: RunFolder, policy: Policy) -> dict[str, Tensor]:
+    """Return the export's copy of each trained tensor, under the name that it has in the policy."""
+    if policy.adapter:  # The merged model has no trained tensor to compare, so the adapter's own file is read.
         saved = load_file(folder.adapter / "adapter_model.safetensors")
-        names = {name: f"base_model.model.{name.replace('.default', '')}" for name in policy.masters}
-        return {name: saved[stored] for name, stored in names.items() if stored in saved}
+        saved_names = {name: f"base_model.model.{name.replace('.default', '')}" for name in policy.masters}
+        return {name: saved[saved_name] for name, saved_name in saved_names.items() if saved_name in saved}
     weights = dict(model.named_parameters())
     return {name: weights[match] for name, match in matched_names(policy.masters, weights).items()}
 
 
-def _spread(policy: Policy) -> list[str]:
-    """Every trained tensor of a small model; of a large one, some from each depth."""
-    names, sizes = list(policy.masters), [master.numel() for master in policy.masters.values()]
-    step = -(-sum(sizes) // _MOST_COMPARED)
-    fitting = [name for name, size in zip(names, sizes, strict=True) if step == 1 or size <= _MOST_COMPARED // 2]
-    # A step that is a multiple of a layer's count of tensors would meet the same one in each.
-    return [name for index, name in enumerate(fitting) if index * 0.618034 % 1 * step < 1]
-
-
-def _gap(ours: Tensor, theirs: Tensor) -> float:
-    return (ours - theirs).abs().mean().item()
+def _choose_weights_to_compare(policy: Policy) -> list[str]:
+    """Return the names of all trained tensors of a small model, or of a selection from every depth of a large one."""
+    sizes = {name: master.numel() for name, master in policy.masters.items()}
+    one_in = math.ceil(sum(sizes.values()) / _MAX_COMPARED_WEIGHTS)
+    if one_in == 1:
+        return list(sizes)
+    candidates = [name for name, size in sizes.items() if size <= _MAX_COMPARED_WEIGHTS // 2]
+    # A fixed stride could meet the same tensor in every layer. Multiples of the golden ratio have no period.
+    return [name for index, name in enumerate(candidates) if (index * 0.618034 % 1) * one_in < 1]

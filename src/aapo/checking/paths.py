@@ -1,4 +1,4 @@
-"""The path that each phase takes, and why, in words."""
+"""Describing which implementation each part of a training step uses, and why any fast path is off."""
 
 from collections.abc import Sequence
 
@@ -7,53 +7,69 @@ import torch
 from aapo.kernels.self_test import SelfTestResult
 from aapo.models.forward.capabilities import Capabilities
 
+_C_KERNEL = "aapo's C kernel"
+
 
 def describe_paths(
-    capabilities: Capabilities, of_sampler: Sequence[SelfTestResult] | None, device: torch.device
+    capabilities: Capabilities, sampler_tests: Sequence[SelfTestResult] | None, device: torch.device
 ) -> dict[str, str]:
-    """`of_sampler` is None where vLLM samples."""
-    outcomes, is_cpu = [*capabilities.self_tests, *(of_sampler or ())], device.type == "cpu"
+    """Return a line of text for each part of a step, by its label. `sampler_tests` is None if vLLM samples."""
+    results = [*capabilities.self_tests, *(sampler_tests or ())]
+    tested_parts = {result.part for result in results}
+    is_cpu, uses_native_sampler = device.type == "cpu", sampler_tests is not None
 
-    def either(part: str, used: str, instead: str) -> str:
-        tried = [outcome for outcome in outcomes if outcome.part == part]
-        obstacles = "; ".join(dict.fromkeys(outcome.obstacle for outcome in tried if outcome.obstacle))
-        if not obstacles:
-            return f"{used}, which passed its trial"
-        if any(tried):
-            return f"{used} in some layers, and in the others {instead}: {obstacles}"
-        return f"{instead}, not {used}: {obstacles}"
+    def choice(part: str, fast: str, fallback: str) -> str:
+        return _describe_choice([result for result in results if result.part == part], fast, fallback)
 
-    lines = {"Path": either("packing", "the fast path", "the plain path")}
+    lines = {"Path": choice("packing", "the fast path", "the plain path")}
     if capabilities.is_fast:
-        if of_sampler is not None:
-            kernel = "our C kernel" if is_cpu else "paged flash attention"
-            lines["Decoding"] = either("paged-attention", kernel, "torch's attention in float32")
-            replays = "a replayed step" if is_cpu else "a CUDA graph"
-            lines["Launches"] = either("graphs", replays, "one operation at a time")
-        if any(outcome.part == "products" for outcome in outcomes):
-            lines["Products"] = "for sampling's linear layers, " + either("products", "our C kernel", "oneDNN")
-        plain = "torch's CPU attention" if is_cpu else "tiled attention in float32"
-        lines["Update"] = either("flash-attention", "our C kernel" if is_cpu else "flash attention", plain)
+        if uses_native_sampler:
+            kernel = _C_KERNEL if is_cpu else "paged flash attention"
+            lines["Decoding"] = choice("paged-attention", kernel, "torch's attention in float32")
+            graph = "a replay of the recorded decoding step" if is_cpu else "a CUDA graph"
+            lines["Graphs"] = choice("graphs", graph, "one operation at a time")
+        if "products" in tested_parts:
+            lines["Matmul"] = "for sampling's linear layers, " + choice("products", _C_KERNEL, "oneDNN")
+        if is_cpu:
+            lines["Update"] = choice("flash-attention", _C_KERNEL, "torch's CPU attention")
+        else:
+            lines["Update"] = choice("flash-attention", "flash attention", "tiled attention in float32")
     else:
-        if of_sampler is not None:
-            together = "prompts of any length" if capabilities.pads_left else "prompts of equal length"
-            lines["Decoding"] = (
-                f"{together} together, on the model's own cache" if capabilities.has_cache else "with no cache"
-            )
-        lines["Update"] = (
-            f"padded batches, with each prompt computed {'once' if capabilities.shares_prompts else 'for each sample'}"
-        )
-        if obstacle := next((one.obstacle for one in outcomes if one.part == "batching" and not one), None):
-            lines["Update"] += f" ({obstacle})"
-    if any(outcome.part == "merged-lora" for outcome in outcomes):
-        lines["Adapter"] = "for sampling, " + either("merged-lora", "a merged copy", "its own layers")
-    if any(outcome.part == "layer-kernels" for outcome in outcomes):
-        lines["Layers"] = either("layer-kernels", "the field's kernels", "torch operations")
-    lines["Norms"] = either("fused-norm", "our C kernel" if is_cpu else "torch's fused RMS norm", "the model's own")
-    for name, part in {"Gates": "fused-gate", "Rotations": "fused-rotation", "Softmax": "fused-softmax"}.items():
-        if any(outcome.part == part for outcome in outcomes):
-            lines[name] = either(part, "our C kernel", "torch operations")
-    lines["Logits"] = (
-        "in chunks" if capabilities.rule else "whole, a sample at a time: the model makes them in its own way"
-    )
+        if uses_native_sampler:
+            lines["Decoding"] = _describe_plain_decoding(capabilities)
+        lines["Update"] = _describe_plain_update(capabilities, results)
+    if "merged-lora" in tested_parts:
+        lines["Adapter"] = "for sampling, " + choice("merged-lora", "a merged copy", "the adapter's own layers")
+    if "layer-kernels" in tested_parts:
+        lines["Layers"] = choice("layer-kernels", "the optional recurrent-layer kernels", "torch operations")
+    lines["Norms"] = choice("fused-norm", _C_KERNEL if is_cpu else "torch's fused RMS norm", "the model's own norm")
+    for label, part in {"MLP gate": "fused-gate", "RoPE": "fused-rotation", "Softmax": "fused-softmax"}.items():
+        if part in tested_parts:
+            lines[label] = choice(part, _C_KERNEL, "torch operations")
+    if capabilities.rule:
+        lines["Logits"] = "computed in chunks"
+    else:
+        lines["Logits"] = "computed whole, one sample at a time, because this model has its own way of making them"
     return lines
+
+
+def _describe_choice(results: Sequence[SelfTestResult], fast: str, fallback: str) -> str:
+    """Say whether a fast implementation or its fallback is in use, given the results of its self-tests."""
+    reasons = "; ".join(dict.fromkeys(result.obstacle for result in results if result.obstacle))
+    if not reasons:
+        return f"{fast}, which passed its trial"
+    if any(result.obstacle is None for result in results):
+        return f"{fast} in some layers, and in the others {fallback}: {reasons}"
+    return f"{fallback}, not {fast}: {reasons}"
+
+
+def _describe_plain_decoding(capabilities: Capabilities) -> str:
+    if not capabilities.has_cache:
+        return "with no cache"
+    return f"batches of prompts of {'any' if capabilities.pads_left else 'equal'} length, on the model's own cache"
+
+
+def _describe_plain_update(capabilities: Capabilities, results: Sequence[SelfTestResult]) -> str:
+    text = f"padded batches, with each prompt computed {'once' if capabilities.shares_prompts else 'for each sample'}"
+    reasons = [result.obstacle for result in results if result.part == "batching" and result.obstacle]
+    return f"{text} ({reasons[0]})" if reasons else text

@@ -1,1 +1,1 @@
-"""`aapo compare`: a grid of settings, over seeds."""
+"""`aapo compare`: training a grid of settings over several seeds, and comparing the results."""

@@ -1,4 +1,4 @@
-"""Which arms a comparison has. An arm is a name and the settings that it changes."""
+"""Working out the arms of a comparison. An arm is a name and the settings that it changes."""
 
 from itertools import product
 from typing import Any
@@ -10,35 +10,42 @@ from aapo.utils.paths import user_path
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import parse_yaml
 
-Arms = dict[str, dict[str, Any]]
+# This maps each arm's name to the settings that it changes.
+Grid = dict[str, dict[str, Any]]
 
 
-def make_arms(settings: CompareSettings) -> Arms:
-    """Every combination of the algorithms, the grid and the varied settings."""
-    axes = [{name: {"algorithm": name} for name in settings.algorithms}] if settings.algorithms else []
-    axes += [_read_grid(settings.grid)] if settings.grid else []
-    for varied in settings.vary:
-        name, _, values = varied.replace(" ", "").partition("=")
-        if not values:
-            raise AapoError(f"vary cannot be '{varied}'. Write it as learning_rate=1e-6,1e-5.")
-        name = name.replace("-", "_")
-        axes.append({f"{name}={value}": {name: value} for value in values.split(",")})
+def make_arms(settings: CompareSettings) -> Grid:
+    """Return an arm for every combination of the algorithms, the grid's entries and the varied settings."""
+    axes = []
+    if settings.algorithms:
+        axes.append({name: {"algorithm": name} for name in settings.algorithms})
+    if settings.grid:
+        axes.append(_read_grid(settings.grid))
+    axes += [_parse_vary(text) for text in settings.vary]
     if not axes:
         raise AapoError("There is nothing to compare. Give --algorithms, --grid or --vary.")
-    arms = {
-        " ".join(names): {
-            key: value for axis, name in zip(axes, names, strict=True) for key, value in axis[name].items()
-        }
-        for names in product(*axes)
-    }
-    if len(set(map(folder_name, arms))) < len(arms):
+    arms = {}
+    for combination in product(*(axis.items() for axis in axes)):
+        arm_name = " ".join(name for name, _ in combination)
+        arms[arm_name] = {setting: value for _, changes in combination for setting, value in changes.items()}
+    if len({folder_name(name) for name in arms}) < len(arms):
         raise AapoError("Two arms have names that differ only in case or punctuation. Rename one.")
     if any(changes.keys() & {"seed", "output_dir"} for changes in arms.values()):
         raise AapoError("An arm cannot set seed or output_dir. Use --seeds and --output-dir.")
     return arms
 
 
-def _read_grid(grid: str) -> Arms:
+def _parse_vary(text: str) -> Grid:
+    """Parse one --vary argument: "beta=0,1" gives the arms "beta=0" and "beta=1"."""
+    setting, _, values = text.replace(" ", "").partition("=")
+    if not values:
+        raise AapoError(f"vary cannot be '{text}'. Write it as learning_rate=1e-6,1e-5.")
+    setting = setting.replace("-", "_")
+    return {f"{setting}={value}": {setting: value} for value in values.split(",")}
+
+
+def _read_grid(grid: str) -> Grid:
+    """Return the built-in grid of this name, or else read the YAML file at this path."""
     if grid in GRIDS:
         return GRIDS[grid]
     if not user_path(grid).is_file():

@@ -1,1 +1,1 @@
-"""Benchmarks, and scores with intervals."""
+"""`aapo eval` and `aapo grade`: scoring a model on benchmarks, and grading completions that users bring."""

@@ -1,9 +1,10 @@
-"""`aapo grade` and `aapo.grade`: verdicts on what users bring."""
+"""`aapo grade` and `aapo.grade`: grading completions that users bring, in a file or in lists."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from aapo.config.evaluation import GradeSettings
 from aapo.data.io.sources import Location, read_source
@@ -22,74 +23,102 @@ from aapo.utils.storage import json_lines, write_atomically
 _COMPLETION_NAMES = ["completion", "response", "generation", "model_output"]
 _ANSWER_NAMES = ["answer", *columns.ANSWER_NAMES]
 _QUESTION_NAMES = ["question", "problem", "prompt"]
-_CHUNK = 5000
+_ROWS_PER_BATCH = 5000
+
+
+class _InputRow(NamedTuple):
+    """A row of the user's file, and what the grader is asked about it."""
+
+    number: int
+    values: Row
+    attempt: Attempt
 
 
 def grade_values(
-    completions: Sequence[Any], answers: Sequence[Any], questions: Sequence[Any], timeout: float
+    completions: Sequence[object], answers: Sequence[object], questions: Sequence[object], timeout: float
 ) -> list[Verdict]:
+    """Grade each completion against its answer, and print a notice if any verdict timed out."""
     if not timeout > 0:
         raise AapoError(f"timeout cannot be {timeout}: it should be a number of seconds above 0.")
-    verdicts = Grader(timeout).grade(list(map(_attempt, completions, answers, questions)))
+    verdicts = Grader(timeout).grade(list(map(_make_attempt, completions, answers, questions)))
     if timeouts := sum(verdict.timed_out for verdict in verdicts):
         notice(f"{timeouts} verdicts timed out, and count as wrong.")
     return verdicts
 
 
 def grade_file(source: str, settings: GradeSettings) -> None:
+    """Grade each row of a file, write the rows out as JSONL with a `correct` column, and print the totals."""
     output = user_path(settings.output) if settings.output else None
     if output and output.exists() and (output.is_dir() or (Path(source).exists() and output.samefile(source))):
         raise AapoError(f"{output} is the input or a folder. Set output to a new file.")
-    numbers, rows, attempts = _read(source, settings)
-    grader, verdicts = Grader(settings.grader_timeout), list[Verdict]()
+    rows = _read_rows(source, settings)
+    grader = Grader(settings.grader_timeout)
+    verdicts: list[Verdict] = []
     with progress("Grading", len(rows), "row", delay=2) as bar:
-        for start in range(0, len(rows), _CHUNK):
-            verdicts += grader.grade(attempts[start : start + _CHUNK])
-            bar.update(len(verdicts) - start)
-    graded = json_lines({**_finite(row), "correct": one.correct} for row, one in zip(rows, verdicts, strict=True))
+        for start in range(0, len(rows), _ROWS_PER_BATCH):
+            batch = rows[start : start + _ROWS_PER_BATCH]
+            verdicts += grader.grade([row.attempt for row in batch])
+            bar.update(len(batch))
+    text = json_lines(
+        {**_without_nans(row.values), "correct": verdict.correct} for row, verdict in zip(rows, verdicts, strict=True)
+    )
     if output is None:
-        print(graded, end="")
+        print(text, end="")
     elif output.exists() and not output.is_file():
-        output.write_text(graded)  # a pipe or a device must not be renamed over
+        output.write_text(text)  # An atomic write would replace the pipe or device with a file.
     else:
-        write_atomically(output, graded)
+        write_atomically(output, text)
+    _print_totals(source, rows, verdicts)
 
-    correct, timeouts = (sum(getattr(one, name) for one in verdicts) for name in ("correct", "timed_out"))
+
+def _print_totals(source: str, rows: Sequence[_InputRow], verdicts: Sequence[Verdict]) -> None:
+    """Print the share that is correct, and the rows that count as wrong only because they could not be graded."""
+    correct = sum(verdict.correct for verdict in verdicts)
+    timeouts = sum(verdict.timed_out for verdict in verdicts)
     notice(f"{correct:,} of {len(rows):,} correct ({correct / len(rows):.1%}); {timeouts} timed out.")
-    faults: dict[str, list[int]] = {}
-    for number, attempt, verdict in zip(numbers, attempts, verdicts, strict=True):
-        if fault := gold_fault(attempt.golds[0]) or (verdict.timed_out and "the verdict timed out"):
-            faults.setdefault(fault, []).append(number)
-    for fault, where in faults.items():
-        notice(f"{source}: {describe_rows(where)} marked wrong because {fault}.")
+    numbers_by_reason = defaultdict(list)
+    for row, verdict in zip(rows, verdicts, strict=True):
+        if fault := gold_fault(row.attempt.golds[0]):
+            numbers_by_reason[fault].append(row.number)
+        elif verdict.timed_out:
+            numbers_by_reason["the verdict timed out"].append(row.number)
+    for reason, numbers in numbers_by_reason.items():
+        notice(f"{source}: {describe_rows(numbers)} marked wrong because {reason}.")
 
 
-def _read(source: str, settings: GradeSettings) -> tuple[list[int], list[Row], list[Attempt]]:
+def _read_rows(source: str, settings: GradeSettings) -> list[_InputRow]:
+    """Read all rows, or raise if there are none or one lacks a completion or an answer."""
     names = [*_COMPLETION_NAMES, *_ANSWER_NAMES, settings.completion_column, settings.answer_column]
-    numbers, rows, attempts = [], [], []
-    known = {column_key(name) for name in names if name}
-    for number, row in read_source(Location(source, encoding=settings.encoding), known):
+    known_columns = {column_key(name) for name in names if name}
+    rows = []
+    for number, row in read_source(Location(source, encoding=settings.encoding), known_columns):
         try:
-            completion = columns.require_column(row, settings.completion_column, _COMPLETION_NAMES, "completion")
-            answer = columns.require_column(row, settings.answer_column, _ANSWER_NAMES, "answer")
-            question = columns.find_column(row, _QUESTION_NAMES)
-            if settings.question_column:
-                question = columns.require_column(row, settings.question_column, _QUESTION_NAMES, "question")
-            attempts.append(_attempt(*(columns.cell(row, column) for column in (completion, answer, question))))
+            rows.append(_InputRow(number, row, _attempt_from_row(row, settings)))
         except AapoError as error:
             raise AapoError(f"{source}, row {number}: {error}") from None
-        numbers.append(number)
-        rows.append(row)
     if not rows:
         raise AapoError(f"{source} has no rows. It needs the columns completion and answer.")
-    return numbers, rows, attempts
+    return rows
 
 
-def _attempt(completion: Any, answer: Any, question: Any) -> Attempt:
-    return Attempt(ReasoningParser().reply(_text(completion)), columns.read_golds(answer), question_text(question))
+def _attempt_from_row(row: Row, settings: GradeSettings) -> Attempt:
+    """Find a row's completion, answer and question. The question is optional unless its column was named."""
+    completion = columns.require_column(row, settings.completion_column, _COMPLETION_NAMES, "completion")
+    answer = columns.require_column(row, settings.answer_column, _ANSWER_NAMES, "answer")
+    question = columns.find_column(row, _QUESTION_NAMES)
+    if settings.question_column:
+        question = columns.require_column(row, settings.question_column, _QUESTION_NAMES, "question")
+    return _make_attempt(columns.cell(row, completion), columns.cell(row, answer), columns.cell(row, question))
 
 
-def _text(completion: Any) -> str:
+def _make_attempt(completion: object, answer: object, question: object) -> Attempt:
+    """Turn the user's values into the grader's input, removing any reasoning from the completion."""
+    reply = ReasoningParser().reply(_completion_text(completion))
+    return Attempt(reply, columns.read_golds(answer), question_text(question))
+
+
+def _completion_text(completion: object) -> str:
+    """Return the text of a completion that is a string, a chat message, a list of messages or a list of one text."""
     if isinstance(completion, list) and completion and (len(completion) == 1 or isinstance(completion[-1], dict)):
         completion = completion[-1]
     if isinstance(completion, dict) and "content" in completion:
@@ -99,6 +128,6 @@ def _text(completion: Any) -> str:
     return "" if is_blank(completion) else str(completion)
 
 
-def _finite(row: Row) -> Row:
-    """Parquet's missing numbers are NaN, which JSON does not have."""
+def _without_nans(row: Row) -> Row:
+    """Replace each NaN with None. Parquet's missing numbers are NaN, which JSON cannot hold."""
     return {name: None if isinstance(value, float) and math.isnan(value) else value for name, value in row.items()}

@@ -1,10 +1,10 @@
-"""MMLU (Hendrycks et al., 2021) by the likelihood of each letter, in the benchmark's own prompt."""
+"""MMLU (Hendrycks et al., 2021), scored by the likelihood of each answer's letter after the benchmark's own prompt."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import local_folder
@@ -21,40 +21,51 @@ from aapo.utils.storage import digest
 from aapo.utils.text import read_lines
 
 LETTERS = ("A", "B", "C", "D")
-_QUESTIONS_A_PASS = 8
+_QUESTIONS_PER_BATCH = 8
 
 
 @dataclass(frozen=True)
 class Question:
+    """A multiple-choice question. The names of its fields are part of an evaluation's stored fingerprint."""
+
     subject: str
     text: str
     choices: Sequence[str]
-    answer: str
+    answer: str  # This is one of LETTERS.
 
     def render(self) -> str:
+        """Return the question and its lettered choices, ending in "Answer:"."""
         choices = "".join(f"\n{letter}. {choice}" for letter, choice in zip(LETTERS, self.choices, strict=True))
         return f"{self.text.strip()}{choices}\nAnswer:"
 
 
+class _Prompt(NamedTuple):
+    """A question's whole prompt, ready for the model."""
+
+    text: str
+    tokens: PromptGroup  # This has one completion for each letter.
+    shots: int  # This is the number of worked examples in the prompt.
+
+
 def read_questions(split: str, settings: EvalSettings) -> dict[str, list[Question]]:
-    """By subject."""
+    """Return a split's questions by subject, from `data_dir` if it has them and otherwise from the hub."""
     folder = local_folder("mmlu", settings.data_dir)
-    found: dict[str, list[Question]] = defaultdict(list)
+    by_subject: dict[str, list[Question]] = defaultdict(list)
     if folder is None:
         for _, row in read_source(Location("cais/mmlu", "all", split), ()):
-            found[row["subject"]].append(
-                Question(row["subject"], row["question"], row["choices"], LETTERS[row["answer"]])
-            )
+            question = Question(row["subject"], row["question"], row["choices"], LETTERS[row["answer"]])
+            by_subject[question.subject].append(question)
     else:
         for path in sorted(folder.glob(f"{split}/*_{split}.csv")):
             subject = path.stem.removesuffix(f"_{split}")
-            found[subject] = list(_read_csv(path, subject, settings.encoding))
-    if not any(found.values()):
+            by_subject[subject] = list(_read_csv(path, subject, settings.encoding))
+    if not any(by_subject.values()):
         raise AapoError(f"{folder} has no questions. It should hold {split}/SUBJECT_{split}.csv files.")
-    return found
+    return by_subject
 
 
 def _read_csv(path: Path, subject: str, encoding: str | None) -> Iterator[Question]:
+    """Yield the questions in one of the benchmark's original CSV files, which have no header."""
     for number, cells in read_cells(path, read_lines(path, encoding), ",", trim=False):
         if any(cells):
             if len(cells) != 6 or cells[5].strip() not in LETTERS:
@@ -63,69 +74,81 @@ def _read_csv(path: Path, subject: str, encoding: str | None) -> Iterator[Questi
 
 
 class MmluTask:
+    """The `Task` for MMLU. The model's answer is the letter that it finds likeliest, so nothing is sampled."""
+
     samples = 1
-    tokens = 0  # it needs no sampler
+    tokens = 0  # No sampler is opened for this task.
 
     def __init__(self, source: ModelSource, settings: EvalSettings) -> None:
         if settings.server_url:
             raise AapoError("MMLU is scored by likelihood, on local weights. Run it without server_url.")
-        self.source, self.shots = source, settings.num_fewshot
+        self.source, self.max_shots = source, settings.num_fewshot
         by_subject = read_questions("test", settings)
         self.questions = [question for questions in by_subject.values() for question in questions[: settings.limit]]
-        self.examples = read_questions("dev", settings) if self.shots else defaultdict(list)
+        self.examples = read_questions("dev", settings) if self.max_shots else defaultdict(list)
         for subject in by_subject:
-            if len(self.examples[subject]) < self.shots:
+            if len(self.examples[subject]) < self.max_shots:
                 raise AapoError(f"MMLU's dev set has too few examples of {subject}. Lower num_fewshot.")
         self.size = len(self.questions)
         self.fingerprint = digest([asdict(question) for question in self.questions])
 
-    def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
-        for start in range(0, len(indices), _QUESTIONS_A_PASS):
-            batch = indices[start : start + _QUESTIONS_A_PASS]
-            prompts = [self._prompt(self.questions[index]) for index in batch]
-            trees = [tree for _, tree, _ in prompts]
-            sizes = [len(letter) for tree in trees for letter in tree.completions]
-            sums = [piece.sum().item() for piece in completion_logprobs(*subject.loaded, trees, 1.0).split(sizes)]
-            for place, (index, (prompt, _, shots)) in enumerate(zip(batch, prompts, strict=True)):
-                question, logprobs = self.questions[index], sums[4 * place : 4 * place + 4]
+    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+        """Answer the questions at these indices, and yield each one's index and its single row."""
+        for start in range(0, len(indices), _QUESTIONS_PER_BATCH):
+            batch = indices[start : start + _QUESTIONS_PER_BATCH]
+            prompts = [self._build_prompt(self.questions[index]) for index in batch]
+            for index, prompt, logprobs in zip(batch, prompts, _letter_logprobs(model, prompts), strict=True):
+                question = self.questions[index]
                 choice = LETTERS[logprobs.index(max(logprobs))]
-                row = {"subject": question.subject, "prompt": prompt, "shots": shots, "logprobs": logprobs}
-                yield (
-                    index,
-                    [
-                        {
-                            **row,
-                            "answer": question.answer,
-                            "choice": choice,
-                            "correct": choice == question.answer,
-                        }
-                    ],
-                )
+                row = {
+                    "subject": question.subject,
+                    "prompt": prompt.text,
+                    "shots": prompt.shots,
+                    "logprobs": logprobs,
+                    "answer": question.answer,
+                    "choice": choice,
+                    "correct": choice == question.answer,
+                }
+                yield index, [row]
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
+        """Return the accuracy over all questions, that of each subject, and the mean over the subjects."""
         by_subject = defaultdict(list)
         for (row,) in groups:
             by_subject[row["subject"]].append(float(row["correct"]))
-        subjects = {name: intervals.share(values) for name, values in by_subject.items()}
+        accuracies = {name: intervals.share(values) for name, values in by_subject.items()}
         return {
             "problems": len(groups),
             "samples": 1,
             "pass@1": asdict(intervals.share([float(row["correct"]) for (row,) in groups])),
-            "subject_average": asdict(intervals.average(list(subjects.values()))),
+            "subject_average": asdict(intervals.average(list(accuracies.values()))),
             "subjects": {
-                name: {"problems": len(by_subject[name]), "pass@1": asdict(one)} for name, one in subjects.items()
+                name: {"problems": len(by_subject[name]), "pass@1": asdict(score)} for name, score in accuracies.items()
             },
         }
 
-    def _prompt(self, question: Question) -> tuple[str, PromptGroup, int]:
-        """With as many of the examples as fit the model's context."""
+    def _build_prompt(self, question: Question) -> _Prompt:
+        """Return the question's prompt, with as many of the worked examples as fit the model's context."""
         topic = question.subject.replace("_", " ")
         opening = f"The following are multiple choice questions (with answers) about {topic}.\n\n"
-        for shots in range(self.shots, -1, -1):
-            examples = "".join(f"{one.render()} {one.answer}\n\n" for one in self.examples[question.subject][:shots])
-            prompt = opening + examples + question.render()
-            texts = [prompt, *(f"{prompt} {letter}" for letter in LETTERS)]
-            ids, *continued = self.source.tokenizer(texts, verbose=False)["input_ids"]
-            if len(ids) < (self.source.context or len(ids) + 1):
-                return prompt, PromptGroup(ids, [whole[len(ids) :] or whole[-1:] for whole in continued]), shots
+        for shots in range(self.max_shots, -1, -1):
+            examples = [
+                f"{example.render()} {example.answer}\n\n" for example in self.examples[question.subject][:shots]
+            ]
+            text = opening + "".join(examples) + question.render()
+            texts = [text, *(f"{text} {letter}" for letter in LETTERS)]
+            prompt_ids, *answered_ids = self.source.tokenizer(texts, verbose=False)["input_ids"]
+            if not self.source.context or len(prompt_ids) < self.source.context:
+                # If a letter merges into the prompt's last token, that token is the one to score.
+                letter_ids = [ids[len(prompt_ids) :] or ids[-1:] for ids in answered_ids]
+                return _Prompt(text, PromptGroup(prompt_ids, letter_ids), shots)
         raise AapoError(f"A question of {question.subject} does not fit the model's context. Use a larger model.")
+
+
+def _letter_logprobs(model: Subject, prompts: Sequence[_Prompt]) -> list[list[float]]:
+    """Return the log-probability of each of the four letters after each prompt, from one forward pass."""
+    groups = [prompt.tokens for prompt in prompts]
+    token_logprobs = completion_logprobs(*model.model_and_capabilities, groups, 1.0)
+    lengths = [len(letter_ids) for group in groups for letter_ids in group.completions]
+    sums = [letter.sum().item() for letter in token_logprobs.split(lengths)]
+    return [sums[start : start + len(LETTERS)] for start in range(0, len(sums), len(LETTERS))]

@@ -1,4 +1,4 @@
-"""An evaluation's results, for reading."""
+"""Formatting an evaluation's results for the terminal."""
 
 from typing import Any
 
@@ -6,51 +6,65 @@ from tabulate import tabulate
 
 from aapo.scores.intervals import Score
 
-_STYLES = {"length": ".0f", "difference": "+", "reward": ".3f"}
-_INDENT = "\\ "  # tabulate 0.9, which reasoning-gym pins, strips spaces
-_TITLES = {"truncated": "cut off", "length": "mean length", "subject_average": "mean of subjects"}
+# These measures get a column, with this heading. The others get a row of their own, which keeps the table narrow.
+_HEADINGS = {
+    "pass@1": "score",
+    "reward": "reward",
+    "length": "mean length",
+    "truncated": "cut off",
+    "difference": "difference",
+}
+_ROW_TITLES = {"subject_average": "mean of subjects"}
+_FORMATS = {"length": ".0f", "difference": "+", "reward": ".3f"}  # Any other measure is a percentage.
+_INDENT = "\\ "  # This becomes spaces at the end, because tabulate 0.9, which reasoning-gym pins, strips them.
 
 
 def results_table(results: dict[str, Any]) -> str:
-    parts = [f"{results['model']} (95% intervals)", _table(results)]
+    """Format the contents of a results.json as a table, with notes and any comparison with a second model."""
+    parts = [f"{results['model']} (95% intervals)", _format_benchmarks(results)]
     for name, scores in results["benchmarks"].items():
         if scores.get("timeouts"):
             parts.append(f"{name}: {scores['timeouts']} verdicts timed out, and count as wrong.")
         if "turns" in scores:
-            counts = (scores[kind] for kind in ("turns", "tool_calls", "tool_failures"))
-            parts.append("{}: {:.2f} turns a sample, and {:.2f} calls, of which {:.2f} failed.".format(name, *counts))
+            parts.append(
+                f"{name}: {scores['turns']:.2f} turns a sample, and {scores['tool_calls']:.2f} calls, "
+                f"of which {scores['tool_failures']:.2f} failed."
+            )
     if against := results.get("against"):
         parts += [
-            f"\nAgainst {against['model']} (the difference is paired, in points, first model minus this)",
-            _table(against),
+            f"\nAgainst {against['model']} (the difference is the first model's score minus this one's, "
+            "in points, paired by problem)",
+            _format_benchmarks(against),
         ]
     return "\n".join([*parts, f"\nSamples, settings and results are in {results['output_dir']}"])
 
 
-def _table(results: dict[str, Any]) -> str:
+def _format_benchmarks(results: dict[str, Any]) -> str:
+    """Format one model's scores, with a row for each benchmark, each MMLU subject and the paper's average."""
     rows = []
     for name, scores in results["benchmarks"].items():
-        rows += _rows(name, scores)
-        for subject, part in scores.get("subjects", {}).items():
-            rows += _rows(f"{_INDENT}{subject}", part)
+        rows += _table_rows(name, scores)
+        for subject, subject_scores in scores.get("subjects", {}).items():
+            rows += _table_rows(f"{_INDENT}{subject}", subject_scores)
     if results["average"]:
-        rows += _rows("average of the five", results["average"])
+        rows += _table_rows("average of the five", results["average"])
     return tabulate(rows, headers="keys", disable_numparse=True).replace(_INDENT, "  ")
 
 
-def _rows(name: str, scores: dict[str, Any]) -> list[dict[str, str]]:
-    """Further k go on lines of their own, to keep the table narrow."""
-    first, below = {"benchmark": name}, []
+def _table_rows(name: str, scores: dict[str, Any]) -> list[dict[str, str]]:
+    """Return a benchmark's main row, followed by an indented row for each score that has no column."""
+    names_measure = "pass@1" in scores and not name.startswith(_INDENT)
+    main_row = {"benchmark": f"{name} pass@1" if names_measure else name}
     if "problems" in scores:
-        first["problems"] = str(scores["problems"])
+        main_row["problems"] = str(scores["problems"])
+    extra_rows = []
     for measure, value in scores.items():
-        if measure in ("better", "worse"):
-            first[f"{measure} on"] = str(len(value))
+        if measure in ("better", "worse"):  # These list the problems on which the first model did better or worse.
+            main_row[f"{measure} on"] = str(len(value))
         elif isinstance(value, dict) and "value" in value:
-            text = format(Score(**value), _STYLES.get(measure, "%"))
-            if measure in ("pass@1", "reward", "length", "truncated", "difference"):
-                first["score" if measure == "pass@1" else _TITLES.get(measure, measure)] = text
+            text = format(Score(**value), _FORMATS.get(measure, "%"))
+            if measure in _HEADINGS:
+                main_row[_HEADINGS[measure]] = text
             else:
-                below.append({"benchmark": f"{_INDENT}{_TITLES.get(measure, measure)}", "score": text})
-    first["benchmark"] += " pass@1" * ("pass@1" in scores and not name.startswith(_INDENT))
-    return [first, *below]
+                extra_rows.append({"benchmark": f"{_INDENT}{_ROW_TITLES.get(measure, measure)}", "score": text})
+    return [main_row, *extra_rows]

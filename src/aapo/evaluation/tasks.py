@@ -1,10 +1,12 @@
-"""A benchmark ready to run, and the kind whose answers are sampled."""
+"""Tasks, which are benchmarks that are ready to run on a model, and the kind of task whose answers are sampled."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from statistics import fmean
 from typing import Any, Protocol
+
+from transformers import PreTrainedModel
 
 from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
 from aapo.config.reading import prompt_codec
@@ -29,42 +31,52 @@ from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import derive_seed, digest
 
-_ENVIRONMENTS_AT_ONCE = 64
+_DEFAULT_MAX_EPISODES = 64  # So many environments may be open at once, unless sampling_batch_size is set.
+_UNLIMITED_CONTEXT = 1 << 30
 
 
 class Subject:
-    """The model under test. Its weights are loaded only if there is work left to do."""
+    """The model that is being evaluated. Its weights are loaded only when a task first needs them."""
 
-    def __init__(self, source: ModelSource, engine: SamplerConfig, tokens: int) -> None:
-        self.source, self.engine, self.tokens = source, engine, tokens
+    def __init__(self, source: ModelSource, sampler_config: SamplerConfig, max_model_len: int) -> None:
+        self.source, self.sampler_config, self.max_model_len = source, sampler_config, max_model_len
 
     @cached_property
     def sampler(self) -> Sampler:
-        return open_sampler(self.source, self.engine, self.tokens)
+        return open_sampler(self.source, self.sampler_config, self.max_model_len)
 
     @cached_property
-    def loaded(self) -> tuple[Any, Capabilities]:
+    def model_and_capabilities(self) -> tuple[PreTrainedModel, Capabilities]:
+        """The loaded model and its fast paths, for tasks that compute likelihoods and do not sample."""
         return load_for_inference(self.source)
 
     def close(self) -> None:
+        """Close the sampler, if it was ever opened."""
         if "sampler" in vars(self):
             self.sampler.close()
 
 
 class Task(Protocol):
-    size: int  # problems
-    samples: int  # rows for each problem
-    tokens: int  # the longest sequence
-    fingerprint: str  # of the problems
+    """A benchmark whose problems have been read and checked."""
 
-    def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
-        """Each problem's index and rows, as it finishes."""
+    size: int  # This is the number of problems.
+    samples: int  # Each problem gets this many rows.
+    tokens: int  # The sampler must have room for a prompt and completion of this length.
+    fingerprint: str  # This digest of the problems tells whether stored rows belong to them.
 
-    def scores(self, groups: Sequence[Samples]) -> dict[str, Any]: ...
+    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+        """Answer the problems at these indices, and yield each one's index and rows as soon as it is finished."""
+
+    def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
+        """Return the benchmark's entry in results.json, given the rows of every problem."""
 
 
 class SampledTask:
-    """Maths, unless it is given another judge, or its problems have no gold and an environment scores them."""
+    """A `Task` whose answers are sampled and then graded.
+
+    Answers are graded as maths unless a `judge` is given or the problems come from reasoning-gym. If an environment
+    has rewards and some problem has no gold answer, those rewards are the only score.
+    """
 
     def __init__(
         self,
@@ -76,69 +88,88 @@ class SampledTask:
     ) -> None:
         self.data, self.settings, self.samples = data, settings, settings.num_generations
         self.has_rewards = bool(toolbox and toolbox.rewards)
-        is_gym = any(map(gym.is_from_gym, data.problems[:1]))
-        has_verdicts = bool(judge) or is_gym or not self.has_rewards or all(one.answer for one in data.problems)
-        is_maths = has_verdicts and not judge and not is_gym
-        self.voter = Grader(settings.grader_timeout) if is_maths else None
+        has_own_judge = judge is not None or any(gym.is_from_gym(problem) for problem in data.problems[:1])
+        is_maths = not has_own_judge and (not self.has_rewards or all(problem.answer for problem in data.problems))
+        self.vote_grader = Grader(settings.grader_timeout) if is_maths else None
+
         asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
-        prompting = settings.replace(system_prompt=system_prompt)
-        self.codec = prompt_codec(prompting, source.tokenizer, source.end_ids)
-        stage = None
+        self.codec = prompt_codec(settings.replace(system_prompt=system_prompt), source.tokenizer, source.end_ids)
+        episode_manager = None
         if toolbox:
             toolbox.check_rows(data)
-            at_once = settings.sampling_batch_size or _ENVIRONMENTS_AT_ONCE
-            stage = EpisodeManager(toolbox, self.codec, source.end_ids, source.config.model_type, at_once)
-            self.codec = stage.codec
-        context = source.context or 1 << 30
-        limit = min(settings.max_prompt_length or context, context - 1)
-        self.codec.drop_overlong(data, limit, "max_prompt_length, or the model's context")
+            max_episodes = settings.sampling_batch_size or _DEFAULT_MAX_EPISODES
+            episode_manager = EpisodeManager(
+                toolbox, self.codec, source.end_ids, source.config.model_type, max_episodes
+            )
+            self.codec = episode_manager.codec
+
+        context = source.context or _UNLIMITED_CONTEXT
+        max_prompt_length = min(settings.max_prompt_length or context, context - 1)
+        self.codec.drop_overlong(data, max_prompt_length, "max_prompt_length, or the model's context")
         data.report()
         self.size = len(data.problems)
-        self.tokens = min(
-            context, (limit if settings.environment_factory else data.longest_prompt) + settings.max_completion_length
-        )
-        # An environment's reset gets the whole row.
-        rows = [plain_value(problem.row) for problem in data.problems if settings.environment_factory]
+        # An environment may add to a prompt, so with one only the limit is known in advance.
+        longest_prompt = max_prompt_length if settings.environment_factory else data.longest_prompt
+        self.tokens = min(context, longest_prompt + settings.max_completion_length)
+        # An environment's reset gets the whole row, so every column then counts towards the fingerprint.
+        rows = [plain_value(problem.row) for problem in data.problems] if settings.environment_factory else []
         self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
-        options = settings.select(
-            SamplingParams, end_ids=source.end_ids, stops=StopStrings.of(settings.stop, self.codec.decode)
-        )
-        rewards: list[Reward] = [*map(CustomReward, toolbox.rewards if toolbox else ())]
-        weights = [1.0] * len(rewards) + [0.0] * has_verdicts  # a row's reward is the environment's alone
-        self.scorer = Scorer(rewards + ["accuracy"] * has_verdicts, judge or settings.select(GoldJudge), weights)
+
+        stops = StopStrings.of(settings.stop, self.codec.decode)
+        sampling_params = settings.select(SamplingParams, end_ids=source.end_ids, stops=stops)
+        self.scorer = _make_scorer(toolbox, judge or settings.select(GoldJudge), is_graded=is_maths or has_own_judge)
         self.generator = RolloutGenerator(
-            self.codec, options, self.scorer, settings.max_completion_length, self.tokens, stage
+            self.codec, sampling_params, self.scorer, settings.max_completion_length, self.tokens, episode_manager
         )
 
-    def run(self, subject: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+        """Sample and grade the problems at these indices, and yield each one's index and rows as it finishes."""
         problems = [self.data.problems[index] for index in indices]
         prompts = self.codec.encode([problem.prompt for problem in problems])
-        for place, group in self.generator.stream_groups(subject.sampler, list(map(self._request, problems, prompts))):
-            yield indices[place], self._rows(group)
+        requests = [self._make_request(problem, ids) for problem, ids in zip(problems, prompts, strict=True)]
+        for position, group in self.generator.stream_groups(model.sampler, requests):
+            yield indices[position], self._sample_rows(group)
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
+        """Return pass@k and the other sampled scores, any mean reward, and how many problems were left out."""
         ks = sorted({1, *(self.settings.pass_k or usual_ks(self.samples))})
         left_out = {reason: len(rows) for reason, rows in self.data.left_out.items()}
-        scores = {**sampled_scores(groups, ks, self.voter), "left_out": left_out}
+        scores = {**sampled_scores(groups, ks, self.vote_grader), "left_out": left_out}
         if self.has_rewards:
             scores["reward"] = asdict(intervals.mean([fmean(row["reward"] or 0 for row in group) for group in groups]))
         return scores
 
-    def _request(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
-        seeds = [derive_seed(self.settings.seed, problem.number, problem.prompt, at) for at in range(self.samples)]
+    def _make_request(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
+        """Return a request whose seeds do not depend on the other problems, so that resuming changes no sample."""
+        seeds = [
+            derive_seed(self.settings.seed, problem.number, problem.prompt, index) for index in range(self.samples)
+        ]
         return RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
 
-    def _rows(self, group: RolloutGroup) -> list[dict[str, Any]]:
+    def _sample_rows(self, group: RolloutGroup) -> list[dict[str, Any]]:
+        """Return the row that is stored for each of a problem's rollouts."""
         problem = group.problem
-        return [
-            {
+        rows = []
+        for rollout in group.rollouts:
+            row = {
                 "row": problem.number,
-                "prompt": self.codec.render(one.conversation.prompt if one.conversation else problem.prompt),
+                "prompt": self.codec.render(rollout.conversation.prompt if rollout.conversation else problem.prompt),
                 "answer": problem.answer,
-                **evaluation_fields(one),
-                "extracted": one.verdict.answer if one.verdict else None,
-                **({"reward": nan_to_none(one.reward)} if self.has_rewards else {}),
+                **evaluation_fields(rollout),
+                "extracted": rollout.verdict.answer if rollout.verdict else None,
             }
-            for one in group.rollouts
-        ]
+            if self.has_rewards:
+                row["reward"] = nan_to_none(rollout.reward)
+            rows.append(row)
+        return rows
+
+
+def _make_scorer(toolbox: Toolbox | None, judge: Judge, is_graded: bool) -> Scorer:
+    """Return a scorer whose reward is the environment's alone, and which also gives verdicts if `is_graded`."""
+    rewards: list[Reward] = [CustomReward(reward) for reward in toolbox.rewards] if toolbox else []
+    weights = [1.0] * len(rewards)
+    if is_graded:
+        rewards.append("accuracy")
+        weights.append(0.0)
+    return Scorer(rewards, judge, weights)

@@ -1,1 +1,1 @@
-"""What people see of a run: progress, a summary, trackers and the HTML page."""
+"""Showing a run to its user: the progress bar, warnings, the closing summary, trackers and the HTML report."""

@@ -1,85 +1,66 @@
-"""The progress bar, and plain words when a run looks unwell."""
+"""The training progress bar, and the warnings that are printed beside it."""
 
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.reporting.health import urgent_concerns
+from aapo.reporting.health import step_notices, urgent_concerns
 from aapo.runs.warning_log import WarningLog
 from aapo.utils.console import notice, progress
 
-_LARGE_GAP = 0.1
-_WINDOW = 3  # steps, so that one odd step raises no alarm
-_MOST_UNSCORED_STEPS = 5
+_WARNING_WINDOW = 3  # Warnings look at several steps, so that one odd step raises no alarm.
+_MAX_UNSCORED_STEPS = 5
 
 
 class Monitor:
-    def __init__(self, steps: int, history: list[dict[str, Any]], done: int, warnings: WarningLog) -> None:
-        """`history` holds the metrics of the steps that are `done`."""
-        self.bar = progress("Training", steps, "step", initial=done)
+    """Shows each training step's progress and warnings, and stops a run whose rewards have all failed."""
+
+    def __init__(self, max_steps: int, history: list[dict[str, Any]], steps_done: int, warnings: WarningLog) -> None:
+        """Open the progress bar. For a resumed run, `history` holds the metrics of the steps that are done."""
+        self.bar = progress("Training", max_steps, "step", initial=steps_done)
         self.history, self.warnings = history, warnings
-        self._active: set[str] = set()
-        self._warned: set[str] = set()
+        self._previous_notice_kinds: set[str] = set()
+        self._warned_kinds: set[str] = set()
 
     def show(self, metrics: dict[str, Any]) -> None:
-        """Raises once no reward has applied for several steps."""
+        """Advance the bar and print any new warning. Raise if no reward has applied for five steps in a row."""
         self.history.append(metrics)
         self._advance_bar(metrics)
-        self._remark_on_step(metrics)
-        self._warn(metrics)
-        recent = self.history[-_MOST_UNSCORED_STEPS:]
-        if len(recent) == _MOST_UNSCORED_STEPS and all(row["reward"] is None for row in recent):
+        self._print_step_notices(metrics)
+        self._print_new_warnings(metrics)
+        recent = self.history[-_MAX_UNSCORED_STEPS:]
+        if len(recent) == _MAX_UNSCORED_STEPS and all(row["reward"] is None for row in recent):
             raise AapoError(
                 f"No reward has applied for {len(recent)} steps: every reward function gave None or NaN for every "
                 "sample. Check those functions, and anything that they call."
             )
 
-    def _warn(self, metrics: dict[str, Any]) -> None:
-        found = urgent_concerns(self.history, _WINDOW)
-        if metrics["reward"] is None:
-            found["unscored"] = "no gradient: every reward function returned None or NaN for every sample."
-        for kind in [kind for kind in found if kind not in self._warned]:
-            notice(f"Warning at step {metrics['step']}: {found[kind]}")
-            self.warnings.add(found[kind], kind)
-            self._warned.add(kind)
-
-    def _remark_on_step(self, metrics: dict[str, Any]) -> None:
-        remarks = _remarks(metrics)
-        for kind, message in remarks.items():
-            if kind not in self._active or kind == "timeouts":  # once for each spell
-                notice(f"Step {metrics['step']}: {message}")
-        self._active = set(remarks)
-
     def _advance_bar(self, metrics: dict[str, Any]) -> None:
-        shown = [f"reward {_number(metrics['sampled_reward'])}"]
+        """Move the bar on by one step, and show that step's main figures beside it."""
+        reward = metrics["sampled_reward"]
+        figures = ["reward none" if reward is None else f"reward {reward:.2f}"]
         if metrics["ref_reward"] is not None:
-            shown.append(f"reference {_number(metrics['ref_reward'])}")
+            figures.append(f"reference {metrics['ref_reward']:.2f}")
         if "tool_calls" in metrics:
-            shown.append(f"calls {metrics['tool_calls']:.1f} ({metrics['tool_failures']:.1f} failed)")
-        shown.append(f"with gradient {1 - metrics['zero_advantage']:.0%}")
-        self.bar.set_postfix_str(", ".join(shown), refresh=False)
+            figures.append(f"tool calls {metrics['tool_calls']:.1f} ({metrics['tool_failures']:.1f} failed)")
+        figures.append(f"with gradient {1 - metrics['zero_advantage']:.0%}")
+        self.bar.set_postfix_str(", ".join(figures), refresh=False)
         self.bar.update()
 
+    def _print_step_notices(self, metrics: dict[str, Any]) -> None:
+        """Print the step's notices, except those that the previous step had too. Timeouts are always printed."""
+        notices = step_notices(metrics)
+        for kind, message in notices.items():
+            if kind not in self._previous_notice_kinds or kind == "timeouts":
+                notice(f"Step {metrics['step']}: {message}")
+        self._previous_notice_kinds = set(notices)
 
-def _number(value: float | None) -> str:
-    return "none" if value is None else f"{value:.2f}"
-
-
-def _remarks(metrics: dict[str, Any]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    if metrics["reward"] is None:
-        return found
-    if metrics["zero_advantage"] == 1:
-        found["flat"] = (
-            "no gradient from the rewards: each prompt's samples all scored the same. "
-            "If this lasts, the problems are too hard or too easy for the model."
-        )
-    elif not metrics["trained_tokens"]:
-        found["masked"] = "no gradient: the samples were cut off and masked. Raise max_completion_length."
-    if (metrics["logprob_gap"] or 0) > _LARGE_GAP:
-        found["gap"] = (
-            f"the sampler's and the trainer's log-probabilities differ by {metrics['logprob_gap']:.2f} a token. "
-            "Set importance_weight_cap to correct for it, or dtype to float32."
-        )
-    if metrics["grader_timeouts"]:
-        found["timeouts"] = f"{metrics['grader_timeouts']} verdicts timed out and count as wrong (grader_timeout)."
-    return found
+    def _print_new_warnings(self, metrics: dict[str, Any]) -> None:
+        """Print each kind of warning the first time that it applies, and log it for the report."""
+        warnings = urgent_concerns(self.history, _WARNING_WINDOW)
+        if metrics["reward"] is None:
+            warnings["unscored"] = "no gradient: every reward function returned None or NaN for every sample."
+        for kind, message in warnings.items():
+            if kind not in self._warned_kinds:
+                notice(f"Warning at step {metrics['step']}: {message}")
+                self.warnings.add(message, kind)
+                self._warned_kinds.add(kind)

@@ -1,26 +1,33 @@
 "use strict";
+// This script runs first. It reads the data that page.py embedded, and defines the helpers that the others share.
+
 const data = JSON.parse(document.getElementById("data").textContent);
 const find = (selector) => document.querySelector(selector);
 
-// Strings are only ever appended as text nodes, so nothing that a model wrote can become markup.
+// Create an element. Strings are only ever appended as text nodes, so nothing that a model wrote can become markup.
 function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  made.className = className;
-  made.append(...children);
-  return made;
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
 }
 
-function swatch(colour, dash = "solid") {
-  const made = element("span", "swatch");
-  made.style.borderTop = `3px ${{ solid: "solid", dot: "dotted" }[dash] ?? "dashed"} ${colour}`;
-  return made;
+// Show only those of the page's explanatory notes that apply to these runs.
+function showRelevantNotes() {
+  const hasSeveralSeeds = data.arms.some((arm) => arm.runs.length > 1);
+  for (const note of document.querySelectorAll(".if-several-seeds")) note.hidden = !hasSeveralSeeds;
+  find(".if-several-arms").hidden = data.arms.length < 2;
+  find(".if-dynamic-sampling").hidden = !data.arms.some((arm) => arm.dynamic_sampling);
 }
 
-for (const note of document.querySelectorAll(".of-seeds")) note.hidden = data.arms.every((arm) => arm.runs.length === 1);
-find(".of-arms").hidden = data.arms.length < 2;
-find("#kept").hidden = !data.arms.some((arm) => arm.dynamic_sampling);
-find("#folders").hidden = !data.arms.length;
-for (const arm of data.arms) {
-  const lines = arm.runs.map((run) => element("div", "", `${run.path}: step ${run.steps} of ${run.max_steps}`));
-  find("#folders").append(element("h3", "", arm.label), ...lines);
+// List each arm's run folders, with the step that each run has reached.
+function showRunFolders() {
+  find("#folders").hidden = !data.arms.length;
+  for (const arm of data.arms) {
+    const lines = arm.runs.map((run) => element("div", "", `${run.path}: step ${run.steps} of ${run.max_steps}`));
+    find("#folders").append(element("h3", "", arm.label), ...lines);
+  }
 }
+
+showRelevantNotes();
+showRunFolders();

@@ -1,4 +1,7 @@
-"""`aapo report`: one HTML file that needs nothing else."""
+"""`aapo report`: writing one self-contained HTML file.
+
+This module gathers the data and embeds it in page.html as JSON. The scripts beside it then draw that data.
+"""
 
 import json
 from collections.abc import Sequence
@@ -9,56 +12,71 @@ from pathlib import Path
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.reporting.charts import COLOURS, score_charts, training_charts
-from aapo.reporting.outcome import outcomes, warnings
-from aapo.reporting.runs import Run, find_folders, group_seeds
+from aapo.reporting.arms import Arms, group_into_arms
+from aapo.reporting.charts import score_charts, training_charts
+from aapo.reporting.figures import COLOURS
+from aapo.reporting.overview import summarise_held_out_sets, summarise_warnings
+from aapo.reporting.runs import Rows, Run, read_runs_and_evaluations
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice_once
 from aapo.utils.storage import read_rows, write_atomically
 
-_ROLLOUT_BYTES = 12_000_000  # of the runs' files, over all runs
-_MOST_STEPS, _MOST_BROWSED = 200, 30  # steps of a run, and runs
-_SCRIPTS = ["page.js", "outcome.js", "charts.js", "rollouts.js"]
+# These limit the rollouts that the page embeds.
+_MAX_ROLLOUT_BYTES = 12_000_000  # This counts the size of the rollout files, over all runs.
+_MAX_ROLLOUT_STEPS = 200  # This is for each run.
+_MAX_ROLLOUT_RUNS = 30
+
+_SCRIPTS = ["page.js", "overview.js", "charts.js", "rollouts.js"]
 _SIGNATURE = b'<meta name="generator" content="aapo">'
+_GROUP_FIELDS = ["question", "answer", "ref_rewards"]
 _SAMPLE_FIELDS = ["completion", "finished", "reward", "ref_completion", "group_advantage", "margin", "advantage"]
 _SAMPLE_FIELDS += ["messages", "ref_messages", "reused"]
 
 
 def write_report(paths: Sequence[str | Path], output: Path) -> None:
+    """Write the report of all runs and evaluations under `paths`. Raise if `output` exists and is not a report."""
     if output.is_dir() or (output.exists() and _SIGNATURE not in output.read_bytes()[:500]):
         raise AapoError(f"{output} exists and is not a report. Set output to a new file.")
-    runs, results = find_folders(paths)
-    groups = group_seeds(runs)
-    browsed = [run for seeds in groups.values() for run in seeds[: max(1, _MOST_BROWSED // len(groups))]]
-    data = {
-        "outcomes": outcomes(groups),
-        "warnings": warnings(groups),
-        "arms": [_describe_arm(label, seeds, colour) for (label, seeds), colour in zip(groups.items(), cycle(COLOURS))],
-        "runs": [_rollouts(run, _ROLLOUT_BYTES // len(browsed)) for run in browsed],
-        "training": [figure for figure in training_charts(groups) if figure["data"]],
-        "scores": [figure for figure in score_charts(groups, results) if figure["data"]],
-    }
-    assets = files("aapo.reporting")
-    scripts = [
-        # With no "<" left, nothing in the data can end its element.
-        '<script type="application/json" id="data">' + json.dumps(data).replace("<", "\\u003c") + "</script>",
-        f"<script>{_plotly_script()}</script>",
-        *(f"<script>{(assets / name).read_text(encoding='utf-8')}</script>" for name in _SCRIPTS),
-    ]
-    page = (assets / "page.html").read_text(encoding="utf-8")
-    write_atomically(output, page.replace("<!-- scripts -->", "\n".join(scripts)))
+    runs, evaluations = read_runs_and_evaluations(paths)
+    write_atomically(output, _render_page(_page_data(group_into_arms(runs), evaluations)))
 
 
 def refresh_report(folder: RunFolder) -> None:
-    """Write a run's own report. The run does not fail for want of it."""
+    """Write the report in a run's own folder. If that is refused, print a notice so that the run can go on."""
     try:
         write_report([folder.path], folder.report)
     except AapoError as error:
         notice_once(str(error))
 
 
-def _plotly_script() -> str:
-    """The charts need only this file, so plotly itself is never imported."""
+def _page_data(arms: Arms, evaluations: Rows) -> dict[str, Any]:
+    """Return everything that the page shows. Its scripts know this as `data`."""
+    with_rollouts = [run for runs in arms.values() for run in runs[: max(1, _MAX_ROLLOUT_RUNS // len(arms))]]
+    return {
+        "held_out": summarise_held_out_sets(arms),
+        "warnings": summarise_warnings(arms),
+        "arms": [_describe_arm(label, runs, colour) for (label, runs), colour in zip(arms.items(), cycle(COLOURS))],
+        "runs": [_read_rollouts(run, _MAX_ROLLOUT_BYTES // len(with_rollouts)) for run in with_rollouts],
+        "training": [figure for figure in training_charts(arms) if figure["data"]],
+        "scores": [figure for figure in score_charts(arms, evaluations) if figure["data"]],
+    }
+
+
+def _render_page(data: dict[str, Any]) -> str:
+    """Return page.html with the data, Plotly and our scripts inlined."""
+    assets = files("aapo.reporting")
+    embedded = json.dumps(data).replace("<", "\\u003c")  # Without "<", nothing in the data can close its element.
+    scripts = [
+        f'<script type="application/json" id="data">{embedded}</script>',
+        f"<script>{_read_plotly_script()}</script>",
+        *(f"<script>{(assets / name).read_text(encoding='utf-8')}</script>" for name in _SCRIPTS),
+    ]
+    template = (assets / "page.html").read_text(encoding="utf-8")
+    return template.replace("<!-- scripts -->", "\n".join(scripts))
+
+
+def _read_plotly_script() -> str:
+    """Return plotly.js from the installed package. The charts need nothing else, so plotly is never imported."""
     try:
         script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
     except PackageNotFoundError:
@@ -67,6 +85,7 @@ def _plotly_script() -> str:
 
 
 def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any]:
+    """Return an arm's label and colour, and how far each of its runs has come."""
     return {
         "label": label,
         "colour": colour,
@@ -83,22 +102,25 @@ def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any
     }
 
 
-def _rollouts(run: Run, budget: int) -> dict[str, Any]:
+def _read_rollouts(run: Run, max_bytes: int) -> dict[str, Any]:
+    """Return the rollouts of as many evenly spaced steps as fit in `max_bytes`, always including the newest step."""
     paths = sorted(run.path.glob("rollouts/step-*.jsonl"))
-    largest = max((path.stat().st_size for path in paths), default=1)
-    count = max(1, min(len(paths), budget // max(largest, 1), _MOST_STEPS))
-    # Evenly spaced, counting back from the newest.
-    shown = [paths[-1 - index * (len(paths) - 1) // max(1, count - 1)] for index in range(count)] if paths else []
+    largest_size = max([1, *(path.stat().st_size for path in paths)])
+    count = min(len(paths), max(1, max_bytes // largest_size), _MAX_ROLLOUT_STEPS)
+    offsets_from_end = [index * (len(paths) - 1) // max(1, count - 1) for index in range(count)]
+    shown = [paths[-1 - offset] for offset in reversed(offsets_from_end)]
     return {
         "path": str(run.path),
         "logged": len(paths),
-        "rollouts": [{"step": int(path.stem[5:]), "groups": _groups(path)} for path in reversed(shown)],
+        "rollouts": [{"step": int(path.stem.removeprefix("step-")), "groups": _read_groups(path)} for path in shown],
     }
 
 
-def _groups(path: Path) -> list[dict[str, Any]]:
+def _read_groups(path: Path) -> list[dict[str, Any]]:
+    """Read one step's rollout file as a list of groups, each with its question and its samples."""
     groups: dict[int, dict[str, Any]] = {}
     for row in read_rows(path):
-        group = groups.setdefault(row["group"], {name: row[name] for name in ("question", "answer", "ref_rewards")})
-        group.setdefault("samples", []).append({name: row.get(name) for name in _SAMPLE_FIELDS})
+        if row["group"] not in groups:
+            groups[row["group"]] = {**{name: row[name] for name in _GROUP_FIELDS}, "samples": []}
+        groups[row["group"]]["samples"].append({name: row.get(name) for name in _SAMPLE_FIELDS})
     return list(groups.values())

@@ -1,59 +1,87 @@
 "use strict";
-// The browser of single samples.
+// This script draws the table of samples for the run, step and prompt that the user has selected.
 
-function offer(select, labels, fallback) {
-  const kept = select.selectedOptions[0]?.text;
+// Replace a <select>'s options, and return the selected index. The selection is kept if its label is still offered.
+function fillSelect(select, labels, defaultIndex) {
+  const previous = select.selectedOptions[0]?.text;
   select.replaceChildren(...labels.map((label) => new Option(label)));
-  select.selectedIndex = labels.includes(kept) ? labels.indexOf(kept) : fallback;
+  select.selectedIndex = labels.includes(previous) ? labels.indexOf(previous) : defaultIndex;
+  return select.selectedIndex;
 }
 
-function number(value, signed = false) {
-  const text = value == null ? "" : `${signed && value > 0 ? "+" : ""}${Number(value.toFixed(3))}`;
-  return element("td", "number", text);
+// Return a table cell with a number to three decimals, or an empty one if there is no number.
+function numberCell(value, signed = false) {
+  if (value == null) return element("td", "number", "");
+  const sign = signed && value > 0 ? "+" : "";
+  return element("td", "number", `${sign}${Number(value.toFixed(3))}`);
 }
 
-function turn(message) {
-  const calls = (message.tool_calls ?? []).map(({ function: call }) => element("div", "call", `${call.name}(${JSON.stringify(call.arguments)})`));
-  const thought = message.reasoning_content ? [element("div", "note", message.reasoning_content)] : [];
-  const hasFailed = message.role === "tool" && message.content.startsWith("{'error': ");
-  const speaker = element("div", "speaker", message.role === "tool" ? `${message.name} ${hasFailed ? "failed" : "replied"}` : "model");
-  return element("div", `turn ${hasFailed ? "failed" : message.role}`, speaker, ...thought, message.content, ...calls);
+// Return one message of a conversation: the model's turn with its reasoning and tool calls, or a tool's reply.
+function messageNode(message) {
+  const isTool = message.role === "tool";
+  const hasFailed = isTool && message.content.startsWith("{'error': ");
+  const speaker = isTool ? `${message.name} ${hasFailed ? "failed" : "replied"}` : "model";
+  const node = element("div", `turn ${hasFailed ? "failed" : message.role}`, element("div", "speaker", speaker));
+  if (message.reasoning_content) node.append(element("div", "note", message.reasoning_content));
+  node.append(message.content);
+  for (const { function: call } of message.tool_calls ?? []) {
+    node.append(element("div", "call", `${call.name}(${JSON.stringify(call.arguments)})`));
+  }
+  return node;
 }
 
-function said(messages, text) {
-  return messages ? messages.map(turn) : [text ?? ""];
+// Return a table cell with a rollout's conversation or, if it has none, its text, followed by any notes.
+function answerCell(messages, text, notes = []) {
+  const content = messages ? messages.map(messageNode) : [text ?? ""];
+  return element("td", "", element("div", "text", ...content, ...notes.map((note) => element("span", "note", note))));
 }
 
+// Return the table row of one sample: the policy's answer, the reference's, and the parts of the advantage.
 function sampleRow(sample, refReward) {
-  const notes = [!sample.finished && " [cut off]", sample.reused && " [from an earlier step]"].filter(Boolean);
-  const total = number(sample.advantage, true);
-  if (sample.advantage) total.classList.add(sample.advantage > 0 ? "up" : "down");
+  const notes = [];
+  if (!sample.finished) notes.push(" [cut off]");
+  if (sample.reused) notes.push(" [from an earlier step]");
+  const advantage = numberCell(sample.advantage, true);
+  if (sample.advantage) advantage.classList.add(sample.advantage > 0 ? "up" : "down");
   const row = element(
-    "tr", "",
-    element("td", "", element("div", "text", ...said(sample.messages, sample.completion), ...notes.map((note) => element("span", "note", note)))), number(sample.reward),
-    element("td", "", element("div", "text", ...said(sample.ref_messages, sample.ref_completion))), number(refReward),
-    number(sample.group_advantage, true), number(sample.margin, true), total,
+    "tr",
+    "",
+    answerCell(sample.messages, sample.completion, notes),
+    numberCell(sample.reward),
+    answerCell(sample.ref_messages, sample.ref_completion),
+    numberCell(refReward),
+    numberCell(sample.group_advantage, true),
+    numberCell(sample.margin, true),
+    advantage,
   );
   // On a phone, each cell shows its own heading.
-  for (const cell of row.cells) cell.dataset.heading = find("#samples thead tr").cells[cell.cellIndex].textContent;
+  const headings = find("#samples thead tr").cells;
+  for (const cell of row.cells) cell.dataset.heading = headings[cell.cellIndex].textContent;
   return row;
 }
 
+// Return a prompt's label in the menu: its number and the start of its question.
+function promptLabel({ question }, index) {
+  return `${index + 1}. ${question.replace(/\s+/g, " ").slice(0, 70).trim()}`;
+}
+
+// Fill the three menus, and show the samples of the selected prompt.
 function showRollouts() {
   const runs = data.runs.filter((run) => run.rollouts.length);
   find("#rollouts").hidden = !runs.length;
   if (!runs.length) return;
-  offer(find("#run"), runs.map((run) => run.path), 0);
-  const run = runs[find("#run").selectedIndex];
-  find("#thinned").textContent =
-    run.rollouts.length < run.logged ? `This page holds ${run.rollouts.length} of the ${run.logged} logged steps.` : "";
-  offer(find("#step"), run.rollouts.map(({ step }) => String(step)), run.rollouts.length - 1);
-  const { groups } = run.rollouts[find("#step").selectedIndex];
-  offer(find("#prompt"), groups.map(({ question }, index) => `${index + 1}. ${question.replace(/\s+/g, " ").slice(0, 70).trim()}`), 0);
-  const group = groups[find("#prompt").selectedIndex];
+
+  const run = runs[fillSelect(find("#run"), runs.map(({ path }) => path), 0)];
+  const steps = run.rollouts.map(({ step }) => String(step));
+  const { groups } = run.rollouts[fillSelect(find("#step"), steps, steps.length - 1)];
+  const group = groups[fillSelect(find("#prompt"), groups.map(promptLabel), 0)];
+
+  const isThinned = steps.length < run.logged;
+  find("#thinned").textContent = isThinned ? `This page holds ${steps.length} of the ${run.logged} logged steps.` : "";
   find("#question").textContent = group.question + (group.answer ? `\n\nGold: ${group.answer}` : "");
   find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
-  find("#samples tbody").replaceChildren(...group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index])));
+  const rows = group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index]));
+  find("#samples tbody").replaceChildren(...rows);
 }
 
 showRollouts();

@@ -1,18 +1,15 @@
-"""Run folders and evaluation folders, read for showing. A run may still be going."""
+"""Reading run folders and evaluation folders for a report. A run may still be in progress."""
 
 import json
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from aapo.algorithms.presets import PRESETS
-from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
+from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
-from aapo.runs import evaluations as evaluation
+from aapo.runs import evaluations as eval_folder
 from aapo.runs import folder as run_folder
-from aapo.runs.comparisons import arms_in, folder_name
 from aapo.utils.paths import user_path
 from aapo.utils.storage import check_folder, read_rows
 
@@ -21,15 +18,18 @@ Rows = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Run:
+    """The settings and logs of one training run, as they are on disk."""
+
     path: Path
     settings: dict[str, Any]
     metrics: Rows
     evals: Rows
-    has_ended: bool = False  # at max_steps, or where a callback stopped it
-    warnings: Rows = field(default_factory=list)  # those that it printed
+    has_ended: bool = False  # The run reached max_steps, or a callback stopped it.
+    warnings: Rows = field(default_factory=list)  # The run printed these while it trained.
 
     @classmethod
     def read(cls, path: Path) -> "Run":
+        """Read a run folder, or raise if this release cannot read its format."""
         check_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
         folder = run_folder.RunFolder(path)
         settings = TrainSettings.checked(folder.recipe()).model_dump()
@@ -37,95 +37,50 @@ class Run:
         has_ended = folder.is_finished(metrics[-1]["step"] if metrics else 0)
         return cls(path, settings, metrics, read_rows(folder.evals), has_ended, read_rows(folder.warnings))
 
-    def values(self, name: str) -> list[float]:
+    @property
+    def seed(self) -> int:
+        return self.settings["seed"]
+
+    def metric_values(self, name: str) -> list[float]:
+        """Return a metric's value at each step that has one."""
         return [row[name] for row in self.metrics if row.get(name) is not None]
 
-    def choices(self) -> dict[str, Any]:
-        """What sets this run apart from another, other than its seed."""
-        preset = PRESETS[self.settings["algorithm"]].as_settings()
-        decisive = {*self.settings} - MAY_CHANGE_ON_RESUME - {"seed"} | {"model", "dataset", "prompt_template"}
-        chosen = {name: value for name, value in self.settings.items() if name in decisive}
-        return {name: None if name in preset and preset[name] == value else value for name, value in chosen.items()}
+    def evals_on(self, set_name: str) -> Rows:
+        """Return the rows of evals.jsonl for one held-out set, oldest first."""
+        return [row for row in self.evals if row["name"] == set_name]
 
 
-def find_folders(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
-    """The runs, and the results of the evaluations, at or below these paths."""
+def held_out_names(runs: Sequence[Run]) -> list[str]:
+    """Return the name of each held-out set that any of the runs has scored, in order of first appearance."""
+    return list(dict.fromkeys(row["name"] for run in runs for row in run.evals))
+
+
+def read_runs_and_evaluations(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
+    """Return the runs, and the results of the finished evaluations, in these folders or up to two levels below."""
     runs: dict[Path, Run] = {}
-    results: dict[Path, dict[str, Any]] = {}
+    evaluations: dict[Path, dict[str, Any]] = {}
     for given in paths:
         path = user_path(given)
-        folders = [
-            folder for folder in [path, *sorted(path.glob("*/")), *sorted(path.glob("*/*/"))] if _is_ours(folder)
-        ]
+        candidates = [path, *sorted(path.glob("*/")), *sorted(path.glob("*/*/"))]
+        folders = [folder for folder in candidates if _is_run_or_evaluation(folder)]
         if not folders:
             raise AapoError(f"{given} holds no run and no finished evaluation. Name the output_dir of one.")
         for folder in folders:
             if (folder / run_folder.MARKER).exists():
                 runs[folder.resolve()] = Run.read(folder)
             else:
-                results[folder.resolve()] = _read_results(folder)
-    return list(runs.values()), list(results.values())
+                evaluations[folder.resolve()] = _read_evaluation_results(folder)
+    return list(runs.values()), list(evaluations.values())
 
 
-def _is_ours(folder: Path) -> bool:
-    pairs = [(run_folder.MARKER, "config.yaml"), (evaluation.MARKER, "results.json")]
-    return any(all((folder / name).is_file() for name in pair) for pair in pairs)
+def _is_run_or_evaluation(folder: Path) -> bool:
+    required_files = [(run_folder.MARKER, "config.yaml"), (eval_folder.MARKER, "results.json")]
+    return any(all((folder / name).is_file() for name in names) for names in required_files)
 
 
-def _read_results(folder: Path) -> dict[str, Any]:
-    check_folder(folder, evaluation.MARKER, evaluation.FORMAT_VERSION)
+def _read_evaluation_results(folder: Path) -> dict[str, Any]:
+    check_folder(folder, eval_folder.MARKER, eval_folder.FORMAT_VERSION)
     try:
         return json.loads((folder / "results.json").read_bytes())
     except ValueError:
         raise AapoError(f"{folder / 'results.json'} is damaged. Run that evaluation again.") from None
-
-
-def group_seeds(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """Runs that differ only in their seed. The first group is the control.
-
-    A comparison's arms keep their order, and their names unless these clash. Other groups are named for what differs.
-    """
-    places = _places(runs)
-    runs = sorted(runs, key=lambda run: (places[run.path], run.settings["seed"]))
-    arms = [places[run.path].arm for run in runs]
-    is_one_comparison = all(place.source == 0 and place.arm for place in places.values())
-    groups: dict[str, list[Run]] = {}
-    for run, name in zip(runs, arms if is_one_comparison else _names(_labels(runs), arms), strict=True):
-        groups.setdefault(name, []).append(run)
-    return groups
-
-
-class _Place(NamedTuple):
-    source: int  # comparisons and lone runs are numbered as they were given
-    rank: int
-    arm: str  # empty for a lone run
-
-
-def _places(runs: Sequence[Run]) -> dict[Path, _Place]:
-    folders = {run.path: run.path.resolve() for run in runs}
-    roots = {folder.parent.parent for folder in folders.values()}
-    arms = {root / folder_name(arm): (root, rank, arm) for root in roots for rank, arm in enumerate(arms_in(root))}
-    sources: dict[Path, int] = {}
-    places = {}
-    for path, folder in folders.items():
-        root, rank, arm = arms.get(folder.parent, (folder, 0, ""))
-        places[path] = _Place(sources.setdefault(root, len(sources)), rank, arm)
-    return places
-
-
-def _names(labels: Sequence[str], arms: Sequence[str]) -> list[str]:
-    """A label gives way to its arm's name where the two stand for the very same runs."""
-    pairs = set(zip(labels, arms, strict=True))
-    uses = Counter(name for pair in pairs for name in set(pair))
-    arm_of = {label: arm for label, arm in pairs if arm and uses[label] == uses[arm] == 1}
-    return [arm_of.get(label, label) for label in labels]
-
-
-def _labels(runs: Sequence[Run]) -> list[str]:
-    choices = [run.choices() for run in runs]
-    differing = [name for own in choices[:1] for name in own if any(other[name] != own[name] for other in choices)]
-    named = [name for name in differing if name != "algorithm"]
-    return [
-        ", ".join([own["algorithm"], *(f"{name}={own[name]}" for name in named if own[name] is not None)])
-        for own in choices
-    ]

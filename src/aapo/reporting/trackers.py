@@ -11,6 +11,7 @@ from aapo.utils.console import notice
 
 
 def require_trackers(names: Sequence[str]) -> None:
+    """Raise if the package of a named tracker is not installed."""
     for name in names:
         if name != "none" and find_spec(name) is None:
             raise AapoError(
@@ -19,11 +20,13 @@ def require_trackers(names: Sequence[str]) -> None:
 
 
 class _TensorBoard:
-    def __init__(self, folder: Path, recipe: dict[str, Any], done: int) -> None:
+    """Writes metrics to the run's tensorboard/ folder."""
+
+    def __init__(self, folder: Path, steps_done: int) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
         # Steps after the checkpoint are run again, so what a killed run logged for them is hidden.
-        self.writer = SummaryWriter(str(folder / "tensorboard"), purge_step=done + 1 if done else 0)
+        self.writer = SummaryWriter(str(folder / "tensorboard"), purge_step=steps_done + 1 if steps_done else 0)
 
     def log(self, step: int, values: dict[str, float]) -> None:
         for name, value in values.items():
@@ -35,16 +38,18 @@ class _TensorBoard:
 
 
 class _WeightsAndBiases:
-    def __init__(self, folder: Path, recipe: dict[str, Any], done: int) -> None:
+    """Sends metrics to a W&B run. Its id is stored in the run folder, so that resuming continues the same W&B run."""
+
+    def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
         import wandb
 
-        identity = folder / "wandb-id"
-        if not identity.exists():
-            identity.write_text(os.urandom(8).hex())
+        id_file = folder / "wandb-id"
+        if not id_file.exists():
+            id_file.write_text(os.urandom(8).hex())
         project = os.environ.get("WANDB_PROJECT", "aapo")
-        self.run = wandb.init(project=project, name=folder.name, id=identity.read_text(), resume="allow", dir=folder)
+        self.run = wandb.init(project=project, name=folder.name, id=id_file.read_text(), resume="allow", dir=folder)
         self.run.config.update(recipe, allow_val_change=True)
-        # Its own step may never go back, and ours does when a run resumes from a checkpoint.
+        # W&B's own step may never go back, and ours does when a run resumes from a checkpoint.
         self.run.define_metric("*", step_metric="step")
 
     def log(self, step: int, values: dict[str, float]) -> None:
@@ -55,29 +60,33 @@ class _WeightsAndBiases:
 
 
 class Trackers:
+    """Sends metrics to every tracker that `report_to` names."""
+
     def __init__(self, names: Sequence[str], folder: Path, recipe: dict[str, Any], done: int) -> None:
+        """Start the trackers for a run that has `done` steps behind it, or raise if one does not start."""
         self.clients: dict[str, _TensorBoard | _WeightsAndBiases] = {}
         for name in sorted(set(names) - {"none"}):
             try:
-                self.clients[name] = (_WeightsAndBiases if name == "wandb" else _TensorBoard)(folder, recipe, done)
+                self.clients[name] = (
+                    _WeightsAndBiases(folder, recipe) if name == "wandb" else _TensorBoard(folder, done)
+                )
             except Exception as error:
                 raise AapoError(
-                    f"{name} did not start ({summarise(error)}). Mend that, or set report_to to none."
+                    f"{name} did not start ({summarise(error)}). Fix that, or set report_to to none."
                 ) from None
 
     def log(self, row: dict[str, Any], prefix: str = "") -> None:
-        """A row of metrics.jsonl or evals.jsonl. A tracker that fails must not end the run."""
-        values = {
-            prefix + name: value["value"] if isinstance(value, dict) else value
-            for name, value in row.items()
-            if name != "step"
-        }
-        numbers = {name: value for name, value in values.items() if isinstance(value, int | float)}
+        """Send the numbers in a row of metrics.jsonl or evals.jsonl. A tracker that fails is turned off."""
+        numbers = {}
+        for name, value in row.items():
+            number = value["value"] if isinstance(value, dict) else value  # A dict is a score with its interval.
+            if name != "step" and isinstance(number, int | float):
+                numbers[prefix + name] = number
         for name, client in list(self.clients.items()):
             try:
                 client.log(row["step"], numbers)
-            except Exception as error:
-                notice(f"{name} failed ({summarise(error)}) and is now off. metrics.jsonl has everything.")
+            except Exception as error:  # A tracker's failure must not end the run.
+                notice(f"{name} failed ({summarise(error)}) and is now off. Every metric is still in metrics.jsonl.")
                 del self.clients[name]
 
     def close(self) -> None:

@@ -1,1 +1,1 @@
-"""Scores of a set of problems, and their intervals."""
+"""Computing the scores of a set of problems, and their confidence intervals."""

@@ -1,4 +1,7 @@
-"""Scores of a benchmark, from the rows of each problem's samples."""
+"""Scores that are computed from sampled answers: pass@k, the majority vote, lengths and tool use.
+
+A sample is a row as it is stored in an evaluation's samples/ folder, and a group is the samples of one problem.
+"""
 
 import math
 from collections import Counter
@@ -14,53 +17,71 @@ Samples = Sequence[dict[str, Any]]
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
-    """The chance that k of the samples, drawn without replacement, hold a correct one. It is unbiased."""
+    """Return the unbiased pass@k: the chance that k samples, drawn without replacement, include a correct one."""
     return 1 - math.comb(samples - correct, k) / math.comb(samples, k)
 
 
+def passes(groups: Sequence[Samples], k: int) -> list[float]:
+    """Return the pass@k of each problem."""
+    return [pass_at_k(len(group), sum(sample["correct"] for sample in group), k) for group in groups]
+
+
 def usual_ks(samples: int) -> list[int]:
+    """Return the powers of two up to the number of samples, and that number itself: 6 gives [1, 2, 4, 6]."""
     return sorted({*(2**power for power in range(samples.bit_length())), samples})
 
 
 def majority_vote(samples: Samples, grader: Grader) -> float:
-    """1 if the commonest answer is right. Equivalent answers vote together, and a tie shares the point."""
-    right = sum(sample["correct"] for sample in samples)
-    wrong = Counter(sample["extracted"] for sample in samples if sample["extracted"] and not sample["correct"])
-    if right == 0 or right > wrong.total():
-        return float(right > 0)
-    camps: Counter[str] = Counter()
-    for answer, votes in wrong.most_common():
-        same = grader.compare([(camp, answer) for camp in camps])
-        camps[next((camp for camp, is_same in zip(camps, same, strict=True) if is_same), answer)] += votes
-    return 0.0 if max(camps.values()) > right else 1 / (1 + list(camps.values()).count(right))
+    """Return 1 if the commonest answer is correct, else 0. Equivalent answers vote together, and a tie splits the 1."""
+    correct_votes = sum(sample["correct"] for sample in samples)
+    wrong_votes = Counter(sample["extracted"] for sample in samples if sample["extracted"] and not sample["correct"])
+    if correct_votes == 0:
+        return 0.0
+    if correct_votes > wrong_votes.total():
+        return 1.0
+    rival_votes = list(_merge_equivalent_answers(wrong_votes, grader).values())
+    if max(rival_votes) > correct_votes:
+        return 0.0
+    return 1 / (1 + rival_votes.count(correct_votes))
 
 
-def passes(groups: Sequence[Samples], k: int) -> list[float]:
-    return [pass_at_k(len(group), sum(sample["correct"] for sample in group), k) for group in groups]
+def _merge_equivalent_answers(votes: Counter[str], grader: Grader) -> Counter[str]:
+    """Add up the votes of answers that the grader finds equivalent, under the commonest of their spellings."""
+    merged: Counter[str] = Counter()
+    for answer, count in votes.most_common():
+        matches = grader.compare([(known, answer) for known in merged])
+        spelling = next((known for known, is_match in zip(merged, matches, strict=True) if is_match), answer)
+        merged[spelling] += count
+    return merged
 
 
 def tool_use(samples: Samples) -> dict[str, float]:
-    """Means for a sample. Nothing, without tools."""
+    """Return the mean turns, tool calls, failed calls and cut-off replies per sample, or nothing without tools."""
+    # Samples that an earlier release stored lack the last of these.
     names = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
-    # Samples that an earlier release stored lack the last.
-    return {name: fmean(one[name] for one in samples) for name in names if all(name in one for one in samples)}
+    recorded = [name for name in names if all(name in sample for sample in samples)]
+    return {name: fmean(sample[name] for sample in samples) for name in recorded}
 
 
-def sampled_scores(groups: Sequence[Samples], ks: Sequence[int], voter: Grader | None = None) -> dict[str, Any]:
-    count = len(groups[0])
+def sampled_scores(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Grader | None = None) -> dict[str, Any]:
+    """Return all the scores of a set of problems, as they are stored in results.json and evals.jsonl.
+
+    There is a pass@k only if the samples were graded, and a majority vote only if a `vote_grader` is given.
+    """
+    group_size = len(groups[0])
+    all_samples = [sample for group in groups for sample in group]
     scores = {}
-    if groups[0][0]["correct"] is not None:
-        scores = {f"pass@{k}": intervals.share(passes(groups, k), count // k) for k in ks}
-    if voter and count > 1:
-        scores["majority"] = intervals.share([majority_vote(group, voter) for group in groups])
+    if all_samples[0]["correct"] is not None:
+        scores = {f"pass@{k}": intervals.share(passes(groups, k), group_size // k) for k in ks}
+    if vote_grader and group_size > 1:
+        scores["majority"] = intervals.share([majority_vote(group, vote_grader) for group in groups])
     scores["length"] = intervals.mean([fmean(sample["length"] for sample in group) for group in groups])
-    scores["truncated"] = intervals.share(
-        [fmean(not sample["finished"] for sample in group) for group in groups], count
-    )
+    truncated_shares = [fmean(not sample["finished"] for sample in group) for group in groups]
+    scores["truncated"] = intervals.share(truncated_shares, group_size)
     return {
         "problems": len(groups),
-        "samples": count,
+        "samples": group_size,
         **{name: asdict(score) for name, score in scores.items()},
-        "timeouts": sum(sample["timed_out"] for group in groups for sample in group),
-        **tool_use([sample for group in groups for sample in group]),
+        "timeouts": sum(sample["timed_out"] for sample in all_samples),
+        **tool_use(all_samples),
     }
