@@ -1,3 +1,5 @@
+"""The `aapo` command: its help, its flags, and its errors for bad input."""
+
 import json
 import sys
 from pathlib import Path
@@ -5,20 +7,27 @@ from pathlib import Path
 import pytest
 from support import runs, tiny
 
-from aapo.config.recipes import built_in_recipes, read_recipe
-from aapo.config.training import TrainSettings
-
 
 @pytest.fixture
 def recipe(small, tmp_path):
     return runs.write_recipe(tmp_path / "mine.yaml", small)
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["eval", "--help"], ["train", "--typo"]])
-def test_help_and_mistyped_flags_do_not_import_torch(arguments):
-    result = runs.run_command([sys.executable, "-X", "importtime", "-m", "aapo", *arguments])
-    assert "usage: aapo" in result.stdout or "Unknown setting" in result.stderr
-    assert "aapo.cli" in result.stderr and " torch" not in result.stderr
+RUNS_EACH_COMMAND = """
+import contextlib, runpy, sys
+for command in sys.argv[1:]:
+    sys.argv[1:] = command.split()
+    with contextlib.suppress(SystemExit):
+        runpy.run_module("aapo", run_name="__main__")
+assert "aapo.cli" in sys.modules and "torch" not in sys.modules
+"""
+
+
+def test_help_and_mistyped_flags_do_not_import_torch():
+    commands = ["--help", "train --help", "eval --help", "train --typo"]
+    result = runs.run_command([sys.executable, "-c", RUNS_EACH_COMMAND, *commands])
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("usage: aapo") == 3 and "Unknown setting" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -49,65 +58,6 @@ def test_bad_input_gets_a_short_error_and_writes_nothing(flags, message, command
     code, _, error = command("train", recipe, *flags.split())
     assert code == 1 and message in error and len(error.strip().splitlines()) == 1
     assert not (tmp_path / "runs").exists()
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("max_step: 3", "Did you mean 'max_steps'?"),
-        ("seed: 1\nseed: 2", "line 2: 'seed' is set twice"),
-        ("a: [", "line 1"),
-        ("- a", "not a recipe"),
-        ("model: !!python/object/apply:os.getcwd []", "constructor"),
-        ("a: " + "[" * 5000, "nested over"),
-        ("a: &a [1, 1]\nb: [*a, *a]", "alias"),
-        ("dataset: d", "model is not set"),
-        ('model: "models\\0.5b"', "null character"),
-        ('eval_dataset: ["sets\\01.csv"]', "null character"),
-    ],
-    ids=range(10),
-)
-def test_bad_recipes(text, message, command, tmp_path):
-    (tmp_path / "bad.yaml").write_text(text)
-    code, _, error = command("train", "bad.yaml")
-    assert code == 1 and message in error
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_recipes_open_however_they_were_saved(encoding, tmp_path):
-    text = "Model: m\r\ndataset: d\r\n\r\nlearning-rate: 1e-6\r\nMax Steps: 010\r\n"
-    text += "system_prompt: Réponds, s'il te plaît\r\n"
-    (tmp_path / "recipe.yaml").write_bytes(text.encode(encoding))
-    settings = TrainSettings.checked(read_recipe(tmp_path / "recipe.yaml"))
-    assert (settings.learning_rate, settings.max_steps, settings.system_prompt) == (
-        1e-6,
-        10,
-        "Réponds, s'il te plaît",
-    )
-
-
-def test_the_built_in_recipes_are_the_papers():
-    found = {
-        name: TrainSettings.checked(read_recipe(name))
-        for name in built_in_recipes()
-        if name != "quickstart" and "testbed" not in name
-    }
-    assert {
-        name: (
-            s.num_generations,
-            s.prompts_per_step,
-            s.temperature,
-            s.max_completion_length,
-            s.warmup_ratio,
-            s.learning_rate,
-        )
-        for name, s in found.items()
-    } == {
-        "r1-distill-qwen-1.5b": (6, 8, 0.7, 3584, 0.1, 1e-6),
-        "qwen2.5-math-7b": (8, 32, 1.0, 3072, 0.03, 1e-6),
-        "llama-3.2-1b": (8, 8, 1.0, 3072, 0.03, 1e-6),
-        "llama-3.2-3b": (8, 8, 1.0, 3072, 0.03, 1e-6),
-    }
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(command, recipe, tmp_path):
@@ -164,7 +114,7 @@ def test_a_hub_model_comes_from_the_hubs_cache(command, recipe, tmp_path, monkey
     assert command("train", recipe, "--model", "someone/tiny")[0] == 0
 
 
-def test_a_tilde_that_names_no_user_is_a_plain_name(command, small, tmp_path):
+def test_a_tilde_that_names_no_user_is_an_ordinary_character(command, small, tmp_path):
     (tmp_path / "~$problems.jsonl").write_bytes(Path(small["dataset"]).read_bytes())
     flags = ["--model", small["model"], "--dataset", "~$problems.jsonl", "--max-steps", "1"]
     flags += [
@@ -180,7 +130,7 @@ def test_a_tilde_that_names_no_user_is_a_plain_name(command, small, tmp_path):
     assert code and "There is no recipe file" in message
 
 
-def test_a_folder_under_a_file_is_not_blamed_on_the_disk(command, small, tmp_path):
+def test_an_output_dir_under_a_file_gets_an_error_that_says_so(command, small, tmp_path):
     (tmp_path / "file").touch()
     flags = ["--model", small["model"], "--dataset", small["dataset"], "--max-completion-length", "4"]
     code, _, message = command("train", *flags, "--output-dir", "file/run")

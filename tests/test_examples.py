@@ -1,3 +1,5 @@
+"""The scripts in examples/, run on tiny models."""
+
 import runpy
 import sys
 from pathlib import Path
@@ -8,7 +10,7 @@ from support import callers, runs
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def test_a_custom_reward(model_folder, tmp_path, monkeypatch):
+def test_custom_reward_scores_each_rollout_by_its_word_count(model_folder, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["custom_reward.py", str(model_folder())])
     runpy.run_path(str(EXAMPLES / "custom_reward.py"), run_name="__main__")
     for row in runs.rollouts(tmp_path / "runs/word-count", 10):
@@ -16,7 +18,7 @@ def test_a_custom_reward(model_folder, tmp_path, monkeypatch):
         assert row["reward"] == pytest.approx(1 / (1 + abs(len(row["completion"].split()) - wanted)))
 
 
-def test_the_calculator_is_offered_and_its_products_are_held_out(caller, tmp_path, monkeypatch):
+def test_calculator_calls_its_tool_and_repeats_no_problem(caller, tmp_path, monkeypatch):
     model = caller(calls=(callers.call("multiply", a=12, b=34),))
     monkeypatch.setattr(sys, "argv", ["calculator.py", model, "1"])
     problems = runpy.run_path(str(EXAMPLES / "calculator.py"), run_name="__main__")["PROBLEMS"]
@@ -26,7 +28,7 @@ def test_the_calculator_is_offered_and_its_products_are_held_out(caller, tmp_pat
     assert {message["content"] for message in messages if message["role"] == "tool"} == {str(12 * 34)}
 
 
-def test_our_advantage_in_another_loop(capsys):
+def test_own_loop_learns_with_the_public_tensor_functions(capsys):
     runpy.run_path(str(EXAMPLES / "own_loop.py"))
     rewards = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert rewards[0] < 0.35 and rewards[-1] > 0.9

@@ -1,3 +1,5 @@
+"""`aapo compare`: its arms, its runs and its results."""
+
 import json
 import shutil
 import statistics
@@ -25,14 +27,14 @@ def test_a_grid_runs_once_shares_the_cache_and_reports(command, recipe, tmp_path
     assert len(list(tmp_path.glob("cache/reference/*/*"))) == 10
 
     results = json.loads((root / "results.json").read_text())["arms"]
-    ours, theirs = (
+    aapo_scores, grpo_scores = (
         [runs.rows(root / f"{arm}/seed-{seed}/evals.jsonl")[-1]["pass@1"]["value"] for seed in range(3)]
         for arm in ("aapo", "grpo")
     )
     scores = results["aapo"]["held_out"]["problems"]
-    assert scores["pass@1"]["value"] == pytest.approx(statistics.mean(ours))
+    assert scores["pass@1"]["value"] == pytest.approx(statistics.mean(aapo_scores))
     assert (scores["difference"]["low"], scores["difference"]["high"]) == pytest.approx(
-        ttest_rel(ours, theirs).confidence_interval()
+        ttest_rel(aapo_scores, grpo_scores).confidence_interval()
     )
 
     started, run = [], TrainingLoop.run
@@ -59,6 +61,6 @@ def test_arms_are_every_combination(tmp_path):
         ("--vary temperature=1,0", "greater than 0"),
     ],
 )
-def test_every_cell_is_checked_before_any_runs(flags, message, command, recipe, tmp_path):
+def test_the_settings_of_every_run_are_checked_before_any_trains(flags, message, command, recipe, tmp_path):
     assert message in command("compare", recipe, *flags.split())[2]
     assert not (tmp_path / "runs").exists()

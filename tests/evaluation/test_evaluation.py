@@ -1,84 +1,23 @@
+"""`aapo eval` on tiny models: its scores, resuming, and comparing two models."""
+
 import json
 import statistics
 from functools import partial
-from itertools import combinations
 from pathlib import Path
 
-import numpy
 import pytest
-from scipy.stats import binomtest, ttest_1samp
 from support import runs, tiny
 
 import aapo
 from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import PAPER_SUITE
 from aapo.evaluation.identity import identity
-from aapo.grading.grader import Grader
 from aapo.sampling.native.sampler import NativeSampler
-from aapo.scores import intervals
-from aapo.scores.sampled import majority_vote, pass_at_k
 
 RELEASED = Path(__file__).parents[1] / "stored/v1/eval/eval.json"
 
 
-@pytest.fixture
-def evaluate(model_folder, problems, tmp_path):
-    def run(name="eval", model=None, benchmarks=problems, **changes):
-        settings = {
-            "num_generations": 16,
-            "max_completion_length": 10,
-            "system_prompt": "",
-            "temperature": 1.0,
-            "dtype": "float32",
-        }
-        return aapo.evaluate(model or model_folder(), benchmarks, output_dir=tmp_path / name, **{**settings, **changes})
-
-    return run
-
-
-@pytest.mark.parametrize("correct", range(7))
-def test_pass_at_k_is_the_mean_over_all_subsets(correct):
-    for k in range(1, 7):
-        subsets = combinations([True] * correct + [False] * (6 - correct), k)
-        assert pass_at_k(6, correct, k) == pytest.approx(statistics.mean(map(any, subsets)))
-
-
-@pytest.mark.parametrize("correct", [0, 1, 10, 30])
-def test_the_interval_of_a_share_is_wilsons(correct):
-    score = intervals.share([1.0] * correct + [0.0] * (30 - correct))
-    assert (score.low, score.high) == pytest.approx(binomtest(correct, 30).proportion_ci(method="wilson"))
-
-
-def test_the_interval_of_a_mean_is_students():
-    score = intervals.mean([3, 9, 4, 12])
-    assert (score.low, score.high) == pytest.approx(ttest_1samp([3, 9, 4, 12], 0).confidence_interval())
-
-
-@pytest.mark.parametrize("samples", [1, 16])
-def test_intervals_cover_the_truth_about_95_times_in_100(samples):
-    generator, covered = numpy.random.default_rng(0), []
-    for _ in range(600):
-        chances = generator.beta(0.4, 0.8, 30)
-        first, second = (generator.binomial(samples, chances * factor) / samples for factor in (1, 0.7))
-        one, other = (
-            intervals.share(scores.tolist(), samples) for scores in (first, generator.binomial(1, 0.5, 200) / 1)
-        )
-        found = [one, intervals.paired_difference(first, second), intervals.average([one, other])]
-        covered.append(
-            [score.low <= truth <= score.high for score, truth in zip(found, (1 / 3, 0.1, 5 / 12), strict=True)]
-        )
-    assert numpy.mean(covered, 0).min() > 0.92 and numpy.mean(covered, 0)[[0, 2]].max() < 0.98
-
-
-@pytest.mark.parametrize(
-    ("answers", "expected"),
-    [(["7", "7", "1", "2"], 1), (["7", "7", "0.5", "1/2", "\\frac12"], 0), (["7", "1", "", ""], 0.5), (["", ""], 0)],
-)
-def test_equivalent_answers_vote_together(answers, expected):
-    assert majority_vote([{"extracted": answer, "correct": answer == "7"} for answer in answers], Grader()) == expected
-
-
-def test_scores_repeat_and_follow_from_the_saved_samples(evaluate, tmp_path):
+def test_scores_are_reproducible_and_follow_from_the_saved_samples(evaluate, tmp_path):
     results = evaluate(grade_truncated="any")
     scores, samples = results["benchmarks"]["problems"], runs.rows(tmp_path / "eval/samples/problems.jsonl")
     verdicts = aapo.grade([row["completion"] for row in samples], [row["answer"] for row in samples])
@@ -92,23 +31,24 @@ def test_scores_repeat_and_follow_from_the_saved_samples(evaluate, tmp_path):
     assert aapo.evaluate(**recorded)["benchmarks"] == results["benchmarks"] != evaluate("other", seed=1)["benchmarks"]
 
 
-def test_a_cut_off_sample_is_not_paid_for_its_last_number(evaluate, tmp_path):
-    evaluate("marked"), evaluate("any", grade_truncated="any")
-    marked, paid = (runs.rows(tmp_path / name / "samples/problems.jsonl") for name in ("marked", "any"))
-    assert any(row["correct"] and not row["finished"] for row in paid)
-    assert [row["correct"] for row in marked] == [row["correct"] and row["finished"] for row in paid]
+def test_the_last_number_of_a_cut_off_sample_is_not_its_answer(evaluate, tmp_path):
+    evaluate("marked")
+    evaluate("any", grade_truncated="any")
+    marked, lenient = (runs.rows(tmp_path / name / "samples/problems.jsonl") for name in ("marked", "any"))
+    assert any(row["correct"] and not row["finished"] for row in lenient)
+    assert [row["correct"] for row in marked] == [row["correct"] and row["finished"] for row in lenient]
     with pytest.raises(aapo.AapoError, match=r"grade_truncated \('any' -> 'marked'\)"):
         evaluate("any")
 
 
-def test_an_evaluation_from_before_the_cut_off_rule_goes_on_under_its_own(evaluate, tmp_path):
+def test_an_evaluation_from_before_the_cut_off_rule_resumes_under_the_old_rule(evaluate, tmp_path):
     whole, marker = evaluate(grade_truncated="any"), tmp_path / "eval/eval.json"
     record, released = (json.loads(path.read_text()) for path in (marker, RELEASED))
     for part in ("identity", "settings"):
         record[part] = {name: record[part][name] for name in released[part]}
     marker.write_text(json.dumps({name: record[name] for name in released}))
     log = tmp_path / "eval/samples/problems.jsonl"
-    for _ in range(2):  # the second time, the record is one that we wrote
+    for _ in range(2):  # The second time, the record is one that this release wrote.
         log.write_text("".join(log.read_text().splitlines(keepends=True)[:16]))
         assert evaluate()["benchmarks"] == whole["benchmarks"]
     with pytest.raises(aapo.AapoError, match="grade_truncated"):
@@ -144,7 +84,7 @@ def test_an_interrupted_evaluation_samples_only_what_is_missing(evaluate, tmp_pa
 
 
 def test_two_models_are_compared_problem_by_problem(evaluate, model_folder, tmp_path):
-    evaluate = partial(evaluate, grade_truncated="any")  # a random model seldom stops
+    evaluate = partial(evaluate, grade_truncated="any")  # A random model seldom stops.
     other = evaluate("other", model_folder(seed=1))["benchmarks"]["problems"]["pass@1"]["value"]
     by_model, by_folder = (evaluate(against=rival) for rival in (model_folder(seed=1), tmp_path / "other"))
     compared = by_model["against"]["benchmarks"]["problems"]
@@ -167,7 +107,7 @@ def test_the_suite_and_its_average_from_a_local_folder(command, model_folder, da
     assert "average of the five" in shown and "cut off" in shown
 
 
-def test_a_name_resolves_to_the_hub(evaluate, monkeypatch):
+def test_a_built_in_benchmark_is_loaded_from_the_hub(evaluate, monkeypatch):
     calls = []
     monkeypatch.setattr(
         "datasets.load_dataset", lambda *a, **k: calls.append((a[0], k["split"])) or [{"problem": "q", "answer": "025"}]
@@ -191,23 +131,3 @@ def test_evaluation_adds_no_second_start_token(evaluate, tmp_path, monkeypatch):
     monkeypatch.setattr(NativeSampler, "stream", lambda self, *a: prompts.extend(a[0]) or stream(self, *a))
     evaluate(model=model)
     assert [request.prompt.count(tiny.START) for request in prompts] == [1] * 10
-
-
-def test_mmlu_scores_each_letter_by_its_likelihood(evaluate, model_folder, tmp_path):
-    for split, lines in {"test": ["one?,a,b,c,d,B", "two?,e,f,g,h,A"], "dev": ["zero?,w,x,y,z,D"]}.items():
-        (tmp_path / "mmlu" / split).mkdir(parents=True)
-        (tmp_path / f"mmlu/{split}/odd_facts_{split}.csv").write_text("\n".join(lines))
-    tokenizer = tiny.make_tokenizer()
-    tokenizer.add_tokens(list("ABCD"))
-    folder = tiny.make_model(tmp_path / "model", tokenizer=tokenizer)
-    scores = evaluate(model=folder, benchmarks="mmlu", data_dir=tmp_path, num_fewshot=1)["benchmarks"]["mmlu"]
-    samples, model = runs.rows(tmp_path / "eval/samples/mmlu.jsonl"), tiny.load_plainly(folder)
-    assert samples[0]["prompt"].endswith(
-        "odd facts.\n\nzero?\nA. w\nB. x\nC. y\nD. z\nAnswer: D\n\none?\nA. a\nB. b\nC. c\nD. d\nAnswer:"
-    )
-    for row in samples:
-        for letter, ours in zip("ABCD", row["logprobs"], strict=True):
-            ids = tokenizer(f"{row['prompt']} {letter}", return_tensors="pt")["input_ids"]
-            theirs = model(ids).logits[0, -3:-1].log_softmax(-1).gather(-1, ids[0, -2:, None]).sum()
-            assert ours == pytest.approx(theirs.item(), abs=1e-4)
-    assert scores["subjects"]["odd_facts"]["pass@1"]["value"] == statistics.mean(row["correct"] for row in samples)

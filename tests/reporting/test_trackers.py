@@ -1,4 +1,4 @@
-"""The real clients, offline."""
+"""`report_to`, with the real TensorBoard and Weights & Biases clients, offline."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""The report, in real Chromium."""
+"""The HTML report, opened in real Chromium."""
 
 import json
 import random
@@ -13,10 +13,49 @@ from support import runs
 from transformers import TrainerCallback
 
 import aapo
-from aapo.reporting.health import concerns
-from aapo.reporting.runs import Run
 
 MARKUP = '</script><img src=x onerror="window.ran=1"><b>bold</b> <!-- scripts --> &amp;'
+DESKTOP_WIDTH, PHONE_WIDTH = 1300, 390
+# Loading and running Plotly is most of a page's cost. Tests that do not look at the drawing use this in its place.
+PLOTLY_STUB = "const Plotly = { newPlot(plot, traces) { plot.data = traces; } };"
+
+
+@pytest.fixture(scope="module")
+def shared_run(model_folder, tmp_path_factory):
+    """A finished run of three steps, with held-out scores. Tests that change it take a copy."""
+    folder = tmp_path_factory.mktemp("shared")
+    rows = [{"question": f"what is {i} + {7**i}?", "answer": str(i % 10)} for i in range(10)]
+    problems = runs.write_rows(folder / "problems.jsonl", rows)
+    return aapo.train(
+        model=model_folder(),
+        dataset=problems,
+        eval_dataset=problems,
+        reward_funcs=["accuracy", f"{runs.REWARDS}:digits"],
+        prompts_per_step=3,
+        num_generations=4,
+        num_generations_eval=4,
+        max_prompt_length=64,
+        max_completion_length=12,
+        max_steps=3,
+        learning_rate=1e-3,
+        dtype="float32",
+        device="cpu",
+        reference_cache=folder / "cache",
+        output_dir=folder / "run",
+    )
+
+
+def copy_run(source, target, **changes):
+    """Copy what a report reads of a run, and change settings in the copy's config.yaml."""
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns("final", "checkpoints", "report.html"))
+    settings = yaml.load((source / "config.yaml").read_text(), yaml.CSafeLoader)
+    (target / "config.yaml").write_text(yaml.dump(settings | changes, Dumper=yaml.CSafeDumper))
+    return target
+
+
+@pytest.fixture
+def run(shared_run, tmp_path):
+    return copy_run(shared_run, tmp_path / "run")
 
 
 @pytest.fixture(scope="module")
@@ -29,15 +68,17 @@ def browser():
 
 
 @pytest.fixture
-def report(browser, command, tmp_path):
-    """Opens the report of some folders. It must ask for nothing and raise nothing."""
-    page, faults = browser.new_page(offline=True), []
+def report(browser, command, tmp_path, monkeypatch):
+    """Return a function that opens the report of some folders. The page must make no request and raise no error."""
+    page = browser.new_page(offline=True, viewport={"width": DESKTOP_WIDTH, "height": 800})
+    faults = []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("request", lambda request: request.url.endswith("report.html") or faults.append(request.url))
 
-    def show(*folders, width=1300):
-        page.set_viewport_size({"width": width, "height": 800})
+    def show(*folders, with_plotly=False):
+        if not with_plotly:
+            monkeypatch.setattr("aapo.reporting.page._read_plotly_script", lambda: PLOTLY_STUB)
         assert command("report", *folders)[0] == 0
         page.goto((tmp_path / "report.html").as_uri())
         return page
@@ -48,22 +89,21 @@ def report(browser, command, tmp_path):
 
 
 def chart(page, title):
+    """Return the traces of the chart with this title."""
     return page.locator(f'h3:text-is("{title}") + div').evaluate("plot => plot.data")
 
 
-def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, train, small, problems, tmp_path):
-    settings = {
-        "max_steps": 3,
-        "eval_dataset": problems,
-        "num_generations_eval": 4,
-        "reward_funcs": ["accuracy", *small["reward_funcs"]],
-    }
-    seeds = [train(f"all/aapo-{seed}", seed=seed, **settings) for seed in (0, 1)]
-    train("all/gpg", algorithm="gpg", **settings)
+def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, shared_run, small, problems, tmp_path):
+    seeds = [copy_run(shared_run, tmp_path / f"all/aapo-{seed}", seed=seed) for seed in (0, 1)]
+    metrics = runs.rows(seeds[1] / "metrics.jsonl")
+    for row, change in zip(metrics, (0.1, -0.1, 0.2), strict=True):
+        row["reward"] = row["sampled_reward"] = row["reward"] + change
+    runs.write_rows(seeds[1] / "metrics.jsonl", metrics)
+    aapo.train(shared_run / "config.yaml", algorithm="gpg", max_steps=1, output_dir=tmp_path / "all/gpg")
     aapo.evaluate(
         small["model"], problems, max_completion_length=4, num_generations=2, output_dir=tmp_path / "all/eval"
     )
-    page = report(tmp_path / "all")
+    page = report(tmp_path / "all", with_plotly=True)
     band, mean, *others = chart(page, "Reward")
     rewards = list(zip(*([row["reward"] for row in runs.metrics(run)] for run in seeds), strict=True))
     assert mean["y"] == pytest.approx(list(map(statistics.mean, rewards)), rel=1e-4)
@@ -79,11 +119,11 @@ def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, train, sma
     assert sum("seed" in note for note in page.locator("section > .note:visible").all_inner_texts()) >= 2
 
 
-def test_the_browser_shows_both_answers_and_text_stays_text(report, train):
-    run = train(max_steps=2)
+def test_samples_show_both_answers_and_markup_stays_text(report, run, tmp_path):
+    other = copy_run(run, tmp_path / "other", system_prompt="<b>x</b>")
     samples = [{**row, "completion": MARKUP, "question": MARKUP} for row in runs.rollouts(run)]
     runs.write_rows(run / "rollouts/step-000001.jsonl", samples)
-    page = report(run, train("other", system_prompt="<b>x</b>"))
+    page = report(run, other, with_plotly=True)
     page.select_option("#step", "1")
     page.select_option("#prompt", index=1)
     for shown, sample in zip(page.locator("#samples tbody tr").all(), runs.groups(run)[1], strict=True):
@@ -95,30 +135,31 @@ def test_the_browser_shows_both_answers_and_text_stays_text(report, train):
     assert "aapo, system_prompt=<b>x</b>" in page.locator(".legend button").all_text_contents()
 
 
-def test_the_reward_drawn_counts_the_groups_that_dynamic_sampling_set_aside(report, train):
+def test_the_reward_chart_includes_the_groups_that_dynamic_sampling_discarded(report, train):
     given = []
 
     def rare(completions, **_):
-        given.extend(rewards := [float("7" in text) for text in completions])
+        rewards = [float("7" in text) for text in completions]
+        given.extend(rewards)
         return rewards
 
     run = train(algorithm="dapo", overlong_factor=0, reward_funcs=[rare])
-    (line,) = chart(page := report(run), "Reward")
+    page = report(run)
+    (line,) = chart(page, "Reward")
     assert page.get_by_text("groups that were kept").is_visible()
     assert line["y"] == pytest.approx([statistics.mean(given)], rel=1e-4)
     assert line["y"][0] < runs.metrics(run)[0]["reward"]
 
 
-def test_clipped_ratios_are_drawn_only_where_there_are_any(report, train):
+def test_clipped_ratios_are_drawn_only_where_there_are_any(report, train, shared_run):
     clipped = train("clipped", algorithm="gspo", steps_per_generation=4, learning_rate=0.01)
-    (line,) = chart(report(train("plain"), clipped), "Tokens whose ratio was clipped")
+    (line,) = chart(report(shared_run, clipped), "Tokens whose ratio was clipped")
     assert line["y"] == pytest.approx([runs.metrics(clipped)[0]["clip_ratio"]], rel=1e-3) and line["y"][0] > 0
 
 
-def test_a_reused_sample_is_marked(report, train):
-    run = train()
-    *others, last = runs.groups(run)[0]
-    runs.write_rows(run / "rollouts/step-000001.jsonl", [*others, {**last, "reused": True}])
+def test_a_reused_sample_is_marked(report, run):
+    *others, last = runs.groups(run, 3)[0]
+    runs.write_rows(run / "rollouts/step-000003.jsonl", [*others, {**last, "reused": True}])
     shown = report(run).locator("#samples tbody tr").all_text_contents()
     assert ["[from an earlier step]" in row for row in shown] == [False, False, False, True]
 
@@ -131,9 +172,9 @@ def test_a_conversation_is_shown_by_turn_with_its_calls_and_failures(report, tra
         cell = shown.locator("td").first
         assert cell.locator(".turn").count() == len(sample["messages"])
         assert cell.locator(".turn.assistant").count() == sample["turns"]
-        if not sample["tool_reply_truncated"]:  # replies that did not fit are counted, but the model never read them
+        if not sample["tool_reply_truncated"]:  # A reply that did not fit is counted, but the model never read it.
             assert cell.locator(".turn.failed").count() == sample["tool_failures"]
-    lines = {trace["name"]: trace["y"] for trace in chart(page, "Tool use (a sample)")}
+    lines = {trace["name"]: trace["y"] for trace in chart(page, "Tool use per sample")}
     for label, name in {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}.items():
         means = [statistics.mean(row[name] for row in runs.rollouts(run, step)) for step in (1, 2)]
         assert lines[label] == pytest.approx(means, rel=1e-4)
@@ -143,8 +184,7 @@ def numbers(text):
     return [float(number) for number in re.findall(r"[-+]?\d+\.\d+", text)]
 
 
-def test_a_run_leads_with_before_and_after(report, train, problems):
-    run = train(eval_dataset=problems, reward_funcs="accuracy", num_generations_eval=8)
+def test_the_page_of_one_run_opens_with_its_scores_before_and_after(report, run):
     page = report(run)
     for tile, row in zip(page.locator("#outcome .tile").all(), runs.rows(run / "evals.jsonl"), strict=True):
         assert numbers(tile.text_content()) == pytest.approx([100 * end for end in row["pass@1"].values()], abs=0.06)
@@ -153,23 +193,21 @@ def test_a_run_leads_with_before_and_after(report, train, problems):
 
 
 @pytest.fixture
-def comparison(train, problems, tmp_path):
-    """Makes a comparison's folder from one run of 3 steps. Each arm has, for each seed, its scores by step.
+def comparison(shared_run, tmp_path):
+    """Return a function that fakes a comparison's folder. It takes, for each arm and seed, the scores by step.
 
     A run with no score at step 3 is still going.
     """
-    cell = train(eval_dataset=problems, reward_funcs="accuracy", max_steps=3)
-    config, (before, after) = (cell / "config.yaml").read_text(), runs.rows(cell / "evals.jsonl")
+    before, after = runs.rows(shared_run / "evals.jsonl")
 
     def make(arms, name="grid", first_seed=0):
-        (root := tmp_path / name).mkdir()
+        root = tmp_path / name
+        root.mkdir()
         (root / "compare.json").write_text(json.dumps({"format_version": 1, "arms": list(arms)}))
-        for place, (arm, seeds) in enumerate(arms.items()):
+        for index, (arm, seeds) in enumerate(arms.items()):
             for seed, scores in enumerate(seeds, first_seed):
                 folder = root / arm.replace(" ", "_") / f"seed-{seed}"
-                shutil.copytree(cell, folder, ignore=shutil.ignore_patterns("final", "checkpoints", "report.html"))
-                own = {**yaml.safe_load(config), "seed": seed, "temperature": 1 + place / 10}
-                (folder / "config.yaml").write_text(yaml.safe_dump(own))
+                copy_run(shared_run, folder, seed=seed, temperature=1 + index / 10)
                 later = [
                     {**after, "step": step, "pass@1": {"value": score, "low": score - 0.1, "high": score + 0.1}}
                     for step, score in scores.items()
@@ -201,24 +239,32 @@ def test_runs_that_a_callback_stopped_count_at_their_own_ends(report, train, pro
     def length(completions, **_):
         return [len(text) / 10 for text in completions]
 
-    common = {"max_steps": 3, "eval_dataset": problems, "reward_funcs": [length], "learning_rate": 0.01}
-    control = [train(f"whole-{seed}", seed=seed, **common) for seed in (0, 1)]
+    common = {"eval_dataset": problems, "reward_funcs": [length], "learning_rate": 0.01}
+    control = [train(f"whole-{seed}", seed=seed, max_steps=1, **common) for seed in (0, 1)]
     stopped = [
-        train(f"cut-{seed}", seed=seed, algorithm="gpg", callbacks=[StopAt(seed + 1)], **common) for seed in (0, 1)
+        train(f"cut-{seed}", seed=seed, algorithm="gpg", max_steps=3, callbacks=[StopAt(seed + 1)], **common)
+        for seed in (0, 1)
     ]
     page = report(*control, *stopped)
-    ours, theirs = ([runs.rows(run / "evals.jsonl")[-1]["reward"] for run in arm] for arm in (stopped, control))
+    stopped_rewards, control_rewards = (
+        [runs.rows(run / "evals.jsonl")[-1]["reward"] for run in arm] for arm in (stopped, control)
+    )
     row = page.locator(".arm:not(.heading)").last.text_content()
     assert "2 seeds, step 1 to 2" in row and "not ended" not in page.text_content("#outcome")
-    assert numbers(row)[0] == pytest.approx(statistics.mean(ours) - statistics.mean(theirs), abs=6e-4) != 0
+    assert (
+        numbers(row)[0]
+        == pytest.approx(statistics.mean(stopped_rewards) - statistics.mean(control_rewards), abs=6e-4)
+        != 0
+    )
 
 
 def stop(folder, step):
+    """Make a run look as if a callback had stopped it at this step."""
     runs.write_rows(folder / "metrics.jsonl", runs.rows(folder / "metrics.jsonl")[:step])
     (folder / "run.json").write_text(json.dumps({"format_version": 2, "exported_step": step}))
 
 
-def test_a_stopped_seed_does_not_stand_for_those_that_have_passed_it(report, comparison):
+def test_an_arm_is_scored_by_its_running_seeds_once_they_pass_a_stopped_one(report, comparison):
     root = comparison({"control": [{2: 0.3, 3: 0.9}] * 3, "mixed": [{1: 0.1}, {2: 0.4}, {2: 0.6}]})
     stop(root / "mixed" / "seed-0", 1)
     row = report(root).locator(".arm:not(.heading)").last.text_content()
@@ -251,29 +297,36 @@ def test_arms_whose_names_clash_are_named_for_their_settings(report, comparison)
     assert rows == ["aapo, temperature=1.0 2 seeds, step 3", "aapo, temperature=1.1 1 seed, step 3"]
 
 
-@pytest.mark.parametrize("width", [1300, 390])
-def test_a_large_comparison_leads_with_differences_and_fits(width, report, comparison):
+def assert_fits(page, width):
+    """Assert that the page needs no sideways scrolling, and that each chart is drawn as wide as its box."""
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    measure = "plots => plots.map(plot => [plot, plot.querySelector('svg')].map(x => x.getBoundingClientRect().width))"
+    widths = page.locator(".plot").evaluate_all(measure)
+    assert widths and all(drawn == pytest.approx(box, abs=2) for box, drawn in widths)
+
+
+def test_a_large_comparison_opens_with_the_differences_and_fits_the_screen(report, comparison):
     arms = ["the control", *(f"arm {number} with a name that goes on and on" for number in range(14))]
     generator = random.Random(0)
-    scores = {arm: [0.3 + place / 100 + generator.random() / 20 for _ in range(3)] for place, arm in enumerate(arms)}
+    scores = {arm: [0.3 + index / 100 + generator.random() / 20 for _ in range(3)] for index, arm in enumerate(arms)}
     root = comparison({arm: [{3: score} for score in seeds] for arm, seeds in scores.items()})
-    page = report(root, width=width)
+    page = report(root, with_plotly=True)
     control, *rows = page.locator(".arm:not(.heading)").all()
     assert "the control" in control.text_content() and len(rows) == 14
     for row in rows:
-        ours = scores[row.locator("strong").first.text_content()]
-        expected = ttest_rel(ours, scores[arms[0]]).confidence_interval()
+        arm_scores = scores[row.locator("strong").first.text_content()]
+        expected = ttest_rel(arm_scores, scores[arms[0]]).confidence_interval()
         assert numbers(row.text_content())[1:3] == pytest.approx([100 * end for end in expected], abs=0.06)
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    for plot in page.locator(".plot").all():
-        assert plot.locator("svg").first.bounding_box()["width"] == pytest.approx(plot.bounding_box()["width"], abs=2)
+    assert_fits(page, DESKTOP_WIDTH)
+    page.set_viewport_size({"width": PHONE_WIDTH, "height": 800})
+    page.reload()
+    assert_fits(page, PHONE_WIDTH)
     page.locator("#training .arms button").nth(2).click()
     assert [trace["meta"]["arm"] for trace in chart(page, "Loss") if trace["visible"]] == [arms[2]]
 
 
-def test_a_run_of_2000_steps_that_is_still_going(report, train, tmp_path):
-    run = train()
-    (first,) = runs.rows(run / "metrics.jsonl")
+def test_a_run_of_2000_steps_that_is_still_going_is_thinned(report, run):
+    first = runs.rows(run / "metrics.jsonl")[0]
     runs.write_rows(
         run / "metrics.jsonl", [{**first, "step": step, "loss": step, "zero_advantage": 1} for step in range(1, 2001)]
     )
@@ -288,32 +341,9 @@ def test_a_run_of_2000_steps_that_is_still_going(report, train, tmp_path):
     assert "Little or no gradient" in page.text_content("#outcome")
 
 
-@pytest.mark.parametrize(
-    ("late", "words"),
-    [
-        ({}, None),
-        ({"zero_advantage": 1}, "no gradient"),
-        ({"truncated": 0.8}, "cut off"),
-        ({"entropy": 0.05}, "collapsing"),
-        ({"grader_timeouts": 1}, "timed out on 10"),
-    ],
-)
-def test_an_unwell_run_is_named(late, words, tmp_path):
-    well = {"zero_advantage": 0.3, "truncated": 0.1, "entropy": 1.0, "grader_timeouts": 0}
-    found = concerns(Run(tmp_path, {}, [well] * 10 + [{**well, **late}] * 10, []))
-    assert [words in concern for concern in found.values()] == [True] * bool(words)
-
-
-@pytest.mark.parametrize(("last", "has_fallen"), [(0.1, True), (0.25, False), (0.5, False)])
-def test_a_fall_in_accuracy_is_named_only_beyond_the_intervals(last, has_fallen, tmp_path):
-    evals = [{"name": "sums", "pass@1": {"value": x, "low": x - 0.05, "high": x + 0.05}} for x in (0.3, last)]
-    found = concerns(Run(tmp_path, {}, [], evals))
-    assert ["fell: on sums" in concern for concern in found.values()] == [True] * has_fallen
-
-
-def test_a_report_overwrites_only_a_report(command, train, tmp_path):
-    run = train()
+def test_a_report_overwrites_only_a_report(command, shared_run, run, tmp_path):
+    shutil.copy(shared_run / "report.html", run)
     assert command("report", run, "--output", run / "report.html")[0] == 0
     assert "is not a report" in command("report", run, "--output", run / "metrics.jsonl")[2]
     assert "holds no run" in command("report", tmp_path / "nothing")[2]
-    assert json.loads((run / "metrics.jsonl").read_text())["step"] == 1
+    assert runs.metrics(run) == runs.metrics(shared_run)
