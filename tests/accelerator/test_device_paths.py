@@ -1,4 +1,4 @@
-"""The paths that only a GPU takes: equal to the plain ones, few in operations, and given up if they fail."""
+"""Tests that the paths for GPUs equal the plain ones, launch few operations, and fall back if they fail."""
 
 import sys
 from itertools import pairwise
@@ -13,7 +13,7 @@ from transformers.integrations.hub_kernels import use_kernel_func_from_hub_with_
 from transformers.models.lfm2 import modeling_lfm2
 
 from aapo.devices import profiles
-from aapo.kernels.attention.interface import AttentionParams, AttentionShape
+from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.models.forward.logprobs import completion_loss
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.fusion import rms_norm
@@ -23,21 +23,22 @@ from aapo.sampling.native.model_runner import ModelRunner
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
 ENDLESS = SamplingParams(1.0, 1.0, 0, ())
-SHAPES = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
+# Each pair is the length of a prompt, and the lengths of its completions.
+LENGTHS = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
 
 
 @pytest.mark.parametrize("window", [None, 6])
 def test_flash_attention_equals_plain_attention(window):
-    attention.assert_packs_plainly(SHAPES, AttentionParams(0.3, window), DEVICE, torch.bfloat16, flash=True)
-    heads = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.bfloat16, has_kernel=True)
+    attention.assert_packs_plainly(LENGTHS, AttentionParams(0.3, window), DEVICE, torch.bfloat16, flash=True)
+    shape = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.bfloat16, has_kernel=True)
 
 
 @pytest.mark.parametrize("window", [None, 6])
 def test_attention_without_flash_equals_plain_attention(window, either_device):
-    attention.assert_packs_plainly(SHAPES, AttentionParams(0.3, window), DEVICE)
-    heads = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.float32, has_kernel=False)
+    attention.assert_packs_plainly(LENGTHS, AttentionParams(0.3, window), DEVICE)
+    shape = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.float32, has_kernel=False)
 
 
 @pytest.mark.parametrize("rows", [64, 7])
@@ -68,41 +69,53 @@ def test_sampler_and_trainer_agree_in_bfloat16_at_long_positions(either_device, 
     assert outliers.gap_after_a_long_prompt(tmp_path, "auto") < 0.03
 
 
-@pytest.mark.parametrize("without", ["graphs", "graphs,paged-attention"])
-def test_a_step_has_fewer_operations_than_generates_and_seldom_waits(without, model_folder, monkeypatch):
-    monkeypatch.setenv("AAPO_WITHOUT", without)
+def cost_of_16_steps(generate):
+    """Return the operations and the waits that 16 more tokens add to `generate(tokens)`."""
+    with Tally() as short:
+        generate(17)
+    with Tally() as long:
+        generate(33)
+    return long.operations.total() - short.operations.total(), long.waits.total() - short.waits.total()
+
+
+@pytest.fixture(scope="module")
+def generate_operations(model_folder):
+    """Return the operations that transformers' `generate` needs for 16 steps."""
     folder = model_folder(num_hidden_layers=4)
-    sampler = sampler_of(folder, device="auto", dtype="bfloat16")
     model = tiny.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.bfloat16).to(DEVICE)
-
-    def of_16_steps(generate):
-        with Tally() as short:
-            generate(17)
-        with Tally() as long:
-            generate(33)
-        return long.operations.total() - short.operations.total(), long.waits.total() - short.waits.total()
-
-    prompts, options = torch.tensor([[7, 8, 9]] * 4).to(DEVICE), {"eos_token_id": None, "do_sample": True, "top_k": 0}
-    ours, waits = of_16_steps(lambda tokens: sample(sampler, [SamplingRequest([7, 8, 9], range(4), tokens)], ENDLESS))
-    theirs, _ = of_16_steps(lambda tokens: model.generate(prompts, max_new_tokens=tokens, **options))
-    assert ours < theirs and waits <= 5
+    prompts = torch.tensor([[7, 8, 9]] * 4).to(DEVICE)
+    options = {"eos_token_id": None, "do_sample": True, "top_k": 0}
+    return cost_of_16_steps(lambda tokens: model.generate(prompts, max_new_tokens=tokens, **options))[0]
 
 
-def update(sampler, groups, samples, length=9):
-    trees = [
-        PromptGroup(range(6, 12 + at), [[7] * (length + one % 3) for one in range(samples)]) for at in range(groups)
-    ]
+@pytest.mark.parametrize("without", ["graphs", "graphs,paged-attention"])
+def test_a_step_has_fewer_operations_than_transformers_generate_and_seldom_waits(
+    without, generate_operations, model_folder, monkeypatch
+):
+    monkeypatch.setenv("AAPO_WITHOUT", without)
+    sampler = sampler_of(model_folder(num_hidden_layers=4), device="auto", dtype="bfloat16")
+    operations, waits = cost_of_16_steps(
+        lambda tokens: sample(sampler, [SamplingRequest([7, 8, 9], range(4), tokens)], ENDLESS)
+    )
+    assert operations < generate_operations and waits <= 5
+
+
+def tally_update(sampler, groups, samples, length=9):
+    """Run a forward and a backward pass on made-up prompt groups, and return the tally of the device's operations."""
+    completions = [[7] * (length + index % 3) for index in range(samples)]
+    batch = [PromptGroup(range(6, 12 + index), completions) for index in range(groups)]
+    model = sampler.model.requires_grad_()
     with Tally() as tally:
-        completion_loss(
-            sampler.model.requires_grad_(), sampler.capabilities, trees, 1.0, lambda logprobs, _: logprobs.sum()
-        ).backward()
+        completion_loss(model, sampler.capabilities, batch, 1.0, lambda logprobs, _: logprobs.sum()).backward()
     return tally
 
 
 @pytest.mark.parametrize(("without", "calls"), [("", 1), ("flash-attention", 2)])
 def test_a_micro_batch_has_the_same_operations_for_any_number_of_samples(without, calls, model_folder, monkeypatch):
     monkeypatch.setenv("AAPO_WITHOUT", without)
-    few, many = (update(sampler_of(model_folder(), device="auto", dtype="bfloat16"), size, size) for size in (2, 8))
+    few, many = (
+        tally_update(sampler_of(model_folder(), device="auto", dtype="bfloat16"), size, size) for size in (2, 8)
+    )
     assert few.attention_calls == many.attention_calls == calls * tiny.SHAPE["num_hidden_layers"]
     assert few.operations == many.operations
 
@@ -111,16 +124,16 @@ def test_a_macs_attention_memory_is_bounded(model_folder, monkeypatch):
     monkeypatch.setitem(
         profiles.PROFILES, "sim", profiles.DeviceProfile(64, 8, chunk_elements=1 << 19, compiles_each_shape=True)
     )
-    sampler = sampler_of(model_folder("gemma2", layer_types=None), device="auto")  # its scores are written out
+    sampler = sampler_of(model_folder("gemma2", layer_types=None), device="auto")  # A soft cap needs explicit scores.
     kept = []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
-        tally = update(sampler, groups=1, samples=2, length=1000)
+        tally = tally_update(sampler, groups=1, samples=2, length=1000)
     assert tally.largest <= 1 << 20 < 4 * 1000**2 and max(kept) < 1 << 18
 
 
-def test_a_mac_meets_few_shapes_and_forgets_them(like_a_mac, model_folder):
-    sampler = sampler_of(model_folder(), device="auto")
-    shapes = [update(sampler.model, 2, 2, length).shapes for length in range(62, 74)]
+def test_a_mac_compiles_few_shapes_and_clears_them_on_release(like_a_mac, model_folder):
+    sampler = sampler_of(model_folder(num_hidden_layers=1), device="auto")
+    shapes = [tally_update(sampler, 2, 2, length).shapes for length in range(62, 74)]
     assert len(set(map(frozenset, shapes))) <= 4
 
     with Tally() as tally:
@@ -136,17 +149,19 @@ def unavailable(*_, **__):
 
 
 def top_left_mask(query, key, scale, left, right):
+    """Return attention weights that wrongly align the queries with the first keys, and not the last."""
     scores = torch.einsum("qhd,khd->hqk", query, key) * scale
     return scores.masked_fill(torch.ones(len(query), len(key)).triu(1).bool(), -torch.inf).softmax(-1)
 
 
-def scores_in_bfloat16(query, key, scale, left, right, right_way=cuda_kernels._weights):
+def scores_in_bfloat16(query, key, scale, left, right, correct_weights=cuda_kernels._weights):
+    """Return attention weights under the right mask, but from scores that are rounded to bfloat16."""
     rounded = (torch.einsum("qhd,khd->hqk", query, key) * scale).bfloat16().float()
-    return rounded.masked_fill(right_way(query * 0, key, scale, left, right) == 0, -torch.inf).softmax(-1)
+    return rounded.masked_fill(correct_weights(query * 0, key, scale, left, right) == 0, -torch.inf).softmax(-1)
 
 
 @pytest.mark.parametrize(
-    ("home", "name", "fault", "notices"),
+    ("owner", "name", "fault", "notices"),
     [
         (cuda_kernels, "flash_forward", unavailable, ["done in tiles", "without its kernel"]),
         (cuda_kernels, "_weights", top_left_mask, ["done in tiles", "without its kernel"]),
@@ -157,13 +172,13 @@ def scores_in_bfloat16(query, key, scale, left, right, right_way=cuda_kernels._w
     ],
     ids=["no flash", "wrong mask", "coarse scores", "no graphs", "dead graphs", "wrong norm"],
 )
-def test_a_path_that_fails_or_differs_gives_way_with_a_notice(
-    home, name, fault, notices, train, small, monkeypatch, capsys
+def test_a_path_that_fails_or_differs_falls_back_with_a_notice(
+    owner, name, fault, notices, train, small, monkeypatch, capsys
 ):
-    monkeypatch.setattr(home, name, fault)
-    run = train(dtype="bfloat16")
-    said = capsys.readouterr().err
-    assert all(words in said for words in notices) and said.count("correct but slower") == len(notices)
+    monkeypatch.setattr(owner, name, fault)
+    run = train(dtype="bfloat16", max_completion_length=6)
+    stderr = capsys.readouterr().err
+    assert all(words in stderr for words in notices) and stderr.count("correct but slower") == len(notices)
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(small["model"]), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient, tolerance=0.1)
     assert runs.metrics(run)[0]["logprob_gap"] < 0.03
@@ -175,8 +190,8 @@ def test_a_device_whose_own_attention_is_wrong_takes_the_plain_path(like_a_mac, 
             query, key, value, mask if query.is_cpu else None, scale=scale
         )
 
-    monkeypatch.setattr("aapo.kernels.attention.interface.scaled_dot_product_attention", without_its_mask)
-    run = train()
+    monkeypatch.setattr("aapo.kernels.attention.masked.scaled_dot_product_attention", without_its_mask)
+    run = train(max_completion_length=4)
     assert "attention on sim differs" in capsys.readouterr().err
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(small["model"]), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient)
@@ -198,12 +213,14 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
         calls.append(states.shape)
         return factor * torch.conv1d(torch.nn.functional.pad(states, (2, 0)), weight[:, None], bias, groups=len(weight))
 
-    calls, found = [], modeling_lfm2.causal_conv1d_fn
+    calls = []
+    installed = modeling_lfm2.causal_conv1d_fn
+    original = getattr(installed, "torch_function", None) or installed.__wrapped__
     monkeypatch.setitem(sys.modules, "causal_conv1d", SimpleNamespace(causal_conv1d_fn=kernel))
-    choose = use_kernel_func_from_hub_with_fallback("causal_conv1d_fn", "causal_conv1d")
-    monkeypatch.setattr(modeling_lfm2, "causal_conv1d_fn", choose(getattr(found, "plain", None) or found.__wrapped__))
+    with_kernel = use_kernel_func_from_hub_with_fallback("causal_conv1d_fn", "causal_conv1d")
+    monkeypatch.setattr(modeling_lfm2, "causal_conv1d_fn", with_kernel(original))
     folder = tiny.make_model(tmp_path / "lfm2", "lfm2", layer_types=["conv", "full_attention"], block_multiple_of=16)
-    run = train(model=folder)
+    run = train(model=folder, max_completion_length=4)
     assert ("causal_conv1d_fn differs" in capsys.readouterr().err) == (factor == 2)
     assert any(shape[-1] > 20 for shape in calls) == (factor == 1)
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(folder), runs.groups(run))
@@ -214,9 +231,9 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
 @pytest.mark.parametrize(("queries", "window"), [(6, None), (6, 6), (2, None)])
 def test_decoding_page_by_page_equals_plain_attention(queries, window, dtype, monkeypatch):
     monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
-    monkeypatch.setattr(flash_decode, "_MOST_SEQUENCES", 20)  # three rows a call
-    heads = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, dtype, has_kernel=True)
+    monkeypatch.setattr(flash_decode, "_MOST_SEQUENCES", 20)  # That makes three rows a call.
+    shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, dtype, has_kernel=True)
 
 
 def test_decoding_page_by_page_is_replayed_as_a_graph(train, monkeypatch, capsys):
@@ -228,21 +245,36 @@ def test_decoding_page_by_page_is_replayed_as_a_graph(train, monkeypatch, capsys
 
 @pytest.mark.skipif(not flash_decode.varlen_attn_takes("num_splits"), reason="this torch has no block tables")
 @pytest.mark.parametrize(("queries", "window", "splits"), [(6, None, None), (6, 6, 1), (2, None, 1)])
-def test_keys_are_split_only_where_torchs_kernel_does_that_rightly(queries, window, splits, monkeypatch):
-    asked, kernel = set(), cuda_kernels.flash_forward
-    monkeypatch.setattr(
-        cuda_kernels, "flash_forward", lambda *a, **k: asked.add(k.get("num_splits")) or kernel(*a, **k)
-    )
-    heads = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(heads, heads.scoring, DEVICE, torch.bfloat16, has_kernel=True)
-    assert asked == {splits}
+def test_keys_are_split_only_where_torchs_kernel_does_that_correctly(queries, window, splits, monkeypatch):
+    requested_splits = set()
+    kernel = cuda_kernels.flash_forward
+
+    def recording_kernel(*args, **kwargs):
+        requested_splits.add(kwargs.get("num_splits"))
+        return kernel(*args, **kwargs)
+
+    monkeypatch.setattr(cuda_kernels, "flash_forward", recording_kernel)
+    shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
+    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.bfloat16, has_kernel=True)
+    assert requested_splits == {splits}
 
 
 def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_folder, monkeypatch):
-    sampler, events = sampler_of(model_folder(), device="auto"), []
-    for home, name in [(simulated.Graph, "capture_begin"), (simulated.backend, "empty_cache"), (ModelRunner, "_step")]:
-        own = getattr(home, name)
-        monkeypatch.setattr(home, name, lambda *a, name=name, own=own, **k: events.append(name) or own(*a, **k))
+    sampler = sampler_of(model_folder(), device="auto")
+    events = []
+
+    def record_calls(owner, name):
+        original = getattr(owner, name)
+
+        def recording(*args, **kwargs):
+            events.append(name)
+            return original(*args, **kwargs)
+
+        monkeypatch.setattr(owner, name, recording)
+
+    record_calls(simulated.Graph, "capture_begin")
+    record_calls(simulated.backend, "empty_cache")
+    record_calls(ModelRunner, "_step")
     with Tally() as tally:
         sample(sampler, REQUESTS, SamplingParams(1.0, 0.9, 0, ()))
     assert not tally.operations["sort"] and not tally.operations["topk"]

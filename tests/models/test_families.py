@@ -1,4 +1,4 @@
-"""One family of each kind. benchmarks/model_sweep.py tries them all."""
+"""Trains one model family of each kind. benchmarks/model_sweep.py tries them all."""
 
 import pytest
 import torch
@@ -12,7 +12,7 @@ SHORT = {"prompts_per_step": 2, "max_completion_length": 6}
 
 
 @pytest.mark.parametrize("kind", ["gemma4", "qwen3_5", "qwen3_vl", "mistral3", "llama4", "nemotron_h", "deepseek_v3"])
-def test_a_family_trains_with_the_right_gradient_and_comes_back_whole(kind, train, tmp_path):
+def test_a_family_trains_with_the_right_gradient_and_exports_every_weight(kind, train, tmp_path):
     source = families.make(tmp_path / "source", kind)
     run = train(model=source, **SHORT)
     families.assert_right_step(run, source)
@@ -47,11 +47,13 @@ def test_a_run_that_began_on_the_text_only_class_resumes_and_exports_the_towers(
     source = families.make(tmp_path / "source", "qwen3_5")
     settings = {"model": source, "lora_r": rank, **SHORT}
     with monkeypatch.context() as patch:
-        patch.setattr(architecture, "auto_class", lambda *_: AutoModelForCausalLM)  # as the first release loaded
-        begun, unbroken = train(**settings), train("unbroken", max_steps=2, **settings)
-    assert not any("language_model" in name for name in runs.first_gradient(begun))
+        patch.setattr(
+            architecture, "auto_class", lambda *_: AutoModelForCausalLM
+        )  # The first release loaded models this way.
+        resumed, unbroken = train(**settings), train("unbroken", max_steps=2, **settings)
+    assert not any("language_model" in name for name in runs.first_gradient(resumed))
     train(max_steps=2, **settings)
-    assert runs.metrics(begun) == runs.metrics(unbroken)
-    ours, theirs = runs.weights(begun / "final"), runs.weights(unbroken / "final")
-    assert ours.keys() == runs.weights(source).keys()
-    assert all(torch.equal(ours[name], weight) for name, weight in theirs.items())
+    assert runs.metrics(resumed) == runs.metrics(unbroken)
+    resumed_weights, unbroken_weights = runs.weights(resumed / "final"), runs.weights(unbroken / "final")
+    assert resumed_weights.keys() == runs.weights(source).keys()
+    assert all(torch.equal(resumed_weights[name], weight) for name, weight in unbroken_weights.items())

@@ -1,4 +1,4 @@
-"""Computing in another precision than tensors have, without a copy of them."""
+"""Computes in a different dtype from the one that tensors are stored in, without copying a whole model."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,58 +10,77 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-_LARGE_ELEMENTS = 1 << 20
+_LARGE_NUMEL = 1 << 20
+
+# This is a 16-bit tensor, and the shape, strides and offset of a view of its float32 copy.
+_UpcastView = tuple[Tensor, torch.Size, tuple[int, ...], int | torch.SymInt]
 
 
-class _Converting(TorchFunctionMode):
+class _ConvertArguments(TorchFunctionMode):
+    """Applies `convert` to each floating-point tensor that is passed to a torch function, unless that is in-place."""
+
     def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.convert = convert
 
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def convert(value: Any) -> Any:
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        def convert(value: object) -> object:
             return self.convert(value) if isinstance(value, Tensor) and value.is_floating_point() else value
 
+        kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        if name in ("__setitem__", "__set__", "data_ptr") or (name.endswith("_") and not name.endswith("__")):
-            return func(*args, **kwargs or {})  # a write must reach the tensor itself
-        return func(*map(convert, args), **{key: convert(value) for key, value in (kwargs or {}).items()})
+        is_in_place = name.endswith("_") and not name.endswith("__")
+        if is_in_place or name in ("__setitem__", "__set__", "data_ptr"):
+            return func(*args, **kwargs)  # A write must reach the tensor itself.
+        return func(*map(convert, args), **{key: convert(value) for key, value in kwargs.items()})
 
 
 def add_widened_(total: Tensor, part: Tensor) -> Tensor:
-    """A CPU would first copy all of a narrower `part`, so there it is added in pieces that stay in the cache."""
-    if not total.is_cpu or total.dtype == part.dtype or total.numel() <= _LARGE_ELEMENTS:
+    """Add `part`, whose dtype may be narrower, to `total` in place, and return `total`.
+
+    On a CPU torch would first upcast a copy of all of `part`, so a large one is added in pieces that fit the cache.
+    """
+    if not total.is_cpu or total.dtype == part.dtype or total.numel() <= _LARGE_NUMEL:
         return total.add_(part)
-    rows = max(1, _LARGE_ELEMENTS // total[0].numel())
-    for into, piece in zip(total.split(rows), part.split(rows), strict=True):
-        into.add_(piece)
+    rows = max(1, _LARGE_NUMEL // total[0].numel())
+    for total_piece, part_piece in zip(total.split(rows), part.split(rows), strict=True):
+        total_piece.add_(part_piece)
     return total
 
 
 @contextmanager
 def in_float32() -> Iterator[None]:
-    """Widens each weight as it is used. In bfloat16, rounding alone can move a real model's output by a tenth."""
+    """Compute in float32 inside this context, by upcasting each 16-bit tensor at the moment that it is used.
+
+    Self-tests need this, because in bfloat16 rounding alone can move a real model's output by a tenth.
+    """
     originals = WeakIdKeyDictionary()
 
-    def widen(value: Tensor) -> Tensor:
-        if value.dtype not in (torch.bfloat16, torch.float16):
-            return value
-        wide = value.float()
-        if value.numel() >= _LARGE_ELEMENTS:
-            originals[wide] = value
-        return wide
+    def upcast(tensor: Tensor) -> Tensor:
+        if tensor.dtype not in (torch.bfloat16, torch.float16):
+            return tensor
+        copy = tensor.float()
+        if tensor.numel() >= _LARGE_NUMEL:
+            originals[copy] = tensor
+        return copy
 
-    # A backward pass widens them again, or it would hold the whole model in float32.
-    def pack(saved: Tensor) -> Any:
+    # Autograd saves the originals and upcasts them again, or it would hold the whole model in float32.
+    def pack(saved: Tensor) -> Tensor | _UpcastView:
         original = originals.get(saved if saved._base is None else saved._base)
         return saved if original is None else (original, saved.shape, saved.stride(), saved.storage_offset())
 
-    def unpack(packed: Any) -> Tensor:
-        return packed if isinstance(packed, Tensor) else packed[0].detach().float().as_strided(*packed[1:])
+    def unpack(packed: Tensor | _UpcastView) -> Tensor:
+        if isinstance(packed, Tensor):
+            return packed
+        original, shape, strides, offset = packed
+        return original.detach().float().as_strided(shape, strides, offset)
 
-    with _Converting(widen), saved_tensors_hooks(pack, unpack):
+    with _ConvertArguments(upcast), saved_tensors_hooks(pack, unpack):
         yield
 
 
-def with_weights_in(dtype: torch.dtype) -> TorchFunctionMode:
-    return _Converting(lambda value: value.to(dtype) if isinstance(value, nn.Parameter) else value)
+def weights_cast_to(dtype: torch.dtype) -> TorchFunctionMode:
+    """Return a context in which each parameter is cast to `dtype` at the moment that it is used."""
+    return _ConvertArguments(lambda tensor: tensor.to(dtype) if isinstance(tensor, nn.Parameter) else tensor)

@@ -1,4 +1,4 @@
-"""What is dear on each kind of device, and so how work is shaped for it."""
+"""The batch sizes and other limits that suit each type of device."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,17 @@ import torch
 
 @dataclass(frozen=True)
 class DeviceProfile:
-    most_rows: int  # sampled at once
-    tokens_between_checks: int  # seeing which rows have ended makes the host wait for the device
-    chunk_elements: int  # of logits or scores that are held at once
-    micro_batch_tokens: int = 2048  # enough to keep the device busy
-    has_cuda_kernels: bool = False  # flash attention, and graphs
-    compiles_each_shape: bool = False  # and keeps the result, so shapes must be few
+    """How work is sized for one type of device."""
+
+    most_rows: int  # By default, so many sequences are sampled at once.
+    tokens_between_checks: int  # Checking which sequences have ended makes the host wait for the device.
+    chunk_elements: int  # So many logits or attention scores are held at once.
+    micro_batch_tokens: int = 2048  # This is enough to keep the device busy.
+    has_cuda_kernels: bool = False  # The device has flash attention and CUDA graphs.
+    compiles_each_shape: bool = False  # The device keeps a kernel for each tensor shape, so shapes must be few.
 
     def padded(self, size: int) -> int:
-        """The size that a row of tokens is given."""
+        """Return the length to pad `size` tokens to, which is `size` itself unless the device needs few shapes."""
         return round_up_to_bucket(size, steps=4) if self.compiles_each_shape else size
 
 
@@ -30,15 +32,17 @@ PROFILES = {
 
 
 def device_profile(device: torch.device) -> DeviceProfile:
+    """Return the profile for this type of device. An unknown type is treated as CUDA."""
     return PROFILES.get(device.type, _CUDA)
 
 
 def round_up_to_bucket(size: int, steps: int = 2) -> int:
-    """The next size on a scale that doubles in so many steps: 1, 2, 3, 4, 6, 8, 12, 16, ..."""
+    """Round `size` up on a scale that doubles every `steps` steps. For 2, that is 1, 2, 3, 4, 6, 8, 12, 16, ..."""
     unit = max(1, (1 << size.bit_length()) // (2 * steps))
-    return -(-size // unit) * unit
+    return (size + unit - 1) // unit * unit
 
 
 def clear_compiled_shapes(device: torch.device) -> None:
+    """Empty the device's cache, if it is one that keeps a compiled kernel for each tensor shape."""
     if device_profile(device).compiles_each_shape:
         torch.get_device_module(device).empty_cache()

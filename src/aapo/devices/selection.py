@@ -1,4 +1,4 @@
-"""Choosing the device and the precision at run time."""
+"""Chooses the device and the dtype at run time, and reports the device's memory."""
 
 import gc
 import os
@@ -9,28 +9,31 @@ from contextlib import contextmanager
 import psutil
 import torch
 
-from aapo.devices.unused_gpu import why_gpu_is_unused
+from aapo.devices.unused_gpu import diagnose_unused_gpu
 from aapo.errors import AapoError
 from aapo.utils.console import notice_once, warn_once
 
 
 def choose_device(name: str) -> torch.device:
+    """Return the device for the `device` setting, where "auto" prefers CUDA, then MPS, then the CPU.
+
+    On CUDA it picks this rank's GPU and makes it the current one. If torch cannot use a GPU that is there, it says why.
+    """
     if name == "cpu":
         return torch.device(name)
-    with warnings.catch_warnings(record=True) as complaints:  # torch reports a driver's fault as a warning
+    with warnings.catch_warnings(record=True) as caught:  # torch reports a driver's fault as a warning.
         warnings.simplefilter("always")
         available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-    found = [kind for kind, present in available.items() if present and name in (kind, "auto")]
-    if not found:
-        reason = why_gpu_is_unused([str(complaint.message) for complaint in complaints])
+    usable = [kind for kind, is_available in available.items() if is_available and name in (kind, "auto")]
+    if not usable:
+        reason = diagnose_unused_gpu([str(warning.message) for warning in caught])
         if name != "auto":
             raise AapoError(f"device is {name}, but torch finds none here. {reason or 'Set device to auto.'}")
         if reason:
             warn_once(f"using the CPU, which is far slower. {reason} Setting device to cpu hides this.")
         return torch.device("cpu")
-    name = found[0]
-    if name != "cuda":
-        return torch.device(name)
+    if usable[0] != "cuda":
+        return torch.device(usable[0])
     index = int(os.environ.get("LOCAL_RANK", "0"))
     if index >= torch.cuda.device_count():
         raise AapoError(f"This host has {torch.cuda.device_count()} GPUs. Start at most one process for each.")
@@ -39,16 +42,18 @@ def choose_device(name: str) -> torch.device:
 
 
 def choose_dtype(name: str, device: torch.device) -> torch.dtype:
+    """Return the dtype for the `dtype` setting, where "auto" is bfloat16 if that is fast, and otherwise float32."""
     is_bfloat16_fast = has_fast_bfloat16(device)
     if device.type == "cuda" and not is_bfloat16_fast and name in ("auto", "bfloat16"):
-        instead = "computes in float32" if name == "auto" else "has to emulate it"
-        notice_once(f"This GPU has no bfloat16, so it {instead}. It is faster with dtype set to float16.")
+        fallback = "computes in float32" if name == "auto" else "has to emulate it"
+        notice_once(f"This GPU has no bfloat16, so it {fallback}. It is faster with dtype set to float16.")
     if name != "auto":
         return getattr(torch, name)
     return torch.bfloat16 if is_bfloat16_fast else torch.float32
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
+    """Return whether the device is a CUDA GPU or a CPU that computes in bfloat16 without emulating it."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     features = torch.cpu.get_capabilities()
@@ -56,6 +61,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def total_memory(device: torch.device) -> int:
+    """Return the device's memory in bytes. For a CPU, that is this rank's equal share of the host's memory."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "mps":
@@ -64,7 +70,7 @@ def total_memory(device: torch.device) -> int:
 
 
 def free_memory(device: torch.device) -> int:
-    """What this process can still take. Only a GPU's driver says what others hold, so elsewhere it is the total."""
+    """Return the bytes that this process can still allocate. Only CUDA reports that; other devices give their total."""
     if device.type != "cuda":
         return total_memory(device)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -72,7 +78,7 @@ def free_memory(device: torch.device) -> int:
 
 
 def release_cached_memory(device: torch.device) -> None:
-    """After running out of memory, so that the next try starts from whole blocks."""
+    """Collect garbage and empty the device's cache, so that a retry after running out of memory finds whole blocks."""
     gc.collect()
     if device.type != "cpu":
         torch.get_device_module(device).empty_cache()
@@ -80,7 +86,7 @@ def release_cached_memory(device: torch.device) -> None:
 
 @contextmanager
 def without_cudnn_attention() -> Iterator[None]:
-    """torch may pick cuDNN's attention for a model's own layers, and its gradient can be NaN (pytorch#196678)."""
+    """Keep torch from picking cuDNN's attention for a model's own layers: its gradient can be NaN (pytorch#196678)."""
     was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
     torch.backends.cuda.enable_cudnn_sdp(False)
     try:

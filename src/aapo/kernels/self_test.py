@@ -1,4 +1,4 @@
-"""Trying a fast path against the plain one, on the user's own device and model."""
+"""Tests a fast path against the plain calculation, on the user's own device and model, before it is used."""
 
 import os
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
+# These are the names that the environment variable AAPO_WITHOUT accepts.
 FastPath = Literal[
     "packing",
     "batching",
@@ -29,62 +30,76 @@ FastPath = Literal[
 
 
 class NotApplicable(Exception):
-    """A fast path is not meant for this model or device. That is no news, so it gets no notice."""
+    """A fast path is not meant for this model or device. This is expected, so the user gets no notice."""
 
 
 @dataclass(frozen=True)
 class SelfTestResult:
+    """The result of testing one fast path. It is true if the path may be used."""
+
     part: FastPath
-    obstacle: str | None = None
+    obstacle: str | None = None  # This says why the path may not be used.
 
     def __bool__(self) -> bool:
         return self.obstacle is None
 
 
-def try_fast_path(part: FastPath, trial: Callable[[], object], instead: str | None = None) -> SelfTestResult:
-    """`trial` raises if the part may not be used. `instead` is what a notice then says will happen."""
-    if part in _switched_off():
-        return SelfTestResult(part, "AAPO_WITHOUT names it")
+def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str | None = None) -> SelfTestResult:
+    """Run `self_test`, which raises if the fast path may not be used, and return the result.
+
+    `fallback` describes what happens instead, as in "Norms are not fused". If it is given, the user is told of any
+    failure but `NotApplicable`. Running out of memory says nothing about the path, so that error is raised again.
+    """
+    if name in _disabled_fast_paths():
+        return SelfTestResult(name, "AAPO_WITHOUT turns it off")
     try:
-        trial()
-    except NotApplicable as reason:
-        return SelfTestResult(part, str(reason))
-    except Exception as error:  # code that has never met this model or device may fail in any way
+        self_test()
+    except NotApplicable as error:
+        return SelfTestResult(name, str(error))
+    except Exception as error:  # Code that has never met this model or device may fail in any way.
         if is_out_of_memory(error):
             raise
-        reason_text = str(error) if isinstance(error, NotImplementedError) and error.args else summarise(error)
-        obstacle = reason_text.splitlines()[0][:300].rstrip(".")
-        if instead:
-            notice(f"{instead}, which is correct but slower: {obstacle}.")
-        return SelfTestResult(part, obstacle)
-    return SelfTestResult(part)
+        message = str(error) if isinstance(error, NotImplementedError) and error.args else summarise(error)
+        reason = message.splitlines()[0][:300].rstrip(".")
+        if fallback:
+            notice(f"{fallback}, which is correct but slower: {reason}.")
+        return SelfTestResult(name, reason)
+    return SelfTestResult(name)
 
 
-def require_close(ours: Tensor, plain: Tensor, what: str, tolerance: float | None = None) -> None:
-    """The default allows for the rounding of `ours`, and not for a wrong mask or for scores in bfloat16."""
+def require_close(actual: Tensor, expected: Tensor, description: str, tolerance: float | None = None) -> None:
+    """Raise `NotImplementedError` if the tensors differ by more than `tolerance`, relative to the expected norm.
+
+    The default allows for rounding in the dtype of `actual`, but not for a wrong mask or for scores in bfloat16.
+    """
     if tolerance is None:
-        tolerance = {torch.bfloat16: 0.03, torch.float16: 0.01}.get(ours.dtype, 1e-3)
-    ours, plain = (one.detach().float().cpu() for one in (ours, plain))
-    if ours.shape != plain.shape or not (ours - plain).norm() <= tolerance * plain.norm():
-        raise NotImplementedError(f"{what} differs from the plain calculation")
+        tolerance = {torch.bfloat16: 0.03, torch.float16: 0.01}.get(actual.dtype, 1e-3)
+    actual, expected = actual.detach().float().cpu(), expected.detach().float().cpu()
+    # The comparison is negated so that NaN fails it.
+    if actual.shape != expected.shape or not (actual - expected).norm() <= tolerance * expected.norm():
+        raise NotImplementedError(f"{description} differs from the plain calculation")
 
 
 @torch.enable_grad()
-def require_same_function(ours: Callable[..., Tensor], plain: Callable[..., Tensor], *inputs: Tensor) -> None:
-    """In its output, and in its gradient for each input."""
-    inputs = tuple(one.detach().requires_grad_() for one in inputs)
-    outputs = ours(*inputs), plain(*inputs)
-    if outputs[0].dtype != outputs[1].dtype:
-        raise NotImplementedError("its output has another type")
-    require_close(*outputs, "its output")
-    pull = torch.randn(outputs[0].shape, generator=torch.Generator().manual_seed(1)).to(outputs[0])
-    for mine, theirs in zip(*(torch.autograd.grad(output, inputs, pull) for output in outputs), strict=True):
-        require_close(mine, theirs, "its gradient")
+def require_same_function(fast: Callable[..., Tensor], plain: Callable[..., Tensor], *inputs: Tensor) -> None:
+    """Raise `NotImplementedError` unless the functions agree in their output and in their gradient for each input."""
+    inputs = tuple(tensor.detach().requires_grad_() for tensor in inputs)
+    fast_output, plain_output = fast(*inputs), plain(*inputs)
+    if fast_output.dtype != plain_output.dtype:
+        raise NotImplementedError("its output has a different dtype")
+    require_close(fast_output, plain_output, "its output")
+    grad_output = torch.randn(fast_output.shape, generator=torch.Generator().manual_seed(1)).to(fast_output)
+    fast_grads = torch.autograd.grad(fast_output, inputs, grad_output)
+    plain_grads = torch.autograd.grad(plain_output, inputs, grad_output)
+    for fast_grad, plain_grad in zip(fast_grads, plain_grads, strict=True):
+        require_close(fast_grad, plain_grad, "its gradient")
 
 
-def _switched_off() -> list[str]:
-    names, parts = os.environ.get("AAPO_WITHOUT", "").replace(",", " ").split(), get_args(FastPath)
+def _disabled_fast_paths() -> list[str]:
+    """Return the fast paths that AAPO_WITHOUT lists, and raise if it lists an unknown one."""
+    names = os.environ.get("AAPO_WITHOUT", "").replace(",", " ").split()
+    known = get_args(FastPath)
     for name in names:
-        if name not in parts:
-            raise AapoError(f"AAPO_WITHOUT names '{name}'.{did_you_mean(name, parts)} Choose from {', '.join(parts)}.")
+        if name not in known:
+            raise AapoError(f"AAPO_WITHOUT names '{name}'.{did_you_mean(name, known)} Choose from {', '.join(known)}.")
     return names

@@ -1,3 +1,5 @@
+"""Tests of compiling C files and caching the results."""
+
 import shutil
 import subprocess
 import sys
@@ -12,11 +14,15 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc
 
 @pytest.fixture
 def call(tmp_path, monkeypatch):
-    """Runs a C function as a new process would. Gives its result, and whether it had to be compiled."""
-    commands, run = [], subprocess.run
-    monkeypatch.setattr(
-        subprocess, "run", lambda command, **options: commands.append(command) or run(command, **options)
-    )
+    """Return a function that runs C code as a new process would, and returns its result and whether it was compiled."""
+    commands = []
+    run = subprocess.run
+
+    def recording_run(command, **kwargs):
+        commands.append(command)
+        return run(command, **kwargs)
+
+    monkeypatch.setattr(subprocess, "run", recording_run)
 
     def call(expression, number):
         source, result = tmp_path / "one.c", torch.zeros(1)

@@ -1,1 +1,1 @@
-"""Attention over packed sequences, with one backend in each file."""
+"""Attention over packed sequences. Start with types.py; transformers_hook.py connects the backends to a model."""

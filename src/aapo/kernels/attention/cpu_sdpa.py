@@ -1,4 +1,4 @@
-"""Attention over a packed row, by torch's flash kernel for CPUs."""
+"""Attention over a packed row, using the CPU kernel behind torch's `scaled_dot_product_attention`."""
 
 from itertools import groupby
 from typing import Any
@@ -6,69 +6,70 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from aapo.kernels.attention.spans import Span
+from aapo.kernels.attention.types import Span
 
 
-def _heads_first(states_TH: Tensor, batch: int = 1) -> Tensor:
-    return states_TH.unflatten(0, (batch, -1)).transpose(1, 2)
+class CpuSdpaAttention(torch.autograd.Function):
+    """Computes causal attention within each block, and attention to prompts, and merges them by log-sum-exp.
 
-
-def _tokens_first(states_BHT: Tensor) -> Tensor:
-    return states_BHT.transpose(1, 2).flatten(0, 1)
-
-
-def _causal_runs(spans: list[Span]) -> list[tuple[slice, int]]:
-    """Neighbouring blocks of one length, which a kernel can take as a batch."""
-    blocks = [block for span in spans for block in span.blocks]
-    runs = [list(run) for _, run in groupby(blocks, key=lambda block: block.stop - block.start)]
-    return [(slice(run[0].start, run[-1].stop), len(run)) for run in runs]
-
-
-def _prompt_reads(spans: list[Span]) -> list[tuple[slice, slice]]:
-    """Rows, and the earlier rows that they all see."""
-    reads = [(slice(span.prompt.stop, span.completions[-1].stop), span.prompt) for span in spans if span.completions]
-    stem = spans[-1].stem
-    return reads + [(slice(stem, None), slice(stem))] * bool(stem)
-
-
-class CpuAttention(torch.autograd.Function):
-    """Attention within each block, and of all of a group's completions to its prompt, merged by log-sum-exp.
-
-    The CPU kernel skips nothing under a mask, so this does half the work on long completions, and copies
-    no prompt. Given the merged output and log-sum-exp, each part's backward pass is its exact share.
+    The CPU kernel skips nothing under a mask. Calling it without one does half the work on long completions, and
+    copies no prompt. Given the merged output and log-sum-exp, each call's backward pass yields its exact share.
     """
 
     @staticmethod
     def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, spans: list[Span], scale: float) -> Tensor:
         kernel = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
         output = query.new_empty(query.shape)
-        logsum_TH = query.new_empty(query.shape[:2], dtype=torch.promote_types(query.dtype, torch.float32))
-        for rows, batch in _causal_runs(spans):
-            inputs = (_heads_first(states[rows], batch) for states in (query, key, value))
-            output[rows], logsum_TH[rows] = map(_tokens_first, kernel(*inputs, is_causal=True, scale=scale))
-        for rows, prompt in _prompt_reads(spans):
-            inputs = (_heads_first(states) for states in (query[rows], key[prompt], value[prompt]))
-            read, logsum = map(_tokens_first, kernel(*inputs, scale=scale))
-            share = torch.sigmoid(logsum - logsum_TH[rows])[..., None]
-            output[rows] = torch.lerp(output[rows].to(share.dtype), read.to(share.dtype), share)
-            logsum_TH[rows] = torch.logaddexp(logsum_TH[rows], logsum)
-        ctx.save_for_backward(query, key, value, output, logsum_TH)
+        logsumexp_TH = query.new_empty(query.shape[:2], dtype=torch.promote_types(query.dtype, torch.float32))
+        for rows, batch_size in _causal_batches(spans):
+            inputs = (_to_heads_first(states[rows], batch_size) for states in (query, key, value))
+            output[rows], logsumexp_TH[rows] = map(_to_tokens_first, kernel(*inputs, is_causal=True, scale=scale))
+        for rows, prompt in _rows_and_prompts(spans):
+            inputs = (_to_heads_first(states) for states in (query[rows], key[prompt], value[prompt]))
+            prompt_output, prompt_logsumexp = map(_to_tokens_first, kernel(*inputs, scale=scale))
+            weight = torch.sigmoid(prompt_logsumexp - logsumexp_TH[rows])[..., None]
+            output[rows] = torch.lerp(output[rows].to(weight.dtype), prompt_output.to(weight.dtype), weight)
+            logsumexp_TH[rows] = torch.logaddexp(logsumexp_TH[rows], prompt_logsumexp)
+        ctx.save_for_backward(query, key, value, output, logsumexp_TH)
         ctx.spans, ctx.scale = spans, scale
         return output
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        *saved, logsumexp_TH = ctx.saved_tensors
         # The kernel's backward pass is up to five times slower in bfloat16.
-        *saved, logsum_TH = ctx.saved_tensors
-        gradient, query, key, value, output = (one.to(logsum_TH.dtype) for one in (gradient, *saved))
-        totals = [states.new_zeros(states.shape) for states in (query, key, value)]
-        calls = [(rows, rows, batch, True) for rows, batch in _causal_runs(ctx.spans)]
-        calls += [(rows, prompt, 1, False) for rows, prompt in _prompt_reads(ctx.spans)]
-        for rows, keys, batch, is_causal in calls:
-            inputs = (gradient[rows], query[rows], key[keys], value[keys], output[rows], logsum_TH[rows])
-            shares = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward(
-                *(_heads_first(states, batch) for states in inputs), 0.0, is_causal, scale=ctx.scale
+        grad_output, query, key, value, output = (tensor.to(logsumexp_TH.dtype) for tensor in (grad_output, *saved))
+        grads = [states.new_zeros(states.shape) for states in (query, key, value)]
+        calls = [(rows, rows, batch_size, True) for rows, batch_size in _causal_batches(ctx.spans)]
+        calls += [(rows, prompt, 1, False) for rows, prompt in _rows_and_prompts(ctx.spans)]
+        for rows, key_rows, batch_size, is_causal in calls:
+            inputs = grad_output[rows], query[rows], key[key_rows], value[key_rows], output[rows], logsumexp_TH[rows]
+            partial_grads = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward(
+                *(_to_heads_first(states, batch_size) for states in inputs), 0.0, is_causal, scale=ctx.scale
             )
-            for total, where, share in zip(totals, (rows, keys, keys), shares, strict=True):
-                total[where] += _tokens_first(share)
-        return *totals, None, None
+            for grad, grad_rows, partial_grad in zip(grads, (rows, key_rows, key_rows), partial_grads, strict=True):
+                grad[grad_rows] += _to_tokens_first(partial_grad)
+        return *grads, None, None
+
+
+def _causal_batches(spans: list[Span]) -> list[tuple[slice, int]]:
+    """Return the rows and the size of each batch, where a batch is a run of neighbouring blocks of equal length."""
+    blocks = [block for span in spans for block in span.blocks]
+    runs = [list(run) for _, run in groupby(blocks, key=lambda block: block.stop - block.start)]
+    return [(slice(run[0].start, run[-1].stop), len(run)) for run in runs]
+
+
+def _rows_and_prompts(spans: list[Span]) -> list[tuple[slice, slice]]:
+    """Pair the rows of each group's completions with their prompt, and all rows after the shared prefix with that."""
+    pairs = [(slice(span.prompt.stop, span.completions[-1].stop), span.prompt) for span in spans if span.completions]
+    if prefix_length := spans[-1].stem:
+        pairs.append((slice(prefix_length, None), slice(prefix_length)))
+    return pairs
+
+
+def _to_heads_first(states_TH: Tensor, batch_size: int = 1) -> Tensor:
+    return states_TH.unflatten(0, (batch_size, -1)).transpose(1, 2)
+
+
+def _to_tokens_first(states_BHT: Tensor) -> Tensor:
+    return states_BHT.transpose(1, 2).flatten(0, 1)

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn.attention.varlen import varlen_attn
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.attention.interface import AttentionParams, AttentionShape
-from aapo.kernels.attention.spans import Span
+from aapo.kernels.attention.types import AttentionParams, AttentionShape, Span
 from aapo.kernels.self_test import NotApplicable
 
-_LARGEST_HEAD = 256
+_MAX_HEAD_DIM = 256
 
 
 def varlen_attn_takes(argument: str) -> bool:
+    """Return whether `varlen_attn` has a parameter of this name in the installed version of torch."""
     return argument in inspect.signature(varlen_attn).parameters
 
 
@@ -25,63 +25,71 @@ def varlen_attn_takes(argument: str) -> bool:
 GROUPED_QUERIES: dict[str, Any] = {"enable_gqa": True} if varlen_attn_takes("enable_gqa") else {}
 
 
-def require_flash(heads: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
-    """The kernel's own conditions."""
+def require_flash(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise `NotApplicable` unless torch's flash kernel supports this layer, device and dtype."""
     if not device_profile(device).has_cuda_kernels:
         raise NotApplicable("it needs CUDA")
     if device.type == "cuda" and torch.cuda.get_device_capability(device) < (8, 0):
         raise NotApplicable("it needs an Ampere GPU or a newer one")
     if dtype == torch.float32:
         raise NotApplicable("it needs bfloat16 or float16")
-    if not heads.is_softmax:
-        raise NotApplicable("it has no soft cap or sinks")
-    if heads.size != heads.value_size or heads.size % 8 or heads.size > _LARGEST_HEAD:
-        raise NotApplicable(f"it does not take heads of size {heads.size} and {heads.value_size}")
+    if not shape.is_softmax:
+        raise NotApplicable("it does not support a soft cap or sinks")
+    if shape.size != shape.value_size or shape.size % 8 or shape.size > _MAX_HEAD_DIM:
+        raise NotApplicable(f"it does not take heads of size {shape.size} and {shape.value_size}")
 
 
 class FlashAttention:
-    """Each block is a sequence, and a completion's keys are its prompt's and then its own.
+    """Gives each block to `varlen_attn` as a sequence, whose keys are the shared prefix's, its prompt's and its own.
 
-    The kernel lines a sequence's queries up with the last of its keys, which is just what that needs.
+    The kernel aligns a sequence's queries with the last of its keys, which yields the right causal mask.
     """
 
     def __init__(self, spans: list[Span], device: torch.device) -> None:
-        reads = [
-            numpy.r_[: span.stem, span.prompt, block] for span in spans for block in [slice(0, 0), *span.completions]
-        ]
-        queries = [block.stop - block.start for span in spans for block in span.blocks]
-        keys = list(map(len, reads))
-        self.most_queries, self.most_keys = max(queries), max(keys)
-        self.query_starts, self.key_starts = (
-            torch.tensor([0, *accumulate(sizes)], dtype=torch.int32).to(device) for sizes in (queries, keys)
+        key_indices = []
+        for span in spans:
+            prompt_keys = numpy.r_[: span.stem, span.prompt]
+            key_indices.append(prompt_keys)
+            key_indices += [numpy.r_[prompt_keys, completion] for completion in span.completions]
+        query_lengths = [block.stop - block.start for span in spans for block in span.blocks]
+        key_lengths = [len(indices) for indices in key_indices]
+        self.max_seqlen_q, self.max_seqlen_k = max(query_lengths), max(key_lengths)
+        self.cu_seqlens_q, self.cu_seqlens_k = (
+            torch.tensor([0, *accumulate(lengths)], dtype=torch.int32).to(device)
+            for lengths in (query_lengths, key_lengths)
         )
-        self.reads = torch.from_numpy(numpy.concatenate(reads)).to(device) if queries != keys else None
+        shares_keys = query_lengths != key_lengths
+        self.key_indices = torch.from_numpy(numpy.concatenate(key_indices)).to(device) if shares_keys else None
 
-    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
-        if self.reads is not None:
-            key_TKD, value_TKD = key_TKD.index_select(0, self.reads), value_TKD.index_select(0, self.reads)
+    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams) -> Tensor:
+        if self.key_indices is not None:
+            key_TKD, value_TKD = key_TKD.index_select(0, self.key_indices), value_TKD.index_select(0, self.key_indices)
         output = varlen_attn(
             with_dense_heads(query_THD),
             with_dense_heads(key_TKD),
             with_dense_heads(value_TKD),
-            self.query_starts,
-            self.key_starts,
-            self.most_queries,
-            self.most_keys,
-            scale=scoring.scale,
-            window_size=window_size(scoring),
+            self.cu_seqlens_q,
+            self.cu_seqlens_k,
+            self.max_seqlen_q,
+            self.max_seqlen_k,
+            scale=params.scale,
+            window_size=window_size(params),
             **GROUPED_QUERIES,
         )
         assert isinstance(output, Tensor)
         return output
 
 
-def window_size(scoring: AttentionParams) -> tuple[int, int]:
-    """Keys to the left and right of a query's own; -1 is all."""
-    return scoring.window - 1 if scoring.window else -1, 0
+def window_size(params: AttentionParams) -> tuple[int, int]:
+    """Return how many keys a query sees to the left and to the right of its own, where -1 means all."""
+    left = params.window - 1 if params.window else -1
+    return left, 0
 
 
 def with_dense_heads(states: Tensor) -> Tensor:
-    """The kernel reads 16 bytes at a time, and does not check that they are aligned."""
+    """Return `states`, copied if its heads are not contiguous and aligned to 16 bytes.
+
+    The kernel reads 16 bytes at a time, and does not check their alignment.
+    """
     is_aligned = not any(step % 8 for step in (states.storage_offset(), *states.stride()[:-1]))
     return states if states.stride(-1) == 1 and is_aligned else states.clone(memory_format=torch.contiguous_format)

@@ -1,7 +1,7 @@
-"""Attention over a packed row on any device, with any scoring, in memory that is linear in its length.
+"""Attention over a packed row on any device, with any `AttentionParams`, in memory that is linear in the row's length.
 
-The queries are cut into tiles, whatever blocks they belong to. A tile reads only the keys that one of its
-queries can see. As many tiles as fit go into one call, and its scores are computed again for the gradient.
+The queries are cut into tiles, whatever blocks they belong to. A tile reads only the keys that one of its queries can
+see. As many tiles as fit in memory are computed as one batch, and its scores are recomputed in the backward pass.
 """
 
 from collections.abc import Iterator
@@ -13,97 +13,120 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.attention.interface import AttentionParams, masked_attention
-from aapo.kernels.attention.spans import Span
+from aapo.kernels.attention.masked import masked_attention
+from aapo.kernels.attention.types import AttentionParams, Span
 
-TILE = 128
-_CPU_SCORES = 1 << 21  # there a call is cheap, and the padding between unlike tiles is not
+_TILE_SIZE = 128
+# Batches are small on a CPU, where a call is cheap and padding tiles to the same number of keys is not.
+_MAX_SCORES_ON_CPU = 1 << 21
 
 
 class TiledAttention:
-    def __init__(self, spans: list[Span], tokens: int, device: torch.device) -> None:
-        self.device, self.traits = device, device_profile(device)
-        self.length = -(-tokens // TILE) * TILE
-        # A token sees its own block up to itself, its prompt and the stem. Padding is in a block of its own.
-        self.index = numpy.arange(self.length)
+    """Computes attention over one packed row, a batch of tiles at a time. Layers of one shape share their batches."""
+
+    def __init__(self, spans: list[Span], num_tokens: int, device: torch.device) -> None:
+        self.device, self.profile = device, device_profile(device)
+        self.padded_length = _round_up(num_tokens, _TILE_SIZE)
+        # These arrays have an entry for each token. A token sees the shared prefix, its prompt, and its own block up
+        # to itself. Each padding token is a block of its own.
+        self.index = numpy.arange(self.padded_length)
         self.block_start = self.index.copy()
-        self.prompt_start, self.prompt_stop = numpy.zeros((2, self.length), dtype=self.index.dtype)
+        self.prompt_start, self.prompt_stop = numpy.zeros_like(self.index), numpy.zeros_like(self.index)
         for span in spans:
             self.block_start[span.prompt] = span.prompt.start
             for block in span.completions:
                 self.block_start[block] = block.start
                 self.prompt_start[block], self.prompt_stop[block] = span.prompt.start, span.prompt.stop
-        self.stem = numpy.where(self.index < spans[-1].stem, 0, spans[-1].stem)
-        self.position = self.index - self.block_start + self.prompt_stop - self.prompt_start + self.stem
-        self._calls: dict[tuple[int | None, int], list[_Call]] = {}
+        self.prefix_stop = numpy.where(self.index < spans[-1].stem, 0, spans[-1].stem)
+        self.position = self.index - self.block_start + self.prompt_stop - self.prompt_start + self.prefix_stop
+        self._batches: dict[tuple[int | None, int], list[_TileBatch]] = {}
 
-    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
-        tokens, heads, _ = query_THD.shape
-        if (scoring.window, heads) not in self._calls:
-            self._calls[scoring.window, heads] = self._plan(scoring.window, heads, tokens)
-        calls = self._calls[scoring.window, heads]
-        padded = pad(query_THD, (0, 0, 0, 0, 0, self.length - tokens)) if tokens < self.length else query_THD
-        tiles = padded.unflatten(0, (-1, TILE))
+    def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams) -> Tensor:
+        num_tokens, num_heads, _ = query_THD.shape
+        if (params.window, num_heads) not in self._batches:
+            self._batches[params.window, num_heads] = self._make_batches(params.window, num_heads, num_tokens)
+        batches = self._batches[params.window, num_heads]
+        if num_tokens < self.padded_length:
+            query_THD = pad(query_THD, (0, 0, 0, 0, 0, self.padded_length - num_tokens))
+        queries = query_THD.unflatten(0, (-1, _TILE_SIZE)).split([batch.num_tiles for batch in batches])
         outputs = [
-            checkpoint(call, query, key_TKD, value_TKD, scoring, use_reentrant=False, preserve_rng_state=False)
-            for call, query in zip(calls, tiles.split([call.tiles for call in calls]), strict=True)
+            checkpoint(batch, query, key_TKD, value_TKD, params, use_reentrant=False, preserve_rng_state=False)
+            for batch, query in zip(batches, queries, strict=True)
         ]
-        return (torch.cat(outputs) if len(outputs) > 1 else outputs[0]).flatten(0, 1)[:tokens]
+        output = torch.cat(outputs) if len(outputs) > 1 else outputs[0]
+        return output.flatten(0, 1)[:num_tokens]
 
-    def _plan(self, window: int | None, heads: int, tokens: int) -> "list[_Call]":
-        batches = list(self._batches(window, heads))
-        calls, start = [], 0
-        for batch in batches:
-            keys = numpy.full((len(batch), self._width(batch)), self.length)  # after every query, so never seen
-            for row, reads in zip(keys, batch, strict=True):
-                row[: len(reads)] = reads
-            of_keys = [keys.clip(max=tokens - 1), keys, self.position[keys.clip(max=self.length - 1)]]
-            facts = (self.index, self.position, self.block_start, self.prompt_start, self.prompt_stop, self.stem)
-            of_queries = [fact[start : start + len(batch) * TILE].reshape(-1, TILE) for fact in facts]
-            tables = (torch.from_numpy(numpy.stack(one)).to(self.device) for one in (of_queries, of_keys))
-            calls.append(_Call(*tables, window=window, keeps_bias=len(batches) == 1))
-            start += len(batch) * TILE
-        return calls
+    def _make_batches(self, window: int | None, num_heads: int, num_tokens: int) -> "list[_TileBatch]":
+        """Return the batches of tiles, each with the index tables from which it gathers keys and builds its mask."""
+        groups = list(self._group_tiles(window, num_heads))
+        per_token = self.index, self.position, self.block_start, self.prompt_start, self.prompt_stop, self.prefix_stop
+        batches = []
+        start = 0
+        for keys_of_tiles in groups:
+            stop = start + len(keys_of_tiles) * _TILE_SIZE
+            query_table = numpy.stack([array[start:stop].reshape(-1, _TILE_SIZE) for array in per_token])
+            # The index that pads a tile's keys lies after every query, so the causal mask hides it.
+            keys = numpy.full((len(keys_of_tiles), self._padded_key_count(keys_of_tiles)), self.padded_length)
+            for row, tile_keys in zip(keys, keys_of_tiles, strict=True):
+                row[: len(tile_keys)] = tile_keys
+            key_positions = self.position[keys.clip(max=self.padded_length - 1)]
+            key_table = numpy.stack([keys.clip(max=num_tokens - 1), keys, key_positions])
+            tables = (torch.from_numpy(table).to(self.device) for table in (query_table, key_table))
+            # Keeping the masks of many batches would take quadratic memory.
+            batches.append(_TileBatch(*tables, window=window, keep_bias=len(groups) == 1))
+            start = stop
+        return batches
 
-    def _batches(self, window: int | None, heads: int) -> Iterator[list[numpy.ndarray]]:
-        """For each call, the keys that each of its tiles reads."""
-        budget = _CPU_SCORES if self.device.type == "cpu" else self.traits.chunk_elements
-        reach = window or self.length
-        batch: list[numpy.ndarray] = []
-        for first in range(0, self.length, TILE):
-            # Whatever a tile sees outside itself belongs to its first token's block, prompt or stem.
-            prompt = self.index[self.prompt_start[first] : self.prompt_stop[first]][-reach:]
-            stem = self.index[: self.stem[first]][-reach:]
-            reads = numpy.r_[stem, prompt, max(self.block_start[first], first - reach) : first + TILE]
-            if batch and (len(batch) + 1) * TILE * heads * self._width([*batch, reads]) > budget:
-                yield batch
-                batch = []
-            batch.append(reads)
-        yield batch
+    def _group_tiles(self, window: int | None, num_heads: int) -> Iterator[list[numpy.ndarray]]:
+        """Split the tiles into groups whose scores fit in memory, and yield the indices of each tile's keys."""
+        max_scores = _MAX_SCORES_ON_CPU if self.device.type == "cpu" else self.profile.chunk_elements
+        lookback = window or self.padded_length
+        group: list[numpy.ndarray] = []
+        for first in range(0, self.padded_length, _TILE_SIZE):
+            # Whatever a tile sees outside itself is in its first token's block or prompt, or in the shared prefix.
+            prefix = self.index[: self.prefix_stop[first]][-lookback:]
+            prompt = self.index[self.prompt_start[first] : self.prompt_stop[first]][-lookback:]
+            keys = numpy.r_[prefix, prompt, max(self.block_start[first], first - lookback) : first + _TILE_SIZE]
+            scores = (len(group) + 1) * _TILE_SIZE * num_heads * self._padded_key_count([*group, keys])
+            if group and scores > max_scores:
+                yield group
+                group = []
+            group.append(keys)
+        yield group
 
-    def _width(self, batch: list[numpy.ndarray]) -> int:
-        return self.traits.padded(-(-max(map(len, batch)) // 16) * 16)
+    def _padded_key_count(self, keys_of_tiles: list[numpy.ndarray]) -> int:
+        """Return the number of keys to which each tile of a batch is padded."""
+        return self.profile.padded(_round_up(max(map(len, keys_of_tiles)), 16))
 
 
-class _Call:
-    def __init__(self, of_queries_6BQ: Tensor, of_keys_3BL: Tensor, *, window: int | None, keeps_bias: bool) -> None:
-        self.of_queries, self.of_keys, self.window = of_queries_6BQ, of_keys_3BL, window
-        self.tiles = of_keys_3BL.shape[1]
-        self.kept_bias = self._bias() if keeps_bias else None  # those of many calls would be quadratic
+class _TileBatch:
+    """B tiles of Q queries and L keys each, which one call of `masked_attention` computes."""
 
-    def __call__(self, query_BQHD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams) -> Tensor:
-        reads = self.of_keys[0].flatten()
+    def __init__(self, query_table_6BQ: Tensor, key_table_3BL: Tensor, *, window: int | None, keep_bias: bool) -> None:
+        self.query_table, self.key_table, self.window = query_table_6BQ, key_table_3BL, window
+        self.num_tiles = key_table_3BL.shape[1]
+        self.kept_bias = self._make_bias() if keep_bias else None
+
+    def __call__(self, query_BQHD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams) -> Tensor:
+        key_indices = self.key_table[0].flatten()
         key, value = (
-            states.float().index_select(0, reads).unflatten(0, (self.tiles, -1)).transpose(1, 2)
+            states.float().index_select(0, key_indices).unflatten(0, (self.num_tiles, -1)).transpose(1, 2)
             for states in (key_TKD, value_TKD)
         )
-        bias = self._bias() if self.kept_bias is None else self.kept_bias
-        return masked_attention(query_BQHD, key, value, bias, scoring)
+        bias = self._make_bias() if self.kept_bias is None else self.kept_bias
+        return masked_attention(query_BQHD, key, value, bias, params)
 
-    def _bias(self) -> Tensor:
-        query, position, block_start, prompt_start, prompt_stop, stem = self.of_queries[..., None]
-        _, key, key_position = self.of_keys[:, :, None]
-        visible = ((block_start <= key) & (key <= query)) | ((prompt_start <= key) & (key < prompt_stop)) | (key < stem)
+    def _make_bias(self) -> Tensor:
+        """Return the additive mask, [B, Q, L], which is 0 where a query sees a key and minus infinity elsewhere."""
+        query, position, block_start, prompt_start, prompt_stop, prefix_stop = self.query_table[..., None]
+        _, key, key_position = self.key_table[:, :, None]
+        is_visible = (block_start <= key) & (key <= query)
+        is_visible |= (prompt_start <= key) & (key < prompt_stop)
+        is_visible |= key < prefix_stop
         if self.window:
-            visible &= key_position > position - self.window
-        return torch.where(visible, 0.0, -torch.inf)
+            is_visible &= key_position > position - self.window
+        return torch.where(is_visible, 0.0, -torch.inf)
+
+
+def _round_up(size: int, multiple: int) -> int:
+    return (size + multiple - 1) // multiple * multiple

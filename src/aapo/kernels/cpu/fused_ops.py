@@ -1,5 +1,6 @@
-"""Calling fused_ops.c. In torch's operations each of these takes five to ten passes over memory."""
+"""The binding of fused_ops.c. Written in torch's operations, each of these takes five to ten passes over memory."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -11,118 +12,124 @@ from torch.autograd.function import once_differentiable
 
 from aapo.kernels.cpu.build import DTYPES, kernel
 
-BLOCK = 128  # logits
-_RUN = 64  # rows
+BLOCK = 128  # `block_masses` returns a sum for every so many logits.
+_ROWS_PER_PARTIAL_SUM = 64
+# Each C function takes so many integers, floats and addresses.
 _SIGNATURES = {
-    "norm": (2, 1, 4),
-    "norm_backward": (3, 0, 6),
-    "gate": (4, 0, 3),
-    "gate_backward": (2, 0, 5),
-    "rotate": (5, 0, 4),
-    "masses": (3, 1, 3),
+    "rms_norm": (2, 1, 4),
+    "rms_norm_backward": (3, 0, 6),
+    "silu_and_mul": (4, 0, 3),
+    "silu_and_mul_backward": (2, 0, 5),
+    "apply_rotary": (5, 0, 4),
+    "block_exp_sums": (3, 1, 3),
     "logit_gradient": (2, 1, 5),
 }
 
 
-def takes(first: Tensor, *others: Tensor) -> bool:
-    is_served = first.is_cpu and first.dtype in DTYPES and first.numel() > 0
-    return is_served and all(one.dtype == first.dtype for one in others)
+def supports(first: Tensor, *others: Tensor) -> bool:
+    """Return whether the kernels can take these tensors: on a CPU, not empty, and all float32 or all bfloat16."""
+    is_supported = first.is_cpu and first.dtype in DTYPES and first.numel() > 0
+    return is_supported and all(tensor.dtype == first.dtype for tensor in others)
 
 
-@cache
-def _kernel(name: str, dtype: torch.dtype) -> Callable[..., None]:
-    return kernel(Path(__file__).with_suffix(".c"), name, _SIGNATURES[name], BFLOAT16=int(dtype == torch.bfloat16))
+def rms_norm(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+    """Return `hidden` divided by its root mean square over the last axis, and multiplied by `weight`."""
+    if torch.is_grad_enabled():
+        return _RmsNorm.apply(hidden.contiguous(), weight.contiguous(), epsilon)
+    return _rms_norm_forward(hidden.contiguous(), weight.contiguous(), epsilon, None)
 
 
-def _addresses(*tensors: Tensor) -> list[int]:
-    return [one.data_ptr() for one in tensors]
+def _rms_norm_forward(hidden: Tensor, weight: Tensor, epsilon: float, inverse_rms: Tensor | None) -> Tensor:
+    """Return the norm's output, and fill in `inverse_rms` for the backward pass if it is given."""
+    output = torch.empty_like(hidden)
+    addresses = _addresses(hidden, weight, output, inverse_rms)
+    _load_kernel("rms_norm", hidden.dtype)(*_matrix_shape(hidden), epsilon, *addresses)
+    return output
 
 
-def _rows(states: Tensor) -> tuple[int, int]:
-    return states.numel() // states.shape[-1], states.shape[-1]
+class _RmsNorm(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        inverse_rms = torch.empty(hidden.shape[:-1], dtype=torch.float32)
+        output = _rms_norm_forward(hidden, weight, epsilon, inverse_rms)
+        ctx.save_for_backward(hidden, weight, inverse_rms)
+        return output
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, None]:
+        hidden, weight, inverse_rms = ctx.saved_tensors
+        grad_output = grad_output.contiguous()
+        rows, size = _matrix_shape(hidden)
+        grad_hidden = torch.empty_like(hidden)
+        partial_grad_weight = inverse_rms.new_zeros(math.ceil(rows / _ROWS_PER_PARTIAL_SUM), size)
+        addresses = _addresses(grad_output, hidden, weight, inverse_rms, grad_hidden, partial_grad_weight)
+        _load_kernel("rms_norm_backward", hidden.dtype)(rows, size, _ROWS_PER_PARTIAL_SUM, *addresses)
+        return grad_hidden, partial_grad_weight.sum(0).to(weight.dtype), None
 
 
-def _evenly_spaced(states: Tensor) -> tuple[Tensor, int]:
-    """With the distance between its rows. A part of a joined projection's output needs no copy."""
+def silu_and_mul(gate: Tensor, up: Tensor) -> Tensor:
+    """Return silu(gate) * up."""
+    if torch.is_grad_enabled():
+        return _SiluAndMul.apply(gate.contiguous(), up.contiguous())
+    return _silu_and_mul_forward(gate, up)
+
+
+def _silu_and_mul_forward(gate: Tensor, up: Tensor) -> Tensor:
+    gate, gate_stride = _with_row_stride(gate)
+    up, up_stride = _with_row_stride(up)
+    output = gate.new_empty(gate.shape)
+    addresses = _addresses(gate, up, output)
+    _load_kernel("silu_and_mul", gate.dtype)(*_matrix_shape(gate), gate_stride, up_stride, *addresses)
+    return output
+
+
+def _with_row_stride(states: Tensor) -> tuple[Tensor, int]:
+    """Return `states` with evenly spaced rows, and their stride. A slice of a fused projection needs no copy."""
     if states.ndim == 3 and len(states) == 1 and states.stride(2) == 1 and states.stride(1) >= states.shape[2]:
         return states, states.stride(1)
     return states.contiguous(), states.shape[-1]
 
 
-def rms_norm(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
-    if torch.is_grad_enabled():
-        return _Norm.apply(hidden.contiguous(), weight.contiguous(), epsilon)
-    return _norm(hidden.contiguous(), weight.contiguous(), epsilon, None)
-
-
-def _norm(hidden: Tensor, weight: Tensor, epsilon: float, scales: int | None) -> Tensor:
-    output = torch.empty_like(hidden)
-    _kernel("norm", hidden.dtype)(*_rows(hidden), epsilon, *_addresses(hidden, weight, output), scales)
-    return output
-
-
-class _Norm(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
-        scales = torch.empty(hidden.shape[:-1], dtype=torch.float32)
-        output = _norm(hidden, weight, epsilon, scales.data_ptr())
-        ctx.save_for_backward(hidden, weight, scales)
-        return output
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
-        (hidden, weight, scales), pull = ctx.saved_tensors, pull.contiguous()
-        rows, size = _rows(hidden)
-        of_hidden, of_weight = torch.empty_like(hidden), scales.new_zeros(-(-rows // _RUN), size)
-        addresses = _addresses(pull, hidden, weight, scales, of_hidden, of_weight)
-        _kernel("norm_backward", hidden.dtype)(rows, size, _RUN, *addresses)
-        return of_hidden, of_weight.sum(0).to(weight.dtype), None
-
-
-def gated(gate: Tensor, up: Tensor) -> Tensor:
-    """silu(gate) * up."""
-    return _Gate.apply(gate.contiguous(), up.contiguous()) if torch.is_grad_enabled() else _gate(gate, up)
-
-
-def _gate(gate: Tensor, up: Tensor) -> Tensor:
-    (gate, gate_stride), (up, up_stride) = _evenly_spaced(gate), _evenly_spaced(up)
-    output = gate.new_empty(gate.shape)
-    _kernel("gate", gate.dtype)(*_rows(gate), gate_stride, up_stride, *_addresses(gate, up, output))
-    return output
-
-
-class _Gate(torch.autograd.Function):
+class _SiluAndMul(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gate: Tensor, up: Tensor) -> Tensor:
         ctx.save_for_backward(gate, up)
-        return _gate(gate, up)
+        return _silu_and_mul_forward(gate, up)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor]:
-        (gate, up), pull = ctx.saved_tensors, pull.contiguous()
-        gradients = torch.empty_like(gate), torch.empty_like(up)
-        _kernel("gate_backward", gate.dtype)(*_rows(gate), *_addresses(pull, gate, up, *gradients))
-        return gradients
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor]:
+        gate, up = ctx.saved_tensors
+        grad_output = grad_output.contiguous()
+        grad_gate, grad_up = torch.empty_like(gate), torch.empty_like(up)
+        addresses = _addresses(grad_output, gate, up, grad_gate, grad_up)
+        _load_kernel("silu_and_mul_backward", gate.dtype)(*_matrix_shape(gate), *addresses)
+        return grad_gate, grad_up
 
 
-def rotated(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor) -> Tensor:
-    turn = _Rotate.apply if torch.is_grad_enabled() else _rotate
-    return turn(states_1HTD, cos_1TD.contiguous(), sin_1TD.contiguous())
+def apply_rotary(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor) -> Tensor:
+    """Return queries or keys with rotary positions applied, as Llama does. `cos` and `sin` get no gradient."""
+    rotate = _Rotary.apply if torch.is_grad_enabled() else _rotate
+    return rotate(states_1HTD, cos_1TD.contiguous(), sin_1TD.contiguous())
 
 
-def _rotate(states: Tensor, cos: Tensor, sin: Tensor, backwards: bool = False) -> Tensor:
-    (_, heads, tokens, size), (_, between_heads, stride, step) = states.shape, states.stride()
-    if step != 1 or between_heads != size or stride < heads * size:
-        states, stride = states.transpose(1, 2).contiguous(), heads * size
-    output = states.new_empty_strided((1, heads, tokens, size), (tokens * heads * size, size, heads * size, 1))
+def _rotate(states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False) -> Tensor:
+    """Call the rotary kernel. With `backward`, it applies the transposed rotation, which gives the gradient."""
+    _, num_heads, num_tokens, head_dim = states.shape
+    _, head_stride, token_stride, feature_stride = states.stride()
+    width = num_heads * head_dim
+    # The kernel needs all heads of a token side by side in memory, and writes its output that way.
+    if feature_stride != 1 or head_stride != head_dim or token_stride < width:
+        states = states.transpose(1, 2).contiguous()
+        token_stride = width
+    output = states.new_empty_strided((1, num_heads, num_tokens, head_dim), (num_tokens * width, head_dim, width, 1))
     addresses = _addresses(states, cos, sin, output)
-    _kernel("rotate", states.dtype)(tokens, heads * size, stride, size // 2, backwards, *addresses)
+    _load_kernel("apply_rotary", states.dtype)(num_tokens, width, token_stride, head_dim // 2, backward, *addresses)
     return output
 
 
-class _Rotate(torch.autograd.Function):
+class _Rotary(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, states: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
         ctx.save_for_backward(cos, sin)
@@ -130,23 +137,41 @@ class _Rotate(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None, None]:
         cos, sin = ctx.saved_tensors
-        return _rotate(pull, cos, sin, backwards=True), None, None
+        return _rotate(grad_output, cos, sin, backward=True), None, None
 
 
 def block_masses(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:
-    """The largest in each row, and each block's sum of exp((raw - that) * scale)."""
-    raw_RV, (rows, size) = raw_RV.contiguous(), raw_RV.shape
-    tops, masses = (torch.empty(rows, width, dtype=torch.float32) for width in (1, -(-size // BLOCK)))
-    _kernel("masses", raw_RV.dtype)(rows, size, BLOCK, scale, *_addresses(raw_RV, tops, masses))
-    return tops, masses
+    """Return each row's largest raw logit, and for each block of its logits the sum of exp((raw - largest) * scale)."""
+    raw_RV = raw_RV.contiguous()
+    rows, vocab_size = raw_RV.shape
+    maxima = torch.empty(rows, 1, dtype=torch.float32)
+    sums = torch.empty(rows, math.ceil(vocab_size / BLOCK), dtype=torch.float32)
+    _load_kernel("block_exp_sums", raw_RV.dtype)(rows, vocab_size, BLOCK, scale, *_addresses(raw_RV, maxima, sums))
+    return maxima, sums
 
 
 def logit_gradient_(
-    raw_RV: Tensor, scale: float, tops: Tensor, logsums: Tensor, pulls: Tensor, targets: Tensor
+    raw_RV: Tensor, scale: float, maxima_R1: Tensor, log_sums_R1: Tensor, grad_logprobs_R1: Tensor, targets_R1: Tensor
 ) -> Tensor:
-    """Of the sum of pull * the target's log-probability. The others have a value for each row. Overwrites `raw`."""
-    inputs = [one.contiguous() for one in (tops, logsums, pulls.float(), targets, raw_RV)]
-    _kernel("logit_gradient", raw_RV.dtype)(*raw_RV.shape, scale, *_addresses(*inputs))
-    return inputs[-1]
+    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`."""
+    per_row = [tensor.contiguous() for tensor in (maxima_R1, log_sums_R1, grad_logprobs_R1.float(), targets_R1)]
+    raw_RV = raw_RV.contiguous()
+    _load_kernel("logit_gradient", raw_RV.dtype)(*raw_RV.shape, scale, *_addresses(*per_row, raw_RV))
+    return raw_RV
+
+
+@cache
+def _load_kernel(name: str, dtype: torch.dtype) -> Callable[..., None]:
+    return kernel(Path(__file__).with_suffix(".c"), name, _SIGNATURES[name], BFLOAT16=int(dtype == torch.bfloat16))
+
+
+def _addresses(*tensors: Tensor | None) -> list[int | None]:
+    """Return the tensors' addresses, where None is a null pointer. The caller must keep the tensors alive."""
+    return [None if tensor is None else tensor.data_ptr() for tensor in tensors]
+
+
+def _matrix_shape(states: Tensor) -> tuple[int, int]:
+    """Return the number of rows and of columns, with all axes but the last counted as rows."""
+    return states.numel() // states.shape[-1], states.shape[-1]

@@ -1,4 +1,4 @@
-"""Packing weights for matmul.c, and calling it."""
+"""The binding of matmul.c, which multiplies a few rows by a bfloat16 weight, as sampling on a CPU needs."""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,45 +10,49 @@ from torch import Tensor
 from aapo.kernels.cpu.build import kernel, require_kernels
 from aapo.kernels.self_test import NotApplicable, require_close
 
-PANEL = 32  # outputs
+PANEL_WIDTH = 32  # The kernel computes so many output features at once.
 
 
 class Panels:
-    """A linear layer whose weight lies in the order in which the kernel reads it."""
+    """A linear layer whose weight is stored in the order in which the kernel reads it."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self.outputs, self.inputs = weight.shape
+        self.out_features, self.in_features = weight.shape
+        # The kernel takes neighbouring input features in pairs, so each pair is moved as one int32.
         pairs = weight.contiguous().view(torch.int32)
-        self.weight = pairs.unflatten(0, (-1, PANEL)).transpose(1, 2).contiguous()
-        self.bias = weight.new_zeros(self.outputs) if bias is None else bias.to(weight.dtype).contiguous()
+        self.weight = pairs.unflatten(0, (-1, PANEL_WIDTH)).transpose(1, 2).contiguous()
+        self.bias = weight.new_zeros(self.out_features) if bias is None else bias.to(weight.dtype).contiguous()
 
     @staticmethod
     def takes(weight: Tensor) -> bool:
-        is_in_pairs = weight.is_contiguous() and not weight.shape[1] % 2 and not weight.storage_offset() % 2
-        return weight.dtype == torch.bfloat16 and is_in_pairs and not len(weight) % PANEL
+        """Return whether the weight is bfloat16, and divides into whole panels and aligned pairs of input features."""
+        is_in_pairs = weight.is_contiguous() and weight.shape[1] % 2 == 0 and weight.storage_offset() % 2 == 0
+        return weight.dtype == torch.bfloat16 and is_in_pairs and len(weight) % PANEL_WIDTH == 0
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        rows = inputs.to(torch.bfloat16).contiguous().view(inputs.shape[:-1].numel(), self.inputs)
-        output = rows.new_empty(*inputs.shape[:-1], self.outputs)
-        addresses = (one.data_ptr() for one in (rows, self.weight, self.bias, output))
-        _multiply()(len(rows), self.inputs // 2, len(self.weight), *addresses)
+        rows = inputs.to(torch.bfloat16).contiguous().view(inputs.shape[:-1].numel(), self.in_features)
+        output = rows.new_empty(*inputs.shape[:-1], self.out_features)
+        addresses = (tensor.data_ptr() for tensor in (rows, self.weight, self.bias, output))
+        _load_kernel()(len(rows), self.in_features // 2, len(self.weight), *addresses)
         return output
 
     def unpacked(self) -> Tensor:
-        return self.weight.transpose(1, 2).contiguous().view(self.outputs, -1).view(torch.bfloat16)
+        """Return a copy of the weight in the layout of `nn.Linear`."""
+        return self.weight.transpose(1, 2).contiguous().view(self.out_features, -1).view(torch.bfloat16)
 
 
 def try_panels(dtype: torch.dtype) -> None:
+    """Raise unless the kernel suits this processor and dtype, and computes a test product correctly."""
     require_kernels(dtype)
     if dtype != torch.bfloat16 or not torch.cpu._is_avx512_bf16_supported():
         raise NotApplicable("it needs AVX-512's bfloat16")
     if torch.cpu._is_amx_tile_supported():
         raise NotApplicable("oneDNN uses this processor's AMX")
-    numbers = torch.randn(3, 2 * PANEL, 2 * PANEL, generator=torch.Generator().manual_seed(0)).to(dtype)
+    numbers = torch.randn(3, 2 * PANEL_WIDTH, 2 * PANEL_WIDTH, generator=torch.Generator().manual_seed(0)).to(dtype)
     inputs, weight, bias = numbers[0], numbers[1], numbers[2, 0]
-    require_close(Panels(weight, bias)(inputs), inputs.float() @ weight.float().T + bias, "a product")
+    require_close(Panels(weight, bias)(inputs), inputs.float() @ weight.float().T + bias, "a matrix product")
 
 
 @cache
-def _multiply() -> Callable[..., None]:
+def _load_kernel() -> Callable[..., None]:
     return kernel(Path(__file__).with_suffix(".c"), "multiply", (3, 0, 4))

@@ -1,4 +1,4 @@
-"""The binding of paged_attention.c, which attends for one new token of each sequence.
+"""The binding of paged_attention.c, which computes attention for one new token of each sequence, on a CPU.
 
 That is a product of a few query heads with their keys, which is too small for torch's CPU kernels to be fast.
 """
@@ -8,36 +8,48 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from aapo.kernels.attention.interface import AttentionParams, AttentionShape
+from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.kernels.cpu.build import kernel
-from aapo.kernels.cpu.flash_attention import require_cpu_kernel
+from aapo.kernels.cpu.flash_attention import require_cpu_attention
 
-PAGE = 32
+PAGE = 32  # A page of the KV cache holds so many tokens.
 
 
 class CpuPagedAttention:
-    def __init__(self, heads: AttentionShape, dtype: torch.dtype) -> None:
-        require_cpu_kernel(heads, dtype)
-        shape = {"HEADS": heads.keys, "REPEATS": heads.queries // heads.keys, "SIZE": heads.size}
-        constants = {"BFLOAT16": int(dtype == torch.bfloat16), "PAGE": PAGE, **shape}
-        self.dtype, self._attend = dtype, kernel(Path(__file__).with_suffix(".c"), "attend", (5, 1, 8), **constants)
+    """The C kernel, compiled for layers of one shape. Creating it raises `NotApplicable` if it cannot serve them."""
+
+    def __init__(self, shape: AttentionShape, dtype: torch.dtype) -> None:
+        require_cpu_attention(shape, dtype)
+        self.dtype = dtype
+        self._attend = kernel(
+            Path(__file__).with_suffix(".c"),
+            "attend",
+            (5, 1, 8),
+            BFLOAT16=int(dtype == torch.bfloat16),
+            PAGE_SIZE=PAGE,
+            KV_HEADS=shape.keys,
+            QUERIES_PER_KV=shape.queries // shape.keys,
+            HEAD_DIM=shape.size,
+        )
 
     def __call__(
         self,
-        table_RW: Tensor,
+        page_table_RW: Tensor,
         positions_R: Tensor,
         cache: tuple[Tensor, Tensor],
         query: Tensor,
         key: Tensor,
         value: Tensor,
-        scoring: AttentionParams,
+        params: AttentionParams,
     ) -> Tensor:
-        """Write the new keys and values into one layer's `cache`, and attend to each sequence's pages in it."""
-        keys, values = cache
-        # The values' rows may lie apart, as they do in a fused projection's output.
-        value = (value if value[0].is_contiguous() else value.contiguous()).to(self.dtype)
+        """Write the new keys and values into one layer's `cache`, and return each row's attention over its pages."""
+        # The rows of `value` may lie apart, as they do in a fused projection's output, but each must be contiguous.
+        if not value[0].is_contiguous():
+            value = value.contiguous()
+        value = value.to(self.dtype)
         states = [query.to(self.dtype).contiguous(), key.to(self.dtype).contiguous(), value]
         output = torch.empty(query.shape, dtype=self.dtype)
-        pointers = (one.data_ptr() for one in (table_RW, positions_R, *states, keys, values, output))
-        self._attend(*table_RW.shape, keys.shape[1], scoring.window or 0, value.stride(0), scoring.scale, *pointers)
+        addresses = (tensor.data_ptr() for tensor in (page_table_RW, positions_R, *states, *cache, output))
+        num_pages = cache[0].shape[1]
+        self._attend(*page_table_RW.shape, num_pages, params.window or 0, value.stride(0), params.scale, *addresses)
         return output.to(query.dtype)

@@ -1,65 +1,70 @@
-"""transformers' caches: choosing their rows, and keeping the gradient that flows through them."""
+"""Helpers for transformers' caches: selecting their rows, and letting a gradient flow back through them."""
 
 import copy
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from transformers import Cache, DynamicCache
+from transformers.cache_utils import CacheLayerMixin
 
 
-def select_rows(cache: Any, rows_R: Tensor) -> Any:
-    """A row that is named twice is copied."""
+def select_cache_rows(cache: object, rows_R: Tensor) -> object:
+    """Return the cache with only these rows, where a row that is listed twice is copied. A `Cache` changes in place."""
     if isinstance(cache, Cache):
         cache.reorder_cache(rows_R)
         return cache
     if isinstance(cache, list | tuple):
-        return type(cache)(select_rows(part, rows_R) for part in cache)
-    if not torch.is_tensor(cache):
+        return type(cache)(select_cache_rows(part, rows_R) for part in cache)
+    if not isinstance(cache, Tensor):
         raise NotImplementedError(f"its cache is a {type(cache).__name__}")
     return cache.index_select(0, rows_R)
 
 
-class GradientCache(DynamicCache):
-    """Recurrent layers overwrite their state, which the backward pass still needs. Here they write to a copy."""
+class DifferentiableCache(DynamicCache):
+    """A cache that copies a layer before each write.
 
-    layers: list[Any]
+    Recurrent layers overwrite their state in place, but the backward pass still needs the old one.
+    """
 
-    def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Any:
-        self._detach_layer(layer_idx)
+    layers: list[CacheLayerMixin]
+
+    def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        self._copy_before_write(layer_idx)
         return super().update(keys, values, layer_idx, *args, **kwargs)
 
     def update_conv_state(self, conv_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Tensor:
-        self._detach_layer(layer_idx, "conv_states")
+        self._copy_before_write(layer_idx, "conv_states")
         return super().update_conv_state(conv_states, layer_idx, *args, **kwargs)
 
     def update_recurrent_state(self, recurrent_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Tensor:
-        self._detach_layer(layer_idx, "recurrent_states")
+        self._copy_before_write(layer_idx, "recurrent_states")
         return super().update_recurrent_state(recurrent_states, layer_idx, *args, **kwargs)
 
     def reorder_cache(self, rows_R: Tensor) -> None:
-        self.layers = list(map(_copy_of, self.layers))
+        self.layers = [_copy_layer(layer) for layer in self.layers]
         super().reorder_cache(rows_R)
 
-    def repeatable(self, forward: Callable[..., Any]) -> Callable[..., Any]:
-        """`forward`, made to find the cache as it is now each time that it runs."""
-        before = list(self.layers)
+    def restore_before(self, forward: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap `forward` so that each call first restores the cache's present state, as recomputation requires."""
+        snapshot = list(self.layers)
 
-        def run(*args: Any, **kwargs: Any) -> Any:
-            self.layers = list(before)
+        def restore_and_run(*args: Any, **kwargs: Any) -> Any:
+            self.layers = list(snapshot)
             return forward(*args, **kwargs)
 
-        return run
+        return restore_and_run
 
-    def _detach_layer(self, index: int, overwritten: str | None = None) -> None:
-        layer = self.layers[index] = _copy_of(self.layers[index])
-        states = getattr(layer, overwritten) if overwritten else {}
-        states.update({key: state.clone() for key, state in states.items() if state is not None})
+    def _copy_before_write(self, layer_idx: int, attribute: str | None = None) -> None:
+        """Replace the layer by a copy, and clone the tensors in `attribute`, which are about to be overwritten."""
+        layer = self.layers[layer_idx] = _copy_layer(self.layers[layer_idx])
+        if attribute:
+            states = getattr(layer, attribute)
+            states.update({key: state.clone() for key, state in states.items() if state is not None})
 
 
-def _copy_of(layer: Any) -> Any:
-    """It shares the tensors, and nothing that says which they are."""
+def _copy_layer(layer: CacheLayerMixin) -> CacheLayerMixin:
+    """Return a copy that shares the layer's tensors, but not the attributes and dictionaries that refer to them."""
     copied = copy.copy(layer)
     vars(copied).update({name: dict(value) for name, value in vars(layer).items() if isinstance(value, dict)})
     return copied

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from aapo.kernels.attention.interface import AttentionShape
+from aapo.kernels.attention.types import AttentionShape
 from aapo.kernels.self_test import SelfTestResult
 from aapo.models.forward.softmax import LogitRule
 
@@ -18,8 +18,8 @@ class Capabilities:
     # The fast path packs sequences into one row, and uses our attention.
     is_fast: bool = False
     original_attention: str | None = None  # This is transformers' name for the attention that ours replaced.
-    layers: Mapping[int, AttentionShape] = field(default_factory=dict)
-    flash_layers: frozenset[int] = frozenset()
+    layers: Mapping[int, AttentionShape] = field(default_factory=dict)  # The keys are layer indices.
+    flash_layers: frozenset[int] = frozenset()  # A flash kernel has passed its self-test for these.
 
     # The plain path pads sequences, and uses the model's own attention and cache.
     has_cache: bool = False  # The cache's rows can be copied and dropped.

@@ -1,36 +1,34 @@
-"""From hidden states to log-probabilities, a few rows of logits at a time."""
+"""Computes log-probabilities from hidden states, a few rows of logits at a time, so that all are never held at once."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from aapo.devices.precision import add_widened_
 from aapo.devices.profiles import device_profile
 from aapo.models.forward.softmax import LogitRule
 
-# Takes the log-probabilities of some rows and where those rows lie; returns their summed loss.
-RowLoss = Callable[[Tensor, slice], Tensor]
-
-
-def _chunks(hidden: Tensor, weight: Tensor) -> Iterator[slice]:
-    rows = max(1, device_profile(hidden.device).chunk_elements // len(weight))
-    return (slice(start, start + rows) for start in range(0, len(hidden), rows))
+# It takes the log-probabilities of a chunk of tokens and that chunk's slice, and returns their summed loss.
+ChunkLoss = Callable[[Tensor, slice], Tensor]
 
 
 @torch.no_grad()
-def target_logprobs(hidden_TD: Tensor, head: Any, rule: LogitRule, targets_T: Tensor, temperature: float) -> Tensor:
-    pieces = []
-    for rows in _chunks(hidden_TD, head.weight):
-        raw = linear(hidden_TD[rows].to(head.weight.dtype), head.weight, head.bias)
-        pieces.append(rule.softmax_(raw, targets_T[rows, None], temperature).logprobs_R)
-    return torch.cat(pieces)
+def target_logprobs(
+    hidden_TD: Tensor, lm_head: nn.Linear, transform: LogitRule, targets_T: Tensor, temperature: float
+) -> Tensor:
+    """Return the log-probability of each target token, without a gradient."""
+    logprobs = []
+    for rows in _chunk_slices(hidden_TD, lm_head.weight):
+        raw = linear(hidden_TD[rows].to(lm_head.weight.dtype), lm_head.weight, lm_head.bias)
+        logprobs.append(transform.log_softmax_(raw, targets_T[rows, None], temperature).logprobs_R)
+    return torch.cat(logprobs)
 
 
 class HeadLoss(torch.autograd.Function):
-    """The loss and its gradients in one pass, so that logits are neither kept nor computed twice."""
+    """Computes the loss and its gradients in the forward pass, so that logits are neither kept nor computed twice."""
 
     @staticmethod
     def forward(
@@ -38,34 +36,43 @@ class HeadLoss(torch.autograd.Function):
         hidden_TD: Tensor,
         weight_VD: Tensor,
         bias_V: Tensor | None,
-        rule: LogitRule,
+        transform: LogitRule,
         targets_T: Tensor,
         temperature: float,
-        row_loss: RowLoss,
+        chunk_loss: ChunkLoss,
     ) -> Tensor:
-        total = hidden_TD.new_zeros((), dtype=torch.float32)
-        hidden_gradient = torch.empty_like(hidden_TD)
-        weight_gradient = torch.zeros_like(weight_VD, dtype=torch.float32) if ctx.needs_input_grad[1] else None
-        bias_gradient = total.new_zeros(len(weight_VD)) if ctx.needs_input_grad[2] else None
-        for rows in _chunks(hidden_TD, weight_VD):
+        total_loss = hidden_TD.new_zeros((), dtype=torch.float32)
+        grad_hidden = torch.empty_like(hidden_TD)
+        grad_weight = torch.zeros_like(weight_VD, dtype=torch.float32) if ctx.needs_input_grad[1] else None
+        grad_bias = total_loss.new_zeros(len(weight_VD)) if ctx.needs_input_grad[2] else None
+        for rows in _chunk_slices(hidden_TD, weight_VD):
             hidden = hidden_TD[rows]
-            softmax = rule.softmax_(linear(hidden, weight_VD, bias_V), targets_T[rows, None], temperature)
+            softmax = transform.log_softmax_(linear(hidden, weight_VD, bias_V), targets_T[rows, None], temperature)
             logprobs = softmax.logprobs_R.requires_grad_()
             with torch.enable_grad():
-                loss = row_loss(logprobs, rows)
-            total += loss.detach()
-            gradient = softmax.gradient_(torch.autograd.grad(loss, logprobs)[0][:, None])
-            hidden_gradient[rows] = gradient @ weight_VD
-            if weight_gradient is not None and hidden.dtype == torch.float32:
-                weight_gradient.addmm_(gradient.T, hidden)
-            elif weight_gradient is not None:
-                add_widened_(weight_gradient, gradient.T @ hidden)
-            if bias_gradient is not None:
-                bias_gradient += gradient.sum(0)
-        ctx.gradients = (hidden_gradient, weight_gradient, bias_gradient)
-        return total
+                loss = chunk_loss(logprobs, rows)
+            total_loss += loss.detach()
+            (grad_logprobs,) = torch.autograd.grad(loss, logprobs)
+            grad_raw = softmax.backward_(grad_logprobs[:, None])
+            grad_hidden[rows] = grad_raw @ weight_VD
+            if grad_weight is not None:
+                if hidden.dtype == torch.float32:
+                    grad_weight.addmm_(grad_raw.T, hidden)
+                else:
+                    add_widened_(grad_weight, grad_raw.T @ hidden)
+            if grad_bias is not None:
+                grad_bias += grad_raw.sum(0)
+        ctx.grads = grad_hidden, grad_weight, grad_bias
+        return total_loss
 
     @staticmethod
-    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        gradients, ctx.gradients = ctx.gradients, None
-        return *(None if gradient is None else gradient.mul_(scale) for gradient in gradients), *[None] * 4
+    def backward(ctx: Any, grad_loss: Tensor) -> tuple[Tensor | None, ...]:
+        grads = [None if grad is None else grad.mul_(grad_loss) for grad in ctx.grads]
+        ctx.grads = None
+        return *grads, None, None, None, None
+
+
+def _chunk_slices(hidden_TD: Tensor, weight_VD: Tensor) -> Iterator[slice]:
+    """Split the tokens into chunks whose logits stay within the device's limit."""
+    rows = max(1, device_profile(hidden_TD.device).chunk_elements // len(weight_VD))
+    return (slice(start, start + rows) for start in range(0, len(hidden_TD), rows))

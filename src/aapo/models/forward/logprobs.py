@@ -1,74 +1,93 @@
-"""Log-probabilities of completions, by the fast path or the plain one.
+"""Computes the log-probabilities of completions, by the fast path (packed.py) or the plain path (padded.py).
 
-There is a value for each completion token that is not masked, in order. On a device that needs few shapes, padding
-follows them.
+There is one value for each completion token that is not masked, in order. On a device that needs few tensor shapes,
+padding follows those values.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
-from aapo.kernels.attention.interface import run_backbone
+from aapo.kernels.attention.transformers_hook import run_backbone
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.lm_head import HeadLoss, RowLoss, target_logprobs
+from aapo.models.forward.lm_head import ChunkLoss, HeadLoss, target_logprobs
 from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
-from aapo.models.forward.padded import predicting
+from aapo.models.forward.padded import forward_groups
 
 
 @torch.no_grad()
 def completion_logprobs(
-    model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup], temperature: float
+    model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup], temperature: float
 ) -> Tensor:
-    return _logprobs(model, capabilities, *_predictions(model, capabilities, trees), temperature)
+    """Return the log-probabilities of the groups' completion tokens as one flat tensor, without a gradient."""
+    outputs, targets = _forward_unmasked(model, capabilities, groups)
+    return _logprobs_from_outputs(model, capabilities, outputs, targets, temperature)
 
 
 def completion_loss(
-    model: Any,
+    model: PreTrainedModel,
     capabilities: Capabilities,
-    trees: Sequence[PromptGroup],
+    groups: Sequence[PromptGroup],
     temperature: float,
-    row_loss: RowLoss,
+    chunk_loss: ChunkLoss,
     preview: Callable[[Tensor], None] | None = None,
 ) -> Tensor:
-    """`row_loss` may get a few rows at a time. One that needs them all first gets them through `preview`."""
-    rule, (states, targets) = capabilities.rule, _predictions(model, capabilities, trees)
+    """Return the sum of `chunk_loss` over the log-probabilities of the completion tokens, ready for a backward pass.
+
+    `chunk_loss` may get only a few tokens at a time. If `preview` is given, it first gets them all, with no gradient.
+    """
+    outputs, targets = _forward_unmasked(model, capabilities, groups)
     if preview:
-        preview(_logprobs(model, capabilities, states.detach(), targets, temperature))
-    if rule is None:
-        return row_loss(_of_targets(states, targets, temperature), slice(None))
-    head = model.get_output_embeddings()
-    return HeadLoss.apply(states.to(head.weight.dtype), head.weight, head.bias, rule, targets, temperature, row_loss)
+        preview(_logprobs_from_outputs(model, capabilities, outputs.detach(), targets, temperature))
+    if capabilities.rule is None:
+        return chunk_loss(_selective_log_softmax(outputs, targets, temperature), slice(None))
+    lm_head = model.get_output_embeddings()
+    hidden = outputs.to(lm_head.weight.dtype)
+    return HeadLoss.apply(hidden, lm_head.weight, lm_head.bias, capabilities.rule, targets, temperature, chunk_loss)
 
 
-def _logprobs(model: Any, capabilities: Capabilities, states: Tensor, targets: Tensor, temperature: float) -> Tensor:
-    if (rule := capabilities.rule) is None:
-        return _of_targets(states, targets, temperature)
-    return target_logprobs(states, model.get_output_embeddings(), rule, targets, temperature)
+def _forward_unmasked(
+    model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup]
+) -> tuple[Tensor, Tensor]:
+    """Return the result of `_forward_all` without the tokens that the groups' masks exclude."""
+    outputs, targets = _forward_all(model, capabilities, groups)
+    if not any(group.masks for group in groups):
+        return outputs, targets
+    flat_mask = (bit for group in groups for mask in group.masks for bit in mask)
+    kept = padded_tensor([index for index, bit in enumerate(flat_mask) if bit], outputs.device)
+    return outputs.index_select(0, kept), targets.index_select(0, kept)
 
 
-def _predictions(model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
-    """The hidden states that predict the targets; or their logits, if the rule for those is unknown."""
-    states, targets = _every_prediction(model, capabilities, trees)
-    if not any(tree.masks for tree in trees):
-        return states, targets
-    marks = (mark for tree in trees for mask in tree.masks for mark in mask)
-    kept = padded_tensor([place for place, mark in enumerate(marks) if mark], states.device)
-    return states.index_select(0, kept), targets.index_select(0, kept)
+def _forward_all(
+    model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup]
+) -> tuple[Tensor, Tensor]:
+    """Return the model's output that predicts each completion token, and those tokens.
 
-
-def _every_prediction(model: Any, capabilities: Capabilities, trees: Sequence[PromptGroup]) -> tuple[Tensor, Tensor]:
+    The outputs are hidden states, or logits if it is not known how the model computes its logits.
+    """
     device = model.get_input_embeddings().weight.device
     if capabilities.is_fast:
-        pack = PackedBatch(trees, device, capabilities.flash_layers)
-        return run_backbone(model, pack.tokens, pack.positions, pack).index_select(0, pack.predictors), pack.targets
-    completions = [completion for tree in trees for completion in tree.completions]
-    padded = max(len(tree.prompt) for tree in trees) + max(2, *(len(one) - 1 for one in completions))
-    share = capabilities.shares_prompts and len(completions) > len(trees) and not capabilities.is_long(padded)
-    states = predicting(model, trees, device, "hidden" if capabilities.rule else "logits", share)
-    return states, padded_tensor([token for completion in completions for token in completion], device)
+        batch = PackedBatch(groups, device, capabilities.flash_layers)
+        hidden = run_backbone(model, batch.tokens, batch.positions, batch)
+        return hidden.index_select(0, batch.logit_indices), batch.targets
+    completions = [completion for group in groups for completion in group.completions]
+    # This is the width of a padded batch in which prompts are shared.
+    width = max(len(group.prompt) for group in groups) + max(2, *(len(completion) - 1 for completion in completions))
+    share_prompts = capabilities.shares_prompts and len(completions) > len(groups) and not capabilities.is_long(width)
+    outputs = forward_groups(model, groups, device, "hidden" if capabilities.rule else "logits", share_prompts)
+    return outputs, padded_tensor([token for completion in completions for token in completion], device)
 
 
-def _of_targets(logits_TV: Tensor, targets_T: Tensor, temperature: float) -> Tensor:
+def _logprobs_from_outputs(
+    model: PreTrainedModel, capabilities: Capabilities, outputs: Tensor, targets: Tensor, temperature: float
+) -> Tensor:
+    """Return the targets' log-probabilities, from the hidden states or logits that `_forward_all` gave."""
+    if capabilities.rule is None:
+        return _selective_log_softmax(outputs, targets, temperature)
+    return target_logprobs(outputs, model.get_output_embeddings(), capabilities.rule, targets, temperature)
+
+
+def _selective_log_softmax(logits_TV: Tensor, targets_T: Tensor, temperature: float) -> Tensor:
     return (logits_TV.float() / temperature).log_softmax(-1).gather(-1, targets_T[:, None])[:, 0]

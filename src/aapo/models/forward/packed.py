@@ -1,4 +1,4 @@
-"""Prompts and their completions in one row, with each prompt once, and what all prompts begin with once."""
+"""The fast path: prompts and completions packed into one row, in which each prompt and any shared prefix occur once."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -9,84 +9,94 @@ import torch
 from torch import Tensor
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.attention.cpu_sdpa import CpuAttention
+from aapo.kernels.attention.cpu_sdpa import CpuSdpaAttention
 from aapo.kernels.attention.flash import FlashAttention
-from aapo.kernels.attention.interface import AttentionParams
-from aapo.kernels.attention.spans import Span
 from aapo.kernels.attention.tiled import TiledAttention
+from aapo.kernels.attention.types import AttentionParams, Span
 from aapo.kernels.cpu import fused_ops
-from aapo.kernels.cpu.flash_attention import CpuFlash
+from aapo.kernels.cpu.flash_attention import CpuFlashAttention
 
-_SHORTEST_STEM = 8
+_MIN_SHARED_PREFIX = 8
 
 
 @dataclass(frozen=True)
 class PromptGroup:
-    """A prompt, and completions that each continue it."""
+    """A prompt, and completions that each continue it, as token ids."""
 
     prompt: Sequence[int]
     completions: Sequence[Sequence[int]] = ()
-    masks: Sequence[Sequence[int]] = ()  # if given: 0 for each completion token that is only read, never predicted
+    masks: Sequence[Sequence[int]] = ()  # If given, a 0 marks a completion token that is read but never predicted.
 
 
 def shared_prefix_length(prompts: Sequence[Sequence[int]]) -> int:
-    """Of the system text and worked examples that they share. Each keeps a token of its own."""
+    """Return how many tokens all prompts begin with, such as a system prompt, or 0 if too few to be worth sharing.
+
+    No prompt's last token is counted, so that each keeps a token of its own.
+    """
     columns = zip(*(prompt[:-1] for prompt in prompts), strict=False)
-    shared = sum(1 for _ in takewhile(lambda column: len(set(column)) == 1, columns))
-    return shared if len(prompts) > 1 and shared >= _SHORTEST_STEM else 0
+    length = sum(1 for _ in takewhile(lambda column: len(set(column)) == 1, columns))
+    return length if len(prompts) > 1 and length >= _MIN_SHARED_PREFIX else 0
 
 
 def padded_tensor(values: Sequence[int], device: torch.device) -> Tensor:
-    """With zeros after the values, on a device that needs its shapes to be few."""
-    spare = device_profile(device).padded(len(values)) - len(values)
-    return torch.tensor([*values, *[0] * spare], dtype=torch.long).to(device)
+    """Return the values as a tensor on the device, padded with zeros if the device needs few tensor shapes."""
+    padding = [0] * (device_profile(device).padded(len(values)) - len(values))
+    return torch.tensor([*values, *padding], dtype=torch.long).to(device)
 
 
 class PackedBatch:
-    """A completion's last token predicts nothing, so it is a target but not an input."""
+    """Prompt groups laid out in one row. It is also the `AttentionBackend` for a forward pass over that row.
 
-    def __init__(self, trees: Sequence[PromptGroup], device: torch.device, flash_layers: Collection[int] = ()) -> None:
+    `tokens` and `positions` are the model's inputs. The output at `logit_indices[i]` predicts `targets[i]`.
+    """
+
+    def __init__(self, groups: Sequence[PromptGroup], device: torch.device, flash_layers: Collection[int] = ()) -> None:
         self.device, self.flash_layers = device, flash_layers
-        stem = shared_prefix_length([tree.prompt for tree in trees])
-        self.spans = [Span(slice(0, stem), [])] if stem else []
-        tokens, positions = list(trees[0].prompt[:stem]), list(range(stem))
-        predictors: list[int] = []
+        prefix_length = shared_prefix_length([group.prompt for group in groups])
+        # A shared prefix gets a span of its own, before those of the groups.
+        self.spans = [Span(slice(0, prefix_length), [])] if prefix_length else []
+        tokens = list(groups[0].prompt[:prefix_length])
+        positions = list(range(prefix_length))
+        logit_indices: list[int] = []
         targets: list[int] = []
-        for tree in trees:
-            span = Span(slice(len(tokens), len(tokens) + len(tree.prompt) - stem), [], stem)
-            tokens += tree.prompt[stem:]
-            positions += range(stem, len(tree.prompt))
-            for completion in tree.completions:
-                start, inputs = len(tokens), completion[:-1]
+        for group in groups:
+            start = len(tokens)
+            tokens += group.prompt[prefix_length:]
+            positions += range(prefix_length, len(group.prompt))
+            span = Span(slice(start, len(tokens)), [], prefix_length)
+            for completion in group.completions:
+                start = len(tokens)
+                inputs = completion[:-1]  # The last token predicts nothing, so it is only a target.
                 tokens += inputs
-                positions += range(len(tree.prompt), len(tree.prompt) + len(inputs))
-                predictors += [span.prompt.stop - 1, *range(start, len(tokens))]
+                positions += range(len(group.prompt), len(group.prompt) + len(inputs))
+                logit_indices += [span.prompt.stop - 1, *range(start, len(tokens))]
                 targets += completion
                 if inputs:
                     span.completions.append(slice(start, len(tokens)))
             self.spans.append(span)
-        self.tokens, self.positions, self.predictors, self.targets = (
-            padded_tensor(values, device) for values in (tokens, positions, predictors, targets)
+        self.tokens, self.positions, self.logit_indices, self.targets = (
+            padded_tensor(values, device) for values in (tokens, positions, logit_indices, targets)
         )
-        self.of_trees = self.spans[-len(trees) :]
-        self._longest = max(positions) + 1
+        self.of_trees = self.spans[-len(groups) :]
+        self._max_length = max(positions) + 1
 
     def attend(
-        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, scoring: AttentionParams
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams
     ) -> Tensor:
-        if layer in self.flash_layers and (not query_THD.is_cpu or fused_ops.takes(query_THD, key_TKD, value_TKD)):
-            return self.flash(query_THD, key_TKD, value_TKD, scoring)
-        is_ordinary = scoring.is_softmax and (scoring.window or self._longest) >= self._longest
-        if query_THD.is_cpu and is_ordinary and query_THD.shape[-1] == value_TKD.shape[-1]:
-            return CpuAttention.apply(query_THD, key_TKD, value_TKD, self.spans, scoring.scale)
-        return self.tiled(query_THD, key_TKD, value_TKD, scoring)
+        """Return the layer's attention output, computed by the fastest implementation that supports the layer."""
+        if layer in self.flash_layers and (not query_THD.is_cpu or fused_ops.supports(query_THD, key_TKD, value_TKD)):
+            return self.flash_attention(query_THD, key_TKD, value_TKD, params)
+        sees_everything = not params.window or params.window >= self._max_length
+        if query_THD.is_cpu and params.is_softmax and sees_everything and query_THD.shape[-1] == value_TKD.shape[-1]:
+            return CpuSdpaAttention.apply(query_THD, key_TKD, value_TKD, self.spans, params.scale)
+        return self.tiled_attention(query_THD, key_TKD, value_TKD, params)
 
     @cached_property
-    def flash(self) -> FlashAttention | CpuFlash:
+    def flash_attention(self) -> FlashAttention | CpuFlashAttention:
         if self.device.type == "cpu":
-            return CpuFlash(self.spans, self.positions)
+            return CpuFlashAttention(self.spans, self.positions)
         return FlashAttention(self.spans, self.device)
 
     @cached_property
-    def tiled(self) -> TiledAttention:
+    def tiled_attention(self) -> TiledAttention:
         return TiledAttention(self.spans, len(self.tokens), self.device)

@@ -1,108 +1,138 @@
-"""The plain path: padded rows through the model's own forward pass and cache."""
+"""The plain path: padded batches that go through the model's own attention and cache."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cache
-from typing import Any, Literal
+from typing import Literal
 
 import torch
-from torch import Tensor
-from transformers import DynamicCache
+from torch import Tensor, nn
+from transformers import DynamicCache, PreTrainedModel
 
-from aapo.models.forward.cache import GradientCache, select_rows
+from aapo.models.forward.cache import DifferentiableCache, select_cache_rows
 from aapo.models.forward.packed import PromptGroup, padded_tensor
 
-# What is wanted of a forward pass: what goes into the output layer, or what comes out of it.
-Wanted = Literal["hidden", "logits", "last logits"]
+# "hidden" is the input of the LM head. With "last logits", only those of the last position are meant to be read.
+OutputKind = Literal["hidden", "logits", "last logits"]
 
+# Model families have different names for their cache, as an argument and as an output.
 _CACHE_NAMES = ("past_key_values", "cache_params", "state", "cache")
 
 
-def forward(model: Any, tokens_RT: Tensor, wanted: Wanted, **inputs: Any) -> tuple[Tensor, Any]:
-    """What is wanted, and the cache. The output layer computes only what is needed."""
-    head, seen = model.get_output_embeddings(), []
+def forward(
+    model: PreTrainedModel, tokens_RT: Tensor, output_kind: OutputKind, cache: object = None, **inputs: object
+) -> tuple[Tensor, object]:
+    """Run the model, and return the requested output and the new cache. Inputs that it does not take are left out.
 
-    def keep_last(_: Any, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...] | None:
-        seen.append(arguments[0])
-        return (arguments[0][:, -1:], *arguments[1:]) if arguments[0].shape[:-1] == tokens_RT.shape else None
+    Unless all logits are requested, the LM head is given only the last position.
+    """
+    lm_head = model.get_output_embeddings()
+    head_inputs = []
 
-    accepted = _parameters(type(model).forward)
-    name = next((name for name in _CACHE_NAMES if name in accepted), _CACHE_NAMES[0])
-    inputs[name] = inputs.pop("cache", None)
-    inputs = {key: value for key, value in inputs.items() if value is not None and (key in accepted or key == name)}
-    with nullcontext() if head is None or wanted == "logits" else head.register_forward_pre_hook(keep_last):
-        output = model(input_ids=tokens_RT, **{"use_cache": False, **inputs})
-    return seen[-1] if wanted == "hidden" else output.logits, output.get(name)
+    def keep_last_position(_: nn.Module, args: tuple[Tensor, ...]) -> tuple[Tensor, ...] | None:
+        head_inputs.append(args[0])
+        return (args[0][:, -1:], *args[1:]) if args[0].shape[:-1] == tokens_RT.shape else None
+
+    accepted = _parameter_names(type(model).forward)
+    cache_name = next((name for name in _CACHE_NAMES if name in accepted), _CACHE_NAMES[0])
+    inputs = {name: value for name, value in inputs.items() if value is not None and name in accepted}
+    inputs.setdefault("use_cache", False)
+    if cache is not None:
+        inputs[cache_name] = cache
+    needs_hook = lm_head is not None and output_kind != "logits"
+    with lm_head.register_forward_pre_hook(keep_last_position) if needs_hook else nullcontext():
+        output = model(input_ids=tokens_RT, **inputs)
+    result = head_inputs[-1] if output_kind == "hidden" else output.logits
+    return result, output.get(cache_name)
 
 
-@cache
-def _parameters(function: Callable[..., Any]) -> set[str]:
+@functools.cache
+def _parameter_names(function: Callable[..., object]) -> set[str]:
     return set(inspect.signature(function).parameters)
 
 
 class CachedRows:
-    """Sequences that are fed a piece at a time. They are padded on the left, so that they all end together."""
+    """A batch that is fed to the model a piece at a time, through its cache. Prompts are padded on the left."""
 
-    def __init__(self, model: Any, device: torch.device, wanted: Wanted, cache: Any = None) -> None:
-        self.model, self.device, self.wanted, self.cache = model, device, wanted, cache
-        if cache is None and model._supports_default_dynamic_cache():  # as `generate` does
+    def __init__(
+        self, model: PreTrainedModel, device: torch.device, output_kind: OutputKind, cache: object = None
+    ) -> None:
+        self.model, self.device, self.output_kind, self.cache = model, device, output_kind, cache
+        if cache is None and model._supports_default_dynamic_cache():  # `generate` does the same.
             self.cache = DynamicCache(config=model.config.get_text_config(decoder=True))
-        self.width = 0
+        self.width = 0  # Each row has had so many tokens, including its padding.
         self._padding_R1 = torch.zeros(1, 1, dtype=torch.long, device=device)
         self._is_padded = False
 
     def begin(self, prompts: Sequence[Sequence[int]]) -> Tensor:
-        paddings = [max(map(len, prompts)) - len(prompt) for prompt in prompts]
-        self._padding_R1, self._is_padded = torch.tensor(paddings)[:, None].to(self.device), any(paddings)
+        """Feed the prompts, one for each row, and return the model's output."""
+        longest = max(map(len, prompts))
+        paddings = [longest - len(prompt) for prompt in prompts]
+        self._padding_R1 = torch.tensor(paddings)[:, None].to(self.device)
+        self._is_padded = any(paddings)
         rows = [[prompt[0]] * padding + list(prompt) for prompt, padding in zip(prompts, paddings, strict=True)]
         return self.feed(torch.tensor(rows).to(self.device))
 
     def feed(self, tokens_RT: Tensor) -> Tensor:
-        start, self.width = self.width, self.width + tokens_RT.shape[1]
+        """Append these tokens to the rows, and return the model's output for them."""
+        start = self.width
+        self.width += tokens_RT.shape[1]
         positions = torch.arange(self.width, device=self.device) - self._padding_R1
         output, self.cache = forward(
             self.model,
             tokens_RT,
-            self.wanted,
+            self.output_kind,
+            self.cache,
             position_ids=positions[:, start:].clamp(min=0),
             attention_mask=(positions >= 0).long() if self._is_padded else None,
             use_cache=True,
-            cache=self.cache,
         )
         return output
 
     def select(self, rows: Sequence[int]) -> Tensor:
-        """Go on with these rows; one that is named twice is copied. Returns them as a tensor."""
+        """Keep only these rows, copying any that is listed twice, and return their indices as a tensor."""
         rows_R = torch.tensor(rows).to(self.device)
-        self.cache, self._padding_R1 = select_rows(self.cache, rows_R), self._padding_R1[rows_R]
+        self.cache = select_cache_rows(self.cache, rows_R)
+        self._padding_R1 = self._padding_R1[rows_R]
         return rows_R
 
 
-def predicting(model: Any, trees: Sequence[PromptGroup], device: torch.device, wanted: Wanted, share: bool) -> Tensor:
-    """For each completion token in order, what the model has at the place before it."""
-    samples = [(index, completion) for index, tree in enumerate(trees) for completion in tree.completions]
-    if share:
-        rows = CachedRows(model, device, wanted, GradientCache(config=model.config))
-        ends = rows.begin([tree.prompt for tree in trees])[:, -1:]
-        owners = rows.select([index for index, _ in samples])
+def forward_groups(
+    model: PreTrainedModel,
+    groups: Sequence[PromptGroup],
+    device: torch.device,
+    output_kind: OutputKind,
+    share_prompts: bool,
+) -> Tensor:
+    """Return the model's output at the position before each completion token, for all completions in order.
+
+    With `share_prompts`, each prompt is computed once, and its cache is copied for its completions.
+    """
+    samples = [(index, completion) for index, group in enumerate(groups) for completion in group.completions]
+    if share_prompts:
+        batch = CachedRows(model, device, output_kind, DifferentiableCache(config=model.config))
+        prompt_outputs = batch.begin([group.prompt for group in groups])[:, -1:]
+        group_indices = batch.select([index for index, _ in samples])
         # Given one token, recurrent layers take a path that is only for sampling.
-        rest = rows.feed(pad_right([completion[:-1] for _, completion in samples], device, at_least=2))
-        output, starts = torch.cat([ends.index_select(0, owners), rest], 1), [0] * len(samples)
+        completion_outputs = batch.feed(pad_right([completion[:-1] for _, completion in samples], device, min_width=2))
+        output = torch.cat([prompt_outputs.index_select(0, group_indices), completion_outputs], 1)
+        starts = [0] * len(samples)
     else:
-        sequences = [[*trees[index].prompt, *completion[:-1]] for index, completion in samples]
-        output, _ = forward(model, pad_right(sequences, device), wanted)
-        starts = [len(trees[index].prompt) - 1 for index, _ in samples]
-    places = [
+        sequences = [[*groups[index].prompt, *completion[:-1]] for index, completion in samples]
+        output, _ = forward(model, pad_right(sequences, device), output_kind)
+        starts = [len(groups[index].prompt) - 1 for index, _ in samples]
+    flat_indices = [
         row * output.shape[1] + starts[row] + offset
         for row, (_, completion) in enumerate(samples)
         for offset in range(len(completion))
     ]
-    return output.flatten(0, 1).index_select(0, padded_tensor(places, device))
+    return output.flatten(0, 1).index_select(0, padded_tensor(flat_indices, device))
 
 
-def pad_right(sequences: Sequence[Sequence[int]], device: torch.device, at_least: int = 1) -> Tensor:
-    """No mask is needed, as no token sees what follows it."""
-    width = max(at_least, *map(len, sequences))
-    filler = next((sequence[0] for sequence in sequences if sequence), 0)  # any other might mean an image
-    return torch.tensor([[*sequence, *[filler] * (width - len(sequence))] for sequence in sequences]).to(device)
+def pad_right(sequences: Sequence[Sequence[int]], device: torch.device, min_width: int = 1) -> Tensor:
+    """Return the sequences as one tensor, padded on the right. It needs no mask, as no token sees what follows it."""
+    width = max(min_width, *map(len, sequences))
+    # The padding is a token from the text, because any other id might be a placeholder for an image.
+    pad_id = next((sequence[0] for sequence in sequences if sequence), 0)
+    return torch.tensor([list(sequence) + [pad_id] * (width - len(sequence)) for sequence in sequences]).to(device)

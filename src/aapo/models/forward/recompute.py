@@ -1,51 +1,55 @@
-"""Trading computation for activation memory."""
+"""Activation checkpointing, which saves memory by computing activations again in the backward pass."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from aapo.models.forward.cache import GradientCache
-from aapo.models.fusion.gated_mlp import gate_and_project, is_gated_mlp
-from aapo.models.fusion.rms_norm import is_fused, is_rms_norm
+from aapo.models.forward.cache import DifferentiableCache
+from aapo.models.fusion.gated_mlp import GatedMlp, gate_and_project, is_gated_mlp
+from aapo.models.fusion.rms_norm import is_fused_norm, is_rms_norm
 
-_recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+_checkpoint = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
-def blocks(model: Any) -> list[Any]:
-    names = model._no_split_modules or ()
+def blocks(model: PreTrainedModel) -> list[nn.Module]:
+    """Return the model's transformer blocks, which are the units of checkpointing and of sharding."""
+    class_names = model._no_split_modules or ()
     return [
         module
         for module in model.modules()
-        if isinstance(module, GradientCheckpointingLayer) or type(module).__name__ in names
+        if isinstance(module, GradientCheckpointingLayer) or type(module).__name__ in class_names
     ]
 
 
-def recompute_blocks(model: Any) -> None:
-    """transformers' own switch acts only in training mode, which would turn dropout on."""
-    for block in blocks(model):
-        block.forward = partial(_recomputed_block, block.forward)
+def recompute_blocks(model: PreTrainedModel) -> None:
+    """Turn on gradient checkpointing for every transformer block.
 
-
-def _recomputed_block(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    cache = next((one for one in (*args, *kwargs.values()) if isinstance(one, GradientCache)), None)
-    return _recomputed(forward if cache is None else cache.repeatable(forward), *args, **kwargs)
-
-
-def recompute_elementwise(model: Any) -> None:
-    """Keep no result of a norm's insides or of the MLP's gating: a third of the memory, and no product.
-
-    Recomputation stops once the last projection has its input, before it runs.
+    transformers' own switch acts only in training mode, which would turn dropout on.
     """
+    for block in blocks(model):
+        block.forward = partial(_checkpointed_block_forward, block.forward)
+
+
+def _checkpointed_block_forward(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Run a block under a checkpoint. If it is given a cache, its recomputation finds that cache in the same state."""
+    cache = next((arg for arg in (*args, *kwargs.values()) if isinstance(arg, DifferentiableCache)), None)
+    return _checkpoint(forward if cache is None else cache.restore_before(forward), *args, **kwargs)
+
+
+def recompute_elementwise(model: PreTrainedModel) -> None:
+    """Checkpoint the norms and the MLPs' gating, which saves a third of the memory and repeats no matrix product."""
     for module in model.modules():
-        if is_rms_norm(module) and not is_fused(module):
-            module.forward = partial(_recomputed, module.forward)
+        if is_rms_norm(module) and not is_fused_norm(module):
+            module.forward = partial(_checkpoint, module.forward)
         elif is_gated_mlp(module):
-            module.forward = partial(_gated_mlp, module)
+            module.forward = partial(_checkpointed_mlp_forward, module)
 
 
-def _gated_mlp(mlp: Any, hidden: Tensor) -> Tensor:
-    return _recomputed(partial(gate_and_project, mlp), mlp.gate_proj(hidden), mlp.up_proj(hidden))
+def _checkpointed_mlp_forward(mlp: GatedMlp, hidden: Tensor) -> Tensor:
+    # Recomputation stops as soon as `down_proj` has its input, so that product is not repeated.
+    return _checkpoint(partial(gate_and_project, mlp), mlp.gate_proj(hidden), mlp.up_proj(hidden))

@@ -1,4 +1,7 @@
-"""From a chunk of raw logits to its targets' log-probabilities, and back to the gradient of those logits."""
+"""Computes target tokens' log-probabilities from a chunk of raw logits, and the gradient of those logits.
+
+Raw logits are the LM head's output, before the model scales or caps it, and before the temperature is applied.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,69 +15,83 @@ from aapo.kernels.self_test import NotApplicable, require_close
 
 @dataclass(frozen=True)
 class LogitRule:
-    """What a model does to the output of its last projection."""
+    """The scale and the soft cap with which a model turns raw logits into logits."""
 
     scale: float = 1.0
     softcap: float | None = None
-    has_kernel: bool = field(default=False, compare=False)
+    use_fused_softmax: bool = field(default=False, compare=False)  # The C kernel has passed its self-test.
 
     def apply_(self, raw: Tensor, temperature: float = 1.0) -> Tensor:
-        """The logits over the temperature, in float32. Overwrites `raw`."""
+        """Return the logits divided by the temperature, in float32. This may overwrite `raw`."""
         logits = raw.float()
         if self.softcap is not None:
             return logits.mul_(self.scale / self.softcap).tanh_().mul_(self.softcap / temperature)
         return logits if self.scale == temperature else logits.mul_(self.scale / temperature)
 
-    def slope(self, logits: Tensor, temperature: float) -> Tensor | float:
-        """The derivative of `apply_`, from its result."""
+    def derivative(self, logits: Tensor, temperature: float) -> Tensor | float:
+        """Return the derivative of `apply_`, given its result. Without a soft cap, that is a constant."""
         if self.softcap is None:
             return self.scale / temperature
         return (1 - (logits * (temperature / self.softcap)).square()) * (self.scale / temperature)
 
     def is_fused_for(self, raw: Tensor) -> bool:
-        return self.has_kernel and fused_ops.takes(raw)
+        """Return whether the C kernel is used for the softmax of these raw logits."""
+        return self.use_fused_softmax and fused_ops.supports(raw)
 
-    def softmax_(self, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> "_Plain | _Fused":
-        """It takes `raw` over."""
-        return (_Fused if self.is_fused_for(raw_RV) else _Plain)(self, raw_RV, targets_R1, temperature)
+    def log_softmax_(
+        self, raw_RV: Tensor, targets_R1: Tensor, temperature: float
+    ) -> "_TorchLogSoftmax | _FusedLogSoftmax":
+        """Return an object with the targets' `logprobs_R` and a `backward_` method. Either may overwrite `raw_RV`."""
+        implementation = _FusedLogSoftmax if self.is_fused_for(raw_RV) else _TorchLogSoftmax
+        return implementation(self, raw_RV, targets_R1, temperature)
 
 
-class _Plain:
-    def __init__(self, rule: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
+class _TorchLogSoftmax:
+    """The log-softmax in torch's operations, in place where that is possible."""
+
+    def __init__(self, transform: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
         self.targets, self.dtype = targets_R1, raw_RV.dtype
-        logits = rule.apply_(raw_RV, temperature)
-        self.slope = rule.slope(logits, temperature)
+        logits = transform.apply_(raw_RV, temperature)
+        self.derivative = transform.derivative(logits, temperature)
         self.all_logprobs = torch.log_softmax(logits, -1, out=logits) if logits.is_cpu else logits.log_softmax(-1)
         self.logprobs_R = self.all_logprobs.gather(-1, targets_R1)[:, 0]
 
-    def gradient_(self, pull_R1: Tensor) -> Tensor:
-        """d logprob / d logits is onehot(target) - probabilities."""
-        pull = pull_R1 * self.slope if isinstance(self.slope, float) else pull_R1
-        gradient = self.all_logprobs.exp_().mul_(-pull).scatter_add_(-1, self.targets, pull)
-        return (gradient if isinstance(self.slope, float) else gradient.mul_(self.slope)).to(self.dtype)
+    def backward_(self, grad_R1: Tensor) -> Tensor:
+        """Return the gradient of the raw logits, given that of `logprobs_R`. It can be called only once."""
+        if isinstance(self.derivative, float):
+            grad_R1 = grad_R1 * self.derivative  # A constant is cheaper to apply to one column than to all.
+        # The derivative of a log-probability with respect to the logits is onehot(target) - probabilities.
+        grad_RV = self.all_logprobs.exp_().mul_(-grad_R1).scatter_add_(-1, self.targets, grad_R1)
+        if not isinstance(self.derivative, float):
+            grad_RV.mul_(self.derivative)
+        return grad_RV.to(self.dtype)
 
 
-class _Fused:
-    """No float32 copy of the logits is made."""
+class _FusedLogSoftmax:
+    """The log-softmax in the C kernel, which makes no float32 copy of the logits."""
 
-    def __init__(self, rule: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
-        self.raw, self.targets, self.scale = raw_RV, targets_R1, rule.scale / temperature
-        self.tops, masses = fused_ops.block_masses(raw_RV, self.scale)
-        self.logsums = masses.sum(-1, keepdim=True).log()
-        self.logprobs_R = ((raw_RV.gather(-1, targets_R1).float() - self.tops) * self.scale - self.logsums)[:, 0]
+    def __init__(self, transform: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
+        self.raw, self.targets = raw_RV, targets_R1
+        self.scale = transform.scale / temperature
+        self.maxima, block_sums = fused_ops.block_masses(raw_RV, self.scale)
+        self.log_sums = block_sums.sum(-1, keepdim=True).log()
+        self.logprobs_R = ((raw_RV.gather(-1, targets_R1).float() - self.maxima) * self.scale - self.log_sums)[:, 0]
 
-    def gradient_(self, pull_R1: Tensor) -> Tensor:
-        return fused_ops.logit_gradient_(self.raw, self.scale, self.tops, self.logsums, pull_R1, self.targets)
+    def backward_(self, grad_R1: Tensor) -> Tensor:
+        """Return the gradient of the raw logits, given that of `logprobs_R`. It can be called only once."""
+        return fused_ops.logit_gradient_(self.raw, self.scale, self.maxima, self.log_sums, grad_R1, self.targets)
 
 
-def fused(rule: LogitRule, dtype: torch.dtype) -> LogitRule:
-    """The same rule with the CPU's kernel, once that has agreed with it."""
+def with_fused_softmax(transform: LogitRule, dtype: torch.dtype) -> LogitRule:
+    """Return a copy of `transform` that uses the C kernel. Raise if that does not apply, or differs from torch."""
     require_kernels(dtype)
-    if rule.softcap is not None:
-        raise NotApplicable("it has no soft cap")
-    raw = (10 / rule.scale * torch.randn(3, 300, generator=torch.Generator().manual_seed(0))).to(dtype)
-    targets, pull = torch.tensor([[0], [299], [raw[2].argmax()]]), torch.tensor([[1.0], [-2.0], [3.0]])
-    ours, plain = (kind(rule, raw.clone(), targets, 0.7) for kind in (_Fused, _Plain))
-    require_close(ours.logprobs_R, plain.logprobs_R, "its output")
-    require_close(ours.gradient_(pull), plain.gradient_(pull), "its gradient")
-    return replace(rule, has_kernel=True)
+    if transform.softcap is not None:
+        raise NotApplicable("it does not support a soft cap")
+    raw = (10 / transform.scale * torch.randn(3, 300, generator=torch.Generator().manual_seed(0))).to(dtype)
+    targets = torch.tensor([[0], [299], [raw[2].argmax()]])
+    fused = _FusedLogSoftmax(transform, raw.clone(), targets, temperature=0.7)
+    plain = _TorchLogSoftmax(transform, raw.clone(), targets, temperature=0.7)
+    require_close(fused.logprobs_R, plain.logprobs_R, "its output")
+    grad = torch.tensor([[1.0], [-2.0], [3.0]])
+    require_close(fused.backward_(grad), plain.backward_(grad), "its gradient")
+    return replace(transform, use_fused_softmax=True)

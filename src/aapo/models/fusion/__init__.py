@@ -1,1 +1,1 @@
-"""Replacing a model's layers with fused equivalents."""
+"""Replaces the `forward` of a model's layers with fused equivalents."""

@@ -1,42 +1,60 @@
-"""Gated MLPs: down(act(gate) * up)."""
+"""Recognises gated MLPs, which compute down_proj(act_fn(gate_proj(x)) * up_proj(x)), and fuses their gating."""
 
 from functools import partial
-from typing import Any
+from typing import Protocol, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
 from aapo.kernels.self_test import NotApplicable, require_same_function
 
-_PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
+_CHILD_NAMES = {"gate_proj", "up_proj", "down_proj", "act_fn"}
 
 
-def gate_and_project(mlp: Any, gate: Tensor, up: Tensor) -> Tensor:
-    is_fused = "has_fused_gate" in vars(mlp) and not mlp.act_fn._forward_hooks and fused_ops.takes(gate, up)
-    return mlp.down_proj(fused_ops.gated(gate, up) if is_fused else mlp.act_fn(gate) * up)
+class GatedMlp(Protocol):
+    """A module such as `LlamaMLP`."""
+
+    gate_proj: nn.Linear
+    up_proj: nn.Linear
+    down_proj: nn.Linear
+    act_fn: nn.Module
+
+    def __call__(self, hidden: Tensor) -> Tensor: ...
 
 
-def _forward(mlp: Any, hidden: Tensor) -> Tensor:
+def gate_and_project(mlp: GatedMlp, gate: Tensor, up: Tensor) -> Tensor:
+    """Return down_proj(act_fn(gate) * up), using the C kernel if the MLP is fused and `act_fn` has no hooks."""
+    if "has_fused_gate" in vars(mlp) and not mlp.act_fn._forward_hooks and fused_ops.supports(gate, up):
+        return mlp.down_proj(fused_ops.silu_and_mul(gate, up))
+    return mlp.down_proj(mlp.act_fn(gate) * up)
+
+
+def _mlp_forward(mlp: GatedMlp, hidden: Tensor) -> Tensor:
     return gate_and_project(mlp, mlp.gate_proj(hidden), mlp.up_proj(hidden))
 
 
 @torch.no_grad()
-def is_gated_mlp(module: Any) -> bool:
+def is_gated_mlp(module: nn.Module) -> bool:
+    """Return whether the module has the parts of a gated MLP, and computes exactly that on a test input."""
     if "has_fused_gate" in vars(module):
         return True
-    if {name for name, _ in module.named_children()} != _PARTS or type(module).forward.__code__.co_argcount != 2:
+    if {name for name, _ in module.named_children()} != _CHILD_NAMES or type(module).forward.__code__.co_argcount != 2:
         return False
-    if not hasattr(module.gate_proj, "in_features"):
+    mlp = cast(GatedMlp, module)
+    if not hasattr(mlp.gate_proj, "in_features"):
         return False
-    weight = module.gate_proj.weight  # in 4 bits it is held as bytes
-    dtype = weight.dtype if weight.is_floating_point() else torch.float32
-    large = torch.linspace(-300, 300, module.gate_proj.in_features).to(weight.device, dtype)  # so that a clamp shows
-    return torch.equal(module(large[None, None]), _forward(module, large[None, None]))
+    weight = mlp.gate_proj.weight
+    dtype = weight.dtype if weight.is_floating_point() else torch.float32  # A 4-bit weight is stored as bytes.
+    # The values are large, so that any clamping inside the module shows.
+    hidden = torch.linspace(-300, 300, mlp.gate_proj.in_features).to(weight.device, dtype)[None, None]
+    return torch.equal(mlp(hidden), _mlp_forward(mlp, hidden))
 
 
-def fuse_gates(model: Any, dtype: torch.dtype) -> None:
+def fuse_gates(model: PreTrainedModel, dtype: torch.dtype) -> None:
+    """Make each MLP that is gated by SiLU use the C kernel. Raise if there is none, or the kernel fails its test."""
     require_kernels(dtype)
     mlps = [
         module
@@ -48,13 +66,15 @@ def fuse_gates(model: Any, dtype: torch.dtype) -> None:
     gate, up = 3 * torch.randn(2, 1, 3, 70, generator=torch.Generator().manual_seed(0))
     gate[0, 0, :2] = torch.tensor([-100, 100])
     require_same_function(
-        fused_ops.gated, lambda *pair: mlps[0].act_fn(pair[0]) * pair[1], gate.to(dtype), up.to(dtype)
+        fused_ops.silu_and_mul, lambda gate, up: mlps[0].act_fn(gate) * up, gate.to(dtype), up.to(dtype)
     )
     for mlp in mlps:
-        mlp.has_fused_gate, mlp.forward = True, partial(_forward, mlp)
+        mlp.has_fused_gate = True
+        mlp.forward = partial(_mlp_forward, mlp)
 
 
-def unfuse_gates(model: Any) -> None:
+def unfuse_gates(model: PreTrainedModel) -> None:
+    """Undo `fuse_gates`."""
     for module in model.modules():
         if vars(module).pop("has_fused_gate", False):
             del module.forward

@@ -1,90 +1,111 @@
-"""RMS norms as one kernel. Written out, as transformers has them, they are two fifths of a GPU's operations."""
+"""Makes each RMS norm one kernel. Written out, as in transformers, norms are two fifths of a GPU's operations."""
 
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import rms_norm
+from transformers import PreTrainedModel
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
 from aapo.kernels.self_test import NotApplicable, require_same_function
 
-Kernel = Callable[[Tensor, Tensor, float], Tensor]
+# It takes the hidden states, the weight and epsilon.
+_NormKernel = Callable[[Tensor, Tensor, float], Tensor]
 
 
 def is_rms_norm(module: nn.Module) -> bool:
     return type(module).__name__.endswith("RMSNorm")
 
 
-def is_fused(module: nn.Module) -> bool:
-    return getattr(module.forward, "func", None) is _fused
+def is_fused_norm(module: nn.Module) -> bool:
+    """Return whether `fuse_norms` has replaced this module's `forward`."""
+    return getattr(module.forward, "func", None) is _fused_forward
 
 
-def fuse_norms(model: Any, device: torch.device, dtype: torch.dtype) -> None:
-    """Those that compute something else, as Gemma's do with 1 + weight, stay as they are."""
-    kernel = _by_torch
+def fuse_norms(model: PreTrainedModel, device: torch.device, dtype: torch.dtype) -> None:
+    """Make each standard RMS norm use a fused kernel. Raise if there is none, or the kernel fails its test.
+
+    Norms that compute something else, as Gemma's do with 1 + weight, stay as they are.
+    """
     if device.type == "cpu":
         require_kernels(dtype)
-        kernel = _on_cpu
+    kernel = _cpu_kernel if device.type == "cpu" else _torch_kernel
     norms = [module for module in model.modules() if is_rms_norm(module)]
-    kinds = {_kind(norm): norm for norm in norms}
-    ordinary = {kind for kind, norm in kinds.items() if _is_ordinary(norm)}
-    if not ordinary:
+    examples = {_variant_key(norm): norm for norm in norms}
+    standard = {key: norm for key, norm in examples.items() if _is_standard(norm)}
+    if not standard:
         raise NotApplicable("the model has no ordinary RMS norm")
-    for kind in ordinary:
-        _compare(kernel, kinds[kind], device, dtype)
+    for norm in standard.values():
+        _check_kernel(kernel, norm, device, dtype)
     for norm in norms:
-        if _kind(norm) in ordinary:
-            norm.forward = partial(_fused, kernel, norm)
+        if _variant_key(norm) in standard:
+            norm.forward = partial(_fused_forward, kernel, norm)
 
 
-def _kind(norm: Any) -> tuple[type, str]:
+def unfuse_norms(model: PreTrainedModel) -> None:
+    """Undo `fuse_norms`."""
+    for module in model.modules():
+        if is_fused_norm(module):
+            del module.forward
+
+
+def _variant_key(norm: nn.Module) -> tuple[type, str]:
+    """Return a key that is equal for norms of one class, settings and shape, so that only one of them is tested."""
     settings = {name: value for name, value in vars(norm).items() if isinstance(value, int | float | str)}
     return type(norm), str([settings, [weight.shape for weight in norm.parameters()]])
 
 
-def _fused(kernel: Kernel, norm: Any, hidden: Tensor) -> Tensor:
-    weight = norm.weight
-    # The kernels need one type, and the model decides that of the result.
+def _fused_forward(kernel: _NormKernel, norm: nn.Module, hidden: Tensor) -> Tensor:
+    """Apply the norm with the kernel, or with the norm's own code if the input's dtype or shape is not the weight's."""
+    weight = cast(Tensor, norm.weight)
+    # The kernels need one dtype. Given two, the model's code decides which the result has.
     if hidden.dtype != weight.dtype or hidden.shape[-weight.ndim :] != weight.shape:
         return type(norm).forward(norm, hidden)
-    return kernel(hidden, weight, norm.variance_epsilon if hasattr(norm, "variance_epsilon") else norm.eps)
+    epsilon = norm.variance_epsilon if hasattr(norm, "variance_epsilon") else norm.eps
+    return kernel(hidden, weight, cast(float, epsilon))
 
 
-def _by_torch(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+def _torch_kernel(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
     return rms_norm(hidden, weight.shape, weight, epsilon)
 
 
-def _on_cpu(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
-    """There torch's own is no single kernel."""
-    is_served = weight.ndim == 1 and epsilon is not None and fused_ops.takes(hidden)
-    return (fused_ops.rms_norm if is_served else _by_torch)(hidden, weight, epsilon)
+def _cpu_kernel(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+    """Use the C kernel if it supports the inputs, because on a CPU torch's `rms_norm` is several operations."""
+    if weight.ndim == 1 and epsilon is not None and fused_ops.supports(hidden):
+        return fused_ops.rms_norm(hidden, weight, epsilon)
+    return _torch_kernel(hidden, weight, epsilon)
 
 
-def _is_ordinary(norm: Any) -> bool:
+def _is_standard(norm: nn.Module) -> bool:
+    """Return whether the norm takes one input, has one weight, and computes what torch's `rms_norm` does."""
     if [name for name, _ in norm.named_parameters()] != ["weight"] or type(norm).forward.__code__.co_argcount != 2:
         return False
     try:
-        _compare(_by_torch, norm, torch.device("cpu"), torch.float32)
+        _check_kernel(_torch_kernel, norm, torch.device("cpu"), torch.float32)
     except (NotImplementedError, AttributeError, RuntimeError):
         return False
     return True
 
 
-def _compare(kernel: Kernel, norm: Any, device: torch.device, dtype: torch.dtype) -> None:
-    generator, shape = torch.Generator().manual_seed(0), norm.weight.shape
-    weight, hidden = (torch.randn(*rows, *shape, generator=generator) for rows in [(), (1, 3)])
-    hidden[0, 0] *= 1e-3  # so that epsilon shows
-    hidden[0, 1, ..., 0] = 3000  # real models have such activations
+def _check_kernel(kernel: _NormKernel, norm: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless the kernel agrees with the norm's own code, on random inputs and a random weight."""
+    generator = torch.Generator().manual_seed(0)
+    shape = cast(Tensor, norm.weight).shape
+    weight = torch.randn(*shape, generator=generator)
+    hidden = torch.randn(1, 3, *shape, generator=generator)
+    hidden[0, 0] *= 1e-3  # On so small a row, a wrong epsilon shows.
+    hidden[0, 1, ..., 0] = 3000  # Real models have such activations.
 
-    def run(forward: Callable[..., Tensor], hidden: Tensor, weight: Tensor) -> Tensor:
-        stand_in = copy.copy(norm)
-        stand_in._parameters = {"weight": weight}
-        return forward(stand_in, hidden)
+    def run_with_weight(forward: Callable[..., Tensor], hidden: Tensor, weight: Tensor) -> Tensor:
+        copied = copy.copy(norm)
+        copied._parameters = {"weight": cast(nn.Parameter, weight)}
+        return forward(copied, hidden)
 
-    inputs = hidden.to(device, dtype), weight.to(device, dtype)
-    require_same_function(partial(run, partial(_fused, kernel)), partial(run, type(norm).forward), *inputs)
+    fused = partial(run_with_weight, partial(_fused_forward, kernel))
+    plain = partial(run_with_weight, type(norm).forward)
+    require_same_function(fused, plain, hidden.to(device, dtype), weight.to(device, dtype))

@@ -1,4 +1,8 @@
-"""Rotary positions as one kernel, on a CPU."""
+"""Makes rotary position embeddings one kernel, on a CPU.
+
+An attention layer calls the global function `apply_rotary_pos_emb` of its transformers module. Patching that would
+change every model in the process, so the layer gets a copy of its `forward` with different globals instead.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -6,80 +10,96 @@ from types import FunctionType
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
 from aapo.kernels.self_test import NotApplicable, require_same_function
 
-_NAME = "apply_rotary_pos_emb"
+_FUNCTION_NAME = "apply_rotary_pos_emb"
 
-Rotation = Callable[..., tuple[Tensor, Tensor]]
+# It takes the query, the key, cos and sin, and returns the rotated query and key.
+_RotaryFunction = Callable[..., tuple[Tensor, Tensor]]
 
 
-def fuse_rotations(model: Any, dtype: torch.dtype) -> None:
-    """Each attention layer gets its own code again, in which that one name means ours. Other models are untouched."""
+def fuse_rotary(model: PreTrainedModel, dtype: torch.dtype) -> None:
+    """Make each layer with Llama's rotation use the C kernel. Raise if there is none, or the kernel fails its test."""
     require_kernels(dtype)
-    modules = [module for module in model.modules() if "forward" not in vars(module)]
-    kinds: set[Any] = set(map(type, modules))
-    rotations = {kind: own for kind in kinds if (own := _rotation_in(kind.forward))}
-    if not rotations:
+    unpatched = [module for module in model.modules() if "forward" not in vars(module)]
+    originals = {}
+    for module_class in {type(module) for module in unpatched}:
+        if original := _find_standard_rotary(module_class.forward):
+            originals[module_class] = original
+    if not originals:
         raise NotApplicable("the model's positions are not of the usual rotary kind")
-    for own in set(rotations.values()):
-        _compare(partial(_rotate, own), own, dtype)
-    for module in modules:
-        if type(module) in rotations:
-            module.has_fused_rotation, module.forward = True, partial(_forward, module)
+    for original in set(originals.values()):
+        _check_same_rotation(partial(_fused_rotary, original), original, dtype)
+    for module in unpatched:
+        if type(module) in originals:
+            module.has_fused_rotation = True
+            module.forward = partial(_fused_forward, module)
 
 
-def unfuse_rotations(model: Any) -> None:
+def unfuse_rotary(model: PreTrainedModel) -> None:
+    """Undo `fuse_rotary`."""
     for module in model.modules():
         if vars(module).pop("has_fused_rotation", False):
             del module.forward
 
 
-def _rotation_in(forward: Any) -> Rotation | None:
-    """The one that it calls, if that turns the halves of a head."""
+def _find_standard_rotary(forward: FunctionType) -> _RotaryFunction | None:
+    """Return the `apply_rotary_pos_emb` that `forward` calls, if it calls one and that rotates as Llama's does."""
     try:
-        own = forward.__globals__[_NAME] if _NAME in forward.__code__.co_names else None
-        if own:
-            _compare(_turn_halves, own, torch.float32)
+        if _FUNCTION_NAME not in forward.__code__.co_names:
+            return None
+        original = forward.__globals__[_FUNCTION_NAME]
+        _check_same_rotation(_standard_rotary, original, torch.float32)
     except (NotImplementedError, AttributeError, KeyError, TypeError, ValueError, IndexError, RuntimeError):
         return None
-    return own
+    return original
 
 
-def _turn_halves(query: Tensor, key: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, ...]:
-    pairs = ((one, *one.chunk(2, -1)) for one in (query, key))
-    return tuple(one * cos + torch.cat([-high, low], -1) * sin for one, low, high in pairs)
+def _standard_rotary(query: Tensor, key: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:
+    """Rotate each feature in the first half of a head with its counterpart in the second half, as Llama does."""
+
+    def rotate(states: Tensor) -> Tensor:
+        first, second = states.chunk(2, -1)
+        return states * cos + torch.cat([-second, first], -1) * sin
+
+    return rotate(query), rotate(key)
 
 
-def _compare(ours: Callable[..., tuple[Tensor, ...]], own: Rotation, dtype: torch.dtype) -> None:
+def _check_same_rotation(candidate: _RotaryFunction, original: _RotaryFunction, dtype: torch.dtype) -> None:
+    """Raise unless the two functions agree on random inputs, in their outputs and their gradients."""
     query, key, angles = torch.randn(3, 1, 2, 5, 32, generator=torch.Generator().manual_seed(0)).to(dtype)
 
-    def joined(rotation: Callable[..., Any], *states: Tensor) -> Tensor:
-        return torch.cat(rotation(*states, angles[:, 0], angles[:, 1]), 1)
+    def run(rotary: _RotaryFunction, query: Tensor, key: Tensor) -> Tensor:
+        return torch.cat(rotary(query, key, angles[:, 0], angles[:, 1]), 1)
 
-    require_same_function(partial(joined, ours), partial(joined, own), query, key[:, :1])
+    require_same_function(partial(run, candidate), partial(run, original), query, key[:, :1])
 
 
-def _forward(module: Any, *arguments: Any, **options: Any) -> Any:
-    """A function of this file, so that the model can be pickled."""
-    return _with_our_rotation(type(module).forward)(module, *arguments, **options)
+def _fused_forward(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """Run the module's own code with the fused rotation. Unlike the copy that it calls, this can be pickled."""
+    return _copy_with_fused_rotary(type(module).forward)(module, *args, **kwargs)
 
 
 @cache
-def _with_our_rotation(forward: Any) -> Any:
-    names = {**forward.__globals__, _NAME: partial(_rotate, forward.__globals__[_NAME])}
-    copied = FunctionType(forward.__code__, names, forward.__name__, forward.__defaults__, forward.__closure__)
+def _copy_with_fused_rotary(forward: FunctionType) -> FunctionType:
+    """Return a copy of `forward` in whose globals `apply_rotary_pos_emb` is the fused version."""
+    namespace = {**forward.__globals__, _FUNCTION_NAME: partial(_fused_rotary, forward.__globals__[_FUNCTION_NAME])}
+    copied = FunctionType(forward.__code__, namespace, forward.__name__, forward.__defaults__, forward.__closure__)
     copied.__kwdefaults__ = forward.__kwdefaults__
     return copied
 
 
-def _rotate(own: Rotation, *states: Any, **options: Any) -> tuple[Tensor, Tensor]:
-    if not options and len(states) == 4 and fused_ops.takes(*states):
-        query, key, cos, sin = states
-        shapes = {cos.shape, sin.shape, *((one.shape[0], *one.shape[2:]) for one in (query, key))}
-        if len(shapes) == len(cos) == 1 and cos.ndim == 3 and not (cos.requires_grad or sin.requires_grad):
-            return fused_ops.rotated(query, cos, sin), fused_ops.rotated(key, cos, sin)
-    return own(*states, **options)
+def _fused_rotary(original: _RotaryFunction, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+    """Rotate with the C kernel if the call is for one row of whole heads, and otherwise with `original`."""
+    if not kwargs and len(args) == 4 and fused_ops.supports(*args):
+        query, key, cos, sin = args
+        is_one_row = cos.ndim == 3 and len(cos) == 1
+        shapes_match = all((states.shape[0], *states.shape[2:]) == cos.shape == sin.shape for states in (query, key))
+        if is_one_row and shapes_match and not (cos.requires_grad or sin.requires_grad):
+            return fused_ops.apply_rotary(query, cos, sin), fused_ops.apply_rotary(key, cos, sin)
+    return original(*args, **kwargs)

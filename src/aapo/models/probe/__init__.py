@@ -1,1 +1,1 @@
-"""Finding out, by testing them at start-up, which fast paths a model can use."""
+"""Finds out which fast paths a model can use, by testing them at start-up. Start with fast_path.py."""

@@ -1,4 +1,4 @@
-"""Trying a device's attention on made-up states, in the shape of one of the model's layers."""
+"""Tests a device's attention on random inputs that have the shape of one of the model's layers."""
 
 from collections.abc import Callable
 
@@ -6,51 +6,61 @@ import torch
 from torch import Tensor
 
 from aapo.kernels.attention.flash import require_flash
-from aapo.kernels.attention.interface import AttentionParams, AttentionShape, masked_attention
-from aapo.kernels.cpu.flash_attention import require_cpu_kernel
+from aapo.kernels.attention.masked import masked_attention
+from aapo.kernels.attention.types import AttentionParams, AttentionShape
+from aapo.kernels.cpu.flash_attention import require_cpu_attention
 from aapo.kernels.self_test import require_close
 from aapo.models.forward.packed import PackedBatch, PromptGroup
 
-Attention = Callable[[Tensor, Tensor, Tensor, AttentionParams], Tensor]
+_Attention = Callable[[Tensor, Tensor, Tensor, AttentionParams], Tensor]
 
 _CPU = torch.device("cpu")
-_TREES = [PromptGroup([0] * 150, [[0] * 141, [0] * 3]), PromptGroup([0] * 20 + [1] * 7, [[0] * 22])]
-_TOKENS = 320  # with a stem of 20. No device pads this many
+_GROUPS = [PromptGroup([0] * 150, [[0] * 141, [0] * 3]), PromptGroup([0] * 20 + [1] * 7, [[0] * 22])]
+_NUM_TOKENS = 320  # The groups pack into so many, with a shared prefix of 20. No device pads this length.
 
 
-def try_flash(heads: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
+def check_flash_attention(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless the device's flash kernel supports the layer, and agrees with tiled attention on the CPU."""
     if device.type == "cpu":
-        require_cpu_kernel(heads, dtype)
+        require_cpu_attention(shape, dtype)
     else:
-        require_flash(heads, device, dtype)
-    _compare(PackedBatch(_TREES, device).flash, PackedBatch(_TREES, _CPU).tiled, heads, device, dtype)
+        require_flash(shape, device, dtype)
+    flash = PackedBatch(_GROUPS, device).flash_attention
+    _compare_with_cpu(flash, PackedBatch(_GROUPS, _CPU).tiled_attention, shape, device, dtype)
 
 
-def try_portable(heads: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
-    """These are only torch's operations, but a device's own code for them has been wrong before."""
-    _compare(PackedBatch(_TREES, device).tiled, PackedBatch(_TREES, _CPU).tiled, heads, device, dtype)
-    _compare(_one_query_a_row, _one_query_a_row, heads, device, dtype)
+def check_masked_attention(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless `masked_attention` gives the same results on the device as on the CPU, in tiles and in decoding.
+
+    It uses only torch's operations, but a device's own code for those has been wrong before.
+    """
+    tiled = PackedBatch(_GROUPS, device).tiled_attention
+    _compare_with_cpu(tiled, PackedBatch(_GROUPS, _CPU).tiled_attention, shape, device, dtype)
+    _compare_with_cpu(_attend_as_in_decoding, _attend_as_in_decoding, shape, device, dtype)
 
 
-def _one_query_a_row(query: Tensor, key: Tensor, value: Tensor, scoring: AttentionParams) -> Tensor:
-    """With the strides that the sampler's pages have."""
-    keys, values = (one.transpose(0, 1).contiguous().unflatten(1, (5, -1)).transpose(0, 1) for one in (key, value))
+def _attend_as_in_decoding(query: Tensor, key: Tensor, value: Tensor, params: AttentionParams) -> Tensor:
+    """Attend with one query for each of five rows, over keys and values with the strides of the sampler's pages."""
+    keys, values = (
+        states.transpose(0, 1).contiguous().unflatten(1, (5, -1)).transpose(0, 1) for states in (key, value)
+    )
     bias = torch.where(torch.arange(keys.shape[2]) <= 13 * torch.arange(5)[:, None], 0.0, -torch.inf)
-    return masked_attention(query[:5, None], keys, values, bias.to(query.device)[:, None], scoring)
+    return masked_attention(query[:5, None], keys, values, bias.to(query.device)[:, None], params)
 
 
 @torch.enable_grad()
-def _compare(
-    ours: Attention, on_cpu: Attention, heads: AttentionShape, device: torch.device, dtype: torch.dtype
+def _compare_with_cpu(
+    on_device: _Attention, on_cpu: _Attention, shape: AttentionShape, device: torch.device, dtype: torch.dtype
 ) -> None:
-    """The gradient is compared without outliers, under which any bfloat16 kernel's is coarse."""
+    """Raise unless the two functions agree in their outputs and their gradients."""
+    params = shape.shortened(9).scoring
 
-    def results(attention: Attention, where: torch.device) -> list[Tensor]:
-        scoring = heads.shortened(9).scoring
-        output = attention(*heads.example(_TOKENS, where, dtype, outliers=True), scoring)
-        query, key, value = (one.requires_grad_() for one in heads.example(_TOKENS, where, dtype, outliers=False))
-        loss = attention(query, key, value, scoring).float().square().sum()
+    def output_and_grads(attention: _Attention, device: torch.device) -> list[Tensor]:
+        output = attention(*shape.example(_NUM_TOKENS, device, dtype, outliers=True), params)
+        # With outliers, any bfloat16 kernel's gradient is coarse, so gradients are compared without them.
+        query, key, value = (x.requires_grad_() for x in shape.example(_NUM_TOKENS, device, dtype, outliers=False))
+        loss = attention(query, key, value, params).float().square().sum()
         return [output, *torch.autograd.grad(loss, (query, key, value))]
 
-    for mine, plain in zip(results(ours, device), results(on_cpu, _CPU), strict=True):
-        require_close(mine, plain, f"attention on {device.type}")
+    for actual, expected in zip(output_and_grads(on_device, device), output_and_grads(on_cpu, _CPU), strict=True):
+        require_close(actual, expected, f"attention on {device.type}")

@@ -1,8 +1,8 @@
-"""The field's kernels for recurrent and convolution layers: flash-linear-attention, mamba-ssm and causal-conv1d.
+"""Chooses among kernels for recurrent and convolution layers: flash-linear-attention, mamba-ssm and causal-conv1d.
 
-transformers calls one wherever its package is installed, even on a CPU, where it cannot run. Here each stands
-behind a switch, and is used on a GPU once it has agreed with transformers' own torch code. Where there is no kernel,
-a leaner form of that code is tried in the same way.
+transformers calls such a kernel wherever its package is installed, even on a CPU, where it cannot run. So each is
+replaced by a `_Dispatcher`, which uses the kernel on a GPU once it has agreed with transformers' own torch code. Where
+there is no kernel, an optimised version of that code is tested in the same way.
 """
 
 import inspect
@@ -13,146 +13,177 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
+from transformers import PreTrainedModel
 
-from aapo.devices.precision import with_weights_in
+from aapo.devices.precision import weights_cast_to
 from aapo.devices.profiles import device_profile
 from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.padded import CachedRows, predicting
-from aapo.models.fusion.recurrent import Function, leaner_form
-from aapo.models.probe.plain_path import TREES
+from aapo.models.forward.padded import CachedRows, forward_groups
+from aapo.models.fusion.recurrent import LayerFunction, optimised_version
+from aapo.models.probe.baseline import PROBE_GROUPS
 
-_DISTRIBUTIONS = {"fla": "flash-linear-attention"}
+_PIP_NAMES = {"fla": "flash-linear-attention"}
 
-Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+_Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
 
-class _Switch:
-    def __init__(self, function: Any, closure: dict[str, Any]) -> None:
-        self.kernel, self.plain = function, closure["torch_function"]
-        self.is_installed, self.package = closure["is_new_implementation"], closure["package"]
-        self.name, self._accepted = self.plain.__name__, inspect.signature(self.plain).parameters
-        self.trusted: dict[str, Function] = {}  # for each type of device, what has passed its trial there
-        self.examples: dict[str, Arguments] | None = None  # while it is a dictionary, it is filled
+class _Dispatcher:
+    """Replaces a function in a transformers module, and calls the implementation that is approved for the device."""
+
+    def __init__(self, function: LayerFunction, closure: dict[str, Any]) -> None:
+        self.kernel = function
+        self.torch_function = closure["torch_function"]
+        self.is_installed = closure["is_new_implementation"]
+        self.package = closure["package"]
+        self.name = self.torch_function.__name__
+        self._torch_parameters = inspect.signature(self.torch_function).parameters
+        self.approved: dict[str, LayerFunction] = {}  # For each type of device, this has passed its self-test there.
+        self.recorded_calls: dict[str, _Arguments] | None = None  # Calls are recorded unless this is None.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self.examples is not None:
-            kind = tree_map_only(Tensor, lambda tensor: tensor.requires_grad, (args, kwargs))
-            self.examples.setdefault(str(kind), tree_map_only(Tensor, _copy, (args, kwargs)))
-        device = next(leaf for leaf in (*args, *kwargs.values()) if torch.is_tensor(leaf)).device
-        return self.trusted.get(device.type, self.plainly)(*args, **kwargs)
+        if self.recorded_calls is not None:
+            # One call is kept for each combination of options and of tensors that need a gradient.
+            key = str(tree_map_only(Tensor, lambda tensor: tensor.requires_grad, (args, kwargs)))
+            self.recorded_calls.setdefault(key, tree_map_only(Tensor, _copy_with_strides, (args, kwargs)))
+        device = next(arg for arg in (*args, *kwargs.values()) if torch.is_tensor(arg)).device
+        return self.approved.get(device.type, self.call_torch_function)(*args, **kwargs)
 
-    def plainly(self, *args: Any, **kwargs: Any) -> Any:
-        return self._call(self.plain, *args, **kwargs)
+    def call_torch_function(self, *args: Any, **kwargs: Any) -> Any:
+        """Call transformers' own torch code."""
+        return self._call_without_kernel_kwargs(self.torch_function, *args, **kwargs)
 
-    def faster(self, has_kernels: bool) -> Function | None:
-        if has_kernels and self.is_installed:
+    def candidate(self, has_cuda_kernels: bool) -> LayerFunction | None:
+        """Return the implementation to test: the kernel if it can run, or else any optimised torch code."""
+        if has_cuda_kernels and self.is_installed:
             return self.kernel
-        leaner = leaner_form(self.plain)
-        return leaner and partial(self._call, leaner)
+        optimised = optimised_version(self.torch_function)
+        return partial(self._call_without_kernel_kwargs, optimised) if optimised else None
 
-    def _call(self, function: Function, *args: Any, **kwargs: Any) -> Any:
-        """A model passes on arguments that only the kernel takes."""
-        return function(*args, **{name: value for name, value in kwargs.items() if name in self._accepted})
+    def _call_without_kernel_kwargs(self, function: LayerFunction, *args: Any, **kwargs: Any) -> Any:
+        """Call `function`, leaving out the keyword arguments that the model passes only for the kernel."""
+        return function(*args, **{name: value for name, value in kwargs.items() if name in self._torch_parameters})
 
 
-def guard_layer_kernels(model: Any) -> list[_Switch]:
-    switches = []
-    for home in {sys.modules[type(module).__module__] for module in model.modules()}:
-        for name, function in vars(home).items() if "modeling_" in home.__name__ else ():
-            if closure := _fallback_closure(function):
-                setattr(home, name, function := _Switch(function, closure))
-            if isinstance(function, _Switch):
-                switches.append(function)
-    return switches
+def enable_layer_kernels(
+    model: PreTrainedModel, capabilities: Capabilities, device: torch.device, dtype: torch.dtype
+) -> list[SelfTestResult]:
+    """Test a faster implementation of each layer function that the model calls, and approve those that pass.
+
+    Return a result that says whether all kernels are available, followed by that of each test that failed.
+    """
+    dispatchers = _install_dispatchers(model)
+    if not dispatchers:
+        return []
+    has_cuda_kernels = device_profile(device).has_cuda_kernels
+    failures = []
+
+    def test_candidates() -> None:
+        for dispatcher in dispatchers:
+            dispatcher.approved.pop(device.type, None)
+        with without_layer_kernels(model):
+            recorded = _record_calls(model, capabilities, dispatchers, dtype)
+        for dispatcher, calls in recorded.items():
+            if candidate := dispatcher.candidate(has_cuda_kernels):
+                self_test = partial(_check_candidate, candidate, dispatcher, calls, device)
+                result = try_fast_path("layer-kernels", self_test, f"{dispatcher.name} runs as transformers wrote it")
+                if result:
+                    dispatcher.approved[device.type] = candidate
+                else:
+                    failures.append(result)
+        if not has_cuda_kernels:
+            raise NotApplicable("they need CUDA")
+        if missing := sorted({dispatcher.package for dispatcher in recorded if not dispatcher.is_installed}):
+            names = (_PIP_NAMES.get(package, package.replace("_", "-")) for package in missing)
+            raise NotImplementedError(f"their kernels are not installed (pip install {' '.join(names)})")
+
+    overall = try_fast_path("layer-kernels", test_candidates, "Recurrent or convolution layers run as torch operations")
+    return [overall, *failures]
 
 
 @contextmanager
-def without_layer_kernels(model: Any) -> Iterator[None]:
-    before = {switch: switch.trusted for switch in guard_layer_kernels(model)}
-    for switch in before:
-        switch.trusted = {}
+def without_layer_kernels(model: PreTrainedModel) -> Iterator[None]:
+    """Run the model's recurrent and convolution layers as transformers' own torch code inside this context."""
+    previous = {dispatcher: dispatcher.approved for dispatcher in _install_dispatchers(model)}
+    for dispatcher in previous:
+        dispatcher.approved = {}
     try:
         yield
     finally:
-        for switch, trusted in before.items():
-            switch.trusted = trusted
+        for dispatcher, approved in previous.items():
+            dispatcher.approved = approved
 
 
-def _fallback_closure(function: Any) -> dict[str, Any] | None:
-    """What transformers' `use_kernel_func_from_hub_with_fallback` chose between, if it made this function."""
-    if isinstance(function, torch.nn.Module):  # the package `kernels` wraps it once more
-        inner = inspect.getclosurevars(type(function).forward).nonlocals.values()
-        return next(filter(None, map(_fallback_closure, inner)), None)
-    if inspect.isfunction(function) and "is_new_implementation" in function.__code__.co_freevars:
+def _install_dispatchers(model: PreTrainedModel) -> list[_Dispatcher]:
+    """Replace each function that has an optional kernel, in the Python modules that define the model's layers.
+
+    Return all dispatchers in those modules, including earlier ones. They stay in place for the rest of the process.
+    """
+    dispatchers = []
+    for python_module in {sys.modules[type(layer).__module__] for layer in model.modules()}:
+        if "modeling_" not in python_module.__name__:
+            continue
+        for name, value in vars(python_module).items():
+            if closure := _read_kernel_closure(value):
+                value = _Dispatcher(value, closure)
+                setattr(python_module, name, value)
+            if isinstance(value, _Dispatcher):
+                dispatchers.append(value)
+    return dispatchers
+
+
+def _read_kernel_closure(function: object) -> dict[str, Any] | None:
+    """Return the function's closure if transformers' `use_kernel_func_from_hub_with_fallback` made it, or else None."""
+    if isinstance(function, nn.Module):  # The package `kernels` wraps it once more, in a module.
+        for inner in inspect.getclosurevars(type(function).forward).nonlocals.values():
+            if closure := _read_kernel_closure(inner):
+                return closure
+    elif inspect.isfunction(function) and "is_new_implementation" in function.__code__.co_freevars:
         return dict(inspect.getclosurevars(function).nonlocals)
     return None
 
 
-def try_layer_kernels(
-    model: Any, capabilities: Capabilities, device: torch.device, dtype: torch.dtype
-) -> list[SelfTestResult]:
-    switches = guard_layer_kernels(model)
-    if not switches:
-        return []
-
-    has_kernels, outcomes = device_profile(device).has_cuda_kernels, list[SelfTestResult]()
-
-    def trial() -> None:
-        for switch in switches:
-            switch.trusted.pop(device.type, None)
-        with without_layer_kernels(model):
-            used = _examples(model, capabilities, switches, dtype)
-        for switch, examples in used.items():
-            if faster := switch.faster(has_kernels):
-                instead = f"{switch.name} runs as transformers wrote it"
-                outcomes.append(
-                    try_fast_path("layer-kernels", partial(_compare, faster, switch, examples, device), instead)
-                )
-                switch.trusted |= {device.type: faster} if outcomes[-1] else {}
-        if not has_kernels:
-            raise NotApplicable("they need CUDA")
-        if missing := sorted({switch.package for switch in used if not switch.is_installed}):
-            names = (_DISTRIBUTIONS.get(package, package.replace("_", "-")) for package in missing)
-            raise NotImplementedError(f"their kernels are not installed (pip install {' '.join(names)})")
-
-    whole = try_fast_path("layer-kernels", trial, "Recurrent or convolution layers run as torch operations")
-    return [whole, *(outcome for outcome in outcomes if not outcome)]
-
-
-def _examples(
-    model: Any, capabilities: Capabilities, switches: list[_Switch], dtype: torch.dtype
-) -> dict[_Switch, list[Arguments]]:
-    """The arguments that this model gives each function, in an update and in sampling."""
-    for switch in switches:
-        switch.examples = {}
-    embeddings = model.get_input_embeddings()
+def _record_calls(
+    model: PreTrainedModel, capabilities: Capabilities, dispatchers: list[_Dispatcher], dtype: torch.dtype
+) -> dict[_Dispatcher, list[_Arguments]]:
+    """Run the model as the update and the sampler do, and return the arguments of each dispatcher that it called."""
+    for dispatcher in dispatchers:
+        dispatcher.recorded_calls = {}
     try:
-        with with_weights_in(dtype):
-            with torch.enable_grad(), embeddings.register_forward_hook(lambda _, __, output: _with_gradient(output)):
-                for share in {False, capabilities.shares_prompts}:
-                    # Only the arguments are wanted, so nothing is kept for a backward pass.
-                    with torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
-                        predicting(model, TREES, model.device, "logits", share)
+        with weights_cast_to(dtype):
+            with (
+                torch.enable_grad(),
+                model.get_input_embeddings().register_forward_hook(_require_output_grad),
+                # Only the arguments are wanted, so nothing is kept for a backward pass.
+                torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)),
+            ):
+                forward_groups(model, PROBE_GROUPS, model.device, "logits", share_prompts=False)
+                if capabilities.shares_prompts:
+                    forward_groups(model, PROBE_GROUPS, model.device, "logits", share_prompts=True)
             if capabilities.has_cache:
                 with torch.no_grad():
-                    rows = CachedRows(model, model.device, "last logits")
-                    rows.begin([TREES[0].prompt] * 2)
-                    rows.feed(torch.tensor([[4], [8]], device=model.device))
-        return {switch: list(switch.examples.values()) for switch in switches if switch.examples}
+                    batch = CachedRows(model, model.device, "last logits")
+                    batch.begin([PROBE_GROUPS[0].prompt] * 2)
+                    batch.feed(torch.tensor([[4], [8]], device=model.device))
+        return {
+            dispatcher: list(dispatcher.recorded_calls.values())
+            for dispatcher in dispatchers
+            if dispatcher.recorded_calls
+        }
     finally:
-        for switch in switches:
-            switch.examples = None
+        for dispatcher in dispatchers:
+            dispatcher.recorded_calls = None
 
 
-def _with_gradient(embedded: Tensor) -> Tensor:
-    return embedded if embedded.requires_grad else embedded.detach().requires_grad_().clone()
+def _require_output_grad(_module: nn.Module, _inputs: object, output: Tensor) -> Tensor:
+    """Make a module's output require a gradient even if its weights are frozen. This is a forward hook."""
+    return output if output.requires_grad else output.detach().requires_grad_().clone()
 
 
-def _copy(tensor: Tensor, device: torch.device | None = None) -> Tensor:
-    """With its strides, about which the kernels are particular."""
+def _copy_with_strides(tensor: Tensor, device: torch.device | None = None) -> Tensor:
+    """Return a detached copy with the same strides, because the kernels accept only certain strides."""
     extent = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
     memory = tensor.detach().as_strided([extent], [1]).to(device or tensor.device, copy=True)
     copied = memory.as_strided(tensor.shape, tensor.stride()).detach()
@@ -160,17 +191,25 @@ def _copy(tensor: Tensor, device: torch.device | None = None) -> Tensor:
 
 
 @torch.enable_grad()
-def _compare(faster: Function, switch: _Switch, examples: list[Arguments], device: torch.device) -> None:
-    def results(function: Function, example: Arguments) -> list[Tensor]:
-        """Its outputs, and the gradients of its inputs or, in sampling, the states that it overwrites."""
-        args, kwargs = tree_map_only(Tensor, partial(_copy, device=device), example)
-        inputs = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
-        outputs = [leaf for leaf in tree_leaves(function(*args, **kwargs)) if torch.is_tensor(leaf)]
-        if not (leaves := [tensor for tensor in inputs if tensor.requires_grad]):
-            return outputs if len(outputs) > 1 else [*outputs, *inputs]  # a second output is the new state
-        loss = torch.stack([output.float().square().sum() for output in outputs]).sum()
-        return [*outputs, *torch.autograd.grad(loss, leaves, materialize_grads=True)]
+def _check_candidate(
+    candidate: LayerFunction, dispatcher: _Dispatcher, calls: list[_Arguments], device: torch.device
+) -> None:
+    """Raise unless the candidate agrees with transformers' torch code on each of the recorded calls."""
+    for call in calls:
+        actual = _replay_call(candidate, call, device)
+        expected = _replay_call(dispatcher.call_torch_function, call, device)
+        for actual_tensor, expected_tensor in zip(actual, expected, strict=True):
+            require_close(actual_tensor, expected_tensor, dispatcher.name, tolerance=0.05)
 
-    for example in examples:
-        for ours, plain in zip(results(faster, example), results(switch.plainly, example), strict=True):
-            require_close(ours, plain, switch.name, tolerance=0.05)
+
+def _replay_call(function: LayerFunction, call: _Arguments, device: torch.device) -> list[Tensor]:
+    """Return the function's outputs, with its inputs' gradients or, in sampling, the states that it may overwrite."""
+    args, kwargs = tree_map_only(Tensor, partial(_copy_with_strides, device=device), call)
+    inputs = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
+    outputs = [leaf for leaf in tree_leaves(function(*args, **kwargs)) if torch.is_tensor(leaf)]
+    differentiable = [tensor for tensor in inputs if tensor.requires_grad]
+    if not differentiable:
+        # A second output is the new state. Without one, the state is among the inputs.
+        return outputs if len(outputs) > 1 else [*outputs, *inputs]
+    loss = torch.stack([output.float().square().sum() for output in outputs]).sum()
+    return [*outputs, *torch.autograd.grad(loss, differentiable, materialize_grads=True)]

@@ -1,0 +1,89 @@
+"""The types that all attention backends share.
+
+The model sees one long row of tokens, with no batch axis and no mask. An `AttentionBackend` knows which of the tokens
+belong together, and computes each layer's attention. In a packed row, a `Span` locates each prompt and its completions:
+
+    | shared prefix | prompt 1 | completion 1a | completion 1b | prompt 2 | completion 2a |
+
+A tensor's suffix names its axes: T for tokens, H for query heads, K for key-value heads and D for a head's features.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Span:
+    """The place in a packed row of one prompt, and of the completions that come straight after it."""
+
+    prompt: slice
+    completions: list[slice]
+    stem: int = 0  # So many tokens at the start of the row are a shared prefix, which this prompt continues.
+
+    @property
+    def blocks(self) -> list[slice]:
+        """The prompt and the completions. Attention is causal within each of these blocks."""
+        return [self.prompt, *self.completions]
+
+
+@dataclass(frozen=True)
+class AttentionParams:
+    """How one layer turns query-key products into attention weights."""
+
+    scale: float
+    window: int | None = None  # With a sliding window, a query sees so many keys, including its own.
+    softcap: float | None = None
+    sinks_H: Tensor | None = field(default=None, compare=False)  # A sink is an extra score that draws weight away.
+
+    @property
+    def is_softmax(self) -> bool:
+        """Whether the weights are an ordinary softmax, with no soft cap or sinks, as fused kernels require."""
+        return self.softcap is None and self.sinks_H is None
+
+
+@dataclass(frozen=True)
+class AttentionShape:
+    """What is needed to choose and test a kernel for one attention layer. Equal layers share a self-test."""
+
+    queries: int  # This is the number of query heads.
+    keys: int  # This is the number of key-value heads.
+    size: int  # Each head of a query or a key has so many features.
+    value_size: int
+    scale: float
+    window: int | None
+    is_softmax: bool
+
+    def example(
+        self, tokens: int, device: torch.device, dtype: torch.dtype, outliers: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a random query, key and value. With `outliers`, 250 is added to every score, as by Qwen2's biases."""
+        generator = torch.Generator().manual_seed(tokens)
+        query = torch.randn(tokens, self.queries, self.size, generator=generator)
+        key = torch.randn(tokens, self.keys, self.size, generator=generator)
+        value = torch.randn(tokens, self.keys, self.value_size, generator=generator)
+        query *= self.size**-0.5 / self.scale
+        if outliers:
+            query[..., 0] = 2.5 / self.scale
+            key[..., 0] = 100
+        return query.to(device, dtype), key.to(device, dtype), value.to(device, dtype)
+
+    def shortened(self, window: int) -> "AttentionShape":
+        """Return a copy whose sliding window, if any, is at most `window`, so that it matters on a short test input."""
+        return replace(self, window=min(self.window, window)) if self.window else self
+
+    @property
+    def scoring(self) -> AttentionParams:
+        """The parameters for a self-test. A large soft cap takes the place of the layer's own soft cap or sinks."""
+        return AttentionParams(self.scale, self.window, softcap=None if self.is_softmax else 1000.0)
+
+
+class AttentionBackend(Protocol):
+    """Computes every layer's attention for one forward pass."""
+
+    def attend(
+        self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams
+    ) -> Tensor:
+        """Return this layer's attention output, of shape [T, H, D]."""
