@@ -1,4 +1,4 @@
-"""A model learns to use a calculator, for products that it cannot do alone.
+"""Teach a model to call a calculator for products that it cannot work out alone.
 
 python examples/calculator.py [MODEL [STEPS]]
 """
@@ -24,7 +24,10 @@ def question(a: int, b: int) -> dict[str, object]:
 
 
 def worked(a: int, b: int) -> list[dict[str, object]]:
-    """So small a model has never seen a call. After one such exchange it makes one now and then."""
+    """Return a worked example of a call, to put before each question.
+
+    So small a model has never seen a tool call. After one example, it makes a call now and then.
+    """
     call = {"type": "function", "function": {"name": "multiply", "arguments": {"a": a, "b": b}}}
     return [
         question(a, b),

@@ -1,4 +1,4 @@
-"""A task that is not maths: answer in exactly as many words as asked.
+"""Train with your own reward, on a task that is not maths: answering in exactly as many words as asked.
 
 python examples/custom_reward.py [MODEL]
 """
@@ -14,7 +14,7 @@ PROBLEMS = [
 
 
 def word_count(completions: list[str], words: list[int], **_: object) -> list[float]:
-    """`words` is the dataset's column of that name."""
+    """Return 1 for the right number of words, and less for a miss. `words` is the dataset's column of that name."""
     return [1 / (1 + abs(len(text.split()) - wanted)) for text, wanted in zip(completions, words, strict=True)]
 
 

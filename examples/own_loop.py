@@ -1,4 +1,4 @@
-"""AAPO's advantage and loss in a loop of your own. The "model" is a table of logits that learns to pick token 0."""
+"""Use AAPO's advantage and loss in your own loop. The "model" is a table of logits that learns to pick token 0."""
 
 import torch
 
@@ -12,6 +12,7 @@ optimiser = torch.optim.AdamW([logits], lr=0.1)
 
 
 def reward(completions: torch.Tensor) -> torch.Tensor:
+    """Return the share of each completion's tokens that are token 0."""
     return (completions == 0).float().mean(-1)
 
 

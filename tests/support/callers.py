@@ -18,6 +18,7 @@ TOOLS = str(Path(__file__).with_name("tools.py"))
 
 
 def call(name, **arguments):
+    """Return the text of a call in the Hermes notation."""
     return f"<tool_call>\n{json.dumps({'name': name, 'arguments': arguments})}\n</tool_call>"
 
 
@@ -32,6 +33,7 @@ MALFORMED = '<tool_call>{"name": add}</tool_call>'
 
 
 def byte_tokenizer(template=tiny.CHATML, special=(), words=(), end="<|im_end|>"):
+    """Return a tokenizer with one token for each byte, and one for each of `special` and `words`."""
     special = list(dict.fromkeys([*tiny.SPECIAL, *special, end]))
     symbols = [*special, *sorted(pre_tokenizers.ByteLevel.alphabet())]
     backend = Tokenizer(models.BPE({symbol: index for index, symbol in enumerate(symbols)}, []))
@@ -43,17 +45,19 @@ def byte_tokenizer(template=tiny.CHATML, special=(), words=(), end="<|im_end|>")
 
 
 def trl_template(name):
+    """Return the text of a chat template that ships with TRL."""
     import trl
 
     return (Path(trl.__file__).parent / f"chat_templates/{name}.jinja").read_text()
 
 
 def control_tokens(template):
+    """Return the tags in a chat template that its real tokenizer would have as single tokens."""
     return sorted(set(re.findall(r"<\|[\w/]+\|?>|<\w+\|>|<｜[\w▁]+｜>|</?tool_(?:call|response)>", template)))
 
 
-def dialect(template, end, functions, with_response_template=False):
-    """For one of TRL's templates."""
+def call_format(template, end, functions, with_response_template=False):
+    """Return the `ToolCallFormat` of one of TRL's chat templates, with these functions as its tools."""
     import trl.chat_template_utils
 
     template = trl_template(template)
@@ -67,12 +71,16 @@ def dialect(template, end, functions, with_response_template=False):
 
 
 def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MALFORMED), end="<|im_end|>", **shape):
-    """Every embedding has one large part, through which the head favours calls, digits and the end of a turn."""
+    """Save a random model that mostly samples these calls, a few digits and the end token, and return its folder.
+
+    Every embedding gets one large component, through which the output layer favours those tokens.
+    """
     tokenizer = byte_tokenizer(template, words=calls, end=end)
     tiny.make_model(folder, kind, tokenizer=tokenizer, **{"tie_word_embeddings": False, **shape})
     model = tiny.load_plainly(folder)
     favour = torch.full([len(tokenizer)], -2.0)
-    favour[tokenizer.convert_tokens_to_ids([*calls, *"137"])], favour[tokenizer.eos_token_id] = 0, 0.25
+    favour[tokenizer.convert_tokens_to_ids([*calls, *"137"])] = 0
+    favour[tokenizer.eos_token_id] = 0.25
     with torch.no_grad():
         model.get_input_embeddings().weight[:, 0] = 3 * model.config.hidden_size**0.5
         head = model.get_output_embeddings().weight
@@ -82,6 +90,6 @@ def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MA
 
 
 def turns(row):
-    """The runs of a rollout's tokens, each with its mask's value."""
+    """Split a logged rollout into (mask, token ids) pairs: 1 for each of the model's turns, and 0 for each reply."""
     pairs = zip(row["completion_ids"], row["completion_mask"], strict=True)
     return [(kept, [token for token, _ in run]) for kept, run in groupby(pairs, key=lambda pair: pair[1])]

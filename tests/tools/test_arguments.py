@@ -1,4 +1,4 @@
-"""Arguments are validated and converted by the tool's signature."""
+"""Arguments are validate_arguments and converted by the tool's signature."""
 
 import enum
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, TypedDict
 
 import pytest
 from pydantic import Field
-from support import callers, runs
+from support import callers
 from support.tools import Tally, add
 
-from aapo.tools.arguments import BadCall, validated
+from aapo.tools.arguments import InvalidCallError, validate_arguments
 
 
 class Colour(enum.Enum):
@@ -29,7 +29,7 @@ class Record(TypedDict):
     x: int
 
 
-def taking(hint):
+def tool_that_takes(hint):
     def tool(value: hint):
         pass
 
@@ -57,7 +57,7 @@ def taking(hint):
     ],
 )
 def test_an_argument_gets_its_parameters_type(hint, given, expected):
-    (value,) = validated(taking(hint), {"value": given}).values()
+    (value,) = validate_arguments(tool_that_takes(hint), {"value": given}).values()
     assert value == expected and type(value) is type(expected)
 
 
@@ -74,18 +74,18 @@ def test_an_argument_gets_its_parameters_type(hint, given, expected):
     ],
 )
 def test_an_argument_that_does_not_fit_is_the_models_mistake(hint, given):
-    with pytest.raises(BadCall, match=r"Invalid arguments: value\S*: Input should"):
-        validated(taking(hint), {"value": given})
+    with pytest.raises(InvalidCallError, match=r"Invalid arguments: value\S*: Input should"):
+        validate_arguments(tool_that_takes(hint), {"value": given})
 
 
 def test_missing_and_unknown_arguments_are_named_and_defaults_are_left_alone():
     def search(query: str, limit: int = None, page: int = 1):  # noqa: RUF013
         pass
 
-    assert validated(search, {"query": "a", "limit": None}) == {"query": "a", "limit": None}
+    assert validate_arguments(search, {"query": "a", "limit": None}) == {"query": "a", "limit": None}
     for arguments, name in [({}, "'query'"), ({"query": "a", "size": 1}, "'size'")]:
-        with pytest.raises(BadCall, match=name):
-            validated(search, arguments)
+        with pytest.raises(InvalidCallError, match=name):
+            validate_arguments(search, arguments)
 
 
 async def add_later(a: int, b: int) -> int:
@@ -98,18 +98,14 @@ async def add_later(a: int, b: int) -> int:
     return a + b
 
 
-def test_plain_functions_async_ones_and_methods_all_get_numbers(train, with_tools, caller):
-    model = caller(calls=tuple(callers.call(name, a="2", b="9") for name in ("add", "add_later")))
-    settings = with_tools | {
-        "model": model,
-        "max_tool_calling_iterations": 1,
-        "algorithm": "gpg",
-        "num_generations": 16,
-    }
-    for name, changes, expected in [
-        ("functions", {"tools": [add, add_later]}, {("add", "11"), ("add_later", "11")}),
-        ("methods", {"tools": [add_later], "environment_factory": Tally}, {("add", "now 11"), ("add_later", "11")}),
-    ]:
-        rows = runs.rollouts(train(name, **settings | changes))
-        firsts = [row["messages"][1] for row in rows if len(row["messages"]) > 1]
-        assert {(one["name"], one["content"]) for one in firsts} == expected
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"tools": [add, add_later]}, [("add", "11"), ("add_later", "11")]),
+        ({"tools": [add_later], "environment_factory": Tally}, [("add", "now 11"), ("add_later", "11")]),
+    ],
+    ids=["functions", "methods"],
+)
+def test_plain_functions_async_ones_and_methods_all_get_numbers(settings, expected, run_episode):
+    episode = run_episode(callers.call("add", a="2", b="9") + callers.call("add_later", a="2", b="9"), **settings)
+    assert [(reply["name"], reply["content"]) for reply in episode.messages[1:]] == expected

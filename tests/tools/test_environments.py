@@ -1,3 +1,5 @@
+"""Whole runs and evaluations with environments."""
+
 import random
 import sqlite3
 import threading
@@ -9,7 +11,7 @@ from support.callers import TOOLS
 from support.tools import Tally
 
 import aapo
-from aapo.rollouts.collector import RolloutCollector
+from aapo.rollouts.reference import ReferenceModel
 
 
 @pytest.fixture
@@ -18,6 +20,7 @@ def small(small, with_tools):
 
 
 def added(messages):
+    """Return the total that the valid calls of `add` in these messages come to."""
     calls = [call["function"] for message in messages for call in message.get("tool_calls", ())]
     return sum(sum(one["arguments"].values()) for one in calls if one["name"] == "add" and one["arguments"]["b"] != "x")
 
@@ -30,8 +33,8 @@ def assert_rewarded_for_its_own_calls(run, step=1):
 
 
 @pytest.mark.parametrize("changes", [{}, {"dataset": None}, {"concurrent_tools": False}], ids=str)
-def test_each_rollout_has_its_own_state_and_the_reference_meets_the_same_episode(changes, train):
-    run = train(max_steps=2, **changes)
+def test_each_rollout_has_its_own_state_and_the_reference_starts_from_the_same_one(changes, train):
+    run = train(max_steps=2, num_generations=2, **changes)
     for step in (1, 2):
         assert_rewarded_for_its_own_calls(run, step)
     assert len({row["question"].split()[-1] for step in (1, 2) for row in runs.rollouts(run, step)}) > 3
@@ -40,7 +43,7 @@ def test_each_rollout_has_its_own_state_and_the_reference_meets_the_same_episode
 def test_rewards_get_the_environments_and_reset_gets_the_row(train):
     class Keeping(Tally):
         def reset(self, index, **_):
-            self.index, self.database = index, sqlite3.connect(":memory:")  # it stays with its thread
+            self.index, self.database = index, sqlite3.connect(":memory:")  # This is bound to its thread.
             return super().reset()
 
         def get_reward(self):
@@ -49,7 +52,9 @@ def test_rewards_get_the_environments_and_reset_gets_the_row(train):
     def matched(environments, index, **_):
         return [float(one.index == number) for one, number in zip(environments, index, strict=True)]
 
-    rows = runs.rollouts(train(environment_factory=Keeping, reward_funcs=[matched], reward_weights=[2]))
+    rows = runs.rollouts(
+        train(environment_factory=Keeping, reward_funcs=[matched], reward_weights=[2], algorithm="gpg")
+    )
     assert {row["reward"] for row in rows} == {7}
 
 
@@ -62,30 +67,30 @@ def test_rows_choose_among_several_environments(train):
             return -1.0
 
     problems = [{"prompt": name, "environment": name} for name in ("tally", "idle")]
-    settings = {"environment_factory": {"tally": Tally, "idle": Idle}, "prompts_per_step": 2}
+    settings = {"environment_factory": {"tally": Tally, "idle": Idle}, "prompts_per_step": 2, "algorithm": "gpg"}
     for row in runs.rollouts(train(dataset=problems, **settings)):
         assert (row["reward"] == -1) == (row["question"] == "idle") == (len(row["prompt_ids"]) < 100)
     with pytest.raises(aapo.AapoError, match="no environment is known for 1 row"):
         train("other", dataset=[{"prompt": "a", "environment": "else"}], **settings)
 
 
-def test_samples_that_are_shown_different_prompts_train_on_their_own(train):
+def test_samples_that_are_shown_different_prompts_each_train_on_their_own_prompt(train):
     class Unseeded(Tally):
         def reset(self, **_):
             return super().reset() + "!" * random.SystemRandom().randrange(40)
 
-    run = train(environment_factory=Unseeded)
+    run = train(environment_factory=Unseeded, prompts_per_step=2)
     assert len({len(row["prompt_ids"]) for row in runs.groups(run)[0] + runs.groups(run)[1]}) > 2
     assert runs.metrics(run)[0]["logprob_gap"] < 1e-4
 
 
-def test_a_failing_reset_is_named(train):
+def test_a_failing_reset_is_named(run_episode):
     class Broken(Tally):
         def reset(self, **row):
             return row["absent"]
 
     with pytest.raises(aapo.AapoError, match=r"Broken\.reset raised KeyError.*line"):
-        train(environment_factory=Broken)
+        run_episode(environment_factory=Broken)
 
 
 def test_the_dry_run_shows_what_reset_adds(command, small):
@@ -99,12 +104,8 @@ def test_a_long_observation_takes_no_room_from_the_answer(train):
         def reset(self, **_):
             return super().reset() + "x" * 900
 
-    assert (
-        max(
-            len(row["completion_ids"]) for row in runs.rollouts(train(environment_factory=Wordy, max_prompt_length=600))
-        )
-        > 30
-    )
+    run = train(environment_factory=Wordy, max_prompt_length=600, prompts_per_step=1, algorithm="gpg")
+    assert max(len(row["completion_ids"]) for row in runs.rollouts(run)) > 30
 
 
 def test_a_time_out_does_not_end_the_run_of_an_environment_that_is_bound_to_its_thread(train):
@@ -124,11 +125,12 @@ def test_a_time_out_does_not_end_the_run_of_an_environment_that_is_bound_to_its_
         def get_reward(self):
             return self.database.execute("select 5").fetchone()[0]
 
-    assert {row["reward"] for row in runs.rollouts(train(environment_factory=Bound, tool_timeout=0.1))} == {5, None}
+    run = train(environment_factory=Bound, tool_timeout=0.1, max_tool_calling_iterations=1, algorithm="gpg")
+    assert {row["reward"] for row in runs.rollouts(run)} == {5, None}
 
 
 def test_an_evaluation_with_another_limit_on_turns_is_another_evaluation(small, problems):
-    settings = {"environment_factory": Tally, "max_completion_length": 300}
+    settings = {"environment_factory": Tally, "max_completion_length": 150}
     results = [aapo.evaluate(small["model"], problems, max_tool_calling_iterations=most, **settings) for most in (0, 3)]
     assert [one["benchmarks"]["problems"]["turns"] > 1 for one in results] == [False, True]
 
@@ -147,13 +149,14 @@ def test_an_evaluation_reports_the_environments_reward(small, tmp_path):
 
 @pytest.fixture
 def loads(monkeypatch):
-    """Each time that the reference had to sample."""
-    found, load = [], RolloutCollector._load_reference
-    monkeypatch.setattr(RolloutCollector, "_load_reference", lambda *given: found.append(1) or load(*given))
-    return found
+    """A list that gains an item each time that the reference model is loaded to sample."""
+    calls = []
+    weights = ReferenceModel.weights
+    monkeypatch.setattr(ReferenceModel, "weights", lambda *arguments: calls.append(1) or weights(*arguments))
+    return calls
 
 
-def test_cached_episodes_are_played_again_so_that_environments_reach_their_state(train, loads):
+def test_cached_episodes_are_replayed_so_that_environments_reach_their_state(train, loads):
     cold, warm = train("cold"), train("warm")
     assert len(loads) == 1
     runs.assert_same_run(cold, warm)
@@ -162,10 +165,11 @@ def test_cached_episodes_are_played_again_so_that_environments_reach_their_state
 
 def test_the_cache_is_not_used_for_other_code_or_when_replay_is_off(train, loads, tmp_path):
     (tmp_path / "mine.py").write_text(Path(TOOLS).read_text().replace("now {", "so {"))
-    train("first")
-    train("edited", environment_factory="mine.py:Tally")
-    train("bounded", max_tool_calling_iterations=1)
-    train("off", replay_tools=False)
+    tiny_batch = {"prompts_per_step": 1, "num_generations": 2, "max_completion_length": 8}
+    train("first", **tiny_batch)
+    train("edited", environment_factory="mine.py:Tally", **tiny_batch)
+    train("bounded", max_tool_calling_iterations=1, **tiny_batch)
+    train("off", replay_tools=False, **tiny_batch)
     assert len(loads) == 4
 
 

@@ -1,4 +1,4 @@
-"""What a model may write for a call, under real chat templates."""
+"""Parsing the well-formed and malformed calls that a model may write, under real chat templates."""
 
 import json
 from functools import cache
@@ -9,7 +9,7 @@ from hypothesis import given, strategies
 from support import callers
 from support.tools import add, shout
 
-from aapo.tools.calls import Call
+from aapo.tools.calls import ToolCall
 
 pytest.importorskip("trl")
 
@@ -59,30 +59,33 @@ def harmony(name, **arguments):
 WRITERS = {"qwen3": hermes, "qwen3_5_nothink": qwen, "glm4moe": glm, "llama3_1": llama, "gptoss": harmony}
 ENDS = {"glm4moe": "<|observation|>", "llama3_1": "<|eot_id|>", "gptoss": "<|call|>", "gemma4": "<|tool_response>"}
 ENDS["deepseek_r1_distill"] = "<｜end▁of▁sentence｜>"
-ADD = Call("add", {"a": 1, "b": 2})
+ADD = ToolCall("add", {"a": 1, "b": 2})
 
 
 @cache
-def reader(family, with_response_template=False):
-    dialect = callers.dialect(family, ENDS.get(family, "<|im_end|>"), [add, shout, typed], with_response_template)
-    tokenizer, prompt = dialect.tokenizer, next(dialect.codec.encode(["Well?"]))
+def parser_for(family, with_response_template=False):
+    """Return a function that parses the text of a turn under this family's chat template."""
+    call_format = callers.call_format(
+        family, ENDS.get(family, "<|im_end|>"), [add, shout, typed], with_response_template
+    )
+    tokenizer, prompt = call_format.tokenizer, next(call_format.codec.encode(["Well?"]))
 
-    def read(text, has_end_token=True, is_whole=True):
-        ids = tokenizer.encode(text) + ([tokenizer.eos_token_id] if has_end_token and is_whole else [])
-        return dialect.read(ids, prompt[-60:], is_whole)
+    def parse(text, has_end_token=True, has_ended=True):
+        ids = tokenizer.encode(text) + ([tokenizer.eos_token_id] if has_end_token and has_ended else [])
+        return call_format.parse_turn(ids, prompt[-60:], has_ended)
 
-    return read
-
-
-both_ways = pytest.mark.parametrize("with_response_template", [False, True])
+    return parse
 
 
-@both_ways
+with_and_without_response_template = pytest.mark.parametrize("with_response_template", [False, True])
+
+
+@with_and_without_response_template
 @pytest.mark.parametrize("family", ["qwen3_5_nothink", "glm4moe"])
 def test_markup_gives_typed_values(family, with_response_template):
     for name, written, expected in [
         ("flag", "false", False),
-        ("flag", '"false"', "false"),  # validation converts this one
+        ("flag", '"false"', "false"),  # Validation converts this one later.
         ("flag", "FALSE", False),
         ("flag", " True ", True),
         ("note", "null", None),
@@ -97,40 +100,40 @@ def test_markup_gives_typed_values(family, with_response_template):
         ("text", '  "[1]"\n', '  "[1]"\n'),
         ("mode", "None", "None"),
     ]:
-        (call,) = reader(family, with_response_template)(WRITERS[family]("typed", **{name: written})).calls
+        (call,) = parser_for(family, with_response_template)(WRITERS[family]("typed", **{name: written})).calls
         assert repr(call.arguments) == repr({name: expected})
 
 
 PIECES = ["<tool_call>", "</tool_call>", "<think>", "</think>", "<|end|>", "<|message|>", '"}', "\n", " a", "\\1"]
 
 
-@both_ways
+@with_and_without_response_template
 @pytest.mark.parametrize("family", WRITERS)
 @given(pieces=strategies.lists(strategies.sampled_from(PIECES), max_size=5))
 def test_an_argument_may_hold_any_tag(family, with_response_template, pieces):
     text = "".join(pieces)
-    said = reader(family, with_response_template)(WRITERS[family]("shout", text=text))
-    assert (said.calls, said.content) == ([Call("shout", {"text": text})], "")
+    turn = parser_for(family, with_response_template)(WRITERS[family]("shout", text=text))
+    assert (turn.calls, turn.content) == ([ToolCall("shout", {"text": text})], "")
 
 
 @pytest.mark.parametrize("family", WRITERS)
 def test_an_argument_may_hold_a_whole_call(family):
     write = WRITERS[family]
     for text in (write("add", a=1, b=2), "end it with </parameter> or </arg_value> please"):
-        said = reader(family)(write("shout", text=text) + write("add", a=1, b=2))
-        assert said.calls == [Call("shout", {"text": text}), ADD]
+        turn = parser_for(family)(write("shout", text=text) + write("add", a=1, b=2))
+        assert turn.calls == [ToolCall("shout", {"text": text}), ADD]
 
 
-@both_ways
+@with_and_without_response_template
 @pytest.mark.parametrize(("family", "tag"), [("qwen3_5_nothink", "</parameter>"), ("glm4moe", "</arg_value>")])
 def test_an_unclosed_parameter_is_an_error_and_spares_the_next_call(family, tag, with_response_template):
     whole = WRITERS[family]("add", a=1, b=2)
     for name, broken in [("a", whole.replace(tag, "", 1)), ("b", "".join(whole.rsplit(tag, 1)))]:
-        first, second = reader(family, with_response_template)(broken + whole).calls
-        assert f"the parameter '{name}' is not closed" in first.fault and second == ADD
+        first, second = parser_for(family, with_response_template)(broken + whole).calls
+        assert f"the parameter '{name}' is not closed" in first.error and second == ADD
 
 
-@both_ways
+@with_and_without_response_template
 @pytest.mark.parametrize("thought", ["", "<|channel|>analysis<|message|>Hm.<|end|><|start|>assistant"])
 @pytest.mark.parametrize(
     "header",
@@ -144,32 +147,33 @@ def test_an_unclosed_parameter_is_an_error_and_spares_the_next_call(family, tag,
     ],
 )
 def test_gpt_oss_may_name_the_recipient_anywhere_in_the_header(header, thought, with_response_template):
-    said = reader("gptoss", with_response_template)(f'{thought}{header}<|message|>{{"a": 1, "b": 2}}')
-    assert (said.calls, said.content, "Hm." in said.reasoning) == ([ADD], "", bool(thought))
+    turn = parser_for("gptoss", with_response_template)(f'{thought}{header}<|message|>{{"a": 1, "b": 2}}')
+    assert (turn.calls, turn.content, "Hm." in turn.reasoning) == ([ADD], "", bool(thought))
 
 
-@both_ways
+@with_and_without_response_template
 def test_gpt_oss_answers_in_the_final_channel(with_response_template):
     text = "<|channel|>analysis<|message|>No to=functions.add.<|end|><|start|>assistant<|channel|>final<|message|>3"
-    said = reader("gptoss", with_response_template)(text, has_end_token=False)
-    assert (said.calls, said.answer, said.reasoning) == ([], "3", "No to=functions.add.")
+    turn = parser_for("gptoss", with_response_template)(text, has_end_token=False)
+    assert (turn.calls, turn.answer, turn.reasoning) == ([], "3", "No to=functions.add.")
 
 
-@both_ways
+@with_and_without_response_template
 def test_a_gpt_oss_call_without_a_recipient_is_a_failure(with_response_template):
-    (call,) = reader("gptoss", with_response_template)('<|channel|>commentary<|message|>{"a": 1, "b": 2}').calls
-    assert "to=functions.NAME" in call.fault
+    (call,) = parser_for("gptoss", with_response_template)('<|channel|>commentary<|message|>{"a": 1, "b": 2}').calls
+    assert "to=functions.NAME" in call.error
 
 
 @pytest.mark.parametrize("family", ["deepseek_r1_distill", "olmo3_think", "qwen3_thinking_2507"])
 def test_a_template_may_open_the_reasoning(family):
-    read, call = reader(family), hermes("add", a=1, b=2)
-    assert read(f"Hm.</think>\n{call}").calls == [ADD]
-    said = read(f"3, by {call}</think>3")
-    assert (said.calls, said.answer, said.reasoning) == ([], "3", f"3, by {call}")
-    assert read(f"Hm. {call}").calls == [ADD]  # it has ended its turn, and waits
-    said = read(f"Perhaps {call}, or 3", is_whole=False)
-    assert (said.calls, said.answer) == ([], "")
+    parse = parser_for(family)
+    call = hermes("add", a=1, b=2)
+    assert parse(f"Hm.</think>\n{call}").calls == [ADD]
+    turn = parse(f"3, by {call}</think>3")
+    assert (turn.calls, turn.answer, turn.reasoning) == ([], "3", f"3, by {call}")
+    assert parse(f"Hm. {call}").calls == [ADD]  # The model has ended its turn, and waits for a reply.
+    turn = parse(f"Perhaps {call}, or 3", has_ended=False)
+    assert (turn.calls, turn.answer) == ([], "")
 
 
 LOOKS_LIKE_A_CALL = [
@@ -195,16 +199,16 @@ LOOKS_LIKE_A_CALL = [
     "[add(a=1, b=2)]",
 ]
 ANSWERS = ['{"name": "Ada", "age": 36}', '{"name": "add", "sign": "+"}', "I call the tool add.", "List<ToolCall> a"]
-READERS = [(family, False) for family in WRITERS] + [(family, True) for family in (*WRITERS, "gemma4", "lfm2_2_5")]
+PARSERS = [(family, False) for family in WRITERS] + [(family, True) for family in (*WRITERS, "gemma4", "lfm2_2_5")]
 
 
-@pytest.mark.parametrize(("family", "with_response_template"), READERS)
-def test_what_looks_like_a_call_and_cannot_be_read_is_a_failure(family, with_response_template):
-    read = reader(family, with_response_template)
+@pytest.mark.parametrize(("family", "with_response_template"), PARSERS)
+def test_what_looks_like_a_call_and_cannot_be_parsed_is_a_failure(family, with_response_template):
+    parse = parser_for(family, with_response_template)
     opening = "<|channel|>final<|message|>" if family == "gptoss" else ""
     for text in LOOKS_LIKE_A_CALL:
-        said = read(f"{opening}It is 3. {text}", has_end_token=False)
-        assert said.calls and all(call.fault for call in said.calls) and not said.answer, text
+        turn = parse(f"{opening}It is 3. {text}", has_end_token=False)
+        assert turn.calls and all(call.error for call in turn.calls) and not turn.answer, text
     for text in ANSWERS:
-        said = read(opening + text, has_end_token=False)
-        assert (said.calls, said.answer) == ([], text)
+        turn = parse(opening + text, has_end_token=False)
+        assert (turn.calls, turn.answer) == ([], text)

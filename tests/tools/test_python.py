@@ -20,7 +20,7 @@ def python():
         ("import pickle\nclass A: x = 3\npickle.loads(pickle.dumps(A())).x", "3"),
     ],
 )
-def test_it_shows_what_a_notebook_would(code, shown, python):
+def test_the_tool_shows_what_a_notebook_would(code, shown, python):
     assert python(code) == shown
 
 
@@ -30,13 +30,18 @@ def test_it_shows_what_a_notebook_would(code, shown, python):
         ("1 / 0", "ZeroDivisionError"),
         ("raise SystemExit('bad input')", "bad input"),
         ("def (", "SyntaxError"),
-        ("while True: pass", "over 2 s"),
         ("b'x' * 10**10", "MemoryError"),
     ],
 )
 def test_a_failure_says_why(code, words, python):
     with pytest.raises(RuntimeError, match=words):
         python(code)
+
+
+def test_a_program_that_runs_too_long_is_told_the_limit():
+    python = python_tool(CodeConfig(allow_code_execution=True, code_timeout=0.2, code_memory_mb=512).limits("It"))
+    with pytest.raises(RuntimeError, match=r"over 0\.2 s"):
+        python("while True: pass")
 
 
 def test_a_set_prints_alike_each_time(python):

@@ -1,43 +1,27 @@
-"""The paper's rewards, open-r1's for tags, and DAPO's length penalty. Lengths count tokens."""
+"""The rewards that `reward_funcs` can name, and DAPO's length penalty. Lengths count sampled tokens.
+
+To add a reward, write a function from `RewardInputs` to one number for each rollout, and list it in `BUILT_IN_REWARDS`.
+"""
 
 import math
-import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-NAMES: tuple[str, ...] = ("accuracy", "format", "cosine", "tag_count", "code", "binary_code", "code_format")
-NAMES += ("reasoning_steps", "repetition_penalty", "length", "reasoning_gym")
-NEED_A_VERDICT = ("accuracy", "cosine", "length", "reasoning_gym")
-RUN_CODE = ("code", "binary_code")
-
-
-def tag_count_reward(completion: str) -> float:
-    """A quarter for each tag that stands exactly once, with its line breaks."""
-    return sum(completion.count(tag) == 1 for tag in ("<think>\n", "\n</think>\n", "\n<answer>\n", "\n</answer>")) / 4
-
-
-def code_format_reward(completion: str, language: str) -> float:
-    """Reasoning in its tags, then an answer in its tags that holds a fenced block in `language`."""
-    if not completion.startswith("<think>\n"):
-        return 0.0
-    rest = completion
-    for mark in ("<think>\n", "\n</think>\n<answer>\n", f"```{language}", "```"):
-        rest = rest.partition(mark)[2]
-    return float(re.search(r"\n</answer>$", rest, re.MULTILINE) is not None)
-
-
-def cosine_reward(length: int, limit: int, shortest: float, longest: float) -> float:
-    """Equation 10: from `shortest` at length 0 to `longest` at the limit."""
-    closeness = (1 + math.cos(math.pi * min(length / limit, 1))) / 2
-    return longest + (shortest - longest) * closeness
+from aapo.data.problems import Problem
+from aapo.grading.extract.reasoning import ReasoningParser
+from aapo.grading.grader import Verdict
+from aapo.rewards import code, style
+from aapo.sandbox.run import Limits
 
 
 def overlong_penalty(length: int, limit: int, buffer: int, factor: float) -> float:
+    """Return DAPO's penalty: 0 until `buffer` tokens before the limit, then falling linearly to `-factor` at it."""
     return min(0.0, -factor * (length - (limit - buffer)) / buffer)
 
 
 @dataclass(frozen=True)
 class LengthRewardConfig:
-    """How length counts: in the cosine reward, and in DAPO's penalty."""
+    """The settings of the cosine reward and of DAPO's length penalty."""
 
     max_completion_length: int
     cosine_min_value_correct: float
@@ -49,12 +33,141 @@ class LengthRewardConfig:
     overlong_buffer: int | None
 
     def cosine(self, length: int, is_correct: bool) -> float:
+        """Return the paper's Equation 10, a half cosine from one value at length 0 to another at the length limit."""
         if is_correct:
-            ends = self.cosine_max_value_correct, self.cosine_min_value_correct
+            shortest, longest = self.cosine_max_value_correct, self.cosine_min_value_correct
         else:
-            ends = self.cosine_min_value_wrong, self.cosine_max_value_wrong
-        return cosine_reward(length, self.cosine_max_len or self.max_completion_length, *ends)
+            shortest, longest = self.cosine_min_value_wrong, self.cosine_max_value_wrong
+        limit = self.cosine_max_len or self.max_completion_length
+        brevity = (1 + math.cos(math.pi * min(length / limit, 1))) / 2
+        return longest + (shortest - longest) * brevity
 
     def penalty(self, length: int) -> float:
+        """Return the overlong penalty for this length. The buffer falls back to a fifth of the length limit."""
         limit = self.max_completion_length
         return overlong_penalty(length, limit, self.overlong_buffer or max(1, limit // 5), self.overlong_factor)
+
+
+@dataclass(frozen=True)
+class RewardInputs:
+    """All that a built-in reward can look at. The first five lists have one item for each rollout."""
+
+    problems: list[Problem]
+    texts: list[str]  # These are the completions. With tools, each is the last turn, so a tool's reply earns nothing.
+    replies: list[str]  # These are the same without their reasoning and tool calls.
+    lengths: list[int]
+    verdicts: list[Verdict | None]  # These are None unless one of the job's rewards has `needs_verdict`.
+    groups: list[slice]  # Each of these selects the rollouts of one prompt from the lists above.
+    reasoning_parser: ReasoningParser
+    length_config: LengthRewardConfig | None  # An evaluation has none.
+    sandbox_limits: Limits | None = None  # Only a reward with `runs_code` gets these.
+
+    @property
+    def are_correct(self) -> list[bool]:
+        return [verdict is not None and verdict.correct for verdict in self.verdicts]
+
+
+@dataclass(frozen=True)
+class BuiltInReward:
+    """A reward's name and function, and what it needs from the job."""
+
+    name: str
+    function: Callable[[RewardInputs], list[float]]  # It returns NaN for a rollout that it does not apply to.
+    needs_verdict: bool = False  # The answers are then graded, so the dataset must have gold answers.
+    runs_code: bool = False  # The user must then set allow_code_execution.
+    column: str | None = None  # The function reads this column, so a run cannot resume if the column has changed.
+    # This is called before training with the reward's name, a set of problems and that set's name.
+    check_problems: Callable[[str, Sequence[Problem], str], None] | None = None
+    sandbox_limits: Limits | None = None  # `load_reward` fills these in.
+
+    def __call__(self, inputs: RewardInputs) -> list[float]:
+        return self.function(replace(inputs, sandbox_limits=self.sandbox_limits))
+
+
+def accuracy_reward(inputs: RewardInputs) -> list[float]:
+    """Return 1 for each correct answer, and 0 for each wrong one."""
+    return [float(is_correct) for is_correct in inputs.are_correct]
+
+
+def format_reward(inputs: RewardInputs) -> list[float]:
+    """Return 1 for each completion that closes its reasoning exactly once."""
+    return [float(inputs.reasoning_parser.is_closed_once(text)) for text in inputs.texts]
+
+
+def cosine_reward(inputs: RewardInputs) -> list[float]:
+    """Return the paper's cosine reward, which depends on each answer's length and on whether it is correct."""
+    assert inputs.length_config is not None
+    return list(map(inputs.length_config.cosine, inputs.lengths, inputs.are_correct))
+
+
+def tag_count_reward(inputs: RewardInputs) -> list[float]:
+    """Return the share of the four think and answer tags that each completion has exactly once."""
+    return [style.score_tag_count(text) for text in inputs.texts]
+
+
+def code_reward(inputs: RewardInputs) -> list[float]:
+    """Return the share of its row's tests that each completion's code passes."""
+    assert inputs.sandbox_limits is not None
+    return code.CodeReward("code", inputs.sandbox_limits)(inputs.problems, inputs.replies)
+
+
+def binary_code_reward(inputs: RewardInputs) -> list[float]:
+    """Return 1 for each completion whose code passes all of its row's tests."""
+    assert inputs.sandbox_limits is not None
+    return code.CodeReward("binary_code", inputs.sandbox_limits)(inputs.problems, inputs.replies)
+
+
+def code_format_reward(inputs: RewardInputs) -> list[float]:
+    """Return 1 for each completion that reasons, and then answers with a block of code in its row's language."""
+    languages = [problem.row.get("language") or "python" for problem in inputs.problems]
+    return list(map(style.score_code_format, inputs.texts, languages))
+
+
+def reasoning_steps_reward(inputs: RewardInputs) -> list[float]:
+    """Return up to 1 for each completion that is laid out in steps."""
+    return [style.score_reasoning_steps(text) for text in inputs.texts]
+
+
+def repetition_penalty_reward(inputs: RewardInputs) -> list[float]:
+    """Return down to -1 for each completion that repeats itself."""
+    return [style.score_repetition(text) for text in inputs.texts]
+
+
+def length_reward(inputs: RewardInputs) -> list[float]:
+    """Return from 0.5 to -0.5 for each completion, by how short it is compared with the others of its group."""
+    are_correct = inputs.are_correct
+    return [
+        score for group in inputs.groups for score in style.score_brevity(inputs.lengths[group], are_correct[group])
+    ]
+
+
+def reasoning_gym_reward(inputs: RewardInputs) -> list[float]:
+    """Return the partial credit that reasoning-gym gave each answer. For other problems, fall back to accuracy."""
+    return [
+        verdict.score if verdict and verdict.score is not None else float(is_correct)
+        for verdict, is_correct in zip(inputs.verdicts, inputs.are_correct, strict=True)
+    ]
+
+
+# Messages list the names in this order.
+BUILT_IN_REWARDS = {
+    reward.name: reward
+    for reward in [
+        BuiltInReward("accuracy", accuracy_reward, needs_verdict=True),
+        BuiltInReward("format", format_reward),
+        BuiltInReward("cosine", cosine_reward, needs_verdict=True),
+        BuiltInReward("tag_count", tag_count_reward),
+        BuiltInReward("code", code_reward, runs_code=True, column=code.TESTS_COLUMN, check_problems=code.check_tests),
+        BuiltInReward(
+            "binary_code", binary_code_reward, runs_code=True, column=code.TESTS_COLUMN, check_problems=code.check_tests
+        ),
+        BuiltInReward("code_format", code_format_reward, column="language"),
+        BuiltInReward("reasoning_steps", reasoning_steps_reward),
+        BuiltInReward("repetition_penalty", repetition_penalty_reward),
+        BuiltInReward("length", length_reward, needs_verdict=True),
+        BuiltInReward("reasoning_gym", reasoning_gym_reward, needs_verdict=True),
+    ]
+}
+NAMES = tuple(BUILT_IN_REWARDS)
+RUN_CODE = tuple(name for name, reward in BUILT_IN_REWARDS.items() if reward.runs_code)
+COLUMN_BY_REWARD = {name: reward.column for name, reward in BUILT_IN_REWARDS.items() if reward.column}

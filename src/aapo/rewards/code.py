@@ -1,4 +1,4 @@
-"""open-r1's `code` and `binary_code` rewards: the tests in a row's `verification_info`, run in our sandbox."""
+"""open-r1's `code` and `binary_code` rewards, which run the tests in a row's `verification_info` in the sandbox."""
 
 import ast
 import json
@@ -16,51 +16,58 @@ from aapo.sandbox.run import Limits
 from aapo.utils.console import notice
 from aapo.utils.cores import usable_cores
 
-COLUMN = "verification_info"
+TESTS_COLUMN = "verification_info"
 
 
 @dataclass(frozen=True)
 class CodeReward:
+    """Scores code by its row's tests: "code" pays the share that pass, and "binary_code" pays 1 only if all do."""
+
     name: str
     limits: Limits
 
-    def check(self, problems: Sequence[Problem], origin: str) -> None:
-        untested = [problem.number for problem in problems if not read_cases(problem)]
-        if untested and len(untested) == len(problems):
-            raise AapoError(
-                f"The reward '{self.name}' finds no Python tests in {origin}. Give it a column {COLUMN}, such as "
-                '{"language": "python", "test_cases": [{"input": "1 2", "output": "3"}]}.'
-            )
-        if untested:
-            notice(f"'{self.name}' does not apply to {describe_rows(untested)} of {origin}: no Python tests.")
-
     def __call__(self, problems: Sequence[Problem], replies: Sequence[str]) -> list[float]:
+        """Return the score of each reply, running one program on each core."""
         with ThreadPoolExecutor(usable_cores()) as threads:
             return list(threads.map(self._score, problems, replies))
 
     def _score(self, problem: Problem, reply: str) -> float:
-        cases, code = read_cases(problem), extract_code(reply)
+        """Return the score of the last block of Python in the reply, or NaN if the row has no tests."""
+        cases = _read_test_cases(problem)
         if not cases:
             return math.nan
+        code = extract_code(reply)
         if self.name == "binary_code":
             return float(judge_program(code, cases, self.limits).correct)
         return fmean(judge_program(code, [case], self.limits).correct for case in cases)
 
 
-def read_cases(problem: Problem) -> list[Case]:
-    """The row's tests, or none if they are not tests of Python that we can run."""
+def check_tests(reward_name: str, problems: Sequence[Problem], origin: str) -> None:
+    """Raise AapoError if none of the problems has Python tests, and print a notice if only some have."""
+    untested = [problem.number for problem in problems if not _read_test_cases(problem)]
+    if untested and len(untested) == len(problems):
+        raise AapoError(
+            f"The reward '{reward_name}' finds no Python tests in {origin}. Give it a column {TESTS_COLUMN}, such as "
+            '{"language": "python", "test_cases": [{"input": "1 2", "output": "3"}]}.'
+        )
+    if untested:
+        notice(f"'{reward_name}' does not apply to {describe_rows(untested)} of {origin}: no Python tests.")
+
+
+def _read_test_cases(problem: Problem) -> list[Case]:
+    """Return the row's test cases, or [] if they are missing, malformed or for another language than Python."""
     try:
-        info = _decoded(problem.row.get(COLUMN))
+        info = _parse_cell(problem.row.get(TESTS_COLUMN))
         if not (info.get("language") or "python").lower().startswith("py"):
             return []
-        cases = [Case(test["input"], test["output"], test.get("fn_name")) for test in _decoded(info["test_cases"])]
+        cases = [Case(test["input"], test["output"], test.get("fn_name")) for test in _parse_cell(info["test_cases"])]
     except (AttributeError, KeyError, SyntaxError, TypeError, ValueError):
         return []
     return cases if all(isinstance(text, str) for case in cases for text in (case.given, case.expected)) else []
 
 
-def _decoded(value: Any) -> Any:
-    """A table's cell holds an object as JSON, or as Python writes it."""
+def _parse_cell(value: object) -> Any:
+    """Return the object in a table's cell, which may hold it as it is, as JSON, or as Python prints it."""
     if not isinstance(value, str):
         return value
     try:

@@ -1,4 +1,4 @@
-"""Verdicts by reasoning-gym's own scorers."""
+"""Grading the answers to reasoning-gym's problems with that library's own scorers."""
 
 import pickle
 import re
@@ -13,32 +13,37 @@ from aapo.grading.programs import CodeConfig
 
 
 def is_from_gym(problem: Problem) -> bool:
+    """Return whether reasoning-gym generated the problem."""
     return isinstance(problem.row.get(gym.COLUMN), gym.MadeWith)
 
 
-def require_permission(found: ProblemSet, code: CodeConfig) -> None:
-    for task in sorted({one.row[gym.COLUMN].task for one in found.problems if is_from_gym(one)}):
+def require_permission(data: ProblemSet, code_config: CodeConfig) -> None:
+    """Raise AapoError if the scorer of one of these tasks runs an answer as code, and the user has not allowed that."""
+    for task in sorted({problem.row[gym.COLUMN].task for problem in data.problems if is_from_gym(problem)}):
         if gym.runs_answers(task):
-            code.require(f"The scorer of reasoning-gym's {task}")
+            code_config.require(f"The scorer of reasoning-gym's {task}")
 
 
-def judge(problems: Sequence[Problem], attempts: Sequence[Attempt], seconds: float) -> list[Verdict]:
-    answers, pool = list(map(_answer, attempts)), shared_pool("aapo.grading.gym_worker")
-    pending = [
-        pool.submit(_packed(problem), answer, seconds) for problem, answer in zip(problems, answers, strict=True)
+def judge(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:
+    """Score each attempt in a worker process, and return the verdicts. Only a full score is correct."""
+    answers = [_extract_answer(attempt) for attempt in attempts]
+    pool = shared_pool("aapo.grading.gym_worker")
+    futures = [
+        pool.submit(_serialise(problem), answer, timeout) for problem, answer in zip(problems, answers, strict=True)
     ]
     try:
-        scores = [work.result() for work in pending]
+        scores = [future.result() for future in futures]
     finally:
-        for work in pending:
-            work.cancel()
+        for future in futures:
+            future.cancel()
     return [
-        Verdict(score == 1, answer, score is None, float(score or 0))
+        Verdict(correct=score == 1, answer=answer, timed_out=score is None, score=float(score or 0))
         for score, answer in zip(scores, answers, strict=True)
     ]
 
 
-def _answer(attempt: Attempt) -> str:
+def _extract_answer(attempt: Attempt) -> str:
+    """Return the text in the last <answer> tags, or else the boxed answer, or else the whole of a finished reply."""
     if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", attempt.reply, re.DOTALL):
         return tagged[-1].strip()
     if "\\boxed" in attempt.reply:
@@ -46,6 +51,7 @@ def _answer(attempt: Attempt) -> str:
     return "" if attempt.must_mark else attempt.reply.strip()
 
 
-def _packed(problem: Problem) -> str:
+def _serialise(problem: Problem) -> str:
+    """Return, as text, all that a worker needs to score the problem: how it was generated, and its row."""
     entry = {name: value for name, value in problem.row.items() if name != gym.COLUMN}
     return pickle.dumps((*problem.row[gym.COLUMN], entry)).hex()

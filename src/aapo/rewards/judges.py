@@ -1,4 +1,4 @@
-"""Who says whether an answer is right."""
+"""Judges, which decide whether each rollout's answer is correct."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ Judge = Callable[[Sequence[Problem], Sequence[Rollout], Sequence[str]], list[Ver
 
 @dataclass(frozen=True)
 class GoldJudge:
-    """By the gold answer, or by the scorer that came with a problem of reasoning-gym's."""
+    """Compares each answer with the gold answer or, for reasoning-gym's problems, uses that library's scorer."""
 
     grader_timeout: float
     grade_truncated: str
@@ -23,11 +23,12 @@ class GoldJudge:
     def __call__(
         self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
     ) -> list[Verdict]:
-        attempts = list(map(self._attempt, problems, rollouts, replies))
+        attempts = list(map(self._make_attempt, problems, rollouts, replies))
         if gym.is_from_gym(problems[0]):
             return gym.judge(problems, attempts, self.grader_timeout)
         return Grader(self.grader_timeout).grade(attempts)
 
-    def _attempt(self, problem: Problem, rollout: Rollout, reply: str) -> Attempt:
+    def _make_attempt(self, problem: Problem, rollout: Rollout, reply: str) -> Attempt:
+        """Return what the grader needs to know about a rollout. One that was cut off may have to mark its answer."""
         must_mark = self.grade_truncated == "marked" and not rollout.completion.finished
         return Attempt(reply, problem.golds, question_text(problem.prompt), must_mark)

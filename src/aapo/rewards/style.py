@@ -1,27 +1,47 @@
-"""open-r1's rewards for how a completion is written: in steps, without repeating itself, and briefly."""
+"""open-r1's rewards for how a completion is written: with its tags, in steps, without repetition, and briefly."""
 
 import re
 from collections.abc import Sequence
 
-_STEP = re.compile(r"\A\d+\.|\n[-*]|Step \d+:|(?:First|Second|Next|Finally),")
+_TAGS = ("<think>\n", "\n</think>\n", "\n<answer>\n", "\n</answer>")
+_STEP_MARKER = re.compile(r"\A\d+\.|\n[-*]|Step \d+:|(?:First|Second|Next|Finally),")
 
 
-def reasoning_steps_reward(completion: str) -> float:
-    """A third for each mark of a step, up to 1."""
-    return min(len(_STEP.findall(completion)), 3) / 3
+def score_tag_count(text: str) -> float:
+    """Return a quarter for each think or answer tag that occurs exactly once, with its line breaks."""
+    return sum(text.count(tag) == 1 for tag in _TAGS) / 4
 
 
-def repetition_penalty_reward(completion: str) -> float:
-    """Minus the share of its runs of three words that repeat an earlier one."""
-    words = completion.lower().split()
-    runs = list(zip(words, words[1:], words[2:], strict=False))
-    return len(set(runs)) / len(runs) - 1 if runs else 0.0
+def score_code_format(text: str, language: str) -> float:
+    """Return 1 if the text is reasoning in <think> tags, then <answer> tags round a fenced block in `language`."""
+    if not text.startswith("<think>\n"):
+        return 0.0
+    rest = text
+    for marker in ("<think>\n", "\n</think>\n<answer>\n", f"```{language}", "```"):
+        rest = rest.partition(marker)[2]
+    return float(re.search(r"\n</answer>$", rest, re.MULTILINE) is not None)
 
 
-def length_rewards(lengths: Sequence[int], correct: Sequence[bool]) -> list[float]:
-    """Kimi k1.5's: from 0.5 for a group's shortest to -0.5 for its longest. A wrong answer gets at most 0."""
+def score_reasoning_steps(text: str) -> float:
+    """Return a third for each marker of a step, such as "Step 1:", "First," or a bullet, up to 1."""
+    return min(len(_STEP_MARKER.findall(text)), 3) / 3
+
+
+def score_repetition(text: str) -> float:
+    """Return minus the share of the text's word trigrams that repeat an earlier one."""
+    words = text.lower().split()
+    trigrams = list(zip(words, words[1:], words[2:], strict=False))
+    return len(set(trigrams)) / len(trigrams) - 1 if trigrams else 0.0
+
+
+def score_brevity(lengths: Sequence[int], are_correct: Sequence[bool]) -> list[float]:
+    """Return Kimi k1.5's length reward for one group, from 0.5 for its shortest answer to -0.5 for its longest.
+
+    A wrong answer gets at most 0.
+    """
     if len(set(lengths)) < 2:
         return [0.0] * len(lengths)
-    middle, spread = (max(lengths) + min(lengths)) / 2, max(lengths) - min(lengths)
-    brevities = [(middle - length) / spread for length in lengths]
-    return [brevity if is_right else min(brevity, 0.0) for brevity, is_right in zip(brevities, correct, strict=True)]
+    middle = (max(lengths) + min(lengths)) / 2
+    spread = max(lengths) - min(lengths)
+    scores = [(middle - length) / spread for length in lengths]
+    return [score if is_correct else min(score, 0.0) for score, is_correct in zip(scores, are_correct, strict=True)]

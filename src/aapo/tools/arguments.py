@@ -1,4 +1,4 @@
-"""A call's arguments: typing the text of markup by the tool's schema, and validating by its signature."""
+"""Giving a call's arguments their types: from markup by the tool's schema, and then by the function's signature."""
 
 import ast
 import copy
@@ -21,29 +21,32 @@ _JSON_TYPES: dict[type, set[str]] = {
     list: {"array"},
     dict: {"object"},
 }
-_MOST_ERRORS = 3
+_MAX_ERRORS_SHOWN = 3
 
 
-class BadCall(ValueError):
-    """The model's mistake, not the tool's."""
+class InvalidCallError(ValueError):
+    """The model's call is malformed, names no tool or has wrong arguments. The tool itself is not at fault."""
 
 
-def from_markup(text: str, schema: Schema) -> Any:
-    """Markup writes 5 and "5" alike. A parameter that takes text keeps it, unless it spells another of its types."""
+def parse_markup_value(text: str, schema: Schema) -> object:
+    """Return the value of an argument that is written between tags, where 5 and "5" look the same.
+
+    If the parameter accepts strings, the text stays a string, unless it spells a value of another accepted type.
+    """
     try:
-        value = _literal(text.strip())
+        value = _parse_literal(text.strip())
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return text
-    types = _types(schema)
-    takes_text = "string" in types or not types
-    if not takes_text:
+    types = _accepted_types(schema)
+    accepts_strings = "string" in types or not types
+    if not accepts_strings:
         return value
     is_other_type = bool(types & _JSON_TYPES.get(type(value), set()))
     return value if is_other_type and text not in schema.get("enum", ()) else text
 
 
-def _literal(text: str) -> Any:
-    """Templates write values as JSON or as Python prints them."""
+def _parse_literal(text: str) -> object:
+    """Parse a value that is written as JSON or as Python prints it, since chat templates do both."""
     if text.lower() in ("true", "false", "null"):
         return json.loads(text.lower())
     if text == "None":
@@ -56,41 +59,46 @@ def _literal(text: str) -> Any:
         return json.loads(json.dumps(ast.literal_eval(text)))
 
 
-def _types(schema: Schema) -> set[str]:
+def _accepted_types(schema: Schema) -> set[str]:
+    """Return the JSON types that a parameter's schema accepts, such as {"integer", "null"}."""
     declared = schema.get("type") or []
     types = {declared} if isinstance(declared, str) else set(declared)
     for choice in schema.get("anyOf", ()):
-        types |= _types(choice)
+        types |= _accepted_types(choice)
     return types | {"null"} if schema.get("nullable") else types
 
 
-def validated(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of the arguments, converted to the types in the function's signature. Raises BadCall."""
+def validate_arguments(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of the arguments, converted to the types in the function's signature, or raise InvalidCallError."""
     signature = inspect.signature(function)
     try:
         signature.bind(**arguments)
     except TypeError as error:
-        raise BadCall(f"Invalid arguments: {error}.") from None
-    adapters = _adapters(getattr(function, "__func__", function))
-    converted, faults = copy.deepcopy(dict(arguments)), []
+        raise InvalidCallError(f"Invalid arguments: {error}.") from None
+    adapters = _type_adapters(getattr(function, "__func__", function))
+    converted = copy.deepcopy(dict(arguments))
+    complaints = []
     for name, parameter in signature.parameters.items():
         if name not in converted or name not in adapters:
             continue
-        if converted[name] is None and parameter.default is None:  # as in `limit: int = None`
+        if converted[name] is None and parameter.default is None:  # People write `limit: int = None`.
             continue
         try:
             converted[name] = adapters[name].validate_python(converted[name])
         except ValidationError as error:
-            faults += [f"{'.'.join(map(str, (name, *one['loc'])))}: {one['msg']}" for one in error.errors()]
-    if faults:
-        raise BadCall(f"Invalid arguments: {'; '.join(faults[:_MOST_ERRORS])}.")
+            for detail in error.errors():
+                location = ".".join(map(str, (name, *detail["loc"])))
+                complaints.append(f"{location}: {detail['msg']}")
+    if complaints:
+        raise InvalidCallError(f"Invalid arguments: {'; '.join(complaints[:_MAX_ERRORS_SHOWN])}.")
     return converted
 
 
 @lru_cache(maxsize=1024)
-def _adapters(function: Callable[..., Any]) -> dict[str, TypeAdapter[Any]]:
-    """A parameter whose type pydantic does not know has none, and so gets its argument as it was written."""
-    hints, adapters = get_type_hints(function, include_extras=True), {}
+def _type_adapters(function: Callable[..., Any]) -> dict[str, TypeAdapter[Any]]:
+    """Return a validator for each parameter whose type pydantic knows. The others get their argument as it is."""
+    hints = get_type_hints(function, include_extras=True)
+    adapters = {}
     for name, parameter in inspect.signature(function).parameters.items():
         if name in hints and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             with suppress(PydanticUserError):

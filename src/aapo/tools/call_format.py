@@ -1,140 +1,181 @@
-"""One chat template's way with tools: reading a turn for its calls, and writing replies as tokens.
+"""How one chat template handles tools: parsing a turn for its calls, and encoding the tools' replies as tokens.
 
-Only a reply is ever tokenised. It is cut from a made-up exchange, so it does not matter what the template would do
-to earlier turns.
+The model's turns are never tokenised again. A reply's text is cut out of a dummy conversation, so it does not matter
+whether the template would rewrite earlier turns.
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
+from os.path import commonprefix
 from types import SimpleNamespace
+from typing import Any
 
 from aapo.data.messages import Messages, Schema
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
-from aapo.tools.calls import Call, Turn
-from aapo.tools.harmony import HarmonyReader
+from aapo.tools.calls import ParsedTurn, ToolCall
+from aapo.tools.harmony import HarmonyParser
 from aapo.tools.notations import NOTATIONS
-from aapo.tools.parsing import NotationReader, ResponseTemplateReader, TurnReader
+from aapo.tools.parsing import NotationParser, ResponseTemplateParser, TurnParser
 
-_QUESTION, _ARGUMENT, _REPLY, _BREAK = "qzquestion", "qzargument", "qzreply", "qzbreak"
-_HALF_A_TAG = re.compile(r"[<\[][^<>\[\]]*\Z")
+# These made-up words show where a template puts each part of the dummy conversation.
+_QUESTION, _ARGUMENT, _REPLY = "qzquestion", "qzargument", "qzreply"
+_BREAK = "qzbreak"  # A reply's text is split at this word, and the pieces are tokenised apart.
+_UNFINISHED_TAG = re.compile(r"[<\[][^<>\[\]]*\Z")
 
 
 class ToolCallFormat:
+    """Parses one model's turns and encodes the replies to them, for one list of tools."""
+
     def __init__(self, codec: PromptCodec, end_ids: Collection[int], tools: Sequence[Schema], model_type: str) -> None:
-        self.codec, self.tokenizer, self.tools = codec.with_tools(tools), codec.tokenizer, list(tools)
-        self.ends = {self.tokenizer.decode([token]): token for token in end_ids}
-        controls = [text for text in self.tokenizer.get_added_vocab() if text.strip()]
-        self._control = re.compile("|".join(map(re.escape, controls)) or "(?!)")
-        self._readers = self._choose_readers(model_type) if tools else [TurnReader(self.codec, tools)]
+        self.codec = codec.with_tools(tools)
+        self.tokenizer = codec.tokenizer
+        self.tools = list(tools)
+        self._end_ids_by_text = {self.tokenizer.decode([token]): token for token in end_ids}
+        control_tokens = [text for text in self.tokenizer.get_added_vocab() if text.strip()]
+        self._control_token = re.compile("|".join(map(re.escape, control_tokens)) or "(?!)")  # (?!) never matches.
+        self._parsers = self._choose_parsers(model_type) if tools else [TurnParser(self.codec, tools)]
 
-    def read(self, turn: Sequence[int], before: Sequence[int], is_whole: bool = True) -> Turn:
-        """`before` is the prompt or the reply that led to it, which may have opened its reasoning."""
-        opening = self.tokenizer.decode(list(before), clean_up_tokenization_spaces=False)
-        for reader in self._readers:
-            said = reader.read(turn, opening, is_whole)
-            if said.calls:
+    def parse_turn(self, turn_ids: Sequence[int], prefix_ids: Sequence[int], has_ended: bool = True) -> ParsedTurn:
+        """Parse a turn with the first parser that finds a call in it, or else the last. See `TurnParser.parse`."""
+        prefix = self.tokenizer.decode(list(prefix_ids), clean_up_tokenization_spaces=False)
+        for parser in self._parsers:
+            turn = parser.parse(turn_ids, prefix, has_ended)
+            if turn.calls:
                 break
-        return said
+        return turn
 
-    def write(self, replies: Messages, last_token: int) -> list[int]:
-        """From the end of a turn to the start of the next. One that ended at a stop string gets its end token here."""
-        end, text = self._after_the_turn([{**one, "content": self._defused(one["content"])} for one in replies])
-        ids = [] if last_token in self.ends.values() else [self.ends[end]]
+    def encode_replies(self, replies: Messages, last_token: int) -> list[int]:
+        """Return the tokens from the end of the model's turn to the start of its next, with the tools' replies in them.
+
+        If the turn's `last_token` is no end token, as after a stop string, the result begins with one.
+        """
+        escaped = [{**reply, "content": self._escape_control_tokens(reply["content"])} for reply in replies]
+        end_token, text = self._render_after_calls(escaped)
+        end_id = self._end_ids_by_text[end_token]
+        ids = [] if last_token in self._end_ids_by_text.values() else [end_id]
         for piece in text.split(_BREAK):
-            # Behind the end token, as in a whole conversation: some tokenizers put a space before a text's start.
-            encoded = self.tokenizer(end + piece, add_special_tokens=False, verbose=False)["input_ids"]
-            ids += encoded[encoded.index(self.ends[end]) + 1 :]
+            # Some tokenizers put a space at the start of a text, so each piece is encoded behind the end token.
+            encoded = self.tokenizer(end_token + piece, add_special_tokens=False, verbose=False)["input_ids"]
+            ids += encoded[encoded.index(end_id) + 1 :]
         return ids
 
-    def may_fit(self, replies: Messages, room: int) -> bool:
-        """Tokenising megabytes would hold up all other rollouts."""
-        characters = sum(len(one["content"]) for one in replies)
-        return characters < room or characters < room * self._longest_token
+    def replies_may_fit(self, replies: Messages, max_tokens: int) -> bool:
+        """Return False if the replies have too many characters to fit in `max_tokens`, however they are tokenised.
+
+        This spares tokenising megabytes, which would hold up all other rollouts.
+        """
+        characters = sum(len(reply["content"]) for reply in replies)
+        return characters < max_tokens or characters < max_tokens * self._max_token_length
 
     @cached_property
-    def _longest_token(self) -> int:
+    def _max_token_length(self) -> int:
         return max(map(len, self.tokenizer.get_vocab()))
 
-    def _defused(self, text: str) -> str:
-        """With a break inside each control token, so that it is tokenised as the text that it is."""
-        text = re.sub("[\ud800-\udfff]", "\ufffd", text).replace(_BREAK, f"{_BREAK[0]}{_BREAK}{_BREAK[1:]}")
-        pieces, start = [], 0
-        while match := self._control.search(text, start):
-            pieces += [text[start : match.start()], match[0][0] + _BREAK if match[0][1:] else "\ufffd"]
+    def _escape_control_tokens(self, text: str) -> str:
+        """Put a break inside each control token in a reply, such as <|im_end|>, so that it is tokenised as plain text.
+
+        A control token of one character cannot be broken, and a lone surrogate cannot be encoded. Both become U+FFFD.
+        """
+        text = re.sub("[\ud800-\udfff]", "\ufffd", text)
+        text = text.replace(_BREAK, f"{_BREAK[0]}{_BREAK}{_BREAK[1:]}")  # The reply may hold that word itself.
+        pieces = []
+        start = 0
+        while match := self._control_token.search(text, start):
+            token = match[0]
+            pieces += [text[start : match.start()], token[0] + _BREAK if len(token) > 1 else "\ufffd"]
             start = match.start() + 1
         return "".join([*pieces, text[start:]])
 
-    def _exchange(self, replies: Messages) -> str:
-        """A question, a call for each reply, the replies, and the start of the next turn."""
+    def _render_dummy_conversation(self, replies: Messages) -> str:
+        """Render a dummy question, a dummy call for each reply, the replies, and the start of the next turn."""
         assert self.codec.template is not None
-        names = [re.sub(r"[^\w.-]", "", one["name"])[:100] or "unknown" for one in replies]
+        names = [re.sub(r"[^\w.-]", "", reply["name"])[:100] or "unknown" for reply in replies]
         calls: Messages = [{"type": "function", "function": {"name": name, "arguments": {}}} for name in names]
         calls[-1]["function"]["arguments"] = {"value": _ARGUMENT}
-        answers = [{**one, "name": name} for one, name in zip(replies, names, strict=True)]
-        opening: Messages = [
+        replies = [{**reply, "name": name} for reply, name in zip(replies, names, strict=True)]
+        messages: Messages = [
             {"role": "user", "content": _QUESTION},
             {"role": "assistant", "content": "", "tool_calls": calls},
+            *replies,
         ]
         with suppress(AapoError):
-            return self.codec.template.render(opening + answers, quiet=True)
-        for number, (call, answer) in enumerate(zip(calls, answers, strict=True)):  # Mistral's insist on such ids
-            call["id"] = answer["tool_call_id"] = f"call{number:05d}"
+            return self.codec.template.render(messages, quiet=True)
+        # Mistral's templates insist on ids of this form.
+        for number, (call, reply) in enumerate(zip(calls, replies, strict=True)):
+            call["id"] = reply["tool_call_id"] = f"call{number:05d}"
         with suppress(AapoError):
-            return self.codec.template.render(opening + answers, quiet=True)
-        del calls[:-1]  # Llama's take one call a turn
-        return self.codec.template.render(opening + answers, quiet=True)
+            return self.codec.template.render(messages, quiet=True)
+        # Llama's templates take only one call in a turn.
+        del calls[:-1]
+        return self.codec.template.render(messages, quiet=True)
 
-    def _after_the_turn(self, replies: Messages) -> tuple[str, str]:
-        """The token that ends a turn with calls, and all that follows it."""
-        rest = self._exchange(replies).partition(_ARGUMENT)[2]
-        end = min(self.ends, key=lambda one: (rest + one).index(one))
-        return end, rest.partition(end)[2]
+    def _render_after_calls(self, replies: Messages) -> tuple[str, str]:
+        """Return the end token that the template writes after a turn with calls, and all the text that follows it."""
+        rest = self._render_dummy_conversation(replies).partition(_ARGUMENT)[2]
+        # This picks the end token that comes first. One that is missing counts as coming last.
+        end_token = min(self._end_ids_by_text, key=lambda token: (rest + token).index(token))
+        return end_token, rest.partition(end_token)[2]
 
-    def _choose_readers(self, model_type: str) -> list[TurnReader]:
-        """Those that read back a call which the template itself has written.
-
-        Ours comes before the tokenizer's response template, which drops what it cannot match without a word.
-        """
+    def _render_dummy_call(self, tool_name: str) -> tuple[str, str]:
+        """Return a prompt, and the turn after it in which the template itself calls this tool."""
         assert self.codec.template is not None
-        name = self.tools[0]["function"]["name"]
-        replies = [{"role": "tool", "name": name, "content": _REPLY}]
-        end, rest = self._after_the_turn(replies)
-        if _REPLY not in rest:
+        replies = [{"role": "tool", "name": tool_name, "content": _REPLY}]
+        end_token, after_turn = self._render_after_calls(replies)
+        if _REPLY not in after_turn:
             raise AapoError(
                 "The chat template lists tools, but does not write a call, an end token and then the tool's reply. "
                 "Set chat_template to one that does, or add the token that ends a call to the model's eos_token_id."
             )
         prompt = self.codec.template.render([{"role": "user", "content": _QUESTION}], quiet=True)
-        head, _, tail = self._exchange(replies).rpartition(_QUESTION)[2].partition(_ARGUMENT)
-        header = prompt.rpartition(_QUESTION)[2]
-        shared = next(size for size in range(len(header), -1, -1) if head.startswith(header[:size]))
-        # A <think> that the prompt opens and the call's <tool_call> begin alike, but share no tag.
-        shared = len(_HALF_A_TAG.sub("", header[:shared]))
-        written = f"{head[shared:]}{_ARGUMENT}{tail.partition(end)[0]}{end}"
-        ids = self.tokenizer(written, add_special_tokens=False)["input_ids"]
-        before = prompt[: len(prompt) - len(header) + shared]
+        generation_prompt = prompt.rpartition(_QUESTION)[2]
+        after_question = self._render_dummy_conversation(replies).rpartition(_QUESTION)[2]
+        head, _, tail = after_question.partition(_ARGUMENT)
+        # The turn begins where the conversation departs from the generation prompt. That is never inside a tag,
+        # though a <think> that the prompt opens and the call's <tool_call> begin alike.
+        shared = commonprefix([generation_prompt, head])  # noqa: RUF071 (these are not paths)
+        shared = _UNFINISHED_TAG.sub("", shared)
+        turn = head.removeprefix(shared) + _ARGUMENT + tail.partition(end_token)[0] + end_token
+        return prompt.removesuffix(generation_prompt) + shared, turn
 
-        def reads_it(reader: TurnReader) -> bool:
-            return reader.read(ids, before, is_whole=True).calls == [Call(name, {"value": _ARGUMENT})]
+    def _choose_parsers(self, model_type: str) -> list[TurnParser]:
+        """Return the parsers that can read back a call which the chat template wrote. Raise AapoError if none can.
 
-        ours = [NotationReader(self.codec, self.tools, notation) for notation in NOTATIONS]
-        readers = list(filter(reads_it, [*ours, HarmonyReader(self.codec, self.tools)]))[:1]
-        if own := getattr(self.tokenizer, "response_template", None):
-            readers += filter(reads_it, [ResponseTemplateReader(self.codec, self.tools, own)])
-        if readers := readers or list(filter(reads_it, self._served_readers(model_type))):
-            return readers
-        raise AapoError(
-            f"Calls in this model's notation cannot be read: {written!r:.200}. Give its tokenizer a response_template "
-            "(trl.chat_template_utils.add_response_schema has many), and pass that as processing_class."
-        )
+        Our own parser comes before the tokenizer's response template, which silently drops what it cannot match.
+        """
+        tool_name = self.tools[0]["function"]["name"]
+        prompt, turn = self._render_dummy_call(tool_name)
+        turn_ids = self.tokenizer(turn, add_special_tokens=False)["input_ids"]
 
-    def _served_readers(self, model_type: str) -> Iterator[TurnReader]:
-        """transformers' server knows the response templates of a few more models."""
-        with suppress(ImportError, AttributeError, TypeError):
-            from transformers.cli.serving.utils import get_response_template
+        def reads_call(parser: TurnParser) -> bool:
+            return parser.parse(turn_ids, prompt, has_ended=True).calls == [ToolCall(tool_name, {"value": _ARGUMENT})]
 
-            if known := get_response_template(None, SimpleNamespace(config=SimpleNamespace(model_type=model_type))):
-                yield ResponseTemplateReader(self.codec, self.tools, known)
+        def parsers_for(response_template: dict[str, Any] | None) -> list[TurnParser]:
+            if not response_template:
+                return []
+            parser = ResponseTemplateParser(self.codec, self.tools, response_template)
+            return [parser] if reads_call(parser) else []
+
+        built_in: list[TurnParser] = [NotationParser(self.codec, self.tools, notation) for notation in NOTATIONS]
+        built_in.append(HarmonyParser(self.codec, self.tools))
+        parsers = [parser for parser in built_in if reads_call(parser)][:1]
+        parsers += parsers_for(getattr(self.tokenizer, "response_template", None))
+        if not parsers:
+            parsers = parsers_for(_find_server_response_template(model_type))
+        if not parsers:
+            raise AapoError(
+                f"Calls in this model's notation cannot be read: {turn!r:.200}. Give its tokenizer a response_template "
+                "(trl.chat_template_utils.add_response_schema has many), and pass that as processing_class."
+            )
+        return parsers
+
+
+def _find_server_response_template(model_type: str) -> dict[str, Any] | None:
+    """Return the response template that `transformers serve` has for this type of model, or None."""
+    with suppress(ImportError, AttributeError, TypeError):
+        from transformers.cli.serving.utils import get_response_template
+
+        return get_response_template(None, SimpleNamespace(config=SimpleNamespace(model_type=model_type)))
+    return None

@@ -1,4 +1,4 @@
-"""A model's turn and its calls, once they are read."""
+"""The types for a parsed turn and its tool calls, and helpers that all parsers share."""
 
 import json
 import math
@@ -7,8 +7,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-_DEEPEST = 50
-# The tags with which the known model families open or close a call.
+_MAX_NESTING = 50
+# The known model families open or close a call with these tags.
 _CALL_TAG = (
     r"<[|｜]?/?(?:\w+:)?(?:(?:tool|function)[_▁]?call|TOOL_?CALL)|\[TOOL_CALLS\]"
     r"|<function=|<invoke name=|<arg_key>|<\|python_tag\|>|\bto=functions\."
@@ -16,56 +16,68 @@ _CALL_TAG = (
 
 
 @dataclass(frozen=True)
-class Call:
+class ToolCall:
+    """One call that the model made. If it is malformed, `error` says why, and `raw_text` is what the model wrote."""
+
     name: str
     arguments: dict[str, Any] = field(default_factory=dict)
-    fault: str | None = None  # why it cannot be read
-    text: str = ""  # as written, if it cannot
+    error: str | None = None
+    raw_text: str = ""
 
 
 @dataclass(frozen=True)
-class Turn:
-    content: str  # less its reasoning and its calls
-    calls: list[Call]
+class ParsedTurn:
+    """One turn of the model, split into its tool calls, its reasoning and the remaining content."""
+
+    content: str
+    calls: list[ToolCall]
     reasoning: str = ""
 
     @property
     def answer(self) -> str:
-        """A turn with a call that cannot be read is never a final answer."""
-        return "" if any(call.fault for call in self.calls) else self.content
+        """The text to grade: the content, or nothing if a call is malformed, since such a turn is no final answer."""
+        return "" if any(call.error for call in self.calls) else self.content
 
 
-def as_call(value: Any) -> Call:
-    """From parsed JSON. Raises ValueError."""
-    value = value.get("function", value) if isinstance(value, dict) else value
+def call_from_json(value: object) -> ToolCall:
+    """Return the call that parsed JSON describes, as in {"name": "add", "arguments": {...}}, or raise ValueError."""
+    if isinstance(value, dict):
+        value = value.get("function", value)
     if not isinstance(value, dict) or not isinstance(value.get("name"), str):
         raise ValueError('it needs a "name" and "arguments"')
     arguments = value.get("arguments", value.get("parameters"))
-    arguments = json.loads(arguments) if isinstance(arguments, str) else {} if arguments is None else arguments
+    if arguments is None:
+        arguments = {}
+    elif isinstance(arguments, str):
+        arguments = json.loads(arguments)
     if not isinstance(arguments, dict):
         raise ValueError('"arguments" must be an object')
     _check_loggable(arguments)
-    return Call(value["name"], arguments)
+    return ToolCall(value["name"], arguments)
 
 
-def _check_loggable(value: Any, depth: int = 0) -> None:
-    if depth > _DEEPEST or (isinstance(value, float) and not math.isfinite(value)):
+def _check_loggable(value: object, depth: int = 0) -> None:
+    """Raise ValueError if the value could not be logged as JSON: it is nested too deeply, or holds NaN or infinity."""
+    if depth > _MAX_NESTING or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError("an argument is nested too deeply, or is not finite")
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        _check_loggable(part, depth + 1)
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        for item in items:
+            _check_loggable(item, depth + 1)
 
 
-def malformed(text: str, reason: BaseException | str) -> Call:
+def malformed_call(text: str, reason: BaseException | str) -> ToolCall:
+    """Return the stand-in for a call that cannot be parsed. The model gets its error as the reply."""
     first_line = str(reason).partition("\n")[0]
-    return Call("unknown", fault=f"The call is malformed: {first_line[:200]}", text=text)
+    return ToolCall("unknown", error=f"The call is malformed: {first_line[:200]}", raw_text=text)
 
 
-def call_signs(tools: Collection[str]) -> re.Pattern[str]:
-    """Matches where something that looks like a call begins.
+def call_like_pattern(tool_names: Collection[str]) -> re.Pattern[str]:
+    """Return a pattern that matches the start of anything that looks like a tool call, in any notation.
 
     That is any family's tag, JSON that names one of the tools or has a call's two fields, or Llama's `[tool(...)]`.
     """
-    names = "|".join(map(re.escape, tools))
+    names = "|".join(map(re.escape, tool_names))
     name = rf"""["'](?:name|function|tool|tool_name)["']\s*:\s*["'](?:{names})["']"""
     name_first = rf"""\{{[^{{}}]*?{name}(?!\s*,\s*["'](?!arg|param))"""
     arguments = r"""\{\s*["'](?:arguments|parameters)["']"""

@@ -10,156 +10,207 @@ from functools import partial
 from typing import Any
 
 from aapo.data.messages import Messages, text_of
-from aapo.tools.arguments import BadCall, validated
+from aapo.tools.arguments import InvalidCallError, validate_arguments
 from aapo.tools.call_format import ToolCallFormat
-from aapo.tools.calls import Call, Turn
-from aapo.tools.environments import Instance
-from aapo.tools.runaways import Runaway
+from aapo.tools.calls import ParsedTurn, ToolCall
+from aapo.tools.environments import EnvironmentInstance
+from aapo.tools.timed_out_calls import TimedOutCall
 from aapo.tools.toolbox import Toolbox
 from aapo.tools.worker import ToolWorker
 from aapo.user_code.event_loop import TimedCall
 
 
 @dataclass(frozen=True)
-class Reply:
+class ToolReply:
+    """The result or the error of one call."""
+
     name: str
-    text: str
-    for_rewards: str | list[Any]
+    text: str  # The model reads this.
+    for_rewards: str | list[Any]  # This is the same text, except that a list stays a list, as in TRL.
 
 
 class Episode:
-    """The sampler's `Dialogue`. Only the calls themselves leave its thread."""
+    """Runs the tool calls of one rollout, and keeps its transcript.
+
+    After each turn, the sampler passes the turn's tokens in, waits for the future that it gets back, and then asks for
+    the tokens of the replies. Only the calls leave the sampler's thread: parsing and tokenising stay on it.
+    """
 
     def __init__(
         self,
         toolbox: Toolbox,
-        dialect: ToolCallFormat,
-        instance: Instance | None,
+        call_format: ToolCallFormat,
+        instance: EnvironmentInstance | None,
         prompt: Messages,
         prompt_ids: list[int],
     ) -> None:
-        self.toolbox, self.rules, self.dialect, self.instance = toolbox, toolbox.rules, dialect, instance
-        self.prompt, self.prompt_ids = prompt, prompt_ids
-        self.functions = toolbox.functions | (instance.tools if instance else {})
-        self.messages: Messages = []  # each reply is the text that the model read
-        self.messages_for_rewards: Messages = []  # as in TRL, a reply that was a list is still one
-        self.turns = self.calls = 0
-        self.failures: list[tuple[str, BaseException]] = []  # each with the name that was called
-        self.runaways: list[Runaway] = []
+        self.dialect = call_format
+        self.instance = instance
+        self.prompt = prompt
+        self.prompt_ids = prompt_ids
+        self._config = toolbox.rules
+        self._untimed_tools = toolbox.untimed_tools
+        self._functions = toolbox.functions | (instance.tools if instance else {})
+
+        self.messages: Messages = []  # Each reply here is the text that the model read.
+        self.messages_for_rewards: Messages = []  # A reply that was a list is still one here.
+        self.turns = 0
+        self.calls = 0
+        self.failures: list[tuple[str, BaseException]] = []  # Each is a tool's name and its error.
+        self.timed_out_calls: list[TimedOutCall] = []
         self.is_cut_off_by_reply = False
         self.last_turn: Sequence[int] = ()
-        self.answer = ""  # the last turn, less its reasoning and calls
-        self._before = prompt_ids
-        self._work: Future[list[Reply]] = Future()
-        self._lane = instance.lane if instance else None
+        self.answer = ""  # This is the last turn without its reasoning and its calls.
+
+        self._prefix_ids = prompt_ids  # The next turn follows these: the prompt, or the latest replies.
+        self._pending_replies: Future[list[ToolReply]] = Future()
+        self._worker = instance.worker if instance else None
 
     @property
     def environment(self) -> Any:
+        """The user's environment object, or None if the job has none."""
         return self.instance.environment if self.instance else None
 
-    def hear(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
-        said, limit = self.dialect.read(turn, self._before, is_whole), self.rules.max_tool_calling_iterations
-        self.messages.append(_as_message(said))
-        self.messages_for_rewards.append(self.messages[-1])
-        self.turns, self.last_turn, self.answer = self.turns + 1, turn, said.answer
-        if not (said.calls and is_whole) or (limit is not None and self.turns > limit):
+    def hear(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
+        """Record the model's turn and start its calls. Return a future for them, or None if the episode is over."""
+        turn = self.dialect.parse_turn(turn_ids, self._prefix_ids, has_ended)
+        message = _assistant_message(turn)
+        self.messages.append(message)
+        self.messages_for_rewards.append(message)
+        self.turns += 1
+        self.last_turn = turn_ids
+        self.answer = turn.answer
+        max_turns = self._config.max_tool_calling_iterations
+        if not (turn.calls and has_ended) or (max_turns is not None and self.turns > max_turns):
             return None
-        self.calls += len(said.calls)
-        self._work = ToolWorker(self.rules.concurrent_tools).submit(partial(self._answer, said.calls))
-        return self._work
+        self.calls += len(turn.calls)
+        # This second worker only waits for the calls, so that it can time them out while the sampler goes on.
+        self._pending_replies = ToolWorker(self._config.concurrent_tools).submit(partial(self._run_calls, turn.calls))
+        return self._pending_replies
 
     def reply(self, room: int) -> list[int]:
-        results = self._work.result()
-        replies = [{"role": "tool", "name": one.name, "content": one.text} for one in results]
-        ids = self.dialect.write(replies, self.last_turn[-1]) if self.dialect.may_fit(replies, room) else []
+        """Record the replies to the last turn and return their tokens, or [] if they need `room` tokens or more."""
+        replies = self._pending_replies.result()
+        messages = [{"role": "tool", "name": reply.name, "content": reply.text} for reply in replies]
+        ids = []
+        if self.dialect.replies_may_fit(messages, room):
+            ids = self.dialect.encode_replies(messages, self.last_turn[-1])
         if not 0 < len(ids) < room:
             self.is_cut_off_by_reply = True
             return []
-        self.messages += replies
-        self.messages_for_rewards += [{"role": "tool", "name": one.name, "content": one.for_rewards} for one in results]
-        self._before = ids
+        self.messages += messages
+        self.messages_for_rewards += [
+            {"role": "tool", "name": reply.name, "content": reply.for_rewards} for reply in replies
+        ]
+        self._prefix_ids = ids
         return ids
 
-    def _answer(self, calls: Sequence[Call]) -> list[Reply]:
-        """As in TRL, a turn's plain calls run in order, and its async ones together."""
-        started = list(map(self._start, calls))
-        return [self._finish(call.name, work) for call, work in zip(calls, started, strict=True)]
+    def _run_calls(self, calls: Sequence[ToolCall]) -> list[ToolReply]:
+        """Run a turn's calls and return their replies. As in TRL, plain calls run in order, and async ones together."""
+        started = [self._start_call(call) for call in calls]
+        return [
+            self._finish_async_call(call.name, state) if isinstance(state, TimedCall) else state
+            for call, state in zip(calls, started, strict=True)
+        ]
 
-    def _start(self, call: Call) -> Reply | TimedCall:
-        """Run a plain call to its end, or start an async one."""
-        lane = self._lane = self._lane or ToolWorker(self.rules.concurrent_tools)
-        seconds = None if call.name in self.toolbox.untimed else self.rules.tool_timeout
-        work = lane.submit(partial(_make, call, self.functions.get(call.name)))
-        if wait([work], seconds).not_done:
-            self._give_up_lane()
-            return self._timed_out(call.name, [lane.thread] if lane.thread else [])
-        if not work.exception() and inspect.isawaitable(work.result()):
-            return TimedCall(work.result(), self.rules.tool_timeout)
-        return self._returned(call.name, work)
+    def _start_call(self, call: ToolCall) -> ToolReply | TimedCall:
+        """Run a plain call to its end and return its reply, or start an async call and return it while it runs."""
+        if self._worker is None:
+            self._worker = ToolWorker(self._config.concurrent_tools)
+        timeout = None if call.name in self._untimed_tools else self._config.tool_timeout
+        future = self._worker.submit(partial(_call_tool, call, self._functions.get(call.name)))
+        if wait([future], timeout).not_done:
+            stuck_threads = [self._worker.thread] if self._worker.thread else []
+            self._replace_worker()
+            return self._record_timeout(call.name, stuck_threads)
+        if not future.exception() and inspect.isawaitable(future.result()):
+            return TimedCall(future.result(), self._config.tool_timeout)
+        return self._reply_from_future(call.name, future)
 
-    def _finish(self, name: str, work: Reply | TimedCall) -> Reply:
-        if isinstance(work, Reply):
-            return work
-        return self._returned(name, work.result) if work.wait() else self._timed_out(name, work.threads)
+    def _finish_async_call(self, name: str, call: TimedCall) -> ToolReply:
+        """Wait until an async call ends or times out, and return its reply."""
+        if call.wait():
+            return self._reply_from_future(name, call.future)
+        return self._record_timeout(name, call.threads)
 
-    def _returned(self, name: str, work: Future[Any]) -> Reply:
+    def _reply_from_future(self, name: str, future: Future[Any]) -> ToolReply:
+        """Return the reply for a call that has ended, with either its result or its error."""
         try:
-            result = work.result()
-            text = _as_text(result)
-            return Reply(name, text, list(map(_copied, result)) if isinstance(result, list) else text)
+            result = future.result()
+            text = _result_text(result)
+            return ToolReply(name, text, [_snapshot(item) for item in result] if isinstance(result, list) else text)
         except (Exception, CancelledError) as error:
-            return self._failed(name, error)
+            return self._record_failure(name, error)
 
-    def _timed_out(self, name: str, threads: Collection[threading.Thread]) -> Reply:
-        self.runaways.append((name, threads))
+    def _record_timeout(self, name: str, threads: Collection[threading.Thread]) -> ToolReply:
+        """Note that a call timed out and may still run on these threads, and return the reply that says so."""
+        self.timed_out_calls.append((name, threads))
         if self.instance:
-            self.instance.is_spoilt = True
-        return self._failed(name, TimeoutError(f"The call timed out after {self.rules.tool_timeout:g} s."))
+            self.instance.has_timed_out = True
+        return self._record_failure(name, TimeoutError(f"The call timed out after {self._config.tool_timeout:g} s."))
 
-    def _failed(self, name: str, error: BaseException) -> Reply:
-        words = _words_of(error)
-        self.failures.append((name, error if words else RuntimeError(type(error).__name__)))
-        text = str({"error": words or type(error).__name__})
-        return Reply(name, text, text)
+    def _record_failure(self, name: str, error: BaseException) -> ToolReply:
+        """Note that a call failed, and return the reply that shows the error to the model."""
+        message = _error_message(error)
+        if not message:
+            message = type(error).__name__
+            error = RuntimeError(message)
+        self.failures.append((name, error))
+        text = str({"error": message})
+        return ToolReply(name, text, text)
 
-    def _give_up_lane(self) -> None:
-        self._lane = ToolWorker(self.rules.concurrent_tools)
+    def _replace_worker(self) -> None:
+        """Give later calls a new worker, since the present one is stuck in a call."""
+        self._worker = ToolWorker(self._config.concurrent_tools)
         if self.instance:
-            self.instance.lane = self._lane
+            self.instance.worker = self._worker
 
 
-def _make(call: Call, function: Callable[..., Any] | None) -> Any:
-    if call.fault or function is None:
-        raise BadCall(call.fault or f"Tool {call.name} not found.")
-    return function(**validated(function, call.arguments))
+def _call_tool(call: ToolCall, function: Callable[..., Any] | None) -> object:
+    """Call the tool with validated arguments. Raise InvalidCallError if the call is malformed or names no tool."""
+    if call.error or function is None:
+        raise InvalidCallError(call.error or f"Tool {call.name} not found.")
+    return function(**validate_arguments(function, call.arguments))
 
 
-def _copied(item: Any) -> Any:
-    """A tool may change what it has returned, and each reward gets a copy. What cannot be copied becomes its text."""
+def _snapshot(item: object) -> object:
+    """Return a deep copy of the item, or its text if it cannot be copied.
+
+    A tool may later change what it has returned, and each reward function gets a deep copy of its own.
+    """
     try:
         return copy.deepcopy(item)
     except Exception:
         return str(item)
 
 
-def _words_of(error: BaseException) -> str:
+def _error_message(error: BaseException) -> str:
+    """Return `str(error)`, or "" if even that raises."""
     try:
         return str(error)
     except Exception:
         return ""
 
 
-def _as_text(result: Any) -> str:
-    is_blocks = isinstance(result, list) and all(isinstance(one, dict) and one.get("type") == "text" for one in result)
-    return text_of(result) if is_blocks and result else str(result)
+def _result_text(result: object) -> str:
+    """Return a tool's result as the model reads it: text blocks are joined, and all else goes through `str`."""
+    blocks = result if isinstance(result, list) else []
+    if blocks and all(isinstance(block, dict) and block.get("type") == "text" for block in blocks):
+        return text_of(blocks)
+    return str(result)
 
 
-def _as_message(turn: Turn) -> dict[str, Any]:
-    content = "\n".join(filter(None, [turn.content, *(call.text for call in turn.calls)]))
-    calls = [
+def _assistant_message(turn: ParsedTurn) -> dict[str, Any]:
+    """Return the turn as a chat message. A malformed call stays in the content, as the model wrote it."""
+    texts = [turn.content, *(call.raw_text for call in turn.calls)]
+    message: dict[str, Any] = {"role": "assistant", "content": "\n".join(text for text in texts if text)}
+    if turn.reasoning:
+        message["reasoning_content"] = turn.reasoning
+    tool_calls = [
         {"type": "function", "function": {"name": call.name, "arguments": call.arguments}}
         for call in turn.calls
-        if not call.fault
+        if not call.error
     ]
-    others = {"reasoning_content": turn.reasoning, "tool_calls": calls}
-    return {"role": "assistant", "content": content, **{name: value for name, value in others.items() if value}}
+    if tool_calls:
+        message["tool_calls"] = tool_calls
+    return message

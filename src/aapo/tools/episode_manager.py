@@ -1,4 +1,4 @@
-"""A toolbox fitted to one model: it begins episodes, and clears up after them."""
+"""Starting an episode for each rollout, and cleaning up after it."""
 
 from collections.abc import Collection, Sequence
 
@@ -6,77 +6,90 @@ from aapo.data.messages import Messages, as_messages, with_tools_of
 from aapo.data.problems import Problem
 from aapo.errors import summarise
 from aapo.prompts.codec import PromptCodec
-from aapo.tools.arguments import BadCall
+from aapo.tools.arguments import InvalidCallError
 from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.episode import Episode
-from aapo.tools.runaways import Runaways
-from aapo.tools.toolbox import COLUMN, Toolbox
-from aapo.user_code.functions import thread_advice, where_raised
+from aapo.tools.timed_out_calls import TimedOutCalls
+from aapo.tools.toolbox import ENVIRONMENT_COLUMN, Toolbox
+from aapo.user_code.functions import main_thread_hint, where_raised
 from aapo.utils.console import notice, warn_once
 
-_MOST_WITHOUT_ENVIRONMENTS = 512
+# An episode without an environment is cheap, so at least this many of those may be open at once.
+_EPISODES_WITHOUT_ENVIRONMENTS = 512
 
 
 class EpisodeManager:
+    """Starts and ends the episodes of one toolbox with one model. At most `max_environments` are in use at once."""
+
     def __init__(
-        self, toolbox: Toolbox, codec: PromptCodec, end_ids: Collection[int], model_type: str, environments: int
+        self, toolbox: Toolbox, codec: PromptCodec, end_ids: Collection[int], model_type: str, max_environments: int
     ) -> None:
-        """No more than `environments` are in use at once."""
         self.toolbox = toolbox
-        self.most_episodes = environments if toolbox.pools else max(environments, _MOST_WITHOUT_ENVIRONMENTS)
-        self.dialects = {
-            kind: ToolCallFormat(codec, end_ids, tools, model_type) for kind, tools in toolbox.schemas.items()
+        self.most_episodes = max_environments
+        if not toolbox.pools:
+            self.most_episodes = max(max_environments, _EPISODES_WITHOUT_ENVIRONMENTS)
+        self._call_formats = {
+            name: ToolCallFormat(codec, end_ids, tools, model_type) for name, tools in toolbox.schemas.items()
         }
-        # With several environments, prompts are measured under the longest list of tools.
-        self.codec = max(self.dialects.values(), key=lambda dialect: len(str(dialect.tools))).codec
-        self.runaways = Runaways()
-        self._reported: set[str] = set()
+        # With several environments, prompts are measured with the longest list of tools.
+        self.codec = max(self._call_formats.values(), key=lambda call_format: len(str(call_format.tools))).codec
+        self.runaways = TimedOutCalls()
+        self._reported_tools: set[str] = set()
 
     @property
     def spells_tools_out(self) -> bool:
+        """Whether aapo describes the tools in the prompt, because the chat template has no notation for them."""
         return bool(self.codec.template and self.codec.template.spelt_tools)
 
     def begin(self, problem: Problem, count: int, seed: int) -> list[Episode]:
-        """Each environment is reset under the same seed, so that all who play the problem meet the same episode."""
-        kind = self.toolbox.kind_of(problem)
-        dialect, pool = self.dialects[kind], self.toolbox.pools.get(kind)
-        row = {name: value for name, value in problem.row.items() if kind is None or name != COLUMN}
-        instances = [pool.take() if pool else None for _ in range(count)]
+        """Start `count` episodes of the problem. Every environment is reset with the same seed, so all start alike."""
+        name = self.toolbox.environment_name(problem)
+        call_format = self._call_formats[name]
+        pool = self.toolbox.pools.get(name)
+        row = {column: value for column, value in problem.row.items() if name is None or column != ENVIRONMENT_COLUMN}
+        instances = [pool.acquire() if pool else None for _ in range(count)]
         observations = [instance.reset(row, seed) if instance else "" for instance in instances]
         if len(set(observations)) > 1:
             warn_once(
-                "reset showed the samples of one problem different things, so their rewards are compared "
-                "across episodes. To give them one, draw from the random module, which is seeded for each problem."
+                "the environment's reset returned different text for the samples of one problem, so rewards from "
+                "different episodes are compared. To start them alike, draw from the random module, which is seeded "
+                "for each problem."
             )
-        prompts = {observation: _prompt(problem, observation) for observation in observations}
-        ids = dict(zip(prompts, dialect.codec.encode(list(prompts.values())), strict=True))
+        prompts = {observation: _append_observation(problem, observation) for observation in observations}
+        prompt_ids = dict(zip(prompts, call_format.codec.encode(list(prompts.values())), strict=True))
         return [
-            Episode(self.toolbox, dialect, instance, prompts[observation], ids[observation])
+            Episode(self.toolbox, call_format, instance, prompts[observation], prompt_ids[observation])
             for instance, observation in zip(instances, observations, strict=True)
         ]
 
     def end(self, episodes: Sequence[Episode]) -> None:
+        """Return the episodes' environments to their pools, and report the calls that failed."""
         for episode in episodes:
-            for pool in self.toolbox.pools.values():
-                if episode.instance:
-                    pool.give_back(episode.instance)
-            for name, error in episode.failures:
-                self._report(name, error)
-            self.runaways.add(episode.runaways)
+            if episode.instance:
+                for pool in self.toolbox.pools.values():
+                    pool.release(episode.instance)
+            for tool_name, error in episode.failures:
+                self._report_first_failure(tool_name, error)
+            self.runaways.add(episode.timed_out_calls)
 
-    def _report(self, name: str, error: BaseException) -> None:
-        """A tool that is broken would otherwise show only as a model that does not learn."""
-        if isinstance(error, BadCall) or name in self._reported:
+    def _report_first_failure(self, tool_name: str, error: BaseException) -> None:
+        """Print a notice the first time that a tool fails, unless the model's call was at fault.
+
+        A broken tool would otherwise show only as a model that does not learn.
+        """
+        if isinstance(error, InvalidCallError) or tool_name in self._reported_tools:
             return
-        self._reported.add(name)
+        self._reported_tools.add(tool_name)
         cause = f"{summarise(error).removesuffix('.')}{where_raised(error)}"
         notice(
-            f"The tool '{name}' failed with {cause}. The model gets that as the reply, "
-            f"and further failures are only counted.{thread_advice(error)}"
+            f"The tool '{tool_name}' failed with {cause}. The model gets that as the reply, "
+            f"and further failures are only counted.{main_thread_hint(error)}"
         )
 
 
-def _prompt(problem: Problem, observation: str) -> Messages:
-    prompt = (observation and problem.as_stored) or problem.prompt
+def _append_observation(problem: Problem, observation: str) -> Messages:
+    """Return the problem's prompt as messages, with the text that `reset` returned added to the last one."""
+    # The stored prompt still has the trailing space or line break that separates it from the observation.
+    prompt = problem.as_stored if observation and problem.as_stored else problem.prompt
     *earlier, last = as_messages(prompt)
     return with_tools_of(prompt, [*earlier, {**last, "content": last["content"] + observation}])

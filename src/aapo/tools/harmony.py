@@ -1,11 +1,11 @@
-"""gpt-oss's format, Harmony. A turn is a row of messages, and one is a call if its header names a recipient."""
+"""Parsing Harmony, the format of gpt-oss."""
 
 import json
 import re
 from collections.abc import Sequence
 
-from aapo.tools.calls import Call, Turn, as_call, malformed
-from aapo.tools.parsing import TurnReader
+from aapo.tools.calls import ParsedTurn, ToolCall, call_from_json, malformed_call
+from aapo.tools.parsing import TurnParser
 
 _HEADER = re.compile(r"((?:(?!<\|end\|>).)*?)<\|message\|>\s*", re.DOTALL)
 _END = re.compile(r"<\|(?:end|call|return)\|>|(?=<\|start\|>|<\|channel\|>)|\Z")
@@ -15,34 +15,42 @@ _REASONING = re.compile(r"<\|channel\|>(?:analysis|commentary)")
 _ADVICE = "write it as <|channel|>commentary to=functions.NAME <|constrain|>json<|message|>{...}<|call|>"
 
 
-class HarmonyReader(TurnReader):
-    def read(self, turn: Sequence[int], before: str, is_whole: bool) -> Turn:
-        text, content, thoughts, calls = self.codec.decode(turn), "", [], []
+class HarmonyParser(TurnParser):
+    """Parses a turn that is a series of messages. A message is a call if its header names a recipient."""
+
+    def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        content = ""
+        thoughts = []
+        calls = []
+        text = self.codec.decode(turn_ids)
         while text:
-            header, body, rest = _first_message(text)
-            written, text = text.removesuffix(rest), rest
+            header, body, rest = _split_first_message(text)
+            raw_text = text.removesuffix(rest)
+            text = rest
             if recipient := _RECIPIENT.search(header):
-                calls.append(_call(recipient[1], body, written))
+                calls.append(_parse_call(recipient[1], body, raw_text))
             elif "<|channel|>analysis" in header:
                 thoughts.append(body)
-            elif self.signs.search(written) or _JSON_COMMENTARY.search(header):
-                calls.append(malformed(written, _ADVICE))
+            elif self.call_like.search(raw_text) or _JSON_COMMENTARY.search(header):
+                calls.append(malformed_call(raw_text, _ADVICE))
             elif _REASONING.search(header or body):
                 thoughts.append(body)
             else:
                 content += body
-        if thoughts and not (calls or content) and self._with_end_token(turn[-1:]) == "<|call|>":
-            return Turn("", [malformed(self.codec.decode(turn), _ADVICE)])
-        return Turn(content.strip(), calls, "\n".join(thoughts).strip())
+        # A turn that ends with <|call|> was meant to be a call, even if it names no recipient.
+        if thoughts and not (calls or content) and self._decode_with_end_token(turn_ids[-1:]) == "<|call|>":
+            return ParsedTurn("", [malformed_call(self.codec.decode(turn_ids), _ADVICE)])
+        return ParsedTurn(content.strip(), calls, "\n".join(thoughts).strip())
 
 
-def _first_message(text: str) -> tuple[str, str, str]:
-    """Its header, its body, and the text after it."""
+def _split_first_message(text: str) -> tuple[str, str, str]:
+    """Return the header and the body of the text's first message, and the text after that message."""
     if not (header := _HEADER.match(text)):
         body, _, rest = text.partition("<|end|>")
         return "", body, rest
+    # A body of JSON is skipped whole, since its strings may hold any tag.
     try:
-        after_json = json.JSONDecoder(strict=False).raw_decode(text, header.end())[1]  # its strings may hold any tag
+        _, after_json = json.JSONDecoder(strict=False).raw_decode(text, header.end())
     except (ValueError, RecursionError):
         after_json = header.end()
     end = _END.search(text, after_json)
@@ -50,8 +58,9 @@ def _first_message(text: str) -> tuple[str, str, str]:
     return header[1], text[header.end() : end.start()], text[end.end() :]
 
 
-def _call(name: str, body: str, written: str) -> Call:
+def _parse_call(name: str, body: str, raw_text: str) -> ToolCall:
+    """Return the call of the tool `name` with the JSON arguments in `body`, or else a malformed call."""
     try:
-        return as_call({"name": name, "arguments": json.loads(body or "{}", strict=False)})
+        return call_from_json({"name": name, "arguments": json.loads(body or "{}", strict=False)})
     except (ValueError, RecursionError) as error:
-        return malformed(written, error)
+        return malformed_call(raw_text, error)

@@ -1,7 +1,7 @@
-"""Splitting a model's turn into its reasoning, its calls and its content."""
+"""Splitting a model's turn into its reasoning, its tool calls and its content."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,123 +9,162 @@ from aapo.data.messages import Schema
 from aapo.grading.extract.reasoning import KNOWN
 from aapo.prompts.codec import PromptCodec
 from aapo.prompts.tool_text import CLOSE_CALL, OPEN_CALL
-from aapo.tools.calls import Call, Turn, as_call, call_signs, malformed
+from aapo.tools.calls import ParsedTurn, ToolCall, call_from_json, call_like_pattern, malformed_call
 from aapo.tools.notations import Notation
 
 _PLACEHOLDER = re.compile(r"(\0call\d+\0)")
-# A call that cannot be read reaches to its closing tag, or else to the end of the text.
-_UNREADABLE = re.compile(rf".*?{CLOSE_CALL}(?:(?:(?!{OPEN_CALL}).)*{CLOSE_CALL})?|.*", re.DOTALL)
+# A malformed call reaches to its closing tag, or else to the end of the text.
+_MALFORMED_CALL = re.compile(rf".*?{CLOSE_CALL}(?:(?:(?!{OPEN_CALL}).)*{CLOSE_CALL})?|.*", re.DOTALL)
 
 
-class TurnReader:
-    """This one reads no calls, and serves where there are no tools."""
+class TurnParser:
+    """The base of all parsers. It finds reasoning but no calls, and is used as it is where there are no tools."""
 
     def __init__(self, codec: PromptCodec, tools: Sequence[Schema]) -> None:
-        self.codec, self.tools = codec, tools
+        self.codec = codec
+        self.tools = tools
         functions = [tool["function"] for tool in tools]
-        self.parameters = {function["name"]: function["parameters"]["properties"] for function in functions}
-        self.signs = call_signs(self.parameters)
+        self.parameter_schemas = {function["name"]: function["parameters"]["properties"] for function in functions}
+        self.call_like = call_like_pattern(self.parameter_schemas)
 
-    def read(self, turn: Sequence[int], before: str, is_whole: bool) -> Turn:
-        """`before` is the prompt or the reply that led to the turn, which may have opened its reasoning."""
-        text = self.codec.decode(turn)
-        return Turn(self.codec.reasoning.reply(text, before).strip(), [], self._reasoning_in(text, before))
+    def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        """Split a turn into its content, calls and reasoning.
 
-    def _reasoning_in(self, text: str, before: str) -> str:
-        *earlier, last = self.codec.reasoning.outside(text, before)
+        `prefix` is the prompt or the tool reply before the turn, which may have opened the reasoning. `has_ended` is
+        false if the turn was cut off at the token limit.
+        """
+        text = self.codec.decode(turn_ids)
+        return ParsedTurn(self.codec.reasoning.reply(text, prefix).strip(), [], self._extract_reasoning(text, prefix))
+
+    def _extract_reasoning(self, text: str, prefix: str) -> str:
+        """Return all the reasoning in the text, without its markers."""
+        *earlier, last = self.codec.reasoning.outside(text, prefix)
         text = text.removesuffix(last)
         for piece in earlier:
             text = text.replace(piece, "", 1)
         return self.codec.reasoning.unmarked(text)
 
-    def _unclosed_reasoning(self, text: str, before: str) -> str:
-        """The reasoning that a turn ends in, if any. Calls count there, since no answer can follow them."""
-        if self.codec.reasoning.outside(f"{text}.", before)[-1]:
+    def _pieces_that_may_call(self, text: str, prefix: str, has_ended: bool) -> list[str]:
+        """Return the pieces of the text in which a call counts, which are those outside the reasoning.
+
+        If the model ended its turn inside the reasoning, calls count there too, since no answer can follow them.
+        """
+        pieces = self.codec.reasoning.outside(text, prefix)
+        if has_ended:
+            pieces.append(self._unclosed_reasoning(text, prefix))
+        return pieces
+
+    def _unclosed_reasoning(self, text: str, prefix: str) -> str:
+        """Return the reasoning that is still open at the end of the text, or "" if none is."""
+        if self.codec.reasoning.outside(f"{text}.", prefix)[-1]:
             return ""
         openings = [re.escape(pair.opening) for pair in (*self.codec.reasoning.own, *KNOWN) if pair.opening]
         return re.split("|".join(openings), text)[-1]
 
-    def _with_end_token(self, turn: Sequence[int]) -> str:
-        return self.codec.tokenizer.decode(list(turn), clean_up_tokenization_spaces=False)
+    def _decode_with_end_token(self, ids: Sequence[int]) -> str:
+        """Decode the tokens, and keep the end and pad tokens that the codec drops."""
+        return self.codec.tokenizer.decode(list(ids), clean_up_tokenization_spaces=False)
 
 
-class NotationReader(TurnReader):
+class NotationParser(TurnParser):
+    """Parses the calls that are written in one of `NOTATIONS`."""
+
     def __init__(self, codec: PromptCodec, tools: Sequence[Schema], notation: Notation) -> None:
         super().__init__(codec, tools)
         self.notation = notation
-        self.signs = re.compile(f"{notation.opening.pattern}|{self.signs.pattern}", re.DOTALL)
+        self.call_like = re.compile(f"{notation.opening.pattern}|{self.call_like.pattern}", re.DOTALL)
 
-    def read(self, turn: Sequence[int], before: str, is_whole: bool) -> Turn:
-        # The calls are set aside first, since what looks like reasoning in an argument is none.
-        text, readable = self._set_calls_aside(self.codec.decode(turn))
-        pieces = self.codec.reasoning.outside(text, before)
-        if is_whole:
-            pieces.append(self._unclosed_reasoning(text, before))
-        calls = [call for piece in pieces for call in self._split(piece, readable)[1]]
-        content = self._split(self.codec.reasoning.reply(text, before), readable)[0]
-        reasoning = _PLACEHOLDER.sub(
-            lambda mark: readable[mark[0]][1] if mark[0] in readable else mark[0], self._reasoning_in(text, before)
-        )
-        return Turn(content.strip(), calls, reasoning)
+    def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        # The calls are masked first, since a reasoning marker inside an argument is only text.
+        text, masked = self._mask_calls(self.codec.decode(turn_ids))
+        calls = []
+        for piece in self._pieces_that_may_call(text, prefix, has_ended):
+            _, piece_calls = self._separate_calls(piece, masked)
+            calls += piece_calls
+        content, _ = self._separate_calls(self.codec.reasoning.reply(text, prefix), masked)
+        reasoning = _unmask_calls(self._extract_reasoning(text, prefix), masked)
+        return ParsedTurn(content.strip(), calls, reasoning)
 
-    def _set_calls_aside(self, text: str) -> tuple[str, dict[str, tuple[Call, str]]]:
-        """The text with a placeholder for each call that can be read, and each placeholder's call and text."""
-        kept, readable, position = "", dict[str, tuple[Call, str]](), 0
+    def _mask_calls(self, text: str) -> tuple[str, dict[str, tuple[ToolCall, str]]]:
+        """Replace each well-formed call by a placeholder. Return the new text, and each placeholder's call and text."""
+        masked: dict[str, tuple[ToolCall, str]] = {}
+        new_text = ""
+        position = 0
         for opening in self.notation.opening.finditer(text):
-            if opening.start() >= position:
-                with suppress(ValueError):
-                    call, end = self.notation.read(text, opening.start(), self.parameters)
-                    placeholder = f"\0call{len(readable)}\0"
-                    readable[placeholder] = call, text[opening.start() : end]
-                    kept, position = kept + text[position : opening.start()] + placeholder, end
-        return kept + text[position:], readable
+            start = opening.start()
+            if start < position:  # This opening is inside an argument of the call before.
+                continue
+            with suppress(ValueError):
+                call, end = self.notation.parse_call(text, start, self.parameter_schemas)
+                placeholder = f"\0call{len(masked)}\0"
+                masked[placeholder] = call, text[start:end]
+                new_text += text[position:start] + placeholder
+                position = end
+        return new_text + text[position:], masked
 
-    def _split(self, text: str, readable: dict[str, tuple[Call, str]]) -> tuple[str, list[Call]]:
-        """The text beside the calls, and the calls, whether they can be read or only look like one."""
-        content, calls = "", []
+    def _separate_calls(self, text: str, masked: Mapping[str, tuple[ToolCall, str]]) -> tuple[str, list[ToolCall]]:
+        """Split masked text into its content and its calls. Whatever only looks like a call is a malformed one."""
+        content = ""
+        calls = []
         for part in _PLACEHOLDER.split(text):
-            if part in readable:
-                calls.append(readable[part][0])
+            if part in masked:
+                call, _ = masked[part]
+                calls.append(call)
                 continue
             position = 0
-            while (sign := self.signs.search(part, position)) and (span := _UNREADABLE.match(part, sign.start())):
-                content, position = content + part[position : sign.start()], span.end()
-                calls.append(self._unreadable(span[0]))
+            while call_like := self.call_like.search(part, position):
+                span = _MALFORMED_CALL.match(part, call_like.start())
+                assert span is not None
+                content += part[position : span.start()]
+                calls.append(self._explain_malformed_call(span[0]))
+                position = span.end()
             content += part[position:]
         return content, calls
 
-    def _unreadable(self, text: str) -> Call:
+    def _explain_malformed_call(self, text: str) -> ToolCall:
+        """Return a malformed call for this text, with an error that tells the model what is wrong."""
         try:
-            self.notation.read(text, 0, self.parameters)
+            self.notation.parse_call(text, 0, self.parameter_schemas)
         except ValueError as error:
-            return malformed(text, error)
-        return malformed(text, f"write it as {self.notation.form}")
+            return malformed_call(text, error)
+        return malformed_call(text, f"write it as {self.notation.example}")
 
 
-class ResponseTemplateReader(TurnReader):
-    def __init__(self, codec: PromptCodec, tools: Sequence[Schema], response_template: Any) -> None:
+def _unmask_calls(text: str, masked: Mapping[str, tuple[ToolCall, str]]) -> str:
+    """Replace each placeholder in the text by the call as the model wrote it."""
+    return "".join(masked[part][1] if part in masked else part for part in _PLACEHOLDER.split(text))
+
+
+class ResponseTemplateParser(TurnParser):
+    """Parses a turn with transformers' `parse_response` and a response template."""
+
+    def __init__(self, codec: PromptCodec, tools: Sequence[Schema], response_template: dict[str, Any]) -> None:
         super().__init__(codec, tools)
         self.response_template = response_template
 
-    def read(self, turn: Sequence[int], before: str, is_whole: bool) -> Turn:
-        whole, text = self._with_end_token(turn), self.codec.decode(turn)
+    def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        text = self.codec.decode(turn_ids)
+        text_with_end = self._decode_with_end_token(turn_ids)
         try:
             message = self.codec.tokenizer.parse_response(
-                whole, self.response_template, prefix=before, tools=self.tools
+                text_with_end, self.response_template, prefix=prefix, tools=self.tools
             )
-            calls = list(map(as_call, message.get("tool_calls") or ()))
+            calls = [call_from_json(call) for call in message.get("tool_calls") or ()]
         except (ValueError, TypeError, KeyError, RecursionError) as error:
-            return Turn("", [malformed(text, error)])
+            return ParsedTurn("", [malformed_call(text, error)])
         content = str(message.get("content") or "")
-        if not self.codec.decode(turn[-1:]):
-            content = content.removesuffix(self._with_end_token(turn[-1:]))
+        has_end_token = not self.codec.decode(turn_ids[-1:])
+        if has_end_token:
+            content = content.removesuffix(self._decode_with_end_token(turn_ids[-1:]))
         content = self.codec.reasoning.reply(content)
-        # The parser takes a call that it does not recognise for content, or drops it.
-        unread = [content]
-        if not calls:
-            unread += self.codec.reasoning.outside(text, before)
-            unread += [self._unclosed_reasoning(text, before)] if is_whole else []
-        if sign := next(filter(None, map(self.signs.search, unread)), None):
-            calls.append(malformed(sign.string[sign.start() :], "it is not written as the tools' description asks"))
-            content = self.signs.split(content)[0]
-        return Turn(content.strip(), calls, message.get("reasoning_content") or message.get("thinking") or "")
+
+        # `parse_response` takes a call that it does not recognise for content, or drops it.
+        pieces = [content] if calls else [content, *self._pieces_that_may_call(text, prefix, has_ended)]
+        for piece in pieces:
+            if missed := self.call_like.search(piece):
+                calls.append(
+                    malformed_call(piece[missed.start() :], "it is not written as the tools' description asks")
+                )
+                content = self.call_like.split(content)[0]
+                break
+        return ParsedTurn(content.strip(), calls, message.get("reasoning_content") or message.get("thinking") or "")

@@ -1,4 +1,4 @@
-"""The built-in tool `python`: the model's code, in the sandbox."""
+"""The built-in tool `python`, which runs the model's code in the sandbox."""
 
 import threading
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from aapo.sandbox.run import Limits, run_program
 from aapo.utils.cores import usable_cores
 
 NAME = "python"
-_MOST_CHARACTERS = 2000
-_FAILED = "\0"
+_MAX_OUTPUT_CHARACTERS = 2000
+_FAILURE_MARK = "\0"  # The output ends with this if the code raised an exception.
 
-# Like a notebook's cell, it shows the value of its last line.
-_CELL = f"""
+# This program runs the code on its stdin as a notebook runs a cell, so that the value of the last line is printed.
+_CELL_RUNNER = f"""
 import ast as _ast, sys as _sys, traceback as _traceback
 _sys.stderr, _runner = _sys.stdout, _sys.modules["__main__"]
 _sys.modules["__main__"] = _main = type(_sys)("__main__")
@@ -23,12 +23,17 @@ try:
     exec(compile(_ast.Interactive(_last), "<code>", "single"), _scope)
 except BaseException as _error:
     if not isinstance(_error, SystemExit) or _error.code:
-        _sys.__stdout__.write("".join(_traceback.format_exception_only(_error)) + {_FAILED!r})
+        _sys.__stdout__.write("".join(_traceback.format_exception_only(_error)) + {_FAILURE_MARK!r})
 """
 
 
 def python_tool(limits: Limits) -> Callable[[str], str]:
-    turns = threading.Semaphore(usable_cores())  # so that a program's time is its own
+    """Return the `python` tool, which runs code under these limits.
+
+    The tool's fingerprint is stored in runs and cache keys. It covers the names `python`, `limits`, `turns`, `Limits`
+    and `Semaphore`, and the docstring below, which the model reads. Changing any of them makes old runs a changed job.
+    """
+    turns = threading.Semaphore(usable_cores())  # Each program gets a core, so that its time limit is fair.
 
     def python(code: str) -> str:
         """Run a Python program, and show what it prints and the value of its last line. Nothing is kept between runs.
@@ -39,18 +44,22 @@ def python_tool(limits: Limits) -> Callable[[str], str]:
         if not isinstance(code, str):
             raise TypeError("code must be a string.")
         with turns:
-            result = run_program(_CELL, code, None, limits)
+            result = run_program(_CELL_RUNNER, code, None, limits)
+        if result.timed_out:
+            raise RuntimeError(f"It took over {limits.seconds:g} s.")
         if result.output is None:
-            raise RuntimeError(
-                f"It took over {limits.seconds:g} s." if result.timed_out else "It was ended at a limit."
-            )
-        if result.output.endswith(_FAILED):
-            raise RuntimeError(_shortened(result.output.removesuffix(_FAILED)))
-        return _shortened(result.output)
+            raise RuntimeError("It was ended at a limit.")
+        if result.output.endswith(_FAILURE_MARK):
+            raise RuntimeError(_shorten(result.output.removesuffix(_FAILURE_MARK)))
+        return _shorten(result.output)
 
     return python
 
 
-def _shortened(output: str) -> str:
-    text, half = output.strip(), _MOST_CHARACTERS // 2
-    return text if len(text) <= _MOST_CHARACTERS else f"{text[:half]} [...] {text[-half:]}"
+def _shorten(output: str) -> str:
+    """Strip the output and, if it is too long, cut out its middle."""
+    text = output.strip()
+    if len(text) <= _MAX_OUTPUT_CHARACTERS:
+        return text
+    half = _MAX_OUTPUT_CHARACTERS // 2
+    return f"{text[:half]} [...] {text[-half:]}"

@@ -1,4 +1,4 @@
-"""A job's tools and environments, loaded and checked."""
+"""Loading and checking a job's tools and environments."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -11,89 +11,112 @@ from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.programs import CodeConfig
 from aapo.tools import python
-from aapo.tools.environments import Pool, reward_of
+from aapo.tools.environments import Pool, make_environment_reward
 from aapo.user_code.fingerprint import fingerprint
-from aapo.user_code.functions import UserFiles, name_of
+from aapo.user_code.functions import FunctionOrPath, UserFiles, function_name
 from aapo.utils.storage import digest
 
-COLUMN = "environment"  # names a row's environment, if there are several
+ENVIRONMENT_COLUMN = "environment"  # If a job has several environments, this column names the one for each row.
 
 
 @dataclass(frozen=True)
 class ToolConfig:
-    tools: Sequence[Any]
-    environment_factory: Any
+    """The settings of tools and environments."""
+
+    tools: Sequence[FunctionOrPath]
+    environment_factory: FunctionOrPath | Mapping[str, FunctionOrPath] | None
     max_tool_calling_iterations: int | None
     tool_timeout: float
     concurrent_tools: bool
 
 
 class Toolbox:
-    def __init__(self, rules: ToolConfig, code: CodeConfig, files: UserFiles) -> None:
-        self.rules = rules
-        self.untimed = {python.NAME} & {one for one in rules.tools if isinstance(one, str)}  # it has its own limit
-        functions = [_load_tool(given, code, files) for given in rules.tools]
-        self.functions = {name_of(function): function for function in functions}
-        given = rules.environment_factory
-        named: dict[str | None, Any] = {None: given} if given else {}
-        if isinstance(given, Mapping):
-            named = {str(name): one for name, one in given.items()}
-        factories = {name: files.load(one, "environment_factory") for name, one in named.items()}
-        # Before any of them runs, and so changes what it holds.
+    """A job's tools and environments, with their JSON schemas and fingerprints. It knows nothing of the model.
+
+    `pools` and `schemas` are keyed by an environment's name. The key is None unless the environments have names.
+    """
+
+    def __init__(self, config: ToolConfig, code_config: CodeConfig, files: UserFiles) -> None:
+        self.rules = config
+        # The python tool has its own time limit, so tool_timeout does not apply to it.
+        self.untimed_tools = {python.NAME} & {tool for tool in config.tools if isinstance(tool, str)}
+        functions = [_load_tool(tool, code_config, files) for tool in config.tools]
+        self.functions = {function_name(function): function for function in functions}
+        factories = _load_factories(config, files)
+        # Fingerprints are taken before any of this code runs, since running may change the values that it holds.
         self.fingerprints = {
-            f"tool/{name_of(one) if name is None else name}/{part}": value
-            for name, one in [*self.functions.items(), *factories.items()]
-            for part, value in fingerprint(one).items()
+            f"tool/{function_name(function) if name is None else name}/{part}": value
+            for name, function in [*self.functions.items(), *factories.items()]
+            for part, value in fingerprint(function).items()
         }
-        self.pools = {name: Pool(factory, rules.concurrent_tools) for name, factory in factories.items()}
-        self.schemas: dict[str | None, list[Schema]] = {
-            name: _schemas([*functions, *pool.example.tools.values()]) for name, pool in self.pools.items()
-        } or {None: _schemas(functions)}
+        self.pools = {name: Pool(factory, config.concurrent_tools) for name, factory in factories.items()}
+        self.schemas = {
+            name: _build_schemas([*functions, *pool.example.tools.values()]) for name, pool in self.pools.items()
+        }
+        if not self.pools:
+            self.schemas[None] = _build_schemas(functions)
         self.fingerprints["tools"] = digest(list(self.schemas.values()))
 
     @property
     def rewards(self) -> list[Callable[..., Any]]:
-        """One for each class of environment that has `get_reward`."""
-        kinds = dict.fromkeys(pool.kind for pool in self.pools.values() if hasattr(pool.kind, "get_reward"))
-        return [reward_of([pool for pool in self.pools.values() if pool.kind is kind]) for kind in kinds]
+        """One reward function for each class of environment that has a `get_reward` method."""
+        pools_by_class: dict[type, list[Pool]] = {}
+        for pool in self.pools.values():
+            if hasattr(pool.environment_class, "get_reward"):
+                pools_by_class.setdefault(pool.environment_class, []).append(pool)
+        return [make_environment_reward(pools) for pools in pools_by_class.values()]
 
-    def kind_of(self, problem: Problem) -> str | None:
-        """Its key in `schemas` and `pools`."""
-        return None if None in self.schemas else str(problem.row.get(COLUMN))
+    def environment_name(self, problem: Problem) -> str | None:
+        """Return the name of the problem's environment, which is its key in `schemas` and `pools`."""
+        return None if None in self.schemas else str(problem.row.get(ENVIRONMENT_COLUMN))
 
-    def check_rows(self, found: ProblemSet) -> None:
-        if strays := [problem.number for problem in found.problems if self.kind_of(problem) not in self.schemas]:
+    def check_rows(self, data: ProblemSet) -> None:
+        """Raise AapoError if the environments have names, and a row names none of them."""
+        unknown = [problem.number for problem in data.problems if self.environment_name(problem) not in self.schemas]
+        if unknown:
             raise AapoError(
-                f"{found.origin}: no environment is known for {describe_rows(strays)}. In a column '{COLUMN}', give "
-                f"each row one of environment_factory's names: {', '.join(map(str, self.pools))}."
+                f"{data.origin}: no environment is known for {describe_rows(unknown)}. "
+                f"In a column '{ENVIRONMENT_COLUMN}', give each row one of environment_factory's names: "
+                f"{', '.join(map(str, self.pools))}."
             )
 
 
-def _load_tool(given: Any, code: CodeConfig, files: UserFiles) -> Callable[..., Any]:
-    if isinstance(given, str) and given == python.NAME:
-        return python.python_tool(code.limits("The tool 'python'"))
-    if isinstance(given, str) and ":" not in given:
-        raise AapoError(f"Unknown tool '{given}'.{did_you_mean(given, [python.NAME])} Use python or file.py:function.")
-    return files.load(given, "tool")
+def _load_tool(tool: FunctionOrPath, code_config: CodeConfig, files: UserFiles) -> Callable[..., Any]:
+    """Return the function for one entry of the `tools` setting: "python", file.py:function, or a callable."""
+    if isinstance(tool, str) and tool == python.NAME:
+        return python.python_tool(code_config.limits("The tool 'python'"))
+    if isinstance(tool, str) and ":" not in tool:
+        raise AapoError(f"Unknown tool '{tool}'.{did_you_mean(tool, [python.NAME])} Use python or file.py:function.")
+    return files.load(tool, "tool")
 
 
-def _schemas(functions: Sequence[Callable[..., Any]]) -> list[Schema]:
-    names = list(map(name_of, functions))
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise AapoError(f"Two tools are named '{twice[0]}'. Rename one.")
-    return list(map(_schema, functions))
+def _load_factories(config: ToolConfig, files: UserFiles) -> dict[str | None, Callable[..., Any]]:
+    """Return the job's environment factories by name. A factory that is given alone has the name None."""
+    setting = config.environment_factory
+    if isinstance(setting, Mapping):
+        return {str(name): files.load(factory, "environment_factory") for name, factory in setting.items()}
+    return {None: files.load(setting, "environment_factory")} if setting else {}
 
 
-def _schema(function: Callable[..., Any]) -> Schema:
+def _build_schemas(functions: Sequence[Callable[..., Any]]) -> list[Schema]:
+    """Return the JSON schema of each tool. Raise AapoError if two tools have the same name."""
+    names = [function_name(function) for function in functions]
+    if duplicates := [name for name in names if names.count(name) > 1]:
+        raise AapoError(f"Two tools are named '{duplicates[0]}'. Rename one.")
+    return [_build_schema(function) for function in functions]
+
+
+def _build_schema(function: Callable[..., Any]) -> Schema:
+    """Return the JSON schema that describes a tool to the model, made from its type hints and docstring."""
     from transformers.utils import get_json_schema
 
     if isinstance(function, partial) or inspect.isclass(function) or not hasattr(function, "__name__"):
-        raise AapoError(f"The tool '{name_of(function)}' is not a function or a method. Wrap it in one.")
+        raise AapoError(f"The tool '{function_name(function)}' is not a function or a method. Wrap it in one.")
     try:
         return get_json_schema(function)
-    except Exception as error:  # hints are evaluated, which may raise anything
+    except Exception as error:  # Type hints are evaluated, which may raise anything.
         raise AapoError(
-            f"The tool '{name_of(function)}' cannot be described to the model ({error}). Give each argument a type "
-            "hint, and a line 'name: what it is' under 'Args:' in a docstring. "
-            "A method whose name starts with _ is no tool."
+            f"The tool '{function_name(function)}' cannot be described to the model ({error}). Give each argument a "
+            "type hint, and a line 'name: what it is' under 'Args:' in a docstring. "
+            "If it is a method that the model should not call, start its name with _."
         ) from None

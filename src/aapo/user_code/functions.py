@@ -1,4 +1,4 @@
-"""A user's function: finding it by `file.py:name`, and naming it."""
+"""Loading a user's function from `file.py:name`, and describing it and its errors in messages."""
 
 import importlib.util
 import inspect
@@ -13,79 +13,86 @@ from aapo.errors import AapoError, did_you_mean, summarise
 from aapo.utils.paths import user_path
 from aapo.utils.storage import digest
 
-_FROM_PYTHON = "<python>"
+# A setting gives a function either as itself or as text, such as "file.py:name".
+FunctionOrPath = Callable[..., Any] | str
+
+_NO_FILE = "<python>"  # This is stored as the file of a function that was passed in Python and cannot be imported.
 _PACKAGE = str(Path(__file__).parents[1])
 
 
-def recipe_name(given: Any) -> str:
-    """How it is written in a run's config.yaml."""
-    if not callable(given):
-        file, colon, name = str(given).rpartition(":")
-        return f"{user_path(file).absolute()}:{name}" if colon and file != _FROM_PYTHON else str(given)
-    module = inspect.getmodule(given)
-    name = name_of(given)
+def recipe_name(function: object) -> str:
+    """Return a function as config.yaml stores it: "/full/path.py:name", "<python>:name" or a built-in name."""
+    if not callable(function):
+        file, colon, name = str(function).rpartition(":")
+        return f"{user_path(file).absolute()}:{name}" if colon and file != _NO_FILE else str(function)
+    module = inspect.getmodule(function)
+    name = function_name(function)
     # Importing the script that started the run would start it again.
-    if module and module.__name__ != "__main__" and getattr(module, name, None) is given and module.__file__:
+    if module and module.__name__ != "__main__" and getattr(module, name, None) is function and module.__file__:
         return f"{module.__file__}:{name}"
-    return f"{_FROM_PYTHON}:{name}"
+    return f"{_NO_FILE}:{name}"
 
 
-def name_of(function: Any) -> str:
-    function = getattr(function, "func", function)  # functools.partial
+def function_name(function: object) -> str:
+    """Return the name of a function, of the function inside a `partial`, or of a callable object's class."""
+    function = getattr(function, "func", function)
     return getattr(function, "__name__", type(function).__name__)
 
 
 def where_raised(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith((sys.prefix, sys.base_prefix, "<", _PACKAGE))]
-    return f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+    """Return " at FILE, line N" for the last line of the user's own code in the traceback, or "" if it has none."""
+    libraries = (sys.prefix, sys.base_prefix, "<", _PACKAGE)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    return f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
 
 
-def thread_advice(error: BaseException) -> str:
-    return " If it needs the main thread, turn concurrent_tools off." * ("thread" in str(error))
+def main_thread_hint(error: BaseException) -> str:
+    """Return a sentence that suggests turning concurrent_tools off if the error mentions a thread, and otherwise ""."""
+    return " If it needs the main thread, turn concurrent_tools off." if "thread" in str(error) else ""
+
+
+def accepted_arguments(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that the function has a parameter for, which are all of them if it takes **kwargs."""
+    parameters = inspect.signature(function).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: value for name, value in arguments.items() if takes_all or name in parameters}
 
 
 class UserFiles:
-    """Each file runs once, so that the tools and rewards in it share its state."""
+    """Loads functions from users' files. Each file runs once, so that the tools and rewards in it share its state."""
 
     def __init__(self) -> None:
         self._modules: dict[Path, ModuleType] = {}
 
-    def load(self, given: Any, kind: str) -> Callable[..., Any]:
-        """`given` is callable already, or is file.py:name. `kind` is what messages call it."""
-        if callable(given):
-            return given
-        file, colon, name = str(given).rpartition(":")
-        if not colon or isinstance(given, Mapping | list):
-            raise AapoError(f"The {kind} cannot be {given!r:.80}. Give it as file.py:name.")
-        if file == _FROM_PYTHON:
+    def load(self, function: object, kind: str) -> Callable[..., Any]:
+        """Return the function at "file.py:name", or a callable as it is. Errors call it a `kind`, such as "tool"."""
+        if callable(function):
+            return function
+        file, colon, name = str(function).rpartition(":")
+        if not colon or isinstance(function, Mapping | list):
+            raise AapoError(f"The {kind} cannot be {function!r:.80}. Give it as file.py:name.")
+        if file == _NO_FILE:
             raise AapoError(f"The {kind} '{name}' was passed in Python. Put it in a file, and give file.py:{name}.")
         path = user_path(file).absolute()
         if path not in self._modules:
-            self._modules[path] = _run_file(path, file, kind)
+            self._modules[path] = _import_file(path, file, kind)
         module = self._modules[path]
         if not callable(getattr(module, name, None)):
             raise AapoError(f"{file} has no function '{name}'.{did_you_mean(name, vars(module))}")
         return getattr(module, name)
 
 
-def _run_file(path: Path, file: str, kind: str) -> ModuleType:
+def _import_file(path: Path, shown_path: str, kind: str) -> ModuleType:
+    """Run the Python file as a new module, and return that. Raise AapoError if the file is missing or raises."""
     spec = importlib.util.spec_from_file_location(f"aapo_reward_{digest(path)[:8]}", path)
     if not path.is_file() or spec is None or spec.loader is None:
-        raise AapoError(f"There is no Python file {file}. Give the {kind} as file.py:function.")
+        raise AapoError(f"There is no Python file {shown_path}. Give the {kind} as file.py:function.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # so that it can import its neighbours
+        sys.path.append(str(path.parent))  # The file may import its neighbours.
     try:
-        # Not through the loader, whose cached bytecode misses an edit of the same length within a second.
+        # The loader is not used, since its cached bytecode misses an edit of the same length within a second.
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except Exception as error:
-        raise AapoError(f"Importing {file} raised {summarise(error)}{where_raised(error)}. Mend it.") from error
+        raise AapoError(f"Importing {shown_path} raised {summarise(error)}{where_raised(error)}. Fix it.") from error
     return module
-
-
-def accepted(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that it can take."""
-    parameters = inspect.signature(function).parameters
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return {name: value for name, value in arguments.items() if takes_all or name in parameters}

@@ -1,4 +1,4 @@
-"""The global random streams, from which users' functions draw."""
+"""Seeding the global random generators, from which users' functions draw."""
 
 import random
 from collections.abc import Iterator
@@ -9,16 +9,17 @@ import torch
 
 
 def seed_user_code(seed: int) -> None:
-    """So that a function that draws random numbers draws the same ones after a resume."""
+    """Seed the global generators of Python, NumPy and torch, so that a user's function draws alike after a resume."""
     random.seed(seed)
     numpy.random.seed(seed % 2**32)
     torch.manual_seed(seed)
 
 
 @contextmanager
-def seeded_meanwhile(seed: int) -> Iterator[None]:
-    """Afterwards the host's streams go on from where they were."""
-    python, of_numpy = random.getstate(), numpy.random.get_state()
+def temporary_seed(seed: int) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and torch's CPU inside the block, and restore their state after."""
+    python_state = random.getstate()
+    numpy_state = numpy.random.get_state()
     with torch.random.fork_rng(devices=[]):
         random.seed(seed)
         numpy.random.seed(seed % 2**32)
@@ -26,5 +27,5 @@ def seeded_meanwhile(seed: int) -> Iterator[None]:
         try:
             yield
         finally:
-            random.setstate(python)
-            numpy.random.set_state(of_numpy)
+            random.setstate(python_state)
+            numpy.random.set_state(numpy_state)

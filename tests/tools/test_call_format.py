@@ -1,5 +1,6 @@
-"""Calls and replies under real chat templates, against TRL's tokens for them."""
+"""Parsing calls and encoding replies under real chat templates, compared with TRL."""
 
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -8,11 +9,11 @@ from support.tools import add, replies, shout
 from transformers import AutoTokenizer, TrainerCallback
 from transformers.utils import get_json_schema
 
-from aapo.tools.calls import Call
+from aapo.tools.calls import ToolCall
 
 trl = pytest.importorskip("trl")
 
-# The token that ends a turn with a call, and whether it is read without a response template.
+# Each family has the token that ends a turn with a call, and whether its calls are parsed without a response template.
 FAMILIES = {
     "qwen2_5": ("<|im_end|>", True),
     "qwen3": ("<|im_end|>", True),
@@ -34,14 +35,15 @@ SCHEMAS = [get_json_schema(add), get_json_schema(shout)]
 QUESTION = {"role": "user", "content": "Well?"}
 
 
-def dialect_of(family, with_response_template):
-    return callers.dialect(family, FAMILIES[family][0], [add, shout], with_response_template)
+@cache
+def call_format_of(family, *, with_response_template):
+    return callers.call_format(family, FAMILIES[family][0], [add, shout], with_response_template)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_reply_has_trls_tokens(family):
-    dialect = dialect_of(family, with_response_template=True)
-    tokenizer, messages = dialect.tokenizer, [{"role": "tool", "name": "add", "content": "It is 3,\nor é."}]
+def test_a_reply_is_encoded_as_trl_encodes_it(family):
+    call_format = call_format_of(family, with_response_template=True)
+    tokenizer, messages = call_format.tokenizer, [{"role": "tool", "name": "add", "content": "It is 3,\nor é."}]
     # As TRL's trainer does, for a template that rewrites earlier turns.
     utilities = trl.chat_template_utils
     stable = (
@@ -57,7 +59,9 @@ def test_a_reply_has_trls_tokens(family):
         chat_template_kwargs={},
         eos_token_ids=[tokenizer.eos_token_id],
     )
-    assert dialect.write(messages, tokenizer.eos_token_id) == trl.GRPOTrainer._get_tool_suffix_ids(peer, messages)
+    assert call_format.encode_replies(messages, tokenizer.eos_token_id) == trl.GRPOTrainer._get_tool_suffix_ids(
+        peer, messages
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,15 +71,15 @@ def test_a_reply_has_trls_tokens(family):
 @pytest.mark.parametrize(
     "call",
     [
-        Call("add", {"a": 12, "b": -3}),
-        Call("shout", {"text": "two\nlines"}),
-        Call("shout", {"text": "<reasoning>a</reasoning> b"}),
+        ToolCall("add", {"a": 12, "b": -3}),
+        ToolCall("shout", {"text": "two\nlines"}),
+        ToolCall("shout", {"text": "<reasoning>a</reasoning> b"}),
     ],
     ids=["numbers", "text", "tags"],
 )
 def test_a_call_that_the_template_wrote_is_read_back(call, family, with_response_template):
-    dialect = dialect_of(family, with_response_template)
-    tokenizer, function = dialect.tokenizer, {"name": call.name, "arguments": call.arguments}
+    call_format = call_format_of(family, with_response_template=with_response_template)
+    tokenizer, function = call_format.tokenizer, {"name": call.name, "arguments": call.arguments}
     turn = {"role": "assistant", "content": "", "tool_calls": [{"type": "function", "function": function}]}
     reply = {"role": "tool", "name": call.name, "content": "3"}
     prompt, whole = (
@@ -83,8 +87,8 @@ def test_a_call_that_the_template_wrote_is_read_back(call, family, with_response
         for messages in ([QUESTION], [QUESTION, turn, reply])
     )
     start = next((at for at, (a, b) in enumerate(zip(prompt, whole, strict=False)) if a != b), len(prompt))
-    said = whole[start : whole.index(tokenizer.eos_token_id, start) + 1]
-    assert dialect.read(said, prompt[:start]).calls == [call]
+    turn_ids = whole[start : whole.index(tokenizer.eos_token_id, start) + 1]
+    assert call_format.parse_turn(turn_ids, prompt[:start]).calls == [call]
 
 
 @pytest.mark.parametrize(
@@ -97,32 +101,34 @@ def test_a_call_that_the_template_wrote_is_read_back(call, family, with_response
     ],
 )
 def test_calls_count_anywhere_but_in_reasoning(turn, count):
-    dialect = dialect_of("qwen3", with_response_template=False)
-    ids = dialect.tokenizer(turn.replace("CALL", callers.call("shout", text="a <think> b")))["input_ids"]
-    assert dialect.read(ids, []).calls == [Call("shout", {"text": "a <think> b"})] * count
+    call_format = call_format_of("qwen3", with_response_template=False)
+    ids = call_format.tokenizer(turn.replace("CALL", callers.call("shout", text="a <think> b")))["input_ids"]
+    assert call_format.parse_turn(ids, []).calls == [ToolCall("shout", {"text": "a <think> b"})] * count
 
 
 @pytest.mark.parametrize("value", ["NaN", "[" * 600 + "]" * 600], ids=["nan", "deep"])
 def test_an_argument_that_cannot_be_logged_is_malformed(value):
-    dialect = dialect_of("qwen3", with_response_template=False)
-    ids = dialect.tokenizer(callers.call("add", a="VALUE").replace('"VALUE"', value))["input_ids"]
-    assert "malformed" in dialect.read(ids, []).calls[0].fault
+    call_format = call_format_of("qwen3", with_response_template=False)
+    ids = call_format.tokenizer(callers.call("add", a="VALUE").replace('"VALUE"', value))["input_ids"]
+    assert "malformed" in call_format.parse_turn(ids, []).calls[0].error
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_control_tokens_in_a_reply_stay_text(family):
-    dialect = dialect_of(family, with_response_template=True)
-    tokenizer, end = dialect.tokenizer, dialect.tokenizer.eos_token_id
+    call_format = call_format_of(family, with_response_template=True)
+    tokenizer, end = call_format.tokenizer, call_format.tokenizer.eos_token_id
     controls = tokenizer.get_added_vocab()
     text = " ".join(word for word in controls if '"' not in word)
-    plain, forged = (dialect.write([{"role": "tool", "name": "add", "content": one}], end) for one in ("3", text))
+    plain, forged = (
+        call_format.encode_replies([{"role": "tool", "name": "add", "content": one}], end) for one in ("3", text)
+    )
     assert [one for one in forged if one in controls.values()] == [one for one in plain if one in controls.values()]
     assert text in tokenizer.decode(forged)
 
 
 @pytest.mark.parametrize("with_response_template", [True, False])
 @pytest.mark.parametrize(
-    ("said", "faults"),
+    ("text", "are_malformed"),
     [
         ('<tool_call>\n{"name": "add", "arguments": {"a": 1,}}\n</tool_call>', [True]),
         ("<tool_call>\n[1]\n</tool_call>", [True]),
@@ -133,13 +139,14 @@ def test_control_tokens_in_a_reply_stay_text(family):
     ],
     ids=["comma", "list", "arguments", "deep", "thought", "two"],
 )
-def test_what_counts_as_a_call(said, faults, with_response_template):
-    dialect = dialect_of("qwen3", with_response_template)
-    turn, before = (dialect.tokenizer.encode(text) for text in (f"{said}<|im_end|>", "<|im_start|>assistant\n"))
-    assert [bool(call.fault) for call in dialect.read(turn, before).calls] == faults
+def test_what_counts_as_a_call(text, are_malformed, with_response_template):
+    call_format = call_format_of("qwen3", with_response_template=with_response_template)
+    turn = call_format.tokenizer.encode(f"{text}<|im_end|>")
+    prefix = call_format.tokenizer.encode("<|im_start|>assistant\n")
+    assert [bool(call.error) for call in call_format.parse_turn(turn, prefix).calls] == are_malformed
 
 
-def test_trls_own_loop_gives_our_tokens_masks_and_gradient(train, caller, tmp_path):
+def test_trls_own_loop_gives_the_same_tokens_masks_and_gradient(train, caller, tmp_path):
     """Qwen3's template rewrites earlier turns. TRL is fed our model's turns, and does all else itself."""
     from datasets import Dataset
 
@@ -159,10 +166,10 @@ def test_trls_own_loop_gives_our_tokens_masks_and_gradient(train, caller, tmp_pa
         round = 0
 
         def _generate_single_turn(self, prompt_ids, *_, **__):
-            said = [callers.turns(row)[2 * self.round][1] for row in rows if row["turns"] > self.round]
-            assert len(said) == len(prompt_ids)
+            turn_ids = [callers.turns(row)[2 * self.round][1] for row in rows if row["turns"] > self.round]
+            assert len(turn_ids) == len(prompt_ids)
             self.round += 1
-            return said, None, None
+            return turn_ids, None, None
 
         def _generate_and_score_completions(self, inputs):
             seen.update(super()._generate_and_score_completions(inputs))
