@@ -15,7 +15,7 @@ from aapo.data.schema.columns import MissingColumnError
 from aapo.data.schema.prompt_template import fill_template
 from aapo.data.synthetic import arithmetic
 from aapo.errors import AapoError, did_you_mean
-from aapo.utils.console import warn
+from aapo.utils.console import notice, warn
 from aapo.utils.paths import user_path
 
 # Each name is also that of its folder under data_dir.
@@ -112,6 +112,8 @@ def load_benchmark(
             found = load_problems(location, unnamed, needs_answer=needs_answer)
             if reading.prompt_template:
                 _apply_template(found, reading.prompt_template)
+        if not is_held_out and found.problems:  # Training lists the columns of its held-out sets itself.
+            notice(f"{found.origin}: {found.describe_columns()}.")
     del found.problems[limit or len(found.problems) :]
     return found
 

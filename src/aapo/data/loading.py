@@ -14,7 +14,6 @@ from aapo.data.sanity_checks import point_out_golds, point_out_prompts
 from aapo.data.schema.columns import MissingColumnError, column_name
 from aapo.data.schema.reader import Reader
 from aapo.data.synthetic import gym
-from aapo.data.unused import point_out_unused
 from aapo.errors import AapoError
 from aapo.utils.console import notice, pluralise, with_progress
 
@@ -70,8 +69,6 @@ def load_problems(
         reader.finish(found)
         _say_how_prompts_are_built(found)
     if reading.needs_question:  # else an environment gets the columns, and may tell equal prompts apart
-        if not reading.prompt_template and (reading.legacy_reader or reader.has_built_prompts):
-            point_out_unused(found)
         point_out_prompts(found)
     if needs_answer:
         point_out_golds(found)

@@ -284,23 +284,28 @@ def test_own_rewards_keep_rows_whose_gold_is_no_answer():
         ([{"question": f"Numbers: {i} 2 3", "answer": 24} for i in range(5)], "always saying it"),
         ([{"question": "Count them.", "answer": "SELECT COUNT(*) FROM pens"}], "is a program"),
         ([{"question": "Who?", "answer": ["Al", "Bo"]}], "any one item"),
-        (
-            [
-                {
-                    "question": "Is Al big?",
-                    "rules": "Al is red. Whatever is red is also big, and round.",
-                    "answer": "yes",
-                }
-            ],
-            "the question: rules",
-        ),
-        ([{"question": "What does this code print when run?", "src": "n = 1; n", "answer": 1}], "the question: src"),
-        ([{"question": Q, "picks": METALS, "answer": 2}], "the question: picks"),
-        ([{"question": Q, "pick1": "tin", "pick2": "mercury", "answer": 2}], "the question: pick1, pick2"),
     ],
 )
 def test_what_looks_misread_gets_a_warning(rows, warning, capsys):
     assert len(read(rows)) == len(rows) and warning in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("row", "unused"),
+    [
+        ({"question": "Is Al big?", "rules": "Al is red. Whatever is red is also big.", "answer": "yes"}, "rules"),
+        ({"question": "What does this code print when run?", "src": "n = 1; n", "answer": 1}, "src"),
+        ({"question": Q, "picks": METALS, "answer": 2}, "picks"),
+        ({"question": Q, "pick1": "tin", "pick2": "mercury", "answer": 2}, "pick1, pick2"),
+    ],
+)
+def test_unused_text_columns_are_listed(row, unused, capsys, tmp_path):
+    path = str(runs.write_rows(tmp_path / "a.jsonl", [row]))
+    listed = f"Text columns that the model does not see: {unused}.\n"
+    print_problems(path, ReaderOptions())
+    assert listed in capsys.readouterr().err
+    assert len(load_benchmark(path, ReaderOptions(), None, None).problems) == 1
+    assert listed in capsys.readouterr().err
 
 
 def test_solutions_and_tags_are_not_taken_for_part_of_the_question(capsys):

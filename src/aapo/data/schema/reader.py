@@ -28,7 +28,6 @@ class Reader:
         self.names += [reading.question_column or "", reading.answer_column or ""]
         self.names += re.findall(r"\{\s*(\w[\w -]*)", reading.prompt_template or "")
         self.used: defaultdict[str, dict[Column, None]] = defaultdict(dict)
-        self.has_built_prompts = False
         self._verdict_column: str | None = None
         self._layouts = Layouts(reading)
         self._questions, self._choice_golds = Questions(reading, self.used), ChoiceGolds(reading, needs_answer)
@@ -36,7 +35,6 @@ class Reader:
 
     def read(self, row: Row, number: int) -> Problem:
         layout = self._layouts.of(row)
-        self.has_built_prompts |= not layout.is_final
         column, answer = layout.golds.first(row)
         reads_choices = layout.has_choices and (self.needs_answer or not layout.is_final)
         choices, choice_columns = self._choices(row, layout, answer) if reads_choices else (None, [])
