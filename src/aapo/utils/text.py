@@ -1,6 +1,5 @@
 """Opening text files, however they were saved."""
 
-import codecs
 import gzip
 import io
 import zlib
@@ -14,25 +13,20 @@ from aapo.utils.console import notice
 from aapo.utils.paths import user_path
 
 MAX_ROW_CHARACTERS = 16_000_000
-_BLOCK = 1 << 20
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
-_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
+_SAMPLE_BYTES = 16_000_000  # The encoding is detected from so many bytes at the start of a file.
+# These are Unicode's encodings and Windows' code pages, but for cp1250. chardet takes English with a £ or ½ for that.
+_ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+_ENCODINGS += ["cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_ENCODINGS += ["cp932", "cp949", "cp950", "gb18030"]
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, unzipping it if it is gzip."""
+    """Open a file for reading, and decompress it if it is gzip."""
     try:
         with path.open("rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if zipped else file
+            is_gzip = file.peek(2)[:2] == b"\x1f\x8b"
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzip else file
     except FileNotFoundError:
         raise AapoError(f"There is no file {path}. Check the path.") from None
     except (OSError, EOFError, zlib.error) as error:
@@ -40,9 +34,12 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_lines(path: Path, encoding: str | None = None, limit: int = MAX_ROW_CHARACTERS) -> Iterator[str]:
-    """Lines that all end in \\n. One longer than `limit` is refused before it is all read."""
+    """Yield a file's lines, with any line end converted into \\n. The encoding is detected unless it is given.
+
+    A line of over `limit` characters is an error, which is raised before the whole line is in memory.
+    """
     with open_bytes(path) as file:
-        encoding = encoding or _detect_encoding(file, path)
+        encoding = encoding or _detect_encoding(file.read(_SAMPLE_BYTES + 1), path)
         file.seek(0)
         try:
             text = io.TextIOWrapper(file, encoding=encoding)
@@ -52,7 +49,7 @@ def read_lines(path: Path, encoding: str | None = None, limit: int = MAX_ROW_CHA
                         f"{path}, line {number}, has over {limit:,} characters, the limit. "
                         "Put one row on each line, and shorten or remove this one."
                     )
-                yield line.lstrip("\ufeff")  # files joined with cat carry marks in the middle
+                yield line.lstrip("\ufeff")  # Files that were joined with cat have byte-order marks in the middle.
         except LookupError:
             raise AapoError(f"Unknown encoding '{encoding}'. Use a name such as utf-8 or cp1252.") from None
         except UnicodeError:
@@ -60,6 +57,7 @@ def read_lines(path: Path, encoding: str | None = None, limit: int = MAX_ROW_CHA
 
 
 def read_text(path: str | Path, encoding: str | None = None, limit: int = MAX_ROW_CHARACTERS) -> str:
+    """Return a whole file as `read_lines` reads it. Raise if it has over `limit` characters."""
     text = io.StringIO()
     for line in read_lines(user_path(path), encoding, limit):
         text.write(line)
@@ -68,59 +66,27 @@ def read_text(path: str | Path, encoding: str | None = None, limit: int = MAX_RO
     return text.getvalue()
 
 
-def _detect_encoding(file: IO[bytes], path: Path) -> str:
-    head = file.read(4096)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + len(head) // 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
-        raise AapoError(f"{path} is not a text file. Save it as JSONL, CSV, xlsx or Parquet.")
+def _detect_encoding(sample: bytes, path: Path) -> str:
+    """Return the encoding of a file that begins with `sample`."""
+    import chardet
 
-    file.seek(0)
-    line, run, has_utf8 = 1, 0, False
-    while block := file.read(_BLOCK) + file.readline(_BLOCK):
-        try:
-            decoded, used = codecs.utf_8_decode(block, "strict", len(block) < 2 * _BLOCK)
-        except UnicodeDecodeError as error:
-            line += block.count(b"\n", 0, error.start)
-            if has_utf8 or _is_mostly_utf8(block):
-                raise AapoError(
-                    f"{path}, line {line}, is not UTF-8, though the rest is. Mend that line, or set encoding."
-                ) from None
-            return _guess_code_page(block, f"{path}, line {line},")
-        run = 0 if b"\n" in block or b"\r" in block else run + len(block)
-        if used < len(block) or run > MAX_ROW_CHARACTERS:
-            break  # one enormous line: reading it will judge it
-        has_utf8 = has_utf8 or not decoded.isascii()
-        line += block.count(b"\n")
-    return "utf-8"
+    guess = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS, compat_names=False)
+    encoding = guess["encoding"]
+    if encoding is None:
+        raise AapoError(f"{path} is not a text file. Save it as JSONL, CSV, xlsx or Parquet, or set encoding.")
+    if not encoding.startswith(("ascii", "utf")):
+        _report_code_page(sample, encoding, path)
+    return "utf-8" if encoding == "ascii" else encoding  # The file may go on in UTF-8 after the sample.
 
 
-def _is_mostly_utf8(block: bytes) -> bool:
-    text = block.decode("utf-8", "replace")
-    bad = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", "ignore")) - bad >= bad
-
-
-def _guess_code_page(block: bytes, place: str) -> str:
-    from charset_normalizer import from_bytes
-
-    sample = b"\n".join(line for line in block.splitlines() if not line.isascii())[:50_000]
-    matches = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
-    best = matches.best()
-    if best is None:
-        raise AapoError(f"{place} is in an encoding that could not be told. Save it as UTF-8, or set encoding.")
-    western = next((match for match in matches if "cp1252" in match.could_be_from_charset), None)
-    # Detection is weak on a few accents and symbols, where Western European is by far the likeliest.
-    is_western = western is not None and (western.chaos <= best.chaos or not _has_foreign_words(sample))
-    encoding = "cp1252" if is_western else best.encoding
-    shown = sample.split(b"\n")[0].decode(encoding, "replace")[:80]
-    notice(f"{place} is not UTF-8, so the file was read as {encoding}: {shown!r}. If wrong, set encoding.")
-    return encoding
-
-
-def _has_foreign_words(sample: bytes) -> bool:
-    return b"1111" in sample.translate(b"0" * 128 + b"1" * 128)
+def _report_code_page(sample: bytes, encoding: str, path: Path) -> None:
+    """Print a notice that shows the first line that is not UTF-8. Raise if most other characters are UTF-8."""
+    text = sample.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    index = text.count("\n", 0, text.find("\ufffd"))
+    place = f"{path}, line {index + 1},"
+    if invalid <= non_ascii / 2:  # Any code page would garble the valid characters.
+        raise AapoError(f"{place} is not UTF-8, though the rest is. Fix that line, or set encoding.")
+    line = sample.split(b"\n")[index].decode(encoding, "replace")
+    notice(f"{place} is not UTF-8, so the file was read as {encoding}: {line[:80]!r}. If wrong, set encoding.")
