@@ -1,4 +1,4 @@
-"""What a large set costs: reading its file, a run's first step, and checking every row with `aapo data`."""
+"""Measure what a large set costs: reading its file, a run's first step, and checking every row with `aapo data`."""
 
 import json
 import os
@@ -18,7 +18,8 @@ from aapo.data.io.sources import Location, read_source
 def write_problems(path: Path, size: int) -> Path:
     is_csv = path.suffix == ".csv"
     with path.open("w") as file:
-        file.write("question,answer\n" * is_csv)
+        if is_csv:
+            file.write("question,answer\n")
         for number in range(size):
             row = {"question": f"A shop has {number} pears and buys 7 more. How many now?", "answer": str(number + 7)}
             print(",".join(row.values()) if is_csv else json.dumps(row), file=file)
@@ -32,7 +33,7 @@ def seconds_to_read(path: Path) -> float:
 
 
 def seconds_to_train(path: Path, model: str) -> float:
-    """A whole run of one short step."""
+    """Time a whole run of one short step."""
     with tempfile.TemporaryDirectory() as output:
         start = time.perf_counter()
         aapo.train(
@@ -48,7 +49,7 @@ def seconds_to_train(path: Path, model: str) -> float:
 
 
 def cost_to_check(path: Path) -> tuple[float, float]:
-    """Seconds and megabytes."""
+    """Return the seconds and the peak megabytes that `aapo data` takes."""
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-m", "aapo", "data", path], stdout=subprocess.DEVNULL)
     usage = os.wait4(process.pid, 0)[2]
@@ -67,7 +68,8 @@ def main(scratch: Path) -> None:
     on_small_set = min(seconds_to_train(small, model) for _ in range(3))
     table = []
     for key, path in files.items():
-        reading, added = seconds_to_read(path), seconds_to_train(path, model) - on_small_set
+        reading = seconds_to_read(path)
+        added = seconds_to_train(path, model) - on_small_set
         table.append([*key, reading, added, added / reading, *checks[key]])
     headers = ["File", "Rows", "Reading, s", "Added to a run, s", "Ratio", "aapo data, s", "aapo data, MB"]
     print(tabulate(table, headers, floatfmt=".2f", intfmt=","))

@@ -12,11 +12,11 @@ from aapo.planning.plan import make_plan
 
 @pytest.fixture
 def deferred(monkeypatch):
-    """From its call on, a set of over 20 rows is large."""
+    """Return a function after whose call any set of over 20 rows counts as large."""
 
     def begin():
-        monkeypatch.setattr(loading, "_MOST_CHECKED_AT_ONCE", 20)
-        monkeypatch.setattr(loading, "_SAMPLE_PART", 5)
+        monkeypatch.setattr(loading, "_MAX_ROWS_CHECKED_UP_FRONT", 20)
+        monkeypatch.setattr(loading, "_SAMPLE_PART_ROWS", 5)
 
     return begin
 
@@ -30,11 +30,11 @@ def drawn(small, rows, count, **changes):
     return [(one.problem.number, one.prompt_ids, one.problem.golds) for one in map(plan.order.prompt_at, range(count))]
 
 
-def test_it_trains_the_same_and_resumes(train, deferred):
-    job = {"dataset": sums(25), "max_steps": 10}
+def test_a_large_set_trains_the_same_and_resumes(train, deferred):
+    job = {"dataset": sums(25), "prompts_per_step": 9, "max_steps": 3, "max_completion_length": 4}
     whole = train("whole", **job)
     deferred()
-    train(**{**job, "max_steps": 4})
+    train(**{**job, "max_steps": 1})
     runs.assert_same_run(train(**job), whole)
     job["dataset"][23]["question"] = "another?"
     with pytest.raises(aapo.AapoError, match="content of dataset"):
@@ -56,20 +56,21 @@ def with_verdicts():
 
 
 @pytest.mark.parametrize("make", [with_faults, with_choices, with_verdicts])
-def test_it_leaves_out_the_same_rows_and_settles_the_same_golds(make, small, deferred):
+def test_a_large_set_leaves_out_the_same_rows_and_gives_the_same_golds(make, small, deferred):
     job = {"shuffle_dataset": False, "max_prompt_length": 200}
-    at_once = drawn(small, make(), 1300, **job)
+    count = 2 * len(make()) + 10  # This reaches into the third epoch.
+    at_once = drawn(small, make(), count, **job)
     deferred()
-    assert drawn(small, make(), 1300, **job) == at_once
+    assert drawn(small, make(), count, **job) == at_once
 
 
 def test_rows_that_fail_or_overlap_later_are_warned_of(small, deferred, capsys):
     deferred()
     rows = with_faults()
     drawn(small, rows, 600, eval_dataset=[rows[401]])
-    said = capsys.readouterr().err
-    assert "row 8 is left out" in said and "over 64 tokens" in said and "row 302 is left out" in said
-    assert said.count("overlaps the training data") == 1
+    notices = capsys.readouterr().err
+    assert "row 8 is left out" in notices and "over 64 tokens" in notices and "row 302 is left out" in notices
+    assert notices.count("overlaps the training data") == 1
 
 
 def test_a_short_run_reads_few_of_the_rows(train, monkeypatch):

@@ -7,13 +7,10 @@ import pytest
 from support import runs, tiny
 
 import aapo
-from aapo.cli import _parse
 from aapo.config.base import ModelSettings
-from aapo.config.recipes import read_recipe
 from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
 from aapo.prompts.codec import PromptCodec, PromptOptions
-from aapo.utils.yaml_files import dump_recipe
 
 READY = "<|im_start|>user\nhi<|im_end|>\n<|im_start|>assistant\n"
 
@@ -66,8 +63,8 @@ def test_a_question_that_mentions_a_marker_is_still_templated():
     assert codec.render("what is [INST]?") == READY.replace("hi", "what is [INST]?")
 
 
-def test_prompts_templated_for_another_model_are_pointed_out(train, capsys):
-    train(dataset=[{"prompt": "[INST] hi [/INST]"}])
+def test_prompts_templated_for_another_model_get_a_notice(capsys):
+    as_sent({"prompt": "[INST] hi [/INST]"}, tiny.CHATML)
     assert "this model does not know their [INST]" in capsys.readouterr().err
 
 
@@ -96,7 +93,7 @@ def test_a_template_that_wants_parts_keeps_the_question(content):
     assert codec.render("hi") == "<|im_start|>system\nbe brief<|im_end|>\n" + READY
 
 
-def test_a_template_that_loses_a_message_is_not_used_in_silence(capsys):
+def test_a_template_that_loses_a_message_gets_an_error_or_one_warning(capsys):
     with pytest.raises(aapo.AapoError, match="leaves the question out"):
         codec_of(tiny.CHATML.replace("m.content", "m.text")).render("a")
     codec = codec_of(tiny.CHATML.replace("in messages", "in messages if m.role != 'system'"), system_prompt="s")
@@ -111,7 +108,7 @@ def test_a_processors_template_file_is_found(tmp_path):
     assert PromptCodec(tokenizer, [], PromptOptions()).render("hi") == READY
 
 
-def test_a_templates_today_is_a_setting_and_not_the_clock(monkeypatch):
+def test_a_templates_date_comes_from_a_setting_and_not_the_clock(monkeypatch):
     monkeypatch.setattr("transformers.utils.chat_template_utils.datetime", None)
     assert codec_of(DATED).render("hi") == "01.01.2026 0000" + READY
     assert codec_of(DATED, template_date=datetime.date(2031, 5, 6)).render("hi") == "06.05.2031 0000" + READY
@@ -143,7 +140,7 @@ def test_a_template_is_given_as_text_or_as_a_file(tmp_path):
         codec_of(chat_template="{% if %}").render("hi")
 
 
-def test_published_templates_keep_the_question_and_know_their_own_output():
+def test_published_templates_keep_the_question_and_recognise_their_own_output():
     paths = sorted(Path(find_spec("trl").origin).with_name("chat_templates").glob("*.jinja"))
     newest = {path.stem.split("_v")[0]: path for path in paths if "training" not in path.stem}
     assert len(newest) > 20
@@ -157,24 +154,11 @@ def test_published_templates_keep_the_question_and_know_their_own_output():
         assert codec.render("<b>Why</b> [x]?") == text.replace("What is 6 x 7?", "<b>Why</b> [x]?"), path.name
 
 
-STOPS = ["a, b", "\n\n", "[1]", "]", " x_y ", "null"]
-
-
-@pytest.mark.parametrize("flags", [["--stop", *STOPS], ["--stop", json.dumps(STOPS)], [f"--stop={s}" for s in STOPS]])
-def test_stop_strings_arrive_whole(flags, tmp_path):
-    assert _parse(["train", *flags])["stop"] == STOPS
-    (tmp_path / "r.yaml").write_text(dump_recipe({"model": "m", "stop": STOPS}))
-    assert ModelSettings.checked(read_recipe("r.yaml")).stop == STOPS
-    assert ModelSettings.checked({"model": "m", "stop": "[a, b]"}).stop == ["[a, b]"]
-    with pytest.raises(aapo.AapoError, match="stop cannot be ''"):
-        ModelSettings.checked({"model": "m", "stop": [""]})
-
-
 def as_sent(row, template):
     codec = PromptCodec(tiny.make_tokenizer(), [tiny.IM_END], PromptOptions(chat_template=template))
-    found = load_problems(Location([row]), needs_answer=False)
-    codec.drop_overlong(found, 1000, "")
-    return codec.render(found.problems[0].prompt)
+    data = load_problems(Location([row]), needs_answer=False)
+    codec.drop_overlong(data, 1000, "")
+    return codec.render(data.problems[0].prompt)
 
 
 def test_with_no_template_a_question_keeps_its_spaces_among_other_columns():

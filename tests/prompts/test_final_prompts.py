@@ -93,9 +93,9 @@ def test_a_trl_call_has_trls_prompt_tokens(template, prompts, adds_start, tmp_pa
     batch = {"per_device_train_batch_size": 2 * len(prompts), "num_generations": 2, "max_completion_length": 2}
     config = trl.GRPOConfig("run", max_steps=1, use_cpu=True, bf16=False, report_to="none", **batch)
     job = {"model": model, "reward_funcs": anything, "args": config, "train_dataset": data}
-    ours = {row["row"]: row["prompt_ids"] for row in runs.rollouts(aapo.train(**job))}
+    aapo_ids = {row["row"]: row["prompt_ids"] for row in runs.rollouts(aapo.train(**job))}
     peer = trl.GRPOTrainer(**job, processing_class=AutoTokenizer.from_pretrained(model))
-    assert [ours[row] for row in sorted(ours)] == peer._tokenize_prompts(prompts)[0]
+    assert [aapo_ids[row] for row in sorted(aapo_ids)] == peer._tokenize_prompts(prompts)[0]
 
 
 def test_a_trl_call_says_that_text_gets_no_template_and_takes_it_when_asked(small, capsys):
@@ -182,3 +182,39 @@ def test_a_rows_tools_are_shown_in_a_run_with_tools_and_belong_to_the_job(train,
     assert '"left"' in prompt and "shout" not in prompt
     with pytest.raises(aapo.AapoError, match="content of dataset"):
         train(**with_tools, dataset=[{"prompt": "hi", "tools": [schema("add", "x")]}], prompts_per_step=1)
+
+
+SHORT_CHAT = [{"role": "user", "content": "q"}]
+
+
+@pytest.mark.parametrize(
+    ("settings", "prompt", "seen"),
+    [
+        ({"chat_template": "none", "system_prompt": "s"}, " what is 1?\nit is ", " what is 1?\nit is "),
+        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "user hi\nbot\n", "user hi\nbot\n"),
+        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "hi\n", "user hi\n\nbot\n"),
+        (
+            {"continue_final_message": True},
+            [*SHORT_CHAT, {"role": "assistant", "content": "it is "}],
+            "<|im_start|>user\nq<|im_end|>\n<|im_start|>assistant\nit is ",
+        ),
+        ({"continue_final_message": True}, SHORT_CHAT, "<|im_start|>user\nq<|im_end|>\n<|im_start|>assistant\n"),
+    ],
+)
+def test_prompts_reach_the_model_as_they_were_meant(settings, prompt, seen, small):
+    job = {**small, "dataset": [{"prompt": prompt}], "reward_funcs": [anything], **settings}
+    plan = make_plan(TrainSettings.checked(job))
+    assert tiny.make_tokenizer().decode(plan.order.prompt_at(0).prompt_ids) == seen
+
+
+def test_rewards_still_get_text_when_a_system_column_makes_the_prompt_a_chat(train):
+    seen = []
+
+    def reward(prompts, completions):
+        seen.extend(prompts + completions)
+        return [0] * len(completions)
+
+    run = train(dataset=[{"system": "s", "question": "q"}], reward_funcs=reward)
+    assert seen[0] == "q" and all(isinstance(text, str) for text in seen)
+    prompt = tiny.make_tokenizer().decode(runs.rollouts(run)[0]["prompt_ids"])
+    assert prompt.startswith("<|im_start|>system\ns<|im_end|>")

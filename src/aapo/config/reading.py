@@ -1,22 +1,35 @@
-"""How a job reads rows and builds prompts, from its settings. `aapo data` uses this, so it must not import torch."""
+"""Choosing from a job's settings how rows are read and prompts are built.
+
+`aapo data` uses this module, so it must not import torch.
+"""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from aapo.config.base import ModelSettings, ReaderSettings
 from aapo.data.options import ReaderOptions
+from aapo.data.schema.reader import BaseReader
 from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.runs.compat.first_reader import FirstReader
+from aapo.runs.compat.prompt_codecs import FirstPromptCodec, SecondPromptCodec
+from aapo.runs.compat.second_reader import SecondReader
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
+# The keys are the earlier values of reader_version.
+_EARLIER_READERS: dict[int, type[BaseReader]] = {1: FirstReader, 2: SecondReader}
+_EARLIER_CODECS: dict[int, type[PromptCodec]] = {1: FirstPromptCodec, 2: SecondPromptCodec}
+
 
 def reader_options(settings: ReaderSettings) -> ReaderOptions:
-    return settings.select(ReaderOptions, legacy_reader=FirstReader if settings.reader_version == 1 else None)
+    """Return the options for `load_problems`, with the reader that reader_version selects."""
+    return settings.select(ReaderOptions, reader_class=_EARLIER_READERS.get(settings.reader_version))
 
 
 def prompt_codec(
     settings: ModelSettings, tokenizer: "PreTrainedTokenizerBase", end_ids: Collection[int]
 ) -> PromptCodec:
-    return PromptCodec(tokenizer, end_ids, settings.select(PromptOptions))
+    """Build the codec that reader_version selects. `end_ids` are the tokens that end a completion."""
+    codec_class = _EARLIER_CODECS.get(settings.reader_version, PromptCodec)
+    return codec_class(tokenizer, end_ids, settings.select(PromptOptions))

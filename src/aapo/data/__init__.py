@@ -1,1 +1,1 @@
-"""From whatever users have to problems, and from problems to prompt tokens."""
+"""Reading a dataset into problems. `io` turns a source into rows, and `schema` turns each row into a problem."""

@@ -1,13 +1,12 @@
-"""Benchmarks by name, and where their problems are."""
+"""Naming and loading benchmarks, both the built-in ones and the user's own."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from aapo.data.io.sources import Location
-from aapo.data.io.streams import bounded
+from aapo.data.io.streams import buffer_stream
 from aapo.data.loading import load_problems
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import ProblemSet
@@ -18,8 +17,8 @@ from aapo.errors import AapoError, did_you_mean
 from aapo.utils.console import notice, warn
 from aapo.utils.paths import user_path
 
-# Each name is also that of its folder under data_dir.
-HUB = {
+# Each name is also that of the benchmark's folder under data_dir.
+_HUB_BENCHMARKS = {
     "aime24": Location("HuggingFaceH4/aime_2024", split="train"),
     "math500": Location("HuggingFaceH4/MATH-500", split="test"),
     "amc23": Location("knoveleng/AMC-23", split="train"),
@@ -28,7 +27,7 @@ HUB = {
     "gsm8k": Location("openai/gsm8k", "main", "test"),
 }
 PAPER_SUITE = ["aime24", "math500", "amc23", "minerva_math", "olympiadbench"]
-OTHER_KINDS = ("mmlu", "livecodebench")
+_EVAL_ONLY_BENCHMARKS = ("mmlu", "livecodebench")  # These have loaders of their own in `evaluation`.
 _ALIASES = {
     "minerva": "minerva_math",
     "minervamath": "minerva_math",
@@ -37,36 +36,38 @@ _ALIASES = {
 }
 
 
-def name_sources(sources: Sequence[Any]) -> dict[str, Any]:
-    """Each benchmark under a name that is safe in a path, with the paper's suite written out."""
-    named: dict[str, Any] = {}
+def name_sources(sources: Sequence[object]) -> dict[str, object]:
+    """Map a unique name that is safe in a path to each source. "paper" is expanded into the paper's benchmarks."""
+    named: dict[str, object] = {}
     for source in sources:
-        if not isinstance(source, str):
-            name = "data"
-        elif (known := _known_name(source)) == "paper":
+        builtin = _builtin_name(source) if isinstance(source, str) else None
+        if builtin == "paper":
             named |= {name: name for name in PAPER_SUITE}
-            continue
-        elif known:
-            named[known] = known
-            continue
+        elif builtin:
+            named[builtin] = builtin
         else:
-            path = Path(source)
-            stem = path.name.split(".")[0]
-            name = f"{path.absolute().parent.name}-{stem}" if stem in ("test", "train", "dev") else stem
-            name = re.sub(r"[^\w-]+", "-", name).strip("-") or "data"
-        if name in named or name in HUB or name in (*OTHER_KINDS, "average"):
-            name = f"{name}-{len(named) + 1}"
-        named[name] = source
+            name = _name_from_path(Path(source)) if isinstance(source, str) else "data"
+            if name in (*named, *_HUB_BENCHMARKS, *_EVAL_ONLY_BENCHMARKS, "average"):
+                name = f"{name}-{len(named) + 1}"
+            named[name] = source
     return named
 
 
-def _known_name(source: str) -> str | None:
+def _name_from_path(path: Path) -> str:
+    """Return a benchmark name for a file: "exam.csv" gives "exam", and "exam/test.csv" gives "exam-test"."""
+    stem = path.name.split(".")[0]
+    name = f"{path.absolute().parent.name}-{stem}" if stem in ("test", "train", "dev") else stem
+    return re.sub(r"[^\w-]+", "-", name).strip("-") or "data"
+
+
+def _builtin_name(source: str) -> str | None:
+    """Return the built-in benchmark that `source` names, or None for a path or hub id. Raise for an unknown name."""
+    names = [*_HUB_BENCHMARKS, "paper", *_EVAL_ONLY_BENCHMARKS]
     key = re.sub("[-_ ]", "", source.lower())
     key = _ALIASES.get(key, key)
-    if key in (*HUB, *OTHER_KINDS, "paper"):
+    if key in names:
         return key
     if re.fullmatch(r"[\w-]+", source) and source not in arithmetic.SETS and not Path(source).exists():
-        names = [*HUB, "paper", *OTHER_KINDS]
         raise AapoError(
             f"There is no benchmark or file '{source}'.{did_you_mean(source, names)} Built in: {', '.join(names)}."
         )
@@ -74,6 +75,7 @@ def _known_name(source: str) -> str | None:
 
 
 def local_folder(name: str, data_dir: str | None) -> Path | None:
+    """Return a built-in benchmark's folder under `data_dir`, or None if `data_dir` is unset."""
     if data_dir is None:
         return None
     folder = user_path(data_dir) / name
@@ -83,52 +85,64 @@ def local_folder(name: str, data_dir: str | None) -> Path | None:
 
 
 def load_benchmark(
-    source: Any,
-    reading: ReaderOptions,
+    source: object,
+    options: ReaderOptions,
     data_dir: str | None,
     limit: int | None,
     *,
     needs_answer: bool = True,
     is_held_out: bool = False,
 ) -> ProblemSet:
-    """With `is_held_out`, the split and the named columns are those of the training data, and may not fit."""
-    if isinstance(source, str) and source in OTHER_KINDS:
+    """Load the first `limit` problems of a built-in benchmark or of any other source.
+
+    With `is_held_out`, `options` describe the training data. Their split is then ignored, and if their columns do not
+    fit this source, its columns are found automatically.
+    """
+    if isinstance(source, str) and source in _EVAL_ONLY_BENCHMARKS:
         raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")
-    unnamed = replace(reading, question_column=None, answer_column=None, prompt_template=None, choice_numbering="auto")
-    if isinstance(source, str) and source in HUB:
+    if isinstance(source, str) and source in _HUB_BENCHMARKS:
         folder = local_folder(source, data_dir)
-        found = load_problems(Location(str(folder), split="test") if folder else HUB[source], unnamed)
-        if reading.prompt_template:
-            _apply_template(found, reading.prompt_template)
+        location = Location(str(folder), split="test") if folder else _HUB_BENCHMARKS[source]
+        data = _load_with_detected_columns(location, options, needs_answer=True)
     else:
-        split = None if is_held_out else reading.dataset_split
-        location = Location(source, reading.dataset_config, split, reading.encoding, usual_split="test")
-        location, _ = bounded(location, limit)  # a stream cannot be read twice
+        split = None if is_held_out else options.dataset_split
+        location = Location(source, options.dataset_config, split, options.encoding, usual_split="test")
+        location, _ = buffer_stream(location, limit)  # A stream cannot be read twice.
         try:
-            found = load_problems(location, reading, needs_answer=needs_answer)
+            data = load_problems(location, options, needs_answer=needs_answer)
         except AapoError:
             if not is_held_out:
                 raise
-            found = load_problems(location, unnamed, needs_answer=needs_answer)
-            if reading.prompt_template:
-                _apply_template(found, reading.prompt_template)
-        if not is_held_out and found.problems:  # Training lists the columns of its held-out sets itself.
-            notice(f"{found.origin}: {found.describe_columns()}.")
-    del found.problems[limit or len(found.problems) :]
-    return found
+            data = _load_with_detected_columns(location, options, needs_answer)
+        if not is_held_out and data.problems:  # Training lists the columns of its held-out sets itself.
+            notice(f"{data.origin}: {data.describe_columns()}.")
+    if limit:
+        del data.problems[limit:]
+    return data
 
 
-def _apply_template(found: ProblemSet, template: str) -> None:
-    """A template written for other columns still fits if it needs only the question."""
-    names = ("question", "problem", "prompt")
-    try:
-        found.problems = [
-            replace(
-                one,
-                prompt=fill_template(template, {**one.row, **dict.fromkeys(names, one.question)}, {})[0],
-                as_stored=None,
-            )
-            for one in found.problems
-        ]
-    except MissingColumnError:
-        warn(f"{found.origin} lacks columns of prompt_template, so its questions are asked without it.")
+def _load_with_detected_columns(location: Location, options: ReaderOptions, needs_answer: bool) -> ProblemSet:
+    """Load a source while ignoring the columns that `options` name, and then apply their prompt template."""
+    automatic = replace(
+        options, question_column=None, answer_column=None, prompt_template=None, choice_numbering="auto"
+    )
+    data = load_problems(location, automatic, needs_answer=needs_answer)
+    if options.prompt_template:
+        _apply_prompt_template(data, options.prompt_template)
+    return data
+
+
+def _apply_prompt_template(data: ProblemSet, template: str) -> None:
+    """Rewrite the prompts with a template made for another dataset, or warn if this one lacks a column of it.
+
+    The question fills {question}, {problem} and {prompt}, whichever column it came from.
+    """
+    rewritten = []
+    for problem in data.problems:
+        row = {**problem.row, **dict.fromkeys(("question", "problem", "prompt"), problem.question)}
+        try:
+            rewritten.append(replace(problem, prompt=fill_template(template, row, {}).text, as_stored=None))
+        except MissingColumnError:
+            warn(f"{data.origin} lacks columns of prompt_template, so its questions are asked without it.")
+            return
+    data.problems = rewritten

@@ -1,14 +1,18 @@
-"""What a user may say about how rows are read."""
+"""The settings that decide how rows are read."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-READER_VERSION = 3
+if TYPE_CHECKING:
+    from aapo.data.schema.reader import BaseReader
+
+READER_VERSION = 3  # This is the default of the reader_version setting. The earlier versions are in runs/compat.
 
 
 @dataclass(frozen=True)
 class ReaderOptions:
+    """How to read rows. Each field but `reader_class` is filled from the setting of the same name."""
+
     question_column: str | None = None
     answer_column: str | None = None
     prompt_template: str | None = None
@@ -19,14 +23,13 @@ class ReaderOptions:
     continue_final_message: bool = False
     build_prompt: bool | Literal["auto"] = "auto"
     trl_prompts: bool = False
-    reader_version: int = READER_VERSION
-    legacy_reader: Callable[[str | None, str | None, bool], Any] | None = None
     has_own_rewards: bool = False
-    needs_question: bool = True  # an environment may ask its own
+    needs_question: bool = True  # This is false with an environment, which may ask its own question.
+    reader_class: "type[BaseReader] | None" = None  # If given, this class is used instead of `Reader`.
 
     @property
     def keeps_prompt_column(self) -> bool:
         """Whether a prompt or messages column is the whole prompt. Other columns may hold what the rewards check."""
         if self.build_prompt != "auto":
             return not self.build_prompt
-        return self.reader_version > 2 and (self.has_own_rewards or self.trl_prompts)
+        return self.has_own_rewards or self.trl_prompts

@@ -1,4 +1,4 @@
-"""Finding held-out problems that also stand in the training data."""
+"""Finding held-out problems that also occur in the training data."""
 
 import re
 from collections import defaultdict
@@ -6,37 +6,43 @@ from collections.abc import Sequence
 
 from aapo.data.problems import Problem
 
-_ANCHOR_WORDS = 8
+Words = tuple[str, ...]
+
+_PREFIX_WORDS = 8  # A question with fewer words overlaps only a question that equals it.
 
 
 def overlapping(held_out: Sequence[Problem], training: Sequence[Problem]) -> list[int]:
-    """The row numbers of held-out questions that equal, contain or lie inside a training question.
+    """Return the row numbers of the held-out questions that equal, contain or lie inside a training question.
 
     Case and spacing are ignored. Containment finds a question under a template or an added instruction.
     """
-    ours, theirs = ([_words(problem.question) for problem in problems] for problems in (held_out, training))
-    found = {inner for inner, _ in _contained(ours, theirs)} | {outer for _, outer in _contained(theirs, ours)}
-    return [held_out[index].number for index in sorted(found)]
+    held_out_words = [_split_words(problem.question) for problem in held_out]
+    training_words = [_split_words(problem.question) for problem in training]
+    indices = {inner for inner, _ in _find_contained(held_out_words, training_words)}
+    indices |= {outer for _, outer in _find_contained(training_words, held_out_words)}
+    return [held_out[index].number for index in sorted(indices)]
 
 
-def _words(text: str) -> tuple[str, ...]:
+def _split_words(text: str) -> Words:
+    """Split text into lower-case words, numbers and arithmetic signs."""
     return tuple(re.findall(r"[^\W_]+|[-+*/=^<>]", text.lower()))
 
 
-def _contained(inner: Sequence[tuple[str, ...]], outer: Sequence[tuple[str, ...]]) -> set[tuple[int, int]]:
-    # Indexed by their opening and their length, so that a shared opening does not make this quadratic.
-    lengths: dict[tuple[str, ...], set[int]] = defaultdict(set)
-    indices: dict[tuple[str, ...], list[int]] = defaultdict(list)
+def _find_contained(inner: Sequence[Words], outer: Sequence[Words]) -> set[tuple[int, int]]:
+    """Return each pair (i, j) such that `inner[i]` equals `outer[j]` or occurs within it."""
+    # The texts are indexed by their prefix and their length, so that a shared prefix does not make this quadratic.
+    lengths_by_prefix: dict[Words, set[int]] = defaultdict(set)
+    inner_indices: dict[Words, list[int]] = defaultdict(list)
     for index, words in enumerate(inner):
-        indices[words].append(index)
-        if len(words) >= _ANCHOR_WORDS:  # a shorter question must match whole
-            lengths[words[:_ANCHOR_WORDS]].add(len(words))
+        inner_indices[words].append(index)
+        if len(words) >= _PREFIX_WORDS:
+            lengths_by_prefix[words[:_PREFIX_WORDS]].add(len(words))
     pairs = set()
     for index, words in enumerate(outer):
-        pieces = [words] + [
+        spans = [words] + [
             words[start : start + length]
             for start in range(len(words))
-            for length in lengths.get(words[start : start + _ANCHOR_WORDS], ())
+            for length in lengths_by_prefix.get(words[start : start + _PREFIX_WORDS], ())
         ]
-        pairs |= {(match, index) for piece in pieces for match in indices.get(piece, ())}
+        pairs |= {(inner_index, index) for span in spans for inner_index in inner_indices.get(span, ())}
     return pairs

@@ -1,9 +1,8 @@
-"""Problems, and a set of them with a count and a reason for every row left out."""
+"""`Problem`, which is one row as training sees it, and `ProblemSet`, which is a whole dataset of them."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from aapo.data.messages import ChatWithTools, Prompt, question_index
 from aapo.data.rows import Row
@@ -11,34 +10,41 @@ from aapo.data.schema.columns import Column, column_name
 from aapo.errors import AapoError
 from aapo.utils.console import notice
 
+_MAX_LISTED_COLUMNS = 30
+_MAX_LISTED_ROWS = 5
+
 
 @dataclass(frozen=True, slots=True)
 class Problem:
+    """A prompt and its gold answers, with the row that they were read from."""
+
     prompt: Prompt
-    golds: tuple[str, ...]  # any one of them is correct
+    golds: tuple[str, ...]  # Any one of these is correct.
     row: Row
-    number: int
-    as_stored: Prompt | None = None  # the prompt with its outer spaces, for when no template wraps it
-    was_text: bool = False  # the prompt is messages only because of a system or history column
+    number: int  # This is the row's number in its source, from 1.
+    as_stored: Prompt | None = None  # This is the prompt before trimming, for when no chat template wraps it.
+    was_text: bool = False  # The question was text, and only a system, history or tools column made it a chat.
 
     @property
     def answer(self) -> str:
+        """The first gold, which is empty if the row has none."""
         return self.golds[0]
 
     @property
     def question(self) -> str:
+        """The prompt's text or, for a chat, that of its last user message."""
         if isinstance(self.prompt, str):
             return self.prompt
         return self.prompt[question_index(self.prompt)]["content"]
 
     @property
     def prompt_for_rewards(self) -> Prompt:
-        """Users' functions get text if the dataset's prompts are text."""
+        """The prompt as a reward function gets it: text if the dataset stores text, and otherwise messages."""
         return str(self.question) if self.was_text or isinstance(self.prompt, str) else list(self.prompt)
 
     @property
-    def identity(self) -> tuple[Any, ...]:
-        """What a fingerprint of the problem covers."""
+    def identity(self) -> tuple[object, ...]:
+        """The values that go into the problem's fingerprint."""
         if isinstance(self.prompt, ChatWithTools):
             return self.prompt, self.golds, self.prompt.tools
         return self.prompt, self.golds
@@ -51,19 +57,21 @@ class Problem:
 class LargeSet:
     """Every row of a set that is too large to check before training. Each is read when it is drawn."""
 
-    rows: list[tuple[int, Row]]  # each with its number in the source
-    read: Callable[[Row, int], Problem]  # raises AapoError for a row that cannot be used
+    rows: list[tuple[int, Row]]  # Each row comes with its number in the source.
+    read: Callable[[Row, int], Problem]  # This raises AapoError for a row that cannot be used.
 
 
 @dataclass
 class ProblemSet:
-    origin: str
+    """The problems of one source, and the reason for each row that was left out."""
+
+    origin: str  # Messages call the source by this name.
     problems: list[Problem] = field(default_factory=list)
-    left_out: dict[str, list[int]] = field(default_factory=dict)
-    longest_prompt: int = 0  # in tokens, once a tokenizer has seen them
-    used: dict[str, list[Column]] = field(default_factory=dict)  # by the part that they play
-    is_endless: bool = False  # these are only the first of a stream
-    large: LargeSet | None = None  # if there is one, the problems and the rows left out are only a sample of it
+    left_out: dict[str, list[int]] = field(default_factory=dict)  # This maps each reason to its row numbers.
+    longest_prompt: int = 0  # This is in tokens, and is set by `PromptCodec.drop_overlong`.
+    used_columns: dict[str, list[Column]] = field(default_factory=dict)  # The keys are roles, such as "question".
+    is_endless: bool = False  # The problems are only the first ones of a stream.
+    large: LargeSet | None = None  # If this is set, `problems` and `left_out` cover only a sample of it.
 
     @property
     def size(self) -> int:
@@ -74,25 +82,34 @@ class ProblemSet:
         return round(len(self.large.rows) * len(self.problems) / checked)
 
     def leave_out(self, number: int, reason: str) -> None:
+        """Record that the row with this number is not used, and why."""
         self.left_out.setdefault(reason, []).append(number)
 
     def describe_left_out(self) -> list[str]:
+        """Return a phrase for each reason, such as "1 row (row 2): the question is empty"."""
         return [f"{describe_rows(numbers)}: {reason}" for reason, numbers in self.left_out.items()]
 
     def describe_columns(self) -> str:
-        """Which columns were used for what, and which hold text that the model will not see."""
-        parts = [f"{role} from {', '.join(map(column_name, columns))}" for role, columns in self.used.items()]
-        settled, unused = {column[0] for columns in self.used.values() for column in columns}, []
+        """Return a text that says which columns were used for what, and which text columns were not used."""
+        description = "; ".join(
+            f"{role} from {', '.join(map(column_name, columns))}" for role, columns in self.used_columns.items()
+        )
+        if unused := self._unused_text_columns():
+            description += f". Text columns that the model does not see: {_list_first(unused, _MAX_LISTED_COLUMNS)}"
+        return description
+
+    def _unused_text_columns(self) -> list[str]:
+        seen = {column[0] for columns in self.used_columns.values() for column in columns}
+        unused = []
         for problem in self.problems:
             for name, value in problem.row.items():
-                if name not in settled and _holds_text(value):
-                    settled.add(name)
+                if name not in seen and _holds_text(value):
+                    seen.add(name)
                     unused.append(f"{name!s:.40}")
-        listed = ", ".join(unused[:30]) + ", ..." * (len(unused) > 30)
-        return "; ".join(parts) + f". Text columns that the model does not see: {listed}" * bool(unused)
+        return unused
 
     def report(self) -> None:
-        """Say what was left out, and stop if that was everything."""
+        """Print a notice of the rows that were left out, and raise if no problem remains."""
         reasons = self.describe_left_out()
         if not self.problems:
             cause = f"Left out {'; '.join(reasons)}." if reasons else "It has no rows."
@@ -102,11 +119,19 @@ class ProblemSet:
 
 
 def describe_rows(numbers: list[int]) -> str:
-    shown = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
-    return f"1 row (row {shown})" if len(numbers) == 1 else f"{len(numbers):,} rows (rows {shown})"
+    """Return the count of some rows and their first numbers: [2, 7] gives "2 rows (rows 2, 7)"."""
+    listed = _list_first(numbers, _MAX_LISTED_ROWS)
+    return f"1 row (row {listed})" if len(numbers) == 1 else f"{len(numbers):,} rows (rows {listed})"
 
 
-def _holds_text(value: Any) -> bool:
+def _list_first(items: list[str] | list[int], limit: int) -> str:
+    """Join the first `limit` items with commas, and end with "..." if there are more."""
+    listed = ", ".join(map(str, items[:limit]))
+    return f"{listed}, ..." if len(items) > limit else listed
+
+
+def _holds_text(value: object) -> bool:
+    """Return whether a cell contains, at any depth, a string that is neither blank nor a number."""
     if isinstance(value, dict | list | tuple):
         return any(map(_holds_text, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str) and re.fullmatch(r"\s*-?[\d.]*\s*", value) is None

@@ -1,1 +1,1 @@
-"""From a problem to prompt tokens, through the chat template."""
+"""Turning a problem into prompt tokens, through the chat template."""

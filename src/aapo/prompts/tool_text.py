@@ -1,4 +1,4 @@
-"""Tools, calls and replies as plain text, for a chat template that has no place for them."""
+"""Writing tools, calls and replies as plain text, for a chat template that does not support tools."""
 
 import json
 from collections.abc import Sequence
@@ -7,36 +7,43 @@ from typing import Any
 
 from aapo.data.messages import Messages, Schema
 
-OPEN_CALL, CLOSE_CALL = "<tool_call>", "</tool_call>"
+OPEN_CALL = "<tool_call>"
+CLOSE_CALL = "</tool_call>"
 
 
-def spelt_out(messages: Messages, tools: Sequence[Schema]) -> Messages:
-    plain: Messages = []
-    for before, message in zip([{}, *messages], messages, strict=False):
-        role, parts = message["role"], [message["content"], *map(_call, message.get("tool_calls") or ())]
+def inline_tools(messages: Messages, tools: Sequence[Schema]) -> Messages:
+    """Return the messages with the tools described in the first one, and with all calls and replies as tagged text."""
+    inlined: Messages = []
+    previous_role = None
+    for message in messages:
+        role = message["role"]
+        parts = [message["content"], *map(_format_call, message.get("tool_calls") or ())]
         if role == "tool":
-            role, parts = "user", [f"<tool_response>{message['content']}</tool_response>"]
-            if before.get("role") == "tool":
-                parts.insert(0, plain.pop()["content"])
-        plain.append({"role": role, "content": "\n".join(filter(None, parts))})
-    # Not in a system message of its own, which some templates refuse.
-    parts = [plain[0]["content"], _described(tools)]
-    plain[0]["content"] = "\n\n".join(filter(None, parts if plain[0]["role"] == "system" else reversed(parts)))
-    return plain
+            parts = [f"<tool_response>{message['content']}</tool_response>"]
+            if previous_role == "tool":  # Consecutive replies share one user message.
+                parts.insert(0, inlined.pop()["content"])
+        inlined.append({"role": "user" if role == "tool" else role, "content": "\n".join(filter(None, parts))})
+        previous_role = role
+    # The description gets no system message of its own, because some templates refuse one.
+    first = inlined[0]
+    description = _describe_tools(tools)
+    parts = [first["content"], description] if first["role"] == "system" else [description, first["content"]]
+    first["content"] = "\n\n".join(filter(None, parts))
+    return inlined
 
 
-def _described(tools: Sequence[Schema]) -> str:
+def _describe_tools(tools: Sequence[Schema]) -> str:
+    """Return the text that lists the tools and tells the model how to call one."""
     listed = "".join(f"{json.dumps(tool.get('function', tool), ensure_ascii=False)}\n" for tool in tools)
-    return (
-        f'You have these tools:\n{listed}To use one, write {OPEN_CALL}{{"name": ..., "arguments": {{...}}}}{CLOSE_CALL}'
-    )
+    example = '{"name": ..., "arguments": {...}}'
+    return f"You have these tools:\n{listed}To use one, write {OPEN_CALL}{example}{CLOSE_CALL}"
 
 
-def _call(call: dict[str, Any]) -> str:
+def _format_call(call: dict[str, Any]) -> str:
+    """Return a tool call as JSON in <tool_call> tags."""
     function = call.get("function", call)
     arguments: Any = function.get("arguments") or {}
     with suppress(TypeError, ValueError):
-        arguments = json.loads(arguments)  # OpenAI's logs hold them as text
-    return (
-        OPEN_CALL + json.dumps({"name": function.get("name"), "arguments": arguments}, ensure_ascii=False) + CLOSE_CALL
-    )
+        arguments = json.loads(arguments)  # OpenAI's logs hold the arguments as text.
+    body = json.dumps({"name": function.get("name"), "arguments": arguments}, ensure_ascii=False)
+    return f"{OPEN_CALL}{body}{CLOSE_CALL}"

@@ -12,7 +12,6 @@ from support import runs
 
 from aapo.data.io.sources import Location
 from aapo.data.loading import load_problems
-from aapo.data.options import ReaderOptions
 
 PAIRS = [
     ("Café: what is 20 + 5?", "025"),
@@ -32,10 +31,9 @@ def table(delimiter=",", header=("question", "answer"), above=(), between=()):
     return text.getvalue()
 
 
-def read(source, *columns, **location):
-    settings = ReaderOptions(**dict(zip(("question_column", "answer_column"), columns, strict=False)))
-    found = load_problems(Location(str(source) if hasattr(source, "exists") else source, **location), settings)
-    return [(problem.prompt, problem.answer) for problem in found.problems]
+def read(source, **location):
+    data = load_problems(Location(str(source) if hasattr(source, "exists") else source, **location))
+    return [(problem.prompt, problem.answer) for problem in data.problems]
 
 
 TEXTS = {
@@ -60,7 +58,7 @@ TEXTS = {
     ("encoding", "line_end"),
     [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\r"), ("cp1252", "\r\n")],
 )
-def test_text_files_however_saved(name, encoding, line_end, tmp_path):
+def test_text_files_give_the_same_problems_however_they_are_saved(name, encoding, line_end, tmp_path):
     content = TEXTS[name].replace("\n", line_end).encode(encoding)
     (tmp_path / name).write_bytes(content)
     (tmp_path / f"{name}.gz").write_bytes(gzip.compress(content))
@@ -74,7 +72,7 @@ def test_text_files_however_saved(name, encoding, line_end, tmp_path):
         ("gbk", "小明有三个苹果，他又买了一个，现在一共有多少个苹果？"),
     ],
 )
-def test_other_code_pages_are_guessed_aloud_or_can_be_named(encoding, question, tmp_path, capsys):
+def test_a_code_page_is_detected_with_a_notice_or_can_be_named(encoding, question, tmp_path, capsys):
     (tmp_path / "a.csv").write_bytes(f'question,answer\n"{question}",4\n'.encode(encoding))
     assert read(tmp_path / "a.csv") == read(tmp_path / "a.csv", encoding=encoding) == [(question, "4")]
     assert capsys.readouterr().err.count("a.csv, line 2, is not UTF-8") == 1
@@ -103,47 +101,12 @@ def test_a_sheets_numbers_are_read_as_shown_and_its_dates_are_refused(tmp_path, 
     assert "a.xlsx, row 5: the answer is the date" in command("data", "a.xlsx")[2]
 
 
-@pytest.mark.parametrize(
-    ("truth", "gold"),
-    [
-        ("7", "7"),
-        (0, "0"),
-        (7.5, "7.5"),
-        (["7\n"], "7"),
-        (["1", "2"], "1"),
-        ("['7']", "7"),
-        ({"target": 7}, "7"),
-        ("So \\boxed{7}.", "7"),
-    ],
-)
-def test_verls_nested_columns(truth, gold):
-    messages = [{"role": "user", "content": "q"}]
-    assert read([{"prompt": messages, "reward_model": {"ground_truth": truth}}]) == [(messages, gold)]
-
-
-def test_columns_can_be_named_and_a_worked_reply_is_kept_from_the_model():
-    assert read([{"a": {"b": "q"}, "Gold Text": "1", "answer": "2"}], "a.b", "gold text") == [("q", "1")]
-    messages = [{"role": "user", "content": "q"}, {"role": "assistant", "content": "it is 1"}]
-    assert read([{"messages": messages, "answer": 1}]) == [(messages[:1], "1")]
-
-
 def test_a_hub_id_goes_to_datasets(monkeypatch):
     calls = []
     monkeypatch.setattr(
         "datasets.load_dataset", lambda *a, **_: calls.append(a) or DatasetDict(train=Dataset.from_list(ROWS))
     )
     assert read("openai/gsm8k") == PAIRS and calls == [("openai/gsm8k", "main")]
-
-
-def test_no_row_is_dropped_without_a_count_and_a_reason(command, tmp_path):
-    runs.write_rows(
-        tmp_path / "a.jsonl",
-        [ROWS[0], {"question": " ", "answer": "1"}, {"question": "q"}, {"question": "q", "answer": None}],
-    )
-    code, printed, notices = command("data", "a.jsonl")
-    assert code == 0 and json.loads(printed) == {"prompt": PAIRS[0][0], "answer": "025"}
-    assert "1 row (row 2): the question is empty" in notices and "1 row (row 4): the answer is empty" in notices
-    assert "1 row (row 3): the question or the answer is missing" in notices
 
 
 BAD = {
@@ -167,7 +130,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("name", BAD)
-def test_what_is_ambiguous_or_broken_is_named(name, command, tmp_path):
+def test_a_broken_or_ambiguous_file_gets_an_error_with_the_cause(name, command, tmp_path):
     content, message = BAD[name]
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     code, printed, error = command("data", name)
@@ -178,16 +141,11 @@ def test_an_incomplete_first_row_does_not_hide_the_rest():
     assert read([{"answer": "1"}, *ROWS]) == PAIRS
 
 
-def test_a_decimal_comma_is_pointed_out(command, tmp_path):
-    (tmp_path / "a.csv").write_text("question;answer\nq;1,5\n")
-    assert "(row 2) the answer has the form 1,5" in command("data", "a.csv")[2]
-
-
-# Each set's size, and its question and gold as its README describes them.
 def verl(row):
     return row["prompt"][0]["content"], row["reward_model"]["ground_truth"]
 
 
+# These are each set's size, and its question and gold as its README describes them.
 REAL = {
     "aime24/test.jsonl": (30, lambda row: (row["problem"], row["answer"])),
     "amc23/test.jsonl": (40, lambda row: (row["problem"], str(row["answer"]))),

@@ -1,20 +1,16 @@
 """Rows laid out as public datasets lay them out. The questions are our own."""
 
 import csv
-import itertools
 import json
 import re
 
 import pandas
 import pytest
-from datasets import Dataset, IterableDataset
-from support import runs, tiny
+from support import runs
 
 import aapo
-from aapo.data.benchmarks import load_benchmark
-from aapo.data.io import streams
 from aapo.data.io.sources import Location
-from aapo.data.loading import load_problems, print_problems
+from aapo.data.loading import load_problems
 from aapo.data.options import ReaderOptions
 
 Q, METALS = "Which is a liquid?", ["iron", "tin", "mercury"]
@@ -29,7 +25,7 @@ def read(source, **settings):
 
 
 def chosen(problem):
-    """What the prompt shows beside the gold's letter."""
+    """Return the choice that the prompt shows beside the gold's letter."""
     return re.search(rf"^\(?{problem.answer}[.)] ?(.*)$", problem.question, re.MULTILINE)[1]
 
 
@@ -98,7 +94,7 @@ def test_the_prompt_holds_the_choices_and_the_gold_is_the_right_letter(name, tmp
         assert "flows" not in problem.question
 
 
-def test_a_right_answer_that_is_always_first_is_moved_about():
+def test_a_right_answer_that_is_always_first_is_shuffled():
     rows = [{"question": Q, "correct_answer": f"r{i}", "distractor1": "x", "distractor2": "y"} for i in range(30)]
     problems = load(rows).problems
     assert {problem.answer for problem in problems} == set("ABC")
@@ -106,7 +102,7 @@ def test_a_right_answer_that_is_always_first_is_moved_about():
 
 
 @pytest.mark.parametrize(
-    ("choices", "answers", "letters", "is_doubtful"),
+    ("choices", "answers", "letters", "is_ambiguous"),
     [
         (METALS, [1, 0, 2], "BAC", False),
         (METALS, [1, 3, 2], "ACB", False),
@@ -119,13 +115,13 @@ def test_a_right_answer_that_is_always_first_is_moved_about():
         (["B", "A", "O"], ["A", "O"], "BC", False),
     ],
 )
-def test_the_whole_column_tells_how_answers_name_choices(choices, answers, letters, is_doubtful, capsys):
+def test_the_whole_column_tells_how_answers_name_choices(choices, answers, letters, is_ambiguous, capsys):
     rows = [{"question": f"{Q} {answer}", "choices": choices, "answer": answer} for answer in answers]
     assert "".join(gold for _, gold in read(rows)) == letters
-    assert ("set choice_numbering" in capsys.readouterr().err) == is_doubtful
+    assert ("set choice_numbering" in capsys.readouterr().err) == is_ambiguous
 
 
-def test_a_numbering_can_be_named_and_one_that_contradicts_itself_stops():
+def test_choice_numbering_can_be_set_and_a_contradictory_column_is_an_error():
     def rows(*answers):
         return [{"question": Q, "choices": METALS, "answer": answer} for answer in answers]
 
@@ -135,7 +131,7 @@ def test_a_numbering_can_be_named_and_one_that_contradicts_itself_stops():
     assert list(load(rows(0, -1, "gold", "E")).left_out.values()) == [[2, 3, 4]]
 
 
-def test_what_only_looks_like_choices_or_is_already_in_the_question_is_not_added():
+def test_false_choices_and_text_already_in_the_question_are_not_added():
     assert read([{"question": "3 + 4?", "a": 3, "b": 4, "answer": 7}]) == [("3 + 4?", "7")]
     asked = f"{Q} (A) iron (B) tin (C) mercury"
     assert read([{"question": asked, "choices": METALS, "answer": "mercury"}]) == [(asked, "C")]
@@ -274,47 +270,6 @@ def test_own_rewards_keep_rows_whose_gold_is_no_answer():
 
 
 @pytest.mark.parametrize(
-    ("rows", "warning"),
-    [
-        ([{"question": "q", "answer": "She has 3 + 4 = 7 pens in all."}], "reads as a sentence"),
-        ([{"prompt": "Solve it.", "question": f"{i} + 1?", "answer": i + 1} for i in range(2)], "the same prompt"),
-        ([{"question": f"Puzzle: 1, 2, 3 -> {i}", "answer": i} for i in range(5)], "stands in its question"),
-        ([{"question": Q, "picks": METALS, "answer": "C"}], "shows no choices"),
-        ([{"question": "What is shown?", "image": "a.png", "answer": 1}], "has an image"),
-        ([{"question": f"Numbers: {i} 2 3", "answer": 24} for i in range(5)], "always saying it"),
-        ([{"question": "Count them.", "answer": "SELECT COUNT(*) FROM pens"}], "is a program"),
-        ([{"question": "Who?", "answer": ["Al", "Bo"]}], "any one item"),
-    ],
-)
-def test_what_looks_misread_gets_a_warning(rows, warning, capsys):
-    assert len(read(rows)) == len(rows) and warning in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("row", "unused"),
-    [
-        ({"question": "Is Al big?", "rules": "Al is red. Whatever is red is also big.", "answer": "yes"}, "rules"),
-        ({"question": "What does this code print when run?", "src": "n = 1; n", "answer": 1}, "src"),
-        ({"question": Q, "picks": METALS, "answer": 2}, "picks"),
-        ({"question": Q, "pick1": "tin", "pick2": "mercury", "answer": 2}, "pick1, pick2"),
-    ],
-)
-def test_unused_text_columns_are_listed(row, unused, capsys, tmp_path):
-    path = str(runs.write_rows(tmp_path / "a.jsonl", [row]))
-    listed = f"Text columns that the model does not see: {unused}.\n"
-    print_problems(path, ReaderOptions())
-    assert listed in capsys.readouterr().err
-    assert len(load_benchmark(path, ReaderOptions(), None, None).problems) == 1
-    assert listed in capsys.readouterr().err
-
-
-def test_solutions_and_tags_are_not_taken_for_part_of_the_question(capsys):
-    working = "Take one and then another one, and count what you have."
-    read([{"question": "1 + 1?", "rationale": working, "steps": f"{working} #### 2", "area": "sums", "answer": 2}])
-    assert not capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
     ("row", "right", "half"),
     [
         ({"options": METALS, "answer": ["B", "A"]}, ["A, B", "AB"], "A"),
@@ -330,10 +285,10 @@ def test_solutions_and_tags_are_not_taken_for_part_of_the_question(capsys):
 def test_an_answer_of_several_parts_needs_them_all(row, right, half):
     (problem,) = load([{"question": "q", **row}]).problems
 
-    def is_paid(answer):
+    def is_rewarded(answer):
         return any(aapo.grade(f"\\boxed{{{answer}}}", gold) for gold in problem.golds)
 
-    assert all(map(is_paid, right)) and not is_paid(half)
+    assert all(map(is_rewarded, right)) and not is_rewarded(half)
 
 
 def test_the_wording_does_not_tell_which_rows_have_several_right_choices():
@@ -379,80 +334,26 @@ def test_a_prompt_template_may_show_or_omit_choices_and_must_name_real_columns()
         load(rows, prompt_template="question")
 
 
-def test_the_columns_and_a_prompt_are_shown(train, capsys, tmp_path):
-    path = runs.write_rows(tmp_path / "a.jsonl", [{"passage": "p", "query": "q", "hint": "h", "n": "3", "gt": 1}])
-    columns = "question from query; passage from passage; gold from gt. Text columns that the model does not see: hint."
-    print_problems(str(path), ReaderOptions())
-    printed, notices = capsys.readouterr()
-    assert json.loads(printed) == {"prompt": "p\n\nq", "answer": "1"} and columns in notices
-    train(dataset=path)
-    notices = capsys.readouterr().err
-    assert columns in notices and "<|im_start|>user\np\n\nq<|im_end|>\n<|im_start|>assistant\n" in notices
-
-
-def endless():
-    return ({"question": f"what is {i}?"} for i in itertools.count())
-
-
-@pytest.mark.parametrize("make", [endless, lambda: IterableDataset.from_generator(endless)])
-def test_an_endless_dataset_gives_the_rows_that_the_run_needs(make, train, monkeypatch):
-    monkeypatch.setattr(streams, "MAX_ROWS", 50)
-    train(dataset=make(), prompts_per_step=2)
-    run = train(dataset=make(), prompts_per_step=2, max_steps=2)
-    assert [group[0]["question"] for group in runs.groups(run, 2)] == ["what is 2?", "what is 3?"]
-    with pytest.raises(aapo.AapoError, match=r"may be endless. Set max_steps"):
-        train("other", dataset=make(), max_steps=None)
-    with pytest.raises(aapo.AapoError, match="eval_limit"):
-        train("other", eval_dataset=make())
-
-
-def test_a_slow_stream_is_cut_by_time_and_a_finite_one_is_read_whole(monkeypatch):
-    rows = [{"question": f"q{i}", "answer": "1"} for i in range(300)]
-    for source in (iter(rows), Dataset.from_list(rows).to_iterable_dataset()):
-        assert len(load_problems(Location(source), wanted=2).problems) == 300
-    monkeypatch.setattr(streams, "MAX_SECONDS", -1)
-    assert len(load_problems(Location(endless()), needs_answer=False, wanted=120).problems) == 120
-
-
-def seen_by_model(run):
-    return {tiny.make_tokenizer().decode(row["prompt_ids"]) for row in runs.rollouts(run)}
-
-
 @pytest.mark.parametrize(
-    ("settings", "prompt", "seen"),
+    ("truth", "gold"),
     [
-        ({"chat_template": "none", "system_prompt": "s"}, " what is 1?\nit is ", " what is 1?\nit is "),
-        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "user hi\nbot\n", "user hi\nbot\n"),
-        ({"chat_template": "user {{ messages[0].content }}\nbot\n\n"}, "hi\n", "user hi\n\nbot\n"),
-        (
-            {"continue_final_message": True},
-            [*USER, {"role": "assistant", "content": "it is "}],
-            "<|im_start|>user\nq<|im_end|>\n<|im_start|>assistant\nit is ",
-        ),
-        ({"continue_final_message": True}, USER, "<|im_start|>user\nq<|im_end|>\n<|im_start|>assistant\n"),
+        ("7", "7"),
+        (0, "0"),
+        (7.5, "7.5"),
+        (["7\n"], "7"),
+        (["1", "2"], "1"),
+        ("['7']", "7"),
+        ({"target": 7}, "7"),
+        ("So \\boxed{7}.", "7"),
     ],
 )
-def test_prompts_reach_the_model_as_they_were_meant(settings, prompt, seen, train):
-    run = train(dataset=[{"prompt": prompt}], reward_funcs=lambda completions: [0] * len(completions), **settings)
-    assert seen_by_model(run) == {seen}
+def test_verls_nested_columns(truth, gold):
+    messages = [{"role": "user", "content": "q"}]
+    assert read([{"prompt": messages, "reward_model": {"ground_truth": truth}}]) == [(messages, gold)]
 
 
-def test_a_held_out_set_gets_the_prompt_template_where_it_fits(capsys):
-    def asked(template):
-        reading = ReaderOptions(prompt_template=template)
-        return load_benchmark([{"problem": "q", "answer": 1}], reading, None, None, is_held_out=True).problems[0].prompt
-
-    assert asked("say {question}") == "say q"
-    assert asked("{topic} {question}") == "q" and "asked without it" in capsys.readouterr().err
-
-
-def test_rewards_still_get_text_when_a_system_column_makes_the_prompt_a_chat(train):
-    seen = []
-
-    def reward(prompts, completions):
-        seen.extend(prompts + completions)
-        return [0] * len(completions)
-
-    run = train(dataset=[{"system": "s", "question": "q"}], reward_funcs=reward)
-    assert seen[0] == "q" and all(isinstance(text, str) for text in seen)
-    assert seen_by_model(run).pop().startswith("<|im_start|>system\ns<|im_end|>")
+def test_columns_can_be_named_and_a_worked_reply_is_kept_from_the_model():
+    row = {"a": {"b": "q"}, "Gold Text": "1", "answer": "2"}
+    assert read([row], question_column="a.b", answer_column="gold text") == [("q", "1")]
+    messages = [{"role": "user", "content": "q"}, {"role": "assistant", "content": "it is 1"}]
+    assert read([{"messages": messages, "answer": 1}]) == [(messages[:1], "1")]

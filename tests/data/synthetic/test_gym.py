@@ -1,25 +1,40 @@
 import json
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from support import runs
 
 import aapo
-from aapo.data.synthetic import gym
+from aapo.data.synthetic import gym, gym_worker
 from aapo.grading.grader import Attempt
 from aapo.rewards.gym import judge
 
 reasoning_gym = pytest.importorskip("reasoning_gym")
 
 
-def test_the_problems_are_the_librarys_and_held_out_ones_are_others(command):
+@pytest.fixture
+def in_process(monkeypatch):
+    """Run the worker in this process, which saves importing reasoning-gym again for each task."""
+
+    def run(command, **_):
+        gym_worker.main(Path(command[-1]))
+        return SimpleNamespace(returncode=0)
+
+    monkeypatch.setattr(gym, "subprocess", SimpleNamespace(run=run, DEVNULL=None))
+
+
+def test_the_problems_are_the_librarys_and_held_out_ones_are_others(command, request):
     code, output, _ = command("data", "reasoning-gym:chain_sum?size=20&min_terms=5")
-    theirs = list(reasoning_gym.create_dataset("chain_sum", size=20, seed=0, min_terms=5))
-    ours = list(map(json.loads, output.splitlines()))
-    assert code == 0 and [row["answer"] for row in ours] == [entry["answer"] for entry in theirs]
+    expected = list(reasoning_gym.create_dataset("chain_sum", size=20, seed=0, min_terms=5))
+    printed = list(map(json.loads, output.splitlines()))
+    assert code == 0 and [row["answer"] for row in printed] == [entry["answer"] for entry in expected]
+    request.getfixturevalue("in_process")
     held_out = gym.load("reasoning-gym:chain_sum?size=20&min_terms=5", is_held_out=True).problems
-    assert not {one.row["question"] for one in held_out} & {entry["question"] for entry in theirs}
+    assert not {one.row["question"] for one in held_out} & {entry["question"] for entry in expected}
 
 
+@pytest.mark.slow
 def test_problems_do_not_depend_on_the_process(monkeypatch):
     def load(hash_seed):
         monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
@@ -29,7 +44,7 @@ def test_problems_do_not_depend_on_the_process(monkeypatch):
 
 
 @pytest.mark.parametrize("task", ["chain_sum", "word_sorting", "spell_backward", "countdown"])
-def test_scores_are_the_tasks_own(task):
+def test_scores_are_the_tasks_own(task, in_process):
     problems = gym.load(f"reasoning-gym:{task}?size=3", is_held_out=False).problems
     library = reasoning_gym.create_dataset(task, size=3, seed=0)
     answers = [problems[0].answer, problems[1].answer + " or so", "nonsense"]
@@ -39,7 +54,7 @@ def test_scores_are_the_tasks_own(task):
     assert [one.correct for one in verdicts][::2] == [True, False]
 
 
-def test_a_run_trains_and_is_scored_on_it(train):
+def test_a_run_trains_and_is_scored_on_it(train, in_process):
     source = "reasoning-gym:chain_sum+leg_counting?size=4"
     run = train(
         dataset=source, eval_dataset=source, reward_funcs=["reasoning_gym"], max_prompt_length=900, prompts_per_step=8
@@ -52,6 +67,6 @@ def test_a_run_trains_and_is_scored_on_it(train):
     ("source", "words"),
     [("chain_summ", "chain_sum"), ("chain_sum?terms=2", "options"), ("countdown?size=2", "allow.code.execution")],
 )
-def test_a_mistake_is_named(source, words, train):
+def test_a_bad_source_gets_an_error_with_the_cause(source, words, train, in_process):
     with pytest.raises(aapo.AapoError, match=words):
         train(dataset=f"reasoning-gym:{source}", reward_funcs=["accuracy"])

@@ -1,1 +1,1 @@
-"""From files, folders and hub datasets to rows."""
+"""Reading files, folders, hub datasets and Python objects into numbered rows."""

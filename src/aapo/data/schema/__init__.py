@@ -1,1 +1,1 @@
-"""From rows to problems: which column is the question, and which is the answer."""
+"""Turning rows into problems: finding the question and the answer among the columns. Start at `reader.Reader.read`."""

@@ -1,4 +1,4 @@
-"""The choices of a multiple-choice row, and which of them a gold names."""
+"""Parsing the choices of a multiple-choice row, in the many ways that datasets store them."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,66 +6,77 @@ from dataclasses import dataclass
 from string import ascii_uppercase
 from typing import Any
 
-from aapo.data.rows import column_key, is_blank
-from aapo.data.schema.columns import unpacked
-from aapo.errors import AapoError
+from aapo.data.rows import column_key, from_numpy, is_blank
+from aapo.data.schema.columns import LIST, LIST_OF_OBJECTS, LIST_OR_OBJECT, parse_nested
 from aapo.utils.storage import digest
 
 LETTERS = ascii_uppercase
-LIST_NAMES = ["choices", "options", "question.choices", "answer_choices", "answer_options", "endings", "candidates"]
-LIST_NAMES += ["multiple_choice_targets", "mc1_targets", "target_scores", "choice", "option", "alternatives"]
-LIST_NAMES += ["answer_option_list", "answer_candidates", "option_list", "choice_list", "mc_options"]
-_LABELLED_COLUMN = re.compile(
+_FROM_0 = [str(number) for number in range(26)]
+_FROM_1 = [str(number) for number in range(1, 27)]
+
+# A column that holds all the choices has one of these names, in order of preference.
+CHOICE_LIST_NAMES = ["choices", "options", "question.choices", "answer_choices", "answer_options", "endings"]
+CHOICE_LIST_NAMES += ["candidates", "multiple_choice_targets", "mc1_targets", "target_scores", "choice", "option"]
+CHOICE_LIST_NAMES += ["alternatives", "answer_option_list", "answer_candidates", "option_list", "choice_list"]
+CHOICE_LIST_NAMES += ["mc_options"]
+# This matches the name of a column that holds one choice. The groups are the prefix and the label.
+_CHOICE_COLUMN = re.compile(
     r"(|op|sol|(?:mc_|answer_)?(?:opt|option|choice|answer|ans|ending|alternative|candidate)_?)([a-j]|\d\d?)"
 )
-_WRONG_COLUMN = re.compile(r"(?:incorrect_answer|wrong_answer|distractor)(?:s|_?\d)?")
-_LABEL = r"\(?({}) ?[).:\]]"
+_DISTRACTOR_COLUMN = re.compile(r"(?:incorrect_answer|wrong_answer|distractor)(?:s|_?\d)?")
+_LABEL_PATTERN = r"\(?({}) ?[).:\]]"  # Formatted with "A", this matches "(A)", "A." and "A:".
 _QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\"""")
-
-# The ways in which a number may name a choice.
-NUMBERINGS = {"from_0": "an index from 0", "from_1": "an index from 1", "text": "the choice's own text"}
 
 
 @dataclass(frozen=True)
 class Choices:
+    """The choices of one row. Each `index_by_` method returns the choice that a gold names, or None."""
+
     texts: Sequence[str]
-    labels: Sequence[str] = ()  # the row's own, such as A, B or 1, 2
-    correct: Sequence[int] = ()  # where the choices themselves say so
-    lines: Sequence[str] = ()  # as written, if that is with our letters
+    labels: Sequence[str] = ()  # These are the row's own labels, such as A, B or 1, 2.
+    correct: Sequence[int] = ()  # These are the indices of the right choices, if the choices themselves mark them.
+    lines: Sequence[str] = ()  # These are the choices as written, if they already begin with A, B and so on.
 
     def render(self) -> str:
-        return "\n".join(self.lines or map("{}. {}".format, LETTERS, self.texts))
+        """Return the choices as a prompt shows them, one a line: "A. iron"."""
+        lettered = [f"{letter}. {text}" for letter, text in zip(LETTERS, self.texts, strict=False)]
+        return "\n".join(self.lines or lettered)
 
     def are_lettered_in(self, prompt: str) -> bool:
+        """Return whether the prompt shows every choice after its letter."""
         return all(
             re.search(rf"(?<![^\W\d]){letter}\W{{1,8}}{re.escape(text)}", prompt, re.IGNORECASE)
             for letter, text in zip(LETTERS, self.texts, strict=False)
         )
 
     def shuffled(self) -> "Choices":
-        """For files that always put the right choice first. A row always gets the same order."""
+        """Return the choices in an order that depends only on their texts. Some files put the right one first."""
         order = sorted(range(len(self.texts)), key=lambda index: digest(index, self.texts))
-        return Choices([self.texts[index] for index in order], correct=[order.index(one) for one in self.correct])
+        return Choices([self.texts[index] for index in order], correct=[order.index(index) for index in self.correct])
 
-    def by_letter(self, gold: str) -> int | None:
-        """For C, (c) and "C. its text"."""
+    def index_by_letter(self, gold: str) -> int | None:
+        """Look up a gold such as "C", "(c)" or "C. mercury"."""
         gold = re.sub(r"^\\(?:text|math)\w{0,2}\s*\{([^{}]*)\}(?:\\ )?", r"\1", gold).strip()
         match = re.fullmatch(r"(?:(?:option|choice|answer)[ _]?)?\(?([a-z])(?: ?[).:]\s*(.*))?", gold, re.I | re.S)
-        if not match:
-            return None
         labels = [label.upper() for label in self.labels if label.isalpha()] or list(LETTERS[: len(self.texts)])
-        index = labels.index(match[1].upper()) if match[1].upper() in labels else None
-        return index if index is not None and (not match[2] or _plain(match[2]) == _plain(self.texts[index])) else None
+        if not match or match[1].upper() not in labels:
+            return None
+        index = labels.index(match[1].upper())
+        text = match[2]
+        return index if not text or _normalise(text) == _normalise(self.texts[index]) else None
 
-    def by_text(self, gold: str) -> int | None:
+    def index_by_text(self, gold: str) -> int | None:
+        """Look up a gold that is a choice's text, exactly or else ignoring case and spacing."""
         if gold in self.texts:
             return self.texts.index(gold)
-        return next((index for index, text in enumerate(self.texts) if _plain(text) == _plain(gold)), None)
+        return next((index for index, text in enumerate(self.texts) if _normalise(text) == _normalise(gold)), None)
 
-    def by_number(self, gold: str, numbering: str) -> int | None:
+    def index_by_number(self, gold: str, numbering: str) -> int | None:
+        """Look up a gold that is a whole number. `numbering` is "from_0", "from_1" or "text"."""
         if numbering == "text":
-            return self.by_text(gold)
-        index = int(float(gold)) - (numbering == "from_1")
+            return self.index_by_text(gold)
+        first_number = 1 if numbering == "from_1" else 0
+        index = int(float(gold)) - first_number
         return index if 0 <= index < len(self.texts) else None
 
 
@@ -73,103 +84,128 @@ def is_whole_number(gold: str) -> bool:
     return re.fullmatch(r"-?\d{1,9}(?:\.0)?", gold) is not None
 
 
-def marked_letters(answer: Any, choices: Choices) -> list[str]:
-    """For an answer such as [0, 0, 1], with a mark for each choice; unless that is itself a choice."""
+def letters_from_mask(answer: object, choices: Choices) -> list[str]:
+    """Return the letters that an answer with a flag for each choice marks: [0, 0, 1] gives ["C"].
+
+    Any other answer gives no letters, and so does one that is itself the text of a choice.
+    """
     text = str(answer)
-    marks = re.findall("[01]", text) if re.fullmatch(r"\[[01](?:,? [01])+\]", text) else []
-    is_marks = len(marks) == len(choices.texts) and choices.by_text(text) is None
-    return [LETTERS[at] for at, mark in enumerate(marks) if is_marks and mark == "1"]
+    if not re.fullmatch(r"\[[01](?:,? [01])+\]", text):
+        return []
+    flags = re.findall("[01]", text)
+    if len(flags) != len(choices.texts) or choices.index_by_text(text) is not None:
+        return []
+    return [LETTERS[index] for index, flag in enumerate(flags) if flag == "1"]
 
 
-def spellings_of_letters(text: str) -> tuple[str, str]:
-    """Several right choices, as "A, C" and as "AC"."""
+def spell_letters(text: str) -> tuple[str, str]:
+    """Return the two accepted spellings of several right choices: "C A" gives ("A, C", "AC")."""
     letters = sorted(set(text) & set(LETTERS))
     return ", ".join(letters), "".join(letters)
 
 
-def _plain(text: str) -> str:
+def _normalise(text: str) -> str:
+    """Return a choice's text in lower case, without extra spaces, outer dollars and full stops, or a final ".0"."""
     return re.sub(r"(?<=\d)\.0$", "", " ".join(text.lower().strip("$. ").split()))
 
 
-def labelled_columns(names: Iterable[Any]) -> dict[str, Any]:
-    """By label, the columns of a run such as A, B, C or option1, option2."""
-    runs: dict[str, dict[str, Any]] = {}
+def find_choice_columns(names: Iterable[str]) -> dict[str, str]:
+    """Find the longest series of columns such as A, B, C or option1, option2, and map each label to its column."""
+    series_by_prefix: dict[str, dict[str, str]] = {}
     for name in names:
-        if (match := _LABELLED_COLUMN.fullmatch(column_key(name))) and (match[1] or match[2].isalpha()):
-            runs.setdefault(match[1], {})[match[2].upper()] = name
-    for run in sorted(runs.values(), key=len, reverse=True):
-        for labels in (LETTERS, map(str, range(26)), map(str, range(1, 27))):
-            wanted = list(labels)[: len(run)]
-            if len(run) > 1 and set(wanted) == run.keys():
-                return {label: run[label] for label in wanted}
+        match = _CHOICE_COLUMN.fullmatch(column_key(name))
+        if match and (match[1] or match[2].isalpha()):
+            series_by_prefix.setdefault(match[1], {})[match[2].upper()] = name
+    for series in sorted(series_by_prefix.values(), key=len, reverse=True):
+        for all_labels in (LETTERS, _FROM_0, _FROM_1):
+            labels = all_labels[: len(series)]
+            if len(series) > 1 and set(labels) == series.keys():
+                return {label: series[label] for label in labels}
     return {}
 
 
-def wrong_answer_columns(names: Iterable[Any]) -> list[Any]:
-    return [name for name in names if _WRONG_COLUMN.fullmatch(column_key(name))]
+def find_distractor_columns(names: Iterable[str]) -> list[str]:
+    """Return the columns that hold wrong answers, such as "Incorrect Answer 1"."""
+    return [name for name in names if _DISTRACTOR_COLUMN.fullmatch(column_key(name))]
 
 
 def read_choices(value: Any) -> Choices | None:
-    """From a list, an object or a text. None if `value` is something else."""
-    if isinstance(value, str) and not re.search(r"""['"]\s+['"]""", value):  # numpy prints a list without commas
-        value = unpacked(value, r"(?:\[\s*\{|[\[{])")
+    """Parse the choices in a list, an object or a text. Return None if the cell holds something else."""
+    if isinstance(value, str) and not re.search(r"""['"]\s+['"]""", value):  # numpy prints a list without commas.
+        value = parse_nested(value, f"(?:{LIST_OF_OBJECTS}|{LIST_OR_OBJECT})")
     if isinstance(value, str):
-        return _from_text(value.strip())
-    value = unpacked(value, "")
+        return _parse_text(value.strip())
+    value = from_numpy(value)
     if isinstance(value, Mapping):
-        return _from_object({key: unpacked(field, r"\[") for key, field in value.items()})
+        return _parse_object({key: parse_nested(field, LIST) for key, field in value.items()})
     if not isinstance(value, list | tuple):
         return None
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in value]
     if items and all(isinstance(item, list | tuple) and len(item) == 2 for item in items):
         items = [dict(enumerate(item)) for item in items]
-    return _from_records(items) if items and all(isinstance(item, Mapping) for item in items) else _from_list(items)
+    if items and all(isinstance(item, Mapping) for item in items):
+        return _parse_records(items)
+    return _parse_list(items)
 
 
-def _from_records(items: Sequence[Mapping[Any, Any]]) -> Choices | None:
-    """From an object for each choice, whatever its fields are called."""
-    fields = {key: [item.get(key) for item in items] for one in items for key in one}
-    if len(fields) == len(items) and all(sum(field is not None for field in item.values()) == 1 for item in items):
-        return _from_object({key: field for item in items for key, field in item.items() if field is not None})
-    runs = [list(run)[: len(items)] for run in (LETTERS, map(str, range(1, 27)), map(str, range(26)))]
-    labels = {key: [str(one).strip("(). ").upper() for one in field] for key, field in fields.items()}
-    text = next((key for key in ("text", "value", "content", "option", "choice", "answer") if key in fields), None)
-    label = next((key for run in runs for key in fields if key != text and sorted(labels[key]) == sorted(run)), None)
-    rest = [key for key in fields if key != label]
-    if text is None and len(rest) != 1:
+def _parse_records(records: Sequence[Mapping]) -> Choices | None:
+    """Parse a list with an object for each choice, such as {"label": "A", "text": "iron"}, under any field names."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    fields = {key: [record.get(key) for record in records] for key in keys}
+    have_one_field = all(sum(value is not None for value in record.values()) == 1 for record in records)
+    if have_one_field and len(fields) == len(records):  # These look like [{"A": "iron"}, {"B": "tin"}].
+        return _parse_object({key: value for record in records for key, value in record.items() if value is not None})
+
+    text_key = next((key for key in ("text", "value", "content", "option", "choice", "answer") if key in fields), None)
+    as_labels = {key: [str(value).strip("(). ").upper() for value in values] for key, values in fields.items()}
+    label_keys = (
+        key
+        for all_labels in (LETTERS, _FROM_1, _FROM_0)
+        for key in fields
+        if key != text_key and sorted(as_labels[key]) == sorted(all_labels[: len(records)])
+    )
+    label_key = next(label_keys, None)
+    other_keys = [key for key in fields if key != label_key]
+    if text_key is None and len(other_keys) != 1:
         return None
-    texts = fields[rest[0] if text is None else text]
+    texts = fields[other_keys[0] if text_key is None else text_key]
     for key in ("is_correct", "isCorrect", "correct", "score", "label"):
-        if key in fields and (scored := _scored(texts, fields[key])):
+        if key in fields and (scored := _parse_scored(texts, fields[key])):
             return scored
-    if label is None:
-        return _from_object({"text": texts, "label": fields.get("label")})
-    return _from_list(texts, labels[label])
+    if label_key is None:
+        return _parse_object({"text": texts, "label": fields.get("label")})
+    return _parse_list(texts, as_labels[label_key])
 
 
-def _from_object(fields: Mapping[Any, Any]) -> Choices | None:
+def _parse_object(fields: Mapping) -> Choices | None:
+    """Parse {"text": [...], "label": [...]}, {"A": "iron", "B": "tin"} or {"iron": 0, "tin": 1}."""
     texts = fields.get("text", fields.get("choices"))
     if isinstance(texts, list):
-        marks = fields.get("label", fields.get("labels")) or []
-        if len(marks) == len(texts) and all(isinstance(mark, str) for mark in marks):
-            return _from_list(texts, marks)
-        return _scored(texts, marks) if len(marks) == len(texts) and None not in marks else _from_list(texts)
+        labels = fields.get("label", fields.get("labels")) or []
+        if len(labels) != len(texts):
+            return _parse_list(texts)
+        if all(isinstance(label, str) for label in labels):
+            return _parse_list(texts, labels)
+        return _parse_list(texts) if None in labels else _parse_scored(texts, labels)
     fields = {str(key).strip("(). "): value for key, value in fields.items()}
-    if run := labelled_columns(f"option{key}" for key in fields):
+    if series := find_choice_columns(f"option{key}" for key in fields):
         by_label = {key.upper(): value for key, value in fields.items()}
-        if len(run) == len(fields) and run.keys() == by_label.keys():
-            return _from_list([by_label[label] for label in run], list(run))
-    scores = {text: score for text, score in fields.items() if score is not None}  # Arrow pads with nulls
-    return _scored(list(scores), list(scores.values()))
+        if len(series) == len(fields) and series.keys() == by_label.keys():
+            return _parse_list([by_label[label] for label in series], list(series))
+    scores = {text: score for text, score in fields.items() if score is not None}  # Arrow pads objects with nulls.
+    return _parse_scored(list(scores), list(scores.values()))
 
 
-def _scored(texts: Sequence[Any], scores: Sequence[Any]) -> Choices | None:
+def _parse_scored(texts: Sequence[object], scores: Sequence[object]) -> Choices | None:
+    """Parse choices that each have a score of 0 or 1, where 1 marks a right one."""
     if not all(score in (0, 1) for score in scores) or len(texts) < 2 or 1 not in scores:
         return None
-    return Choices([str(text).strip() for text in texts], correct=[at for at, score in enumerate(scores) if score])
+    correct = [index for index, score in enumerate(scores) if score]
+    return Choices([str(text).strip() for text in texts], correct=correct)
 
 
-def _from_list(items: Sequence[Any], labels: Sequence[str] = ()) -> Choices | None:
+def _parse_list(items: Sequence[object], labels: Sequence[str] = ()) -> Choices | None:
+    """Parse a flat list of two or more choices, which may begin with their letters, as in ["(A) iron", "(B) tin"]."""
     if any(isinstance(item, Mapping | list) for item in items):
         return None
     texts = ["" if is_blank(item) else str(item).strip() for item in items]
@@ -177,43 +213,42 @@ def _from_list(items: Sequence[Any], labels: Sequence[str] = ()) -> Choices | No
         texts.pop()
     if len(texts) < 2:
         return None
-    own = [re.match(_LABEL.format(letter), text, re.I) for letter, text in zip(LETTERS, texts, strict=False)]
-    if len(own) == len(texts) and all(own):
-        bare = [text[match.end() :].strip() for text, match in zip(texts, own, strict=True) if match]
-        return Choices(bare, lines=texts if all(match and match[1].isupper() for match in own) else ())
-    return Choices(texts, labels[: len(texts)])
+    matches = [
+        re.match(_LABEL_PATTERN.format(letter), text, re.I) for letter, text in zip(LETTERS, texts, strict=False)
+    ]
+    prefixes = [match for match in matches if match]
+    if len(prefixes) < len(texts):
+        return Choices(texts, labels[: len(texts)])
+    bare_texts = [text[prefix.end() :].strip() for text, prefix in zip(texts, prefixes, strict=True)]
+    return Choices(bare_texts, lines=texts if all(prefix[1].isupper() for prefix in prefixes) else ())
 
 
-def _from_text(text: str) -> Choices | None:
-    if text[:1] + text[-1:] == "[]" and (quoted := _QUOTED.findall(text)):
-        return _from_list([single or double for single, double in quoted])
-    for labels in (LETTERS, LETTERS.lower(), [str(number) for number in range(1, 27)]):
-        starts: list[re.Match[str]] = []
-        for label in labels:
-            pattern = re.compile(rf"(?<![^\s,;|]){_LABEL.format(label)}" + r"(?!\d)" * label.isdigit())
-            if not (match := pattern.search(text, starts[-1].end() if starts else 0)):
-                break
-            starts.append(match)
-        if len(starts) > 1 and not re.search(r"\d", text[: starts[0].start()]):
-            ends = [match.start() for match in starts[1:]] + [len(text)]
-            texts = [text[match.end() : end].strip().strip(",;| ") for match, end in zip(starts, ends, strict=True)]
-            return Choices(texts, [match[1] for match in starts])
-    text = text[1:-1] if text[:1] + text[-1:] == "[]" else text
-    separator = next((one for one in ("\n", "|", ";", ", ") if one in text), ",")
-    return _from_list([item for item in text.split(separator) if item.strip()])
+def _parse_text(text: str) -> Choices | None:
+    """Parse choices in one text: "['iron' 'tin']", "A. iron B. tin" or "iron | tin"."""
+    is_bracketed = text.startswith("[") and text.endswith("]")
+    if is_bracketed and (quoted := _QUOTED.findall(text)):
+        return _parse_list([single or double for single, double in quoted])
+    for all_labels in (LETTERS, LETTERS.lower(), _FROM_1):
+        labels = _find_labels(text, all_labels)
+        if len(labels) > 1 and not re.search(r"\d", text[: labels[0].start()]):
+            ends = [label.start() for label in labels[1:]] + [len(text)]
+            texts = [text[label.end() : end].strip().strip(",;| ") for label, end in zip(labels, ends, strict=True)]
+            return Choices(texts, [label[1] for label in labels])
+    if is_bracketed:
+        text = text[1:-1]
+    separator = next((separator for separator in ("\n", "|", ";", ", ") if separator in text), ",")
+    return _parse_list([item for item in text.split(separator) if item.strip()])
 
 
-def choose_numbering(rows: Sequence[tuple[Choices, str]], likeliest: Sequence[str]) -> tuple[str, bool]:
-    """The numbering that fits the most golds of a column, and whether another would fit as many, but differently."""
-    named = {way: [choices.by_number(gold, way) for choices, gold in rows] for way in NUMBERINGS}
-    fits = {way: len(rows) - indices.count(None) for way, indices in named.items()}
-    best = max([*likeliest, *NUMBERINGS], key=fits.__getitem__)
-    other = {"from_0": "from_1", "from_1": "from_0"}.get(best)
-    if other and any(
-        ours is None and theirs is not None for ours, theirs in zip(named[best], named[other], strict=True)
-    ):
-        raise AapoError(
-            "some answers can only count the choices from 0, and others only from 1. "
-            "Write the answers as letters, or set choice_numbering."
-        )
-    return best, any(fits[way] == fits[best] > 0 and named[way] != named[best] for way in NUMBERINGS)
+def _find_labels(text: str, labels: Iterable[str]) -> list[re.Match[str]]:
+    """Find the labels in the text in their order, and stop at the first one that is missing."""
+    matches: list[re.Match[str]] = []
+    for label in labels:
+        pattern = rf"(?<![^\s,;|]){_LABEL_PATTERN.format(label)}"
+        if label.isdigit():
+            pattern += r"(?!\d)"  # The "1." of 1.5 is no label.
+        match = re.compile(pattern).search(text, matches[-1].end() if matches else 0)
+        if not match:
+            break
+        matches.append(match)
+    return matches

@@ -1,4 +1,4 @@
-"""Finding a column in a row, and reading the golds in a cell."""
+"""Finding a column in a row, and reading the values in its cells."""
 
 import ast
 import datetime
@@ -8,107 +8,137 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from aapo.data.rows import Row, column_key, is_blank
+from aapo.data.rows import Row, column_key, from_numpy, is_blank
 from aapo.data.schema.solutions import final_value
 from aapo.errors import AapoError, did_you_mean
 
-Column = tuple[str, ...]
+Column = tuple[str, ...]  # This is the path to a value in a row, such as ("reward_model", "ground_truth").
 
-# In order of preference.
+ACCEPTED_ANSWERS_NAME = "golden_answers"  # This column is expected to list several accepted answers.
+# These are in order of preference.
 ANSWER_NAMES = ["reward_model.ground_truth", "final_answer", "ground_truth", "gt_answer", "gt", "gold"]
 ANSWER_NAMES += ["gold_answer", "expected_answer", "correct_answer", "answer", "answers", "target", "label"]
-ANSWER_NAMES += ["extra_info.answer", "golden_answers", "solution", "output"]
-ACCEPTED_ANSWERS = "golden_answers"  # a gold column from version 3 of the reader
-_ANSWER_FIELDS = [name for name in ANSWER_NAMES if name != ACCEPTED_ANSWERS]
+ANSWER_NAMES += ["extra_info.answer", ACCEPTED_ANSWERS_NAME, "solution", "output"]
+# An answer that is an object is looked for in these fields.
+_ANSWER_FIELDS = [name for name in ANSWER_NAMES if name != ACCEPTED_ANSWERS_NAME]
 _ANSWER_FIELDS += ["value", "text", "number", "spans", "content"]
+
+# These are values for the `opening` of `parse_nested`.
+OBJECT = r"\{"
+LIST = r"\["
+LIST_OR_OBJECT = r"[\[{]"
+LIST_OF_OBJECTS = r"\[\s*\{"
+LIST_OF_LISTS_OR_OBJECTS = r"\[\s*[\[{]"
 
 
 class MissingColumnError(AapoError):
-    pass
+    """A row lacks a column that is needed."""
 
 
 def find_column(row: Row, names: Iterable[str]) -> Column | None:
+    """Return the first of `names` that the row has, ignoring case and spacing. The name "a.b" may be a nested field."""
     for name in names:
         if name in row:
             return (name,)
-        for parts in ([name], name.split(".")):
-            column, value = [], row
-            for part in parts:
-                keys = [key for key in _fields(value) if column_key(key) == column_key(part)]
-                if not keys:
-                    break
-                column.append(keys[0])
-                value = _fields(value)[keys[0]]
-            else:
-                return tuple(column)
+        if column := _match_path(row, [name]) or _match_path(row, name.split(".")):
+            return column
     return None
 
 
-def require_column(row: Row, chosen: str | None, usual: list[str], role: str) -> Column:
-    column = find_column(row, [chosen] if chosen else usual)
+def _match_path(row: Row, path: list[str]) -> Column | None:
+    """Return the path as the row spells it, or None if the row has no such path."""
+    column = []
+    value = row
+    for part in path:
+        fields = _as_mapping(value)
+        keys = [key for key in fields if column_key(key) == column_key(part)]
+        if not keys:
+            return None
+        column.append(keys[0])
+        value = fields[keys[0]]
+    return tuple(column)
+
+
+def require_column(row: Row, chosen: str | None, usual_names: list[str], role: str) -> Column:
+    """Return the column that the user chose, or else the first with one of the usual names. Raise if there is none."""
+    column = find_column(row, [chosen] if chosen else usual_names)
     if column is None:
-        raise missing_column(row, chosen, role)
+        raise missing_column_error(row, chosen, role)
     return column
 
 
-def missing_column(row: Row, chosen: str | None, role: str) -> MissingColumnError:
+def missing_column_error(row: Row, chosen: str | None, role: str) -> MissingColumnError:
+    """Return the error for a row that lacks the chosen column, or has none for a role such as "question"."""
     present = ", ".join(f"{name!s:.40}" for name in list(row)[:30])
     if chosen:
         return MissingColumnError(f"no column '{chosen}'.{did_you_mean(chosen, map(str, row))} Found: {present}.")
-    build = " build it with prompt_template," * (role == "question")
+    other_fix = " build it with prompt_template," if role == "question" else ""
     return MissingColumnError(
-        f"no {role} column among: {present}. Name it with {role}_column,{build} or add a header row."
+        f"no {role} column among: {present}. Name it with {role}_column,{other_fix} or add a header row."
     )
 
 
 def column_name(column: Column) -> str:
+    """Return the column's name as a user writes it: ("a", "b") gives "a.b"."""
     return ".".join(map(str, column))
 
 
 def cell(row: Row, column: Column | None) -> Any:
+    """Return the row's value in a column, or None if there is no such column."""
     if column is None:
         return None
     value = row.get(column[0])
     for key in column[1:]:
-        value = _fields(value).get(key)
+        value = _as_mapping(value).get(key)
     return value
 
 
-def is_empty(value: Any) -> bool:
-    if value is None or (isinstance(value, str) and value[:1].isalnum()):
-        return value is None
-    value = unpacked(value, r"[\[{]")
+def is_empty(value: object) -> bool:
+    """Return whether a cell is blank, or is a list or object that holds only blanks."""
+    if value is None:
+        return True
+    if isinstance(value, str) and value[:1].isalnum():  # This is the usual case, and it needs no parsing.
+        return False
+    value = parse_nested(value, LIST_OR_OBJECT)
     if isinstance(value, Mapping | list | tuple):
         return all(map(is_empty, value.values() if isinstance(value, Mapping) else value))
     return is_blank(value)
 
 
-def _fields(value: Any) -> Mapping[str, Any]:
-    value = unpacked(value, "{")
-    return value if isinstance(value, Mapping) else {}
+def _as_mapping(value: object) -> Mapping[str, Any]:
+    """Return the fields of a cell that holds an object, and no fields for any other cell."""
+    parsed = parse_nested(value, OBJECT)
+    return parsed if isinstance(parsed, Mapping) else {}
 
 
-def unpacked(value: Any, opening: str) -> Any:
-    """Spreadsheets hold nested values as text: JSON, or from pandas, Python's own notation."""
+def parse_nested(value: object, opening: str) -> Any:
+    """Return the list or object in a cell that stores one as text or as an array, and any other cell as it is.
+
+    Spreadsheets hold nested values as JSON, or in Python's notation if pandas wrote them. Text is parsed only if it
+    begins with the regular expression `opening` and then a quote, so that an interval such as [1, 2] stays text.
+    """
     if not isinstance(value, str):
-        return value.tolist() if hasattr(value, "tolist") else value
-    if value.lstrip()[:1] in ("[", "{") and (nested := re.match(rf"""\s*{opening}\s*(["'])""", value)):
+        return from_numpy(value)
+    if value.lstrip()[:1] in ("[", "{") and (match := re.match(rf"""\s*{opening}\s*(["'])""", value)):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            return json.loads(value) if nested[1] == '"' else ast.literal_eval(value.strip())
+            return json.loads(value) if match[1] == '"' else ast.literal_eval(value.strip())
     return value
 
 
-def answer_texts(value: Any) -> list[str]:
-    """The answers in a cell, as written. A list holds alternatives, as in verl."""
-    value = unpacked(value, r"[\[{]")
+def read_answer_texts(value: object) -> list[str]:
+    """Return the answers in a cell as they are written. A list holds alternatives, as in verl."""
+    value = parse_nested(value, LIST_OR_OBJECT)
     if isinstance(value, Mapping):
-        row = dict(value)
-        present = [column for name in _ANSWER_FIELDS if (column := find_column(row, [name]))]
-        if not present:
+        fields = dict(value)
+        columns = [column for name in _ANSWER_FIELDS if (column := find_column(fields, [name]))]
+        if not columns:
             raise AapoError("the answer is an object. Name its field, as in answer_column: answer.value.")
-        return next(filter(None, (answer_texts(cell(row, column)) for column in present)), [])
+        for column in columns:
+            if texts := read_answer_texts(cell(fields, column)):
+                return texts
+        return []
     if isinstance(value, list | tuple):
-        return [text for item in value for text in answer_texts(item)]
+        return [text for item in value for text in read_answer_texts(item)]
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise AapoError(
             f"the answer is the date or time {value}, which is what a spreadsheet makes of 1/2 or 3:4. "
@@ -117,6 +147,11 @@ def answer_texts(value: Any) -> list[str]:
     return [] if is_blank(value) else [str(value).strip()]
 
 
-def read_golds(value: Any) -> tuple[str, ...]:
-    """The accepted answers as text; at least one, which may be empty."""
-    return tuple(dict.fromkeys(filter(None, (final_value(text).text for text in answer_texts(value))))) or ("",)
+def read_golds(value: object) -> tuple[str, ...]:
+    """Return the distinct final answers in a cell, or one empty gold if it has none."""
+    return distinct_golds(final_value(text).text for text in read_answer_texts(value))
+
+
+def distinct_golds(texts: Iterable[str]) -> tuple[str, ...]:
+    """Return the texts without repeats and empty ones, or one empty gold if none remains."""
+    return tuple(dict.fromkeys(text for text in texts if text)) or ("",)

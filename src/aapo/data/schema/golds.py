@@ -1,16 +1,16 @@
-"""From a row's answer to its golds, and the answers that are no gold."""
+"""Reading a row's golds from its answer, and rejecting answers that a completion cannot be graded against."""
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from aapo.data.problems import Problem, ProblemSet
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.schema import solutions
-from aapo.data.schema.choices import is_whole_number, spellings_of_letters
-from aapo.data.schema.columns import Column, answer_texts, unpacked
+from aapo.data.schema.choices import is_whole_number, spell_letters
+from aapo.data.schema.columns import LIST_OR_OBJECT, Column, parse_nested, read_answer_texts
 from aapo.data.schema.layouts import SOLUTION_NAMES, Layout
-from aapo.data.schema.questions import REPLY
+from aapo.data.schema.questions import REPLY_COLUMN
+from aapo.data.schema.solutions import FinalValue
 from aapo.grading.normalise.latex import gold_fault
 
 _PROGRAM = re.compile(
@@ -18,32 +18,37 @@ _PROGRAM = re.compile(
     r"|(?:function|fn|func) \w+\(|public (?:class|static) |SELECT .+ FROM )",
     re.MULTILINE,
 )
-_SEVERAL_PARTS = re.compile(r"list|tuple|vector|array|matrix|\bset\b|multi(?:ple)?[ _-]?(?:answer|span|select)", re.I)
+_MULTI_PART_TYPE = re.compile(r"list|tuple|vector|array|matrix|\bset\b|multi(?:ple)?[ _-]?(?:answer|span|select)", re.I)
 _OPERATIONS = re.compile(r"\b(?:operat(?:ion|or)s|arithmetic|once)\b|[-+*/×÷](?:[ ,]+(?:and |or )?[-+*/×÷]){2}")
 _ASKS_ANOTHER_VALUE = re.compile(r"\b(?:how (?!can|do|to|would)|what|which|compute|calculate|determine|find the)")
-_VERDICTS = {"0": False, "0.0": False, "false": False, "1": True, "1.0": True, "true": True}
+_BOOLEANS = {"0": False, "0.0": False, "false": False, "1": True, "1.0": True, "true": True}
 
 
 def is_program(text: str) -> bool:
+    """Return whether any line of the text looks like source code."""
     return _PROGRAM.search(text) is not None
 
 
-def final_values(row: Row, layout: Layout, answer: Any, has_choices: bool) -> list[solutions.FinalValue]:
-    """The alternatives in an answer. Parts that are all needed make one."""
-    if layout.called_function(row) and answer is not None:
-        return [solutions.FinalValue(str(answer).strip())]  # a returned list is one value
-    values = [solutions.final_value(_after_thought(text)) for text in answer_texts(answer)]
+def extract_final_values(row: Row, layout: Layout, answer: object, has_choices: bool) -> list[FinalValue]:
+    """Return the final value of each alternative in an answer cell. Parts that are all needed become one value."""
+    if layout.find_function_call(row) and answer is not None:
+        return [FinalValue(str(answer).strip())]  # A list that the function returns is one value.
+    values = [solutions.final_value(_strip_thought(text)) for text in read_answer_texts(answer)]
     if len(values) < 2 or has_choices:
         return values
-    return list(map(solutions.FinalValue, _as_one_answer(row, layout, answer, [one.text for one in values]))) or values
+    joined = _join_answer_parts(row, layout, answer, [value.text for value in values])
+    return [FinalValue(text) for text in joined] or values
 
 
-def checked_golds(
-    problem: Problem, layout: Layout, column: Column, answer: Any, is_one_of_several: bool, is_named: bool
-) -> tuple[str, ...]:
-    """The problem's golds, if a completion can be held to them. `is_named` is whether the user chose the column."""
+def validate_gold(
+    problem: Problem, layout: Layout, column: Column, answer: object, *, is_one_of_several: bool, is_column_chosen: bool
+) -> None:
+    """Raise UnusableRowError if a completion cannot be graded against the problem's gold.
+
+    `answer` is the cell in `column` that the gold came from. `is_column_chosen` means that the user named that column.
+    """
     gold = problem.answer
-    is_solution = column == REPLY or column_key(column[-1]) in SOLUTION_NAMES
+    is_solution = column == REPLY_COLUMN or column_key(column[-1]) in SOLUTION_NAMES
     if is_solution and (is_program(gold) or is_program(str(answer).strip().rpartition("\n")[2])):
         raise UnusableRowError("the answer is a program, and not its result (use a reward that runs code)")
     if fault := gold_fault(gold):
@@ -56,79 +61,90 @@ def checked_golds(
         raise UnusableRowError("the solution boxes several different answers (give the gold a column of its own)")
     if is_solution and is_prose:
         raise UnusableRowError("the answer is a whole solution, with no \\boxed{}, #### or 'The answer is'")
-    if not is_named and _is_target(problem, layout, column, gold):
+    if not is_column_chosen and _is_puzzle_target(problem, layout, column):
         raise UnusableRowError(
-            "the answer is the puzzle's target, so repeating the question would be paid "
+            "the answer is the puzzle's target, so repeating the question would earn the reward "
             "(use a reward of your own that checks the solution, or set answer_column to keep the row)"
         )
-    if len(problem.golds) == 1 and gold.lower() in ("true", "false"):  # BoolQ asks what is answered yes or no
-        return gold, "yes" if gold.lower() == "true" else "no"
-    return problem.golds
 
 
-def verdict_column(found: ProblemSet) -> str | None:
-    """MultiRC and its kin give a row to each candidate answer, right or wrong, with a verdict beside it."""
-    columns = {column_key(column[-1]) for column in found.used.get("gold", ())}
-    if (
-        "choices" in found.used
-        or not found.problems
-        or not columns <= {"answer", column_key(REPLY[0]), *SOLUTION_NAMES}
-    ):
+def add_yes_or_no(golds: tuple[str, ...]) -> tuple[str, ...]:
+    """Add "yes" to a single gold of true, and "no" to one of false. BoolQ stores the answers to its questions so."""
+    if len(golds) == 1 and golds[0].lower() in ("true", "false"):
+        return golds[0], "yes" if golds[0].lower() == "true" else "no"
+    return golds
+
+
+def find_verdict_column(data: ProblemSet) -> str | None:
+    """Return the column that says whether each row's answer is right, if there is one.
+
+    Datasets such as MultiRC have a row for each candidate answer, right or wrong.
+    """
+    gold_keys = {column_key(column[-1]) for column in data.used_columns.get("gold", ())}
+    may_be_candidates = gold_keys <= {"answer", column_key(REPLY_COLUMN[0]), *SOLUTION_NAMES}
+    if not data.problems or "choices" in data.used_columns or not may_be_candidates:
         return None
-    names = {column_key(name): name for name in found.problems[0].row}
-    if "answer" in columns and names.keys() & {"response", "completion", "output", "prediction", "pred"}:
-        return None  # the verdict is on that
+    names = {column_key(name): name for name in data.problems[0].row}
+    if "answer" in gold_keys and names.keys() & {"response", "completion", "output", "prediction", "pred"}:
+        return None  # A verdict would be about that other column.
     for name in (names[key] for key in ("label", "is_correct", "correct") if key in names):
-        verdicts = [_verdict(problem, name) for problem in found.problems]
-        stated = [{"yes": True, "no": False, **_VERDICTS}.get(problem.answer.lower()) for problem in found.problems]
-        if None not in verdicts and None in stated:  # else it is a class, or the answer over again
+        is_boolean = all(_read_verdict(problem, name) is not None for problem in data.problems)
+        # A column that is not boolean holds a class. Beside boolean answers, a boolean one only repeats them.
+        if is_boolean and any(problem.answer.lower() not in ("yes", "no", *_BOOLEANS) for problem in data.problems):
             return name
     return None
 
 
-def drop_wrong_candidates(found: ProblemSet, column: str) -> None:
-    problems, found.problems = found.problems, []
-    for problem in problems:
-        if _verdict(problem, column):
-            found.problems.append(problem)
+def drop_wrong_candidates(data: ProblemSet, verdict_column: str) -> None:
+    """Leave out the problems whose answer the verdict column marks as wrong."""
+    reason = f"{verdict_column} marks the answer as wrong (set answer_column to keep the row)"
+    kept = []
+    for problem in data.problems:
+        if _read_verdict(problem, verdict_column):
+            kept.append(problem)
         else:
-            found.leave_out(problem.number, f"{column} marks the answer as wrong (set answer_column to keep the row)")
+            data.leave_out(problem.number, reason)
+    data.problems = kept
 
 
-def _verdict(problem: Problem, column: str) -> bool | None:
-    return _VERDICTS.get(str(problem.row.get(column)).strip().lower())
+def _read_verdict(problem: Problem, column: str) -> bool | None:
+    return _BOOLEANS.get(str(problem.row.get(column)).strip().lower())
 
 
-def _after_thought(text: str) -> str:
+def _strip_thought(text: str) -> str:
+    """Return what follows <|end_of_thought|> in a solution, or the whole text if nothing does."""
     return text.rpartition("<|end_of_thought|>")[2].strip() or text
 
 
-def _as_one_answer(row: Row, layout: Layout, answer: Any, parts: list[str]) -> tuple[str, ...]:
-    """The ways to write `parts` together, if the row shows that all are needed."""
-    whole, stored = ", ".join(parts), unpacked(answer, r"[\[{]")
-    if any(_SEVERAL_PARTS.search(str(kind)) for _, kind in layout.answer_type.filled(row)):
+def _join_answer_parts(row: Row, layout: Layout, answer: object, parts: list[str]) -> tuple[str, ...]:
+    """Return the ways to write `parts` as one answer if the row shows that all are needed, and otherwise none."""
+    joined = ", ".join(parts)
+    stored = parse_nested(answer, LIST_OR_OBJECT)
+    if any(_MULTI_PART_TYPE.search(str(answer_type)) for _, answer_type in layout.answer_type.filled_cells(row)):
         is_nested = isinstance(stored, list) and any(isinstance(item, list) for item in stored)
-        return (str(stored),) if is_nested else (whole, f"[{whole}]")
+        return (str(stored),) if is_nested else (joined, f"[{joined}]")
     if len(set(parts)) > 1 and all(re.fullmatch("[A-J]", part) for part in parts):
-        return spellings_of_letters(whole)
-    is_flagged = any(_VERDICTS.get(str(flag).lower()) for _, flag in layout.has_parts.filled(row))
-    is_spans = isinstance(stored, Mapping) and {"spans", "number"} <= stored.keys()  # DROP's own files
-    return (whole,) if is_flagged or is_spans else ()
+        return spell_letters(joined)
+    is_flagged = any(_BOOLEANS.get(str(flag).lower()) for _, flag in layout.multi_part_flag.filled_cells(row))
+    is_spans = isinstance(stored, Mapping) and {"spans", "number"} <= stored.keys()  # DROP's own files have these.
+    return (joined,) if is_flagged or is_spans else ()
 
 
-def _is_target(problem: Problem, layout: Layout, column: Column, gold: str) -> bool:
-    """Countdown and its kin ask for a way to reach a number, and store that number."""
-    if not is_whole_number(gold) or (number := gold.removesuffix(".0")) not in problem.question:
+def _is_puzzle_target(problem: Problem, layout: Layout, column: Column) -> bool:
+    """Return whether the gold is a number that the question asks to reach, as in Countdown or the game of 24."""
+    number = problem.answer.removesuffix(".0")
+    if not is_whole_number(problem.answer) or number not in problem.question:
         return False
-    question, stated = problem.question.lower(), rf"(?<![\d.]){number}(?!\.?\d)"
-    if not re.search(stated, question):
+    question = problem.question.lower()
+    target = rf"(?<![\d.]){number}(?!\.?\d)"
+    if not re.search(target, question):
         return False
     is_called_target = column_key(column[-1]) == "target"
-    has_numbers = layout.numbers.first(problem.row)[1] is not None
+    has_numbers = layout.puzzle_numbers.first_cell(problem.row)[1] is not None
     is_puzzle = re.search(r"\b(?:equation|expression|once)\b", question) and re.search(r"\bus(?:e|ed|ing)\b", question)
     if (is_called_target and has_numbers) or (is_puzzle and (is_called_target or has_numbers)):
         return True
-    goal = r"\b(?:make|reach|get|obtain|form|equals?|target|results? in|evaluates? to)\b[a-z :$]{1,20}" + stated
+    goal = r"\b(?:make|reach|get|obtain|form|equals?|target|results? in|evaluates? to)\b[a-z :$]{1,20}" + target
     is_from_numbers = re.search(goal + r"\$? (?:from|with|using|out of)\b\D{1,20}\d+\D{1,6}\d", question)
     is_by_operations = re.search(goal, question) and (is_puzzle or _OPERATIONS.search(question))
     return bool(is_from_numbers or is_by_operations) and not _ASKS_ANOTHER_VALUE.search(question)

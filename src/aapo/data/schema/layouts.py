@@ -1,4 +1,4 @@
-"""Which columns may play which part in a problem."""
+"""Deciding from a row's column names which columns may hold its question, passage, choices and gold."""
 
 import re
 from collections.abc import Iterator
@@ -6,159 +6,205 @@ from typing import Any, NamedTuple
 
 from aapo.data.options import ReaderOptions
 from aapo.data.rows import Row, column_key
-from aapo.data.schema.choices import LIST_NAMES, is_whole_number, labelled_columns, read_choices, wrong_answer_columns
-from aapo.data.schema.columns import ACCEPTED_ANSWERS, ANSWER_NAMES, Column, cell, find_column, is_empty, unpacked
+from aapo.data.schema.choices import (
+    CHOICE_LIST_NAMES,
+    find_choice_columns,
+    find_distractor_columns,
+    is_whole_number,
+    read_choices,
+)
+from aapo.data.schema.columns import ANSWER_NAMES, LIST, Column, cell, find_column, is_empty, parse_nested
 
-# Each in order of preference.
+# Each list is in order of preference.
 QUESTION_NAMES = ["prompt", "problem", "question.stem", "question", "messages", "conversations", "conversation"]
 QUESTION_NAMES += ["query", "input", "instruction", "extra_info.question", "question_stem", "question_text"]
 QUESTION_NAMES += ["problem_statement", "inputs"]
-PROMPT_NAMES = ["prompt", "messages"]
-STEM_NAMES = ["stem", "ctx", "goal", "sentence"]  # a question only beside choices
-PASSAGE_NAMES = ["background", "situation", "scenario", "passage", "context", "article", "story", "narrative"]
-PASSAGE_NAMES += ["paragraph", "document", "premise", "flores_passage", "passages", "contexts", "paragraphs"]
-PASSAGE_NAMES += ["documents", "premises", "dialogue", "dialog", "pre_text", "table_title", "table", "post_text"]
-PASSAGE_NAMES += ["para", "sentence", "puzzle", "given_info", "patient_note", "body"]
-_CHOICE_PASSAGE_NAMES = ["text", "hint"]  # where there are no choices, these tend to give the solution away
-SYSTEM_NAMES = ["system", "system_prompt", "system_message"]
+_PROMPT_NAMES = ["prompt", "messages"]
+STEM_NAMES = ["stem", "ctx", "goal", "sentence"]  # These hold a question only in a row with choices.
+_PASSAGE_NAMES = ["background", "situation", "scenario", "passage", "context", "article", "story", "narrative"]
+_PASSAGE_NAMES += ["paragraph", "document", "premise", "flores_passage", "passages", "contexts", "paragraphs"]
+_PASSAGE_NAMES += ["documents", "premises", "dialogue", "dialog", "pre_text", "table_title", "table", "post_text"]
+_PASSAGE_NAMES += ["para", "sentence", "puzzle", "given_info", "patient_note", "body"]
+_CHOICE_PASSAGE_NAMES = ["text", "hint"]  # In a row without choices, these tend to give the solution away.
 SOLUTION_NAMES = ["solution", "output", "response", "completion"]
-PLAIN_KEY_NAMES = ["answer_key", "answerkey"]
-# A gold only beside choices.
-_KEY_NAMES = ["correct", "correct_option", "correct_choice", "answer_letter", "answer_idx", "answer_index"]
-_KEY_NAMES += ["correct_index", "gold_index", "gold_label", "cop"]
-_KEY = re.compile(
+_SHORT_ANSWER_NAMES = [name for name in ANSWER_NAMES if name not in SOLUTION_NAMES]
+_SHORT_ANSWER_NAMES += ["answers_spans", "answer_text", "final_decision", "targets", "answer_number", "answer_value"]
+_SHORT_ANSWER_NAMES += ["numeric_answer", "short_answer"]
+GOLD_NAMES = [*_SHORT_ANSWER_NAMES, *SOLUTION_NAMES]
+ANSWER_KEY_NAMES = ["answer_key", "answerkey"]
+# These names, and those that the pattern matches, hold a gold only in a row with choices.
+_CHOICE_KEY_NAMES = ["correct", "correct_option", "correct_choice", "answer_letter", "answer_idx", "answer_index"]
+_CHOICE_KEY_NAMES += ["correct_index", "gold_index", "gold_label", "cop"]
+_CHOICE_KEY_PATTERN = re.compile(
     r"(?:(?:correct|right|gold|true)_)?(?:correct|answer|option|choice|label)_(?:id|idx|index|num|no|number)"
 )
-_PLAIN_ANSWERS = [name for name in ANSWER_NAMES if name not in SOLUTION_NAMES]
-_PLAIN_ANSWERS += ["answers_spans", "answer_text", "final_decision", "targets", "answer_number", "answer_value"]
-_PLAIN_ANSWERS += ["numeric_answer", "short_answer"]
-GOLD_NAMES = [*_PLAIN_ANSWERS, *SOLUTION_NAMES]
 
 
-class Candidates:
-    """Those of some names that rows with these fields may have."""
+class ColumnCandidates:
+    """The columns that may play one role, such as the question, in order of preference.
+
+    The names are matched once, against the columns of one row. The methods then take any row with the same columns.
+    """
 
     def __init__(self, row: Row, names: list[str]) -> None:
-        # Each with the column that it starts in, and whether it is a field within that.
-        self._present: list[tuple[str, Column, bool]] = []
+        # Each entry is a name, its top-level column, and whether the name is a field nested in that column.
+        self._entries: list[tuple[str, Column, bool]] = []
         for name in names:
-            whole = next((key for key in (name, *row) if key in row and column_key(key) == column_key(name)), None)
-            if column := find_column(row, [name.partition(".")[0]]) if whole is None else (whole,):
-                self._present.append((name, column, whole is None))
+            key = next((key for key in (name, *row) if key in row and column_key(key) == column_key(name)), None)
+            if key is not None:
+                self._entries.append((name, (key,), False))
+            elif parent := find_column(row, [name.partition(".")[0]]):
+                self._entries.append((name, parent, True))
 
     def columns(self, row: Row) -> Iterator[Column]:
-        for name, column, is_nested in self._present:
+        """Yield the candidates that this row has, whether or not they are empty."""
+        for name, column, is_nested in self._entries:
             value = row[column[0]]
             if not is_nested:
                 yield column
             elif (not isinstance(value, str) or "{" in value[:9]) and (field := find_column(row, [name])):
                 yield field
 
-    def filled(self, row: Row) -> list[tuple[Column, Any]]:
-        cells = ((column, cell(row, column)) for column in self.columns(row))
-        return [(column, value) for column, value in cells if not is_empty(value)] if self._present else []
+    def filled_cells(self, row: Row) -> list[tuple[Column, Any]]:
+        """Return each candidate that is not empty in this row, with its value."""
+        if not self._entries:  # This is the usual case, and returning early is faster.
+            return []
+        return [(column, value) for column in self.columns(row) if not is_empty(value := cell(row, column))]
 
-    def first(self, row: Row) -> tuple[Column | None, Any]:
-        """The first that holds something; else an empty one; else none."""
-        empty = None
-        for column in self.columns(row) if self._present else ():
+    def first_cell(self, row: Row) -> tuple[Column | None, Any]:
+        """Return the first candidate that is not empty, with its value. Failing that, return the first with None."""
+        if not self._entries:
+            return None, None
+        first_empty = None
+        for column in self.columns(row):
             if not is_empty(value := cell(row, column)):
                 return column, value
-            empty = empty or column
-        return empty, None
+            first_empty = first_empty or column
+        return first_empty, None
 
 
-class Call(NamedTuple):
-    column: Column
+class FunctionCall(NamedTuple):
+    """A function's code, and the call of it whose result a row asks for."""
+
+    code_column: Column
     code: str
     name: str
     arguments: str
 
 
 class Layout:
-    """Worked out once for each set of fields, as the rows of one file can differ in them."""
+    """The candidate columns for each role, in all rows that have the same column names as `row`."""
 
-    def __init__(self, row: Row, reading: ReaderOptions, offers_answers: bool) -> None:
-        question_column, answer_column = reading.question_column, reading.answer_column
-        lists = [*LIST_NAMES, "answers"] if offers_answers else LIST_NAMES
-        self.choice_lists = Candidates(row, lists)
-        self.choice_columns, self.wrong_answers = labelled_columns(row), wrong_answer_columns(row)
-        self.has_choices = bool(self.choice_columns or self.wrong_answers or find_column(row, lists))
-        questions, golds = QUESTION_NAMES, GOLD_NAMES
+    def __init__(self, row: Row, options: ReaderOptions, answers_are_choices: bool) -> None:
+        choice_list_names = [*CHOICE_LIST_NAMES, "answers"] if answers_are_choices else CHOICE_LIST_NAMES
+        self.choice_lists = ColumnCandidates(row, choice_list_names)
+        self.choice_columns = find_choice_columns(row)
+        self.distractor_columns = find_distractor_columns(row)
+        self.has_choices = bool(self.choice_columns or self.distractor_columns or find_column(row, choice_list_names))
+
+        has_prompt = bool(options.question_column or find_column(row, _PROMPT_NAMES))
+        keeps_prompt = has_prompt and options.keeps_prompt_column and not options.prompt_template
+        # A final prompt is sent as it is stored, with no other column added to it.
+        self.is_prompt_final = keeps_prompt or not (options.build_prompt or options.prompt_template)
+        if options.question_column:
+            question_names = [options.question_column]
+        elif keeps_prompt:
+            question_names = _PROMPT_NAMES
+        elif self.has_choices:
+            question_names = [*QUESTION_NAMES, *STEM_NAMES, *_PASSAGE_NAMES]
+        else:
+            question_names = QUESTION_NAMES
+        gold_names = [options.answer_column] if options.answer_column else self._gold_names(row, choice_list_names)
+        passage_names = [*_CHOICE_PASSAGE_NAMES, *_PASSAGE_NAMES] if self.has_choices else _PASSAGE_NAMES
+
+        self.questions = ColumnCandidates(row, question_names)
+        self.golds = ColumnCandidates(row, gold_names)
+        self.passages = ColumnCandidates(row, passage_names)
+        self.instruction = ColumnCandidates(row, ["instruction"])
+        self.input = ColumnCandidates(row, ["input"])
+        self.system = ColumnCandidates(row, ["system", "system_prompt", "system_message"])
+        self.history = ColumnCandidates(row, ["history", "chat_history"])
+        self.tools = ColumnCandidates(row, ["tools"] if options.build_prompt else [])
+        self.puzzle_numbers = ColumnCandidates(row, ["nums", "numbers", "reward_model.ground_truth.numbers"])
+        self.multi_part_flag = ColumnCandidates(row, ["is_multiple_answer", "is_multiple_answers", "multiple_answers"])
+        self.answer_type = ColumnCandidates(row, ["answer_type", "answer_format"])
+
+        asks_in_words = find_column(row, [*QUESTION_NAMES[: QUESTION_NAMES.index("input")], "instruction"])
+        may_be_call = not (asks_in_words or options.question_column or self.has_choices or self.is_prompt_final)
+        self._code = ColumnCandidates(row, ["code", "function", "program"] if may_be_call else [])
+
+    def _gold_names(self, row: Row, choice_list_names: list[str]) -> list[str]:
+        """Return the names that this row's gold column may have, in order of preference."""
+        names = GOLD_NAMES
         if self.has_choices or find_column(row, ["question"]):
-            keys = _key_names(row) if self.has_choices else PLAIN_KEY_NAMES
-            golds = [name for name in (*_PLAIN_ANSWERS, *keys, *SOLUTION_NAMES) if name not in lists]
-        passages = PASSAGE_NAMES
-        if self.has_choices:
-            questions, passages = [*QUESTION_NAMES, *STEM_NAMES, *PASSAGE_NAMES], [*_CHOICE_PASSAGE_NAMES, *passages]
-        elif find_column(row, ["answer_number"]):  # MGSM's answer, where there is one, is the working
-            golds = ["answer_number", *golds]
-        if isinstance(row.get("label"), bool) and "completion" in row:  # a verdict on the completion, as for KTO
-            golds = [name for name in golds if name != "label"]
-        if reading.reader_version < 3:
-            golds = [name for name in golds if name != ACCEPTED_ANSWERS]
-        has_prompt = bool(question_column or find_column(row, PROMPT_NAMES))
-        keeps_prompt = has_prompt and reading.keeps_prompt_column and not reading.prompt_template
-        if keeps_prompt:
-            questions = PROMPT_NAMES
-        may_build = reading.build_prompt or reading.prompt_template
-        self.is_final = keeps_prompt or not may_build  # no other column is added to the question
-        self.tools = Candidates(row, ["tools"] if reading.reader_version > 2 and reading.build_prompt else [])
-        self.questions = Candidates(row, [question_column] if question_column else questions)
-        self.golds = Candidates(row, [answer_column] if answer_column else golds)
-        self.instruction, self.input = Candidates(row, ["instruction"]), Candidates(row, ["input"])
-        self.passages, self.system = Candidates(row, passages), Candidates(row, SYSTEM_NAMES)
-        self.numbers = Candidates(row, ["nums", "numbers", "reward_model.ground_truth.numbers"])
-        self.history = Candidates(row, ["history", "chat_history"])
-        self.has_parts = Candidates(row, ["is_multiple_answer", "is_multiple_answers", "multiple_answers"])
-        self.answer_type = Candidates(row, ["answer_type", "answer_format"])
-        is_call = find_column(row, [*QUESTION_NAMES[: QUESTION_NAMES.index("input")], "instruction"]) is None
-        is_call = is_call and not (question_column or self.has_choices or self.is_final)
-        self._code = Candidates(row, ["code", "function", "program"] if is_call else [])
+            key_names = _choice_key_names(row) if self.has_choices else ANSWER_KEY_NAMES
+            names = [*_SHORT_ANSWER_NAMES, *key_names, *SOLUTION_NAMES]
+            names = [name for name in names if name not in choice_list_names]
+        if not self.has_choices and find_column(row, ["answer_number"]):  # In MGSM, `answer` holds the working.
+            names = ["answer_number", *names]
+        if isinstance(row.get("label"), bool) and "completion" in row:  # In KTO data, `label` judges the completion.
+            names = [name for name in names if name != "label"]
+        return names
 
-    def called_function(self, row: Row) -> Call | None:
-        """CRUXEval and its kin ask nothing in words: a row is a function, its input and its output."""
-        column, code = self._code.first(row)
+    def find_function_call(self, row: Row) -> FunctionCall | None:
+        """Return the call in a row that has no question, but a function, its input and its output, as CRUXEval does."""
+        code_column, code = self._code.first_cell(row)
         names = re.findall(r"^def (\w+)\(", code, re.MULTILINE) if isinstance(code, str) else []
-        given = next(self.input.columns(row), None) if names else None
-        if column is None or given is None:
+        input_column = next(self.input.columns(row), None) if names else None
+        if code_column is None or input_column is None:
             return None
-        arguments = "" if cell(row, given) is None else str(cell(row, given)).strip()
+        given = cell(row, input_column)
+        arguments = "" if given is None else str(given).strip()
         is_prose = re.match(r"[^\W\d]+ [^\W\d]+ ", arguments) and not arguments.startswith("lambda")
-        return None if is_prose else Call(column, code.strip(), "f" if "f" in names else names[-1], arguments)
+        if is_prose:
+            return None
+        return FunctionCall(code_column, code.strip(), "f" if "f" in names else names[-1], arguments)
 
 
-class Layouts:
-    def __init__(self, reading: ReaderOptions) -> None:
-        self.reading, self.answer_column = reading, reading.answer_column
-        self._known: dict[tuple[tuple[str, ...], bool], Layout] = {}
-        self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, Candidates]] = {}
+class LayoutCache:
+    """Builds one layout for each set of column names, since the rows of one file can differ in them."""
 
-    def of(self, row: Row) -> Layout:
-        key = tuple(row), self._offers_answers(row)
-        if key not in self._known:
-            self._known[key] = Layout(row, self.reading, offers_answers=key[1])
-        return self._known[key]
+    def __init__(self, options: ReaderOptions, layout_class: type[Layout]) -> None:
+        self.options = options
+        self.layout_class = layout_class
+        self._layouts: dict[tuple[tuple[str, ...], bool], Layout] = {}
+        self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, ColumnCandidates]] = {}
 
-    def _offers_answers(self, row: Row) -> bool:
-        """Whether `answers` lists the choices, as in ReClor. It does if another column points into it."""
+    def get(self, row: Row) -> Layout:
+        """Return the layout of this row."""
+        answers_are_choices = self._answers_are_choices(row)
+        key = tuple(row), answers_are_choices
+        if key not in self._layouts:
+            self._layouts[key] = self.layout_class(row, self.options, answers_are_choices)
+        return self._layouts[key]
+
+    def _answers_are_choices(self, row: Row) -> bool:
+        """Return whether the `answers` column lists choices, as in ReClor. It does if another column points into it."""
         if tuple(row) not in self._answers_and_keys:
-            names = [self.answer_column] if self.answer_column else ["label", *_key_names(row), "answer", "gold"]
-            self._answers_and_keys[tuple(row)] = find_column(row, ["answers"]), Candidates(row, names)
-        answers, keys = self._answers_and_keys[tuple(row)]
-        column, value = keys.first(row) if answers else (None, None)
-        if column is None or column[:1] == answers or (choices := read_choices(cell(row, answers))) is None:
+            chosen = self.options.answer_column
+            key_names = [chosen] if chosen else ["label", *_choice_key_names(row), "answer", "gold"]
+            self._answers_and_keys[tuple(row)] = find_column(row, ["answers"]), ColumnCandidates(row, key_names)
+        answers_column, keys = self._answers_and_keys[tuple(row)]
+        if answers_column is None:
             return False
-        if isinstance(cell(row, answers), str) and cell(row, answers).lstrip()[:1] not in ("[", "{"):
+        key_column, key = keys.first_cell(row)
+        if key_column is None or key_column[:1] == answers_column:
             return False
-        named = unpacked(value, r"\[")
-        gold = str(named[0] if isinstance(named, list) else named).strip()
-        is_letter = choices.by_letter(gold) is not None
+        answers = cell(row, answers_column)
+        is_plain_text = isinstance(answers, str) and answers.lstrip()[:1] not in ("[", "{")
+        if is_plain_text or (choices := read_choices(answers)) is None:
+            return False
+        parsed_key = parse_nested(key, LIST)
+        gold = str(parsed_key[0] if isinstance(parsed_key, list) else parsed_key).strip()
+        is_letter = choices.index_by_letter(gold) is not None
         is_index = is_letter or (is_whole_number(gold) and abs(float(gold)) <= len(choices.texts))
-        if column_key(column[0]) in ("answer", "gold"):  # beside these, a list may be other spellings
-            return is_index and choices.by_text(gold) is None
-        return is_index or value is None or choices.by_text(gold) is not None
+        is_choice_text = choices.index_by_text(gold) is not None
+        if column_key(key_column[0]) in ("answer", "gold"):  # Beside these, `answers` may list other spellings.
+            return is_index and not is_choice_text
+        return is_index or key is None or is_choice_text
 
 
-def _key_names(row: Row) -> list[str]:
-    return [*PLAIN_KEY_NAMES, *_KEY_NAMES, *(name for name in row if _KEY.fullmatch(column_key(name)))]
+def _choice_key_names(row: Row) -> list[str]:
+    """Return the names of the columns that may say which choice is right."""
+    matching = [name for name in row if _CHOICE_KEY_PATTERN.fullmatch(column_key(name))]
+    return [*ANSWER_KEY_NAMES, *_CHOICE_KEY_NAMES, *matching]

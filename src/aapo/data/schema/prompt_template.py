@@ -1,67 +1,82 @@
-"""`prompt_template`: a prompt written over a row's columns."""
+"""Filling in the `prompt_template` setting, such as "{passage} Q: {question}", from a row's columns."""
 
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
-from aapo.data.rows import Row, is_blank
-from aapo.data.schema.columns import Column, MissingColumnError, cell, find_column, missing_column, unpacked
+from aapo.data.rows import Row, from_numpy, is_blank
+from aapo.data.schema.columns import (
+    LIST,
+    Column,
+    MissingColumnError,
+    cell,
+    find_column,
+    missing_column_error,
+    parse_nested,
+)
 from aapo.errors import AapoError
 
-_NAME = r"[^\W\d][\w .-]*(?:\[\d+\])?"
-_PIECE = re.compile(
+_FIELD = r"[^\W\d][\w .-]*(?:\[\d+\])?"
+# This matches a LaTeX command with its arguments, or {{doubled braces}}, or a {field} that may follow _ or ^.
+_BRACES = re.compile(
     r"(?P<command>\\(?![nt]\{)[a-zA-Z]+)(?P<arguments>(?:\{\{[^{}]*\}\}|\{[^{}]*\})+)"
     r"|\{\{(?P<doubled>[^{}]*)\}\}"
-    rf"|(?P<script>[_^])?\{{(?P<name>{_NAME})\}}"
+    rf"|(?P<script>[_^])?\{{(?P<field>{_FIELD})\}}"
 )
 
 
-def fill_template(template: str, row: Row, shown: Mapping[Column, str]) -> tuple[str, list[Column], list[str]]:
-    """The prompt, the columns in it, and the fields that came out empty.
+class FilledTemplate(NamedTuple):
+    text: str
+    columns: list[Column]  # The template names these.
+    empty_fields: list[str]
 
-    `shown` has the text of columns that are not shown as they are stored.
-    Braces that belong to LaTeX stay, so the answer column never finds its way into \\boxed{answer}.
+
+def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> FilledTemplate:
+    """Replace each {field} of the template with the row's value, or with the column's text in `overrides`.
+
+    Braces that belong to LaTeX are kept, so the answer column is never filled into \\boxed{answer}.
     """
-    used: list[Column] = []
-    unfilled: dict[str, None] = {}
+    columns: list[Column] = []
+    empty_fields: list[str] = []
 
-    def value_of(name: str) -> str | None:
-        if (value := look_up(name)) == "":
-            unfilled[name.strip()] = None
-        return value
-
-    def look_up(name: str) -> str | None:
-        name, _, index = name.strip().removesuffix("]").partition("[")
+    def look_up(field: str) -> str | None:
+        """Return the text of a field such as "name" or "name[0]", or None if the row has no such column."""
+        name, _, index = field.strip().removesuffix("]").partition("[")
         if (column := find_column(row, [name])) is None:
             return None
-        used.append(column)
-        if not index.isdigit():
-            return shown.get(column) or _as_text(cell(row, column))
-        items = unpacked(cell(row, column), r"\[")
-        return _as_text(items[int(index)]) if isinstance(items, list | tuple) and int(index) < len(items) else ""
+        columns.append(column)
+        if index.isdigit():
+            items = parse_nested(cell(row, column), LIST)
+            text = _as_text(items[int(index)]) if isinstance(items, list | tuple) and int(index) < len(items) else ""
+        else:
+            text = overrides.get(column) or _as_text(cell(row, column))
+        if not text and field.strip() not in empty_fields:
+            empty_fields.append(field.strip())
+        return text
 
-    def fill(piece: re.Match[str]) -> str:
-        if piece["command"]:
-            return re.sub(r"\{(\{[^{}]*\})\}", r"\1", piece[0])
-        if piece["doubled"] is not None:
-            value = value_of(piece["doubled"])
-            return f"{{{piece['doubled']}}}" if value is None else value
-        if (value := value_of(piece["name"])) is not None:
-            return (piece["script"] or "") + value
-        if piece["script"]:
-            return piece[0]
-        error = missing_column(row, piece["name"], "question")
+    def substitute(match: re.Match[str]) -> str:
+        if match["command"]:
+            return re.sub(r"\{(\{[^{}]*\})\}", r"\1", match[0])  # \boxed{{}} gives \boxed{}.
+        if match["doubled"] is not None:
+            text = look_up(match["doubled"])
+            return "{" + match["doubled"] + "}" if text is None else text
+        if (text := look_up(match["field"])) is not None:
+            return (match["script"] or "") + text
+        if match["script"]:  # This is LaTeX, such as x_{n}.
+            return match[0]
+        error = missing_column_error(row, match["field"], "question")
         raise MissingColumnError(f"prompt_template: {error} Double any braces that are meant as they are.")
 
-    text = _PIECE.sub(fill, template)
-    if not used:
+    filled = _BRACES.sub(substitute, template)
+    if not columns:
         raise AapoError("prompt_template names no column. Put a column's name in braces, as in {question}.")
-    return text, used, list(unfilled)
+    return FilledTemplate(filled, columns, empty_fields)
 
 
-def _as_text(value: Any) -> str:
-    value = value.tolist() if hasattr(value, "tolist") else value
+def _as_text(value: object) -> str:
+    """Return a cell as text. A list or an object is written as JSON."""
+    value = from_numpy(value)
     if isinstance(value, list | dict):
         return json.dumps(value, ensure_ascii=False, default=str)
     return "" if is_blank(value) else str(value)

@@ -1,10 +1,10 @@
-"""From a row to its prompt: the question, and all that belongs with it."""
+"""Building a row's prompt from its question and from the passages, choices and earlier messages that go with it."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aapo.data.messages import (
     ChatWithTools,
@@ -14,7 +14,7 @@ from aapo.data.messages import (
     as_messages,
     question_index,
     read_messages,
-    ready_text,
+    templated_text,
     text_of,
     with_tools_of,
 )
@@ -22,186 +22,231 @@ from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem
 from aapo.data.rows import ArrowRow, Row, column_key, is_message
 from aapo.data.schema.choices import Choices
-from aapo.data.schema.columns import Column, missing_column, unpacked
+from aapo.data.schema.columns import (
+    LIST,
+    LIST_OF_LISTS_OR_OBJECTS,
+    LIST_OF_OBJECTS,
+    Column,
+    missing_column_error,
+    parse_nested,
+)
 from aapo.data.schema.layouts import Layout
-from aapo.data.schema.passages import passage_text, table_text
-from aapo.data.schema.tool_history import normalise_messages, read_schemas
+from aapo.data.schema.passages import render_passage, render_table
+from aapo.data.schema.tool_history import normalise_messages, read_tool_schemas
 from aapo.errors import AapoError
 
-REPLY = ("the assistant's reply",)
+# This maps each role, such as "question", to the columns that played it. The inner dict is an ordered set.
+UsedColumns = defaultdict[str, dict[Column, None]]
+
+REPLY_COLUMN = ("the assistant's reply",)  # This is reported as the column of a gold that came from the chat itself.
 _ASK_FOR_LETTER = "Answer with the letter of the correct choice."
 _ASK_FOR_LETTERS = "Answer with the letter of every correct choice, separated by commas."
 
 
 class Question(NamedTuple):
+    """A row's prompt before its system message, earlier turns and tools are added."""
+
     prompt: Prompt
-    as_stored: Prompt | None = None  # with the question's outer spaces, if it has any
-    reply: tuple[Column, Any] | None = None  # what closed the chat, with its place
+    as_stored: Prompt | None = None  # This is the prompt before trimming, if that differs.
+    reply: tuple[Column, object] | None = None  # This is the column and the answer of a removed assistant message.
 
 
-class Questions:
-    def __init__(self, reading: ReaderOptions, used: defaultdict[str, dict[Column, None]]) -> None:
-        self.reading, self.used = reading, used
+class PromptBuilder:
+    """Builds the prompt of each row, and records in `used_columns` which columns went into it."""
 
-    def read(self, row: Row, layout: Layout) -> Question:
-        column, value = layout.questions.first(row)
-        if column is None and not (self.reading.needs_question or self.reading.question_column):
-            return Question("")
+    def __init__(self, options: ReaderOptions, used_columns: UsedColumns) -> None:
+        self.options = options
+        self.used_columns = used_columns
+
+    def read_question(self, row: Row, layout: Layout) -> Question:
+        """Return the row's question. Unless the prompt is final, its passages, instruction and input are added."""
+        column, value = layout.questions.first_cell(row)
         if column is None:
-            raise missing_column(row, self.reading.question_column, "question")
-        if function := layout.called_function(row):
-            self.used["question"].update(dict.fromkeys([function.column, column]))
-            return Question(f"{function.code}\n\nWhat does {function.name}({function.arguments}) return?")
+            if self.options.needs_question or self.options.question_column:
+                raise missing_column_error(row, self.options.question_column, "question")
+            return Question("")
+        if call := layout.find_function_call(row):
+            self.used_columns["question"].update(dict.fromkeys([call.code_column, column]))
+            return Question(f"{call.code}\n\nWhat does {call.name}({call.arguments}) return?")
         if value is None:
             return Question("")
-        self.used["question"][column] = None
-        is_for_trl = self.reading.trl_prompts and layout.is_final and column_key(column[0]) == "prompt"
+        self.used_columns["question"][column] = None
+        is_final = layout.is_prompt_final
+        is_for_trl = self.options.trl_prompts and is_final and column_key(column[0]) == "prompt"
         if is_for_trl and isinstance(value, str):
             return Question(RawText(value))
-        listed = unpacked(value, r"\[\s*\{")
-        if layout.is_final and isinstance(value, str) and isinstance(listed, list) and not any(map(is_message, listed)):
-            return Question(value)  # JSON that holds no messages is a prompt like any other text
-        value = listed
-        if is_message(value):
-            value = [value]
-        if isinstance(value, list | tuple) and not _is_parts(value):
-            chat, reply = self._chat(self._normalised(read_messages(list(value)), row), keeps_reply=is_for_trl)
-            if isinstance(chat, list) and not (layout.is_final or ready_text(chat)):
-                said = "\n".join(message["content"] for message in chat)
-                chat = _reworded(chat, lambda text: self._with_passages(text, said, column, row, layout))
-            return Question(chat, reply=reply)
-        if isinstance(value, Mapping):
-            raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
-        text = text_of(value)
-        if layout.is_final or ready_text(text):
-            return Question(text)
-        as_stored = self._whole(text, column, row, layout) if text != text.strip() else None
-        return Question(self._whole(text.strip(), column, row, layout), as_stored)
 
-    def with_choices(self, question: Question, choices: Choices, columns: list[Column]) -> Question:
-        def add(text: str) -> str:
+        parsed = parse_nested(value, LIST_OF_OBJECTS)
+        if is_final and isinstance(value, str) and isinstance(parsed, list) and not any(map(is_message, parsed)):
+            return Question(value)  # JSON that holds no messages is a prompt like any other text.
+        if is_message(parsed):
+            parsed = [parsed]
+        if isinstance(parsed, list | tuple) and not _is_content_parts(parsed):
+            return self._read_chat(list(parsed), column, row, layout, keeps_reply=is_for_trl)
+        if isinstance(parsed, Mapping):
+            raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
+        text = text_of(parsed)
+        if is_final or templated_text(text):
+            return Question(text)
+        as_stored = self._add_context(text, column, row, layout) if text != text.strip() else None
+        return Question(self._add_context(text.strip(), column, row, layout), as_stored)
+
+    def add_choices(self, question: Question, choices: Choices, columns: list[Column]) -> Question:
+        """Append the lettered choices and a request for a letter, unless the question already shows the choices."""
+
+        def append(text: str) -> str:
             return text if choices.are_lettered_in(text) else f"{text}\n\n{choices.render()}\n\n{_ASK_FOR_LETTER}"
 
-        if not question.prompt or ready_text(question.prompt):
+        if not question.prompt or templated_text(question.prompt):
             return question
-        self.used["choices"].update(dict.fromkeys(columns))
-        as_stored = question.as_stored and _reworded(question.as_stored, add)
-        return Question(_reworded(question.prompt, add), as_stored, question.reply)
+        self.used_columns["choices"].update(dict.fromkeys(columns))
+        as_stored = question.as_stored and _edit_question(question.as_stored, append)
+        return Question(_edit_question(question.prompt, append), as_stored, question.reply)
 
-    def with_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
-        """The row's system message, and the turns before its question."""
-        if layout.is_final or ready_text(problem.prompt) or not (earlier := self._earlier_messages(problem, layout)):
+    def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
+        """Put the row's system message and chat history before its question."""
+        if layout.is_prompt_final or templated_text(problem.prompt):
             return problem
-        return _as_chat(problem, lambda messages: [*self._normalised(earlier, problem.row), *messages])
-
-    def with_tools(self, problem: Problem, layout: Layout) -> Problem:
-        """The row's own tool schemas, for the chat template."""
-        column, value = layout.tools.first(problem.row)
-        if column is None or isinstance(problem.prompt, RawText) or ready_text(problem.prompt):
+        if not (earlier := self._read_earlier_messages(problem, layout)):
             return problem
-        if not (schemas := read_schemas(value, isinstance(problem.row, ArrowRow))):
+        earlier = self._normalise_messages(earlier, problem.row)
+        return _edit_as_chat(problem, lambda messages: [*earlier, *messages])
+
+    def add_tools(self, problem: Problem, layout: Layout) -> Problem:
+        """Attach the row's own tool schemas to its prompt, for the chat template to show."""
+        column, value = layout.tools.first_cell(problem.row)
+        if column is None or isinstance(problem.prompt, RawText) or templated_text(problem.prompt):
             return problem
-        self.used["tools"][column] = None
-        return _as_chat(problem, lambda messages: ChatWithTools(messages, schemas))
+        if not (schemas := read_tool_schemas(value, isinstance(problem.row, ArrowRow))):
+            return problem
+        self.used_columns["tools"][column] = None
+        return _edit_as_chat(problem, lambda messages: ChatWithTools(messages, schemas))
 
-    def _normalised(self, messages: Messages, row: Row) -> Messages:
-        return normalise_messages(messages, isinstance(row, ArrowRow)) if self.reading.reader_version > 2 else messages
+    def _normalise_messages(self, messages: Messages, row: Row) -> Messages:
+        return normalise_messages(messages, is_from_arrow=isinstance(row, ArrowRow))
 
-    def _earlier_messages(self, problem: Problem, layout: Layout) -> Messages:
-        earlier: Messages = []
-        column, value = layout.history.first(problem.row)
-        is_text = isinstance(problem.prompt, str)
-        if column and is_text and not self.reading.prompt_template and (earlier := _turns(value)):
-            self.used["earlier turns"][column] = None
-        column, value = layout.system.first(problem.row)
-        if column is None or not isinstance(value, str) or column in self.used.get("prompt_template", ()):
-            return earlier
-        messages = earlier if isinstance(problem.prompt, str) else problem.prompt
+    def _read_earlier_messages(self, problem: Problem, layout: Layout) -> Messages:
+        """Return the messages from the row's system and history columns that its prompt lacks."""
+        history: Messages = []
+        column, value = layout.history.first_cell(problem.row)
+        if column and isinstance(problem.prompt, str) and not self.options.prompt_template:
+            history = _read_history(value)
+            if history:
+                self.used_columns["earlier turns"][column] = None
+        column, value = layout.system.first_cell(problem.row)
+        if column is None or not isinstance(value, str) or column in self.used_columns.get("prompt_template", ()):
+            return history
+        messages = history if isinstance(problem.prompt, str) else problem.prompt
         if messages and messages[0]["role"] == "system":
-            return earlier
-        self.used["system"][column] = None
-        return [{"role": "system", "content": value.strip()}, *earlier]
+            return history
+        self.used_columns["system"][column] = None
+        return [{"role": "system", "content": value.strip()}, *history]
 
-    def _chat(self, messages: Messages, keeps_reply: bool) -> tuple[Prompt, tuple[Column, Any] | None]:
-        reply = None
-        is_prefill = self.reading.continue_final_message and messages and messages[-1]["content"].strip()
-        while messages and messages[-1]["role"] == "assistant" and not (is_prefill or keeps_reply):
-            last = messages.pop()  # a worked answer must not reach the model
-            if last.get("ground_truth") is not None:
-                reply = reply or (("ground_truth",), last["ground_truth"])
-            elif last["content"].strip():
-                reply = reply or (REPLY, last["content"])
-        has_question = messages and messages[question_index(messages)]["content"].strip()
-        return messages if has_question or (messages and not self.reading.needs_question) else "", reply
+    def _read_chat(self, value: list, column: Column, row: Row, layout: Layout, keeps_reply: bool) -> Question:
+        """Return a question that is stored as messages, without a final assistant reply unless that is a prefill."""
+        messages = self._normalise_messages(read_messages(value), row)
+        is_prefill = self.options.continue_final_message and messages and messages[-1]["content"].strip()
+        reply = None if is_prefill or keeps_reply else _pop_reply(messages)
+        if not messages or (self.options.needs_question and not messages[question_index(messages)]["content"].strip()):
+            return Question("", reply=reply)
+        if layout.is_prompt_final or templated_text(messages):
+            return Question(messages, reply=reply)
+        chat_text = "\n".join(message["content"] for message in messages)
+        prompt = _edit_question(messages, lambda text: self._add_passages(text, chat_text, column, row, layout))
+        return Question(prompt, reply=reply)
 
-    def _whole(self, question: str, column: Column, row: Row, layout: Layout) -> str:
-        def addition(role: str, other: Column | None, value: Any) -> str:
-            text = "" if other is None or other == column else passage_text(value)
-            if other is None or not text:
+    def _add_context(self, question: str, question_column: Column, row: Row, layout: Layout) -> str:
+        """Return a text question with the row's instruction and passages before it, and its input after it."""
+
+        def new_text(role: str, column: Column | None, value: object) -> str:
+            """Return a cell's text, or "" if the question already holds it."""
+            if column is None or column == question_column or not (text := render_passage(value)):
                 return ""
-            self.used[role][other] = None
-            is_there = len(text) > 20 or re.search(rf"(?<!\w){re.escape(text)}\W*$", question) or role != "input"
-            return "" if is_there and text in question else text
+            self.used_columns[role][column] = None
+            # A short input, such as 6, may occur in the question by chance. It is a repeat only at the very end.
+            is_repeat = role != "input" or len(text) > 20 or re.search(rf"(?<!\w){re.escape(text)}\W*$", question)
+            return "" if is_repeat and text in question else text
 
-        whole = self._with_passages(question, question, column, row, layout)
-        instruction = addition("instruction", *layout.instruction.first(row))
-        other, value = layout.input.first(row)
-        is_operand = value is not None and column_key(column[0]) != "prompt" and question.strip() not in str(value)
-        given = addition("input", other, value) if is_operand else ""
-        return "\n\n".join(filter(None, [instruction, whole, given]))
+        with_passages = self._add_passages(question, question, question_column, row, layout)
+        instruction = new_text("instruction", *layout.instruction.first_cell(row))
+        column, value = layout.input.first_cell(row)
+        has_input = value is not None and column_key(question_column[0]) != "prompt"
+        input_text = new_text("input", column, value) if has_input and question.strip() not in str(value) else ""
+        return "\n\n".join(filter(None, [instruction, with_passages, input_text]))
 
-    def _with_passages(self, question: str, said: str, column: Column, row: Row, layout: Layout) -> str:
-        """Less those that are in what is `said` already."""
-        whole = question
-        for other, value in reversed(layout.passages.filled(row)):
-            name = column_key(other[0])
-            text = table_text(value) if name == "table" else passage_text(value)
-            if other == column or not text or (name == "text" and question.strip() in text):  # the whole row as text
+    def _add_passages(self, question: str, prompt_text: str, question_column: Column, row: Row, layout: Layout) -> str:
+        """Put the row's passages before the question, except those that `prompt_text` already holds."""
+        result = question
+        for column, value in reversed(layout.passages.filled_cells(row)):
+            name = column_key(column[0])
+            text = render_table(value) if name == "table" else render_passage(value)
+            is_whole_row = name == "text" and question.strip() in text  # Some sets store the whole row as `text`.
+            if column == question_column or not text or is_whole_row:
                 continue
-            self.used["passage"][other] = None
-            if " ".join(text.split()) in " ".join(said.split()):
+            self.used_columns["passage"][column] = None
+            if " ".join(text.split()) in " ".join(prompt_text.split()):
                 continue
-            # SVAMP's story runs on into its question.
-            whole = f"{text}{'.' * text[-1].isalnum()} {whole}" if name == "body" else f"{text}\n\n{whole}"
-        return whole
+            if name == "body":  # SVAMP's story runs on into its question.
+                result = f"{text}. {result}" if text[-1].isalnum() else f"{text} {result}"
+            else:
+                result = f"{text}\n\n{result}"
+        return result
 
 
-def asking_for_every_letter(problem: Problem) -> Problem:
-    def ask(text: str) -> str:
+def ask_for_every_letter(problem: Problem) -> Problem:
+    """Reword a multiple-choice prompt so that it asks for all the right letters instead of one."""
+
+    def reword(text: str) -> str:
         return text.replace(_ASK_FOR_LETTER, _ASK_FOR_LETTERS)
 
-    as_stored = problem.as_stored and _reworded(problem.as_stored, ask)
-    return replace(problem, prompt=_reworded(problem.prompt, ask), as_stored=as_stored)
+    as_stored = problem.as_stored and _edit_question(problem.as_stored, reword)
+    return replace(problem, prompt=_edit_question(problem.prompt, reword), as_stored=as_stored)
 
 
-def _as_chat(problem: Problem, change: Callable[[Messages], Messages]) -> Problem:
-    as_stored = problem.as_stored and change(as_messages(problem.as_stored))
+def _pop_reply(messages: Messages) -> tuple[Column, object] | None:
+    """Remove the final assistant messages, so that no worked answer reaches the model. Return their last answer."""
+    reply = None
+    while messages and messages[-1]["role"] == "assistant":
+        message = messages.pop()
+        if message.get("ground_truth") is not None:
+            reply = reply or (("ground_truth",), message["ground_truth"])
+        elif message["content"].strip():
+            reply = reply or (REPLY_COLUMN, message["content"])
+    return reply
+
+
+def _edit_as_chat(problem: Problem, edit: Callable[[Messages], Messages]) -> Problem:
+    """Return the problem with its prompt converted into messages and passed through `edit`."""
+    as_stored = problem.as_stored and edit(as_messages(problem.as_stored))
     was_text = problem.was_text or isinstance(problem.prompt, str)
-    return replace(problem, prompt=change(as_messages(problem.prompt)), as_stored=as_stored, was_text=was_text)
+    return replace(problem, prompt=edit(as_messages(problem.prompt)), as_stored=as_stored, was_text=was_text)
 
 
-def _reworded(prompt: Prompt, change: Callable[[str], str]) -> Prompt:
+def _edit_question(prompt: Prompt, edit: Callable[[str], str]) -> Prompt:
+    """Return the prompt with its text, or that of its last user message, passed through `edit`."""
     if isinstance(prompt, str):
-        return type(prompt)(change(prompt))
-    at = question_index(prompt)
-    reworded = {**prompt[at], "content": change(prompt[at]["content"])}
-    return with_tools_of(prompt, [*prompt[:at], reworded, *prompt[at + 1 :]])
+        return type(prompt)(edit(prompt))  # RawText stays RawText.
+    index = question_index(prompt)
+    edited = {**prompt[index], "content": edit(prompt[index]["content"])}
+    return with_tools_of(prompt, [*prompt[:index], edited, *prompt[index + 1 :]])
 
 
-def _turns(history: Any) -> Messages:
-    """From messages, or from pairs of a question and its reply."""
-    history = unpacked(history, r"\[\s*[\[{]")
+def _read_history(value: object) -> Messages:
+    """Return the messages in a history cell, which holds messages or pairs of a question and its reply."""
+    history = parse_nested(value, LIST_OF_LISTS_OR_OBJECTS)
     if not isinstance(history, list | tuple):
         return []
     if all(map(is_message, history)):
         return read_messages(list(history))
-    pairs = [unpacked(pair, r"\[") for pair in history]
+    pairs = [parse_nested(pair, LIST) for pair in history]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         return []
     roles = ("user", "assistant")
     return [{"role": role, "content": text_of(text)} for pair in pairs for role, text in zip(roles, pair, strict=True)]
 
 
-def _is_parts(value: Any) -> bool:
-    is_lone_text = len(value) == 1 and isinstance(value[0], str)
-    return is_lone_text or all(isinstance(part, Mapping) and "type" in part and not is_message(part) for part in value)
+def _is_content_parts(items: Sequence[object]) -> bool:
+    """Return whether a list is the content of one message, such as [{"type": "text", ...}], and not a chat."""
+    if len(items) == 1 and isinstance(items[0], str):
+        return True
+    return all(isinstance(item, Mapping) and "type" in item and not is_message(item) for item in items)

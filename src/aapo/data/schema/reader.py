@@ -1,148 +1,249 @@
-"""From a row to a problem: all that it asks, and the gold that answers it."""
+"""`Reader`, which turns each row of a dataset into a problem: a prompt, and the golds that answer it."""
 
 import re
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
 
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem, ProblemSet, describe_rows
-from aapo.data.rows import Row, UnusableRowError, is_blank
-from aapo.data.schema.choice_golds import ChoiceGolds, Unsettled
-from aapo.data.schema.choices import LETTERS, Choices, marked_letters, read_choices
-from aapo.data.schema.columns import Column, answer_texts, cell, missing_column, unpacked
-from aapo.data.schema.golds import checked_golds, drop_wrong_candidates, final_values, verdict_column
-from aapo.data.schema.layouts import GOLD_NAMES, PLAIN_KEY_NAMES, QUESTION_NAMES, STEM_NAMES, Layout, Layouts
+from aapo.data.rows import Row, UnusableRowError, from_numpy, is_blank
+from aapo.data.schema.choice_golds import ChoiceGoldResolver, ChoiceRow
+from aapo.data.schema.choices import LETTERS, Choices, letters_from_mask, read_choices
+from aapo.data.schema.columns import (
+    Column,
+    cell,
+    column_name,
+    distinct_golds,
+    missing_column_error,
+    read_answer_texts,
+)
+from aapo.data.schema.golds import (
+    add_yes_or_no,
+    drop_wrong_candidates,
+    extract_final_values,
+    find_verdict_column,
+    validate_gold,
+)
+from aapo.data.schema.layouts import ANSWER_KEY_NAMES, GOLD_NAMES, QUESTION_NAMES, STEM_NAMES, Layout, LayoutCache
 from aapo.data.schema.prompt_template import fill_template
-from aapo.data.schema.questions import Question, Questions
+from aapo.data.schema.questions import PromptBuilder, Question, UsedColumns
 from aapo.errors import AapoError
-from aapo.utils.console import warn
+from aapo.utils.console import notice, warn
 
 _ASKS_FOR_ALL = re.compile(r"\b(?:select|choose|mark|check|pick) all\b|\ball that apply\b", re.IGNORECASE)
 
 
-class Reader:
-    def __init__(self, reading: ReaderOptions, needs_answer: bool) -> None:
-        self.reading, self.needs_answer = reading, needs_answer
-        self.names = [*QUESTION_NAMES, *STEM_NAMES, *GOLD_NAMES, *PLAIN_KEY_NAMES]
-        self.names += [reading.question_column or "", reading.answer_column or ""]
-        self.names += re.findall(r"\{\s*(\w[\w -]*)", reading.prompt_template or "")
-        self.used: defaultdict[str, dict[Column, None]] = defaultdict(dict)
+class BaseReader(ABC):
+    """The interface through which `load_problems` reads one source: `read` for each row, and then `finish`."""
+
+    truncates_endless_streams = True
+    defers_large_sets = True  # Most rows of a large training set may be left to `read_deferred`.
+
+    def __init__(self, options: ReaderOptions, needs_answer: bool) -> None:
+        self.options = options
+        self.needs_answer = needs_answer
+        self.used_columns: UsedColumns = defaultdict(dict)
+
+    @property
+    @abstractmethod
+    def column_names(self) -> list[str | None]:
+        """The names of the question and answer columns that this reader knows. They help to find a table's header."""
+
+    @abstractmethod
+    def read(self, row: Row, number: int) -> Problem:
+        """Return the row's problem. UnusableRowError or MissingColumnError skips the row, and others are fatal."""
+
+    def finish(self, data: ProblemSet) -> None:  # noqa: B027
+        """Make the changes to `data` that depend on all its rows together. By default there are none."""
+
+    def read_deferred(self, row: Row, number: int) -> Problem:
+        """Read one more row after `finish`, and apply what that decided. Raise if the row cannot be used."""
+        return self.read(row, number)
+
+
+class Reader(BaseReader):
+    """The default reader, which knows the layouts of the common public datasets."""
+
+    layout_class = Layout
+    prompt_builder_class = PromptBuilder
+
+    def __init__(self, options: ReaderOptions, needs_answer: bool) -> None:
+        super().__init__(options, needs_answer)
+        self._layouts = LayoutCache(options, self.layout_class)
+        self._prompts = self.prompt_builder_class(options, self.used_columns)
+        self._choice_golds = ChoiceGoldResolver(options.choice_numbering, needs_answer)
         self._verdict_column: str | None = None
-        self._layouts = Layouts(reading)
-        self._questions, self._choice_golds = Questions(reading, self.used), ChoiceGolds(reading, needs_answer)
-        self._unfilled: dict[str, list[int]] = defaultdict(list)  # rows, by the template's field that they leave empty
+        self._rows_by_empty_field: dict[str, list[int]] = defaultdict(list)  # The keys are fields of prompt_template.
+
+    @property
+    def column_names(self) -> list[str | None]:
+        template_fields = re.findall(r"\{\s*(\w[\w -]*)", self.options.prompt_template or "")
+        chosen = [self.options.question_column, self.options.answer_column, *template_fields]
+        return [*QUESTION_NAMES, *STEM_NAMES, *GOLD_NAMES, *ANSWER_KEY_NAMES, *chosen]
 
     def read(self, row: Row, number: int) -> Problem:
-        layout = self._layouts.of(row)
-        column, answer = layout.golds.first(row)
-        reads_choices = layout.has_choices and (self.needs_answer or not layout.is_final)
-        choices, choice_columns = self._choices(row, layout, answer) if reads_choices else (None, [])
-        if self.reading.prompt_template:
-            shown = {choice_columns[0]: choices.render()} if choices and len(choice_columns) == 1 else {}
-            question = Question(self._from_template(row, number, shown))
-        else:
-            question = self._questions.read(row, layout)
-            if choices and not layout.is_final:
-                question = self._questions.with_choices(question, choices, choice_columns)
+        layout = self._layouts.get(row)
+        gold_column, answer = layout.golds.first_cell(row)
+        choices, choice_columns = self._read_choices(row, layout, answer)
+        question = self._read_question(row, number, layout, choices, choice_columns)
+
         if choices:
-            answer = marked_letters(answer, choices) or answer
-        if answer is None and question.reply is not None and not self.reading.answer_column:
-            column, answer = question.reply
-        is_scored = False
-        if choices and choices.correct and not self.reading.answer_column:
-            column, answer, is_scored = column or choice_columns[0], [LETTERS[at] for at in choices.correct], True
-        if column is None and (self.needs_answer or self.reading.answer_column):
-            raise missing_column(row, self.reading.answer_column, "answer")
-        if not question.prompt and self.reading.needs_question:
+            answer = letters_from_mask(answer, choices) or answer
+        is_answer_from_scores = False
+        if not self.options.answer_column:
+            if answer is None and question.reply is not None:
+                gold_column, answer = question.reply
+            if choices and choices.correct:
+                gold_column = gold_column or choice_columns[0]
+                answer = [LETTERS[index] for index in choices.correct]
+                is_answer_from_scores = True
+        if gold_column is None and (self.needs_answer or self.options.answer_column):
+            raise missing_column_error(row, self.options.answer_column, "answer")
+        if not question.prompt and self.options.needs_question:
             raise UnusableRowError("the question is empty")
+
         problem = Problem(question.prompt, ("",), row, number, question.as_stored)
-        if column:
-            problem = problem.with_golds(self._golds(problem, layout, column, answer, choices is not None))
-        problem = self._questions.with_earlier_messages(problem, layout)
-        problem = self._questions.with_tools(problem, layout)
-        if choices and column and problem.answer:
-            is_lettered = choices.are_lettered_in(problem.question)
-            is_number = not isinstance(answer, str) and not _holds_numbers(row, choice_columns)
-            # Of choices with scores, as in BIG-bench, any that scores is right.
-            needs_all = not is_scored or _ASKS_FOR_ALL.search(problem.question) is not None
-            self._choice_golds.add(problem, Unsettled(choices, column, is_number, is_lettered, needs_all))
+        if gold_column:
+            problem = self._add_golds(problem, layout, gold_column, answer, has_choices=choices is not None)
+        problem = self._prompts.add_earlier_messages(problem, layout)
+        problem = self._prompts.add_tools(problem, layout)
+
+        if choices and gold_column and problem.answer:
+            choice_row = ChoiceRow(
+                choices,
+                gold_column,
+                is_gold_numeric=not isinstance(answer, str) and not _holds_numbers(row, choice_columns[0]),
+                is_lettered=choices.are_lettered_in(problem.question),
+                # Where choices have scores, as in BIG-bench, any one that scores is right.
+                needs_all=not is_answer_from_scores or _ASKS_FOR_ALL.search(problem.question) is not None,
+            )
+            self._choice_golds.add(problem, choice_row)
         return problem
 
-    def finish(self, found: ProblemSet) -> None:
-        """Settle what only all the rows together can tell."""
-        self._choice_golds.settle(found)
-        if self.needs_answer and not self.reading.answer_column:
-            self._verdict_column = verdict_column(found)
+    def finish(self, data: ProblemSet) -> None:
+        """Convert multiple-choice golds into letters, drop answers marked as wrong, and report added columns."""
+        self._choice_golds.resolve(data)
+        if self.needs_answer and not self.options.answer_column:
+            self._verdict_column = find_verdict_column(data)
         if self._verdict_column:
-            drop_wrong_candidates(found, self._verdict_column)
-        for field, rows in self._unfilled.items():
+            drop_wrong_candidates(data, self._verdict_column)
+        for field, rows in self._rows_by_empty_field.items():
             warn(
-                f"in {describe_rows(rows)} of {found.origin}, prompt_template's {{{field}}} is empty, "
+                f"in {describe_rows(rows)} of {data.origin}, prompt_template's {{{field}}} is empty, "
                 "so the prompt has nothing in its place. If the question needs it, fill or remove those rows."
             )
+        _report_added_columns(data)
 
-    def read_later(self, row: Row, number: int) -> Problem:
-        """Read one more row, by what `finish` has settled. Raises if the row cannot be used."""
-        alone = ProblemSet("the data", [self.read(row, number)])
-        self._choice_golds.settle(alone)
+    def read_deferred(self, row: Row, number: int) -> Problem:
+        single = ProblemSet("the data", [self.read(row, number)])
+        self._choice_golds.resolve(single)
         if self._verdict_column:
-            drop_wrong_candidates(alone, self._verdict_column)
-        if not alone.problems:
-            raise UnusableRowError(next(iter(alone.left_out)))
-        return alone.problems[0]
+            drop_wrong_candidates(single, self._verdict_column)
+        if not single.problems:
+            raise UnusableRowError(next(iter(single.left_out)))
+        return single.problems[0]
 
-    def _from_template(self, row: Row, number: int, shown: Mapping[Column, str]) -> str:
-        text, columns, unfilled = fill_template(str(self.reading.prompt_template), row, shown)
-        self.used["prompt_template"].update(dict.fromkeys(columns))
-        if all(is_blank(cell(row, column)) for column in columns):
+    def _read_question(
+        self, row: Row, number: int, layout: Layout, choices: Choices | None, choice_columns: list[Column]
+    ) -> Question:
+        """Return the row's question with its choices, from prompt_template if that is set."""
+        if self.options.prompt_template:
+            overrides = {choice_columns[0]: choices.render()} if choices and len(choice_columns) == 1 else {}
+            return Question(self._fill_template(self.options.prompt_template, row, number, overrides))
+        question = self._prompts.read_question(row, layout)
+        if choices and not layout.is_prompt_final:
+            return self._prompts.add_choices(question, choices, choice_columns)
+        return question
+
+    def _fill_template(self, template: str, row: Row, number: int, overrides: Mapping[Column, str]) -> str:
+        """Return the template filled from the row, or "" if every column that it names is blank."""
+        filled = fill_template(template, row, overrides)
+        self.used_columns["prompt_template"].update(dict.fromkeys(filled.columns))
+        if all(is_blank(cell(row, column)) for column in filled.columns):
             return ""
-        for field in unfilled:
-            self._unfilled[field].append(number)
-        return text
+        for field in filled.empty_fields:
+            self._rows_by_empty_field[field].append(number)
+        return filled.text
 
-    def _choices(self, row: Row, layout: Layout, answer: Any) -> tuple[Choices | None, list[Column]]:
-        choices: Choices | None = None
-        column, value = layout.choice_lists.first(row)
-        if column and value is not None:
-            choices, columns = read_choices(value), [column]
-        elif layout.wrong_answers and answer is not None:
-            wrong = [text for name in layout.wrong_answers for text in answer_texts(row[name])]
-            columns = [(name,) for name in layout.wrong_answers]
-            choices = Choices([*answer_texts(answer)[:1], *wrong], correct=[0]) if wrong else None
+    def _read_choices(self, row: Row, layout: Layout, answer: object) -> tuple[Choices | None, list[Column]]:
+        """Return the row's choices and the columns that hold them, if it has any and the prompt or gold needs them."""
+        if not layout.has_choices or (layout.is_prompt_final and not self.needs_answer):
+            return None, []
+        list_column, listed = layout.choice_lists.first_cell(row)
+        if list_column and listed is not None:
+            choices = read_choices(listed)
+            columns = [list_column]
+        elif layout.distractor_columns and answer is not None:
+            distractors = [text for name in layout.distractor_columns for text in read_answer_texts(row[name])]
+            choices = Choices([*read_answer_texts(answer)[:1], *distractors], correct=[0]) if distractors else None
+            columns = [(name,) for name in layout.distractor_columns]
         else:
-            names = layout.choice_columns
-            choices = read_choices({label: row[name] for label, name in names.items()})
-            columns = [(name,) for name in names.values()]
-            # Columns called a and b are as likely to be a sum's terms.
-            is_bare = all(len(str(name).strip()) == 1 for name in names.values())
-            is_plain = len(names) > 2 and all(str(name).isupper() for name in names.values())
-            if choices and is_bare and not is_plain and choices.by_letter(str(answer).strip()) is None:
-                choices = None
+            choices = _read_choice_columns(row, layout.choice_columns, answer)
+            columns = [(name,) for name in layout.choice_columns.values()]
         if choices is None:
             return None, []
         if len(choices.texts) > len(LETTERS):
             raise UnusableRowError(f"there are over {len(LETTERS)} choices")
-        return choices.shuffled() if choices.correct else choices, columns
+        if choices.correct:
+            choices = choices.shuffled()
+        return choices, columns
 
-    def _golds(
-        self, problem: Problem, layout: Layout, column: Column, answer: Any, has_choices: bool
-    ) -> tuple[str, ...]:
+    def _add_golds(
+        self, problem: Problem, layout: Layout, column: Column, answer: object, has_choices: bool
+    ) -> Problem:
+        """Return the problem with the golds in `answer`. Raise if an answer is needed and this one cannot be graded."""
         try:
-            values = final_values(problem.row, layout, answer, has_choices)
+            values = extract_final_values(problem.row, layout, answer, has_choices)
         except AapoError:
             if self.needs_answer:
                 raise
-            return ("",)  # the user's own rewards read the column as it is
-        golds = tuple(dict.fromkeys(value.text for value in values if value.text)) or ("",)
-        if golds[0]:
-            self.used["gold"][column] = None
-        if not self.needs_answer or (has_choices and golds[0]):
-            return golds
-        is_one_of_several, is_named = bool(values) and values[0].is_one_of_several, bool(self.reading.answer_column)
-        return checked_golds(problem.with_golds(golds), layout, column, answer, is_one_of_several, is_named)
+            return problem  # The user's own rewards read the column as it is.
+        problem = problem.with_golds(distinct_golds(value.text for value in values))
+        if problem.answer:
+            self.used_columns["gold"][column] = None
+        if not self.needs_answer or (has_choices and problem.answer):
+            return problem
+        validate_gold(
+            problem,
+            layout,
+            column,
+            answer,
+            is_one_of_several=bool(values) and values[0].is_one_of_several,
+            is_column_chosen=bool(self.options.answer_column),
+        )
+        return problem.with_golds(add_yes_or_no(problem.golds))
 
 
-def _holds_numbers(row: Row, columns: list[Column]) -> bool:
-    value = unpacked(cell(row, columns[0]), "")
+def _read_choice_columns(row: Row, names_by_label: dict[str, str], answer: object) -> Choices | None:
+    """Return the choices of a row that has a column for each, such as A, B, C or option1, option2."""
+    choices = read_choices({label: row[name] for label, name in names_by_label.items()})
+    # Columns called a and b are as likely to be the terms of a sum. They count only if the answer is a letter.
+    names = [str(name) for name in names_by_label.values()]
+    are_single_letters = all(len(name.strip()) == 1 for name in names)
+    are_clearly_labels = len(names) > 2 and all(name.isupper() for name in names)
+    if choices and are_single_letters and not are_clearly_labels:
+        return None if choices.index_by_letter(str(answer).strip()) is None else choices
+    return choices
+
+
+def _holds_numbers(row: Row, column: Column) -> bool:
+    """Return whether the cell is a number, or a list that begins with one."""
+    value = from_numpy(cell(row, column))
     return isinstance(value[0] if isinstance(value, list) else value, int | float)
+
+
+def _report_added_columns(data: ProblemSet) -> None:
+    """Print a notice if columns other than the question went into the prompts."""
+    question = [column_name(column) for column in data.used_columns.get("question", ())]
+    added = [
+        column_name(column)
+        for role, columns in data.used_columns.items()
+        if role not in ("question", "gold", "prompt_template", "tools")
+        for column in columns
+    ]
+    if question and added:
+        notice(
+            f"{data.origin}: the prompt is built from {', '.join(dict.fromkeys(question + added))}. "
+            f"To send {question[0]} alone, set build_prompt to false."
+        )

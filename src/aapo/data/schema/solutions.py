@@ -1,4 +1,4 @@
-"""The answer within a worked solution, and golds that are no answer at all."""
+"""Extracting the final answer from a worked solution, and recognising golds that are not answers."""
 
 import re
 from contextlib import suppress
@@ -16,63 +16,73 @@ _ANSWER_LINE = re.compile(
 )
 _SOLUTION_TAG = re.compile(r"<\|(?:begin|end)_of_solution\|>")
 _MATHS = re.compile(r"\$[^$]{0,500}\$|\\text\w{0,2}\{[^{}]{0,200}\}|\\[a-zA-Z]+(?:\{[a-z*]{3,12}\})?")
-_NOT_PROSE = {"or", "and", "sin", "cos", "tan", "log", "ln", "sqrt", "pi", "mod", "for", "all", "if"}
-_WITH_UNIT = re.compile(r"(-?\$?\d[\d,.:/]*%?) +\(([^\W\d]{2,}(?:[ /.-]+[^\W\d]+){0,3})\.?\)")
+_MATHS_WORDS = {"or", "and", "sin", "cos", "tan", "log", "ln", "sqrt", "pi", "mod", "for", "all", "if"}
+# This matches a number with its unit in brackets, such as "12 (pens)".
+_NUMBER_WITH_UNIT = re.compile(r"(-?\$?\d[\d,.:/]*%?) +\(([^\W\d]{2,}(?:[ /.-]+[^\W\d]+){0,3})\.?\)")
 _NOT_UNITS = re.compile(r"hundred|thousand|[mbr]illion|percent|\b(?:pi|mod|[ap]m)\b", re.IGNORECASE)
-# What stands between boxes that are parts of one answer: "$ or $x = ".
-_JOINT = re.compile(
+# This matches the text between two boxes that are parts of one answer, such as "$ or $x = ".
+_BETWEEN_PARTS = re.compile(
     r"(?:\\text|\\q?quad|\\[\[\](),; ]|[\s${}.]|(?P<word>[,;]|\b(?:or|and)\b)){1,40}(?:[^=\n]{1,12}=[\s$]*)?"
 )
-_PROOF = re.compile(r"(?:^|[.:,$)]\s+)(?:prove|show)(?: that\b|:)|^prove\b", re.IGNORECASE)
-_ASKS_A_VALUE = re.compile(r"\b(?:find|compute|determine|calculate|evaluate|solve)\b|\?", re.IGNORECASE)
+_ASKS_FOR_PROOF = re.compile(r"(?:^|[.:,$)]\s+)(?:prove|show)(?: that\b|:)|^prove\b", re.IGNORECASE)
+_ASKS_FOR_VALUE = re.compile(r"\b(?:find|compute|determine|calculate|evaluate|solve)\b|\?", re.IGNORECASE)
+_PLACEHOLDERS = ("proof", "prove", "notfound", "not found", "qed", "证明见解析")
 
 
 class FinalValue(NamedTuple):
+    """The final answer of a solution."""
+
     text: str
-    is_one_of_several: bool = False  # other boxes hold other values
+    is_one_of_several: bool = False  # The solution also has boxes with other values.
 
 
 def final_value(text: str) -> FinalValue:
-    """Of a worked solution; any other text is its own."""
+    """Return the final answer of a worked solution. Text that is already a bare answer is returned as it is.
+
+    The answer is looked for in <answer> tags, after ####, in \\boxed{}, and after words such as "The answer is".
+    """
     if text.isalnum():
         return FinalValue(text)
     text = _SOLUTION_TAG.sub("", ReasoningParser().reply(text)).strip() or text
     if "<answer>" in text and "</answer>" in text:
         text = text.rpartition("</answer>")[0].rpartition("<answer>")[2].strip()
-    _, marked, last_line = text.rpartition("####")
-    if marked and "\n" not in last_line and not boxes(last_line):
+    _, marker, last_line = text.rpartition("####")
+    if marker and "\n" not in last_line and not boxes(last_line):
         return FinalValue(last_line.strip())
-    if found := boxes(text):
-        return _boxed_value(text, found)
-    if stated := list(_ANSWER_LINE.finditer(text)):
-        sentence = re.split(r"\n|(?<=[^A-Z])\. +(?=[A-Z])", text[stated[-1].end() :], maxsplit=1)[0]
-        if stated[-1][0][:2].upper() != "A:" or stated[-1].start():
+    if all_boxes := boxes(text):
+        return _value_of_last_boxes(text, all_boxes)
+    if phrases := list(_ANSWER_LINE.finditer(text)):
+        phrase = phrases[-1]
+        sentence = re.split(r"\n|(?<=[^A-Z])\. +(?=[A-Z])", text[phrase.end() :], maxsplit=1)[0]
+        opens_whole_text = phrase.start() == 0 and phrase[0][:2].upper() == "A:"  # This introduces the solution.
+        if not opens_whole_text:
             text = sentence.strip(" *").removesuffix(".").strip(" *") or text
     if re.fullmatch(r"\$+[^$]+\$+\.?", text):
         return FinalValue(text.removesuffix(".").strip("$").strip())
-    if (measured := _WITH_UNIT.fullmatch(text)) and not _NOT_UNITS.search(measured[2]):
+    if (measured := _NUMBER_WITH_UNIT.fullmatch(text)) and not _NOT_UNITS.search(measured[2]):
         return FinalValue(measured[1])
     return FinalValue(text)
 
 
-def _boxed_value(text: str, found: list[Box]) -> FinalValue:
-    first = len(found) - 1
-    for earlier, later in reversed(list(pairwise(found))):
+def _value_of_last_boxes(text: str, all_boxes: list[Box]) -> FinalValue:
+    """Return the last box's content, with that of the boxes just before it if "and", "or" or commas join them."""
+    first = len(all_boxes) - 1  # This becomes the index of the first box that is part of the answer.
+    for earlier, later in reversed(list(pairwise(all_boxes))):
         between = text[earlier.end : later.start]
-        joint = _JOINT.fullmatch(between)
+        joint = _BETWEEN_PARTS.fullmatch(between)
         is_adjacent = not between.strip(" ") and earlier.content.strip() and later.content.strip()
         if not (is_adjacent or (joint and joint["word"])):
             break
         first -= 1
-    parts = {_identity(box.content): box.content.strip() for box in found[first:]}
-    lead = text[found[first - 1].end : found[first].start] if first else ""
-    is_summed_up = "final answer" in lead[-200:].lower()
-    others = {_identity(box.content) for box in found[:first]} - parts.keys() - {""}
-    return FinalValue(", ".join(parts.values()), bool(others) and not is_summed_up)
+    parts = {_comparison_key(box.content): box.content.strip() for box in all_boxes[first:]}
+    lead_in = text[all_boxes[first - 1].end : all_boxes[first].start] if first else ""
+    is_called_final = "final answer" in lead_in[-200:].lower()
+    other_values = {_comparison_key(box.content) for box in all_boxes[:first]} - parts.keys() - {""}
+    return FinalValue(", ".join(parts.values()), bool(other_values) and not is_called_final)
 
 
-def _identity(value: str) -> object:
-    """The same for two spellings of a number, so that "1/2 or 0.5" stays one answer."""
+def _comparison_key(value: str) -> Fraction | str:
+    """Return a key that is equal for two spellings of a number, so that "1/2 or 0.5" counts as one answer."""
     plain = re.sub(r"\s|\\[!,]|(?<=\\)[dt](?=frac)", "", value).removesuffix(".")
     plain = re.sub(r"^\\(?:text|math)\w{0,2}\{\(?([^{}()]*)\)?\}$", r"\1", plain)
     with suppress(ValueError, ZeroDivisionError):
@@ -85,7 +95,7 @@ def _identity(value: str) -> object:
 
 
 def is_prose(gold: str) -> bool:
-    """Whether no answer is likely to equal this gold. A name or a title is no prose, however long it is."""
+    """Return whether a gold is prose, which no completion is likely to equal. Even a long name or title is not."""
     if not reads_as_solution(gold):
         return False
     words = re.findall(r"[^\W\d_]{4,}", gold)
@@ -94,10 +104,10 @@ def is_prose(gold: str) -> bool:
 
 
 def reads_as_solution(gold: str) -> bool:
-    """Whether a gold reads as sentences or lines of working. This decides which rows are left out."""
+    """Return whether a gold reads as sentences or lines of working. This decides which rows are left out."""
     if " " not in gold and "\n" not in gold:
         return False
-    words = [word for word in re.findall(r"[^\W\d_]{2,}", _MATHS.sub("", gold)) if word.lower() not in _NOT_PROSE]
+    words = [word for word in re.findall(r"[^\W\d_]{2,}", _MATHS.sub("", gold)) if word.lower() not in _MATHS_WORDS]
     is_working = sum("=" in line for line in gold.splitlines()) > 1 and "\\begin" not in gold
     is_working = is_working or re.search(r"\d.{0,40} (?:is|are|equals|gives|makes) \$?-?\d", gold) is not None
     is_sentence = re.search(r"[.!]$|[=\n]", gold) is not None
@@ -105,16 +115,10 @@ def reads_as_solution(gold: str) -> bool:
 
 
 def is_placeholder(gold: str) -> bool:
-    """What NuminaMath and its kin put where a problem has no final answer."""
-    return len(gold) < 20 and gold.lower().strip(". ") in (
-        "proof",
-        "prove",
-        "notfound",
-        "not found",
-        "qed",
-        "证明见解析",
-    )
+    """Return whether a gold is a word such as "proof", which NuminaMath stores where there is no final answer."""
+    return len(gold) < 20 and gold.lower().strip(". ") in _PLACEHOLDERS
 
 
 def asks_only_for_proof(question: str) -> bool:
-    return _PROOF.search(question) is not None and _ASKS_A_VALUE.search(question) is None
+    """Return whether a question asks for a proof and for no value."""
+    return _ASKS_FOR_PROOF.search(question) is not None and _ASKS_FOR_VALUE.search(question) is None

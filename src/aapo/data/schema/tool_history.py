@@ -1,4 +1,4 @@
-"""Tool calls and schemas that a row brings with it, in one form however they were stored."""
+"""Converting the tool calls and tool schemas in a row into one form, however they were stored."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -6,56 +6,63 @@ from contextlib import suppress
 from typing import Any
 
 from aapo.data.messages import Messages, Schema
-from aapo.data.schema.columns import unpacked
+from aapo.data.rows import from_numpy
+from aapo.data.schema.columns import LIST_OF_OBJECTS, OBJECT, parse_nested
 
 
-def without_nulls(value: Any) -> Any:
-    """Arrow gives an object every field that any object of its column has, and fills the absent ones with nulls."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping):
-        return {key: without_nulls(field) for key, field in value.items() if field is not None}
-    return [without_nulls(item) for item in value] if isinstance(value, list) else value
-
-
-def normalise_messages(messages: Messages, is_padded: bool) -> Messages:
-    """Without null fields, and with each call's arguments as an object. `is_padded` means that they come from Arrow."""
-    if is_padded:
-        messages = without_nulls(messages)
+def normalise_messages(messages: Messages, is_from_arrow: bool) -> Messages:
+    """Return the messages without null fields, and with each tool call's arguments as an object."""
+    if is_from_arrow:
+        messages = _drop_arrow_padding(messages)
     else:
-        messages = [{key: field for key, field in one.items() if field is not None} for one in messages]
-    return map_arguments(messages, _parsed)
+        messages = [{key: field for key, field in message.items() if field is not None} for message in messages]
+    return map_call_arguments(messages, _parse_arguments)
 
 
-def map_arguments(messages: Messages, change: Callable[[Any], Any]) -> Messages:
-    def changed(call: Any) -> Any:
+def _drop_arrow_padding(value: object) -> Any:
+    """Remove null fields at every depth. Arrow pads each object with nulls for the other fields of its column."""
+    value = from_numpy(value)
+    if isinstance(value, Mapping):
+        return {key: _drop_arrow_padding(field) for key, field in value.items() if field is not None}
+    return [_drop_arrow_padding(item) for item in value] if isinstance(value, list) else value
+
+
+def map_call_arguments(messages: Messages, convert: Callable[[Any], object]) -> Messages:
+    """Return the messages with `convert` applied to the arguments of each tool call."""
+
+    def convert_call(call: object) -> object:
         if not isinstance(call, Mapping):
             return call
         if "function" in call:
-            return {**call, "function": changed(call["function"])}
-        return {**call, "arguments": change(call["arguments"])} if "arguments" in call else call
+            return {**call, "function": convert_call(call["function"])}
+        return {**call, "arguments": convert(call["arguments"])} if "arguments" in call else call
 
-    return [
-        {**one, "tool_calls": list(map(changed, one["tool_calls"]))} if isinstance(one.get("tool_calls"), list) else one
-        for one in messages
-    ]
+    converted = []
+    for message in messages:
+        if isinstance(calls := message.get("tool_calls"), list):
+            message = {**message, "tool_calls": [convert_call(call) for call in calls]}
+        converted.append(message)
+    return converted
 
 
-def _parsed(arguments: Any) -> Any:
-    """OpenAI's logs hold them as JSON text, which is empty for a call with none."""
+def _parse_arguments(arguments: Any) -> object:
+    """Parse arguments that are stored as JSON text, as in OpenAI's logs. Empty text means that there are none."""
     with suppress(TypeError, ValueError, RecursionError):
         if isinstance(parsed := json.loads(arguments or "{}"), dict):
             return parsed
     return arguments
 
 
-def read_schemas(cell: Any, is_padded: bool) -> list[Schema]:
-    """The schemas in a `tools` cell. There are none if it holds something else, such as names."""
-    listed = unpacked(without_nulls(cell) if is_padded else cell, r"\[\s*\{")
-    schemas = [unpacked(one, r"\{") for one in listed] if isinstance(listed, list) else []
-    # A provider's own tool, such as {"type": "web_search"}, has no name and may stand beside them.
-    return schemas if any(map(_is_schema, schemas)) and all(isinstance(one, Mapping) for one in schemas) else []
+def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[Schema]:
+    """Return the schemas in a `tools` cell, or none if it holds something else, such as names."""
+    items = parse_nested(_drop_arrow_padding(cell) if is_from_arrow else cell, LIST_OF_OBJECTS)
+    if not isinstance(items, list):
+        return []
+    tools = [parse_nested(item, OBJECT) for item in items]
+    # One named tool is enough, because a provider's own tool, such as {"type": "web_search"}, has no name.
+    return tools if all(isinstance(tool, Mapping) for tool in tools) and any(map(_has_name, tools)) else []
 
 
-def _is_schema(value: Any) -> bool:
-    function = value.get("function", value) if isinstance(value, Mapping) else None
+def _has_name(tool: Schema) -> bool:
+    function = tool.get("function", tool)
     return isinstance(function, Mapping) and isinstance(function.get("name"), str)

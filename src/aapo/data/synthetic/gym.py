@@ -1,4 +1,4 @@
-"""reasoning-gym's generated problems, as in reasoning-gym:chain_sum+leg_counting?size=500."""
+"""Generating problems with reasoning-gym, for a source such as reasoning-gym:chain_sum+leg_counting?size=500."""
 
 import inspect
 import os
@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
@@ -15,63 +16,68 @@ from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, did_you_mean
 from aapo.utils.yaml_files import parse_yaml
 
-PREFIX = "reasoning-gym:"
-COLUMN = "reasoning_gym"
+_SOURCE_PREFIX = "reasoning-gym:"
+COLUMN = "reasoning_gym"  # This column is added to each row, and says which task generated the row.
 
-_ASK_FOR_TAGS = "Give your final answer between <answer> and </answer>."
-# A task's problem number i comes from seed + i, so the seeds must lie far apart.
-_TRAINING, _HELD_OUT = {"size": 2000, "seed": 0}, {"size": 100, "seed": 10**9}
+_ANSWER_INSTRUCTION = "Give your final answer between <answer> and </answer>."
+# A task's problem number i comes from seed + i, so the two seeds must lie far apart.
+_TRAINING_DEFAULTS = {"size": 2000, "seed": 0}
+_HELD_OUT_DEFAULTS = {"size": 100, "seed": 10**9}
 
 
 class MadeWith(NamedTuple):
+    """The task and options that generated a row. The reward needs them to rebuild the task's scorer."""
+
     task: str
     options: dict[str, Any]
 
 
-def is_gym(source: Any) -> bool:
-    return isinstance(source, str) and source.startswith(PREFIX)
+def is_gym_source(source: object) -> bool:
+    return isinstance(source, str) and source.startswith(_SOURCE_PREFIX)
 
 
 def load(source: str, is_held_out: bool) -> ProblemSet:
-    names, _, query = source.removeprefix(PREFIX).partition("?")
-    options = (_HELD_OUT if is_held_out else _TRAINING) | {
-        name: parse_yaml(text, source) for name, text in parse_qsl(query)
-    }
-    tasks = {name: _entries(name, options) for name in names.split("+")}
-    found = ProblemSet(source, used={"question": [("question",)], "answer": [("answer",)]})
-    for entries in zip(*tasks.values(), strict=False):  # in turn, so that a limit keeps some of each
-        for name, entry in zip(tasks, entries, strict=True):
-            row = {**entry, COLUMN: MadeWith(name, options)}
-            gold = "" if entry["answer"] is None else str(entry["answer"])  # many answers may be right
-            found.problems.append(
-                Problem(f"{entry['question'].strip()}\n{_ASK_FOR_TAGS}", (gold,), row, len(found.problems) + 1)
-            )
-    return found
+    """Generate the problems of every task that `source` names, with the options after its "?"."""
+    task_names, _, query = source.removeprefix(_SOURCE_PREFIX).partition("?")
+    defaults = _HELD_OUT_DEFAULTS if is_held_out else _TRAINING_DEFAULTS
+    options = defaults | {name: parse_yaml(text, source) for name, text in parse_qsl(query)}
+    entries_by_task = {task: _generate_entries(task, options) for task in task_names.split("+")}
+    data = ProblemSet(source, used_columns={"question": [("question",)], "answer": [("answer",)]})
+    # The tasks take turns, so that a limit keeps some problems of each.
+    for entries in zip(*entries_by_task.values(), strict=False):
+        for task, entry in zip(entries_by_task, entries, strict=True):
+            prompt = f"{entry['question'].strip()}\n{_ANSWER_INSTRUCTION}"
+            gold = "" if entry["answer"] is None else str(entry["answer"])  # None means that many answers are right.
+            row = {**entry, COLUMN: MadeWith(task, options)}
+            data.problems.append(Problem(prompt, (gold,), row, len(data.problems) + 1))
+    return data
 
 
 def runs_answers(task: str) -> bool:
-    """Whether its scorer evaluates an answer as Python."""
-    scorer = inspect.getsource(_library().factory.DATASETS[task][0].score_answer)
+    """Return whether the task's scorer evaluates an answer as Python."""
+    scorer = inspect.getsource(_import_reasoning_gym().factory.DATASETS[task][0].score_answer)
     return re.search(r"(?<!literal_)\b(eval|exec|parse_expr|sympify)\((?!entry\[)", scorer) is not None
 
 
-def _entries(task: str, options: dict[str, Any]) -> list[dict[str, Any]]:
-    library = _library()
-    if task not in library.factory.DATASETS:
-        hint = did_you_mean(task, library.factory.DATASETS) or " Its gallery lists them."
+def _generate_entries(task: str, options: dict[str, Any]) -> list[dict[str, Any]]:
+    """Generate a task's entries in a subprocess with a fixed hash seed, so that every run gets the same ones."""
+    known_tasks = _import_reasoning_gym().factory.DATASETS
+    if task not in known_tasks:
+        hint = did_you_mean(task, known_tasks) or " Its gallery lists them."
         raise AapoError(f"reasoning-gym has no task '{task}'.{hint}")
     with TemporaryDirectory() as folder:
-        (file := Path(folder, "task")).write_bytes(pickle.dumps((task, options)))
+        file = Path(folder, "task")
+        file.write_bytes(pickle.dumps((task, options)))
         environment = {**os.environ, "PYTHONHASHSEED": "0", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         command = [sys.executable, "-P", "-W", "ignore", "-m", "aapo.data.synthetic.gym_worker", str(file)]
-        has_died = subprocess.run(command, env=environment, stdout=subprocess.DEVNULL).returncode
-        made = "its process ended" if has_died else pickle.loads(file.read_bytes())
-    if isinstance(made, str):
-        raise AapoError(f"reasoning-gym could not make {task} ({made}). Check the options after '?'.")
-    return made
+        exit_code = subprocess.run(command, env=environment, stdout=subprocess.DEVNULL).returncode
+        result = "its process ended" if exit_code else pickle.loads(file.read_bytes())
+    if isinstance(result, str):
+        raise AapoError(f"reasoning-gym could not make {task} ({result}). Check the options after '?'.")
+    return result
 
 
-def _library() -> Any:
+def _import_reasoning_gym() -> ModuleType:
     try:
         import reasoning_gym
     except ImportError:

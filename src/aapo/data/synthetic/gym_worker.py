@@ -1,4 +1,7 @@
-"""The process that makes a task of reasoning-gym's. Some depend on the order of sets, or on the global generators."""
+"""The subprocess that generates the entries of one reasoning-gym task.
+
+Some tasks depend on the order of sets or on the global random generators, which only a fresh process can fix.
+"""
 
 import pickle
 import random
@@ -12,7 +15,7 @@ from aapo.utils.console import progress
 
 
 def main(file: Path) -> None:
-    """The file holds the task and its options, and then the entries, or what went wrong."""
+    """Read a task and its options from the pickle file, and overwrite it with the entries or an error's text."""
     import reasoning_gym
 
     task, options = pickle.loads(file.read_bytes())

@@ -1,4 +1,4 @@
-"""Prompts and golds as the first release made them, for the runs that it began.
+"""Reading rows as `reader_version: 1` does, for the runs that the first release began.
 
 This is part of the run folder's format: its results must not change, so it borrows nothing from the grader.
 """
@@ -6,12 +6,13 @@ This is part of the run folder's format: its results must not change, so it borr
 import datetime
 import re
 from collections.abc import Mapping
-from typing import Any
 
-from aapo.data.messages import Prompt, template_mark
+from aapo.data.messages import Prompt, find_template_marker
+from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem
 from aapo.data.rows import Row, UnusableRowError, column_key, is_blank
-from aapo.data.schema.columns import Column, cell, find_column, require_column, unpacked
+from aapo.data.schema.columns import Column, cell, find_column, parse_nested, require_column
+from aapo.data.schema.reader import BaseReader
 from aapo.errors import AapoError
 
 _QUESTIONS = ["prompt", "problem", "question", "messages", "query", "input", "instruction", "extra_info.question"]
@@ -20,75 +21,95 @@ _ANSWERS += ["expected_answer", "correct_answer", "answer", "answers", "target",
 _ANSWERS += ["solution", "output"]
 
 
-class FirstReader:
-    def __init__(self, question_column: str | None, answer_column: str | None, needs_answer: bool) -> None:
-        self.question_column, self.answer_column, self.needs_answer = question_column, answer_column, needs_answer
-        self.names = [*_QUESTIONS, *_ANSWERS, question_column, answer_column]
-        self.used: dict[str, dict[Column, None]] = {}
-        self._layouts: dict[tuple[str, ...], tuple[Column, Column | None, Column | None]] = {}
+class FirstReader(BaseReader):
+    """The reader of version 1, which knows only a question column, SVAMP's `body`, and an answer column."""
+
+    truncates_endless_streams = False
+    defers_large_sets = False
+
+    def __init__(self, options: ReaderOptions, needs_answer: bool) -> None:
+        if options.prompt_template or options.continue_final_message:
+            raise AapoError(
+                "The first release's reader has no prompt_template and no continue_final_message. "
+                "Leave them unset, or start a new output_dir without reader_version."
+            )
+        super().__init__(options, needs_answer)
+        self._columns: dict[tuple[str, ...], tuple[Column, Column | None, Column | None]] = {}
+
+    @property
+    def column_names(self) -> list[str | None]:
+        return [*_QUESTIONS, *_ANSWERS, self.options.question_column, self.options.answer_column]
 
     def read(self, row: Row, number: int) -> Problem:
-        if tuple(row) not in self._layouts:
-            self._layouts[tuple(row)] = self._layout(row)
-        question, body, answer = self._layouts[tuple(row)]
-        prompt = _prompt(cell(row, question), cell(row, body))
+        if tuple(row) not in self._columns:
+            self._columns[tuple(row)] = self._find_columns(row)
+        question, body, answer = self._columns[tuple(row)]
+        prompt = _read_prompt(cell(row, question), cell(row, body))
         try:
-            golds = _golds(cell(row, answer))
+            golds = _read_golds(cell(row, answer))
         except AapoError:
             if self.needs_answer:
                 raise
             golds = ("",)
         if not prompt:
             raise UnusableRowError("the question is empty")
-        if self.needs_answer and not _is_usable(golds[0]):
+        if self.needs_answer and not _is_usable_gold(golds[0]):
             raise UnusableRowError("the answer is empty or cannot be parsed")
         return Problem(prompt, golds, row, number)
 
-    def _layout(self, row: Row) -> tuple[Column, Column | None, Column | None]:
-        question = require_column(row, self.question_column, _QUESTIONS, "question")
+    def _find_columns(self, row: Row) -> tuple[Column, Column | None, Column | None]:
+        """Return the row's question, body and answer columns, and record them as used."""
+        question = require_column(row, self.options.question_column, _QUESTIONS, "question")
         answer = find_column(row, _ANSWERS)
-        if self.needs_answer or self.answer_column:
-            answer = require_column(row, self.answer_column, _ANSWERS, "answer")
-        is_split = self.question_column is None and column_key(question[0]) == "question"
-        body = find_column(row, ["body"]) if is_split else None
+        if self.needs_answer or self.options.answer_column:
+            answer = require_column(row, self.options.answer_column, _ANSWERS, "answer")
+        may_have_body = self.options.question_column is None and column_key(question[0]) == "question"
+        body = find_column(row, ["body"]) if may_have_body else None
         for role, column in {"passage": body, "question": question, "gold": answer}.items():
             if column:
-                self.used.setdefault(role, {})[column] = None
+                self.used_columns[role][column] = None
         return question, body, answer
 
 
-def _prompt(value: Any, body: Any) -> Prompt:
-    value = unpacked(value, r"\[\s*\{")
+def _read_prompt(value: object, body: object) -> Prompt:
+    """Return the prompt in a question cell: messages without a final reply, or text that follows the row's `body`."""
+    value = parse_nested(value, r"\[\s*\{")
     if isinstance(value, list):
-        if not all(isinstance(one, dict) and isinstance(one.get("content"), str) and "role" in one for one in value):
+        if not all(map(_is_message, value)):
             raise AapoError("the question is a list, but not of chat messages with a 'role' and a text 'content'.")
         messages = value[:-1] if value and value[-1]["role"] == "assistant" else value
-        return messages if any(one["content"].strip() for one in messages) else ""
+        return messages if any(message["content"].strip() for message in messages) else ""
     if isinstance(value, Mapping):
         raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
     question = "" if is_blank(value) else str(value)
-    if template_mark(question):
+    if find_template_marker(question):
         return question
     if is_blank(body) or not question:
         return question.strip()
     story = str(body).strip()
-    return f"{story}{'.' if story[-1].isalnum() else ''} {question.strip()}"
+    separator = ". " if story[-1].isalnum() else " "
+    return story + separator + question.strip()
 
 
-def _golds(value: Any) -> tuple[str, ...]:
-    value = unpacked(value, r"[\[{]")
+def _is_message(value: object) -> bool:
+    return isinstance(value, dict) and "role" in value and isinstance(value.get("content"), str)
+
+
+def _read_golds(value: object) -> tuple[str, ...]:
+    """Return the golds in an answer cell. Of a solution, the gold is what follows #### or is in the last box."""
+    value = parse_nested(value, r"[\[{]")
     if isinstance(value, Mapping):
         column = find_column(dict(value), [*_ANSWERS, "value", "text"])
         if column is None:
             raise AapoError("the answer is an object. Name its field, as in answer_column: answer.value.")
-        return _golds(cell(dict(value), column))
+        return _read_golds(cell(dict(value), column))
     if isinstance(value, list | tuple):
-        return tuple(dict.fromkeys(gold for item in value for gold in _golds(item) if gold)) or ("",)
+        return tuple(dict.fromkeys(gold for item in value for gold in _read_golds(item) if gold)) or ("",)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise AapoError(f"the answer is the date or time {value}. Format the column as text and type it again.")
     text = "" if is_blank(value) else str(value).strip()
-    _, marked, last_line = text.rpartition("####")
-    if marked and "\n" not in last_line:
+    _, marker, last_line = text.rpartition("####")
+    if marker and "\n" not in last_line:
         return (last_line.strip(),)
     if (box := _last_box(text)) is not None:
         return (box.strip(),)
@@ -96,19 +117,24 @@ def _golds(value: Any) -> tuple[str, ...]:
 
 
 def _last_box(text: str) -> str | None:
+    """Return the content of the last \\boxed{} in the text, or None if there is none."""
     last, last_start = None, -1
     opened: list[re.Match[str]] = []
     for match in re.finditer(r"(\\(?:boxed|fbox|framebox)\s{0,5}\{)|\\[\\{}]|[{}]", text):
         if match[1] or (match[0] == "{" and opened):
             opened.append(match)
-        elif match[0] == "}" and opened and (opening := opened.pop())[1] and last_start <= opening.start():
-            last, last_start = text[opening.end() : match.start()], opening.start()
+        elif match[0] == "}" and opened:
+            opening = opened.pop()
+            if opening[1] and last_start <= opening.start():  # Of nested boxes, the inner one counts.
+                last = text[opening.end() : match.start()]
+                last_start = opening.start()
     if last is None and (bare := re.findall(r"\\boxed {1,5}([^\s${]{1,100})", text)):
         return bare[-1].rstrip(".,")
     return last
 
 
-def _is_usable(gold: str) -> bool:
+def _is_usable_gold(gold: str) -> bool:
+    """Return whether a gold is short enough, has balanced braces, and holds some value."""
     bare = re.sub(r"\\[\\{}]", "", gold)
     value = re.search(r"[^\W_]|[∞∅<>=]|\\\{", re.sub(r"\\(?:[dt]?frac|sqrt|text|boxed)\b", "", gold))
     return len(gold) <= 2000 and bare.count("{") == bare.count("}") and value is not None

@@ -1,0 +1,47 @@
+"""Building prompts as `reader_version` 1 and 2 do, for the runs that were begun so. Their results must not change."""
+
+from aapo.data.messages import Messages
+from aapo.data.problems import ProblemSet
+from aapo.prompts.chat_template import ChatTemplate, TemplateSource
+from aapo.prompts.codec import PromptCodec
+from aapo.utils.console import warn
+
+
+class SecondPromptCodec(PromptCodec):
+    """The codec of version 2. For a model with no chat template, it trims the prompt and adds a newline."""
+
+    def _render_without_template(self, messages: Messages) -> str:
+        text = super()._render_without_template(messages)
+        is_prefill = messages[-1]["role"] == "assistant"
+        return text if is_prefill else f"{text}\n"
+
+    def _keeps_whitespace(self) -> bool:
+        return self.is_verbatim
+
+
+class FirstPromptCodec(PromptCodec):
+    """The codec of version 1. It applies the tokenizer's template without checking its arguments or its output."""
+
+    def drop_overlong(self, data: ProblemSet, limit: int, advice: str) -> None:
+        first = self.with_its_spaces(data.problems[0]) if data.problems else None
+        super().drop_overlong(data, limit, advice)
+        if first and first.question.strip() not in self.render(first.prompt):
+            warn("the first release's prompts for this model lack the question. Start a new output_dir.")
+
+    def _load_model_template(self) -> TemplateSource | None:
+        return self.tokenizer.chat_template
+
+    def _validate_template_kwargs(self) -> None:
+        pass
+
+    def _render_with_template(self, template: ChatTemplate, messages: Messages) -> str:
+        return template.apply(messages)
+
+    def _render_without_template(self, messages: Messages) -> str:
+        return f"{super()._render_without_template(messages)}\n"
+
+    def _is_rendered(self, text: str) -> bool:
+        return False
+
+    def _keeps_whitespace(self) -> bool:
+        return self.is_verbatim
