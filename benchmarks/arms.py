@@ -38,12 +38,12 @@ Generate = Callable[[list[list[int]], int], int]
 
 def aapo_sampler(workload: Workload, dtype: str, tokenizer: Any) -> Generate:
     from aapo.config.base import ModelSettings
-    from aapo.config.builders import model_source, sampler_config
+    from aapo.config.builders import find_model_source, sampler_config
     from aapo.sampling.factory import open_sampler
     from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
-    settings = ModelSettings.checked({"model": workload.model, "dtype": dtype})
-    source = model_source(settings)
+    settings = ModelSettings.from_dict({"model": workload.model, "dtype": dtype})
+    source = find_model_source(settings)
     sampler, group = open_sampler(source, sampler_config(settings), 0), workload.group
 
     def generate(prompts: list[list[int]], limit: int) -> int:

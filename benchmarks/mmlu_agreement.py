@@ -12,7 +12,7 @@ from workloads import real_data
 
 import aapo
 from aapo.models.loading.locate import SMOLLM2, locate_model
-from aapo.utils.storage import read_rows
+from aapo.utils.storage import read_jsonl
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--num-fewshot", type=int, default=0)
@@ -36,7 +36,7 @@ def local_subject(path: str, name: str, **_: object) -> DatasetDict:
 
 with tempfile.TemporaryDirectory() as scratch:
     aapo.evaluate(model, "mmlu", data_dir=real_data(), dtype="float32", output_dir=scratch, **options)
-    samples = read_rows(Path(scratch, "samples/mmlu.jsonl"))
+    samples = read_jsonl(Path(scratch, "samples/mmlu.jsonl"))
 with patch("datasets.load_dataset", local_subject):
     tasks = [f"mmlu_{subject}" for subject in subjects]
     peer = lm_eval.simple_evaluate(

@@ -1,4 +1,4 @@
-"""Train one step on a tiny model of every family in transformers' tables, and write the table in docs/models.md.
+"""Train one step on a tiny model of each family in transformers, and write the table in docs/reference/models.md.
 
     python benchmarks/model_sweep.py [FAMILY ...]
 
@@ -24,10 +24,10 @@ sys.path.insert(0, str(ROOT / "tests"))
 from support import families, runs  # noqa: E402
 
 import aapo  # noqa: E402
-from aapo.errors import summarise  # noqa: E402
-from aapo.utils.storage import append_rows, read_rows  # noqa: E402
+from aapo.errors import summarise_error  # noqa: E402
+from aapo.utils.storage import append_jsonl, read_jsonl  # noqa: E402
 
-RESULTS, PAGE = ROOT / "runs/families.jsonl", ROOT / "docs/models.md"
+RESULTS, PAGE = ROOT / "runs/families.jsonl", ROOT / "docs/reference/models.md"
 START, END = "<!-- benchmarks/model_sweep.py writes from here -->", "<!-- to here -->"
 POPULAR = {
     "Llama 2, 3": "llama",
@@ -87,7 +87,7 @@ def try_family(kind: str, scratch: Path) -> dict[str, str]:
     try:
         source = families.make(scratch / "model", kind)
     except Exception as error:
-        return {"path": "not built", "why": summarise(error)}
+        return {"path": "not built", "why": summarise_error(error)}
     notices = io.StringIO()
     try:
         with contextlib.redirect_stderr(notices), contextlib.redirect_stdout(io.StringIO()):
@@ -102,7 +102,7 @@ def try_family(kind: str, scratch: Path) -> dict[str, str]:
         if isinstance(error, aapo.AapoError) and not has_begun:
             return {"path": "refused", "why": str(error).replace(str(source), "The model")}
         where = " < ".join(f"{Path(one.filename).name}:{one.lineno}" for one in frames[:-5:-1])
-        return {"path": "FAILED", "why": f"{'LoRA: ' * (scratch / 'lora').exists()}{summarise(error)} at {where}"}
+        return {"path": "FAILED", "why": f"{'LoRA: ' * (scratch / 'lora').exists()}{summarise_error(error)} at {where}"}
     plain = re.search(r"takes the plain path[^:]*: (.*)\.", notices.getvalue())
     return {"path": "plain", "why": plain[1]} if plain else {"path": "fast", "why": ""}
 
@@ -123,13 +123,13 @@ def table(results: dict[str, dict[str, str]]) -> str:
 def main() -> int:
     warnings.simplefilter("ignore")
     RESULTS.parent.mkdir(exist_ok=True)
-    results = {row["family"]: row for row in read_rows(RESULTS)}
+    results = {row["family"]: row for row in read_jsonl(RESULTS)}
     for kind in sys.argv[1:] or [kind for kind in [*POPULAR.values(), *families.ALL] if kind not in results]:
         if kind in results and not sys.argv[1:]:
             continue
         with tempfile.TemporaryDirectory() as scratch:
             results[kind] = {"family": kind, **try_family(kind, Path(scratch))}
-        append_rows(RESULTS, [results[kind]])
+        append_jsonl(RESULTS, [results[kind]])
         print(json.dumps(results[kind]), flush=True)
     if results.keys() >= set(families.ALL):
         before, _, rest = PAGE.read_text().partition(START)

@@ -25,7 +25,7 @@ from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.planning.plan import Plan, make_plan
-from aapo.policy.weights import ReplicatedPolicy
+from aapo.policy.policy import ReplicatedPolicy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import TrainingExample
 from aapo.sampling.native.kv_cache import KVCache
@@ -80,10 +80,10 @@ def count_ours(plan: Plan, without: str) -> tuple[dict[str, str], list[TrainingE
         )
     cache = grow.call_args.args[0]
     counts[f"Cache for 64 rows with a limit of {LIMIT:,} (tokens)"] = (
-        f"{cache.pages * cache.page:,} for {drawn:,} drawn"
+        f"{cache.num_blocks * cache.block_size:,} for {drawn:,} drawn"
     )
 
-    collector = plan.collector(Ranks())
+    collector = plan.build_collector(Ranks())
     config = settings.select(UpdateConfig, algorithm=settings.resolved_algorithm)
     batch = collector.sample_policy(sampler, 0, Streaks(), plan.trainer_state(1), Stopwatch())
     margins = torch.full_like(batch.rewards_PG, 0.1)  # With these, every rollout has a gradient.
@@ -121,7 +121,7 @@ if __name__ == "__main__":
     changes = {"dtype": "bfloat16", "algorithm": "gpg", "reward_funcs": [every_sample], "eval_dataset": []}
     with tempfile.TemporaryDirectory() as scratch, patch.object(builders, "choose_device", return_value=DEVICE):
         recipe = merge_recipe("quickstart", {**changes, "max_completion_length": 12, "output_dir": scratch})
-        plan = make_plan(TrainSettings.checked(recipe), show=False)
+        plan = make_plan(TrainSettings.from_dict(recipe), show=False)
         columns = {}
         columns["aapo"], examples = count_ours(plan, without="")
         columns["aapo without flash attention"], _ = count_ours(plan, without="flash-attention,paged-attention")

@@ -8,10 +8,10 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from aapo.config.recipes import read_recipe
 from aapo.config.training import TrainSettings
-from aapo.models.loading.lora import Lora, add_adapter
-from aapo.planning.fit import MemoryPlan, choose_fit
+from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
-from aapo.planning.memory import Hardware, Sizes
+from aapo.planning.memory import Hardware, MemoryConfig
+from aapo.planning.memory_plan import MemoryPlan, choose_memory_strategy
 from aapo.sampling.vllm.choice import VllmChoice
 
 FIELDS = ["hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"]
@@ -35,14 +35,14 @@ def estimate(
     name: str, gb: int, ranks: int, changes: dict[str, Any], vllm: bool = False
 ) -> tuple[MemoryPlan, float, Any]:
     """The fit, and the host's memory and the disk that it needs."""
-    settings, (_, kind, shape) = TrainSettings.checked(read_recipe(name) | changes), RUNS[name]
+    settings, (_, kind, shape) = TrainSettings.from_dict(read_recipe(name) | changes), RUNS[name]
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **dict(zip(FIELDS, shape, strict=True))))
-        if lora := Lora.of(vars(settings)):
+        if lora := LoraSpec.from_settings(vars(settings)):
             add_adapter(model, lora)
     hardware = Hardware("cuda", gb * 1e9, host_memory=float("inf"), ranks=ranks)
-    fit = choose_fit(settings, model, settings.max_prompt_length, hardware, VllmChoice(vllm, ""))
-    sizes = settings.select(Sizes)
+    fit = choose_memory_strategy(settings, model, settings.max_prompt_length, hardware, VllmChoice(vllm, ""))
+    sizes = settings.select(MemoryConfig)
     host = estimate_host_memory(model, sizes, ranks, ranks, torch.bfloat16, fit.strategy.offload_optimizer)
     return fit, host, estimate_disk(model, sizes, STEPS)
 

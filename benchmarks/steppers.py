@@ -41,12 +41,12 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
     from aapo.sampling.types import SamplingParams
     from aapo.training.loop import TrainingLoop
     from aapo.training.reference_cache import fill_reference_cache
-    from aapo.utils.storage import read_rows
+    from aapo.utils.storage import read_jsonl
 
     is_warm, weighs_update = options.pop("is_warm", False), options.pop("weighs_update", False)
     has_floor = options.pop("has_floor", False)
     if options.pop("ignore_eos", False):
-        SamplingParams.ends = lambda *_: False
+        SamplingParams.should_stop = lambda *_: False
     settings = {
         **shared_settings(workload, steps),
         "model": workload.model,
@@ -64,7 +64,7 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
         **options,
     }
     if is_warm:
-        fill_reference_cache(ReferenceSettings.checked(settings))
+        fill_reference_cache(ReferenceSettings.from_dict(settings))
 
     def run(loop: TrainingLoop) -> None:
         trainer = loop.trainer
@@ -85,8 +85,8 @@ def aapo_steps(workload: Workload, dtype: str, reward: str, scratch: str, steps:
             report["step"] = time.perf_counter() - start  # with the logs written
             loop.evaluate_if_due()
             report["turn"] = time.perf_counter() - start
-            scores = [row["reward"] for row in read_rows(loop.folder.evals) if row["step"] == metrics["step"]]
-            rows = read_rows(Path(scratch, f"run/rollouts/step-{metrics['step']:06d}.jsonl"))
+            scores = [row["reward"] for row in read_jsonl(loop.folder.evals) if row["step"] == metrics["step"]]
+            rows = read_jsonl(Path(scratch, f"run/rollouts/step-{metrics['step']:06d}.jsonl"))
             if has_floor:  # the machine's rate drifts, so each step has its own
                 model = trainer.policy.model
                 report |= {"flops": necessary_flops(model, rows), "rate": matrix_rate(model.device, dtype)}

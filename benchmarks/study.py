@@ -1,4 +1,4 @@
-"""Runs the study of docs/findings.md, a process for each core, and prints its tables.
+"""Runs the study of docs/appendix/study.md, a process for each core, and prints its tables.
 
 A job is one arm's tuning, or runs on one seed. Its rows are saved together, so a study that is stopped goes on where
 it was, also on another machine.
@@ -19,7 +19,7 @@ from study_design import ARMS, FRESH_ARMS, MOST_DOUBLINGS, ONE_RATE, REAL_ARMS, 
 from study_results import START, Results, Row, best_rate
 from study_tables import best_candidates, pairs_of_unlike_rates, tables
 
-from aapo.utils.console import progress
+from aapo.utils.console import progress_bar
 from aapo.utils.cores import usable_cores
 
 Job = Callable[[], list[Row]]
@@ -83,7 +83,7 @@ class Study:
     def _work(self, title: str, jobs: list[Job]) -> None:
         if not jobs:
             return
-        with get_context("spawn").Pool(self.processes) as pool, progress(title, len(jobs), "job") as bar:
+        with get_context("spawn").Pool(self.processes) as pool, progress_bar(title, len(jobs), "job") as bar:
             for rows in pool.imap_unordered(call, jobs):
                 self.results.add(rows)
                 bar.update()

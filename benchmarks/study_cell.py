@@ -64,7 +64,7 @@ def run_cell(cell: Cell) -> dict[str, Any]:
     if cell.recipe == "quickstart":
         problems = random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)
     else:
-        problems = task.problems(read_recipe(cell.recipe)["dataset"], cell.seed)
+        problems = task.generate_problems(read_recipe(cell.recipe)["dataset"], cell.seed)
     watcher, evaluate, start = _Watcher(cell), TrainingLoop.evaluate_if_due, time.perf_counter()
     with contextlib.ExitStack() as stack:
         folder, quiet = stack.enter_context(tempfile.TemporaryDirectory()), io.StringIO()

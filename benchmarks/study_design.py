@@ -1,4 +1,4 @@
-"""The design of the study in docs/findings.md. Each part was committed before any of its seeds had a result."""
+"""The design of the study in docs/appendix/study.md. Each part was committed before any of its seeds had a result."""
 
 from dataclasses import dataclass, field
 from typing import Any

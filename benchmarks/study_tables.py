@@ -1,4 +1,4 @@
-"""The tables of docs/findings.md."""
+"""The tables of docs/appendix/study.md."""
 
 from dataclasses import astuple, dataclass, replace
 from statistics import fmean, stdev

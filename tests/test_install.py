@@ -95,7 +95,7 @@ def test_the_oldest_torch_and_transformers_pass_the_tests_of_training_and_of_the
     absent = set(OPTIONAL) - {"math_verify"}
     wanted = [one for one in declared if re.match(r"[\w-]+", one)[0] not in absent]
     wanted = [re.sub(r"^(torch|transformers)>=([\d.]+).*", r"\1==\2.0", one) for one in wanted]
-    files = ["training/test_float16.py", "sampling/native/test_sampler.py", "policy"]
+    files = ["training/test_float16.py", "sampling/native/test_sampler.py", "sampling/test_draw.py", "policy"]
     oldest = tmp_path / "oldest"
     try:
         run(sys.executable, "-m", "venv", oldest)

@@ -12,7 +12,7 @@ from transformers import AutoTokenizer
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source, sampler_config
+from aapo.config.builders import find_model_source, sampler_config
 from aapo.models.loading.locate import SMOLLM2, locate_model
 from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.sampling.factory import open_sampler
@@ -60,7 +60,7 @@ def test_it_trains_on_real_data_as_the_paper_says(name, real_model, data, tmp_pa
 
 def test_greedy_output_equals_generate(real_model):
     settings = ModelSettings(model=real_model, dtype="float32")
-    source = model_source(settings)
+    source = find_model_source(settings)
     codec = PromptCodec(source.tokenizer, source.end_ids, PromptOptions())
     prompts = list(codec.encode(["What is the capital of France?", "Count from one to thirty, in words."]))
     ours = sample(

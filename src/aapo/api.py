@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, overload
 
 from aapo.devices.allocator import release_memory
 from aapo.errors import AapoError
-from aapo.utils.console import surviving_closed_output
+from aapo.utils.console import ignore_closed_output
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 
-@surviving_closed_output()
+@ignore_closed_output()
 def train(
     recipe: str | Path | None = None, *, train_dataset: object = None, callbacks: object = None, **settings: Any
 ) -> Path:
@@ -49,24 +49,24 @@ def train(
     """
     from aapo.config.recipes import merge_recipe
     from aapo.config.training import TrainSettings
-    from aapo.config.trl.script import announce_defaults, from_keywords
+    from aapo.config.trl.script import announce_defaults, translate_keywords
 
     if train_dataset is not None and settings.setdefault("dataset", train_dataset) is not train_dataset:
         raise AapoError("dataset and train_dataset are two names of one setting. Give only one.")
     if train_dataset is not None and recipe is None:
         settings.setdefault("trl_prompts", True)  # The call was written for TRL, so it gets TRL's prompts.
     if recipe is None:
-        checked = TrainSettings.checked(from_keywords(settings))
+        checked = TrainSettings.from_dict(translate_keywords(settings))
         announce_defaults({**settings, "train_dataset": train_dataset, "callbacks": callbacks}, checked)
     else:
-        checked = TrainSettings.checked(merge_recipe(recipe, settings))
+        checked = TrainSettings.from_dict(merge_recipe(recipe, settings))
     from aapo.training.callbacks import checked_callbacks
     from aapo.training.run import run_training
 
     return run_training(checked, checked_callbacks(callbacks))
 
 
-@surviving_closed_output()
+@ignore_closed_output()
 def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper", **settings: Any) -> dict[str, Any]:
     """Score a model on benchmarks, and return the results, which are also written to results.json.
 
@@ -97,10 +97,10 @@ def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper"
     from aapo.config.evaluation import EvalSettings
 
     if hasattr(model, "state_dict"):
-        from aapo.models.loading.in_memory import store_model
+        from aapo.models.loading.in_memory import save_loaded_model
 
-        model = store_model(model)
-    checked = EvalSettings.checked({"model": model, "benchmarks": benchmarks, **settings})
+        model = save_loaded_model(model)
+    checked = EvalSettings.from_dict({"model": model, "benchmarks": benchmarks, **settings})
     from aapo.evaluation.run import run_evaluation
 
     results = run_evaluation(checked)

@@ -16,32 +16,33 @@ from aapo.config.base import ReaderSettings, Settings
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
-from aapo.config.flags import add_flags, spell_flags_with_dashes
-from aapo.config.reading import reader_options
+from aapo.config.fields import is_off
+from aapo.config.flags import add_flags, normalise_flags
+from aapo.config.reading import build_reader_options
 from aapo.config.recipes import built_in_recipes, merge_recipe
-from aapo.config.training import ReferenceSettings, TrainSettings, is_off
+from aapo.config.training import ReferenceSettings, TrainSettings
 from aapo.devices.allocator import prefer_huge_pages
-from aapo.errors import AapoError, did_you_mean, summarise
-from aapo.utils.console import is_first_process, notice, printable, surviving_closed_output
+from aapo.errors import AapoError, did_you_mean, summarise_error
+from aapo.utils.console import escape_control_characters, ignore_closed_output, is_first_process, notice
 from aapo.utils.paths import user_path
 from aapo.version import __version__
 
 
-@surviving_closed_output()
+@ignore_closed_output()
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit code. A user's error is printed as one line, unless AAPO_TRACEBACK is set."""
     prefer_huge_pages()
     try:
-        values = _parse(sys.argv[1:] if arguments is None else arguments)
+        values = _parse_arguments(sys.argv[1:] if arguments is None else arguments)
         handler = values.pop("handler")
         handler(**values)
         sys.stdout.flush()
     except (AapoError, OSError) as error:
         if os.environ.get("AAPO_TRACEBACK"):
             raise
-        if is_first_process() or not getattr(error, "_is_on_every_rank", False):
-            message = error if isinstance(error, AapoError) else summarise(error)
-            print(printable(f"aapo: {message}"), file=sys.stderr)
+        if is_first_process() or not getattr(error, "_is_printed_by_another_rank", False):
+            message = error if isinstance(error, AapoError) else summarise_error(error)
+            print(escape_control_characters(f"aapo: {message}"), file=sys.stderr)
         return 1
     except KeyboardInterrupt as stop:
         notice("Stopped.")
@@ -54,17 +55,17 @@ def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
     if not dry_run:
         api.train(recipe, **values)
         return
-    settings = TrainSettings.checked(merge_recipe(recipe, values))
+    settings = TrainSettings.from_dict(merge_recipe(recipe, values))
     from aapo.planning.dry_run import describe_run
 
-    print(printable(describe_run(settings)))
+    print(escape_control_characters(describe_run(settings)))
 
 
 def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> None:
     """Fill the reference cache, or only print its size, or empty it."""
     values = merge_recipe(recipe, values)
     if not (size or clear):
-        settings = ReferenceSettings.checked(values)
+        settings = ReferenceSettings.from_dict(values)
         from aapo.training.reference_cache import fill_reference_cache
 
         notice(fill_reference_cache(settings))
@@ -96,14 +97,14 @@ def _grade(file: str, **values: Any) -> None:
     """Grade the completions in a file."""
     from aapo.evaluation.grade import grade_file
 
-    grade_file(file, GradeSettings.checked(values))
+    grade_file(file, GradeSettings.from_dict(values))
 
 
 def _data(source: str, **values: Any) -> None:
     """Print a source's problems as training reads them."""
     from aapo.data.loading import print_problems
 
-    print_problems(source, reader_options(ReaderSettings.checked(values)))
+    print_problems(source, build_reader_options(ReaderSettings.from_dict(values)))
 
 
 def _compare(recipe: str | None, **values: Any) -> None:
@@ -111,12 +112,12 @@ def _compare(recipe: str | None, **values: Any) -> None:
     from aapo.comparing.run import run_comparison
 
     comparison = {name: values.pop(name) for name in CompareSettings.model_fields if name in values}
-    print(printable(run_comparison(recipe, CompareSettings.checked(comparison), values)))
+    print(escape_control_characters(run_comparison(recipe, CompareSettings.from_dict(comparison), values)))
 
 
 def _check(**values: Any) -> None:
     """Test a model on this machine."""
-    CheckSettings.checked(values)  # A bad setting is reported before torch is imported.
+    CheckSettings.from_dict(values)  # A bad setting is reported before torch is imported.
     from aapo.checking.run import run_check
 
     run_check(values)
@@ -137,9 +138,9 @@ class _Parser(argparse.ArgumentParser):
         raise AapoError(f"{message}. See '{self.prog} --help'.")
 
 
-def _parse(arguments: list[str]) -> dict[str, Any]:
+def _parse_arguments(arguments: list[str]) -> dict[str, Any]:
     """Return the values that the arguments give, by name, with the subcommand's function under "handler"."""
-    parsed, unknown = _build_parser().parse_known_args(spell_flags_with_dashes(arguments) or ["--help"])
+    parsed, unknown = _build_parser().parse_known_args(normalise_flags(arguments) or ["--help"])
     values = vars(parsed)
     setting_names = values.pop("setting_names")
     if unknown:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 class AapoError(Exception):
     """A problem that the user can fix. Its message names the cause and the fix."""
 
-    _is_on_every_rank = False  # If this is set, another rank prints the same error, so this one need not.
+    _is_printed_by_another_rank = False  # If this is set, another rank prints the same error, so this one need not.
 
 
 def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.65) -> str:
@@ -16,7 +16,7 @@ def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.65) -> str
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
-def summarise(error: BaseException) -> str:
+def summarise_error(error: BaseException) -> str:
     """Return an exception's type and the first line of its message, for quoting inside another message."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0][:300]}" if lines else type(error).__name__

@@ -31,14 +31,14 @@ LENGTHS = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
 def test_flash_attention_equals_plain_attention(window):
     attention.assert_packs_plainly(LENGTHS, AttentionParams(0.3, window), DEVICE, torch.bfloat16, flash=True)
     shape = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.bfloat16, has_kernel=True)
+    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, torch.bfloat16, has_kernel=True)
 
 
 @pytest.mark.parametrize("window", [None, 6])
 def test_attention_without_flash_equals_plain_attention(window, either_device):
     attention.assert_packs_plainly(LENGTHS, AttentionParams(0.3, window), DEVICE)
     shape = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.float32, has_kernel=False)
+    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, torch.float32, has_kernel=False)
 
 
 @pytest.mark.parametrize("rows", [64, 7])
@@ -230,20 +230,20 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize(("queries", "window"), [(6, None), (6, 6), (2, None)])
 def test_decoding_page_by_page_equals_plain_attention(queries, window, dtype, monkeypatch):
-    monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
-    monkeypatch.setattr(flash_decode, "_MOST_SEQUENCES", 20)  # That makes three rows a call.
+    monkeypatch.setattr(flash_decode, "varlen_attn_accepts", lambda _: False)
+    monkeypatch.setattr(flash_decode, "_MAX_SEQUENCES_PER_CALL", 20)  # That makes three rows a call.
     shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, dtype, has_kernel=True)
+    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, dtype, has_kernel=True)
 
 
 def test_decoding_page_by_page_is_replayed_as_a_graph(train, monkeypatch, capsys):
-    monkeypatch.setattr(flash_decode, "varlen_attn_takes", lambda _: False)
+    monkeypatch.setattr(flash_decode, "varlen_attn_accepts", lambda _: False)
     with Tally() as tally:
         run = train(dtype="bfloat16")
     assert tally.replays and "slower" not in capsys.readouterr().err and runs.metrics(run)[0]["logprob_gap"] < 0.03
 
 
-@pytest.mark.skipif(not flash_decode.varlen_attn_takes("num_splits"), reason="this torch has no block tables")
+@pytest.mark.skipif(not flash_decode.varlen_attn_accepts("num_splits"), reason="this torch has no block tables")
 @pytest.mark.parametrize(("queries", "window", "splits"), [(6, None, None), (6, 6, 1), (2, None, 1)])
 def test_keys_are_split_only_where_torchs_kernel_does_that_correctly(queries, window, splits, monkeypatch):
     requested_splits = set()
@@ -255,7 +255,7 @@ def test_keys_are_split_only_where_torchs_kernel_does_that_correctly(queries, wi
 
     monkeypatch.setattr(cuda_kernels, "flash_forward", recording_kernel)
     shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, DEVICE, torch.bfloat16, has_kernel=True)
+    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, torch.bfloat16, has_kernel=True)
     assert requested_splits == {splits}
 
 
@@ -274,7 +274,7 @@ def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_fol
 
     record_calls(simulated.Graph, "capture_begin")
     record_calls(simulated.backend, "empty_cache")
-    record_calls(ModelRunner, "_step")
+    record_calls(ModelRunner, "_decode_step")
     with Tally() as tally:
         sample(sampler, REQUESTS, SamplingParams(1.0, 0.9, 0, ()))
     assert not tally.operations["sort"] and not tally.operations["topk"]

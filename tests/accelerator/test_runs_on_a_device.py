@@ -5,7 +5,7 @@ import torch
 from support import paper, runs, simulated, tiny
 
 import aapo
-from aapo.policy.weights import ReplicatedPolicy
+from aapo.policy.policy import ReplicatedPolicy
 from aapo.training import optimiser
 
 # Every operation on the simulated device goes through Python, so a test's time follows its tokens and layers.

@@ -96,7 +96,7 @@ def test_a_huge_log_ratio_gives_a_finite_loss_and_gradient(log_ratio):
 
 
 def schedule(**settings):
-    checked = TrainSettings.checked({"model": "m", "dataset": "d", "learning_rate": 1.0, **settings})
+    checked = TrainSettings.from_dict({"model": "m", "dataset": "d", "learning_rate": 1.0, **settings})
     return [checked.select(Schedule).rate(step, 20) for step in range(1, 21)]
 
 

@@ -48,7 +48,8 @@ def test_saving_again_changes_no_line(study, tmp_path):
 
 def test_every_interval_in_the_findings_comes_from_the_runs(tables):
     interval = re.compile(r"\**[+-][\d.]+ \([+-][\d.]+ to [+-][\d.]+\)\**")
-    quoted = set(interval.findall((ROOT / "docs/findings.md").read_text()))
+    pages = (ROOT / "docs" / name for name in ("explanation/findings.md", "appendix/study.md"))
+    quoted = {one for page in pages for one in interval.findall(page.read_text())}
     assert quoted and not quoted - set(interval.findall(tables))
 
 

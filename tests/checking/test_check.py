@@ -44,12 +44,12 @@ def stale_weights(patch):
 
 
 def halved_gradient(patch):
-    backward = lm_head.HeadLoss.backward
-    patch.setattr(lm_head.HeadLoss, "backward", staticmethod(lambda ctx, scale: backward(ctx, scale / 2)))
+    backward = lm_head.ChunkedLMHeadLoss.backward
+    patch.setattr(lm_head.ChunkedLMHeadLoss, "backward", staticmethod(lambda ctx, scale: backward(ctx, scale / 2)))
 
 
 def untrained_export(patch):
-    patch.setattr(export, "_overwrite", lambda *_: None)
+    patch.setattr(export, "_overwrite_weights", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_a_recipe_is_read_in_any_encoding_and_spelling(encoding, tmp_path):
     text = "Model: m\r\ndataset: d\r\n\r\nlearning-rate: 1e-6\r\nMax Steps: 010\r\n"
     text += "system_prompt: Réponds, s'il te plaît\r\n"
     (tmp_path / "recipe.yaml").write_bytes(text.encode(encoding))
-    settings = TrainSettings.checked(read_recipe(tmp_path / "recipe.yaml"))
+    settings = TrainSettings.from_dict(read_recipe(tmp_path / "recipe.yaml"))
     assert (settings.learning_rate, settings.max_steps, settings.system_prompt) == (
         1e-6,
         10,
@@ -43,7 +43,7 @@ def test_a_recipe_is_read_in_any_encoding_and_spelling(encoding, tmp_path):
 
 def test_the_built_in_recipes_have_the_papers_settings():
     recipes = {
-        name: TrainSettings.checked(read_recipe(name))
+        name: TrainSettings.from_dict(read_recipe(name))
         for name in built_in_recipes()
         if name != "quickstart" and "testbed" not in name
     }

@@ -26,7 +26,7 @@ def sums(count):
 
 
 def drawn(small, rows, count, **changes):
-    plan = make_plan(TrainSettings.checked({**small, "dataset": rows, "reward_funcs": ["accuracy"], **changes}))
+    plan = make_plan(TrainSettings.from_dict({**small, "dataset": rows, "reward_funcs": ["accuracy"], **changes}))
     return [(one.problem.number, one.prompt_ids, one.problem.golds) for one in map(plan.order.prompt_at, range(count))]
 
 

@@ -54,6 +54,6 @@ def test_the_columns_and_a_prompt_are_shown(small, capsys, tmp_path):
     print_problems(str(path), ReaderOptions())
     printed, notices = capsys.readouterr()
     assert json.loads(printed) == {"prompt": "p\n\nq", "answer": "1"} and columns in notices
-    make_plan(TrainSettings.checked({**small, "dataset": path}))
+    make_plan(TrainSettings.from_dict({**small, "dataset": path}))
     notices = capsys.readouterr().err
     assert columns in notices and "<|im_start|>user\np\n\nq<|im_end|>\n<|im_start|>assistant\n" in notices

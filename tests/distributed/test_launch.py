@@ -8,7 +8,7 @@ import time
 import pytest
 from support import runs
 
-from aapo.distributed.launch import launch
+from aapo.distributed.launch import launch_ranks
 
 pytestmark = pytest.mark.slow
 
@@ -42,5 +42,5 @@ def test_num_processes_starts_ranks_and_a_signal_to_the_launcher_saves(small, tm
 
 
 def test_any_command_can_be_started_on_ranks(problems, capfd):
-    launch(["data", str(problems)], 2)
+    launch_ranks(["data", str(problems)], 2)
     assert capfd.readouterr().out.count("what is 0 + 1?") == 2

@@ -11,7 +11,7 @@ from support import runs, tiny
 import aapo
 from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import PAPER_SUITE
-from aapo.evaluation.identity import identity
+from aapo.evaluation.identity import evaluation_identity
 from aapo.sampling.native.sampler import NativeSampler
 
 RELEASED = Path(__file__).parents[1] / "stored/v1/eval/eval.json"
@@ -57,8 +57,8 @@ def test_an_evaluation_from_before_the_cut_off_rule_resumes_under_the_old_rule(e
 
 def test_newer_settings_join_the_identity_only_where_they_are_changed(evaluate):
     released = json.loads(RELEASED.read_text())
-    settings = EvalSettings.checked(released["settings"])
-    assert identity(settings, released["identity"]["model"]) == released["identity"]
+    settings = EvalSettings.from_dict(released["settings"])
+    assert evaluation_identity(settings, released["identity"]["model"]) == released["identity"]
     evaluate(num_generations=1)
     with pytest.raises(aapo.AapoError, match=r"chat_template \(None -> 'none'\)"):
         evaluate(num_generations=1, chat_template="none")

@@ -16,9 +16,9 @@ import aapo
 from aapo.algorithms.advantages import group_advantages
 from aapo.algorithms.estimators import Advantages
 from aapo.checking.run import run_check
-from aapo.kernels.attention.interface import AttentionShape
+from aapo.kernels.attention.types import AttentionShape
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.sampling.draw import nucleus_floor_by_radix
+from aapo.sampling.draw import top_p_threshold_by_radix
 from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
 from aapo.training.examples import training_examples
@@ -50,21 +50,21 @@ def kernels(setup):
     """Attention in the real models' heads against float64, and top-p against a sort."""
     device, dtype = torch.device(setup.device), getattr(torch, shapes.compute_dtype(setup))
     has_flash = setup.is_small or torch.cuda.get_device_capability() >= (8, 0)
-    decoders = {flash_decode.flash_kernel(), flash_decode.attend_page_by_page}
+    decoders = {flash_decode.choose_flash_kernel(), flash_decode.attend_block_by_block}
     for queries, keys, window in [(12, 2, None), (28, 4, None), (12, 2, 6), (4, 4, None)]:
         heads = AttentionShape(queries, keys, 128, 128, 128**-0.5, window, is_softmax=True)
         for flash in {False, has_flash}:
             trees = [(9, [5, 1, 12]), (70, [3, 80]), (1, [])]
-            attention.assert_packs_plainly(trees, heads.scoring, device, dtype, flash, (queries, keys), 128)
+            attention.assert_packs_plainly(trees, heads.test_params, device, dtype, flash, (queries, keys), 128)
         for decoder in decoders:
             with patch.object(flash_decode, "flash_kernel", return_value=decoder):
-                attention.assert_decodes_plainly(heads, heads.scoring, device, dtype, has_kernel=has_flash)
+                attention.assert_decodes_plainly(heads, heads.test_params, device, dtype, has_kernel=has_flash)
 
     rows, vocabulary = (8, 5000) if setup.is_small else (512, 151936)
     probabilities = (torch.randn(rows, vocabulary) * torch.linspace(0.5, 8, rows)[:, None]).softmax(-1)
     ordered = probabilities[::7].sort(descending=True).values
     floor = ordered.gather(1, (ordered.double().cumsum(1) < 0.95).sum(1, keepdim=True))
-    assert torch.equal(nucleus_floor_by_radix(probabilities.to(device), 0.95).cpu()[::7], floor)
+    assert torch.equal(top_p_threshold_by_radix(probabilities.to(device), 0.95).cpu()[::7], floor)
     return f"attention and top-p agree in {dtype}"
 
 
@@ -154,7 +154,7 @@ def survives_running_out_of_memory(setup):
     assert "Sampling ran out of memory" in said.getvalue() and "The update ran out of memory" in said.getvalue()
     assert retried["logprob_gap"] < _LARGEST_GAP, retried
     torch.testing.assert_close(retried["grad_norm"], plain["grad_norm"], rtol=0.02, atol=0)
-    return f"went on with {sampler.rows} rows, and {updater.fallback.micro_batch_tokens:,} tokens a pass"
+    return f"went on with {sampler.max_num_seqs} rows, and {updater.fallback.micro_batch_tokens:,} tokens a pass"
 
 
 def offloading_changes_nothing(setup):

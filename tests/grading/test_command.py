@@ -49,7 +49,7 @@ def test_golden_answers_are_alternatives_and_cause_no_warning(command, tmp_path)
     problems = list(map(json.loads, printed.splitlines()))
     assert code == 0 and [[one["answer"], *one.get("other_answers", [])] for one in problems] == golds
     assert "sentence" not in notices
-    assert Grader().unparsable([*(accepted[0] for accepted in golds), "3 +* / 4 )"]) == {"3 +* / 4 )"}
+    assert Grader().find_unparsable_golds([*(accepted[0] for accepted in golds), "3 +* / 4 )"]) == {"3 +* / 4 )"}
 
     replies = ["<answer>samuel davis</answer>", "<answer>Mister Hyde</answer>", "<answer>1979-05-04</answer>"]
     runs.write_rows(tmp_path / "in.jsonl", [{**row, "completion": one} for row, one in zip(rows, replies, strict=True)])

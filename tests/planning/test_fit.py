@@ -27,7 +27,7 @@ def plan(command, problems, tmp_path):
 
 @pytest.fixture(autouse=True)
 def _a_host_of_64_gb(monkeypatch):
-    monkeypatch.setattr("aapo.planning.fit.host_memory", lambda: 64e9)
+    monkeypatch.setattr("aapo.planning.memory_plan.host_memory", lambda: 64e9)
 
 
 def estimate(printed):
@@ -71,13 +71,13 @@ def test_the_settings_that_are_advised_fit_as_estimated(shape, gb, flags, advise
 
 
 def test_the_optimiser_is_not_offloaded_to_a_host_that_is_too_small(plan, monkeypatch):
-    monkeypatch.setattr("aapo.planning.fit.host_memory", lambda: 16e9)
+    monkeypatch.setattr("aapo.planning.memory_plan.host_memory", lambda: 16e9)
     printed = plan("1.5b", 24)
     assert "--lora-r 16" in printed and "it takes 21 GB and the host has 16" in printed
 
 
 def test_a_host_that_cannot_hold_the_merged_model_is_named(plan, monkeypatch):
-    monkeypatch.setattr("aapo.planning.fit.host_memory", lambda: 24e9)
+    monkeypatch.setattr("aapo.planning.memory_plan.host_memory", lambda: 24e9)
     assert "set lora_merge to false" in plan("7b", 24, "--lora-r", 16)
     assert "host may run out" not in plan("7b", 24, "--lora-r", 16, "--lora-merge", "false")
 

@@ -4,7 +4,7 @@ from support import shapes
 from transformers import AutoModelForCausalLM
 
 from aapo.config.training import TrainSettings
-from aapo.planning.memory import Hardware, MemoryModel, Sizes
+from aapo.planning.memory import Hardware, MemoryConfig, MemoryEstimator
 from aapo.policy.memory_strategy import MemoryStrategy
 
 
@@ -24,8 +24,8 @@ def test_the_estimate_for_a_hybrid_is_near_what_autograd_keeps(small):
         return sum(kept.values())
 
     def estimated(tokens):
-        sizes = TrainSettings.checked({**small, "dtype": "float32", "max_completion_length": 64}).select(Sizes)
-        estimator = MemoryModel(model, sizes, Hardware("cuda", 24e9, 64e9), prompt_tokens=1)
+        sizes = TrainSettings.from_dict({**small, "dtype": "float32", "max_completion_length": 64}).select(MemoryConfig)
+        estimator = MemoryEstimator(model, sizes, Hardware("cuda", 24e9, 64e9), prompt_tokens=1)
         return estimator.estimate(MemoryStrategy(tokens, False, False, False)).update
 
     assert estimated(256) - estimated(128) == pytest.approx(measured(256) - measured(128), rel=0.25)

@@ -6,11 +6,11 @@ from peft import PeftModel
 from support import families, paper, runs, tiny
 from support.sampling import RANDOM, REQUESTS
 
-from aapo.config.builders import model_source, tuning_config
+from aapo.config.builders import find_model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.source import ModelSource
-from aapo.policy.weights import ReplicatedPolicy
+from aapo.policy.policy import ReplicatedPolicy
 from aapo.sampling.native.sampler import NativeSampler
 from aapo.sampling.types import sample
 from aapo.training import run as run_module
@@ -89,10 +89,10 @@ def test_biases_are_trained_and_exported_on_request(train, model_folder):
     ],
 )
 def test_the_sampler_draws_from_a_merged_copy_and_the_base_is_untouched(kind, shape, options, small, model_folder):
-    settings = TrainSettings.checked(
+    settings = TrainSettings.from_dict(
         {**small, "model": model_folder(kind, **shape), "lora_r": 4, "lora_options": options}
     )
-    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
+    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
     for master in policy.masters.values():
         master.data += 0.1 * torch.randn_like(master)
     before = {name: weight.clone() for name, weight in policy.weights().items()}

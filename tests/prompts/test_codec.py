@@ -70,7 +70,7 @@ def test_prompts_templated_for_another_model_get_a_notice(capsys):
 
 def codec_of(template=tiny.CHATML, **settings):
     return PromptCodec(
-        tiny.make_tokenizer(template), [], ModelSettings.checked({"model": "m", **settings}).select(PromptOptions)
+        tiny.make_tokenizer(template), [], ModelSettings.from_dict({"model": "m", **settings}).select(PromptOptions)
     )
 
 

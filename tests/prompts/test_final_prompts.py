@@ -24,7 +24,7 @@ def anything(completions, **_):
 def prompts_of(small):
     def rendered(dataset, **changes):
         job = {**small, "reward_funcs": [anything], "max_prompt_length": 1500, "dataset": dataset, **changes}
-        plan = make_plan(TrainSettings.checked(job))
+        plan = make_plan(TrainSettings.from_dict(job))
         return [plan.codec.render(problem.prompt) for problem in plan.data.problems]
 
     return rendered
@@ -203,7 +203,7 @@ SHORT_CHAT = [{"role": "user", "content": "q"}]
 )
 def test_prompts_reach_the_model_as_they_were_meant(settings, prompt, seen, small):
     job = {**small, "dataset": [{"prompt": prompt}], "reward_funcs": [anything], **settings}
-    plan = make_plan(TrainSettings.checked(job))
+    plan = make_plan(TrainSettings.from_dict(job))
     assert tiny.make_tokenizer().decode(plan.order.prompt_at(0).prompt_ids) == seen
 
 

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import pytest
 from support import tiny
 
+from aapo.config.builders import build_scorer
 from aapo.config.training import TrainSettings
 from aapo.data.problems import Problem
-from aapo.planning.plan import build_scorer
 from aapo.prompts.codec import PromptCodec, PromptOptions
 from aapo.rollouts.types import Rollout, RolloutGroup
 from aapo.sampling.types import Completion
@@ -18,7 +18,7 @@ def make_scorer():
     """A function that returns the scorer of a run with these settings."""
 
     def make(**settings):
-        checked = TrainSettings.checked({"model": "m", "dataset": "d", "max_completion_length": 40, **settings})
+        checked = TrainSettings.from_dict({"model": "m", "dataset": "d", "max_completion_length": 40, **settings})
         return build_scorer(checked, UserFiles())
 
     return make
@@ -34,7 +34,7 @@ def score(make_scorer):
         codec = PromptCodec(tokenizer, [tiny.IM_END], PromptOptions())
         scorer = make_scorer(**settings)
         problem = Problem(prompt, (gold,), row or {"level": 3}, 1)
-        scorer.expect([problem])
+        scorer.prepare_for([problem])
         completions = [Completion(tokenizer(text)["input_ids"], [], finished) for text in texts]
         rollouts = [Rollout(next(codec.encode([prompt])), completion) for completion in completions]
         (scored,) = scorer.score(codec, [RolloutGroup(problem, rollouts)], SimpleNamespace(global_step=0, max_steps=1))

@@ -63,4 +63,4 @@ def test_a_column_that_a_held_out_set_lacks_is_an_error_at_once(make_scorer):
     scorer = make_scorer(reward_funcs=[lambda completions, level: []])
     held_out = {"exam": ProblemSet("exam.csv", [Problem("q", ("1",), {}, 1)])}
     with pytest.raises(aapo.AapoError, match=r"held-out set exam.*needs 'level'"):
-        scorer.expect([Problem("q", ("1",), {"level": 1}, 1)], held_out)
+        scorer.prepare_for([Problem("q", ("1",), {"level": 1}, 1)], held_out)

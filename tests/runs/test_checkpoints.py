@@ -41,7 +41,9 @@ def test_a_rank_reads_only_its_own_rows_of_a_checkpoint(rows, written, reading, 
     monkeypatch.setattr(checkpoints, "_read_rows", lambda *where: taken.append(read(*where)) or taken[-1])
     for rank, expected in enumerate(cut(reading)):
         own = torch.empty_like(expected)
-        checkpoints.StoredCheckpoint(tmp_path, Ranks(rank, reading)).fill("w", Sharded(to_local=lambda own=own: own))
+        checkpoints.CheckpointReader(tmp_path, Ranks(rank, reading)).load_into(
+            "w", Sharded(to_local=lambda own=own: own)
+        )
         assert torch.equal(own, expected)
     assert sum(map(len, taken)) == rows
 

@@ -5,7 +5,7 @@ import pytest
 from support import runs
 
 import aapo
-from aapo.utils.storage import claim_folder
+from aapo.utils.storage import lock_output_folder
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_a_folder_with_other_content_is_left_alone(train, tmp_path):
 
 def test_two_runs_cannot_write_one_folder(train, tmp_path):
     with (
-        claim_folder(tmp_path / "run", "run.json", 1),
+        lock_output_folder(tmp_path / "run", "run.json", 1),
         pytest.raises(aapo.AapoError, match="Another process"),
     ):
         train()

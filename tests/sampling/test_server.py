@@ -123,7 +123,7 @@ def test_stop_strings_are_sent_and_applied_even_if_the_server_ignores_them(serve
     tokenizer = tiny.make_tokenizer()
     ids = tokenizer.encode("it is 3 or 4", add_special_tokens=False)
     server.choice = {"token_ids": ids, "logprobs": {"token_logprobs": [-1.0] * len(ids)}, "finish_reason": "length"}
-    (completion,) = sample_from(server, stops=StopStrings.of([" or"], tokenizer.decode))
+    (completion,) = sample_from(server, stops=StopStrings.from_strings([" or"], tokenizer.decode))
     assert tokenizer.decode(completion.ids) == "it is 3 or" and completion.finished
     assert len(completion.logprobs) == len(completion.ids) and server.bodies[0]["stop"] == [" or"]
 

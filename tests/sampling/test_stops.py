@@ -47,5 +47,5 @@ def test_a_string_need_not_begin_or_end_with_a_token(pieces, stop, length):
     def decode(ids):
         return b"".join(pieces[token] for token in ids).decode(errors="replace")
 
-    params = SamplingParams(1.0, 1.0, 0, (), StopStrings.of([stop], decode))
+    params = SamplingParams(1.0, 1.0, 0, (), StopStrings.from_strings([stop], decode))
     assert params.length_at_first_stop(range(len(pieces))) == length

@@ -10,8 +10,8 @@ import pytest
 
 from aapo.data.problems import Problem
 from aapo.rewards.code import CodeReward
-from aapo.sandbox.run import Limits, can_isolate, run_program
-from aapo.tools.python import python_tool
+from aapo.sandbox.run import Limits, can_isolate_network, run_program
+from aapo.tools.python import make_python_tool
 
 LIMITS = Limits(5, 256 << 20, 1 << 20)
 
@@ -56,7 +56,7 @@ def test_a_program_that_only_litters_its_folder_scores_0_and_is_cleaned_up(code,
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     code = code.replace("KEPT", repr(str(kept)))
     assert code_reward(code, {"input": "", "output": "done"}) == 0
-    assert python_tool(LIMITS)(f"{code}\nprint('done')") == "done"
+    assert make_python_tool(LIMITS)(f"{code}\nprint('done')") == "done"
     assert not list(scratch.iterdir()) and (kept / "mine").exists()
 
 
@@ -74,7 +74,7 @@ def test_a_program_may_use_multiprocessing(method):
 
 
 def test_there_is_no_network_and_no_process_is_left():
-    if not can_isolate():
+    if not can_isolate_network():
         pytest.skip("this system has no namespaces")
     with socket.create_server(("127.0.0.1", 0)) as server:
         code = f"import socket; socket.create_connection({server.getsockname()}); print('in')"

@@ -9,7 +9,7 @@ from aapo.scores import intervals
 
 @pytest.mark.parametrize("correct", [0, 1, 10, 30])
 def test_the_interval_of_a_share_is_wilsons(correct):
-    score = intervals.share([1.0] * correct + [0.0] * (30 - correct))
+    score = intervals.proportion([1.0] * correct + [0.0] * (30 - correct))
     assert (score.low, score.high) == pytest.approx(binomtest(correct, 30).proportion_ci(method="wilson"))
 
 
@@ -26,12 +26,12 @@ def test_intervals_cover_the_truth_about_95_times_in_100(samples):
         chances = generator.beta(0.4, 0.8, 30)  # Their mean is 1/3.
         stronger = generator.binomial(samples, chances) / samples
         weaker = generator.binomial(samples, chances * 0.7) / samples
-        accuracy = intervals.share(stronger.tolist(), samples)
-        coin_flips = intervals.share(generator.binomial(1, 0.5, 200).astype(float).tolist(), samples)
+        accuracy = intervals.proportion(stronger.tolist(), samples)
+        coin_flips = intervals.proportion(generator.binomial(1, 0.5, 200).astype(float).tolist(), samples)
         scores_and_truths = [
             (accuracy, 1 / 3),
             (intervals.paired_difference(stronger, weaker), 0.1),
-            (intervals.average([accuracy, coin_flips]), 5 / 12),
+            (intervals.mean_of_scores([accuracy, coin_flips]), 5 / 12),
         ]
         covered.append([score.low <= truth <= score.high for score, truth in scores_and_truths])
     of_accuracy, of_difference, of_average = numpy.mean(covered, 0)

@@ -2,10 +2,10 @@
 
 import torch
 
-from aapo.kernels.attention.interface import AttentionShape
+from aapo.kernels.attention.types import AttentionShape
 from aapo.models.forward.packed import PackedBatch, PromptGroup
-from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
-from aapo.sampling.native.paged_kernels import choose_kernels
+from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PrefillBatch
+from aapo.sampling.native.paged_kernels import choose_paged_kernels
 
 
 def attend(query_HD, keys_TKD, values_TKD, scoring):
@@ -29,7 +29,7 @@ def assert_packs_plainly(shapes, scoring, device, dtype=torch.float32, flash=Fal
     inputs = [torch.randn(len(pack.tokens), count, size).to(dtype).requires_grad_() for count in (*heads, heads[1])]
     query, key, value = inputs
     pasts = [
-        [*range(span.stem)]
+        [*range(span.prefix_length)]
         + [*range(span.prompt.start, span.prompt.stop)] * (block != span.prompt)
         + [*range(block.start, token + 1)]
         for span in pack.spans
@@ -46,27 +46,29 @@ def assert_packs_plainly(shapes, scoring, device, dtype=torch.float32, flash=Fal
 
 def assert_decodes_plainly(heads: AttentionShape, scoring, device, dtype, has_kernel):
     """Three prompts, whose rows share pages and cross into new ones, with the outliers of Qwen2's biases."""
-    kernels = choose_kernels({0: heads}, device, dtype)
+    kernels = choose_paged_kernels({0: heads}, device, dtype)
     assert bool(kernels.layers) == has_kernel
-    page, cache = kernels.page, KVCache({0: heads}, kernels.page, device, dtype)
+    page, cache = kernels.block_size, KVCache({0: heads}, kernels.block_size, device, dtype)
     cache.grow(12)
     lengths, tables = [page + 3, page - 2, 1], [[[7, 2, 0], [7, 9, 0]], [[4, 11, 0], [1, 3, 0]], [[5, 0, 0]]]
-    prefill = Prefill(
+    prefill = PrefillBatch(
         cache,
         [[1] * length for length in lengths],
         [[row[: n // page + 1] for row in rows] for n, rows in zip(lengths, tables, strict=True)],
     )
-    states = heads.example(len(prefill.tokens), torch.device("cpu"), dtype, outliers=True)
+    states = heads.random_inputs(len(prefill.tokens), torch.device("cpu"), dtype, outliers=True)
     prefill.attend(0, *(one.to(device) for one in states), scoring)
     pasts = [
         [one[span.prompt] for one in states[1:]]
-        for span, rows in zip(prefill.of_trees, tables, strict=True)
+        for span, rows in zip(prefill.group_spans, tables, strict=True)
         for _ in rows
     ]
     table = torch.tensor([row for rows in tables for row in rows], dtype=torch.int32).to(device)
     for step in range(5):
-        query, *new = (one[-len(pasts) :] for one in heads.example(9 + step, torch.device("cpu"), dtype, outliers=True))
-        layout = Decode(cache, table, torch.tensor([len(past[0]) for past in pasts]).to(device), kernels.layers)
+        query, *new = (
+            one[-len(pasts) :] for one in heads.random_inputs(9 + step, torch.device("cpu"), dtype, outliers=True)
+        )
+        layout = DecodeBatch(cache, table, torch.tensor([len(past[0]) for past in pasts]).to(device), kernels.layers)
         output = layout.attend(0, query.mT.contiguous().mT.to(device), *(one.to(device) for one in new), scoring).cpu()
         for row, past in enumerate(pasts):
             past[:] = [torch.cat([old, one[row, None]]) for old, one in zip(past, new, strict=True)]

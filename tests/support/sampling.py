@@ -4,8 +4,8 @@ import torch
 from scipy.stats import chisquare
 
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source, sampler_config
-from aapo.sampling.draw import draw, uniforms
+from aapo.config.builders import find_model_source, sampler_config
+from aapo.sampling.draw import draw_tokens, make_uniforms
 from aapo.sampling.factory import open_sampler
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 from support import tiny
@@ -20,7 +20,7 @@ REQUESTS = [
 def sampler_of(folder, **settings):
     """Open the built-in sampler on a model folder, in float32 on the CPU unless the settings say otherwise."""
     settings = ModelSettings(model=folder, **{"dtype": "float32", "device": "cpu", **settings})
-    return open_sampler(model_source(settings), sampler_config(settings), 64)
+    return open_sampler(find_model_source(settings), sampler_config(settings), 64)
 
 
 def assert_drawn_from(drawn, probabilities):
@@ -43,7 +43,7 @@ def assert_drawn_plainly(model, request, seed, params, completion):
     """Run the model over the whole sequence, and assert that each token is the one that its random numbers pick."""
     ids = completion.ids
     logits = model(torch.tensor([[*request.prompt, *ids[:-1]]]), use_cache=False).logits[0, -len(ids) :]
-    tokens, logprobs = draw(logits / params.temperature, uniforms(seed, len(ids)), params)
+    tokens, logprobs = draw_tokens(logits / params.temperature, make_uniforms(seed, len(ids)), params)
     assert ids == tokens.tolist() and not set(ids[:-1]) & set(params.end_ids)
     assert completion.finished == (ids[-1] in params.end_ids)
     assert len(ids) == request.max_tokens or (completion.finished and len(ids) < request.max_tokens)

@@ -120,5 +120,5 @@ def settings_for(setup, name, prompts, group, tokens, prompt_tokens=128, **chang
 @contextmanager
 def stepping(settings):
     """Yield a trainer, and a function that takes a step. No checkpoint is written, since that would take a minute."""
-    with open_run(TrainSettings.checked(settings)) as loop:
+    with open_run(TrainSettings.from_dict(settings)) as loop:
         yield loop.trainer, loop.step

@@ -16,7 +16,7 @@ def test_golds_are_right_and_no_held_out_sum_is_trained_on_in_any_order(name):
         assert [str(sum(one)) for one in sums] == [row["answer"] for row in rows]
         return set(map(tuple, sums))
 
-    assert not terms(task.problems(name)) & terms(task.problems(f"{name}-test"))
+    assert not terms(task.generate_problems(name)) & terms(task.generate_problems(f"{name}-test"))
 
 
 def test_a_worked_answer_is_graded_by_its_total():

@@ -17,15 +17,15 @@ def run_episode():
     codec = PromptCodec(callers.byte_tokenizer(), [tiny.IM_END], PromptOptions())
 
     def run(*turns, **settings):
-        toolbox = load_toolbox(TrainSettings.checked({"model": "m", "dataset": "d", **settings}), UserFiles())
+        toolbox = load_toolbox(TrainSettings.from_dict({"model": "m", "dataset": "d", **settings}), UserFiles())
         manager = EpisodeManager(toolbox, codec, [tiny.IM_END], "llama", 1)
         generator = RolloutGenerator(codec, None, None, 1000, 2000, manager)
         for (request,) in generator.start_in_waves([RolloutRequest(Problem("Well?", (), {}, 1), [], [0], 0)]):
             (episode,) = request.episodes
             for turn in turns:
-                if episode.hear([*codec.tokenizer.encode(turn), tiny.IM_END], True) is None:
+                if episode.submit_turn([*codec.tokenizer.encode(turn), tiny.IM_END], True) is None:
                     break
-                episode.reply(1000)
+                episode.get_reply_ids(1000)
         return episode
 
     return run

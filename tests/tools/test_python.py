@@ -1,12 +1,14 @@
 import pytest
 
 from aapo.grading.programs import CodeConfig
-from aapo.tools.python import python_tool
+from aapo.tools.python import make_python_tool
 
 
 @pytest.fixture
 def python():
-    return python_tool(CodeConfig(allow_code_execution=True, code_timeout=2, code_memory_mb=512).limits("It"))
+    return make_python_tool(
+        CodeConfig(allow_code_execution=True, code_timeout=2, code_memory_mb=512).sandbox_limits("It")
+    )
 
 
 @pytest.mark.parametrize(
@@ -39,7 +41,9 @@ def test_a_failure_says_why(code, words, python):
 
 
 def test_a_program_that_runs_too_long_is_told_the_limit():
-    python = python_tool(CodeConfig(allow_code_execution=True, code_timeout=0.2, code_memory_mb=512).limits("It"))
+    python = make_python_tool(
+        CodeConfig(allow_code_execution=True, code_timeout=0.2, code_memory_mb=512).sandbox_limits("It")
+    )
     with pytest.raises(RuntimeError, match=r"over 0\.2 s"):
         python("while True: pass")
 

@@ -145,8 +145,8 @@ def test_accuracy_grades_the_last_turn_and_never_a_reply(train):
 
 
 def test_a_sequence_keeps_its_kv_cache_between_turns(train, monkeypatch):
-    started, start = [], ModelRunner.start
-    monkeypatch.setattr(ModelRunner, "start", lambda self, groups: started.extend(groups) or start(self, groups))
+    started, start = [], ModelRunner.prefill
+    monkeypatch.setattr(ModelRunner, "prefill", lambda self, groups: started.extend(groups) or start(self, groups))
     assert max(row["turns"] for row in runs.rollouts(train(algorithm="gpg"))) > 1
     assert sum(map(len, started)) == 12
 

@@ -14,7 +14,7 @@ from support import processes, runs, tiny
 from transformers import TrainerCallback
 
 import aapo
-from aapo.reporting.health import urgent_concerns
+from aapo.reporting.health import live_warnings
 from aapo.training import loop, trainer, update
 
 TROUBLED = [f"{runs.REWARDS}:troubled"]
@@ -189,8 +189,8 @@ def test_one_dead_reward_of_two_is_in_the_report_while_the_run_goes_on(train, sm
 )
 def test_trouble_shows_within_three_steps(late, words):
     well = {"entropy": 2.0, "tool_calls": 2, "tool_failures": 0}
-    assert not urgent_concerns([well] * 50 + [well | late], 3)
-    (concern,) = urgent_concerns([well] * 50 + [well | late] * 3, 3).values()
+    assert not live_warnings([well] * 50 + [well | late], 3)
+    (concern,) = live_warnings([well] * 50 + [well | late] * 3, 3).values()
     assert words in concern
 
 

@@ -5,7 +5,7 @@ import torch
 from support import runs
 
 import aapo
-from aapo.policy.weights import ReplicatedPolicy
+from aapo.policy.policy import ReplicatedPolicy
 from aapo.sampling.native import model_runner, plain_scheduler, sampler
 from aapo.training import update
 
@@ -76,14 +76,14 @@ def test_sampling_goes_on_with_fewer_rows_and_draws_the_same(
     job = {**with_tools, "model": caller(kind), "prompts_per_step": 2} if has_tools else {"model": model_folder(kind)}
     plain, calls = train("plain", reference_cache="none", **job), []
 
-    def failing(rows, *drawn, hand_out=model_runner.hand_out):
+    def failing(rows, *drawn, append_sampled_tokens=model_runner.append_sampled_tokens):
         calls.append(len(rows))
         if len(rows) > 4 and sum(size > 4 for size in calls) > 2:  # partway through the completions
             raise torch.OutOfMemoryError
-        hand_out(rows, *drawn)
+        append_sampled_tokens(rows, *drawn)
 
     for home in (model_runner, plain_scheduler):
-        monkeypatch.setattr(home, "hand_out", failing)
+        monkeypatch.setattr(home, "append_sampled_tokens", failing)
     assert runs.rollouts(train("short", reference_cache="none", **job)) == runs.rollouts(plain)
     assert "Sampling ran out of memory" in capsys.readouterr().err
 
@@ -93,6 +93,6 @@ def test_an_adapter_whose_merged_copy_does_not_fit_is_left_unmerged(train, monke
         model.model.layers[0].mlp.up_proj = None  # it fails partway
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(sampler, "merge_in_copy", failing)
+    monkeypatch.setattr(sampler, "replace_with_merged_layers", failing)
     assert runs.metrics(train(lora_r=2, max_steps=2))[1]["logprob_gap"] < 1e-4
     assert capsys.readouterr().err.count("leaves it unmerged") == 1

@@ -11,7 +11,7 @@ from support import paper, runs, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from aapo.config.builders import model_source, tuning_config
+from aapo.config.builders import find_model_source, tuning_config
 from aapo.devices import profiles
 from aapo.models.forward import packed
 from aapo.models.forward.recompute import recompute_elementwise
@@ -44,7 +44,7 @@ def test_every_architecture_follows_the_paper(kind, train, model_folder, capsys)
 def test_rounding_in_bfloat16_does_not_decide_the_path(kind, model_folder):
     touchy = model_folder(kind, num_hidden_layers=30, initializer_range=0.6)
     model = tiny.load_plainly(touchy).bfloat16()
-    assert enable_fast_paths(model).is_fast == (kind not in tiny.PLAIN)
+    assert enable_fast_paths(model).uses_packing == (kind not in tiny.PLAIN)
     assert {weight.dtype for weight in model.parameters()} == {torch.bfloat16}
 
 
@@ -115,11 +115,11 @@ def test_bfloat16_stays_close_to_the_paper(train, small):
 def test_small_updates_survive_bfloat16(small):
     from aapo.config.training import TrainSettings
     from aapo.distributed.ranks import Ranks
-    from aapo.policy.weights import ReplicatedPolicy
+    from aapo.policy.policy import ReplicatedPolicy
     from aapo.training.optimiser import Optimiser
 
-    settings = TrainSettings.checked({**small, "dtype": "bfloat16", "learning_rate": 1e-6})
-    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
+    settings = TrainSettings.from_dict({**small, "dtype": "bfloat16", "learning_rate": 1e-6})
+    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
     optimiser = Optimiser(policy, settings.select(AdamConfig))
     policy.masters["model.norm.weight"].data.fill_(0.02)
     for _ in range(1000):
@@ -139,13 +139,13 @@ def test_the_first_ratio_is_one(cut_off, train):
 
 
 def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
-    vocabulary, most_rows = 1009, [0]
+    vocabulary, max_num_seqs = 1009, [0]
 
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **kwargs or {})
             if torch.is_tensor(result) and result.ndim > 1 and result.shape[-1] == vocabulary:
-                most_rows[0] = max(most_rows[0], result.numel() // vocabulary)
+                max_num_seqs[0] = max(max_num_seqs[0], result.numel() // vocabulary)
             return result
 
     monkeypatch.setitem(profiles.PROFILES, "cpu", replace(profiles.PROFILES["cpu"], chunk_elements=8 * vocabulary))
@@ -153,7 +153,7 @@ def test_logits_are_held_only_in_chunks(train, model_folder, monkeypatch):
     with Watch():
         run = train(model=model, algorithm="grpo", max_completion_length=40)
     assert runs.metrics(run)[0]["trained_tokens"] > 400
-    assert 0 < most_rows[0] <= 32  # the transposed weight has as many
+    assert 0 < max_num_seqs[0] <= 32  # the transposed weight has as many
 
 
 @given(

@@ -6,7 +6,7 @@ import pytest
 import torch.distributed as dist
 
 import aapo
-from aapo.utils.failures import explained_failures
+from aapo.utils.failures import explain_machine_failures
 
 
 @pytest.mark.parametrize(
@@ -32,5 +32,5 @@ from aapo.utils.failures import explained_failures
     ],
 )
 def test_a_network_or_gpu_failure_is_reported_with_its_cause(error, message):
-    with pytest.raises(aapo.AapoError, match=message), explained_failures():
+    with pytest.raises(aapo.AapoError, match=message), explain_machine_failures():
         raise error

@@ -10,7 +10,7 @@ from transformers import PreTrainedModel
 
 from aapo.devices.precision import in_float32
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.padded import CachedRows
+from aapo.models.forward.padded import CachedBatch
 from aapo.models.probe.fast_path import disable_fast_paths
 from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.rollouts.types import TrainingExample
@@ -72,8 +72,8 @@ def decoding_gap(model: PreTrainedModel, example: TrainingExample, temperature: 
     shortened = replace(example.rollout.completion, ids=example.completion_ids[:_MAX_DECODED_TOKENS])
     example = replace(example, rollout=replace(example.rollout, completion=shortened))
     expected = forward_logprobs(model, example, temperature)
-    decoder = CachedRows(model, expected.device, "last logits")
-    logits = [decoder.begin([example.prompt_ids])]
+    decoder = CachedBatch(model, expected.device, "last logits")
+    logits = [decoder.prefill([example.prompt_ids])]
     logits += [decoder.feed(torch.tensor([[token]]).to(expected.device)) for token in example.completion_ids[:-1]]
     logprobs = (torch.cat(logits)[:, -1].float() / temperature).log_softmax(-1).cpu()
     return mean_absolute_error(logprobs[range(len(expected)), list(example.completion_ids)], expected.cpu())

@@ -23,11 +23,11 @@ from aapo.checking.baseline import (
     relative_error,
 )
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source
-from aapo.models.loading.architecture import matched_names
+from aapo.config.builders import find_model_source
+from aapo.models.loading.architecture import match_weight_names
 from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.models.skeleton import free_weights
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.rollouts.types import TrainingExample
 from aapo.runs.folder import RunFolder
 from aapo.training.optimiser import Optimiser
@@ -69,7 +69,7 @@ class BaselineComparison:
         self.weight_names = _choose_weights_to_compare(policy)
         weights = policy.weights()
         # `exact` is computed in float32. `rounded` is computed in the policy's dtype, and is None if that is float32.
-        self.exact, self.rounded, self.gap_limit = policy.ranks.each(lambda: self._compute_baselines(weights))
+        self.exact, self.rounded, self.gap_limit = policy.ranks.run_on_each(lambda: self._compute_baselines(weights))
 
     @property
     def rounding_error(self) -> float | None:
@@ -83,7 +83,7 @@ class BaselineComparison:
     def compare_gradient(self, optimiser: Optimiser) -> Finding:
         """Compare the update's gradient with the nearer of the two baselines."""
         moments = optimiser.tensors()  # Without momentum, AdamW's first moment is the last gradient.
-        gradient = {name: self.policy.whole(moments[f"exp_avg/{name}"]).cpu() for name in self.weight_names}
+        gradient = {name: self.policy.unshard(moments[f"exp_avg/{name}"]).cpu() for name in self.weight_names}
         error = min(relative_error(gradient, baseline.gradient) for baseline in (self.exact, self.rounded) if baseline)
         rounding_error = self.rounding_error
         limit = _FLOAT32_LIMIT if rounding_error is None else _clamp(2 * rounding_error, *_GRADIENT_LIMITS)
@@ -94,21 +94,21 @@ class BaselineComparison:
         """Load the exported model as a user would, in float32 on the first rank's CPU. Compare weights and outputs."""
         ranks = self.policy.ranks
         settings = ModelSettings(model=str(folder.final), device="cpu", trust_remote_code=trust_remote_code)
-        model = ranks.each(lambda: model_source(settings).load(torch.float32) if ranks.is_first else None)
+        model = ranks.run_on_each(lambda: find_model_source(settings).load(torch.float32) if ranks.is_first else None)
         # The weights come first, because comparing the outputs rounds them.
         return [self._compare_exported_weights(model, folder), self._compare_exported_outputs(model)]
 
     def _compare_exported_weights(self, model: PreTrainedModel, folder: RunFolder) -> Finding:
         """Count the trained tensors that the export lacks, or holds with any difference."""
         policy, ranks = self.policy, self.policy.ranks
-        exported = ranks.each(lambda: _exported_weights(model, folder, policy) if ranks.is_first else {})
+        exported = ranks.run_on_each(lambda: _exported_weights(model, folder, policy) if ranks.is_first else {})
         differing = 0
         for name, master in policy.masters.items():
-            trained = policy.whole(master).cpu()
+            trained = policy.unshard(master).cpu()
             if name not in exported or not torch.equal(exported[name], trained):
                 differing += 1
         unit = f"of {len(policy.masters)} tensors differ"
-        return Finding("Exported and trained weights", ranks.on_first(lambda: differing), 0, unit)
+        return Finding("Exported and trained weights", ranks.run_on_first(lambda: differing), 0, unit)
 
     def _compare_exported_outputs(self, model: PreTrainedModel) -> Finding:
         """Compare the exported model's log-probabilities for the first example with the float32 baseline's."""
@@ -116,7 +116,7 @@ class BaselineComparison:
 
         @torch.no_grad()
         def measure_gap() -> float:
-            if not policy.adapter:  # Round the weights as the trained model's compute copy was rounded.
+            if not policy.peft_model:  # Round the weights as the trained model's compute copy was rounded.
                 for weight in model.parameters():
                     weight.copy_(weight.to(policy.dtype))
             with without_layer_kernels(model):
@@ -124,9 +124,9 @@ class BaselineComparison:
             return mean_absolute_error(logprobs, self.exact.logprobs[: len(example.completion_ids)])
 
         limit = _FLOAT32_LIMIT
-        if self.rounded and policy.adapter:  # Merged weights cannot be rounded as the base and the adapter were.
+        if self.rounded and policy.peft_model:  # Merged weights cannot be rounded as the base and the adapter were.
             limit = max(limit, 2 * mean_absolute_error(self.rounded.logprobs, self.exact.logprobs))
-        return Finding("Exported and trained model", policy.ranks.on_first(measure_gap), limit, "nats per token")
+        return Finding("Exported and trained model", policy.ranks.run_on_first(measure_gap), limit, "nats per token")
 
     def _compute_baselines(self, weights: dict[str, Tensor]) -> tuple[Baseline, Baseline | None, float]:
         """Return the float32 baseline, any 16-bit baseline, and the limit on the sampler's gap."""
@@ -139,7 +139,7 @@ class BaselineComparison:
         if self.policy.dtype != torch.float32:
             rounded = compute(use_float32=False)
             own_gap = 0.0
-            if capabilities.is_fast or capabilities.has_cache:
+            if capabilities.uses_packing or capabilities.has_cache:
                 own_gap = fmean([decoding_gap(model, example, self.temperature) for example in self.examples[:2]])
             gap_limit = _clamp(2 * own_gap, *_GAP_LIMITS)
         exact = compute(use_float32=True)
@@ -153,12 +153,12 @@ def _clamp(value: float, low: float, high: float) -> float:
 
 def _exported_weights(model: PreTrainedModel, folder: RunFolder, policy: Policy) -> dict[str, Tensor]:
     """Return the export's copy of each trained tensor, under the name that it has in the policy."""
-    if policy.adapter:  # The merged model has no trained tensor to compare, so the adapter's own file is read.
+    if policy.peft_model:  # The merged model has no trained tensor to compare, so the adapter's own file is read.
         saved = load_file(folder.adapter / "adapter_model.safetensors")
         saved_names = {name: f"base_model.model.{name.replace('.default', '')}" for name in policy.masters}
         return {name: saved[saved_name] for name, saved_name in saved_names.items() if saved_name in saved}
     weights = dict(model.named_parameters())
-    return {name: weights[match] for name, match in matched_names(policy.masters, weights).items()}
+    return {name: weights[match] for name, match in match_weight_names(policy.masters, weights).items()}
 
 
 def _choose_weights_to_compare(policy: Policy) -> list[str]:

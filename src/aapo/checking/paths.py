@@ -15,14 +15,14 @@ def describe_paths(
 ) -> dict[str, str]:
     """Return a line of text for each part of a step, by its label. `sampler_tests` is None if vLLM samples."""
     results = [*capabilities.self_tests, *(sampler_tests or ())]
-    tested_parts = {result.part for result in results}
+    tested_parts = {result.fast_path for result in results}
     is_cpu, uses_native_sampler = device.type == "cpu", sampler_tests is not None
 
     def choice(part: str, fast: str, fallback: str) -> str:
-        return _describe_choice([result for result in results if result.part == part], fast, fallback)
+        return _describe_choice([result for result in results if result.fast_path == part], fast, fallback)
 
     lines = {"Path": choice("packing", "the fast path", "the plain path")}
-    if capabilities.is_fast:
+    if capabilities.uses_packing:
         if uses_native_sampler:
             kernel = _C_KERNEL if is_cpu else "paged flash attention"
             lines["Decoding"] = choice("paged-attention", kernel, "torch's attention in float32")
@@ -46,7 +46,7 @@ def describe_paths(
     for label, part in {"MLP gate": "fused-gate", "RoPE": "fused-rotation", "Softmax": "fused-softmax"}.items():
         if part in tested_parts:
             lines[label] = choice(part, _C_KERNEL, "torch operations")
-    if capabilities.rule:
+    if capabilities.logit_transform:
         lines["Logits"] = "computed in chunks"
     else:
         lines["Logits"] = "computed whole, one sample at a time, because this model has its own way of making them"
@@ -55,10 +55,10 @@ def describe_paths(
 
 def _describe_choice(results: Sequence[SelfTestResult], fast: str, fallback: str) -> str:
     """Say whether a fast implementation or its fallback is in use, given the results of its self-tests."""
-    reasons = "; ".join(dict.fromkeys(result.obstacle for result in results if result.obstacle))
+    reasons = "; ".join(dict.fromkeys(result.failure_reason for result in results if result.failure_reason))
     if not reasons:
         return f"{fast}, which passed its trial"
-    if any(result.obstacle is None for result in results):
+    if any(result.failure_reason is None for result in results):
         return f"{fast} in some layers, and in the others {fallback}: {reasons}"
     return f"{fallback}, not {fast}: {reasons}"
 
@@ -71,5 +71,5 @@ def _describe_plain_decoding(capabilities: Capabilities) -> str:
 
 def _describe_plain_update(capabilities: Capabilities, results: Sequence[SelfTestResult]) -> str:
     text = f"padded batches, with each prompt computed {'once' if capabilities.shares_prompts else 'for each sample'}"
-    reasons = [result.obstacle for result in results if result.part == "batching" and result.obstacle]
+    reasons = [result.failure_reason for result in results if result.fast_path == "batching" and result.failure_reason]
     return f"{text} ({reasons[0]})" if reasons else text

@@ -15,21 +15,21 @@ from aapo.config.builders import tuning_config
 from aapo.config.checking import CheckSettings
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import choose_device, without_cudnn_attention
-from aapo.distributed.launch import follow_launcher, launch
+from aapo.distributed.launch import launch_ranks, stop_when_launcher_dies
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
-from aapo.planning.fit import agree_on_memory_plan
+from aapo.planning.memory_plan import agree_on_memory_plan
 from aapo.planning.plan import Plan, make_plan
 from aapo.policy.loading import load_policy
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.runs.checkpoints import Progress
 from aapo.runs.folder import RunFolder
 from aapo.sampling.native.sampler import NativeSampler
 from aapo.training.run import export_run
 from aapo.training.trainer import StepResult, Trainer
-from aapo.utils.console import is_first_process, printable
-from aapo.utils.failures import explained_failures
+from aapo.utils.console import escape_control_characters, is_first_process
+from aapo.utils.failures import explain_machine_failures
 from aapo.utils.paths import user_path
 
 _QUESTIONS = [
@@ -45,26 +45,26 @@ def run_check(given: Mapping[str, Any]) -> None:
 
     Each line is printed as soon as it is known, so that even a crash leaves something to report.
     """
-    values = {name: value for name, value in CheckSettings.checked(given).model_dump().items() if value is not None}
+    values = {name: value for name, value in CheckSettings.from_dict(given).model_dump().items() if value is not None}
     if values["num_processes"] > 1 and "WORLD_SIZE" not in os.environ:
-        launch(_command_line(given), values["num_processes"])
+        launch_ranks(_command_line(given), values["num_processes"])
         return
-    follow_launcher()
+    stop_when_launcher_dies()
     _print_lines({"Versions": describe_versions()})
-    with explained_failures(), without_cudnn_attention(), ExitStack() as stack:
+    with explain_machine_failures(), without_cudnn_attention(), ExitStack() as stack:
         device = choose_device(values["device"])
         _print_lines({"Device": describe_device(device)})
         ranks = stack.enter_context(join_ranks(device, values["ddp_timeout"]))
-        scratch = ranks.on_first(lambda: stack.enter_context(_scratch_folder(values.get("output_dir"))))
+        scratch = ranks.run_on_first(lambda: stack.enter_context(_scratch_folder(values.get("output_dir"))))
         settings = _train_settings(values, scratch, is_cpu=device.type == "cpu")
-        plan = ranks.each(lambda: make_plan(settings, show=False))
+        plan = ranks.run_on_each(lambda: make_plan(settings, show=False))
         findings = _train_and_compare(plan, ranks)
     if differing := [finding.name.lower() for finding in findings if not finding.agrees]:
         error = AapoError(
             f"These differ: {'; '.join(differing)}. Please report it, with the lines above. Meanwhile, "
             "try dtype float32, or turn a fast path off with AAPO_WITHOUT."
         )
-        error._is_on_every_rank = True
+        error._is_printed_by_another_rank = True
         raise error
     _print_lines({"Result": "all agree"})
 
@@ -103,7 +103,7 @@ def _train_settings(values: dict[str, Any], output_dir: str, is_cpu: bool) -> Tr
         "adam_beta1": 0,
         "max_grad_norm": 0,
     }
-    return TrainSettings.checked({**defaults, **values, "output_dir": output_dir})
+    return TrainSettings.from_dict({**defaults, **values, "output_dir": output_dir})
 
 
 def _arbitrary_reward(completion_ids: list[list[int]], **_: object) -> list[float]:
@@ -139,7 +139,7 @@ def _train_and_compare(plan: Plan, ranks: Ranks) -> list[Finding]:
     export_run(plan, policy, trainer.progress.step)
     export_findings = comparison.compare_export(RunFolder(settings.output_dir), settings.trust_remote_code)
     _print_lines({finding.name: str(finding) for finding in export_findings})
-    return ranks.on_first(lambda: step_findings + export_findings)
+    return ranks.run_on_first(lambda: step_findings + export_findings)
 
 
 def _take_step(trainer: Trainer, learning_rate: float) -> tuple[StepResult, Stopwatch]:
@@ -167,7 +167,7 @@ def _describe_step(trainer: Trainer, result: StepResult, stopwatch: Stopwatch) -
     vllm_choice, device = trainer.memory_plan.vllm, trainer.plan.source.device
     sampler_name, sampler_tests = str(vllm_choice), None
     if isinstance(trainer.sampler, NativeSampler):
-        sampler_tests = trainer.sampler.outcomes
+        sampler_tests = trainer.sampler.self_tests
         if vllm_choice.is_used:
             sampler_name = "the built-in sampler, because vLLM failed"
     tokens = sum(len(example.completion_ids) for example in result.examples)
@@ -185,4 +185,4 @@ def _print_lines(lines: Mapping[str, str]) -> None:
     """Print each label and its text, on the first rank only."""
     if is_first_process():
         for label, text in lines.items():
-            print(printable(f"{label + ':':13} {text}"), flush=True)
+            print(escape_control_characters(f"{label + ':':13} {text}"), flush=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from aapo.config.comparison import GRIDS, CompareSettings
 from aapo.errors import AapoError, did_you_mean
-from aapo.runs.comparisons import folder_name
+from aapo.runs.comparisons import arm_folder_name
 from aapo.utils.paths import user_path
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import parse_yaml
@@ -28,7 +28,7 @@ def make_arms(settings: CompareSettings) -> Grid:
     for combination in product(*(axis.items() for axis in axes)):
         arm_name = " ".join(name for name, _ in combination)
         arms[arm_name] = {setting: value for _, changes in combination for setting, value in changes.items()}
-    if len({folder_name(name) for name in arms}) < len(arms):
+    if len({arm_folder_name(name) for name in arms}) < len(arms):
         raise AapoError("Two arms have names that differ only in case or punctuation. Rename one.")
     if any(changes.keys() & {"seed", "output_dir"} for changes in arms.values()):
         raise AapoError("An arm cannot set seed or output_dir. Use --seeds and --output-dir.")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aapo.comparing.grids import Arms, make_arms
-from aapo.comparing.table import comparison_table, summarise_arms
+from aapo.comparing.grids import Grid, make_arms
+from aapo.comparing.table import format_comparison, summarise_arms
 from aapo.config.comparison import CompareSettings
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import EXECUTION_SETTINGS, TrainSettings
@@ -17,13 +17,13 @@ from aapo.errors import AapoError
 from aapo.reporting.page import write_report
 from aapo.reporting.runs import Run
 from aapo.runs import folder as run_folder
-from aapo.runs.changes import Fingerprints
-from aapo.runs.comparisons import FORMAT_VERSION, MARKER, cell_folder, folder_name, record_arms
+from aapo.runs.comparisons import FORMAT_VERSION, MARKER, arm_folder_name, cell_folder, record_arms
 from aapo.runs.compat.comparisons import earlier_rate_of_cells, plan_cells_alike, upgrade_finished_cell
+from aapo.runs.fingerprints import Fingerprints
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
-from aapo.utils.storage import check_folder, claim_folder, write_atomically
+from aapo.utils.storage import check_output_folder, lock_output_folder, write_atomically
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
     if "seed" in overrides:
         raise AapoError("A comparison takes seeds, not seed.")
     root = user_path(overrides.get("output_dir") or f"runs/compare-{Path(recipe or 'aapo').stem}")
-    overrides = earlier_rate_of_cells(recipe, {root / folder_name(arm): arms[arm] for arm in arms}) | overrides
+    overrides = earlier_rate_of_cells(recipe, {root / arm_folder_name(arm): arms[arm] for arm in arms}) | overrides
     seeds = list(dict.fromkeys(comparison.seeds))
     # The cells run seed by seed, so that a comparison that is stopped early is still a fair one.
     order = [(arm, seed) for seed in seeds for arm in arms]
@@ -50,10 +50,10 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
         _cell_settings(recipe, {**overrides, **arms[arm], "seed": seed, "output_dir": cell_folder(root, arm, seed)})
         for arm, seed in order
     ]
-    check_folder(root, MARKER, FORMAT_VERSION)
+    check_output_folder(root, MARKER, FORMAT_VERSION)
     # Every cell is checked before the first one trains.
     cells = plan_cells_alike([(RunFolder(settings.output_dir), settings) for settings in requested], _plan_cell)
-    with claim_folder(root, MARKER, FORMAT_VERSION):
+    with lock_output_folder(root, MARKER, FORMAT_VERSION):
         record_arms(root, arms)
         for number, ((arm, seed), cell) in enumerate(zip(order, cells, strict=True), 1):
             status = ", already finished" if cell.is_finished else ""
@@ -64,7 +64,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
 
 def _cell_settings(recipe: str | None, overrides: dict[str, Any]) -> TrainSettings:
     """Return one cell's settings, or raise if they name no held-out set to compare on."""
-    settings = TrainSettings.checked(merge_recipe(recipe, overrides))
+    settings = TrainSettings.from_dict(merge_recipe(recipe, overrides))
     if not settings.eval_dataset:
         raise AapoError("A comparison needs held-out problems. Set eval_dataset.")
     return settings
@@ -76,7 +76,7 @@ def _plan_cell(settings: TrainSettings) -> _Cell:
     from aapo.planning.resuming import check_resumable
 
     folder = RunFolder(settings.output_dir)
-    check_folder(folder.path, run_folder.MARKER, run_folder.FORMAT_VERSION)
+    check_output_folder(folder.path, run_folder.MARKER, run_folder.FORMAT_VERSION)
     plan = make_plan(settings, show=False)
     # A finished cell need not run again just because it would be computed differently.
     compared = {name: value for name, value in plan.recipe.items() if name not in EXECUTION_SETTINGS}
@@ -94,10 +94,10 @@ def _run_cell(cell: _Cell) -> None:
         run_training(cell.settings)
 
 
-def _write_results(root: Path, arms: Arms, seeds: list[int]) -> str:
+def _write_results(root: Path, arms: Grid, seeds: list[int]) -> str:
     """Write results.json and report.html, and return the table of results with the report's path."""
     runs = {arm: [Run.read(cell_folder(root, arm, seed)) for seed in seeds] for arm in arms}
     results = summarise_arms(runs)
     write_atomically(root / "results.json", json.dumps({"format_version": FORMAT_VERSION, "arms": results}, indent=2))
     write_report([run.path for of_arm in runs.values() for run in of_arm], root / "report.html")
-    return f"{comparison_table(results)}\n\nThe report is {root / 'report.html'}"
+    return f"{format_comparison(results)}\n\nThe report is {root / 'report.html'}"

@@ -33,7 +33,7 @@ def _final_scores(runs: Sequence[Run], control: Sequence[Run], set_name: str) ->
     """Return an arm's last scores on one held-out set and, given several seeds, its difference from the control."""
     rows, control_rows = _last_evals(runs, set_name), _last_evals(control, set_name)
     measures = [measure for measure in rows[0] if measure.startswith("pass@")]
-    scores = {measure: intervals.over_seeds([Score(**row[measure]) for row in rows]) for measure in measures}
+    scores = {measure: intervals.mean_over_seeds([Score(**row[measure]) for row in rows]) for measure in measures}
     if not measures and all(row.get("reward") is not None for row in rows):
         scores["reward"] = intervals.mean([row["reward"] for row in rows])
     if runs is not control and len(runs) > 1 and all("pass@1" in row for row in rows + control_rows):
@@ -48,7 +48,7 @@ def _last_evals(runs: Sequence[Run], set_name: str) -> Rows:
     return [next(reversed(run.evals_on(set_name)), {}) for run in runs]
 
 
-def comparison_table(results: dict[str, Any]) -> str:
+def format_comparison(results: dict[str, Any]) -> str:
     """Format the results of `summarise_arms` as one table for each held-out set, followed by a note on reading them."""
     control = next(iter(results.values()))
     tables = []

@@ -27,7 +27,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     @classmethod
-    def checked(cls, values: Mapping[str, Any]) -> Self:
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Build the settings from the user's values, or raise an `AapoError` that says which are wrong."""
         for name, value in values.items():
             if name not in cls.model_fields:
@@ -183,9 +183,9 @@ class ModelSettings(ReaderSettings):
     )
 
     @classmethod
-    def checked(cls, values: Mapping[str, Any]) -> Self:
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Build the settings, and read `system_prompt_file` into `system_prompt`."""
-        settings = super().checked(values)
+        settings = super().from_dict(values)
         if settings.system_prompt_file:
             text = read_text(settings.system_prompt_file).strip()
             return settings.replace(system_prompt=text, system_prompt_file=None)

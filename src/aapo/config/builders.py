@@ -10,26 +10,26 @@ from aapo.data.messages import NO_TEMPLATE
 from aapo.devices.selection import choose_device, choose_dtype
 from aapo.errors import AapoError
 from aapo.grading.programs import CodeConfig
-from aapo.models.loading.lora import Lora
+from aapo.models.loading.lora import LoraSpec
 from aapo.models.loading.source import ModelSource
-from aapo.policy.trainable import TuningConfig
+from aapo.policy.trainable import PolicyConfig
 from aapo.rewards.builtin import LengthRewardConfig
 from aapo.rewards.judges import GoldJudge
 from aapo.rewards.scorer import Scorer, load_reward
-from aapo.runs.as_model import find_stack, names_in_run
+from aapo.runs.model_stack import checkpoint_weight_names, resolve_model_stack
 from aapo.sampling.types import SamplerConfig, ServerConfig
 from aapo.tools.toolbox import Toolbox, ToolConfig
 from aapo.user_code.functions import UserFiles
 from aapo.utils.paths import user_path
 
 
-def model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSource:
+def find_model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSource:
     """Find the model's files, and choose its device and dtype. With `weights` off, no weights are downloaded."""
     device = choose_device(settings.device)
     return ModelSource(
         dtype=choose_dtype(settings.dtype, device),
         device=device,
-        stack=find_stack(
+        stack=resolve_model_stack(
             settings.model, settings.model_revision, weights=weights, trust_remote_code=settings.trust_remote_code
         ),
         trust_remote_code=settings.trust_remote_code,
@@ -65,10 +65,15 @@ def build_scorer(
     return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
 
 
-def tuning_config(settings: TrainSettings) -> TuningConfig:
+def tuning_config(settings: TrainSettings) -> PolicyConfig:
     """Return the settings that decide which weights are trained, with those that the run's checkpoint holds."""
     run = user_path(settings.output_dir)
-    return settings.select(TuningConfig, lora=Lora.of(vars(settings)), run=run, stored_names=names_in_run(run))
+    return settings.select(
+        PolicyConfig,
+        lora=LoraSpec.from_settings(vars(settings)),
+        run_folder=run,
+        checkpoint_names=checkpoint_weight_names(run),
+    )
 
 
 def _tokenizer_folder(settings: TrainSettings) -> Path | None:

@@ -49,7 +49,7 @@ def _help_text(field: FieldInfo) -> str:
     return text.replace("%", "%%")
 
 
-def spell_flags_with_dashes(arguments: list[str]) -> list[str]:
+def normalise_flags(arguments: list[str]) -> list[str]:
     """Rewrite flags such as --max_steps, which TRL's users type, as --max-steps."""
     spelled = []
     for argument in arguments:

@@ -7,7 +7,7 @@ from aapo.config.tools import ToolSettings
 from aapo.config.training import TrainSettings
 from aapo.data.io.sources import IN_MEMORY
 from aapo.runs.compat.carried_settings import unresolved_names
-from aapo.user_code.functions import recipe_name
+from aapo.user_code.functions import to_config_name
 from aapo.utils.paths import user_path
 
 
@@ -22,7 +22,7 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
         recipe["reference_cache"] = str(user_path(recipe["reference_cache"]).absolute())
     recipe["output_dir"] = str(user_path(settings.output_dir).absolute())
     recipe["eval_dataset"] = [_portable_source(source) for source in settings.eval_dataset]
-    recipe["reward_funcs"] = [recipe_name(reward) for reward in settings.reward_funcs]
+    recipe["reward_funcs"] = [to_config_name(reward) for reward in settings.reward_funcs]
     return recipe | portable_tool_settings(settings)
 
 
@@ -30,10 +30,10 @@ def portable_tool_settings(settings: ToolSettings) -> dict[str, Any]:
     """Return `tools` and `environment_factory`, with each function or class given by name."""
     factory = settings.environment_factory
     if isinstance(factory, Mapping):
-        factory = {str(name): recipe_name(one) for name, one in factory.items()}
+        factory = {str(name): to_config_name(one) for name, one in factory.items()}
     elif factory:
-        factory = recipe_name(factory)
-    return {"tools": [recipe_name(tool) for tool in settings.tools], "environment_factory": factory}
+        factory = to_config_name(factory)
+    return {"tools": [to_config_name(tool) for tool in settings.tools], "environment_factory": factory}
 
 
 def _portable_source(source: object) -> str:

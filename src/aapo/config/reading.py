@@ -22,12 +22,12 @@ _EARLIER_READERS: dict[int, type[BaseReader]] = {1: FirstReader, 2: SecondReader
 _EARLIER_CODECS: dict[int, type[PromptCodec]] = {1: FirstPromptCodec, 2: SecondPromptCodec}
 
 
-def reader_options(settings: ReaderSettings) -> ReaderOptions:
+def build_reader_options(settings: ReaderSettings) -> ReaderOptions:
     """Return the options for `load_problems`, with the reader that reader_version selects."""
     return settings.select(ReaderOptions, reader_class=_EARLIER_READERS.get(settings.reader_version))
 
 
-def prompt_codec(
+def build_prompt_codec(
     settings: ModelSettings, tokenizer: "PreTrainedTokenizerBase", end_ids: Collection[int]
 ) -> PromptCodec:
     """Build the codec that reader_version selects. `end_ids` are the tokens that end a completion."""

@@ -281,12 +281,12 @@ class TrainSettings(ToolSettings, ModelSettings):
     )
 
     @classmethod
-    def checked(cls, values: Mapping[str, Any]) -> Self:
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Build the settings, with the algorithm's preset filling in the parts that `values` leaves out."""
         if _has_loaded_objects(values):
-            from aapo.models.loading.in_memory import as_plain_settings
+            from aapo.models.loading.in_memory import replace_loaded_objects
 
-            values = as_plain_settings(values)
+            values = replace_loaded_objects(values)
         name = str(values.get("algorithm", "aapo"))
         if name not in PRESETS:
             hint = did_you_mean(name, PRESETS)
@@ -297,7 +297,7 @@ class TrainSettings(ToolSettings, ModelSettings):
         token_loss = values.get("token_loss", preset["token_loss"])
         if (token_loss == "cispo") != (preset["token_loss"] == "cispo"):
             preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.
-        return super().checked({**preset, **values})
+        return super().from_dict({**preset, **values})
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:

@@ -74,7 +74,7 @@ def _builtin_name(source: str) -> str | None:
     return None
 
 
-def local_folder(name: str, data_dir: str | None) -> Path | None:
+def find_benchmark_folder(name: str, data_dir: str | None) -> Path | None:
     """Return a built-in benchmark's folder under `data_dir`, or None if `data_dir` is unset."""
     if data_dir is None:
         return None
@@ -101,12 +101,12 @@ def load_benchmark(
     if isinstance(source, str) and source in _EVAL_ONLY_BENCHMARKS:
         raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")
     if isinstance(source, str) and source in _HUB_BENCHMARKS:
-        folder = local_folder(source, data_dir)
+        folder = find_benchmark_folder(source, data_dir)
         location = Location(str(folder), split="test") if folder else _HUB_BENCHMARKS[source]
         data = _load_with_detected_columns(location, options, needs_answer=True)
     else:
         split = None if is_held_out else options.dataset_split
-        location = Location(source, options.dataset_config, split, options.encoding, usual_split="test")
+        location = Location(source, options.dataset_config, split, options.encoding, default_split="test")
         location, _ = buffer_stream(location, limit)  # A stream cannot be read twice.
         try:
             data = load_problems(location, options, needs_answer=needs_answer)
@@ -141,7 +141,7 @@ def _apply_prompt_template(data: ProblemSet, template: str) -> None:
     for problem in data.problems:
         row = {**problem.row, **dict.fromkeys(("question", "problem", "prompt"), problem.question)}
         try:
-            rewritten.append(replace(problem, prompt=fill_template(template, row, {}).text, as_stored=None))
+            rewritten.append(replace(problem, prompt=fill_template(template, row, {}).text, untrimmed_prompt=None))
         except MissingColumnError:
             warn(f"{data.origin} lacks columns of prompt_template, so its questions are asked without it.")
             return

@@ -7,7 +7,7 @@ from aapo.data.io.sources import Location, read_source
 from aapo.data.io.streams import buffer_stream
 from aapo.data.messages import ChatWithTools, templated_text
 from aapo.data.options import ReaderOptions
-from aapo.data.problems import LargeSet, ProblemSet
+from aapo.data.problems import DeferredRows, ProblemSet
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.sanity_checks import warn_of_suspect_golds, warn_of_suspect_prompts
 from aapo.data.schema.columns import MissingColumnError
@@ -21,7 +21,7 @@ _MAX_ROWS_CHECKED_UP_FRONT = 20_000
 _SAMPLE_PART_ROWS = 1000  # This is the size of each of the three parts of a large set's sample.
 
 
-def locate(source: object, options: ReaderOptions) -> Location:
+def location_from_options(source: object, options: ReaderOptions) -> Location:
     """Return the location of `source`, with the config, split and encoding that `options` name."""
     return Location(source, options.dataset_config, options.dataset_split, options.encoding)
 
@@ -31,30 +31,31 @@ def load_problems(
     options: ReaderOptions | None = None,
     *,
     needs_answer: bool = True,
-    wanted: int | None = None,
-    may_defer: bool = False,
+    wanted_rows: int | None = None,
+    defer_large_set: bool = False,
 ) -> ProblemSet:
     """Read a source's rows into problems, and warn of those that look misread.
 
-    `wanted` is the number of rows to keep if the source is a stream with no end. With `may_defer`, only a sample of a
-    large set is read here, and the result's `large` holds every row for reading later.
+    `wanted_rows` is the number of rows to keep if the source is a stream with no end.
+    With `defer_large_set`, only a sample of a large set is read here, and the result's `deferred_rows` holds every
+    row for reading later.
     """
     if gym.is_gym_source(location.source):
-        return gym.load(location.source, is_held_out=location.usual_split == "test")
+        return gym.load(location.source, is_held_out=location.default_split == "test")
     options = options or ReaderOptions()
     reader = (options.reader_class or Reader)(options, needs_answer)
     data = ProblemSet(str(location))
     if reader.truncates_endless_streams:
-        location, data.is_endless = buffer_stream(location, wanted)
+        location, data.is_endless = buffer_stream(location, wanted_rows)
     known_columns = {column_key(name) for name in reader.column_names if name} | {"reward_model"}
     rows = with_progress(read_source(location, known_columns), f"Reading {location}")
-    if may_defer and reader.defers_large_sets and not data.is_endless:
+    if defer_large_set and reader.defers_large_sets and not data.is_endless:
         rows = list(rows)
         if len(rows) > _MAX_ROWS_CHECKED_UP_FRONT:
-            data.large = LargeSet(rows, reader.read_deferred)
+            data.deferred_rows = DeferredRows(rows, reader.read_deferred)
             rows = _sample_rows(rows)
             notice(
-                f"{location} has {len(data.large.rows):,} rows. A sample of {len(rows):,} is checked now, "
+                f"{location} has {len(data.deferred_rows.rows):,} rows. A sample of {len(rows):,} is checked now, "
                 "and the others as they are drawn."
             )
     _read_rows(rows, reader, data)
@@ -99,7 +100,7 @@ def _read_rows(rows: Iterable[tuple[int, Row]], reader: BaseReader, data: Proble
 
 def print_problems(source: str, options: ReaderOptions) -> None:
     """Print each usable problem of a source as a line of JSON. This is the command `aapo data`."""
-    data = load_problems(locate(source, options), options)
+    data = load_problems(location_from_options(source, options), options)
     data.report()
     notice(f"{source}: {data.describe_columns()}.")
     for problem in data.problems:

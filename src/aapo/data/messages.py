@@ -8,7 +8,7 @@ from aapo.data.rows import UnusableRowError, from_numpy, is_blank, is_message
 from aapo.errors import AapoError
 
 Messages = list[dict[str, Any]]
-Schema = dict[str, Any]  # This describes one tool, as JSON Schema.
+ToolSchema = dict[str, Any]  # This describes one tool, as JSON Schema.
 Prompt = str | Messages
 
 
@@ -19,7 +19,7 @@ class RawText(str):
 class ChatWithTools(Messages):
     """Messages whose row lists tools of its own for the chat template."""
 
-    def __init__(self, messages: Messages, tools: list[Schema]) -> None:
+    def __init__(self, messages: Messages, tools: list[ToolSchema]) -> None:
         super().__init__(messages)
         self.tools = tools
 
@@ -55,7 +55,7 @@ def read_messages(value: list[Any]) -> Messages:
         content = _find_content(message)
         other_fields = {key: field for key, field in message.items() if key not in (*_ROLE_KEYS, *_CONTENT_KEYS)}
         if role != "system" or content is not None:
-            messages.append({"role": _ROLE_ALIASES.get(role, role), "content": text_of(content), **other_fields})
+            messages.append({"role": _ROLE_ALIASES.get(role, role), "content": content_text(content), **other_fields})
     return messages
 
 
@@ -64,21 +64,21 @@ def _find_content(fields: Mapping[str, object]) -> object:
     return next((fields[key] for key in _CONTENT_KEYS if fields.get(key) is not None), None)
 
 
-def text_of(content: object) -> str:
+def content_text(content: object) -> str:
     """Return the text of a message's content, which may be text, null or a list of parts."""
     content = from_numpy(content)
     if isinstance(content, str):
         return content
     if isinstance(content, list | tuple):
         text = ""
-        for part in filter(None, map(text_of, content)):
+        for part in filter(None, map(content_text, content)):
             needs_separator = text and not text[-1].isspace() and not part[0].isspace()
             text += f"\n{part}" if needs_separator else part
         return text
     if isinstance(content, Mapping):
         if content.get("type") not in (None, "text", "input_text", "output_text"):
             raise UnusableRowError(f"a message holds a part that is not text ({content['type']!s:.20})")
-        return text_of(_find_content(content))
+        return content_text(_find_content(content))
     return "" if is_blank(content) else str(content)
 
 

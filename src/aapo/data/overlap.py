@@ -11,7 +11,7 @@ Words = tuple[str, ...]
 _PREFIX_WORDS = 8  # A question with fewer words overlaps only a question that equals it.
 
 
-def overlapping(held_out: Sequence[Problem], training: Sequence[Problem]) -> list[int]:
+def find_overlapping_rows(held_out: Sequence[Problem], training: Sequence[Problem]) -> list[int]:
     """Return the row numbers of the held-out questions that equal, contain or lie inside a training question.
 
     Case and spacing are ignored. Containment finds a question under a template or an added instruction.

@@ -22,7 +22,7 @@ class Problem:
     golds: tuple[str, ...]  # Any one of these is correct.
     row: Row
     number: int  # This is the row's number in its source, from 1.
-    as_stored: Prompt | None = None  # This is the prompt before trimming, for when no chat template wraps it.
+    untrimmed_prompt: Prompt | None = None  # This is the prompt before trimming, for when no chat template wraps it.
     was_text: bool = False  # The question was text, and only a system, history or tools column made it a chat.
 
     @property
@@ -50,11 +50,11 @@ class Problem:
         return self.prompt, self.golds
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
-        return Problem(self.prompt, golds, self.row, self.number, self.as_stored, self.was_text)
+        return Problem(self.prompt, golds, self.row, self.number, self.untrimmed_prompt, self.was_text)
 
 
 @dataclass(frozen=True)
-class LargeSet:
+class DeferredRows:
     """Every row of a set that is too large to check before training. Each is read when it is drawn."""
 
     rows: list[tuple[int, Row]]  # Each row comes with its number in the source.
@@ -71,15 +71,15 @@ class ProblemSet:
     longest_prompt: int = 0  # This is in tokens, and is set by `PromptCodec.drop_overlong`.
     used_columns: dict[str, list[Column]] = field(default_factory=dict)  # The keys are roles, such as "question".
     is_endless: bool = False  # The problems are only the first ones of a stream.
-    large: LargeSet | None = None  # If this is set, `problems` and `left_out` cover only a sample of it.
+    deferred_rows: DeferredRows | None = None  # If this is set, `problems` and `left_out` cover only a sample of it.
 
     @property
     def size(self) -> int:
         """The number of problems. That of a large set is estimated from its sample."""
-        if self.large is None:
+        if self.deferred_rows is None:
             return len(self.problems)
         checked = len(self.problems) + sum(map(len, self.left_out.values()))
-        return round(len(self.large.rows) * len(self.problems) / checked)
+        return round(len(self.deferred_rows.rows) * len(self.problems) / checked)
 
     def leave_out(self, number: int, reason: str) -> None:
         """Record that the row with this number is not used, and why."""

@@ -37,7 +37,7 @@ class _ConvertArguments(TorchFunctionMode):
         return func(*map(convert, args), **{key: convert(value) for key, value in kwargs.items()})
 
 
-def add_widened_(total: Tensor, part: Tensor) -> Tensor:
+def add_upcast_(total: Tensor, part: Tensor) -> Tensor:
     """Add `part`, whose dtype may be narrower, to `total` in place, and return `total`.
 
     On a CPU torch would first upcast a copy of all of `part`, so a large one is added in pieces that fit the cache.

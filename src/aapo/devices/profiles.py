@@ -9,24 +9,24 @@ import torch
 class DeviceProfile:
     """How work is sized for one type of device."""
 
-    most_rows: int  # By default, so many sequences are sampled at once.
+    max_num_seqs: int  # By default, so many sequences are sampled at once.
     tokens_between_checks: int  # Checking which sequences have ended makes the host wait for the device.
     chunk_elements: int  # So many logits or attention scores are held at once.
     micro_batch_tokens: int = 2048  # This is enough to keep the device busy.
     has_cuda_kernels: bool = False  # The device has flash attention and CUDA graphs.
     compiles_each_shape: bool = False  # The device keeps a kernel for each tensor shape, so shapes must be few.
 
-    def padded(self, size: int) -> int:
+    def padded_size(self, size: int) -> int:
         """Return the length to pad `size` tokens to, which is `size` itself unless the device needs few shapes."""
         return round_up_to_bucket(size, steps=4) if self.compiles_each_shape else size
 
 
 _CUDA = DeviceProfile(
-    most_rows=512, tokens_between_checks=16, chunk_elements=1 << 27, micro_batch_tokens=16384, has_cuda_kernels=True
+    max_num_seqs=512, tokens_between_checks=16, chunk_elements=1 << 27, micro_batch_tokens=16384, has_cuda_kernels=True
 )
 PROFILES = {
-    "cpu": DeviceProfile(most_rows=64, tokens_between_checks=1, chunk_elements=1 << 24),
-    "mps": DeviceProfile(most_rows=64, tokens_between_checks=8, chunk_elements=1 << 25, compiles_each_shape=True),
+    "cpu": DeviceProfile(max_num_seqs=64, tokens_between_checks=1, chunk_elements=1 << 24),
+    "mps": DeviceProfile(max_num_seqs=64, tokens_between_checks=8, chunk_elements=1 << 25, compiles_each_shape=True),
     "cuda": _CUDA,
 }
 

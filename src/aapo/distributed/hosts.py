@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
-from aapo.utils.storage import PARTIAL
+from aapo.utils.storage import PARTIAL_SUFFIX
 
 _FILE_TIMEOUT_SECONDS = 10  # A network file system takes a moment to show a new file.
 
@@ -16,16 +16,16 @@ def check_same_job(ranks: Ranks, describe_job: Callable[[], Mapping[str, object]
     """Raise an error on every rank if the ranks' descriptions of the job differ in any entry."""
     if ranks.size == 1:
         return
-    first, *others = ranks.gather(describe_job)
+    first, *others = ranks.run_and_gather(describe_job)
     error = None
     if differing := [name for name in first if any(other.get(name) != first[name] for other in others)]:
         error = AapoError(
             f"The hosts differ in {', '.join(differing)}. Give them all the same settings, model and data."
         )
-    ranks.fail_together(error)
+    ranks.raise_on_all(error)
 
 
-def check_shared(folder: Path, ranks: Ranks) -> None:
+def check_folder_is_shared(folder: Path, ranks: Ranks) -> None:
     """Raise an error on every rank unless all can see a file that the first rank writes in this folder.
 
     Another host may have a folder of its own under the same path.
@@ -34,7 +34,7 @@ def check_shared(folder: Path, ranks: Ranks) -> None:
         return
 
     def write_marker() -> str:
-        name = f"{uuid.uuid4().hex}{PARTIAL}"
+        name = f"{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
         (folder / name).touch()
         return name
 
@@ -48,9 +48,9 @@ def check_shared(folder: Path, ranks: Ranks) -> None:
                 )
             time.sleep(0.2)
 
-    marker = folder / ranks.on_first(write_marker)
+    marker = folder / ranks.run_on_first(write_marker)
     try:
-        ranks.gather(wait_for_marker)
+        ranks.run_and_gather(wait_for_marker)
     finally:
         if ranks.is_first:
             marker.unlink(missing_ok=True)

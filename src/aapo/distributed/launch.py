@@ -17,7 +17,7 @@ _GRACE_SECONDS = 30  # After one rank fails, the others have this long to exit b
 _LAUNCHER_PID_VARIABLE = "AAPO_LAUNCHER"
 
 
-def launch(arguments: Sequence[str], count: int) -> None:
+def launch_ranks(arguments: Sequence[str], count: int) -> None:
     """Run `aapo` with these arguments on each of `count` ranks, wait for them, and raise an error if any fails.
 
     Unlike torchrun, this lets a stopped run take the time it needs to save, and prints no traceback.
@@ -25,7 +25,7 @@ def launch(arguments: Sequence[str], count: int) -> None:
     environment = _shared_environment(count)
     command = [sys.executable, "-P", "-m", "aapo", *arguments]
     stop_requests = StopRequests()
-    with stop_requests.listening():
+    with stop_requests.catch_signals():
         processes = [
             subprocess.Popen(command, env={**environment, "RANK": str(rank), "LOCAL_RANK": str(rank)})
             for rank in range(count)
@@ -82,7 +82,7 @@ def _wait_for_all(processes: list[subprocess.Popen[bytes]]) -> list[subprocess.P
     return killed
 
 
-def follow_launcher() -> None:
+def stop_when_launcher_dies() -> None:
     """Make a rank save and stop if its launcher dies, so that it does not hold the run's folder for days."""
 
     def watch(launcher_pid: int) -> None:

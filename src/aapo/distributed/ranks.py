@@ -15,8 +15,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from aapo.distributed.stopping import StopRequests, StopSignal
-from aapo.errors import AapoError, summarise
-from aapo.utils.failures import NETWORK_ADVICE, RankLostError, explained_failures
+from aapo.errors import AapoError, summarise_error
+from aapo.utils.failures import NETWORK_ADVICE, RankLostError, explain_machine_failures
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,7 +35,7 @@ def local_rank() -> int:
     return int(os.environ.get("LOCAL_RANK", os.environ.get("RANK", "0")))
 
 
-def local_size() -> int:
+def local_world_size() -> int:
     """Return the number of ranks on this host."""
     return int(os.environ.get("LOCAL_WORLD_SIZE", world_size()))
 
@@ -51,9 +51,9 @@ class Ranks:
 
     rank: int = 0
     size: int = 1
-    stops: StopRequests = field(default_factory=StopRequests)
-    is_whole: bool = True  # This turns false if a barrier times out, after which no collective call can be made.
-    endings: ExitStack = field(default_factory=ExitStack)  # This clean-up runs last, and may wait for all ranks.
+    stop_requests: StopRequests = field(default_factory=StopRequests)
+    is_connected: bool = True  # This turns false if a barrier times out, after which no collective call can be made.
+    teardown: ExitStack = field(default_factory=ExitStack)  # This clean-up runs last, and may wait for all ranks.
     _last_shared_error: BaseException | None = None
 
     @property
@@ -61,7 +61,7 @@ class Ranks:
         """Whether this is rank 0, which writes the logs and the exported model."""
         return self.rank == 0
 
-    def gather(self, work: Callable[[], Result], *, stoppable: bool = False) -> list[Result]:
+    def run_and_gather(self, work: Callable[[], Result], *, stoppable: bool = False) -> list[Result]:
         """Run `work` on every rank, and give every rank the list of all results, in the order of the ranks.
 
         With `stoppable`, a stop signal interrupts the work, which must then change no weights and wait for no rank.
@@ -69,7 +69,7 @@ class Ranks:
         own_result: Result | None = None
         own_error: BaseException | None = None
         try:
-            with self.stops.safe_to_stop() if stoppable else nullcontext(), explained_failures():
+            with self.stop_requests.safe_to_stop() if stoppable else nullcontext(), explain_machine_failures():
                 own_result = work()
         except RankLostError:
             raise
@@ -80,16 +80,18 @@ class Ranks:
             dist.all_gather_object(outcomes, (own_result, self._make_picklable(own_error)))
         if errors := [error for _, error in outcomes if error is not None]:
             raised: Any = errors[0] if own_error is None else own_error
-            raised._is_on_every_rank = local_rank() > 0  # Each host's first rank prints it, so each log has it once.
+            raised._is_printed_by_another_rank = (
+                local_rank() > 0
+            )  # Each host's first rank prints it, so each log has it once.
             self._last_shared_error = raised
             raise raised
         return [result for result, _ in outcomes]
 
-    def on_first(self, work: Callable[[], Result]) -> Result:
+    def run_on_first(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and give every rank its result."""
-        return cast(Result, self.gather(lambda: work() if self.is_first else None)[0])
+        return cast(Result, self.run_and_gather(lambda: work() if self.is_first else None)[0])
 
-    def each(self, work: Callable[[], Result], *, in_turn: bool = False) -> Result:
+    def run_on_each(self, work: Callable[[], Result], *, in_turn: bool = False) -> Result:
         """Run `work` on every rank, and give each rank only its own result, which therefore need not be picklable.
 
         With `in_turn`, only one rank of each host works at a time.
@@ -99,35 +101,37 @@ class Ranks:
         def work_and_keep_result() -> None:
             own_results.append(work())
 
-        turns = self.gather(lambda: local_rank() if in_turn else 0)
+        turns = self.run_and_gather(lambda: local_rank() if in_turn else 0)
         for turn in sorted(set(turns)):
-            self.gather(work_and_keep_result if turn == turns[self.rank] else lambda: None)
+            self.run_and_gather(work_and_keep_result if turn == turns[self.rank] else lambda: None)
         return own_results[0]
 
-    def map(self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]) -> list[Result]:
+    def split_and_gather(
+        self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]
+    ) -> list[Result]:
         """Run `work` on a share of the items on each rank, and give every rank all results, in the items' order.
 
         A stop signal interrupts the work.
         """
-        shares = self.gather(lambda: work(items[self.rank :: self.size]), stoppable=True)
+        shares = self.run_and_gather(lambda: work(items[self.rank :: self.size]), stoppable=True)
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
-    def fail_together(self, error: AapoError | None) -> None:
+    def raise_on_all(self, error: AapoError | None) -> None:
         """Raise an error on every rank if any rank passes one. All ranks must call this together."""
 
         def raise_own_error() -> None:
             if error:
                 raise error
 
-        self.gather(raise_own_error)
+        self.run_and_gather(raise_own_error)
 
-    def are_together_after(self, error: BaseException) -> bool:
+    def is_raised_on_all(self, error: BaseException) -> bool:
         """Return whether this error was raised on every rank, so that they can still make collective calls."""
         if self.size == 1 or error is self._last_shared_error:
             return True
         return isinstance(error, AapoError | StopSignal) and not isinstance(error, RankLostError)
 
-    def meet(self, timeout_seconds: float | None = None) -> bool:
+    def barrier(self, timeout_seconds: float | None = None) -> bool:
         """Wait until all ranks have called this, and return whether they did so in time.
 
         After a time-out, the ranks can make no more collective calls.
@@ -140,10 +144,10 @@ class Ranks:
                 try:
                     handle.wait(timedelta(seconds=timeout_seconds))
                 except RuntimeError:
-                    self.is_whole = False
-        return self.is_whole
+                    self.is_connected = False
+        return self.is_connected
 
-    def sum_(self, tensors: Sequence[Tensor]) -> None:
+    def all_reduce_sum_(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor, in place, by its sum over all ranks. Small tensors are sent together in buckets."""
         if self.size == 1:
             return
@@ -161,7 +165,7 @@ class Ranks:
         """Return the error as the other ranks get it. Another library's may not survive pickling, so it is quoted."""
         if error is None or isinstance(error, AapoError | StopSignal):
             return error
-        return AapoError(f"Rank {self.rank} failed with {summarise(error)}. Its log has the traceback.")
+        return AapoError(f"Rank {self.rank} failed with {summarise_error(error)}. Its log has the traceback.")
 
 
 @contextmanager
@@ -175,15 +179,15 @@ def join_ranks(device: torch.device, timeout: int) -> Iterator[Ranks]:
         _init_process_group(device, timeout)
     ranks = Ranks(dist.get_rank(), dist.get_world_size()) if world_size() > 1 else Ranks()
     if owns_process_group:
-        ranks.endings.callback(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
+        ranks.teardown.callback(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     try:
         yield ranks
     except BaseException:
         if ranks.size > 1:
-            atexit.register(_tear_down_with_timeout, ranks.endings.pop_all())
+            atexit.register(_tear_down_with_timeout, ranks.teardown.pop_all())
         raise
     finally:
-        ranks.endings.close()
+        ranks.teardown.close()
 
 
 def _init_process_group(device: torch.device, timeout: int) -> None:
@@ -200,7 +204,7 @@ def _init_process_group(device: torch.device, timeout: int) -> None:
         advice = "Choose another port." if is_port_taken else f"Start all {world_size()} ranks. {NETWORK_ADVICE}"
         address = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
         raise RankLostError(
-            f"The ranks could not meet over the network at {address} ({summarise(error)}). {advice}"
+            f"The ranks could not meet over the network at {address} ({summarise_error(error)}). {advice}"
         ) from error
 
 

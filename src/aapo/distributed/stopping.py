@@ -26,7 +26,7 @@ class StopRequests:
         self._is_safe = False
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def catch_signals(self) -> Iterator[None]:
         """Catch stop signals for the length of the block, and then restore the earlier handlers."""
         is_main_thread = threading.current_thread() is threading.main_thread()  # No other thread may handle signals.
         numbers = _stop_signals() if is_main_thread else []

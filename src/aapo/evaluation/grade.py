@@ -12,13 +12,13 @@ from aapo.data.problems import describe_rows
 from aapo.data.rows import Row, column_key, is_blank
 from aapo.data.schema import columns
 from aapo.errors import AapoError
-from aapo.grading.anti_hack.copying import question_text
+from aapo.grading.anti_hack.copying import get_question_text
 from aapo.grading.extract.reasoning import ReasoningParser
 from aapo.grading.grader import Attempt, Grader, Verdict
-from aapo.grading.normalise.latex import gold_fault
-from aapo.utils.console import notice, progress
+from aapo.grading.normalise.latex import find_gold_fault
+from aapo.utils.console import notice, progress_bar
 from aapo.utils.paths import user_path
-from aapo.utils.storage import json_lines, write_atomically
+from aapo.utils.storage import to_jsonl, write_atomically
 
 _COMPLETION_NAMES = ["completion", "response", "generation", "model_output"]
 _ANSWER_NAMES = ["answer", *columns.ANSWER_NAMES]
@@ -54,12 +54,12 @@ def grade_file(source: str, settings: GradeSettings) -> None:
     rows = _read_rows(source, settings)
     grader = Grader(settings.grader_timeout)
     verdicts: list[Verdict] = []
-    with progress("Grading", len(rows), "row", delay=2) as bar:
+    with progress_bar("Grading", len(rows), "row", delay=2) as bar:
         for start in range(0, len(rows), _ROWS_PER_BATCH):
             batch = rows[start : start + _ROWS_PER_BATCH]
             verdicts += grader.grade([row.attempt for row in batch])
             bar.update(len(batch))
-    text = json_lines(
+    text = to_jsonl(
         {**_without_nans(row.values), "correct": verdict.correct} for row, verdict in zip(rows, verdicts, strict=True)
     )
     if output is None:
@@ -78,7 +78,7 @@ def _print_totals(source: str, rows: Sequence[_InputRow], verdicts: Sequence[Ver
     notice(f"{correct:,} of {len(rows):,} correct ({correct / len(rows):.1%}); {timeouts} timed out.")
     numbers_by_reason = defaultdict(list)
     for row, verdict in zip(rows, verdicts, strict=True):
-        if fault := gold_fault(row.attempt.golds[0]):
+        if fault := find_gold_fault(row.attempt.golds[0]):
             numbers_by_reason[fault].append(row.number)
         elif verdict.timed_out:
             numbers_by_reason["the verdict timed out"].append(row.number)
@@ -108,13 +108,15 @@ def _attempt_from_row(row: Row, settings: GradeSettings) -> Attempt:
     question = columns.find_column(row, _QUESTION_NAMES)
     if settings.question_column:
         question = columns.require_column(row, settings.question_column, _QUESTION_NAMES, "question")
-    return _make_attempt(columns.cell(row, completion), columns.cell(row, answer), columns.cell(row, question))
+    return _make_attempt(
+        columns.read_cell(row, completion), columns.read_cell(row, answer), columns.read_cell(row, question)
+    )
 
 
 def _make_attempt(completion: object, answer: object, question: object) -> Attempt:
     """Turn the user's values into the grader's input, removing any reasoning from the completion."""
-    reply = ReasoningParser().reply(_completion_text(completion))
-    return Attempt(reply, columns.read_golds(answer), question_text(question))
+    reply = ReasoningParser().extract_reply(_completion_text(completion))
+    return Attempt(reply, columns.read_golds(answer), get_question_text(question))
 
 
 def _completion_text(completion: object) -> str:

@@ -27,7 +27,7 @@ IDENTITY_DEFAULTS: dict[str, Any] = {
 } | {"tools": []}
 
 
-def identity(settings: EvalSettings, model: str, toolbox: Toolbox | None = None) -> dict[str, Any]:
+def evaluation_identity(settings: EvalSettings, model: str, toolbox: Toolbox | None = None) -> dict[str, Any]:
     """Return the values that must be the same for an evaluation to resume. `model` is the model's fingerprint."""
     values = {"model": model, **{name: getattr(settings, name) for name in _ALWAYS_INCLUDED}}
     for name in _INCLUDED_UNLESS_DEFAULT:

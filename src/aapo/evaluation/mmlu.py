@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aapo.config.evaluation import EvalSettings
-from aapo.data.benchmarks import local_folder
+from aapo.data.benchmarks import find_benchmark_folder
 from aapo.data.io.sources import Location, read_source
-from aapo.data.io.tables import read_cells
+from aapo.data.io.tables import read_csv_records
 from aapo.errors import AapoError
-from aapo.evaluation.tasks import Subject
+from aapo.evaluation.tasks import EvaluatedModel
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.loading.source import ModelSource
@@ -49,7 +49,7 @@ class _Prompt(NamedTuple):
 
 def read_questions(split: str, settings: EvalSettings) -> dict[str, list[Question]]:
     """Return a split's questions by subject, from `data_dir` if it has them and otherwise from the hub."""
-    folder = local_folder("mmlu", settings.data_dir)
+    folder = find_benchmark_folder("mmlu", settings.data_dir)
     by_subject: dict[str, list[Question]] = defaultdict(list)
     if folder is None:
         for _, row in read_source(Location("cais/mmlu", "all", split), ()):
@@ -66,7 +66,7 @@ def read_questions(split: str, settings: EvalSettings) -> dict[str, list[Questio
 
 def _read_csv(path: Path, subject: str, encoding: str | None) -> Iterator[Question]:
     """Yield the questions in one of the benchmark's original CSV files, which have no header."""
-    for number, cells in read_cells(path, read_lines(path, encoding), ",", trim=False):
+    for number, cells in read_csv_records(path, read_lines(path, encoding), ",", trim=False):
         if any(cells):
             if len(cells) != 6 or cells[5].strip() not in LETTERS:
                 raise AapoError(f"{path}, row {number}, should hold a question, four choices and a letter A to D.")
@@ -77,7 +77,7 @@ class MmluTask:
     """The `Task` for MMLU. The model's answer is the letter that it finds likeliest, so nothing is sampled."""
 
     samples = 1
-    tokens = 0  # No sampler is opened for this task.
+    max_model_len = 0  # No sampler is opened for this task.
 
     def __init__(self, source: ModelSource, settings: EvalSettings) -> None:
         if settings.server_url:
@@ -92,7 +92,7 @@ class MmluTask:
         self.size = len(self.questions)
         self.fingerprint = digest([asdict(question) for question in self.questions])
 
-    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         """Answer the questions at these indices, and yield each one's index and its single row."""
         for start in range(0, len(indices), _QUESTIONS_PER_BATCH):
             batch = indices[start : start + _QUESTIONS_PER_BATCH]
@@ -116,12 +116,12 @@ class MmluTask:
         by_subject = defaultdict(list)
         for (row,) in groups:
             by_subject[row["subject"]].append(float(row["correct"]))
-        accuracies = {name: intervals.share(values) for name, values in by_subject.items()}
+        accuracies = {name: intervals.proportion(values) for name, values in by_subject.items()}
         return {
             "problems": len(groups),
             "samples": 1,
-            "pass@1": asdict(intervals.share([float(row["correct"]) for (row,) in groups])),
-            "subject_average": asdict(intervals.average(list(accuracies.values()))),
+            "pass@1": asdict(intervals.proportion([float(row["correct"]) for (row,) in groups])),
+            "subject_average": asdict(intervals.mean_of_scores(list(accuracies.values()))),
             "subjects": {
                 name: {"problems": len(by_subject[name]), "pass@1": asdict(score)} for name, score in accuracies.items()
             },
@@ -138,14 +138,14 @@ class MmluTask:
             text = opening + "".join(examples) + question.render()
             texts = [text, *(f"{text} {letter}" for letter in LETTERS)]
             prompt_ids, *answered_ids = self.source.tokenizer(texts, verbose=False)["input_ids"]
-            if not self.source.context or len(prompt_ids) < self.source.context:
+            if not self.source.context_length or len(prompt_ids) < self.source.context_length:
                 # If a letter merges into the prompt's last token, that token is the one to score.
                 letter_ids = [ids[len(prompt_ids) :] or ids[-1:] for ids in answered_ids]
                 return _Prompt(text, PromptGroup(prompt_ids, letter_ids), shots)
         raise AapoError(f"A question of {question.subject} does not fit the model's context. Use a larger model.")
 
 
-def _letter_logprobs(model: Subject, prompts: Sequence[_Prompt]) -> list[list[float]]:
+def _letter_logprobs(model: EvaluatedModel, prompts: Sequence[_Prompt]) -> list[list[float]]:
     """Return the log-probability of each of the four letters after each prompt, from one forward pass."""
     groups = [prompt.tokens for prompt in prompts]
     token_logprobs = completion_logprobs(*model.model_and_capabilities, groups, 1.0)

@@ -5,39 +5,39 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-from aapo.config.builders import load_toolbox, model_source, sampler_config
+from aapo.config.builders import find_model_source, load_toolbox, sampler_config
 from aapo.config.evaluation import EvalSettings
 from aapo.config.portable import portable_tool_settings
-from aapo.config.reading import reader_options
+from aapo.config.reading import build_reader_options
 from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
 from aapo.data.io.sources import Location
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
-from aapo.evaluation.code import CodeJudge, is_code_benchmark, load_code_problems
-from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, identity
+from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, evaluation_identity
+from aapo.evaluation.livecodebench import CodeJudge, is_code_benchmark, load_code_problems
 from aapo.evaluation.mmlu import MmluTask
-from aapo.evaluation.tasks import SampledTask, Subject, Task
+from aapo.evaluation.tasks import EvaluatedModel, SampledTask, Task
 from aapo.grading.programs import CodeConfig
 from aapo.rewards import gym
 from aapo.runs.compat.evaluations import load_task_as_begun, restore_settings
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByProblem
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
-from aapo.scores.sampled import passes
+from aapo.scores.sampled import pass_at_k_by_problem
 from aapo.user_code.functions import UserFiles
-from aapo.utils.console import progress
-from aapo.utils.failures import explained_failures
-from aapo.utils.storage import claim_folder, digest
+from aapo.utils.console import progress_bar
+from aapo.utils.failures import explain_machine_failures
+from aapo.utils.storage import digest, lock_output_folder
 from aapo.version import __version__
 
 
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
     """Evaluate a model, or resume its evaluation, and return what is written to results.json."""
-    with explained_failures(), yielding_when_busy(), without_cudnn_attention():
+    with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention():
         evaluation = _Evaluation(settings)
         baseline = _prepare_baseline(evaluation) if settings.against else None
-        with claim_folder(evaluation.folder.path, MARKER, FORMAT_VERSION):
+        with lock_output_folder(evaluation.folder.path, MARKER, FORMAT_VERSION):
             samples = evaluation.sample_missing()
             results = evaluation.score(samples)
             if baseline:
@@ -54,10 +54,10 @@ class _Evaluation:
             require_vllm()
         benchmarks = name_sources(settings.benchmarks)
         self.toolbox = load_toolbox(settings, UserFiles())
-        self.source = model_source(settings, weights=not settings.server_url)
+        self.source = find_model_source(settings, weights=not settings.server_url)
         settings = settings.replace(dtype=self.source.dtype_name)
         self.sampler_config = sampler_config(settings)
-        self.identity = identity(settings, self.source.fingerprint, self.toolbox)
+        self.identity = evaluation_identity(settings, self.source.fingerprint, self.toolbox)
         self.folder = choose_folder(settings, self.identity)
         self.settings = restore_settings(settings, self.folder.path, self.folder.read_record_to_resume())
         stored = self.folder.read_problem_fingerprints()
@@ -74,8 +74,8 @@ class _Evaluation:
     def sample_missing(self) -> dict[str, SamplesByProblem]:
         """Sample the problems that the folder lacks, and return all samples of each benchmark."""
         self.folder.record_job(self.identity, self.problem_fingerprints, self._portable_settings(), IDENTITY_DEFAULTS)
-        longest_sequence = max(task.tokens for task in self.tasks.values())
-        with closing(Subject(self.source, self.sampler_config, longest_sequence)) as model:
+        longest_sequence = max(task.max_model_len for task in self.tasks.values())
+        with closing(EvaluatedModel(self.source, self.sampler_config, longest_sequence)) as model:
             return {name: self._sample_benchmark(name, task, model) for name, task in self.tasks.items()}
 
     def score(self, samples: dict[str, SamplesByProblem]) -> dict[str, Any]:
@@ -100,22 +100,22 @@ class _Evaluation:
             return SampledTask(load_code_problems(benchmark, settings), self.source, settings, self.toolbox, judge)
         data = load_benchmark(
             benchmark,
-            reader_options(settings),
+            build_reader_options(settings),
             settings.data_dir,
             settings.limit,
             needs_answer=not (self.toolbox and self.toolbox.rewards),
         )
-        gym.require_permission(data, settings.select(CodeConfig))
+        gym.check_code_permission(data, settings.select(CodeConfig))
         return SampledTask(data, self.source, settings, self.toolbox)
 
-    def _sample_benchmark(self, name: str, task: Task, model: Subject) -> SamplesByProblem:
+    def _sample_benchmark(self, name: str, task: Task, model: EvaluatedModel) -> SamplesByProblem:
         """Sample one benchmark's unfinished problems, storing each as it ends, and return all of its samples."""
         samples = self.folder.read_finished(name, task.samples)
         missing = [index for index in range(task.size) if index not in samples]
         if not missing:
             return samples
         self.folder.write_samples(name, samples)  # This drops a problem that was only partly written.
-        with progress(name, task.size, "problem", initial=len(samples)) as bar:
+        with progress_bar(name, task.size, "problem", initial=len(samples)) as bar:
             for index, rows in task.run(model, missing):
                 samples[index] = [{"problem": index, "sample": number, **row} for number, row in enumerate(rows)]
                 self.folder.append_samples(name, samples[index])
@@ -140,7 +140,7 @@ def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | 
     if not scores.keys() >= set(PAPER_SUITE):
         return None
     return {
-        measure: asdict(intervals.average([intervals.Score(**scores[name][measure]) for name in PAPER_SUITE]))
+        measure: asdict(intervals.mean_of_scores([intervals.Score(**scores[name][measure]) for name in PAPER_SUITE]))
         for measure in scores[PAPER_SUITE[0]]
         if measure.startswith("pass@") or measure in ("majority", "difference")
     }
@@ -183,19 +183,19 @@ def _compare_with_baseline(
 ) -> dict[str, Any]:
     """Sample the baseline if it has yet to run, and compare the two models' pass@1 problem by problem."""
     if isinstance(baseline, _Evaluation):
-        with claim_folder(baseline.folder.path, MARKER, FORMAT_VERSION):
+        with lock_output_folder(baseline.folder.path, MARKER, FORMAT_VERSION):
             baseline.sample_missing()
         baseline = baseline.folder
     record = baseline.read_record()
     comparisons = {}
     for name, task in evaluation.tasks.items():
         samples_per_problem = 1 if isinstance(task, MmluTask) else record["identity"]["num_generations"]
-        baseline_rates = passes(_in_problem_order(baseline.read_finished(name, samples_per_problem)), 1)
+        baseline_rates = pass_at_k_by_problem(_in_problem_order(baseline.read_finished(name, samples_per_problem)), 1)
         if len(baseline_rates) != task.size:
             raise AapoError(f"{baseline.path} has not finished {name}. Run its evaluation again first.")
-        rates = passes(_in_problem_order(samples[name]), 1)
+        rates = pass_at_k_by_problem(_in_problem_order(samples[name]), 1)
         comparisons[name] = {
-            "pass@1": asdict(intervals.share(baseline_rates, samples_per_problem)),
+            "pass@1": asdict(intervals.proportion(baseline_rates, samples_per_problem)),
             "difference": asdict(intervals.paired_difference(rates, baseline_rates)),
             "better": [index for index in range(task.size) if rates[index] > baseline_rates[index]],
             "worse": [index for index in range(task.size) if rates[index] < baseline_rates[index]],

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from transformers import PreTrainedModel
 
 from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
-from aapo.config.reading import prompt_codec
+from aapo.config.reading import build_prompt_codec
 from aapo.data.problems import Problem, ProblemSet
 from aapo.grading.grader import Grader
 from aapo.models.forward.capabilities import Capabilities
@@ -25,7 +25,7 @@ from aapo.sampling.factory import load_for_inference, open_sampler
 from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import Sampler, SamplerConfig, SamplingParams
 from aapo.scores import intervals
-from aapo.scores.sampled import Samples, sampled_scores, usual_ks
+from aapo.scores.sampled import Samples, default_ks, score_samples
 from aapo.tools.episode_manager import EpisodeManager
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
@@ -35,7 +35,7 @@ _DEFAULT_MAX_EPISODES = 64  # So many environments may be open at once, unless s
 _UNLIMITED_CONTEXT = 1 << 30
 
 
-class Subject:
+class EvaluatedModel:
     """The model that is being evaluated. Its weights are loaded only when a task first needs them."""
 
     def __init__(self, source: ModelSource, sampler_config: SamplerConfig, max_model_len: int) -> None:
@@ -61,10 +61,10 @@ class Task(Protocol):
 
     size: int  # This is the number of problems.
     samples: int  # Each problem gets this many rows.
-    tokens: int  # The sampler must have room for a prompt and completion of this length.
+    max_model_len: int  # The sampler must have room for a prompt and completion of this length.
     fingerprint: str  # This digest of the problems tells whether stored rows belong to them.
 
-    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         """Answer the problems at these indices, and yield each one's index and rows as soon as it is finished."""
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class SampledTask:
 
         asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
-        self.codec = prompt_codec(settings.replace(system_prompt=system_prompt), source.tokenizer, source.end_ids)
+        self.codec = build_prompt_codec(settings.replace(system_prompt=system_prompt), source.tokenizer, source.end_ids)
         episode_manager = None
         if toolbox:
             toolbox.check_rows(data)
@@ -104,26 +104,31 @@ class SampledTask:
             )
             self.codec = episode_manager.codec
 
-        context = source.context or _UNLIMITED_CONTEXT
+        context = source.context_length or _UNLIMITED_CONTEXT
         max_prompt_length = min(settings.max_prompt_length or context, context - 1)
         self.codec.drop_overlong(data, max_prompt_length, "max_prompt_length, or the model's context")
         data.report()
         self.size = len(data.problems)
         # An environment may add to a prompt, so with one only the limit is known in advance.
         longest_prompt = max_prompt_length if settings.environment_factory else data.longest_prompt
-        self.tokens = min(context, longest_prompt + settings.max_completion_length)
+        self.max_model_len = min(context, longest_prompt + settings.max_completion_length)
         # An environment's reset gets the whole row, so every column then counts towards the fingerprint.
         rows = [plain_value(problem.row) for problem in data.problems] if settings.environment_factory else []
         self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
 
-        stops = StopStrings.of(settings.stop, self.codec.decode)
+        stops = StopStrings.from_strings(settings.stop, self.codec.decode)
         sampling_params = settings.select(SamplingParams, end_ids=source.end_ids, stops=stops)
         self.scorer = _make_scorer(toolbox, judge or settings.select(GoldJudge), is_graded=is_maths or has_own_judge)
         self.generator = RolloutGenerator(
-            self.codec, sampling_params, self.scorer, settings.max_completion_length, self.tokens, episode_manager
+            self.codec,
+            sampling_params,
+            self.scorer,
+            settings.max_completion_length,
+            self.max_model_len,
+            episode_manager,
         )
 
-    def run(self, model: Subject, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         """Sample and grade the problems at these indices, and yield each one's index and rows as it finishes."""
         problems = [self.data.problems[index] for index in indices]
         prompts = self.codec.encode([problem.prompt for problem in problems])
@@ -133,9 +138,9 @@ class SampledTask:
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
         """Return pass@k and the other sampled scores, any mean reward, and how many problems were left out."""
-        ks = sorted({1, *(self.settings.pass_k or usual_ks(self.samples))})
+        ks = sorted({1, *(self.settings.pass_k or default_ks(self.samples))})
         left_out = {reason: len(rows) for reason, rows in self.data.left_out.items()}
-        scores = {**sampled_scores(groups, ks, self.vote_grader), "left_out": left_out}
+        scores = {**score_samples(groups, ks, self.vote_grader), "left_out": left_out}
         if self.has_rewards:
             scores["reward"] = asdict(intervals.mean([fmean(row["reward"] or 0 for row in group) for group in groups]))
         return scores

@@ -8,8 +8,8 @@ from aapo.grading.anti_hack.required_form import lacks_required_form
 from aapo.grading.compare.numbers import compare_without_algebra
 from aapo.grading.compare.unevaluated import is_plain_number
 from aapo.grading.compare.words import compare_as_words, is_in_words
-from aapo.grading.extract.final_answer import final_answer
-from aapo.grading.normalise.latex import gold_fault, normalise_latex
+from aapo.grading.extract.final_answer import extract_final_answer
+from aapo.grading.normalise.latex import find_gold_fault, normalise_latex
 from aapo.grading.normalise.units import currencies_differ
 from aapo.grading.pool import shared_pool
 
@@ -66,7 +66,7 @@ class Grader:
         results = self._compare_pairs(pairs)
         return [results[pair] for pair in pairs]
 
-    def unparsable(self, golds: Iterable[str]) -> set[str]:
+    def find_unparsable_golds(self, golds: Iterable[str]) -> set[str]:
         """Return the golds that are neither words nor maths that Math-Verify can parse."""
         normalised = {gold: normalise_latex(gold) for gold in set(golds) if not is_in_words(gold)}
         pending = {
@@ -87,7 +87,7 @@ class Grader:
         try:
             for pair in dict.fromkeys(pairs):
                 gold, answer = pair
-                if gold_fault(gold) or currencies_differ(gold, answer):
+                if find_gold_fault(gold) or currencies_differ(gold, answer):
                     results[pair] = False
                     continue
                 results[pair] = compare_as_words(gold, answer)
@@ -106,7 +106,7 @@ class Grader:
 def _extract_answers(attempt: Attempt) -> dict[str, str]:
     """Return the answer for each gold. The answers can differ, since one gold may be a number and another words."""
     return {
-        gold: final_answer(attempt.reply, "" if gold_fault(gold) else gold, must_mark=attempt.must_mark)
+        gold: extract_final_answer(attempt.reply, "" if find_gold_fault(gold) else gold, must_mark=attempt.must_mark)
         for gold in attempt.golds
     }
 

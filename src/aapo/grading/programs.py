@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from aapo.errors import AapoError
 from aapo.grading.grader import Verdict
-from aapo.sandbox.run import Limits, can_isolate, run_program
+from aapo.sandbox.run import Limits, can_isolate_network, run_program
 from aapo.utils.console import notice
 
 
-class Case(NamedTuple):
+class ProgramTest(NamedTuple):
     """A test of a program: its input, and the output that is expected."""
 
-    given: str
+    input: str
     expected: str
     function: str | None = None  # This function is called. Without one, the program reads standard input.
 
@@ -29,14 +29,14 @@ class CodeConfig:
     code_timeout: float
     code_memory_mb: int
 
-    def limits(self, feature: str) -> Limits:
+    def sandbox_limits(self, feature: str) -> Limits:
         """Return the sandbox's limits, or raise an error that names `feature` if running code is not allowed."""
-        self.require(feature)
-        if not can_isolate():
+        self.require_permission(feature)
+        if not can_isolate_network():
             notice("This system cannot cut generated code off from the network, so that code will have network access.")
         return Limits(self.code_timeout, self.code_memory_mb << 20)
 
-    def require(self, feature: str) -> None:
+    def require_permission(self, feature: str) -> None:
         """Raise an error that names `feature` unless the user has allowed generated code to run."""
         if not self.allow_code_execution:
             raise AapoError(
@@ -53,12 +53,12 @@ def extract_code(reply: str) -> str:
     return candidates[-1] if candidates else ""
 
 
-def judge_program(code: str, cases: Iterable[Case], limits: Limits) -> Verdict:
+def grade_program(code: str, cases: Iterable[ProgramTest], limits: Limits) -> Verdict:
     """Run the program on each case until one fails. The verdict is correct if none does."""
     if not code.strip():
         return Verdict(False, "")
     for case in cases:
-        result = run_program(code, case.given, case.function, limits)
+        result = run_program(code, case.input, case.function, limits)
         are_equal = _json_equal if case.function else _printed_lines_equal
         if result.output is None or not are_equal(result.output, case.expected):
             return Verdict(False, code, result.timed_out)

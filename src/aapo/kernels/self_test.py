@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
@@ -37,11 +37,11 @@ class NotApplicable(Exception):
 class SelfTestResult:
     """The result of testing one fast path. It is true if the path may be used."""
 
-    part: FastPath
-    obstacle: str | None = None  # This says why the path may not be used.
+    fast_path: FastPath
+    failure_reason: str | None = None  # This says why the path may not be used.
 
     def __bool__(self) -> bool:
-        return self.obstacle is None
+        return self.failure_reason is None
 
 
 def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str | None = None) -> SelfTestResult:
@@ -59,7 +59,7 @@ def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str
     except Exception as error:  # Code that has never met this model or device may fail in any way.
         if is_out_of_memory(error):
             raise
-        message = str(error) if isinstance(error, NotImplementedError) and error.args else summarise(error)
+        message = str(error) if isinstance(error, NotImplementedError) and error.args else summarise_error(error)
         reason = message.splitlines()[0][:300].rstrip(".")
         if fallback:
             notice(f"{fallback}, which is correct but slower: {reason}.")

@@ -13,7 +13,7 @@ from aapo.models.loading.quantised import is_four_bit
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-Weights = Iterable[tuple[str, Tensor]]
+NamedWeights = Iterable[tuple[str, Tensor]]
 
 
 class ModelSkeleton:
@@ -32,7 +32,7 @@ class ModelSkeleton:
             self._dtypes[name] = weight.dtype if keeps_its_dtype else dtype
         self._meta_model = _copy_with_weights(model, {name: weight.to("meta") for name, weight in weights.items()})
 
-    def build(self, weights: Weights) -> "PreTrainedModel":
+    def build(self, weights: NamedWeights) -> "PreTrainedModel":
         """Return a frozen model with these weights.
 
         Weights that already have the right device and type are shared, not copied, and so are all 4-bit ones.

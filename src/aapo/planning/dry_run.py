@@ -8,7 +8,9 @@ from transformers import PreTrainedModel
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
-from aapo.planning.fit import (
+from aapo.planning.footprint import available_disk_space, estimate_disk, host_memory
+from aapo.planning.memory import MemoryConfig
+from aapo.planning.memory_plan import (
     MemoryPlan,
     estimate_host_peak,
     explain_device_shortage,
@@ -16,13 +18,11 @@ from aapo.planning.fit import (
     measure_hardware,
     plan_memory,
 )
-from aapo.planning.footprint import estimate_disk, host_memory, room_on_disk
-from aapo.planning.memory import Sizes
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.utils.console import pluralise
-from aapo.utils.storage import check_folder
+from aapo.utils.storage import check_output_folder
 
 _GB = 1e9
 
@@ -37,7 +37,7 @@ def describe_run(settings: TrainSettings) -> str:
         dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
         settings = settings.replace(device="cpu", dtype=dtype, use_vllm=False)
     folder = RunFolder(settings.output_dir)
-    check_folder(folder.path, MARKER, FORMAT_VERSION)
+    check_output_folder(folder.path, MARKER, FORMAT_VERSION)
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
     if is_resuming:
@@ -61,7 +61,7 @@ def describe_run(settings: TrainSettings) -> str:
 
 def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: RunFolder) -> dict[str, str]:
     """Return the rows of the table by their headings. A row that does not apply is empty."""
-    settings, data, model = plan.settings, plan.data, plan.outline()
+    settings, data, model = plan.settings, plan.data, plan.meta_model()
     prompts, group_size = settings.prompts_per_step, settings.num_generations
     rewards = [f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)]
     left_out = "; ".join(data.describe_left_out()) or "no rows"
@@ -69,9 +69,9 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
     return {
         "Model": f"{plan.source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {device}",
         "Algorithm": f"{settings.algorithm}; rewards: {', '.join(rewards)}",
-        "Data": f"{'about ' if data.large else ''}{pluralise(data.size, 'problem')} from {data.origin}",
+        "Data": f"{'about ' if data.deferred_rows else ''}{pluralise(data.size, 'problem')} from {data.origin}",
         "Columns": data.describe_columns(),
-        "Left out": left_out + (", of the sample that was checked" if data.large else ""),
+        "Left out": left_out + (", of the sample that was checked" if data.deferred_rows else ""),
         "Batch": f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions a step, "
         f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
@@ -87,17 +87,23 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
 
 def _describe_reference(plan: Plan) -> str:
     """Say how many completions the reference model samples, and where they are cached."""
-    cache = plan.reference(plan.generator(Ranks())).cache
+    cache = plan.build_reference(plan.build_generator(Ranks())).cache
     samples = plan.settings.reference_samples
     return f"{samples} samples a prompt; cache: {cache.folder if cache else None}" if samples else ""
 
 
 def _describe_tools(plan: Plan) -> str:
     """List the tools, and say how the model is told of them."""
-    if plan.stage is None:
+    if plan.episode_manager is None:
         return ""
-    names = dict.fromkeys(tool["function"]["name"] for tools in plan.stage.toolbox.schemas.values() for tool in tools)
-    notation = "described in the prompt" if plan.stage.spells_tools_out else "in the chat template's own notation"
+    names = dict.fromkeys(
+        tool["function"]["name"] for tools in plan.episode_manager.toolbox.schemas.values() for tool in tools
+    )
+    notation = (
+        "described in the prompt"
+        if plan.episode_manager.describes_tools_in_prompt
+        else "in the chat template's own notation"
+    )
     return f"{', '.join(names) or 'none'}; {notation}"
 
 
@@ -122,9 +128,9 @@ def _describe_memory(memory_plan: MemoryPlan) -> str:
 
 def _describe_disk(plan: Plan, model: PreTrainedModel, folder: RunFolder) -> str:
     """Give the disk space that the run takes, and what is free."""
-    disk = estimate_disk(model, plan.settings.select(Sizes), plan.steps)
+    disk = estimate_disk(model, plan.settings.select(MemoryConfig), plan.steps)
     return (
-        f"about {disk.peak / _GB:.1f} GB at most, of {room_on_disk(folder.path) / _GB:,.0f} free: "
+        f"about {disk.peak / _GB:.1f} GB at most, of {available_disk_space(folder.path) / _GB:,.0f} free: "
         f"{pluralise(disk.saves, 'checkpoint')} of {disk.checkpoint / _GB:.1f}, "
         f"{min(disk.saves, plan.settings.save_total_limit)} kept, and the trained model"
     )

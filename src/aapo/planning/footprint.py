@@ -10,7 +10,7 @@ import psutil
 import torch
 from torch import nn
 
-from aapo.planning.memory import OPTIMISER_BYTES_PER_WEIGHT, Sizes, count_weights
+from aapo.planning.memory import OPTIMISER_BYTES_PER_WEIGHT, MemoryConfig, count_weights
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -22,7 +22,7 @@ class DiskEstimate:
     peak: float
 
 
-def estimate_disk(model: nn.Module, sizes: Sizes, steps: int) -> DiskEstimate:
+def estimate_disk(model: nn.Module, sizes: MemoryConfig, steps: int) -> DiskEstimate:
     """Estimate the disk space that the run's checkpoints and its exported model take."""
     total, trained = count_weights(model)
     checkpoint = trained * OPTIMISER_BYTES_PER_WEIGHT
@@ -35,7 +35,7 @@ def estimate_disk(model: nn.Module, sizes: Sizes, steps: int) -> DiskEstimate:
     return DiskEstimate(checkpoint, saves, kept * checkpoint + max(4 * exported_weights, being_written))
 
 
-def room_on_disk(folder: Path) -> int:
+def available_disk_space(folder: Path) -> int:
     """Return the free space on the folder's disk, plus what the run's weight files already take there."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     return shutil.disk_usage(existing).free + sum(path.stat().st_size for path in folder.rglob("*.safetensors"))
@@ -43,7 +43,7 @@ def room_on_disk(folder: Path) -> int:
 
 def estimate_host_memory(
     model: nn.Module,
-    sizes: Sizes,
+    sizes: MemoryConfig,
     ranks: int,
     local_ranks: int,
     mapped_dtype: torch.dtype | None,

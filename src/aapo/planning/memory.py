@@ -9,14 +9,14 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from aapo.devices.profiles import PROFILES, DeviceProfile
 from aapo.models.loading.architecture import is_within, non_text_modules
-from aapo.models.loading.lora import Lora, add_adapter
+from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.sampling.native.budget import (
     CACHE_SHARE,
     cache_bytes_per_token,
-    linear_attention_layers,
-    recurrent_bytes_per_row,
+    count_linear_attention_layers,
+    recurrent_bytes_per_sequence,
 )
 
 OPTIMISER_BYTES_PER_WEIGHT = 12  # A trained weight has a float32 master copy and AdamW's two moments.
@@ -26,7 +26,7 @@ _SAMPLING_BYTES_PER_LOGIT = 14  # The LM head's output is copied three times in 
 
 
 @dataclass(frozen=True)
-class Sizes:
+class MemoryConfig:
     """The settings on which the use of memory and disk depends."""
 
     dtype: str
@@ -99,9 +99,9 @@ class MemoryEstimate:
         return self.state + max(self.sampling, self.update)
 
 
-def build_meta_model(source: ModelSource, lora: Lora | None) -> PreTrainedModel:
+def build_meta_model(source: ModelSource, lora: LoraSpec | None) -> PreTrainedModel:
     """Build the model as it is trained, but on the meta device, where it takes no memory."""
-    model = source.outline()
+    model = source.meta_model()
     if lora:
         with torch.device("meta"):
             add_adapter(model, lora)
@@ -125,14 +125,14 @@ def _count_quantised_weights(model: PreTrainedModel) -> int:
     )
 
 
-class MemoryModel:
+class MemoryEstimator:
     """Estimates one device's memory in the worst case, where every completion reaches its limit.
 
     `model` needs no real weights. `vllm_bytes` is what vLLM takes, or 0 if the built-in sampler is used.
     """
 
     def __init__(
-        self, model: PreTrainedModel, sizes: Sizes, hardware: Hardware, prompt_tokens: int, vllm_bytes: float = 0
+        self, model: PreTrainedModel, sizes: MemoryConfig, hardware: Hardware, prompt_tokens: int, vllm_bytes: float = 0
     ) -> None:
         self.sizes, self.hardware, self.prompt_tokens, self.vllm_bytes = sizes, hardware, prompt_tokens, vllm_bytes
         self.config = model.config.get_text_config()
@@ -143,7 +143,7 @@ class MemoryModel:
         self.longest_sequence = prompt_tokens + sizes.max_completion_length
         prompts_per_rank = math.ceil(sizes.prompts_per_step / hardware.ranks)
         self.step_tokens = prompts_per_rank * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
-        self.sampling_batch_size = sizes.sampling_batch_size or hardware.profile.most_rows
+        self.sampling_batch_size = sizes.sampling_batch_size or hardware.profile.max_num_seqs
         if not sizes.reference_samples:  # The reference also samples for later steps, so its batches are always full.
             self.sampling_batch_size = min(self.sampling_batch_size, prompts_per_rank * sizes.num_generations)
 
@@ -185,7 +185,7 @@ class MemoryModel:
         sequences = self.sampling_batch_size
         prompts = math.ceil(sequences / self.sizes.num_generations)
         tokens = sequences * self.sizes.max_completion_length + prompts * self.prompt_tokens
-        cache = tokens * self.cache_per_token + sequences * recurrent_bytes_per_row(self.config)
+        cache = tokens * self.cache_per_token + sequences * recurrent_bytes_per_sequence(self.config)
         return min(cache, strategy.cache_bytes) + self._sampling_logit_bytes()
 
     def _sampling_weight_bytes(self, strategy: MemoryStrategy) -> float:
@@ -214,7 +214,7 @@ class MemoryModel:
         if strategy.gradient_checkpointing:
             per_token = layers * hidden * itemsize + 2 * (layer + scan)
         else:
-            per_token = layers * layer + linear_attention_layers(self.config) * scan
+            per_token = layers * layer + count_linear_attention_layers(self.config) * scan
         tokens = max(min(strategy.micro_batch_tokens, self.step_tokens), self.longest_sequence)
         logits = 8 * min(self.hardware.profile.chunk_elements, tokens * self.config.vocab_size)
         # The LM head's gradient is summed in float32, and FSDP holds that layer and its gradient whole.

@@ -11,7 +11,7 @@ _SHOWN_CHARACTERS = 1500  # A long prompt is shown as this many characters from 
 
 def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager | None) -> None:
     """Point out consequences of the settings that the user may not expect."""
-    if episode_manager and episode_manager.spells_tools_out:
+    if episode_manager and episode_manager.describes_tools_in_prompt:
         notice(
             "The chat template has no place for tools, so the prompt describes them, and calls go in <tool_call> tags."
         )

@@ -9,14 +9,14 @@ from typing import Any
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from aapo.config.builders import build_scorer, load_toolbox, model_source
+from aapo.config.builders import build_scorer, find_model_source, load_toolbox
 from aapo.config.portable import as_recipe
-from aapo.config.reading import prompt_codec
+from aapo.config.reading import build_prompt_codec
 from aapo.config.training import TrainSettings
 from aapo.data.problems import ProblemSet
 from aapo.devices.profiles import device_profile
 from aapo.distributed.ranks import Ranks
-from aapo.models.loading.lora import Lora
+from aapo.models.loading.lora import LoraSpec
 from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import build_meta_model
 from aapo.planning.notices import announce_data, announce_settings
@@ -29,9 +29,9 @@ from aapo.rollouts.collector import CollectorConfig, RolloutCollector
 from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.order import Order
 from aapo.rollouts.reference import ReferenceModel
-from aapo.runs.changes import Fingerprints, fingerprint_data, fingerprint_rewards
 from aapo.runs.compat.carried_settings import announce_earlier_prompts, apply_carried, read_carried
 from aapo.runs.compat.template_date import restore_template_date
+from aapo.runs.fingerprints import Fingerprints, fingerprint_data, fingerprint_rewards
 from aapo.runs.folder import RunFolder
 from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import SamplingParams
@@ -54,15 +54,15 @@ class Plan:
     held_out: dict[str, ProblemSet]
     order: Order
     steps: int
-    stage: EpisodeManager | None  # Only a run with tools or environments has one.
+    episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
 
     @property
     def toolbox(self) -> Toolbox | None:
-        return self.stage.toolbox if self.stage else None
+        return self.episode_manager.toolbox if self.episode_manager else None
 
     @property
     def sampling_params(self) -> SamplingParams:
-        stops = StopStrings.of(self.settings.stop, self.codec.decode)
+        stops = StopStrings.from_strings(self.settings.stop, self.codec.decode)
         return self.settings.select(SamplingParams, end_ids=self.source.end_ids, stops=stops)
 
     @property
@@ -70,8 +70,8 @@ class Plan:
         """The most tokens that a prompt and its completion can have together."""
         longest = self.settings.max_prompt_length + self.settings.max_completion_length
         if self.settings.environment_factory and not self.settings.use_vllm:
-            return self.source.context or longest  # What an environment adds to the prompt is not known yet.
-        return min(longest, self.source.context or longest)
+            return self.source.context_length or longest  # What an environment adds to the prompt is not known yet.
+        return min(longest, self.source.context_length or longest)
 
     @property
     def reference_positions(self) -> range:
@@ -107,44 +107,44 @@ class Plan:
     def first_prompt(self) -> str:
         """Return the first problem's prompt as the model sees it. An environment is reset, to learn what it adds."""
         problem = self.data.problems[0]
-        if not (self.stage and self.stage.toolbox.pools):
+        if not (self.episode_manager and self.episode_manager.toolbox.pools):
             return self.codec.render(problem.prompt)
-        (episode,) = self.stage.begin(problem, 1, seed=0)
-        self.stage.end([episode])
-        return episode.dialect.codec.render(episode.prompt)
+        (episode,) = self.episode_manager.start_episodes(problem, 1, seed=0)
+        self.episode_manager.end_episodes([episode])
+        return episode.call_format.codec.render(episode.prompt)
 
-    def outline(self) -> PreTrainedModel:
+    def meta_model(self) -> PreTrainedModel:
         """Return the model, with its LoRA adapter if it has one, on the meta device. It is built only once."""
         return self._meta_model
 
     @cached_property
     def _meta_model(self) -> PreTrainedModel:
-        return build_meta_model(self.source, Lora.of(vars(self.settings)))
+        return build_meta_model(self.source, LoraSpec.from_settings(vars(self.settings)))
 
-    def generator(self, ranks: Ranks) -> RolloutGenerator:
+    def build_generator(self, ranks: Ranks) -> RolloutGenerator:
         """Build the generator that samples and scores the run's rollouts."""
         limits = self.settings.max_completion_length, self.longest_sequence
-        return RolloutGenerator(self.codec, self.sampling_params, self.scorer, *limits, self.stage, ranks)
+        return RolloutGenerator(self.codec, self.sampling_params, self.scorer, *limits, self.episode_manager, ranks)
 
-    def reference(
+    def build_reference(
         self, generator: RolloutGenerator, starting_adapter: dict[str, Tensor] | None = None
     ) -> ReferenceModel:
         """Build the reference model, with its cache unless that is off. No weights are loaded yet."""
         settings = self.settings
         folder = cache_folder(settings.reference_cache)
-        cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.stage) else None
+        cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.episode_manager) else None
         return ReferenceModel(
             self.source, generator, cache, settings.reference_samples, settings.reuse_reference, starting_adapter
         )
 
-    def collector(self, ranks: Ranks, starting_adapter: dict[str, Tensor] | None = None) -> RolloutCollector:
+    def build_collector(self, ranks: Ranks, starting_adapter: dict[str, Tensor] | None = None) -> RolloutCollector:
         """Build the collector that gathers each step's rollouts from the policy and the reference model."""
-        batch_size = self.settings.sampling_batch_size or device_profile(self.source.device).most_rows
+        batch_size = self.settings.sampling_batch_size or device_profile(self.source.device).max_num_seqs
         config = self.settings.select(
             CollectorConfig, sampling_batch_size=batch_size, reference_end=self.reference_positions.stop
         )
-        generator = self.generator(ranks)
-        return RolloutCollector(config, self.order, generator, self.reference(generator, starting_adapter))
+        generator = self.build_generator(ranks)
+        return RolloutCollector(config, self.order, generator, self.build_reference(generator, starting_adapter))
 
     def trainer_state(self, step: int) -> SimpleNamespace:
         """Return the `trainer_state` that reward functions get during that step, as they do in TRL."""
@@ -168,10 +168,10 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
     data, held_out = load_problem_sets(settings, scorer, toolbox)
 
-    source = model_source(settings, weights=weights)
+    source = find_model_source(settings, weights=weights)
     codec, episode_manager = _build_codec(settings, source, toolbox)
     settings = restore_template_date(settings, given, folder, data.problems, codec)
-    order = prepare_data_order(settings, data, held_out, codec, source.context, scorer, toolbox)
+    order = prepare_data_order(settings, data, held_out, codec, source.context_length, scorer, toolbox)
 
     steps = settings.max_steps or math.ceil(settings.num_train_epochs * data.size / settings.prompts_per_step)
     settings = settings.replace(max_steps=steps, dtype=source.dtype_name)
@@ -186,7 +186,7 @@ def _build_codec(
     settings: TrainSettings, source: ModelSource, toolbox: Toolbox | None
 ) -> tuple[PromptCodec, EpisodeManager | None]:
     """Return the codec that turns prompts into tokens and, if the run has tools, the manager of its episodes."""
-    codec = prompt_codec(settings, source.tokenizer, source.end_ids)
+    codec = build_prompt_codec(settings, source.tokenizer, source.end_ids)
     if not toolbox:
         return codec, None
     episodes_at_once = settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)

@@ -2,10 +2,10 @@
 
 import math
 
-from aapo.config.reading import reader_options
+from aapo.config.reading import build_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
-from aapo.data.loading import load_problems, locate
+from aapo.data.loading import load_problems, location_from_options
 from aapo.data.problems import ProblemSet, describe_rows
 from aapo.errors import AapoError
 from aapo.grading.grader import Grader
@@ -30,22 +30,22 @@ def load_problem_sets(
         raise AapoError(
             "With no dataset there is no gold answer. Give the environment get_reward, or set reward_funcs."
         )
-    options = reader_options(settings)
+    options = build_reader_options(settings)
     most_prompts = None
     if settings.max_steps:
         most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
-    location = locate(_ONE_BLANK_PROMPT if settings.dataset is None else settings.dataset, options)
-    data = load_problems(location, options, needs_answer=needs_answer, wanted=most_prompts, may_defer=True)
+    location = location_from_options(_ONE_BLANK_PROMPT if settings.dataset is None else settings.dataset, options)
+    data = load_problems(location, options, needs_answer=needs_answer, wanted_rows=most_prompts, defer_large_set=True)
     held_out = {
         name: load_benchmark(
             source, options, settings.data_dir, settings.eval_limit, needs_answer=needs_answer, is_held_out=True
         )
         for name, source in name_sources(settings.eval_dataset).items()
     }
-    scorer.expect(data.problems, held_out, has_environments=bool(settings.environment_factory))
+    scorer.prepare_for(data.problems, held_out, has_environments=bool(settings.environment_factory))
     for problem_set in (data, *held_out.values()):
         if scorer.needs_answer:
-            gym.require_permission(problem_set, settings.select(CodeConfig))
+            gym.check_code_permission(problem_set, settings.select(CodeConfig))
         if toolbox:
             toolbox.check_rows(problem_set)
     return data, held_out
@@ -69,11 +69,11 @@ def prepare_data_order(
         _announce_unparsable_golds(data, Grader(settings.grader_timeout))
     check_overlap = OverlapCheck(held_out if settings.needs_question else {})
     check_overlap(data.problems)
-    if not data.large:
+    if not data.deferred_rows:
         return DataOrder(data.problems, codec, settings.seed, settings.shuffle_dataset and not data.is_endless)
     data.longest_prompt = longest_prompt  # A row that has not been checked yet may be this long.
     check_rows = DrawnRowCheck(data, codec, longest_prompt, toolbox, check_overlap)
-    return LazyOrder(len(data.large.rows), check_rows, codec, settings.seed, settings.shuffle_dataset)
+    return LazyOrder(len(data.deferred_rows.rows), check_rows, codec, settings.seed, settings.shuffle_dataset)
 
 
 def _drop_overlong_prompts(
@@ -96,7 +96,7 @@ def _drop_overlong_prompts(
 
 def _announce_unparsable_golds(data: ProblemSet, grader: Grader) -> None:
     """Tell the user which rows have a gold answer that the grader can compare only as text."""
-    unparsable = grader.unparsable(problem.answer for problem in data.problems)
+    unparsable = grader.find_unparsable_golds(problem.answer for problem in data.problems)
     if rows := [problem.number for problem in data.problems if problem.answer in unparsable]:
         notice(
             f"{data.origin}: in {describe_rows(rows)} the answer cannot be parsed as maths, "

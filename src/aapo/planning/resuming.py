@@ -4,8 +4,8 @@ from typing import Any
 
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.errors import AapoError
-from aapo.runs.changes import Fingerprints
 from aapo.runs.compat.run_format_1 import announce_unchecked_rewards, unrecorded_settings
+from aapo.runs.fingerprints import Fingerprints
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice, warn
 
@@ -41,10 +41,12 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
 
 def _describe_changed_settings(folder: RunFolder, recipe: dict[str, Any]) -> dict[str, str]:
     """Return each setting that differs from the stored one, with a description such as "seed (42 -> 1)"."""
-    before = TrainSettings.checked(folder.recipe()).model_dump()
-    functions_before = function_names(before)
+    before = TrainSettings.from_dict(folder.recipe()).model_dump()
+    functions_before = without_file_paths(before)
     # A function's file may have moved. Its fingerprint tells whether its code is the same.
-    same_functions = [name for name, functions in function_names(recipe).items() if functions == functions_before[name]]
+    same_functions = [
+        name for name, functions in without_file_paths(recipe).items() if functions == functions_before[name]
+    ]
     ignored = {"allow_changes", *same_functions, *unrecorded_settings(folder)}
     return {
         name: f"{name} ({before[name]!r:.80} -> {value!r:.80})"
@@ -53,7 +55,7 @@ def _describe_changed_settings(folder: RunFolder, recipe: dict[str, Any]) -> dic
     }
 
 
-def begin(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
+def start_or_resume(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
     """Check that the job may start after `step`, record it in the folder, and remove the logs of later steps."""
     changes = check_resumable(folder, recipe, fingerprints)
     if step == 0 and (folder.final.exists() or folder.adapter.exists()) and not folder.is_finished(0):
@@ -70,7 +72,7 @@ def begin(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints,
     folder.rewind(step)
 
 
-def function_names(recipe: dict[str, Any]) -> dict[str, Any]:
+def without_file_paths(recipe: dict[str, Any]) -> dict[str, Any]:
     """Return the recipe's rewards, tools and environments without their files: "my/rewards.py:short" gives "short"."""
     return {name: _strip_files(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory")}
 

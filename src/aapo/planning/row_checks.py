@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from aapo.data.overlap import overlapping
+from aapo.data.overlap import find_overlapping_rows
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
@@ -21,7 +21,7 @@ class OverlapCheck:
     def __call__(self, problems: list[Problem]) -> None:
         """Compare these training problems with each held-out set that has had no warning yet."""
         for name, held_out in list(self._unwarned.items()):
-            if shared := overlapping(held_out.problems, problems):
+            if shared := find_overlapping_rows(held_out.problems, problems):
                 warn(f"{name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
                 del self._unwarned[name]
 
@@ -37,8 +37,8 @@ class DrawnRowCheck:
         toolbox: Toolbox | None,
         check_overlap: OverlapCheck,
     ) -> None:
-        assert data.large is not None
-        self.origin, self.large = data.origin, data.large
+        assert data.deferred_rows is not None
+        self.origin, self.deferred_rows = data.origin, data.deferred_rows
         self.codec, self.longest_prompt = codec, longest_prompt
         self.toolbox, self.check_overlap = toolbox, check_overlap
         self._reasons: set[str] = set()
@@ -47,9 +47,9 @@ class DrawnRowCheck:
         """Return the problem of each of these rows that can be used, by its index."""
         passed = {}
         for index in indices:
-            number, row = self.large.rows[index]
+            number, row = self.deferred_rows.rows[index]
             try:
-                passed[index] = self._prepare(self.large.read(row, number))
+                passed[index] = self._prepare(self.deferred_rows.read(row, number))
             except AapoError as error:
                 self._warn(number, str(error).removesuffix("."))
         self.check_overlap(list(passed.values()))
@@ -57,7 +57,7 @@ class DrawnRowCheck:
 
     def _prepare(self, problem: Problem) -> Problem:
         """Return the problem as it is trained on, or raise if its prompt is too long or the tools reject its row."""
-        problem = self.codec.with_its_spaces(problem)
+        problem = self.codec.with_original_whitespace(problem)
         if len(next(self.codec.encode([problem.prompt]))) > self.longest_prompt:
             raise AapoError(f"the prompt has over {self.longest_prompt} tokens (see max_prompt_length)")
         if self.toolbox:

@@ -5,13 +5,13 @@ from functools import partial
 
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.source import ModelSource
+from aapo.policy.load_dtype import dtype_to_load, mapped_dtype
 from aapo.policy.memory_strategy import MemoryStrategy
-from aapo.policy.precision import dtype_to_load, mapped_dtype
-from aapo.policy.trainable import TuningConfig
-from aapo.policy.weights import Policy, ReplicatedPolicy
+from aapo.policy.policy import Policy, ReplicatedPolicy
+from aapo.policy.trainable import PolicyConfig
 
 
-def load_policy(source: ModelSource, config: TuningConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
+def load_policy(source: ModelSource, config: PolicyConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
     """Load this rank's policy, which is sharded under FSDP and otherwise replicated. All ranks must call this."""
     load: Callable[[], Policy]
     if config.fsdp and ranks.size > 1:
@@ -23,7 +23,7 @@ def load_policy(source: ModelSource, config: TuningConfig, ranks: Ranks, strateg
         load = partial(ReplicatedPolicy, source, config, ranks, strategy.gradient_checkpointing)
     # If loading copies the weights instead of mapping their files, a host's ranks take turns, to spare its memory.
     must_take_turns = ranks.size > 1 and mapped_dtype(source) != dtype_to_load(source, has_adapter=bool(config.lora))
-    policy = ranks.each(load, in_turn=must_take_turns)
+    policy = ranks.run_on_each(load, in_turn=must_take_turns)
     if strategy.offload_optimizer:
-        ranks.gather(policy.offload_masters)
+        ranks.run_and_gather(policy.offload_masters)
     return policy

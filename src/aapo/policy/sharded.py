@@ -11,10 +11,10 @@ from torch.distributed.tensor import DTensor
 from transformers import PreTrainedModel
 
 from aapo.distributed.ranks import Ranks
-from aapo.models.forward.recompute import blocks
+from aapo.models.forward.recompute import transformer_blocks
 from aapo.models.loading.source import ModelSource
-from aapo.policy.trainable import TuningConfig
-from aapo.policy.weights import LossFunction, Policy, squared_norm
+from aapo.policy.policy import LossFunction, Policy, squared_norm
+from aapo.policy.trainable import PolicyConfig
 
 
 def make_mesh(device: torch.device, ranks: Ranks) -> DeviceMesh:
@@ -42,14 +42,14 @@ class ShardedPolicy(Policy):
     in_lockstep = True
 
     def __init__(
-        self, source: ModelSource, config: TuningConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
+        self, source: ModelSource, config: PolicyConfig, ranks: Ranks, gradient_checkpointing: bool, mesh: DeviceMesh
     ) -> None:
         super().__init__(source, config, ranks, gradient_checkpointing)
         # A shared prompt takes a forward pass of its own, which the other ranks might not make.
         self.capabilities = replace(self.capabilities, shares_prompts=False)
         precision = MixedPrecisionPolicy(self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         self._root = _FsdpRoot(self.model)
-        for module in [*reversed(blocks(self.model)), self._root]:
+        for module in [*reversed(transformer_blocks(self.model)), self._root]:
             # Upcasting a block just before it is sharded keeps few unsharded float32 weights in memory at once.
             for weight in module.parameters():
                 if weight.requires_grad and weight.dtype != torch.float32:
@@ -58,7 +58,7 @@ class ShardedPolicy(Policy):
         self.masters = {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
 
     def weights(self) -> dict[str, Tensor]:
-        return {name: self.whole(weight.detach().to(self.dtype)) for name, weight in self.model.named_parameters()}
+        return {name: self.unshard(weight.detach().to(self.dtype)) for name, weight in self.model.named_parameters()}
 
     def backward(self, compute_loss: LossFunction) -> None:
         (self._root(compute_loss) * self.ranks.size).backward()  # FSDP averages over the ranks, but the sum is wanted.
@@ -66,12 +66,12 @@ class ShardedPolicy(Policy):
     def sum_gradients(self) -> float:
         """Return the gradient's norm. FSDP has already summed the gradients during the backward passes."""
         local = squared_norm([cast(DTensor, gradient).to_local() for gradient in self.gradients()])
-        return sum(self.ranks.gather(lambda: local)) ** 0.5
+        return sum(self.ranks.run_and_gather(lambda: local)) ** 0.5
 
-    def whole(self, tensor: Tensor) -> Tensor:
+    def unshard(self, tensor: Tensor) -> Tensor:
         """Gather a sharded tensor from all ranks, which must call this together."""
         return cast(DTensor, tensor.detach()).full_tensor()
 
-    def piece(self, tensor: Tensor) -> Tensor:
+    def local_shard(self, tensor: Tensor) -> Tensor:
         """Return this rank's rows of a sharded tensor."""
         return cast(DTensor, tensor.detach()).to_local()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from transformers import PreTrainedModel
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import (
     check_backward,
@@ -19,12 +19,12 @@ from aapo.models.loading.architecture import (
     non_text_modules,
     text_only_name,
 )
-from aapo.models.loading.lora import Lora, add_adapter, describe_adapter
+from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter
 from aapo.models.loading.quantised import cast_unquantised, stored_quantisation
 from aapo.models.loading.saving import choose_original_format
 from aapo.models.loading.source import ModelSource
 from aapo.models.probe.fast_path import enable_fast_paths
-from aapo.policy.precision import dtype_to_load
+from aapo.policy.load_dtype import dtype_to_load
 from aapo.utils.console import notice
 
 if TYPE_CHECKING:
@@ -32,24 +32,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class TuningConfig:
+class PolicyConfig:
     """Which weights a run trains, and how it holds them."""
 
-    lora: Lora | None
+    lora: LoraSpec | None
     lora_merge: bool
     fsdp: bool
-    run: Path  # This is the run's folder.
-    stored_names: Sequence[str]  # These name the weights in the run's checkpoint, if it has one.
+    run_folder: Path  # This is the run's folder.
+    checkpoint_names: Sequence[str]  # These name the weights in the run's checkpoint, if it has one.
 
 
 def load_for_training(
-    source: ModelSource, config: TuningConfig
+    source: ModelSource, config: PolicyConfig
 ) -> tuple[PreTrainedModel, "PeftModel | None", Capabilities]:
     """Load and check the model, with only the weights to be trained requiring a gradient.
 
     Return the model, peft's wrapper of it under LoRA, and its capabilities.
     """
-    names = config.stored_names
+    names = config.checkpoint_names
     if names and has_text_only_class(source.config) and all(name == text_only_name(name) for name in names):
         source.is_text_only = True  # A run that began on the text-only class resumes under the same weight names.
     if config.lora:
@@ -61,10 +61,10 @@ def load_for_training(
 
     check_causal(model, source.name)
     capabilities = enable_fast_paths(model, source.device, source.dtype)
-    if not capabilities.is_fast:
+    if not capabilities.uses_packing:
         check_backward(model, source.name)
     if config.lora_merge or not config.lora:
-        _check_exportable(source, model, config.run)
+        _check_exportable(source, model, config.run_folder)
     if towers := non_text_modules(model):
         notice(
             f"{type(model).__name__} trains as a text model. "
@@ -74,7 +74,7 @@ def load_for_training(
     if peft_model:
         _announce_continued_adapter(source, peft_model)
     elif config.lora:
-        peft_model = add_adapter(model, config.lora, config.stored_names)
+        peft_model = add_adapter(model, config.lora, config.checkpoint_names)
     else:
         for name in towers:  # Frozen weights need no float32 copy.
             cast_unquantised(model.get_submodule(name), source.dtype)
@@ -98,7 +98,7 @@ def _announce_continued_adapter(source: ModelSource, peft_model: "PeftModel") ->
 
 def _check_exportable(source: ModelSource, model: PreTrainedModel, run: Path) -> None:
     """Raise an error now if the final export would fail on the weights' names, the other files or the disk's size."""
-    meta_model = source.outline()
+    meta_model = source.meta_model()
     meta_model._weight_conversions = None if source.four_bit else getattr(model, "_weight_conversions", None)
     choose_original_format(meta_model)  # This raises an error if no format loads again.
     with tempfile.TemporaryDirectory() as scratch:
@@ -106,7 +106,7 @@ def _check_exportable(source: ModelSource, model: PreTrainedModel, run: Path) ->
             meta_model.config.save_pretrained(scratch)
             source.save_auxiliary_files(Path(scratch))
         except (ValueError, TypeError) as error:
-            raise AapoError(f"The files of {source.name} cannot be exported ({summarise(error)}).") from None
+            raise AapoError(f"The files of {source.name} cannot be exported ({summarise_error(error)}).") from None
     needed_bytes = 4 * meta_model.num_parameters()
     disk = shutil.disk_usage(next(folder for folder in (run, *run.absolute().parents) if folder.exists()))
     if disk.total and disk.free < needed_bytes:

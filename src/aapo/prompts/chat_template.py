@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import jinja2.meta
 
-from aapo.data.messages import Messages, Schema, question_index
+from aapo.data.messages import Messages, ToolSchema, question_index
 from aapo.data.schema.tool_history import map_call_arguments
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.prompts.tool_text import inline_tools
 from aapo.utils.console import notice, warn
 
@@ -96,15 +96,17 @@ class ChatTemplate:
             with suppress(ValueError):
                 source = tokenizer.get_chat_template(source if isinstance(source, str) else None, kwargs.get("tools"))
         self.text = source if isinstance(source, str) else next(iter(source.values()))
-        self.spelt_tools: Sequence[Schema] = ()  # The template cannot show these, so they go into the messages as text.
+        self.inlined_tools: Sequence[
+            ToolSchema
+        ] = ()  # The template cannot show these, so they go into the messages as text.
         self._part_roles: dict[tuple[str, ...], Collection[str]] = {}  # The keys are the roles of a chat, in order.
 
     @property
-    def is_dated(self) -> bool:
+    def uses_date(self) -> bool:
         """Whether the template writes today's date into the prompt."""
         return "strftime_now" in self.text
 
-    def with_tools(self, tools: Sequence[Schema]) -> "ChatTemplate":
+    def with_tools(self, tools: Sequence[ToolSchema]) -> "ChatTemplate":
         """Return a template that shows these tools: in its own way if it has one, or else as text in a message."""
         named = self.tokenizer.chat_template  # If there are several templates, one of them may be for tools.
         source = named if isinstance(named, dict) and self.text == named.get("default") else self.text
@@ -117,7 +119,7 @@ class ChatTemplate:
             if text_with_tools.count(name) > text_without.count(name):
                 return native
         inlined = ChatTemplate(self.tokenizer, self.text, self.kwargs, self.date, self.allows_prefill)
-        inlined.spelt_tools = tools
+        inlined.inlined_tools = tools
         return inlined
 
     def render(self, messages: Messages, quiet: bool = False) -> str:
@@ -125,8 +127,8 @@ class ChatTemplate:
 
         If it lacks another message there is a warning, unless `quiet` is set.
         """
-        if self.spelt_tools:
-            messages = inline_tools(messages, self.spelt_tools)
+        if self.inlined_tools:
+            messages = inline_tools(messages, self.inlined_tools)
         roles = tuple(message["role"] for message in messages)
         if roles not in self._part_roles:
             self._part_roles[roles] = self._find_part_roles(messages, quiet)
@@ -154,7 +156,7 @@ class ChatTemplate:
             with suppress(Exception):  # DeepSeek's templates take a call's arguments only as text.
                 return render(map_call_arguments(messages, partial(json.dumps, ensure_ascii=False)))
             raise AapoError(
-                f"The chat template refused a prompt ({summarise(error)}). "
+                f"The chat template refused a prompt ({summarise_error(error)}). "
                 "Check the messages' roles, system_prompt, chat_template and chat_template_kwargs."
             ) from None
 

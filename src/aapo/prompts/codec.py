@@ -16,7 +16,7 @@ from aapo.data.messages import (
     Messages,
     Prompt,
     RawText,
-    Schema,
+    ToolSchema,
     as_messages,
     find_template_marker,
     single_text,
@@ -67,7 +67,7 @@ class PromptCodec:
         self._allows_raw_text = not options.system_prompt  # A system message needs the template.
         self._hidden_ids = {*end_ids, tokenizer.pad_token_id}
 
-    def with_tools(self, tools: Sequence[Schema]) -> "PromptCodec":
+    def with_tools(self, tools: Sequence[ToolSchema]) -> "PromptCodec":
         """Return a copy whose prompts show these tools."""
         if self.template is None:
             raise AapoError(
@@ -81,7 +81,7 @@ class PromptCodec:
     @cached_property
     def reasoning(self) -> ReasoningParser:
         """The parser that separates this model's reasoning from its reply."""
-        return ReasoningParser.of(self.tokenizer, self.template.text if self.template else "")
+        return ReasoningParser.from_tokenizer(self.tokenizer, self.template.text if self.template else "")
 
     def render(self, prompt: Prompt) -> str:
         """Return the text that the model reads for this prompt."""
@@ -122,7 +122,7 @@ class PromptCodec:
 
         This also restores the whitespace of untemplated prompts, and warns if prompts and template do not fit together.
         """
-        problems = [self.with_its_spaces(problem) for problem in data.problems]
+        problems = [self.with_original_whitespace(problem) for problem in data.problems]
         prompts = [problem.prompt for problem in problems]
         encoded = with_progress(self.encode(prompts), f"Tokenising {data.origin}", len(prompts))
         data.problems = []
@@ -135,10 +135,12 @@ class PromptCodec:
         self._warn_of_templated_prompts(data.origin, prompts)
         self._warn_of_untemplated_prompts(data.origin, prompts)
 
-    def with_its_spaces(self, problem: Problem) -> Problem:
+    def with_original_whitespace(self, problem: Problem) -> Problem:
         """Return the problem with the outer whitespace that the reader trimmed, if no chat template will wrap it."""
-        if problem.as_stored is not None and (self._keeps_whitespace() or self._passthrough_text(problem.as_stored)):
-            return replace(problem, prompt=problem.as_stored)
+        if problem.untrimmed_prompt is not None and (
+            self._keeps_whitespace() or self._passthrough_text(problem.untrimmed_prompt)
+        ):
+            return replace(problem, prompt=problem.untrimmed_prompt)
         return problem
 
     # The codecs in runs/compat override the next six methods.
@@ -167,7 +169,7 @@ class PromptCodec:
         """Return whether the prompt is tokenised as TRL tokenises text: with special tokens and no template."""
         return self._allows_raw_text and isinstance(prompt, RawText)
 
-    def _template_for_tools(self, tools: list[Schema]) -> ChatTemplate:
+    def _template_for_tools(self, tools: list[ToolSchema]) -> ChatTemplate:
         """Return the template that shows a row's own tools instead of the run's."""
         assert self._template_without_tools is not None
         key = json.dumps(tools, default=str)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from aapo.data.messages import Messages, Schema
+from aapo.data.messages import Messages, ToolSchema
 
 OPEN_CALL = "<tool_call>"
 CLOSE_CALL = "</tool_call>"
 
 
-def inline_tools(messages: Messages, tools: Sequence[Schema]) -> Messages:
+def inline_tools(messages: Messages, tools: Sequence[ToolSchema]) -> Messages:
     """Return the messages with the tools described in the first one, and with all calls and replies as tagged text."""
     inlined: Messages = []
     previous_role = None
@@ -32,7 +32,7 @@ def inline_tools(messages: Messages, tools: Sequence[Schema]) -> Messages:
     return inlined
 
 
-def _describe_tools(tools: Sequence[Schema]) -> str:
+def _describe_tools(tools: Sequence[ToolSchema]) -> str:
     """Return the text that lists the tools and tells the model how to call one."""
     listed = "".join(f"{json.dumps(tool.get('function', tool), ensure_ascii=False)}\n" for tool in tools)
     example = '{"name": ..., "arguments": {...}}'

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aapo.algorithms.presets import PRESETS
 from aapo.config.training import MAY_CHANGE_ON_RESUME
 from aapo.reporting.runs import Run
-from aapo.runs.comparisons import arms_in, folder_name
+from aapo.runs.comparisons import arm_folder_name, read_arms
 
 # This maps each arm's label to its runs.
 Arms = dict[str, list[Run]]
@@ -48,7 +48,9 @@ def _find_origins(runs: Sequence[Run]) -> dict[Path, _Origin]:
     folders = {run.path: run.path.resolve() for run in runs}
     roots = {folder.parent.parent for folder in folders.values()}
     arm_folders = {
-        root / folder_name(name): (root, index, name) for root in roots for index, name in enumerate(arms_in(root))
+        root / arm_folder_name(name): (root, index, name)
+        for root in roots
+        for index, name in enumerate(read_arms(root))
     }
     source_indices: dict[Path, int] = {}
     origins = {}

@@ -21,7 +21,7 @@ from aapo.reporting.figures import (
     stacked_bar_chart,
 )
 from aapo.reporting.runs import Rows, Run, held_out_names
-from aapo.scores.intervals import Score, over_seeds
+from aapo.scores.intervals import Score, mean_over_seeds
 
 # This maps the name of a set of problems to its pass@k for each k.
 PassScores = dict[str, dict[int, Score]]
@@ -131,7 +131,7 @@ def _accuracy_curve(runs: Sequence[Run], set_name: str, by_time: bool) -> ScoreP
             if "pass@1" in row and step < len(elapsed):
                 xs[step].append(elapsed[step] if by_time else step)
                 scores[step].append(Score(**row["pass@1"]))
-    return [(fmean(xs[step]), over_seeds(scores[step])) for step in sorted(scores)]
+    return [(fmean(xs[step]), mean_over_seeds(scores[step])) for step in sorted(scores)]
 
 
 def _latest_pass_scores(runs: Sequence[Run]) -> PassScores:
@@ -142,7 +142,7 @@ def _latest_pass_scores(runs: Sequence[Run]) -> PassScores:
         latest_step = max(row["step"] for row in rows)
         latest = [row for row in rows if row["step"] == latest_step]
         shared_ks = sorted(set.intersection(*(set(_scored_ks(row)) for row in latest)))
-        scores[name] = {k: over_seeds([Score(**row[f"pass@{k}"]) for row in latest]) for k in shared_ks}
+        scores[name] = {k: mean_over_seeds([Score(**row[f"pass@{k}"]) for row in latest]) for k in shared_ks}
     return scores
 
 

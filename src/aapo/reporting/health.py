@@ -20,7 +20,7 @@ _MAX_LOGPROB_GAP = 0.1  # This is in nats per token.
 def report_warnings(run: Run) -> dict[str, str]:
     """Return the warnings that the report shows for the run's held-out scores and its last ten steps."""
     recent = run.metrics[-_REPORT_WINDOW:]
-    warnings = _accuracy_warning(run) | urgent_concerns(run.metrics, _REPORT_WINDOW)
+    warnings = _accuracy_warning(run) | live_warnings(run.metrics, _REPORT_WINDOW)
     if (zero_share := _mean_or_zero(recent, "zero_advantage")) > 0.95:
         warnings["flat"] = (
             f"little or no gradient: {zero_share:.0%} of recent samples have an advantage of 0. "
@@ -40,7 +40,7 @@ def report_warnings(run: Run) -> dict[str, str]:
     return warnings
 
 
-def urgent_concerns(metrics: MetricRows, window: int) -> dict[str, str]:
+def live_warnings(metrics: MetricRows, window: int) -> dict[str, str]:
     """Return the warnings about the last `window` steps that are worth printing while the run trains."""
     recent = metrics[-window:]
     warnings = {}

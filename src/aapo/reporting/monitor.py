@@ -3,20 +3,20 @@
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.reporting.health import step_notices, urgent_concerns
+from aapo.reporting.health import live_warnings, step_notices
 from aapo.runs.warning_log import WarningLog
-from aapo.utils.console import notice, progress
+from aapo.utils.console import notice, progress_bar
 
 _WARNING_WINDOW = 3  # Warnings look at several steps, so that one odd step raises no alarm.
 _MAX_UNSCORED_STEPS = 5
 
 
-class Monitor:
+class ProgressMonitor:
     """Shows each training step's progress and warnings, and stops a run whose rewards have all failed."""
 
     def __init__(self, max_steps: int, history: list[dict[str, Any]], steps_done: int, warnings: WarningLog) -> None:
         """Open the progress bar. For a resumed run, `history` holds the metrics of the steps that are done."""
-        self.bar = progress("Training", max_steps, "step", initial=steps_done)
+        self.bar = progress_bar("Training", max_steps, "step", initial=steps_done)
         self.history, self.warnings = history, warnings
         self._previous_notice_kinds: set[str] = set()
         self._warned_kinds: set[str] = set()
@@ -56,7 +56,7 @@ class Monitor:
 
     def _print_new_warnings(self, metrics: dict[str, Any]) -> None:
         """Print each kind of warning the first time that it applies, and log it for the report."""
-        warnings = urgent_concerns(self.history, _WARNING_WINDOW)
+        warnings = live_warnings(self.history, _WARNING_WINDOW)
         if metrics["reward"] is None:
             warnings["unscored"] = "no gradient: every reward function returned None or NaN for every sample."
         for kind, message in warnings.items():

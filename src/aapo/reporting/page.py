@@ -19,7 +19,7 @@ from aapo.reporting.overview import summarise_held_out_sets, summarise_warnings
 from aapo.reporting.runs import Rows, Run, read_runs_and_evaluations
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice_once
-from aapo.utils.storage import read_rows, write_atomically
+from aapo.utils.storage import read_jsonl, write_atomically
 
 # These limit the rollouts that the page embeds.
 _MAX_ROLLOUT_BYTES = 12_000_000  # This counts the size of the rollout files, over all runs.
@@ -119,7 +119,7 @@ def _read_rollouts(run: Run, max_bytes: int) -> dict[str, Any]:
 def _read_groups(path: Path) -> list[dict[str, Any]]:
     """Read one step's rollout file as a list of groups, each with its question and its samples."""
     groups: dict[int, dict[str, Any]] = {}
-    for row in read_rows(path):
+    for row in read_jsonl(path):
         if row["group"] not in groups:
             groups[row["group"]] = {**{name: row[name] for name in _GROUP_FIELDS}, "samples": []}
         groups[row["group"]]["samples"].append({name: row.get(name) for name in _SAMPLE_FIELDS})

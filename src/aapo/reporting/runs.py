@@ -11,7 +11,7 @@ from aapo.errors import AapoError
 from aapo.runs import evaluations as eval_folder
 from aapo.runs import folder as run_folder
 from aapo.utils.paths import user_path
-from aapo.utils.storage import check_folder, read_rows
+from aapo.utils.storage import check_output_folder, read_jsonl
 
 Rows = list[dict[str, Any]]
 
@@ -30,12 +30,12 @@ class Run:
     @classmethod
     def read(cls, path: Path) -> "Run":
         """Read a run folder, or raise if this release cannot read its format."""
-        check_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
+        check_output_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
         folder = run_folder.RunFolder(path)
-        settings = TrainSettings.checked(folder.recipe()).model_dump()
-        metrics = read_rows(folder.metrics)
+        settings = TrainSettings.from_dict(folder.recipe()).model_dump()
+        metrics = read_jsonl(folder.metrics)
         has_ended = folder.is_finished(metrics[-1]["step"] if metrics else 0)
-        return cls(path, settings, metrics, read_rows(folder.evals), has_ended, read_rows(folder.warnings))
+        return cls(path, settings, metrics, read_jsonl(folder.evals), has_ended, read_jsonl(folder.warnings))
 
     @property
     def seed(self) -> int:
@@ -79,7 +79,7 @@ def _is_run_or_evaluation(folder: Path) -> bool:
 
 
 def _read_evaluation_results(folder: Path) -> dict[str, Any]:
-    check_folder(folder, eval_folder.MARKER, eval_folder.FORMAT_VERSION)
+    check_output_folder(folder, eval_folder.MARKER, eval_folder.FORMAT_VERSION)
     try:
         return json.loads((folder / "results.json").read_bytes())
     except ValueError:

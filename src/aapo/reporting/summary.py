@@ -4,13 +4,13 @@ from typing import Any
 
 from aapo.runs.folder import RunFolder
 from aapo.scores.intervals import Score
-from aapo.utils.console import printable
-from aapo.utils.storage import read_rows
+from aapo.utils.console import escape_control_characters
+from aapo.utils.storage import read_jsonl
 
 _MAX_QUOTED_CHARACTERS = 300
 
 
-def headline(summary: dict[str, Any]) -> str:
+def format_main_score(summary: dict[str, Any]) -> str:
     """Return the main score of a row of evals.jsonl as text: its accuracy if it has one, and otherwise its reward."""
     if "pass@1" in summary:
         return f"accuracy {Score(**summary['pass@1']):%}"
@@ -19,7 +19,7 @@ def headline(summary: dict[str, Any]) -> str:
 
 def print_summary(folder: RunFolder) -> None:
     """Print each held-out set's score before and after training, and where the model and the report are."""
-    evals = read_rows(folder.evals)
+    evals = read_jsonl(folder.evals)
     lines = []
     for name in dict.fromkeys(row["name"] for row in evals):
         summaries = [row for row in evals if row["name"] == name]
@@ -30,7 +30,7 @@ def print_summary(folder: RunFolder) -> None:
         lines.append(f"The model is in {folder.final}")
     if folder.report.exists():
         lines.append(f"The report is {folder.report}")
-    print(printable("\n".join(lines)))
+    print(escape_control_characters("\n".join(lines)))
 
 
 def _describe_before_and_after(
@@ -39,17 +39,17 @@ def _describe_before_and_after(
     """Return lines that compare a held-out set's first and last scores, and the two answers to its first problem."""
     lines = [f"\n{first['name']}, {first['problems']} held-out problems (95% intervals):"]
     if first is last:
-        return [*lines, f"  step {last['step']}: {headline(last)}", ""]
+        return [*lines, f"  step {last['step']}: {format_main_score(last)}", ""]
     first_label = "before" if first["step"] == 0 else f"step {first['step']}"
     last_label = "after" if last["step"] == final_step else f"step {last['step']}"
     for label, summary in [(first_label, first), (last_label, last)]:
-        lines.append(f"  {label:7} {headline(summary)}; cut off {summary['truncated']['value']:.0%}")
+        lines.append(f"  {label:7} {format_main_score(summary)}; cut off {summary['truncated']['value']:.0%}")
     if "pass@1" in first and first["truncated"]["value"] > 0.5:
         lines.append(
             "  Most early answers were cut off, so part of any gain comes from learning to finish\n"
             "  within the length limit and in the right format, rather than from new skill."
         )
-    before, after = read_rows(folder.eval_samples(first)), read_rows(folder.eval_samples(last))
+    before, after = read_jsonl(folder.eval_samples_path(first)), read_jsonl(folder.eval_samples_path(last))
     if before and after:
         lines += [
             f"  The first problem: {_quote_end(before[0]['question'])} (gold: {before[0]['answer']})",

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.utils.console import notice
 
 
@@ -72,7 +72,7 @@ class Trackers:
                 )
             except Exception as error:
                 raise AapoError(
-                    f"{name} did not start ({summarise(error)}). Fix that, or set report_to to none."
+                    f"{name} did not start ({summarise_error(error)}). Fix that, or set report_to to none."
                 ) from None
 
     def log(self, row: dict[str, Any], prefix: str = "") -> None:
@@ -86,7 +86,9 @@ class Trackers:
             try:
                 client.log(row["step"], numbers)
             except Exception as error:  # A tracker's failure must not end the run.
-                notice(f"{name} failed ({summarise(error)}) and is now off. Every metric is still in metrics.jsonl.")
+                notice(
+                    f"{name} failed ({summarise_error(error)}) and is now off. Every metric is still in metrics.jsonl."
+                )
                 del self.clients[name]
 
     def close(self) -> None:

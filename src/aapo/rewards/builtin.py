@@ -168,6 +168,6 @@ BUILT_IN_REWARDS = {
         BuiltInReward("reasoning_gym", reasoning_gym_reward, needs_verdict=True),
     ]
 }
-NAMES = tuple(BUILT_IN_REWARDS)
-RUN_CODE = tuple(name for name, reward in BUILT_IN_REWARDS.items() if reward.runs_code)
+BUILT_IN_REWARD_NAMES = tuple(BUILT_IN_REWARDS)
+CODE_REWARD_NAMES = tuple(name for name, reward in BUILT_IN_REWARDS.items() if reward.runs_code)
 COLUMN_BY_REWARD = {name: reward.column for name, reward in BUILT_IN_REWARDS.items() if reward.column}

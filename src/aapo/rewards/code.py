@@ -11,7 +11,7 @@ from typing import Any
 
 from aapo.data.problems import Problem, describe_rows
 from aapo.errors import AapoError
-from aapo.grading.programs import Case, extract_code, judge_program
+from aapo.grading.programs import ProgramTest, extract_code, grade_program
 from aapo.sandbox.run import Limits
 from aapo.utils.console import notice
 from aapo.utils.cores import usable_cores
@@ -38,8 +38,8 @@ class CodeReward:
             return math.nan
         code = extract_code(reply)
         if self.name == "binary_code":
-            return float(judge_program(code, cases, self.limits).correct)
-        return fmean(judge_program(code, [case], self.limits).correct for case in cases)
+            return float(grade_program(code, cases, self.limits).correct)
+        return fmean(grade_program(code, [case], self.limits).correct for case in cases)
 
 
 def check_tests(reward_name: str, problems: Sequence[Problem], origin: str) -> None:
@@ -54,16 +54,18 @@ def check_tests(reward_name: str, problems: Sequence[Problem], origin: str) -> N
         notice(f"'{reward_name}' does not apply to {describe_rows(untested)} of {origin}: no Python tests.")
 
 
-def _read_test_cases(problem: Problem) -> list[Case]:
+def _read_test_cases(problem: Problem) -> list[ProgramTest]:
     """Return the row's test cases, or [] if they are missing, malformed or for another language than Python."""
     try:
         info = _parse_cell(problem.row.get(TESTS_COLUMN))
         if not (info.get("language") or "python").lower().startswith("py"):
             return []
-        cases = [Case(test["input"], test["output"], test.get("fn_name")) for test in _parse_cell(info["test_cases"])]
+        cases = [
+            ProgramTest(test["input"], test["output"], test.get("fn_name")) for test in _parse_cell(info["test_cases"])
+        ]
     except (AttributeError, KeyError, SyntaxError, TypeError, ValueError):
         return []
-    return cases if all(isinstance(text, str) for case in cases for text in (case.given, case.expected)) else []
+    return cases if all(isinstance(text, str) for case in cases for text in (case.input, case.expected)) else []
 
 
 def _parse_cell(value: object) -> Any:

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Collection, Mapping, Set
 from typing import Any
 
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.user_code.bytecode import keywords_read
 from aapo.user_code.event_loop import submit_awaitable
 from aapo.user_code.fingerprint import fingerprint
-from aapo.user_code.functions import accepted_arguments, function_name, main_thread_hint, where_raised
+from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
 
 _ALWAYS_PASSED = ("prompts", "completions", "completion_ids", "completion_mask", "trainer_state")
 
@@ -52,7 +52,7 @@ class CustomReward:
         except (Exception, SystemExit) as error:
             hint = main_thread_hint(error) if "environments" in arguments else ""
             raise AapoError(
-                f"The reward function '{self.name}' raised {summarise(error)}{where_raised(error)}. "
+                f"The reward function '{self.name}' raised {summarise_error(error)}{error_location(error)}. "
                 f"Fix it, and run the same command again with --allow-changes.{hint}"
             ) from error
         return self._to_floats(result, count)

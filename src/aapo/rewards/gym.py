@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from aapo.data.problems import Problem, ProblemSet
 from aapo.data.synthetic import gym
-from aapo.grading.extract.final_answer import final_answer
+from aapo.grading.extract.final_answer import extract_final_answer
 from aapo.grading.grader import Attempt, Verdict
 from aapo.grading.pool import shared_pool
 from aapo.grading.programs import CodeConfig
@@ -14,17 +14,17 @@ from aapo.grading.programs import CodeConfig
 
 def is_from_gym(problem: Problem) -> bool:
     """Return whether reasoning-gym generated the problem."""
-    return isinstance(problem.row.get(gym.COLUMN), gym.MadeWith)
+    return isinstance(problem.row.get(gym.TASK_COLUMN), gym.TaskSpec)
 
 
-def require_permission(data: ProblemSet, code_config: CodeConfig) -> None:
+def check_code_permission(data: ProblemSet, code_config: CodeConfig) -> None:
     """Raise AapoError if the scorer of one of these tasks runs an answer as code, and the user has not allowed that."""
-    for task in sorted({problem.row[gym.COLUMN].task for problem in data.problems if is_from_gym(problem)}):
-        if gym.runs_answers(task):
-            code_config.require(f"The scorer of reasoning-gym's {task}")
+    for task in sorted({problem.row[gym.TASK_COLUMN].task for problem in data.problems if is_from_gym(problem)}):
+        if gym.executes_answers(task):
+            code_config.require_permission(f"The scorer of reasoning-gym's {task}")
 
 
-def judge(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:
+def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:
     """Score each attempt in a worker process, and return the verdicts. Only a full score is correct."""
     answers = [_extract_answer(attempt) for attempt in attempts]
     pool = shared_pool("aapo.grading.gym_worker")
@@ -47,11 +47,11 @@ def _extract_answer(attempt: Attempt) -> str:
     if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", attempt.reply, re.DOTALL):
         return tagged[-1].strip()
     if "\\boxed" in attempt.reply:
-        return final_answer(attempt.reply, must_mark=True)
+        return extract_final_answer(attempt.reply, must_mark=True)
     return "" if attempt.must_mark else attempt.reply.strip()
 
 
 def _serialise(problem: Problem) -> str:
     """Return, as text, all that a worker needs to score the problem: how it was generated, and its row."""
-    entry = {name: value for name, value in problem.row.items() if name != gym.COLUMN}
-    return pickle.dumps((*problem.row[gym.COLUMN], entry)).hex()
+    entry = {name: value for name, value in problem.row.items() if name != gym.TASK_COLUMN}
+    return pickle.dumps((*problem.row[gym.TASK_COLUMN], entry)).hex()

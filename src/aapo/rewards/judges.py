@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from aapo.data.problems import Problem
-from aapo.grading.anti_hack.copying import question_text
+from aapo.grading.anti_hack.copying import get_question_text
 from aapo.grading.grader import Attempt, Grader, Verdict
 from aapo.rewards import gym
 from aapo.rollouts.types import Rollout
@@ -25,10 +25,10 @@ class GoldJudge:
     ) -> list[Verdict]:
         attempts = list(map(self._make_attempt, problems, rollouts, replies))
         if gym.is_from_gym(problems[0]):
-            return gym.judge(problems, attempts, self.grader_timeout)
+            return gym.grade_attempts(problems, attempts, self.grader_timeout)
         return Grader(self.grader_timeout).grade(attempts)
 
     def _make_attempt(self, problem: Problem, rollout: Rollout, reply: str) -> Attempt:
         """Return what the grader needs to know about a rollout. One that was cut off may have to mark its answer."""
         must_mark = self.grade_truncated == "marked" and not rollout.completion.finished
-        return Attempt(reply, problem.golds, question_text(problem.prompt), must_mark)
+        return Attempt(reply, problem.golds, get_question_text(problem.prompt), must_mark)

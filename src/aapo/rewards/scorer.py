@@ -10,10 +10,16 @@ from typing import Any, Self
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem, ProblemSet
 from aapo.errors import AapoError, did_you_mean
-from aapo.grading.anti_hack.copying import question_text
+from aapo.grading.anti_hack.copying import get_question_text
 from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
-from aapo.rewards.builtin import BUILT_IN_REWARDS, NAMES, BuiltInReward, LengthRewardConfig, RewardInputs
+from aapo.rewards.builtin import (
+    BUILT_IN_REWARD_NAMES,
+    BUILT_IN_REWARDS,
+    BuiltInReward,
+    LengthRewardConfig,
+    RewardInputs,
+)
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.judges import Judge
 from aapo.rollouts.generator import TrainerState
@@ -29,11 +35,11 @@ def load_reward(reward: object, code_config: CodeConfig, files: UserFiles) -> Bu
     if isinstance(reward, str) and reward in BUILT_IN_REWARDS:
         built_in = BUILT_IN_REWARDS[reward]
         if built_in.runs_code:
-            return replace(built_in, sandbox_limits=code_config.limits(f"The reward '{reward}'"))
+            return replace(built_in, sandbox_limits=code_config.sandbox_limits(f"The reward '{reward}'"))
         return built_in
     if not callable(reward) and ":" not in str(reward):
-        hint = did_you_mean(str(reward), NAMES)
-        raise AapoError(f"Unknown reward '{reward}'.{hint} Use {', '.join(NAMES)} or file.py:function.")
+        hint = did_you_mean(str(reward), BUILT_IN_REWARD_NAMES)
+        raise AapoError(f"Unknown reward '{reward}'.{hint} Use {', '.join(BUILT_IN_REWARD_NAMES)} or file.py:function.")
     return CustomReward(files.load(reward, "reward"))
 
 
@@ -61,7 +67,7 @@ class Scorer:
         )
         self._columns: list[str] = []  # Users' functions get these columns as keyword arguments.
 
-    def expect(
+    def prepare_for(
         self,
         problems: Sequence[Problem],
         held_out: Mapping[str, ProblemSet] | None = None,
@@ -167,7 +173,7 @@ def _extract_replies(codec: PromptCodec, problems: Sequence[Problem], rollouts: 
     return [
         one.conversation.answer
         if one.conversation
-        else codec.reasoning.reply(one.text, prompts[tuple(one.prompt_ids)], question_text(problem.prompt))
+        else codec.reasoning.extract_reply(one.text, prompts[tuple(one.prompt_ids)], get_question_text(problem.prompt))
         for problem, one in zip(problems, rollouts, strict=True)
     ]
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
-from aapo.utils.storage import PARTIAL, cache_home, digest, write_atomically
+from aapo.utils.storage import PARTIAL_SUFFIX, cache_home, digest, write_atomically
 
 FORMAT_VERSION = 1
-_ENTRY = re.compile(rf"[0-9a-f]{{32}}\.json(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?")
+_ENTRY = re.compile(rf"[0-9a-f]{{32}}\.json(\.[0-9a-f]{{8}}{re.escape(PARTIAL_SUFFIX)})?")
 
 
 def cache_folder(setting: str | None) -> Path | None:

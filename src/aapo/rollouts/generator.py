@@ -68,7 +68,7 @@ class RolloutGenerator:
                     scored += self.scorer.score(self.codec, groups, trainer_state)
             return [group.rollouts for group in scored]  # Every rank has the problems already.
 
-        gathered = self.ranks.map(generate_own_share, requests)
+        gathered = self.ranks.split_and_gather(generate_own_share, requests)
         return [RolloutGroup(request.problem, rollouts) for request, rollouts in zip(requests, gathered, strict=True)]
 
     def stream_groups(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> Iterator[tuple[int, RolloutGroup]]:
@@ -88,21 +88,23 @@ class RolloutGenerator:
         if not (self.episode_manager and requests):
             yield requests
             return
-        size = max(1, self.episode_manager.most_episodes // len(requests[0].seeds))
+        size = max(1, self.episode_manager.max_open_episodes // len(requests[0].seeds))
         for start in range(0, len(requests), size):
             wave = [replace(request, episodes=[]) for request in requests[start : start + size]]
             for request in wave:
                 self.reset_episodes(request)
             yield wave
             for request in wave:
-                self.episode_manager.end(request.episodes)
-            self.episode_manager.runaways.report()
+                self.episode_manager.end_episodes(request.episodes)
+            self.episode_manager.timed_out_calls.report()
 
     def reset_episodes(self, request: RolloutRequest) -> None:
         """End any episodes that the request has, and give it a new one for each seed."""
         assert self.episode_manager is not None
-        self.episode_manager.end(request.episodes)
-        request.episodes[:] = self.episode_manager.begin(request.problem, len(request.seeds), request.episode_seed)
+        self.episode_manager.end_episodes(request.episodes)
+        request.episodes[:] = self.episode_manager.start_episodes(
+            request.problem, len(request.seeds), request.episode_seed
+        )
 
     def generate(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> RolloutStream:
         """Sample the started requests, and yield each one's index and unscored rollouts as it finishes."""
@@ -125,7 +127,7 @@ class RolloutGenerator:
         one, that request's result is None.
         """
         if not self.episode_manager:
-            groups = [[Completion(ids, [], self.sampling_params.ends(ids)) for ids in group] for group in stored]
+            groups = [[Completion(ids, [], self.sampling_params.should_stop(ids)) for ids in group] for group in stored]
             return list(map(self._as_rollouts, requests, groups))
         parts = [
             SamplingRequest(episode.prompt_ids, [0], self._max_tokens(episode.prompt_ids, request), [episode])

@@ -15,7 +15,7 @@ from aapo.rollouts.order import Order, ScheduledPrompt
 from aapo.rollouts.types import Rollout, RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.user_code.fingerprint import plain_value
-from aapo.utils.console import notice, progress
+from aapo.utils.console import notice, progress_bar
 from aapo.utils.storage import derive_seed, digest
 
 _PROMPTS_FILLED_AT_ONCE = 1024
@@ -70,7 +70,7 @@ class ReferenceModel:
         if self.generator.episode_manager:
             toolbox = self.generator.episode_manager.toolbox
             episode = [prompt.episode_seed, plain_value(prompt.problem.row)] if toolbox.pools else None
-            key = digest(key, toolbox.fingerprints, toolbox.rules.max_tool_calling_iterations, episode)
+            key = digest(key, toolbox.fingerprints, toolbox.config.max_tool_calling_iterations, episode)
         seeds = [derive_seed(key, index) for index in range(self.num_generations)]
         return RolloutRequest(
             prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed, cache_key=key, position=prompt.position
@@ -119,7 +119,7 @@ class ReferenceModel:
         """Cache the rollouts for these positions in the data order, and return how many prompts were not cached."""
         assert self.cache is not None
         sampled_before = self.sampled_prompts
-        with progress("Reference", len(positions), "prompt") as bar:
+        with progress_bar("Reference", len(positions), "prompt") as bar:
             for start in range(0, len(positions), _PROMPTS_FILLED_AT_ONCE):
                 chunk = positions[start : start + _PROMPTS_FILLED_AT_ONCE]
                 requests = [self.request(order.prompt_at(position)) for position in chunk]
@@ -138,7 +138,7 @@ class ReferenceModel:
     @cached_property
     def _non_text_weights(self) -> dict[str, Tensor]:
         """The weights of modules such as a vision encoder, which are never trained."""
-        modules = non_text_modules(self.source.outline())
+        modules = non_text_modules(self.source.meta_model())
         if not modules:
             return {}
         return {name: weight for name, weight in self._load_starting_weights().items() if is_within(name, modules)}

@@ -22,7 +22,7 @@ from aapo.errors import AapoError, check_format_version
 from aapo.rollouts.successes import Successes
 from aapo.runs.compat.checkpoints import upgrade_state
 from aapo.utils.console import notice
-from aapo.utils.storage import PARTIAL, digest, digest_files, flush_to_disk, write_atomically
+from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_disk, write_atomically
 
 FORMAT_VERSION = 3
 _STATE = "state.json"
@@ -43,7 +43,7 @@ class Progress:
     learning_rates: list[float | None] = field(default_factory=list)  # Callbacks set these, one a parameter group.
     overridden_rate: float | None = None  # This was the learning_rate setting when callbacks replaced it.
 
-    def without_results_of_rows(self) -> "Progress":
+    def without_row_history(self) -> "Progress":
         """Return a copy that forgets how each row has scored, which an edit of the data or a reward makes untrue."""
         return replace(self, streaks=Streaks(bases=self.streaks.bases), successes={})
 
@@ -74,10 +74,10 @@ class Checkpoints:
         if self.ranks.is_first and reference:
             files[_REFERENCE] = reference
         try:
-            by_rank = self.ranks.gather(lambda: _write_tensor_files(partial, files))
+            by_rank = self.ranks.run_and_gather(lambda: _write_tensor_files(partial, files))
             checksums = {name: checksum for of_rank in by_rank for name, checksum in of_rank.items()}
             state = {"updates": updates, "loss_scale": loss_scale, "files": checksums}
-            self.ranks.on_first(lambda: self._commit(path, asdict(progress) | state))
+            self.ranks.run_on_first(lambda: self._commit(path, asdict(progress) | state))
         finally:
             if self.ranks.is_first:
                 shutil.rmtree(partial, ignore_errors=True)
@@ -93,9 +93,9 @@ class Checkpoints:
         for old in self._oldest_first()[: -self.keep]:
             shutil.rmtree(old.rename(_partial_path(old)))
 
-    def newest(self) -> Path | None:
+    def find_newest_intact(self) -> Path | None:
         """Return the newest intact checkpoint. Newer ones that are damaged are renamed, and partial ones deleted."""
-        for leftover in self.folder.glob(f"*{PARTIAL}"):
+        for leftover in self.folder.glob(f"*{PARTIAL_SUFFIX}"):
             shutil.rmtree(leftover)
         damaged: list[Path] = []
         for path in reversed(self._oldest_first()):
@@ -128,7 +128,7 @@ def read_progress(path: Path | None) -> Progress:
     return Progress(**{one.name: state[one.name] for one in fields(Progress)})
 
 
-class StoredCheckpoint:
+class CheckpointReader:
     """Reads a checkpoint's tensors. Each shard file holds consecutive rows of every tensor."""
 
     def __init__(self, path: Path, ranks: Ranks) -> None:
@@ -145,7 +145,7 @@ class StoredCheckpoint:
         """Return the reference model's weights, or nothing if they are still the starting model's."""
         return {name: tensor.clone() for name, tensor in load_file(self._reference).items()} if self._reference else {}
 
-    def fill(self, name: str, tensor: Tensor) -> None:
+    def load_into(self, name: str, tensor: Tensor) -> None:
         """Copy the stored tensor of this name into `tensor`. Under FSDP, only this rank's rows are read."""
         local = tensor
         start = 0  # This is the first row of `local`, counted from the first row of the file at hand.
@@ -167,7 +167,7 @@ class StoredCheckpoint:
 
 def _partial_path(path: Path) -> Path:
     """Return the name that a checkpoint has while it is being written or deleted."""
-    return path.with_name(path.name + PARTIAL)
+    return path.with_name(path.name + PARTIAL_SUFFIX)
 
 
 def _write_tensor_files(folder: Path, files: dict[str, Tensors]) -> dict[str, str]:

@@ -13,14 +13,14 @@ FORMAT_VERSION = 1
 MARKER = "compare.json"
 
 
-def folder_name(arm: str) -> str:
+def arm_folder_name(arm: str) -> str:
     """Return the name of an arm's folder. "GRPO G=6" gives "grpo_g=6"."""
     return re.sub(r"[^\w=+.-]+", "_", arm.lower()).strip("._") or "arm"
 
 
 def cell_folder(root: Path, arm: str, seed: int) -> Path:
     """Return the run folder of one arm with one seed."""
-    return root / folder_name(arm) / f"seed-{seed}"
+    return root / arm_folder_name(arm) / f"seed-{seed}"
 
 
 def record_arms(root: Path, arms: Iterable[str]) -> None:
@@ -28,7 +28,7 @@ def record_arms(root: Path, arms: Iterable[str]) -> None:
     write_atomically(root / MARKER, json.dumps({"format_version": FORMAT_VERSION, "arms": list(arms)}))
 
 
-def arms_in(root: Path) -> list[str]:
+def read_arms(root: Path) -> list[str]:
     """Return the arms' names with the control first, or nothing if the folder is not a comparison's."""
     if not (root / MARKER).is_file():
         return []

@@ -8,7 +8,7 @@ from typing import Any
 from aapo.errors import AapoError
 from aapo.runs.compat.evaluations import carried_record, upgrade_record, with_grading_rule
 from aapo.utils.paths import user_path
-from aapo.utils.storage import append_rows, check_folder, json_lines, read_rows, write_atomically
+from aapo.utils.storage import append_jsonl, check_output_folder, read_jsonl, to_jsonl, write_atomically
 
 FORMAT_VERSION = 1
 MARKER = "eval.json"  # This file marks a folder as an evaluation's.
@@ -28,7 +28,7 @@ class EvalFolder:
 
     def read_record(self) -> dict[str, Any]:
         """Return the content of eval.json, or raise if it is damaged or of a newer format."""
-        check_folder(self.path, MARKER, FORMAT_VERSION)
+        check_output_folder(self.path, MARKER, FORMAT_VERSION)
         return json.loads((self.path / MARKER).read_bytes())
 
     def read_record_to_resume(self) -> dict[str, Any]:
@@ -66,17 +66,17 @@ class EvalFolder:
     def read_finished(self, benchmark: str, samples_per_problem: int) -> SamplesByProblem:
         """Return the stored samples of the problems that have all of theirs."""
         groups: SamplesByProblem = defaultdict(list)
-        for row in read_rows(self._samples_path(benchmark)):
+        for row in read_jsonl(self._samples_path(benchmark)):
             groups[row["problem"]].append(row)
         return {index: groups[index] for index in sorted(groups) if len(groups[index]) == samples_per_problem}
 
     def write_samples(self, benchmark: str, groups: SamplesByProblem) -> None:
         """Replace the benchmark's stored samples by these, in the order of the problems."""
         rows = (row for index in sorted(groups) for row in groups[index])
-        write_atomically(self._samples_path(benchmark), json_lines(rows))
+        write_atomically(self._samples_path(benchmark), to_jsonl(rows))
 
     def append_samples(self, benchmark: str, rows: list[dict[str, Any]]) -> None:
-        append_rows(self._samples_path(benchmark), rows)
+        append_jsonl(self._samples_path(benchmark), rows)
 
     def write_results(self, results: dict[str, Any]) -> None:
         write_atomically(self.path / "results.json", json.dumps(results, indent=2) + "\n")

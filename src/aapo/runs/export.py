@@ -15,15 +15,15 @@ from aapo.models.loading.lora import merge_adapter, save_adapter
 from aapo.models.loading.overlays import Adapter, record_four_bit_base
 from aapo.models.loading.quantised import dequantised_weights
 from aapo.models.loading.source import ModelSource
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.runs.folder import RunFolder
 from aapo.runs.model_card import write_model_card
-from aapo.utils.storage import PARTIAL, flush_to_disk
+from aapo.utils.storage import PARTIAL_SUFFIX, flush_to_disk
 
 NameAndRevision = tuple[str, str | None]
 
 
-def export(
+def export_model(
     source: ModelSource,
     policy: Policy,
     folder: RunFolder,
@@ -38,21 +38,21 @@ def export(
     """
     trained: dict[str, Tensor] = {}
     for name, master in policy.masters.items():
-        unsharded = policy.whole(master)
+        unsharded = policy.unshard(master)
         if policy.ranks.is_first:
             trained[name] = unsharded.cpu()
 
     def write() -> None:
-        if policy.adapter:
+        if policy.peft_model:
             _write_adapter(source, policy, trained, folder.adapter, base)
-        if policy.adapter and not lora_merge:
+        if policy.peft_model and not lora_merge:
             shutil.rmtree(folder.final, ignore_errors=True)  # A model that was merged at an earlier step would mislead.
             return
         with _replace_atomically(folder.final) as unfinished:
             source.save(_build_trained_model(source, policy, trained, folder), unfinished)
             write_model_card(unfinished, base[0], algorithm, steps)
 
-    policy.ranks.on_first(write)
+    policy.ranks.run_on_first(write)
 
 
 def _write_adapter(
@@ -60,7 +60,7 @@ def _write_adapter(
 ) -> None:
     """Write the adapter, with any tokenizer or chat template of the run's own, and a record of a 4-bit base."""
     with _replace_atomically(folder) as unfinished:
-        save_adapter(policy.adapter, trained, unfinished, *_base_of_adapter(source, base))
+        save_adapter(policy.peft_model, trained, unfinished, *_base_of_adapter(source, base))
         if source.tokenizer_folder != source.stack.base:
             source.tokenizer.save_pretrained(unfinished)
         source.save_chat_template(unfinished)
@@ -72,11 +72,11 @@ def _build_trained_model(
     source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder
 ) -> PreTrainedModel:
     """Load the starting model afresh, and put the trained weights in it or merge the written adapter into it."""
-    model = _load_with_towers(source, skip_top_adapter=bool(policy.adapter))
-    if policy.adapter:
-        _overwrite(model, dequantised_weights(policy.model))
+    model = _load_with_towers(source, skip_top_adapter=bool(policy.peft_model))
+    if policy.peft_model:
+        _overwrite_weights(model, dequantised_weights(policy.model))
         return merge_adapter(Adapter(folder.adapter).apply(model))
-    _overwrite(model, trained.items())
+    _overwrite_weights(model, trained.items())
     return model
 
 
@@ -99,7 +99,7 @@ def _load_with_towers(source: ModelSource, skip_top_adapter: bool) -> PreTrained
     return source.load_merged(torch.float32, skip_top_adapter=skip_top_adapter)
 
 
-def _overwrite(model: PreTrainedModel, weights: Iterable[tuple[str, Tensor]]) -> None:
+def _overwrite_weights(model: PreTrainedModel, weights: Iterable[tuple[str, Tensor]]) -> None:
     """Put these values in the model's weights. Their names may be those of the text-only class."""
     parameters = {text_only_name(name): parameter for name, parameter in model.named_parameters()}
     for name, weight in weights:
@@ -109,8 +109,8 @@ def _overwrite(model: PreTrainedModel, weights: Iterable[tuple[str, Tensor]]) ->
 @contextmanager
 def _replace_atomically(folder: Path) -> Iterator[Path]:
     """Yield a temporary path to write a folder at. If no error follows, that folder replaces `folder`."""
-    unfinished = folder.with_name(f"{folder.name}{PARTIAL}")
-    old = folder.with_name(f"{folder.name}.old{PARTIAL}")
+    unfinished = folder.with_name(f"{folder.name}{PARTIAL_SUFFIX}")
+    old = folder.with_name(f"{folder.name}.old{PARTIAL_SUFFIX}")
     try:
         for leftover in (unfinished, old):
             shutil.rmtree(leftover, ignore_errors=True)

@@ -7,12 +7,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from aapo.runs.changes import Fingerprints, describe_reward_changes
 from aapo.runs.compat.carried_settings import carried_record, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
+from aapo.runs.fingerprints import Fingerprints, describe_reward_changes
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
-from aapo.utils.storage import PARTIAL, append_rows, json_lines, read_rows, write_atomically
+from aapo.utils.storage import PARTIAL_SUFFIX, append_jsonl, read_jsonl, to_jsonl, write_atomically
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import dump_recipe, parse_recipe
 
@@ -40,7 +40,7 @@ class RunFolder:
 
     def has_begun(self) -> bool:
         """Return whether the run has logged a step or saved a checkpoint."""
-        return self.config.exists() and (any(self.checkpoints.glob("step-*")) or bool(read_rows(self.metrics)))
+        return self.config.exists() and (any(self.checkpoints.glob("step-*")) or bool(read_jsonl(self.metrics)))
 
     def read_record(self) -> dict[str, Any]:
         """Return the content of run.json, or nothing if it is missing or damaged, which `check_folder` reports."""
@@ -91,19 +91,19 @@ class RunFolder:
         """Remove everything that was logged after `step`. At step 0, the logs are emptied."""
         for log in (self.metrics, self.evals):
             if log.exists():
-                write_atomically(log, json_lines(row for row in read_rows(log) if step and row["step"] <= step))
+                write_atomically(log, to_jsonl(row for row in read_jsonl(log) if step and row["step"] <= step))
         if self.warnings.exists():  # Those of step 0 are from the last start, and this start gives its own.
-            kept = [row for row in read_rows(self.warnings) if 0 < row["step"] <= step]
-            write_atomically(self.warnings, json_lines(kept))
+            kept = [row for row in read_jsonl(self.warnings) if 0 < row["step"] <= step]
+            write_atomically(self.warnings, to_jsonl(kept))
         for path in [*self.path.glob("rollouts/step-*"), *self.path.glob("evals/step-*")]:
             number = path.name.split(".")[0].split("-")[1]
-            if path.name.endswith(PARTIAL) or (number.isdigit() and int(number) > step):
+            if path.name.endswith(PARTIAL_SUFFIX) or (number.isdigit() and int(number) > step):
                 path.unlink()
 
-    def set_changed_evals_aside(self, fingerprints: dict[str, str]) -> None:
+    def rename_outdated_evals(self, fingerprints: dict[str, str]) -> None:
         """Rename the old scores of each held-out set that has changed, so that no new score is compared with them."""
         stored = self.read_record().get("held_out", {})
-        summaries = read_rows(self.evals)
+        summaries = read_jsonl(self.evals)
         names = {summary["name"] for summary in summaries}
         changed = {name for name, fingerprint in fingerprints.items() if stored.get(name, fingerprint) != fingerprint}
         for name in sorted(names & changed):
@@ -111,11 +111,11 @@ class RunFolder:
             new_name = next(candidate for candidate in candidates if candidate not in names)
             for summary in summaries:
                 if summary["name"] == name:
-                    old_path = self.eval_samples(summary)
+                    old_path = self.eval_samples_path(summary)
                     summary["name"] = new_name
                     with suppress(FileNotFoundError):
-                        old_path.rename(self.eval_samples(summary))
-            write_atomically(self.evals, json_lines(summaries))
+                        old_path.rename(self.eval_samples_path(summary))
+            write_atomically(self.evals, to_jsonl(summaries))
             notice(f"The held-out set {name}, or how it is scored, has changed. Its old scores are now {new_name}.")
         self._update_record(held_out=stored | fingerprints)
 
@@ -129,21 +129,21 @@ class RunFolder:
 
     def write_rollouts(self, step: int, rows: Iterable[dict[str, Any]]) -> None:
         """Write the step's file in rollouts/."""
-        write_atomically(self.path / "rollouts" / f"step-{step:06d}.jsonl", json_lines(rows), durable=False)
+        write_atomically(self.path / "rollouts" / f"step-{step:06d}.jsonl", to_jsonl(rows), durable=False)
 
     def write_eval(self, summary: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         """Write a held-out set's samples to evals/, and add its summary to evals.jsonl unless it is already there."""
-        write_atomically(self.eval_samples(summary), json_lines(rows))
-        if summary["name"] not in self.evaluated(summary["step"]):
-            append_rows(self.evals, [summary])
+        write_atomically(self.eval_samples_path(summary), to_jsonl(rows))
+        if summary["name"] not in self.sets_scored_at(summary["step"]):
+            append_jsonl(self.evals, [summary])
 
-    def eval_samples(self, summary: dict[str, Any]) -> Path:
+    def eval_samples_path(self, summary: dict[str, Any]) -> Path:
         """Return the path of the samples that belong to a row of evals.jsonl."""
         return self.path / "evals" / f"step-{summary['step']:06d}-{summary['name']}.jsonl"
 
-    def evaluated(self, step: int) -> set[str]:
+    def sets_scored_at(self, step: int) -> set[str]:
         """Return the names of the held-out sets that have been scored at this step."""
-        return {row["name"] for row in read_rows(self.evals) if row["step"] == step}
+        return {row["name"] for row in read_jsonl(self.evals) if row["step"] == step}
 
     def _update_record(self, **entries: object) -> None:
         """Set these entries of run.json, and keep the others."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from aapo.algorithms.estimators import Advantages
 from aapo.rollouts.types import Rollout, RolloutBatch
-from aapo.scores.sampled import tool_use
+from aapo.scores.sampled import mean_tool_use
 
 
 def nanmean(values: Iterable[float]) -> float | None:
@@ -44,7 +44,7 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         "reference_tokens": sum(rollout.completion.length for rollout in reference),
         "sampled_reward": nanmean(rollout.reward for rollout in sampled),
         "grader_timeouts": sum(rollout.verdict.timed_out for rollout in sampled + reference if rollout.verdict),
-        **tool_use([_tool_fields(rollout) for rollout in kept]),
+        **mean_tool_use([_tool_fields(rollout) for rollout in kept]),
     }
 
 

@@ -1,7 +1,7 @@
 """A run's warnings, kept in warnings.jsonl for its report."""
 
 from aapo.runs.folder import RunFolder
-from aapo.utils.storage import append_rows
+from aapo.utils.storage import append_jsonl
 
 
 class WarningLog:
@@ -25,5 +25,5 @@ class WarningLog:
         new = self._unwritten
         self._unwritten = []
         if new:
-            append_rows(folder.warnings, [{"step": step, **warning} for warning in new])
+            append_jsonl(folder.warnings, [{"step": step, **warning} for warning in new])
         return bool(new)

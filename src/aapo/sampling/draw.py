@@ -12,41 +12,41 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.cpu.fused_ops import BLOCK, block_masses
+from aapo.kernels.cpu.fused_ops import LOGITS_PER_BLOCK, block_exp_sums
 from aapo.sampling.types import SamplingParams
 
 _TYPICAL_NUCLEUS_SIZE = 512
 _DIGIT_BITS = 15  # The bits of a float32 between 0 and 1 make two such digits.
 
 
-def uniforms(seed: int, num_tokens: int) -> Tensor:
+def make_uniforms(seed: int, num_tokens: int) -> Tensor:
     """Return all the randomness of one completion: two uniform numbers for each token."""
     return torch.from_numpy(numpy.random.default_rng(seed).random((num_tokens, 2), dtype=numpy.float32))
 
 
-def draw(logits_RV: Tensor, uniforms_R2: Tensor, params: SamplingParams) -> tuple[Tensor, Tensor]:
+def draw_tokens(logits_RV: Tensor, uniforms_R2: Tensor, params: SamplingParams) -> tuple[Tensor, Tensor]:
     """Return a token for each row and its log-probability, from float32 logits already divided by the temperature."""
     probabilities = logits_RV.softmax(-1)
     if params.temperature == 0:
         tokens = logits_RV.argmax(-1, keepdim=True)
     else:
         kept = _apply_top_k_top_p(probabilities, params)
-        padding = -kept.shape[-1] % BLOCK
-        blocks = (pad(kept, (0, padding)) if padding else kept).unflatten(-1, (-1, BLOCK))
+        padding = -kept.shape[-1] % LOGITS_PER_BLOCK
+        blocks = (pad(kept, (0, padding)) if padding else kept).unflatten(-1, (-1, LOGITS_PER_BLOCK))
         block = _draw_index(blocks.sum(-1), uniforms_R2[:, :1])
-        in_block = blocks.gather(1, block[..., None].expand(-1, 1, BLOCK))[:, 0]
-        tokens = (block * BLOCK + _draw_index(in_block, uniforms_R2[:, 1:])).clamp_(max=kept.shape[-1] - 1)
+        in_block = blocks.gather(1, block[..., None].expand(-1, 1, LOGITS_PER_BLOCK))[:, 0]
+        tokens = (block * LOGITS_PER_BLOCK + _draw_index(in_block, uniforms_R2[:, 1:])).clamp_(max=kept.shape[-1] - 1)
     return tokens[:, 0], probabilities.gather(-1, tokens)[:, 0].log()
 
 
-def draw_from_raw(raw_RV: Tensor, scale: float, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
-    """Do as `draw` does for the logits `raw_RV * scale`, with the CPU's C kernel and without top-k or top-p.
+def draw_tokens_fused(raw_RV: Tensor, scale: float, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
+    """Do as `draw_tokens` does for the logits `raw_RV * scale`, with the CPU's C kernel and without top-k or top-p.
 
     It is faster because only the chosen block of each row is converted to float32.
     """
-    maxima, masses = block_masses(raw_RV, scale)
+    maxima, masses = block_exp_sums(raw_RV, scale)
     last_token = raw_RV.shape[-1] - 1
-    candidates = _draw_index(masses, uniforms_R2[:, :1]) * BLOCK + torch.arange(BLOCK)
+    candidates = _draw_index(masses, uniforms_R2[:, :1]) * LOGITS_PER_BLOCK + torch.arange(LOGITS_PER_BLOCK)
     logits = (raw_RV.gather(-1, candidates.clamp(max=last_token)) - maxima).mul_(scale)
     logits.masked_fill_(candidates > last_token, -torch.inf)
     chosen = _draw_index(logits.exp(), uniforms_R2[:, 1:])
@@ -82,7 +82,7 @@ def _apply_top_k_top_p(probabilities: Tensor, params: SamplingParams) -> Tensor:
             threshold[is_wide] = _top_p_threshold(probabilities[is_wide].sort(descending=True).values, params.top_p)
     elif profile.has_cuda_kernels:
         chunks = probabilities.split(max(1, profile.chunk_elements // (8 * vocab_size)))
-        threshold = torch.cat([nucleus_floor_by_radix(chunk, params.top_p) for chunk in chunks])
+        threshold = torch.cat([top_p_threshold_by_radix(chunk, params.top_p) for chunk in chunks])
     else:  # A Mac has no float64, and samples few rows at once.
         threshold = _top_p_threshold(probabilities.sort(descending=True).values, params.top_p)
     return probabilities.where(probabilities >= threshold, 0.0)
@@ -94,7 +94,7 @@ def _top_p_threshold(descending: Tensor, mass: Tensor | float) -> Tensor:
     return descending.gather(-1, index.clamp_(max=descending.shape[-1] - 1))
 
 
-def nucleus_floor_by_radix(probabilities_RV: Tensor, top_p: float) -> Tensor:
+def top_p_threshold_by_radix(probabilities_RV: Tensor, top_p: float) -> Tensor:
     """Return the smallest probability that top-p keeps in each row, with no sort and no wait for the device.
 
     Positive floats are in the order of their bits, so it is found a digit at a time, from a histogram of mass.

@@ -48,7 +48,7 @@ def open_sampler(
         try:
             return _start_vllm(source, config, max_model_len, colocation)
         except VllmError as error:
-            if config.use_vllm is True or (colocation and not colocation.ranks.is_whole):
+            if config.use_vllm is True or (colocation and not colocation.ranks.is_connected):
                 raise
             announce_choice(VllmChoice(False, error.cause), config)
     if colocation:
@@ -66,7 +66,7 @@ def agree_on_vllm(source: ModelSource, config: SamplerConfig, ranks: Ranks) -> S
         return config  # One process can put the choice off until it needs a sampler.
     if config.server:
         return replace(config, use_vllm=False)
-    choices = ranks.gather(lambda: choose_vllm(config, source))
+    choices = ranks.run_and_gather(lambda: choose_vllm(config, source))
     choice = announce_choice(min(choices, key=lambda one: one.is_used), config)
     return replace(config, use_vllm=choice.is_used)
 
@@ -88,15 +88,15 @@ def _start_vllm(
     try:
         sampler = VllmSampler(source, config, max_model_len, colocation.skeleton)
     except VllmError as error:
-        if ranks.meet(_START_TIMEOUT_SECONDS):
-            ranks.fail_together(error)
+        if ranks.barrier(_START_TIMEOUT_SECONDS):
+            ranks.raise_on_all(error)
         raise
     try:
-        ranks.meet()
-        ranks.fail_together(None)
+        ranks.barrier()
+        ranks.raise_on_all(None)
         weights = colocation.get_weights()
         # If vLLM cannot take this model's weights, that should show now, not after hours of reference rollouts.
-        ranks.gather(lambda: sampler.load(weights.items()))
+        ranks.run_and_gather(lambda: sampler.load(weights.items()))
     except VllmError:
         sampler.free()
         raise

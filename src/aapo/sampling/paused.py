@@ -26,7 +26,7 @@ class PausedSequences:
 
         Return whether it was paused. If not, its completion is over.
         """
-        future = seq.dialogue.hear(seq.turn_ids, seq.has_stopped) if seq.dialogue else None
+        future = seq.dialogue.submit_turn(seq.turn_ids, seq.has_stopped) if seq.dialogue else None
         if future is None:
             return False
         self._by_future[future] = seq

@@ -7,7 +7,7 @@ import numpy
 import torch
 from torch import Tensor
 
-from aapo.sampling.draw import uniforms
+from aapo.sampling.draw import make_uniforms
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput
 from aapo.utils.storage import derive_seed
 
@@ -61,7 +61,7 @@ class Sequence:
     @cached_property
     def uniforms_T2(self) -> numpy.ndarray:
         """The two random numbers with which the built-in sampler draws each token of the completion."""
-        return uniforms(self.seed, self.request.max_tokens).numpy()
+        return make_uniforms(self.seed, self.request.max_tokens).numpy()
 
     def append_tokens(self, token_ids: abc.Sequence[int], logprobs: abc.Sequence[float]) -> None:
         """Append sampled tokens until the turn ends, and drop any that come after its end."""
@@ -71,7 +71,7 @@ class Sequence:
                 self.turn_ids.append(token)
                 self.completion_mask.append(1)
                 self.logprobs.append(logprob)
-                self.has_stopped = self.params.ends(self.turn_ids)
+                self.has_stopped = self.params.should_stop(self.turn_ids)
                 self.num_uncached_tokens = 1
 
     def append_turn(self, turn: Completion) -> None:
@@ -85,7 +85,7 @@ class Sequence:
     def append_reply(self) -> None:
         """Append the dialogue's reply and begin the next turn, or cut the completion off if the reply does not fit."""
         assert self.dialogue is not None
-        reply_ids = self.dialogue.reply(self.request.max_tokens - len(self.completion_ids))
+        reply_ids = self.dialogue.get_reply_ids(self.request.max_tokens - len(self.completion_ids))
         self.completion_ids += reply_ids
         self.completion_mask += [0] * len(reply_ids)
         self.turn_ids = []
@@ -119,7 +119,7 @@ def next_uniforms(seqs: list[Sequence], batch_size: int, steps: int) -> Tensor:
     return torch.from_numpy(numbers)
 
 
-def hand_out(seqs: list[Sequence], tokens_SR: Tensor, logprobs_SR: Tensor) -> None:
+def append_sampled_tokens(seqs: list[Sequence], tokens_SR: Tensor, logprobs_SR: Tensor) -> None:
     """Append to each sequence the tokens that S steps drew in its row of the batch. This waits for the device."""
     tokens_by_row = tokens_SR.cpu().T.tolist()
     logprobs_by_row = logprobs_SR.cpu().T.tolist()

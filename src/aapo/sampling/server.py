@@ -17,8 +17,8 @@ import httpx
 from urllib3.exceptions import InvalidHeader
 from urllib3.util import Retry
 
-from aapo.errors import AapoError, summarise
-from aapo.models.skeleton import Weights
+from aapo.errors import AapoError, summarise_error
+from aapo.models.skeleton import NamedWeights
 from aapo.sampling.paused import PausedSequences
 from aapo.sampling.sequence import Sequence, make_sequences
 from aapo.sampling.types import (
@@ -80,11 +80,11 @@ class ServerSampler:
         self._closed = threading.Event()
         self._has_connected = False
         self._last_event_time = self._last_notice_time = -math.inf
-        self.card = self._fetch_model_card(config.server_model)
-        max_model_len = self.card.get("max_model_len")
-        self.context: int | None = max_model_len if isinstance(max_model_len, int) else None
+        self.model_card = self._fetch_model_card(config.server_model)
+        max_model_len = self.model_card.get("max_model_len")
+        self.max_model_len: int | None = max_model_len if isinstance(max_model_len, int) else None
 
-    def load(self, weights: Weights) -> None:
+    def load(self, weights: NamedWeights) -> None:
         raise AapoError("A server cannot be given weights. Unset server_url.")
 
     def stream(
@@ -146,7 +146,7 @@ class ServerSampler:
         if max_tokens < 1:
             return Completion([], [], finished=False)
         body = {
-            "model": self.card["id"],
+            "model": self.model_card["id"],
             "prompt": seq.token_ids,
             "max_tokens": max_tokens,
             "temperature": params.temperature,
@@ -172,13 +172,13 @@ class ServerSampler:
 
     def _max_tokens(self, seq: Sequence) -> int:
         """Return how many tokens to ask for. The server refuses a request that could outgrow its context."""
-        if self.context is None or seq.num_tokens + seq.tokens_left <= self.context:
+        if self.max_model_len is None or seq.num_tokens + seq.tokens_left <= self.max_model_len:
             return seq.tokens_left
-        limit = f"The server's max_model_len is {self.context:,} tokens"
-        if seq.num_tokens >= self.context and not seq.completion_ids:
+        limit = f"The server's max_model_len is {self.max_model_len:,} tokens"
+        if seq.num_tokens >= self.max_model_len and not seq.completion_ids:
             raise AapoError(f"{limit}, and a prompt has {seq.num_tokens:,}. Raise it, or lower max_prompt_length.")
         warn_once(f"{limit}, so completions are cut off there, before max_completion_length.")
-        return self.context - seq.num_tokens
+        return self.max_model_len - seq.num_tokens
 
     def _parse_completion(self, events: list[JsonObject], params: SamplingParams) -> Completion:
         """Join a response's events into a completion. If the server sent no token ids, tokenise its text."""
@@ -218,7 +218,7 @@ class ServerSampler:
             try:
                 return self._send(method, path, body)
             except (httpx.HTTPError, httpx.InvalidURL) as error:
-                cause = summarise(error)
+                cause = summarise_error(error)
                 # A request may wait its turn for longer than the time-out, behind others that are being answered.
                 is_server_busy = time.monotonic() - self._last_event_time < self._config.server_timeout
                 if not (isinstance(error, httpx.ReadTimeout) and is_server_busy):

@@ -15,7 +15,7 @@ class StopStrings:
     decode: Callable[[Sequence[int]], str] = field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "StopStrings | None":
+    def from_strings(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "StopStrings | None":
         """Return the strings sorted and without repeats, or None if there are none."""
         return cls(tuple(sorted(set(strings))), decode) if strings else None
 

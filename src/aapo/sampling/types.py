@@ -8,7 +8,7 @@ A sampler must see to it that:
 
 - A completion depends on the weights, its prompt, its seed and the parameters, and not on the rest of the batch.
 - Nothing but `SamplingParams` shapes the distribution. The model's own generation config is ignored.
-- A turn ends with the first token for which `SamplingParams.ends` is true, and keeps that token.
+- A turn ends with the first token for which `SamplingParams.should_stop` is true, and keeps that token.
 - A completion has at most `max_tokens` tokens.
 - If the request has `dialogues`, each turn is handed to its `Dialogue`, and any reply is appended before the next turn.
 
@@ -32,7 +32,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from aapo.errors import AapoError
-from aapo.models.skeleton import Weights
+from aapo.models.skeleton import NamedWeights
 from aapo.sampling.stops import StopStrings
 
 
@@ -71,7 +71,7 @@ class SamplingParams:
         """Whether any token can be drawn, because sampling is not greedy and top-p and top-k are off."""
         return self.temperature > 0 and self.top_p == 1 and not self.top_k
 
-    def ends(self, ids: Sequence[int]) -> bool:
+    def should_stop(self, ids: Sequence[int]) -> bool:
         """Return whether the last token is an end token or completes a stop string, given that no earlier one did."""
         return ids[-1] in self.end_ids or (self.stops is not None and self.stops.is_completed_by(ids))
 
@@ -80,7 +80,7 @@ class SamplingParams:
         prefix: list[int] = []
         for token in ids:
             prefix.append(token)
-            if self.ends(prefix):
+            if self.should_stop(prefix):
                 return len(prefix)
         return None
 
@@ -88,13 +88,13 @@ class SamplingParams:
 class Dialogue(Protocol):
     """The party that replies to the model between the turns of a completion, as tools do."""
 
-    def hear(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
+    def submit_turn(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
         """Take a turn's tokens, and start preparing the reply. Return None if there is none, which ends the completion.
 
         `is_whole` is false if the turn was cut off by the token limit.
         """
 
-    def reply(self, room: int) -> list[int]:
+    def get_reply_ids(self, room: int) -> list[int]:
         """Return the reply's tokens, once its future is done. The list is empty unless they are fewer than `room`."""
 
 
@@ -135,7 +135,7 @@ class SequenceOutput(NamedTuple):
 class Sampler(Protocol):
     """Generates completions. It is called from one thread, and serves one `stream` at a time."""
 
-    def load(self, weights: Weights) -> None:
+    def load(self, weights: NamedWeights) -> None:
         """Sample from these weights until `release` or the next `load`, and forget all that the old ones computed.
 
         They have the names of the trainer's parameters, and must not be changed. `ModelSkeleton.build` makes a model of

@@ -96,7 +96,7 @@ def _remove_folder(folder: str) -> None:
 
 
 @cache
-def can_isolate() -> bool:
+def can_isolate_network() -> bool:
     """Return whether this system lets the sandbox take the network away from a program."""
     result = run_program("import os; print(os.getpid())", "", None, Limits(30, 1 << 30))
     return result.output == "1\n"  # The network namespace comes with a process namespace, whose first id is 1.

@@ -28,7 +28,7 @@ class Score:
         return f"{self.value:{style}} ({self.low:{style}} to {self.high:{style}})"
 
 
-def share(values: Sequence[float], samples: int = 1) -> Score:
+def proportion(values: Sequence[float], samples: int = 1) -> Score:
     """Return the mean of per-problem scores between 0 and 1, with Wilson's interval.
 
     Fractional scores vary less than 0s and 1s would, and so count as a larger number of trials (Kish's effective
@@ -74,7 +74,7 @@ def unpaired_difference(first: Score, second: Score) -> Score:
     return Score(gap, gap - below, gap + above)
 
 
-def average(scores: Sequence[Score]) -> Score:
+def mean_of_scores(scores: Sequence[Score]) -> Score:
     """Return the unweighted mean of independent scores, adding their intervals in quadrature."""
     centre = fmean(score.value for score in scores)
     below = math.hypot(*(score.value - score.low for score in scores)) / len(scores)
@@ -82,7 +82,7 @@ def average(scores: Sequence[Score]) -> Score:
     return Score(centre, centre - below, centre + above)
 
 
-def over_seeds(scores: Sequence[Score]) -> Score:
+def mean_over_seeds(scores: Sequence[Score]) -> Score:
     """Return the mean accuracy of several runs on the same problems.
 
     Its interval is the runs' mean interval, widened by the variation between the runs.

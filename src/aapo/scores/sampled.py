@@ -21,12 +21,12 @@ def pass_at_k(samples: int, correct: int, k: int) -> float:
     return 1 - math.comb(samples - correct, k) / math.comb(samples, k)
 
 
-def passes(groups: Sequence[Samples], k: int) -> list[float]:
+def pass_at_k_by_problem(groups: Sequence[Samples], k: int) -> list[float]:
     """Return the pass@k of each problem."""
     return [pass_at_k(len(group), sum(sample["correct"] for sample in group), k) for group in groups]
 
 
-def usual_ks(samples: int) -> list[int]:
+def default_ks(samples: int) -> list[int]:
     """Return the powers of two up to the number of samples, and that number itself: 6 gives [1, 2, 4, 6]."""
     return sorted({*(2**power for power in range(samples.bit_length())), samples})
 
@@ -55,7 +55,7 @@ def _merge_equivalent_answers(votes: Counter[str], grader: Grader) -> Counter[st
     return merged
 
 
-def tool_use(samples: Samples) -> dict[str, float]:
+def mean_tool_use(samples: Samples) -> dict[str, float]:
     """Return the mean turns, tool calls, failed calls and cut-off replies per sample, or nothing without tools."""
     # Samples that an earlier release stored lack the last of these.
     names = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
@@ -63,7 +63,7 @@ def tool_use(samples: Samples) -> dict[str, float]:
     return {name: fmean(sample[name] for sample in samples) for name in recorded}
 
 
-def sampled_scores(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Grader | None = None) -> dict[str, Any]:
+def score_samples(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Grader | None = None) -> dict[str, Any]:
     """Return all the scores of a set of problems, as they are stored in results.json and evals.jsonl.
 
     There is a pass@k only if the samples were graded, and a majority vote only if a `vote_grader` is given.
@@ -72,16 +72,16 @@ def sampled_scores(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Gr
     all_samples = [sample for group in groups for sample in group]
     scores = {}
     if all_samples[0]["correct"] is not None:
-        scores = {f"pass@{k}": intervals.share(passes(groups, k), group_size // k) for k in ks}
+        scores = {f"pass@{k}": intervals.proportion(pass_at_k_by_problem(groups, k), group_size // k) for k in ks}
     if vote_grader and group_size > 1:
-        scores["majority"] = intervals.share([majority_vote(group, vote_grader) for group in groups])
+        scores["majority"] = intervals.proportion([majority_vote(group, vote_grader) for group in groups])
     scores["length"] = intervals.mean([fmean(sample["length"] for sample in group) for group in groups])
     truncated_shares = [fmean(not sample["finished"] for sample in group) for group in groups]
-    scores["truncated"] = intervals.share(truncated_shares, group_size)
+    scores["truncated"] = intervals.proportion(truncated_shares, group_size)
     return {
         "problems": len(groups),
         "samples": group_size,
         **{name: asdict(score) for name, score in scores.items()},
         "timeouts": sum(sample["timed_out"] for sample in all_samples),
-        **tool_use(all_samples),
+        **mean_tool_use(all_samples),
     }

@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
 
 from aapo.testbed.task import LARGEST_TERM, draw_terms, format_question, format_worked_answer
-from aapo.utils.console import progress
+from aapo.utils.console import progress_bar
 
 _STEPS = 2500
 _EOS_TOKEN = "<end>"
@@ -29,7 +29,7 @@ def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
         model = LlamaForCausalLM(_make_config(tokenizer.get_vocab_size()))
     optimiser = torch.optim.AdamW(model.parameters(), 2e-3, betas=(0.9, 0.98), weight_decay=0.1, fused=True)
     schedule = get_cosine_schedule_with_warmup(optimiser, steps // 25, steps)
-    with progress("Pretraining", steps, "step") as bar, torch.enable_grad():
+    with progress_bar("Pretraining", steps, "step") as bar, torch.enable_grad():
         for _ in range(steps):
             # Each ending has a batch of its own, since their lengths differ much.
             for ending, count in _EXAMPLES_PER_STEP.items():

@@ -26,7 +26,7 @@ REGIMES = {
     "testbed:hard": Regime((6,), "="),  # Pretraining never has so many terms.
     "testbed:cosine": Regime((3, 4), "?"),
 }
-SETS = (*REGIMES, *(f"{name}-test" for name in REGIMES))
+DATASET_NAMES = (*REGIMES, *(f"{name}-test" for name in REGIMES))
 
 
 def draw_terms(count: int, rng: random.Random, *, held_out: bool = False) -> tuple[int, ...]:
@@ -49,7 +49,7 @@ def format_worked_answer(terms: tuple[int, ...]) -> str:
     return "\n".join(f"{total}+{term}={total + term}" for total, term in additions)
 
 
-def problems(name: str, seed: int = 0) -> list[dict[str, str]]:
+def generate_problems(name: str, seed: int = 0) -> list[dict[str, str]]:
     """Generate the rows of one of the testbed's data sets. A name that ends in "-test" gives held-out sums."""
     regime = REGIMES[name.removesuffix("-test")]
     held_out = name.endswith("-test")

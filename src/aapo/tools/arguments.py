@@ -11,7 +11,7 @@ from typing import Any, get_type_hints
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from aapo.data.messages import Schema
+from aapo.data.messages import ToolSchema
 
 _JSON_TYPES: dict[type, set[str]] = {
     type(None): {"null"},
@@ -28,7 +28,7 @@ class InvalidCallError(ValueError):
     """The model's call is malformed, names no tool or has wrong arguments. The tool itself is not at fault."""
 
 
-def parse_markup_value(text: str, schema: Schema) -> object:
+def parse_markup_value(text: str, schema: ToolSchema) -> object:
     """Return the value of an argument that is written between tags, where 5 and "5" look the same.
 
     If the parameter accepts strings, the text stays a string, unless it spells a value of another accepted type.
@@ -59,7 +59,7 @@ def _parse_literal(text: str) -> object:
         return json.loads(json.dumps(ast.literal_eval(text)))
 
 
-def _accepted_types(schema: Schema) -> set[str]:
+def _accepted_types(schema: ToolSchema) -> set[str]:
     """Return the JSON types that a parameter's schema accepts, such as {"integer", "null"}."""
     declared = schema.get("type") or []
     types = {declared} if isinstance(declared, str) else set(declared)

@@ -12,7 +12,7 @@ from os.path import commonprefix
 from types import SimpleNamespace
 from typing import Any
 
-from aapo.data.messages import Messages, Schema
+from aapo.data.messages import Messages, ToolSchema
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
 from aapo.tools.calls import ParsedTurn, ToolCall
@@ -29,7 +29,9 @@ _UNFINISHED_TAG = re.compile(r"[<\[][^<>\[\]]*\Z")
 class ToolCallFormat:
     """Parses one model's turns and encodes the replies to them, for one list of tools."""
 
-    def __init__(self, codec: PromptCodec, end_ids: Collection[int], tools: Sequence[Schema], model_type: str) -> None:
+    def __init__(
+        self, codec: PromptCodec, end_ids: Collection[int], tools: Sequence[ToolSchema], model_type: str
+    ) -> None:
         self.codec = codec.with_tools(tools)
         self.tokenizer = codec.tokenizer
         self.tools = list(tools)

@@ -7,12 +7,12 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from aapo.data.messages import text_of
+from aapo.data.messages import content_text
 from aapo.data.rows import UnusableRowError
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.tools.worker import ToolWorker
 from aapo.user_code.event_loop import submit_awaitable
-from aapo.user_code.functions import accepted_arguments, function_name, main_thread_hint, where_raised
+from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
 from aapo.user_code.randomness import temporary_seed
 from aapo.utils.console import notice_once
 
@@ -44,7 +44,7 @@ class EnvironmentInstance:
             future = self.worker.submit(lambda: reset(**accepted_arguments(reset, arguments)))
             observation = _wait_for_result(future, name)
         try:
-            text = text_of(observation)
+            text = content_text(observation)
         except UnusableRowError as error:
             raise AapoError(f"{name} must return text, and {error}.") from None
         if not text and isinstance(observation, Mapping) and "type" not in observation:
@@ -143,6 +143,6 @@ def _wait_for_result(future: Future[Any], name: str) -> Any:
         return submit_awaitable(value).result() if inspect.isawaitable(value) else value
     except Exception as error:
         raise AapoError(
-            f"{name} raised {summarise(error)}{where_raised(error)}. "
+            f"{name} raised {summarise_error(error)}{error_location(error)}. "
             f"Fix it, and run the same command again with --allow-changes.{main_thread_hint(error)}"
         ) from error

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from aapo.data.messages import Messages, text_of
+from aapo.data.messages import Messages, content_text
 from aapo.tools.arguments import InvalidCallError, validate_arguments
 from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.calls import ParsedTurn, ToolCall
@@ -44,11 +44,11 @@ class Episode:
         prompt: Messages,
         prompt_ids: list[int],
     ) -> None:
-        self.dialect = call_format
+        self.call_format = call_format
         self.instance = instance
         self.prompt = prompt
         self.prompt_ids = prompt_ids
-        self._config = toolbox.rules
+        self._config = toolbox.config
         self._untimed_tools = toolbox.untimed_tools
         self._functions = toolbox.functions | (instance.tools if instance else {})
 
@@ -71,9 +71,9 @@ class Episode:
         """The user's environment object, or None if the job has none."""
         return self.instance.environment if self.instance else None
 
-    def hear(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
+    def submit_turn(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
         """Record the model's turn and start its calls. Return a future for them, or None if the episode is over."""
-        turn = self.dialect.parse_turn(turn_ids, self._prefix_ids, has_ended)
+        turn = self.call_format.parse_turn(turn_ids, self._prefix_ids, has_ended)
         message = _assistant_message(turn)
         self.messages.append(message)
         self.messages_for_rewards.append(message)
@@ -88,13 +88,13 @@ class Episode:
         self._pending_replies = ToolWorker(self._config.concurrent_tools).submit(partial(self._run_calls, turn.calls))
         return self._pending_replies
 
-    def reply(self, room: int) -> list[int]:
+    def get_reply_ids(self, room: int) -> list[int]:
         """Record the replies to the last turn and return their tokens, or [] if they need `room` tokens or more."""
         replies = self._pending_replies.result()
         messages = [{"role": "tool", "name": reply.name, "content": reply.text} for reply in replies]
         ids = []
-        if self.dialect.replies_may_fit(messages, room):
-            ids = self.dialect.encode_replies(messages, self.last_turn[-1])
+        if self.call_format.replies_may_fit(messages, room):
+            ids = self.call_format.encode_replies(messages, self.last_turn[-1])
         if not 0 < len(ids) < room:
             self.is_cut_off_by_reply = True
             return []
@@ -196,7 +196,7 @@ def _result_text(result: object) -> str:
     """Return a tool's result as the model reads it: text blocks are joined, and all else goes through `str`."""
     blocks = result if isinstance(result, list) else []
     if blocks and all(isinstance(block, dict) and block.get("type") == "text" for block in blocks):
-        return text_of(blocks)
+        return content_text(blocks)
     return str(result)
 
 

@@ -4,14 +4,14 @@ from collections.abc import Collection, Sequence
 
 from aapo.data.messages import Messages, as_messages, with_tools_of
 from aapo.data.problems import Problem
-from aapo.errors import summarise
+from aapo.errors import summarise_error
 from aapo.prompts.codec import PromptCodec
 from aapo.tools.arguments import InvalidCallError
 from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.episode import Episode
 from aapo.tools.timed_out_calls import TimedOutCalls
 from aapo.tools.toolbox import ENVIRONMENT_COLUMN, Toolbox
-from aapo.user_code.functions import main_thread_hint, where_raised
+from aapo.user_code.functions import error_location, main_thread_hint
 from aapo.utils.console import notice, warn_once
 
 # An episode without an environment is cheap, so at least this many of those may be open at once.
@@ -25,23 +25,23 @@ class EpisodeManager:
         self, toolbox: Toolbox, codec: PromptCodec, end_ids: Collection[int], model_type: str, max_environments: int
     ) -> None:
         self.toolbox = toolbox
-        self.most_episodes = max_environments
+        self.max_open_episodes = max_environments
         if not toolbox.pools:
-            self.most_episodes = max(max_environments, _EPISODES_WITHOUT_ENVIRONMENTS)
+            self.max_open_episodes = max(max_environments, _EPISODES_WITHOUT_ENVIRONMENTS)
         self._call_formats = {
             name: ToolCallFormat(codec, end_ids, tools, model_type) for name, tools in toolbox.schemas.items()
         }
         # With several environments, prompts are measured with the longest list of tools.
         self.codec = max(self._call_formats.values(), key=lambda call_format: len(str(call_format.tools))).codec
-        self.runaways = TimedOutCalls()
+        self.timed_out_calls = TimedOutCalls()
         self._reported_tools: set[str] = set()
 
     @property
-    def spells_tools_out(self) -> bool:
+    def describes_tools_in_prompt(self) -> bool:
         """Whether aapo describes the tools in the prompt, because the chat template has no notation for them."""
-        return bool(self.codec.template and self.codec.template.spelt_tools)
+        return bool(self.codec.template and self.codec.template.inlined_tools)
 
-    def begin(self, problem: Problem, count: int, seed: int) -> list[Episode]:
+    def start_episodes(self, problem: Problem, count: int, seed: int) -> list[Episode]:
         """Start `count` episodes of the problem. Every environment is reset with the same seed, so all start alike."""
         name = self.toolbox.environment_name(problem)
         call_format = self._call_formats[name]
@@ -62,7 +62,7 @@ class EpisodeManager:
             for instance, observation in zip(instances, observations, strict=True)
         ]
 
-    def end(self, episodes: Sequence[Episode]) -> None:
+    def end_episodes(self, episodes: Sequence[Episode]) -> None:
         """Return the episodes' environments to their pools, and report the calls that failed."""
         for episode in episodes:
             if episode.instance:
@@ -70,7 +70,7 @@ class EpisodeManager:
                     pool.release(episode.instance)
             for tool_name, error in episode.failures:
                 self._report_first_failure(tool_name, error)
-            self.runaways.add(episode.timed_out_calls)
+            self.timed_out_calls.add(episode.timed_out_calls)
 
     def _report_first_failure(self, tool_name: str, error: BaseException) -> None:
         """Print a notice the first time that a tool fails, unless the model's call was at fault.
@@ -80,7 +80,7 @@ class EpisodeManager:
         if isinstance(error, InvalidCallError) or tool_name in self._reported_tools:
             return
         self._reported_tools.add(tool_name)
-        cause = f"{summarise(error).removesuffix('.')}{where_raised(error)}"
+        cause = f"{summarise_error(error).removesuffix('.')}{error_location(error)}"
         notice(
             f"The tool '{tool_name}' failed with {cause}. The model gets that as the reply, "
             f"and further failures are only counted.{main_thread_hint(error)}"
@@ -90,6 +90,6 @@ class EpisodeManager:
 def _append_observation(problem: Problem, observation: str) -> Messages:
     """Return the problem's prompt as messages, with the text that `reset` returned added to the last one."""
     # The stored prompt still has the trailing space or line break that separates it from the observation.
-    prompt = problem.as_stored if observation and problem.as_stored else problem.prompt
+    prompt = problem.untrimmed_prompt if observation and problem.untrimmed_prompt else problem.prompt
     *earlier, last = as_messages(prompt)
     return with_tools_of(prompt, [*earlier, {**last, "content": last["content"] + observation}])

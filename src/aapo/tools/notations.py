@@ -8,13 +8,13 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from aapo.data.messages import Schema
+from aapo.data.messages import ToolSchema
 from aapo.prompts.tool_text import CLOSE_CALL, OPEN_CALL
 from aapo.tools.arguments import parse_markup_value
 from aapo.tools.calls import ToolCall, call_from_json
 
 # This gives a parameter's schema, by the tool's name and then the parameter's.
-ParameterSchemas = Mapping[str, Mapping[str, Schema]]
+ParameterSchemas = Mapping[str, Mapping[str, ToolSchema]]
 # This parses the call at the start of a text, and returns it with the number of characters that it took.
 _BodyParser = Callable[[str, ParameterSchemas], tuple[ToolCall, int]]
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from aapo.data.messages import Schema
-from aapo.grading.extract.reasoning import KNOWN
+from aapo.data.messages import ToolSchema
+from aapo.grading.extract.reasoning import KNOWN_MARKERS
 from aapo.prompts.codec import PromptCodec
 from aapo.prompts.tool_text import CLOSE_CALL, OPEN_CALL
 from aapo.tools.calls import ParsedTurn, ToolCall, call_from_json, call_like_pattern, malformed_call
@@ -20,7 +20,7 @@ _MALFORMED_CALL = re.compile(rf".*?{CLOSE_CALL}(?:(?:(?!{OPEN_CALL}).)*{CLOSE_CA
 class TurnParser:
     """The base of all parsers. It finds reasoning but no calls, and is used as it is where there are no tools."""
 
-    def __init__(self, codec: PromptCodec, tools: Sequence[Schema]) -> None:
+    def __init__(self, codec: PromptCodec, tools: Sequence[ToolSchema]) -> None:
         self.codec = codec
         self.tools = tools
         functions = [tool["function"] for tool in tools]
@@ -34,31 +34,35 @@ class TurnParser:
         false if the turn was cut off at the token limit.
         """
         text = self.codec.decode(turn_ids)
-        return ParsedTurn(self.codec.reasoning.reply(text, prefix).strip(), [], self._extract_reasoning(text, prefix))
+        return ParsedTurn(
+            self.codec.reasoning.extract_reply(text, prefix).strip(), [], self._extract_reasoning(text, prefix)
+        )
 
     def _extract_reasoning(self, text: str, prefix: str) -> str:
         """Return all the reasoning in the text, without its markers."""
-        *earlier, last = self.codec.reasoning.outside(text, prefix)
+        *earlier, last = self.codec.reasoning.split_outside_reasoning(text, prefix)
         text = text.removesuffix(last)
         for piece in earlier:
             text = text.replace(piece, "", 1)
-        return self.codec.reasoning.unmarked(text)
+        return self.codec.reasoning.remove_markers(text)
 
     def _pieces_that_may_call(self, text: str, prefix: str, has_ended: bool) -> list[str]:
         """Return the pieces of the text in which a call counts, which are those outside the reasoning.
 
         If the model ended its turn inside the reasoning, calls count there too, since no answer can follow them.
         """
-        pieces = self.codec.reasoning.outside(text, prefix)
+        pieces = self.codec.reasoning.split_outside_reasoning(text, prefix)
         if has_ended:
             pieces.append(self._unclosed_reasoning(text, prefix))
         return pieces
 
     def _unclosed_reasoning(self, text: str, prefix: str) -> str:
         """Return the reasoning that is still open at the end of the text, or "" if none is."""
-        if self.codec.reasoning.outside(f"{text}.", prefix)[-1]:
+        if self.codec.reasoning.split_outside_reasoning(f"{text}.", prefix)[-1]:
             return ""
-        openings = [re.escape(pair.opening) for pair in (*self.codec.reasoning.own, *KNOWN) if pair.opening]
+        openings = [
+            re.escape(pair.opening) for pair in (*self.codec.reasoning.model_markers, *KNOWN_MARKERS) if pair.opening
+        ]
         return re.split("|".join(openings), text)[-1]
 
     def _decode_with_end_token(self, ids: Sequence[int]) -> str:
@@ -69,7 +73,7 @@ class TurnParser:
 class NotationParser(TurnParser):
     """Parses the calls that are written in one of `NOTATIONS`."""
 
-    def __init__(self, codec: PromptCodec, tools: Sequence[Schema], notation: Notation) -> None:
+    def __init__(self, codec: PromptCodec, tools: Sequence[ToolSchema], notation: Notation) -> None:
         super().__init__(codec, tools)
         self.notation = notation
         self.call_like = re.compile(f"{notation.opening.pattern}|{self.call_like.pattern}", re.DOTALL)
@@ -81,7 +85,7 @@ class NotationParser(TurnParser):
         for piece in self._pieces_that_may_call(text, prefix, has_ended):
             _, piece_calls = self._separate_calls(piece, masked)
             calls += piece_calls
-        content, _ = self._separate_calls(self.codec.reasoning.reply(text, prefix), masked)
+        content, _ = self._separate_calls(self.codec.reasoning.extract_reply(text, prefix), masked)
         reasoning = _unmask_calls(self._extract_reasoning(text, prefix), masked)
         return ParsedTurn(content.strip(), calls, reasoning)
 
@@ -138,7 +142,7 @@ def _unmask_calls(text: str, masked: Mapping[str, tuple[ToolCall, str]]) -> str:
 class ResponseTemplateParser(TurnParser):
     """Parses a turn with transformers' `parse_response` and a response template."""
 
-    def __init__(self, codec: PromptCodec, tools: Sequence[Schema], response_template: dict[str, Any]) -> None:
+    def __init__(self, codec: PromptCodec, tools: Sequence[ToolSchema], response_template: dict[str, Any]) -> None:
         super().__init__(codec, tools)
         self.response_template = response_template
 
@@ -156,7 +160,7 @@ class ResponseTemplateParser(TurnParser):
         has_end_token = not self.codec.decode(turn_ids[-1:])
         if has_end_token:
             content = content.removesuffix(self._decode_with_end_token(turn_ids[-1:]))
-        content = self.codec.reasoning.reply(content)
+        content = self.codec.reasoning.extract_reply(content)
 
         # `parse_response` takes a call that it does not recognise for content, or drops it.
         pieces = [content] if calls else [content, *self._pieces_that_may_call(text, prefix, has_ended)]

@@ -27,7 +27,7 @@ except BaseException as _error:
 """
 
 
-def python_tool(limits: Limits) -> Callable[[str], str]:
+def make_python_tool(limits: Limits) -> Callable[[str], str]:
     """Return the `python` tool, which runs code under these limits.
 
     The tool's fingerprint is stored in runs and cache keys. It covers the names `python`, `limits`, `turns`, `Limits`

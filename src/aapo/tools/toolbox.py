@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from aapo.data.messages import Schema
+from aapo.data.messages import ToolSchema
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.programs import CodeConfig
@@ -37,7 +37,7 @@ class Toolbox:
     """
 
     def __init__(self, config: ToolConfig, code_config: CodeConfig, files: UserFiles) -> None:
-        self.rules = config
+        self.config = config
         # The python tool has its own time limit, so tool_timeout does not apply to it.
         self.untimed_tools = {python.NAME} & {tool for tool in config.tools if isinstance(tool, str)}
         functions = [_load_tool(tool, code_config, files) for tool in config.tools]
@@ -84,7 +84,7 @@ class Toolbox:
 def _load_tool(tool: FunctionOrPath, code_config: CodeConfig, files: UserFiles) -> Callable[..., Any]:
     """Return the function for one entry of the `tools` setting: "python", file.py:function, or a callable."""
     if isinstance(tool, str) and tool == python.NAME:
-        return python.python_tool(code_config.limits("The tool 'python'"))
+        return python.make_python_tool(code_config.sandbox_limits("The tool 'python'"))
     if isinstance(tool, str) and ":" not in tool:
         raise AapoError(f"Unknown tool '{tool}'.{did_you_mean(tool, [python.NAME])} Use python or file.py:function.")
     return files.load(tool, "tool")
@@ -98,7 +98,7 @@ def _load_factories(config: ToolConfig, files: UserFiles) -> dict[str | None, Ca
     return {None: files.load(setting, "environment_factory")} if setting else {}
 
 
-def _build_schemas(functions: Sequence[Callable[..., Any]]) -> list[Schema]:
+def _build_schemas(functions: Sequence[Callable[..., Any]]) -> list[ToolSchema]:
     """Return the JSON schema of each tool. Raise AapoError if two tools have the same name."""
     names = [function_name(function) for function in functions]
     if duplicates := [name for name in names if names.count(name) > 1]:
@@ -106,7 +106,7 @@ def _build_schemas(functions: Sequence[Callable[..., Any]]) -> list[Schema]:
     return [_build_schema(function) for function in functions]
 
 
-def _build_schema(function: Callable[..., Any]) -> Schema:
+def _build_schema(function: Callable[..., Any]) -> ToolSchema:
     """Return the JSON schema that describes a tool to the model, made from its type hints and docstring."""
     from transformers.utils import get_json_schema
 

@@ -9,11 +9,11 @@ from transformers import PreTrainedTokenizerBase
 
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks, local_rank
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.probe.fast_path import original_attention
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.training.schedule import LearningRates
-from aapo.user_code.functions import where_raised
+from aapo.user_code.functions import error_location
 
 _CONTROL_FLAGS = ("should_training_stop", "should_save", "should_evaluate")
 
@@ -46,7 +46,7 @@ class CallbackHandler:
         self._requests: set[str] = set()  # These are the flags that callbacks have set on their `control`.
         optimiser = learning_rates.optimiser
         self._keywords = {
-            "model": policy.adapter or policy.model,
+            "model": policy.peft_model or policy.model,
             "processing_class": tokenizer,
             "optimizer": optimiser.adamw,
             "lr_scheduler": SimpleNamespace(get_last_lr=lambda: optimiser.rates),
@@ -89,7 +89,7 @@ class CallbackHandler:
     def call(self, event: str, **details: object) -> None:
         """Call each callback's method for this event, and keep the flags and learning rates that any of them set."""
         if self.callbacks:
-            self._requests.update(*self.ranks.gather(lambda: self._call_on_this_rank(event, details)))
+            self._requests.update(*self.ranks.run_and_gather(lambda: self._call_on_this_rank(event, details)))
             self.learning_rates.adopt_changes(self.ranks)
 
     def _call_on_this_rank(self, event: str, details: dict[str, object]) -> set[str]:
@@ -101,8 +101,8 @@ class CallbackHandler:
                     result = getattr(callback, event)(self.args, self.state, self.control, **self._keywords, **details)
             except Exception as error:
                 raise AapoError(
-                    f"The callback {type(callback).__name__}.{event} raised {summarise(error)}{where_raised(error)}. "
-                    "Fix it, and run the same script again."
+                    f"The callback {type(callback).__name__}.{event} raised {summarise_error(error)}"
+                    f"{error_location(error)}. Fix it, and run the same script again."
                 ) from error
             if isinstance(result, type(self.control)):
                 self.control = result

@@ -7,7 +7,7 @@ import torch
 from filelock import FileLock
 
 from aapo.distributed.ranks import Ranks
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.skeleton import free_weights
@@ -57,14 +57,14 @@ class Checkpointer:
         if isinstance(error, DivergedError):
             return
         try:
-            if is_state_consistent and self.ranks.are_together_after(error):
+            if is_state_consistent and self.ranks.is_raised_on_all(error):
                 self.save(progress)
             elif is_state_consistent and not self.policy.in_lockstep:
                 self._save_alone(progress)
         except DivergedError as diverged:
             raise diverged from error  # This is the cause, and `error` is only a symptom.
         except Exception as failure:
-            notice(f"Step {progress.step} could not be saved ({summarise(failure)}).")
+            notice(f"Step {progress.step} could not be saved ({summarise_error(failure)}).")
         if self.saved_step:
             notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
 
@@ -79,7 +79,7 @@ class Checkpointer:
     def _write(self, progress: Progress, ranks: Ranks) -> None:
         """Write the checkpoint with these ranks, or raise `DivergedError` if the weights have blown up."""
         weights = self.policy.weights()
-        if any(ranks.gather(lambda: self._has_blown_up(weights))):
+        if any(ranks.run_and_gather(lambda: self._has_blown_up(weights))):
             raise self._diverged(progress.step)
         optimiser = self.optimiser
         pieces = optimiser.shards_to_save() if ranks is self.ranks else optimiser.tensors()

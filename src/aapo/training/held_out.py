@@ -10,7 +10,7 @@ from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
 from aapo.runs.records import evaluation_fields, nan_to_none, nanmean
 from aapo.sampling.types import Sampler
-from aapo.scores.sampled import sampled_scores, usual_ks
+from aapo.scores.sampled import default_ks, score_samples
 from aapo.utils.storage import derive_seed
 
 Rows = list[dict[str, Any]]
@@ -42,7 +42,7 @@ def score_held_out(
     groups = [_as_rows(group) for group in generator.generate_groups(sampler, requests, trainer_state, Stopwatch())]
     rows = [row for group in groups for row in group]
     reward = nanmean(row["reward"] for row in rows if row["reward"] is not None)
-    return {"reward": reward, **sampled_scores(groups, usual_ks(config.num_generations_eval))}, rows
+    return {"reward": reward, **score_samples(groups, default_ks(config.num_generations_eval))}, rows
 
 
 def _as_rows(group: RolloutGroup) -> Rows:

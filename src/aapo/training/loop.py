@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from aapo.devices.allocator import GrowthLimit
-from aapo.reporting.monitor import Monitor
+from aapo.reporting.monitor import ProgressMonitor
 from aapo.reporting.page import refresh_report
-from aapo.reporting.summary import headline
+from aapo.reporting.summary import format_main_score
 from aapo.reporting.trackers import Trackers
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.runs.checkpoints import Checkpoints, Progress, StoredCheckpoint
+from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress
 from aapo.runs.folder import RunFolder
 from aapo.runs.records import rollout_metrics, rollout_rows
 from aapo.runs.warning_log import WarningLog
@@ -22,7 +22,7 @@ from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
 from aapo.user_code.randomness import seed_user_code
 from aapo.utils.console import notice
-from aapo.utils.storage import append_rows, derive_seed, read_rows
+from aapo.utils.storage import append_jsonl, derive_seed, read_jsonl
 
 Metrics = dict[str, float | None]
 
@@ -60,14 +60,14 @@ class TrainingLoop:
             self._call_callbacks("on_init_end")
             self._call_callbacks("on_train_begin")
             self.evaluate_if_due()
-            history = self.ranks.on_first(lambda: read_rows(self.folder.metrics))
-            monitor = Monitor(self.plan.steps, history, self.steps_done, self.warnings)
+            history = self.ranks.run_on_first(lambda: read_jsonl(self.folder.metrics))
+            monitor = ProgressMonitor(self.plan.steps, history, self.steps_done, self.warnings)
             with monitor.bar:
                 while not self.is_done:
                     self._call_callbacks("on_step_begin")
                     metrics = self.step()
                     monitor.show(metrics)
-                    self.ranks.on_first(self._report_new_warnings)
+                    self.ranks.run_on_first(self._report_new_warnings)
                     self._call_callbacks("on_step_end")
                     self.callbacks.log(metrics)
                     if self.callbacks.pop_request("should_save") or is_due(self.steps_done, self.settings.save_steps):
@@ -89,7 +89,7 @@ class TrainingLoop:
         self.growth_limit.after_step()
         of_rollouts = rollout_metrics(result.batch, result.advantages, result.reward_pool)
         metrics = {"step": step, **result.update_metrics, **of_rollouts, **stopwatch.metrics()}
-        self.ranks.on_first(lambda: self._write_logs(step, metrics, result))
+        self.ranks.run_on_first(lambda: self._write_logs(step, metrics, result))
         self.trackers.log(metrics)
         return metrics
 
@@ -98,7 +98,7 @@ class TrainingLoop:
         step, is_requested = self.steps_done, self.callbacks.pop_request("should_evaluate")
         is_time = is_requested or step == 0 or self.is_done or is_due(step, self.settings.eval_steps)
         if self.plan.held_out and is_time:
-            already_scored = self.ranks.on_first(lambda: self.folder.evaluated(step))
+            already_scored = self.ranks.run_on_first(lambda: self.folder.sets_scored_at(step))
             if not already_scored >= self.plan.held_out.keys():
                 self._evaluate(step)
 
@@ -109,8 +109,8 @@ class TrainingLoop:
 
     def restore(self, checkpoint: Path) -> None:
         """Load a checkpoint's weights and optimiser state, and its reference model if that has been replaced."""
-        stored = StoredCheckpoint(checkpoint, self.ranks)
-        self.trainer.optimiser.restore(stored.fill, stored.updates, stored.loss_scale)
+        stored = CheckpointReader(checkpoint, self.ranks)
+        self.trainer.optimiser.restore(stored.load_into, stored.updates, stored.loss_scale)
         if reference := stored.reference():
             self.trainer.reference.replace(reference)
 
@@ -126,15 +126,15 @@ class TrainingLoop:
             summary, rows = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
             summary = {"step": step, "name": name, **summary}
             scores |= eval_metrics(summary, is_only_set=len(self.plan.held_out) == 1)
-            self.ranks.on_first(partial(self.folder.write_eval, summary, rows))
+            self.ranks.run_on_first(partial(self.folder.write_eval, summary, rows))
             self.trackers.log(summary, f"eval/{name}/")
-            notice(f"Step {step}, {name}: {headline(summary)}")
+            notice(f"Step {step}, {name}: {format_main_score(summary)}")
         trainer.weight_sync.release()
         self._call_callbacks("on_evaluate", metrics=scores)
 
     def _write_logs(self, step: int, metrics: Metrics, result: StepResult) -> None:
         """Append the step's metrics, and write its rollouts if `rollout_steps` says so."""
-        append_rows(self.folder.metrics, [metrics])
+        append_jsonl(self.folder.metrics, [metrics])
         if is_due(step, self.settings.rollout_steps):
             rows = rollout_rows(result.batch, result.advantages, result.reward_pool, self.settings.margin == "paired")
             self.folder.write_rollouts(step, rows)

@@ -41,7 +41,7 @@ class MicroBatchLoss:
             for index, example in enumerate(batch.examples)
             for advantage, logprob in zip(example.advantages, example.rollout.completion.logprobs, strict=True)
         ]
-        rows += [(0, 0, 0, self.num_examples)] * (device_profile(device).padded(len(rows)) - len(rows))
+        rows += [(0, 0, 0, self.num_examples)] * (device_profile(device).padded_size(len(rows)) - len(rows))
         self.advantages, self.weights, self.sampler_logprobs, self.example_indices = torch.tensor(rows).to(device).T
         self.logprobs = torch.zeros_like(self.weights)
         self.ref_logprobs = torch.zeros_like(self.weights)

@@ -79,15 +79,20 @@ def pad_micro_batches(
             passes = [[example.input_length for example in together]]
         return sum(len(lengths) * max(lengths) for lengths in passes), sum(map(sum, passes))
 
-    def is_long(example: TrainingExample) -> bool:
-        return capabilities.is_long(example.input_length)
+    def exceeds_rope_switch(example: TrainingExample) -> bool:
+        return capabilities.exceeds_rope_switch(example.input_length)
 
     def sort_key(example: TrainingExample) -> tuple[int, ...]:
-        return is_long(example), round_up_to_bucket(example.input_length), len(example.prompt_ids), example.prompt_index
+        return (
+            exceeds_rope_switch(example),
+            round_up_to_bucket(example.input_length),
+            len(example.prompt_ids),
+            example.prompt_index,
+        )
 
     batches: list[MicroBatch] = []
     for example in sorted(examples, key=sort_key):
-        if batches and is_long(batches[-1].examples[0]) == is_long(example):
+        if batches and exceeds_rope_switch(batches[-1].examples[0]) == exceeds_rope_switch(example):
             padded, unpadded = count_tokens([*batches[-1].examples, example])
             if padded <= min(max_tokens, 1.5 * unpadded + _FREE_PADDING):
                 batches[-1].examples.append(example)

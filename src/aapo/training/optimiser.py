@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.training.loss_scale import LossScale
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -84,7 +84,7 @@ class Optimiser:
             self.adamw.step()
             self.adamw.zero_grad()
         self.policy.zero_gradients()
-        self.policy.refresh()
+        self.policy.copy_masters_to_model()
         self.updates += 1
         self.loss_scale.after_update(self.updates)
 
@@ -122,7 +122,7 @@ class Optimiser:
 
     def shards_to_save(self) -> dict[str, Tensor]:
         """Return the part of each of `tensors` that this rank writes to a checkpoint."""
-        pieces = {name: self.policy.piece(tensor) for name, tensor in self.tensors().items()}
+        pieces = {name: self.policy.local_shard(tensor) for name, tensor in self.tensors().items()}
         return {name: piece for name, piece in pieces.items() if piece is not None}
 
     @torch.no_grad()
@@ -132,5 +132,5 @@ class Optimiser:
             state["step"].fill_(updates)
         for name, tensor in self.tensors().items():
             fill(name, tensor)
-        self.policy.refresh()
+        self.policy.copy_masters_to_model()
         self.updates, self.loss_scale.value = updates, loss_scale

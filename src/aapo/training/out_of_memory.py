@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from aapo.config.training import TrainSettings
-from aapo.planning.fit import MemoryPlan, can_offload
-from aapo.policy.weights import Policy
+from aapo.planning.memory_plan import MemoryPlan, can_offload
+from aapo.policy.policy import Policy
 from aapo.training.micro_batches import MicroBatch
 from aapo.training.optimiser import Optimiser
 from aapo.utils.console import notice

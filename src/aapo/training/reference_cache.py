@@ -14,12 +14,12 @@ from aapo.errors import AapoError
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.loading.files import fingerprint
+from aapo.models.loading.files import model_fingerprint
 from aapo.planning.plan import Plan, make_plan
 from aapo.sampling.factory import agree_on_vllm, open_sampler
 from aapo.sampling.server import ServerSampler
 from aapo.sampling.types import Sampler, SamplingParams, SamplingRequest, sample
-from aapo.utils.failures import explained_failures
+from aapo.utils.failures import explain_machine_failures
 
 _LARGEST_GAP = 0.05  # This is a mean in nats a token, and lies above bfloat16's noise.
 
@@ -31,13 +31,13 @@ def fill_reference_cache(settings: ReferenceSettings) -> str:
     if settings.margin == "none":
         raise AapoError(f"{settings.algorithm} takes no samples from the reference. Set algorithm to aapo.")
     plan = make_plan(settings)
-    reference = plan.reference(plan.generator(Ranks()))
-    if plan.stage and not settings.replay_tools:
+    reference = plan.build_reference(plan.build_generator(Ranks()))
+    if plan.episode_manager and not settings.replay_tools:
         raise AapoError("With replay_tools off, the reference's episodes are not cached. Turn it on, or just train.")
     if reference.cache is None:
         raise AapoError("reference_cache is off. Set it to a folder, or to auto.")
     with (
-        explained_failures(),
+        explain_machine_failures(),
         yielding_when_busy(),
         without_cudnn_attention(),
         join_ranks(plan.source.device, settings.ddp_timeout) as ranks,
@@ -47,7 +47,7 @@ def fill_reference_cache(settings: ReferenceSettings) -> str:
         @cache
         def get_sampler() -> Sampler:
             opened = open_sampler(plan.source, config, plan.longest_sequence)
-            ranks.endings.callback(opened.close)
+            ranks.teardown.callback(opened.close)
             if isinstance(opened, ServerSampler):
                 _check_served_context(opened, plan)
                 _check_served_weights(opened, plan)
@@ -57,16 +57,16 @@ def fill_reference_cache(settings: ReferenceSettings) -> str:
         mine = positions[ranks.rank :: ranks.size]
         if ranks.size > 1 and config.use_vllm:
             get_sampler()  # Engines start together, so a rank with nothing left to sample must start one too.
-        new = sum(ranks.gather(lambda: reference.fill_cache(plan.order, mine, get_sampler)))
+        new = sum(ranks.run_and_gather(lambda: reference.fill_cache(plan.order, mine, get_sampler)))
     return f"Sampled {new:,} of {len(positions):,} prompts; the rest were cached. Cache: {reference.cache.folder}"
 
 
 def _check_served_context(server: ServerSampler, plan: Plan) -> None:
     """Refuse a server whose context is too short. Samples that it cut off would be cached as if they were whole."""
     needed = min(plan.longest_sequence, plan.data.longest_prompt + plan.settings.max_completion_length)
-    if server.context and server.context < needed:
+    if server.max_model_len and server.max_model_len < needed:
         raise AapoError(
-            f"The server's max_model_len is {server.context:,} tokens, and this run's samples may have {needed:,}. "
+            f"The server's max_model_len is {server.max_model_len:,} tokens, and this run may need {needed:,}. "
             f"Start it with --max-model-len {needed}, or lower max_completion_length."
         )
 
@@ -74,9 +74,9 @@ def _check_served_context(server: ServerSampler, plan: Plan) -> None:
 def _check_served_weights(server: ServerSampler, plan: Plan) -> None:
     """Refuse a server that holds another model, since its samples would be cached under this model's weights."""
     source = plan.source
-    wrong = f"The server's {server.card['id']} is not the model {source.name}"
-    root = Path(str(server.card.get("root")))
-    if (root / "config.json").is_file() and fingerprint(root) != source.fingerprint:
+    wrong = f"The server's {server.model_card['id']} is not the model {source.name}"
+    root = Path(str(server.model_card.get("root")))
+    if (root / "config.json").is_file() and model_fingerprint(root) != source.fingerprint:
         raise AapoError(f"{wrong}: their files differ. Serve the starting model.")
     prompt = plan.order.prompt_at(0).prompt_ids
     request = SamplingRequest(prompt, range(4), min(32, plan.settings.max_completion_length))

@@ -7,34 +7,35 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from aapo.config.builders import sampler_config, tuning_config
+from aapo.config.portable import as_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import release_memory
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import choose_device, without_cudnn_attention
-from aapo.distributed.hosts import check_same_job, check_shared
-from aapo.distributed.launch import follow_launcher, launch
+from aapo.distributed.hosts import check_folder_is_shared, check_same_job
+from aapo.distributed.launch import launch_ranks, stop_when_launcher_dies
 from aapo.distributed.ranks import Ranks, join_ranks
-from aapo.errors import AapoError, summarise
-from aapo.planning.fit import MemoryPlan, agree_on_memory_plan, explain_host_shortage
-from aapo.planning.footprint import estimate_disk, room_on_disk
-from aapo.planning.memory import Sizes
-from aapo.planning.plan import Plan, as_recipe, make_plan
-from aapo.planning.resuming import begin, function_names
+from aapo.errors import AapoError, summarise_error
+from aapo.planning.footprint import available_disk_space, estimate_disk
+from aapo.planning.memory import MemoryConfig
+from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
+from aapo.planning.plan import Plan, make_plan
+from aapo.planning.resuming import start_or_resume, without_file_paths
 from aapo.policy.loading import load_policy
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import print_summary
 from aapo.reporting.trackers import Trackers
 from aapo.runs.checkpoints import Checkpoints, read_progress
-from aapo.runs.export import export
+from aapo.runs.export import export_model
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.warning_log import WarningLog
 from aapo.sampling.vllm.choice import announce_choice
 from aapo.training.loop import TrainingLoop
 from aapo.training.trainer import Trainer
-from aapo.utils.console import listening_to_warnings, notice, warn
-from aapo.utils.failures import explained_failures
-from aapo.utils.storage import check_folder, claim_folder
+from aapo.utils.console import listen_to_warnings, notice, warn
+from aapo.utils.failures import explain_machine_failures
+from aapo.utils.storage import check_output_folder, lock_output_folder
 from aapo.utils.yaml_files import dump_recipe
 
 
@@ -55,17 +56,17 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
 
 def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
     """Train in this process, as one of the ranks, and export the model."""
-    follow_launcher()
+    stop_when_launcher_dies()
     with open_run(settings, callbacks) as loop:
         try:
-            with loop.ranks.stops.listening():
+            with loop.ranks.stop_requests.catch_signals():
                 loop.run()
         except Exception as error:
             if loop.ranks.is_first and loop.steps_done:
                 _report_failure(loop, error)
             raise
         export_run(loop.plan, loop.trainer.policy, loop.steps_done)
-        loop.ranks.on_first(lambda: _finish(loop))
+        loop.ranks.run_on_first(lambda: _finish(loop))
         loop.callbacks.call("on_train_end")
 
 
@@ -73,34 +74,34 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
 def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Iterator[TrainingLoop]:
     """Check the run, claim its folder and load the model, with the newest checkpoint if there is one."""
     folder = RunFolder(settings.output_dir)
-    with explained_failures(), yielding_when_busy(), without_cudnn_attention(), ExitStack() as stack:
+    with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention(), ExitStack() as stack:
         warnings = WarningLog()
-        stack.enter_context(listening_to_warnings(warnings.add))
+        stack.enter_context(listen_to_warnings(warnings.add))
         # The ranks meet first, so that a host that lacks a file does not leave the others waiting.
         ranks = stack.enter_context(join_ranks(choose_device(settings.device), settings.ddp_timeout))
-        ranks.on_first(lambda: check_folder(folder.path, MARKER, FORMAT_VERSION))
-        plan = ranks.each(lambda: make_plan(settings))
+        ranks.run_on_first(lambda: check_output_folder(folder.path, MARKER, FORMAT_VERSION))
+        plan = ranks.run_on_each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _shared_by_all_hosts(plan))
         memory_plan = agree_on_memory_plan(plan, ranks)
         _announce_memory_plan(plan, memory_plan)
 
-        ranks.on_first(lambda: stack.enter_context(claim_folder(folder.path, MARKER, FORMAT_VERSION)))
-        check_shared(folder.path, ranks)
-        newest = ranks.on_first(lambda: _prepare_folder(plan, folder))
+        ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))
+        check_folder_is_shared(folder.path, ranks)
+        newest = ranks.run_on_first(lambda: _prepare_folder(plan, folder))
         checkpoint = folder.checkpoints / newest.name if newest else None  # Hosts may mount it in different places.
         progress = read_progress(checkpoint)
-        if ranks.on_first(lambda: folder.was_edited_since(progress.step)):
-            progress = progress.without_results_of_rows()
+        if ranks.run_on_first(lambda: folder.was_edited_since(progress.step)):
+            progress = progress.without_row_history()
         report_to = settings.report_to if ranks.is_first else []
         trackers = Trackers(report_to, folder.path, as_recipe(plan.settings), progress.step)
         stack.callback(trackers.close)
 
         policy = load_policy(plan.source, tuning_config(plan.settings), ranks, memory_plan.strategy)
-        ranks.on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
+        ranks.run_on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
         loop = TrainingLoop(Trainer(plan, memory_plan, policy, progress), trackers, callbacks, warnings)
         if checkpoint:
-            ranks.gather(lambda: loop.restore(checkpoint))
-        ranks.on_first(lambda: warnings.write(folder, step=0))
+            ranks.run_and_gather(lambda: loop.restore(checkpoint))
+        ranks.run_on_first(lambda: warnings.write(folder, step=0))
         yield loop
 
 
@@ -108,7 +109,9 @@ def export_run(plan: Plan, policy: Policy, steps: int) -> None:
     """Write the trained model to final/, and under LoRA the adapter to adapter/."""
     settings = plan.settings
     base = as_recipe(settings)["model"], settings.model_revision
-    export(plan.source, policy, RunFolder(settings.output_dir), base, settings.lora_merge, settings.algorithm, steps)
+    export_model(
+        plan.source, policy, RunFolder(settings.output_dir), base, settings.lora_merge, settings.algorithm, steps
+    )
 
 
 def _launch(settings: TrainSettings) -> None:
@@ -116,7 +119,7 @@ def _launch(settings: TrainSettings) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "recipe.yaml")
         path.write_text(dump_recipe(as_recipe(settings)), encoding="utf-8")
-        launch(["train", str(path)], settings.num_processes)
+        launch_ranks(["train", str(path)], settings.num_processes)
 
 
 def _announce_memory_plan(plan: Plan, memory_plan: MemoryPlan) -> None:
@@ -133,16 +136,16 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
     recipe = as_recipe(plan.settings)
     # These change no result, but they decide where the ranks wait for each other.
     may_differ = MAY_CHANGE_ON_RESUME - {"max_steps", "fsdp", "save_steps", "eval_steps"}
-    shared = {name: value for name, value in recipe.items() if name not in may_differ} | function_names(recipe)
+    shared = {name: value for name, value in recipe.items() if name not in may_differ} | without_file_paths(recipe)
     # The rewards' fingerprints are left out, because a reward may hold something of its own rank.
     return shared | {name: plan.fingerprints[name] for name in ("model", "dataset")}
 
 
 def _prepare_folder(plan: Plan, folder: RunFolder) -> Path | None:
     """Record the job in its folder, take the logs back to the newest checkpoint, and return that checkpoint."""
-    checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).newest()
-    begin(folder, as_recipe(plan.settings), plan.fingerprints, read_progress(checkpoint).step)
-    folder.set_changed_evals_aside(plan.held_out_fingerprints())
+    checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).find_newest_intact()
+    start_or_resume(folder, as_recipe(plan.settings), plan.fingerprints, read_progress(checkpoint).step)
+    folder.rename_outdated_evals(plan.held_out_fingerprints())
     return checkpoint
 
 
@@ -156,7 +159,7 @@ def _finish(loop: TrainingLoop) -> None:
 
 def _report_failure(loop: TrainingLoop, error: Exception) -> None:
     """Put the cause of a failure into the report, since the console may be gone. Resuming removes it again."""
-    cause = error if isinstance(error, AapoError) else summarise(error)
+    cause = error if isinstance(error, AapoError) else summarise_error(error)
     with suppress(Exception):  # The first failure is the one to raise.
         loop.warnings.write(loop.folder, loop.steps_done)
         loop.warnings.add(f"the run stopped after step {loop.steps_done}. {cause}")
@@ -166,7 +169,10 @@ def _report_failure(loop: TrainingLoop, error: Exception) -> None:
 
 def _warn_of_a_small_disk(plan: Plan, policy: Policy, folder: RunFolder) -> None:
     """Warn if the checkpoints and the trained model will not fit on the disk."""
-    needed, room = estimate_disk(policy.model, plan.settings.select(Sizes), plan.steps).peak, room_on_disk(folder.path)
+    needed, room = (
+        estimate_disk(policy.model, plan.settings.select(MemoryConfig), plan.steps).peak,
+        available_disk_space(folder.path),
+    )
     if needed > room:
         warn(
             f"checkpoints and the trained model will take {needed / 1e9:,.1f} GB, and {folder.path} has room "

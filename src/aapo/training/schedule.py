@@ -52,7 +52,7 @@ class LearningRates:
     def adopt_changes(self, ranks: Ranks) -> None:
         """Keep the rates that callbacks have written into the optimiser. A change on any rank holds for all."""
         rates = list(self._applied)
-        for on_that_rank in ranks.gather(self._rates_set_by_callbacks):
+        for on_that_rank in ranks.run_and_gather(self._rates_set_by_callbacks):
             for group, rate in on_that_rank.items():
                 rates[group] = self.overrides[group] = rate
         self._set(rates)

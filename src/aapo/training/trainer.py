@@ -13,9 +13,9 @@ from torch import Tensor
 from aapo.algorithms.advantages import margins, pooled_margins
 from aapo.algorithms.estimators import ESTIMATORS, Advantages
 from aapo.config.builders import sampler_config
-from aapo.planning.fit import MemoryPlan
+from aapo.planning.memory_plan import MemoryPlan
 from aapo.planning.plan import Plan
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.successes import reuse_successes, with_new_successes
 from aapo.rollouts.types import RolloutBatch, TrainingExample
@@ -51,7 +51,9 @@ class Trainer:
         self.algorithm = self.settings.resolved_algorithm
         self.sampler = self._open_sampler()
         self.weight_sync: WeightSync = InProcessWeightSync(self.sampler)
-        self.collector = plan.collector(self.ranks, policy.trained_weights(policy.dtype) if policy.adapter else None)
+        self.collector = plan.build_collector(
+            self.ranks, policy.trained_weights(policy.dtype) if policy.peft_model else None
+        )
         self.reference = self.collector.reference
         self.optimiser = Optimiser(policy, self.settings.select(AdamConfig), memory_plan.strategy.offload_optimizer)
         fallback = memory_fallback(self.settings, memory_plan, policy, self.optimiser)
@@ -93,7 +95,9 @@ class Trainer:
     def send_policy_to_sampler(self) -> dict[str, Tensor]:
         """Give the sampler the policy's weights. Return the frozen ones among them, which the reference shares."""
         weights = self.policy.weights()
-        self.ranks.gather(lambda: self.weight_sync.send(WeightVersion("policy", self.progress.step), lambda: weights))
+        self.ranks.run_and_gather(
+            lambda: self.weight_sync.send(WeightVersion("policy", self.progress.step), lambda: weights)
+        )
         return {name: weight for name, weight in weights.items() if name not in self.policy.masters}
 
     def _reference_sampler(self, frozen: dict[str, Tensor]) -> Sampler:
@@ -150,5 +154,5 @@ class Trainer:
             merges_lora=strategy.merges_lora,
         )
         sampler = open_sampler(self.plan.source, sampler_config(self.settings), self.plan.longest_sequence, colocation)
-        self.ranks.endings.callback(sampler.close)  # Closing vLLM ends the process group, so it has to come last.
+        self.ranks.teardown.callback(sampler.close)  # Closing vLLM ends the process group, so it has to come last.
         return sampler

@@ -13,7 +13,7 @@ from aapo.devices.selection import release_cached_memory
 from aapo.errors import AapoError
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.skeleton import free_weights
-from aapo.policy.weights import Policy
+from aapo.policy.policy import Policy
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.types import Rollout, TrainingExample
 from aapo.sampling.types import Completion
@@ -70,7 +70,7 @@ class Updater:
             for index in range(config.steps_per_generation)
         ]
         if config.algorithm.beta:
-            frozen = self.policy.weights() if self.policy.adapter else {}
+            frozen = self.policy.weights() if self.policy.peft_model else {}
             self._precompute(shares, "ref_logprobs", partial(self.reference.weights, frozen))
         if shares[1:]:  # The weights will have moved by the time that these have their turn.
             self._precompute(shares[1:], "old_logprobs", self.policy.weights().copy)
@@ -98,9 +98,11 @@ class Updater:
     def _own_share(self, examples: Sequence[TrainingExample]) -> _MiniBatchShare:
         """Split a mini-batch into micro-batches, and return those that fall to this rank."""
         capabilities = self.policy.capabilities
-        batcher = pack_micro_batches if capabilities.is_fast else partial(pad_micro_batches, capabilities=capabilities)
+        batcher = (
+            pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
+        )
         # If the logits cannot be computed in chunks, a pass holds those of one example.
-        max_tokens = self.micro_batch_tokens if capabilities.rule else 0
+        max_tokens = self.micro_batch_tokens if capabilities.logit_transform else 0
         shares = split_among_ranks(examples, max_tokens, self.ranks.size, batcher)
         losses = [MicroBatchLoss(batch, self.config, self.policy.device) for batch in shares[self.ranks.rank]]
         return _MiniBatchShare(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
@@ -142,9 +144,9 @@ class Updater:
             self._is_in_collective_pass = True
             own_sums = run_passes()
             self._is_in_collective_pass = False
-            of_ranks = self.ranks.gather(lambda: own_sums)
+            of_ranks = self.ranks.run_and_gather(lambda: own_sums)
         else:
-            of_ranks = self.ranks.gather(run_passes, stoppable=self.is_state_consistent)
+            of_ranks = self.ranks.run_and_gather(run_passes, stoppable=self.is_state_consistent)
         total: Counter[str] = Counter(loss=0)
         for of_micro_batches in of_ranks:
             for sums in of_micro_batches:
@@ -171,7 +173,7 @@ class Updater:
                 self._run_with_fallback(share, compute)
             free_weights(model)
 
-        self.ranks.gather(compute_all, stoppable=True)
+        self.ranks.run_and_gather(compute_all, stoppable=True)
 
     def _run_with_fallback(self, share: _MiniBatchShare, run_pass: Callable[[MicroBatchLoss], None]) -> None:
         """Make a pass over each micro-batch. After running out of memory, start again in a way that needs less."""

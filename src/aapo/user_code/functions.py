@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.utils.paths import user_path
 from aapo.utils.storage import digest
 
@@ -20,7 +20,7 @@ _NO_FILE = "<python>"  # This is stored as the file of a function that was passe
 _PACKAGE = str(Path(__file__).parents[1])
 
 
-def recipe_name(function: object) -> str:
+def to_config_name(function: object) -> str:
     """Return a function as config.yaml stores it: "/full/path.py:name", "<python>:name" or a built-in name."""
     if not callable(function):
         file, colon, name = str(function).rpartition(":")
@@ -39,7 +39,7 @@ def function_name(function: object) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-def where_raised(error: BaseException) -> str:
+def error_location(error: BaseException) -> str:
     """Return " at FILE, line N" for the last line of the user's own code in the traceback, or "" if it has none."""
     libraries = (sys.prefix, sys.base_prefix, "<", _PACKAGE)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
@@ -94,5 +94,7 @@ def _import_file(path: Path, shown_path: str, kind: str) -> ModuleType:
         # The loader is not used, since its cached bytecode misses an edit of the same length within a second.
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except Exception as error:
-        raise AapoError(f"Importing {shown_path} raised {summarise(error)}{where_raised(error)}. Fix it.") from error
+        raise AapoError(
+            f"Importing {shown_path} raised {summarise_error(error)}{error_location(error)}. Fix it."
+        ) from error
     return module

@@ -24,7 +24,7 @@ def is_first_process() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
 
-def printable(text: str) -> str:
+def escape_control_characters(text: str) -> str:
     """Escape control characters, so that data and model output cannot drive the terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
 
@@ -39,7 +39,7 @@ def pluralise(number: int, noun: str) -> str:
 def notice(message: str) -> None:
     """Print a message to stderr, above any progress bar. Ranks other than the first print nothing."""
     if is_first_process():
-        tqdm.write(printable(message), file=sys.stderr)
+        tqdm.write(escape_control_characters(message), file=sys.stderr)
 
 
 @cache
@@ -66,7 +66,7 @@ def _notify_listeners(message: str) -> None:
 
 
 @contextmanager
-def listening_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
+def listen_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
     """Call `listener` with every warning that is given inside the block."""
     _warning_listeners.append(listener)
     try:
@@ -75,10 +75,10 @@ def listening_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
         _warning_listeners.remove(listener)
 
 
-def progress(description: str, total: int, unit: str, **options: object) -> tqdm:
+def progress_bar(description: str, total: int, unit: str, **options: object) -> tqdm:
     """Return a progress bar that only the first rank shows. `options` go to tqdm."""
     return tqdm(
-        desc=printable(description),
+        desc=escape_control_characters(description),
         total=total,
         unit=unit,
         disable=not is_first_process(),
@@ -93,7 +93,7 @@ def with_progress(items: Iterable[Item], description: str, total: int | None = N
     """Yield the items, and show a count of rows if they take more than a few seconds."""
     return tqdm(
         items,
-        desc=printable(description),
+        desc=escape_control_characters(description),
         total=total,
         unit=" rows",
         unit_scale=True,
@@ -104,7 +104,7 @@ def with_progress(items: Iterable[Item], description: str, total: int | None = N
 
 
 @contextmanager
-def surviving_closed_output() -> Iterator[None]:
+def ignore_closed_output() -> Iterator[None]:
     """Drop the block's output, instead of failing, once the pipe or terminal behind stdout or stderr has gone."""
     stdout: Any = _TolerantStream(sys.stdout)
     stderr: Any = _TolerantStream(sys.stderr)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 import torch.distributed as dist
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 
 NETWORK_ADVICE = (
     "Check that the hosts can reach each other on all ports, and name their network interface in "
@@ -44,7 +44,7 @@ def fits_in_memory(work: Callable[[], object]) -> bool:
 
 
 @contextmanager
-def explained_failures() -> Iterator[None]:
+def explain_machine_failures() -> Iterator[None]:
     """Turn a failure of memory, the disk, the network or another rank inside the block into an `AapoError`."""
     try:
         yield
@@ -63,12 +63,14 @@ def _explain(error: Exception) -> AapoError | None:
             "sampling_batch_size, gradient_checkpointing, offload_optimizer, and fsdp over several GPUs."
         )
     if isinstance(error, OSError) and _is_network_error(error):
-        return AapoError(f"A connection failed ({summarise(error)}). Check the network, and run the command again.")
+        return AapoError(
+            f"A connection failed ({summarise_error(error)}). Check the network, and run the command again."
+        )
     if isinstance(error, OSError) or type(error).__name__ == "SafetensorError":
         advice = "If the disk is full, free some space and run the same command again."
         if getattr(error, "errno", None) in _BAD_PATH:
             advice = "Check that path: a part of it is a file, a broken link or too long a name."
-        return AapoError(f"A file could not be read or written ({summarise(error)}). {advice}")
+        return AapoError(f"A file could not be read or written ({summarise_error(error)}). {advice}")
     text = str(error).lower() if isinstance(error, RuntimeError) else ""
     if "no kernel image is available" in text:
         return AapoError("This build of torch has no code for this GPU. Install one that has: see pytorch.org.")
@@ -85,7 +87,7 @@ def _is_network_error(error: OSError) -> bool:
 def _explain_lost_rank(error: Exception) -> str:
     """Return a message that says, from an error of gloo or NCCL, why the ranks lost each other."""
     text = str(error).lower()
-    summary = summarise(error)
+    summary = summarise_error(error)
     if cause := str(error).partition("Last error:")[2].strip():  # This is where NCCL puts the cause.
         summary += f"; {cause.splitlines()[0]}"
     if isinstance(error, dist.DistNetworkError) or any(phrase in text for phrase in _CANNOT_CONNECT):

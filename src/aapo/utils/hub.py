@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import huggingface_hub
 from huggingface_hub import constants
 
-from aapo.errors import summarise
+from aapo.errors import summarise_error
 from aapo.utils.console import notice_once
 
 _TIMEOUT_SECONDS = 15
@@ -16,7 +16,7 @@ _offline_until: dict[str, float] = {}  # An endpoint that timed out is not tried
 
 
 @contextmanager
-def hub_access() -> Iterator[None]:
+def offline_if_hub_unreachable() -> Iterator[None]:
     """Put the hub's client in offline mode for the block if there is no connection, or it would retry for minutes."""
     was_offline = constants.HF_HUB_OFFLINE
     constants.HF_HUB_OFFLINE = was_offline or not _is_hub_reachable()
@@ -34,7 +34,7 @@ def _is_hub_reachable() -> bool:
     try:
         huggingface_hub.get_session().head(constants.ENDPOINT, timeout=_TIMEOUT_SECONDS, follow_redirects=False)
     except Exception as error:  # The client's HTTP library, and so its errors, differ between its versions.
-        notice_once(f"The hub cannot be reached ({summarise(error)}), so only its local cache is used.")
+        notice_once(f"The hub cannot be reached ({summarise_error(error)}), so only its local cache is used.")
         if time.monotonic() - start >= _TIMEOUT_SECONDS:
             _offline_until[constants.ENDPOINT] = start + _RETRY_AFTER_SECONDS
         return False

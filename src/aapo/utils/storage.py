@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from aapo.errors import AapoError, check_format_version
 from aapo.utils.paths import user_path
 
-PARTIAL = ".partial"  # The name of a file or folder ends in this until it is completely written.
+PARTIAL_SUFFIX = ".partial"  # The name of a file or folder ends in this until it is completely written.
 _LOCK = ".lock"
 
 
@@ -39,7 +39,7 @@ def flush_to_disk(path: Path) -> None:
 def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
     """Write a file so that a kill leaves its old content or its new. With `durable`, so does a power cut."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
         if durable:
@@ -49,20 +49,20 @@ def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
         partial.unlink(missing_ok=True)
 
 
-def json_lines(rows: Iterable[dict[str, Any]]) -> str:
+def to_jsonl(rows: Iterable[dict[str, Any]]) -> str:
     """Return the rows as the text of a JSONL file."""
     return "".join(json.dumps(row, default=str) + "\n" for row in rows)
 
 
-def append_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+def append_jsonl(path: Path, rows: Iterable[dict[str, Any]]) -> None:
     """Append rows to a JSONL file, and flush it to the disk."""
     with path.open("a", encoding="utf-8", newline="\n") as file:
-        file.write(json_lines(rows))
+        file.write(to_jsonl(rows))
         file.flush()
         os.fsync(file.fileno())
 
 
-def read_rows(path: Path) -> list[dict[str, Any]]:
+def read_jsonl(path: Path) -> list[dict[str, Any]]:
     """Return the rows of a JSONL log, without a last line that a kill cut short. A missing file has none."""
     if not path.exists():
         return []
@@ -98,7 +98,7 @@ def derive_seed(*parts: object) -> int:
     return int(digest(*parts)[:15], 16)
 
 
-def check_folder(folder: Path, marker: str, version: int) -> None:
+def check_output_folder(folder: Path, marker: str, version: int) -> None:
     """Raise an error unless the folder is new, is empty, or has this marker file with a readable format version."""
     if (folder / marker).is_file():
         with suppress(ValueError, KeyError, TypeError):  # Such a marker is another program's file.
@@ -106,7 +106,7 @@ def check_folder(folder: Path, marker: str, version: int) -> None:
             return
 
     def is_harmless(path: Path) -> bool:
-        return path.name in (_LOCK, ".DS_Store", "lost+found") or path.match(f"{marker}.*{PARTIAL}")
+        return path.name in (_LOCK, ".DS_Store", "lost+found") or path.match(f"{marker}.*{PARTIAL_SUFFIX}")
 
     if folder.is_file() or not all(is_harmless(path) for path in folder.glob("*")):
         raise AapoError(
@@ -116,9 +116,9 @@ def check_folder(folder: Path, marker: str, version: int) -> None:
 
 
 @contextmanager
-def claim_folder(folder: Path, marker: str, version: int) -> Iterator[None]:
+def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None]:
     """Create an output folder with its marker file, and lock it for the block. A kill releases the lock."""
-    check_folder(folder, marker, version)
+    check_output_folder(folder, marker, version)
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / _LOCK)
     try:

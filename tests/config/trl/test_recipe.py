@@ -15,7 +15,7 @@ RECIPE = {"model_name_or_path": "m", "dataset_name": "d", "per_device_train_batc
 
 def convert(name="grpo.yaml", overrides=None, **changes):
     path = runs.write_recipe(Path(name), {**RECIPE, **changes})
-    return TrainSettings.checked(merge_recipe(path, overrides or {}))
+    return TrainSettings.from_dict(merge_recipe(path, overrides or {}))
 
 
 def test_a_missing_key_gets_trls_default():

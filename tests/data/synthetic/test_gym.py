@@ -8,7 +8,7 @@ from support import runs
 import aapo
 from aapo.data.synthetic import gym, gym_worker
 from aapo.grading.grader import Attempt
-from aapo.rewards.gym import judge
+from aapo.rewards.gym import grade_attempts
 
 reasoning_gym = pytest.importorskip("reasoning_gym")
 
@@ -49,7 +49,7 @@ def test_scores_are_the_tasks_own(task, in_process):
     library = reasoning_gym.create_dataset(task, size=3, seed=0)
     answers = [problems[0].answer, problems[1].answer + " or so", "nonsense"]
     attempts = [Attempt(f"<answer>no</answer> Rather <answer>{answer}</answer>", ("",)) for answer in answers]
-    verdicts = judge(problems, attempts, 20)
+    verdicts = grade_attempts(problems, attempts, 20)
     assert [one.score for one in verdicts] == [library.score_answer(one, library[at]) for at, one in enumerate(answers)]
     assert [one.correct for one in verdicts][::2] == [True, False]
 

@@ -3,8 +3,8 @@
 import pytest
 
 import aapo
-from aapo.data.schema.solutions import final_value
-from aapo.grading.extract.reasoning import KNOWN
+from aapo.data.schema.solutions import extract_final_value
+from aapo.grading.extract.reasoning import KNOWN_MARKERS
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_only_the_text_outside_the_reasoning_is_graded(gold, completion, expecte
     assert aapo.grade(completion, gold) is expected
 
 
-@pytest.mark.parametrize(("opening", "closing"), KNOWN)
+@pytest.mark.parametrize(("opening", "closing"), KNOWN_MARKERS)
 def test_a_worked_solution_loses_its_reasoning(opening, closing):
     solution = f"{opening}Is it \\boxed{{3}}? No, one was missed.{closing}There are \\boxed{{4}}."
-    assert final_value(solution) == ("4", False)
+    assert extract_final_value(solution) == ("4", False)

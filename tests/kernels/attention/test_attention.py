@@ -66,7 +66,7 @@ def test_decoding_attention_matches_float64(path, dtype, queries, keys, size, wi
     elif not HAS_KERNEL:
         pytest.skip("the kernel needs Linux and gcc")
     shape = AttentionShape(queries, keys, size, size, 0.2, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, CPU, dtype, has_kernel=path == "kernel")
+    attention.assert_decodes_plainly(shape, shape.test_params, CPU, dtype, has_kernel=path == "kernel")
 
 
 @pytest.mark.parametrize("params", PARAMS[2:], ids=["softcap", "sinks"])
@@ -78,14 +78,14 @@ def test_decoding_with_a_soft_cap_or_sinks_matches_float64(params):
 def test_decoding_works_without_a_compiler(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
     shape = AttentionShape(1, 1, 16, 16, 0.2, None, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.scoring, CPU, torch.float32, has_kernel=False)
+    attention.assert_decodes_plainly(shape, shape.test_params, CPU, torch.float32, has_kernel=False)
     assert not capsys.readouterr().err
 
 
 def test_a_wrong_kernel_is_rejected_with_a_notice(monkeypatch, capsys):
-    monkeypatch.setattr(paged_kernels, "cpu_kernel", lambda *_: lambda rows, layer, query, *_: query)
+    monkeypatch.setattr(paged_kernels, "make_cpu_kernel", lambda *_: lambda rows, layer, query, *_: query)
     shape = AttentionShape(2, 1, 16, 16, 0.2, None, is_softmax=True)
-    assert not paged_kernels.choose_kernels({0: shape}, CPU, torch.float32).layers
+    assert not paged_kernels.choose_paged_kernels({0: shape}, CPU, torch.float32).layers
     assert "differs from the plain calculation" in capsys.readouterr().err
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import rms_norm, silu
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
 from aapo.kernels.cpu import fused_ops
-from aapo.models.forward.softmax import LogitRule
+from aapo.models.forward.softmax import LogitTransform
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc"), reason="needs Linux and gcc")
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -80,7 +80,7 @@ def test_log_probabilities_and_their_gradient(dtype):
     grad_logprobs = torch.randn(40, 1)
     exact_raw = raw.double().requires_grad_()
     plain = (exact_raw * 0.5 / 0.7).log_softmax(-1).gather(-1, targets)
-    fused = LogitRule(0.5, use_fused_softmax=True).log_softmax_(raw, targets, 0.7)
+    fused = LogitTransform(0.5, use_fused_softmax=True).log_softmax_(raw, targets, 0.7)
     torch.testing.assert_close(fused.logprobs_R, plain[:, 0].float())
     torch.testing.assert_close(
         fused.backward_(grad_logprobs), torch.autograd.grad(plain, exact_raw, grad_logprobs.double())[0].to(dtype)

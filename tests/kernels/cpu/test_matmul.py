@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import tiny
 from support.sampling import RANDOM, REQUESTS, sampler_of
 
-from aapo.kernels.cpu.matmul import PANEL_WIDTH, Panels, try_panels
+from aapo.kernels.cpu.matmul import PANEL_WIDTH, PackedLinear, check_matmul_kernel
 from aapo.kernels.self_test import NotApplicable
 from aapo.sampling.native.prepack import prepack
 from aapo.sampling.types import sample
@@ -16,7 +16,7 @@ from aapo.sampling.types import sample
 @pytest.fixture(scope="module", autouse=True)
 def _skip_unless_the_kernel_applies():
     try:
-        try_panels(torch.bfloat16)
+        check_matmul_kernel(torch.bfloat16)
     except NotApplicable as reason:
         pytest.skip(str(reason))
 
@@ -36,14 +36,14 @@ def test_a_product_is_the_exact_one_rounded(has_bias, rows, panels, pairs):
         torch.randn(2 * pairs, panels * PANEL_WIDTH).bfloat16().T,
         torch.randn(panels * PANEL_WIDTH).bfloat16(),
     )
-    packed = Panels(weight, bias if has_bias else None)
+    packed = PackedLinear(weight, bias if has_bias else None)
     assert_exact_up_to_rounding(packed(inputs), inputs, weight, bias if has_bias else None)
-    assert torch.equal(packed.unpacked(), weight)
+    assert torch.equal(packed.unpack_weight(), weight)
 
 
 def test_a_rows_result_does_not_depend_on_the_number_of_rows():
     torch.manual_seed(0)
-    packed, inputs = Panels(torch.randn(96, 200).bfloat16(), None), torch.randn(30, 200).bfloat16()
+    packed, inputs = PackedLinear(torch.randn(96, 200).bfloat16(), None), torch.randn(30, 200).bfloat16()
     assert all(torch.equal(packed(inputs[:rows]), packed(inputs)[:rows]) for rows in range(1, 30))
 
 
@@ -65,7 +65,7 @@ def test_samples_have_the_plain_models_probabilities(kind, without, model_folder
     monkeypatch.setenv("AAPO_WITHOUT", without)
     folder = model_folder(kind, hidden_size=64)
     sampler, plain = sampler_of(folder, dtype="bfloat16"), tiny.load_plainly(folder)
-    assert {result.part for result in sampler.outcomes if not result} == set(without.split())
+    assert {result.fast_path for result in sampler.self_tests if not result} == set(without.split())
     for request, group in zip(REQUESTS, sample(sampler, REQUESTS, RANDOM), strict=True):
         for completion in group:
             logits = plain(torch.tensor([[*request.prompt, *completion.ids[:-1]]])).logits[0, -len(completion.ids) :]

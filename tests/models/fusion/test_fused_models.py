@@ -29,7 +29,7 @@ def test_a_fused_model_can_be_pickled_and_hooked(model_folder):
 def test_a_llama_uses_every_fused_kernel_unless_one_fails_its_self_test(model_folder, monkeypatch, capsys):
     def unused_paths():
         capabilities = enable_fast_paths(tiny.load_plainly(model_folder()))
-        return {result.part for result in capabilities.self_tests if not result}
+        return {result.fast_path for result in capabilities.self_tests if not result}
 
     assert unused_paths() == {"flash-attention"}
     monkeypatch.setattr(gated_mlp.fused_ops, "silu_and_mul", torch.mul)

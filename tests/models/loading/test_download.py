@@ -17,7 +17,7 @@ from support.processes import free_port
 
 import aapo
 from aapo.models.loading.locate import locate_model
-from aapo.utils.hub import hub_access
+from aapo.utils.hub import offline_if_hub_unreachable
 
 
 @pytest.fixture
@@ -94,13 +94,13 @@ def test_what_the_mirror_lacks_is_named(mirror):
 def test_a_hub_that_only_a_proxy_reaches_is_online(mirror, monkeypatch, capsys):
     proxy = constants.ENDPOINT
     use_endpoint(f"http://127.0.0.1:{free_port()}", monkeypatch)
-    with hub_access():
+    with offline_if_hub_unreachable():
         assert constants.HF_HUB_OFFLINE and "only its local cache" in capsys.readouterr().err
     for name in ("NO_PROXY", "no_proxy", "HTTP_PROXY", "http_proxy"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("ALL_PROXY", proxy)
     huggingface_hub.close_session()
-    with hub_access():
+    with offline_if_hub_unreachable():
         assert not constants.HF_HUB_OFFLINE
 
 
@@ -116,7 +116,7 @@ def test_a_hub_that_timed_out_is_not_asked_again_at_once(monkeypatch):
     monkeypatch.setattr("aapo.utils.hub._TIMEOUT_SECONDS", 0)
     monkeypatch.setattr("aapo.utils.hub._offline_until", {})
     for _ in range(2):
-        with hub_access():
+        with offline_if_hub_unreachable():
             assert constants.HF_HUB_OFFLINE
     assert asked == [True]
 

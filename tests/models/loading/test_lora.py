@@ -6,13 +6,13 @@ from peft import LoraConfig, get_peft_model
 from support import families, runs
 
 import aapo
-from aapo.models.loading.lora import Lora, add_adapter, describe_adapter, merged_weights
+from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter, merged_weights
 
 
 def adapt(kind, *targets):
     """Return a model of this family with a new adapter on these targets."""
     model = families.build(kind)
-    add_adapter(model, Lora(seed=0, r=2, alpha=4, target_modules=list(targets)))
+    add_adapter(model, LoraSpec(seed=0, r=2, alpha=4, target_modules=list(targets)))
     return model
 
 

@@ -12,15 +12,15 @@ from transformers import AutoModelForCausalLM
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source
-from aapo.models.loading.files import fingerprint
+from aapo.config.builders import find_model_source
+from aapo.models.loading.files import model_fingerprint
 from aapo.utils.storage import digest_files
 
 TOKENS = torch.tensor([[5, 9, 13, 7, 21, 8]])
 
 
 def source_of(model, **settings):
-    return model_source(ModelSettings.checked({"model": model, "device": "cpu", "dtype": "float32", **settings}))
+    return find_model_source(ModelSettings.from_dict({"model": model, "device": "cpu", "dtype": "float32", **settings}))
 
 
 def logits(model):
@@ -112,7 +112,7 @@ def test_an_adapter_of_the_text_only_class_fits_the_multimodal_model(tmp_path):
 
 def test_fingerprints_tell_base_adapter_and_precision_apart(base, tmp_path):
     plain = source_of(base).fingerprint
-    assert plain == fingerprint(base)
+    assert plain == model_fingerprint(base)
     make_adapter(tiny.load_plainly(base), tmp_path / "one")
     make_adapter(tiny.load_plainly(base), tmp_path / "stronger", lora_alpha=64)
     others = [source_of(tmp_path / "one"), source_of(tmp_path / "stronger"), source_of(base, load_in_4bit=True)]

@@ -10,10 +10,10 @@ from support import families, runs
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 import aapo
-from aapo.config.builders import model_source, tuning_config
+from aapo.config.builders import find_model_source, tuning_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
-from aapo.policy.weights import ReplicatedPolicy
+from aapo.policy.policy import ReplicatedPolicy
 
 
 def rewrite(folder, tensors=None, **config):
@@ -99,12 +99,15 @@ def test_qlora_is_lora_on_the_rounded_weights(model_folder, train, tmp_path):
 
 def test_a_four_bit_model_takes_the_fast_path_and_shares_its_weights(small, model_folder):
     changes = {"model": model_folder("qwen2"), "lora_r": 4, "load_in_4bit": True, "dtype": "bfloat16"}
-    settings = TrainSettings.checked({**small, **changes})
-    policy = ReplicatedPolicy(model_source(settings), tuning_config(settings), Ranks())
+    settings = TrainSettings.from_dict({**small, **changes})
+    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
     copy = policy.skeleton.build(policy.weights().items())
     trained, copied = (model.model.layers[0].mlp.up_proj.base_layer.weight for model in (policy.model, copy))
     assert trained.data_ptr() == copied.data_ptr() and trained.nbytes == 32 * 64 // 2
-    assert policy.capabilities.is_fast and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16
+    assert (
+        policy.capabilities.uses_packing
+        and copy.model.layers[0].self_attn.q_proj.base_layer.bias.dtype == torch.bfloat16
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from support import families, runs, tiny
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source
+from aapo.config.builders import find_model_source
 from aapo.models.loading import saving
 
 
@@ -20,7 +20,7 @@ def write_weights(folder, tensors):
 
 def load_and_save(folder, destination):
     """Export the folder's model as a run would, but without training it."""
-    source = model_source(ModelSettings.checked({"model": folder, "device": "cpu"}))
+    source = find_model_source(ModelSettings.from_dict({"model": folder, "device": "cpu"}))
     source.save(source.load(torch.float32), destination)
     return destination
 

@@ -10,14 +10,14 @@ from transformers import AutoTokenizer
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source
+from aapo.config.builders import find_model_source
 from aapo.prompts.codec import PromptCodec, PromptOptions
 
 TEXT = "what is 12 + 3?\nit is 15."
 
 
 def source_of(model):
-    return model_source(ModelSettings.checked({"model": model, "device": "cpu"}))
+    return find_model_source(ModelSettings.from_dict({"model": model, "device": "cpu"}))
 
 
 def edit_json(path, **changes):

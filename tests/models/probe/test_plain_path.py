@@ -113,7 +113,7 @@ def test_a_model_with_an_unknown_logit_transform_computes_its_own_logits(train, 
 
     monkeypatch.setattr(model_class, "forward", forward_with_sine)
     sampler = sampler_of(model_folder())
-    assert sampler.capabilities.rule is None
+    assert sampler.capabilities.logit_transform is None
     assert_samples_plainly(sampler, model_folder())
     assert_gradient_matches_the_paper(train(), model_folder())
 

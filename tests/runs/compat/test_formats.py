@@ -47,7 +47,7 @@ def unpack(folder, template, tmp_path, monkeypatch):
     tiny.make_model(tmp_path / "model", tokenizer=tiny.make_tokenizer(template))
     # The model's files may differ by a byte under another transformers.
     fingerprint = json.loads((tmp_path / "run/run.json").read_text())["fingerprints"]["model"]
-    monkeypatch.setattr(source, "fingerprint", lambda _: fingerprint)
+    monkeypatch.setattr(source, "model_fingerprint", lambda _: fingerprint)
     return tmp_path
 
 
@@ -203,8 +203,8 @@ def test_a_run_of_format_3_resumes_with_its_prompts_and_the_rate_that_a_callback
 
 
 def test_the_recipe_handed_to_ranks_leaves_a_released_run_its_own_settings(misread):
-    handed = as_recipe(TrainSettings.checked({**read_recipe("recipe.yaml"), "output_dir": "run"}))
-    settings = make_plan(TrainSettings.checked(handed)).settings
+    handed = as_recipe(TrainSettings.from_dict({**read_recipe("recipe.yaml"), "output_dir": "run"}))
+    settings = make_plan(TrainSettings.from_dict(handed)).settings
     assert (settings.reader_version, settings.grade_truncated, settings.template_date) == (1, "any", "2025-03-09")
 
 

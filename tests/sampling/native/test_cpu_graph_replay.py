@@ -41,4 +41,4 @@ def test_replayed_steps_sample_the_same_tokens_as_eager_steps(kind, dtype, model
 def test_code_that_reads_tensor_values_cannot_be_recorded(read_values):
     graph = CpuGraph()
     graph.record(lambda: read_values(torch.ones(1)))
-    assert "depends on values" in graph.obstacle
+    assert "depends on values" in graph.failure_reason

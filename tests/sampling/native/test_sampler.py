@@ -12,7 +12,7 @@ from support.sampling import ENDS, RANDOM, REQUESTS, assert_drawn_from, assert_s
 
 from aapo.devices import profiles
 from aapo.models.forward.lm_head import target_logprobs
-from aapo.models.forward.softmax import LogitRule
+from aapo.models.forward.softmax import LogitTransform
 from aapo.sampling.native import sampler as native_sampler
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
@@ -87,7 +87,7 @@ def test_pairs_of_tokens_follow_the_model_not_its_generation_config(kind, model_
 def test_logprobs_are_taken_at_the_temperature():
     head = torch.nn.Linear(1, 3, bias=False)
     head.weight.data = torch.tensor([[2.0], [1.0], [0.0]])
-    assert target_logprobs(torch.ones(1, 1), head, LogitRule(), torch.tensor([0]), 0.5).item() == pytest.approx(
+    assert target_logprobs(torch.ones(1, 1), head, LogitTransform(), torch.tensor([0]), 0.5).item() == pytest.approx(
         -0.1429, abs=1e-4
     )
 

@@ -12,7 +12,7 @@ from support import runs
 
 import aapo
 from aapo.config.base import ModelSettings
-from aapo.config.builders import model_source, sampler_config
+from aapo.config.builders import find_model_source, sampler_config
 from aapo.config.recipes import built_in_recipes, read_recipe
 from aapo.sampling.vllm import choice as vllm_choice
 from aapo.sampling.vllm import cleanup as vllm_cleanup
@@ -100,7 +100,7 @@ def test_two_models_are_compared_on_the_built_in_sampler(fake_vllm, model_folder
 )
 def test_what_vllm_cannot_serve_is_named(device, built_for, changes, reason, fake_vllm, small):
     settings = ModelSettings(model=small["model"], use_vllm="auto", **changes)
-    source = model_source(settings)
+    source = find_model_source(settings)
     source.device, fake_vllm.device_type = torch.device(device), built_for
     choice = choose_vllm(sampler_config(settings), source)
     assert not choice.is_used and reason in choice.reason
@@ -110,7 +110,7 @@ def test_what_vllm_cannot_serve_is_named(device, built_for, changes, reason, fak
 
 def test_auto_leaves_training_its_memory(fake_vllm, small, monkeypatch):
     settings = ModelSettings(model=small["model"], use_vllm="auto", vllm_gpu_memory_utilization=0.4)
-    source = model_source(settings)
+    source = find_model_source(settings)
     source.device, fake_vllm.device_type = torch.device("cuda"), "cuda"
     monkeypatch.setattr(vllm_choice, "total_memory", lambda _: 80e9)
     assert choose_vllm(sampler_config(settings), source, beside=47e9).is_used

@@ -39,7 +39,7 @@ def is_trl_recipe(names: Iterable[str]) -> bool:
     return not keys.TRL_MARKERS.isdisjoint(names)
 
 
-def from_trl(values: Mapping[str, Any], overrides: Mapping[str, Any], origin: str) -> dict[str, Any]:
+def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any], origin: str) -> dict[str, Any]:
     """Return the settings that a TRL recipe stands for, or raise with every reason why it cannot run.
 
     `overrides` are taken into account but not included. `origin` names the recipe in messages.

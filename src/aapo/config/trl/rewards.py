@@ -10,7 +10,7 @@ from aapo.config.fields import CommaSeparated
 from aapo.config.training import TrainSettings
 from aapo.config.trl.translation import Translation
 from aapo.errors import did_you_mean
-from aapo.rewards.builtin import NAMES, RUN_CODE
+from aapo.rewards.builtin import BUILT_IN_REWARD_NAMES, CODE_REWARD_NAMES
 from aapo.utils.paths import user_path
 
 _RENAMED = dict.fromkeys(["accuracy_lv35", "accuracy_reward", "reasoning_accuracy_reward"], "accuracy")
@@ -87,16 +87,20 @@ def _check_name(recipe: Translation, name: str) -> None:
     file, colon, _ = name.rpartition(":")
     if colon and not user_path(file).is_file():
         recipe.add_error(f"reward_funcs: there is no Python file {file}. Give a reward as file.py:function.")
-    elif not colon and name not in NAMES and (name not in _OVERLONG or "reward_funcs" in recipe.overrides):
+    elif (
+        not colon
+        and name not in BUILT_IN_REWARD_NAMES
+        and (name not in _OVERLONG or "reward_funcs" in recipe.overrides)
+    ):
         recipe.add_error(
-            f"reward_funcs: '{name}' is not offered.{did_you_mean(name, NAMES)} "
-            f"Use {', '.join(NAMES)} or file.py:function."
+            f"reward_funcs: '{name}' is not offered.{did_you_mean(name, BUILT_IN_REWARD_NAMES)} "
+            f"Use {', '.join(BUILT_IN_REWARD_NAMES)} or file.py:function."
         )
 
 
 def _check_code_rewards(recipe: Translation, names: list[str]) -> None:
     """Record an error if a reward would run code without the user's consent, or is for another language than Python."""
-    running = [name for name in names if name in RUN_CODE]
+    running = [name for name in names if name in CODE_REWARD_NAMES]
     if running and not recipe.peek("allow_code_execution", bool, False):
         recipe.add_error(
             f"The reward '{running[0]}' runs code that the model writes, on this machine and with your user's access "

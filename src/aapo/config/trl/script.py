@@ -6,7 +6,7 @@ from typing import Any
 
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
-from aapo.config.trl.recipe import from_trl
+from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.errors import AapoError, did_you_mean
 from aapo.utils.console import notice
 
@@ -26,7 +26,7 @@ _PASSED_THROUGH = {
 }
 
 
-def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def translate_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings that the keywords of `aapo.train` stand for.
 
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
@@ -41,7 +41,7 @@ def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     if config is not None:
         values = _non_default_fields(config) | values
     passed = {name: values.pop(name) for name in list(values) if name in _PASSED_THROUGH or name.startswith("lora_")}
-    settings = from_trl(values, passed, _ORIGIN) | passed
+    settings = translate_trl_recipe(values, passed, _ORIGIN) | passed
     if isinstance(settings.get("eval_steps"), int) and "steps_per_generation" in settings:
         updates_per_step = settings["steps_per_generation"] * int(settings.get("num_iterations", 1))
         settings["eval_steps"] = math.ceil(settings["eval_steps"] / updates_per_step)

@@ -104,7 +104,7 @@ class Translation:
 def _find_errors(values: Mapping[str, Any]) -> list[str]:
     """Return the lines of the error that these settings raise, if any."""
     try:
-        TrainSettings.checked(values)
+        TrainSettings.from_dict(values)
     except AapoError as error:
         return str(error).splitlines()
     return []

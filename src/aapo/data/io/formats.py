@@ -8,7 +8,7 @@ from pathlib import Path
 from aapo.data.io.json_files import MAX_JSON_CHARACTERS, read_json
 from aapo.data.io.tables import HEAD_LINES, read_delimited, read_xlsx
 from aapo.data.rows import ArrowRow, NumberedRows, validate_row
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.utils.text import MAX_ROW_CHARACTERS, open_bytes, read_lines
 
 DATA_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".arrow")
@@ -60,4 +60,4 @@ def _read_arrow(path: Path, magic: bytes) -> NumberedRows:
             for number, row in enumerate(chain.from_iterable(batch.to_pylist() for batch in batches), 1):
                 yield number, validate_row(ArrowRow(row), path, number)
         except pyarrow.ArrowException as error:
-            raise AapoError(f"{path} is damaged ({summarise(error)}). Copy or download it again.") from None
+            raise AapoError(f"{path} is damaged ({summarise_error(error)}). Copy or download it again.") from None

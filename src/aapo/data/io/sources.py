@@ -11,7 +11,7 @@ from typing import Any
 from aapo.data.io.formats import DATA_SUFFIXES, read_file
 from aapo.data.rows import ArrowRow, NumberedRows, validate_row
 from aapo.data.synthetic import arithmetic
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.testbed import task
 from aapo.utils.paths import user_path
 from aapo.utils.text import MAX_ROW_CHARACTERS, read_text
@@ -28,7 +28,7 @@ class Location:
     config: str | None = None
     split: str | None = None
     encoding: str | None = None
-    usual_split: str = "train"  # This is read if `split` is unset and the source has several.
+    default_split: str = "train"  # This is read if `split` is unset and the source has several.
 
     def __str__(self) -> str:
         return self.source if isinstance(self.source, str) else IN_MEMORY
@@ -45,8 +45,8 @@ def read_source(location: Location, known_columns: Collection[str], limit: int =
         return _read_in_memory(source, location)
     if source in arithmetic.SETS:
         return _read_in_memory(arithmetic.problems(source), location)
-    if source in task.SETS:
-        return _read_in_memory(task.problems(source), location)
+    if source in task.DATASET_NAMES:
+        return _read_in_memory(task.generate_problems(source), location)
     if source == IN_MEMORY:
         raise AapoError("This recipe came from a run whose data was passed in Python. Name a file instead.")
     path = user_path(source)
@@ -78,7 +78,7 @@ def _choose_split_name(splits: Collection[str], location: Location) -> str:
     """Return the split that the location names, or else the only split, or else the location's default."""
     if location.split is None and len(splits) == 1:
         return next(iter(splits))
-    split = location.split or location.usual_split
+    split = location.split or location.default_split
     if split not in splits:
         raise AapoError(f"{location} has no split '{split}'. Set dataset_split to one of: {', '.join(splits)}.")
     return split
@@ -138,10 +138,10 @@ def iterate_rows(dataset: Any) -> Iterable[object]:
 def _load_from_hub(location: Location) -> object:
     from datasets import load_dataset
 
-    from aapo.utils.hub import hub_access
+    from aapo.utils.hub import offline_if_hub_unreachable
 
     config = location.config or _DEFAULT_CONFIGS.get(location.source)
-    with hub_access():
+    with offline_if_hub_unreachable():
         try:
             return load_dataset(location.source, config, split=location.split)
         except ValueError as error:  # Its message lists the configs or the splits, over several lines.
@@ -155,9 +155,9 @@ def _download_hub_file(address: str) -> Path:
     """Download the file at hf://datasets/OWNER/NAME/FILE, and return its local path."""
     from huggingface_hub import hf_hub_download
 
-    from aapo.utils.hub import hub_access
+    from aapo.utils.hub import offline_if_hub_unreachable
 
-    with hub_access():
+    with offline_if_hub_unreachable():
         try:
             owner, name, file = address.removeprefix("hf://datasets/").split("/", 2)
             return Path(hf_hub_download(f"{owner}/{name}", file, repo_type="dataset"))
@@ -167,6 +167,6 @@ def _download_hub_file(address: str) -> Path:
 
 def _hub_error(source: str, error: Exception) -> AapoError:
     return AapoError(
-        f"{source} is not a local path, and could not be had from the hub ({summarise(error)}). "
+        f"{source} is not a local path, and could not be had from the hub ({summarise_error(error)}). "
         "Check the name and the connection, or use a local copy (data_dir, for a named benchmark)."
     )

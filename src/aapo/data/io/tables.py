@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aapo.data.rows import NumberedRows, column_key, is_blank, validate_row
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.utils.console import notice
 from aapo.utils.text import MAX_ROW_CHARACTERS, open_bytes
 
@@ -22,7 +22,9 @@ _MAX_SHEET_COLUMNS = 1000
 _MMLU_HEADER = ["question", "A", "B", "C", "D", "answer"]
 
 
-def read_cells(path: Path, lines: Iterable[str], delimiter: str, trim: bool = True) -> Iterator[tuple[int, list[str]]]:
+def read_csv_records(
+    path: Path, lines: Iterable[str], delimiter: str, trim: bool = True
+) -> Iterator[tuple[int, list[str]]]:
     """Yield the cells of each CSV record, with the number of its first line. `trim` drops spaces after a delimiter."""
     csv.field_size_limit(MAX_ROW_CHARACTERS)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trim, strict=True)
@@ -52,7 +54,7 @@ def read_delimited(path: Path, head: list[str], rest: Iterator[str], known_colum
         head = ["\n", *head[1:]]
     else:
         delimiter = max(",\t;|", key=score)
-    yield from _records_to_rows(path, read_cells(path, chain(head, rest), delimiter), known_columns)
+    yield from _records_to_rows(path, read_csv_records(path, chain(head, rest), delimiter), known_columns)
 
 
 def _count_known(cells: Sequence[object], known_columns: Collection[str]) -> int:
@@ -118,7 +120,7 @@ def read_xlsx(path: Path, known_columns: Collection[str]) -> NumberedRows:
         except AapoError:
             raise
         except Exception as error:  # openpyxl has no error type of its own for a damaged file.
-            raise AapoError(f"{path} is not a readable xlsx file ({summarise(error)}). Save it again.") from None
+            raise AapoError(f"{path} is not a readable xlsx file ({summarise_error(error)}). Save it again.") from None
 
 
 def _read_sheet(sheet: "Worksheet") -> Iterator[tuple[int, list[object]]]:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from aapo.data.rows import Row, column_key, from_numpy, is_blank
-from aapo.data.schema.solutions import final_value
+from aapo.data.schema.solutions import extract_final_value
 from aapo.errors import AapoError, did_you_mean
 
 Column = tuple[str, ...]  # This is the path to a value in a row, such as ("reward_model", "ground_truth").
@@ -83,7 +83,7 @@ def column_name(column: Column) -> str:
     return ".".join(map(str, column))
 
 
-def cell(row: Row, column: Column | None) -> Any:
+def read_cell(row: Row, column: Column | None) -> Any:
     """Return the row's value in a column, or None if there is no such column."""
     if column is None:
         return None
@@ -134,7 +134,7 @@ def read_answer_texts(value: object) -> list[str]:
         if not columns:
             raise AapoError("the answer is an object. Name its field, as in answer_column: answer.value.")
         for column in columns:
-            if texts := read_answer_texts(cell(fields, column)):
+            if texts := read_answer_texts(read_cell(fields, column)):
                 return texts
         return []
     if isinstance(value, list | tuple):
@@ -149,7 +149,7 @@ def read_answer_texts(value: object) -> list[str]:
 
 def read_golds(value: object) -> tuple[str, ...]:
     """Return the distinct final answers in a cell, or one empty gold if it has none."""
-    return distinct_golds(final_value(text).text for text in read_answer_texts(value))
+    return distinct_golds(extract_final_value(text).text for text in read_answer_texts(value))
 
 
 def distinct_golds(texts: Iterable[str]) -> tuple[str, ...]:

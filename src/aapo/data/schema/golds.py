@@ -11,7 +11,7 @@ from aapo.data.schema.columns import LIST_OR_OBJECT, Column, parse_nested, read_
 from aapo.data.schema.layouts import SOLUTION_NAMES, Layout
 from aapo.data.schema.questions import REPLY_COLUMN
 from aapo.data.schema.solutions import FinalValue
-from aapo.grading.normalise.latex import gold_fault
+from aapo.grading.normalise.latex import find_gold_fault
 
 _PROGRAM = re.compile(
     r"^\s*(?:print\(|console\.log\(|def \w+\(|import [a-z_.]+(?: as \w+)?$|from [\w.]+ import |#include\b|```[a-z]+$"
@@ -33,7 +33,7 @@ def extract_final_values(row: Row, layout: Layout, answer: object, has_choices: 
     """Return the final value of each alternative in an answer cell. Parts that are all needed become one value."""
     if layout.find_function_call(row) and answer is not None:
         return [FinalValue(str(answer).strip())]  # A list that the function returns is one value.
-    values = [solutions.final_value(_strip_thought(text)) for text in read_answer_texts(answer)]
+    values = [solutions.extract_final_value(_strip_thought(text)) for text in read_answer_texts(answer)]
     if len(values) < 2 or has_choices:
         return values
     joined = _join_answer_parts(row, layout, answer, [value.text for value in values])
@@ -51,7 +51,7 @@ def validate_gold(
     is_solution = column == REPLY_COLUMN or column_key(column[-1]) in SOLUTION_NAMES
     if is_solution and (is_program(gold) or is_program(str(answer).strip().rpartition("\n")[2])):
         raise UnusableRowError("the answer is a program, and not its result (use a reward that runs code)")
-    if fault := gold_fault(gold):
+    if fault := find_gold_fault(gold):
         raise UnusableRowError(fault)
     is_prose = solutions.reads_as_solution(gold)
     is_proof = (is_solution or is_prose) and solutions.asks_only_for_proof(problem.question)

@@ -13,7 +13,7 @@ from aapo.data.schema.choices import (
     is_whole_number,
     read_choices,
 )
-from aapo.data.schema.columns import ANSWER_NAMES, LIST, Column, cell, find_column, is_empty, parse_nested
+from aapo.data.schema.columns import ANSWER_NAMES, LIST, Column, find_column, is_empty, parse_nested, read_cell
 
 # Each list is in order of preference.
 QUESTION_NAMES = ["prompt", "problem", "question.stem", "question", "messages", "conversations", "conversation"]
@@ -69,7 +69,7 @@ class ColumnCandidates:
         """Return each candidate that is not empty in this row, with its value."""
         if not self._entries:  # This is the usual case, and returning early is faster.
             return []
-        return [(column, value) for column in self.columns(row) if not is_empty(value := cell(row, column))]
+        return [(column, value) for column in self.columns(row) if not is_empty(value := read_cell(row, column))]
 
     def first_cell(self, row: Row) -> tuple[Column | None, Any]:
         """Return the first candidate that is not empty, with its value. Failing that, return the first with None."""
@@ -77,7 +77,7 @@ class ColumnCandidates:
             return None, None
         first_empty = None
         for column in self.columns(row):
-            if not is_empty(value := cell(row, column)):
+            if not is_empty(value := read_cell(row, column)):
                 return column, value
             first_empty = first_empty or column
         return first_empty, None
@@ -153,7 +153,7 @@ class Layout:
         input_column = next(self.input.columns(row), None) if names else None
         if code_column is None or input_column is None:
             return None
-        given = cell(row, input_column)
+        given = read_cell(row, input_column)
         arguments = "" if given is None else str(given).strip()
         is_prose = re.match(r"[^\W\d]+ [^\W\d]+ ", arguments) and not arguments.startswith("lambda")
         if is_prose:
@@ -190,7 +190,7 @@ class LayoutCache:
         key_column, key = keys.first_cell(row)
         if key_column is None or key_column[:1] == answers_column:
             return False
-        answers = cell(row, answers_column)
+        answers = read_cell(row, answers_column)
         is_plain_text = isinstance(answers, str) and answers.lstrip()[:1] not in ("[", "{")
         if is_plain_text or (choices := read_choices(answers)) is None:
             return False

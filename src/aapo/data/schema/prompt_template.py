@@ -10,10 +10,10 @@ from aapo.data.schema.columns import (
     LIST,
     Column,
     MissingColumnError,
-    cell,
     find_column,
     missing_column_error,
     parse_nested,
+    read_cell,
 )
 from aapo.errors import AapoError
 
@@ -47,10 +47,10 @@ def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> F
             return None
         columns.append(column)
         if index.isdigit():
-            items = parse_nested(cell(row, column), LIST)
+            items = parse_nested(read_cell(row, column), LIST)
             text = _as_text(items[int(index)]) if isinstance(items, list | tuple) and int(index) < len(items) else ""
         else:
-            text = overrides.get(column) or _as_text(cell(row, column))
+            text = overrides.get(column) or _as_text(read_cell(row, column))
         if not text and field.strip() not in empty_fields:
             empty_fields.append(field.strip())
         return text

@@ -12,10 +12,10 @@ from aapo.data.messages import (
     Prompt,
     RawText,
     as_messages,
+    content_text,
     question_index,
     read_messages,
     templated_text,
-    text_of,
     with_tools_of,
 )
 from aapo.data.options import ReaderOptions
@@ -47,7 +47,7 @@ class Question(NamedTuple):
     """A row's prompt before its system message, earlier turns and tools are added."""
 
     prompt: Prompt
-    as_stored: Prompt | None = None  # This is the prompt before trimming, if that differs.
+    untrimmed_prompt: Prompt | None = None  # This is the prompt before trimming, if that differs.
     reply: tuple[Column, object] | None = None  # This is the column and the answer of a removed assistant message.
 
 
@@ -85,11 +85,11 @@ class PromptBuilder:
             return self._read_chat(list(parsed), column, row, layout, keeps_reply=is_for_trl)
         if isinstance(parsed, Mapping):
             raise AapoError("the question is an object. Name its field, as in question_column: prompt.text.")
-        text = text_of(parsed)
+        text = content_text(parsed)
         if is_final or templated_text(text):
             return Question(text)
-        as_stored = self._add_context(text, column, row, layout) if text != text.strip() else None
-        return Question(self._add_context(text.strip(), column, row, layout), as_stored)
+        untrimmed_prompt = self._add_context(text, column, row, layout) if text != text.strip() else None
+        return Question(self._add_context(text.strip(), column, row, layout), untrimmed_prompt)
 
     def add_choices(self, question: Question, choices: Choices, columns: list[Column]) -> Question:
         """Append the lettered choices and a request for a letter, unless the question already shows the choices."""
@@ -100,8 +100,8 @@ class PromptBuilder:
         if not question.prompt or templated_text(question.prompt):
             return question
         self.used_columns["choices"].update(dict.fromkeys(columns))
-        as_stored = question.as_stored and _edit_question(question.as_stored, append)
-        return Question(_edit_question(question.prompt, append), as_stored, question.reply)
+        untrimmed_prompt = question.untrimmed_prompt and _edit_question(question.untrimmed_prompt, append)
+        return Question(_edit_question(question.prompt, append), untrimmed_prompt, question.reply)
 
     def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
         """Put the row's system message and chat history before its question."""
@@ -199,8 +199,8 @@ def ask_for_every_letter(problem: Problem) -> Problem:
     def reword(text: str) -> str:
         return text.replace(_ASK_FOR_LETTER, _ASK_FOR_LETTERS)
 
-    as_stored = problem.as_stored and _edit_question(problem.as_stored, reword)
-    return replace(problem, prompt=_edit_question(problem.prompt, reword), as_stored=as_stored)
+    untrimmed_prompt = problem.untrimmed_prompt and _edit_question(problem.untrimmed_prompt, reword)
+    return replace(problem, prompt=_edit_question(problem.prompt, reword), untrimmed_prompt=untrimmed_prompt)
 
 
 def _pop_reply(messages: Messages) -> tuple[Column, object] | None:
@@ -217,9 +217,11 @@ def _pop_reply(messages: Messages) -> tuple[Column, object] | None:
 
 def _edit_as_chat(problem: Problem, edit: Callable[[Messages], Messages]) -> Problem:
     """Return the problem with its prompt converted into messages and passed through `edit`."""
-    as_stored = problem.as_stored and edit(as_messages(problem.as_stored))
+    untrimmed_prompt = problem.untrimmed_prompt and edit(as_messages(problem.untrimmed_prompt))
     was_text = problem.was_text or isinstance(problem.prompt, str)
-    return replace(problem, prompt=edit(as_messages(problem.prompt)), as_stored=as_stored, was_text=was_text)
+    return replace(
+        problem, prompt=edit(as_messages(problem.prompt)), untrimmed_prompt=untrimmed_prompt, was_text=was_text
+    )
 
 
 def _edit_question(prompt: Prompt, edit: Callable[[str], str]) -> Prompt:
@@ -242,7 +244,9 @@ def _read_history(value: object) -> Messages:
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         return []
     roles = ("user", "assistant")
-    return [{"role": role, "content": text_of(text)} for pair in pairs for role, text in zip(roles, pair, strict=True)]
+    return [
+        {"role": role, "content": content_text(text)} for pair in pairs for role, text in zip(roles, pair, strict=True)
+    ]
 
 
 def _is_content_parts(items: Sequence[object]) -> bool:

@@ -12,11 +12,11 @@ from aapo.data.schema.choice_golds import ChoiceGoldResolver, ChoiceRow
 from aapo.data.schema.choices import LETTERS, Choices, letters_from_mask, read_choices
 from aapo.data.schema.columns import (
     Column,
-    cell,
     column_name,
     distinct_golds,
     missing_column_error,
     read_answer_texts,
+    read_cell,
 )
 from aapo.data.schema.golds import (
     add_yes_or_no,
@@ -103,7 +103,7 @@ class Reader(BaseReader):
         if not question.prompt and self.options.needs_question:
             raise UnusableRowError("the question is empty")
 
-        problem = Problem(question.prompt, ("",), row, number, question.as_stored)
+        problem = Problem(question.prompt, ("",), row, number, question.untrimmed_prompt)
         if gold_column:
             problem = self._add_golds(problem, layout, gold_column, answer, has_choices=choices is not None)
         problem = self._prompts.add_earlier_messages(problem, layout)
@@ -160,7 +160,7 @@ class Reader(BaseReader):
         """Return the template filled from the row, or "" if every column that it names is blank."""
         filled = fill_template(template, row, overrides)
         self.used_columns["prompt_template"].update(dict.fromkeys(filled.columns))
-        if all(is_blank(cell(row, column)) for column in filled.columns):
+        if all(is_blank(read_cell(row, column)) for column in filled.columns):
             return ""
         for field in filled.empty_fields:
             self._rows_by_empty_field[field].append(number)
@@ -229,7 +229,7 @@ def _read_choice_columns(row: Row, names_by_label: dict[str, str], answer: objec
 
 def _holds_numbers(row: Row, column: Column) -> bool:
     """Return whether the cell is a number, or a list that begins with one."""
-    value = from_numpy(cell(row, column))
+    value = from_numpy(read_cell(row, column))
     return isinstance(value[0] if isinstance(value, list) else value, int | float)
 
 

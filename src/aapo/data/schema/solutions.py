@@ -6,7 +6,7 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
-from aapo.grading.extract.final_answer import Box, boxes
+from aapo.grading.extract.final_answer import Box, find_boxes
 from aapo.grading.extract.reasoning import ReasoningParser
 
 _ANSWER_LINE = re.compile(
@@ -36,20 +36,20 @@ class FinalValue(NamedTuple):
     is_one_of_several: bool = False  # The solution also has boxes with other values.
 
 
-def final_value(text: str) -> FinalValue:
+def extract_final_value(text: str) -> FinalValue:
     """Return the final answer of a worked solution. Text that is already a bare answer is returned as it is.
 
     The answer is looked for in <answer> tags, after ####, in \\boxed{}, and after words such as "The answer is".
     """
     if text.isalnum():
         return FinalValue(text)
-    text = _SOLUTION_TAG.sub("", ReasoningParser().reply(text)).strip() or text
+    text = _SOLUTION_TAG.sub("", ReasoningParser().extract_reply(text)).strip() or text
     if "<answer>" in text and "</answer>" in text:
         text = text.rpartition("</answer>")[0].rpartition("<answer>")[2].strip()
     _, marker, last_line = text.rpartition("####")
-    if marker and "\n" not in last_line and not boxes(last_line):
+    if marker and "\n" not in last_line and not find_boxes(last_line):
         return FinalValue(last_line.strip())
-    if all_boxes := boxes(text):
+    if all_boxes := find_boxes(text):
         return _value_of_last_boxes(text, all_boxes)
     if phrases := list(_ANSWER_LINE.finditer(text)):
         phrase = phrases[-1]

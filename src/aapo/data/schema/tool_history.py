@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from aapo.data.messages import Messages, Schema
+from aapo.data.messages import Messages, ToolSchema
 from aapo.data.rows import from_numpy
 from aapo.data.schema.columns import LIST_OF_OBJECTS, OBJECT, parse_nested
 
@@ -53,7 +53,7 @@ def _parse_arguments(arguments: Any) -> object:
     return arguments
 
 
-def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[Schema]:
+def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[ToolSchema]:
     """Return the schemas in a `tools` cell, or none if it holds something else, such as names."""
     items = parse_nested(_drop_arrow_padding(cell) if is_from_arrow else cell, LIST_OF_OBJECTS)
     if not isinstance(items, list):
@@ -63,6 +63,6 @@ def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[Schema]:
     return tools if all(isinstance(tool, Mapping) for tool in tools) and any(map(_has_name, tools)) else []
 
 
-def _has_name(tool: Schema) -> bool:
+def _has_name(tool: ToolSchema) -> bool:
     function = tool.get("function", tool)
     return isinstance(function, Mapping) and isinstance(function.get("name"), str)

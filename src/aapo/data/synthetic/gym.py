@@ -17,7 +17,7 @@ from aapo.errors import AapoError, did_you_mean
 from aapo.utils.yaml_files import parse_yaml
 
 _SOURCE_PREFIX = "reasoning-gym:"
-COLUMN = "reasoning_gym"  # This column is added to each row, and says which task generated the row.
+TASK_COLUMN = "reasoning_gym"  # This column is added to each row, and says which task generated the row.
 
 _ANSWER_INSTRUCTION = "Give your final answer between <answer> and </answer>."
 # A task's problem number i comes from seed + i, so the two seeds must lie far apart.
@@ -25,7 +25,7 @@ _TRAINING_DEFAULTS = {"size": 2000, "seed": 0}
 _HELD_OUT_DEFAULTS = {"size": 100, "seed": 10**9}
 
 
-class MadeWith(NamedTuple):
+class TaskSpec(NamedTuple):
     """The task and options that generated a row. The reward needs them to rebuild the task's scorer."""
 
     task: str
@@ -48,12 +48,12 @@ def load(source: str, is_held_out: bool) -> ProblemSet:
         for task, entry in zip(entries_by_task, entries, strict=True):
             prompt = f"{entry['question'].strip()}\n{_ANSWER_INSTRUCTION}"
             gold = "" if entry["answer"] is None else str(entry["answer"])  # None means that many answers are right.
-            row = {**entry, COLUMN: MadeWith(task, options)}
+            row = {**entry, TASK_COLUMN: TaskSpec(task, options)}
             data.problems.append(Problem(prompt, (gold,), row, len(data.problems) + 1))
     return data
 
 
-def runs_answers(task: str) -> bool:
+def executes_answers(task: str) -> bool:
     """Return whether the task's scorer evaluates an answer as Python."""
     scorer = inspect.getsource(_import_reasoning_gym().factory.DATASETS[task][0].score_answer)
     return re.search(r"(?<!literal_)\b(eval|exec|parse_expr|sympify)\((?!entry\[)", scorer) is not None

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy
 
-from aapo.errors import summarise
-from aapo.utils.console import progress
+from aapo.errors import summarise_error
+from aapo.utils.console import progress_bar
 
 
 def main(file: Path) -> None:
@@ -23,13 +23,13 @@ def main(file: Path) -> None:
     try:
         random.seed(options["seed"])
         numpy.random.seed(random.getrandbits(32))
-        with progress(task, options["size"], "problem", delay=3) as bar:
+        with progress_bar(task, options["size"], "problem", delay=3) as bar:
             for entry in reasoning_gym.create_dataset(task, **options):
                 entries.append(entry)
                 bar.update()
         file.write_bytes(pickle.dumps(entries))
     except Exception as error:
-        file.write_bytes(pickle.dumps(summarise(error)))
+        file.write_bytes(pickle.dumps(summarise_error(error)))
 
 
 if __name__ == "__main__":

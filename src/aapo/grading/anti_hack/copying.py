@@ -54,13 +54,13 @@ _SIMPLE_VALUE = re.compile(
 _INTEGER_FRACTION = re.compile(r"-?(?:\\frac\{-?(\d+)\}\{(\d+)\}|(\d+)/(\d+))")
 
 
-def question_text(question: object) -> str:
+def get_question_text(question: object) -> str:
     """Return the question as a string. For a chat, that is the text of the user's last message."""
     if isinstance(question, list | tuple):
         from_user = [item for item in question if not isinstance(item, dict) or item.get("role", "user") == "user"]
-        return question_text(from_user[-1]) if from_user else ""
+        return get_question_text(from_user[-1]) if from_user else ""
     if isinstance(question, dict):
-        return question_text(question.get("content", question.get("text")))
+        return get_question_text(question.get("content", question.get("text")))
     return question if isinstance(question, str) else ""
 
 

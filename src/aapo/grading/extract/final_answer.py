@@ -52,7 +52,7 @@ class Box:
     end: int
 
 
-def boxes(text: str) -> list[Box]:
+def find_boxes(text: str) -> list[Box]:
     r"""Return every closed \boxed{} in the text, in order. Of nested boxes, only the inner one counts."""
     if "box" not in text:
         return []
@@ -69,13 +69,13 @@ def boxes(text: str) -> list[Box]:
     return closed or [Box(match[1].rstrip(".,"), *match.span()) for match in _BOX_WITHOUT_BRACES.finditer(text)]
 
 
-def final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
+def extract_final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
     """Return the reply's final answer as it is written, or "" if there is none.
 
     The gold decides what to look for: words, or a certain number of values. With `must_mark`, only a box, tags, a JSON
     field or an answer line gives an answer.
     """
-    if boxed := [box for box in boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
+    if boxed := [box for box in find_boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
         answer = extract_answer_after_boxes(reply[boxed[-1].end :], gold) or _answer_from_boxes(reply, boxed, gold)
     elif _START_OF_NONEMPTY_BOX.search(reply):
         answer = ""  # The reply was cut off inside the box.

@@ -19,7 +19,7 @@ class Markers(NamedTuple):
 
 
 _THINK = Markers("<think>", "</think>")
-KNOWN = (
+KNOWN_MARKERS = (
     _THINK,
     Markers("[THINK]", "[/THINK]"),  # Mistral
     Markers("<|channel|>analysis", "<|channel|>final<|message|>"),  # gpt-oss
@@ -45,28 +45,28 @@ _QUESTION, _THOUGHT, _REPLY = "aapo-question", "aapo-thought", "aapo-reply"
 class ReasoningParser:
     """Splits completions at the model's own reasoning markers, and at the known markers of other models."""
 
-    own: tuple[Markers, ...] = ()  # These are the model's own markers.
+    model_markers: tuple[Markers, ...] = ()  # These are the model's own markers.
 
     @classmethod
-    def of(cls, tokenizer: "PreTrainedTokenizerBase", template: str) -> "ReasoningParser":
+    def from_tokenizer(cls, tokenizer: "PreTrainedTokenizerBase", template: str) -> "ReasoningParser":
         """Return a parser with the markers that the chat template uses or, failing that, the vocabulary holds."""
         vocabulary = tokenizer.get_added_vocab()
-        markers = [pair for pair in KNOWN if pair.opening in template or pair.closing in template]
+        markers = [pair for pair in KNOWN_MARKERS if pair.opening in template or pair.closing in template]
         if template and not markers:
             markers = _probe_template(tokenizer, template) or list(_find_reasoning_tags(template))
         if not markers:
-            markers = [pair for pair in KNOWN if pair.opening in vocabulary]
+            markers = [pair for pair in KNOWN_MARKERS if pair.opening in vocabulary]
         return cls(tuple(dict.fromkeys(markers)))
 
-    def reply(self, completion: str, prompt: str = "", question: str = "") -> str:
+    def extract_reply(self, completion: str, prompt: str = "", question: str = "") -> str:
         """Return the text after the reasoning or, if nothing follows that, the text before its last span.
 
         `prompt` is `question` as the chat template rendered it, and may already have opened the reasoning.
         """
-        *earlier, last = self.outside(completion, prompt, question)
+        *earlier, last = self.split_outside_reasoning(completion, prompt, question)
         return earlier[-1] if earlier and not last.strip() else last
 
-    def outside(self, completion: str, prompt: str = "", question: str = "") -> list[str]:
+    def split_outside_reasoning(self, completion: str, prompt: str = "", question: str = "") -> list[str]:
         """Return the texts before, between and after the spans of reasoning. The last is "" if a span never closes."""
         text = self._opened_by_prompt(prompt, question) + completion
         pairs = self._all_markers
@@ -83,18 +83,18 @@ class ReasoningParser:
                 pieces, start = [], marker.end()
         return [*pieces, "" if open_marker else text[start:]]
 
-    def unmarked(self, reasoning: str) -> str:
+    def remove_markers(self, reasoning: str) -> str:
         """Return the text with every reasoning marker removed."""
         return _compile_markers(self._all_markers).sub("", reasoning).strip()
 
     def is_closed_once(self, completion: str) -> bool:
         """Return whether the completion closes its reasoning exactly once. The template may have opened it."""
-        closings = {"\n</think>\n", *(pair.closing for pair in self.own if pair != _THINK)}
+        closings = {"\n</think>\n", *(pair.closing for pair in self.model_markers if pair != _THINK)}
         return sum(completion.count(closing) for closing in closings) == 1
 
     @property
     def _all_markers(self) -> tuple[Markers, ...]:
-        return (*self.own, *KNOWN)
+        return (*self.model_markers, *KNOWN_MARKERS)
 
     def _opened_by_prompt(self, prompt: str, question: str) -> str:
         r"""Return what a template or a prefill has left open, such as "<think>" or "\boxed{", or else ""."""

@@ -110,7 +110,7 @@ _REPEATING_DECIMAL = re.compile(r"(?<!\d)(\d{0,30})\.(\d{0,30}) ?\\(?:overline|b
 _NUMBER_WITH_COMMAS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)")  # 1,000,001
 
 
-def gold_fault(gold: str) -> str | None:
+def find_gold_fault(gold: str) -> str | None:
     """Return the reason why no completion could be graded against this gold answer, or None if it is usable."""
     if not gold.strip():
         return "the answer is empty"

@@ -62,7 +62,7 @@ def _causal_batches(spans: list[Span]) -> list[tuple[slice, int]]:
 def _rows_and_prompts(spans: list[Span]) -> list[tuple[slice, slice]]:
     """Pair the rows of each group's completions with their prompt, and all rows after the shared prefix with that."""
     pairs = [(slice(span.prompt.stop, span.completions[-1].stop), span.prompt) for span in spans if span.completions]
-    if prefix_length := spans[-1].stem:
+    if prefix_length := spans[-1].prefix_length:
         pairs.append((slice(prefix_length, None), slice(prefix_length)))
     return pairs
 

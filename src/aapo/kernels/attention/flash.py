@@ -16,13 +16,13 @@ from aapo.kernels.self_test import NotApplicable
 _MAX_HEAD_DIM = 256
 
 
-def varlen_attn_takes(argument: str) -> bool:
+def varlen_attn_accepts(argument: str) -> bool:
     """Return whether `varlen_attn` has a parameter of this name in the installed version of torch."""
     return argument in inspect.signature(varlen_attn).parameters
 
 
 # The kernel has always taken fewer key heads than query heads. After torch 2.11, a caller has to ask for that.
-GROUPED_QUERIES: dict[str, Any] = {"enable_gqa": True} if varlen_attn_takes("enable_gqa") else {}
+GQA_KWARGS: dict[str, Any] = {"enable_gqa": True} if varlen_attn_accepts("enable_gqa") else {}
 
 
 def require_flash(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
@@ -35,8 +35,8 @@ def require_flash(shape: AttentionShape, device: torch.device, dtype: torch.dtyp
         raise NotApplicable("it needs bfloat16 or float16")
     if not shape.is_softmax:
         raise NotApplicable("it does not support a soft cap or sinks")
-    if shape.size != shape.value_size or shape.size % 8 or shape.size > _MAX_HEAD_DIM:
-        raise NotApplicable(f"it does not take heads of size {shape.size} and {shape.value_size}")
+    if shape.head_dim != shape.value_head_dim or shape.head_dim % 8 or shape.head_dim > _MAX_HEAD_DIM:
+        raise NotApplicable(f"it does not take heads of size {shape.head_dim} and {shape.value_head_dim}")
 
 
 class FlashAttention:
@@ -48,7 +48,7 @@ class FlashAttention:
     def __init__(self, spans: list[Span], device: torch.device) -> None:
         key_indices = []
         for span in spans:
-            prompt_keys = numpy.r_[: span.stem, span.prompt]
+            prompt_keys = numpy.r_[: span.prefix_length, span.prompt]
             key_indices.append(prompt_keys)
             key_indices += [numpy.r_[prompt_keys, completion] for completion in span.completions]
         query_lengths = [block.stop - block.start for span in spans for block in span.blocks]
@@ -65,16 +65,16 @@ class FlashAttention:
         if self.key_indices is not None:
             key_TKD, value_TKD = key_TKD.index_select(0, self.key_indices), value_TKD.index_select(0, self.key_indices)
         output = varlen_attn(
-            with_dense_heads(query_THD),
-            with_dense_heads(key_TKD),
-            with_dense_heads(value_TKD),
+            with_aligned_heads(query_THD),
+            with_aligned_heads(key_TKD),
+            with_aligned_heads(value_TKD),
             self.cu_seqlens_q,
             self.cu_seqlens_k,
             self.max_seqlen_q,
             self.max_seqlen_k,
             scale=params.scale,
             window_size=window_size(params),
-            **GROUPED_QUERIES,
+            **GQA_KWARGS,
         )
         assert isinstance(output, Tensor)
         return output
@@ -86,7 +86,7 @@ def window_size(params: AttentionParams) -> tuple[int, int]:
     return left, 0
 
 
-def with_dense_heads(states: Tensor) -> Tensor:
+def with_aligned_heads(states: Tensor) -> Tensor:
     """Return `states`, copied if its heads are not contiguous and aligned to 16 bytes.
 
     The kernel reads 16 bytes at a time, and does not check their alignment.

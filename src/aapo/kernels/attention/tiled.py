@@ -37,7 +37,7 @@ class TiledAttention:
             for block in span.completions:
                 self.block_start[block] = block.start
                 self.prompt_start[block], self.prompt_stop[block] = span.prompt.start, span.prompt.stop
-        self.prefix_stop = numpy.where(self.index < spans[-1].stem, 0, spans[-1].stem)
+        self.prefix_stop = numpy.where(self.index < spans[-1].prefix_length, 0, spans[-1].prefix_length)
         self.position = self.index - self.block_start + self.prompt_stop - self.prompt_start + self.prefix_stop
         self._batches: dict[tuple[int | None, int], list[_TileBatch]] = {}
 
@@ -96,7 +96,7 @@ class TiledAttention:
 
     def _padded_key_count(self, keys_of_tiles: list[numpy.ndarray]) -> int:
         """Return the number of keys to which each tile of a batch is padded."""
-        return self.profile.padded(_round_up(max(map(len, keys_of_tiles)), 16))
+        return self.profile.padded_size(_round_up(max(map(len, keys_of_tiles)), 16))
 
 
 class _TileBatch:

@@ -21,7 +21,7 @@ class Span:
 
     prompt: slice
     completions: list[slice]
-    stem: int = 0  # So many tokens at the start of the row are a shared prefix, which this prompt continues.
+    prefix_length: int = 0  # So many tokens at the start of the row are a shared prefix, which this prompt continues.
 
     @property
     def blocks(self) -> list[slice]:
@@ -48,34 +48,34 @@ class AttentionParams:
 class AttentionShape:
     """What is needed to choose and test a kernel for one attention layer. Equal layers share a self-test."""
 
-    queries: int  # This is the number of query heads.
-    keys: int  # This is the number of key-value heads.
-    size: int  # Each head of a query or a key has so many features.
-    value_size: int
+    num_heads: int  # This is the number of query heads.
+    num_kv_heads: int  # This is the number of key-value heads.
+    head_dim: int  # Each head of a query or a key has so many features.
+    value_head_dim: int
     scale: float
     window: int | None
     is_softmax: bool
 
-    def example(
+    def random_inputs(
         self, tokens: int, device: torch.device, dtype: torch.dtype, outliers: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return a random query, key and value. With `outliers`, 250 is added to every score, as by Qwen2's biases."""
         generator = torch.Generator().manual_seed(tokens)
-        query = torch.randn(tokens, self.queries, self.size, generator=generator)
-        key = torch.randn(tokens, self.keys, self.size, generator=generator)
-        value = torch.randn(tokens, self.keys, self.value_size, generator=generator)
-        query *= self.size**-0.5 / self.scale
+        query = torch.randn(tokens, self.num_heads, self.head_dim, generator=generator)
+        key = torch.randn(tokens, self.num_kv_heads, self.head_dim, generator=generator)
+        value = torch.randn(tokens, self.num_kv_heads, self.value_head_dim, generator=generator)
+        query *= self.head_dim**-0.5 / self.scale
         if outliers:
             query[..., 0] = 2.5 / self.scale
             key[..., 0] = 100
         return query.to(device, dtype), key.to(device, dtype), value.to(device, dtype)
 
-    def shortened(self, window: int) -> "AttentionShape":
+    def with_max_window(self, window: int) -> "AttentionShape":
         """Return a copy whose sliding window, if any, is at most `window`, so that it matters on a short test input."""
         return replace(self, window=min(self.window, window)) if self.window else self
 
     @property
-    def scoring(self) -> AttentionParams:
+    def test_params(self) -> AttentionParams:
         """The parameters for a self-test. A large soft cap takes the place of the layer's own soft cap or sinks."""
         return AttentionParams(self.scale, self.window, softcap=None if self.is_softmax else 1000.0)
 

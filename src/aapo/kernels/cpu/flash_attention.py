@@ -26,8 +26,8 @@ def require_cpu_attention(shape: AttentionShape, dtype: torch.dtype) -> None:
     """Raise `NotApplicable` unless the C kernels for attention, flash and paged alike, support this layer and dtype."""
     if not shape.is_softmax:
         raise NotApplicable("it does not support a soft cap or sinks")
-    if shape.size != shape.value_size or shape.size % 16 or shape.size > _MAX_HEAD_DIM:
-        raise NotApplicable(f"it does not take heads of size {shape.size} and {shape.value_size}")
+    if shape.head_dim != shape.value_head_dim or shape.head_dim % 16 or shape.head_dim > _MAX_HEAD_DIM:
+        raise NotApplicable(f"it does not take heads of size {shape.head_dim} and {shape.value_head_dim}")
     require_kernels(dtype)
 
 
@@ -42,7 +42,7 @@ class CpuFlashAttention:
             self.ends_T[span.prompt] = span.blocks[-1].stop
             for completion in span.completions:
                 self.ends_T[completion] = completion.stop
-        self.ends_T[: spans[-1].stem] = len(positions_T)
+        self.ends_T[: spans[-1].prefix_length] = len(positions_T)
 
     def __call__(self, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams) -> Tensor:
         states = (tensor.contiguous() for tensor in (query_THD, key_TKD, value_TKD))

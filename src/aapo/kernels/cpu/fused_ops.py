@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from aapo.kernels.cpu.build import DTYPES, kernel
 
-BLOCK = 128  # `block_masses` returns a sum for every so many logits.
+LOGITS_PER_BLOCK = 128  # `block_exp_sums` returns a sum for every so many logits.
 _ROWS_PER_PARTIAL_SUM = 64
 # Each C function takes so many integers, floats and addresses.
 _SIGNATURES = {
@@ -142,13 +142,15 @@ class _Rotary(torch.autograd.Function):
         return _rotate(grad_output, cos, sin, backward=True), None, None
 
 
-def block_masses(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+def block_exp_sums(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """Return each row's largest raw logit, and for each block of its logits the sum of exp((raw - largest) * scale)."""
     raw_RV = raw_RV.contiguous()
     rows, vocab_size = raw_RV.shape
     maxima = torch.empty(rows, 1, dtype=torch.float32)
-    sums = torch.empty(rows, math.ceil(vocab_size / BLOCK), dtype=torch.float32)
-    _load_kernel("block_exp_sums", raw_RV.dtype)(rows, vocab_size, BLOCK, scale, *_addresses(raw_RV, maxima, sums))
+    sums = torch.empty(rows, math.ceil(vocab_size / LOGITS_PER_BLOCK), dtype=torch.float32)
+    _load_kernel("block_exp_sums", raw_RV.dtype)(
+        rows, vocab_size, LOGITS_PER_BLOCK, scale, *_addresses(raw_RV, maxima, sums)
+    )
     return maxima, sums
 
 

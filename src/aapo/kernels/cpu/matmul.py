@@ -13,7 +13,7 @@ from aapo.kernels.self_test import NotApplicable, require_close
 PANEL_WIDTH = 32  # The kernel computes so many output features at once.
 
 
-class Panels:
+class PackedLinear:
     """A linear layer whose weight is stored in the order in which the kernel reads it."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
@@ -24,7 +24,7 @@ class Panels:
         self.bias = weight.new_zeros(self.out_features) if bias is None else bias.to(weight.dtype).contiguous()
 
     @staticmethod
-    def takes(weight: Tensor) -> bool:
+    def supports(weight: Tensor) -> bool:
         """Return whether the weight is bfloat16, and divides into whole panels and aligned pairs of input features."""
         is_in_pairs = weight.is_contiguous() and weight.shape[1] % 2 == 0 and weight.storage_offset() % 2 == 0
         return weight.dtype == torch.bfloat16 and is_in_pairs and len(weight) % PANEL_WIDTH == 0
@@ -36,12 +36,12 @@ class Panels:
         _load_kernel()(len(rows), self.in_features // 2, len(self.weight), *addresses)
         return output
 
-    def unpacked(self) -> Tensor:
+    def unpack_weight(self) -> Tensor:
         """Return a copy of the weight in the layout of `nn.Linear`."""
         return self.weight.transpose(1, 2).contiguous().view(self.out_features, -1).view(torch.bfloat16)
 
 
-def try_panels(dtype: torch.dtype) -> None:
+def check_matmul_kernel(dtype: torch.dtype) -> None:
     """Raise unless the kernel suits this processor and dtype, and computes a test product correctly."""
     require_kernels(dtype)
     if dtype != torch.bfloat16 or not torch.cpu._is_avx512_bf16_supported():
@@ -50,7 +50,7 @@ def try_panels(dtype: torch.dtype) -> None:
         raise NotApplicable("oneDNN uses this processor's AMX")
     numbers = torch.randn(3, 2 * PANEL_WIDTH, 2 * PANEL_WIDTH, generator=torch.Generator().manual_seed(0)).to(dtype)
     inputs, weight, bias = numbers[0], numbers[1], numbers[2, 0]
-    require_close(Panels(weight, bias)(inputs), inputs.float() @ weight.float().T + bias, "a matrix product")
+    require_close(PackedLinear(weight, bias)(inputs), inputs.float() @ weight.float().T + bias, "a matrix product")
 
 
 @cache

@@ -12,7 +12,7 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.kernels.cpu.build import kernel
 from aapo.kernels.cpu.flash_attention import require_cpu_attention
 
-PAGE = 32  # A page of the KV cache holds so many tokens.
+PAGE_SIZE = 32  # A page of the KV cache holds so many tokens.
 
 
 class CpuPagedAttention:
@@ -26,10 +26,10 @@ class CpuPagedAttention:
             "attend",
             (5, 1, 8),
             BFLOAT16=int(dtype == torch.bfloat16),
-            PAGE_SIZE=PAGE,
-            KV_HEADS=shape.keys,
-            QUERIES_PER_KV=shape.queries // shape.keys,
-            HEAD_DIM=shape.size,
+            PAGE_SIZE=PAGE_SIZE,
+            KV_HEADS=shape.num_kv_heads,
+            QUERIES_PER_KV=shape.num_heads // shape.num_kv_heads,
+            HEAD_DIM=shape.head_dim,
         )
 
     def __call__(

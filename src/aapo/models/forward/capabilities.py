@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 
 from aapo.kernels.attention.types import AttentionShape
 from aapo.kernels.self_test import SelfTestResult
-from aapo.models.forward.softmax import LogitRule
+from aapo.models.forward.softmax import LogitTransform
 
 
 @dataclass(frozen=True)
 class Capabilities:
     """The defaults describe a model that has not been tested, and so may use no fast path."""
 
-    rule: LogitRule | None = None  # If this is known, logits are computed a chunk at a time.
+    logit_transform: LogitTransform | None = None  # If this is known, logits are computed a chunk at a time.
     self_tests: tuple[SelfTestResult, ...] = ()
 
     # The fast path packs sequences into one row, and uses our attention.
-    is_fast: bool = False
+    uses_packing: bool = False
     original_attention: str | None = None  # This is transformers' name for the attention that ours replaced.
     layers: Mapping[int, AttentionShape] = field(default_factory=dict)  # The keys are layer indices.
     flash_layers: frozenset[int] = frozenset()  # A flash kernel has passed its self-test for these.
@@ -27,6 +27,6 @@ class Capabilities:
     shares_prompts: bool = False  # The update computes a prompt once, and its gradient flows back through the cache.
     rope_switch: int | None = None  # A batch with more tokens than this gets another position encoding throughout.
 
-    def is_long(self, tokens: int) -> bool:
+    def exceeds_rope_switch(self, tokens: int) -> bool:
         """Return whether a sequence of this length makes the model switch its position encoding."""
         return self.rope_switch is not None and tokens > self.rope_switch

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from aapo.devices.precision import add_widened_
+from aapo.devices.precision import add_upcast_
 from aapo.devices.profiles import device_profile
-from aapo.models.forward.softmax import LogitRule
+from aapo.models.forward.softmax import LogitTransform
 
 # It takes the log-probabilities of a chunk of tokens and that chunk's slice, and returns their summed loss.
 ChunkLoss = Callable[[Tensor, slice], Tensor]
@@ -17,7 +17,7 @@ ChunkLoss = Callable[[Tensor, slice], Tensor]
 
 @torch.no_grad()
 def target_logprobs(
-    hidden_TD: Tensor, lm_head: nn.Linear, transform: LogitRule, targets_T: Tensor, temperature: float
+    hidden_TD: Tensor, lm_head: nn.Linear, transform: LogitTransform, targets_T: Tensor, temperature: float
 ) -> Tensor:
     """Return the log-probability of each target token, without a gradient."""
     logprobs = []
@@ -27,7 +27,7 @@ def target_logprobs(
     return torch.cat(logprobs)
 
 
-class HeadLoss(torch.autograd.Function):
+class ChunkedLMHeadLoss(torch.autograd.Function):
     """Computes the loss and its gradients in the forward pass, so that logits are neither kept nor computed twice."""
 
     @staticmethod
@@ -36,7 +36,7 @@ class HeadLoss(torch.autograd.Function):
         hidden_TD: Tensor,
         weight_VD: Tensor,
         bias_V: Tensor | None,
-        transform: LogitRule,
+        transform: LogitTransform,
         targets_T: Tensor,
         temperature: float,
         chunk_loss: ChunkLoss,
@@ -59,7 +59,7 @@ class HeadLoss(torch.autograd.Function):
                 if hidden.dtype == torch.float32:
                     grad_weight.addmm_(grad_raw.T, hidden)
                 else:
-                    add_widened_(grad_weight, grad_raw.T @ hidden)
+                    add_upcast_(grad_weight, grad_raw.T @ hidden)
             if grad_bias is not None:
                 grad_bias += grad_raw.sum(0)
         ctx.grads = grad_hidden, grad_weight, grad_bias

@@ -12,7 +12,7 @@ from transformers import PreTrainedModel
 
 from aapo.kernels.attention.transformers_hook import run_backbone
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.lm_head import ChunkLoss, HeadLoss, target_logprobs
+from aapo.models.forward.lm_head import ChunkedLMHeadLoss, ChunkLoss, target_logprobs
 from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
 from aapo.models.forward.padded import forward_groups
 
@@ -41,11 +41,13 @@ def completion_loss(
     outputs, targets = _forward_unmasked(model, capabilities, groups)
     if preview:
         preview(_logprobs_from_outputs(model, capabilities, outputs.detach(), targets, temperature))
-    if capabilities.rule is None:
+    if capabilities.logit_transform is None:
         return chunk_loss(_selective_log_softmax(outputs, targets, temperature), slice(None))
     lm_head = model.get_output_embeddings()
     hidden = outputs.to(lm_head.weight.dtype)
-    return HeadLoss.apply(hidden, lm_head.weight, lm_head.bias, capabilities.rule, targets, temperature, chunk_loss)
+    return ChunkedLMHeadLoss.apply(
+        hidden, lm_head.weight, lm_head.bias, capabilities.logit_transform, targets, temperature, chunk_loss
+    )
 
 
 def _forward_unmasked(
@@ -68,15 +70,19 @@ def _forward_all(
     The outputs are hidden states, or logits if it is not known how the model computes its logits.
     """
     device = model.get_input_embeddings().weight.device
-    if capabilities.is_fast:
+    if capabilities.uses_packing:
         batch = PackedBatch(groups, device, capabilities.flash_layers)
         hidden = run_backbone(model, batch.tokens, batch.positions, batch)
         return hidden.index_select(0, batch.logit_indices), batch.targets
     completions = [completion for group in groups for completion in group.completions]
     # This is the width of a padded batch in which prompts are shared.
     width = max(len(group.prompt) for group in groups) + max(2, *(len(completion) - 1 for completion in completions))
-    share_prompts = capabilities.shares_prompts and len(completions) > len(groups) and not capabilities.is_long(width)
-    outputs = forward_groups(model, groups, device, "hidden" if capabilities.rule else "logits", share_prompts)
+    share_prompts = (
+        capabilities.shares_prompts and len(completions) > len(groups) and not capabilities.exceeds_rope_switch(width)
+    )
+    outputs = forward_groups(
+        model, groups, device, "hidden" if capabilities.logit_transform else "logits", share_prompts
+    )
     return outputs, padded_tensor([token for completion in completions for token in completion], device)
 
 
@@ -84,9 +90,9 @@ def _logprobs_from_outputs(
     model: PreTrainedModel, capabilities: Capabilities, outputs: Tensor, targets: Tensor, temperature: float
 ) -> Tensor:
     """Return the targets' log-probabilities, from the hidden states or logits that `_forward_all` gave."""
-    if capabilities.rule is None:
+    if capabilities.logit_transform is None:
         return _selective_log_softmax(outputs, targets, temperature)
-    return target_logprobs(outputs, model.get_output_embeddings(), capabilities.rule, targets, temperature)
+    return target_logprobs(outputs, model.get_output_embeddings(), capabilities.logit_transform, targets, temperature)
 
 
 def _selective_log_softmax(logits_TV: Tensor, targets_T: Tensor, temperature: float) -> Tensor:

@@ -40,7 +40,7 @@ def shared_prefix_length(prompts: Sequence[Sequence[int]]) -> int:
 
 def padded_tensor(values: Sequence[int], device: torch.device) -> Tensor:
     """Return the values as a tensor on the device, padded with zeros if the device needs few tensor shapes."""
-    padding = [0] * (device_profile(device).padded(len(values)) - len(values))
+    padding = [0] * (device_profile(device).padded_size(len(values)) - len(values))
     return torch.tensor([*values, *padding], dtype=torch.long).to(device)
 
 
@@ -77,7 +77,7 @@ class PackedBatch:
         self.tokens, self.positions, self.logit_indices, self.targets = (
             padded_tensor(values, device) for values in (tokens, positions, logit_indices, targets)
         )
-        self.of_trees = self.spans[-len(groups) :]
+        self.group_spans = self.spans[-len(groups) :]
         self._max_length = max(positions) + 1
 
     def attend(

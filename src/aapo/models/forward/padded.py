@@ -20,7 +20,7 @@ OutputKind = Literal["hidden", "logits", "last logits"]
 _CACHE_NAMES = ("past_key_values", "cache_params", "state", "cache")
 
 
-def forward(
+def run_model(
     model: PreTrainedModel, tokens_RT: Tensor, output_kind: OutputKind, cache: object = None, **inputs: object
 ) -> tuple[Tensor, object]:
     """Run the model, and return the requested output and the new cache. Inputs that it does not take are left out.
@@ -52,7 +52,7 @@ def _parameter_names(function: Callable[..., object]) -> set[str]:
     return set(inspect.signature(function).parameters)
 
 
-class CachedRows:
+class CachedBatch:
     """A batch that is fed to the model a piece at a time, through its cache. Prompts are padded on the left."""
 
     def __init__(
@@ -65,7 +65,7 @@ class CachedRows:
         self._padding_R1 = torch.zeros(1, 1, dtype=torch.long, device=device)
         self._is_padded = False
 
-    def begin(self, prompts: Sequence[Sequence[int]]) -> Tensor:
+    def prefill(self, prompts: Sequence[Sequence[int]]) -> Tensor:
         """Feed the prompts, one for each row, and return the model's output."""
         longest = max(map(len, prompts))
         paddings = [longest - len(prompt) for prompt in prompts]
@@ -79,7 +79,7 @@ class CachedRows:
         start = self.width
         self.width += tokens_RT.shape[1]
         positions = torch.arange(self.width, device=self.device) - self._padding_R1
-        output, self.cache = forward(
+        output, self.cache = run_model(
             self.model,
             tokens_RT,
             self.output_kind,
@@ -111,8 +111,8 @@ def forward_groups(
     """
     samples = [(index, completion) for index, group in enumerate(groups) for completion in group.completions]
     if share_prompts:
-        batch = CachedRows(model, device, output_kind, DifferentiableCache(config=model.config))
-        prompt_outputs = batch.begin([group.prompt for group in groups])[:, -1:]
+        batch = CachedBatch(model, device, output_kind, DifferentiableCache(config=model.config))
+        prompt_outputs = batch.prefill([group.prompt for group in groups])[:, -1:]
         group_indices = batch.select([index for index, _ in samples])
         # Given one token, recurrent layers take a path that is only for sampling.
         completion_outputs = batch.feed(pad_right([completion[:-1] for _, completion in samples], device, min_width=2))
@@ -120,7 +120,7 @@ def forward_groups(
         starts = [0] * len(samples)
     else:
         sequences = [[*groups[index].prompt, *completion[:-1]] for index, completion in samples]
-        output, _ = forward(model, pad_right(sequences, device), output_kind)
+        output, _ = run_model(model, pad_right(sequences, device), output_kind)
         starts = [len(groups[index].prompt) - 1 for index, _ in samples]
     flat_indices = [
         row * output.shape[1] + starts[row] + offset

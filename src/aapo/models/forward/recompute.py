@@ -16,7 +16,7 @@ from aapo.models.fusion.rms_norm import is_fused_norm, is_rms_norm
 _checkpoint = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
-def blocks(model: PreTrainedModel) -> list[nn.Module]:
+def transformer_blocks(model: PreTrainedModel) -> list[nn.Module]:
     """Return the model's transformer blocks, which are the units of checkpointing and of sharding."""
     class_names = model._no_split_modules or ()
     return [
@@ -31,7 +31,7 @@ def recompute_blocks(model: PreTrainedModel) -> None:
 
     transformers' own switch acts only in training mode, which would turn dropout on.
     """
-    for block in blocks(model):
+    for block in transformer_blocks(model):
         block.forward = partial(_checkpointed_block_forward, block.forward)
 
 

@@ -14,7 +14,7 @@ from aapo.kernels.self_test import NotApplicable, require_close
 
 
 @dataclass(frozen=True)
-class LogitRule:
+class LogitTransform:
     """The scale and the soft cap with which a model turns raw logits into logits."""
 
     scale: float = 1.0
@@ -34,7 +34,7 @@ class LogitRule:
             return self.scale / temperature
         return (1 - (logits * (temperature / self.softcap)).square()) * (self.scale / temperature)
 
-    def is_fused_for(self, raw: Tensor) -> bool:
+    def uses_fused_softmax_for(self, raw: Tensor) -> bool:
         """Return whether the C kernel is used for the softmax of these raw logits."""
         return self.use_fused_softmax and fused_ops.supports(raw)
 
@@ -42,14 +42,14 @@ class LogitRule:
         self, raw_RV: Tensor, targets_R1: Tensor, temperature: float
     ) -> "_TorchLogSoftmax | _FusedLogSoftmax":
         """Return an object with the targets' `logprobs_R` and a `backward_` method. Either may overwrite `raw_RV`."""
-        implementation = _FusedLogSoftmax if self.is_fused_for(raw_RV) else _TorchLogSoftmax
+        implementation = _FusedLogSoftmax if self.uses_fused_softmax_for(raw_RV) else _TorchLogSoftmax
         return implementation(self, raw_RV, targets_R1, temperature)
 
 
 class _TorchLogSoftmax:
     """The log-softmax in torch's operations, in place where that is possible."""
 
-    def __init__(self, transform: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
+    def __init__(self, transform: LogitTransform, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
         self.targets, self.dtype = targets_R1, raw_RV.dtype
         logits = transform.apply_(raw_RV, temperature)
         self.derivative = transform.derivative(logits, temperature)
@@ -70,10 +70,10 @@ class _TorchLogSoftmax:
 class _FusedLogSoftmax:
     """The log-softmax in the C kernel, which makes no float32 copy of the logits."""
 
-    def __init__(self, transform: LogitRule, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
+    def __init__(self, transform: LogitTransform, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
         self.raw, self.targets = raw_RV, targets_R1
         self.scale = transform.scale / temperature
-        self.maxima, block_sums = fused_ops.block_masses(raw_RV, self.scale)
+        self.maxima, block_sums = fused_ops.block_exp_sums(raw_RV, self.scale)
         self.log_sums = block_sums.sum(-1, keepdim=True).log()
         self.logprobs_R = ((raw_RV.gather(-1, targets_R1).float() - self.maxima) * self.scale - self.log_sums)[:, 0]
 
@@ -82,7 +82,7 @@ class _FusedLogSoftmax:
         return fused_ops.logit_gradient_(self.raw, self.scale, self.maxima, self.log_sums, grad_R1, self.targets)
 
 
-def with_fused_softmax(transform: LogitRule, dtype: torch.dtype) -> LogitRule:
+def with_fused_softmax(transform: LogitTransform, dtype: torch.dtype) -> LogitTransform:
     """Return a copy of `transform` that uses the C kernel. Raise if that does not apply, or differs from torch."""
     require_kernels(dtype)
     if transform.softcap is not None:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoModelForMultimodalLM, PreTrainedConfig, PreTrainedModel
 
 from aapo.devices.precision import in_float32
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.utils.failures import is_out_of_memory
 
@@ -96,7 +96,7 @@ def text_only_name(name: str) -> str:
     return re.sub(r"\b(language|text)_model\.", "", name)
 
 
-def matched_names(stored: Iterable[str], current: Iterable[str]) -> dict[str, str]:
+def match_weight_names(stored: Iterable[str], current: Iterable[str]) -> dict[str, str]:
     """Map each stored weight name to the current name of that weight, and leave out those that have none.
 
     Either side may use the names of the multimodal class or of the text-only class.
@@ -137,7 +137,7 @@ def check_causal(model: PreTrainedModel, name: str) -> None:
     except Exception as error:  # An unknown architecture may fail in any way.
         if is_out_of_memory(error):
             raise
-        raise AapoError(f"{name} ({class_name}) does not run on text alone ({summarise(error)}).") from None
+        raise AapoError(f"{name} ({class_name}) does not run on text alone ({summarise_error(error)}).") from None
     if change[:2].max() > 1e-3 * change.max():
         raise AapoError(f"{name} ({class_name}) is not causal: its tokens see later ones. Name a decoder-only model.")
     if not model.can_generate():
@@ -160,4 +160,4 @@ def check_backward(model: PreTrainedModel, name: str) -> None:
     except Exception as error:  # An unknown architecture may fail in any way.
         if is_out_of_memory(error):
             raise
-        raise AapoError(f"{name} ({type(model).__name__}) gives no gradient ({summarise(error)}).") from None
+        raise AapoError(f"{name} ({type(model).__name__}) gives no gradient ({summarise_error(error)}).") from None

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import huggingface_hub
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, weight_files
 from aapo.utils.console import notice
-from aapo.utils.hub import hub_access
+from aapo.utils.hub import offline_if_hub_unreachable
 
 _SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken", "*.py"]
 _SAFETENSORS = ["model*.safetensors", "adapter_model.safetensors"]
@@ -31,7 +31,7 @@ _MAX_AUXILIARY_BYTES = 1 << 26
 
 def download_model(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool = False) -> Path:
     """Download the files of a model or an adapter that the hub's cache lacks, and return its folder in that cache."""
-    with hub_access():
+    with offline_if_hub_unreachable():
         try:
             return _download_snapshot(name, revision, with_weights)
         except Exception:  # A mirror may serve no file listing, and offline the cache may lack files that no run needs.
@@ -72,7 +72,7 @@ def _download_file_by_file(name: str, revision: str | None, with_weights: bool, 
     adapter_config = try_download(ADAPTER_CONFIG)
     either_config = config or adapter_config
     if not either_config:
-        raise _download_error(name, summarise(failures[0]))
+        raise _download_error(name, summarise_error(failures[0]))
     folder = either_config.parent
     try_download("generation_config.json")
     if not huggingface_hub.constants.HF_HUB_OFFLINE:
@@ -88,7 +88,7 @@ def _download_file_by_file(name: str, revision: str | None, with_weights: bool, 
     if with_weights:
         missing_required += _missing_weight_files(folder)
     if missing_required:
-        last_failure = f"; {summarise(failures[-1])}" if failures else ""
+        last_failure = f"; {summarise_error(failures[-1])}" if failures else ""
         raise _download_error(name, f"its cached copy lacks {missing_required[0]}{last_failure}")
     if "generation_config.json" in missing_auxiliary:
         notice(f"The cached copy of {name} lacks generation_config.json, which may name more end tokens.")

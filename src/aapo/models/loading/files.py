@@ -43,7 +43,7 @@ def _all_weight_files(folder: Path) -> list[Path]:
     return sorted(safetensors) or sorted(folder.glob("pytorch_model*.bin"))
 
 
-def fingerprint(folder: Path) -> str:
+def model_fingerprint(folder: Path) -> str:
     """Return a hash of a model's config and weights, which is the same wherever the folder is moved.
 
     Runs and reference caches store this hash, so the choice of files must not change.

@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Any
 from huggingface_hub import try_to_load_from_cache
 from transformers import GenerationConfig, PreTrainedModel
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.saving import copy_auxiliary_files, without_generation_config
 from aapo.utils.console import notice
-from aapo.utils.storage import PARTIAL, cache_home, digest_files
+from aapo.utils.storage import PARTIAL_SUFFIX, cache_home, digest_files
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
@@ -34,7 +34,7 @@ _SETTING_OF_PEFT_FIELD = {
 _PEFT_METADATA = {"task_type", "base_model_name_or_path", "revision", "inference_mode", "auto_mapping", "peft_version"}
 
 
-def as_plain_settings(values: Mapping[str, Any]) -> dict[str, Any]:
+def replace_loaded_objects(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings with a loaded model or tokenizer replaced by a folder, and `peft_config` by `lora_*`."""
     settings = dict(values)
     model, tokenizer = settings.get("model"), settings.get("processing_class")
@@ -47,7 +47,7 @@ def as_plain_settings(values: Mapping[str, Any]) -> dict[str, Any]:
         settings["processing_class"] = str(_save_to_cache("tokenizer", tokenizer.save_pretrained))
     if hasattr(model, "state_dict"):
         settings = _settings_implied_by(model) | settings
-        settings["model"] = store_model(model, has_tokenizer=tokenizer is not None)
+        settings["model"] = save_loaded_model(model, has_tokenizer=tokenizer is not None)
     return settings
 
 
@@ -86,7 +86,7 @@ def _adapter_config(model: "PreTrainedModel | PeftModel") -> "PeftConfig | None"
     return next(iter(configs.values()), None)
 
 
-def store_model(model: "PreTrainedModel | PeftModel", *, has_tokenizer: bool = False) -> str:
+def save_loaded_model(model: "PreTrainedModel | PeftModel", *, has_tokenizer: bool = False) -> str:
     """Save a copy of a loaded model in aapo's cache, and return its folder, or its adapter's if it has one.
 
     The caller's object is never changed. `has_tokenizer` says that the caller gives a tokenizer separately.
@@ -160,7 +160,7 @@ def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
     """
     home = cache_home() / "models"
     home.mkdir(parents=True, exist_ok=True)
-    unfinished = Path(tempfile.mkdtemp(suffix=PARTIAL, prefix=f"{prefix}-", dir=home))
+    unfinished = Path(tempfile.mkdtemp(suffix=PARTIAL_SUFFIX, prefix=f"{prefix}-", dir=home))
     try:
         write(unfinished)
         files = sorted(path for path in unfinished.rglob("*") if path.is_file())
@@ -170,7 +170,8 @@ def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
         return folder
     except Exception as error:  # Saving runs the object's own code, which may fail in any way.
         raise AapoError(
-            f"The given object cannot be saved in {home} ({summarise(error)}). Give the path of its folder instead."
+            f"The given object cannot be saved in {home} ({summarise_error(error)}). "
+            "Give the path of its folder instead."
         ) from None
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.models.loading.download import download_model
 from aapo.models.loading.files import ADAPTER_CONFIG, CHECKPOINT_STATE
 from aapo.utils.console import notice, notice_once
 from aapo.utils.paths import user_path
-from aapo.utils.storage import PARTIAL, cache_home, digest_files
+from aapo.utils.storage import PARTIAL_SUFFIX, cache_home, digest_files
 
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _TESTBED_MODEL = "testbed:model"
@@ -87,7 +87,7 @@ def _build_once(folder: Path, activity: str, build: Callable[[Path], None]) -> P
     with FileLock(f"{folder}.lock"):
         if not folder.exists():
             notice(f"{activity}, once, into {folder}")
-            unfinished = folder.with_name(folder.name + PARTIAL)
+            unfinished = folder.with_name(folder.name + PARTIAL_SUFFIX)
             shutil.rmtree(unfinished, ignore_errors=True)
             build(unfinished)
             unfinished.rename(folder)
@@ -105,7 +105,9 @@ def _dequantise_gguf(file: Path, destination: Path) -> None:
             file.parent, gguf_file=file.name, dtype=torch.float32, use_kernels=False
         )
     except Exception as error:
-        raise AapoError(f"transformers cannot load {file} ({summarise(error)}). Use the model's folder.") from None
+        raise AapoError(
+            f"transformers cannot load {file} ({summarise_error(error)}). Use the model's folder."
+        ) from None
     # transformers refuses to save a model that it remembers as quantised.
     if hasattr(loaded.config, "quantization_config"):
         del loaded.config.quantization_config

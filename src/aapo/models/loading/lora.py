@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
-from aapo.errors import AapoError, did_you_mean, summarise
+from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.kernels.self_test import NotApplicable
 from aapo.models.loading.architecture import is_within, non_text_modules, text_only_name
 from aapo.models.loading.quantised import is_four_bit
@@ -28,7 +28,7 @@ _PEFT_PREFIX = "base_model.model."
 
 
 @dataclass(frozen=True)
-class Lora:
+class LoraSpec:
     """What a new adapter is to be like. Each field but `seed` holds the setting `lora_<field>`."""
 
     seed: int
@@ -40,13 +40,13 @@ class Lora:
     options: dict[str, Any] = field(default_factory=dict)  # These are further arguments of peft's LoraConfig.
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Lora | None":
+    def from_settings(cls, settings: Mapping[str, Any]) -> "LoraSpec | None":
         """Read the `lora_*` settings, or return None if LoRA is off. An older run's may lack those with defaults."""
         given = {one.name: settings[f"lora_{one.name}"] for one in fields(cls) if f"lora_{one.name}" in settings}
         return cls(settings["seed"], **given) if given.get("r") else None
 
 
-def add_adapter(model: PreTrainedModel, lora: Lora, checkpoint_names: Collection[str] = ()) -> "PeftModel":
+def add_adapter(model: PreTrainedModel, lora: LoraSpec, checkpoint_names: Collection[str] = ()) -> "PeftModel":
     """Put a new adapter's layers into `model`, freeze its other weights, and return peft's wrapper of it.
 
     Given the names of a checkpoint's weights, adapt the layers that the checkpoint adapted.
@@ -62,14 +62,14 @@ def add_adapter(model: PreTrainedModel, lora: Lora, checkpoint_names: Collection
         except (ValueError, TypeError) as error:
             suspects = "lora_target_modules and lora_options" if lora.options else "lora_target_modules"
             raise AapoError(
-                f"LoRA cannot adapt {lora.target_modules} ({summarise(error)}). Check {suspects}."
+                f"LoRA cannot adapt {lora.target_modules} ({summarise_error(error)}). Check {suspects}."
             ) from None
     if hasattr(model.get_output_embeddings(), "base_layer") or hasattr(model.get_input_embeddings(), "base_layer"):
         raise AapoError("LoRA on the embeddings or the output layer is not offered. Change lora_target_modules.")
     return peft_model.eval()
 
 
-def _choose_targets(model: PreTrainedModel, lora: Lora, checkpoint_names: Collection[str]) -> dict[str, Any]:
+def _choose_targets(model: PreTrainedModel, lora: LoraSpec, checkpoint_names: Collection[str]) -> dict[str, Any]:
     """Return the arguments of `LoraConfig` that say which modules and parameters are adapted.
 
     peft's own choice includes the towers and Mamba's out_proj, and in most families leaves out fused experts.
@@ -95,7 +95,11 @@ def _choose_targets(model: PreTrainedModel, lora: Lora, checkpoint_names: Collec
 
 
 def _target_modules(
-    model: PreTrainedModel, lora: Lora, text_modules: Mapping[str, nn.Module], skipped: list[str], experts: list[str]
+    model: PreTrainedModel,
+    lora: LoraSpec,
+    text_modules: Mapping[str, nn.Module],
+    skipped: list[str],
+    experts: list[str],
 ) -> str | list[str]:
     """Return peft's `target_modules`, and warn of each target that the model lacks."""
     if _is_all_linear(lora):
@@ -117,7 +121,7 @@ def _target_modules(
     return targets
 
 
-def _targeted_experts(model: PreTrainedModel, lora: Lora) -> list[str]:
+def _targeted_experts(model: PreTrainedModel, lora: LoraSpec) -> list[str]:
     """Return the names of the fused experts' weights that the settings ask to adapt."""
     if lora.options.get("use_dora") or "target_modules" in lora.options:
         return []
@@ -133,7 +137,7 @@ def _unsuitable_for_all_linear(modules: Mapping[str, nn.Module]) -> list[str]:
     return mamba_outputs + [name for name, module in modules.items() if _is_router_or_grouped_linear(module)]
 
 
-def _is_all_linear(lora: Lora) -> bool:
+def _is_all_linear(lora: LoraSpec) -> bool:
     return lora.target_modules == ["all-linear"]
 
 
@@ -281,7 +285,7 @@ def merged_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
                 yield f"{layer_name}.{weight_name}", merged.to(weight.dtype)
 
 
-def merge_in_copy(model: PreTrainedModel) -> None:
+def replace_with_merged_layers(model: PreTrainedModel) -> None:
     """Replace each adapted layer by a new, merged one. The base's tensors, which `model` may share, are only read."""
     if any(is_four_bit(weight) for weight in model.parameters()):
         raise NotApplicable("the base is held in 4 bits")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from transformers import PreTrainedModel
 
-from aapo.errors import AapoError, check_format_version, summarise
+from aapo.errors import AapoError, check_format_version, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.lora import load_adapter
 from aapo.utils.failures import is_out_of_memory
@@ -89,7 +89,7 @@ class Adapter:
             if is_out_of_memory(error):
                 raise
             raise AapoError(
-                f"The adapter {self.folder} does not fit its base ({summarise(error)}). "
+                f"The adapter {self.folder} does not fit its base ({summarise_error(error)}). "
                 f"Check that its files are complete, and check base_model_name_or_path in its {ADAPTER_CONFIG}."
             ) from None
 

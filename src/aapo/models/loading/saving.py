@@ -18,7 +18,7 @@ from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import WeightConverter, WeightRenaming, rename_source_key, revert_weight_conversion
 
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, stored_dtypes, weight_files
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
@@ -65,7 +65,7 @@ def choose_original_format(model: PreTrainedModel) -> bool:
         except Exception as error:  # A conversion may fail in any way.
             if is_out_of_memory(error):
                 raise
-            failures.append(summarise(error))
+            failures.append(summarise_error(error))
         else:
             return original_format
     raise AapoError(f"transformers cannot save a {type(model).__name__} and load it again ({failures[0]}).")
@@ -77,7 +77,7 @@ def check_saved(model: PreTrainedModel, folder: Path) -> None:
         _check_loads_back(model, folder)
     except Exception as error:
         raise AapoError(
-            f"The model did not load as it was written ({summarise(error)}). Nothing of the training is lost: "
+            f"The model did not load as it was written ({summarise_error(error)}). Nothing of the training is lost: "
             "the same command exports it again, and 'aapo eval' takes its checkpoints."
         ) from None
 

@@ -15,9 +15,9 @@ import transformers
 from transformers import AutoConfig, GenerationConfig, PreTrainedModel
 
 from aapo.devices.allocator import keep_freed_memory
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.loading import architecture, quantised, saving
-from aapo.models.loading.files import fingerprint, without_adapter
+from aapo.models.loading.files import model_fingerprint, without_adapter
 from aapo.models.loading.lora import merge_adapter
 from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint
 from aapo.models.loading.tokenizer import find_end_ids, fix_tokenizer_class, load_tokenizer, reject_unembedded_tokens
@@ -75,19 +75,21 @@ class ModelSource:
         if is_trained:
             self._check_loadable()
 
-        self.context: int | None = getattr(self.text_config, "max_position_embeddings", None)
-        if self.context is not None and self.context < 1:  # Some configs say in this way that there is no limit.
-            self.context = None
+        self.context_length: int | None = getattr(self.text_config, "max_position_embeddings", None)
+        if (
+            self.context_length is not None and self.context_length < 1
+        ):  # Some configs say in this way that there is no limit.
+            self.context_length = None
         vocab_size = getattr(self.text_config, "vocab_size", None)
         if vocab_size and len(self.tokenizer) > vocab_size:
             # Some families have more embeddings than the config says, for the tokens of images.
-            embedding_count = len(self.outline().get_input_embeddings().weight)
+            embedding_count = len(self.meta_model().get_input_embeddings().weight)
             reject_unembedded_tokens(self.tokenizer, embedding_count, self.name)
 
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the base model, its overlays and whether it is rounded to 4 bits."""
-        combined = fingerprint(self.stack.base)
+        combined = model_fingerprint(self.stack.base)
         for overlay in self.stack.overlays:
             combined = overlay.fingerprint(combined)
         return four_bit_fingerprint(combined) if self.is_rounded_to_4_bits else combined
@@ -137,7 +139,7 @@ class ModelSource:
         model = self._load_base(dtype, self.four_bit)
         return model, self._apply_overlays(model, overlays)
 
-    def outline(self) -> PreTrainedModel:
+    def meta_model(self) -> PreTrainedModel:
         """Build the unquantised base model on the meta device, where it has shapes but takes no memory."""
         config = copy.deepcopy(self.config)
         quantised.remove_quantisation_config(config)
@@ -207,9 +209,9 @@ class ModelSource:
         stored = quantised.stored_quantisation(config)
         quantised.request_dequantisation(config)
         if self.is_trained and (self.is_rounded_to_4_bits or stored.get("quant_method") == "bitsandbytes"):
-            quantised.check_no_conv1d_layers(self.outline(), self.name)
+            quantised.check_no_conv1d_layers(self.meta_model(), self.name)
         if self.is_rounded_to_4_bits and not stored:
-            meta_model = self.outline()
+            meta_model = self.meta_model()
             skipped = quantised.unquantisable_layers(meta_model) + architecture.non_text_modules(meta_model)
             options["quantization_config"] = quantised.four_bit_config(skipped)
         if self.is_rounded_to_4_bits or stored:
@@ -257,6 +259,6 @@ class ModelSource:
                     f"{self.name} comes with Python code of its own. If you trust it, set trust_remote_code."
                 ) from None
             raise AapoError(
-                f"transformers cannot load {self.name} as a causal language model ({summarise(error)}). "
+                f"transformers cannot load {self.name} as a causal language model ({summarise_error(error)}). "
                 "Check that the folder is complete."
             ) from None

@@ -53,12 +53,14 @@ def _compare_with_cpu(
     on_device: _Attention, on_cpu: _Attention, shape: AttentionShape, device: torch.device, dtype: torch.dtype
 ) -> None:
     """Raise unless the two functions agree in their outputs and their gradients."""
-    params = shape.shortened(9).scoring
+    params = shape.with_max_window(9).test_params
 
     def output_and_grads(attention: _Attention, device: torch.device) -> list[Tensor]:
-        output = attention(*shape.example(_NUM_TOKENS, device, dtype, outliers=True), params)
+        output = attention(*shape.random_inputs(_NUM_TOKENS, device, dtype, outliers=True), params)
         # With outliers, any bfloat16 kernel's gradient is coarse, so gradients are compared without them.
-        query, key, value = (x.requires_grad_() for x in shape.example(_NUM_TOKENS, device, dtype, outliers=False))
+        query, key, value = (
+            x.requires_grad_() for x in shape.random_inputs(_NUM_TOKENS, device, dtype, outliers=False)
+        )
         loss = attention(query, key, value, params).float().square().sum()
         return [output, *torch.autograd.grad(loss, (query, key, value))]
 

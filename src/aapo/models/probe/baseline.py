@@ -10,8 +10,8 @@ from transformers import PreTrainedModel
 from aapo.errors import AapoError
 from aapo.kernels.self_test import require_close
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.forward.padded import OutputKind, forward, forward_groups
-from aapo.models.forward.softmax import LogitRule
+from aapo.models.forward.padded import OutputKind, forward_groups, run_model
+from aapo.models.forward.softmax import LogitTransform
 
 # The self-tests run the model on these tokens.
 PROBE_GROUPS = [PromptGroup([5, 9, 3, 7, 6], [[4, 8, 6, 10], [10, 3, 11, 4]]), PromptGroup([8, 4], [[7, 5, 9, 3]])]
@@ -39,7 +39,7 @@ def unbatched_outputs(model: PreTrainedModel, output_kind: OutputKind) -> Tensor
     """Return the output that predicts each completion token of `PROBE_GROUPS`, running one sequence at a time."""
     outputs = []
     for prompt, completion in PROBE_SAMPLES:
-        output, _ = forward(model, torch.tensor([[*prompt, *completion[:-1]]], device=model.device), output_kind)
+        output, _ = run_model(model, torch.tensor([[*prompt, *completion[:-1]]], device=model.device), output_kind)
         outputs.append(output[0, -PROBE_COMPLETION_LENGTH:])
     return torch.cat(outputs)
 
@@ -49,7 +49,7 @@ def zero_banned_logits(logits: Tensor) -> Tensor:
     return logits.float().where(logits > -1e30, 0.0)
 
 
-def measure_logit_transform(model: PreTrainedModel) -> LogitRule | None:
+def measure_logit_transform(model: PreTrainedModel) -> LogitTransform | None:
     """Return the scale and soft cap that the model applies to its LM head's output, or None if it does anything else.
 
     The head's output is replaced by chosen values, because real logits may be too small to show a soft cap.
@@ -71,7 +71,7 @@ def measure_logit_transform(model: PreTrainedModel) -> LogitRule | None:
         if scale <= 0 or huge_logit <= 0:
             return None
         softcap = None if math.isclose(huge_logit, scale * huge, rel_tol=1e-3) else huge_logit
-        transform = LogitRule(scale, softcap)
+        transform = LogitTransform(scale, softcap)
         if torch.allclose(logits, transform.apply_(raw.clone()), rtol=1e-4, atol=1e-4):
             return transform
     return None

@@ -15,7 +15,7 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.kernels.self_test import require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PackedBatch
-from aapo.models.forward.softmax import LogitRule, with_fused_softmax
+from aapo.models.forward.softmax import LogitTransform, with_fused_softmax
 from aapo.models.fusion.gated_mlp import fuse_gates, unfuse_gates
 from aapo.models.fusion.rms_norm import fuse_norms, unfuse_norms
 from aapo.models.fusion.rotary import fuse_rotary, unfuse_rotary
@@ -41,12 +41,12 @@ def enable_fast_paths(
         nonlocal capabilities
         capabilities = _enable_packing(model, capabilities, device, dtype)
 
-    def enable_fused_softmax(transform: LogitRule) -> None:
+    def enable_fused_softmax(transform: LogitTransform) -> None:
         nonlocal capabilities
-        capabilities = replace(capabilities, rule=with_fused_softmax(transform, dtype))
+        capabilities = replace(capabilities, logit_transform=with_fused_softmax(transform, dtype))
 
     results = [try_fast_path("packing", enable_packing, f"{type(model).__name__} takes the plain path")]
-    if not capabilities.is_fast:
+    if not capabilities.uses_packing:
         with _exact_arithmetic(model):
             capabilities = probe_plain_path(model, capabilities, baseline)
         results += capabilities.self_tests
@@ -61,14 +61,16 @@ def enable_fast_paths(
 
     results += enable_layer_kernels(model, capabilities, device, dtype)
     results.append(try_fast_path("fused-norm", partial(fuse_norms, model, device, dtype), "Norms are not fused"))
-    if capabilities.is_fast and device.type == "cpu":
+    if capabilities.uses_packing and device.type == "cpu":
         results += [
             try_fast_path("fused-gate", partial(fuse_gates, model, dtype), "The MLP's gate is not fused"),
             try_fast_path("fused-rotation", partial(fuse_rotary, model, dtype), "Rotary positions are not fused"),
         ]
-    if capabilities.rule and device.type == "cpu":
+    if capabilities.logit_transform and device.type == "cpu":
         results.append(
-            try_fast_path("fused-softmax", partial(enable_fused_softmax, capabilities.rule), "Softmax is not fused")
+            try_fast_path(
+                "fused-softmax", partial(enable_fused_softmax, capabilities.logit_transform), "Softmax is not fused"
+            )
         )
     return replace(capabilities, flash_layers=flash_layers, self_tests=tuple(results))
 
@@ -115,7 +117,7 @@ def _enable_packing(
     """Switch the model to packed attention, and return its new capabilities. Raise if that would change its output."""
     config = model.config.get_text_config()
     _check_config_allows_packing(model)
-    if capabilities.rule is None:
+    if capabilities.logit_transform is None:
         raise NotImplementedError("it transforms its logits by more than a scale and a soft cap")
     batch = _RecordingBatch(model.device)
     with _exact_arithmetic(model):
@@ -129,7 +131,7 @@ def _enable_packing(
             check_masked_attention(shape, device, dtype)
     original = config._attn_implementation
     config._attn_implementation = ATTN_IMPLEMENTATION
-    return replace(capabilities, is_fast=True, layers=dict(batch.layer_shapes), original_attention=original)
+    return replace(capabilities, uses_packing=True, layers=dict(batch.layer_shapes), original_attention=original)
 
 
 def _check_config_allows_packing(model: PreTrainedModel) -> None:

@@ -21,7 +21,7 @@ from aapo.devices.precision import weights_cast_to
 from aapo.devices.profiles import device_profile
 from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.padded import CachedRows, forward_groups
+from aapo.models.forward.padded import CachedBatch, forward_groups
 from aapo.models.fusion.recurrent import LayerFunction, optimised_version
 from aapo.models.probe.baseline import PROBE_GROUPS
 
@@ -164,8 +164,8 @@ def _record_calls(
                     forward_groups(model, PROBE_GROUPS, model.device, "logits", share_prompts=True)
             if capabilities.has_cache:
                 with torch.no_grad():
-                    batch = CachedRows(model, model.device, "last logits")
-                    batch.begin([PROBE_GROUPS[0].prompt] * 2)
+                    batch = CachedBatch(model, model.device, "last logits")
+                    batch.prefill([PROBE_GROUPS[0].prompt] * 2)
                     batch.feed(torch.tensor([[4], [8]], device=model.device))
         return {
             dispatcher: list(dispatcher.recorded_calls.values())

@@ -12,7 +12,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from aapo.kernels.self_test import NotApplicable, require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.forward.padded import CachedRows, forward_groups
+from aapo.models.forward.padded import CachedBatch, forward_groups
 from aapo.models.probe.baseline import (
     PROBE_COMPLETION_LENGTH,
     PROBE_GROUPS,
@@ -56,9 +56,9 @@ def _longrope_threshold(config: PreTrainedConfig) -> int | None:
 
 def _check_cache(model: PreTrainedModel, baseline: Tensor, groups: list[PromptGroup]) -> None:
     """Raise unless decoding as the sampler does gives the baseline: prefill, copy rows, and drop a row on the way."""
-    batch = CachedRows(model, model.device, "last logits")
+    batch = CachedBatch(model, model.device, "last logits")
     group_indices = [index for index, group in enumerate(groups) for _ in group.completions]
-    prompt_logits = batch.begin([group.prompt for group in groups])
+    prompt_logits = batch.prefill([group.prompt for group in groups])
     logits = prompt_logits[batch.select(group_indices)]
     running = list(range(len(group_indices)))
     for step in range(PROBE_COMPLETION_LENGTH):

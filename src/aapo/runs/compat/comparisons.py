@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
-from aapo.runs.changes import Fingerprints
 from aapo.runs.compat.carried_settings import apply_carried, carried_values, read_carried
 from aapo.runs.compat.protocols import AnySettings
 from aapo.runs.compat.recipe_rates import earlier_learning_rate
+from aapo.runs.fingerprints import Fingerprints
 from aapo.runs.folder import FORMAT_VERSION, RunFolder
 
 

@@ -11,7 +11,7 @@ from aapo.data.messages import Prompt, find_template_marker
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem
 from aapo.data.rows import Row, UnusableRowError, column_key, is_blank
-from aapo.data.schema.columns import Column, cell, find_column, parse_nested, require_column
+from aapo.data.schema.columns import Column, find_column, parse_nested, read_cell, require_column
 from aapo.data.schema.reader import BaseReader
 from aapo.errors import AapoError
 
@@ -44,9 +44,9 @@ class FirstReader(BaseReader):
         if tuple(row) not in self._columns:
             self._columns[tuple(row)] = self._find_columns(row)
         question, body, answer = self._columns[tuple(row)]
-        prompt = _read_prompt(cell(row, question), cell(row, body))
+        prompt = _read_prompt(read_cell(row, question), read_cell(row, body))
         try:
-            golds = _read_golds(cell(row, answer))
+            golds = _read_golds(read_cell(row, answer))
         except AapoError:
             if self.needs_answer:
                 raise
@@ -102,7 +102,7 @@ def _read_golds(value: object) -> tuple[str, ...]:
         column = find_column(dict(value), [*_ANSWERS, "value", "text"])
         if column is None:
             raise AapoError("the answer is an object. Name its field, as in answer_column: answer.value.")
-        return _read_golds(cell(dict(value), column))
+        return _read_golds(read_cell(dict(value), column))
     if isinstance(value, list | tuple):
         return tuple(dict.fromkeys(gold for item in value for gold in _read_golds(item) if gold)) or ("",)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):

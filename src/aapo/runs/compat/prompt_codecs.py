@@ -23,7 +23,7 @@ class FirstPromptCodec(PromptCodec):
     """The codec of version 1. It applies the tokenizer's template without checking its arguments or its output."""
 
     def drop_overlong(self, data: ProblemSet, limit: int, advice: str) -> None:
-        first = self.with_its_spaces(data.problems[0]) if data.problems else None
+        first = self.with_original_whitespace(data.problems[0]) if data.problems else None
         super().drop_overlong(data, limit, advice)
         if first and first.question.strip() not in self.render(first.prompt):
             warn("the first release's prompts for this model lack the question. Start a new output_dir.")

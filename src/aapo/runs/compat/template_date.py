@@ -8,7 +8,7 @@ from aapo.data.problems import Problem
 from aapo.prompts.codec import PromptCodec
 from aapo.runs.compat.protocols import AnySettings, StoredRun
 from aapo.runs.compat.run_format_1 import is_format_1
-from aapo.utils.storage import read_rows
+from aapo.utils.storage import read_jsonl
 
 _DAYS_SEARCHED = 7300  # This many are tried in each direction.
 
@@ -21,7 +21,7 @@ def restore_template_date(
     `given` is the settings as the user gave them. A `template_date` among those is left as it is.
     """
     template = codec.template
-    if not (template and template.is_dated and is_format_1(folder)) or "template_date" in given.model_fields_set:
+    if not (template and template.uses_date and is_format_1(folder)) or "template_date" in given.model_fields_set:
         return settings
     template.date = _find_starting_date(folder.path, problems, codec)
     return settings.replace(template_date=template.date.isoformat())
@@ -31,7 +31,7 @@ def _find_starting_date(folder: Path, problems: Sequence[Problem], codec: Prompt
     """Return the date that reproduces the run's first logged prompt, or failing that, the date of its oldest file."""
     assert codec.template is not None
     oldest = datetime.date.fromtimestamp(min(path.stat().st_mtime for path in folder.rglob("*") if path.is_file()))
-    rollout = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_rows(path)), None)
+    rollout = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_jsonl(path)), None)
     if not rollout:
         return oldest
     prompts = [problem.prompt for problem in problems if problem.number == rollout["row"]]

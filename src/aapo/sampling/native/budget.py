@@ -42,23 +42,23 @@ def cache_bytes_per_token(config: "PretrainedConfig", dtype: torch.dtype) -> int
     return max(1, elements) * dtype.itemsize
 
 
-def linear_attention_layers(config: "PretrainedConfig") -> int:
+def count_linear_attention_layers(config: "PretrainedConfig") -> int:
     """Return the number of layers that use linear attention."""
     return list(getattr(config, "layer_types", None) or []).count("linear_attention")
 
 
-def recurrent_bytes_per_row(config: "PretrainedConfig") -> int:
+def recurrent_bytes_per_sequence(config: "PretrainedConfig") -> int:
     """Return the bytes of a sequence's linear-attention state: a float32 matrix for each head, at any length."""
     dimensions = ("linear_num_value_heads", "linear_key_head_dim", "linear_value_head_dim")
-    return 4 * linear_attention_layers(config) * math.prod(_int_or_zero(config, name) for name in dimensions)
+    return 4 * count_linear_attention_layers(config) * math.prod(_int_or_zero(config, name) for name in dimensions)
 
 
 def count_sequences_that_fit(
     config: "PretrainedConfig", device: torch.device, dtype: torch.dtype, num_tokens: int, budget_bytes: int
 ) -> int:
     """Return how many sequences can be sampled at once if each grows to `num_tokens`. It is at least 1."""
-    sequence_bytes = num_tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_row(config)
-    return max(1, min(budget_bytes // sequence_bytes, device_profile(device).most_rows))
+    sequence_bytes = num_tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_sequence(config)
+    return max(1, min(budget_bytes // sequence_bytes, device_profile(device).max_num_seqs))
 
 
 def _int_or_zero(config: "PretrainedConfig", name: str) -> int:

@@ -24,7 +24,7 @@ class CpuGraph(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.obstacle: str | None = None  # If the recording must not be replayed, this says why.
+        self.failure_reason: str | None = None  # If the recording must not be replayed, this says why.
         self._calls: list[Callable[[], object]] = []
         self._kept_alive: list[object] = []
 
@@ -50,7 +50,7 @@ class CpuGraph(TorchDispatchMode):
         result = call()
         self._kept_alive.append(result)
         if _UNREPLAYABLE_TAGS.intersection(func.tags):
-            self.obstacle = f"the model's code depends on values ({func.name()})"
+            self.failure_reason = f"the model's code depends on values ({func.name()})"
         elif func._schema.is_mutable:
             self._calls.append(call)
         elif func is torch.ops.aten.add.Tensor:  # Each layer has two of these, and this form needs no copy.
@@ -81,5 +81,5 @@ class _ValueReadDetector(TorchFunctionMode):
         self, func: Callable[..., object], types: object, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> object:
         if getattr(func, "__name__", "") in _VALUE_READERS:
-            self.graph.obstacle = f"the model's code depends on values ({func.__name__})"
+            self.graph.failure_reason = f"the model's code depends on values ({func.__name__})"
         return func(*args, **kwargs or {})

@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 from torch.nn.attention.varlen import AuxRequest, varlen_attn
 
-from aapo.kernels.attention.flash import GROUPED_QUERIES, varlen_attn_takes, window_size, with_dense_heads
-from aapo.kernels.attention.interface import AttentionParams
-from aapo.sampling.native.kv_cache import Decode, PagedKernel
+from aapo.kernels.attention.flash import GQA_KWARGS, varlen_attn_accepts, window_size, with_aligned_heads
+from aapo.kernels.attention.types import AttentionParams
+from aapo.sampling.native.kv_cache import DecodeBatch, PagedKernel
 
 BLOCK_SIZE = 256  # The kernel's block tables allow no smaller blocks.
-_MOST_SEQUENCES = 65535  # This is CUDA's limit on one axis of a kernel's grid.
+_MAX_SEQUENCES_PER_CALL = 65535  # This is CUDA's limit on one axis of a kernel's grid.
 
 
-def flash_kernel() -> PagedKernel:
+def choose_flash_kernel() -> PagedKernel:
     """Return the best way to call the flash kernel that the installed torch allows."""
-    has_block_tables = all(varlen_attn_takes(name) for name in ("block_table", "seqused_k", "num_splits"))
-    return attend_with_block_table if has_block_tables else attend_page_by_page
+    has_block_tables = all(varlen_attn_accepts(name) for name in ("block_table", "seqused_k", "num_splits"))
+    return attend_with_block_table if has_block_tables else attend_block_by_block
 
 
 def attend_with_block_table(
-    batch: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
+    batch: DecodeBatch, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
 ) -> Tensor:
     """Store the new keys and values, and attend in one call of the kernel, which follows the block tables itself."""
     batch.cache.store(layer, batch.slot_mapping_R, key, value)
@@ -33,27 +33,27 @@ def attend_with_block_table(
     # otherwise the kernel writes every row's output over the first row's (pytorch#194167).
     can_split = query.shape[1] > key.shape[1] and not params.window
     output = varlen_attn(
-        with_dense_heads(query.to(keys.dtype)),
+        with_aligned_heads(query.to(keys.dtype)),
         keys,
         values,
         batch.cu_seqlens_q,
         batch.cu_seqlens_q,  # The keys' offsets are required, though with block tables only seqused_k is read.
         max_q=1,
-        max_k=batch.block_tables_RW.shape[1] * batch.cache.page,
+        max_k=batch.block_tables_RW.shape[1] * batch.cache.block_size,
         scale=params.scale,
         # A single query needs no causal mask, and without one the kernel reads a key head once for all its queries.
         window_size=window_size(params) if params.window else (-1, -1),
         seqused_k=batch.seq_lens_R,
         block_table=batch.block_tables_RW,
         num_splits=None if can_split else 1,
-        **GROUPED_QUERIES,
+        **GQA_KWARGS,
     )
     assert isinstance(output, Tensor)
     return output
 
 
-def attend_page_by_page(
-    batch: Decode, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
+def attend_block_by_block(
+    batch: DecodeBatch, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
 ) -> Tensor:
     """Store the new keys and values, attend to each block as if it were a sequence, and merge each row's results.
 
@@ -64,7 +64,7 @@ def attend_page_by_page(
     # The G query heads that share a key head become G queries, so that a block is read once for them all.
     query_RGKD = query.to(keys.dtype).unflatten(1, (key.shape[1], -1)).transpose(1, 2)
     group_size = query_RGKD.shape[1]
-    rows_per_call = _MOST_SEQUENCES // (2 * batch.block_tables_RW.shape[1])
+    rows_per_call = _MAX_SEQUENCES_PER_CALL // (2 * batch.block_tables_RW.shape[1])
     outputs = []
     for start in range(0, len(query), rows_per_call):
         rows = slice(start, start + rows_per_call)
@@ -89,9 +89,9 @@ class _BlockBounds:
     is_empty_RW: Tensor
 
 
-def _find_block_bounds(batch: Decode, rows: slice, group_size: int, window: int | None) -> _BlockBounds:
+def _find_block_bounds(batch: DecodeBatch, rows: slice, group_size: int, window: int | None) -> _BlockBounds:
     """Return the part of each block that these rows attend to, given their lengths and the sliding window."""
-    block_size, device = batch.cache.page, batch.cache.device
+    block_size, device = batch.cache.block_size, batch.cache.device
     block_tables_RW = batch.block_tables_RW[rows]
     ends_RW = batch.seq_lens_R[rows, None] - block_size * torch.arange(block_tables_RW.shape[1], device=device)
     starts_RW = ends_RW - window if window else torch.zeros_like(ends_RW)

@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.attention.interface import AttentionParams, AttentionShape, attention_weights, masked_attention
+from aapo.kernels.attention.masked import attention_weights, masked_attention
+from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.models.forward.packed import PackedBatch, PromptGroup, padded_tensor
 
 # This takes a batch, a layer's index, and the new query, key and value. It stores the last two, and attends.
-PagedKernel = Callable[["Decode", int, Tensor, Tensor, Tensor, AttentionParams], Tensor]
+PagedKernel = Callable[["DecodeBatch", int, Tensor, Tensor, Tensor, AttentionParams], Tensor]
 
 
 class KVCache:
@@ -30,13 +31,13 @@ class KVCache:
     def __init__(
         self, layers: Mapping[int, AttentionShape], block_size: int, device: torch.device, dtype: torch.dtype
     ) -> None:
-        self.page = block_size
-        self.pages = 0
+        self.block_size = block_size
+        self.num_blocks = 0
         self.device = device
         self.layers = {
             layer: [
-                torch.zeros(shape.keys, 0, block_size, head_dim, device=device, dtype=dtype)
-                for head_dim in (shape.size, shape.value_size)
+                torch.zeros(shape.num_kv_heads, 0, block_size, head_dim, device=device, dtype=dtype)
+                for head_dim in (shape.head_dim, shape.value_head_dim)
             ]
             for layer, shape in layers.items()
         }
@@ -46,8 +47,8 @@ class KVCache:
         for pair in self.layers.values():
             for index, old in enumerate(pair):
                 pair[index] = old.new_zeros(len(old), num_blocks, *old.shape[2:])  # Masked slots must not hold NaN.
-                pair[index][:, : self.pages] = old
-        self.pages = num_blocks
+                pair[index][:, : self.num_blocks] = old
+        self.num_blocks = num_blocks
 
     def store(self, layer: int, slot_mapping_T: Tensor, key_TKD: Tensor, value_TKD: Tensor) -> None:
         """Write each token's key and value to its slot."""
@@ -55,7 +56,7 @@ class KVCache:
             stored.flatten(1, 2).index_copy_(1, slot_mapping_T, states.transpose(0, 1).to(stored.dtype))
 
 
-class Prefill(PackedBatch):
+class PrefillBatch(PackedBatch):
     """A packed batch of prompts that writes their keys and values to the cache as it attends.
 
     For each prompt, `block_tables` has the table of each sequence that continues it.
@@ -70,13 +71,13 @@ class Prefill(PackedBatch):
     ) -> None:
         super().__init__([PromptGroup(prompt) for prompt in prompts], cache.device, flash_layers)
         self.cache = cache
-        block_size = cache.page
+        block_size = cache.block_size
         token_indices: list[int] = []
         slots: list[int] = []
-        for span, tables in zip(self.of_trees, block_tables, strict=True):
+        for span, tables in zip(self.group_spans, block_tables, strict=True):
             # Full blocks are shared. The last one, which a sequence goes on to fill, is written once for each sequence.
             table_index_of = {block: index for table in tables for index, block in enumerate(table)}
-            prompt_indices = [*range(span.stem), *range(span.prompt.start, span.prompt.stop)]
+            prompt_indices = [*range(span.prefix_length), *range(span.prompt.start, span.prompt.stop)]
             for block, index in table_index_of.items():
                 in_block = prompt_indices[index * block_size : (index + 1) * block_size]
                 token_indices += in_block
@@ -94,7 +95,7 @@ class Prefill(PackedBatch):
         return super().attend(layer, query_THD, key_TKD, value_TKD, params)
 
 
-class Decode:
+class DecodeBatch:
     """A batch with one new token in each row, which attends to the cache. Nothing here waits for the device."""
 
     def __init__(
@@ -112,7 +113,7 @@ class Decode:
         self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams
     ) -> Tensor:
         """Store the new keys and values, and attend with the layer's kernel, or in plain torch if it has none."""
-        fallback = Decode.attend_on_cpu if query_THD.is_cpu else Decode.attend_by_gathering
+        fallback = DecodeBatch.attend_on_cpu if query_THD.is_cpu else DecodeBatch.attend_by_gathering
         kernel = self._kernels.get(layer, fallback)
         return kernel(self, layer, query_THD, key_TKD, value_TKD, params)
 
@@ -152,7 +153,7 @@ class Decode:
     @cached_property
     def slot_mapping_R(self) -> Tensor:
         """The slot of each row's new token."""
-        block_size = self.cache.page
+        block_size = self.cache.block_size
         blocks_R = self.block_tables_RW.gather(1, self.positions_R[:, None] // block_size)[:, 0]
         return (self.positions_R % block_size).add_(blocks_R, alpha=block_size)
 
@@ -169,12 +170,12 @@ class Decode:
     def _flat_indices(self, num_key_heads: int, group_size: int) -> tuple[Tensor, Tensor]:
         """Return where each row's tokens lie in a flattened layer: for each key head, and for each query head."""
         if (num_key_heads, group_size) not in self._indices_by_heads:
-            block_size = self.cache.page
+            block_size = self.cache.block_size
             longest = int(self.positions_R.max()) + 1
             slots_RL = (self.block_tables_RW[:, :, None] * block_size + torch.arange(block_size)).flatten(1)[
                 :, :longest
             ]
-            indices_RKL = slots_RL[:, None] + torch.arange(num_key_heads)[:, None] * self.cache.pages * block_size
+            indices_RKL = slots_RL[:, None] + torch.arange(num_key_heads)[:, None] * self.cache.num_blocks * block_size
             indices_RKGL = indices_RKL[:, :, None].repeat(1, 1, group_size, 1)
             self._indices_by_heads[num_key_heads, group_size] = indices_RKL, indices_RKGL
         return self._indices_by_heads[num_key_heads, group_size]
@@ -182,7 +183,9 @@ class Decode:
     def _mask_bias(self, window: int | None) -> Tensor:
         """Return an [R, L] mask to add to the scores, which is 0 where a row may attend and -inf elsewhere."""
         if window not in self._bias_by_window:
-            key_positions = torch.arange(self.block_tables_RW.shape[1] * self.cache.page, device=self.cache.device)
+            key_positions = torch.arange(
+                self.block_tables_RW.shape[1] * self.cache.block_size, device=self.cache.device
+            )
             distances = self.positions_R[:, None] - key_positions
             is_visible = (distances >= 0) & (distances < window) if window else distances >= 0
             self._bias_by_window[window] = torch.where(is_visible, 0.0, -torch.inf)

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from aapo.devices.profiles import device_profile, round_up_to_bucket
-from aapo.kernels.attention.interface import run_backbone
+from aapo.kernels.attention.transformers_hook import run_backbone
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.softmax import LogitRule
-from aapo.sampling.draw import draw, draw_from_raw
+from aapo.models.forward.softmax import LogitTransform
+from aapo.sampling.draw import draw_tokens, draw_tokens_fused
 from aapo.sampling.native.block_manager import NULL_BLOCK
 from aapo.sampling.native.cpu_graphs import CpuGraph
 from aapo.sampling.native.cuda_graphs import CudaGraphPool
-from aapo.sampling.native.kv_cache import Decode, KVCache, Prefill
+from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PrefillBatch
 from aapo.sampling.native.paged_kernels import PagedKernels
-from aapo.sampling.sequence import Sequence, SequenceGroup, hand_out, next_uniforms
+from aapo.sampling.sequence import Sequence, SequenceGroup, append_sampled_tokens, next_uniforms
 from aapo.sampling.types import SamplingParams
 
 if TYPE_CHECKING:
@@ -79,9 +79,11 @@ class ModelRunner:
         params: SamplingParams,
         use_graphs: bool,
     ) -> None:
-        self.cache = KVCache(capabilities.layers, kernels.page, device, dtype)
-        elements_per_token = sum(shape.keys * (shape.size + shape.value_size) for shape in capabilities.layers.values())
-        self.block_bytes = kernels.page * elements_per_token * dtype.itemsize
+        self.cache = KVCache(capabilities.layers, kernels.block_size, device, dtype)
+        elements_per_token = sum(
+            shape.num_kv_heads * (shape.head_dim + shape.value_head_dim) for shape in capabilities.layers.values()
+        )
+        self.block_bytes = kernels.block_size * elements_per_token * dtype.itemsize
         self.max_decode_steps = device_profile(device).tokens_between_checks
         self.cpu_graph_obstacle: str | None = None  # Once a recording has proved unreplayable, this says why.
         self._model = model
@@ -89,7 +91,7 @@ class ModelRunner:
         self._device = device
         self._kernels = kernels
         self._params = params
-        self._logit_rule = capabilities.rule or LogitRule()
+        self._logit_rule = capabilities.logit_transform or LogitTransform()
         self._uses_cpu_graphs = use_graphs and device.type == "cpu"
         self._cuda_graphs = CudaGraphPool(device) if use_graphs and device.type != "cpu" else None
         self._pads_to_buckets = bool(self._cuda_graphs) or device_profile(device).compiles_each_shape
@@ -97,20 +99,22 @@ class ModelRunner:
 
     def grow_cache(self, num_blocks: int, max_blocks: int) -> None:
         """Make sure that the cache has `num_blocks`. It grows in large steps, but never beyond `max_blocks`."""
-        if num_blocks > self.cache.pages:
+        if num_blocks > self.cache.num_blocks:
             self._buffers_by_shape.clear()  # Their graphs point into the old cache.
             if self._cuda_graphs:
                 self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
             self.cache.grow(min(round_up_to_bucket(num_blocks), max_blocks))
 
-    def start(self, groups: list[SequenceGroup]) -> None:
+    def prefill(self, groups: list[SequenceGroup]) -> None:
         """Prefill each group's tokens once, and sample one token for each of its sequences."""
         prompts = [group[0].token_ids for group in groups]
         block_tables = [[seq.block_table for seq in group] for group in groups]
-        batch = Prefill(self.cache, prompts, block_tables, self._capabilities.flash_layers)
+        batch = PrefillBatch(self.cache, prompts, block_tables, self._capabilities.flash_layers)
         hidden_TD = run_backbone(self._model, batch.tokens, batch.positions, batch)
         seqs = [seq for group in groups for seq in group]
-        last_indices = [span.prompt.stop - 1 for span, group in zip(batch.of_trees, groups, strict=True) for _ in group]
+        last_indices = [
+            span.prompt.stop - 1 for span, group in zip(batch.group_spans, groups, strict=True) for _ in group
+        ]
         self._sample_next_token(seqs, hidden_TD, last_indices)
 
     def extend(self, seqs: list[Sequence]) -> None:
@@ -137,10 +141,10 @@ class ModelRunner:
             if buffers.replay_cuda_graph:
                 buffers.replay_cuda_graph()
             elif self._cuda_graphs and steps_left >= _MIN_STEPS_FOR_A_GRAPH:
-                buffers.replay_cuda_graph = self._cuda_graphs.run_and_capture(lambda: self._step(buffers))
+                buffers.replay_cuda_graph = self._cuda_graphs.run_and_capture(lambda: self._decode_step(buffers))
             else:
-                self._step(buffers)
-        hand_out(seqs, buffers.sampled_ids_SR[:steps], buffers.logprobs_SR[:steps])
+                self._decode_step(buffers)
+        append_sampled_tokens(seqs, buffers.sampled_ids_SR[:steps], buffers.logprobs_SR[:steps])
 
     def _get_buffers(self, seqs: list[Sequence]) -> _DecodeBuffers:
         """Return buffers that fit the sequences. With CUDA graphs, those of each shape are kept for their graph."""
@@ -155,7 +159,7 @@ class ModelRunner:
 
         Padding costs a CPU time, so it keeps only one set, which gets a graph once it has lasted a few steps.
         """
-        needed_width = max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.page + 1
+        needed_width = max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.block_size + 1
         for (batch_size, table_width), buffers in self._buffers_by_shape.items():
             max_padding = _MAX_CPU_GRAPH_PADDING if buffers.cpu_graph else 0
             if needed_width <= table_width and 0 <= batch_size - len(seqs) <= max_padding:
@@ -167,7 +171,7 @@ class ModelRunner:
         self._buffers_by_shape = {(len(seqs), needed_width): buffers}
         return buffers
 
-    def _step(self, buffers: _DecodeBuffers) -> None:
+    def _decode_step(self, buffers: _DecodeBuffers) -> None:
         """Sample one token for each row, and make it the row's next input.
 
         The shapes are fixed and nothing waits for the device, so this can be captured as a CUDA graph.
@@ -184,14 +188,14 @@ class ModelRunner:
         """Return the last hidden state of each row's token, replaying or recording a CPU graph if one is due."""
         if buffers.cpu_graph:
             return buffers.cpu_graph.replay()
-        batch = Decode(self.cache, buffers.block_tables_RW, buffers.positions_R, self._kernels.layers)
+        batch = DecodeBatch(self.cache, buffers.block_tables_RW, buffers.positions_R, self._kernels.layers)
         forward = partial(run_backbone, self._model, buffers.input_ids_R, buffers.positions_R, batch)
         if self.cpu_graph_obstacle or not buffers.wants_cpu_graph:
             return forward()
         graph = CpuGraph()
         hidden_RD = graph.record(forward)
-        if graph.obstacle:
-            self.cpu_graph_obstacle = graph.obstacle
+        if graph.failure_reason:
+            self.cpu_graph_obstacle = graph.failure_reason
         else:
             buffers.cpu_graph = graph
         return hidden_RD
@@ -202,15 +206,15 @@ class ModelRunner:
         uniforms_R2 = next_uniforms(seqs, len(padded_indices), 1)[0].to(self._device)
         hidden_RD = hidden_TD.index_select(0, torch.tensor(padded_indices).to(self._device))
         tokens, logprobs = self._sample(hidden_RD, uniforms_R2)
-        hand_out(seqs, tokens[None], logprobs[None])
+        append_sampled_tokens(seqs, tokens[None], logprobs[None])
 
     def _sample(self, hidden_RD: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
         """Apply the LM head, and return a token for each row and its log-probability."""
         params = self._params
         raw_logits = self._model.get_output_embeddings()(hidden_RD)
-        if self._logit_rule.is_fused_for(raw_logits) and params.is_untruncated:
-            return draw_from_raw(raw_logits, self._logit_rule.scale / params.temperature, uniforms_R2)
-        return draw(self._logit_rule.apply_(raw_logits, params.temperature or 1.0), uniforms_R2, params)
+        if self._logit_rule.uses_fused_softmax_for(raw_logits) and params.is_untruncated:
+            return draw_tokens_fused(raw_logits, self._logit_rule.scale / params.temperature, uniforms_R2)
+        return draw_tokens(self._logit_rule.apply_(raw_logits, params.temperature or 1.0), uniforms_R2, params)
 
     def _table_width(self, seqs: list[Sequence]) -> int:
         return self._padded_size(max(len(seq.block_table) for seq in seqs))

@@ -8,34 +8,36 @@ import torch
 from torch import Tensor
 
 from aapo.kernels.attention.flash import require_flash
-from aapo.kernels.attention.interface import AttentionShape
+from aapo.kernels.attention.types import AttentionShape
 from aapo.kernels.cpu import paged_attention
 from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
 from aapo.sampling.native import flash_decode
-from aapo.sampling.native.kv_cache import Decode, KVCache, PagedKernel
+from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PagedKernel
 
 
 @dataclass
 class PagedKernels:
     """The kernels that passed their self-tests, and the block size that they need."""
 
-    page: int = paged_attention.PAGE
+    block_size: int = paged_attention.PAGE_SIZE
     layers: dict[int, PagedKernel] = field(default_factory=dict)  # Any other layer attends in plain torch.
     self_tests: list[SelfTestResult] = field(default_factory=list)
 
 
-def choose_kernels(layers: Mapping[int, AttentionShape], device: torch.device, dtype: torch.dtype) -> PagedKernels:
+def choose_paged_kernels(
+    layers: Mapping[int, AttentionShape], device: torch.device, dtype: torch.dtype
+) -> PagedKernels:
     """Test the device's kernel once for each shape of attention, and assign it to the layers for which it is right."""
     chosen = PagedKernels()
 
     def test_and_assign(shape: AttentionShape) -> None:
         if device.type == "cpu":
-            kernel, block_size = cpu_kernel(shape, dtype), paged_attention.PAGE
+            kernel, block_size = make_cpu_kernel(shape, dtype), paged_attention.PAGE_SIZE
         else:
             require_flash(shape, device, dtype)
-            kernel, block_size = flash_decode.flash_kernel(), flash_decode.BLOCK_SIZE
-        _check_kernel(kernel, shape.shortened(9), block_size, device, dtype)
-        chosen.page = block_size
+            kernel, block_size = flash_decode.choose_flash_kernel(), flash_decode.BLOCK_SIZE
+        _check_kernel(kernel, shape.with_max_window(9), block_size, device, dtype)
+        chosen.block_size = block_size
         chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
 
     for shape in dict.fromkeys(layers.values()):
@@ -45,7 +47,7 @@ def choose_kernels(layers: Mapping[int, AttentionShape], device: torch.device, d
     return chosen
 
 
-def cpu_kernel(shape: AttentionShape, dtype: torch.dtype) -> PagedKernel:
+def make_cpu_kernel(shape: AttentionShape, dtype: torch.dtype) -> PagedKernel:
     """Compile the C kernel for this shape of attention, and wrap it as a `PagedKernel`."""
     attend = paged_attention.CpuPagedAttention(shape, dtype)
     return lambda batch, layer, *args: attend(
@@ -65,10 +67,10 @@ def _check_kernel(
     def attend_with(attend: PagedKernel) -> Tensor:
         cache = KVCache({0: shape}, block_size, device, dtype)
         cache.grow(num_blocks)
-        _, keys, values = shape.example(num_blocks * block_size, device, dtype, outliers=True)
+        _, keys, values = shape.random_inputs(num_blocks * block_size, device, dtype, outliers=True)
         cache.store(0, torch.arange(num_blocks * block_size, device=device), keys, values)
-        query, key, value = shape.example(len(block_tables), device, dtype, outliers=True)
-        return Decode(cache, block_tables, positions, {0: attend}).attend(0, query, key, value, shape.scoring)
+        query, key, value = shape.random_inputs(len(block_tables), device, dtype, outliers=True)
+        return DecodeBatch(cache, block_tables, positions, {0: attend}).attend(0, query, key, value, shape.test_params)
 
-    for actual, expected in zip(attend_with(kernel), attend_with(Decode.attend_by_gathering), strict=True):
+    for actual, expected in zip(attend_with(kernel), attend_with(DecodeBatch.attend_by_gathering), strict=True):
         require_close(actual, expected, "its output")

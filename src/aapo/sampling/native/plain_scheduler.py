@@ -9,10 +9,10 @@ from torch import Tensor
 
 from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.forward.padded import CachedRows, forward, pad_right
-from aapo.sampling.draw import draw
+from aapo.models.forward.padded import CachedBatch, pad_right, run_model
+from aapo.sampling.draw import draw_tokens
 from aapo.sampling.native.sequence_queue import SequenceQueue
-from aapo.sampling.sequence import Sequence, SequenceGroup, hand_out, next_uniforms
+from aapo.sampling.sequence import Sequence, SequenceGroup, append_sampled_tokens, next_uniforms
 from aapo.sampling.types import SamplingParams, SequenceOutput
 
 if TYPE_CHECKING:
@@ -71,14 +71,14 @@ class PlainScheduler:
             sum(map(len, batch)) + len(group) <= self.max_num_seqs
             and (len(batch) + 1) * max(length, *lengths) <= _MAX_PREFILL_TOKENS
             and (lengths[0] == length or self.capabilities.pads_left)
-            and self.capabilities.is_long(lengths[0]) == self.capabilities.is_long(length)
+            and self.capabilities.exceeds_rope_switch(lengths[0]) == self.capabilities.exceeds_rope_switch(length)
         )
 
     def _sample_with_cache(self, groups: list[SequenceGroup]) -> Iterator[Sequence]:
         """Prefill the groups, decode them, and yield each sequence as its turn ends."""
         seqs = [seq for group in groups for seq in group]
-        batch = CachedRows(self.model, self.device, "last logits")
-        logits = batch.begin([group[0].token_ids for group in groups])
+        batch = CachedBatch(self.model, self.device, "last logits")
+        logits = batch.prefill([group[0].token_ids for group in groups])
         logits = logits[batch.select([index for index, group in enumerate(groups) for _ in group])]
         # The cache cannot grow past the point where its padding fills the context, or where every position changes.
         # Sequences that get there go back to the queue, to be prefilled again.
@@ -89,7 +89,7 @@ class PlainScheduler:
             if max_width:
                 steps = min(steps, max_width + 1 - batch.width)
             tokens_SR, logprobs_SR = self._decode(batch, logits, next_uniforms(seqs, len(seqs), steps))
-            hand_out(seqs, tokens_SR, logprobs_SR)
+            append_sampled_tokens(seqs, tokens_SR, logprobs_SR)
             yield from (seq for seq in seqs if not seq.tokens_left)
 
             unfinished_rows = [row for row, seq in enumerate(seqs) if seq.tokens_left]
@@ -104,7 +104,7 @@ class PlainScheduler:
                 seqs = [seqs[row] for row in unfinished_rows]
             logits = batch.feed(last_tokens_R[:, None])
 
-    def _decode(self, batch: CachedRows, logits: Tensor, uniforms_SR2: Tensor) -> tuple[Tensor, Tensor]:
+    def _decode(self, batch: CachedBatch, logits: Tensor, uniforms_SR2: Tensor) -> tuple[Tensor, Tensor]:
         """Return S tokens for each row and their log-probabilities. The first is drawn from `logits`."""
         tokens: list[Tensor] = []
         logprobs: list[Tensor] = []
@@ -120,12 +120,12 @@ class PlainScheduler:
         """Run the model over the whole sequences for each new token, and yield each sequence as its turn ends."""
         seqs = [seq for group in groups for seq in group]
         while seqs:
-            logits, _ = forward(self.model, pad_right([seq.token_ids for seq in seqs], self.device), "last logits")
+            logits, _ = run_model(self.model, pad_right([seq.token_ids for seq in seqs], self.device), "last logits")
             tokens, logprobs = self._draw(logits[:, -1], next_uniforms(seqs, len(seqs), 1)[0].to(self.device))
-            hand_out(seqs, tokens[None], logprobs[None])
+            append_sampled_tokens(seqs, tokens[None], logprobs[None])
             yield from (seq for seq in seqs if not seq.tokens_left)
             seqs = [seq for seq in seqs if seq.tokens_left]
             clear_compiled_shapes(self.device)
 
     def _draw(self, logits_RV: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
-        return draw(logits_RV.float() / (self.params.temperature or 1.0), uniforms_R2, self.params)
+        return draw_tokens(logits_RV.float() / (self.params.temperature or 1.0), uniforms_R2, self.params)

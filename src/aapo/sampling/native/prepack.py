@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from aapo.kernels.cpu.matmul import Panels
+from aapo.kernels.cpu.matmul import PackedLinear
 
 _FUSABLE_PROJECTIONS = [("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj")]
 _TYPICAL_BATCH_SIZE = 32
@@ -58,7 +58,7 @@ class _OneDnnLinear:
     def __call__(self, inputs: Tensor) -> Tensor:
         return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
 
-    def unpacked(self) -> Tensor:
+    def unpack_weight(self) -> Tensor:
         """Return the weight in torch's ordinary layout."""
         return self.weight.to_dense()
 
@@ -71,7 +71,7 @@ class _FusedLinears:
         weight = torch.cat([linear.weight.detach() for linear in linears]) if len(linears) > 1 else linears[0].weight
         biases: list[Tensor] = [weight.new_zeros(one.out_features) if one.bias is None else one.bias for one in linears]
         self.bias = torch.cat(biases) if any(one.bias is not None for one in linears) else None
-        packed_class = Panels if has_panels and Panels.takes(weight) else _OneDnnLinear
+        packed_class = PackedLinear if has_panels and PackedLinear.supports(weight) else _OneDnnLinear
         self.packed = packed_class(weight, self.bias)
         self._last_input: Tensor | None = None
         self._unclaimed_outputs: dict[int, Tensor] = {}
@@ -96,7 +96,7 @@ class _PrepackedLinear(nn.Module):
     @cached_property
     def weight(self) -> Tensor:
         """The weight, unpacked again for the few models that read it themselves."""
-        return self.fused.packed.unpacked().split_with_sizes(self.fused.output_sizes)[self.index]
+        return self.fused.packed.unpack_weight().split_with_sizes(self.fused.output_sizes)[self.index]
 
     @property
     def bias(self) -> Tensor | None:

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.devices.selection import release_cached_memory
-from aapo.kernels.cpu.matmul import try_panels
+from aapo.kernels.cpu.matmul import check_matmul_kernel
 from aapo.kernels.self_test import FastPath, NotApplicable, SelfTestResult, require_close, try_fast_path
-from aapo.models.loading.lora import merge_in_copy
-from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
+from aapo.models.loading.lora import replace_with_merged_layers
+from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
 from aapo.sampling.native.budget import cache_budget, count_sequences_that_fit
 from aapo.sampling.native.model_runner import ModelRunner
-from aapo.sampling.native.paged_kernels import PagedKernels, choose_kernels
+from aapo.sampling.native.paged_kernels import PagedKernels, choose_paged_kernels
 from aapo.sampling.native.plain_scheduler import PlainScheduler
 from aapo.sampling.native.prepack import can_prepack, prepack
 from aapo.sampling.native.scheduler import Scheduler
@@ -39,7 +39,7 @@ class NativeSampler:
         merges_lora: bool = True,
     ) -> None:
         self.skeleton = skeleton
-        self.rows = max_num_seqs  # This is lowered for good if sampling runs out of memory.
+        self.max_num_seqs = max_num_seqs  # This is lowered for good if sampling runs out of memory.
         self.cache_bytes = cache_bytes
         self.merges_lora = merges_lora
         self.capabilities, self.device, self.dtype = skeleton.capabilities, skeleton.device, skeleton.dtype
@@ -48,11 +48,11 @@ class NativeSampler:
         self._kernels: PagedKernels | None = None
 
     @property
-    def outcomes(self) -> list[SelfTestResult]:
+    def self_tests(self) -> list[SelfTestResult]:
         """The results of the self-tests of the sampler's fast paths, so far as they have been run."""
         return [result for results in self._self_tests.values() for result in results]
 
-    def load(self, weights: Weights) -> None:
+    def load(self, weights: NamedWeights) -> None:
         """Build the model from the weights, merge any adapter into it, and switch on the fast paths that work."""
         self.release()
         weights = list(weights)
@@ -62,15 +62,15 @@ class NativeSampler:
             self.merges_lora = False
             self.load(weights)
             return
-        if not self.capabilities.is_fast:
+        if not self.capabilities.uses_packing:
             return
         # Prepacking copies the weights, and an adapter is left unmerged only where there is no room for that.
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
             if "products" not in self._self_tests:
-                self._self_tests["products"] = [try_fast_path("products", lambda: try_panels(self.dtype))]
+                self._self_tests["products"] = [try_fast_path("products", lambda: check_matmul_kernel(self.dtype))]
             prepack(self.model, has_panels=all(self._self_tests["products"]))
         if self._kernels is None:
-            self._kernels = choose_kernels(self.capabilities.layers, self.device, self.dtype)
+            self._kernels = choose_paged_kernels(self.capabilities.layers, self.device, self.dtype)
             self._self_tests["paged-attention"] = self._kernels.self_tests
             self._self_tests["graphs"] = [
                 try_fast_path("graphs", self._check_graphs, "Sampling launches each operation by itself")
@@ -100,7 +100,7 @@ class NativeSampler:
         queue = SequenceQueue(requests, params, self._choose_batch_size(requests))
         while True:
             scheduler: Scheduler | PlainScheduler
-            if self.capabilities.is_fast:
+            if self.capabilities.uses_packing:
                 scheduler = self._make_scheduler(queue, params, use_graphs=all(self._self_tests["graphs"]))
             else:
                 scheduler = PlainScheduler(self.model, self.capabilities, self.device, queue, params)
@@ -110,18 +110,20 @@ class NativeSampler:
             except Exception as error:
                 if not is_out_of_memory(error) or len(scheduler.running) < 2:
                     raise
-            self.rows = max(1, min(len(scheduler.running), queue.max_num_seqs) // 2)
-            queue.requeue(scheduler.running, self.rows)
+            self.max_num_seqs = max(1, min(len(scheduler.running), queue.max_num_seqs) // 2)
+            queue.requeue(scheduler.running, self.max_num_seqs)
             del scheduler
             release_cached_memory(self.device)
-            notice(f"Sampling ran out of memory, and continues with {pluralise(self.rows, 'sequence')} at once.")
+            notice(
+                f"Sampling ran out of memory, and continues with {pluralise(self.max_num_seqs, 'sequence')} at once."
+            )
 
     def _choose_batch_size(self, requests: Sequence[SamplingRequest]) -> int:
         """Return how many sequences to sample at once. Without a paged cache, all must fit at their longest."""
-        if self.rows:
-            return self.rows
-        if self.capabilities.is_fast:
-            return device_profile(self.device).most_rows
+        if self.max_num_seqs:
+            return self.max_num_seqs
+        if self.capabilities.uses_packing:
+            return device_profile(self.device).max_num_seqs
         longest = max(len(request.prompt) + request.max_tokens for request in requests)
         config = self.model.config.get_text_config()
         return count_sequences_that_fit(config, self.device, self.dtype, longest, self._cache_budget())
@@ -132,7 +134,9 @@ class NativeSampler:
 
     def _merge_lora(self) -> None:
         """Merge the adapter into the sampler's copy of the weights. If that fails, never try it again."""
-        result = try_fast_path("merged-lora", lambda: merge_in_copy(self.model), "Sampling leaves the adapter unmerged")
+        result = try_fast_path(
+            "merged-lora", lambda: replace_with_merged_layers(self.model), "Sampling leaves the adapter unmerged"
+        )
         self._self_tests["merged-lora"] = [result]
         self.merges_lora = bool(result)
 

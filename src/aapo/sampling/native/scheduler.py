@@ -20,7 +20,7 @@ class Scheduler:
     def __init__(self, runner: ModelRunner, queue: SequenceQueue, cache_bytes: int) -> None:
         self.runner = runner
         self.max_num_seqs = queue.max_num_seqs
-        self.block_size = runner.cache.page
+        self.block_size = runner.cache.block_size
         min_blocks = NULL_BLOCK + 1 + self._blocks_for(queue.max_seq_len)  # One sequence must always be able to finish.
         self.block_manager = BlockManager(max(cache_bytes // runner.block_bytes, min_blocks))
         self.waiting = queue.waiting
@@ -48,7 +48,7 @@ class Scheduler:
         seqs = [seq for seq in self.running if seq.tokens_left][: self.max_num_seqs]
         if groups := self._schedule_prefill(free_rows=self.max_num_seqs - len(seqs)):
             self._grow_cache()
-            self.runner.start(groups)
+            self.runner.prefill(groups)
             return [seq for group in groups for seq in group]
         has_replies = any(seq.num_uncached_tokens > 1 for seq in seqs)
         steps = 1 if has_replies else min([self.runner.max_decode_steps, *(seq.tokens_left for seq in seqs)])

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import torch
 
 from aapo.devices.selection import free_memory, total_memory
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.quantised import stored_quantisation
 from aapo.models.loading.source import ModelSource
 from aapo.sampling.types import SamplerConfig
@@ -85,7 +85,7 @@ def summarise_vllm_error(error: Exception) -> str:
     """Return an error's cause in one line. vLLM's checks come wrapped in pydantic's errors, which bury it."""
     details = error.errors() if type(error).__name__ == "ValidationError" and hasattr(error, "errors") else []
     if not details:
-        return summarise(error).replace("max_num_seqs", "sampling_batch_size")
+        return summarise_error(error).replace("max_num_seqs", "sampling_batch_size")
     return details[0]["msg"].removeprefix("Value error, ").partition(" Supported architectures")[0][:300]
 
 
@@ -104,7 +104,7 @@ def _why_unsupported(source: ModelSource) -> str | None:
 
             built_for = current_platform.device_type
         except Exception as error:  # A build for another torch or CUDA may fail in any way.
-            return f"vLLM cannot be imported ({summarise(error)})"
+            return f"vLLM cannot be imported ({summarise_error(error)})"
         if built_for != source.device.type:
             return f"the installed vLLM runs on {built_for or 'no device here'}, not on {source.device.type}"
         try:
@@ -128,7 +128,7 @@ def _why_memory_is_short(config: SamplerConfig, source: ModelSource, training_by
     total_bytes = total_memory(source.device)
     vllm_bytes = gpu_memory_utilization(config, source.device) * total_bytes
     share = f"the {vllm_bytes / 1e9:.0f} GB that vllm_gpu_memory_utilization gives vLLM"
-    if source.outline().num_parameters() * source.dtype.itemsize >= vllm_bytes:
+    if source.meta_model().num_parameters() * source.dtype.itemsize >= vllm_bytes:
         return f"the weights do not fit in {share}"
     if vllm_bytes + training_bytes > total_bytes:
         return f"{share} do not fit beside the {training_bytes / 1e9:.0f} GB of training"

@@ -11,7 +11,7 @@ from torch import nn
 
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
-from aapo.models.skeleton import ModelSkeleton, Weights, free_weights
+from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
 from aapo.sampling.paused import PausedSequences
 from aapo.sampling.sequence import Sequence, make_sequences
 from aapo.sampling.types import (
@@ -82,7 +82,7 @@ class VllmSampler:
                 **optional_args,
             )
 
-    def load(self, weights: Weights) -> None:
+    def load(self, weights: NamedWeights) -> None:
         """Wake the engine if it sleeps, and replace its weights."""
         assert self.skeleton is not None
         model = self.skeleton.build(weights)
@@ -203,7 +203,7 @@ def _optional_engine_args(source: ModelSource, config: SamplerConfig) -> dict[st
 
 def _has_recurrent_layers(source: ModelSource) -> bool:
     has_convolutions = "conv" in (getattr(source.text_config, "layer_types", None) or [])
-    return has_convolutions or getattr(source.outline(), "_is_stateful", False)
+    return has_convolutions or getattr(source.meta_model(), "_is_stateful", False)
 
 
 def _append_output(seq: Sequence, output: "CompletionOutput") -> None:

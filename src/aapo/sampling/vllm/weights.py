@@ -10,14 +10,14 @@ from torch import nn
 
 from aapo.errors import AapoError
 from aapo.models.loading.lora import merged_weights
-from aapo.models.skeleton import Weights
+from aapo.models.skeleton import NamedWeights
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
     from vllm import LLM
 
 
-def to_checkpoint_format(model: "PreTrainedModel") -> Weights:
+def to_checkpoint_format(model: "PreTrainedModel") -> NamedWeights:
     """Yield the weights as the model's files would hold them, with any adapter merged in.
 
     transformers renames and fuses weights as it loads them, and vLLM expects the files' form.
@@ -54,7 +54,7 @@ def checking_first_load() -> Iterator[None]:
         DefaultModelLoader.track_weights_loading = original
 
 
-def reload_weights(llm: "LLM", weights: Weights) -> None:
+def reload_weights(llm: "LLM", weights: NamedWeights) -> None:
     """Load new weights into the engine, and raise if it missed any.
 
     vLLM itself only logs those, and would go on sampling from stale or empty ones.
@@ -64,7 +64,7 @@ def reload_weights(llm: "LLM", weights: Weights) -> None:
     original = model.load_weights
     results: list[set[str] | None] = []
 
-    def load_and_record(weights: Weights) -> set[str] | None:
+    def load_and_record(weights: NamedWeights) -> set[str] | None:
         results.append(original(weights))
         return results[-1]
 

@@ -13,10 +13,10 @@ from transformers import PreTrainedModel
 
 from aapo.data.messages import NO_TEMPLATE
 from aapo.errors import AapoError, check_format_version
-from aapo.models.loading.architecture import matched_names
+from aapo.models.loading.architecture import match_weight_names
 from aapo.models.loading.files import ADAPTER_CONFIG, CHECKPOINT_STATE, weight_files
 from aapo.models.loading.locate import locate_model
-from aapo.models.loading.lora import Lora, add_adapter
+from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint, read_json
 from aapo.runs import checkpoints
 from aapo.runs.folder import RunFolder
@@ -42,7 +42,7 @@ class CheckpointOverlay:
         self.recipe = recipe = self.run.recipe()
         self.auxiliary_folder = Path(recipe.get("processing_class") or folder)
         self.base, self.revision = recipe.get("model"), recipe.get("model_revision")
-        self.lora = Lora.of(recipe)
+        self.lora = LoraSpec.from_settings(recipe)
         self.is_lora = self.lora is not None
         self.chat_template = None if recipe.get("chat_template") == NO_TEMPLATE else recipe.get("chat_template")
         self.dtype_before_rounding: str | None = recipe["dtype"] if recipe.get("load_in_4bit") else None
@@ -70,11 +70,11 @@ class CheckpointOverlay:
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
         """Load the checkpoint's weights into `model`, and return peft's wrapper of it if the run used LoRA."""
-        stored_names = _weight_names(self.folder)
+        checkpoint_names = _weight_names(self.folder)
         if self.lora and peft_model is None:
-            peft_model = add_adapter(model, self.lora, stored_names)
+            peft_model = add_adapter(model, self.lora, checkpoint_names)
         weights = dict(model.named_parameters())
-        current_names = matched_names(stored_names, weights)
+        current_names = match_weight_names(checkpoint_names, weights)
         trainable = {name for name, weight in weights.items() if weight.requires_grad}
         if missing := trainable - set(current_names.values()):
             raise AapoError(f"{self.folder} lacks {min(missing)}, so it is not a checkpoint of {self.base}.")
@@ -97,7 +97,7 @@ def _weight_names(checkpoint: Path) -> list[str]:
         return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
 
 
-def names_in_run(run: Path) -> list[str]:
+def checkpoint_weight_names(run: Path) -> list[str]:
     """Return the names of the weights in the run's newest readable checkpoint, or an empty list if it has none."""
     for checkpoint in sorted(run.glob("checkpoints/step-*[0-9]"), reverse=True):
         with suppress(OSError, ValueError, SafetensorError):
@@ -105,7 +105,9 @@ def names_in_run(run: Path) -> list[str]:
     return []
 
 
-def find_stack(name: str, revision: str | None, *, weights: bool = True, trust_remote_code: bool = False) -> ModelStack:
+def resolve_model_stack(
+    name: str, revision: str | None, *, weights: bool = True, trust_remote_code: bool = False
+) -> ModelStack:
     """Follow a model's name through any adapters and checkpoints down to a complete model, and return them all.
 
     With `weights` off, no weights are downloaded.

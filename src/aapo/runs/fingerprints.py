@@ -11,6 +11,7 @@ import xxhash
 
 from aapo.data.io.streams import HEAD_ROWS
 from aapo.data.problems import Problem, ProblemSet
+from aapo.rewards.builtin import COLUMN_BY_REWARD
 from aapo.rewards.custom import CustomReward
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
@@ -23,9 +24,6 @@ _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _CODE_KINDS = {"reward/": "the reward function", "tool/": "the tool or environment"}
 _ROWS_PER_CHUNK = 1024
 
-# These built-in rewards read a column of the row besides its gold answer.
-_BUILT_IN_COLUMNS = {"code": "verification_info", "binary_code": "verification_info", "code_format": "language"}
-
 
 def fingerprint_data(data: ProblemSet, rewards: Mapping[str, object], toolbox: Toolbox | None) -> Fingerprints:
     """Fingerprint the training problems, and the rewards and tools that are applied to them."""
@@ -33,8 +31,8 @@ def fingerprint_data(data: ProblemSet, rewards: Mapping[str, object], toolbox: T
     if data.is_endless:  # How much more of a stream has been read depends on the length of the run.
         problems = [problem for problem in problems if problem.number <= HEAD_ROWS]
     digests = [digest(*problem.identity) for problem in problems]
-    if data.large:
-        rows = [row for _, row in data.large.rows]
+    if data.deferred_rows:
+        rows = [row for _, row in data.deferred_rows.rows]
         chunks = (rows[start : start + _ROWS_PER_CHUNK] for start in range(0, len(rows), _ROWS_PER_CHUNK))
         digests.append(_digest_values(chunks))
     return {"dataset": digest(digests), **fingerprint_rewards(rewards, problems, toolbox)}
@@ -45,7 +43,7 @@ def fingerprint_rewards(
 ) -> Fingerprints:
     """Fingerprint each part of the user's rewards and tools, and each column of the problems that they read."""
     columns = dict.fromkeys(name for problem in problems for name in problem.row)
-    columns_read = {_BUILT_IN_COLUMNS[name] for name in rewards if name in _BUILT_IN_COLUMNS}
+    columns_read = {COLUMN_BY_REWARD[name] for name in rewards if name in COLUMN_BY_REWARD}
     fingerprints = {}
     if toolbox:
         fingerprints = {**toolbox.fingerprints, "python": _PYTHON}

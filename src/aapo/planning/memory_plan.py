@@ -11,22 +11,22 @@ from transformers import PreTrainedModel
 from aapo.config.builders import sampler_config
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import free_memory, has_fast_bfloat16, total_memory
-from aapo.distributed.ranks import Ranks, local_size, world_size
+from aapo.distributed.ranks import Ranks, local_world_size, world_size
 from aapo.errors import AapoError
-from aapo.models.loading.lora import Lora
+from aapo.models.loading.lora import LoraSpec
 from aapo.planning.footprint import estimate_host_memory, host_memory
 from aapo.planning.memory import (
     OPTIMISER_BYTES_PER_WEIGHT,
     Hardware,
+    MemoryConfig,
     MemoryEstimate,
-    MemoryModel,
-    Sizes,
+    MemoryEstimator,
     build_meta_model,
     count_weights,
 )
 from aapo.planning.plan import Plan
+from aapo.policy.load_dtype import mapped_dtype
 from aapo.policy.memory_strategy import MemoryStrategy
-from aapo.policy.precision import mapped_dtype
 from aapo.sampling.vllm.choice import VllmChoice, choose_vllm, cpu_cache_bytes
 
 _GB = 1e9
@@ -61,24 +61,26 @@ def measure_hardware(settings: TrainSettings, device: torch.device) -> Hardware:
 
 def _ranks_on_host(ranks: int) -> int:
     """Return how many of the ranks run on this host. Ranks that have yet to be launched all will."""
-    return local_size() if world_size() > 1 else ranks
+    return local_world_size() if world_size() > 1 else ranks
 
 
 def agree_on_memory_plan(plan: Plan, ranks: Ranks) -> MemoryPlan:
     """Return one memory plan for all ranks, made for the rank with the least memory. Raise if the run cannot fit."""
-    measured = ranks.gather(lambda: measure_hardware(plan.settings, plan.source.device))
+    measured = ranks.run_and_gather(lambda: measure_hardware(plan.settings, plan.source.device))
     smallest = min(measured, key=lambda hardware: hardware.memory)
     smallest = replace(smallest, host_memory=min(hardware.host_memory for hardware in measured))
-    proposals = ranks.gather(lambda: plan_memory(plan, smallest))
+    proposals = ranks.run_and_gather(lambda: plan_memory(plan, smallest))
     memory_plan = min(proposals, key=lambda proposal: proposal.vllm.is_used)  # vLLM is used only if all ranks can.
-    ranks.fail_together(None if memory_plan.fits else AapoError(explain_device_shortage(plan, memory_plan)))
+    ranks.raise_on_all(None if memory_plan.fits else AapoError(explain_device_shortage(plan, memory_plan)))
     return memory_plan
 
 
 def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
     """Choose the sampler and the memory strategy for this hardware."""
-    settings, model, prompt_tokens = plan.settings, plan.outline(), plan.data.longest_prompt
-    without_vllm = choose_fit(settings, model, prompt_tokens, hardware, VllmChoice(False, "use_vllm is off"))
+    settings, model, prompt_tokens = plan.settings, plan.meta_model(), plan.data.longest_prompt
+    without_vllm = choose_memory_strategy(
+        settings, model, prompt_tokens, hardware, VllmChoice(False, "use_vllm is off")
+    )
     if not settings.use_vllm:
         return without_vllm
     # vLLM merges an adapter a layer at a time, so it needs no copy of the weights for that.
@@ -86,18 +88,18 @@ def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
     beside_vllm = memory.state if settings.lora_r and not settings.fsdp else memory.beside_sampler
     headroom = hardware.memory - hardware.limit
     vllm = choose_vllm(sampler_config(settings), plan.source, beside_vllm + headroom)
-    with_vllm = choose_fit(settings, model, prompt_tokens, hardware, vllm)
+    with_vllm = choose_memory_strategy(settings, model, prompt_tokens, hardware, vllm)
     if settings.use_vllm == "auto" and without_vllm.fits and not with_vllm.fits:
         return replace(without_vllm, vllm=VllmChoice(False, "vLLM's share of the device does not fit beside training"))
     return with_vllm
 
 
-def choose_fit(
+def choose_memory_strategy(
     settings: TrainSettings, model: PreTrainedModel, prompt_tokens: int, hardware: Hardware, vllm: VllmChoice
 ) -> MemoryPlan:
     """Return the plan with the fastest strategy that fits beside this sampler, or else with the most frugal one."""
     vllm_bytes = _estimate_vllm_bytes(settings, model, hardware) if vllm.is_used else 0
-    estimator = MemoryModel(model, settings.select(Sizes), hardware, prompt_tokens, vllm_bytes)
+    estimator = MemoryEstimator(model, settings.select(MemoryConfig), hardware, prompt_tokens, vllm_bytes)
 
     def plan_with(strategy: MemoryStrategy) -> MemoryPlan:
         strategy = replace(strategy, cache_bytes=estimator.room_for_cache(strategy))
@@ -111,7 +113,7 @@ def choose_fit(
     return memory_plan
 
 
-def _allowed_strategies(settings: TrainSettings, estimator: MemoryModel) -> Iterator[MemoryStrategy]:
+def _allowed_strategies(settings: TrainSettings, estimator: MemoryEstimator) -> Iterator[MemoryStrategy]:
     """Yield the strategies that the settings allow, fastest first."""
     hardware = estimator.hardware
     budgets = [settings.micro_batch_tokens or hardware.profile.micro_batch_tokens]
@@ -145,11 +147,11 @@ def _estimate_vllm_bytes(settings: TrainSettings, model: PreTrainedModel, hardwa
 
 def estimate_host_peak(plan: Plan, memory_plan: MemoryPlan) -> float:
     """Estimate the peak use of the first host's memory, in bytes."""
-    model, memory, hardware = plan.outline(), memory_plan.memory, memory_plan.hardware
+    model, memory, hardware = plan.meta_model(), memory_plan.memory, memory_plan.hardware
     local_ranks = _ranks_on_host(hardware.ranks)
     if hardware.device == "cpu":  # The tensors are on the host already, so a checkpoint needs no copy of them.
         return local_ranks * memory.state + max(local_ranks * (memory.peak - memory.state), 4 * model.num_parameters())
-    sizes, is_offloaded = plan.settings.select(Sizes), memory_plan.strategy.offload_optimizer
+    sizes, is_offloaded = plan.settings.select(MemoryConfig), memory_plan.strategy.offload_optimizer
     peak = estimate_host_memory(model, sizes, hardware.ranks, local_ranks, mapped_dtype(plan.source), is_offloaded)
     return peak + (memory.peak if hardware.device == "mps" else 0)
 
@@ -185,7 +187,7 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
             lines.append("LoRA needs a higher learning_rate than full training does, by ten times or more.")
     else:
         lines.append("It would not fit with lora_r and load_in_4bit either. Use a smaller model or a larger device.")
-    _, trained_weights = count_weights(plan.outline())
+    _, trained_weights = count_weights(plan.meta_model())
     optimiser = OPTIMISER_BYTES_PER_WEIGHT * trained_weights
     if plan.settings.offload_optimizer == "auto" and hardware.has_own_memory and optimiser > hardware.host_memory:
         lines.append(
@@ -199,7 +201,7 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
 def _find_changes_that_fit(plan: Plan, too_large: MemoryPlan) -> list[tuple[dict[str, Any], float]]:
     """Return each set of changed settings that fits, with its peak memory. One that adds to another is left out."""
     fitting: list[tuple[dict[str, Any], float]] = []
-    models_by_lora_r = {plan.settings.lora_r: plan.outline()}
+    models_by_lora_r = {plan.settings.lora_r: plan.meta_model()}
     for changes in _candidate_changes(plan, too_large):
         if not changes or any(earlier.keys() <= changes.keys() for earlier, _ in fitting):
             continue
@@ -207,8 +209,10 @@ def _find_changes_that_fit(plan: Plan, too_large: MemoryPlan) -> list[tuple[dict
         hardware = replace(too_large.hardware, ranks=changes.get("num_processes", too_large.hardware.ranks))
         vllm = replace(too_large.vllm, is_used=too_large.vllm.is_used and "use_vllm" not in changes)
         if settings.lora_r not in models_by_lora_r:
-            models_by_lora_r[settings.lora_r] = build_meta_model(plan.source, Lora.of(vars(settings)))
-        memory_plan = choose_fit(settings, models_by_lora_r[settings.lora_r], plan.data.longest_prompt, hardware, vllm)
+            models_by_lora_r[settings.lora_r] = build_meta_model(plan.source, LoraSpec.from_settings(vars(settings)))
+        memory_plan = choose_memory_strategy(
+            settings, models_by_lora_r[settings.lora_r], plan.data.longest_prompt, hardware, vllm
+        )
         if memory_plan.fits:
             fitting.append((changes, memory_plan.memory.peak))
     return fitting

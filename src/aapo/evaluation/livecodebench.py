@@ -12,12 +12,12 @@ from itertools import chain, islice
 from typing import Any
 
 from aapo.config.evaluation import EvalSettings
-from aapo.data.benchmarks import local_folder
+from aapo.data.benchmarks import find_benchmark_folder
 from aapo.data.io.sources import Location, read_source
 from aapo.data.problems import Problem, ProblemSet
-from aapo.errors import AapoError, summarise
+from aapo.errors import AapoError, summarise_error
 from aapo.grading.grader import Verdict
-from aapo.grading.programs import Case, CodeConfig, extract_code, judge_program
+from aapo.grading.programs import CodeConfig, ProgramTest, extract_code, grade_program
 from aapo.rollouts.types import Rollout
 from aapo.utils.cores import usable_cores
 from aapo.utils.paths import user_path
@@ -35,7 +35,9 @@ def is_code_benchmark(source: object, settings: EvalSettings) -> bool:
         return source == "livecodebench"
     if not hasattr(source, "__len__"):
         return False  # Looking at an iterator would use up its first row.
-    rows = read_source(Location(source, usual_split="test", encoding=settings.encoding), _COLUMNS, _MAX_ROW_CHARACTERS)
+    rows = read_source(
+        Location(source, default_split="test", encoding=settings.encoding), _COLUMNS, _MAX_ROW_CHARACTERS
+    )
     try:
         return any("question_content" in row for _, row in islice(rows, 1))
     except AapoError:
@@ -46,7 +48,7 @@ def load_code_problems(source: object, settings: EvalSettings) -> ProblemSet:
     """Read problems in LiveCodeBench's format. One without tests is left out, and a malformed one is an error."""
     is_built_in = isinstance(source, str) and source == "livecodebench"
     files: Sequence[object] = _release_files(settings) if is_built_in else [source]
-    locations = [Location(file, usual_split="test", encoding=settings.encoding) for file in files]
+    locations = [Location(file, default_split="test", encoding=settings.encoding) for file in files]
     rows = chain.from_iterable(read_source(location, _COLUMNS, _MAX_ROW_CHARACTERS) for location in locations)
     data = ProblemSet(str(Location(source)))
     for number, (_, row) in enumerate(islice(rows, settings.limit), 1):
@@ -57,7 +59,8 @@ def load_code_problems(source: object, settings: EvalSettings) -> ProblemSet:
                 data.leave_out(number, "the problem has no tests")
         except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:
             raise AapoError(
-                f"{data.origin}, row {number}, is not a LiveCodeBench problem ({summarise(error)}). Fix or remove it."
+                f"{data.origin}, row {number}, is not a LiveCodeBench problem ({summarise_error(error)}). "
+                "Fix or remove it."
             ) from None
     return data
 
@@ -66,7 +69,7 @@ class CodeJudge:
     """Judges a reply by running its program in the sandbox against the problem's public and private tests."""
 
     def __init__(self, config: CodeConfig) -> None:
-        self.limits = config.limits("LiveCodeBench")
+        self.limits = config.sandbox_limits("LiveCodeBench")
 
     def __call__(
         self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
@@ -74,12 +77,12 @@ class CodeJudge:
         """Return a verdict on each reply. All replies must answer the same problem."""
         tests = _read_tests(problems[0].row)
         with ThreadPoolExecutor(usable_cores()) as threads:
-            return list(threads.map(lambda reply: judge_program(extract_code(reply), tests, self.limits), replies))
+            return list(threads.map(lambda reply: grade_program(extract_code(reply), tests, self.limits), replies))
 
 
 def _release_files(settings: EvalSettings) -> list[str]:
     """Return the benchmark's files: those under `data_dir`, or else the hub's for the release in `dataset_config`."""
-    folder = local_folder("livecodebench", settings.data_dir)
+    folder = find_benchmark_folder("livecodebench", settings.data_dir)
     if folder:
         return sorted(map(str, folder.glob("test*.jsonl")))
     release = re.fullmatch("release_v([1-6])", settings.dataset_config or "release_v6")
@@ -102,24 +105,24 @@ def _build_prompt(row: dict[str, Any]) -> str:
     )
 
 
-def _read_tests(row: dict[str, Any]) -> list[Case]:
+def _read_tests(row: dict[str, Any]) -> list[ProgramTest]:
     """Return a problem's public tests, followed by its private ones."""
     public = _decode_field(row["public_test_cases"]) or []
     private = _decode_field(row.get("private_test_cases")) or []
     return [_read_test(test, _decode_field(row.get("metadata")) or {}) for test in [*public, *private]]
 
 
-def _read_test(test: dict[str, Any], metadata: dict[str, Any]) -> Case:
+def _read_test(test: dict[str, Any], metadata: dict[str, Any]) -> ProgramTest:
     """Return a test that either feeds standard input or calls the function that the metadata names."""
     function_name = metadata.get("func_name")
     if test["testtype"] == "stdin":
-        return Case(test["input"], test["output"], None)
+        return ProgramTest(test["input"], test["output"], None)
     if test["testtype"] != "functional":
         raise ValueError(f"a testtype must be stdin or functional, not {test['testtype']!r}")
     if not function_name:
         raise ValueError("a functional test needs metadata.func_name")
     json.loads(test["output"])  # This raises if the expected value is not JSON.
-    return Case(test["input"], test["output"], function_name)
+    return ProgramTest(test["input"], test["output"], function_name)
 
 
 def _decode_field(field: object) -> Any:

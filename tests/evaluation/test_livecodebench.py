@@ -11,7 +11,7 @@ from support import runs
 
 import aapo
 from aapo.config.evaluation import EvalSettings
-from aapo.evaluation.code import CodeJudge, load_code_problems
+from aapo.evaluation.livecodebench import CodeJudge, load_code_problems
 from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
 

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from aapo.devices.precision import add_widened_
+from aapo.devices.precision import add_upcast_
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.recompute import recompute_blocks, recompute_elementwise
 from aapo.models.loading.architecture import non_text_modules
 from aapo.models.loading.lora import add_lora_dropout
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton
-from aapo.policy.trainable import TuningConfig, load_for_training
+from aapo.policy.trainable import PolicyConfig, load_for_training
 
 LossFunction = Callable[[PreTrainedModel], Tensor]
 
@@ -29,15 +29,15 @@ class Policy(ABC):
     masters: dict[str, nn.Parameter]  # These are the trained weights in float32, which the optimiser updates.
     in_lockstep: bool  # This says whether all ranks must make the same number of passes.
 
-    def __init__(self, source: ModelSource, config: TuningConfig, ranks: Ranks, gradient_checkpointing: bool) -> None:
+    def __init__(self, source: ModelSource, config: PolicyConfig, ranks: Ranks, gradient_checkpointing: bool) -> None:
         self.ranks, self.device, self.dtype = ranks, source.device, source.dtype
-        self.model, self.adapter, self.capabilities = load_for_training(source, config)
+        self.model, self.peft_model, self.capabilities = load_for_training(source, config)
         self.skeleton = ModelSkeleton(self.model, self.capabilities, source.device, source.dtype)
         if config.lora and config.lora.dropout:  # This comes after the skeleton, so that no copy has dropout.
             add_lora_dropout(self.model, config.lora.dropout)
         if gradient_checkpointing:
             self.enable_gradient_checkpointing()
-        elif self.capabilities.is_fast:
+        elif self.capabilities.uses_packing:
             recompute_elementwise(self.model.get_decoder() if non_text_modules(self.model) else self.model)
 
     def enable_gradient_checkpointing(self) -> None:
@@ -67,23 +67,23 @@ class Policy(ABC):
     def sum_gradients(self) -> float:
         """Sum the gradients over the ranks, and return their norm. All ranks must call this together."""
 
-    def refresh(self) -> None:  # noqa: B027
+    def copy_masters_to_model(self) -> None:  # noqa: B027
         """Copy the master weights into the model, if it computes with a copy of them in a lower precision."""
 
     def offload_masters(self) -> None:  # noqa: B027
         """Move the master weights to host memory, unless the model computes with them directly."""
 
-    def whole(self, tensor: Tensor) -> Tensor:
+    def unshard(self, tensor: Tensor) -> Tensor:
         """Return the whole of a master weight, or of a tensor sharded like one. All ranks must call this together."""
         return tensor.detach()
 
-    def piece(self, tensor: Tensor) -> Tensor | None:
+    def local_shard(self, tensor: Tensor) -> Tensor | None:
         """Return the part of such a tensor that this rank writes to a checkpoint. Unsharded, the first writes all."""
         return tensor.detach() if self.ranks.is_first else None
 
     def trained_weights(self, dtype: torch.dtype) -> dict[str, Tensor]:
         """Return an unsharded copy of the master weights in host memory. All ranks must call this together."""
-        return {name: self.whole(master).to("cpu", dtype, copy=True) for name, master in self.masters.items()}
+        return {name: self.unshard(master).to("cpu", dtype, copy=True) for name, master in self.masters.items()}
 
 
 class ReplicatedPolicy(Policy):
@@ -92,7 +92,7 @@ class ReplicatedPolicy(Policy):
     in_lockstep = False
 
     def __init__(
-        self, source: ModelSource, config: TuningConfig, ranks: Ranks, gradient_checkpointing: bool = False
+        self, source: ModelSource, config: PolicyConfig, ranks: Ranks, gradient_checkpointing: bool = False
     ) -> None:
         super().__init__(source, config, ranks, gradient_checkpointing)
         self.masters = {}
@@ -132,11 +132,11 @@ class ReplicatedPolicy(Policy):
 
     def sum_gradients(self) -> float:
         gradients = self.gradients()
-        self.ranks.sum_(gradients)
+        self.ranks.all_reduce_sum_(gradients)
         return squared_norm(gradients) ** 0.5
 
     @torch.no_grad()
-    def refresh(self) -> None:
+    def copy_masters_to_model(self) -> None:
         if self.dtype != torch.float32:
             for name, master in self.masters.items():
                 self.model.get_parameter(name).copy_(master)
@@ -152,5 +152,5 @@ def squared_norm(tensors: list[Tensor]) -> float:
 def _move_gradient(sums: dict[str, Tensor], name: str, weight: Tensor) -> None:
     """Add the weight's gradient to its float32 sum in `sums`, and free the gradient."""
     assert weight.grad is not None
-    sums[name] = add_widened_(sums[name], weight.grad) if name in sums else weight.grad.float()
+    sums[name] = add_upcast_(sums[name], weight.grad) if name in sums else weight.grad.float()
     weight.grad = None
