@@ -11,7 +11,8 @@ ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}"
 PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8
 GPU_ARGS = $(if $(SMALL),--small) $(ARGS)
 
-.PHONY: setup quickstart test test-slow test-vllm test-gpu lint bench bench-short bench-gpu study check-system
+.PHONY: setup quickstart test test-accelerator test-slow test-vllm test-gpu lint docs same-results
+.PHONY: bench bench-short bench-gpu study check-system
 
 setup: .venv/ready
 
@@ -50,6 +51,8 @@ quickstart: .venv/runnable
 
 test: setup
 	$(PARALLEL_PYTEST) -m 'not slow'
+
+test-accelerator: setup
 	$(PARALLEL_PYTEST) tests/accelerator
 
 # A real GGUF file for the tests. It stays off Python's path, where it would stand in for the hub's model.
@@ -70,6 +73,14 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python tools/settings_reference.py --check
+
+docs: setup
+	$(BIN)/python tools/settings_reference.py
+	$(BIN)/mkdocs build --strict
+
+same-results: setup
+	$(BIN)/python tools/same_results.py $(BASE)
 
 bench: setup .venv-vllm/ready
 	$(BIN)/python benchmarks/speed.py --log runs/bench-$$(git describe --always --dirty).json
