@@ -102,7 +102,7 @@ def test_the_oldest_torch_and_transformers_pass_the_tests_of_training_and_of_the
         run(oldest / "bin/pip", "install", "--quiet", "--no-compile", *wanted, "pytest", "hypothesis", timeout=1800)
         for chosen in (files, ["accelerator"]):
             command = [oldest / "bin/pytest", "-q", *(f"tests/{name}" for name in chosen)]
-            result = runs.run_command(command, 1800, ROOT, PYTHONPATH=str(ROOT / "src"))
+            result = runs.run_command(command, 1800, ROOT, PYTEST_ADDOPTS="", PYTHONPATH=str(ROOT / "src"))
             assert result.returncode == 0, result.stdout[-5000:]
     finally:
         shutil.rmtree(oldest, ignore_errors=True)  # several GB, which pytest would keep

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only 
 # Each of 40 steps fills and frees a block of its own. A spike is 30 blocks' worth, filled and freed between steps.
 STEPS = """
 import ctypes, sys, psutil
-from aapo import allocator
+from aapo.devices import allocator
 
 def use(block, size):
     ctypes.memset(block, 1, size)

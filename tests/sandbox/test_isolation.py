@@ -73,6 +73,7 @@ def test_a_program_may_use_multiprocessing(method):
     assert code_reward(code, {"input": "[4, 9]", "output": "5", "fn_name": "total"}) == 1
 
 
+@pytest.mark.hardware
 def test_there_is_no_network_and_no_process_is_left():
     if not can_isolate_network():
         pytest.skip("this system has no namespaces")

@@ -31,6 +31,6 @@ def test_an_endless_dataset_gives_the_rows_that_the_run_needs(make, train, monke
 def test_a_slow_stream_is_cut_by_time_and_a_finite_one_is_read_whole(monkeypatch):
     rows = [{"question": f"q{i}", "answer": "1"} for i in range(300)]
     for source in (iter(rows), Dataset.from_list(rows).to_iterable_dataset()):
-        assert len(load_problems(Location(source), wanted=2).problems) == 300
+        assert len(load_problems(Location(source), wanted_rows=2).problems) == 300
     monkeypatch.setattr(streams, "MAX_SECONDS", -1)
-    assert len(load_problems(Location(endless()), needs_answer=False, wanted=120).problems) == 120
+    assert len(load_problems(Location(endless()), needs_answer=False, wanted_rows=120).problems) == 120

@@ -12,6 +12,8 @@ from aapo.kernels.self_test import NotApplicable
 from aapo.sampling.native.prepack import prepack
 from aapo.sampling.types import sample
 
+pytestmark = pytest.mark.hardware
+
 
 @pytest.fixture(scope="module", autouse=True)
 def _skip_unless_the_kernel_applies():
