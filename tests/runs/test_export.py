@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 from support import families, runs
 
 import aapo
-from aapo.models.loading import saving
+from aapo import upstream
 
 
 @pytest.mark.parametrize("settings", [{"weight_decay": 0.1, "dtype": "bfloat16"}, {"lora_r": 2}], ids=str)
@@ -33,7 +33,7 @@ def test_towers_unused_tensors_and_other_files_are_exported_unchanged(settings, 
 
 def test_a_layout_that_does_not_load_again_falls_back_to_one_that_does(train, tmp_path, monkeypatch):
     source = families.make(tmp_path / "source", "mixtral")
-    monkeypatch.setattr(saving, "revert_weight_conversion", lambda model, weights: dict(list(weights.items())[1:]))
+    monkeypatch.setattr(upstream, "revert_weight_conversions", lambda model, weights: dict(list(weights.items())[1:]))
     final = train(model=source) / "final"
     assert "model.layers.0.mlp.experts.down_proj" in runs.weights(final)
     families.load(final)

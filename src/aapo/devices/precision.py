@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 _LARGE_NUMEL = 1 << 20
 
@@ -56,19 +56,20 @@ def in_float32() -> Iterator[None]:
 
     Self-tests need this, because in bfloat16 rounding alone can move a real model's output by a tenth.
     """
-    originals = WeakIdKeyDictionary()
+    # Each key is the storage of a float32 copy, which the copy's views share.
+    originals: WeakKeyDictionary[torch.UntypedStorage, Tensor] = WeakKeyDictionary()
 
     def upcast(tensor: Tensor) -> Tensor:
         if tensor.dtype not in (torch.bfloat16, torch.float16):
             return tensor
         copy = tensor.float()
         if tensor.numel() >= _LARGE_NUMEL:
-            originals[copy] = tensor
+            originals[copy.untyped_storage()] = tensor
         return copy
 
     # Autograd saves the originals and upcasts them again, or it would hold the whole model in float32.
     def pack(saved: Tensor) -> Tensor | _UpcastView:
-        original = originals.get(saved if saved._base is None else saved._base)
+        original = originals.get(saved.untyped_storage()) if saved.layout == torch.strided else None
         return saved if original is None else (original, saved.shape, saved.stride(), saved.storage_offset())
 
     def unpack(packed: Tensor | _UpcastView) -> Tensor:

@@ -56,5 +56,6 @@ def _copy_with_weights(model: "PreTrainedModel", tensors: dict[str, Tensor]) -> 
 def free_weights(model: nn.Module) -> None:
     """Free a built model's weights at once, since cycles among its modules would keep them until a collection."""
     for module in list(model.modules()):
-        module._parameters.clear()
-        module._modules.clear()
+        parts = [*module.named_parameters(recurse=False, remove_duplicate=False), *module.named_children()]
+        for name, _ in parts:
+            delattr(module, name)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from transformers import PreTrainedModel
 
+from aapo import upstream
 from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import (
@@ -99,7 +100,7 @@ def _announce_continued_adapter(source: ModelSource, peft_model: "PeftModel") ->
 def _check_exportable(source: ModelSource, model: PreTrainedModel, run: Path) -> None:
     """Raise an error now if the final export would fail on the weights' names, the other files or the disk's size."""
     meta_model = source.meta_model()
-    meta_model._weight_conversions = None if source.four_bit else getattr(model, "_weight_conversions", None)
+    upstream.set_weight_conversions(meta_model, None if source.four_bit else upstream.weight_conversions(model))
     choose_original_format(meta_model)  # This raises an error if no format loads again.
     with tempfile.TemporaryDirectory() as scratch:
         try:

@@ -9,9 +9,9 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
 from os.path import commonprefix
-from types import SimpleNamespace
 from typing import Any
 
+from aapo import upstream
 from aapo.data.messages import Messages, ToolSchema
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
@@ -165,19 +165,10 @@ class ToolCallFormat:
         parsers = [parser for parser in built_in if reads_call(parser)][:1]
         parsers += parsers_for(getattr(self.tokenizer, "response_template", None))
         if not parsers:
-            parsers = parsers_for(_find_server_response_template(model_type))
+            parsers = parsers_for(upstream.server_response_template(model_type))
         if not parsers:
             raise AapoError(
                 f"Calls in this model's notation cannot be read: {turn!r:.200}. Give its tokenizer a response_template "
                 "(trl.chat_template_utils.add_response_schema has many), and pass that as processing_class."
             )
         return parsers
-
-
-def _find_server_response_template(model_type: str) -> dict[str, Any] | None:
-    """Return the response template that `transformers serve` has for this type of model, or None."""
-    with suppress(ImportError, AttributeError, TypeError):
-        from transformers.cli.serving.utils import get_response_template
-
-        return get_response_template(None, SimpleNamespace(config=SimpleNamespace(model_type=model_type)))
-    return None

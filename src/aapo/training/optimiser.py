@@ -72,7 +72,8 @@ class Optimiser:
         clipping = self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1
         factor = clipping / self.loss_scale.value
         if factor != 1:
-            torch._foreach_mul_(gradients, factor)
+            for gradient in gradients:
+                gradient.mul_(factor)
         by_master = dict(zip(self.policy.masters.values(), gradients, strict=True))
         if self.is_offloaded:
             for group in self.adamw.param_groups:

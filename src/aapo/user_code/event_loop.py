@@ -16,6 +16,8 @@ from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass
 from typing import Any
 
+from aapo import upstream
+
 _WATCH_SECONDS = 0.05
 # Calls that queued behind a blocked one may block too. Each may hold the loop this long, not for its whole timeout.
 _GRACE_SECONDS = 0.5
@@ -117,7 +119,10 @@ class _WatchedLoop(asyncio.SelectorEventLoop):
     def is_running(self) -> bool:
         """Return True, except to the thread that is about to run the loop, as `run_forever` refuses a running loop."""
         if threading.current_thread() is self._thread:
-            return asyncio._get_running_loop() is self
+            try:
+                return asyncio.get_running_loop() is self
+            except RuntimeError:
+                return False
         return self._thread is not None
 
     def call_soon(self, callback: Any, *args: Any, context: Context | None = None) -> asyncio.Handle:  # type: ignore[override]
@@ -174,7 +179,5 @@ class _WatchedLoop(asyncio.SelectorEventLoop):
                     self._end_step(step)
                     self._abandoned_steps.add(step)
                     # Up to Python 3.13 the loop, not the thread, knows its current task, and would run no other.
-                    if task := asyncio.current_task(self):
-                        with suppress(RuntimeError):
-                            asyncio._leave_task(self, task)
+                    upstream.leave_current_task(self)
                     self._start_thread()

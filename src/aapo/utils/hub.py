@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import huggingface_hub
 from huggingface_hub import constants
 
+from aapo import upstream
 from aapo.errors import summarise_error
 from aapo.utils.console import notice_once
 
@@ -18,12 +19,9 @@ _offline_until: dict[str, float] = {}  # An endpoint that timed out is not tried
 @contextmanager
 def offline_if_hub_unreachable() -> Iterator[None]:
     """Put the hub's client in offline mode for the block if there is no connection, or it would retry for minutes."""
-    was_offline = constants.HF_HUB_OFFLINE
-    constants.HF_HUB_OFFLINE = was_offline or not _is_hub_reachable()
-    try:
+    needs_no_change = huggingface_hub.is_offline_mode() or _is_hub_reachable()
+    with nullcontext() if needs_no_change else upstream.hub_offline():
         yield
-    finally:
-        constants.HF_HUB_OFFLINE = was_offline
 
 
 def _is_hub_reachable() -> bool:

@@ -2,6 +2,7 @@
 
 import sys
 import weakref
+from contextlib import ExitStack
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
@@ -136,7 +137,7 @@ def test_the_engine_is_never_shut_down_asleep(can_wake):
         events.extend(tags)
 
     sampler = object.__new__(vllm_sampler.VllmSampler)
-    sampler.can_sleep, sampler.sleeping_tags = True, set()
+    sampler.can_sleep, sampler.sleeping_tags, sampler._environment = True, set(), ExitStack()
     engine = SimpleNamespace(engine_core=SimpleNamespace(shutdown=lambda: events.append("shutdown")))
     sampler.llm = SimpleNamespace(sleep=lambda level: events.append("sleep"), wake_up=wake_up, llm_engine=engine)
     sampler.release()

@@ -129,6 +129,34 @@ def jobs(finished_jobs, settings, with_tools, caller, problems, tmp_path):
     return finished_jobs
 
 
+PRIVATE_NAMES = """
+from inspect import getsource, signature
+from vllm.device_allocator.cumem import CuMemAllocator
+from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, UnquantizedEmbeddingMethod
+from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
+from vllm.v1.engine.core import EngineCore
+from vllm.v1.engine.core_client import InprocClient
+from vllm.v1.engine.llm_engine import LLMEngine
+from vllm.v1.executor.uniproc_executor import UniProcExecutor
+from vllm.v1.worker.gpu_model_runner import GPUModelRunner
+from vllm.v1.worker.gpu_worker import Worker
+
+signature(DefaultModelLoader.track_weights_loading).bind("loader", "model", "loaded", quantized=False)
+signature(Worker.reload_weights).bind("worker", weights_iterator=[])
+assert "model.load_weights(" in getsource(GPUModelRunner.reload_weights)
+assert "quant_method" in getsource(ParallelLMHead) and UnquantizedEmbeddingMethod.process_weights_after_loading
+assert CuMemAllocator.instance is None and CuMemAllocator.release_pools and CuMemAllocator.get_current_usage
+assert "self.engine_core = " in getsource(LLMEngine) and "self.engine_core = " in getsource(InprocClient)
+assert "self.model_executor = " in getsource(EngineCore) and "self.driver_worker = " in getsource(UniProcExecutor)
+assert InprocClient.shutdown and UniProcExecutor.shutdown
+"""
+
+
+def test_vllm_has_the_private_names_that_upstream_py_uses():
+    done = runs.run_command([sys.executable, "-c", PRIVATE_NAMES])
+    assert done.returncode == 0, done.stderr
+
+
 def test_auto_falls_back_on_an_architecture_that_vllm_lacks(jobs):
     job = jobs["unsupported"]
     assert job.returncode == 0, job.stderr

@@ -1,12 +1,56 @@
 """Attention over a packed row, using the CPU kernel behind torch's `scaled_dot_product_attention`."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from aapo import upstream
 from aapo.kernels.attention.types import Span
+from aapo.kernels.self_test import require_close
+from aapo.utils.console import notice
+
+
+def can_use_cpu_sdpa() -> bool:
+    """Return whether torch has the operators that `CpuSdpaAttention` calls, and they pass their self-test."""
+    return _load_operators() is not None
+
+
+@cache
+def _load_operators() -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+    """Return the kernel's forward and backward operators, or None with a notice if they are missing or wrong."""
+    if operators := upstream.cpu_attention_operators():
+        with suppress(Exception):  # An operator that has changed may fail in any way.
+            _check_operators(*operators)
+            return operators
+    notice("Attention is done in tiles, which is correct but slower: torch's CPU kernel has changed.")
+    return None
+
+
+def _check_operators(forward: Callable[..., Any], backward: Callable[..., Any]) -> None:
+    """Raise unless the operators give the output, log-sum-exp and gradients of causal attention.
+
+    The gradients are written out, because this may run inside a checkpoint, where autograd must record nothing extra.
+    """
+    generator = torch.Generator().manual_seed(0)
+    query, key, value, grad_output = torch.randn(4, 1, 2, 5, 8, generator=generator, dtype=torch.float32)
+    scale = 0.3
+    scores = scale * query @ key.mT + torch.full((5, 5), -torch.inf).triu(1)
+    weights = scores.softmax(-1)
+    grad_weights = grad_output @ value.mT
+    grad_scores = scale * weights * (grad_weights - (weights * grad_weights).sum(-1, keepdim=True))
+    expected_grads = grad_scores @ key, grad_scores.mT @ query, weights.mT @ grad_output
+
+    output, logsumexp = forward(query, key, value, is_causal=True, scale=scale)
+    require_close(output, weights @ value, "its output")
+    require_close(logsumexp, scores.logsumexp(-1), "its log-sum-exp")
+    grads = backward(grad_output, query, key, value, output, logsumexp, 0.0, True, scale=scale)
+    for grad, expected in zip(grads, expected_grads, strict=True):
+        require_close(grad, expected, "its gradient")
 
 
 class CpuSdpaAttention(torch.autograd.Function):
@@ -18,7 +62,9 @@ class CpuSdpaAttention(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, spans: list[Span], scale: float) -> Tensor:
-        kernel = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+        operators = _load_operators()
+        assert operators is not None
+        kernel, ctx.backward_kernel = operators
         output = query.new_empty(query.shape)
         logsumexp_TH = query.new_empty(query.shape[:2], dtype=torch.promote_types(query.dtype, torch.float32))
         for rows, batch_size in _causal_batches(spans):
@@ -44,7 +90,7 @@ class CpuSdpaAttention(torch.autograd.Function):
         calls += [(rows, prompt, 1, False) for rows, prompt in _rows_and_prompts(ctx.spans)]
         for rows, key_rows, batch_size, is_causal in calls:
             inputs = grad_output[rows], query[rows], key[key_rows], value[key_rows], output[rows], logsumexp_TH[rows]
-            partial_grads = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward(
+            partial_grads = ctx.backward_kernel(
                 *(_to_heads_first(states, batch_size) for states in inputs), 0.0, is_causal, scale=ctx.scale
             )
             for grad, grad_rows, partial_grad in zip(grads, (rows, key_rows, key_rows), partial_grads, strict=True):

@@ -44,9 +44,10 @@ class PackedLinear:
 def check_matmul_kernel(dtype: torch.dtype) -> None:
     """Raise unless the kernel suits this processor and dtype, and computes a test product correctly."""
     require_kernels(dtype)
-    if dtype != torch.bfloat16 or not torch.cpu._is_avx512_bf16_supported():
+    features = torch.cpu.get_capabilities()
+    if dtype != torch.bfloat16 or not features.get("avx512_bf16"):
         raise NotApplicable("it needs AVX-512's bfloat16")
-    if torch.cpu._is_amx_tile_supported():
+    if features.get("amx_tile"):
         raise NotApplicable("oneDNN uses this processor's AMX")
     numbers = torch.randn(3, 2 * PANEL_WIDTH, 2 * PANEL_WIDTH, generator=torch.Generator().manual_seed(0)).to(dtype)
     inputs, weight, bias = numbers[0], numbers[1], numbers[2, 0]

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
-from transformers import Cache, DynamicCache
-from transformers.cache_utils import CacheLayerMixin
+from transformers import Cache, CacheLayerMixin, DynamicCache
 
 
 def select_cache_rows(cache: object, rows_R: Tensor) -> object:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.attention.cpu_sdpa import CpuSdpaAttention
+from aapo.kernels.attention.cpu_sdpa import CpuSdpaAttention, can_use_cpu_sdpa
 from aapo.kernels.attention.flash import FlashAttention
 from aapo.kernels.attention.tiled import TiledAttention
 from aapo.kernels.attention.types import AttentionParams, Span
@@ -87,7 +87,8 @@ class PackedBatch:
         if layer in self.flash_layers and (not query_THD.is_cpu or fused_ops.supports(query_THD, key_TKD, value_TKD)):
             return self.flash_attention(query_THD, key_TKD, value_TKD, params)
         sees_everything = not params.window or params.window >= self._max_length
-        if query_THD.is_cpu and params.is_softmax and sees_everything and query_THD.shape[-1] == value_TKD.shape[-1]:
+        is_ordinary = params.is_softmax and sees_everything and query_THD.shape[-1] == value_TKD.shape[-1]
+        if query_THD.is_cpu and is_ordinary and can_use_cpu_sdpa():
             return CpuSdpaAttention.apply(query_THD, key_TKD, value_TKD, self.spans, params.scale)
         return self.tiled_attention(query_THD, key_TKD, value_TKD, params)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import DynamicCache, PreTrainedModel
 
+from aapo import upstream
 from aapo.models.forward.cache import DifferentiableCache, select_cache_rows
 from aapo.models.forward.packed import PromptGroup, padded_tensor
 
@@ -59,7 +60,7 @@ class CachedBatch:
         self, model: PreTrainedModel, device: torch.device, output_kind: OutputKind, cache: object = None
     ) -> None:
         self.model, self.device, self.output_kind, self.cache = model, device, output_kind, cache
-        if cache is None and model._supports_default_dynamic_cache():  # `generate` does the same.
+        if cache is None and upstream.takes_dynamic_cache(model):
             self.cache = DynamicCache(config=model.config.get_text_config(decoder=True))
         self.width = 0  # Each row has had so many tokens, including its padding.
         self._padding_R1 = torch.zeros(1, 1, dtype=torch.long, device=device)

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-from transformers import PreTrainedModel
-from transformers.modeling_layers import GradientCheckpointingLayer
+from transformers import GradientCheckpointingLayer, PreTrainedModel
 
+from aapo import upstream
 from aapo.models.forward.cache import DifferentiableCache
 from aapo.models.fusion.gated_mlp import GatedMlp, gate_and_project, is_gated_mlp
 from aapo.models.fusion.rms_norm import is_fused_norm, is_rms_norm
@@ -18,7 +18,7 @@ _checkpoint = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 def transformer_blocks(model: PreTrainedModel) -> list[nn.Module]:
     """Return the model's transformer blocks, which are the units of checkpointing and of sharding."""
-    class_names = model._no_split_modules or ()
+    class_names = upstream.block_class_names(model)
     return [
         module
         for module in model.modules()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from aapo import upstream
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
 from aapo.kernels.self_test import NotApplicable, require_same_function
@@ -27,7 +28,11 @@ class GatedMlp(Protocol):
 
 def gate_and_project(mlp: GatedMlp, gate: Tensor, up: Tensor) -> Tensor:
     """Return down_proj(act_fn(gate) * up), using the C kernel if the MLP is fused and `act_fn` has no hooks."""
-    if "has_fused_gate" in vars(mlp) and not mlp.act_fn._forward_hooks and fused_ops.supports(gate, up):
+    if (
+        "has_fused_gate" in vars(mlp)
+        and not upstream.may_have_forward_hooks(mlp.act_fn)
+        and fused_ops.supports(gate, up)
+    ):
         return mlp.down_proj(fused_ops.silu_and_mul(gate, up))
     return mlp.down_proj(mlp.act_fn(gate) * up)
 

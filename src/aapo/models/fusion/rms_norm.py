@@ -102,9 +102,8 @@ def _check_kernel(kernel: _NormKernel, norm: nn.Module, device: torch.device, dt
     hidden[0, 1, ..., 0] = 3000  # Real models have such activations.
 
     def run_with_weight(forward: Callable[..., Tensor], hidden: Tensor, weight: Tensor) -> Tensor:
-        copied = copy.copy(norm)
-        copied._parameters = {"weight": cast(nn.Parameter, weight)}
-        return forward(copied, hidden)
+        # deepcopy takes what it finds in its memo as already copied, so the copy gets this weight.
+        return forward(copy.deepcopy(norm, {id(norm.weight): weight}), hidden)
 
     fused = partial(run_with_weight, partial(_fused_forward, kernel))
     plain = partial(run_with_weight, type(norm).forward)

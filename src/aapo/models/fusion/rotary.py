@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from aapo import upstream
 from aapo.kernels.cpu import fused_ops
 from aapo.kernels.cpu.build import require_kernels
 from aapo.kernels.self_test import NotApplicable, require_same_function
@@ -50,10 +51,10 @@ def unfuse_rotary(model: PreTrainedModel) -> None:
 
 def _find_standard_rotary(forward: FunctionType) -> _RotaryFunction | None:
     """Return the `apply_rotary_pos_emb` that `forward` calls, if it calls one and that rotates as Llama's does."""
+    original = upstream.find_global_used_by(forward, _FUNCTION_NAME)
+    if original is None:
+        return None
     try:
-        if _FUNCTION_NAME not in forward.__code__.co_names:
-            return None
-        original = forward.__globals__[_FUNCTION_NAME]
         _check_same_rotation(_standard_rotary, original, torch.float32)
     except (NotImplementedError, AttributeError, KeyError, TypeError, ValueError, IndexError, RuntimeError):
         return None
@@ -88,10 +89,8 @@ def _fused_forward(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
 @cache
 def _copy_with_fused_rotary(forward: FunctionType) -> FunctionType:
     """Return a copy of `forward` in whose globals `apply_rotary_pos_emb` is the fused version."""
-    namespace = {**forward.__globals__, _FUNCTION_NAME: partial(_fused_rotary, forward.__globals__[_FUNCTION_NAME])}
-    copied = FunctionType(forward.__code__, namespace, forward.__name__, forward.__defaults__, forward.__closure__)
-    copied.__kwdefaults__ = forward.__kwdefaults__
-    return copied
+    original = upstream.find_global_used_by(forward, _FUNCTION_NAME)
+    return upstream.copy_with_global(forward, _FUNCTION_NAME, partial(_fused_rotary, original))
 
 
 def _fused_rotary(original: _RotaryFunction, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:

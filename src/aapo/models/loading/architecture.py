@@ -46,7 +46,8 @@ def check_decoder_only(config: PreTrainedConfig, name: str) -> None:
     """Raise an error if the config is of an encoder-decoder model, or of a family that cannot generate text."""
     if config.is_encoder_decoder:
         raise AapoError(f"{name} is an encoder-decoder model ({config.model_type}). Name a decoder-only one.")
-    is_known = type(config) in auto_class(config)._model_mapping
+    mappings = transformers.MODEL_FOR_CAUSAL_LM_MAPPING, transformers.MODEL_FOR_MULTIMODAL_LM_MAPPING
+    is_known = any(type(config) in mapping for mapping in mappings)
     if not is_known and not getattr(config, "auto_map", None):
         raise AapoError(f"transformers has no {config.model_type} model that writes text, so {name} cannot be used.")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import huggingface_hub
 
+from aapo import upstream
 from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, weight_files
 from aapo.utils.console import notice
@@ -75,7 +76,7 @@ def _download_file_by_file(name: str, revision: str | None, with_weights: bool, 
         raise _download_error(name, summarise_error(failures[0]))
     folder = either_config.parent
     try_download("generation_config.json")
-    if not huggingface_hub.constants.HF_HUB_OFFLINE:
+    if not huggingface_hub.is_offline_mode():
         _download_tokenizer_and_code(name, revision, config, trust_remote_code)
     failures.clear()
     if with_weights and config:
@@ -101,14 +102,13 @@ def _download_tokenizer_and_code(name: str, revision: str | None, config: Path |
     Errors are ignored here. They are reported when the files are loaded.
     """
     from transformers import AutoTokenizer
-    from transformers.dynamic_module_utils import get_cached_module_file
 
     with suppress(Exception):
         AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=trust_remote_code)
     if config and trust_remote_code:
         for reference in json.loads(config.read_bytes()).get("auto_map", {}).values():
             with suppress(Exception):
-                get_cached_module_file(name, f"{reference.rpartition('.')[0]}.py", revision=revision)
+                upstream.download_remote_code(name, f"{reference.rpartition('.')[0]}.py", revision)
 
 
 def _download_weights(candidates: list[str], try_download: Callable[[str], Path | None]) -> None:

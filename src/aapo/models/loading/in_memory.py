@@ -13,9 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from accelerate.utils import is_compiled_module
 from huggingface_hub import try_to_load_from_cache
 from transformers import GenerationConfig, PreTrainedModel
 
+from aapo import upstream
 from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.saving import copy_auxiliary_files, without_generation_config
@@ -91,7 +93,8 @@ def save_loaded_model(model: "PreTrainedModel | PeftModel", *, has_tokenizer: bo
 
     The caller's object is never changed. `has_tokenizer` says that the caller gives a tokenizer separately.
     """
-    model = getattr(model, "_orig_mod", model)  # This unwraps torch.compile.
+    if is_compiled_module(model):
+        (model,) = model.children()
     base_model = model.get_base_model() if hasattr(model, "get_base_model") else model
     if not isinstance(base_model, PreTrainedModel):
         raise AapoError(f"model cannot be a {type(model).__name__}. Give a model of transformers, or a PeftModel.")
@@ -128,10 +131,9 @@ def _write_base_model(model: PreTrainedModel, origin: Path | None, folder: Path)
     }
     shallow_copy = copy.copy(model)
     shallow_copy.config = copy.deepcopy(model.config)  # Saving writes to the config.
-    shallow_copy._hf_peft_config_loaded = False
-    shallow_copy.hf_quantizer = None  # The weights above already hold the scales of a 4-bit model.
+    upstream.save_as_base_model(shallow_copy)  # The weights above already hold the scales of a 4-bit model.
     if not getattr(model, "is_quantized", True):  # It was dequantised, and saving cannot undo that conversion.
-        shallow_copy._weight_conversions = None
+        upstream.set_weight_conversions(shallow_copy, None)
     with without_generation_config(shallow_copy):
         shallow_copy.save_pretrained(folder, state_dict=weights)
     generation_config = getattr(model, "generation_config", None) or GenerationConfig()

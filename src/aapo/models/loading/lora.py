@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedModel
-from transformers.pytorch_utils import Conv1D
+from transformers import Conv1D, PreTrainedModel
 
 from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.kernels.self_test import NotApplicable

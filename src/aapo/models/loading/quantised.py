@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from transformers import BitsAndBytesConfig
-from transformers.pytorch_utils import Conv1D
+from transformers import BitsAndBytesConfig, Conv1D
 
+from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.files import stored_dtypes
 from aapo.utils.console import notice
@@ -149,4 +149,4 @@ def dequantise(model: "PreTrainedModel", dtype: torch.dtype) -> None:
             weight.data = weight.data.to(dtype)  # Assigning to `data` keeps tied weights tied.
     model.requires_grad_(True)
     # Saving undoes the conversions that loading made, and those that dequantised the weights cannot be undone.
-    model._weight_conversions = None
+    upstream.set_weight_conversions(model, None)

@@ -15,9 +15,8 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel
-from transformers.conversion_mapping import get_model_conversion_mapping
-from transformers.core_model_loading import WeightConverter, WeightRenaming, rename_source_key, revert_weight_conversion
 
+from aapo import upstream
 from aapo.errors import AapoError, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, stored_dtypes, weight_files
 from aapo.utils.console import notice
@@ -55,12 +54,14 @@ def choose_original_format(model: PreTrainedModel) -> bool:
     Each is tried on names and shapes alone, and nothing is written.
     """
     tensors = model.state_dict(keep_vars=True)
-    tied = {name for name, other in model.all_tied_weights_keys.items() if tensors.get(name) is tensors.get(other)}
+    tied = {
+        name for name, other in upstream.tied_weight_names(model).items() if tensors.get(name) is tensors.get(other)
+    }
     meta_tensors = {name: tensor.detach().to("meta") for name, tensor in tensors.items() if name not in tied}
     failures = []
     for original_format in (True, False):
         try:
-            saved = revert_weight_conversion(model, dict(meta_tensors)) if original_format else meta_tensors
+            saved = upstream.revert_weight_conversions(model, dict(meta_tensors)) if original_format else meta_tensors
             _check_loads_back(model, None, config=copy.deepcopy(model.config), state_dict=saved)
         except Exception as error:  # A conversion may fail in any way.
             if is_out_of_memory(error):
@@ -111,18 +112,12 @@ def _tensors_not_loaded(model: PreTrainedModel, origin: Path) -> dict[str, Tenso
 
     Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them.
     """
-    conversions = get_model_conversion_mapping(model)
-    renamings = [one for one in conversions if isinstance(one, WeightRenaming)]
-    converters = [one for one in conversions if isinstance(one, WeightConverter)]
-    state_dict = model.state_dict()
+    is_loaded = upstream.make_is_loaded(model)
+    if is_loaded is None:
+        notice("With this version of transformers, the export leaves out any tensors that transformers ignores.")
+        return {}
     has_fp8 = any(dtype.startswith("F8") for dtype in stored_dtypes(origin).values())
     is_quantised = has_fp8 or "quantization_config" in _read_config(origin)
-
-    def is_loaded(name: str) -> bool:
-        prefix = model.base_model_prefix
-        if rename_source_key(name, renamings, converters, prefix, state_dict)[0] in state_dict:
-            return True
-        return rename_source_key(name, [], [], prefix, state_dict)[0] in state_dict
 
     def is_scale(name: str) -> bool:
         return name.endswith(_SCALES) or (name.endswith(".scale") and is_loaded(name.removesuffix("scale") + "weight"))

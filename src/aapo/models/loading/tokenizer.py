@@ -14,6 +14,7 @@ from transformers import (
     TokenizersBackend,
 )
 
+from aapo import upstream
 from aapo.errors import AapoError
 
 # These tokens close the assistant's turn wherever a template writes them.
@@ -72,14 +73,11 @@ def reject_unembedded_tokens(tokenizer: PreTrainedTokenizerBase, embedding_count
 
     A tokenizer may know more tokens than the model does, which is harmless until a text holds one.
     """
-    tokenizer._encode_plus = partial(_encode_and_check_ids, tokenizer, embedding_count, name)
+    upstream.check_each_encoding(tokenizer, partial(_check_ids, tokenizer, embedding_count, name))
 
 
-def _encode_and_check_ids(
-    tokenizer: PreTrainedTokenizerBase, embedding_count: int, name: str, *arguments: object, **options: object
-) -> BatchEncoding:
-    """Encode as the tokenizer's class does, and raise an error if an id is `embedding_count` or more."""
-    encoded = type(tokenizer)._encode_plus(tokenizer, *arguments, **options)
+def _check_ids(tokenizer: PreTrainedTokenizerBase, embedding_count: int, name: str, encoded: BatchEncoding) -> None:
+    """Raise an error if one of the encoded ids is `embedding_count` or more."""
     input_ids = encoded["input_ids"]
     is_batch = len(input_ids) > 0 and not isinstance(input_ids[0], int)
     sequences = input_ids if is_batch else [input_ids]
@@ -90,7 +88,6 @@ def _encode_and_check_ids(
                 f"{largest} is beyond the {embedding_count} embeddings of {name}. Take it out of the prompts or the "
                 "template, or resize the model's embeddings to its tokenizer's vocabulary."
             )
-    return encoded
 
 
 def find_end_ids(

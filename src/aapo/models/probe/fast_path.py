@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
+from aapo import upstream
 from aapo.devices.precision import in_float32
 from aapo.kernels.attention.transformers_hook import ATTN_IMPLEMENTATION, run_backbone
 from aapo.kernels.attention.types import AttentionParams, AttentionShape
@@ -78,7 +79,7 @@ def enable_fast_paths(
 def disable_fast_paths(model: PreTrainedModel, capabilities: Capabilities, keep_fused: bool = False) -> None:
     """Give the model its original attention back, and unless `keep_fused` is set, its original layers too."""
     if capabilities.original_attention:
-        model.config.get_text_config()._attn_implementation = capabilities.original_attention
+        upstream.set_attention_implementation(model.config.get_text_config(), capabilities.original_attention)
     if not keep_fused:
         unfuse_norms(model)
         unfuse_gates(model)
@@ -88,20 +89,22 @@ def disable_fast_paths(model: PreTrainedModel, capabilities: Capabilities, keep_
 @contextmanager
 def original_attention(model: PreTrainedModel, capabilities: Capabilities) -> Iterator[None]:
     """Use the model's original attention for a while, so that it can be called as transformers would call it."""
-    config = model.config.get_text_config()
-    with _attn_implementation(config, capabilities.original_attention or config._attn_implementation):
+    with _attn_implementation(model.config.get_text_config(), capabilities.original_attention):
         yield
 
 
 @contextmanager
-def _attn_implementation(config: PreTrainedConfig, name: str) -> Iterator[None]:
-    """Use the named attention implementation inside this context."""
-    previous = config._attn_implementation
-    config._attn_implementation = name
+def _attn_implementation(config: PreTrainedConfig, name: str | None) -> Iterator[None]:
+    """Use the named attention implementation inside this context. None leaves it as it is."""
+    previous = upstream.attention_implementation(config)
+    if name is None or previous is None:
+        yield
+        return
+    upstream.set_attention_implementation(config, name)
     try:
         yield
     finally:
-        config._attn_implementation = previous
+        upstream.set_attention_implementation(config, previous)
 
 
 @contextmanager
@@ -129,8 +132,8 @@ def _enable_packing(
     if device.type != "cpu":
         for shape in {shape for _, shape in batch.layer_shapes}:
             check_masked_attention(shape, device, dtype)
-    original = config._attn_implementation
-    config._attn_implementation = ATTN_IMPLEMENTATION
+    original = upstream.attention_implementation(config)
+    upstream.set_attention_implementation(config, ATTN_IMPLEMENTATION)
     return replace(capabilities, uses_packing=True, layers=dict(batch.layer_shapes), original_attention=original)
 
 
@@ -141,8 +144,10 @@ def _check_config_allows_packing(model: PreTrainedModel) -> None:
         raise NotImplementedError(f"it has {min(unsupported)} layers")
     if "longrope" in str(getattr(config, "rope_parameters", "")):
         raise NotImplementedError("its position encoding depends on the length of the batch")
-    if not any(getattr(module, "_supports_attention_backend", False) for module in model.modules()):
+    if not any(module.is_backend_compatible() for module in model.modules() if isinstance(module, PreTrainedModel)):
         raise NotImplementedError("it does not use transformers' attention interface")
+    if upstream.attention_implementation(config) is None:
+        raise NotImplementedError("this version of transformers does not say which attention it uses")
 
 
 def _check_windows(config: PreTrainedConfig, layer_shapes: list[tuple[int, AttentionShape]]) -> None:

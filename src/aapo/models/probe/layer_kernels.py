@@ -3,20 +3,26 @@
 transformers calls such a kernel wherever its package is installed, even on a CPU, where it cannot run. So each is
 replaced by a `_Dispatcher`, which uses the kernel on a GPU once it has agreed with transformers' own torch code. Where
 there is no kernel, an optimised version of that code is tested in the same way.
+
+The functions are globals of transformers' modules. They are put back once the last of our models that uses them is
+garbage collected.
 """
 
+import importlib
 import inspect
 import sys
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 from transformers import PreTrainedModel
 
+from aapo import upstream
 from aapo.devices.precision import weights_cast_to
 from aapo.devices.profiles import device_profile
 from aapo.kernels.self_test import NotApplicable, SelfTestResult, require_close, try_fast_path
@@ -33,11 +39,11 @@ _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 class _Dispatcher:
     """Replaces a function in a transformers module, and calls the implementation that is approved for the device."""
 
-    def __init__(self, function: LayerFunction, closure: dict[str, Any]) -> None:
+    def __init__(self, function: LayerFunction, description: upstream.OptionalKernel) -> None:
         self.kernel = function
-        self.torch_function = closure["torch_function"]
-        self.is_installed = closure["is_new_implementation"]
-        self.package = closure["package"]
+        self.torch_function = description.torch_function
+        self.is_installed = description.is_installed
+        self.package = description.package
         self.name = self.torch_function.__name__
         self._torch_parameters = inspect.signature(self.torch_function).parameters
         self.approved: dict[str, LayerFunction] = {}  # For each type of device, this has passed its self-test there.
@@ -46,8 +52,8 @@ class _Dispatcher:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.recorded_calls is not None:
             # One call is kept for each combination of options and of tensors that need a gradient.
-            key = str(tree_map_only(Tensor, lambda tensor: tensor.requires_grad, (args, kwargs)))
-            self.recorded_calls.setdefault(key, tree_map_only(Tensor, _copy_with_strides, (args, kwargs)))
+            key = str(_map_tensors(lambda tensor: tensor.requires_grad, (args, kwargs)))
+            self.recorded_calls.setdefault(key, _map_tensors(_copy_with_strides, (args, kwargs)))
         device = next(arg for arg in (*args, *kwargs.values()) if torch.is_tensor(arg)).device
         return self.approved.get(device.type, self.call_torch_function)(*args, **kwargs)
 
@@ -119,30 +125,50 @@ def without_layer_kernels(model: PreTrainedModel) -> Iterator[None]:
 def _install_dispatchers(model: PreTrainedModel) -> list[_Dispatcher]:
     """Replace each function that has an optional kernel, in the Python modules that define the model's layers.
 
-    Return all dispatchers in those modules, including earlier ones. They stay in place for the rest of the process.
+    Return all dispatchers in those modules, including earlier ones. They stay while the model or a copy of it lives.
     """
     dispatchers = []
-    for python_module in {sys.modules[type(layer).__module__] for layer in model.modules()}:
-        if "modeling_" not in python_module.__name__:
+    for module_name in {type(layer).__module__ for layer in model.modules()}:
+        if "modeling_" not in module_name:
             continue
+        lease = _take_lease(module_name)  # This comes first, so that no earlier lease can end during the loop.
+        python_module = sys.modules[module_name]
         for name, value in vars(python_module).items():
-            if closure := _read_kernel_closure(value):
-                value = _Dispatcher(value, closure)
+            if description := upstream.find_optional_kernel(value):
+                value = _Dispatcher(value, description)
                 setattr(python_module, name, value)
             if isinstance(value, _Dispatcher):
                 dispatchers.append(value)
+                vars(model).setdefault("dispatcher_leases", set()).add(lease)
     return dispatchers
 
 
-def _read_kernel_closure(function: object) -> dict[str, Any] | None:
-    """Return the function's closure if transformers' `use_kernel_func_from_hub_with_fallback` made it, or else None."""
-    if isinstance(function, nn.Module):  # The package `kernels` wraps it once more, in a module.
-        for inner in inspect.getclosurevars(type(function).forward).nonlocals.values():
-            if closure := _read_kernel_closure(inner):
-                return closure
-    elif inspect.isfunction(function) and "is_new_implementation" in function.__code__.co_freevars:
-        return dict(inspect.getclosurevars(function).nonlocals)
-    return None
+class _Lease:
+    """Keeps the dispatchers in one Python module while it lives. All models that use them hold the same one."""
+
+    def __init__(self, module_name: str) -> None:
+        self.module_name = module_name
+        weakref.finalize(self, _remove_dispatchers, importlib.import_module(module_name))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Make a copied or unpickled model share this lease."""
+        return _take_lease, (self.module_name,)
+
+
+_leases: weakref.WeakValueDictionary[str, _Lease] = weakref.WeakValueDictionary()
+
+
+def _take_lease(module_name: str) -> _Lease:
+    """Return the Python module's lease, or a new one if no model holds one."""
+    lease = _leases[module_name] = _leases.get(module_name) or _Lease(module_name)
+    return lease
+
+
+def _remove_dispatchers(python_module: ModuleType) -> None:
+    """Give the Python module its own functions back."""
+    for name, value in list(vars(python_module).items()):
+        if isinstance(value, _Dispatcher):
+            setattr(python_module, name, value.kernel)
 
 
 def _record_calls(
@@ -182,6 +208,16 @@ def _require_output_grad(_module: nn.Module, _inputs: object, output: Tensor) ->
     return output if output.requires_grad else output.detach().requires_grad_().clone()
 
 
+def _map_tensors(convert: Callable[[Tensor], object], call: _Arguments) -> _Arguments:
+    """Return the call's arguments with `convert` applied to each that is a tensor."""
+
+    def convert_if_tensor(value: object) -> object:
+        return convert(value) if isinstance(value, Tensor) else value
+
+    args, kwargs = call
+    return tuple(map(convert_if_tensor, args)), {name: convert_if_tensor(value) for name, value in kwargs.items()}
+
+
 def _copy_with_strides(tensor: Tensor, device: torch.device | None = None) -> Tensor:
     """Return a detached copy with the same strides, because the kernels accept only certain strides."""
     extent = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
@@ -204,9 +240,10 @@ def _check_candidate(
 
 def _replay_call(function: LayerFunction, call: _Arguments, device: torch.device) -> list[Tensor]:
     """Return the function's outputs, with its inputs' gradients or, in sampling, the states that it may overwrite."""
-    args, kwargs = tree_map_only(Tensor, partial(_copy_with_strides, device=device), call)
-    inputs = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
-    outputs = [leaf for leaf in tree_leaves(function(*args, **kwargs)) if torch.is_tensor(leaf)]
+    args, kwargs = _map_tensors(partial(_copy_with_strides, device=device), call)
+    inputs = [value for value in (*args, *kwargs.values()) if torch.is_tensor(value)]
+    result = function(*args, **kwargs)
+    outputs = [result] if torch.is_tensor(result) else [value for value in result if torch.is_tensor(value)]
     differentiable = [tensor for tensor in inputs if tensor.requires_grad]
     if not differentiable:
         # A second output is the new state. Without one, the state is among the inputs.

@@ -10,17 +10,26 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from aapo import upstream
 from aapo.kernels.cpu.matmul import PackedLinear
+from aapo.kernels.self_test import require_close
 
 _FUSABLE_PROJECTIONS = [("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj")]
 _TYPICAL_BATCH_SIZE = 32
 
 
 def can_prepack(device: torch.device, dtype: torch.dtype) -> bool:
-    """Return whether oneDNN can prepack weights of this dtype on this device."""
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+    """Return whether oneDNN computes a test product correctly with a prepacked weight of this dtype, on this device."""
+    if device.type != "cpu" or dtype not in (torch.float32, torch.bfloat16):
         return False
-    return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+    numbers = torch.randn(3, 16, 16, generator=torch.Generator().manual_seed(0)).to(dtype)
+    inputs, weight, bias = numbers[0], numbers[1], numbers[2, 0]
+    try:
+        linear = _OneDnnLinear(weight, bias)
+        require_close(linear(inputs), inputs.float() @ weight.float().T + bias, "a matrix product")
+        return torch.equal(linear.unpack_weight(), weight)
+    except Exception:  # The processor may lack bfloat16, torch may lack oneDNN, or its operators may have changed.
+        return False
 
 
 def prepack(model: nn.Module, has_panels: bool) -> None:
@@ -52,11 +61,15 @@ class _OneDnnLinear:
     """A linear layer whose weight is stored in oneDNN's own layout."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self.weight = torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_BATCH_SIZE)
+        operators = upstream.onednn_linear_operators()
+        if operators is None:
+            raise NotImplementedError("this version of torch lacks oneDNN's linear operators")
+        reorder, self._multiply = operators
+        self.weight = reorder(weight, _TYPICAL_BATCH_SIZE)
         self.bias = bias
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
+        return self._multiply(inputs, self.weight, self.bias, "none", [], "")
 
     def unpack_weight(self) -> Tensor:
         """Return the weight in torch's ordinary layout."""

@@ -72,12 +72,26 @@ def cpu_cache_bytes() -> float:
 
 
 @contextmanager
+def vllm_environment() -> Iterator[None]:
+    """Set the environment variables that vLLM reads inside this context, and afterwards restore those that changed."""
+    wanted = {name: os.environ.get(name, default) for name, default in _ENVIRONMENT_DEFAULTS.items()}
+    wanted["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
+    previous = {name: os.environ.get(name) for name, value in wanted.items() if os.environ.get(name) != value}
+    os.environ.update(wanted)
+    try:
+        yield
+    finally:
+        for name, value in previous.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
 def calling_vllm() -> Iterator[None]:
-    """Set the variables that vLLM reads on import, and send its log to stderr, since stdout is for results."""
-    for name, value in _ENVIRONMENT_DEFAULTS.items():
-        os.environ.setdefault(name, value)
-    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
-    with redirect_stdout(sys.__stderr__ or sys.stderr):
+    """Set the variables that vLLM reads, and send its log to stderr, since stdout is for results."""
+    with vllm_environment(), redirect_stdout(sys.__stderr__ or sys.stderr):
         yield
 
 

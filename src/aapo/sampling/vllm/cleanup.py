@@ -1,18 +1,14 @@
 """Undoing what a vLLM engine leaves behind in the process that runs it."""
 
 import gc
-import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from contextlib import contextmanager
 
 import torch
 
+from aapo import upstream
 from aapo.errors import AapoError
-
-if TYPE_CHECKING:
-    from vllm.device_allocator.cumem import CuMemAllocator
 
 
 @contextmanager
@@ -22,7 +18,7 @@ def starting_engine() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        _shut_down_half_started_engine(error)
+        upstream.shut_down_half_started_vllm(error)
         _clear_traceback_locals(error)
         release_engine_memory()
         raise
@@ -35,8 +31,7 @@ def release_engine_memory() -> None:
     """Free the memory of an engine that nothing refers to any more. vLLM keeps its pools until told to drop them."""
     gc.unfreeze()  # vLLM hides from the collector all that it made at its start.
     gc.collect()
-    if allocator := _get_sleep_mode_allocator():
-        allocator.release_pools()
+    upstream.release_vllm_pools()
     if torch.cuda.is_initialized():
         torch.cuda.empty_cache()
 
@@ -46,28 +41,12 @@ def require_no_earlier_engine() -> None:
 
     Engines that can sleep share one allocator, and vLLM starts one only while that is empty.
     """
-    allocator = _get_sleep_mode_allocator()
-    if allocator and allocator.get_current_usage():
+    if upstream.vllm_pool_bytes():
         release_engine_memory()
-        if held_bytes := allocator.get_current_usage():
+        if held_bytes := upstream.vllm_pool_bytes():
             raise AapoError(
                 f"an earlier engine in this process still holds {held_bytes / 1e9:.1f} GB, so this needs a new process"
             )
-
-
-def _get_sleep_mode_allocator() -> "CuMemAllocator | None":
-    """Return the allocator of vLLM's sleep mode, or None if no engine has made it."""
-    module = sys.modules.get("vllm.device_allocator.cumem")
-    return module.CuMemAllocator.instance if module else None
-
-
-def _shut_down_half_started_engine(error: Exception) -> None:
-    """Shut down the executor that holds the weights. The constructor failed, so only its traceback leads there."""
-    instances = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    candidates = [getattr(instance, "model_executor", instance) for instance in instances]
-    if executor := next((one for one in candidates if hasattr(one, "driver_worker")), None):
-        with suppress(Exception):  # It may lack parts that its shutdown expects.
-            executor.shutdown()
 
 
 def _clear_traceback_locals(error: BaseException | None) -> None:

@@ -2,13 +2,13 @@
 
 import os
 from collections import abc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import torch
-from torch import nn
 
+from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
@@ -22,14 +22,19 @@ from aapo.sampling.types import (
     SequenceOutput,
     group_by_request,
 )
-from aapo.sampling.vllm.choice import calling_vllm, gpu_memory_utilization, require_vllm, summarise_vllm_error
+from aapo.sampling.vllm.choice import (
+    calling_vllm,
+    gpu_memory_utilization,
+    require_vllm,
+    summarise_vllm_error,
+    vllm_environment,
+)
 from aapo.sampling.vllm.cleanup import release_engine_memory, require_no_earlier_engine, starting_engine
 from aapo.sampling.vllm.weights import checking_first_load, reload_weights, to_checkpoint_format
 from aapo.utils.console import notice
 
 if TYPE_CHECKING:
     from vllm import CompletionOutput
-    from vllm.v1.engine.core_client import InprocClient
 
 # vLLM starts only if it has room for a recurrent state for each sequence, and its own default is up to 1,024.
 _HYBRID_MAX_NUM_SEQS = 128
@@ -62,7 +67,9 @@ class VllmSampler:
         self._num_requests = 0
         optional_args = _optional_engine_args(source, config)
         notice("Starting vLLM. It prints nothing while it compiles, which can take a few minutes the first time.")
-        with _as_vllm_error("did not start"), starting_engine(), checking_first_load():
+        environment = ExitStack()
+        environment.enter_context(vllm_environment())
+        with environment, _as_vllm_error("did not start"), starting_engine(), checking_first_load():
             from vllm import LLM
 
             if self.can_sleep:
@@ -81,6 +88,7 @@ class VllmSampler:
                 use_tqdm_on_load=False,
                 **optional_args,
             )
+            self._environment = environment.pop_all()  # The variables stay set until the engine is shut down.
 
     def load(self, weights: NamedWeights) -> None:
         """Wake the engine if it sleeps, and replace its weights."""
@@ -93,7 +101,7 @@ class VllmSampler:
             finally:
                 free_weights(model)
             if self.skeleton.device.type == "cpu":
-                self.llm.apply_model(_repack_lm_head)
+                self.llm.apply_model(upstream.repack_vllm_lm_head)
             self._wake_up("kv_cache")
             self.llm.reset_prefix_cache()  # Its keys and values came from the old weights.
 
@@ -111,11 +119,11 @@ class VllmSampler:
 
     def free(self) -> None:
         """Shut the engine down, but keep the ranks' process group."""
-        self._shut_down(lambda client: client.engine_core.model_executor.shutdown())
+        self._shut_down(keep_process_group=True)
 
     def close(self) -> None:
         """Shut the engine down, which also ends the ranks' process group."""
-        self._shut_down(lambda client: client.shutdown())
+        self._shut_down(keep_process_group=False)
 
     def _generate(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
         """Step the engine, and yield each sequence's output as it finishes.
@@ -168,15 +176,16 @@ class VllmSampler:
         self.llm.llm_engine.add_request(request_id, {"prompt_token_ids": seq.token_ids}, vllm_params)
         return request_id
 
-    def _shut_down(self, stop: Callable[["InprocClient"], None]) -> None:
-        """Wake the engine, call `stop` on the client of its core, and free its memory."""
+    def _shut_down(self, keep_process_group: bool) -> None:
+        """Wake the engine, shut it down, free its memory, and restore the environment variables."""
         # Memory freed asleep is unmapped twice, which crashes. So an engine that cannot wake is left as it is.
         with suppress(VllmError), _as_vllm_error("did not shut down"):
             self._wake_up("weights")
             self._wake_up("kv_cache")
-            stop(self.llm.llm_engine.engine_core)
+            upstream.shut_down_vllm(self.llm, keep_process_group)
             del self.llm
             release_engine_memory()
+            self._environment.close()
 
     def _wake_up(self, tag: str) -> None:
         """Give memory back to one part of the engine, if that part sleeps."""
@@ -203,7 +212,7 @@ def _optional_engine_args(source: ModelSource, config: SamplerConfig) -> dict[st
 
 def _has_recurrent_layers(source: ModelSource) -> bool:
     has_convolutions = "conv" in (getattr(source.text_config, "layer_types", None) or [])
-    return has_convolutions or getattr(source.meta_model(), "_is_stateful", False)
+    return has_convolutions or upstream.is_stateful(source.meta_model())
 
 
 def _append_output(seq: Sequence, output: "CompletionOutput") -> None:
@@ -212,15 +221,6 @@ def _append_output(seq: Sequence, output: "CompletionOutput") -> None:
         raise RuntimeError("it ended a request with an error")
     logprobs = [by_id[token].logprob for token, by_id in zip(output.token_ids, output.logprobs or [], strict=True)]
     seq.append_tokens(output.token_ids, logprobs)
-
-
-def _repack_lm_head(model: nn.Module) -> None:
-    """Renew the packed weight that the LM head uses on a CPU. A reload leaves it stale if the weight is tied."""
-    from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
-
-    for layer in model.modules():
-        if isinstance(layer, ParallelLMHead):
-            layer.quant_method.process_weights_after_loading(layer)
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """Handing weights to vLLM, and making sure that it loaded them all."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 from torch import nn
 
+from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.lora import merged_weights
 from aapo.models.skeleton import NamedWeights
@@ -22,36 +22,20 @@ def to_checkpoint_format(model: "PreTrainedModel") -> NamedWeights:
 
     transformers renames and fuses weights as it loads them, and vLLM expects the files' form.
     """
-    from transformers.core_model_loading import revert_weight_conversion
-
     saved_names = model.state_dict().keys()
     buffers = {name: buffer for name, buffer in model.named_buffers() if name in saved_names}  # vLLM loads these too.
     # This goes layer by layer, so that merged and unfused copies never add up to a second model.
     for _, layer_weights in groupby(merged_weights(model), key=lambda item: _layer_prefix(item[0])):
-        yield from revert_weight_conversion(model, dict(layer_weights)).items()
-    yield from revert_weight_conversion(model, buffers).items()
+        yield from upstream.revert_weight_conversions(model, dict(layer_weights)).items()
+    yield from upstream.revert_weight_conversions(model, buffers).items()
 
 
-@contextmanager
-def checking_first_load() -> Iterator[None]:
-    """Make an engine's start raise if the model's files lack a weight.
+def checking_first_load() -> AbstractContextManager[None]:
+    """Return a context in which an engine's start raises if the model's files lack a weight.
 
     vLLM's own check passes over every linear layer and embedding of an unquantised model.
     """
-    from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
-
-    original = DefaultModelLoader.track_weights_loading
-
-    def track_strictly(loader: object, model: nn.Module, loaded: set[str] | None, quantized: bool = False) -> None:
-        if not quantized:
-            _require_all_loaded(_parameter_names(model), loaded)
-        original(loader, model, loaded, quantized=quantized)
-
-    DefaultModelLoader.track_weights_loading = track_strictly
-    try:
-        yield
-    finally:
-        DefaultModelLoader.track_weights_loading = original
+    return upstream.checking_vllm_first_load(lambda model, loaded: _require_all_loaded(_parameter_names(model), loaded))
 
 
 def reload_weights(llm: "LLM", weights: NamedWeights) -> None:
@@ -61,19 +45,7 @@ def reload_weights(llm: "LLM", weights: NamedWeights) -> None:
     """
     (model,) = llm.apply_model(lambda model: model)
     expected = _parameter_names(model)
-    original = model.load_weights
-    results: list[set[str] | None] = []
-
-    def load_and_record(weights: NamedWeights) -> set[str] | None:
-        results.append(original(weights))
-        return results[-1]
-
-    model.load_weights = load_and_record
-    try:
-        llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
-    finally:
-        del model.load_weights
-    _require_all_loaded(expected, results[0])
+    _require_all_loaded(expected, upstream.reload_vllm_weights(llm, model, weights))
 
 
 def _layer_prefix(name: str) -> str:
