@@ -1,6 +1,7 @@
 """The plan of a run: its resolved settings, and all that can be built and checked before any weights are loaded."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
@@ -30,6 +31,7 @@ from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.order import Order
 from aapo.rollouts.reference import ReferenceModel
 from aapo.runs.compat.carried_settings import announce_earlier_prompts, apply_carried, read_carried
+from aapo.runs.compat.run_format_2 import FingerprintsWithFormat2, rewards_in_format_2
 from aapo.runs.compat.template_date import restore_template_date
 from aapo.runs.fingerprints import Fingerprints, fingerprint_data, fingerprint_rewards
 from aapo.runs.folder import RunFolder
@@ -55,6 +57,7 @@ class Plan:
     order: Order
     steps: int
     episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
+    format_2_rewards: dict[str, object] | None  # Only a run that resumes a folder of that format has them.
 
     @property
     def toolbox(self) -> Toolbox | None:
@@ -90,15 +93,26 @@ class Plan:
     @cached_property
     def fingerprints(self) -> Fingerprints:
         """The fingerprints of the model, the data and the rewards, which must match for the run to resume."""
-        return {"model": self.source.fingerprint, **fingerprint_data(self.data, self.scorer.rewards, self.toolbox)}
+        current = self._fingerprint_job(self.scorer.rewards)
+        if self.format_2_rewards is None:
+            return current
+        earlier = self._fingerprint_held_out(self.format_2_rewards)
+        held_out = {earlier[name]: fingerprint for name, fingerprint in self.held_out_fingerprints().items()}
+        return FingerprintsWithFormat2(current, self._fingerprint_job(self.format_2_rewards), held_out)
 
     def held_out_fingerprints(self) -> dict[str, str]:
         """Return for each held-out set a hash of everything that decides its score, apart from the model."""
+        return self._fingerprint_held_out(self.scorer.rewards)
+
+    def _fingerprint_job(self, rewards: Mapping[str, object]) -> Fingerprints:
+        return {"model": self.source.fingerprint, **fingerprint_data(self.data, rewards, self.toolbox)}
+
+    def _fingerprint_held_out(self, rewards: Mapping[str, object]) -> dict[str, str]:
         sampling = self.settings.num_generations_eval, self.settings.eval_temperature
         return {
             name: digest(
                 [problem.identity for problem in held_out.problems],
-                fingerprint_rewards(self.scorer.rewards, held_out.problems, self.toolbox),
+                fingerprint_rewards(rewards, held_out.problems, self.toolbox),
                 sampling,
             )
             for name, held_out in self.held_out.items()
@@ -166,6 +180,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     files = UserFiles()
     toolbox = load_toolbox(settings, files)
     scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
+    format_2_rewards = rewards_in_format_2(folder, scorer.rewards)  # No more of the user's code may run before this.
     data, held_out = load_problem_sets(settings, scorer, toolbox)
 
     source = find_model_source(settings, weights=weights)
@@ -179,7 +194,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
         announce_earlier_prompts(settings, folder)
         announce_settings(settings, episode_manager)
         announce_data(data, held_out, codec)
-    return Plan(settings, source, codec, scorer, data, held_out, order, steps, episode_manager)
+    return Plan(settings, source, codec, scorer, data, held_out, order, steps, episode_manager, format_2_rewards)
 
 
 def _build_codec(

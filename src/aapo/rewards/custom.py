@@ -3,13 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Set
+from types import CodeType
 from typing import Any
 
 from aapo.errors import AapoError, did_you_mean, summarise_error
-from aapo.user_code.bytecode import keywords_read
 from aapo.user_code.event_loop import submit_awaitable
-from aapo.user_code.fingerprint import fingerprint
+from aapo.user_code.fingerprint import Walker
 from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
+from aapo.user_code.source import SourceWalker, keywords_read
 
 _ALWAYS_PASSED = ("prompts", "completions", "completion_ids", "completion_mask", "trainer_state")
 
@@ -17,18 +18,20 @@ _ALWAYS_PASSED = ("prompts", "completions", "completion_ids", "completion_mask",
 class CustomReward:
     """A user's plain or async reward function with TRL's signature, whose arguments and results are checked."""
 
+    walker: type[Walker] = SourceWalker
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.name = function_name(self.function)
         self._parameters = inspect.signature(self.function).parameters
-        self.fingerprint = fingerprint(self.function)
+        self.fingerprint = self.walker.fingerprint(self.function)
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         """Return the columns that the function reads, or all if its code does not show which **kwargs it uses."""
         keys: set[str] | None = set()
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._parameters.values()):
             is_plain = inspect.isfunction(self.function) and not hasattr(self.function, "__wrapped__")
-            keys = keywords_read(self.function.__code__) if is_plain else None
+            keys = self._keywords_read(self.function.__code__) if is_plain else None
         return {name for name in columns if keys is None or name in keys or name in self._parameters}
 
     def check_arguments(self, columns: Collection[str]) -> None:
@@ -56,6 +59,10 @@ class CustomReward:
                 f"Fix it, and run the same command again with --allow-changes.{hint}"
             ) from error
         return self._to_floats(result, count)
+
+    def _keywords_read(self, code: CodeType) -> set[str] | None:
+        """Return the keys that the function takes from its **kwargs, or None if its code does not show them."""
+        return keywords_read(code)
 
     def _to_floats(self, result: Any, count: int) -> list[float]:
         """Return the function's result as `count` floats, or raise AapoError if it is not that many finite numbers."""

@@ -14,10 +14,12 @@ from aapo.data.problems import Problem, ProblemSet
 from aapo.rewards.builtin import COLUMN_BY_REWARD
 from aapo.rewards.custom import CustomReward
 from aapo.tools.toolbox import Toolbox
+from aapo.user_code.bytecode import BytecodeWalker
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import digest
 
-# The keys are model, dataset, python, tools, reward/NAME/PART, tool/NAME/PART and column/NAME.
+# The keys are model, dataset, python, tools, reward/NAME/PART, tool/NAME/PART and column/NAME. The version of
+# Python is there only if something is known by its bytecode.
 Fingerprints = dict[str, str]
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -51,7 +53,8 @@ def fingerprint_rewards(
             columns_read.update(columns)
     for name, reward in rewards.items():
         if isinstance(reward, CustomReward):
-            fingerprints["python"] = _PYTHON
+            if reward.walker is BytecodeWalker:
+                fingerprints["python"] = _PYTHON
             fingerprints |= {f"reward/{name}/{part}": value for part, value in reward.fingerprint.items()}
             columns_read |= reward.columns_read(columns)
     for name in columns:
@@ -76,7 +79,7 @@ def describe_reward_changes(before: Fingerprints, after: Fingerprints) -> list[s
     """List in words the rewards, the tools and the columns read by them that differ between two jobs."""
     differing = sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))
     if "python" in before and "python" in after and before["python"] != after["python"]:
-        changes = [f"Python ({before['python']} -> {after['python']}), so that the rewards' code cannot be compared"]
+        changes = [f"Python ({before['python']} -> {after['python']}), so that compiled code cannot be compared"]
     else:
         changes = _describe_code_changes(differing)
     if before["dataset"] != after["dataset"]:

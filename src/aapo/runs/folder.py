@@ -9,6 +9,7 @@ from typing import Any
 
 from aapo.runs.compat.carried_settings import carried_record, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
+from aapo.runs.compat.run_format_2 import comparable_fingerprints, upgrade_held_out
 from aapo.runs.fingerprints import Fingerprints, describe_reward_changes
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
@@ -68,7 +69,8 @@ class RunFolder:
             allowed = stored.get("allowed_changes", [])
             if edits := self.describe_edits(fingerprints):
                 allowed.append({"after_step": step, "changed": edits})
-            record |= {"allowed_changes": allowed, "held_out": stored.get("held_out", {})}
+            held_out = upgrade_held_out(stored.get("held_out", {}), fingerprints)
+            record |= {"allowed_changes": allowed, "held_out": held_out}
         write_atomically(self.path / MARKER, json.dumps(record | carried_record(self, recipe)))
         write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))  # It holds for one start only.
 
@@ -77,6 +79,7 @@ class RunFolder:
 
         `data_change` describes a changed setting that would explain different data.
         """
+        fingerprints = comparable_fingerprints(self, fingerprints)
         stored = fill_in_reward_fingerprints(self, self.read_record().get("fingerprints", fingerprints), fingerprints)
         edits = describe_reward_changes(stored, fingerprints)
         if stored["dataset"] != fingerprints["dataset"]:

@@ -12,7 +12,7 @@ from aapo.errors import AapoError, did_you_mean
 from aapo.grading.programs import CodeConfig
 from aapo.tools import python
 from aapo.tools.environments import Pool, make_environment_reward
-from aapo.user_code.fingerprint import fingerprint
+from aapo.user_code.bytecode import BytecodeWalker
 from aapo.user_code.functions import FunctionOrPath, UserFiles, function_name
 from aapo.utils.storage import digest
 
@@ -47,7 +47,7 @@ class Toolbox:
         self.fingerprints = {
             f"tool/{function_name(function) if name is None else name}/{part}": value
             for name, function in [*self.functions.items(), *factories.items()]
-            for part, value in fingerprint(function).items()
+            for part, value in BytecodeWalker.fingerprint(function).items()
         }
         self.pools = {name: Pool(factory, config.concurrent_tools) for name, factory in factories.items()}
         self.schemas = {

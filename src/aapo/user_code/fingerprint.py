@@ -1,10 +1,11 @@
-"""A digest of each thing that a user's function reaches, so that an edit is seen and can be named.
+"""Fingerprinting a user's function: a digest of each thing that it uses, so that an edit is seen and can be named.
 
-Paths, comments and docstrings have no part in it, and neither has the state that the function keeps as it runs.
+`Walker` follows a function to its helpers, classes, constants and bound values. Its subclasses differ only in how they
+read code: `source.py` reads that of rewards, and `bytecode.py` that of tools. The digests are stored, so a change to
+what a walker returns makes every stored run a changed job.
 """
 
 import ast
-import dis
 import enum
 import functools
 import importlib.util
@@ -14,182 +15,219 @@ import os
 import re
 import sys
 import sysconfig
+from abc import ABC, abstractmethod
 from argparse import Namespace
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-from aapo.user_code.bytecode import VOLATILE_NAMES, names_used, running_state, with_nested
 from aapo.utils.storage import digest
+
+CONSTRUCTORS = ("__init__", "__post_init__")
+MUTATING_METHODS = {"append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put", "write"}
+MUTATING_METHODS |= {"pop", "popleft", "popitem", "remove", "discard", "clear", "move_to_end"}
+# A value made with one of these differs from one start to the next, though nothing was edited.
+VOLATILE_NAMES = {"__file__", "environ", "getenv", "time", "monotonic", "perf_counter", "now", "today", "getpid"}
+VOLATILE_NAMES |= {"uuid4", "tempfile", "mkdtemp", "cwd", "getcwd", "gethostname", "get_rank", "cpu_count"}
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), f"{Path(__file__).parents[1]}{os.sep}", "<frozen", "frozen", "built-in")
 _MAX_DEPTH = 60
-_MAX_ARRAY = 100_000  # elements; a larger one is a model's weights
+_MAX_ARRAY_SIZE = 100_000  # An array with more elements is taken to be a model's weights.
 
 
-def fingerprint(function: Any) -> dict[str, str]:
-    """By the name of each function, class and variable. The empty name stands for what was bound to it."""
-    scout = _Walk(())
-    scout.describe(function)
-    walk = _Walk(scout.state)
-    walk.parts[""] = [walk.describe(function)]
-    return {name: digest(sorted(map(digest, described))) for name, described in walk.parts.items()}
+@dataclass(frozen=True)
+class CodeNames:
+    """The names that a function's code uses, including the code of the functions nested in it."""
+
+    globals: list[str]
+    imports: list[str]
+    attributes_read: list[str]
+    # These attributes count on the values that are bound to the function with `functools.partial`.
+    partial_attributes: Collection[str]
+    # The code changes these variables and attributes as it runs: they are its counters, caches and logs.
+    running_state: set[str]
 
 
-def plain_value(value: Any) -> Any:
-    """For a cell that JSON cannot hold: the same in every process, which its repr may not be."""
-    if isinstance(value, set | frozenset):
-        return sorted(map(str, value))
-    return value.tolist() if hasattr(value, "tolist") else re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))
+class Walker(ABC):
+    """Describes a value, and all that it uses from the user's own files, as data that JSON can hold.
 
+    Many methods take `attributes`: the names that the code which holds the value looks up on anything. Of a module or
+    an object, only those attributes count.
+    """
 
-class _Walk:
-    def __init__(self, skipped: Collection[str]) -> None:
-        self.skipped, self.state = skipped, set[str]()
-        self.parts: dict[str, list[Any]] = {}
-        self._seen: dict[object, Any] = {}  # holds the objects too, so that no id is used twice
-        self._inside: list[int] = []
-        self._statements: dict[str, list[ast.stmt]] = {}
+    def __init__(self, ignored: Collection[str] = ()) -> None:
+        self._ignored = ignored  # The values of variables and attributes with these names do not count.
+        self._running_state: set[str] = set()
+        self._parts: dict[str, list[object]] = {}
+        self._visited: dict[object, object] = {}  # This holds the objects too, so that no id is used twice.
+        self._ancestors: list[int] = []
+        self._statements: dict[str | None, list[ast.stmt]] = {}
+        self._names_in = functools.cache(self.read_names)
 
-    def describe(self, value: Any, attributes: Collection[str] = ()) -> Any:
-        """`attributes` are the names that the code which holds this value looks up on anything."""
+    @classmethod
+    def fingerprint(cls, function: object) -> dict[str, str]:
+        """Return a digest of each function, class and global that `function` uses, by its name.
+
+        The empty name stands for the values bound to the function. Paths and running state do not count.
+        """
+        first_pass = cls()  # This finds the running state, which the second pass leaves out.
+        first_pass.describe(function)
+        walker = cls(ignored=first_pass._running_state)
+        walker._parts[""] = [walker.describe(function)]
+        return {name: digest(sorted(map(digest, descriptions))) for name, descriptions in walker._parts.items()}
+
+    @abstractmethod
+    def read_names(self, code: CodeType) -> CodeNames:
+        """Return the names that a function's code uses."""
+
+    @abstractmethod
+    def describe_code(self, code: CodeType) -> object:
+        """Describe a function's parameters and body."""
+
+    @abstractmethod
+    def describe_statements(self, statements: list[ast.stmt], module: ModuleType | None = None) -> object:
+        """Describe top-level statements of a file. `module` is given if they are all of a module that is imported."""
+
+    def describe(self, value: object, attributes: Collection[str] = ()) -> object:
+        """Describe any value. The functions, classes and globals that it uses are recorded as parts of their own."""
         if value is None or isinstance(value, str | bytes | numbers.Number | enum.Enum | range | slice):
             return repr(value)
-        if id(value) in self._inside or len(self._inside) > _MAX_DEPTH:
+        if id(value) in self._ancestors or len(self._ancestors) > _MAX_DEPTH:
             return "..."
-        self._inside.append(id(value))
+        self._ancestors.append(id(value))
         try:
-            return self._describe_object(value, attributes)
-        except Exception:  # looking into a user's object runs its code, which may raise anything
+            return self._describe_by_type(value, attributes)
+        except Exception:  # Looking into a user's object runs its code, which may raise anything.
             return type(value).__name__
         finally:
-            self._inside.pop()
+            self._ancestors.pop()
 
-    def _describe_object(self, value: Any, attributes: Collection[str]) -> Any:
-        inner = functools.partial(self.describe, attributes=attributes)
+    def _describe_by_type(self, value: object, attributes: Collection[str]) -> object:
+        describe = functools.partial(self.describe, attributes=attributes)
         match value:
             case list() | tuple():
-                return list(map(inner, value))
+                return [describe(item) for item in value]
             case set() | frozenset():
-                return sorted(map(str, map(inner, value)))
+                return sorted(str(describe(item)) for item in value)
             case dict():
-                return [[inner(key), inner(item)] for key, item in list(value.items())]
+                return [[describe(key), describe(item)] for key, item in list(value.items())]
             case re.Pattern():
                 return [repr(value.pattern), value.flags]
             case CodeType():
-                return self._code(value)
+                return self.describe_code(value)
             case FunctionType():
-                return self._function(value)
+                return self._describe_function(value)
             case MethodType():
-                return [inner(value.__func__), inner(value.__self__)]
+                return [describe(value.__func__), describe(value.__self__)]
             case functools.partial():
-                bound: Mapping[str, Any] = {"arguments": value.args, **value.keywords}
+                bound: Mapping[str, object] = {"arguments": value.args, **value.keywords}
                 with suppress(TypeError, ValueError):
                     bound = inspect.signature(value.func).bind_partial(*value.args, **value.keywords).arguments
-                names = getattr(getattr(value.func, "__code__", None), "co_names", ())
-                return [inner(value.func), self._named(bound, names)]
+                code = getattr(value.func, "__code__", None)
+                names = self._names_in(code).partial_attributes if isinstance(code, CodeType) else ()
+                return [describe(value.func), self._describe_variables(bound, names)]
             case property():
-                return inner(value.fget)
+                return describe(value.fget)
             case functools.cached_property():
-                self.state.add(str(value.attrname))
-                return inner(value.func)
+                self._running_state.add(str(value.attrname))
+                return describe(value.func)
             case type():
-                return self._class(value)
+                return self._describe_class(value)
             case ModuleType():
-                if _is_own(vars(value).get("__file__")):
-                    for name in attributes:
-                        self._global(name, vars(value), attributes)
-                    return "module"
-                return value.__name__
-            case Namespace() | SimpleNamespace():  # a script's arguments also hold max_steps
-                return self._named({name: item for name, item in vars(value).items() if name in attributes})
-        return self._instance(value, attributes)
+                if not _is_user_file(vars(value).get("__file__")):
+                    return value.__name__
+                for name in attributes:
+                    self._record_global(name, vars(value), attributes)
+                return "module"
+            case Namespace() | SimpleNamespace():  # A script's arguments also hold settings such as max_steps.
+                fields = {name: item for name, item in vars(value).items() if name in attributes}
+                return self._describe_variables(fields)
+        return self._describe_instance(value, attributes)
 
-    def _instance(self, value: Any, attributes: Collection[str]) -> Any:
-        kind, fields = type(value), dict(getattr(value, "__dict__", {}))
+    def _describe_instance(self, value: Any, attributes: Collection[str]) -> object:
+        """Describe an object of a user's class by its class and the fields that are read, and most others by name."""
+        cls = type(value)
+        fields = dict(getattr(value, "__dict__", {}))
         if isinstance(value, staticmethod | classmethod) or "__wrapped__" in fields:
             return self.describe(value.__wrapped__)
-        if _is_own_class(kind):
-            slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
-            described = self._class(kind)
-            methods = [one for base in kind.__mro__ for one in vars(base).values() if isinstance(one, FunctionType)]
-            read = [names_used(one.__code__, "LOAD_ATTR", "LOAD_METHOD") for one in methods if _is_own_function(one)]
-            names = {name for names in read for name in names} | set(attributes)
-            return [
-                described,
-                self._named({key: item for key, item in (fields | slots).items() if key in names}, names),
-            ]
-        if hasattr(kind, "tolist") and hasattr(kind, "flatten") and len(value.flatten()) <= _MAX_ARRAY:
+        if _is_user_class(cls):
+            fields |= {name: getattr(value, name, None) for name in getattr(cls, "__slots__", ())}
+            class_name = self._describe_class(cls)
+            methods = [member for base in cls.__mro__ for member in vars(base).values() if _is_user_function(member)]
+            names = {name for method in methods for name in self._names_in(method.__code__).attributes_read}
+            names = names | set(attributes)
+            return [class_name, self._describe_variables({key: fields[key] for key in fields if key in names}, names)]
+        if hasattr(cls, "tolist") and hasattr(cls, "flatten") and len(value.flatten()) <= _MAX_ARRAY_SIZE:
             return str(value.tolist())
-        return getattr(value, "__name__", None) if inspect.isbuiltin(value) else kind.__name__
+        return getattr(value, "__name__", None) if inspect.isbuiltin(value) else cls.__name__
 
-    def _named(self, values: Mapping[Any, Any], attributes: Collection[str] = ()) -> Any:
-        kept = sorted((name for name in values if name not in self.skipped), key=str)
-        return [[name, self.describe(values[name], attributes)] for name in kept]
+    def _describe_variables(self, values: Mapping[str, object], attributes: Collection[str] = ()) -> object:
+        """Describe each value with its name, in the order of the names. Running state is left out."""
+        names = sorted((name for name in values if name not in self._ignored), key=str)
+        return [[name, self.describe(values[name], attributes)] for name in names]
 
-    def _code(self, code: CodeType) -> Any:
-        steps = [
-            [one.opname, self.describe(one.argval) if one.opcode in dis.hasconst else str(one.argval)]
-            for one in dis.get_instructions(code)
-        ]
-        return [steps, code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], code.co_exceptiontable.hex()]
-
-    def _function(self, function: FunctionType) -> Any:
-        """Its code and globals are parts of their own. What is bound to it belongs to whatever holds it."""
+    def _describe_function(self, function: FunctionType) -> object:
+        """Record the function's code and globals as parts, and describe its defaults and the values in its closure."""
         code = function.__code__
-        attributes = sorted({name for part in with_nested(code) for name in part.co_names})
-        if self._is_new(code):
-            self.state |= running_state(code)
-            if _is_own_function(function):
-                self.parts.setdefault(code.co_name, []).append(self._code(code))
-                for name in names_used(code, "LOAD_GLOBAL", "LOAD_NAME"):
-                    self._global(name, function.__globals__, attributes)
-                for name in names_used(code, "IMPORT_NAME"):
-                    self._late_import(name)
-        defaults = zip(
-            reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False
-        )
-        bound = {**dict(defaults), **(function.__kwdefaults__ or {})}
+        attributes = compiled_names(code)
+        if self._is_first_visit(code):
+            names = self._names_in(code)
+            self._running_state |= names.running_state
+            if _is_user_function(function):
+                self._parts.setdefault(code.co_name, []).append(self.describe_code(code))
+                for name in names.globals:
+                    self._record_global(name, function.__globals__, attributes)
+                for name in names.imports:
+                    self._record_import(name)
+        positional = code.co_varnames[: code.co_argcount]
+        bound = dict(zip(reversed(positional), reversed(function.__defaults__ or ()), strict=False))
+        bound |= function.__kwdefaults__ or {}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # not yet assigned
+            with suppress(ValueError):  # The variable may not be assigned yet.
                 bound[name] = cell.cell_contents
-        return [code.co_name, self._named(bound, attributes)]
+        return [code.co_name, self._describe_variables(bound, attributes)]
 
-    def _class(self, kind: type) -> str:
-        if _is_own_class(kind) and self._is_new(kind):
+    def _describe_class(self, cls: type) -> str:
+        """Record the members and bases of a user's class as a part, and return the name of any class."""
+        if _is_user_class(cls) and self._is_first_visit(cls):
             members = {
                 name: member
-                for name, member in vars(kind).items()
-                if not name.startswith(("__", "_abc_"))
-                or (isinstance(member, FunctionType) and _is_own_function(member))
+                for name, member in vars(cls).items()
+                if not name.startswith(("__", "_abc_")) or _is_user_function(member)
             }
-            described = [self._named(members), list(map(self._class, kind.__bases__))]
-            self.parts.setdefault(kind.__name__, []).append(described)
-        return kind.__name__
+            description = [self._describe_variables(members), [self._describe_class(base) for base in cls.__bases__]]
+            self._parts.setdefault(cls.__name__, []).append(description)
+        return cls.__name__
 
-    def _global(self, name: str, space: dict[str, Any], attributes: Collection[str]) -> None:
-        if name not in space or name.startswith("__") or not self._is_new(space, name, *attributes):
+    def _record_global(self, name: str, namespace: dict[str, Any], attributes: Collection[str]) -> None:
+        """Record a global as a part: the statements that assign it and, if it is the same at every start, its value.
+
+        The statements show the settings of an object that cannot be looked into, such as a client.
+        """
+        if name not in namespace or name.startswith("__") or not self._is_first_visit(namespace, name, *attributes):
             return
-        statements = self._assignments(name, space)
-        is_steady = name not in self.skipped and not self._is_volatile(name, space, set())
-        described = [list(map(ast.unparse, statements)), self.describe(space[name], attributes) if is_steady else None]
-        if described not in self.parts.setdefault(name, []):
-            self.parts[name].append(described)
+        is_stable = name not in self._ignored and not self._is_volatile(name, namespace, set())
+        value = self.describe(namespace[name], attributes) if is_stable else None
+        description = [self.describe_statements(self._find_assignments(name, namespace)), value]
+        if description not in self._parts.setdefault(name, []):
+            self._parts[name].append(description)
 
-    def _late_import(self, name: str) -> None:
-        """A module that is imported only when the function runs counts whole."""
+    def _record_import(self, name: str) -> None:
+        """Record the whole of a user's module that is imported inside a function, without importing it."""
         with suppress(ImportError, ValueError):
-            spec = importlib.util.find_spec(name.partition(".")[0])
-            if spec and _is_own(spec.origin) and (spec := importlib.util.find_spec(name)) and spec.origin:
-                self.parts[name] = [list(map(ast.unparse, self._top_level(spec.origin)))]
+            package = importlib.util.find_spec(name.partition(".")[0])
+            spec = importlib.util.find_spec(name) if package and _is_user_file(package.origin) else None
+            if spec and spec.origin:
+                self._parts[name] = [self.describe_statements(self._parse_file(spec.origin), sys.modules.get(name))]
 
-    def _assignments(self, name: str, space: dict[str, Any]) -> list[ast.stmt]:
-        """They show the settings of an object that we cannot look into, such as a client."""
+    def _find_assignments(self, name: str, namespace: dict[str, Any]) -> list[ast.stmt]:
+        """Return the top-level statements that assign this global in its module's file."""
         return [
             statement
-            for statement in self._top_level(space.get("__file__"))
+            for statement in self._parse_file(namespace.get("__file__"))
             if isinstance(statement, ast.Assign | ast.AnnAssign | ast.AugAssign)
             and any(
                 isinstance(node, ast.Name) and node.id == name and isinstance(node.ctx, ast.Store)
@@ -197,37 +235,67 @@ class _Walk:
             )
         ]
 
-    def _is_volatile(self, name: str, space: dict[str, Any], asked: set[str]) -> bool:
-        nodes = [node for statement in self._assignments(name, space) for node in ast.walk(statement)]
-        names = {node.id for node in nodes if isinstance(node, ast.Name)} - asked - {name}
-        words = names | {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-        if words & {"open", "read_text", "load"} and not isinstance(space.get(name), str):
-            return False  # what a file holds counts, wherever the file is
-        return bool(words & VOLATILE_NAMES) or any(self._is_volatile(one, space, asked | {name}) for one in names)
+    def _is_volatile(self, name: str, namespace: dict[str, Any], checked: set[str]) -> bool:
+        """Return whether a global is computed from one of `VOLATILE_NAMES`, directly or through other globals."""
+        nodes = [node for statement in self._find_assignments(name, namespace) for node in ast.walk(statement)]
+        inputs = {node.id for node in nodes if isinstance(node, ast.Name)} - checked - {name}
+        words = inputs | {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        if words & {"open", "read_text", "load"} and not isinstance(namespace.get(name), str):
+            return False  # What a file holds counts, wherever the file is.
+        if words & VOLATILE_NAMES:
+            return True
+        return any(self._is_volatile(other, namespace, checked | {name}) for other in inputs)
 
-    def _top_level(self, file: Any) -> list[ast.stmt]:
+    def _parse_file(self, file: str | None) -> list[ast.stmt]:
+        """Return a file's top-level statements, or none if there is no such file or it cannot be parsed."""
         if file not in self._statements:
             self._statements[file] = []
             with suppress(OSError, SyntaxError, TypeError, ValueError):
-                self._statements[file] = ast.parse(importlib.util.decode_source(Path(file).read_bytes())).body
+                self._statements[file] = ast.parse(importlib.util.decode_source(Path(file or "").read_bytes())).body
         return self._statements[file]
 
-    def _is_new(self, thing: object, *names: str) -> bool:
-        key = (id(thing), *names)
-        is_new = key not in self._seen
-        self._seen[key] = thing
-        return is_new
+    def _is_first_visit(self, value: object, *names: str) -> bool:
+        """Mark the value as visited with these names, and return whether it had not been."""
+        key = (id(value), *names)
+        is_first = key not in self._visited
+        self._visited[key] = value
+        return is_first
 
 
-def _is_own(file: str | None) -> bool:
-    """Libraries are upgraded without changing what a reward means."""
+def plain_value(value: object) -> object:
+    """Return a form of a value that JSON cannot hold. Unlike its repr, the form is the same in every process."""
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    return value.tolist() if hasattr(value, "tolist") else re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))
+
+
+def with_nested(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object, and those of all the functions, classes and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from with_nested(constant)
+
+
+def compiled_names(code: CodeType) -> list[str]:
+    """Return the names of all the globals, attributes and imports in the code, in sorted order."""
+    return sorted({name for part in with_nested(code) for name in part.co_names})
+
+
+def local_variables(code: CodeType) -> set[str]:
+    """Return the names of a function's local variables, apart from its named parameters."""
+    return {*code.co_varnames, *code.co_cellvars} - set(inspect.getargs(code).args)
+
+
+def _is_user_file(file: str | None) -> bool:
+    """Return whether the file is not a library's. Libraries are upgraded without changing what a reward means."""
     return file is not None and not file.startswith(_LIBRARIES) and not re.search("(site|dist)-packages", file)
 
 
-def _is_own_function(function: FunctionType) -> bool:
-    return _is_own(function.__code__.co_filename)
+def _is_user_function(value: object) -> bool:
+    return isinstance(value, FunctionType) and _is_user_file(value.__code__.co_filename)
 
 
-def _is_own_class(kind: type) -> bool:
-    module = sys.modules.get(kind.__module__)
-    return module is None or kind.__module__ == "__main__" or _is_own(getattr(module, "__file__", None))
+def _is_user_class(cls: type) -> bool:
+    module = sys.modules.get(cls.__module__)
+    return module is None or cls.__module__ == "__main__" or _is_user_file(getattr(module, "__file__", None))

@@ -177,6 +177,20 @@ def test_a_run_of_format_2_resumes(tmp_path, monkeypatch):
     assert len(runs.metrics(aapo.train("run/config.yaml", max_steps=3, allow_changes=is_other_python))) == 3
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="under another Python the stored reward counts as edited")
+def test_a_reward_of_format_2_is_compared_by_its_bytecode_and_then_recorded_by_its_source(tmp_path, monkeypatch):
+    write_checkpoint(unpack(STORED.with_name("v2"), DATED, tmp_path, monkeypatch))
+    text = (tmp_path / "rewards.py").read_text()
+    (tmp_path / "rewards.py").write_text(text.replace("100", "200"))
+    with pytest.raises(aapo.AapoError, match=r"Changed: the reward function 'length' \(in length\)\."):
+        aapo.train("run/config.yaml", max_steps=3)
+    (tmp_path / "rewards.py").write_text(text)
+    record = json.loads((aapo.train("run/config.yaml", max_steps=3) / "run.json").read_text())
+    new_plan = make_plan(TrainSettings.from_dict({**read_recipe("run/config.yaml"), "output_dir": "new"}))
+    assert record["fingerprints"] == new_plan.fingerprints and "python" not in record["fingerprints"]
+    assert record["allowed_changes"] == []
+
+
 def test_a_checkpoint_of_format_2_resumes_with_its_pool_and_after_an_edit_forgets_its_streaks(tmp_path, monkeypatch):
     write_checkpoint(unpack(STORED.with_name("v2-checkpoint"), tiny.CHATML, tmp_path, monkeypatch))
     (tmp_path / "rewards.py").write_text((tmp_path / "rewards.py").read_text().replace("0.25", "0.375"))
@@ -197,7 +211,7 @@ def test_a_checkpoint_of_format_2_resumes_with_its_streaks(tmp_path, monkeypatch
 
 def test_a_run_of_format_3_resumes_with_its_prompts_and_the_rate_that_a_callback_set(tmp_path, monkeypatch):
     write_checkpoint(unpack(STORED.with_name("v3"), tiny.CHATML, tmp_path, monkeypatch))
-    run = aapo.train("run/config.yaml", max_steps=3, allow_changes=sys.version_info[:2] != (3, 11))
+    run = aapo.train("run/config.yaml", max_steps=3)
     assert [row["learning_rate"] for row in runs.metrics(run)] == [2.5e-7] * 3
     assert "it is" not in tiny.make_tokenizer().decode(runs.rollouts(run, 3)[0]["prompt_ids"])
 

@@ -1,5 +1,6 @@
 """Runs and evaluations that each release really begins, finished by today's code."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -32,6 +33,40 @@ def release(request, tmp_path):
     (tmp_path / "release.tar").write_bytes(archive.stdout)
     shutil.unpack_archive(tmp_path / "release.tar", tmp_path / "release")
     return tmp_path / "release/src"
+
+
+REWARD = """
+SCALE = 100
+
+def length(completions, **rest):
+    return [len(text) / SCALE + level for text, level in zip(completions, rest["level"])]
+"""
+
+
+def test_a_reward_and_its_held_out_scores_are_kept_until_it_is_edited(release, small, tmp_path):
+    rows = [{"question": f"what is {at}?", "answer": str(at), "level": at, "url": "a"} for at in range(4)]
+    runs.write_rows(tmp_path / "rows.jsonl", rows[:2])
+    runs.write_rows(tmp_path / "held.jsonl", rows[2:])
+    (tmp_path / "mine.py").write_text(REWARD)
+    job = {"dataset": "rows.jsonl", "eval_dataset": "held.jsonl", "reward_funcs": ["mine.py:length"]}
+    runs.write_recipe(tmp_path / "recipe.yaml", {**small, **job, "max_completion_length": 4})
+    code = "import aapo; aapo.train('recipe.yaml', output_dir='run', max_steps=1)"
+    begun = runs.run_command([sys.executable, "-c", code], PYTHONPATH=str(release))
+    assert begun.returncode == 0, begun.stderr
+    shutil.copytree(tmp_path / "run", tmp_path / "edited")
+
+    def scored_sets(run):
+        return {row["name"] for row in runs.rows(run / "evals.jsonl")}
+
+    for steps in (2, 3):
+        assert scored_sets(aapo.train("recipe.yaml", output_dir="run", max_steps=steps)) == {"held"}
+    if json.loads((tmp_path / "edited/run.json").read_text())["format_version"] == 1:
+        return  # The first release did not record the rewards.
+    (tmp_path / "mine.py").write_text(REWARD.replace("100", "200"))
+    with pytest.raises(aapo.AapoError, match=r"the reward function 'length' \(in SCALE\)"):
+        aapo.train("recipe.yaml", output_dir="edited", max_steps=2)
+    edited = aapo.train("recipe.yaml", output_dir="edited", max_steps=2, allow_changes=True)
+    assert scored_sets(edited) == {"held", "held-earlier-1"}
 
 
 def test_a_run_and_an_evaluation_go_on_with_the_prompts_that_they_had(release, small, tmp_path):
