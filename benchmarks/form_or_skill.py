@@ -30,7 +30,9 @@ for name in [recipe["model"], *sys.argv[1:]]:
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     output = model.generate(**batch, do_sample=False, max_new_tokens=4)
     texts = tokenizer.batch_decode(output[:, batch["input_ids"].shape[1] :])
-    right = sum(
-        re.findall(r"\d+", text)[:1] == [problem["answer"]] for text, problem in zip(texts, problems, strict=True)
-    )
+    right = 0
+    for text, problem in zip(texts, problems, strict=True):
+        first_number = re.search(r"\d+", text)
+        if first_number and first_number[0] == problem["answer"]:
+            right += 1
     print(f"{name}: {right} of {len(problems)} right when the form is given")

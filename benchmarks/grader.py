@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from math_verify import parse, verify
-from workloads import real_data
+from workloads import real_data_folder
 
 import aapo
 from aapo.data.io.sources import Location
@@ -34,7 +34,7 @@ FORMULA = re.compile(r"\$\$(.+?)\$\$|\\\[(.+?)\\\]|\\\((.+?)\\\)|(?<!\\)\$(.+?)(
 
 def compare_on_real_completions(list_cases: bool) -> None:
     """Print the time that aapo and plain Math-Verify take, and how often each differs from the stored verdicts."""
-    for folder in sorted((real_data() / "completions").iterdir(), reverse=True):
+    for folder in sorted((real_data_folder() / "completions").iterdir(), reverse=True):
         samples = [
             (f"{path.stem} {row['idx']}", row["question"], text, row["gt"], stored)
             for path in sorted(folder.glob("*.jsonl"))
@@ -78,13 +78,18 @@ def run_math_verify_cases(folder: Path) -> None:
     ]
     for case in differing:
         print(f"  {case}")
-    print(f"We agree with {len(cases) - len(differing)} of Math-Verify's {len(cases)} cases.")
+    print(f"aapo agrees with {len(cases) - len(differing)} of Math-Verify's {len(cases)} cases.")
 
 
 def load_questions_and_golds(path: Path) -> list[tuple[str, str]]:
+    """Return the question and the gold answer of each problem in a data file, or in a folder of MMLU's CSV files."""
     if path.is_dir():  # MMLU's files have no header. A row is a question, four choices and a letter.
         rows = [row for file in sorted(path.glob("*.csv")) for row in csv.reader(file.read_text().splitlines(True))]
-        return [("\n".join([row[0], *map("{}. {}".format, "ABCD", row[1:5])]), row[5]) for row in rows]
+        problems = []
+        for row in rows:
+            choices = [f"{letter}. {choice}" for letter, choice in zip("ABCD", row[1:5], strict=True)]
+            problems.append(("\n".join([row[0], *choices]), row[5]))
+        return problems
     return [(problem.question, problem.answer) for problem in load_problems(Location(str(path))).problems]
 
 
@@ -118,7 +123,7 @@ def make_cheats(commonest: list[str]) -> dict[str, Callable[[str], list[str]]]:
 
 def count_rewarded_cheats(files: list[Path], list_cases: bool) -> None:
     """Print a table of the number of problems in each data set on which each cheat is graded correct."""
-    sets = {file.name: file for file in files} or {name: real_data() / path for name, path in SETS.items()}
+    sets = {file.name: file for file in files} or {name: real_data_folder() / path for name, path in SETS.items()}
     columns = ["Set", "Problems", *make_cheats(["", "", ""])]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for name, path in sets.items():

@@ -2,7 +2,7 @@
 
     python benchmarks/model_sweep.py [FAMILY ...]
 
-Results are kept in runs/families.jsonl, so the same command goes on where it stopped. Named families are done anew.
+Results are kept in runs/families.jsonl, so the same command resumes. Families that are named are tried again.
 """
 
 import contextlib
@@ -27,7 +27,8 @@ import aapo  # noqa: E402
 from aapo.errors import summarise_error  # noqa: E402
 from aapo.utils.storage import append_jsonl, read_jsonl  # noqa: E402
 
-RESULTS, PAGE = ROOT / "runs/families.jsonl", ROOT / "docs/reference/models.md"
+RESULTS = ROOT / "runs/families.jsonl"
+PAGE = ROOT / "docs/reference/models.md"
 START, END = "<!-- benchmarks/model_sweep.py writes from here -->", "<!-- to here -->"
 POPULAR = {
     "Llama 2, 3": "llama",
@@ -83,9 +84,10 @@ SETTINGS = {
 }
 
 
-def try_family(kind: str, scratch: Path) -> dict[str, str]:
+def try_family(model_type: str, scratch: Path) -> dict[str, str]:
+    """Train and check a tiny model with and without LoRA. Return the path that it took or how it failed, and why."""
     try:
-        source = families.make(scratch / "model", kind)
+        source = families.make(scratch / "model", model_type)
     except Exception as error:
         return {"path": "not built", "why": summarise_error(error)}
     notices = io.StringIO()
@@ -98,25 +100,26 @@ def try_family(kind: str, scratch: Path) -> dict[str, str]:
             families.assert_right_adapter(adapted, source)
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        has_begun = (scratch / "full/metrics.jsonl").exists() or any(one.name == "step" for one in frames)
-        if isinstance(error, aapo.AapoError) and not has_begun:
+        has_begun_training = (scratch / "full/metrics.jsonl").exists() or any(frame.name == "step" for frame in frames)
+        if isinstance(error, aapo.AapoError) and not has_begun_training:
             return {"path": "refused", "why": str(error).replace(str(source), "The model")}
-        where = " < ".join(f"{Path(one.filename).name}:{one.lineno}" for one in frames[:-5:-1])
-        return {"path": "FAILED", "why": f"{'LoRA: ' * (scratch / 'lora').exists()}{summarise_error(error)} at {where}"}
+        where = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(frames[-4:]))
+        prefix = "LoRA: " if (scratch / "lora").exists() else ""
+        return {"path": "FAILED", "why": f"{prefix}{summarise_error(error)} at {where}"}
     plain = re.search(r"takes the plain path[^:]*: (.*)\.", notices.getvalue())
     return {"path": "plain", "why": plain[1]} if plain else {"path": "fast", "why": ""}
 
 
-def table(results: dict[str, dict[str, str]]) -> str:
+def format_tables(results: dict[str, dict[str, str]]) -> str:
+    """Return two Markdown tables: one of the popular families, and one of all families grouped by their path."""
     lines = ["| Family | `model_type` | Path | Why |", "|---|---|---|---|"]
-    for name, kind in POPULAR.items():
-        why = re.sub(r"^The model (\(\w+\) )?", "it ", results[kind]["why"]).partition(". ")[0]
-        lines.append(f"| {name} | `{kind}` | {results[kind]['path']} | {why} |")
+    for name, model_type in POPULAR.items():
+        why = re.sub(r"^The model (\(\w+\) )?", "it ", results[model_type]["why"]).partition(". ")[0]
+        lines.append(f"| {name} | `{model_type}` | {results[model_type]['path']} | {why} |")
     lines += ["", f"All {len(results)} families:", "", "| Path | Count | `model_type` |", "|---|---|---|"]
     for path, count in Counter(result["path"] for result in results.values()).most_common():
-        lines.append(
-            f"| {path} | {count} | {', '.join(kind for kind in families.ALL if results[kind]['path'] == path)} |"
-        )
+        model_types = [model_type for model_type in families.ALL if results[model_type]["path"] == path]
+        lines.append(f"| {path} | {count} | {', '.join(model_types)} |")
     return "\n".join(lines)
 
 
@@ -124,16 +127,16 @@ def main() -> int:
     warnings.simplefilter("ignore")
     RESULTS.parent.mkdir(exist_ok=True)
     results = {row["family"]: row for row in read_jsonl(RESULTS)}
-    for kind in sys.argv[1:] or [kind for kind in [*POPULAR.values(), *families.ALL] if kind not in results]:
-        if kind in results and not sys.argv[1:]:
-            continue
+    popular_first = dict.fromkeys([*POPULAR.values(), *families.ALL])
+    untried = [model_type for model_type in popular_first if model_type not in results]
+    for model_type in sys.argv[1:] or untried:
         with tempfile.TemporaryDirectory() as scratch:
-            results[kind] = {"family": kind, **try_family(kind, Path(scratch))}
-        append_jsonl(RESULTS, [results[kind]])
-        print(json.dumps(results[kind]), flush=True)
+            results[model_type] = {"family": model_type, **try_family(model_type, Path(scratch))}
+        append_jsonl(RESULTS, [results[model_type]])
+        print(json.dumps(results[model_type]), flush=True)
     if results.keys() >= set(families.ALL):
         before, _, rest = PAGE.read_text().partition(START)
-        PAGE.write_text(f"{before}{START}\n{table(results)}\n{END}{rest.partition(END)[2]}")
+        PAGE.write_text(f"{before}{START}\n{format_tables(results)}\n{END}{rest.partition(END)[2]}")
     return any(result["path"] == "FAILED" for result in results.values())
 
 

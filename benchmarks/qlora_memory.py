@@ -1,4 +1,4 @@
-"""The memory that load_in_4bit saves on the real model: what the trainer and its sampler hold together."""
+"""Measure the memory that load_in_4bit saves on SmolLM2-135M, for the trainer and its sampler together."""
 
 import torch
 from tabulate import tabulate
@@ -11,7 +11,7 @@ from aapo.policy.policy import ReplicatedPolicy
 
 
 def megabytes(weights: list[torch.Tensor]) -> float:
-    """Each storage once, with the scales of 4-bit weights."""
+    """Return the size of the weights and of any 4-bit scales, counting each storage only once."""
     states = [weight.quant_state for weight in weights if hasattr(weight, "quant_state")]
     scales = [scale for state in states for part in (state, state.state2) for scale in (part.absmax, part.code)]
     storages = [tensor.untyped_storage() for tensor in weights + scales]

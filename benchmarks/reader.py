@@ -9,13 +9,14 @@ import time
 from pathlib import Path
 
 from tabulate import tabulate
-from workloads import hybrid_model
+from workloads import save_hybrid_model
 
 import aapo
 from aapo.data.io.sources import Location, read_source
 
 
 def write_problems(path: Path, size: int) -> Path:
+    """Write `size` short problems as CSV or JSONL, according to the path's suffix."""
     is_csv = path.suffix == ".csv"
     with path.open("w") as file:
         if is_csv:
@@ -64,7 +65,8 @@ def main(scratch: Path) -> None:
     }
     # A child's peak memory starts from its parent's, so these come before the parent has trained.
     checks = {key: cost_to_check(path) for key, path in files.items()}
-    model, small = hybrid_model(scratch / "model"), write_problems(scratch / "small.jsonl", 100)
+    model = save_hybrid_model(scratch / "model")
+    small = write_problems(scratch / "small.jsonl", 100)
     on_small_set = min(seconds_to_train(small, model) for _ in range(3))
     table = []
     for key, path in files.items():

@@ -1,4 +1,4 @@
-"""aapo against TRL, transformers and vLLM. Run nothing else meanwhile."""
+"""Compare aapo's speed and memory with those of TRL, transformers and vLLM. Run nothing else meanwhile."""
 
 import argparse
 import io
@@ -11,21 +11,21 @@ from contextlib import redirect_stdout
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from cells import show_cells
-from tables import print_table, ratios, show_steps
-from turns import Arm, noting_stolen_time, spread, take_turns
+from comparison_cells import print_cell_costs
+from tables import format_ratios, print_step_table, print_table
+from turns import Arm, spread, take_turns, warn_of_stolen_time
 from workloads import (
     Workload,
     calculator_workload,
-    calling_workload,
-    gsm8k,
-    hybrid_model,
     learning_workload,
+    load_gsm8k,
     make_workload,
-    random_model,
+    save_hybrid_model,
+    save_random_model,
+    tool_calling_workload,
     write_problems,
 )
 
@@ -35,23 +35,37 @@ from aapo.scores import intervals
 from aapo.utils.cores import usable_cores
 from aapo.utils.storage import write_atomically
 
-TARGET_ACCURACY, LEARNING_STEPS, MOST_LEARNING_STEPS = 0.5, 10, 30
+TARGET_ACCURACY = 0.5
+LEARNING_STEPS = 10  # Every arm of the learning part takes at least this many steps.
+MAX_LEARNING_STEPS = 30
 TRL_SAMPLERS: dict[str, dict[str, Any]] = {
     "generate": {},
     "static-cache": {"cache_implementation": "static"},
     "continuous-batching": {"use_transformers_continuous_batching": True},
     "vllm": {"use_vllm": True, "vllm_max_model_length": 4096, "vllm_importance_sampling_correction": False},
 }
+
+
+class TrlTrial(NamedTuple):
+    """A configuration of TRL that the tune part times."""
+
+    sampler: str
+    attention: str
+    micro_batch: int
+
+
 TRL_TRIALS = [
-    ("generate", "sdpa", 4),
-    ("generate", "eager", 4),
-    ("static-cache", "eager", 2),
-    ("continuous-batching", "sdpa", 2),
-    ("vllm", "eager", 1),
+    TrlTrial("generate", "sdpa", 4),
+    TrlTrial("generate", "eager", 4),
+    TrlTrial("static-cache", "eager", 2),
+    TrlTrial("continuous-batching", "sdpa", 2),
+    TrlTrial("vllm", "eager", 1),
 ]
 
 
 class Bench:
+    """The benchmark. Each public method is one of the `PARTS`, and prints its own tables."""
+
     def __init__(self, arguments: argparse.Namespace, scratch: Path) -> None:
         self.scratch, self.steps = scratch, arguments.steps
         self.trl_sampler, self.trl_micro_batch = arguments.trl_sampler, arguments.trl_micro_batch
@@ -59,113 +73,154 @@ class Bench:
         self.dtype = str(choose_dtype(arguments.dtype, choose_device("auto"))).removeprefix("torch.")
         self.workload = make_workload("brief" if arguments.short else "main", scratch)
 
-    def arm(self, kind: str, workload: Workload, needs_vllm: bool = False, **options: Any) -> Arm:
+    def _start_arm(self, kind: str, workload: Workload, needs_vllm: bool = False, **options: Any) -> Arm:
         return Arm(kind, {"workload": asdict(workload), "dtype": self.dtype, **options}, needs_vllm)
 
-    def trl(self, workload: Workload, reward: str, sampler: str = "", micro_batch: int = 0, **options: Any) -> Arm:
+    def _start_trl(
+        self, workload: Workload, reward: str, sampler: str = "", micro_batch: int = 0, **options: Any
+    ) -> Arm:
+        """Start TRL's GRPO, with the tuned sampler, attention and micro-batch unless others are given."""
         sampler = sampler or self.trl_sampler
-        chosen = {"micro_batch": micro_batch or self.trl_micro_batch, "attention": self.attention}
-        return self.arm("trl", workload, sampler == "vllm", reward=reward, **chosen | TRL_SAMPLERS[sampler] | options)
+        tuned = {"micro_batch": micro_batch or self.trl_micro_batch, "attention": self.attention}
+        options = tuned | TRL_SAMPLERS[sampler] | options
+        return self._start_arm("trl", workload, needs_vllm=sampler == "vllm", reward=reward, **options)
+
+    def _start_grpo(self, workload: Workload, **options: Any) -> Arm:
+        """Start aapo's GRPO, with a reward that gives every sample a gradient."""
+        return self._start_arm("aapo", workload, reward="dense", algorithm="grpo", **options)
 
     def tune(self) -> None:
         """Find TRL's fastest configuration, which the later parts then use."""
-        found = {}
-        for sampler, attention, size in TRL_TRIALS:
-            arm = self.trl(self.workload, "dense", sampler, size, attention=attention)
-            found |= take_turns({f"{sampler}, {attention}, {size}": arm}, 1)
-        self.show("TRL's sampler, attention and micro-batch", found)
+        arms, trials = {}, {}
+        for trial in TRL_TRIALS:
+            name = f"{trial.sampler}, {trial.attention}, {trial.micro_batch}"
+            arm = self._start_trl(self.workload, "dense", trial.sampler, trial.micro_batch, attention=trial.attention)
+            arms |= take_turns({name: arm}, 1)
+            trials[name] = trial
+        self._print_steps("TRL's sampler, attention and micro-batch", arms)
 
-        def fastest(phase: str, among: str = "") -> list[str]:
-            names = [name for name in found if among in name]
-            return min(names, key=lambda name: found[name].values(phase)).split(", ")
+        def fastest(phase: str, names: list[str]) -> TrlTrial:
+            return trials[min(names, key=lambda name: arms[name].values(phase))]
 
-        self.attention = fastest("step")[1]
-        self.trl_sampler = fastest("sampling", self.attention)[0]
-        self.trl_micro_batch = int(fastest("update", self.attention)[2])
+        self.attention = fastest("step", list(arms)).attention
+        with_that_attention = [name for name in arms if trials[name].attention == self.attention]
+        self.trl_sampler = fastest("sampling", with_that_attention).sampler
+        self.trl_micro_batch = fastest("update", with_that_attention).micro_batch
 
     def step(self) -> None:
-        """Enough turns that the median is not one of the first, in which a process is still being given memory."""
+        """Time a GRPO step in aapo and in TRL.
+
+        A process is slower while it is still being given memory, so many turns are needed for a fair median.
+        """
         arms = {
-            "TRL GRPO": self.trl(self.workload, "dense"),
-            "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo", has_floor=True),
+            "TRL GRPO": self._start_trl(self.workload, "dense"),
+            "GRPO": self._start_grpo(self.workload, measure_floor=True),
         }
-        self.show("A step", take_turns(arms, 3 * self.steps))
+        self._print_steps("A training step", take_turns(arms, 3 * self.steps))
 
     def learning(self) -> None:
-        """From the command to a held-out accuracy, and the speed of a run's first steps."""
+        """Time each trainer from its start to the target accuracy on held-out sums, and over its first steps."""
         rows = []
         for seed in range(3):
-            for name, arm in self.race(learning_workload(self.workload.model, self.scratch, seed)).items():
-                row = {"Arm": name, "Seed": seed, "Seconds": f"{'' if has_learnt(arm) else 'over '}{elapsed(arm):.0f}"}
-                row |= {"Start-up": f"{arm.startup_seconds:.0f}", "Steps": steps_to_target(arm)}
-                row["Mean step (s)"] = f"{statistics.fmean(arm.values('step')[:LEARNING_STEPS]):.2f}"
-                row["Mixed groups"] = f"{statistics.fmean(arm.values('mixed')[:LEARNING_STEPS]):.0%}"
-                rows.append({**row, "Accuracy": f"{arm.values('accuracy')[LEARNING_STEPS - 1]:.0%}"})
-        title = f"To {TARGET_ACCURACY:.0%} on held-out sums; the last three columns are of {LEARNING_STEPS} steps"
+            workload = learning_workload(self.workload.model, self.scratch, seed)
+            for name, arm in self._race_to_target(workload).items():
+                seconds = f"{seconds_to_target(arm):.0f}"
+                row = {
+                    "Arm": name,
+                    "Seed": seed,
+                    "Seconds": seconds if has_reached_target(arm) else f"over {seconds}",
+                    "Start-up": f"{arm.startup_seconds:.0f}",
+                    "Steps": steps_to_target(arm),
+                    "Mean step (s)": f"{statistics.fmean(arm.values('step')[:LEARNING_STEPS]):.2f}",
+                    "Mixed groups": f"{statistics.fmean(arm.values('mixed')[:LEARNING_STEPS]):.0%}",
+                    "Accuracy": f"{arm.values('accuracy')[LEARNING_STEPS - 1]:.0%}",
+                }
+                rows.append(row)
+        title = f"Time to {TARGET_ACCURACY:.0%} on held-out sums (the last three columns cover {LEARNING_STEPS} steps)"
         print_table(title, sorted(rows, key=lambda row: row["Arm"]))
 
-    def race(self, workload: Workload) -> dict[str, Arm]:
-        """TRL's steps are faster with bfloat16 weights, but it may learn sooner with float32 ones, so both run."""
-        samplers = {"float32": "generate", self.dtype: self.trl_sampler}  # a static cache takes no mixed precision
+    def _race_to_target(self, workload: Workload) -> dict[str, Arm]:
+        """Train aapo and TRL in turns until they reach the target accuracy, and return the arms.
+
+        TRL's steps are faster with bfloat16 weights, but it may learn sooner with float32 ones, so both run.
+        """
+        # A static cache does not work with mixed precision.
+        samplers = {"float32": "generate", self.dtype: self.trl_sampler}
         peers = {
-            f"TRL, {weights} weights": self.trl(workload, "exact", sampler, 16, weights=weights)
+            f"TRL, {weights} weights": self._start_trl(workload, "exact", sampler, 16, weights=weights)
             for weights, sampler in samplers.items()
         }
 
         def is_done(arm: Arm) -> bool:
-            is_beaten = any(has_learnt(peer) and elapsed(peer) < elapsed(arm) for peer in peers.values())
-            return len(arm.reports) >= LEARNING_STEPS and (has_learnt(arm) or (is_beaten and arm in peers.values()))
+            """Stop an arm at the target. Also stop one of TRL's once the other has reached the target sooner."""
+            if len(arm.reports) < LEARNING_STEPS:
+                return False
+            winners = [peer for peer in peers.values() if has_reached_target(peer)]
+            is_beaten = any(seconds_to_target(peer) < seconds_to_target(arm) for peer in winners)
+            return has_reached_target(arm) or (is_beaten and arm in peers.values())
 
-        arms = {**peers, "aapo": self.arm("aapo", workload, reward="exact", algorithm="grpo")}
-        return take_turns(arms, MOST_LEARNING_STEPS, is_done)
+        arms = {**peers, "aapo": self._start_arm("aapo", workload, reward="exact", algorithm="grpo")}
+        return take_turns(arms, MAX_LEARNING_STEPS, is_done)
 
     def memory(self) -> None:
-        """Elsewhere TRL is set up for speed. Here its weights are float32, like ours, and freed memory goes back."""
+        """Compare peak memory. Here TRL has float32 weights like aapo, and its allocator gives freed memory back."""
         arms = {
-            "TRL GRPO": self.trl(self.workload, "dense", "generate", weights="float32", has_default_allocator=True),
-            "GRPO": self.arm("aapo", self.workload, reward="dense", algorithm="grpo"),
+            "TRL GRPO": self._start_trl(
+                self.workload, "dense", "generate", weights="float32", has_default_allocator=True
+            ),
+            "GRPO": self._start_grpo(self.workload),
         }
-        self.show("Equal weight and optimiser precision", take_turns(arms, 2))  # the second has the optimiser's state
+        # Only the second step holds the optimiser's state throughout.
+        self._print_steps("Memory with float32 weights and optimiser state", take_turns(arms, 2))
 
     def cold(self) -> None:
-        """Over a whole run, since the reference samples for several steps at once."""
-        ours, plain = self.beside_grpo("A cold cache", self.workload, 8)
-        total, reference = (sum(ours.values(name)) / sum(plain.values("step")) for name in ("step", "reference"))
-        print(f"AAPO's time over GRPO's, for the run: {total:.2f}, of which the reference took {reference:.2f}")
+        """Time AAPO with an empty reference cache, over a whole run because the reference samples for several steps."""
+        aapo, grpo = self._compare_with_grpo("An empty reference cache", self.workload, 8)
+        grpo_seconds = sum(grpo.values("step"))
+        total = sum(aapo.values("step")) / grpo_seconds
+        reference = sum(aapo.values("reference")) / grpo_seconds
+        print(f"Over the run, AAPO took {total:.2f} times GRPO's time, of which the reference took {reference:.2f}.")
 
     def warm(self) -> None:
-        """Short steps and many, for a narrow interval. A long step would only hide the cache's cost."""
+        """Time AAPO with a full reference cache. Many short steps give a narrow interval, and do not hide the cost."""
         steps = 40 * self.steps // 3
-        ours, plain = self.beside_grpo("A warm cache", make_workload("brief", self.scratch), steps, is_warm=True)
-        ratio = intervals.mean([a / b for a, b in zip(ours.values("step"), plain.values("step"), strict=True)])
-        print(f"AAPO's time over GRPO's, with a 95% interval: {ratio:.3f}")
+        workload = make_workload("brief", self.scratch)
+        aapo, grpo = self._compare_with_grpo("A full reference cache", workload, steps, warm_cache=True)
+        ratio = intervals.mean([a / b for a, b in zip(aapo.values("step"), grpo.values("step"), strict=True)])
+        print(f"AAPO's time divided by GRPO's, with a 95% interval: {ratio:.3f}")
 
-    def beside_grpo(self, title: str, workload: Workload, steps: int, **options: Any) -> list[Arm]:
+    def _compare_with_grpo(self, title: str, workload: Workload, steps: int, **options: Any) -> list[Arm]:
+        """Run AAPO and aapo's GRPO in turns, print their table, and return the two arms."""
         arms = {
-            "AAPO": self.arm("aapo", workload, reward="dense", steps=steps, **options),
-            "GRPO": self.arm("aapo", workload, reward="dense", algorithm="grpo"),
+            "AAPO": self._start_arm("aapo", workload, reward="dense", steps=steps, **options),
+            "GRPO": self._start_grpo(workload),
         }
-        self.show(f"{title}, all with a gradient", take_turns(arms, steps))
+        self._print_steps(f"{title}, with a gradient for every sample", take_turns(arms, steps))
         return list(arms.values())
 
     def tools(self) -> None:
-        instant = calling_workload(self.workload.model, self.scratch)
+        """Time what a slow tool adds to a step, and compare aapo with TRL on the calculator example."""
+        instant = tool_calling_workload(self.workload.model, self.scratch)
         workloads = {"An instant tool": instant, "A tool that takes 1 s": replace(instant, tool="multiply_slowly")}
-        arms = {name: self.arm("aapo", one, reward="dense", algorithm="grpo") for name, one in workloads.items()}
-        self.show("64 rollouts of 3 calls", take_turns(arms, self.steps))
-        extra = [slow - quick for quick, slow in zip(*(arm.values("step") for arm in arms.values()), strict=True)]
-        print(f"Seconds more a step: {spread(extra)}")
+        arms = {name: self._start_grpo(workload) for name, workload in workloads.items()}
+        self._print_steps("64 rollouts of 3 calls", take_turns(arms, self.steps))
+        quick_steps, slow_steps = (arm.values("step") for arm in arms.values())
+        extra = [slow - quick for quick, slow in zip(quick_steps, slow_steps, strict=True)]
+        print(f"Seconds that the slow tool adds to a step: {spread(extra)}")
         workload = calculator_workload(self.workload.model, self.scratch)
         arms = {
-            "TRL GRPO": self.trl(workload, "dense", "generate"),
-            "GRPO": self.arm("aapo", workload, reward="dense", algorithm="grpo"),
+            "TRL GRPO": self._start_trl(workload, "dense", "generate"),
+            "GRPO": self._start_grpo(workload),
         }
-        self.show("The calculator", take_turns(arms, self.steps))
+        self._print_steps("The calculator", take_turns(arms, self.steps))
 
     def busy(self) -> None:
-        """One arm takes its steps beside four processes that never pause."""
+        """Compare a step on an idle machine with a step beside four processes that never pause."""
         workload = replace(learning_workload(self.workload.model, self.scratch, 0), held_out=None)
-        arms = {name: self.arm("aapo", workload, reward="exact", reference_cache="none") for name in ("Alone", "Busy")}
+        arms = {
+            name: self._start_arm("aapo", workload, reward="exact", reference_cache="none")
+            for name in ("Alone", "Busy")
+        }
         for _ in range(2 * self.steps):
             arms["Alone"].take_turn()
             others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(4)]
@@ -175,13 +230,15 @@ class Bench:
                 for process in others:
                     process.kill()
                     process.wait()
-        self.show("The quickstart", take_turns(arms, 0))
+        self._print_steps("The quickstart", take_turns(arms, 0))  # With no turns, this only closes the arms.
+        slowdown = format_ratios(arms["Busy"], arms["Alone"], "step")
         explained = max(1, (torch.get_num_threads() + 4) / usable_cores())
-        print(f"Busy over alone: {ratios(arms['Busy'], arms['Alone'], 'step')}. Its share explains {explained:.2f}.")
+        print(f"A busy machine's step takes {slowdown} times as long. Sharing the cores explains {explained:.2f}.")
 
     def sampling(self) -> None:
+        """Compare the tokens per second of aapo's sampler, transformers' `generate` and vLLM."""
         cache = TRL_SAMPLERS[self.trl_sampler].get("cache_implementation")
-        sampler = partial(self.arm, "sampling", self.workload)
+        sampler = partial(self._start_arm, "sampling", self.workload)
         arms = {
             "aapo": sampler(engine="aapo"),
             "generate": sampler(engine="generate", attention=self.attention, cache=cache),
@@ -190,83 +247,93 @@ class Bench:
         }
         arms = take_turns(arms, self.steps)
         rows = [
-            [name, spread(arm.values("tokens"), 0), spread(arm.values("rate"), 0), ratios(arms["aapo"], arm, "rate")]
+            [
+                name,
+                spread(arm.values("tokens"), 0),
+                spread(arm.values("rate"), 0),
+                format_ratios(arms["aapo"], arm, "rate"),
+            ]
             for name, arm in arms.items()
         ]
         print_table("Sampling", rows, ["Sampler", "Tokens", "Tokens a second", "aapo's over this"])
 
     def shapes(self) -> None:
-        for name in ("short-answer", "long-prompt", "paper-length"):
+        # Each of TRL's micro-batches holds about 1,000 tokens or more.
+        """Compare aapo with TRL on short answers, on long prompts, and on completions of the paper's length."""
+        for name, size in {"short-answer": 16, "long-prompt": 2, "paper-length": 1}.items():
             workload = make_workload(name, self.scratch)
-            size = {"short-answer": 16, "long-prompt": 2, "paper-length": 1}[name]  # about 1,000 tokens or more
             arms = {
-                "TRL GRPO": self.trl(workload, "dense", micro_batch=size),
-                "GRPO": self.arm("aapo", workload, reward="dense", algorithm="grpo"),
+                "TRL GRPO": self._start_trl(workload, "dense", micro_batch=size),
+                "GRPO": self._start_grpo(workload),
             }
-            self.show(name, take_turns(arms, 1 if name == "paper-length" else self.steps))
+            self._print_steps(name, take_turns(arms, 1 if name == "paper-length" else self.steps))
 
     def hybrid(self) -> None:
-        """The plain path. TRL has an arm for each micro-batch, and the fastest is the one to beat."""
-        model = hybrid_model(self.scratch / "hybrid")
-        for name, rows in {"sums": arithmetic.problems("arithmetic"), "GSM8K": gsm8k(200)}.items():
+        """Compare aapo's plain path with TRL at its fastest micro-batch, on a model with recurrent layers."""
+        model = save_hybrid_model(self.scratch / "hybrid")
+        for name, rows in {"sums": arithmetic.problems("arithmetic"), "GSM8K": load_gsm8k(200)}.items():
             workload = Workload(model, write_problems(self.scratch / "hybrid.jsonl", rows), 8, 8, 32)
             peers = {
-                f"TRL, micro-batch {size}": self.trl(workload, "dense", "generate", size, attention="sdpa")
+                f"TRL, micro-batch {size}": self._start_trl(workload, "dense", "generate", size, attention="sdpa")
                 for size in (4, 16, 64)
             }
-            ours = self.arm("aapo", workload, reward="dense", algorithm="grpo")
-            arms = take_turns({**peers, "GRPO": ours}, 3 * self.steps)
+            grpo = self._start_grpo(workload)
+            arms = take_turns({**peers, "GRPO": grpo}, 3 * self.steps)
             best = min(peers.keys() & arms.keys(), key=lambda peer: statistics.median(arms[peer].values("step")))
-            self.show(f"A hybrid on {name}, against {best}", {"TRL GRPO": arms[best], "GRPO": ours})
+            self._print_steps(f"A hybrid model on {name}, against {best}", {"TRL GRPO": arms[best], "GRPO": grpo})
 
     def cells(self) -> None:
-        show_cells(self.workload.model, self.dtype, self.scratch)
+        """Measure whether a long `aapo compare` slows down or grows in memory."""
+        print_cell_costs(self.workload.model, self.dtype, self.scratch)
 
     def operations(self) -> None:
-        """In a process of its own, as the stand-in accelerator changes torch for good."""
+        """Run operations.py. It needs its own process, because the simulated accelerator changes torch for good."""
         counts = subprocess.check_output([sys.executable, Path(__file__).with_name("operations.py")], text=True)
-        print(f"\nWhat a GPU pays for\n\n{counts}")
+        print(f"\nOperations on a simulated GPU\n\n{counts}")
 
     def growth(self) -> None:
-        model = random_model(self.scratch / "growth", self.workload.model, 49_152, 256, 4)
-        rows = gsm8k(7000)
+        """Measure how a step's time and memory grow with the batch and with the dataset."""
+        model = save_random_model(self.scratch / "growth", self.workload.model, vocabulary=49_152, hidden=256, layers=4)
+        rows = load_gsm8k(7000)
         few, many = (write_problems(self.scratch / f"{size}.jsonl", rows[:size]) for size in (700, 7000))
         base = Workload(model, few, 8, 4, 32)
         workloads = {"8 prompts of 700": base, "8 prompts of 7,000": replace(base, dataset=many)}
         workloads["80 prompts of 700"] = replace(base, prompts=80)
         workloads["240 prompts of 700"] = replace(base, prompts=240)
-        grpo = partial(self.arm, "aapo", reward="dense", algorithm="grpo")
-        self.show("Growth", take_turns({name: grpo(one) for name, one in workloads.items()}, self.steps))
-        # Weighing slows the update. The second step is the first that makes no optimiser state.
-        weighed = take_turns({name: grpo(one, weighs_update=True) for name, one in workloads.items()}, 2)
-        rows = [[name, f"{arm.values('update_peak')[-1] / 1e6:.0f}"] for name, arm in weighed.items()]
-        print_table("The update's own tensors", rows, ["Arm", "Peak (MB)"])
+        arms = {name: self._start_grpo(workload) for name, workload in workloads.items()}
+        self._print_steps("Larger batches and datasets", take_turns(arms, self.steps))
+        # Measuring memory slows the update, so it has arms of its own. Their first step creates the optimiser's state.
+        arms = {name: self._start_grpo(workload, measure_update_memory=True) for name, workload in workloads.items()}
+        rows = [[name, f"{arm.values('update_peak')[-1] / 1e6:.0f}"] for name, arm in take_turns(arms, 2).items()]
+        print_table("Memory of the tensors that the update creates", rows, ["Arm", "Peak (MB)"])
 
-    def show(self, title: str, arms: dict[str, Arm]) -> None:
-        show_steps(title, arms, self.dtype)
+    def _print_steps(self, title: str, arms: dict[str, Arm]) -> None:
+        print_step_table(title, arms, self.dtype)
 
 
-def has_learnt(arm: Arm) -> bool:
-    return any(accuracy >= TARGET_ACCURACY for accuracy in filter(None, arm.values("accuracy")))
+def has_reached_target(arm: Arm) -> bool:
+    return any((accuracy or 0) >= TARGET_ACCURACY for accuracy in arm.values("accuracy"))
 
 
 def steps_to_target(arm: Arm) -> int:
-    """Or all that were taken, if it was not reached."""
+    """Return the first step at which the arm reached the target accuracy, or its last step if it never did."""
     scores = enumerate(arm.values("accuracy"), 1)
     return next((step for step, accuracy in scores if (accuracy or 0) >= TARGET_ACCURACY), len(arm.reports))
 
 
-def elapsed(arm: Arm) -> float:
+def seconds_to_target(arm: Arm) -> float:
+    """Return the seconds that the arm took to start and to take `steps_to_target` steps."""
     return arm.startup_seconds + sum(arm.values("turn")[: steps_to_target(arm)])
 
 
 def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
-    """A part that is in the log is only printed again, so that a run which was stopped goes on."""
+    """Run each part and print its tables. One that is already in the log is only printed, so a stopped run resumes."""
     done = json.loads(log.read_text()) if log and log.exists() else {"tables": {}}
-    vars(bench).update(done.get("tuned", {}))
+    for name, value in done.get("tuned", {}).items():
+        setattr(bench, name, value)
     for part in parts:
         if part not in done["tables"]:
-            with redirect_stdout(io.StringIO()) as printed, noting_stolen_time():
+            with redirect_stdout(io.StringIO()) as printed, warn_of_stolen_time():
                 getattr(bench, part)()
             done["tables"][part] = printed.getvalue()
             done["tuned"] = {name: getattr(bench, name) for name in ("attention", "trl_sampler", "trl_micro_batch")}
@@ -280,13 +347,18 @@ PARTS += ["shapes", "hybrid", "growth", "cells", "operations"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--steps", type=int, default=3)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="which to run (default: all)")
+    parser.add_argument("--steps", type=int, default=3, help="turns for each arm; some parts take a multiple")
     parser.add_argument("--short", action="store_true", help="completions of 48 tokens, not 256")
     parser.add_argument("--dtype", default="auto", choices=["auto", "float32", "bfloat16"])
-    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="unless tune finds it")
-    parser.add_argument("--attention", choices=["eager", "sdpa"], default="eager", help="the peers', unless tuned")
-    parser.add_argument("--trl-micro-batch", type=int, default=2, help="unless tune finds it")
+    parser.add_argument("--trl-sampler", choices=TRL_SAMPLERS, default="generate", help="the tune part overrides it")
+    parser.add_argument(
+        "--attention",
+        choices=["eager", "sdpa"],
+        default="eager",
+        help="of TRL and transformers; the tune part overrides it",
+    )
+    parser.add_argument("--trl-micro-batch", type=int, default=2, help="the tune part overrides it")
     parser.add_argument("--log", type=Path, help="a file that keeps finished parts, to resume from")
     arguments = parser.parse_args()
     print(json.dumps(vars(arguments), default=str))

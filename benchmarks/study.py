@@ -1,7 +1,7 @@
-"""Runs the study of docs/appendix/study.md, a process for each core, and prints its tables.
+"""Run the study of docs/appendix/study.md, with one process for each core, and print its tables.
 
-A job is one arm's tuning, or runs on one seed. Its rows are saved together, so a study that is stopped goes on where
-it was, also on another machine.
+A job is one arm's tuning, or some runs on one seed. Its rows are saved together, so a study that was stopped resumes
+where it was, even on another machine.
 """
 
 import argparse
@@ -15,72 +15,87 @@ from pathlib import Path
 from statistics import fmean
 
 import psutil
-from study_design import ARMS, FRESH_ARMS, MOST_DOUBLINGS, ONE_RATE, REAL_ARMS, REGIMES, TESTBED
+from study_design import ARMS, FRESH_ARMS, MAX_DOUBLINGS, ONE_RATE, REAL_ARMS, REGIMES, TESTBED
 from study_results import START, Results, Row, best_rate
-from study_tables import best_candidates, pairs_of_unlike_rates, tables
+from study_tables import best_candidates, pairs_with_different_rates, tables
 
 from aapo.utils.console import progress_bar
 from aapo.utils.cores import usable_cores
 
 Job = Callable[[], list[Row]]
-Runs = list[tuple[str, float]]  # an arm, and its rate
+Runs = list[tuple[str, float]]  # Each run is an arm and its learning rate.
 
-_REAL_JOB_BYTES = 9e9
+_REAL_JOB_BYTES = 9e9  # A run of the real model needs this much memory.
 
 
-def run(phase: str, name: str, arm: str, rate: float, seed: int, budget: float | None = None) -> Row:
+def run_arm(phase: str, regime_name: str, arm: str, rate: float, seed: int, budget: float | None = None) -> Row:
+    """Train one arm at one learning rate on one seed, and return its row of results."""
     from study_cell import Cell, run_cell
 
-    regime = REGIMES[name]
-    settings = {**regime.settings_of(arm), "learning_rate": rate}
+    regime = REGIMES[regime_name]
+    settings = {**regime.settings_for(arm), "learning_rate": rate}
     cell = Cell(regime.recipe, settings, seed, 1 if arm == START else regime.steps, budget)
-    return {"phase": phase, "regime": name, "arm": arm, "rate": rate, "seed": seed, **run_cell(cell)}
+    return {"phase": phase, "regime": regime_name, "arm": arm, "rate": rate, "seed": seed, **run_cell(cell)}
 
 
-def tune(name: str, arm: str) -> list[Row]:
-    regime, rows = REGIMES[name], []
-    ladder = [regime.first_rate * 2**power for power in range(-MOST_DOUBLINGS, MOST_DOUBLINGS + 1)]
-    wanted = [regime.first_rate]
-    while wanted:
-        rows += [run("tuning", name, arm, rate, seed) for rate in wanted for seed in regime.tuning_seeds]
-        best = ladder.index(best_rate(rows))
-        wanted = sorted(set(ladder[max(0, best - 1) : best + 2]) - {row["rate"] for row in rows})
+def tune_rate(regime_name: str, arm: str) -> list[Row]:
+    """Try learning rates, doubling and halving until both neighbours of the best have been tried. Return all rows."""
+    regime = REGIMES[regime_name]
+    rows = []
+    candidate_rates = [regime.first_rate * 2**power for power in range(-MAX_DOUBLINGS, MAX_DOUBLINGS + 1)]
+    untried = [regime.first_rate]
+    while untried:
+        rows += [run_arm("tuning", regime_name, arm, rate, seed) for rate in untried for seed in regime.tuning_seeds]
+        best = candidate_rates.index(best_rate(rows))
+        untried = sorted(set(candidate_rates[max(0, best - 1) : best + 2]) - {row["rate"] for row in rows})
     return rows
 
 
-def play_seed(phase: str, name: str, seed: int, runs: Runs, budget: float | None) -> list[Row]:
-    return [run(phase, name, arm, rate, seed, None if arm == START else budget) for arm, rate in runs]
+def run_seed(phase: str, regime_name: str, seed: int, runs: Runs, budget: float | None) -> list[Row]:
+    """Do the runs one after another on one seed. The untrained model gets no compute budget."""
+    return [run_arm(phase, regime_name, arm, rate, seed, None if arm == START else budget) for arm, rate in runs]
 
 
 @dataclass(frozen=True)
 class Study:
+    """Does the runs that the results still lack, in a pool of processes."""
+
     results: Results
     processes: int
 
-    def compare(self, phase: str, names: Sequence[str], arms: Sequence[str]) -> None:
-        """Each arm at its tuned rate."""
-        rate = self.results.rate
-        self._work("Tuning", [partial(tune, name, arm) for name in names for arm in arms if not rate(name, arm)])
-        self._play(phase, {name: [(START, 0), *((arm, rate(name, arm)) for arm in arms)] for name in names})
+    def compare(self, phase: str, regimes: Sequence[str], arms: Sequence[str]) -> None:
+        """Tune each arm's learning rate in each regime, and then run the arm at that rate on this phase's seeds."""
+        rate = self.results.tuned_rate
+        tuning_jobs = [partial(tune_rate, regime, arm) for regime in regimes for arm in arms if not rate(regime, arm)]
+        self._run_jobs("Tuning", tuning_jobs)
+        runs = {regime: [(START, 0), *((arm, rate(regime, arm)) for arm in arms)] for regime in regimes}
+        self._run_missing(phase, runs)
 
-    def repeat_at_one_rate(self, names: Sequence[str]) -> None:
-        pairs = {name: pairs_of_unlike_rates(self.results, name).items() for name in names}
-        runs = {name: sorted({(arm, rate) for pair, rate in pairs[name] for arm in pair}) for name in names}
-        self._play(ONE_RATE, runs)
+    def repeat_at_one_rate(self, regimes: Sequence[str]) -> None:
+        """Where a claim compares two arms with different learning rates, run both again at the first one's rate."""
+        runs = {}
+        for regime in regimes:
+            pairs = pairs_with_different_rates(self.results, regime)
+            runs[regime] = sorted({(arm, rate) for pair, rate in pairs.items() for arm in pair})
+        self._run_missing(ONE_RATE, runs)
 
-    def _play(self, phase: str, runs: dict[str, Runs]) -> None:
+    def _run_missing(self, phase: str, runs: dict[str, Runs]) -> None:
+        """Do each regime's runs on all seeds of this phase, except those that already have a row."""
         jobs: list[Job] = []
-        blocks = [(seed, name) for name in runs for seed in REGIMES[name].seeds(phase)]
-        for seed, name in sorted(blocks):
-            done = {(row["arm"], row["rate"]) for row in self.results.where(phase=phase, regime=name, seed=seed)}
-            budget = None if phase == ONE_RATE else fmean(row["compute"] for row in self.results.tuned(name, "aapo"))
-            left = [one for one in runs[name] if one not in done]
-            # Another machine pretrains another testbed model, and all arms of a seed must meet the same.
-            together = [left] if name in TESTBED else [[one] for one in left]
-            jobs += [partial(play_seed, phase, name, seed, some, budget) for some in together if some]
-        self._work("Seeds", jobs)
+        blocks = [(seed, regime) for regime in runs for seed in REGIMES[regime].seeds(phase)]
+        for seed, regime in sorted(blocks):
+            done = {(row["arm"], row["rate"]) for row in self.results.where(phase=phase, regime=regime, seed=seed)}
+            budget = None
+            if phase != ONE_RATE:  # Every arm is also scored when it has used as much compute as AAPO does.
+                budget = fmean(row["compute"] for row in self.results.best_tuning_rows(regime, "aapo"))
+            missing = [run for run in runs[regime] if run not in done]
+            # Each machine pretrains a different testbed model, and all arms of a seed must start from the same one.
+            batches = [missing] if regime in TESTBED else [[run] for run in missing]
+            jobs += [partial(run_seed, phase, regime, seed, batch, budget) for batch in batches if batch]
+        self._run_jobs("Seeds", jobs)
 
-    def _work(self, title: str, jobs: list[Job]) -> None:
+    def _run_jobs(self, title: str, jobs: list[Job]) -> None:
+        """Run the jobs in parallel, and save each one's rows as soon as it ends."""
         if not jobs:
             return
         with get_context("spawn").Pool(self.processes) as pool, progress_bar(title, len(jobs), "job") as bar:
@@ -91,17 +106,19 @@ class Study:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".csv"), help="what is done")
+    parser.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".csv"), help="the runs so far")
     parser.add_argument("--processes", type=int, default=usable_cores())
-    parser.add_argument("--tables", action="store_true", help="run nothing")
+    parser.add_argument("--tables", action="store_true", help="only print the tables")
     arguments = parser.parse_args()
-    found, os.environ["OMP_NUM_THREADS"] = Results(arguments.results), "1"
+    os.environ["OMP_NUM_THREADS"] = "1"
+    results = Results(arguments.results)
     if not arguments.tables:
-        testbed = Study(found, arguments.processes)
+        testbed = Study(results, arguments.processes)
         testbed.compare("main", list(TESTBED), list(ARMS))
         testbed.compare("fresh", list(TESTBED), FRESH_ARMS)
         testbed.repeat_at_one_rate(list(TESTBED))
-        real = Study(found, max(1, min(arguments.processes, int(psutil.virtual_memory().available / _REAL_JOB_BYTES))))
-        real.compare("main", ["real"], [*REAL_ARMS, *best_candidates(found)])
+        jobs_that_fit = int(psutil.virtual_memory().available / _REAL_JOB_BYTES)
+        real = Study(results, max(1, min(arguments.processes, jobs_that_fit)))
+        real.compare("main", ["real"], [*REAL_ARMS, *best_candidates(results)])
         real.repeat_at_one_rate(["real"])
-    print(tables(found))
+    print(tables(results))

@@ -1,4 +1,4 @@
-"""One run of the study, boiled down to a row."""
+"""Runs one cell of the study, which is one arm on one seed, and summarises it as a row of results."""
 
 import contextlib
 import io
@@ -8,7 +8,9 @@ import tempfile
 import time
 from dataclasses import dataclass
 from statistics import fmean, pstdev, pvariance
+from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from wide_products import widen_products
@@ -20,78 +22,100 @@ from aapo.devices.selection import has_fast_bfloat16
 from aapo.testbed import task
 from aapo.training.loop import TrainingLoop
 
-_MOST_STEPS_OVER_EQUAL = 10  # how much longer than the others a cheap arm may go on
+_MAX_STEPS_FACTOR = 10  # To spend its budget, a cheap arm may take up to this many times the usual steps.
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One training run of the study."""
+
     recipe: str
     settings: dict[str, Any]
     seed: int
     steps: int
-    budget: float | None = None  # of compute; the run is scored there too
+    budget: float | None = None  # The run is also scored when it has used this much compute.
 
 
-def compute_of(step: dict[str, Any], settings: Any) -> float:
-    """In forward passes of a completion token. The reference's samples count, cached or not, as do discarded ones."""
+def step_compute(step: dict[str, Any], settings: SimpleNamespace) -> float:
+    """Return a step's cost in forward passes of one completion token.
+
+    The reference's samples count whether or not they were cached, and so do samples that were discarded.
+    """
     passes = 3 + bool(settings.beta) + 1 - 1 / settings.steps_per_generation
     return step["sampled_tokens"] + step["reference_tokens"] + passes * step["trained_tokens"]
 
 
-class _Watcher:
+class _ScoringCallback:
+    """Scores a run after the cell's steps and again when its budget is spent, and stops it once both are done."""
+
     def __init__(self, cell: Cell) -> None:
-        self.cell, self.row = cell, {}
+        self.cell = cell
+        self.row: dict[str, float] = {}
         self.steps: list[dict[str, Any]] = []
-        self.compute, self.due = 0.0, []
+        self.compute = 0.0
+        self.due_suffixes: list[str] = []  # The next evaluation fills the columns that have these suffixes.
 
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **_: Any) -> None:
-        before, budget = self.compute, self.cell.budget or 0
-        self.compute += compute_of(logs, args)
+        budget = self.cell.budget or 0
+        had_budget_left = self.compute < budget
+        self.compute += step_compute(logs, args)
         self.steps.append(logs)
         is_spent = self.compute >= budget or state.global_step == state.max_steps
-        self.due = [""] * (state.global_step == self.cell.steps) + ["_at_budget"] * (before < budget and is_spent)
-        control.should_evaluate = bool(self.due)
+        self.due_suffixes = []
+        if state.global_step == self.cell.steps:
+            self.due_suffixes.append("")
+        if had_budget_left and is_spent:
+            self.due_suffixes.append("_at_budget")
+        control.should_evaluate = bool(self.due_suffixes)
         control.should_training_stop = is_spent and state.global_step >= self.cell.steps
 
     def on_evaluate(self, *_: Any, metrics: dict[str, float], **__: Any) -> None:
-        for when in self.due:
-            self.row |= {f"{name}{when}": metrics[f"eval_{name}"] for name in ("pass@1", "pass@8", "reward", "length")}
-            self.row |= {f"steps{when}": len(self.steps), f"compute{when}": self.compute}
+        for suffix in self.due_suffixes:
+            self.row |= {
+                f"{name}{suffix}": metrics[f"eval_{name}"] for name in ("pass@1", "pass@8", "reward", "length")
+            }
+            self.row |= {f"steps{suffix}": len(self.steps), f"compute{suffix}": self.compute}
 
 
 def run_cell(cell: Cell) -> dict[str, Any]:
-    """Each seed has training problems of its own, and so reference samples of its own."""
+    """Train, and return the run's row. Each seed has its own training problems, and so its own reference samples."""
     if cell.recipe == "quickstart":
         problems = random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)
     else:
         problems = task.generate_problems(read_recipe(cell.recipe)["dataset"], cell.seed)
-    watcher, evaluate, start = _Watcher(cell), TrainingLoop.evaluate_if_due, time.perf_counter()
+    callback = _ScoringCallback(cell)
+    evaluate_if_due = TrainingLoop.evaluate_if_due
+
+    def evaluate_except_at_start(loop: TrainingLoop) -> None:
+        if loop.steps_done:  # The untrained model is an arm of its own.
+            evaluate_if_due(loop)
+
+    start = time.perf_counter()
     with contextlib.ExitStack() as stack:
-        folder, quiet = stack.enter_context(tempfile.TemporaryDirectory()), io.StringIO()
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        quiet = io.StringIO()
         stack.enter_context(contextlib.redirect_stdout(quiet))
         stack.enter_context(contextlib.redirect_stderr(quiet))
         if cell.settings.get("dtype") == "bfloat16" and not has_fast_bfloat16(torch.device("cpu")):
             stack.callback(widen_products()._destroy)
-        stack.callback(setattr, TrainingLoop, "evaluate_if_due", evaluate)
-        # The start is an arm of its own.
-        TrainingLoop.evaluate_if_due = lambda loop: loop.steps_done and evaluate(loop)
+        stack.enter_context(patch.object(TrainingLoop, "evaluate_if_due", evaluate_except_at_start))
         run = aapo.train(
             cell.recipe,
             dataset=problems,
             seed=cell.seed,
-            max_steps=cell.steps * (_MOST_STEPS_OVER_EQUAL if cell.budget else 1),
+            max_steps=cell.steps * (_MAX_STEPS_FACTOR if cell.budget else 1),
             output_dir=f"{folder}/run",
             reference_cache="none",
             rollout_steps=0,
-            callbacks=[watcher],
+            callbacks=[callback],
             **cell.settings,
         )
         model = json.loads((run / "run.json").read_text())["fingerprints"]["model"]
-    steps = watcher.steps[: cell.steps]
+    steps = callback.steps[: cell.steps]
     norms = [step["grad_norm"] for step in steps]
     return {
         "model": model[:8],
-        **watcher.row,
+        **callback.row,
         "zero_advantage": fmean(step["zero_advantage"] for step in steps),
         "equal_groups": 1 - fmean(step["mixed_groups"] for step in steps),
         "unsteadiness": pstdev(norms) / (fmean(norms) or 1),

@@ -16,7 +16,7 @@ ARMS: dict[str, dict[str, Any]] = {
     **{name: {"algorithm": name} for name in ("grpo", "gpg", "dr_grpo", "dapo")},
     "dapo with skipping": {"algorithm": "dapo", "skip_equal_prompts": True},
     **{name: {"algorithm": name, "steps_per_generation": 4} for name in ("gspo", "cispo")},
-    # It takes no negative reward. No other arm's advantages would change under this shift.
+    # MaxRL takes no negative reward, so the cosine reward is shifted. That would change no other arm's advantages.
     "max_rl": {
         "algorithm": "max_rl",
         "cosine_min_value_wrong": 0,
@@ -25,10 +25,10 @@ ARMS: dict[str, dict[str, Any]] = {
         "cosine_max_value_correct": 2,
     },
 }
-# Of these, the two that do best against the control at equal compute, over the three regimes, meet the real model.
+# The two of these that beat the control most at equal compute, over the three regimes, also run on the real model.
 CANDIDATES = ["expected", "expected, K=2", "pooled", "dapo with skipping", "gspo", "cispo", "max_rl"]
 
-# Our own variant and its two halves. The first seeds suggested them, so they are judged on fresh ones.
+# These are our own variant and its two parts. The first seeds suggested them, so they are judged on fresh seeds.
 VARIANT = "pairs with reuse"
 _PAIRS = {"margin": "none", "num_generations": 2, "prompts_per_step": 64}
 OWN_ARMS: dict[str, dict[str, Any]] = {
@@ -39,15 +39,18 @@ OWN_ARMS: dict[str, dict[str, Any]] = {
 FRESH_ARMS = [CONTROL, "aapo", *OWN_ARMS]
 REAL_ARMS = [CONTROL, "aapo", "grpo", "pairs", VARIANT]
 
-# Three seeds tune a rate only roughly, and no interval allows for that. So where a claim on pass@1 sets two arms of
-# unlike rates against each other, both run again at the first one's rate, on seeds of their own.
+# Three seeds tune a learning rate only roughly, and no interval allows for that. So where a claim on pass@1 compares
+# two arms with different rates, both run again in this phase, at the first one's rate and on new seeds.
 ONE_RATE = "one rate"
 _FIRST_SEEDS = {"main": 0, "fresh": 200, ONE_RATE: 300}
 
 
 @dataclass(frozen=True)
 class Regime:
-    """An arm's rate is doubled and halved from `first_rate` until its best pass@1 has a worse one on each side."""
+    """A task on which all arms are compared, with its recipe, its length and its seeds.
+
+    An arm's learning rate is doubled and halved from `first_rate` until the best pass@1 has a worse one on each side.
+    """
 
     recipe: str
     steps: int
@@ -55,16 +58,18 @@ class Regime:
     seed_count: int
     tuning_seeds: range
     settings: dict[str, Any] = field(default_factory=dict)
-    of_arms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    arm_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def seeds(self, phase: str) -> range:
+        """Return the seeds of this phase of the study. No two phases share one."""
         return range(_FIRST_SEEDS[phase], _FIRST_SEEDS[phase] + self.seed_count)
 
-    def settings_of(self, arm: str) -> dict[str, Any]:
-        return {**self.settings, **(ARMS | OWN_ARMS).get(arm, {}), **self.of_arms.get(arm, {})}
+    def settings_for(self, arm: str) -> dict[str, Any]:
+        """Return an arm's changes to the recipe in this regime."""
+        return {**self.settings, **(ARMS | OWN_ARMS).get(arm, {}), **self.arm_settings.get(arm, {})}
 
 
-MOST_DOUBLINGS = 3  # either way
+MAX_DOUBLINGS = 3  # Tuning doubles or halves the first rate at most this many times.
 TESTBED = {name: Regime(f"testbed-{name}", 100, 5e-5, 20, range(100, 103)) for name in ("easy", "hard", "cosine")}
 REAL = Regime(
     "quickstart",
@@ -74,11 +79,11 @@ REAL = Regime(
     range(100, 102),
     # A rate that was tuned in bfloat16 is too high for float32, so the machine must not choose.
     {"num_generations_eval": 8, "eval_temperature": 0.8, "dtype": "bfloat16"},
-    {arm: {"prompts_per_step": 32} for arm in ("pairs", VARIANT)},  # as many samples a step as the others
+    {arm: {"prompts_per_step": 32} for arm in ("pairs", VARIANT)},  # This gives as many samples a step as the others.
 )
 REGIMES = {**TESTBED, "real": REAL}
 
-# The paper's claims: a measure, and the pairs of arms in which the first should be the better.
+# Each of the paper's claims has a measure, and pairs of arms in which the first should be the better.
 CLAIMS: dict[str, tuple[str, list[tuple[str, str]]]] = {
     "The margin helps, at equal steps": ("pass@1", [("aapo", CONTROL)]),
     "The margin helps, at equal compute": ("pass@1_at_budget", [("aapo", CONTROL)]),

@@ -1,4 +1,4 @@
-"""The tables of docs/appendix/study.md."""
+"""Formats the study's results as the tables of docs/appendix/study.md."""
 
 from dataclasses import astuple, dataclass, replace
 from statistics import fmean, stdev
@@ -10,28 +10,31 @@ from tabulate import tabulate
 from aapo.scores import intervals
 from aapo.scores.intervals import Score
 
-# The paper's own measure of steadiness, which the design left out. Only these two arms' losses have a like scale.
+# This is the paper's measure of steadiness, which the design left out. Only these two arms' losses have the same scale.
 _LOSS_VARIANCE = {"The loss's variance, in units of 1e-4": ("loss_variance", [("aapo", CONTROL)])}
 
 
 @dataclass(frozen=True)
 class Block:
-    """Arms that met the same seeds."""
+    """The runs of one phase in one regime. All of its arms ran on the same seeds."""
 
     results: Results
     phase: str
     regime: str
-    rate: float | None = None  # if not each arm's own
+    rate: float | None = None  # If this is set, only runs at this learning rate count.
 
     @property
     def arms(self) -> list[str]:
+        """The arms that have run on at least two seeds, which an interval needs."""
         return [arm for arm in ARMS | OWN_ARMS if len(self.by_seed(arm, "pass@1")) > 1]
 
     @property
     def regimes_judged_together(self) -> int:
+        """The number of regimes over which this block's intervals must hold jointly."""
         return len(TESTBED) if self.regime in TESTBED else 1
 
     def by_seed(self, arm: str, measure: str) -> dict[float, float]:
+        """Return an arm's value of a measure for each seed."""
         rows = self.results.where(phase=self.phase, regime=self.regime, arm=arm)
         return {row["seed"]: row[measure] for row in rows if self.rate in (None, row["rate"])}
 
@@ -39,76 +42,96 @@ class Block:
         return fmean(self.by_seed(arm, measure).values())
 
     def difference(self, pair: tuple[str, str], measure: str, comparisons: int = 1) -> Score:
-        ours, theirs = (self.by_seed(arm, measure) for arm in pair)
-        return intervals.mean([ours[seed] - theirs[seed] for seed in ours if seed in theirs], comparisons)
+        """Return the first arm's mean lead over the second, paired by seed. Its interval allows for `comparisons`."""
+        first, second = (self.by_seed(arm, measure) for arm in pair)
+        return intervals.mean([first[seed] - second[seed] for seed in first if seed in second], comparisons)
 
 
 def best_candidates(results: Results) -> list[str]:
+    """Return the two candidate arms that beat the control by most at equal compute, averaged over the testbed."""
     blocks = [Block(results, "main", regime) for regime in TESTBED]
 
-    def lead(arm: str) -> float:
-        return fmean(one.difference((arm, CONTROL), "pass@1_at_budget").value for one in blocks)
+    def mean_gain(arm: str) -> float:
+        return fmean(block.difference((arm, CONTROL), "pass@1_at_budget").value for block in blocks)
 
-    return sorted(CANDIDATES, key=lead, reverse=True)[:2]
+    return sorted(CANDIDATES, key=mean_gain, reverse=True)[:2]
 
 
-def pairs_of_unlike_rates(results: Results, regime: str) -> dict[tuple[str, str], float]:
-    """Of the claims on pass@1, each with its first arm's rate."""
+def pairs_with_different_rates(results: Results, regime: str) -> dict[tuple[str, str], float]:
+    """Return the pairs in the claims on pass@1 whose tuned learning rates differ, each with its first arm's rate."""
     pairs = (pair for measure, pairs in (CLAIMS | OWN_CLAIMS).values() if measure == "pass@1" for pair in pairs)
-    rates = {pair: [results.rate(regime, arm) for arm in pair] for pair in pairs}
-    return {pair: ours for pair, (ours, theirs) in rates.items() if ours and theirs and ours != theirs}
+    rates = {pair: [results.tuned_rate(regime, arm) for arm in pair] for pair in pairs}
+    return {pair: first for pair, (first, second) in rates.items() if first and second and first != second}
 
 
 def tables(results: Results) -> str:
+    """Return the tables of the paper's claims and of our own, and then a table of the arms in each block."""
     main = [Block(results, "main", regime) for regime in REGIMES]
     fresh = [Block(results, "fresh", regime) for regime in TESTBED]
-    claims = [_claims(CLAIMS | _LOSS_VARIANCE, main), _claims(OWN_CLAIMS, [*fresh, Block(results, "main", "real")])]
-    return "\n\n".join([*claims, *(_arms(block) for block in main + fresh if block.arms)])
+    claims = [
+        _claims_table(CLAIMS | _LOSS_VARIANCE, main),
+        _claims_table(OWN_CLAIMS, [*fresh, Block(results, "main", "real")]),
+    ]
+    return "\n\n".join([*claims, *(_arms_table(block) for block in main + fresh if block.arms)])
 
 
-def _claims(claims: dict[str, tuple[str, list[tuple[str, str]]]], blocks: list[Block]) -> str:
+def _claims_table(claims: dict[str, tuple[str, list[tuple[str, str]]]], blocks: list[Block]) -> str:
+    """Return a table with a row for each pair of arms in each claim, and a column for each regime."""
     rows = []
     for claim, (measure, pairs) in claims.items():
         for pair in pairs:
-            rates = [(one, pairs_of_unlike_rates(one.results, one.regime).get(pair)) for one in blocks]
-            repeats = [replace(one, phase=ONE_RATE, rate=rate) for one, rate in rates if rate and measure == "pass@1"]
-            for name, own in [(" - ".join(pair), blocks), ("at one rate", repeats)]:
-                if cells := _differences(pair, measure, len(pairs), own):
+            repeats = []
+            for block in blocks:
+                rate = pairs_with_different_rates(block.results, block.regime).get(pair)
+                if rate and measure == "pass@1":
+                    repeats.append(replace(block, phase=ONE_RATE, rate=rate))
+            for name, row_blocks in [(" - ".join(pair), blocks), ("at one rate", repeats)]:
+                if cells := _difference_cells(pair, measure, len(pairs), row_blocks):
                     rows.append({"Claim": claim, "Difference": name, **cells})
     columns = ["Claim", "Difference", *REGIMES]
     return tabulate([[row.get(name) for name in columns] for row in rows], columns, "github", disable_numparse=True)
 
 
-def _differences(pair: tuple[str, str], measure: str, pairs: int, blocks: list[Block]) -> dict[str, str]:
-    """A claim's intervals hold together over its pairs, and on the testbed over the regimes too."""
+def _difference_cells(pair: tuple[str, str], measure: str, num_pairs: int, blocks: list[Block]) -> dict[str, str]:
+    """Format a pair's difference in each regime.
+
+    A claim's intervals hold jointly over its pairs, and on the testbed over the regimes too.
+    """
     cells = {}
-    for block in (one for one in blocks if set(pair) <= set(one.arms)):
-        joint = block.difference(pair, measure, pairs * block.regimes_judged_together)
+    for block in blocks:
+        if not set(pair) <= set(block.arms):
+            continue
+        joint = block.difference(pair, measure, num_pairs * block.regimes_judged_together)
         if measure == "loss_variance":
             joint = Score(*(1e4 * end for end in astuple(joint)))
         style = {"unsteadiness": "+.2f", "loss_variance": "+.1f"}.get(measure, "+")
-        cells[block.regime] = _marked(format(joint, style), joint)
+        cells[block.regime] = _bold_if_significant(format(joint, style), joint)
     return cells
 
 
-def _arms(block: Block) -> str:
-    """Each interval is 95% by itself. A pass@1 in bold excludes 0 even allowing for all arms, regimes and budgets."""
-    comparisons, mean = 2 * (len(block.arms) - 1) * block.regimes_judged_together, block.mean
+def _arms_table(block: Block) -> str:
+    """Return a table of each arm's difference from the control.
 
-    def lead(arm: str, measure: str) -> str:
+    Each interval is 95% by itself. A pass@1 in bold excludes 0 even allowing for all arms, regimes and budgets.
+    """
+    comparisons = 2 * (len(block.arms) - 1) * block.regimes_judged_together
+    mean = block.mean
+
+    def format_gain(arm: str, measure: str) -> str:
         if arm == CONTROL:
             return f"{mean(arm, measure):.1%}"
-        alone, joint = (block.difference((arm, CONTROL), measure, count) for count in (1, comparisons))
-        return _marked(f"{alone:+}", joint) if measure.startswith("pass@1") else f"{alone:+}"
+        alone = block.difference((arm, CONTROL), measure)
+        joint = block.difference((arm, CONTROL), measure, comparisons)
+        return _bold_if_significant(f"{alone:+}", joint) if measure.startswith("pass@1") else f"{alone:+}"
 
     rows = [
         {
             "Arm": arm,
             "Rate": f"{mean(arm, 'rate'):.2g}",
-            "pass@1": lead(arm, "pass@1"),
-            "At equal compute": lead(arm, "pass@1_at_budget"),
+            "pass@1": format_gain(arm, "pass@1"),
+            "At equal compute": format_gain(arm, "pass@1_at_budget"),
             "Its steps": f"{mean(arm, 'steps_at_budget'):.0f}",
-            "pass@8": lead(arm, "pass@8"),
+            "pass@8": format_gain(arm, "pass@8"),
             "Length": f"{mean(arm, 'length'):.1f}",
             "Zero advantage": f"{mean(arm, 'zero_advantage'):.0%}",
             "Unsteadiness": f"{mean(arm, 'unsteadiness'):.2f}",
@@ -124,5 +147,6 @@ def _arms(block: Block) -> str:
     return f"{title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}"
 
 
-def _marked(shown: str, joint: Score) -> str:
-    return f"**{shown}**" if joint.low * joint.high > 0 else shown
+def _bold_if_significant(text: str, joint: Score) -> str:
+    """Return the text, in bold if the joint interval excludes 0."""
+    return f"**{text}**" if joint.low * joint.high > 0 else text

@@ -1,4 +1,4 @@
-"""What the benchmarks run. Every arm gets the same prompts, in the same order."""
+"""The benchmarks' models, prompts, rewards and tools. Every arm gets the same prompts, in the same order."""
 
 import json
 import os
@@ -18,34 +18,40 @@ from aapo.data.io.sources import Location, read_source
 from aapo.data.synthetic import arithmetic
 from aapo.errors import AapoError
 
-_END_OF_TURN = 2  # in SmolLM2
+_END_OF_TURN = 2  # This is SmolLM2's end token.
 
 
 @dataclass(frozen=True)
 class Workload:
+    """A training job, described so that both aapo and TRL can run it."""
+
     model: str
     dataset: str
-    prompts: int
-    group: int
-    tokens: int
+    prompts: int  # This is the number of prompts in a step.
+    group: int  # This is the number of completions for each prompt.
+    tokens: int  # This limits the length of a completion.
     temperature: float = 1.0
-    learning_rate: float = 0.0  # the optimiser does its work, and all arms go on sampling from one model
+    learning_rate: float = 0.0  # At 0, the optimiser still runs, but all arms keep sampling from the same model.
     seed: int = 42
     held_out: str | None = None
-    tool: str | None = None  # a function of this file
-    calls: int = 0  # the most turns whose calls are answered
+    tool: str | None = None  # This names a function in this file.
+    calls: int = 0  # Tool calls are answered in at most this many turns.
 
 
-def every_sample(completion_ids: list[list[int]], **_: Any) -> list[float]:
-    """A reward that differs between completions, so that each has a gradient."""
+def dense_reward(completion_ids: list[list[int]], **_: object) -> list[float]:
+    """Return a hash of each completion as its reward, so that the rewards differ and every sample has a gradient."""
     return [zlib.crc32(str(ids).encode()) / 2**32 for ids in completion_ids]
 
 
-def exact(completions: list[Any], completion_ids: list[list[int]], answer: list[str], **_: Any) -> list[float]:
-    """For both trainers alike: the last number is the answer, and the model has ended its turn."""
-    numbers = [re.findall(r"\d+", messages[-1]["content"]) for messages in completions]
-    triples = zip(numbers, completion_ids, answer, strict=True)
-    return [float(found[-1:] == [gold] and ids[-1] == _END_OF_TURN) for found, ids, gold in triples]
+def exact_match_reward(
+    completions: list[Any], completion_ids: list[list[int]], answer: list[str], **_: object
+) -> list[float]:
+    """Reward a completion if its last number is the answer and it ended its turn. Both aapo and TRL can call this."""
+    rewards = []
+    for messages, ids, gold in zip(completions, completion_ids, answer, strict=True):
+        numbers = re.findall(r"\d+", messages[-1]["content"])
+        rewards.append(float(numbers[-1:] == [gold] and ids[-1] == _END_OF_TURN))
+    return rewards
 
 
 def multiply(a: int, b: int) -> int:
@@ -64,14 +70,17 @@ def multiply_slowly(a: int, b: int) -> int:
     return multiply(a, b)
 
 
-def real_data() -> Path:
+def real_data_folder() -> Path:
+    """Return the folder that AAPO_TEST_DATA names, or exit if it is not set."""
     if not os.environ.get("AAPO_TEST_DATA"):
         sys.exit("Set AAPO_TEST_DATA to the folder of real data.")
     return Path(os.environ["AAPO_TEST_DATA"])
 
 
-def gsm8k(count: int) -> list[dict[str, str]]:
-    source = str(real_data() / "gsm8k/train.jsonl") if os.environ.get("AAPO_TEST_DATA") else "openai/gsm8k"
+def load_gsm8k(count: int) -> list[dict[str, str]]:
+    """Return the first `count` rows of GSM8K's training set, from AAPO_TEST_DATA or else from the hub."""
+    has_local_copy = bool(os.environ.get("AAPO_TEST_DATA"))
+    source = str(real_data_folder() / "gsm8k/train.jsonl") if has_local_copy else "openai/gsm8k"
     try:
         return [row for number, row in read_source(Location(source), ()) if number <= count]
     except AapoError as error:
@@ -79,6 +88,7 @@ def gsm8k(count: int) -> list[dict[str, str]]:
 
 
 def write_problems(path: Path, rows: list[dict[str, str]]) -> str:
+    """Write the questions and their final answers as JSONL, without GSM8K's worked solutions, and return the path."""
     golds = [{"question": row["question"], "answer": row["answer"].rpartition("#### ")[2]} for row in rows]
     return write_rows(path, golds)
 
@@ -88,15 +98,17 @@ def write_rows(path: Path, rows: list[dict[str, Any]]) -> str:
     return str(path)
 
 
-def problems(path: str) -> list[dict[str, Any]]:
+def read_rows(path: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in Path(path).read_text().splitlines()]
 
 
-def chat(row: dict[str, Any]) -> list[dict[str, Any]]:
+def to_messages(row: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return a row's prompt as chat messages."""
     return row.get("prompt") or [{"role": "user", "content": row["question"]}]
 
 
-def random_model(folder: Path, tokenizer_from: str, vocabulary: int, hidden: int, layers: int) -> str:
+def save_random_model(folder: Path, tokenizer_from: str, vocabulary: int, hidden: int, layers: int) -> str:
+    """Save a Llama with random weights and another model's tokenizer, and return its folder."""
     import torch
     from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM
 
@@ -118,8 +130,11 @@ def random_model(folder: Path, tokenizer_from: str, vocabulary: int, hidden: int
     return str(folder)
 
 
-def hybrid_model(folder: Path) -> str:
-    """Qwen3.5's layers, three recurrent to one of attention, with random weights and a token for each byte."""
+def save_hybrid_model(folder: Path) -> str:
+    """Save a small random Qwen3.5, and return its folder.
+
+    It has three recurrent layers and one attention layer, and its tokenizer has one token for each byte.
+    """
     import torch
     from tokenizers import Tokenizer, decoders, models, pre_tokenizers
     from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
@@ -127,7 +142,8 @@ def hybrid_model(folder: Path) -> str:
     special = ["<|endoftext|>", "<|im_start|>", "<|im_end|>"]
     symbols = [*special, *sorted(pre_tokenizers.ByteLevel.alphabet())]
     backend = Tokenizer(models.BPE({symbol: index for index, symbol in enumerate(symbols)}, []))
-    backend.pre_tokenizer, backend.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    backend.decoder = decoders.ByteLevel()
     backend.add_special_tokens(special)
     template = "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}"
     template += "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
@@ -147,8 +163,10 @@ def hybrid_model(folder: Path) -> str:
         num_attention_heads=4,
         num_key_value_heads=2,
         head_dim=32,
-        **{f"linear_{part}_head_dim": 64 for part in ("key", "value")},
-        **{f"linear_num_{part}_heads": 4 for part in ("key", "value")},
+        linear_key_head_dim=64,
+        linear_value_head_dim=64,
+        linear_num_key_heads=4,
+        linear_num_value_heads=4,
         layer_types=[*["linear_attention"] * 3, "full_attention"],
         rope_parameters={**rope, "mrope_interleaved": True},
     )
@@ -158,35 +176,40 @@ def hybrid_model(folder: Path) -> str:
 
 
 def make_workload(name: str, scratch: Path) -> Workload:
+    """Return the workload named main, brief, short-answer, long-prompt or paper-length, with its files in `scratch`."""
     from aapo.models.loading.locate import SMOLLM2, locate_model
 
     model, path = str(locate_model(SMOLLM2)), scratch / f"{name}.jsonl"
     if name == "short-answer":
         return Workload(model, write_problems(path, arithmetic.problems("arithmetic")), 8, 8, 16)
-    rows = gsm8k(200)
+    rows = load_gsm8k(200)
     if name == "long-prompt":
         examples = "".join(f"{row['question']}\n{row['answer']}\n\n" for row in rows[-4:])
         rows = [{**row, "question": f"{examples}{row['question']}"} for row in rows]
         return Workload(model, write_problems(path, rows), 1, 8, 32)
     if name == "paper-length":
-        return Workload(random_model(scratch / name, model, 151_936, 64, 2), write_problems(path, rows), 1, 6, 3584)
+        small_model = save_random_model(scratch / name, model, vocabulary=151_936, hidden=64, layers=2)
+        return Workload(small_model, write_problems(path, rows), 1, 6, 3584)
     return Workload(model, write_problems(path, rows), 4, 8, {"main": 256, "brief": 48}[name])
 
 
 def learning_workload(model: str, scratch: Path, seed: int) -> Workload:
-    """The quickstart, in an order of the seed's own, and at a rate that learns within a few steps."""
+    """Return the quickstart's task, shuffled by the seed, with a learning rate that learns it within a few steps."""
     system = {"role": "system", "content": "Reply with the number only."}
-    training, held_out = (
-        [{"prompt": [system, {"role": "user", "content": row["question"]}], "answer": row["answer"]} for row in rows]
-        for rows in map(arithmetic.problems, arithmetic.SETS)
-    )
+
+    def chat_rows(name: str) -> list[dict[str, Any]]:
+        rows = arithmetic.problems(name)
+        return [{"prompt": [system, *to_messages(row)], "answer": row["answer"]} for row in rows]
+
+    training = chat_rows("arithmetic")
     random.Random(seed).shuffle(training)
-    files = write_rows(scratch / f"sums-{seed}.jsonl", training), write_rows(scratch / "held-out.jsonl", held_out)
-    return Workload(model, files[0], 8, 8, 12, temperature=0.8, learning_rate=2e-5, seed=seed, held_out=files[1])
+    dataset = write_rows(scratch / f"sums-{seed}.jsonl", training)
+    held_out = write_rows(scratch / "held-out.jsonl", chat_rows("arithmetic-test"))
+    return Workload(model, dataset, 8, 8, 12, temperature=0.8, learning_rate=2e-5, seed=seed, held_out=held_out)
 
 
 def calculator_workload(model: str, scratch: Path) -> Workload:
-    """The example's problems, with a second worked call so that most rollouts make one from the first step.
+    """Return the calculator example's task, with a second worked call so that most rollouts make a call from step 1.
 
     TRL needs a chat template that has tools, and Qwen2.5's fits this model's tokens.
     """
@@ -200,22 +223,27 @@ def calculator_workload(model: str, scratch: Path) -> Workload:
     return Workload(str(folder), write_rows(scratch / "products.jsonl", rows), 2, 8, 96, tool="multiply", calls=1)
 
 
-def calling_workload(model: str, scratch: Path) -> Workload:
-    """A random model that ends every turn with one call, after a number of words that varies from turn to turn."""
+def tool_calling_workload(model: str, scratch: Path) -> Workload:
+    """Return a task for a random model that ends every turn with one tool call, after a varying number of words."""
     import torch
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model)
     tokenizer.add_tokens(['<tool_call>{"name": "multiply", "arguments": {"a": 6, "b": 7}}</tool_call>'])
-    call, words = len(tokenizer) - 1, tokenizer(" one two three four five six seven eight nine")["input_ids"]
-    folder = random_model(scratch / "caller", model, len(tokenizer), 256, 4)
+    call_id = len(tokenizer) - 1
+    word_ids = tokenizer(" one two three four five six seven eight nine")["input_ids"]
+    folder = save_random_model(scratch / "caller", model, len(tokenizer), hidden=256, layers=4)
     caller = AutoModelForCausalLM.from_pretrained(folder)
     caller.config.tie_word_embeddings = False
     caller.lm_head.weight = torch.nn.Parameter(torch.zeros_like(caller.lm_head.weight))
-    with torch.no_grad():  # two large features tell the output layer whether the last token was the call
-        inputs, outputs = caller.get_input_embeddings().weight, caller.lm_head.weight
-        inputs[:, 0], inputs[call, :2] = 100, torch.tensor([0, 100])
-        outputs[[call, *words], 0] = outputs[_END_OF_TURN, 1] = 3
+    # Feature 0 is large after an ordinary token, and favours the words and the call.
+    # Feature 1 is large after the call, and favours the end of the turn.
+    with torch.no_grad():
+        embeddings = caller.get_input_embeddings().weight
+        embeddings[:, 0] = 100
+        embeddings[call_id, :2] = torch.tensor([0, 100])
+        caller.lm_head.weight[[call_id, *word_ids], 0] = 3
+        caller.lm_head.weight[_END_OF_TURN, 1] = 3
     caller.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     rows = write_problems(scratch / "calls.jsonl", arithmetic.problems("arithmetic"))

@@ -1,7 +1,8 @@
-"""What `make test-gpu` checks. Each function raises if something is wrong, and returns what it found."""
+"""The checks of `make test-gpu`. Each raises if something is wrong, and otherwise returns a line for the table."""
 
 import io
 import os
+import re
 import signal
 import sys
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -23,12 +24,14 @@ from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
 from aapo.training.examples import training_examples
 
-_LARGEST_GAP = 0.03  # in nats a token, between the sampler and the trainer
-# Where one of these fast paths gives way, the reason is the model or a package, and no fault of ours.
+_MAX_LOGPROB_GAP = 0.03  # This is in nats per token, between the sampler and the trainer.
+# These models fall back from a fast path because of their architecture or a missing package, which is no fault.
 _EXPECTED_NOTICES = {"hybrid": ("takes the plain path", "kernels are not installed"), "moe": ("launches each",)}
 
 
 class _Tee(io.StringIO):
+    """Keeps what is written, and also passes it on to the real stderr."""
+
     def write(self, text):
         sys.__stderr__.write(text)
         return super().write(text)
@@ -36,81 +39,87 @@ class _Tee(io.StringIO):
 
 @contextmanager
 def _recorded_output():
-    with redirect_stderr(_Tee()) as said, redirect_stdout(said):
-        yield said
+    with redirect_stderr(_Tee()) as output, redirect_stdout(output):
+        yield output
 
 
-def _assert_no_path_gave_way(said, model):
-    slower = [line for line in said.getvalue().splitlines() if "correct but slower" in line]
+def _assert_no_unexpected_fallback(output, model):
+    """Assert that the output reports no fallback from a fast path, except those expected of this model."""
+    slower = [line for line in output.getvalue().splitlines() if "correct but slower" in line]
     unexpected = [line for line in slower if not any(words in line for words in _EXPECTED_NOTICES.get(model, ()))]
     assert not unexpected, unexpected[0]
 
 
-def kernels(setup):
-    """Attention in the real models' heads against float64, and top-p against a sort."""
-    device, dtype = torch.device(setup.device), getattr(torch, shapes.compute_dtype(setup))
+def check_kernels(setup):
+    """Compare attention, with the real models' head shapes, with float64, and the top-p threshold with a sort."""
+    device = torch.device(setup.device)
+    dtype = getattr(torch, shapes.compute_dtype(setup))
     has_flash = setup.is_small or torch.cuda.get_device_capability() >= (8, 0)
-    decoders = {flash_decode.choose_flash_kernel(), flash_decode.attend_block_by_block}
-    for queries, keys, window in [(12, 2, None), (28, 4, None), (12, 2, 6), (4, 4, None)]:
-        heads = AttentionShape(queries, keys, 128, 128, 128**-0.5, window, is_softmax=True)
+    decode_kernels = {flash_decode.choose_flash_kernel(), flash_decode.attend_block_by_block}
+    for num_heads, num_kv_heads, window in [(12, 2, None), (28, 4, None), (12, 2, 6), (4, 4, None)]:
+        shape = AttentionShape(num_heads, num_kv_heads, 128, 128, 128**-0.5, window, is_softmax=True)
         for flash in {False, has_flash}:
-            trees = [(9, [5, 1, 12]), (70, [3, 80]), (1, [])]
-            attention.assert_packs_plainly(trees, heads.test_params, device, dtype, flash, (queries, keys), 128)
-        for decoder in decoders:
-            with patch.object(flash_decode, "flash_kernel", return_value=decoder):
-                attention.assert_decodes_plainly(heads, heads.test_params, device, dtype, has_kernel=has_flash)
+            lengths = [(9, [5, 1, 12]), (70, [3, 80]), (1, [])]
+            attention.assert_packs_plainly(
+                lengths, shape.test_params, device, dtype, flash, (num_heads, num_kv_heads), 128
+            )
+        for kernel in decode_kernels:
+            with patch.object(flash_decode, "choose_flash_kernel", return_value=kernel):
+                attention.assert_decodes_plainly(shape, shape.test_params, device, dtype, has_kernel=has_flash)
 
     rows, vocabulary = (8, 5000) if setup.is_small else (512, 151936)
     probabilities = (torch.randn(rows, vocabulary) * torch.linspace(0.5, 8, rows)[:, None]).softmax(-1)
     ordered = probabilities[::7].sort(descending=True).values
-    floor = ordered.gather(1, (ordered.double().cumsum(1) < 0.95).sum(1, keepdim=True))
-    assert torch.equal(top_p_threshold_by_radix(probabilities.to(device), 0.95).cpu()[::7], floor)
+    threshold = ordered.gather(1, (ordered.double().cumsum(1) < 0.95).sum(1, keepdim=True))
+    assert torch.equal(top_p_threshold_by_radix(probabilities.to(device), 0.95).cpu()[::7], threshold)
     return f"attention and top-p agree in {dtype}"
 
 
-def agrees(setup, model, **changes):
-    """`aapo check`: the sampler, the gradient and the export, each against the model's own forward pass."""
+def check_agreement(setup, model, **changes):
+    """Run `aapo check`, which compares the sampler, the gradient and the export with the model's own forward pass."""
     if changes.get("load_in_4bit"):
         require("bitsandbytes")
     prompts, tokens = (2, 12) if setup.is_small else (5, 300)
     settings = {"device": setup.device, "dtype": shapes.compute_dtype(setup), "output_dir": str(setup.scratch)}
     settings |= {"prompts_per_step": prompts, "num_generations": 3, "max_completion_length": tokens}
-    shapes.require_gb(setup, 0 if model == "shallow" else 16 if "lora_r" in changes else 22)
-    with _recorded_output() as said:
+    if model != "shallow":
+        shapes.require_gb(setup, 16 if "lora_r" in changes else 22)
+    with _recorded_output() as output:
         run_check({"model": shapes.random_model(setup, model), **settings, "micro_batch_tokens": 2048, **changes})
-    _assert_no_path_gave_way(said, model)
-    found = dict(line.split(":", 1) for line in said.getvalue().splitlines() if "agree (" in line)
-    return "; ".join(found[name].split(";")[0].strip() + ")" for name in list(found)[:2])
+    _assert_no_unexpected_fallback(output, model)
+    findings = re.findall(r"agree \([^;]*", output.getvalue())  # Each has the error, without the limit that follows.
+    return "; ".join(f"{finding})" for finding in findings[:2])
 
 
-def fits(setup, model, card_gb, **changes):
-    """A step at the paper's length, with the allocator held to a smaller card's memory."""
+def check_step_fits(setup, model, card_gb, **changes):
+    """Take a step at the paper's length, with the allocator limited to a smaller card's memory."""
     shapes.require_gb(setup, card_gb)
     settings = shapes.settings_for(setup, model, 2, 4, 3584, 490, device_memory_gb=card_gb, **changes)
     if not setup.is_small:
-        shapes.limit_memory(card_gb - 1)  # CUDA itself takes the rest
-    with _recorded_output() as said, shapes.stepping(settings) as (trainer, step):
+        shapes.limit_memory(card_gb - 1)  # CUDA itself takes the rest.
+    with _recorded_output() as output, shapes.stepping(settings) as (trainer, step):
         metrics = step()
-    assert metrics["grad_norm"] > 0 and metrics["logprob_gap"] < _LARGEST_GAP, metrics
-    _assert_no_path_gave_way(said, model)
-    assert "ran out of memory" not in said.getvalue(), "the estimate was too low, and the step had to start again"
+    assert metrics["grad_norm"] > 0 and metrics["logprob_gap"] < _MAX_LOGPROB_GAP, metrics
+    _assert_no_unexpected_fallback(output, model)
+    assert "ran out of memory" not in output.getvalue(), "the estimate was too low, and the step had to start again"
     peak = "" if setup.is_small else f"peak {torch.cuda.max_memory_allocated() / 1e9:.1f} GB; "
     return f"{peak}estimate {trainer.memory_plan}"
 
 
-def _exact(completions, answer, **_):
-    """The built-in reward needs Math-Verify, which a GPU's image seldom has."""
+def _exact_match_reward(completions, answer, **_):
+    """Reward exact answers. The built-in reward needs Math-Verify, which a GPU's image seldom has."""
     return [float(text.strip() == gold) for text, gold in zip(completions, answer, strict=True)]
 
 
-def testbed_learns(setup):
+def check_testbed_learns(setup):
+    """Train the testbed recipe, and assert that its held-out accuracy rises by more than 5 points."""
     changes = {"device": setup.device, "dtype": shapes.compute_dtype(setup)}
-    if setup.is_small:  # the whole pretraining takes two cores some minutes
+    if setup.is_small:  # The full pretraining would take some minutes on two cores.
         pretrain(setup.scratch / "model", steps=300)
         changes |= {"model": "model", "dataset": "testbed:easy", "eval_dataset": "testbed:easy", "eval_limit": 200}
         # A briefly pretrained model needs more steps and a higher learning rate to show a clear gain.
         changes |= {"learning_rate": 3e-4, "max_steps": 400}
-    run = aapo.train("testbed", reward_funcs=[_exact], output_dir=setup.scratch / "run", **changes)
+    run = aapo.train("testbed", reward_funcs=[_exact_match_reward], output_dir=setup.scratch / "run", **changes)
     before, *_, after = (row["reward"] for row in runs.rows(run / "evals.jsonl"))
     assert after > before + 0.05, f"held-out accuracy went from {before:.0%} to {after:.0%}"
     return f"held-out accuracy from {before:.0%} to {after:.0%}"
@@ -118,14 +127,14 @@ def testbed_learns(setup):
 
 @contextmanager
 def _short_of_memory(setup, model, gb, tokens):
-    """A GPU really runs out. A CPU cannot be made to, so there a pass over too many tokens says that it has."""
+    """Leave a GPU only `gb` more gigabytes. On a CPU, make any pass over more than `tokens` raise the same error."""
 
-    def refuse(_, inputs):
+    def raise_if_too_long(_, inputs):
         if inputs[0].numel() > tokens:
             raise torch.OutOfMemoryError
 
     if setup.is_small:
-        with model.get_input_embeddings().register_forward_pre_hook(refuse):
+        with model.get_input_embeddings().register_forward_pre_hook(raise_if_too_long):
             yield
         return
     shapes.limit_memory(torch.cuda.memory_allocated() / 1e9 + gb)
@@ -133,14 +142,12 @@ def _short_of_memory(setup, model, gb, tokens):
     shapes.limit_memory(float("inf"))
 
 
-def survives_running_out_of_memory(setup):
-    """The run is told of far more memory than it gets. Its update must equal one made in small passes."""
+def check_out_of_memory_recovery(setup):
+    """Promise a run far more memory than it gets, and assert that its update equals one made in small passes."""
     shapes.require_gb(setup, 15)
     changes = {"algorithm": "dr_grpo", "lora_r": 16, "device_memory_gb": 200, "learning_rate": 0}
-    with (
-        _recorded_output() as said,
-        shapes.stepping(shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)) as (trainer, _),
-    ):
+    settings = shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)
+    with _recorded_output() as output, shapes.stepping(settings) as (trainer, _):
         sampler, updater = trainer.sampler, trainer.updater
         trainer.send_policy_to_sampler()  # Its self-tests need their memory.
         with _short_of_memory(setup, sampler.model, gb=3, tokens=100):
@@ -150,31 +157,33 @@ def survives_running_out_of_memory(setup):
         with _short_of_memory(setup, trainer.policy.model, gb=8, tokens=100):
             retried = updater.update(examples)
         updater.micro_batch_tokens = 1
-        plain = updater.update(examples)
-    assert "Sampling ran out of memory" in said.getvalue() and "The update ran out of memory" in said.getvalue()
-    assert retried["logprob_gap"] < _LARGEST_GAP, retried
-    torch.testing.assert_close(retried["grad_norm"], plain["grad_norm"], rtol=0.02, atol=0)
-    return f"went on with {sampler.max_num_seqs} rows, and {updater.fallback.micro_batch_tokens:,} tokens a pass"
+        in_small_passes = updater.update(examples)
+    assert "Sampling ran out of memory" in output.getvalue() and "The update ran out of memory" in output.getvalue()
+    assert retried["logprob_gap"] < _MAX_LOGPROB_GAP, retried
+    torch.testing.assert_close(retried["grad_norm"], in_small_passes["grad_norm"], rtol=0.02, atol=0)
+    return f"fell back to {sampler.max_num_seqs} sequences and {updater.fallback.micro_batch_tokens:,} tokens a pass"
 
 
-def offloading_changes_nothing(setup):
-    """With a gradient that has no rounding of its own, the two optimisers must agree bit for bit."""
+def check_offloading(setup):
+    """Assert that offloading the optimiser changes no bit, given a gradient that has no rounding of its own."""
     states = []
-    for offloads in (False, True):
-        changes = {"offload_optimizer": offloads, "weight_decay": 0.1, "learning_rate": 1e-3, "dtype": "bfloat16"}
+    for offload in (False, True):
+        changes = {"offload_optimizer": offload, "weight_decay": 0.1, "learning_rate": 1e-3, "dtype": "bfloat16"}
         with shapes.stepping(shapes.settings_for(setup, "shallow", 2, 2, 8, **changes)) as (trainer, _):
             policy, optimiser = trainer.policy, trainer.optimiser
             for _ in range(3):
                 policy.backward(lambda model: sum(weight.square().sum() for weight in model.parameters()))
                 optimiser.step(policy.sum_gradients())
-            assert all(one.is_cpu for one in optimiser.tensors().values()) == (offloads or setup.is_small)
-            states.append({name: one.detach().cpu() for name, one in (optimiser.tensors() | policy.weights()).items()})
+            assert all(tensor.is_cpu for tensor in optimiser.tensors().values()) == (offload or setup.is_small)
+            states.append(
+                {name: tensor.detach().cpu() for name, tensor in (optimiser.tensors() | policy.weights()).items()}
+            )
     torch.testing.assert_close(*states, rtol=0, atol=0)
     return f"{len(states[0])} tensors are equal after 3 updates"
 
 
-def tools(setup):
-    """Several turns with calls, against the paper's loss written out plainly."""
+def check_tool_use(setup):
+    """Train on several turns with tool calls, and compare the gradient with the paper's loss written out plainly."""
     model = callers.make_caller(
         setup.scratch / "caller", hidden_size=128, num_attention_heads=2, num_key_value_heads=1, initializer_range=0.05
     )
@@ -194,24 +203,26 @@ def tools(setup):
         output_dir=setup.scratch / "run",
     )
     (logged,) = runs.metrics(run)
-    assert logged["turns"] > 1 and logged["logprob_gap"] < _LARGEST_GAP, logged
+    assert logged["turns"] > 1 and logged["logprob_gap"] < _MAX_LOGPROB_GAP, logged
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(model), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient, tolerance=0.1)
     return f"{logged['turns']:.1f} turns a rollout, with the paper's gradient"
 
 
 def killing_reward(completion_ids, trainer_state, **_):
+    """Kill the process in step 4 if KILL_AT_STEP_4 is set. Otherwise return arbitrary rewards."""
     if trainer_state.global_step == 3 and os.environ.get("KILL_AT_STEP_4"):
         os.kill(os.getpid(), signal.SIGKILL)
     return shapes.arbitrary_reward(completion_ids)
 
 
-def resumes_after_a_kill(setup):
-    """The run saves step 2, logs step 3 and is killed. Resumed, it must make the same step 3."""
+def check_resume_after_kill(setup):
+    """Kill a run that has saved step 2 and logged step 3, and assert that the resumed run repeats step 3."""
     changes = {"reward_funcs": [f"{__file__}:killing_reward"], "save_steps": 2, "learning_rate": 1e-4}
     settings = shapes.settings_for(setup, "shallow", 4, 4, 300, **changes)
     settings["dataset"] = runs.write_rows(setup.scratch / "questions.jsonl", settings["dataset"])
-    run, recipe = setup.scratch / "run", runs.write_recipe(setup.scratch / "recipe.yaml", settings)
+    run = setup.scratch / "run"
+    recipe = runs.write_recipe(setup.scratch / "recipe.yaml", settings)
     train = partial(runs.run_command, [*runs.AAPO, "train", recipe])
 
     def third_step():
@@ -223,12 +234,12 @@ def resumes_after_a_kill(setup):
     resumed = train()
     assert resumed.returncode == 0 and "after step 2" in resumed.stderr, resumed.stderr[-500:]
     assert third_step()[0] == tokens and (run / "final").is_dir()
-    torch.testing.assert_close(third_step()[1], norm, rtol=0.01, atol=0)  # a GPU sums gradients in no fixed order
+    torch.testing.assert_close(third_step()[1], norm, rtol=0.01, atol=0)  # A GPU sums gradients in no fixed order.
     return "the same tokens and gradient after SIGKILL"
 
 
-def vllm_follows_the_policy(setup):
-    """Two runs in one process, each at a rate that would show weights which the engine missed."""
+def check_vllm_weight_sync(setup):
+    """Train twice in one process with vLLM, at a learning rate so high that stale weights in the engine would show."""
     require("vllm")
     if setup.is_small:
         raise Skipped("'make test-vllm' tests the CPU build")
@@ -238,5 +249,5 @@ def vllm_follows_the_policy(setup):
         changes = {"use_vllm": True, "vllm_gpu_memory_utilization": share, "learning_rate": 1e-3, "output_dir": name}
         with shapes.stepping(shapes.settings_for(setup, "shallow", 4, 4, 64, **changes)) as (_, step):
             gaps += [step()["logprob_gap"] for _ in range(3)]
-    assert max(gaps) < _LARGEST_GAP, gaps
+    assert max(gaps) < _MAX_LOGPROB_GAP, gaps
     return f"at most {max(gaps):.3f} nats a token from the trainer, in two engines"

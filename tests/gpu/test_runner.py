@@ -1,4 +1,4 @@
-"""The runner behind `make test-gpu` and `make bench-gpu`. CI runs the small form of each."""
+"""Tests the runner behind `make test-gpu` and `make bench-gpu`. CI runs the small form of each."""
 
 import ast
 import sys
@@ -26,7 +26,7 @@ print([(one.status, one.value) for one in results.values()])
 
 
 @pytest.mark.slow
-def test_it_goes_on_past_a_failure_a_crash_and_a_hang(tmp_path):
+def test_the_runner_continues_after_a_failure_a_crash_and_a_hang(tmp_path):
     (tmp_path / "jobs.py").write_text(JOBS)
     result = runs.run_command([sys.executable, "jobs.py", "--small", "--minutes", 0.6], PYTHONPATH=str(ROOT / "tests"))
     expected = [("crashed", "SIGABRT"), ("failed", "ZeroDivisionError: division by zero"), ("timed out", ANY)]
@@ -37,6 +37,6 @@ def test_it_goes_on_past_a_failure_a_crash_and_a_hang(tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 @pytest.mark.parametrize("target", ["test-gpu", "bench-gpu"])
-def test_without_a_gpu_it_says_so(target):
+def test_a_missing_gpu_is_reported_without_a_traceback(target):
     result = runs.run_command(["make", target, f"PYTHON={sys.executable}"], cwd=ROOT)
     assert result.returncode and "finds no GPU" in result.stderr and "Traceback" not in result.stderr

@@ -1,4 +1,4 @@
-"""Attention written out in float64, a query at a time, and the checks of each layout against it."""
+"""Attention written out in float64, one query at a time, and checks of packed and paged attention against it."""
 
 import torch
 
@@ -8,69 +8,85 @@ from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PrefillBatch
 from aapo.sampling.native.paged_kernels import choose_paged_kernels
 
 
-def attend(query_HD, keys_TKD, values_TKD, scoring):
-    keys, values = (
-        one[-(scoring.window or len(one)) :].double().repeat_interleave(len(query_HD) // one.shape[1], 1)
-        for one in (keys_TKD, values_TKD)
-    )
-    scores = torch.einsum("hd,thd->ht", query_HD.double(), keys) * scoring.scale
-    scores = scores if scoring.softcap is None else scoring.softcap * torch.tanh(scores / scoring.softcap)
+def attend(query_HD, keys_TKD, values_TKD, params):
+    """Return one token's attention output, given the keys and values of all tokens up to and including it."""
+    window = params.window or len(keys_TKD)
+    queries_per_key = len(query_HD) // keys_TKD.shape[1]
+    keys = keys_TKD[-window:].double().repeat_interleave(queries_per_key, 1)
+    values = values_TKD[-window:].double().repeat_interleave(queries_per_key, 1)
+    scores = torch.einsum("hd,thd->ht", query_HD.double(), keys) * params.scale
+    if params.softcap is not None:
+        scores = params.softcap * torch.tanh(scores / params.softcap)
     top = scores.amax(-1, keepdim=True).detach()
-    spare = 0 if scoring.sinks_H is None else (scoring.sinks_H.cpu().double()[:, None] - top).exp()
-    weights = (scores - top).exp() / ((scores - top).exp().sum(-1, keepdim=True) + spare)
+    sink_weight = 0 if params.sinks_H is None else (params.sinks_H.cpu().double()[:, None] - top).exp()
+    weights = (scores - top).exp() / ((scores - top).exp().sum(-1, keepdim=True) + sink_weight)
     return torch.einsum("ht,thd->hd", weights, values)
 
 
-def assert_packs_plainly(shapes, scoring, device, dtype=torch.float32, flash=False, heads=(4, 2), size=8):
-    """`shapes` has the lengths of each prompt and of its completions. Compares outputs and gradients."""
-    trees = [PromptGroup([1] * prompt, [[1] * length for length in lengths]) for prompt, lengths in shapes]
-    pack = PackedBatch(trees, device, flash_layers={0} if flash else ())
+def _visible_positions(batch):
+    """Yield, for each token of a packed batch, the positions that it attends to. The last is its own."""
+    for span in batch.spans:
+        for block in span.blocks:
+            earlier = list(range(span.prefix_length))
+            if block != span.prompt:
+                earlier += range(span.prompt.start, span.prompt.stop)
+            for token in range(block.start, block.stop):
+                yield [*earlier, *range(block.start, token + 1)]
+
+
+def assert_packs_plainly(shapes, params, device, dtype=torch.float32, flash=False, heads=(4, 2), size=8):
+    """Assert that a packed batch's attention has the outputs and gradients of `attend`.
+
+    `shapes` has the length of each prompt and those of its completions. `heads` counts query heads and key heads.
+    """
+    groups = [PromptGroup([1] * prompt, [[1] * length for length in lengths]) for prompt, lengths in shapes]
+    batch = PackedBatch(groups, device, flash_layers={0} if flash else ())
     torch.manual_seed(0)
-    inputs = [torch.randn(len(pack.tokens), count, size).to(dtype).requires_grad_() for count in (*heads, heads[1])]
+    inputs = [torch.randn(len(batch.tokens), count, size).to(dtype).requires_grad_() for count in (*heads, heads[1])]
     query, key, value = inputs
-    pasts = [
-        [*range(span.prefix_length)]
-        + [*range(span.prompt.start, span.prompt.stop)] * (block != span.prompt)
-        + [*range(block.start, token + 1)]
-        for span in pack.spans
-        for block in span.blocks
-        for token in range(block.start, block.stop)
-    ]
-    plain = torch.stack([attend(query[past[-1]], key[past], value[past], scoring) for past in pasts])
-    ours = pack.attend(0, *(one.to(device) for one in inputs), scoring)[: len(plain)].cpu().double()
-    pull, tolerance = torch.randn_like(plain), 20 * torch.finfo(dtype).resolution
-    torch.testing.assert_close(ours, plain, atol=tolerance, rtol=tolerance)
-    gradients = (torch.autograd.grad(output, inputs, pull) for output in (ours, plain))
+    rows = [attend(query[visible[-1]], key[visible], value[visible], params) for visible in _visible_positions(batch)]
+    expected = torch.stack(rows)
+    actual = batch.attend(0, *(tensor.to(device) for tensor in inputs), params)[: len(expected)].cpu().double()
+    tolerance = 20 * torch.finfo(dtype).resolution
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)
+    grad_output = torch.randn_like(expected)
+    gradients = (torch.autograd.grad(output, inputs, grad_output) for output in (actual, expected))
     torch.testing.assert_close(*gradients, atol=tolerance, rtol=tolerance)
 
 
-def assert_decodes_plainly(heads: AttentionShape, scoring, device, dtype, has_kernel):
-    """Three prompts, whose rows share pages and cross into new ones, with the outliers of Qwen2's biases."""
-    kernels = choose_paged_kernels({0: heads}, device, dtype)
+def assert_decodes_plainly(shape: AttentionShape, params, device, dtype, has_kernel):
+    """Assert that five decoding steps over a paged cache have the outputs of `attend`.
+
+    The sequences of three prompts share blocks and cross into new ones. The inputs have outliers like Qwen2's biases.
+    """
+    kernels = choose_paged_kernels({0: shape}, device, dtype)
     assert bool(kernels.layers) == has_kernel
-    page, cache = kernels.block_size, KVCache({0: heads}, kernels.block_size, device, dtype)
+    block_size = kernels.block_size
+    cache = KVCache({0: shape}, block_size, device, dtype)
     cache.grow(12)
-    lengths, tables = [page + 3, page - 2, 1], [[[7, 2, 0], [7, 9, 0]], [[4, 11, 0], [1, 3, 0]], [[5, 0, 0]]]
-    prefill = PrefillBatch(
-        cache,
-        [[1] * length for length in lengths],
-        [[row[: n // page + 1] for row in rows] for n, rows in zip(lengths, tables, strict=True)],
-    )
-    states = heads.random_inputs(len(prefill.tokens), torch.device("cpu"), dtype, outliers=True)
-    prefill.attend(0, *(one.to(device) for one in states), scoring)
-    pasts = [
-        [one[span.prompt] for one in states[1:]]
-        for span, rows in zip(prefill.group_spans, tables, strict=True)
-        for _ in rows
+    lengths = [block_size + 3, block_size - 2, 1]
+    tables = [[[7, 2, 0], [7, 9, 0]], [[4, 11, 0], [1, 3, 0]], [[5, 0, 0]]]  # Each prompt has a row for each sequence.
+    prompt_tables = [
+        [row[: length // block_size + 1] for row in rows] for length, rows in zip(lengths, tables, strict=True)
     ]
-    table = torch.tensor([row for rows in tables for row in rows], dtype=torch.int32).to(device)
+    prefill = PrefillBatch(cache, [[1] * length for length in lengths], prompt_tables)
+    query, key, value = shape.random_inputs(len(prefill.tokens), torch.device("cpu"), dtype, outliers=True)
+    prefill.attend(0, query.to(device), key.to(device), value.to(device), params)
+    prompts = [span.prompt for span, rows in zip(prefill.group_spans, tables, strict=True) for _ in rows]
+    keys = [key[prompt] for prompt in prompts]
+    values = [value[prompt] for prompt in prompts]
+
+    block_tables = torch.tensor([row for rows in tables for row in rows], dtype=torch.int32).to(device)
+    tolerance = max(2e-4, 3 * torch.finfo(dtype).resolution)
     for step in range(5):
-        query, *new = (
-            one[-len(pasts) :] for one in heads.random_inputs(9 + step, torch.device("cpu"), dtype, outliers=True)
-        )
-        layout = DecodeBatch(cache, table, torch.tensor([len(past[0]) for past in pasts]).to(device), kernels.layers)
-        output = layout.attend(0, query.mT.contiguous().mT.to(device), *(one.to(device) for one in new), scoring).cpu()
-        for row, past in enumerate(pasts):
-            past[:] = [torch.cat([old, one[row, None]]) for old, one in zip(past, new, strict=True)]
-            tolerance = max(2e-4, 3 * torch.finfo(dtype).resolution)
-            torch.testing.assert_close(output[row].double(), attend(query[row], *past, scoring), rtol=0, atol=tolerance)
+        inputs = shape.random_inputs(9 + step, torch.device("cpu"), dtype, outliers=True)
+        query, key, value = (tensor[-len(prompts) :] for tensor in inputs)
+        positions = torch.tensor([len(cached) for cached in keys]).to(device)
+        batch = DecodeBatch(cache, block_tables, positions, kernels.layers)
+        strided_query = query.mT.contiguous().mT  # Its last dimension is not contiguous.
+        output = batch.attend(0, strided_query.to(device), key.to(device), value.to(device), params).cpu()
+        for row in range(len(prompts)):
+            keys[row] = torch.cat([keys[row], key[row, None]])
+            values[row] = torch.cat([values[row], value[row, None]])
+            expected = attend(query[row], keys[row], values[row], params)
+            torch.testing.assert_close(output[row].double(), expected, rtol=0, atol=tolerance)

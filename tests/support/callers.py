@@ -37,7 +37,8 @@ def byte_tokenizer(template=tiny.CHATML, special=(), words=(), end="<|im_end|>")
     special = list(dict.fromkeys([*tiny.SPECIAL, *special, end]))
     symbols = [*special, *sorted(pre_tokenizers.ByteLevel.alphabet())]
     backend = Tokenizer(models.BPE({symbol: index for index, symbol in enumerate(symbols)}, []))
-    backend.pre_tokenizer, backend.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    backend.decoder = decoders.ByteLevel()
     backend.add_special_tokens(special)
     backend.add_tokens([AddedToken(word, normalized=False) for word in words])
     named = {"bos_token": "<s>", "eos_token": end, "pad_token": "<|endoftext|>"}
@@ -64,10 +65,9 @@ def call_format(template, end, functions, with_response_template=False):
     tokenizer = byte_tokenizer(template, control_tokens(template), end=end)
     if with_response_template:
         trl.chat_template_utils.add_response_schema(tokenizer)
-    ends = [tokenizer.eos_token_id]
-    return ToolCallFormat(
-        PromptCodec(tokenizer, ends, PromptOptions()), ends, list(map(get_json_schema, functions)), "unknown"
-    )
+    end_ids = [tokenizer.eos_token_id]
+    schemas = [get_json_schema(function) for function in functions]
+    return ToolCallFormat(PromptCodec(tokenizer, end_ids, PromptOptions()), end_ids, schemas, model_type="unknown")
 
 
 def make_caller(folder, kind="llama", template=tiny.CHATML, calls=(*READABLE, MALFORMED), end="<|im_end|>", **shape):

@@ -1,6 +1,6 @@
-"""What torch's CUDA kernels compute and demand, written plainly for the stand-in accelerator.
+"""Plain versions of torch's CUDA kernels for the simulated accelerator, with the same requirements on their inputs.
 
-The demands on flash attention are those of `mha_varlen_fwd` in torch's flash_api.cpp.
+The requirements of flash attention are those of `mha_varlen_fwd` in torch's flash_api.cpp.
 """
 
 import torch
@@ -9,10 +9,10 @@ aten = torch.ops.aten
 
 
 def fused_attention(query, key, value, attn_mask=None, dropout_p=0.0, is_causal=False, *, scale=None, enable_gqa=False):
-    """One operation, as on CUDA."""
+    """Compute `scaled_dot_product_attention` as a single operation, as CUDA does."""
     if attn_mask is not None and attn_mask.dtype == torch.bool:
         attn_mask = torch.where(attn_mask, 0.0, -torch.inf).to(query.dtype)
-    if query.shape[-1] != value.shape[-1] or any(one.stride(-1) != 1 for one in (query, key, value)):
+    if query.shape[-1] != value.shape[-1] or any(tensor.stride(-1) != 1 for tensor in (query, key, value)):
         options = {"is_causal": is_causal, "scale": scale, "enable_gqa": enable_gqa}
         return aten._scaled_dot_product_attention_math(query, key, value, attn_mask, **options)[0]
     kernel = aten._scaled_dot_product_flash_attention_for_cpu
@@ -20,9 +20,11 @@ def fused_attention(query, key, value, attn_mask=None, dropout_p=0.0, is_causal=
 
 
 def rms_norm_backward(gradient, hidden, shape, inverse_root, weight, wanted):
-    normed, pull = hidden.float() * inverse_root, gradient.float() * weight.float()
-    of_hidden = (pull - normed * (pull * normed).mean(-1, keepdim=True)) * inverse_root
-    return of_hidden.to(hidden.dtype), (gradient.float() * normed).reshape(-1, *shape).sum(0).to(weight.dtype)
+    """Return the gradients of a fused RMS norm's input and weight."""
+    normed = hidden.float() * inverse_root
+    grad_normed = gradient.float() * weight.float()
+    grad_hidden = (grad_normed - normed * (grad_normed * normed).mean(-1, keepdim=True)) * inverse_root
+    return grad_hidden.to(hidden.dtype), (gradient.float() * normed).reshape(-1, *shape).sum(0).to(weight.dtype)
 
 
 def _require(condition, message):
@@ -31,64 +33,76 @@ def _require(condition, message):
 
 
 def _weights(query, key, scale, left, right):
-    """[heads, queries, keys], with the queries lined up with the last keys."""
+    """Return attention weights of shape [heads, queries, keys], with the queries aligned to the last keys.
+
+    `left` and `right` are the window's reach. A negative one is unlimited.
+    """
     scores = torch.einsum("qhd,khd->hqk", query, key) * scale
     ahead = torch.arange(len(key)) - (torch.arange(len(query)) + len(key) - len(query))[:, None]
-    hidden = ((ahead < -left) & (left >= 0)) | ((ahead > right) & (right >= 0))
-    return scores.masked_fill(hidden, -torch.inf).softmax(-1)
+    is_masked = ((ahead < -left) & (left >= 0)) | ((ahead > right) & (right >= 0))
+    return scores.masked_fill(is_masked, -torch.inf).softmax(-1)
 
 
 def _slices(starts):
+    """Turn cumulative sequence lengths into one slice for each sequence."""
     return [slice(*pair) for pair in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True)]
 
 
-def _widened(states, heads):
+def _expand_heads(states, heads):
+    """Return keys or values in float32, repeated so that each query head has its own."""
     return states.float().repeat_interleave(heads // states.shape[1], 1)
 
 
 def flash_forward(query, key, value, starts_q, starts_k, max_q, max_k, dropout, is_causal, debug, **options):
-    table, used, heads = options.get("block_table"), options.get("seqused_k"), query.shape[1]
+    """Check the arguments as `_flash_attention_forward` does, and compute its output one sequence at a time."""
+    table, used_keys = options.get("block_table"), options.get("seqused_k")
+    heads = query.shape[1]
     _require(query.dtype == key.dtype == value.dtype != torch.float32, "FlashAttention takes only half precision")
     _require(key.shape == value.shape and query.shape[-1] % 8 == 0 and query.shape[-1] <= 256, "Bad head size")
-    _require(all(one.stride(-1) == 1 for one in (query, key, value)), "The last dimension must be contiguous")
-    indices = [one for one in (starts_q, starts_k, table, used) if one is not None]
-    _require(all(one.dtype == torch.int32 and one.is_contiguous() for one in indices), "Indices must be int32")
+    _require(all(tensor.stride(-1) == 1 for tensor in (query, key, value)), "The last dimension must be contiguous")
+    indices = [tensor for tensor in (starts_q, starts_k, table, used_keys) if tensor is not None]
+    _require(all(tensor.dtype == torch.int32 and tensor.is_contiguous() for tensor in indices), "Indices must be int32")
     _require(starts_k is not None and starts_k.shape == starts_q.shape, "cu_seqlens_k must match cu_seqlens_q")
     if table is not None:
         _require(key.shape[1] % 256 == 0, "Paged KV cache block size must be divisible by 256")
-        is_regrouped = (
-            max_q == 1 and heads > key.shape[2] and options["window_size_left"] < 0 > options["window_size_right"]
-        )
+        has_no_window = options["window_size_left"] < 0 and options["window_size_right"] < 0
+        is_regrouped = max_q == 1 and heads > key.shape[2] and has_no_window
         _require(options.get("num_splits") == 1 or is_regrouped, "Split-KV over pages leaves rows unwritten")
     _require(len(starts_q) - 1 <= 65535, "invalid configuration argument")
 
-    output, window = torch.empty_like(query), (options["window_size_left"], options["window_size_right"])
+    output = torch.empty_like(query)
+    window = (options["window_size_left"], options["window_size_right"])
     logsumexp = torch.empty(heads, len(query))
     for index, (queries, keys) in enumerate(zip(_slices(starts_q), _slices(starts_k), strict=True)):
-        if queries.start == queries.stop:  # the kernel returns before it reads a key
+        if queries.start == queries.stop:  # The kernel returns before it reads a key.
             continue
-        pair = [one[keys] if table is None else one[table[index]].flatten(0, 1)[: used[index]] for one in (key, value)]
-        _require(len(query[queries]) <= max_q and len(pair[0]) <= max_k, "A sequence is longer than its maximum")
-        weights = _weights(query[queries].float(), _widened(pair[0], heads), options["scale"], *window)
-        output[queries] = torch.einsum("hqk,khd->qhd", weights.to(query.dtype).float(), _widened(pair[1], heads))
-        scores = torch.einsum("qhd,khd->hqk", query[queries].float(), _widened(pair[0], heads)) * options["scale"]
-        logsumexp[:, queries] = (
-            scores.masked_fill(weights == 0, -torch.inf).logsumexp(-1) if len(pair[0]) else torch.inf
-        )
+        if table is None:
+            k, v = key[keys], value[keys]
+        else:
+            k, v = (tensor[table[index]].flatten(0, 1)[: used_keys[index]] for tensor in (key, value))
+        _require(len(query[queries]) <= max_q and len(k) <= max_k, "A sequence is longer than its maximum")
+        weights = _weights(query[queries].float(), _expand_heads(k, heads), options["scale"], *window)
+        output[queries] = torch.einsum("hqk,khd->qhd", weights.to(query.dtype).float(), _expand_heads(v, heads))
+        scores = torch.einsum("qhd,khd->hqk", query[queries].float(), _expand_heads(k, heads)) * options["scale"]
+        logsumexp[:, queries] = scores.masked_fill(weights == 0, -torch.inf).logsumexp(-1) if len(k) else torch.inf
     return output, logsumexp, *(torch.empty(0) for _ in range(3))
 
 
-def flash_backward(gradient, query, key, value, output, logsum, starts_q, starts_k, *_, **options):
-    of_query, of_key, of_value = (torch.zeros_like(one) for one in (query, key, value))
-    heads, window = query.shape[1], (options["window_size_left"], options["window_size_right"])
+def flash_backward(gradient, query, key, value, output, logsumexp, starts_q, starts_k, *_, **options):
+    """Return the gradients of the query, key and value, as `_flash_attention_backward` does."""
+    grad_query, grad_key, grad_value = (torch.zeros_like(tensor) for tensor in (query, key, value))
+    heads = query.shape[1]
+    window = (options["window_size_left"], options["window_size_right"])
     for queries, keys in zip(_slices(starts_q), _slices(starts_k), strict=True):
-        q, pull = query[queries].float(), gradient[queries].float()
-        k, v = _widened(key[keys], heads), _widened(value[keys], heads)
+        q, grad_output = query[queries].float(), gradient[queries].float()
+        k, v = _expand_heads(key[keys], heads), _expand_heads(value[keys], heads)
         weights = _weights(q, k, options["scale"], *window)
-        of_weights = torch.einsum("qhd,khd->hqk", pull, v)
-        mean = (pull * output[queries].float()).sum(-1).T[..., None]  # from the rounded output, as the kernel does
-        of_scores = (weights * (of_weights - mean)).to(query.dtype).float() * options["scale"]
-        of_query[queries] = torch.einsum("hqk,khd->qhd", of_scores, k)
-        for total, left, right in [(of_key, of_scores, q), (of_value, weights, pull)]:
+        grad_weights = torch.einsum("qhd,khd->hqk", grad_output, v)
+        mean = (
+            (grad_output * output[queries].float()).sum(-1).T[..., None]
+        )  # Like the kernel, this uses the rounded output.
+        grad_scores = (weights * (grad_weights - mean)).to(query.dtype).float() * options["scale"]
+        grad_query[queries] = torch.einsum("hqk,khd->qhd", grad_scores, k)
+        for total, left, right in [(grad_key, grad_scores, q), (grad_value, weights, grad_output)]:
             total[keys] = torch.einsum("hqk,qhd->khd", left, right).unflatten(1, (key.shape[1], -1)).sum(2)
-    return of_query, of_key, of_value
+    return grad_query, grad_key, grad_value

@@ -1,4 +1,4 @@
-"""Any family in transformers' tables, shrunk from its default config, and the check that it trains and exports."""
+"""Tiny random models of any family in transformers, and checks that aapo trains and exports them correctly."""
 
 import copy
 import dataclasses
@@ -18,9 +18,10 @@ from support import paper, runs, tiny
 MULTIMODAL = modeling_auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES
 ALL = sorted({*modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, *MULTIMODAL})
 VOCABULARY = 72
-_MOST_WEIGHTS = 20e6
+_MAX_WEIGHTS = 20e6
 
 _DEPTHS = "num_hidden_layers n_layer n_layers num_layers depth decoder_layers encoder_layers"
+# Each size is followed by the config fields that are set to it.
 _SIZES = {
     32: "hidden_size n_embd d_model embed_dim emb_dim embedding_size embedding_dim dim word_embed_proj_dim "
     "out_hidden_size projection_dim text_hidden_size output_proj_dims lru_width attention_hidden_size "
@@ -51,8 +52,8 @@ _GEMMA = {"num_hidden_layers": 4, "num_kv_shared_layers": 2, "layer_types": ["sl
 _GEMMA4 = {**_GEMMA, "global_head_dim": 16, "final_logit_softcapping": 30.0}
 _SPLIT_ROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [1, 1, 2]}
 _VQ = {"base_channels": 32, "channel_multiplier": [1], "latent_channels": 8, "num_embeddings": 16}
-# What the rules above cannot know. Keyed by the model type of a config, at any depth.
-SPECIAL = {
+# These are the changes that SIZES cannot give. They are keyed by the model type of a config or of any sub-config.
+OVERRIDES = {
     "gemma4_text": _GEMMA4,
     "gemma4_unified_text": _GEMMA4,
     "gemma4": {"vision_config": {"position_embedding_size": 64}, "audio_config": {}},
@@ -110,7 +111,7 @@ SPECIAL = {
     "reformer": {"is_decoder": True, "axial_pos_embds": False, "attn_layers": ["local"] * 2},
     "recurrent_gemma": {"num_hidden_layers": 3},
     "roc_bert": {"shape_embed_dim": 8, "pronunciation_embed_dim": 8},
-    "youtu": {"pad_token_id": None},  # transformers zeroes that token's row whenever it loads the model
+    "youtu": {"pad_token_id": None},  # transformers zeroes that token's row whenever it loads the model.
     "zamba": {
         "num_hidden_layers": 4,
         "layers_block_type": ["linear_attention", "hybrid"] * 2,
@@ -121,11 +122,11 @@ SPECIAL = {
 }
 
 
-def shrunk(config, changes=None):
-    """The arguments that make a tiny config of the same kind, with every kind of layer that `config` has."""
+def tiny_config_arguments(config, changes=None):
+    """Return the arguments for a tiny config of the same class, with every kind of layer that `config` has."""
     fields = {field.name for field in dataclasses.fields(config)}
     given = {name: value for name, value in vars(config).items() if name in fields}
-    changes = {**SPECIAL.get(config.model_type, {}), **(changes or {})}
+    changes = {**OVERRIDES.get(config.model_type, {}), **(changes or {})}
     small = {name: SIZES[name] for name, value in given.items() if name in SIZES and type(value) is int}
     if given.get("kv_lora_rank"):
         small["num_key_value_heads"] = 4
@@ -133,12 +134,7 @@ def shrunk(config, changes=None):
         small["head_dim"] = 8
     depths = [name for name in _DEPTHS.split() if type(given.get(name)) is int]
     if depths:
-        lists = {name: v for name, v in given.items() if isinstance(v, list | tuple) and len(v) == given[depths[0]] > 4}
-        layers = [json.dumps(values) for values in zip(*lists.values(), strict=True)]
-        kept = sorted({layers.index(layer) for layer in layers})[:4] or [0]
-        kept = kept * 2 if len(kept) == 1 else kept
-        small |= {name: [min(v[at], 64) if type(v[at]) is int else v[at] for at in kept] for name, v in lists.items()}
-        small |= dict.fromkeys(depths, len(kept))
+        small |= _with_few_layers(given, depths)
     for name, value in given.items():
         if name.endswith(("_token_id", "_token_index")) and value is not None:
             small[name] = VOCABULARY - 1 - len(small) % 8
@@ -147,16 +143,36 @@ def shrunk(config, changes=None):
     if isinstance(rope := given.get("rope_parameters"), dict) and "rope_type" in rope and _splits_rope(config):
         small["rope_parameters"] = {**rope, "partial_rotary_factor": 1.0, "mrope_section": [2, 1, 1]}
     for name, kind in config.sub_configs.items():
-        part, wanted = getattr(config, name, None), changes.pop(name, None)
+        part = getattr(config, name, None)
+        wanted = changes.pop(name, None)
         if wanted is not None and (part is None or "model_type" in wanted):
             part = AutoConfig.for_model(wanted["model_type"]) if "model_type" in wanted else kind()
         if isinstance(part, PreTrainedConfig):
-            small[name] = type(part)(**shrunk(part, {k: v for k, v in (wanted or {}).items() if k != "model_type"}))
+            part_changes = {field: value for field, value in (wanted or {}).items() if field != "model_type"}
+            small[name] = type(part)(**tiny_config_arguments(part, part_changes))
     return {**small, **copy.deepcopy(changes)}
 
 
+def _with_few_layers(fields, depth_names):
+    """Return the config's depths and per-layer lists, cut down to the first layer of each kind: two to four in all."""
+    depth = fields[depth_names[0]]
+    per_layer = {
+        name: value
+        for name, value in fields.items()
+        if isinstance(value, list | tuple) and len(value) == depth and depth > 4
+    }
+    layers = [json.dumps(values) for values in zip(*per_layer.values(), strict=True)]
+    kept = sorted({layers.index(layer) for layer in layers})[:4] or [0]
+    if len(kept) == 1:
+        kept *= 2
+    small = {}
+    for name, values in per_layer.items():
+        small[name] = [min(values[index], 64) if type(values[index]) is int else values[index] for index in kept]
+    return small | dict.fromkeys(depth_names, len(kept))
+
+
 def _splits_rope(config):
-    """Whether the model shares its rotary dimensions out among time, height and width."""
+    """Return whether the model divides its rotary dimensions among time, height and width."""
     code = Path(inspect.getfile(type(config)).replace("configuration_", "modeling_"))
     return "vocab_size" in vars(config) and code.exists() and "mrope_section" in code.read_text()
 
@@ -166,22 +182,25 @@ def auto_class(kind):
 
 
 def build(kind, **changes):
+    """Return a tiny random model of this model type. Raise if it could not be made small."""
     default = AutoConfig.for_model(kind)
-    config = type(default)(**shrunk(default, changes))
+    config = type(default)(**tiny_config_arguments(default, changes))
     with torch.device("meta"):
-        size = sum(one.numel() for one in auto_class(kind).from_config(copy.deepcopy(config)).state_dict().values())
-    if size > _MOST_WEIGHTS:
+        empty_model = auto_class(kind).from_config(copy.deepcopy(config))
+    size = sum(weight.numel() for weight in empty_model.state_dict().values())
+    if size > _MAX_WEIGHTS:
         raise ValueError(f"it still has {size:,} weights")
     torch.manual_seed(0)
     model = auto_class(kind).from_config(config, dtype=torch.float32).eval()
     with torch.no_grad():
         for weight in model.parameters():
-            if weight.is_floating_point() and not weight.any():  # zeros would hide the layers behind them
+            if weight.is_floating_point() and not weight.any():  # Zeros would hide the layers behind them.
                 weight.normal_(std=0.05)
     return model
 
 
 def save(model, folder):
+    """Save the model with the tiny tokenizer, and return the folder."""
     model.generation_config = transformers.GenerationConfig(eos_token_id=[tiny.IM_END, tiny.END_OF_TEXT])
     model.save_pretrained(folder)
     tiny.make_tokenizer().save_pretrained(folder)
@@ -189,21 +208,22 @@ def save(model, folder):
 
 
 def make(folder, kind, **changes):
+    """Save a tiny random model of this model type, and return the folder."""
     return save(build(kind, **changes), folder)
 
 
 def load(folder):
-    """By the class that the folder names, and with nothing missing."""
-    kind = getattr(transformers, json.loads((folder / "config.json").read_text())["architectures"][0])
-    model, report = kind.from_pretrained(
+    """Load a model with the class that its config names, and assert that no weight is missing."""
+    model_class = getattr(transformers, json.loads((folder / "config.json").read_text())["architectures"][0])
+    model, report = model_class.from_pretrained(
         folder, dtype=torch.float32, attn_implementation="eager", output_loading_info=True
     )
     assert not report["missing_keys"], f"{folder.name} lacks {report['missing_keys']}"
     return model.eval()
 
 
-class _OneByOne(torch.nn.Module):
-    """Each sequence alone, as it was sampled: in some families, a batch's rows or its padding affect each other."""
+class _Unbatched(torch.nn.Module):
+    """Runs each sequence alone, as it was sampled. In some families, a batch's rows or padding affect each other."""
 
     def __init__(self, model):
         super().__init__()
@@ -212,29 +232,31 @@ class _OneByOne(torch.nn.Module):
     def forward(self, ids, attention_mask):
         rows = [row[None, : mask.sum()] for row, mask in zip(ids, attention_mask, strict=True)]
         logits = [self.inner(input_ids=row, use_cache=False).logits[0] for row in rows]
+        # This zero gives a gradient even to the weights that no token reaches.
         untouched = sum(weight.sum() * 0 for weight in self.parameters() if weight.requires_grad)
         padded = torch.nn.utils.rnn.pad_sequence(logits, batch_first=True) + untouched
         return transformers.modeling_outputs.CausalLMOutput(logits=padded)
 
 
 def plain_gradient(model, run):
-    _, gradient = paper.loss_and_gradient(_OneByOne(model.requires_grad_(True)), runs.groups(run))
+    """Return the gradient of the paper's loss on the run's first rollouts, computed without aapo."""
+    _, gradient = paper.loss_and_gradient(_Unbatched(model.requires_grad_(True)), runs.groups(run))
     return {name.removeprefix("inner."): part for name, part in gradient.items()}
 
 
 def assert_right_step(run, source):
-    """The run's first gradient is the paper's, and it sampled from the model that it trained."""
-    ours, plain = runs.first_gradient(run), plain_gradient(load(source), run)
-    frozen = [name for name, part in plain.items() if name not in ours and part.any()]
+    """Assert that the run's first gradient is the paper's, and that it sampled from the model that it trained."""
+    actual, expected = runs.first_gradient(run), plain_gradient(load(source), run)
+    frozen = [name for name, part in expected.items() if name not in actual and part.any()]
     assert not frozen, f"{frozen[0]} has a gradient, and is not trained"
-    error = paper.norm({name: part - plain[name] for name, part in ours.items()}) / paper.norm(plain)
+    error = paper.norm({name: part - expected[name] for name, part in actual.items()}) / paper.norm(expected)
     assert error < 1e-3, f"the gradient is off by {error:.1e} of its norm"
     gap = runs.metrics(run)[0]["logprob_gap"]
     assert gap < 1e-3, f"sampler and trainer differ by {gap:.1e} a token"
 
 
 def assert_whole_export(run, source):
-    """final/ is the source with the trained weights in place of its own."""
+    """Assert that final/ has the source's class, files and tensors, with the trained weights in place."""
     before, after = load(source), load(run / "final")
     assert type(after) is type(before)
     assert runs.weights(run / "final").keys() == runs.weights(source).keys(), "final/ has other tensors than the source"
@@ -245,14 +267,14 @@ def assert_whole_export(run, source):
 
 
 def assert_right_adapter(run, source):
-    """The adapter has learnt something, and peft makes of it the model in final/."""
+    """Assert that the adapter changes the model, and that peft's load of it gives the model in final/."""
     tokens = torch.tensor([runs.rollouts(run)[0]["prompt_ids"]])
     models = [
         load(source),
         PeftModel.from_pretrained(load(source), run / "adapter").get_base_model(),
         load(run / "final"),
     ]
-    if models[0].config.model_type in ("laguna", "deepseek_ocr2"):  # peft garbles their names as it loads
+    if models[0].config.model_type in ("laguna", "deepseek_ocr2"):  # peft garbles their names as it loads.
         stored = load_file(run / "adapter/adapter_model.safetensors").items()
         named = {name.removeprefix("base_model.model.").replace(".weight", ".default.weight"): w for name, w in stored}
         assert not models[1].load_state_dict(named, strict=False).unexpected_keys

@@ -1,4 +1,4 @@
-"""Running jobs in a process each, so that one which fails, hangs or crashes costs only itself.
+"""Runs each job in a process of its own, so that one which fails, hangs or crashes does not stop the others.
 
 This needs no test tools, because it runs on whatever Python a GPU machine has.
 """
@@ -20,8 +20,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-_NEEDED = ["transformers", "accelerate", "peft", "pydantic", "psutil", "scipy", "tabulate", "xxhash"]
-_FLOORS = {"torch": "2.11", "transformers": "5.17"}
+_REQUIRED_PACKAGES = ["transformers", "accelerate", "peft", "pydantic", "psutil", "scipy", "tabulate", "xxhash"]
+_MIN_VERSIONS = {"torch": "2.11", "transformers": "5.17"}
 _OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "VLLM_HOST_IP": "127.0.0.1", "PYTHONUNBUFFERED": "1"}
 
 
@@ -31,11 +31,11 @@ class Skipped(Exception):
 
 @dataclass(frozen=True)
 class Setup:
-    """What a job is told."""
+    """The argument that a job's function is called with."""
 
-    is_small: bool  # tiny models on the CPU
-    models: Path  # shared by all jobs
-    scratch: Path  # its own, and removed after it
+    is_small: bool  # If so, the job uses tiny models on the CPU.
+    models: Path  # All jobs share this folder.
+    scratch: Path  # This folder is the job's own, and is removed after it.
 
     @property
     def device(self) -> str:
@@ -44,14 +44,14 @@ class Setup:
 
 @dataclass(frozen=True)
 class Job:
-    function: Callable[[Setup], Any]  # its result must be JSON
-    gb: float = 0  # of the GPU. Jobs run side by side while theirs add up to less than the card's
+    function: Callable[[Setup], Any]  # It must return something that JSON can hold.
+    gb: float = 0  # This is its GPU memory. Jobs run side by side while their total fits on the card.
 
 
 @dataclass
 class Result:
-    status: str  # passed, failed, crashed, timed out, skipped or not reached
-    value: Any = ""  # the job's result, or what went wrong
+    status: str  # This is passed, failed, crashed, timed out, skipped or not reached.
+    value: Any = ""  # This is what the job returned, or what went wrong.
     seconds: float = 0
 
     @property
@@ -60,12 +60,16 @@ class Result:
 
 
 def require(package: str) -> None:
+    """Skip the job if this package is not installed."""
     if find_spec(package) is None:
         raise Skipped(f"{package} is not installed")
 
 
 def run_jobs(jobs: dict[str, Job], target: str, *, side_by_side: bool) -> tuple[dict[str, Result], argparse.Namespace]:
-    """The body of a script's main. The script is started again for each job, and then exits in here."""
+    """Parse the command line, run the jobs that it names, and return their results and the parsed options.
+
+    Each job's process runs the calling script again, with `--inside`. There, this runs that one job and exits.
+    """
     parser = argparse.ArgumentParser(prog=f"make {target}")
     parser.add_argument("only", nargs="*", help=f"any of: {', '.join(jobs)}")
     parser.add_argument("--small", action="store_true", help="use tiny models on the CPU")
@@ -76,38 +80,40 @@ def run_jobs(jobs: dict[str, Job], target: str, *, side_by_side: bool) -> tuple[
     if unknown := set(options.only) - jobs.keys():
         parser.error(f"there is no job {min(unknown)}. Choose from {', '.join(jobs)}")
     if options.inside:
-        _run_here(jobs, options)
+        _run_job_and_exit(jobs, options)
     deadline = time.monotonic() + 60 * options.minutes
-    card_gb = _describe_machine(target, options.small)
-    at_once = max(1, (os.cpu_count() or 1) // (1 if options.small else 4)) if side_by_side else 1
+    card_gb = _check_machine(target, options.small)
+    cores_per_job = 1 if options.small else 4
+    max_parallel = max(1, (os.cpu_count() or 1) // cores_per_job) if side_by_side else 1
     options.logs.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="aapo-gpu-") as folder:
         chosen = {name: job for name, job in jobs.items() if name in options.only or not options.only}
-        return _Scheduler(chosen, options, Path(folder), at_once, card_gb).run(deadline), options
+        return _Scheduler(chosen, options, Path(folder), max_parallel, card_gb).run(deadline), options
 
 
-def _describe_machine(target: str, is_small: bool) -> float:
-    """Print the versions and the device, and return its gigabytes. Exits if the jobs cannot run."""
+def _check_machine(target: str, is_small: bool) -> float:
+    """Exit if the jobs cannot run here. Otherwise print the versions and the device, and return its gigabytes."""
     if find_spec("torch") is None:
         sys.exit(f"{sys.executable} has no torch. Name a Python that has: make {target} PYTHON=...")
     import torch
 
     if not is_small and not torch.cuda.is_available():
         sys.exit(f"torch {torch.__version__} finds no GPU here. 'make {target} SMALL=1' runs a small form on the CPU.")
-    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+    if missing := [name for name in _REQUIRED_PACKAGES if find_spec(name) is None]:
         sys.exit(f"This also needs {', '.join(missing)}: {sys.executable} -m pip install {' '.join(missing)}")
     from packaging.version import Version
 
-    for name, floor in _FLOORS.items():
-        if Version(version(name)).release < Version(floor).release:
-            sys.exit(f"aapo needs {name} {floor} or later, and {sys.executable} has {version(name)}. Upgrade it.")
+    for name, minimum in _MIN_VERSIONS.items():
+        if Version(version(name)).release < Version(minimum).release:
+            sys.exit(f"aapo needs {name} {minimum} or later, and {sys.executable} has {version(name)}. Upgrade it.")
     from aapo.checking.machine import describe_device, describe_versions
 
     print(f"{describe_versions()}\n{describe_device(torch.device('cpu' if is_small else 'cuda:0'))}", flush=True)
     return float("inf") if is_small else torch.cuda.get_device_properties(0).total_memory / 1e9
 
 
-def _run_here(jobs: dict[str, Job], options: argparse.Namespace) -> None:
+def _run_job_and_exit(jobs: dict[str, Job], options: argparse.Namespace) -> None:
+    """Run the one named job in this process, in a scratch folder, and write its result to a file for the parent."""
     (name,) = options.only
     (options.inside / "models").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.inside) as scratch:
@@ -119,20 +125,24 @@ def _run_here(jobs: dict[str, Job], options: argparse.Namespace) -> None:
             result = "skipped", str(reason)
         except Exception as error:
             traceback.print_exc()
-            said = str(error).strip().partition("\n")[0] or traceback.extract_tb(error.__traceback__)[-1].line
-            result = "failed", f"{type(error).__name__}: {said}"
+            message = str(error).strip().partition("\n")[0] or traceback.extract_tb(error.__traceback__)[-1].line
+            result = "failed", f"{type(error).__name__}: {message}"
     (options.inside / f"{name}.json").write_text(json.dumps(result))
     sys.exit()
 
 
 class _Scheduler:
-    def __init__(self, jobs, options, folder, at_once, card_gb):
-        self.jobs, self.options, self.folder, self.at_once, self.card_gb = jobs, options, folder, at_once, card_gb
-        self.running = {}  # for each name, its process and when it began
-        self.job_seconds = 60 * options.minutes / 2  # so that no one job uses up the time of the others
+    """Starts jobs as cores and GPU memory allow, and collects their results."""
+
+    def __init__(self, jobs, options, folder, max_parallel, card_gb):
+        self.jobs, self.options, self.folder = jobs, options, folder
+        self.max_parallel, self.card_gb = max_parallel, card_gb
+        self.running = {}  # This maps a job's name to its process and its start time.
+        self.job_seconds = 60 * options.minutes / 2  # No single job may use up the time of the others.
         self.results = {name: Result("not reached", "the time was up") for name in jobs}
 
     def run(self, deadline):
+        """Run the jobs until all have ended or the deadline has passed, and return their results."""
         waiting = list(self.jobs)
         try:
             while (waiting or self.running) and time.monotonic() < deadline:
@@ -150,12 +160,16 @@ class _Scheduler:
         return self.results
 
     def _has_room_for(self, name):
-        wanted = sum(self.jobs[one].gb for one in [*self.running, name])
-        return not self.running or (len(self.running) < self.at_once and wanted <= 0.9 * self.card_gb)
+        wanted = sum(self.jobs[other].gb for other in [*self.running, name])
+        return not self.running or (len(self.running) < self.max_parallel and wanted <= 0.9 * self.card_gb)
 
     def _start(self, name):
         command = [sys.executable, "-X", "faulthandler", os.path.abspath(sys.argv[0]), name, "--inside", self.folder]
-        threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // self.at_once))} if self.at_once > 1 else {}
+        threads = (
+            {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // self.max_parallel))}
+            if self.max_parallel > 1
+            else {}
+        )
         with (self.options.logs / f"{name}.log").open("w") as log:
             process = subprocess.Popen(
                 [*command, "--small"] if self.options.small else command,
@@ -167,13 +181,15 @@ class _Scheduler:
         self.running[name] = process, time.monotonic()
 
     def _finish(self, name):
+        """Stop a job if it still runs, and store and print its result. After a failure, print the end of its log."""
         process, start = self.running.pop(name)
         code = process.poll()
         with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)  # with any processes that it started
+            os.killpg(process.pid, signal.SIGKILL)  # This also kills any processes that the job started.
         process.wait()
-        if code == 0 and (written := self.folder / f"{name}.json").exists():
-            result = Result(*json.loads(written.read_text()))
+        result_file = self.folder / f"{name}.json"
+        if code == 0 and result_file.exists():
+            result = Result(*json.loads(result_file.read_text()))
         elif code is None:
             result = Result("timed out", "raise --minutes, of which one job gets at most half")
         else:

@@ -1,4 +1,4 @@
-"""Small models with the outliers of real ones, which tame random weights lack."""
+"""Small models with the outlier weights and activations of real ones, which ordinary random weights lack."""
 
 import torch
 from transformers import AutoModelForCausalLM
@@ -49,8 +49,7 @@ def gap_after_a_long_prompt(folder, device, tokens=3000):
     sampler = sampler_of(make_model(folder, "biases"), dtype="bfloat16", device=device)
     prompt = torch.randint(6, 40, (tokens,), generator=torch.Generator().manual_seed(0)).tolist()
     (group,) = sample(sampler, [SamplingRequest(prompt, range(2), 24)], SamplingParams(1.0, 1.0, 0, ()))
-    sampled = torch.tensor([value for one in group for value in one.logprobs])
-    trained = completion_logprobs(
-        sampler.model, sampler.capabilities, [PromptGroup(prompt, [one.ids for one in group])], 1.0
-    )
+    sampled = torch.tensor([value for completion in group for value in completion.logprobs])
+    prompt_group = PromptGroup(prompt, [completion.ids for completion in group])
+    trained = completion_logprobs(sampler.model, sampler.capabilities, [prompt_group], temperature=1.0)
     return (trained.cpu()[: len(sampled)] - sampled).abs().mean().item()

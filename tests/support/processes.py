@@ -1,4 +1,4 @@
-"""Real training processes that start at once, forked from a server that has done the imports."""
+"""Real training processes that start quickly, because they are forked from a server that has done the imports."""
 
 import multiprocessing
 import os
@@ -14,6 +14,7 @@ _CONTEXT.set_forkserver_preload(
 
 
 def _train(settings, environment, log):
+    """Train as one rank, with stderr appended to the log, and exit as the `aapo` command would."""
     import torch
 
     os.environ.update(environment)
@@ -33,7 +34,7 @@ def free_port():
 
 
 def start(settings, ranks=1, last=None, **environment):
-    """`last` holds settings that only the last rank has."""
+    """Start a training process for each rank, and return them. `last` holds settings that only the last rank has."""
     shared = {
         "WORLD_SIZE": str(ranks),
         "MASTER_ADDR": "127.0.0.1",
@@ -42,9 +43,10 @@ def start(settings, ranks=1, last=None, **environment):
     }
     shared |= {"AAPO_CACHE": os.environ["AAPO_CACHE"], **environment}
     log = f"{settings['output_dir']}.log"
-    own = [settings] * (ranks - 1) + [{**settings, **(last or {})}]
+    rank_settings = [settings] * (ranks - 1) + [{**settings, **(last or {})}]
     processes = [
-        _CONTEXT.Process(target=_train, args=(own[rank], {**shared, "RANK": str(rank)}, log)) for rank in range(ranks)
+        _CONTEXT.Process(target=_train, args=(rank_settings[rank], {**shared, "RANK": str(rank)}, log))
+        for rank in range(ranks)
     ]
     for process in processes:
         process.start()
@@ -52,7 +54,7 @@ def start(settings, ranks=1, last=None, **environment):
 
 
 def finish(processes, timeout=60):
-    """Their exit codes. One that is still running after the time-out has none."""
+    """Wait for the processes, and return their exit codes. One that outlasts the timeout is killed, and gives None."""
     for process in processes:
         process.join(timeout)
     codes = [process.exitcode for process in processes]

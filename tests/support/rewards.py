@@ -11,7 +11,7 @@ def digits(completions, **_):
 
 
 def sparse(completions, **_):
-    """Rare enough that many groups are all zero."""
+    """Reward the digit 7, which is rare enough that many groups get only zeros."""
     return [float("7" in text) for text in completions]
 
 
@@ -24,11 +24,12 @@ def constant(completions, **_):
 
 
 def first_row_only(completions, index, **_):
+    """Reward digits on the first row of the data, and give 0 on all others."""
     return [value * (row == 0) for value, row in zip(digits(completions), index, strict=True)]
 
 
 def troubled(completions, trainer_state, **_):
-    """At step 3, does on the last rank what TROUBLE says."""
+    """Reward digits. At step 3, make the last rank raise, exit, hang or get a signal, as the variable TROUBLE says."""
     is_last_rank = int(os.environ.get("RANK", "0")) == int(os.environ.get("WORLD_SIZE", "1")) - 1
     if trainer_state.global_step == 2 and is_last_rank:
         trouble = os.environ.get("TROUBLE", "")

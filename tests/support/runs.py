@@ -1,4 +1,4 @@
-"""Reading run folders, and running the command."""
+"""Helpers that read run folders and run commands."""
 
 import json
 import os
@@ -15,6 +15,7 @@ AAPO = [sys.executable, "-m", "aapo"]
 
 
 def rows(path):
+    """Return the rows of a JSONL file."""
     return [json.loads(line) for line in Path(path).read_text().splitlines()]
 
 
@@ -24,7 +25,7 @@ def write_rows(path, records):
 
 
 def metrics(run):
-    """Without the timings, which never repeat."""
+    """Return a run's logged metrics, without the timings, which never repeat."""
     return [{k: v for k, v in row.items() if not k.endswith("_seconds")} for row in rows(run / "metrics.jsonl")]
 
 
@@ -33,10 +34,11 @@ def rollouts(run, step=1):
 
 
 def groups(run, step=1):
-    found = {}
+    """Return a step's logged rollouts as a list for each group."""
+    by_group = {}
     for row in rollouts(run, step):
-        found.setdefault(row["group"], []).append(row)
-    return list(found.values())
+        by_group.setdefault(row["group"], []).append(row)
+    return list(by_group.values())
 
 
 def weights(folder):
@@ -44,20 +46,22 @@ def weights(folder):
 
 
 def assert_same_run(one, other):
+    """Assert that two runs have the same metrics and the same final weights, bit for bit."""
     assert metrics(one) == metrics(other)
     torch.testing.assert_close(weights(one / "final"), weights(other / "final"), rtol=0, atol=0)
 
 
 def first_gradient(run):
-    """After one unclipped step, AdamW's first moment is a tenth of the gradient."""
+    """Return the gradient of a run's first step, which must be unclipped. AdamW's first moment is a tenth of it."""
     shards = [load_file(path) for path in sorted(run.glob("checkpoints/step-000001/shard-*"))]
     names = [name for name in shards[0] if name.startswith("exp_avg/")]
     return {name.partition("/")[2]: torch.cat([shard[name] for shard in shards]) * 10 for name in names}
 
 
-def assert_same_gradient(ours, theirs, tolerance=1e-4):
-    assert ours.keys() == theirs.keys()
-    a, b = (torch.cat([gradient[name].flatten() for name in ours]) for gradient in (ours, theirs))
+def assert_same_gradient(actual, expected, tolerance=1e-4):
+    """Assert that two gradients differ by at most `tolerance` times the expected one's norm, which must not be 0."""
+    assert actual.keys() == expected.keys()
+    a, b = (torch.cat([gradient[name].flatten() for name in actual]) for gradient in (actual, expected))
     assert b.norm() > 0
     assert (a - b).norm() <= tolerance * b.norm()
 
@@ -68,6 +72,7 @@ def write_recipe(path, settings):
 
 
 def run_command(command, timeout=240, cwd=None, **environment):
+    """Run a command with these extra environment variables, and return its result with the output captured."""
     return subprocess.run(
         list(map(str, command)),
         capture_output=True,

@@ -1,4 +1,4 @@
-"""Opening the built-in sampler, and sampling the plain way to compare it with."""
+"""Opens the built-in sampler, and checks its completions against a plain forward pass."""
 
 import torch
 from scipy.stats import chisquare

@@ -16,11 +16,13 @@ from support.isolated import Skipped
 
 
 def _shape(kind, hidden, inner, layers, heads, key_heads, vocabulary, **more):
+    """Return the arguments of `AutoConfig.for_model` for a model of these sizes."""
     sizes = {"hidden_size": hidden, "intermediate_size": inner, "num_hidden_layers": layers, "vocab_size": vocabulary}
     return {"model_type": kind, "num_attention_heads": heads, "num_key_value_heads": key_heads, **sizes, **more}
 
 
 def _hybrid(*sizes, head, linear_heads, linear_head):
+    """Return the shape of a Qwen3.5, which mixes recurrent layers with attention."""
     sections = [11, 11, 10] if head == 256 else [2, 1, 1]
     rope = {"rope_theta": 1e7, "partial_rotary_factor": 0.25, "mrope_section": sections, "mrope_interleaved": True}
     linear = {f"linear_num_{part}_heads": linear_heads for part in ("key", "value")}
@@ -29,16 +31,18 @@ def _hybrid(*sizes, head, linear_heads, linear_head):
 
 
 def _experts(*sizes, head, experts, chosen, inner):
+    """Return the shape of a Qwen3 mixture of experts."""
     more = {"head_dim": head, "num_experts": experts, "num_experts_per_tok": chosen, "moe_intermediate_size": inner}
     return _shape("qwen3_moe", *sizes, **more)
 
 
 REAL = {
-    "1.5b": _shape("qwen2", 1536, 8960, 28, 12, 2, 151936),  # untied, as the paper's R1-Distill-Qwen-1.5B is
+    "1.5b": _shape("qwen2", 1536, 8960, 28, 12, 2, 151936),  # It is untied, like the paper's R1-Distill-Qwen-1.5B.
     "7b": _shape("qwen2", 3584, 18944, 28, 28, 4, 152064),
     "hybrid": _hybrid(1024, 3584, 24, 8, 2, 248320, head=256, linear_heads=16, linear_head=128),  # Qwen3.5-0.8B
-    "moe": _experts(2048, 6144, 2, 32, 4, 151936, head=128, experts=128, chosen=8, inner=768),  # 2 of Qwen3-30B's 48
-    "shallow": _shape("qwen2", 1536, 8960, 2, 12, 2, 272),  # two layers of the 1.5B, for quick checkpoints
+    # This has 2 of Qwen3-30B's 48 layers.
+    "moe": _experts(2048, 6144, 2, 32, 4, 151936, head=128, experts=128, chosen=8, inner=768),
+    "shallow": _shape("qwen2", 1536, 8960, 2, 12, 2, 272),  # With two of the 1.5B's layers, checkpoints are quick.
 }
 SMALL = dict.fromkeys(REAL, _shape("qwen2", 128, 128, 2, 2, 1, 272))
 SMALL["hybrid"] = _hybrid(32, 64, 4, 2, 1, 272, head=32, linear_heads=2, linear_head=8)
@@ -46,12 +50,13 @@ SMALL["moe"] = _experts(32, 64, 2, 2, 1, 272, head=16, experts=4, chosen=2, inne
 
 
 def config_of(shape):
+    """Return the transformers config of a shape, with the special tokens of the tests' tokenizers."""
     ids = {"bos_token_id": tiny.START, "eos_token_id": tiny.IM_END, "pad_token_id": None}
     return AutoConfig.for_model(**shape, **ids, max_position_embeddings=32768)
 
 
 def random_model(setup, name):
-    """Its folder. The first job that asks for it makes it."""
+    """Return the folder of a random model with the named shape. The first job that asks for it creates it."""
     folder = setup.models / name
     with FileLock(f"{folder}.lock"):
         if not (folder / "tokenizer.json").exists():
@@ -70,33 +75,39 @@ def random_model(setup, name):
 
 
 def compute_dtype(setup):
+    """Return the name of the dtype to compute in: float32 on the CPU, and a GPU's fastest 16-bit type."""
     if setup.is_small:
         return "float32"
     return "bfloat16" if has_fast_bfloat16(torch.device("cuda")) else "float16"
 
 
 def require_gb(setup, gb):
-    if not setup.is_small and (total := torch.cuda.get_device_properties(0).total_memory / 1e9) < 0.97 * gb:
+    """Skip the job if the GPU has less memory than this."""
+    if setup.is_small:
+        return
+    total = torch.cuda.get_device_properties(0).total_memory / 1e9
+    if total < 0.97 * gb:
         raise Skipped(f"it needs {gb} GB, and this GPU has {total:.0f}")
 
 
 def limit_memory(gb):
-    """From here on, torch's allocator runs out at so many gigabytes."""
+    """Make torch's CUDA allocator run out of memory at this many gigabytes."""
     torch.cuda.empty_cache()
     torch.cuda.set_per_process_memory_fraction(min(1.0, gb * 1e9 / torch.cuda.get_device_properties(0).total_memory))
 
 
 def arbitrary_reward(completion_ids, **_):
-    """It differs between samples, so that each has a gradient."""
+    """Return a hash of each completion as its reward, so that the rewards differ and every sample has a gradient."""
     return [zlib.crc32(str(ids).encode()) / 2**32 for ids in completion_ids]
 
 
 def questions(count, tokens):
-    """A token is a byte here. They differ from their first ones on, so that they share no prefix."""
+    """Return questions of `tokens` bytes, each of which is one token. They start differently, to share no prefix."""
     return [{"question": (f"{index} is a number. " * tokens)[:tokens]} for index in range(count)]
 
 
 def settings_for(setup, name, prompts, group, tokens, prompt_tokens=128, **changes):
+    """Return the settings of a short run on the named random model. The small form also shrinks the batch."""
     if setup.is_small:
         prompts, group, tokens, prompt_tokens = min(prompts, 4), min(group, 4), 12, 16
     return {

@@ -1,4 +1,4 @@
-"""Small random models, with a tokenizer of one token a character."""
+"""Small random models, with a tokenizer that has one token for each character."""
 
 import string
 
@@ -21,6 +21,7 @@ SHAPE = {
     "max_position_embeddings": 2048,
     "initializer_range": 0.2,
 }
+# These model types take the fast path, and those in PLAIN take the plain path. Each has its changes to SHAPE.
 FAST = {
     "llama": {"tie_word_embeddings": True},
     "qwen2": {},
@@ -33,14 +34,15 @@ FAST = {
         "final_logit_softcapping": 2.0,
     },
     "granite": {"logits_scaling": 3.0, "attention_multiplier": 0.3},
-    "hyperclovax": {"logits_scaling": 3.0, "head_dim": 8},  # it multiplies where Granite divides
-    "phi": {},  # its output layer has a bias
-    "gpt2": {},  # learned positions, and dropout
+    "hyperclovax": {"logits_scaling": 3.0, "head_dim": 8},  # It multiplies where Granite divides.
+    "phi": {},  # Its output layer has a bias.
+    "gpt2": {},  # It has learned positions, and dropout.
 }
 PLAIN = {"bloom": {}, "mamba": {}}
 
 
 def make_tokenizer(template=CHATML, adds_start=False):
+    """Return a tokenizer of digits, lower-case letters and a few signs. With `adds_start`, it puts <s> first."""
     symbols = [*SPECIAL, *string.digits, *string.ascii_lowercase, *"ĠĊ+?.\\{}"]
     backend = Tokenizer(models.BPE({symbol: index for index, symbol in enumerate(symbols)}, []))
     backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
@@ -58,9 +60,10 @@ def make_tokenizer(template=CHATML, adds_start=False):
 
 
 def make_model(folder, kind="llama", seed=0, tokenizer=None, **shape):
+    """Save a small random model of this model type with its tokenizer, and return the folder."""
     tokenizer = tokenizer or make_tokenizer()
     ids = {"vocab_size": len(tokenizer), "bos_token_id": START, "eos_token_id": IM_END, "pad_token_id": None}
-    config = AutoConfig.for_model(kind, **{**SHAPE, **ids, **{**FAST, **PLAIN}.get(kind, {}), **shape})
+    config = AutoConfig.for_model(kind, **(SHAPE | ids | (FAST | PLAIN).get(kind, {}) | shape))
     torch.manual_seed(seed)
     model = AutoModelForCausalLM.from_config(config)
     with torch.no_grad():
@@ -74,4 +77,5 @@ def make_model(folder, kind="llama", seed=0, tokenizer=None, **shape):
 
 
 def load_plainly(folder):
+    """Load a model with transformers alone, in float32 and with eager attention."""
     return AutoModelForCausalLM.from_pretrained(folder, attn_implementation="eager", dtype=torch.float32).eval()
