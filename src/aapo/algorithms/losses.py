@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# exp() of a larger log-ratio would swamp the gradient, and past 88 overflow.
+# exp() of a larger log-ratio would swamp the gradient, and above 88 it overflows float32.
 MAX_LOG_RATIO = 20.0
 
 

@@ -1,6 +1,6 @@
 """What each token's loss is multiplied by.
 
-The weights come from the whole step, before it is split, so micro-batches and ranks only add up.
+The weights come from the whole step, before it is split, so the losses of micro-batches and ranks can be summed.
 """
 
 import torch

@@ -85,7 +85,6 @@ def _plan_cell(settings: TrainSettings) -> _Cell:
 
 
 def _run_cell(cell: _Cell) -> None:
-    """Train the cell, unless it is finished."""
     from aapo.training.run import run_training
 
     if cell.is_finished:

@@ -64,7 +64,6 @@ def warn_of_suspect_golds(data: ProblemSet) -> None:
 
 
 def _rows_where(data: ProblemSet, condition: Callable[[Problem], object]) -> list[int]:
-    """Return the row numbers of the problems that meet the condition."""
     return [problem.number for problem in data.problems if condition(problem)]
 
 

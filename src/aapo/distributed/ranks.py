@@ -80,9 +80,8 @@ class Ranks:
             dist.all_gather_object(outcomes, (own_result, self._make_picklable(own_error)))
         if errors := [error for _, error in outcomes if error is not None]:
             raised: Any = errors[0] if own_error is None else own_error
-            raised._is_printed_by_another_rank = (
-                local_rank() > 0
-            )  # Each host's first rank prints it, so each log has it once.
+            # Each host's first rank prints it, so each log has it once.
+            raised._is_printed_by_another_rank = local_rank() > 0
             self._last_shared_error = raised
             raise raised
         return [result for result, _ in outcomes]

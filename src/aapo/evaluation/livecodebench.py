@@ -94,7 +94,6 @@ def _release_files(settings: EvalSettings) -> list[str]:
 
 
 def _build_prompt(row: dict[str, Any]) -> str:
-    """Return the prompt for a problem, with its starter code if it has any."""
     if row.get("starter_code"):
         instructions = f"Complete this starter code:\n```python\n{row['starter_code']}\n```"
     else:

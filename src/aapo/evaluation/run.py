@@ -131,7 +131,6 @@ class _Evaluation:
 
 
 def _in_problem_order(samples: SamplesByProblem) -> list[list[dict[str, Any]]]:
-    """Return each problem's samples, in the order of the problems."""
     return [samples[index] for index in sorted(samples)]
 
 

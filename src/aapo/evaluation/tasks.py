@@ -31,7 +31,7 @@ from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import derive_seed, digest
 
-_DEFAULT_MAX_EPISODES = 64  # So many environments may be open at once, unless sampling_batch_size is set.
+_DEFAULT_MAX_EPISODES = 64  # This many environments may be open at once, unless sampling_batch_size is set.
 _UNLIMITED_CONTEXT = 1 << 30
 
 

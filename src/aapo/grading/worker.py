@@ -48,7 +48,7 @@ def serve(load_handler: Callable[[], Handler]) -> None:
 
 
 def _set_alarm(seconds: int) -> None:
-    """Have the system kill this process after so many seconds, where it can. Zero cancels the alarm."""
+    """Have the system kill this process after `seconds`, where it can. Zero cancels the alarm."""
     if hasattr(signal, "alarm"):
         signal.alarm(seconds)
 

@@ -144,7 +144,7 @@ class MemoryEstimator:
         prompts_per_rank = math.ceil(sizes.prompts_per_step / hardware.ranks)
         self.step_tokens = prompts_per_rank * (prompt_tokens + sizes.num_generations * sizes.max_completion_length)
         self.sampling_batch_size = sizes.sampling_batch_size or hardware.profile.max_num_seqs
-        if not sizes.reference_samples:  # The reference also samples for later steps, so its batches are always full.
+        if not sizes.reference_samples:  # A reference would fill every batch, by sampling for later steps too.
             self.sampling_batch_size = min(self.sampling_batch_size, prompts_per_rank * sizes.num_generations)
 
     def estimate(self, strategy: MemoryStrategy) -> MemoryEstimate:
@@ -240,6 +240,5 @@ def _mlp_activations(config: PretrainedConfig) -> int:
 
 
 def _read_int(config: PretrainedConfig, name: str) -> int:
-    """Return the config's value of this name, or 0 if it is missing or not an integer."""
     value = getattr(config, name, 0)
     return value if isinstance(value, int) else 0

@@ -60,7 +60,7 @@ def measure_hardware(settings: TrainSettings, device: torch.device) -> Hardware:
 
 
 def _ranks_on_host(ranks: int) -> int:
-    """Return how many of the ranks run on this host. Ranks that have yet to be launched all will."""
+    """Return how many of the ranks run on this host. Before they are launched, all count as local."""
     return local_world_size() if world_size() > 1 else ranks
 
 
@@ -199,7 +199,7 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
 
 
 def _find_changes_that_fit(plan: Plan, too_large: MemoryPlan) -> list[tuple[dict[str, Any], float]]:
-    """Return each set of changed settings that fits, with its peak memory. One that adds to another is left out."""
+    """Return each set of changed settings that fits, with its peak memory. Supersets of earlier ones are left out."""
     fitting: list[tuple[dict[str, Any], float]] = []
     models_by_lora_r = {plan.settings.lora_r: plan.meta_model()}
     for changes in _candidate_changes(plan, too_large):

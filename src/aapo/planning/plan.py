@@ -57,7 +57,7 @@ class Plan:
     order: Order
     steps: int
     episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
-    format_2_rewards: dict[str, object] | None  # Only a run that resumes a folder of that format has them.
+    format_2_rewards: dict[str, object] | None  # Only a run that resumes a format 2 folder has these.
 
     @property
     def toolbox(self) -> Toolbox | None:

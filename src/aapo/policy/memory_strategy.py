@@ -10,8 +10,8 @@ class MemoryStrategy:
     micro_batch_tokens: int = 2048
     gradient_checkpointing: bool = False
     offload_optimizer: bool = False
-    merges_lora: bool = True  # The native sampler merges the adapter into a copy of the weights, and samples from that.
-    cache_bytes: float = float("inf")  # This is the most that the native sampler's KV cache may take.
+    merges_lora: bool = True  # The built-in sampler then merges the adapter into its own copy of the weights.
+    cache_bytes: float = float("inf")  # This is the most that the built-in sampler's KV cache may take.
 
     def __str__(self) -> str:
         parts = [f"micro-batches of {self.micro_batch_tokens:,} tokens"]

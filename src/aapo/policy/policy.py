@@ -78,7 +78,7 @@ class Policy(ABC):
         return tensor.detach()
 
     def local_shard(self, tensor: Tensor) -> Tensor | None:
-        """Return the part of such a tensor that this rank writes to a checkpoint. Unsharded, the first writes all."""
+        """Return the part of a tensor that this rank writes to a checkpoint. Without sharding, rank 0 writes it all."""
         return tensor.detach() if self.ranks.is_first else None
 
     def trained_weights(self, dtype: torch.dtype) -> dict[str, Tensor]:
@@ -87,7 +87,7 @@ class Policy(ABC):
 
 
 class ReplicatedPolicy(Policy):
-    """A policy of which every rank holds all. Gradients are summed once an update, so ranks may do uneven work."""
+    """A policy that every rank holds whole. Gradients are summed once per update, so ranks may do uneven work."""
 
     in_lockstep = False
 

@@ -39,7 +39,7 @@ class PolicyConfig:
     lora: LoraSpec | None
     lora_merge: bool
     fsdp: bool
-    run_folder: Path  # This is the run's folder.
+    run_folder: Path
     checkpoint_names: Sequence[str]  # These name the weights in the run's checkpoint, if it has one.
 
 

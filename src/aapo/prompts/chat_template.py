@@ -96,9 +96,8 @@ class ChatTemplate:
             with suppress(ValueError):
                 source = tokenizer.get_chat_template(source if isinstance(source, str) else None, kwargs.get("tools"))
         self.text = source if isinstance(source, str) else next(iter(source.values()))
-        self.inlined_tools: Sequence[
-            ToolSchema
-        ] = ()  # The template cannot show these, so they go into the messages as text.
+        # The template cannot show these, so they go into the messages as text.
+        self.inlined_tools: Sequence[ToolSchema] = ()
         self._part_roles: dict[tuple[str, ...], Collection[str]] = {}  # The keys are the roles of a chat, in order.
 
     @property

@@ -158,7 +158,6 @@ class PromptCodec:
         return _join_contents(messages)
 
     def _is_rendered(self, text: str) -> bool:
-        """Return whether the text is already the output of this codec's template."""
         return self.template is not None and self.template.is_rendered(text)
 
     def _keeps_whitespace(self) -> bool:

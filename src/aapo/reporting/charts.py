@@ -155,5 +155,4 @@ def _evaluation_pass_scores(results: dict[str, Any]) -> PassScores:
 
 
 def _scored_ks(scores: dict[str, Any]) -> list[int]:
-    """Return each k for which the scores have a pass@k."""
     return sorted(int(name.removeprefix("pass@")) for name in scores if name.startswith("pass@"))

@@ -134,7 +134,6 @@ def _mean_trace(values_by_step: dict[int, list[float]], colour: str, dash: str) 
 
 
 def _figure(title: str, traces: list[Trace], x_title: str, is_percentage: bool) -> Figure:
-    """Wrap the traces in the layout that all charts share."""
     layout = {
         "height": 260,
         "margin": {"l": 50, "r": 10, "t": 10, "b": 40},

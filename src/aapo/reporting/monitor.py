@@ -35,7 +35,6 @@ class ProgressMonitor:
             )
 
     def _advance_bar(self, metrics: dict[str, Any]) -> None:
-        """Move the bar on by one step, and show that step's main figures beside it."""
         reward = metrics["sampled_reward"]
         figures = ["reward none" if reward is None else f"reward {reward:.2f}"]
         if metrics["ref_reward"] is not None:

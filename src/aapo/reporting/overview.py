@@ -117,7 +117,6 @@ def _scores_by_step(runs: Sequence[Run], set_name: str, measure: Measure) -> Sco
 
 
 def _pool_seeds(by_seed: ScoresBySeed, measure: Measure) -> Score:
-    """Return the mean score over the seeds, with its interval."""
     scores = list(by_seed.values())
     return (
         intervals.mean_over_seeds(scores) if measure == "pass@1" else intervals.mean([score.value for score in scores])

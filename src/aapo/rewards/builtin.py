@@ -124,12 +124,12 @@ def code_format_reward(inputs: RewardInputs) -> list[float]:
 
 
 def reasoning_steps_reward(inputs: RewardInputs) -> list[float]:
-    """Return up to 1 for each completion that is laid out in steps."""
+    """Return from 0 to 1 for each completion, by how many steps it marks."""
     return [style.score_reasoning_steps(text) for text in inputs.texts]
 
 
 def repetition_penalty_reward(inputs: RewardInputs) -> list[float]:
-    """Return down to -1 for each completion that repeats itself."""
+    """Return from 0 to -1 for each completion, by how much it repeats itself."""
     return [style.score_repetition(text) for text in inputs.texts]
 
 

@@ -15,7 +15,7 @@ from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest
 from aapo.sampling.types import Sampler
 from aapo.utils.storage import derive_seed
 
-_PREFETCHED_BATCHES = 2  # With more than one batch queued, sequences that finish early are replaced.
+_PREFETCHED_BATCHES = 2  # With more than one batch queued, the sampler can replace sequences that finish early.
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class CollectorConfig:
 
     @property
     def keeps_every_prompt(self) -> bool:
-        """Whether later steps' prompts are known now, because none is skipped or discarded."""
+        """Whether later steps' prompts are known in advance, because none is skipped or discarded."""
         return self.sampling_rounds == 1 and not self.skip_equal_prompts
 
 

@@ -163,7 +163,6 @@ class RolloutGenerator:
         ]
 
     def _transcript(self, episode: Episode) -> Conversation:
-        """Return the plain data of a finished episode."""
         return Conversation(
             prompt=episode.prompt,
             messages=episode.messages,

@@ -1,4 +1,4 @@
-"""The order in which a run meets its problems, over all epochs. A position in it is a single number."""
+"""The order in which a run meets its problems. A position is an index into that order, counted over all epochs."""
 
 import itertools
 from collections import Counter
@@ -26,7 +26,7 @@ class ScheduledPrompt:
     problem: Problem
     prompt_ids: list[int]
     position: int
-    occurrence: int  # This counts from 0 over the epochs and the copies of a prompt, so each gets its own samples.
+    occurrence: int  # This counts earlier epochs and duplicates of the prompt, so each has new reference samples.
     first_occurrence: int  # This is what `occurrence` was for the same row in the first epoch.
 
     @property
@@ -123,5 +123,4 @@ class LazyOrder:
 
 
 def _permutation(seed: int, epoch: int, size: int) -> numpy.ndarray:
-    """Return the shuffled indices of one epoch."""
     return numpy.random.default_rng(derive_seed(seed, "order", epoch)).permutation(size)

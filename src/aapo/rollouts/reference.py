@@ -22,7 +22,7 @@ _PROMPTS_FILLED_AT_ONCE = 1024
 
 
 class ReferenceModel:
-    """The frozen starting model, or the policy as it was when it last replaced that."""
+    """The frozen starting model or, with `reference_update_steps`, the latest snapshot of the policy."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class ReferenceModel:
     ) -> None:
         self.source, self.generator, self.cache = source, generator, cache
         self.num_generations, self.reuses_first_epoch = num_generations, reuses_first_epoch
-        # These are its values of the weights that the policy trains. Without LoRA they are loaded on first use.
+        # This is the reference's copy of the weights that the policy trains. Without LoRA it is loaded on first use.
         self.trainable_weights = starting_adapter
         self.is_replaced = False
         self.sampled_prompts = 0
@@ -154,7 +154,7 @@ class ReferenceModel:
         return self.cache.read(_entry_key(request))[: self.num_generations] if self.cache else []
 
     def _remove_stale_entry(self, request: RolloutRequest) -> None:
-        """Remove an entry whose tool replies no longer repeat, and tell the user the first time."""
+        """Remove an entry whose stored tool replies differ from the replayed ones, and tell the user the first time."""
         assert self.cache is not None
         self.cache.remove(_entry_key(request))
         if not self._has_reported_stale_entry:

@@ -12,7 +12,7 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        """Add the time spent inside to this phase, except what a phase nested in it has counted."""
+        """Add the time spent in the block to this phase, minus the time of any phases nested in it."""
         before = self._unclaimed()
         yield
         self.seconds[phase] += self._unclaimed() - before

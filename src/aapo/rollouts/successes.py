@@ -54,7 +54,7 @@ def _serialise(rollout: Rollout) -> str:
 
 
 def _deserialise(stored: str) -> Rollout:
-    """Return a stored rollout. Its log-probabilities are NaN, because today's sampler did not draw it."""
+    """Return a stored rollout. Its log-probabilities are NaN, because earlier weights sampled it."""
     fields = json.loads(zlib.decompress(base64.b64decode(stored)))
     completion = Completion(**fields["completion"])
     return Rollout(

@@ -111,8 +111,8 @@ class RolloutBatch:
 
     groups: list[RolloutGroup]
     sampled_groups: list[RolloutGroup]  # These include the groups that dynamic sampling discarded.
-    positions: list[int]  # Each of `groups` has this place in the data order.
-    skipped: int = 0  # So many prompts were passed over without being sampled.
+    positions: list[int]  # These are the places of `groups` in the data order.
+    skipped: int = 0  # This many prompts were passed over without being sampled.
 
     @property
     def rewards_PG(self) -> Tensor:

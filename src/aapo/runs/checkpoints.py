@@ -40,8 +40,8 @@ class Progress:
     pool: list[float] = field(default_factory=list)  # The pooled margin compares with these rewards.
     streaks: Streaks = field(default_factory=Streaks)  # This is for skip_equal_prompts.
     successes: Successes = field(default_factory=dict)  # This is for reuse_successes.
-    learning_rates: list[float | None] = field(default_factory=list)  # Callbacks set these, one a parameter group.
-    overridden_rate: float | None = None  # This was the learning_rate setting when callbacks replaced it.
+    learning_rates: list[float | None] = field(default_factory=list)  # A callback's rate for each group, or None.
+    overridden_rate: float | None = None  # This is the learning_rate setting under which those were saved.
 
     def without_row_history(self) -> "Progress":
         """Return a copy that forgets how each row has scored, which an edit of the data or a reward makes untrue."""
@@ -114,7 +114,6 @@ class Checkpoints:
         return None
 
     def _oldest_first(self) -> list[Path]:
-        """Return the folders of all checkpoints, in the order of their steps."""
         paths = [path for path in self.folder.glob("step-*") if path.name.removeprefix("step-").isdigit()]
         return sorted(paths, key=lambda path: int(path.name.removeprefix("step-")))
 
@@ -183,12 +182,10 @@ def _write_tensor_files(folder: Path, files: dict[str, Tensors]) -> dict[str, st
 
 
 def _read_state(path: Path) -> dict[str, Any]:
-    """Return the content of a checkpoint's state.json."""
     return upgrade_state(json.loads((path / _STATE).read_bytes()))
 
 
 def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
-    """Return some rows of one tensor in a safetensors file."""
     # The file is opened anew for each tensor, because what has been read stays in memory for as long as it is open.
     with safe_open(file, "pt") as shard:
         return shard.get_slice(name)[rows]

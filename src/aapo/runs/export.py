@@ -81,7 +81,7 @@ def _build_trained_model(
 
 
 def _base_of_adapter(source: ModelSource, starting_model: NameAndRevision) -> NameAndRevision:
-    """Return the base that the exported adapter names. One that was trained further keeps the base it came with."""
+    """Return the base model that the exported adapter names. An adapter that the run continued keeps its own base."""
     adapter, overlays = source.top_adapter, source.stack.overlays
     if adapter is None:
         return starting_model

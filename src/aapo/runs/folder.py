@@ -44,7 +44,7 @@ class RunFolder:
         return self.config.exists() and (any(self.checkpoints.glob("step-*")) or bool(read_jsonl(self.metrics)))
 
     def read_record(self) -> dict[str, Any]:
-        """Return the content of run.json, or nothing if it is missing or damaged, which `check_folder` reports."""
+        """Return the content of run.json, or nothing if it is missing or damaged (see `check_output_folder`)."""
         with suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
             return dict(json.loads((self.path / MARKER).read_bytes()))
         return {}
@@ -95,7 +95,7 @@ class RunFolder:
         for log in (self.metrics, self.evals):
             if log.exists():
                 write_atomically(log, to_jsonl(row for row in read_jsonl(log) if step and row["step"] <= step))
-        if self.warnings.exists():  # Those of step 0 are from the last start, and this start gives its own.
+        if self.warnings.exists():  # Warnings of step 0 are about the previous start, so they go too.
             kept = [row for row in read_jsonl(self.warnings) if 0 < row["step"] <= step]
             write_atomically(self.warnings, to_jsonl(kept))
         for path in [*self.path.glob("rollouts/step-*"), *self.path.glob("evals/step-*")]:
@@ -149,5 +149,4 @@ class RunFolder:
         return {row["name"] for row in read_jsonl(self.evals) if row["step"] == step}
 
     def _update_record(self, **entries: object) -> None:
-        """Set these entries of run.json, and keep the others."""
         write_atomically(self.path / MARKER, json.dumps(self.read_record() | entries))

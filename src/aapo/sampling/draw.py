@@ -16,7 +16,7 @@ from aapo.kernels.cpu.fused_ops import LOGITS_PER_BLOCK, block_exp_sums
 from aapo.sampling.types import SamplingParams
 
 _TYPICAL_NUCLEUS_SIZE = 512
-_DIGIT_BITS = 15  # The bits of a float32 between 0 and 1 make two such digits.
+_DIGIT_BITS = 15  # A float32 between 0 and 1 uses 30 bits, which the radix search takes as two digits.
 
 
 def make_uniforms(seed: int, num_tokens: int) -> Tensor:
@@ -72,9 +72,8 @@ def _apply_top_k_top_p(probabilities: Tensor, params: SamplingParams) -> Tensor:
     if params.top_k:
         top = probabilities.topk(min(params.top_k, vocab_size)).values
         threshold = _top_p_threshold(top, params.top_p * top.sum(-1, keepdim=True))
-    elif (
-        probabilities.is_cpu
-    ):  # Sorting is slow here and reading a result is free, so only rows that need it are sorted.
+    elif probabilities.is_cpu:
+        # A CPU sorts slowly and reads a result without waiting, so only the rows that need it are sorted.
         top = probabilities.topk(min(_TYPICAL_NUCLEUS_SIZE, vocab_size)).values
         threshold = _top_p_threshold(top, params.top_p)
         is_wide = top.sum(-1) < params.top_p

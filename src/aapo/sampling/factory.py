@@ -18,7 +18,7 @@ from aapo.sampling.types import Sampler, SamplerConfig
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, choose_vllm
 from aapo.sampling.vllm.sampler import VllmError, VllmSampler
 
-# Engines start together, so ranks that are not done by then are waiting for one that failed.
+# A rank whose engine failed waits this long for the others, whose engines may be stuck waiting for it.
 _START_TIMEOUT_SECONDS = 120
 
 
@@ -95,7 +95,7 @@ def _start_vllm(
         ranks.barrier()
         ranks.raise_on_all(None)
         weights = colocation.get_weights()
-        # If vLLM cannot take this model's weights, that should show now, not after hours of reference rollouts.
+        # If vLLM cannot take this model's weights, that should show here, not after hours of reference rollouts.
         ranks.run_and_gather(lambda: sampler.load(weights.items()))
     except VllmError:
         sampler.free()

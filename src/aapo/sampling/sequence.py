@@ -25,12 +25,12 @@ class Sequence:
         self.completion_mask: list[int] = []
         self.logprobs: list[float] = []
         self.turn_ids: list[int] = []  # These were sampled since the last reply.
-        self.has_stopped = False  # A reply sets this back, so that the next turn can begin.
+        self.has_stopped = False  # A reply clears this, so that the next turn can begin.
         self.is_cut_off_by_reply = False
 
         # Only the built-in sampler uses the rest.
         self.block_table: list[int] = []
-        self.num_uncached_tokens = 1  # So many tokens at the end have no keys and values in the cache yet.
+        self.num_uncached_tokens = 1  # This many tokens at the end have no keys and values in the cache yet.
 
     @property
     def token_ids(self) -> list[int]:

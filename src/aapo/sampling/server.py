@@ -41,7 +41,7 @@ _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.01
 _FIRST_BACKOFF_SECONDS = 1.0
 _MAX_BACKOFF_SECONDS = 60.0
-_FIRST_CONNECTION_RETRIES = 2  # A wrong address should not take minutes to show.
+_FIRST_CONNECTION_RETRIES = 2  # A wrong address should fail in seconds, not minutes.
 _RETRY_STATUSES = {408, 429, 500, 502, 503, 504}
 
 
@@ -211,7 +211,7 @@ class ServerSampler:
         return cards[name]
 
     def _send_with_retries(self, method: str, path: str, body: JsonObject | None = None) -> list[JsonObject]:
-        """Do as `_send` does, and retry passing failures with exponential backoff."""
+        """Do as `_send` does, and retry transient failures with exponential backoff."""
         failures = 0
         while True:
             retry_after = 0.0
@@ -242,7 +242,7 @@ class ServerSampler:
                 )
 
     def _wait_to_retry(self, seconds: float, cause: str) -> bool:
-        """Wait so long, and return False if the sampler was closed meanwhile."""
+        """Wait for `seconds`, and return False if the sampler was closed meanwhile."""
         # Requests fail together, so only a few of them tell the user.
         if time.monotonic() - self._last_notice_time > _MAX_BACKOFF_SECONDS / 2:
             self._last_notice_time = time.monotonic()

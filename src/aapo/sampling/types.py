@@ -6,7 +6,8 @@ then `release`, so that the update can use the memory. `close` is called at the 
 
 A sampler must see to it that:
 
-- A completion depends on the weights, its prompt, its seed and the parameters, and not on the rest of the batch.
+- A completion depends on the weights, its prompt, its seed and the parameters, and not on the rest of the batch,
+  apart from rounding.
 - Nothing but `SamplingParams` shapes the distribution. The model's own generation config is ignored.
 - A turn ends with the first token for which `SamplingParams.should_stop` is true, and keeps that token.
 - A completion has at most `max_tokens` tokens.
@@ -86,7 +87,7 @@ class SamplingParams:
 
 
 class Dialogue(Protocol):
-    """The party that replies to the model between the turns of a completion, as tools do."""
+    """Replies to the model between the turns of a completion. `tools.episode.Episode` implements it."""
 
     def submit_turn(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
         """Take a turn's tokens, and start preparing the reply. Return None if there is none, which ends the completion.
@@ -95,7 +96,7 @@ class Dialogue(Protocol):
         """
 
     def get_reply_ids(self, room: int) -> list[int]:
-        """Return the reply's tokens, once its future is done. The list is empty unless they are fewer than `room`."""
+        """Return the reply's tokens once its future is done, or [] if they need `room` tokens or more."""
 
 
 @dataclass(frozen=True)

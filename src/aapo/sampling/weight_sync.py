@@ -11,14 +11,14 @@ from aapo.sampling.types import Sampler
 
 @dataclass(frozen=True)
 class WeightVersion:
-    """Names a set of weights: those that the policy or the reference model had after so many training steps."""
+    """Names a set of weights: those that the policy or the reference model had after training step `step`."""
 
     model: Literal["policy", "reference"]
     step: int
 
 
 class WeightSync(Protocol):
-    version: WeightVersion | None  # The sampler holds these weights now.
+    version: WeightVersion | None  # This names the weights that the sampler holds, if any.
 
     def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
         """Make the sampler use this version. `get_weights` is called only if it holds another."""

@@ -23,14 +23,14 @@ class Regime(NamedTuple):
 REGIMES = {
     "testbed:medium": Regime((5,), "="),
     "testbed:easy": Regime((3,), "=?"),
-    "testbed:hard": Regime((6,), "="),  # Pretraining never has so many terms.
+    "testbed:hard": Regime((6,), "="),  # Pretraining never shows six terms.
     "testbed:cosine": Regime((3, 4), "?"),
 }
 DATASET_NAMES = (*REGIMES, *(f"{name}-test" for name in REGIMES))
 
 
 def draw_terms(count: int, rng: random.Random, *, held_out: bool = False) -> tuple[int, ...]:
-    """Draw the terms of a sum. A tenth of all sums are held out, in any order of terms, from pretraining too."""
+    """Draw the terms of a sum. A tenth of all sums, in any order of terms, are kept out of pretraining and training."""
     while True:
         terms = tuple(rng.randint(1, LARGEST_TERM) for _ in range(count))
         is_held_out = zlib.crc32(bytes(sorted(terms))) % 10 == 0

@@ -37,7 +37,6 @@ class ToolWorker:
 
 
 def _run_jobs(jobs: SimpleQueue[_Job | None]) -> None:
-    """Run the jobs in the queue until it gives None."""
     while job := jobs.get():
         _run_job(*job)
         del job  # It may refer to the worker, which could then never be garbage-collected.

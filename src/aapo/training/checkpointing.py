@@ -21,7 +21,7 @@ from aapo.utils.failures import is_out_of_memory
 _PROBE_TOKENS = 32
 _LARGEST_WEIGHT = torch.finfo(torch.float16).max  # This is far beyond the weights of any working model.
 _SUSPECT_WEIGHT = 100.0
-_RUINED_LOGPROB = -50.0  # This is a mean in nats a token. Guessing among 150,000 tokens gives -12.
+_RUINED_LOGPROB = -50.0  # This is a mean in nats per token. Guessing among 150,000 tokens gives -12.
 
 
 class DivergedError(AapoError):
@@ -39,14 +39,14 @@ class Checkpointer:
         self._probe: PromptGroup | None = None
 
     def keep_as_probe(self, rollout: Rollout) -> None:
-        """Keep the start of the first rollout since the last save. Good weights drew it, so it tests later ones."""
+        """Keep the start of the first rollout since the last save, for `_has_blown_up` to test later weights on."""
         if self._probe is None:
             completion = rollout.completion
             first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
             self._probe = PromptGroup(rollout.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
 
     def save(self, progress: Progress) -> bool:
-        """Write a checkpoint, and return whether this step lacked one. All ranks must call this together."""
+        """Write a checkpoint unless this step has one, and return whether it did. All ranks must call this together."""
         if progress.step <= self.saved_step:
             return False
         self._write(progress, self.ranks)
@@ -69,7 +69,7 @@ class Checkpointer:
             notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
 
     def _save_alone(self, progress: Progress) -> None:
-        """Save without the other ranks, which may be gone. Each holds the whole state, so the first writes it."""
+        """Save without the other ranks, which may be gone. Each has the whole state, so any one can write it."""
         with FileLock(self.checkpoints.folder.with_name(".saving.lock")):
             if self.checkpoints.path_of(progress.step).exists():
                 self.saved_step = progress.step
@@ -106,13 +106,12 @@ class Checkpointer:
             return False  # A run that ends for lack of memory should still be saved.
         finally:
             free_weights(model)
-        # Large weights can overflow a norm, and all tokens then get even odds.
+        # Large weights can overflow a norm layer, which then makes all tokens equally likely.
         even_odds = -math.log(model.config.get_text_config().vocab_size)
         has_overflowed = max(largest) > _SUSPECT_WEIGHT and (logprobs - even_odds).abs().max().item() < 1e-5
         return has_overflowed or not logprobs.mean().item() > _RUINED_LOGPROB
 
     def _diverged(self, step: int) -> DivergedError:
-        """Return the error that tells the user how to go on."""
         if self.saved_step:
             kept = f"The last good checkpoint is {self.checkpoints.path_of(self.saved_step)}. To go on from it"
         else:

@@ -35,7 +35,7 @@ class TrainingLoop:
         self.plan, self.settings, self.ranks = trainer.plan, trainer.settings, trainer.ranks
         self.folder, progress = RunFolder(self.settings.output_dir), trainer.progress
         schedule = self.settings.select(Schedule)
-        # If the user has changed learning_rate, it outranks what a callback set before.
+        # If the user has changed learning_rate since the checkpoint, the rates that callbacks set are dropped.
         overrides = progress.learning_rates if progress.overridden_rate in (None, schedule.learning_rate) else []
         self.learning_rates = LearningRates(schedule, self.plan.steps, trainer.optimiser, overrides)
         self.learning_rates.apply(progress.step + 1)

@@ -47,11 +47,11 @@ class MicroBatchLoss:
         self.ref_logprobs = torch.zeros_like(self.weights)
         # These are the trainer's own values before any update, not the sampler's, so the first ratio is exactly 1.
         self.old_logprobs: Tensor | None = None
-        # These differ from the last only for GSPO, where they give each token the ratio of its whole completion.
+        # These equal `old_logprobs`, except that for GSPO they give each token the ratio of its whole completion.
         self._old_for_ratios: Tensor | None = None
 
     def split(self, max_tokens: int) -> list["MicroBatchLoss"]:
-        """Halve it until each part has at most `max_tokens` or one example. The parts keep its log-probabilities."""
+        """Halve the batch until each part has at most `max_tokens` or one example. Log-probabilities carry over."""
         if self.num_examples == 1 or self.batch.tokens <= max_tokens:
             return [self]
         halves, start = [MicroBatchLoss(half, self.config, self.device) for half in self.batch.halves()], 0
@@ -94,7 +94,7 @@ class MicroBatchLoss:
         return dict(zip(sums, torch.stack([value.float() for value in sums.values()]).tolist(), strict=True))
 
     def _use_sequence_ratios(self, logprobs: Tensor) -> None:
-        """Make every token's probability ratio that of its whole completion, as GSPO asks."""
+        """Make every token's probability ratio that of its whole completion, as GSPO does."""
         assert self.old_logprobs is not None
         indices, count = self.example_indices.long(), self.num_examples + 1  # The padding counts as one more.
         self._old_for_ratios = losses.old_for_sequence_ratios(logprobs, self.old_logprobs, indices, count)

@@ -9,7 +9,7 @@ from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PromptGroup, shared_prefix_length
 from aapo.rollouts.types import TrainingExample
 
-_FREE_PADDING = 256  # So many tokens of padding cost less than another pass would.
+_FREE_PADDING = 256  # This many tokens of padding cost less than another pass would.
 
 
 @dataclass

@@ -12,7 +12,7 @@ from aapo.policy.policy import Policy
 from aapo.training.loss_scale import LossScale
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
-_OFFLOADED_PIECE = 1 << 25  # So many weights visit the device at a time.
+_OFFLOADED_PIECE = 1 << 25  # An offloaded update copies this many weights to the device at a time.
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Optimiser:
             weight_decay=adam.weight_decay,
             fused=True,
         )
-        # The state is made now, so that the first step shows whether the later ones fit.
+        # AdamW would make its state lazily. Making it here lets the first step show whether later ones fit in memory.
         for master in masters:
             moments = {name: torch.zeros_like(master, device="cpu" if is_offloaded else None) for name in _MOMENTS}
             self.adamw.state[master] = {"step": torch.zeros((), device=policy.device), **moments}
@@ -91,7 +91,7 @@ class Optimiser:
 
     @torch.no_grad()
     def _step_offloaded(self, master: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        """Update one weight whose state is in host memory. It is done on the device, so the result is the same."""
+        """Update one weight whose state is in host memory. The device does the arithmetic, so no result changes."""
         state = self.adamw.state[master]
         tensors = torch.atleast_1d(gradient, master.detach(), *(state[name] for name in _MOMENTS))
         rows = max(1, _OFFLOADED_PIECE * len(tensors[0]) // max(1, master.numel()))

@@ -1,4 +1,4 @@
-"""Ways for an update that ran out of memory to try again with less, taken one at a time."""
+"""Retrying an update that ran out of memory, with one more memory saving each time."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ class MemoryFallback:
     """Chooses how to save memory. Each rank decides for itself, and a choice holds until the process ends."""
 
     def __init__(self, micro_batch_tokens: int, last_resorts: dict[str, Callable[[], None]]) -> None:
-        """`last_resorts` are for a sample that is too large even alone. Each key describes what its function does."""
+        """`last_resorts` are for an example that is too large even alone. Each key names its saving for the user."""
         self.micro_batch_tokens, self._last_resorts = micro_batch_tokens, last_resorts
 
     def make_room_for(self, batch: MicroBatch) -> bool:

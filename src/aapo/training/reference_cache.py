@@ -21,7 +21,7 @@ from aapo.sampling.server import ServerSampler
 from aapo.sampling.types import Sampler, SamplingParams, SamplingRequest, sample
 from aapo.utils.failures import explain_machine_failures
 
-_LARGEST_GAP = 0.05  # This is a mean in nats a token, and lies above bfloat16's noise.
+_LARGEST_GAP = 0.05  # This is a mean in nats per token, and is larger than bfloat16's noise.
 
 
 def fill_reference_cache(settings: ReferenceSettings) -> str:

@@ -9,7 +9,7 @@ from aapo.training.optimiser import Optimiser
 
 
 def is_due(step: int, every: int) -> bool:
-    """Return whether something that is done every so many steps falls on this one. An interval of 0 means never."""
+    """Return whether this step is a multiple of the interval `every`. An interval of 0 means never."""
     return every > 0 and step % every == 0
 
 
@@ -25,9 +25,8 @@ class Schedule:
         done, warmup = step - 1, math.ceil(self.warmup_ratio * steps)
         if done < warmup:
             return self.learning_rate * done / warmup
-        if (
-            self.lr_scheduler_type == "inverse"
-        ):  # As Theorem 2 asks, its sum diverges, and that of its squares does not.
+        if self.lr_scheduler_type == "inverse":
+            # The paper's Theorem 2 needs rates whose sum diverges and whose squares have a finite sum.
             return self.learning_rate * warmup / done if warmup else self.learning_rate / step
         progress = (done - warmup) / (steps - warmup)
         left = {"constant": 1.0, "linear": 1 - progress, "cosine": (1 + math.cos(math.pi * progress)) / 2}
@@ -63,5 +62,4 @@ class LearningRates:
         return {group: rate for group, rate in enumerate(self.optimiser.rates) if rate is not self._applied[group]}
 
     def _set(self, rates: list[float]) -> None:
-        """Give the optimiser these rates, and remember them."""
         self._applied = self.optimiser.rates = rates

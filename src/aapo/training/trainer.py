@@ -101,7 +101,7 @@ class Trainer:
         return {name: weight for name, weight in weights.items() if name not in self.policy.masters}
 
     def _reference_sampler(self, frozen: dict[str, Tensor]) -> Sampler:
-        """Return the sampler, with the reference's weights in it."""
+        """Load the reference's weights into the sampler, and return the sampler."""
         self.weight_sync.send(WeightVersion("reference", self.progress.step), lambda: self.reference.weights(frozen))
         return self.sampler
 
@@ -143,7 +143,7 @@ class Trainer:
         )
 
     def _open_sampler(self) -> Sampler:
-        """Make the run's sampler, which is closed when the ranks part."""
+        """Make the run's sampler, which is closed when the ranks disconnect."""
         strategy = self.memory_plan.strategy
         colocation = Colocation(
             ranks=self.ranks,
@@ -154,5 +154,5 @@ class Trainer:
             merges_lora=strategy.merges_lora,
         )
         sampler = open_sampler(self.plan.source, sampler_config(self.settings), self.plan.longest_sequence, colocation)
-        self.ranks.teardown.callback(sampler.close)  # Closing vLLM ends the process group, so it has to come last.
+        self.ranks.teardown.callback(sampler.close)  # Closing vLLM ends the process group, so it cannot be earlier.
         return sampler

@@ -47,7 +47,7 @@ class Updater:
     ) -> None:
         self.config, self.policy, self.optimiser, self.reference = config, policy, optimiser, reference
         self.ranks, self.fallback = policy.ranks, fallback
-        # All ranks must divide the work alike, so this stays as it is when one of them falls back to less.
+        # All ranks must divide the work alike, so this stays fixed even if one rank's fallback lowers its own limit.
         self.micro_batch_tokens = fallback.micro_batch_tokens
         self._has_uncommitted_update = self._is_in_collective_pass = False
 
@@ -58,7 +58,11 @@ class Updater:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Enclose an update and whatever must be saved with it. After an error inside, its weights are never saved."""
+        """Enclose an update and the state that must be saved with it.
+
+        If an error leaves the block after the weights have changed, `is_state_consistent` stays false, so that the
+        half-finished step is never saved.
+        """
         yield
         self._has_uncommitted_update = False
 
@@ -72,7 +76,7 @@ class Updater:
         if config.algorithm.beta:
             frozen = self.policy.weights() if self.policy.peft_model else {}
             self._precompute(shares, "ref_logprobs", partial(self.reference.weights, frozen))
-        if shares[1:]:  # The weights will have moved by the time that these have their turn.
+        if shares[1:]:  # Later mini-batches need their old log-probabilities before the first changes the weights.
             self._precompute(shares[1:], "old_logprobs", self.policy.weights().copy)
         sums = [self._optimiser_step(share) for share in shares * config.num_iterations]
         return self._metrics(sums, tokens=sum(len(example.advantages) for example in examples))
@@ -101,7 +105,7 @@ class Updater:
         batcher = (
             pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
         )
-        # If the logits cannot be computed in chunks, a pass holds those of one example.
+        # If the logits cannot be computed in chunks, a limit of 0 gives each example a pass of its own.
         max_tokens = self.micro_batch_tokens if capabilities.logit_transform else 0
         shares = split_among_ranks(examples, max_tokens, self.ranks.size, batcher)
         losses = [MicroBatchLoss(batch, self.config, self.policy.device) for batch in shares[self.ranks.rank]]
@@ -159,7 +163,7 @@ class Updater:
         attribute: Literal["ref_logprobs", "old_logprobs"],
         get_weights: Callable[[], dict[str, Tensor]],
     ) -> None:
-        """Compute each micro-batch's log-probabilities under other weights, and store them in that attribute."""
+        """Compute each micro-batch's log-probabilities under `get_weights()`, and store them as its `attribute`."""
         skeleton = self.policy.skeleton
 
         def compute_all() -> None:

@@ -62,7 +62,7 @@ class Walker(ABC):
         self._ignored = ignored  # The values of variables and attributes with these names do not count.
         self._running_state: set[str] = set()
         self._parts: dict[str, list[object]] = {}
-        self._visited: dict[object, object] = {}  # This holds the objects too, so that no id is used twice.
+        self._visited: dict[object, object] = {}  # This keeps the objects alive, so that their ids are not reused.
         self._ancestors: list[int] = []
         self._statements: dict[str | None, list[ast.stmt]] = {}
         self._names_in = functools.cache(self.read_names)

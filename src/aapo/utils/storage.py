@@ -37,7 +37,7 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
-    """Write a file so that a kill leaves its old content or its new. With `durable`, so does a power cut."""
+    """Write a file so that a kill leaves its old content or its new. With `durable`, a power cut does too."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:

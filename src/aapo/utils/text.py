@@ -13,8 +13,8 @@ from aapo.utils.console import notice
 from aapo.utils.paths import user_path
 
 MAX_ROW_CHARACTERS = 16_000_000
-_SAMPLE_BYTES = 16_000_000  # The encoding is detected from so many bytes at the start of a file.
-# These are Unicode's encodings and Windows' code pages, but for cp1250. chardet takes English with a £ or ½ for that.
+_SAMPLE_BYTES = 16_000_000  # The encoding is detected from this many bytes at the start of a file.
+# These are Unicode's encodings and Windows' code pages, except cp1250, which chardet guesses for English with a £.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _ENCODINGS += ["cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _ENCODINGS += ["cp932", "cp949", "cp950", "gb18030"]

@@ -12,7 +12,7 @@ from aapo.utils.console import notice
 # A stream that goes on past either limit is taken to be endless.
 MAX_ROWS = 200_000
 MAX_SECONDS = 30
-HEAD_ROWS = 100  # A run keeps at least so many rows of an endless stream, and fingerprints the stream by them.
+HEAD_ROWS = 100  # A run keeps at least this many rows of an endless stream, and fingerprints the stream by them.
 _MAX_ROWS_IN_MEMORY = 10**8  # A dataset that claims to be longer is treated as a stream.
 
 

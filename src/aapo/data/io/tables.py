@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
-HEAD_LINES = 100  # The delimiter, and the sheet that has a header, are found from so many lines.
-_HEADER_SEARCH_ROWS = 20  # The header must be among so many rows, not counting blank ones.
+HEAD_LINES = 100  # The delimiter, and the sheet that has a header, are found from this many lines.
+_HEADER_SEARCH_ROWS = 20  # The header must be among this many rows, not counting blank ones.
 _MAX_SHEET_COLUMNS = 1000
 _MMLU_HEADER = ["question", "A", "B", "C", "D", "answer"]
 
@@ -58,7 +58,6 @@ def read_delimited(path: Path, head: list[str], rest: Iterator[str], known_colum
 
 
 def _count_known(cells: Sequence[object], known_columns: Collection[str]) -> int:
-    """Count the cells that hold the name of a known column."""
     return sum(column_key(cell) in known_columns for cell in cells if isinstance(cell, str) and len(cell) < 200)
 
 
@@ -124,7 +123,6 @@ def read_xlsx(path: Path, known_columns: Collection[str]) -> NumberedRows:
 
 
 def _read_sheet(sheet: "Worksheet") -> Iterator[tuple[int, list[object]]]:
-    """Yield the cell values of each row of a sheet, with the row's number."""
     sheet.reset_dimensions()  # Some writers declare a wrong size, which would hide rows.
     for number, cells in enumerate(sheet.iter_rows(), 1):
         yield number, [_displayed_value(cell) for cell in cells[:_MAX_SHEET_COLUMNS]]

@@ -69,7 +69,7 @@ def validate_gold(
 
 
 def add_yes_or_no(golds: tuple[str, ...]) -> tuple[str, ...]:
-    """Add "yes" to a single gold of true, and "no" to one of false. BoolQ stores the answers to its questions so."""
+    """Add "yes" to a single gold of true, and "no" to one of false. BoolQ stores yes and no as booleans."""
     if len(golds) == 1 and golds[0].lower() in ("true", "false"):
         return golds[0], "yes" if golds[0].lower() == "true" else "no"
     return golds

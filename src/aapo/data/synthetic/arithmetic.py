@@ -8,7 +8,7 @@ _HELD_OUT_SIZE = 100
 
 
 def problems(name: str) -> list[dict[str, str]]:
-    """Return the rows of the set with this name, which is one of `DATASET_NAMES`."""
+    """Return the rows of the set with this name, which is one of `SETS`."""
     # Pairs are unordered, so a held-out sum is not trained on the other way round.
     pairs = list(combinations_with_replacement(range(2, 50), 2))
     generator = random.Random(0)

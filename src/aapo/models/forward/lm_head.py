@@ -11,7 +11,7 @@ from aapo.devices.precision import add_upcast_
 from aapo.devices.profiles import device_profile
 from aapo.models.forward.softmax import LogitTransform
 
-# It takes the log-probabilities of a chunk of tokens and that chunk's slice, and returns their summed loss.
+# This takes the log-probabilities of a chunk of tokens and that chunk's slice, and returns their summed loss.
 ChunkLoss = Callable[[Tensor, slice], Tensor]
 
 

@@ -62,7 +62,7 @@ class CachedBatch:
         self.model, self.device, self.output_kind, self.cache = model, device, output_kind, cache
         if cache is None and upstream.takes_dynamic_cache(model):
             self.cache = DynamicCache(config=model.config.get_text_config(decoder=True))
-        self.width = 0  # Each row has had so many tokens, including its padding.
+        self.width = 0  # Each row has had this many tokens, including its padding.
         self._padding_R1 = torch.zeros(1, 1, dtype=torch.long, device=device)
         self._is_padded = False
 

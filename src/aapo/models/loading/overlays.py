@@ -1,6 +1,6 @@
 """Overlays: weights that make a model only when applied to another one. Adapters and checkpoints are overlays.
 
-A `ModelStack` is a base model with its overlays. runs/as_model.py builds the stack, and has the checkpoint's class.
+A `ModelStack` is a base model with its overlays. runs/model_stack.py builds it, and defines `CheckpointOverlay`.
 """
 
 import json

@@ -77,7 +77,6 @@ def reject_unembedded_tokens(tokenizer: PreTrainedTokenizerBase, embedding_count
 
 
 def _check_ids(tokenizer: PreTrainedTokenizerBase, embedding_count: int, name: str, encoded: BatchEncoding) -> None:
-    """Raise an error if one of the encoded ids is `embedding_count` or more."""
     input_ids = encoded["input_ids"]
     is_batch = len(input_ids) > 0 and not isinstance(input_ids[0], int)
     sequences = input_ids if is_batch else [input_ids]

@@ -16,7 +16,7 @@ _Attention = Callable[[Tensor, Tensor, Tensor, AttentionParams], Tensor]
 
 _CPU = torch.device("cpu")
 _GROUPS = [PromptGroup([0] * 150, [[0] * 141, [0] * 3]), PromptGroup([0] * 20 + [1] * 7, [[0] * 22])]
-_NUM_TOKENS = 320  # The groups pack into so many, with a shared prefix of 20. No device pads this length.
+_NUM_TOKENS = 320  # The groups pack into this many, with a shared prefix of 20. No device pads this length.
 
 
 def check_flash_attention(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:

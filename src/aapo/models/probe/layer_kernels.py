@@ -165,7 +165,6 @@ def _take_lease(module_name: str) -> _Lease:
 
 
 def _remove_dispatchers(python_module: ModuleType) -> None:
-    """Give the Python module its own functions back."""
     for name, value in list(vars(python_module).items()):
         if isinstance(value, _Dispatcher):
             setattr(python_module, name, value.kernel)
@@ -209,7 +208,6 @@ def _require_output_grad(_module: nn.Module, _inputs: object, output: Tensor) ->
 
 
 def _map_tensors(convert: Callable[[Tensor], object], call: _Arguments) -> _Arguments:
-    """Return the call's arguments with `convert` applied to each that is a tensor."""
 
     def convert_if_tensor(value: object) -> object:
         return convert(value) if isinstance(value, Tensor) else value

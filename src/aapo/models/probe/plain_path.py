@@ -26,7 +26,7 @@ _PADDING_SAFE_LAYERS = {"full_attention", "sliding_attention", "linear_attention
 
 
 def probe_plain_path(model: PreTrainedModel, capabilities: Capabilities, baseline: Tensor) -> Capabilities:
-    """Return `capabilities` with each kind of batching added under which the model still gives the baseline logits."""
+    """Return `capabilities` with the kinds of batching that keep the baseline logits, and with any LongRoPE switch."""
     results = []
 
     def passes(self_test: Callable[[], None], fallback: str | None = None) -> bool:

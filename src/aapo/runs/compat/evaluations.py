@@ -10,7 +10,7 @@ from aapo.runs.compat.carried_settings import announce_kept_prompts
 from aapo.runs.compat.protocols import AnySettings
 from aapo.utils.console import notice, warn
 
-# This key of eval.json marks an evaluation from before `grade_truncated`, which graded as its value "any" does.
+# This key of eval.json marks an evaluation from before `grade_truncated`, which graded as "any" does.
 _PREDATES_RULE = "predates_cut_off_rule"
 
 

@@ -1,4 +1,4 @@
-"""What the migrations need from the settings and the run folder, whose modules call them and cannot be imported."""
+"""What the migrations need from the settings and the run folder. Importing those classes would make a cycle."""
 
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar

@@ -28,6 +28,5 @@ def earlier_learning_rate(recipe: str | Path | None, run_folders: Iterable[str |
 
 
 def _stored_rate(folder: Path) -> object:
-    """Return the learning rate in a run's config.yaml."""
     config = folder / "config.yaml"
     return parse_recipe(read_text(config), str(config)).get("learning_rate")

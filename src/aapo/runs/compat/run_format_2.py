@@ -1,6 +1,6 @@
 """Run folders of format 2, which know a reward by its bytecode and not by its source.
 
-A job is compared with such a folder by the fingerprints that format 2 would give it, and then recorded with today's.
+A job is compared with such a folder by the fingerprints that format 2 would give it, and recorded with current ones.
 """
 
 import inspect
@@ -16,7 +16,7 @@ from aapo.user_code.bytecode import ATTRIBUTE_LOADS, BytecodeWalker, instruction
 class FingerprintsWithFormat2(Fingerprints):
     """A job's fingerprints, which also carry those that format 2 would give it.
 
-    `held_out` maps each held-out set's fingerprint in format 2 to today's.
+    `held_out` maps each held-out set's fingerprint in format 2 to its current one.
     """
 
     def __init__(self, current: Fingerprints, format_2: Fingerprints, held_out: dict[str, str]) -> None:
@@ -69,7 +69,7 @@ def comparable_fingerprints(folder: StoredRun, fingerprints: Fingerprints) -> Fi
 
 
 def upgrade_held_out(stored: dict[str, str], fingerprints: Fingerprints) -> dict[str, str]:
-    """Return the stored fingerprints of the held-out sets, with today's for each set of format 2 that is unchanged."""
+    """Return the held-out sets' stored fingerprints, with those of unchanged sets converted from format 2."""
     upgrades = fingerprints.held_out if isinstance(fingerprints, FingerprintsWithFormat2) else {}
     return {name: upgrades.get(fingerprint, fingerprint) for name, fingerprint in stored.items()}
 

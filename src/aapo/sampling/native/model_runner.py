@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 MAX_PREFILL_TOKENS = 2048
 _MIN_STEPS_FOR_A_GRAPH = 4  # Fewer steps do not repay the recording.
-_MAX_CPU_GRAPH_PADDING = 3  # A CPU graph is kept while at most so many of its rows are unused.
+_MAX_CPU_GRAPH_PADDING = 3  # A CPU graph is kept while at most this many of its rows are unused.
 
 
 class _DecodeBuffers:
@@ -44,8 +44,8 @@ class _DecodeBuffers:
         self.uniforms_SR2 = torch.empty(steps, batch_size, 2, dtype=torch.float32, device=device)
         self.sampled_ids_SR = torch.empty(steps, batch_size, dtype=torch.long, device=device)
         self.logprobs_SR = torch.empty(steps, batch_size, dtype=torch.float32, device=device)
-        self.replay_cuda_graph: Callable[[], None] | None = None  # This makes a whole step.
-        self.cpu_graph: CpuGraph | None = None  # This makes only the forward pass.
+        self.replay_cuda_graph: Callable[[], None] | None = None  # This replays a whole decode step.
+        self.cpu_graph: CpuGraph | None = None  # This replays only the forward pass.
         self.num_uses = 1
         self.wants_cpu_graph = False
 
@@ -157,7 +157,7 @@ class ModelRunner:
     def _get_cpu_graph_buffers(self, seqs: list[Sequence]) -> _DecodeBuffers:
         """Return the last step's buffers if they still fit, or else new ones in their place.
 
-        Padding costs a CPU time, so it keeps only one set, which gets a graph once it has lasted a few steps.
+        Padded rows cost time on a CPU, so only one set of buffers is kept. It gets a graph after a few steps.
         """
         needed_width = max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.block_size + 1
         for (batch_size, table_width), buffers in self._buffers_by_shape.items():

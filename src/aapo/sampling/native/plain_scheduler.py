@@ -64,7 +64,7 @@ class PlainScheduler:
                 yield from (seq.output for seq in sample_batch(groups) if not self.paused.pause_for_reply(seq))
 
     def _can_join(self, batch: list[SequenceGroup], group: SequenceGroup) -> bool:
-        """Return whether the group fits in the batch, and the model can run the two together without any change."""
+        """Return whether the group fits in the batch, and running the two together changes no output."""
         lengths = [member[0].num_tokens for member in batch]
         length = group[0].num_tokens
         return (
@@ -80,7 +80,7 @@ class PlainScheduler:
         batch = CachedBatch(self.model, self.device, "last logits")
         logits = batch.prefill([group[0].token_ids for group in groups])
         logits = logits[batch.select([index for index, group in enumerate(groups) for _ in group])]
-        # The cache cannot grow past the point where its padding fills the context, or where every position changes.
+        # The padded batch cannot grow past the model's context, nor past the length at which LongRoPE switches.
         # Sequences that get there go back to the queue, to be prefilled again.
         limits = (self.max_positions, self.capabilities.rope_switch)
         max_width = min((limit for limit in limits if limit and limit >= batch.width), default=None)

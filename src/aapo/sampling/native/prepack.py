@@ -35,7 +35,8 @@ def can_prepack(device: torch.device, dtype: torch.dtype) -> bool:
 def prepack(model: nn.Module, has_panels: bool) -> None:
     """Replace the model's linear layers with prepacked ones, which serve only for inference.
 
-    With `has_panels`, our C kernel takes the weights that it can. oneDNN takes the others.
+    `has_panels` says that our C matmul kernel has passed its self-test. It then takes the weights that it supports,
+    and oneDNN takes the others.
     """
     for parent in list(model.modules()):
         linears = {
@@ -113,6 +114,7 @@ class _PrepackedLinear(nn.Module):
 
     @property
     def bias(self) -> Tensor | None:
+        """This layer's slice of the fused bias."""
         if self.fused.bias is None:
             return None
         return self.fused.bias.split_with_sizes(self.fused.output_sizes)[self.index]

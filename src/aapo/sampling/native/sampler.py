@@ -95,7 +95,7 @@ class NativeSampler:
     def _generate(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
         """Yield each sequence's output as it finishes, and halve the batch whenever memory runs out.
 
-        Each sequence has its own seed, so a smaller batch changes no token.
+        Each sequence has its own seed, so a smaller batch changes nothing but rounding.
         """
         queue = SequenceQueue(requests, params, self._choose_batch_size(requests))
         while True:

@@ -108,7 +108,6 @@ class Scheduler:
             self.waiting.appendleft([seq])
 
     def _deallocate(self, seq: Sequence) -> None:
-        """Free a sequence's blocks, if it has any, and remove it from `running`."""
         if seq.block_table:
             self.running.remove(seq)
             self.block_manager.free(seq.block_table)

@@ -11,7 +11,7 @@ class SequenceQueue:
     """The waiting and paused sequences of one call to `stream`. It outlives a scheduler that runs out of memory."""
 
     def __init__(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams, max_num_seqs: int) -> None:
-        self.max_num_seqs = max_num_seqs  # So many are sampled at once.
+        self.max_num_seqs = max_num_seqs  # This many are sampled at once.
         self.max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
         self.waiting = _split_groups(make_sequence_groups(requests, params), max_num_seqs)
         self.paused = PausedSequences()
@@ -29,5 +29,4 @@ class SequenceQueue:
 
 
 def _split_groups(groups: list[SequenceGroup], max_size: int) -> deque[SequenceGroup]:
-    """Split each group that has more than `max_size` sequences, and keep the order."""
     return deque(group[start : start + max_size] for group in groups for start in range(0, len(group), max_size))

@@ -62,7 +62,7 @@ def require_vllm() -> None:
 
 
 def gpu_memory_utilization(config: SamplerConfig, device: torch.device) -> float:
-    """Return vLLM's share of the whole device. Where nothing trains it is unset, and vLLM gets most of what is free."""
+    """Return vLLM's share of the whole device. If that is unset, as outside training, it gets most of what is free."""
     return config.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
 
 
@@ -123,7 +123,7 @@ def _why_unsupported(source: ModelSource) -> str | None:
             return f"the installed vLLM runs on {built_for or 'no device here'}, not on {source.device.type}"
         try:
             model_config = ModelConfig(
-                # The model's own `folder` may have to be written first, and differs in kind only if quantised.
+                # `source.folder` may write a merged copy. The base has the same config, unless it is quantised.
                 str(source.folder if stored_quantisation(source.config) else source.stack.base),
                 dtype=source.dtype_name,
                 trust_remote_code=source.trust_remote_code,

@@ -54,5 +54,5 @@ def _clear_traceback_locals(error: BaseException | None) -> None:
     while error:
         traceback.clear_frames(error.__traceback__)
         for frame, _ in traceback.walk_tb(error.__traceback__):
-            frame.f_locals  # noqa: B018  # Before Python 3.13 this is a copy, which only a new reading empties.
+            frame.f_locals  # noqa: B018  # Before Python 3.13 this is a cached copy, and reading it clears it.
         error = error.__context__

@@ -178,7 +178,7 @@ class VllmSampler:
 
     def _shut_down(self, keep_process_group: bool) -> None:
         """Wake the engine, shut it down, free its memory, and restore the environment variables."""
-        # Memory freed asleep is unmapped twice, which crashes. So an engine that cannot wake is left as it is.
+        # Freeing a sleeping engine unmaps its memory twice and crashes, so one that cannot wake is left as it is.
         with suppress(VllmError), _as_vllm_error("did not shut down"):
             self._wake_up("weights")
             self._wake_up("kv_cache")

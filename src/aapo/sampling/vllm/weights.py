@@ -33,7 +33,7 @@ def to_checkpoint_format(model: "PreTrainedModel") -> NamedWeights:
 def checking_first_load() -> AbstractContextManager[None]:
     """Return a context in which an engine's start raises if the model's files lack a weight.
 
-    vLLM's own check passes over every linear layer and embedding of an unquantised model.
+    vLLM's own check skips every linear layer and embedding of an unquantised model.
     """
     return upstream.checking_vllm_first_load(lambda model, loaded: _require_all_loaded(_parameter_names(model), loaded))
 
