@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from aapo.devices.allocator import release_memory
+from aapo.devices.allocator import releasing_memory
 from aapo.errors import AapoError
 from aapo.utils.console import ignore_closed_output
 
@@ -103,9 +103,8 @@ def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper"
     checked = EvalSettings.from_dict({"model": model, "benchmarks": benchmarks, **settings})
     from aapo.evaluation.run import run_evaluation
 
-    results = run_evaluation(checked)
-    release_memory()
-    return results
+    with releasing_memory():
+        return run_evaluation(checked)
 
 
 @overload

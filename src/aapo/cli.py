@@ -189,5 +189,7 @@ def _build_parser() -> argparse.ArgumentParser:
     check.add_argument("model", help="hub id, folder or GGUF file")
     report = add_command("report RUN...", _report, "Write an HTML page on runs and evaluations.")
     report.add_argument("runs", nargs="+", help="run folders, evaluation folders, or folders of them")
-    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write [report.html]")
+    report.add_argument(
+        "--output", default="report.html", metavar="FILE", help="the page to write [default: report.html]"
+    )
     return parser

@@ -82,7 +82,7 @@ def test_aapo_check_passes_every_fast_path(command, model_folder):
     code, output, error = command("check", model_folder("qwen2"), "--dtype", "bfloat16", *batch)
     assert code == 0, output + error
     for path in ("paged flash attention", "a CUDA graph", "flash attention", "torch's fused RMS norm"):
-        assert f" {path}, which passed its trial" in output
+        assert f" {path}, which passed its self-test" in output
 
 
 def test_with_tools_the_gradient_matches_the_paper(either_device, train, with_tools):

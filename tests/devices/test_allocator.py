@@ -31,7 +31,9 @@ for step, (block, _) in enumerate(blocks):
     use(block, 10**7)
     limit.after_step()
 if how == "released":
-    allocator.release_memory()
+    with allocator.releasing_memory():
+        pass
+    use(libc.malloc(3 * 10**8), 3 * 10**8)  # What is freed after the job must be returned too.
 print((psutil.Process().memory_info().rss - before) / 10**7)
 """
 

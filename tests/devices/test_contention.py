@@ -24,7 +24,7 @@ def test_a_sleeping_team_is_kept_from_when_the_queue_grows_until_it_has_been_cal
 def test_the_team_and_torchs_threads_outnumber_the_cores():
     counts, usual = [], torch.get_num_threads()
     torch.set_num_threads(2)
-    start_team = contention._team_starter()
+    start_team = contention._make_idle_thread_starter()
     torch.set_num_threads(usual)
 
     def start():

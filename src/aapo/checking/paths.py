@@ -57,7 +57,7 @@ def _describe_choice(results: Sequence[SelfTestResult], fast: str, fallback: str
     """Say whether a fast implementation or its fallback is in use, given the results of its self-tests."""
     reasons = "; ".join(dict.fromkeys(result.failure_reason for result in results if result.failure_reason))
     if not reasons:
-        return f"{fast}, which passed its trial"
+        return f"{fast}, which passed its self-test"
     if any(result.failure_reason is None for result in results):
         return f"{fast} in some layers, and in the others {fallback}: {reasons}"
     return f"{fallback}, not {fast}: {reasons}"

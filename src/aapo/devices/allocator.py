@@ -1,62 +1,89 @@
-"""Keeping freed host memory for reuse, within a limit and until a job ends.
+"""Tunes glibc's allocator so that a job on a CPU reuses the memory that it frees.
 
-Every step frees gigabytes and asks for them again. By default glibc hands them back, and the kernel
-then clears each page anew.
+Every step frees gigabytes and asks for them again. By default glibc returns them to the kernel, which then has to clear
+each page again.
 """
 
 import ctypes
 import gc
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
-_MOST_GROWTH = 1.25
+# These are the numbers of mallopt's parameters, from malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
+_KEEP_EVERYTHING = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
+# glibc cannot go back to adjusting its thresholds, so it gets those that it settles on in a process with large arrays.
+_USUAL = {_M_MMAP_MAX: 65536, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20}
+_MAX_GROWTH = 1.25
+
+_is_keeping = False
 
 
 def prefer_huge_pages() -> None:
-    """torch reads this at its first allocation."""
+    """Ask torch to use huge pages. It reads this setting at its first allocation, so only the command calls this."""
     if os.path.exists("/sys/kernel/mm/transparent_hugepage"):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def keep_freed_memory() -> None:
-    if platform.libc_ver()[0] == "glibc" and "MALLOC_TRIM_THRESHOLD_" not in os.environ:
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_MAX, 0)
-        libc.mallopt(_TRIM_THRESHOLD, -1)
+    """Stop glibc from returning freed memory until the job ends, unless the user has tuned it."""
+    global _is_keeping
+    if _has_glibc() and "MALLOC_TRIM_THRESHOLD_" not in os.environ:
+        _set_malloc_options(_KEEP_EVERYTHING)
+        _is_keeping = True
 
 
-def release_memory() -> None:
-    """After a job. The next one's tensors would fit the holes badly, and the process would grow from job to job."""
-    gc.collect()  # a model has cycles
-    _trim()
+@contextmanager
+def releasing_memory() -> Iterator[None]:
+    """Undo `keep_freed_memory` when the job inside this context ends, and return the job's memory to the kernel."""
+    global _is_keeping
+    try:
+        yield
+    finally:
+        gc.collect()  # A model's modules refer to each other, so only a collection frees them.
+        _return_freed_memory()
+        if _is_keeping:
+            _set_malloc_options(_USUAL)
+            _is_keeping = False
 
 
 class GrowthLimit:
-    """Gives freed memory back whenever the process has outgrown what a step needs.
+    """Returns freed memory to the kernel whenever the process holds a quarter more than a step needs.
 
-    A step's tensors do not always fit the holes that the last one's left, so a long run would take more and more.
+    A step's tensors do not always fit the holes that the last step left, so a long run would otherwise keep growing.
     """
 
     def __init__(self) -> None:
-        self._needed, self._was_trimmed = 0, False
+        self._needed_bytes = 0
+        self._was_returned = False
 
     def before_step(self) -> None:
-        self._was_trimmed = _resident() > _MOST_GROWTH * self._needed
-        if self._was_trimmed:
-            _trim()
+        self._was_returned = _resident_bytes() > _MAX_GROWTH * self._needed_bytes
+        if self._was_returned:
+            _return_freed_memory()
 
     def after_step(self) -> None:
-        if self._was_trimmed:  # so this one step used all that the process holds
-            self._needed = max(self._needed, _resident())
+        if self._was_returned:  # The step began with nothing to spare, so it needed all that the process now holds.
+            self._needed_bytes = max(self._needed_bytes, _resident_bytes())
 
 
-def _resident() -> int:
-    import psutil  # slow to load, and even --help imports this module
+def _has_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
+
+
+def _set_malloc_options(options: dict[int, int]) -> None:
+    for parameter, value in options.items():
+        ctypes.CDLL(None).mallopt(parameter, value)
+
+
+def _resident_bytes() -> int:
+    import psutil  # It is slow to import, and even --help imports this module.
 
     return psutil.Process().memory_info().rss
 
 
-def _trim() -> None:
-    if platform.libc_ver()[0] == "glibc":
+def _return_freed_memory() -> None:
+    if _has_glibc():
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,8 +1,8 @@
-"""Keeping torch's threads from spinning while other processes want the cores.
+"""Stops torch's threads from spinning while other processes need the cores.
 
-Between operations OpenMP's threads spin for milliseconds, which is fastest on an idle machine. On a busy one they spend
-their share of it waiting for each other. GNU OpenMP reads its settings once, but it stops spinning whenever it has more
-threads than cores. So while this process has to queue for a core, it is given a team of threads that only sleep.
+Between operations, OpenMP's threads spin for milliseconds. That is fastest on an idle machine, but on a busy one they
+spend their time slices waiting for each other. GNU OpenMP reads its settings only once, but it stops spinning whenever
+it has more threads than cores. So while this process has to wait for a core, we give OpenMP some extra, idle threads.
 """
 
 import ctypes
@@ -14,54 +14,73 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _CHECK_SECONDS = 0.1
-_BUSY, _CALM = 0.2, 0.02  # shares of the time that the working thread has spent in the queue
+# The machine counts as busy or calm by the fraction of its time that the working thread spends waiting for a core.
+_BUSY, _CALM = 0.2, 0.02
 _CALM_CHECKS = 5
 
 
 @contextmanager
 def yielding_when_busy() -> Iterator[None]:
-    """For the calling thread. The number of working threads stays as it is, and so do all results."""
-    statistics = Path(f"/proc/self/task/{threading.get_native_id()}/schedstat")
-    start_team, done = _team_starter(), threading.Event()
-    if start_team and statistics.exists() and not {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys():
-        shares = _queueing_shares(statistics, done)
-        threading.Thread(target=_watch, args=[shares, start_team], daemon=True, name="aapo-contention").start()
+    """Stop the spinning whenever the calling thread has to wait for a core. This changes no result."""
+    schedstat = Path(f"/proc/self/task/{threading.get_native_id()}/schedstat")
+    start_idle_threads = _make_idle_thread_starter()
+    is_tuned_by_user = "OMP_WAIT_POLICY" in os.environ or "GOMP_SPINCOUNT" in os.environ
+    done = threading.Event()
+    if start_idle_threads and schedstat.exists() and not is_tuned_by_user:
+        fractions = _waiting_fractions(schedstat, done)
+        _start_thread(lambda: _watch(fractions, start_idle_threads))
     try:
         yield
     finally:
         done.set()
 
 
-def _team_starter() -> Callable[[], None] | None:
-    """Its team lasts as long as the thread that calls it."""
+def _make_idle_thread_starter() -> Callable[[], None] | None:
+    """Return a function that starts idle OpenMP threads, or None if torch does not run several GNU OpenMP threads.
+
+    The idle threads last as long as the thread that called that function.
+    """
     with suppress(OSError, AttributeError):
         openmp = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
-        if (working := openmp.omp_get_max_threads()) > 1:
-            threads = max(2, len(os.sched_getaffinity(0)) - working + 2)  # its first is not counted
-            return lambda: openmp.GOMP_parallel(openmp.omp_get_thread_num, None, threads, 0)
+        working = openmp.omp_get_max_threads()
+        if working > 1:
+            spare_cores = len(os.sched_getaffinity(0)) - working
+            team_size = max(2, spare_cores + 2)  # OpenMP does not count a team's first thread.
+            return lambda: openmp.GOMP_parallel(openmp.omp_get_thread_num, None, team_size, 0)
     return None
 
 
-def _queueing_shares(statistics: Path, done: threading.Event) -> Iterator[float]:
-    def read() -> tuple[float, float]:
-        return int(statistics.read_text().split()[1]) / 1e9, time.monotonic()
+def _waiting_fractions(schedstat: Path, done: threading.Event) -> Iterator[float]:
+    """Yield at each check, until `done` is set, the fraction of the time since the last that the thread has waited."""
+
+    def read_waited_seconds() -> float:
+        return int(schedstat.read_text().split()[1]) / 1e9
 
     with suppress(OSError, ValueError, IndexError):
-        queued, then = read()
+        waited_before, then = read_waited_seconds(), time.monotonic()
         while not done.wait(_CHECK_SECONDS):
-            before, (queued, then) = (queued, then), read()
-            yield (queued - before[0]) / (then - before[1])
+            waited, now = read_waited_seconds(), time.monotonic()
+            yield (waited - waited_before) / (now - then)
+            waited_before, then = waited, now
 
 
-def _watch(shares: Iterator[float], start_team: Callable[[], None]) -> None:
-    def sit_out() -> None:
-        start_team()
-        calm = 0
-        for share in shares:
-            if (calm := calm + 1 if share < _CALM else 0) == _CALM_CHECKS:
+def _watch(fractions: Iterator[float], start_idle_threads: Callable[[], None]) -> None:
+    """Keep idle threads from each time that the machine gets busy until it has been calm for a few checks."""
+
+    def keep_idle_threads_until_calm() -> None:
+        start_idle_threads()
+        calm_checks = 0
+        for fraction in fractions:
+            calm_checks = calm_checks + 1 if fraction < _CALM else 0
+            if calm_checks == _CALM_CHECKS:
                 return
 
-    for share in shares:
-        if share > _BUSY:
-            (spell := threading.Thread(target=sit_out, daemon=True, name="aapo-contention")).start()
-            spell.join()
+    for fraction in fractions:
+        if fraction > _BUSY:
+            _start_thread(keep_idle_threads_until_calm).join()
+
+
+def _start_thread(target: Callable[[], None]) -> threading.Thread:
+    thread = threading.Thread(target=target, daemon=True, name="aapo-contention")
+    thread.start()
+    return thread

@@ -33,6 +33,7 @@ def describe_run(settings: TrainSettings) -> str:
     is_gpu_absent = settings.device == "cuda" and not torch.cuda.is_available()
     if is_gpu_absent and not settings.device_memory_gb:
         raise AapoError("This machine has no CUDA GPU. Set device to auto, or give device_memory_gb to plan for one.")
+    may_use_vllm = settings.use_vllm is not False
     if is_gpu_absent:
         dtype = "bfloat16" if settings.dtype == "auto" else settings.dtype
         settings = settings.replace(device="cpu", dtype=dtype, use_vllm=False)
@@ -45,7 +46,7 @@ def describe_run(settings: TrainSettings) -> str:
 
     hardware = measure_hardware(plan.settings, plan.source.device)
     memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
-    if is_gpu_absent:
+    if is_gpu_absent and may_use_vllm:
         vllm = replace(memory_plan.vllm, reason="vLLM cannot be planned for without the GPU")
         memory_plan = replace(memory_plan, vllm=vllm)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from aapo.config.builders import sampler_config, tuning_config
 from aapo.config.portable import as_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
-from aapo.devices.allocator import release_memory
+from aapo.devices.allocator import releasing_memory
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import choose_device, without_cudnn_attention
 from aapo.distributed.hosts import check_folder_is_shared, check_same_job
@@ -49,8 +49,8 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
             )
         _launch(settings)
     else:
-        _train(settings, callbacks)
-        release_memory()
+        with releasing_memory():
+            _train(settings, callbacks)
     return folder.path
 
 
