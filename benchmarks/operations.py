@@ -22,7 +22,7 @@ from aapo.algorithms.advantages import group_advantages
 from aapo.algorithms.estimators import Advantages
 from aapo.algorithms.skipping import Streaks
 from aapo.config import builders
-from aapo.config.builders import tuning_config
+from aapo.config.builders import policy_config
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
@@ -64,7 +64,7 @@ def count_aapo(plan: Plan, without: str) -> tuple[dict[str, str], list[TrainingE
     settings = plan.settings
     prompts = [plan.order.prompt_at(position).prompt_ids for position in range(8)]
     with patch.dict(os.environ, AAPO_WITHOUT=f"graphs,{without}"):  # Replaying a graph would hide its operations.
-        policy = ReplicatedPolicy(plan.source, tuning_config(settings), Ranks())
+        policy = ReplicatedPolicy(plan.source, policy_config(settings), Ranks())
         sampler = NativeSampler(policy.skeleton)
         sampler.load(policy.weights().items())
 

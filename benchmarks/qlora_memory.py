@@ -3,7 +3,7 @@
 import torch
 from tabulate import tabulate
 
-from aapo.config.builders import find_model_source, tuning_config
+from aapo.config.builders import find_model_source, policy_config
 from aapo.config.recipes import merge_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
@@ -23,7 +23,7 @@ for dtype in ("float32", "bfloat16"):
     for four_bit in (False, True):
         changes = {"lora_r": 16, "dtype": dtype, "load_in_4bit": four_bit}
         settings = TrainSettings.from_dict(merge_recipe("quickstart", changes))
-        policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
+        policy = ReplicatedPolicy(find_model_source(settings), policy_config(settings), Ranks())
         models = [policy.model, policy.skeleton.build(policy.weights().items())]
         named = [(name, weight) for model in models for name, weight in model.named_parameters()]
         layers = [weight for name, weight in named if ".base_layer." in name]

@@ -2,13 +2,15 @@
 
 import json
 import sys
+import textwrap
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
 from aapo.algorithms.presets import PRESETS
-from aapo.config.base import Settings
+from aapo.config.base import ReaderSettings, Settings
+from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.training import ReferenceSettings, TrainSettings
@@ -22,6 +24,15 @@ INTRODUCTION = """\
 A setting has the same name in a YAML recipe, in Python and as a flag, where `max_steps` is `--max-steps`. Flags and
 keywords override the recipe. Relative paths start from the working folder. `aapo COMMAND --help` prints the same
 descriptions."""
+# Each command has its settings, and a note on what they leave out.
+OTHER_COMMANDS: dict[str, tuple[type[Settings], str]] = {
+    "eval": (EvalSettings, "`aapo eval MODEL` scores a model on benchmarks."),
+    "compare": (CompareSettings, "`aapo compare [RECIPE]` writes to `runs/compare-RECIPE` unless you set `output_dir`."),
+    "reference": (ReferenceSettings, "`--size` only prints the cache's folder and size, and `--clear` empties it."),
+    "grade": (GradeSettings, "`aapo grade FILE` marks the completions in a file right or wrong."),
+    "data": (ReaderSettings, "`aapo data SOURCE` prints the problems as training reads them."),
+    "check": (CheckSettings, "`aapo check MODEL` tests a model on this machine."),
+}
 
 
 def describe_default(name: str, field: FieldInfo) -> str:
@@ -37,7 +48,8 @@ def describe_default(name: str, field: FieldInfo) -> str:
 
 def describe(field: FieldInfo) -> str:
     """Return the description, with any fixed choices that it does not name itself."""
-    text = str(field.description).replace("|", "\\|").replace("<", "&lt;").replace("*", "\\*")
+    text = str(field.description).removesuffix(" By default, the algorithm sets it.")  # The table has a column for it.
+    text = text.replace("|", "\\|").replace("<", "&lt;").replace("*", "\\*")
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     if any(choice not in text for choice in choices):
         text += f" The choices are {', '.join(f'`{choice}`' for choice in choices)}."
@@ -61,16 +73,18 @@ def beyond_training(settings: type[Settings]) -> list[str]:
                 own[name] = field
     if issubclass(settings, TrainSettings) or settings is CompareSettings:
         return ["It takes every setting of `aapo train`, and these.", table(own)]
-    return [table(own), f"These are the same as in training: {', '.join(shared)}."] if shared else [table(own)]
+    parts = [table(own)] if own else []
+    if shared:
+        parts.append(textwrap.fill(f"These settings are the same as in training: {', '.join(shared)}.", 120))
+    return parts
 
 
 def page() -> str:
-    parts = [INTRODUCTION, "## aapo train"]
+    parts = [INTRODUCTION, "## aapo train", "`--dry-run` checks everything and prints the plan, without training."]
     for section, fields in TrainSettings.fields_by_section().items():
         parts += [f"### {section.value}", table(fields)]
-    others = {"eval": EvalSettings, "compare": CompareSettings, "reference": ReferenceSettings, "grade": GradeSettings}
-    for command, settings in others.items():
-        parts += [f"## aapo {command}", *beyond_training(settings)]
+    for command, (settings, note) in OTHER_COMMANDS.items():
+        parts += [f"## aapo {command}", note, *beyond_training(settings)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
     except (AapoError, OSError) as error:
         if os.environ.get("AAPO_TRACEBACK"):
             raise
-        if is_first_process() or not getattr(error, "_is_printed_by_another_rank", False):
+        if is_first_process() or not getattr(error, "is_printed_by_another_rank", False):
             message = error if isinstance(error, AapoError) else summarise_error(error)
             print(escape_control_characters(f"aapo: {message}"), file=sys.stderr)
         return 1

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 class AapoError(Exception):
     """A problem that the user can fix. Its message names the cause and the fix."""
 
-    _is_printed_by_another_rank = False  # If this is set, another rank prints the same error, so this one need not.
+    is_printed_by_another_rank = False  # If this is set, another rank prints the same error, so this one need not.
 
 
 def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.65) -> str:

@@ -1,4 +1,4 @@
-"""The study of docs/findings.md, which is run on the testbed."""
+"""The study of docs/appendix/study.md, which is run on the testbed."""
 
 import csv
 import importlib

@@ -35,6 +35,7 @@ def test_the_runner_continues_after_a_failure_a_crash_and_a_hang(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.hardware
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 @pytest.mark.parametrize("target", ["test-gpu", "bench-gpu"])
 def test_a_missing_gpu_is_reported_without_a_traceback(target):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import runs, tiny
 
-from aapo.config.builders import find_model_source, tuning_config
+from aapo.config.builders import find_model_source, policy_config
 from aapo.config.training import TrainSettings
 from aapo.planning.footprint import estimate_disk, estimate_host_memory
 from aapo.planning.memory import Hardware, MemoryConfig, MemoryEstimator
@@ -51,7 +51,7 @@ def test_loaded_weights_stay_memory_mapped_in_their_stored_dtype(stored, small, 
     folder = tiny.make_model(tmp_path / "model")
     tiny.load_plainly(folder).to(stored).save_pretrained(folder)
     settings = TrainSettings.from_dict({**small, "model": folder, "dtype": "bfloat16"})
-    model, *_ = load_for_training(find_model_source(settings), tuning_config(settings))
+    model, *_ = load_for_training(find_model_source(settings), policy_config(settings))
     maps = [line.split()[0] for line in Path("/proc/self/maps").read_text().splitlines() if str(folder) in line]
     spans = [range(*(int(end, 16) for end in span.split("-"))) for span in maps]
     for weight in model.parameters():
@@ -61,7 +61,7 @@ def test_loaded_weights_stay_memory_mapped_in_their_stored_dtype(stored, small, 
 def test_the_memory_estimate_counts_four_bit_weights_as_they_are_held(small, model_folder):
     changes = {"model": model_folder(hidden_size=128), "lora_r": 1, "load_in_4bit": True, "dtype": "float32"}
     plan = make_plan(TrainSettings.from_dict({**small, **changes}))
-    weights = list(load_for_training(plan.source, tuning_config(plan.settings))[0].parameters())
+    weights = list(load_for_training(plan.source, policy_config(plan.settings))[0].parameters())
     held = sum(weight.nbytes * (3 if weight.requires_grad else 1) for weight in weights)
     estimator = MemoryEstimator(
         plan.meta_model(), plan.settings.select(MemoryConfig), Hardware("cpu", 1e9, 1e9), prompt_tokens=1

@@ -6,7 +6,7 @@ from peft import PeftModel
 from support import families, paper, runs, tiny
 from support.sampling import RANDOM, REQUESTS
 
-from aapo.config.builders import find_model_source, tuning_config
+from aapo.config.builders import find_model_source, policy_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.source import ModelSource
@@ -92,7 +92,7 @@ def test_the_sampler_draws_from_a_merged_copy_and_the_base_is_untouched(kind, sh
     settings = TrainSettings.from_dict(
         {**small, "model": model_folder(kind, **shape), "lora_r": 4, "lora_options": options}
     )
-    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
+    policy = ReplicatedPolicy(find_model_source(settings), policy_config(settings), Ranks())
     for master in policy.masters.values():
         master.data += 0.1 * torch.randn_like(master)
     before = {name: weight.clone() for name, weight in policy.weights().items()}

@@ -11,7 +11,7 @@ from support import paper, runs, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from aapo.config.builders import find_model_source, tuning_config
+from aapo.config.builders import find_model_source, policy_config
 from aapo.devices import profiles
 from aapo.models.forward import packed
 from aapo.models.forward.recompute import recompute_elementwise
@@ -119,7 +119,7 @@ def test_small_updates_survive_bfloat16(small):
     from aapo.training.optimiser import Optimiser
 
     settings = TrainSettings.from_dict({**small, "dtype": "bfloat16", "learning_rate": 1e-6})
-    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
+    policy = ReplicatedPolicy(find_model_source(settings), policy_config(settings), Ranks())
     optimiser = Optimiser(policy, settings.select(AdamConfig))
     policy.masters["model.norm.weight"].data.fill_(0.02)
     for _ in range(1000):

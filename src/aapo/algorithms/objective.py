@@ -16,7 +16,7 @@ def token_losses(
     advantages: Tensor,
     old_logprobs: Tensor | None = None,
     ref_logprobs: Tensor | None = None,
-    sampler_weights: Tensor | float = 1.0,
+    importance_weights: Tensor | float = 1.0,
 ) -> Tensor:
     """Return the algorithm's loss for each token, with its KL term, before it is normalised."""
     old = logprobs.detach() if old_logprobs is None else old_logprobs
@@ -26,7 +26,7 @@ def token_losses(
         loss = losses.capped_weight(logprobs, old, advantages, algorithm.ratio_bounds[1])
     else:
         loss = losses.clipped_ratio(logprobs, old, advantages, *algorithm.ratio_bounds)
-    loss = loss * sampler_weights
+    loss = loss * importance_weights
     if algorithm.beta:
         if ref_logprobs is None:
             raise AapoError("The KL term needs ref_logprobs. Pass them, or beta=0.")

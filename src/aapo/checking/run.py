@@ -11,7 +11,7 @@ from typing import Any
 from aapo.checking.comparisons import BaselineComparison, Finding
 from aapo.checking.machine import describe_device, describe_peak_memory, describe_versions
 from aapo.checking.paths import describe_paths
-from aapo.config.builders import tuning_config
+from aapo.config.builders import policy_config
 from aapo.config.checking import CheckSettings
 from aapo.config.training import TrainSettings
 from aapo.devices.selection import choose_device, without_cudnn_attention
@@ -64,7 +64,7 @@ def run_check(given: Mapping[str, Any]) -> None:
             f"These differ: {'; '.join(differing)}. Please report it, with the lines above. Meanwhile, "
             "try dtype float32, or turn a fast path off with AAPO_WITHOUT."
         )
-        error._is_printed_by_another_rank = True
+        error.is_printed_by_another_rank = True
         raise error
     _print_lines({"Result": "all agree"})
 
@@ -115,7 +115,7 @@ def _train_and_compare(plan: Plan, ranks: Ranks) -> list[Finding]:
     """Take the two steps, export the model, and print and return the result of each comparison."""
     settings = plan.settings
     memory_plan = agree_on_memory_plan(plan, ranks)
-    policy = load_policy(plan.source, tuning_config(settings), ranks, memory_plan.strategy)
+    policy = load_policy(plan.source, policy_config(settings), ranks, memory_plan.strategy)
     _print_lines({"Model": _describe_model(plan, policy), "Memory": str(memory_plan)})
     trainer = Trainer(plan, memory_plan, policy, Progress())
 

@@ -65,7 +65,7 @@ def build_scorer(
     return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
 
 
-def tuning_config(settings: TrainSettings) -> PolicyConfig:
+def policy_config(settings: TrainSettings) -> PolicyConfig:
     """Return the settings that decide which weights are trained, with those that the run's checkpoint holds."""
     run = user_path(settings.output_dir)
     return settings.select(

@@ -28,7 +28,7 @@ class _OwnSettings(Settings):
         None, Section.SAMPLING, "Most tokens in a completion. By default, 40 on a CPU and 300 on a GPU.", ge=1
     )
     output_dir: PathText | None = setting(
-        None, Section.OUTPUT, "Folder in which a trial export is written and removed. By default, a temporary one."
+        None, Section.OUTPUT, "Folder in which a test export is written and removed. By default, a temporary one."
     )
 
 

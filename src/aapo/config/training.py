@@ -101,13 +101,14 @@ class TrainSettings(ToolSettings, ModelSettings):
     token_loss: TokenLoss = setting(
         ...,
         Section.ALGORITHM,
-        "Loss of each token: the plain policy gradient (log_prob), PPO's clipped ratio, or CISPO's." + _FROM_PRESET,
+        "Loss of each token: the plain policy gradient (log_prob), PPO's (clipped_ratio), or CISPO's (cispo)."
+        + _FROM_PRESET,
     )
     normaliser: Normaliser = setting(
         ...,
         Section.ALGORITHM,
-        "What the summed token losses are divided by: the tokens of the group, of the completion or of the step, "
-        "or max_completion_length." + _FROM_PRESET,
+        "What the summed token losses are divided by: the tokens of the group (group_tokens), of the completion "
+        "(completion_length) or of the step (step_tokens), or max_completion_length (max_length)." + _FROM_PRESET,
     )
     scale_rewards: Annotated[Scale, BeforeValidator(_parse_scale_rewards)] = setting(
         ...,
@@ -119,13 +120,14 @@ class TrainSettings(ToolSettings, ModelSettings):
         ...,
         Section.REFERENCE,
         "What AAPO's margin compares a completion's reward with: one completion of the reference model (paired), all "
-        "of those for the prompt (expected), or the first step's completions (pooled)." + _FROM_PRESET,
+        "of those for the prompt (expected), or the first step's completions (pooled). With none, there is no margin."
+        + _FROM_PRESET,
     )
     beta: float = setting(
         ..., Section.ALGORITHM, "Weight of the KL penalty against the reference model." + _FROM_PRESET, ge=0
     )
     epsilon: float = setting(
-        ..., Section.ALGORITHM, "How far the probability ratio may move from 1 unclipped." + _FROM_PRESET, gt=0
+        ..., Section.ALGORITHM, "The probability ratio is clipped to between 1 - epsilon and 1 + epsilon." + _FROM_PRESET, gt=0
     )
     epsilon_high: float | None = setting(
         ...,

@@ -9,9 +9,9 @@ import torch
 class DeviceProfile:
     """How work is sized for one type of device."""
 
-    max_num_seqs: int  # By default, so many sequences are sampled at once.
+    max_num_seqs: int  # By default, this many sequences are sampled at once.
     tokens_between_checks: int  # Checking which sequences have ended makes the host wait for the device.
-    chunk_elements: int  # So many logits or attention scores are held at once.
+    chunk_elements: int  # This many logits or attention scores are held at once.
     micro_batch_tokens: int = 2048  # This is enough to keep the device busy.
     has_cuda_kernels: bool = False  # The device has flash attention and CUDA graphs.
     compiles_each_shape: bool = False  # The device keeps a kernel for each tensor shape, so shapes must be few.

@@ -81,7 +81,7 @@ class Ranks:
         if errors := [error for _, error in outcomes if error is not None]:
             raised: Any = errors[0] if own_error is None else own_error
             # Each host's first rank prints it, so each log has it once.
-            raised._is_printed_by_another_rank = local_rank() > 0
+            raised.is_printed_by_another_rank = local_rank() > 0
             self._last_shared_error = raised
             raise raised
         return [result for result, _ in outcomes]

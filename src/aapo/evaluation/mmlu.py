@@ -150,5 +150,6 @@ def _letter_logprobs(model: EvaluatedModel, prompts: Sequence[_Prompt]) -> list[
     groups = [prompt.tokens for prompt in prompts]
     token_logprobs = completion_logprobs(*model.model_and_capabilities, groups, 1.0)
     lengths = [len(letter_ids) for group in groups for letter_ids in group.completions]
+    token_logprobs = token_logprobs[: sum(lengths)]  # On a Mac, padding follows them.
     sums = [letter.sum().item() for letter in token_logprobs.split(lengths)]
     return [sums[start : start + len(LETTERS)] for start in range(0, len(sums), len(LETTERS))]

@@ -13,6 +13,7 @@ from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.sampling.native.budget import (
+    config_int,
     CACHE_SHARE,
     cache_bytes_per_token,
     count_linear_attention_layers,
@@ -231,14 +232,9 @@ def _linear_attention_bytes(config: PretrainedConfig) -> int:
 
 def _mlp_activations(config: PretrainedConfig) -> int:
     """Return how many numbers a layer's MLP keeps for each token."""
-    inner_size = _read_int(config, "intermediate_size") or 4 * config.hidden_size
-    experts = _read_int(config, "num_experts_per_tok")
+    inner_size = config_int(config, "intermediate_size") or 4 * config.hidden_size
+    experts = config_int(config, "num_experts_per_tok")
     if not experts:
         return 2 * inner_size
-    expert_size = _read_int(config, "moe_intermediate_size") or inner_size
+    expert_size = config_int(config, "moe_intermediate_size") or inner_size
     return experts * (4 * expert_size + 2 * config.hidden_size)
-
-
-def _read_int(config: PretrainedConfig, name: str) -> int:
-    value = getattr(config, name, 0)
-    return value if isinstance(value, int) else 0

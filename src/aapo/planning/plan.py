@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
@@ -27,7 +26,7 @@ from aapo.reporting.trackers import require_trackers
 from aapo.rewards.scorer import Scorer
 from aapo.rollouts.cache import ReferenceCache, cache_folder
 from aapo.rollouts.collector import CollectorConfig, RolloutCollector
-from aapo.rollouts.generator import RolloutGenerator
+from aapo.rollouts.generator import RolloutGenerator, TrainerState
 from aapo.rollouts.order import Order
 from aapo.rollouts.reference import ReferenceModel
 from aapo.runs.compat.carried_settings import announce_earlier_prompts, apply_carried, read_carried
@@ -72,8 +71,10 @@ class Plan:
     def longest_sequence(self) -> int:
         """The most tokens that a prompt and its completion can have together."""
         longest = self.settings.max_prompt_length + self.settings.max_completion_length
+        # What an environment adds to the prompt is not known yet. vLLM needs memory for this length, so wherever it may
+        # be used, the settings' limits hold.
         if self.settings.environment_factory and not self.settings.use_vllm:
-            return self.source.context_length or longest  # What an environment adds to the prompt is not known yet.
+            return self.source.context_length or longest
         return min(longest, self.source.context_length or longest)
 
     @property
@@ -160,9 +161,9 @@ class Plan:
         generator = self.build_generator(ranks)
         return RolloutCollector(config, self.order, generator, self.build_reference(generator, starting_adapter))
 
-    def trainer_state(self, step: int) -> SimpleNamespace:
+    def trainer_state(self, step: int) -> TrainerState:
         """Return the `trainer_state` that reward functions get during that step, as they do in TRL."""
-        return SimpleNamespace(global_step=step - 1, max_steps=self.steps)
+        return TrainerState(global_step=step - 1, max_steps=self.steps)
 
 
 def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) -> Plan:

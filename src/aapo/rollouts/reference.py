@@ -49,7 +49,7 @@ class ReferenceModel:
             frozen = self._non_text_weights
         return {**frozen, **self.trainable_weights}
 
-    def replace(self, trainable_weights: dict[str, Tensor]) -> None:
+    def set_weights(self, trainable_weights: dict[str, Tensor]) -> None:
         """Take these weights of the policy, and stop using the cache, which holds the starting model's rollouts."""
         self.trainable_weights, self.is_replaced, self.cache = trainable_weights, True, None
 

@@ -19,13 +19,13 @@ from torch import Tensor
 from aapo.algorithms.skipping import Streaks
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
+from aapo.models.loading.files import CHECKPOINT_STATE
 from aapo.rollouts.successes import Successes
 from aapo.runs.compat.checkpoints import upgrade_state
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_disk, write_atomically
 
 FORMAT_VERSION = 3
-_STATE = "state.json"
 _REFERENCE = "reference.safetensors"
 
 Tensors = dict[str, Tensor]
@@ -86,7 +86,7 @@ class Checkpoints:
         """Add state.json to the partial checkpoint, give it its final name, and only then delete the oldest ones."""
         partial = _partial_path(path)
         document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
-        write_atomically(partial / _STATE, json.dumps(document))
+        write_atomically(partial / CHECKPOINT_STATE, json.dumps(document))
         flush_to_disk(partial)
         partial.rename(path)
         flush_to_disk(self.folder)
@@ -182,7 +182,7 @@ def _write_tensor_files(folder: Path, files: dict[str, Tensors]) -> dict[str, st
 
 
 def _read_state(path: Path) -> dict[str, Any]:
-    return upgrade_state(json.loads((path / _STATE).read_bytes()))
+    return upgrade_state(json.loads((path / CHECKPOINT_STATE).read_bytes()))
 
 
 def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
@@ -194,7 +194,7 @@ def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
 def _is_intact(path: Path) -> bool:
     """Return whether every file of a checkpoint matches its checksum. Raise if its format is newer than ours."""
     try:
-        state = json.loads((path / _STATE).read_bytes())
+        state = json.loads((path / CHECKPOINT_STATE).read_bytes())
         check_format_version(state.pop("format_version"), FORMAT_VERSION, path)
         if state.pop("checksum") != digest(state):
             return False

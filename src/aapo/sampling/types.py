@@ -89,10 +89,10 @@ class SamplingParams:
 class Dialogue(Protocol):
     """Replies to the model between the turns of a completion. `tools.episode.Episode` implements it."""
 
-    def submit_turn(self, turn: Sequence[int], is_whole: bool) -> Future[Any] | None:
+    def submit_turn(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
         """Take a turn's tokens, and start preparing the reply. Return None if there is none, which ends the completion.
 
-        `is_whole` is false if the turn was cut off by the token limit.
+        `has_ended` is false if the turn was cut off by the token limit.
         """
 
     def get_reply_ids(self, room: int) -> list[int]:
@@ -114,7 +114,8 @@ class Completion:
     """All the tokens that follow a prompt."""
 
     ids: list[int]  # These include the end token, if there was one.
-    # There is one for each sampled token, taken at the temperature and before top-p and top-k. Empty means unknown.
+    # There is one for each sampled token, or none if they are unknown. They are taken at the temperature. The built-in
+    # sampler takes them before top-p and top-k, as the trainer does, but vLLM can only take them afterwards.
     logprobs: list[float]
     finished: bool  # It ended at an end token or a stop string, and was not cut off.
     mask: list[int] | None = None  # In a dialogue, this is 1 for each sampled token and 0 for each token of a reply.

@@ -112,7 +112,7 @@ class TrainingLoop:
         stored = CheckpointReader(checkpoint, self.ranks)
         self.trainer.optimiser.restore(stored.load_into, stored.updates, stored.loss_scale)
         if reference := stored.reference():
-            self.trainer.reference.replace(reference)
+            self.trainer.reference.set_weights(reference)
 
     def _evaluate(self, step: int) -> None:
         """Score every held-out set with the policy's present weights, and log the scores."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from aapo.config.builders import sampler_config, tuning_config
+from aapo.config.builders import sampler_config, policy_config
 from aapo.config.portable import as_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import releasing_memory
@@ -96,7 +96,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
         trackers = Trackers(report_to, folder.path, as_recipe(plan.settings), progress.step)
         stack.callback(trackers.close)
 
-        policy = load_policy(plan.source, tuning_config(plan.settings), ranks, memory_plan.strategy)
+        policy = load_policy(plan.source, policy_config(plan.settings), ranks, memory_plan.strategy)
         ranks.run_on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
         loop = TrainingLoop(Trainer(plan, memory_plan, policy, progress), trackers, callbacks, warnings)
         if checkpoint:

@@ -74,7 +74,7 @@ class Trainer:
                 examples = training_examples(batch, advantages, self.updater.config)
                 update_metrics = self.updater.update(examples)
             if self._is_reference_update_due and (self.settings.reference_samples or self.algorithm.beta):
-                self.reference.replace(self.policy.trained_weights(self.policy.dtype))
+                self.reference.set_weights(self.policy.trained_weights(self.policy.dtype))
             self.progress = self._progress_after(batch, reward_pool)
         return StepResult(batch, advantages, reward_pool, examples, update_metrics)
 

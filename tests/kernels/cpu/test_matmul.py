@@ -56,7 +56,7 @@ def test_a_layer_of_any_shape_and_alignment_can_be_prepacked(inputs, outputs, of
     layer, rows = torch.nn.Linear(inputs, outputs, dtype=torch.bfloat16), torch.randn(5, inputs).bfloat16()
     layer.weight.data = torch.randn(offset + outputs * inputs).bfloat16()[offset:].view(outputs, inputs)
     model = torch.nn.Sequential(layer)
-    prepack(model, has_panels=True)
+    prepack(model, use_c_kernel=True)
     assert_exact_up_to_rounding(model(rows), rows, layer.weight, layer.bias)
 
 

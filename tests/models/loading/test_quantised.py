@@ -10,7 +10,7 @@ from support import families, runs
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 import aapo
-from aapo.config.builders import find_model_source, tuning_config
+from aapo.config.builders import find_model_source, policy_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.policy.policy import ReplicatedPolicy
@@ -100,7 +100,7 @@ def test_qlora_is_lora_on_the_rounded_weights(model_folder, train, tmp_path):
 def test_a_four_bit_model_takes_the_fast_path_and_shares_its_weights(small, model_folder):
     changes = {"model": model_folder("qwen2"), "lora_r": 4, "load_in_4bit": True, "dtype": "bfloat16"}
     settings = TrainSettings.from_dict({**small, **changes})
-    policy = ReplicatedPolicy(find_model_source(settings), tuning_config(settings), Ranks())
+    policy = ReplicatedPolicy(find_model_source(settings), policy_config(settings), Ranks())
     copy = policy.skeleton.build(policy.weights().items())
     trained, copied = (model.model.layers[0].mlp.up_proj.base_layer.weight for model in (policy.model, copy))
     assert trained.data_ptr() == copied.data_ptr() and trained.nbytes == 32 * 64 // 2

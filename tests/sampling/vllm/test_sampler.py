@@ -222,6 +222,7 @@ def test_vllm_follows_the_weights_through_a_failure_and_a_resume(settings, tmp_p
     assert_follows_the_policy_and_not_the_reference(tmp_path / "run")
 
 
+@pytest.mark.hardware
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs")
 def test_lora_on_sharded_ranks(settings, tmp_path):
     flags = "--use-vllm auto --lora-r 8 --num-processes 2 --fsdp --importance-weight-cap 2 --reference-cache none"

@@ -42,7 +42,7 @@ def load(source: str, is_held_out: bool) -> ProblemSet:
     defaults = _HELD_OUT_DEFAULTS if is_held_out else _TRAINING_DEFAULTS
     options = defaults | {name: parse_yaml(text, source) for name, text in parse_qsl(query)}
     entries_by_task = {task: _generate_entries(task, options) for task in task_names.split("+")}
-    data = ProblemSet(source, used_columns={"question": [("question",)], "answer": [("answer",)]})
+    data = ProblemSet(source, used_columns={"question": [("question",)], "gold": [("answer",)]})
     # The tasks take turns, so that a limit keeps some problems of each.
     for entries in zip(*entries_by_task.values(), strict=False):
         for task, entry in zip(entries_by_task, entries, strict=True):

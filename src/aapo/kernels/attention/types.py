@@ -21,7 +21,7 @@ class Span:
 
     prompt: slice
     completions: list[slice]
-    prefix_length: int = 0  # So many tokens at the start of the row are a shared prefix, which this prompt continues.
+    prefix_length: int = 0  # This many tokens at the start of the row are a shared prefix, which this prompt continues.
 
     @property
     def blocks(self) -> list[slice]:
@@ -34,7 +34,7 @@ class AttentionParams:
     """How one layer turns query-key products into attention weights."""
 
     scale: float
-    window: int | None = None  # With a sliding window, a query sees so many keys, including its own.
+    window: int | None = None  # With a sliding window, a query sees this many keys, including its own.
     softcap: float | None = None
     sinks_H: Tensor | None = field(default=None, compare=False)  # A sink is an extra score that draws weight away.
 
@@ -50,7 +50,7 @@ class AttentionShape:
 
     num_heads: int  # This is the number of query heads.
     num_kv_heads: int  # This is the number of key-value heads.
-    head_dim: int  # Each head of a query or a key has so many features.
+    head_dim: int  # Each head of a query or a key has this many features.
     value_head_dim: int
     scale: float
     window: int | None

@@ -16,7 +16,7 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape, Span
 from aapo.kernels.cpu.build import kernel, require_kernels
 from aapo.kernels.self_test import NotApplicable
 
-# Each C function takes so many integers, floats and addresses.
+# Each C function takes this many integers, floats and addresses.
 _SIGNATURES = {"forward": (2, 1, 7), "backward": (3, 1, 11)}
 _MAX_HEAD_DIM = 512  # A tile has to fit on a thread's stack.
 _MAX_SPLITS = 8

@@ -12,9 +12,9 @@ from torch.autograd.function import once_differentiable
 
 from aapo.kernels.cpu.build import DTYPES, kernel
 
-LOGITS_PER_BLOCK = 128  # `block_exp_sums` returns a sum for every so many logits.
+LOGITS_PER_BLOCK = 128  # `block_exp_sums` returns a sum for each block of this many logits.
 _ROWS_PER_PARTIAL_SUM = 64
-# Each C function takes so many integers, floats and addresses.
+# Each C function takes this many integers, floats and addresses.
 _SIGNATURES = {
     "rms_norm": (2, 1, 4),
     "rms_norm_backward": (3, 0, 6),

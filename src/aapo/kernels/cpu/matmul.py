@@ -10,7 +10,7 @@ from torch import Tensor
 from aapo.kernels.cpu.build import kernel, require_kernels
 from aapo.kernels.self_test import NotApplicable, require_close
 
-PANEL_WIDTH = 32  # The kernel computes so many output features at once.
+PANEL_WIDTH = 32  # The kernel computes this many output features at once.
 
 
 class PackedLinear:

@@ -12,7 +12,7 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.kernels.cpu.build import kernel
 from aapo.kernels.cpu.flash_attention import require_cpu_attention
 
-PAGE_SIZE = 32  # A page of the KV cache holds so many tokens.
+PAGE_SIZE = 32  # A page of the KV cache holds this many tokens.
 
 
 class CpuPagedAttention:

@@ -76,9 +76,8 @@ class ModelSource:
             self._check_loadable()
 
         self.context_length: int | None = getattr(self.text_config, "max_position_embeddings", None)
-        if (
-            self.context_length is not None and self.context_length < 1
-        ):  # Some configs say in this way that there is no limit.
+        # Some configs say with a length below 1 that there is no limit.
+        if self.context_length is not None and self.context_length < 1:
             self.context_length = None
         vocab_size = getattr(self.text_config, "vocab_size", None)
         if vocab_size and len(self.tokenizer) > vocab_size:

@@ -33,7 +33,7 @@ def with_grading_rule(identity: dict[str, Any], settings: dict[str, Any]) -> dic
     return {**identity, "grade_truncated": settings["grade_truncated"]}
 
 
-def carried_record(record: dict[str, Any]) -> dict[str, Any]:
+def grading_rule_record(record: dict[str, Any]) -> dict[str, Any]:
     """Return the entry that a rewritten eval.json must keep, to remember which release began the evaluation."""
     return {_PREDATES_RULE: record.get(_PREDATES_RULE, False)}
 

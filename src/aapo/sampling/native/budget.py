@@ -36,9 +36,9 @@ def cache_bytes_per_token(config: "PretrainedConfig", dtype: torch.dtype) -> int
     elements = 0
     for index, layer in enumerate(layer_configs):
         if index >= len(layer_types) or layer_types[index] not in _LAYERS_WITHOUT_KV_CACHE:
-            num_heads = _int_or_zero(layer, "num_attention_heads") or 1
-            head_dim = _int_or_zero(layer, "head_dim") or _int_or_zero(layer, "hidden_size") // num_heads
-            elements += 2 * (_int_or_zero(layer, "num_key_value_heads") or num_heads) * head_dim
+            num_heads = config_int(layer, "num_attention_heads") or 1
+            head_dim = config_int(layer, "head_dim") or config_int(layer, "hidden_size") // num_heads
+            elements += 2 * (config_int(layer, "num_key_value_heads") or num_heads) * head_dim
     return max(1, elements) * dtype.itemsize
 
 
@@ -50,7 +50,7 @@ def count_linear_attention_layers(config: "PretrainedConfig") -> int:
 def recurrent_bytes_per_sequence(config: "PretrainedConfig") -> int:
     """Return the bytes of a sequence's linear-attention state: a float32 matrix for each head, at any length."""
     dimensions = ("linear_num_value_heads", "linear_key_head_dim", "linear_value_head_dim")
-    return 4 * count_linear_attention_layers(config) * math.prod(_int_or_zero(config, name) for name in dimensions)
+    return 4 * count_linear_attention_layers(config) * math.prod(config_int(config, name) for name in dimensions)
 
 
 def count_sequences_that_fit(
@@ -61,6 +61,7 @@ def count_sequences_that_fit(
     return max(1, min(budget_bytes // sequence_bytes, device_profile(device).max_num_seqs))
 
 
-def _int_or_zero(config: "PretrainedConfig", name: str) -> int:
+def config_int(config: "PretrainedConfig", name: str) -> int:
+    """Return a config's field, or 0 if it is missing or is not an integer."""
     value = getattr(config, name, None)
     return value if isinstance(value, int) else 0

@@ -18,7 +18,7 @@ from aapo.sampling.types import SamplingParams, SequenceOutput
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-_MAX_PREFILL_TOKENS = 16384
+_MAX_PADDED_TOKENS = 16384
 _TOKENS_BETWEEN_CLEARING_SHAPES = 64
 
 
@@ -69,7 +69,7 @@ class PlainScheduler:
         length = group[0].num_tokens
         return (
             sum(map(len, batch)) + len(group) <= self.max_num_seqs
-            and (len(batch) + 1) * max(length, *lengths) <= _MAX_PREFILL_TOKENS
+            and (len(batch) + 1) * max(length, *lengths) <= _MAX_PADDED_TOKENS
             and (lengths[0] == length or self.capabilities.pads_left)
             and self.capabilities.exceeds_rope_switch(lengths[0]) == self.capabilities.exceeds_rope_switch(length)
         )

@@ -32,10 +32,10 @@ def can_prepack(device: torch.device, dtype: torch.dtype) -> bool:
         return False
 
 
-def prepack(model: nn.Module, has_panels: bool) -> None:
+def prepack(model: nn.Module, use_c_kernel: bool) -> None:
     """Replace the model's linear layers with prepacked ones, which serve only for inference.
 
-    `has_panels` says that our C matmul kernel has passed its self-test. It then takes the weights that it supports,
+    `use_c_kernel` says that our C matmul kernel has passed its self-test. It then takes the weights that it supports,
     and oneDNN takes the others.
     """
     for parent in list(model.modules()):
@@ -43,7 +43,7 @@ def prepack(model: nn.Module, has_panels: bool) -> None:
             name: child for name, child in parent.named_children() if type(child) is nn.Linear and child.weight.numel()
         }
         for names in _group_fusable(linears):
-            fused = _FusedLinears([linears[name] for name in names], has_panels)
+            fused = _FusedLinears([linears[name] for name in names], use_c_kernel)
             for index, name in enumerate(names):
                 setattr(parent, name, _PrepackedLinear(fused, index))
 
@@ -80,12 +80,12 @@ class _OneDnnLinear:
 class _FusedLinears:
     """One or more linear layers with the same input, computed as one matrix product."""
 
-    def __init__(self, linears: Sequence[nn.Linear], has_panels: bool) -> None:
+    def __init__(self, linears: Sequence[nn.Linear], use_c_kernel: bool) -> None:
         self.output_sizes = [linear.out_features for linear in linears]
         weight = torch.cat([linear.weight.detach() for linear in linears]) if len(linears) > 1 else linears[0].weight
         biases: list[Tensor] = [weight.new_zeros(one.out_features) if one.bias is None else one.bias for one in linears]
         self.bias = torch.cat(biases) if any(one.bias is not None for one in linears) else None
-        packed_class = PackedLinear if has_panels and PackedLinear.supports(weight) else _OneDnnLinear
+        packed_class = PackedLinear if use_c_kernel and PackedLinear.supports(weight) else _OneDnnLinear
         self.packed = packed_class(weight, self.bias)
         self._last_input: Tensor | None = None
         self._unclaimed_outputs: dict[int, Tensor] = {}

@@ -68,7 +68,7 @@ class NativeSampler:
         if not hasattr(self.model, "peft_config") and can_prepack(self.device, self.dtype):
             if "products" not in self._self_tests:
                 self._self_tests["products"] = [try_fast_path("products", lambda: check_matmul_kernel(self.dtype))]
-            prepack(self.model, has_panels=all(self._self_tests["products"]))
+            prepack(self.model, use_c_kernel=all(self._self_tests["products"]))
         if self._kernels is None:
             self._kernels = choose_paged_kernels(self.capabilities.layers, self.device, self.dtype)
             self._self_tests["paged-attention"] = self._kernels.self_tests

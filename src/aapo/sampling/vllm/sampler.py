@@ -117,7 +117,7 @@ class VllmSampler:
                 self.llm.sleep(level=2)  # This drops the weights too, since `load` brings new ones.
             self.sleeping_tags = {"weights", "kv_cache"}
 
-    def free(self) -> None:
+    def close_keeping_process_group(self) -> None:
         """Shut the engine down, but keep the ranks' process group."""
         self._shut_down(keep_process_group=True)
 
@@ -179,13 +179,12 @@ class VllmSampler:
     def _shut_down(self, keep_process_group: bool) -> None:
         """Wake the engine, shut it down, free its memory, and restore the environment variables."""
         # Freeing a sleeping engine unmaps its memory twice and crashes, so one that cannot wake is left as it is.
-        with suppress(VllmError), _as_vllm_error("did not shut down"):
+        with self._environment, suppress(VllmError), _as_vllm_error("did not shut down"):
             self._wake_up("weights")
             self._wake_up("kv_cache")
             upstream.shut_down_vllm(self.llm, keep_process_group)
             del self.llm
             release_engine_memory()
-            self._environment.close()
 
     def _wake_up(self, tag: str) -> None:
         """Give memory back to one part of the engine, if that part sleeps."""
