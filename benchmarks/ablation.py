@@ -18,11 +18,10 @@ from tables import print_table
 from turns import Arm, spread
 from workloads import Workload, make_workload
 
-FAST_PATHS = ["fused-norm", "fused-gate", "fused-rotation", "graphs"]
+FAST_PATHS = ["fused-norm", "fused-rotation", "graphs"]
 FAST_PATHS += ["fused-softmax", "flash-attention", "paged-attention", "products"]
-# This is the environment that turns each one off. The last two give glibc and OpenMP their own defaults.
+# This is the environment that turns each one off. Two give glibc and OpenMP their defaults, and one shows the noise.
 SWITCHES = {name: {"AAPO_WITHOUT": name} for name in FAST_PATHS} | {
-    "huge-pages": {"THP_MEM_ALLOC_ENABLE": "0"},
     "kept-memory": {"MALLOC_TRIM_THRESHOLD_": "131072"},
     "yielding": {"GOMP_SPINCOUNT": "300000"},
     "nothing": {},
@@ -58,16 +57,22 @@ def step_in_slices(arms: dict[str, Arm]) -> dict[str, float]:
 
 
 def measure(workload: Workload, names: list[str], steps: int, rivals: int) -> None:
-    """Print each arm's step time over the control's. The first step is a warm-up."""
+    """Print each arm's step time over the control's. The first step, which also takes new memory, is shown apart."""
     arms = {"control": start_arm(workload, {})} | {name: start_arm(workload, SWITCHES[name]) for name in names}
     busy = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(rivals)]
     try:
-        timed = [step_in_slices(arms) for _ in range(steps + 1)][1:]
+        first, *timed = [step_in_slices(arms) for _ in range(steps + 1)]
     finally:
         for process in [*busy, *(arm.process for arm in arms.values())]:
             process.kill()
-    ratios = {name: [seconds[name] / seconds["control"] for seconds in timed] for name in names}
-    rows = [{"Turned off": name, "Step time over the control's": spread(ratios[name], 3)} for name in names]
+    rows = [
+        {
+            "Turned off": name,
+            "Step time over the control's": spread([seconds[name] / seconds["control"] for seconds in timed], 3),
+            "In the first step": f"{first[name] / first['control']:.3f}",
+        }
+        for name in names
+    ]
     control = spread([seconds["control"] for seconds in timed])
     print_table(f"{steps} steps of {workload.prompts} x {workload.group} x {workload.tokens}, in {control} s", rows)
 
@@ -75,13 +80,14 @@ def measure(workload: Workload, names: list[str], steps: int, rivals: int) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(SWITCHES), help=f"any of {', '.join(SWITCHES)}")
+    parser.add_argument("--workload", default="main", help="a name from workloads.py")
     parser.add_argument("--tokens", type=int, default=48, help="of each completion")
     parser.add_argument("--steps", type=int, default=4)
     parser.add_argument("--at-once", type=int, default=4, help="arms beside the control; each takes 4 to 6 GB")
     parser.add_argument("--rivals", type=int, default=0, help="processes that keep the cores busy meanwhile")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        workload = replace(make_workload("main", Path(scratch)), tokens=arguments.tokens)
+        workload = replace(make_workload(arguments.workload, Path(scratch)), tokens=arguments.tokens)
         for first in range(0, len(arguments.names), arguments.at_once):
             names = arguments.names[first : first + arguments.at_once]
             measure(workload, names, arguments.steps, arguments.rivals)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from turns import report_and_wait
 from workloads import Workload, read_rows, to_messages
 
-from aapo.devices.allocator import keep_freed_memory, prefer_huge_pages
+from aapo.devices.allocator import keep_freed_memory
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
@@ -107,11 +107,9 @@ if __name__ == "__main__":
     kind = sys.argv[1]
     spec = json.loads(sys.argv[2])
     os.environ.update(spec.pop("environment", {}))
-    # aapo tunes the allocator, and a peer's user could too. Huge pages slow generate, whose cache keeps growing.
+    # aapo tunes the allocator, and a peer's user could too.
     if not spec.pop("has_default_allocator", False):
         keep_freed_memory()
-    if kind == "aapo" or spec.get("engine") == "aapo":
-        prefer_huge_pages()
     # The allocator must be set up before this imports torch.
     from training_arms import run_aapo_arm, run_trl_arm
 

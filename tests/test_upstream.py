@@ -88,7 +88,6 @@ QUESTIONS = {
     "onednn_linear_operators": (lambda _: can_prepack(CPU, torch.float32), torch.backends.mkldnn.is_available(), False),
     "writes_to_arguments": (lambda _: upstream.writes_to_arguments(torch.ops.aten.mul_.Tensor), True, None),
     "writes_to_arguments-not": (lambda _: upstream.writes_to_arguments(torch.ops.aten.mul.Tensor), False, None),
-    "may_have_forward_hooks": (upstream.may_have_forward_hooks, False, True),
     "attention_implementation": (lambda model: upstream.attention_implementation(model.config), "eager", None),
     "takes_dynamic_cache": (upstream.takes_dynamic_cache, True, False),
     "block_class_names": (lambda model: list(upstream.block_class_names(model)), ["LlamaDecoderLayer"], []),
@@ -144,12 +143,6 @@ def test_autograd_keeps_no_float32_copy_of_a_weight():
         output = torch.nn.functional.linear(inputs, weight)
     weight.mul_(2)  # Only a backward pass that upcasts the weight again sees this.
     assert torch.autograd.grad(output.sum(), inputs)[0].unique() == 2048
-
-
-def test_a_forward_hook_is_noticed():
-    module = torch.nn.SiLU()
-    module.register_forward_hook(print)
-    assert upstream.may_have_forward_hooks(module)
 
 
 def test_the_attention_is_replaced_or_left_alone(is_gone, load):

@@ -104,7 +104,8 @@ def results_of(tree: Path) -> dict[str, dict[str, str]]:
 
 def results_of_commit(revision: str) -> dict[str, dict[str, str]]:
     commit = subprocess.check_output(["git", "rev-parse", "--short", revision], cwd=ROOT, text=True).strip()
-    jobs = hashlib.sha256(json.dumps([COMMON, JOBS]).replace(str(ROOT), "").encode()).hexdigest()[:8]
+    inputs = [COMMON, JOBS, os.environ.get("AAPO_WITHOUT")]
+    jobs = hashlib.sha256(json.dumps(inputs).replace(str(ROOT), "").encode()).hexdigest()[:8]
     kept = ROOT / "runs/same-results" / f"{commit}-{jobs}.json"
     if not kept.exists():
         archive = subprocess.check_output(["git", "archive", commit, "src", "tests/support"], cwd=ROOT)

@@ -27,7 +27,10 @@ descriptions."""
 # Each command has its settings, and a note on what they leave out.
 OTHER_COMMANDS: dict[str, tuple[type[Settings], str]] = {
     "eval": (EvalSettings, "`aapo eval MODEL` scores a model on benchmarks."),
-    "compare": (CompareSettings, "`aapo compare [RECIPE]` writes to `runs/compare-RECIPE` unless you set `output_dir`."),
+    "compare": (
+        CompareSettings,
+        "`aapo compare [RECIPE]` writes to `runs/compare-RECIPE` unless you set `output_dir`.",
+    ),
     "reference": (ReferenceSettings, "`--size` only prints the cache's folder and size, and `--clear` empties it."),
     "grade": (GradeSettings, "`aapo grade FILE` marks the completions in a file right or wrong."),
     "data": (ReaderSettings, "`aapo data SOURCE` prints the problems as training reads them."),

@@ -21,7 +21,6 @@ from aapo.config.flags import add_flags, normalise_flags
 from aapo.config.reading import build_reader_options
 from aapo.config.recipes import built_in_recipes, merge_recipe
 from aapo.config.training import ReferenceSettings, TrainSettings
-from aapo.devices.allocator import prefer_huge_pages
 from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.utils.console import escape_control_characters, ignore_closed_output, is_first_process, notice
 from aapo.utils.paths import user_path
@@ -31,7 +30,6 @@ from aapo.version import __version__
 @ignore_closed_output()
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit code. A user's error is printed as one line, unless AAPO_TRACEBACK is set."""
-    prefer_huge_pages()
     try:
         values = _parse_arguments(sys.argv[1:] if arguments is None else arguments)
         handler = values.pop("handler")

@@ -94,11 +94,6 @@ def writes_to_arguments(operator: object) -> bool | None:
     return _find_attribute(operator, "_schema.is_mutable")
 
 
-def may_have_forward_hooks(module: "nn.Module") -> bool:
-    """Return whether `_forward_hooks` holds a hook. If it is gone, this returns True, so that the module is called."""
-    return bool(getattr(module, "_forward_hooks", True))
-
-
 # transformers: running a model
 
 

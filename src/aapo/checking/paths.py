@@ -43,7 +43,7 @@ def describe_paths(
     if "layer-kernels" in tested_parts:
         lines["Layers"] = choice("layer-kernels", "the optional recurrent-layer kernels", "torch operations")
     lines["Norms"] = choice("fused-norm", _C_KERNEL if is_cpu else "torch's fused RMS norm", "the model's own norm")
-    for label, part in {"MLP gate": "fused-gate", "RoPE": "fused-rotation", "Softmax": "fused-softmax"}.items():
+    for label, part in {"RoPE": "fused-rotation", "Softmax": "fused-softmax"}.items():
         if part in tested_parts:
             lines[label] = choice(part, _C_KERNEL, "torch operations")
     if capabilities.logit_transform:

@@ -98,8 +98,8 @@ class ReaderSettings(Settings):
     build_prompt: bool | Literal["auto"] = setting(
         "auto",
         Section.PROMPTS,
-        "Add a row's passage, choices and system text to its question. With auto they are added, unless the question is "
-        "in a prompt or messages column and you use your own rewards or trl_prompts.",
+        "Add a row's passage, choices and system text to its question. With auto they are added, unless the question "
+        "is in a prompt or messages column and you use your own rewards or trl_prompts.",
     )
     trl_prompts: bool = setting(
         False, Section.PROMPTS, "Tokenise a prompt column as TRL does, so that plain text gets no chat template."

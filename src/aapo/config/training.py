@@ -127,7 +127,10 @@ class TrainSettings(ToolSettings, ModelSettings):
         ..., Section.ALGORITHM, "Weight of the KL penalty against the reference model." + _FROM_PRESET, ge=0
     )
     epsilon: float = setting(
-        ..., Section.ALGORITHM, "The probability ratio is clipped to between 1 - epsilon and 1 + epsilon." + _FROM_PRESET, gt=0
+        ...,
+        Section.ALGORITHM,
+        "The probability ratio is clipped to between 1 - epsilon and 1 + epsilon." + _FROM_PRESET,
+        gt=0,
     )
     epsilon_high: float | None = setting(
         ...,

@@ -21,12 +21,6 @@ _MAX_GROWTH = 1.25
 _is_keeping = False
 
 
-def prefer_huge_pages() -> None:
-    """Ask torch to use huge pages. It reads this setting at its first allocation, so only the command calls this."""
-    if os.path.exists("/sys/kernel/mm/transparent_hugepage"):
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-
-
 def keep_freed_memory() -> None:
     """Stop glibc from returning freed memory until the job ends, unless the user has tuned it."""
     global _is_keeping

@@ -19,7 +19,6 @@ FastPath = Literal[
     "flash-attention",
     "paged-attention",
     "fused-norm",
-    "fused-gate",
     "fused-rotation",
     "fused-softmax",
     "products",
@@ -27,6 +26,7 @@ FastPath = Literal[
     "layer-kernels",
     "merged-lora",
 ]
+_REMOVED_FAST_PATHS = ("fused-gate",)  # AAPO_WITHOUT still accepts these names.
 
 
 class NotApplicable(Exception):
@@ -100,6 +100,6 @@ def _disabled_fast_paths() -> list[str]:
     names = os.environ.get("AAPO_WITHOUT", "").replace(",", " ").split()
     known = get_args(FastPath)
     for name in names:
-        if name not in known:
+        if name not in (*known, *_REMOVED_FAST_PATHS):
             raise AapoError(f"AAPO_WITHOUT names '{name}'.{did_you_mean(name, known)} Choose from {', '.join(known)}.")
     return names

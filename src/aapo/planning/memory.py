@@ -13,9 +13,9 @@ from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.source import ModelSource
 from aapo.policy.memory_strategy import MemoryStrategy
 from aapo.sampling.native.budget import (
-    config_int,
     CACHE_SHARE,
     cache_bytes_per_token,
+    config_int,
     count_linear_attention_layers,
     recurrent_bytes_per_sequence,
 )

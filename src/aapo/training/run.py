@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from aapo.config.builders import sampler_config, policy_config
+from aapo.config.builders import policy_config, sampler_config
 from aapo.config.portable import as_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import releasing_memory

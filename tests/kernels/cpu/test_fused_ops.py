@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from torch.nn.functional import rms_norm, silu
+from torch.nn.functional import rms_norm
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
 from aapo.kernels.cpu import fused_ops
@@ -53,11 +53,6 @@ def test_rms_norm(dtype):
     assert_matches_float64(
         lambda x, w: fused_ops.rms_norm(x, w, 1e-5), lambda x, w: rms_norm(x, [100], w, 1e-5), hidden, weight[0, 9]
     )
-
-
-@both_dtypes
-def test_silu_and_mul(dtype):
-    assert_matches_float64(fused_ops.silu_and_mul, lambda gate, up: silu(gate) * up, *projection_slices(dtype, 77, 77))
 
 
 @both_dtypes

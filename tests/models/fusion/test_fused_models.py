@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import runs, tiny
 
-from aapo.models.fusion import gated_mlp
+from aapo.models.fusion import rotary
 from aapo.models.probe.fast_path import enable_fast_paths, original_attention
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc"), reason="needs Linux and gcc")
@@ -32,8 +32,9 @@ def test_a_llama_uses_every_fused_kernel_unless_one_fails_its_self_test(model_fo
         return {result.fast_path for result in capabilities.self_tests if not result}
 
     assert unused_paths() == {"flash-attention"}
-    monkeypatch.setattr(gated_mlp.fused_ops, "silu_and_mul", torch.mul)
-    assert unused_paths() == {"flash-attention", "fused-gate"} and "gate is not fused" in capsys.readouterr().err
+    monkeypatch.setattr(rotary.fused_ops, "apply_rotary", lambda states, *_: states * 1)
+    assert unused_paths() == {"flash-attention", "fused-rotation"}
+    assert "Rotary positions are not fused" in capsys.readouterr().err
 
 
 def test_a_run_without_a_compiler_has_the_same_gradient(train, monkeypatch, capsys):

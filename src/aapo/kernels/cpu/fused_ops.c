@@ -35,25 +35,6 @@ void rms_norm_backward(int64_t rows, int64_t size, int64_t rows_per_sum, const S
         }
 }
 
-// Computes silu(gate) * up.
-void silu_and_mul(int64_t rows, int64_t size, int64_t gate_stride, int64_t up_stride,
-                  const Scalar gates[][gate_stride], const Scalar ups[][up_stride], Scalar out[][size]) {
-    FOR_EACH_ROW SIMD_FOR(i, size) {
-        float gate = to_float(gates[row][i]);
-        out[row][i] = from_float(gate / (1 + fast_exp(-gate)) * to_float(ups[row][i]));
-    }
-}
-
-void silu_and_mul_backward(int64_t rows, int64_t size, const Scalar grad[][size], const Scalar gates[][size],
-                           const Scalar ups[][size], Scalar grad_gates[][size], Scalar grad_ups[][size]) {
-    FOR_EACH_ROW SIMD_FOR(i, size) {
-        float gate = to_float(gates[row][i]), sigmoid = 1 / (1 + fast_exp(-gate));
-        float upstream = to_float(grad[row][i]) * sigmoid;
-        grad_gates[row][i] = from_float(upstream * to_float(ups[row][i]) * (1 + gate * (1 - sigmoid)));
-        grad_ups[row][i] = from_float(upstream * gate);
-    }
-}
-
 // Rotates feature i of each head with feature i + half. With `backward`, it computes the gradient instead.
 void apply_rotary(int64_t rows, int64_t size, int64_t stride, int64_t half, int64_t backward,
                   const Scalar x[][stride], const Scalar cosines[][2][half], const Scalar sines[][2][half],

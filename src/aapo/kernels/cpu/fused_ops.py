@@ -18,8 +18,6 @@ _ROWS_PER_PARTIAL_SUM = 64
 _SIGNATURES = {
     "rms_norm": (2, 1, 4),
     "rms_norm_backward": (3, 0, 6),
-    "silu_and_mul": (4, 0, 3),
-    "silu_and_mul_backward": (2, 0, 5),
     "apply_rotary": (5, 0, 4),
     "block_exp_sums": (3, 1, 3),
     "logit_gradient": (2, 1, 5),
@@ -66,46 +64,6 @@ class _RmsNorm(torch.autograd.Function):
         addresses = _addresses(grad_output, hidden, weight, inverse_rms, grad_hidden, partial_grad_weight)
         _load_kernel("rms_norm_backward", hidden.dtype)(rows, size, _ROWS_PER_PARTIAL_SUM, *addresses)
         return grad_hidden, partial_grad_weight.sum(0).to(weight.dtype), None
-
-
-def silu_and_mul(gate: Tensor, up: Tensor) -> Tensor:
-    """Return silu(gate) * up."""
-    if torch.is_grad_enabled():
-        return _SiluAndMul.apply(gate.contiguous(), up.contiguous())
-    return _silu_and_mul_forward(gate, up)
-
-
-def _silu_and_mul_forward(gate: Tensor, up: Tensor) -> Tensor:
-    gate, gate_stride = _with_row_stride(gate)
-    up, up_stride = _with_row_stride(up)
-    output = gate.new_empty(gate.shape)
-    addresses = _addresses(gate, up, output)
-    _load_kernel("silu_and_mul", gate.dtype)(*_matrix_shape(gate), gate_stride, up_stride, *addresses)
-    return output
-
-
-def _with_row_stride(states: Tensor) -> tuple[Tensor, int]:
-    """Return `states` with evenly spaced rows, and their stride. A slice of a fused projection needs no copy."""
-    if states.ndim == 3 and len(states) == 1 and states.stride(2) == 1 and states.stride(1) >= states.shape[2]:
-        return states, states.stride(1)
-    return states.contiguous(), states.shape[-1]
-
-
-class _SiluAndMul(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gate: Tensor, up: Tensor) -> Tensor:
-        ctx.save_for_backward(gate, up)
-        return _silu_and_mul_forward(gate, up)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor]:
-        gate, up = ctx.saved_tensors
-        grad_output = grad_output.contiguous()
-        grad_gate, grad_up = torch.empty_like(gate), torch.empty_like(up)
-        addresses = _addresses(grad_output, gate, up, grad_gate, grad_up)
-        _load_kernel("silu_and_mul_backward", gate.dtype)(*_matrix_shape(gate), *addresses)
-        return grad_gate, grad_up
 
 
 def apply_rotary(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor) -> Tensor:

@@ -2,18 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, cast
 
+import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 from transformers import GradientCheckpointingLayer, PreTrainedModel
 
 from aapo import upstream
 from aapo.models.forward.cache import DifferentiableCache
-from aapo.models.fusion.gated_mlp import GatedMlp, gate_and_project, is_gated_mlp
 from aapo.models.fusion.rms_norm import is_fused_norm, is_rms_norm
 
 _checkpoint = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+_GATED_MLP_PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
+
+
+class _GatedMlp(Protocol):
+    """A module such as `LlamaMLP`, which computes down_proj(act_fn(gate_proj(x)) * up_proj(x))."""
+
+    gate_proj: nn.Linear
+    up_proj: nn.Linear
+    down_proj: nn.Linear
+    act_fn: nn.Module
+
+    def __call__(self, hidden: Tensor) -> Tensor: ...
 
 
 def transformer_blocks(model: PreTrainedModel) -> list[nn.Module]:
@@ -46,10 +58,30 @@ def recompute_elementwise(model: PreTrainedModel) -> None:
     for module in model.modules():
         if is_rms_norm(module) and not is_fused_norm(module):
             module.forward = partial(_checkpoint, module.forward)
-        elif is_gated_mlp(module):
+        elif _is_gated_mlp(module):
             module.forward = partial(_checkpointed_mlp_forward, module)
 
 
-def _checkpointed_mlp_forward(mlp: GatedMlp, hidden: Tensor) -> Tensor:
+@torch.no_grad()
+def _is_gated_mlp(module: nn.Module) -> bool:
+    """Return whether the module has the parts of a gated MLP, and computes exactly that on a test input."""
+    part_names = {name for name, _ in module.named_children()}
+    if part_names != _GATED_MLP_PARTS or type(module).forward.__code__.co_argcount != 2:
+        return False
+    mlp = cast(_GatedMlp, module)
+    if not hasattr(mlp.gate_proj, "in_features"):
+        return False
+    weight = mlp.gate_proj.weight
+    dtype = weight.dtype if weight.is_floating_point() else torch.float32  # A 4-bit weight is stored as bytes.
+    # The values are large, so that any clamping inside the module shows.
+    hidden = torch.linspace(-300, 300, mlp.gate_proj.in_features).to(weight.device, dtype)[None, None]
+    return torch.equal(mlp(hidden), _gate_and_project(mlp, mlp.gate_proj(hidden), mlp.up_proj(hidden)))
+
+
+def _checkpointed_mlp_forward(mlp: _GatedMlp, hidden: Tensor) -> Tensor:
     # Recomputation stops as soon as `down_proj` has its input, so that product is not repeated.
-    return _checkpoint(partial(gate_and_project, mlp), mlp.gate_proj(hidden), mlp.up_proj(hidden))
+    return _checkpoint(partial(_gate_and_project, mlp), mlp.gate_proj(hidden), mlp.up_proj(hidden))
+
+
+def _gate_and_project(mlp: _GatedMlp, gate: Tensor, up: Tensor) -> Tensor:
+    return mlp.down_proj(mlp.act_fn(gate) * up)

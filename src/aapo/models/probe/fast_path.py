@@ -17,7 +17,6 @@ from aapo.kernels.self_test import require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PackedBatch
 from aapo.models.forward.softmax import LogitTransform, with_fused_softmax
-from aapo.models.fusion.gated_mlp import fuse_gates, unfuse_gates
 from aapo.models.fusion.rms_norm import fuse_norms, unfuse_norms
 from aapo.models.fusion.rotary import fuse_rotary, unfuse_rotary
 from aapo.models.probe.attention import check_flash_attention, check_masked_attention
@@ -63,10 +62,9 @@ def enable_fast_paths(
     results += enable_layer_kernels(model, capabilities, device, dtype)
     results.append(try_fast_path("fused-norm", partial(fuse_norms, model, device, dtype), "Norms are not fused"))
     if capabilities.uses_packing and device.type == "cpu":
-        results += [
-            try_fast_path("fused-gate", partial(fuse_gates, model, dtype), "The MLP's gate is not fused"),
-            try_fast_path("fused-rotation", partial(fuse_rotary, model, dtype), "Rotary positions are not fused"),
-        ]
+        results.append(
+            try_fast_path("fused-rotation", partial(fuse_rotary, model, dtype), "Rotary positions are not fused")
+        )
     if capabilities.logit_transform and device.type == "cpu":
         results.append(
             try_fast_path(
@@ -82,7 +80,6 @@ def disable_fast_paths(model: PreTrainedModel, capabilities: Capabilities, keep_
         upstream.set_attention_implementation(model.config.get_text_config(), capabilities.original_attention)
     if not keep_fused:
         unfuse_norms(model)
-        unfuse_gates(model)
         unfuse_rotary(model)
 
 
