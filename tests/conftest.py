@@ -28,6 +28,12 @@ def _cheap_garbage_collection():
 
 
 @pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """Only a power cut would show whether a file has reached the disk."""
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+
+
+@pytest.fixture(autouse=True)
 def _own_cache_and_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("AAPO_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)

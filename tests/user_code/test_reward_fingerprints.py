@@ -119,7 +119,7 @@ def test_a_fingerprint_is_the_same_in_another_process(write):
 
 
 def test_a_fingerprint_is_the_same_in_every_version_of_python_and_release(write):
-    assert digest(loaded(write()).fingerprint) == "PIN"
+    assert digest(loaded(write()).fingerprint) == "26dd212b4e5651e2e832bb9cb8062ff4"
 
 
 @pytest.mark.parametrize(

@@ -29,8 +29,8 @@ from aapo.rollouts.collector import CollectorConfig, RolloutCollector
 from aapo.rollouts.generator import RolloutGenerator, TrainerState
 from aapo.rollouts.order import Order
 from aapo.rollouts.reference import ReferenceModel
+from aapo.runs.compat.bytecode_rewards import FingerprintsWithBytecode, rewards_by_bytecode
 from aapo.runs.compat.carried_settings import announce_earlier_prompts, apply_carried, read_carried
-from aapo.runs.compat.run_format_2 import FingerprintsWithFormat2, rewards_in_format_2
 from aapo.runs.compat.template_date import restore_template_date
 from aapo.runs.fingerprints import Fingerprints, fingerprint_data, fingerprint_rewards
 from aapo.runs.folder import RunFolder
@@ -56,7 +56,7 @@ class Plan:
     order: Order
     steps: int
     episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
-    format_2_rewards: dict[str, object] | None  # Only a run that resumes a format 2 folder has these.
+    bytecode_rewards: dict[str, object] | None  # Only a run that resumes an older folder has these.
 
     @property
     def toolbox(self) -> Toolbox | None:
@@ -95,11 +95,11 @@ class Plan:
     def fingerprints(self) -> Fingerprints:
         """The fingerprints of the model, the data and the rewards, which must match for the run to resume."""
         current = self._fingerprint_job(self.scorer.rewards)
-        if self.format_2_rewards is None:
+        if self.bytecode_rewards is None:
             return current
-        earlier = self._fingerprint_held_out(self.format_2_rewards)
+        earlier = self._fingerprint_held_out(self.bytecode_rewards)
         held_out = {earlier[name]: fingerprint for name, fingerprint in self.held_out_fingerprints().items()}
-        return FingerprintsWithFormat2(current, self._fingerprint_job(self.format_2_rewards), held_out)
+        return FingerprintsWithBytecode(current, self._fingerprint_job(self.bytecode_rewards), held_out)
 
     def held_out_fingerprints(self) -> dict[str, str]:
         """Return for each held-out set a hash of everything that decides its score, apart from the model."""
@@ -181,7 +181,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     files = UserFiles()
     toolbox = load_toolbox(settings, files)
     scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
-    format_2_rewards = rewards_in_format_2(folder, scorer.rewards)  # No more of the user's code may run before this.
+    bytecode_rewards = rewards_by_bytecode(folder, scorer.rewards)  # No more of the user's code may run before this.
     data, held_out = load_problem_sets(settings, scorer, toolbox)
 
     source = find_model_source(settings, weights=weights)
@@ -195,7 +195,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
         announce_earlier_prompts(settings, folder)
         announce_settings(settings, episode_manager)
         announce_data(data, held_out, codec)
-    return Plan(settings, source, codec, scorer, data, held_out, order, steps, episode_manager, format_2_rewards)
+    return Plan(settings, source, codec, scorer, data, held_out, order, steps, episode_manager, bytecode_rewards)
 
 
 def _build_codec(

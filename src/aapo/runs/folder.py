@@ -7,9 +7,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from aapo.runs.compat.bytecode_rewards import comparable_fingerprints, upgrade_held_out
 from aapo.runs.compat.carried_settings import carried_record, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
-from aapo.runs.compat.run_format_2 import comparable_fingerprints, upgrade_held_out
 from aapo.runs.fingerprints import Fingerprints, describe_reward_changes
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
@@ -17,7 +17,7 @@ from aapo.utils.storage import PARTIAL_SUFFIX, append_jsonl, read_jsonl, to_json
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import dump_recipe, parse_recipe
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MARKER = "run.json"  # This file marks a folder as a run folder.
 
 

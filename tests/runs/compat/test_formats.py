@@ -4,6 +4,7 @@ It holds a run of two steps, its reference cache and an evaluation, all of the d
 v1-misread is of the same release, on rows that it read otherwise and a template that shows the date. Its
 later.jsonl has what that release sampled in steps 3 and 4. v2 is a run of format 2, and v2-checkpoint one whose
 checkpoint is of format 2 as well. v3 is a run and a checkpoint of format 3, in which a callback set the learning rate.
+v4 is a run of format 4.
 Weights are not kept in the repository, so the checkpoint's tensors are written here, in version 1's layout.
 """
 
@@ -111,7 +112,7 @@ def test_a_released_run_keeps_its_prompts_golds_date_and_cut_off_rule_on_every_r
     assert prompts_and_golds(runs.rollouts(run, 3) + runs.rollouts(run, 4)) == prompts_and_golds(
         runs.rows(misread / "later.jsonl")
     )
-    assert json.loads((run / "run.json").read_text())["format_version"] == 3
+    assert json.loads((run / "run.json").read_text())["format_version"] == 4
     with pytest.raises(aapo.AapoError, match=r"grade_truncated \('any' -> 'marked'\)"):
         aapo.train("recipe.yaml", output_dir="run", max_steps=5, grade_truncated="marked")
     (misread / "rewards.py").write_text((misread / "rewards.py").read_text().replace("100", "200"))
@@ -209,11 +210,18 @@ def test_a_checkpoint_of_format_2_resumes_with_its_streaks(tmp_path, monkeypatch
     assert sum(length for _, length in streaks["of_rows"].values()) == 4 + 2
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="under another Python the stored reward counts as edited")
 def test_a_run_of_format_3_resumes_with_its_prompts_and_the_rate_that_a_callback_set(tmp_path, monkeypatch):
     write_checkpoint(unpack(STORED.with_name("v3"), tiny.CHATML, tmp_path, monkeypatch))
     run = aapo.train("run/config.yaml", max_steps=3)
     assert [row["learning_rate"] for row in runs.metrics(run)] == [2.5e-7] * 3
     assert "it is" not in tiny.make_tokenizer().decode(runs.rollouts(run, 3)[0]["prompt_ids"])
+
+
+def test_a_run_of_format_4_resumes_under_any_python(tmp_path, monkeypatch):
+    write_checkpoint(unpack(STORED.with_name("v4"), tiny.CHATML, tmp_path, monkeypatch))
+    run = aapo.train("run/config.yaml", max_steps=3)
+    assert runs.metrics(run)[:2] == runs.metrics(STORED.with_name("v4") / "run") and len(runs.metrics(run)) == 3
 
 
 def test_the_recipe_handed_to_ranks_leaves_a_released_run_its_own_settings(misread):

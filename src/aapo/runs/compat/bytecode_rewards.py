@@ -1,6 +1,6 @@
-"""Run folders of format 2, which know a reward by its bytecode and not by its source.
+"""Run folders of formats 2 and 3, which know a reward by its bytecode and not by its source.
 
-A job is compared with such a folder by the fingerprints that format 2 would give it, and recorded with current ones.
+A job is compared with such a folder by its bytecode fingerprints, and is then recorded with its source fingerprints.
 """
 
 import inspect
@@ -13,20 +13,20 @@ from aapo.runs.fingerprints import Fingerprints
 from aapo.user_code.bytecode import ATTRIBUTE_LOADS, BytecodeWalker, instructions
 
 
-class FingerprintsWithFormat2(Fingerprints):
-    """A job's fingerprints, which also carry those that format 2 would give it.
+class FingerprintsWithBytecode(Fingerprints):
+    """A job's fingerprints, which also carry those that it has if its rewards are known by their bytecode.
 
-    `held_out` maps each held-out set's fingerprint in format 2 to its current one.
+    `held_out` maps each held-out set's bytecode fingerprint to its source fingerprint.
     """
 
-    def __init__(self, current: Fingerprints, format_2: Fingerprints, held_out: dict[str, str]) -> None:
+    def __init__(self, current: Fingerprints, by_bytecode: Fingerprints, held_out: dict[str, str]) -> None:
         super().__init__(current)
-        self.format_2 = format_2
+        self.by_bytecode = by_bytecode
         self.held_out = held_out
 
 
 class _BytecodeReward(CustomReward):
-    """A reward with the fingerprint and the columns that format 2 recorded for it."""
+    """A reward with the fingerprint and the columns that formats 2 and 3 recorded for it."""
 
     walker = BytecodeWalker
 
@@ -51,9 +51,9 @@ class _BytecodeReward(CustomReward):
         return keys
 
 
-def rewards_in_format_2(folder: StoredRun, rewards: Mapping[str, object]) -> dict[str, object] | None:
-    """Return the rewards as format 2 knew them, or None if the folder is not of that format."""
-    if not _is_format_2(folder):
+def rewards_by_bytecode(folder: StoredRun, rewards: Mapping[str, object]) -> dict[str, object] | None:
+    """Return the rewards as formats 2 and 3 knew them, or None if the folder is of another format."""
+    if not _knows_rewards_by_bytecode(folder):
         return None
     return {
         name: _BytecodeReward(reward.function) if isinstance(reward, CustomReward) else reward
@@ -63,16 +63,16 @@ def rewards_in_format_2(folder: StoredRun, rewards: Mapping[str, object]) -> dic
 
 def comparable_fingerprints(folder: StoredRun, fingerprints: Fingerprints) -> Fingerprints:
     """Return the job's fingerprints in the format of those that the folder holds."""
-    if isinstance(fingerprints, FingerprintsWithFormat2) and _is_format_2(folder):
-        return fingerprints.format_2
+    if isinstance(fingerprints, FingerprintsWithBytecode) and _knows_rewards_by_bytecode(folder):
+        return fingerprints.by_bytecode
     return fingerprints
 
 
 def upgrade_held_out(stored: dict[str, str], fingerprints: Fingerprints) -> dict[str, str]:
-    """Return the held-out sets' stored fingerprints, with those of unchanged sets converted from format 2."""
-    upgrades = fingerprints.held_out if isinstance(fingerprints, FingerprintsWithFormat2) else {}
+    """Return the held-out sets' stored fingerprints, with those of unchanged sets converted from bytecode."""
+    upgrades = fingerprints.held_out if isinstance(fingerprints, FingerprintsWithBytecode) else {}
     return {name: upgrades.get(fingerprint, fingerprint) for name, fingerprint in stored.items()}
 
 
-def _is_format_2(folder: StoredRun) -> bool:
-    return folder.read_record().get("format_version") == 2
+def _knows_rewards_by_bytecode(folder: StoredRun) -> bool:
+    return folder.read_record().get("format_version") in (2, 3)
