@@ -11,7 +11,7 @@ from support import runs
 
 import aapo
 from aapo.config.evaluation import EvalSettings
-from aapo.evaluation.livecodebench import CodeJudge, load_code_problems
+from aapo.evaluation.livecodebench import CodeChecker, load_code_problems
 from aapo.grading.programs import CodeConfig
 from aapo.prompts.codec import PromptCodec
 
@@ -52,7 +52,7 @@ METHOD = "class Solution:\n    def repeat(self, items: List[int], times: int):\n
 )
 def test_verdicts_use_public_and_private_tests(row, code, expected):
     (loaded,) = load_code_problems([row], SETTINGS).problems
-    judge = CodeJudge(SETTINGS.select(CodeConfig))
+    judge = CodeChecker(SETTINGS.select(CodeConfig))
     (verdict,) = judge([loaded], [], [f"```python\nfirst try\n```\nNo:\n```python\n{code}\n```"])
     assert (verdict.correct, verdict.timed_out) == (expected, "while" in code)
 

@@ -8,13 +8,12 @@ from support import runs
 
 import aapo
 from aapo.data.problems import Problem, ProblemSet
-from aapo.rewards.custom import CustomReward
 
 
 @pytest.mark.parametrize("result", [{0: 1.0}, {1.0}, "1"], ids=str)
-def test_a_reward_that_returns_no_list_is_an_error(result):
+def test_a_reward_that_returns_no_list_is_an_error(result, score):
     with pytest.raises(aapo.AapoError, match=f"returned a {type(result).__name__}"):
-        CustomReward(lambda completions: result)({"completions": ["a"]})
+        score("a", reward_funcs=[lambda completions: result])
 
 
 @pytest.mark.parametrize(

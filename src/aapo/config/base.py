@@ -38,7 +38,10 @@ class Settings(BaseModel):
         try:
             return cls(**values)
         except ValidationError as error:
-            raise AapoError("\n".join(_describe_error(detail) for detail in error.errors())) from None
+            # A setting that takes several types fails once for each, and a wrong type says least.
+            details = sorted(error.errors(), key=lambda detail: not detail["type"].endswith("_type"))
+            by_setting = {detail["loc"][0]: _describe_error(detail) for detail in details}
+            raise AapoError("\n".join(by_setting.values())) from None
 
     @classmethod
     def fields_by_section(cls) -> dict[Section, dict[str, FieldInfo]]:

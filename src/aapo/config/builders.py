@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from aapo.config.base import ModelSettings, ServerSettings
+from aapo.config.rewards import RewardSettings
 from aapo.config.tools import ToolSettings
 from aapo.config.training import TrainSettings
 from aapo.data.messages import NO_TEMPLATE
@@ -13,9 +14,14 @@ from aapo.grading.programs import CodeConfig
 from aapo.models.loading.lora import LoraSpec
 from aapo.models.loading.source import ModelSource
 from aapo.policy.trainable import PolicyConfig
-from aapo.rewards.builtin import LengthRewardConfig
-from aapo.rewards.judges import GoldJudge
-from aapo.rewards.scorer import Scorer, load_reward
+from aapo.rewards.builtin import BuiltInReward, LengthRewardConfig
+from aapo.rewards.custom import CustomReward
+from aapo.rewards.external import ExternalReward
+from aapo.rewards.judge import JudgeConfig
+from aapo.rewards.loading import RewardLoader
+from aapo.rewards.reward_model import RewardModelConfig
+from aapo.rewards.scorer import Reward, Scorer
+from aapo.rewards.verdicts import GoldChecker
 from aapo.runs.model_stack import checkpoint_weight_names, resolve_model_stack
 from aapo.sampling.types import SamplerConfig, ServerConfig
 from aapo.tools.toolbox import Toolbox, ToolConfig
@@ -53,16 +59,29 @@ def load_toolbox(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
     return Toolbox(settings.select(ToolConfig), settings.select(CodeConfig), files)
 
 
+def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInReward | ExternalReward]:
+    """Load each entry of `reward_funcs`. The settings must also be those of a model and of running code."""
+    loader = RewardLoader(
+        files,
+        settings.select(CodeConfig),
+        settings.select(JudgeConfig),
+        settings.select(RewardModelConfig),
+        settings.concurrent_rewards,
+    )
+    tokenizers = settings.reward_processing_classes or [None] * len(settings.reward_funcs)
+    return list(map(loader.load, settings.reward_funcs, tokenizers))
+
+
 def build_scorer(
     settings: TrainSettings, files: UserFiles, environment_rewards: Sequence[Callable[..., object]] = ()
 ) -> Scorer:
     """Load the rewards into a scorer. As in TRL, an environment's own reward is added with a weight of 1."""
-    given = [*settings.reward_funcs, *environment_rewards] or ["accuracy"]
+    rewards: list[Reward] = [*load_rewards(settings, files), *map(CustomReward, environment_rewards)]
     weights = settings.reward_weights
     if weights:
         weights = weights + [1.0] * len(environment_rewards)
-    rewards = [load_reward(reward, settings.select(CodeConfig), files) for reward in given]
-    return Scorer(rewards, settings.select(GoldJudge), weights, settings.select(LengthRewardConfig))
+    checker, length_config = settings.select(GoldChecker), settings.select(LengthRewardConfig)
+    return Scorer(rewards or ["accuracy"], checker, weights, length_config, settings.reward_datasets)
 
 
 def policy_config(settings: TrainSettings) -> PolicyConfig:

@@ -12,8 +12,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from aapo.data.messages import NO_TEMPLATE, TEMPLATE_DATE
+from aapo.data.mixtures import check_named_source, is_named
 from aapo.errors import AapoError
 from aapo.utils.text import read_text
+from aapo.utils.yaml_files import parse_yaml
 
 _JINJA_TAG = re.compile(r"\{[{%]")
 
@@ -30,6 +32,7 @@ class Section(StrEnum):
     SAMPLING = "Sampling"
     SERVER = "Sampling from a server"
     REWARDS = "Rewards and grading"
+    JUDGE = "LLM judge"
     ALGORITHM = "Algorithm"
     REFERENCE = "Margin and reference model"
     OPTIMISER = "Optimiser"
@@ -60,7 +63,7 @@ def _split_on_commas(value: object) -> list[object]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _path_to_text(value: object) -> object:
+def path_to_text(value: object) -> object:
     """Turn a path object into a string, and leave any other value as it is."""
     text = value.__fspath__() if hasattr(value, "__fspath__") else value
     if isinstance(text, str) and "\0" in text:
@@ -68,13 +71,43 @@ def _path_to_text(value: object) -> object:
     return text
 
 
-def _split_sources(value: object) -> list[object]:
-    """Return a list of data sources. A list of rows is a single source."""
+def _parse_mapping(value: object) -> object:
+    """Parse text such as "{a: 1, b: 2}", which is how a flag gives a mapping. Leave any other value as it is."""
+    is_mapping_text = isinstance(value, str) and value.startswith("{") and not os.path.exists(value)
+    return parse_yaml(str(value), f"The value {value!r:.60}") if is_mapping_text else value
+
+
+def _read_source(value: object) -> object:
+    """Return one data source, or a checked dictionary of named ones."""
+    value = _parse_mapping(value)
+    if not (isinstance(value, Mapping) and is_named(value)):
+        return path_to_text(value)
+    named: dict[str, object] = {}
+    for name, source in value.items():
+        check_named_source(name, source)
+        if is_named(source):
+            named[str(name)] = {**source, "path": path_to_text(source["path"])}
+        else:
+            named[str(name)] = path_to_text(source)
+    return named
+
+
+def _read_sources(value: object) -> object:
+    """Return a list of data sources, or a dictionary of named ones. A list of rows is a single source."""
+    value = _parse_mapping(value)
     if value is None:
         return []
+    if is_named(value):
+        return _read_source(value)
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
         return [value]
-    return [_path_to_text(source) for source in _split_on_commas(value)]
+    return [path_to_text(source) for source in _split_on_commas(value)]
+
+
+def _read_weights(value: object) -> object:
+    """Return a mapping of weights as it is, and anything else as a list."""
+    value = _parse_mapping(value)
+    return value if value is None or isinstance(value, Mapping) else _split_on_commas(value)
 
 
 def _expand_dtype_name(value: object) -> str:
@@ -100,7 +133,7 @@ def _check_iso_date(value: object) -> str:
 
 def _read_chat_template(value: object) -> object:
     """Replace the path of a template file by its content, so that a run's config.yaml holds the template itself."""
-    text = _path_to_text(value)
+    text = path_to_text(value)
     if not isinstance(text, str) or _JINJA_TAG.search(text):
         return text
     if text.lower() == NO_TEMPLATE:
@@ -117,9 +150,12 @@ def _read_chat_template(value: object) -> object:
 
 
 CommaSeparated = BeforeValidator(_split_on_commas)
-PathText = Annotated[str, BeforeValidator(_path_to_text), Field(min_length=1)]
-DataSource = Annotated[Any, BeforeValidator(_path_to_text)]
-DataSources = Annotated[list[Any], BeforeValidator(_split_sources)]
+PathText = Annotated[str, BeforeValidator(path_to_text), Field(min_length=1)]
+OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
+DataSource = Annotated[Any, BeforeValidator(_read_source)]
+DataSources = Annotated[list[Any] | dict[str, Any], BeforeValidator(_read_sources)]
+_Weight = Annotated[float, Field(ge=0)]
+Weights = Annotated[list[_Weight] | dict[str, _Weight] | None, BeforeValidator(_read_weights)]
 DtypeName = Annotated[Literal["auto", "float32", "bfloat16", "float16"], BeforeValidator(_expand_dtype_name)]
 Strings = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_list_strings)]
 IsoDate = Annotated[str, BeforeValidator(_check_iso_date)]

@@ -1,11 +1,14 @@
 """Turning settings back into plain values, which can be stored and mean the same from any working folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from aapo.config.rewards import RewardSettings
 from aapo.config.tools import ToolSettings
 from aapo.config.training import TrainSettings
 from aapo.data.io.sources import IN_MEMORY
+from aapo.data.mixtures import is_named, split_source
+from aapo.rewards.builtin import BUILT_IN_REWARD_NAMES
 from aapo.runs.compat.carried_settings import unresolved_names
 from aapo.user_code.functions import to_config_name
 from aapo.utils.paths import user_path
@@ -17,13 +20,21 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields if name not in left_out}
     for name in ("model", "processing_class", "dataset", "data_dir"):
         if recipe[name] is not None:
-            recipe[name] = _portable_source(recipe[name])
-    if settings.reference_cache not in ("auto", None):
-        recipe["reference_cache"] = str(user_path(recipe["reference_cache"]).absolute())
+            recipe[name] = portable_source(recipe[name])
+    recipe["reference_cache"] = _portable_cache(settings.reference_cache)
     recipe["output_dir"] = str(user_path(settings.output_dir).absolute())
-    recipe["eval_dataset"] = [_portable_source(source) for source in settings.eval_dataset]
-    recipe["reward_funcs"] = [to_config_name(reward) for reward in settings.reward_funcs]
-    return recipe | portable_tool_settings(settings)
+    recipe["eval_dataset"] = portable_sources(settings.eval_dataset)
+    return recipe | portable_reward_settings(settings) | portable_tool_settings(settings)
+
+
+def portable_reward_settings(settings: RewardSettings) -> dict[str, Any]:
+    """Return the settings of rewards that hold functions or paths."""
+    tokenizers = settings.reward_processing_classes
+    return {
+        "reward_funcs": [_portable_reward(reward) for reward in settings.reward_funcs],
+        "reward_processing_classes": tokenizers and [one and portable_source(one) for one in tokenizers],
+        "judge_cache": _portable_cache(settings.judge_cache),
+    }
 
 
 def portable_tool_settings(settings: ToolSettings) -> dict[str, Any]:
@@ -36,9 +47,31 @@ def portable_tool_settings(settings: ToolSettings) -> dict[str, Any]:
     return {"tools": [to_config_name(tool) for tool in settings.tools], "environment_factory": factory}
 
 
-def _portable_source(source: object) -> str:
+def portable_sources(sources: Sequence[object] | Mapping[str, object]) -> Any:
+    """Apply `portable_source` to a list of data sources, or to a mapping of named ones."""
+    return portable_source(sources) if isinstance(sources, Mapping) else [portable_source(one) for one in sources]
+
+
+def portable_source(source: object) -> Any:
     """Return a local path as an absolute one, a hub id as it is, and a placeholder for a Python object."""
+    if isinstance(source, Mapping) and is_named(source):
+        return {name: _portable_named_source(one) for name, one in source.items()}
     if not isinstance(source, str):
         return IN_MEMORY
     path = user_path(source)
     return str(path.absolute()) if path.exists() else source
+
+
+def _portable_named_source(source: object) -> object:
+    path, own_options = split_source(source)
+    return {"path": portable_source(path), **own_options} if own_options else portable_source(path)
+
+
+def _portable_reward(reward: object) -> str:
+    """Return a reward by name. A built-in name stays as it is, even if a folder has that name too."""
+    is_named_model = isinstance(reward, str) and ":" not in reward and reward not in (*BUILT_IN_REWARD_NAMES, "judge")
+    return portable_source(reward) if is_named_model else to_config_name(reward)
+
+
+def _portable_cache(folder: str | None) -> str | None:
+    return folder if folder in ("auto", None) else str(user_path(str(folder)).absolute())

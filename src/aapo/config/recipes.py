@@ -45,6 +45,8 @@ def _drop_superseded(values: dict[str, Any], overrides: Mapping[str, Any]) -> No
                 del values[name]
     if "system_prompt" in overrides:
         values.pop("system_prompt_file", None)
+    if "judge_rubric" in overrides:
+        values.pop("judge_rubric_file", None)
     if "num_train_epochs" in overrides:
         values.pop("max_steps", None)
 

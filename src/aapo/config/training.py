@@ -3,17 +3,28 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, TypeAdapter, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, TypeAdapter, ValidationError, model_validator
 
 from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
 from aapo.config.base import ModelSettings, ServerSettings
-from aapo.config.fields import CommaSeparated, DataSource, DataSources, PathText, Section, is_off, setting
+from aapo.config.fields import (
+    CommaSeparated,
+    DataSource,
+    DataSources,
+    OffIsNone,
+    PathText,
+    Section,
+    Weights,
+    is_off,
+    setting,
+)
+from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
 from aapo.config.tools import ToolSettings
+from aapo.data.mixtures import is_named
 from aapo.errors import AapoError, did_you_mean
 
 SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
-Tracker = Literal["tensorboard", "wandb", "none"]
-_OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
+Tracker = Literal["tensorboard", "wandb", "trackio", "none"]
 _OffIsTheWordNone = BeforeValidator(lambda value: "none" if is_off(value) else value)
 
 # These settings change only where and how a run is computed.
@@ -21,15 +32,19 @@ EXECUTION_SETTINGS = {
     *("device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"),
     *("offload_optimizer", "device_memory_gb", "sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"),
 }
-MAY_CHANGE_ON_RESUME = EXECUTION_SETTINGS | {
+MAY_CHANGE_ON_RESUME = {
+    *EXECUTION_SETTINGS,
+    *REWARD_SETTINGS_THAT_MAY_CHANGE,
     # These change how long a run is, what it logs or what it is allowed to do, but not what it learns.
     *("max_steps", "num_train_epochs", "output_dir", "reference_cache", "grader_timeout", "trust_remote_code"),
     *("save_steps", "save_total_limit", "rollout_steps", "lora_merge", "report_to", "data_dir"),
     *("eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"),
+    *("metric_for_best_model", "greater_is_better", "load_best_model_at_end"),
+    *("push_to_hub", "hub_model_id", "hub_private_repo"),
     *("allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"),
     *("tool_timeout", "concurrent_tools", "replay_tools"),
     # For these, the fingerprints of the model and the problems that they lead to are compared instead.
-    *("model", "model_revision", "dataset", "dataset_config", "dataset_split", "encoding"),
+    *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
     *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
 }
 _FROM_PRESET = " By default, the algorithm sets it."
@@ -45,16 +60,28 @@ def _parse_scale_rewards(value: object) -> object:
         raise AapoError(f"scale_rewards cannot be {value!r:.80}: it should be true, false or mean.") from None
 
 
+def _plain_metric_name(name: str | None) -> str | None:
+    """Return a held-out metric's name without what TRL adds to it: "eval_rewards/x/mean" gives "rewards/x"."""
+    return name and name.removeprefix("eval_").removesuffix("/mean")
+
+
 def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
     """Return whether the model, the tokenizer or the LoRA config was given as a Python object."""
     given = [values.get("model"), values.get("processing_class")]
     return "peft_config" in values or any(hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in given)
 
 
-class TrainSettings(ToolSettings, ModelSettings):
+class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
     """The settings of `aapo train`. A run's config.yaml lists them in the order of these fields."""
 
-    dataset: DataSource = setting(..., Section.DATA, "The training problems: a hub id, a file or a folder.")
+    dataset: DataSource = setting(
+        ..., Section.DATA, "The training problems: a hub id, a file, a folder, or a mapping of names to several."
+    )
+    dataset_weights: Weights = setting(
+        None,
+        Section.DATA,
+        "Each named dataset's share of the prompts, by name or in order. By default, its size decides.",
+    )
     processing_class: PathText | None = setting(
         None, Section.MODEL, "Folder of a tokenizer to use in place of the model's own."
     )
@@ -81,14 +108,6 @@ class TrainSettings(ToolSettings, ModelSettings):
         1.0, Section.SAMPLING, "Sample only among the likeliest tokens whose probabilities sum to this.", gt=0, le=1
     )
 
-    reward_funcs: Annotated[list[Any], CommaSeparated] = setting(
-        ["accuracy"],
-        Section.REWARDS,
-        "The rewards. Each is a built-in one, such as accuracy, format or cosine, or your own as file.py:function.",
-    )
-    reward_weights: Annotated[list[float], CommaSeparated] | None = setting(
-        None, Section.REWARDS, "Weight of each reward, in the order of reward_funcs. By default, all are 1."
-    )
     cosine_min_value_correct: float = setting(0.5, Section.REWARDS, "Cosine reward of the longest correct answer.")
     cosine_max_value_correct: float = setting(1.0, Section.REWARDS, "Cosine reward of the shortest correct answer.")
     cosine_min_value_wrong: float = setting(-1.0, Section.REWARDS, "Cosine reward of the shortest wrong answer.")
@@ -160,7 +179,7 @@ class TrainSettings(ToolSettings, ModelSettings):
     reference_update_steps: int = setting(
         0, Section.REFERENCE, "Replace the reference model by the policy every this many steps. 0 means never.", ge=0
     )
-    reference_cache: Annotated[PathText | None, _OffIsNone] = setting(
+    reference_cache: Annotated[PathText | None, OffIsNone] = setting(
         "auto",
         Section.REFERENCE,
         "Folder that caches the reference model's completions across runs, or none for no cache. "
@@ -269,10 +288,13 @@ class TrainSettings(ToolSettings, ModelSettings):
         1, Section.OUTPUT, "Write a step's completions to rollouts/ every this many steps. 0 means never.", ge=0
     )
     report_to: Annotated[list[Tracker], CommaSeparated] = setting(
-        [], Section.OUTPUT, "Trackers to send the metrics to: tensorboard, wandb or both."
+        [], Section.OUTPUT, "Trackers to send the metrics to: any of tensorboard, wandb and trackio."
     )
     eval_dataset: DataSources = setting(
-        [], Section.HELD_OUT, "Held-out files or benchmarks. They are scored before the first step and after the last."
+        [],
+        Section.HELD_OUT,
+        "Held-out files or benchmarks, or a mapping of names to them. "
+        "They are scored before the first step and after the last.",
     )
     eval_steps: int = setting(
         0, Section.HELD_OUT, "Also score the held-out sets every this many steps. 0 turns this off.", ge=0
@@ -283,6 +305,29 @@ class TrainSettings(ToolSettings, ModelSettings):
     num_generations_eval: int = setting(1, Section.HELD_OUT, "Completions to sample for each held-out problem.", ge=1)
     eval_temperature: float = setting(
         0.6, Section.HELD_OUT, "Sampling temperature for held-out problems. 0 is greedy decoding.", ge=0
+    )
+    metric_for_best_model: Annotated[str | None, AfterValidator(_plain_metric_name)] = setting(
+        None,
+        Section.HELD_OUT,
+        "Held-out metric by which the best checkpoint is chosen and kept, such as reward, pass@1, rewards/NAME, "
+        "or SET_reward for one set of several.",
+    )
+    greater_is_better: bool | None = setting(
+        None,
+        Section.HELD_OUT,
+        "Whether a greater value of that metric is better. By default, it is, except for a loss.",
+    )
+    load_best_model_at_end: bool = setting(
+        False,
+        Section.HELD_OUT,
+        "Write the best checkpoint to final/, and not the last. The metric is reward, unless you set another.",
+    )
+    push_to_hub: bool = setting(False, Section.OUTPUT, "Upload the trained model to the Hugging Face hub at the end.")
+    hub_model_id: str | None = setting(
+        None, Section.OUTPUT, "Repository to upload to. By default, it is named after output_dir, under your account."
+    )
+    hub_private_repo: bool | None = setting(
+        None, Section.OUTPUT, "Make a new repository private. By default, the hub's setting for your account decides."
     )
 
     @classmethod
@@ -307,11 +352,6 @@ class TrainSettings(ToolSettings, ModelSettings):
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
         """Raise if settings that are each valid cannot be used together."""
-        if self.reward_weights is not None and len(self.reward_weights) != len(self.reward_funcs):
-            raise AapoError(
-                f"reward_weights has {len(self.reward_weights)} values and reward_funcs has "
-                f"{len(self.reward_funcs)}. Give one weight for each reward."
-            )
         if self.margin_low > self.margin_high:
             raise AapoError(f"margin_low ({self.margin_low}) must not exceed margin_high ({self.margin_high}).")
         if self.margin == "paired" and self.reference_samples != self.num_generations:
@@ -356,10 +396,38 @@ class TrainSettings(ToolSettings, ModelSettings):
             raise AapoError("dataset is not set. Give --dataset, or a recipe that sets it.")
         return self
 
+    @model_validator(mode="after")
+    def _check_datasets(self) -> Self:
+        """Raise if the weights do not match the named datasets, or a best checkpoint has nothing to be chosen by."""
+        if self.keeps_best and not self.eval_dataset:
+            raise AapoError("The best checkpoint is chosen by a held-out score. Set eval_dataset, and eval_steps.")
+        if is_named(self.dataset) and not self.dataset:
+            raise AapoError("dataset is an empty mapping. Name at least one dataset in it.")
+        weights = self.dataset_weights
+        if weights is None:
+            return self
+        if not is_named(self.dataset):
+            raise AapoError("dataset_weights needs named datasets. Write dataset as {first: a.jsonl, second: b.jsonl}.")
+        if len(weights) != len(self.dataset) or (isinstance(weights, dict) and weights.keys() != self.dataset.keys()):
+            raise AapoError(f"dataset_weights is {weights}. Give one weight for each of {', '.join(self.dataset)}.")
+        if not any(weights.values() if isinstance(weights, dict) else weights):
+            raise AapoError("Every weight in dataset_weights is 0. Give some dataset a share.")
+        return self
+
+    @property
+    def weights_by_dataset(self) -> dict[str, float] | None:
+        weights = self.dataset_weights
+        return dict(zip(self.dataset, weights, strict=True)) if isinstance(weights, list) else weights
+
+    @property
+    def keeps_best(self) -> bool:
+        """Whether the run keeps the checkpoint with the best held-out score."""
+        return bool(self.metric_for_best_model or self.load_best_model_at_end)
+
     @property
     def has_own_rewards(self) -> bool:
-        """Whether an environment or one of the user's own functions scores the completions."""
-        return super().has_own_rewards or any(callable(one) or ":" in str(one) for one in self.reward_funcs)
+        """Whether an environment or a reward that is not built in scores the completions."""
+        return super().has_own_rewards or self.has_external_rewards
 
     @property
     def resolved_algorithm(self) -> Algorithm:

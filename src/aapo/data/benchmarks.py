@@ -1,13 +1,14 @@
 """Naming and loading benchmarks, both the built-in ones and the user's own."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from aapo.data.io.sources import Location
 from aapo.data.io.streams import buffer_stream
 from aapo.data.loading import load_problems
+from aapo.data.mixtures import split_source, with_own_options
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import ProblemSet
 from aapo.data.schema.columns import MissingColumnError
@@ -36,8 +37,10 @@ _ALIASES = {
 }
 
 
-def name_sources(sources: Sequence[object]) -> dict[str, object]:
+def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, object]:
     """Map a unique name that is safe in a path to each source. "paper" is expanded into the paper's benchmarks."""
+    if isinstance(sources, Mapping):
+        return {name: _resolve_named_source(name, source) for name, source in sources.items()}
     named: dict[str, object] = {}
     for source in sources:
         builtin = _builtin_name(source) if isinstance(source, str) else None
@@ -51,6 +54,14 @@ def name_sources(sources: Sequence[object]) -> dict[str, object]:
                 name = f"{name}-{len(named) + 1}"
             named[name] = source
     return named
+
+
+def _resolve_named_source(name: str, source: object) -> object:
+    """Return a source that the user has named, with any built-in benchmark in its usual spelling."""
+    builtin = _builtin_name(source) if isinstance(source, str) else None
+    if builtin == "paper":
+        raise AapoError(f"paper stands for five benchmarks, so they cannot all be named '{name}'. Name each by itself.")
+    return builtin or source
 
 
 def _name_from_path(path: Path) -> str:
@@ -96,8 +107,10 @@ def load_benchmark(
     """Load the first `limit` problems of a built-in benchmark or of any other source.
 
     With `is_held_out`, `options` describe the training data. Their split is then ignored, and if their columns do not
-    fit this source, its columns are found automatically.
+    fit this source, its columns are found automatically. A named source's own settings always hold.
     """
+    source, own_options = split_source(source)
+    options = with_own_options(options, own_options)
     if isinstance(source, str) and source in _EVAL_ONLY_BENCHMARKS:
         raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")
     if isinstance(source, str) and source in _HUB_BENCHMARKS:
@@ -105,13 +118,13 @@ def load_benchmark(
         location = Location(str(folder), split="test") if folder else _HUB_BENCHMARKS[source]
         data = _load_with_detected_columns(location, options, needs_answer=True)
     else:
-        split = None if is_held_out else options.dataset_split
+        split = own_options.get("dataset_split") if is_held_out else options.dataset_split
         location = Location(source, options.dataset_config, split, options.encoding, default_split="test")
         location, _ = buffer_stream(location, limit)  # A stream cannot be read twice.
         try:
             data = load_problems(location, options, needs_answer=needs_answer)
         except AapoError:
-            if not is_held_out:
+            if own_options or not is_held_out:
                 raise
             data = _load_with_detected_columns(location, options, needs_answer)
         if not is_held_out and data.problems:  # Training lists the columns of its held-out sets itself.

@@ -9,6 +9,7 @@ from aapo.data.rows import Row
 from aapo.data.schema.columns import Column, column_name
 from aapo.errors import AapoError
 from aapo.utils.console import notice
+from aapo.utils.storage import derive_seed
 
 _MAX_LISTED_COLUMNS = 30
 _MAX_LISTED_ROWS = 5
@@ -24,6 +25,12 @@ class Problem:
     number: int  # This is the row's number in its source, from 1.
     untrimmed_prompt: Prompt | None = None  # This is the prompt before trimming, for when no chat template wraps it.
     was_text: bool = False  # The question was text, and only a system, history or tools column made it a chat.
+    dataset: str = ""  # This is the name of its dataset, if the job's datasets have names.
+
+    @property
+    def key(self) -> int:
+        """A number that tells the problem apart from all others of a mixture."""
+        return derive_seed(self.dataset, self.number) if self.dataset else self.number
 
     @property
     def answer(self) -> str:
@@ -50,7 +57,7 @@ class Problem:
         return self.prompt, self.golds
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
-        return Problem(self.prompt, golds, self.row, self.number, self.untrimmed_prompt, self.was_text)
+        return Problem(self.prompt, golds, self.row, self.number, self.untrimmed_prompt, self.was_text, self.dataset)
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,10 @@ class Ranks:
             self.run_and_gather(work_and_keep_result if turn == turns[self.rank] else lambda: None)
         return own_results[0]
 
+    def own_share(self, items: Sequence[Item]) -> Sequence[Item]:
+        """Return the items that fall to this rank."""
+        return items[self.rank :: self.size]
+
     def split_and_gather(
         self, work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]
     ) -> list[Result]:
@@ -112,7 +116,7 @@ class Ranks:
 
         A stop signal interrupts the work.
         """
-        shares = self.run_and_gather(lambda: work(items[self.rank :: self.size]), stoppable=True)
+        shares = self.run_and_gather(lambda: work(self.own_share(items)), stoppable=True)
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     def raise_on_all(self, error: AapoError | None) -> None:

@@ -65,7 +65,7 @@ def load_code_problems(source: object, settings: EvalSettings) -> ProblemSet:
     return data
 
 
-class CodeJudge:
+class CodeChecker:
     """Judges a reply by running its program in the sandbox against the problem's public and private tests."""
 
     def __init__(self, config: CodeConfig) -> None:

@@ -15,7 +15,7 @@ from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, evaluation_identity
-from aapo.evaluation.livecodebench import CodeJudge, is_code_benchmark, load_code_problems
+from aapo.evaluation.livecodebench import CodeChecker, is_code_benchmark, load_code_problems
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import EvaluatedModel, SampledTask, Task
 from aapo.grading.programs import CodeConfig
@@ -96,8 +96,8 @@ class _Evaluation:
         if isinstance(benchmark, str) and benchmark == "mmlu":
             return MmluTask(self.source, settings)
         if is_code_benchmark(benchmark, settings):
-            judge = CodeJudge(settings.select(CodeConfig))
-            return SampledTask(load_code_problems(benchmark, settings), self.source, settings, self.toolbox, judge)
+            checker = CodeChecker(settings.select(CodeConfig))
+            return SampledTask(load_code_problems(benchmark, settings), self.source, settings, self.toolbox, checker)
         data = load_benchmark(
             benchmark,
             build_reader_options(settings),

@@ -16,8 +16,8 @@ from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.source import ModelSource
 from aapo.rewards import gym
 from aapo.rewards.custom import CustomReward
-from aapo.rewards.judges import GoldJudge, Judge
 from aapo.rewards.scorer import Reward, Scorer
+from aapo.rewards.verdicts import AnswerChecker, GoldChecker
 from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
 from aapo.runs.records import evaluation_fields, nan_to_none
@@ -74,7 +74,7 @@ class Task(Protocol):
 class SampledTask:
     """A `Task` whose answers are sampled and then graded.
 
-    Answers are graded as maths unless a `judge` is given or the problems come from reasoning-gym. If an environment
+    Answers are graded as maths unless a `checker` is given or the problems come from reasoning-gym. If an environment
     has rewards and some problem has no gold answer, those rewards are the only score.
     """
 
@@ -84,12 +84,12 @@ class SampledTask:
         source: ModelSource,
         settings: EvalSettings,
         toolbox: Toolbox | None,
-        judge: Judge | None = None,
+        checker: AnswerChecker | None = None,
     ) -> None:
         self.data, self.settings, self.samples = data, settings, settings.num_generations
         self.has_rewards = bool(toolbox and toolbox.rewards)
-        has_own_judge = judge is not None or any(gym.is_from_gym(problem) for problem in data.problems[:1])
-        is_maths = not has_own_judge and (not self.has_rewards or all(problem.answer for problem in data.problems))
+        has_own_checker = checker is not None or any(gym.is_from_gym(problem) for problem in data.problems[:1])
+        is_maths = not has_own_checker and (not self.has_rewards or all(problem.answer for problem in data.problems))
         self.vote_grader = Grader(settings.grader_timeout) if is_maths else None
 
         asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
@@ -118,7 +118,9 @@ class SampledTask:
 
         stops = StopStrings.from_strings(settings.stop, self.codec.decode)
         sampling_params = settings.select(SamplingParams, end_ids=source.end_ids, stops=stops)
-        self.scorer = _make_scorer(toolbox, judge or settings.select(GoldJudge), is_graded=is_maths or has_own_judge)
+        self.scorer = _make_scorer(
+            toolbox, checker or settings.select(GoldChecker), is_graded=is_maths or has_own_checker
+        )
         self.generator = RolloutGenerator(
             self.codec,
             sampling_params,
@@ -170,11 +172,11 @@ class SampledTask:
         return rows
 
 
-def _make_scorer(toolbox: Toolbox | None, judge: Judge, is_graded: bool) -> Scorer:
+def _make_scorer(toolbox: Toolbox | None, checker: AnswerChecker, is_graded: bool) -> Scorer:
     """Return a scorer whose reward is the environment's alone, and which also gives verdicts if `is_graded`."""
     rewards: list[Reward] = [CustomReward(reward) for reward in toolbox.rewards] if toolbox else []
     weights = [1.0] * len(rewards)
     if is_graded:
         rewards.append("accuracy")
         weights.append(0.0)
-    return Scorer(rewards, judge, weights)
+    return Scorer(rewards, checker, weights)

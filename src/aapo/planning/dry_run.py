@@ -6,6 +6,7 @@ import torch
 from transformers import PreTrainedModel
 
 from aapo.config.training import TrainSettings
+from aapo.data.mixtures import Mixture
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.planning.footprint import available_disk_space, estimate_disk, host_memory
@@ -25,6 +26,7 @@ from aapo.utils.console import pluralise
 from aapo.utils.storage import check_output_folder
 
 _GB = 1e9
+_HEADING_WIDTH = 11
 
 
 def describe_run(settings: TrainSettings) -> str:
@@ -52,7 +54,7 @@ def describe_run(settings: TrainSettings) -> str:
 
     rows = _describe_plan(plan, memory_plan, "cuda" if is_gpu_absent else str(plan.source.device), folder)
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
-    table = "\n".join(f"{name:11}{text}" for name, text in rows.items() if text)
+    table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
     first = plan.data.problems[0]
     text = f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
     explain_shortage = explain_host_shortage if memory_plan.fits else explain_device_shortage
@@ -65,14 +67,11 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
     settings, data, model = plan.settings, plan.data, plan.meta_model()
     prompts, group_size = settings.prompts_per_step, settings.num_generations
     rewards = [f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)]
-    left_out = "; ".join(data.describe_left_out()) or "no rows"
     host_peak = estimate_host_peak(plan, memory_plan)
     return {
         "Model": f"{plan.source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {device}",
         "Algorithm": f"{settings.algorithm}; rewards: {', '.join(rewards)}",
-        "Data": f"{'about ' if data.deferred_rows else ''}{pluralise(data.size, 'problem')} from {data.origin}",
-        "Columns": data.describe_columns(),
-        "Left out": left_out + (", of the sample that was checked" if data.deferred_rows else ""),
+        **_describe_data(data),
         "Batch": f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions a step, "
         f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
@@ -84,6 +83,20 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
         "Host": f"about {host_peak / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
         "Disk": _describe_disk(plan, model, folder),
     }
+
+
+def _describe_data(data: Mixture) -> dict[str, str]:
+    """Return the table's rows on the training data. With a mixture, each has a line for each dataset."""
+    lines: dict[str, list[str]] = {"Data": [], "Columns": [], "Left out": []}
+    for name, one in data.sets.items():
+        label = f"{name}: " if name else ""
+        size = f"{'about ' if one.deferred_rows else ''}{pluralise(one.size, 'problem')} from {one.origin}"
+        share = f", {data.shares[name]:.0%} of the prompts" if name else ""
+        left_out = "; ".join(one.describe_left_out()) or "no rows"
+        lines["Data"].append(label + size + share)
+        lines["Columns"].append(label + one.describe_columns())
+        lines["Left out"].append(label + left_out + (", of the sample that was checked" if one.deferred_rows else ""))
+    return {heading: f"\n{'':{_HEADING_WIDTH}}".join(texts) for heading, texts in lines.items()}
 
 
 def _describe_reference(plan: Plan) -> str:

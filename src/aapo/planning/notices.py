@@ -1,6 +1,7 @@
 """What the user is told about a run before it starts."""
 
 from aapo.config.training import TrainSettings
+from aapo.data.mixtures import Mixture
 from aapo.data.problems import ProblemSet
 from aapo.prompts.codec import PromptCodec
 from aapo.tools.episode_manager import EpisodeManager
@@ -20,14 +21,18 @@ def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager |
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
 
 
-def announce_data(data: ProblemSet, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
-    """Print which columns each set is read from, and the first training prompt with its gold answer."""
-    for problem_set in (data, *held_out.values()):
+def announce_data(data: Mixture, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
+    """Print which columns each set is read from, and each training set's first prompt with its gold."""
+    for problem_set in (*data.sets.values(), *held_out.values()):
         if columns := problem_set.describe_columns():
             notice(f"{problem_set.origin}: {columns}.")
-    first = data.problems[0]
-    text = codec.render(first.prompt)
-    if len(text) > 2 * _SHOWN_CHARACTERS:
-        text = f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"
-    gold = f"\nGold: {first.answer:.200}" if first.answer else ""
-    notice(f"First prompt (row {first.number}):\n{text}{gold}")
+    if data.is_named:
+        notice(f"Shares of the prompts: {', '.join(f'{name} {share:.0%}' for name, share in data.shares.items())}.")
+    for name, problem_set in data.sets.items():
+        first = problem_set.problems[0]
+        text = codec.render(first.prompt)
+        if len(text) > 2 * _SHOWN_CHARACTERS:
+            text = f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"
+        gold = f"\nGold: {first.answer:.200}" if first.answer else ""
+        heading = f"First prompt of {name}" if name else "First prompt"
+        notice(f"{heading} (row {first.number}):\n{text}{gold}")

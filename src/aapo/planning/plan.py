@@ -13,6 +13,7 @@ from aapo.config.builders import build_scorer, find_model_source, load_toolbox
 from aapo.config.portable import as_recipe
 from aapo.config.reading import build_prompt_codec
 from aapo.config.training import TrainSettings
+from aapo.data.mixtures import Mixture
 from aapo.data.problems import ProblemSet
 from aapo.devices.profiles import device_profile
 from aapo.distributed.ranks import Ranks
@@ -51,7 +52,7 @@ class Plan:
     source: ModelSource
     codec: PromptCodec
     scorer: Scorer
-    data: ProblemSet
+    data: Mixture
     held_out: dict[str, ProblemSet]
     order: Order
     steps: int

@@ -1,59 +1,59 @@
 """Loading a run's training and held-out problems, checking them, and putting them in order."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from aapo.config.reading import build_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
 from aapo.data.loading import load_problems, location_from_options
+from aapo.data.mixtures import Mixture, is_named, name_problems, split_source, with_own_options
 from aapo.data.problems import ProblemSet, describe_rows
-from aapo.errors import AapoError
+from aapo.errors import AapoError, did_you_mean
 from aapo.grading.grader import Grader
 from aapo.grading.programs import CodeConfig
 from aapo.planning.row_checks import DrawnRowCheck, OverlapCheck
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards import gym
 from aapo.rewards.scorer import Scorer
-from aapo.rollouts.order import DataOrder, LazyOrder, Order
+from aapo.rollouts.order import DataOrder, LazyOrder, MixtureOrder, Order
 from aapo.tools.toolbox import Toolbox
 from aapo.utils.console import notice
+from aapo.utils.storage import derive_seed
 
 _ONE_BLANK_PROMPT = [{"prompt": ""}]  # This is the dataset of an environment that brings its own problems.
 
 
 def load_problem_sets(
     settings: TrainSettings, scorer: Scorer, toolbox: Toolbox | None
-) -> tuple[ProblemSet, dict[str, ProblemSet]]:
-    """Load the training set and the held-out sets, and check that they hold what the rewards and the tools need."""
-    needs_answer = scorer.needs_answer
-    if settings.dataset is None and needs_answer:
+) -> tuple[Mixture, dict[str, ProblemSet]]:
+    """Load the training sets and the held-out sets, and check that they hold what the rewards and the tools need."""
+    if settings.dataset is None and scorer.needs_answer:
         raise AapoError(
             "With no dataset there is no gold answer. Give the environment get_reward, or set reward_funcs."
         )
-    options = build_reader_options(settings)
-    most_prompts = None
-    if settings.max_steps:
-        most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
-    location = location_from_options(_ONE_BLANK_PROMPT if settings.dataset is None else settings.dataset, options)
-    data = load_problems(location, options, needs_answer=needs_answer, wanted_rows=most_prompts, defer_large_set=True)
-    held_out = {
-        name: load_benchmark(
-            source, options, settings.data_dir, settings.eval_limit, needs_answer=needs_answer, is_held_out=True
-        )
-        for name, source in name_sources(settings.eval_dataset).items()
-    }
-    scorer.prepare_for(data.problems, held_out, has_environments=bool(settings.environment_factory))
-    for problem_set in (data, *held_out.values()):
-        if scorer.needs_answer:
+    sources = settings.dataset if is_named(settings.dataset) else {"": settings.dataset}
+    held_out_sources = name_sources(settings.eval_dataset)
+    _check_reward_datasets(settings, [*sources, *held_out_sources])
+    sets = {name: _load_training_set(name, source, settings, scorer) for name, source in sources.items()}
+    held_out = {name: _load_held_out_set(name, source, settings, scorer) for name, source in held_out_sources.items()}
+    for name, problem_set in [*sets.items(), *held_out.items()]:
+        if not problem_set.problems:
+            problem_set.report()  # This raises an error that says why.
+        if scorer.needs_answer_in(name):
             gym.check_code_permission(problem_set, settings.select(CodeConfig))
-        if toolbox:
+    data = Mixture(sets, settings.weights_by_dataset)
+    scorer.prepare_for(data.problems, held_out, has_environments=bool(settings.environment_factory))
+    if toolbox:
+        for problem_set in (*sets.values(), *held_out.values()):
             toolbox.check_rows(problem_set)
     return data, held_out
 
 
 def prepare_data_order(
     settings: TrainSettings,
-    data: ProblemSet,
+    data: Mixture,
     held_out: dict[str, ProblemSet],
     codec: PromptCodec,
     context: int | None,
@@ -64,16 +64,72 @@ def prepare_data_order(
 
     `context` is the model's context length. The rows of a large set get the same checks later, as they are drawn.
     """
-    longest_prompt = _drop_overlong_prompts(settings, [data, *held_out.values()], codec, context)
-    if scorer.needs_answer and not gym.is_from_gym(data.problems[0]):
-        _announce_unparsable_golds(data, Grader(settings.grader_timeout))
+    longest_prompt = _drop_overlong_prompts(settings, [*data.sets.values(), *held_out.values()], codec, context)
     check_overlap = OverlapCheck(held_out if settings.needs_question else {})
-    check_overlap(data.problems)
-    if not data.deferred_rows:
-        return DataOrder(data.problems, codec, settings.seed, settings.shuffle_dataset and not data.is_endless)
-    data.longest_prompt = longest_prompt  # A row that has not been checked yet may be this long.
-    check_rows = DrawnRowCheck(data, codec, longest_prompt, toolbox, check_overlap)
-    return LazyOrder(len(data.deferred_rows.rows), check_rows, codec, settings.seed, settings.shuffle_dataset)
+    orders: dict[str, Order] = {}
+    for name, one in data.sets.items():
+        if scorer.needs_answer_in(name) and not gym.is_from_gym(one.problems[0]):
+            _announce_unparsable_golds(one, Grader(settings.grader_timeout))
+        check_overlap(one.problems)
+        seed = derive_seed(settings.seed, name) if name else settings.seed
+        if one.deferred_rows:
+            one.longest_prompt = longest_prompt  # A row that has not been checked yet may be this long.
+            check_rows = DrawnRowCheck(one, codec, longest_prompt, toolbox, check_overlap)
+            orders[name] = LazyOrder(len(one.deferred_rows.rows), check_rows, codec, seed, settings.shuffle_dataset)
+        else:
+            orders[name] = DataOrder(one.problems, codec, seed, settings.shuffle_dataset and not one.is_endless)
+    return MixtureOrder(orders, data.shares) if data.is_named else orders[""]
+
+
+def _check_reward_datasets(settings: TrainSettings, names: list[str]) -> None:
+    """Raise if reward_datasets lists a name that is neither a training set's nor a held-out set's."""
+    known = [name for name in names if name]
+    for listed in settings.reward_datasets.values():
+        for name in set(listed) - set(known):
+            hint = did_you_mean(name, known) or " Name the datasets, as in {first: a.jsonl, second: b.jsonl}."
+            raise AapoError(f"reward_datasets lists '{name}', which is not the name of a dataset.{hint}")
+
+
+def _load_training_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
+    """Load one training set. Its name is empty unless it is part of a mixture."""
+    source, own_options = split_source(_ONE_BLANK_PROMPT if source is None else source)
+    options = with_own_options(build_reader_options(settings), own_options)
+    most_prompts = None
+    if settings.max_steps:
+        most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
+    with _naming_errors(name):
+        data = load_problems(
+            location_from_options(source, options),
+            options,
+            needs_answer=scorer.needs_answer_in(name),
+            wanted_rows=most_prompts,
+            defer_large_set=True,
+        )
+    if name:
+        name_problems(data, name)
+    return data
+
+
+def _load_held_out_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
+    options, needs_answer = build_reader_options(settings), scorer.needs_answer_in(name)
+    with _naming_errors(name if is_named(settings.eval_dataset) else ""):
+        data = load_benchmark(
+            source, options, settings.data_dir, settings.eval_limit, needs_answer=needs_answer, is_held_out=True
+        )
+    if is_named(settings.dataset) or settings.reward_datasets:
+        name_problems(data, name)
+    return data
+
+
+@contextmanager
+def _naming_errors(name: str) -> Iterator[None]:
+    """Say which of several named datasets an error is about."""
+    try:
+        yield
+    except AapoError as error:
+        if not name:
+            raise
+        raise AapoError(f"In the dataset '{name}': {error}") from None
 
 
 def _drop_overlong_prompts(

@@ -23,7 +23,8 @@ def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
     stored = folder.fingerprints() or fingerprints
     if stored["model"] != fingerprints["model"]:
         refused.append(changes.get("model", "the content of model"))
-    edits = folder.describe_edits(fingerprints, changes.get("dataset") or changes.get("prompt_template"))
+    data_change = changes.get("dataset") or changes.get("dataset_weights") or changes.get("prompt_template")
+    edits = folder.describe_edits(fingerprints, data_change)
     if "learning_rate" in changes:
         edits.append(changes["learning_rate"])
     if refused:
@@ -68,7 +69,8 @@ def start_or_resume(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
     if step == recipe["max_steps"] and folder.describe_edits(fingerprints):
         warn("no step is left, so the model has learnt nothing from the change. Raise max_steps.")
     announce_unchecked_rewards(folder, fingerprints)
-    folder.record_job(recipe, fingerprints, step)
+    rate_change = _describe_changed_settings(folder, recipe).get("learning_rate") if changes else None
+    folder.record_job(recipe, fingerprints, step, rate_change)
     folder.rewind(step)
 
 

@@ -83,6 +83,10 @@ class PromptCodec:
         """The parser that separates this model's reasoning from its reply."""
         return ReasoningParser.from_tokenizer(self.tokenizer, self.template.text if self.template else "")
 
+    def applies_template(self, prompt: Prompt) -> bool:
+        """Return whether the chat template wraps this prompt."""
+        return self.template is not None and self._passthrough_text(prompt) is None
+
     def render(self, prompt: Prompt) -> str:
         """Return the text that the model reads for this prompt."""
         if (text := self._passthrough_text(prompt)) is not None:
@@ -107,7 +111,7 @@ class PromptCodec:
             for prompt, text, ids in zip(batch, texts, encoded, strict=True):
                 if self._is_raw_text(prompt):
                     yield self.tokenizer(text, verbose=False)["input_ids"]
-                elif self.template and self._passthrough_text(prompt) is None:
+                elif self.applies_template(prompt):
                     yield ids  # A chat template writes the BOS token itself, if the model needs one.
                 else:
                     yield ids if ids[: len(bos_ids)] == bos_ids else bos_ids + ids

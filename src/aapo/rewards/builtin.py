@@ -78,7 +78,7 @@ class BuiltInReward:
     column: str | None = None  # The function reads this column, so a run cannot resume if the column has changed.
     # This is called before training with the reward's name, a set of problems and that set's name.
     check_problems: Callable[[str, Sequence[Problem], str], None] | None = None
-    sandbox_limits: Limits | None = None  # `load_reward` fills these in.
+    sandbox_limits: Limits | None = None  # `RewardLoader` fills these in.
 
     def __call__(self, inputs: RewardInputs) -> list[float]:
         return self.function(replace(inputs, sandbox_limits=self.sandbox_limits))

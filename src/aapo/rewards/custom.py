@@ -1,30 +1,51 @@
 """Users' reward functions, called as TRL calls them."""
 
+import asyncio
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping, Set
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping, Set
+from concurrent.futures import Future
+from contextlib import contextmanager
 from types import CodeType
 from typing import Any
 
 from aapo.errors import AapoError, did_you_mean, summarise_error
+from aapo.rewards.external import ExternalReward, RewardRequest, RewardResult, finished_future
+from aapo.rewards.reward_log import RewardLog
 from aapo.user_code.event_loop import submit_awaitable
 from aapo.user_code.fingerprint import Walker
 from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
 from aapo.user_code.source import SourceWalker, keywords_read
 
-_ALWAYS_PASSED = ("prompts", "completions", "completion_ids", "completion_mask", "trainer_state")
+_LARGEST_REWARD = 1e30
 
 
-class CustomReward:
-    """A user's plain or async reward function with TRL's signature, whose arguments and results are checked."""
+class CustomReward(ExternalReward):
+    """A user's plain or async reward function with TRL's signature, whose arguments and results are checked.
+
+    A plain function runs on the caller's thread, unless `is_concurrent` gives each group's call a thread of its own.
+    """
 
     walker: type[Walker] = SourceWalker
+    always_passed: tuple[str, ...] = (
+        *("prompts", "completions", "completion_ids", "completion_mask"),
+        *("trainer_state", "log_metric", "log_extra"),
+    )
+    result_advice = "Return a list with a finite number, or None, for each completion."
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], is_concurrent: bool = False) -> None:
         self.function = function
-        self.name = function_name(self.function)
-        self._parameters = inspect.signature(self.function).parameters
-        self.fingerprint = self.walker.fingerprint(self.function)
+        self.name = function_name(function)
+        self._is_async = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+        self.scores_each_group = is_concurrent
+        self.runs_in_background = is_concurrent or self._is_async
+        self._parameters = inspect.signature(function).parameters
+        self._fingerprint = self.walker.fingerprint(function)  # It is taken before the function can change its state.
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        return self._fingerprint
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         """Return the columns that the function reads, or all if its code does not show which **kwargs it uses."""
@@ -36,7 +57,7 @@ class CustomReward:
 
     def check_arguments(self, columns: Collection[str]) -> None:
         """Raise AapoError if the function requires an argument that is neither a column nor always passed."""
-        available = [*_ALWAYS_PASSED, *columns]
+        available = [*self.always_passed, *columns]
         for name, parameter in self._parameters.items():
             is_variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
             if name not in available and parameter.default is parameter.empty and not is_variadic:
@@ -45,20 +66,56 @@ class CustomReward:
                     f"{did_you_mean(name, available)} The arguments on offer are: {', '.join(available)}."
                 )
 
-    def __call__(self, arguments: dict[str, Any]) -> list[float]:
-        """Return the function's value for each completion, with NaN for None. Raise AapoError if it fails."""
-        count = len(arguments["completions"])
+    def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        arguments = request.trl_arguments()
+        log = RewardLog()
+        arguments |= {"log_metric": log.log_metric, "log_extra": log.log_extra}
+
+        def to_results(returned: list[Any]) -> list[RewardResult]:
+            values = self._to_floats(returned[0], len(request.rollouts))
+            with self._explaining_failure(arguments):
+                return log.attach_to(values)
+
+        return self._start_calls([arguments], to_results)
+
+    def _start_calls(
+        self, calls: list[dict[str, Any]], to_results: Callable[[list[Any]], list[RewardResult]]
+    ) -> Future[list[RewardResult]]:
+        """Call the function with each set of arguments, and return the future of `to_results(what they return)`."""
+
+        def call_in_turn() -> list[RewardResult]:
+            returned = []
+            for arguments in calls:
+                with self._explaining_failure(arguments):
+                    result = self.function(**accepted_arguments(self.function, arguments))
+                    # A plain function may return a coroutine, as a decorated async one does.
+                    returned.append(submit_awaitable(result).result() if inspect.iscoroutine(result) else result)
+            return to_results(returned)
+
+        async def call(arguments: dict[str, Any]) -> Any:
+            with self._explaining_failure(arguments):
+                return await self.function(**accepted_arguments(self.function, arguments))
+
+        async def call_together() -> list[RewardResult]:
+            return to_results(await asyncio.gather(*map(call, calls)))
+
+        if self._is_async:
+            return submit_awaitable(call_together())
+        return _run_in_thread(call_in_turn) if self.runs_in_background else finished_future(call_in_turn())
+
+    @contextmanager
+    def _explaining_failure(self, arguments: Mapping[str, Any]) -> Iterator[None]:
+        """Turn whatever the function raises into an `AapoError` that says where it came from."""
         try:
-            result = self.function(**accepted_arguments(self.function, arguments))
-            if inspect.iscoroutine(result):
-                result = submit_awaitable(result).result()
+            yield
         except (Exception, SystemExit) as error:
             hint = main_thread_hint(error) if "environments" in arguments else ""
+            if self.scores_each_group and "thread" in str(error):
+                hint = " If it needs the main thread, turn concurrent_rewards off."
             raise AapoError(
                 f"The reward function '{self.name}' raised {summarise_error(error)}{error_location(error)}. "
                 f"Fix it, and run the same command again with --allow-changes.{hint}"
             ) from error
-        return self._to_floats(result, count)
 
     def _keywords_read(self, code: CodeType) -> set[str] | None:
         """Return the keys that the function takes from its **kwargs, or None if its code does not show them."""
@@ -74,13 +131,25 @@ class CustomReward:
             raise self._bad_result_error(f"returned {result!r:.80}") from None
         if len(values) != count:
             raise self._bad_result_error(f"returned {len(values)} values for {count} completions")
-        if any(abs(value) > 1e30 for value in values):
+        if any(abs(value) > _LARGEST_REWARD for value in values):
             raise self._bad_result_error("returned an infinite value")
         return values
 
     def _bad_result_error(self, fault: str) -> AapoError:
         """Return the error for a result that cannot be used. `fault` completes "The reward function ..."."""
-        return AapoError(
-            f"The reward function '{self.name}' {fault}. Return a list with a finite number, or None, "
-            "for each completion."
-        )
+        return AapoError(f"The reward function '{self.name}' {fault}. {self.result_advice}")
+
+
+def _run_in_thread(work: Callable[[], list[RewardResult]]) -> Future[list[RewardResult]]:
+    """Start the work on a daemon thread. A pool's threads would keep a stopped run waiting for a call that hangs."""
+    future: Future[list[RewardResult]] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True, name="aapo-reward").start()
+    return future

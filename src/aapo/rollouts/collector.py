@@ -2,12 +2,12 @@
 
 import random
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import count, islice
 
 from aapo.algorithms.skipping import Streaks
-from aapo.rollouts.generator import RolloutGenerator, RolloutStream, TrainerState
+from aapo.rollouts.generator import PendingGroups, RolloutGenerator, RolloutStream, TrainerState
 from aapo.rollouts.order import Order, ScheduledPrompt
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.stopwatch import Stopwatch
@@ -35,6 +35,14 @@ class CollectorConfig:
 
 
 @dataclass(frozen=True)
+class PendingBatch:
+    """A step's batch that has been sampled, and that slow rewards may still be scoring."""
+
+    positions: list[int]  # These are the places of its prompts in the data order.
+    wait: Callable[[], RolloutBatch]
+
+
+@dataclass(frozen=True)
 class RolloutCollector:
     """Builds each step's batch. The caller puts the right weights into the sampler, and all ranks call together."""
 
@@ -45,48 +53,71 @@ class RolloutCollector:
 
     def sample_policy(
         self, sampler: Sampler, position: int, streaks: Streaks, trainer_state: TrainerState, stopwatch: Stopwatch
-    ) -> RolloutBatch:
-        """Sample and score a step's groups, taking prompts from `position` in the data order onwards.
+    ) -> PendingBatch:
+        """Sample a step's groups and begin to score them, taking prompts from `position` in the data order onwards.
 
         Dynamic sampling goes on for more rounds, until it has enough groups with mixed outcomes.
         """
         wanted, upcoming = self.config.prompts_per_step, self._upcoming_prompts(position, streaks)
         prompts: list[ScheduledPrompt] = []
-        sampled: list[RolloutGroup] = []
-        for _ in range(self.config.sampling_rounds):
-            prompts += islice(upcoming, wanted)
+
+        def start_round() -> PendingGroups:
+            prompts.extend(islice(upcoming, wanted))
             requests = [self._request(prompt) for prompt in prompts[-wanted:]]
-            sampled += self.generator.generate_groups(sampler, requests, trainer_state, stopwatch)
-            if sum(group.is_mixed for group in sampled) >= wanted:
-                break
-        kept = list(range(len(sampled)))
-        if len(sampled) > wanted:  # If the rounds ran out, groups with equal outcomes fill up the step.
-            kept = sorted(kept, key=lambda index: not sampled[index].is_mixed)[:wanted]
-        return RolloutBatch(
-            groups=[sampled[index] for index in kept],
-            sampled_groups=sampled,
-            positions=[prompts[index].position for index in kept],
-            skipped=prompts[-1].position + 1 - position - len(prompts),
-        )
+            generate = partial(self.generator.generate, sampler)
+            return self.generator.start_groups(generate, requests, trainer_state, stopwatch)
+
+        if self.config.sampling_rounds == 1:
+            kept, get_sampled = list(range(wanted)), start_round()
+        else:
+            sampled = self._sample_until_mixed(start_round)
+            kept, get_sampled = self._choose_groups(sampled), sampled.copy
+        positions = [prompts[index].position for index in kept]
+        skipped = prompts[-1].position + 1 - position - len(prompts)
+
+        def finish() -> RolloutBatch:
+            groups = get_sampled()
+            return RolloutBatch([groups[index] for index in kept], groups, positions, skipped)
+
+        return PendingBatch(positions, finish)
 
     def sample_reference(
-        self, get_sampler: Callable[[], Sampler], batch: RolloutBatch, trainer_state: TrainerState, stopwatch: Stopwatch
-    ) -> RolloutBatch:
-        """Return the batch with the reference's scored rollouts added to each group.
+        self,
+        get_sampler: Callable[[], Sampler],
+        positions: Sequence[int],
+        trainer_state: TrainerState,
+        stopwatch: Stopwatch,
+    ) -> PendingGroups:
+        """Get the reference's rollouts of the prompts at these positions, and begin to score them.
 
         `get_sampler` returns a sampler with the reference's weights. It is called only if the cache lacks something.
         """
-        requests = [self.reference.request(self.order.prompt_at(position)) for position in batch.positions]
+        requests = [self.reference.request(self.order.prompt_at(position)) for position in positions]
         generate = partial(self._generate_reference, get_sampler)
-        of_reference = self.generator.generate_groups_with(generate, requests, trainer_state, stopwatch)
-        pairs = zip(batch.groups, of_reference, strict=True)
-        return replace(batch, groups=[replace(group, reference=other.rollouts) for group, other in pairs])
+        return self.generator.start_groups(generate, requests, trainer_state, stopwatch)
+
+    def _sample_until_mixed(self, start_round: Callable[[], PendingGroups]) -> list[RolloutGroup]:
+        """Return the groups of as many rounds as it takes to fill a step with mixed ones, within the limit."""
+        sampled: list[RolloutGroup] = []
+        for _ in range(self.config.sampling_rounds):
+            wait_for_groups = start_round()
+            sampled += wait_for_groups()
+            if sum(group.is_mixed for group in sampled) >= self.config.prompts_per_step:
+                break
+        return sampled
+
+    def _choose_groups(self, sampled: Sequence[RolloutGroup]) -> list[int]:
+        """Return the indices of a step's groups. If too few are mixed, groups with equal outcomes fill up the step."""
+        indices = list(range(len(sampled)))
+        if len(sampled) == self.config.prompts_per_step:
+            return indices
+        return sorted(indices, key=lambda index: not sampled[index].is_mixed)[: self.config.prompts_per_step]
 
     def _upcoming_prompts(self, start: int, streaks: Streaks) -> Iterator[ScheduledPrompt]:
         """Yield the prompts from `start` on, without those that `skip_equal_prompts` passes over."""
         for position in count(start):
             if self.config.skip_equal_prompts:
-                chance = streaks.sampling_probability(self.order.problem_at(position).number)
+                chance = streaks.sampling_probability(self.order.problem_at(position).key)
                 if random.Random(derive_seed(self.config.seed, "skip", position)).random() >= chance:
                     continue
             yield self.order.prompt_at(position)

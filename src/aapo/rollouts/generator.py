@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import islice
 from types import SimpleNamespace
 from typing import Protocol
@@ -25,11 +24,22 @@ RolloutStream = Iterable[tuple[int, list[Rollout]]]
 TrainerState = SimpleNamespace
 
 
+# This waits for the rewards that are still at work, and returns the scored groups. All ranks must call it together.
+PendingGroups = Callable[[], list[RolloutGroup]]
+
+
+class Scoring(Protocol):
+    """The scoring of one batch. `rewards/scoring.py` implements it."""
+
+    @property
+    def is_done(self) -> bool: ...
+    def add(self, index: int, group: RolloutGroup) -> None: ...
+    def close(self) -> None: ...
+    def result(self) -> list[RolloutGroup]: ...
+
+
 class GroupScorer(Protocol):
-    def score(
-        self, codec: PromptCodec, groups: Sequence[RolloutGroup], trainer_state: TrainerState | None = None
-    ) -> list[RolloutGroup]:
-        """Return the same groups, with the reward of each rollout filled in."""
+    def start(self, codec: PromptCodec, trainer_state: TrainerState | None = None) -> Scoring: ...
 
 
 @dataclass(frozen=True)
@@ -44,41 +54,55 @@ class RolloutGenerator:
     episode_manager: EpisodeManager | None = None  # Only a job with tools has one.
     ranks: Ranks = field(default_factory=Ranks)
 
-    def generate_groups(
-        self, sampler: Sampler, requests: Sequence[RolloutRequest], trainer_state: TrainerState, stopwatch: Stopwatch
-    ) -> list[RolloutGroup]:
-        """Sample and score the requests on all ranks together. Every rank gets every group, in order."""
-        return self.generate_groups_with(partial(self.generate, sampler), requests, trainer_state, stopwatch)
-
-    def generate_groups_with(
+    def start_groups(
         self,
         generate: Callable[[Sequence[RolloutRequest]], RolloutStream],
         requests: Sequence[RolloutRequest],
         trainer_state: TrainerState,
         stopwatch: Stopwatch,
-    ) -> list[RolloutGroup]:
-        """Do as `generate_groups` does, but take the rollouts from `generate`, which may read them from a cache."""
+    ) -> PendingGroups:
+        """Take the requests' rollouts from `generate` on all ranks together, and begin to score them.
 
-        def generate_own_share(share: Sequence[RolloutRequest]) -> list[list[Rollout]]:
-            scored = []
-            for wave in self.start_in_waves(share):
-                by_index = dict(generate(wave))
-                groups = [RolloutGroup(request.problem, by_index[index]) for index, request in enumerate(wave)]
+        Slow rewards may still be at work when this returns. In the end, every rank gets every group, in order.
+        """
+        scorings: list[Scoring] = []
+
+        def generate_own_share() -> None:
+            for wave in self.start_in_waves(self.ranks.own_share(requests)):
+                scorings.append(self.scorer.start(self.codec, trainer_state))
+                for index, rollouts in generate(wave):
+                    with stopwatch("reward"):
+                        scorings[-1].add(index, RolloutGroup(wave[index].problem, rollouts))
                 with stopwatch("reward"):
-                    scored += self.scorer.score(self.codec, groups, trainer_state)
-            return [group.rollouts for group in scored]  # Every rank has the problems already.
+                    scorings[-1].close()
 
-        gathered = self.ranks.split_and_gather(generate_own_share, requests)
-        return [RolloutGroup(request.problem, rollouts) for request, rollouts in zip(requests, gathered, strict=True)]
+        def own_rollouts(_: Sequence[RolloutRequest]) -> list[list[Rollout]]:
+            with stopwatch("reward"):  # Only the rollouts are sent, since every rank has the problems.
+                return [group.rollouts for scoring in scorings for group in scoring.result()]
 
-    def stream_groups(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> Iterator[tuple[int, RolloutGroup]]:
+        def finish() -> list[RolloutGroup]:
+            gathered = self.ranks.split_and_gather(own_rollouts, requests)
+            return [RolloutGroup(one.problem, rollouts) for one, rollouts in zip(requests, gathered, strict=True)]
+
+        self.ranks.run_and_gather(generate_own_share, stoppable=True)
+        return finish
+
+    def stream_groups(
+        self, sampler: Sampler, requests: Sequence[RolloutRequest], trainer_state: TrainerState | None = None
+    ) -> Iterator[tuple[int, RolloutGroup]]:
         """Yield each request's index and scored group as soon as it is complete, in this process alone."""
-        done = 0
+        pending: dict[int, Scoring] = {}
+        first = 0
         for wave in self.start_in_waves(requests):
             for index, rollouts in self.generate(sampler, wave):
-                (group,) = self.scorer.score(self.codec, [RolloutGroup(wave[index].problem, rollouts)])
-                yield done + index, group
-            done += len(wave)
+                scoring = pending[first + index] = self.scorer.start(self.codec, trainer_state)
+                scoring.add(0, RolloutGroup(wave[index].problem, rollouts))
+                scoring.close()
+                for done in [place for place, one in pending.items() if one.is_done]:
+                    yield done, pending.pop(done).result()[0]
+            first += len(wave)
+        for index, scoring in pending.items():
+            yield index, scoring.result()[0]
 
     def start_in_waves(self, requests: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
         """Split the requests into waves that fit the limit on open episodes, and yield each with its episodes started.

@@ -2,8 +2,8 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy
@@ -32,7 +32,7 @@ class ScheduledPrompt:
     @property
     def episode_seed(self) -> int:
         """The seed of its environments. It ignores the run's seed, so that all seeds share one reference cache."""
-        return derive_seed("episode", self.problem.number, self.occurrence)
+        return derive_seed("episode", self.problem.key, self.occurrence)
 
 
 class Order(Protocol):
@@ -120,6 +120,36 @@ class LazyOrder:
                     first_occurrences.setdefault(index, occurrences[prompt])
                     yield _Entry(usable[index], occurrences[prompt], first_occurrences[index])
                     occurrences[prompt] += 1
+
+
+class MixtureOrder:
+    """Interleaves the orders of several sets, so that every stretch of it gives each set very nearly its share.
+
+    A set that runs out begins its next epoch, whatever the others do.
+    """
+
+    def __init__(self, orders: Mapping[str, Order], shares: Mapping[str, float]) -> None:
+        self._orders = orders
+        self._shares = {name: share for name, share in shares.items() if share}
+        self._drawn: Counter[str] = Counter()
+        self._places: list[tuple[str, int]] = []  # Each position has a set's name, and a position in that set's order.
+
+    def prompt_at(self, position: int) -> ScheduledPrompt:
+        name, inner_position = self._place_of(position)
+        return replace(self._orders[name].prompt_at(inner_position), position=position)
+
+    def problem_at(self, position: int) -> Problem:
+        name, inner_position = self._place_of(position)
+        return self._orders[name].problem_at(inner_position)
+
+    def _place_of(self, position: int) -> tuple[str, int]:
+        """Give each position up to this one to the set that is furthest behind its share, and return the last."""
+        while len(self._places) <= position:
+            total = len(self._places) + 1
+            name = max(self._shares, key=lambda name: self._shares[name] * total - self._drawn[name])
+            self._places.append((name, self._drawn[name]))
+            self._drawn[name] += 1
+        return self._places[position]
 
 
 def _permutation(seed: int, epoch: int, size: int) -> numpy.ndarray:

@@ -20,7 +20,7 @@ def with_new_successes(successes: Successes, groups: Sequence[RolloutGroup]) -> 
     for group in groups:
         rewarded = [rollout for rollout in group.successes if not math.isnan(rollout.reward)]
         if rewarded:
-            updated[str(group.problem.number)] = _serialise(max(rewarded, key=lambda rollout: rollout.reward))
+            updated[str(group.problem.key)] = _serialise(max(rewarded, key=lambda rollout: rollout.reward))
     return updated
 
 
@@ -28,7 +28,7 @@ def reuse_successes(successes: Successes, batch: RolloutBatch) -> RolloutBatch:
     """Return the batch with an earlier success added to each group in which every rollout failed."""
 
     def with_success(group: RolloutGroup) -> RolloutGroup:
-        stored = successes.get(str(group.problem.number))
+        stored = successes.get(str(group.problem.key))
         if not stored or group.successes:
             return group
         earlier = _deserialise(stored)

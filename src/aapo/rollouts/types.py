@@ -10,6 +10,7 @@ A tensor's suffix names its axes: P for prompts, G for the policy's rollouts of 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -65,6 +66,8 @@ class Rollout:
     reward_parts: dict[str, float] = field(default_factory=dict)  # These are unweighted, and NaN where none applies.
     reward: float = math.nan  # This stays NaN if no reward applies.
     outcome: float = math.nan  # Dynamic sampling compares this: the verdict, or else the reward before any penalty.
+    logged_metrics: list[tuple[str, float]] = field(default_factory=list)  # The rewards logged these, by name.
+    logged_columns: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,11 @@ class RolloutBatch:
     sampled_groups: list[RolloutGroup]  # These include the groups that dynamic sampling discarded.
     positions: list[int]  # These are the places of `groups` in the data order.
     skipped: int = 0  # This many prompts were passed over without being sampled.
+
+    def with_reference(self, of_reference: Sequence[RolloutGroup]) -> "RolloutBatch":
+        """Return the batch with the reference's rollouts of each prompt added to its group."""
+        pairs = zip(self.groups, of_reference, strict=True)
+        return replace(self, groups=[replace(group, reference=other.rollouts) for group, other in pairs])
 
     @property
     def rewards_PG(self) -> Tensor:

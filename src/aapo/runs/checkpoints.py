@@ -50,11 +50,12 @@ class Progress:
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """A run's folder of checkpoints, of which the newest `keep` are kept."""
+    """A run's folder of checkpoints, of which the newest `keep` are kept, and that of `best_step` besides."""
 
     folder: Path
     keep: int
     ranks: Ranks
+    best_step: int | None = None
 
     def path_of(self, step: int) -> Path:
         """Return the folder of the checkpoint of that step."""
@@ -90,8 +91,17 @@ class Checkpoints:
         flush_to_disk(partial)
         partial.rename(path)
         flush_to_disk(self.folder)
+        self.delete_old()
+
+    def steps(self) -> list[int]:
+        """Return the steps that have a checkpoint, in order."""
+        return [int(path.name.removeprefix("step-")) for path in self._oldest_first()]
+
+    def delete_old(self) -> None:
+        """Delete the checkpoints that are neither among the newest nor the best."""
         for old in self._oldest_first()[: -self.keep]:
-            shutil.rmtree(old.rename(_partial_path(old)))
+            if not (self.best_step and old == self.path_of(self.best_step)):
+                shutil.rmtree(old.rename(_partial_path(old)))
 
     def find_newest_intact(self) -> Path | None:
         """Return the newest intact checkpoint. Newer ones that are damaged are renamed, and partial ones deleted."""
@@ -116,6 +126,12 @@ class Checkpoints:
     def _oldest_first(self) -> list[Path]:
         paths = [path for path in self.folder.glob("step-*") if path.name.removeprefix("step-").isdigit()]
         return sorted(paths, key=lambda path: int(path.name.removeprefix("step-")))
+
+
+def check_intact(path: Path) -> None:
+    """Raise `AapoError` if a file of the checkpoint is missing or has changed since it was written."""
+    if not _is_intact(path):
+        raise AapoError(f"The checkpoint {path} is damaged. Restore it, or delete it so that another is used.")
 
 
 def read_progress(path: Path | None) -> Progress:

@@ -10,9 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import xxhash
 
 from aapo.data.io.streams import HEAD_ROWS
+from aapo.data.mixtures import Mixture
 from aapo.data.problems import Problem, ProblemSet
 from aapo.rewards.builtin import COLUMN_BY_REWARD
 from aapo.rewards.custom import CustomReward
+from aapo.rewards.external import ExternalReward
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.bytecode import BytecodeWalker
 from aapo.user_code.fingerprint import plain_value
@@ -27,17 +29,26 @@ _CODE_KINDS = {"reward/": "the reward function", "tool/": "the tool or environme
 _ROWS_PER_CHUNK = 1024
 
 
-def fingerprint_data(data: ProblemSet, rewards: Mapping[str, object], toolbox: Toolbox | None) -> Fingerprints:
+def fingerprint_data(data: Mixture, rewards: Mapping[str, object], toolbox: Toolbox | None) -> Fingerprints:
     """Fingerprint the training problems, and the rewards and tools that are applied to them."""
-    problems = data.problems
-    if data.is_endless:  # How much more of a stream has been read depends on the length of the run.
-        problems = [problem for problem in problems if problem.number <= HEAD_ROWS]
-    digests = [digest(*problem.identity) for problem in problems]
+    by_name = {name: _digest_set(one) for name, one in data.sets.items()}
+    dataset = digest(list(by_name.items()), data.weights and data.shares) if data.is_named else by_name[""]
+    problems = [problem for one in data.sets.values() for problem in _stable_problems(one)]
+    return {"dataset": dataset, **fingerprint_rewards(rewards, problems, toolbox)}
+
+
+def _stable_problems(data: ProblemSet) -> list[Problem]:
+    """Return the problems that every start reads. How much more of a stream is read depends on the run's length."""
+    return [problem for problem in data.problems if not data.is_endless or problem.number <= HEAD_ROWS]
+
+
+def _digest_set(data: ProblemSet) -> str:
+    digests = [digest(*problem.identity) for problem in _stable_problems(data)]
     if data.deferred_rows:
         rows = [row for _, row in data.deferred_rows.rows]
         chunks = (rows[start : start + _ROWS_PER_CHUNK] for start in range(0, len(rows), _ROWS_PER_CHUNK))
         digests.append(_digest_values(chunks))
-    return {"dataset": digest(digests), **fingerprint_rewards(rewards, problems, toolbox)}
+    return digest(digests)
 
 
 def fingerprint_rewards(
@@ -52,8 +63,8 @@ def fingerprint_rewards(
         if toolbox.pools:  # An environment's reset gets every column.
             columns_read.update(columns)
     for name, reward in rewards.items():
-        if isinstance(reward, CustomReward):
-            if reward.walker is BytecodeWalker:
+        if isinstance(reward, ExternalReward):
+            if isinstance(reward, CustomReward) and reward.walker is BytecodeWalker:
                 fingerprints["python"] = _PYTHON
             fingerprints |= {f"reward/{name}/{part}": value for part, value in reward.fingerprint.items()}
             columns_read |= reward.columns_read(columns)

@@ -61,14 +61,21 @@ class RunFolder:
         """Return the stored fingerprints of the model, the data and the rewards."""
         return self.read_record().get("fingerprints", {})
 
-    def record_job(self, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
-        """Write config.yaml and run.json for a run that starts after `step`, noting any edit that was allowed."""
+    def record_job(
+        self, recipe: dict[str, Any], fingerprints: Fingerprints, step: int, rate_change: str | None = None
+    ) -> None:
+        """Write config.yaml and run.json for a run that starts after `step`, noting any change that was allowed.
+
+        `rate_change` describes a change of the learning rate.
+        """
         record = {"format_version": FORMAT_VERSION, "fingerprints": fingerprints}
         if self.has_begun():
             stored = self.read_record()
             allowed = stored.get("allowed_changes", [])
             if edits := self.describe_edits(fingerprints):
                 allowed.append({"after_step": step, "changed": edits})
+            if rate_change:
+                allowed.append({"after_step": step, "changed": [rate_change], "learning_rate": recipe["learning_rate"]})
             held_out = upgrade_held_out(stored.get("held_out", {}), fingerprints)
             record |= {"allowed_changes": allowed, "held_out": held_out}
         write_atomically(self.path / MARKER, json.dumps(record | carried_record(self, recipe)))
@@ -88,7 +95,8 @@ class RunFolder:
 
     def was_edited_since(self, step: int) -> bool:
         """Return whether the data or a reward has changed since the checkpoint of that step was written."""
-        return any(change["after_step"] >= step for change in self.read_record().get("allowed_changes", []))
+        edits = [change for change in self.read_record().get("allowed_changes", []) if "learning_rate" not in change]
+        return any(edit["after_step"] >= step for edit in edits)
 
     def rewind(self, step: int) -> None:
         """Remove everything that was logged after `step`. At step 0, the logs are emptied."""
@@ -126,9 +134,19 @@ class RunFolder:
         """Return whether the trained model on disk was exported after this many steps."""
         return self.read_record().get("exported_step") == steps
 
-    def mark_finished(self, steps: int) -> None:
-        """Record that the trained model was exported after this many steps."""
-        self._update_record(exported_step=steps)
+    def mark_finished(self, steps: int, best_step: int | None = None) -> None:
+        """Record that the trained model was exported after this many steps, from `best_step` if that is given."""
+        self._update_record(exported_step=steps, **({"best_step": best_step} if best_step else {}))
+
+    def final_step(self) -> int | None:
+        """Return the step whose weights were exported at the end, or None if the run has not finished."""
+        record = self.read_record()
+        return record.get("best_step") or record.get("exported_step")
+
+    def read_eval_groups(self, summary: dict[str, Any]) -> list[list[dict[str, Any]]]:
+        """Return the samples that belong to a row of evals.jsonl, with a list for each problem."""
+        rows, size = read_jsonl(self.eval_samples_path(summary)), summary["samples"]
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def write_rollouts(self, step: int, rows: Iterable[dict[str, Any]]) -> None:
         """Write the step's file in rollouts/."""

@@ -1,13 +1,22 @@
 """What is logged about a step: its metrics, and a row for each rollout."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
 from aapo.algorithms.estimators import Advantages
 from aapo.rollouts.types import Rollout, RolloutBatch
 from aapo.scores.sampled import mean_tool_use
+from aapo.utils.console import notice_once
+
+# Only some jobs log these, but the report takes them to be ours wherever it finds them.
+_OPTIONAL_NAMES = {
+    *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
+    *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
+    *("problem", "sample", "pass@1", "intervals", "differences"),
+}
 
 
 def nanmean(values: Iterable[float]) -> float | None:
@@ -45,7 +54,48 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         "sampled_reward": nanmean(rollout.reward for rollout in sampled),
         "grader_timeouts": sum(rollout.verdict.timed_out for rollout in sampled + reference if rollout.verdict),
         **mean_tool_use([_tool_fields(rollout) for rollout in kept]),
+        **_dataset_metrics(batch),
     }
+
+
+def _dataset_metrics(batch: RolloutBatch) -> dict[str, Any]:
+    """Return the main metrics again for each named dataset that has prompts in this step."""
+    metrics: dict[str, Any] = {}
+    for name in sorted({group.problem.dataset for group in batch.groups} - {""}):
+        groups = [group for group in batch.groups if group.problem.dataset == name]
+        rollouts = [rollout for group in groups for rollout in group.rollouts]
+        parts = {part: nanmean(one.reward_parts[part] for one in rollouts) for part in rollouts[0].reward_parts}
+        of_dataset = {
+            "prompts": len(groups),
+            "reward": nanmean(rollout.reward for rollout in rollouts),
+            "ref_reward": nanmean(rollout.reward for group in groups for rollout in group.reference),
+            **{f"rewards/{part}": value for part, value in parts.items() if value is not None},
+            "mixed_groups": nanmean(group.is_mixed for group in groups),
+            "completion_length": nanmean(rollout.completion.length for rollout in rollouts),
+            "truncated": nanmean(not rollout.completion.finished for rollout in rollouts),
+        }
+        metrics |= {f"datasets/{name}/{metric}": value for metric, value in of_dataset.items()}
+    return metrics
+
+
+def logged_metrics(rollouts: Iterable[Rollout]) -> dict[str, float]:
+    """Return the mean of each metric that the rewards logged for these rollouts."""
+    values = defaultdict(list)
+    for rollout in rollouts:
+        for name, value in rollout.logged_metrics:
+            values[name].append(value)
+    return {name: fmean(logged) for name, logged in values.items()}
+
+
+def with_logged(own: dict[str, Any], logged: Mapping[str, Any]) -> dict[str, Any]:
+    """Return our own metrics or row with what the rewards logged. A name that is ours gets the prefix "logged/"."""
+    merged = dict(own)
+    for name, value in logged.items():
+        is_taken = name in own or name in _OPTIONAL_NAMES
+        if is_taken:
+            notice_once(f"aapo itself logs '{name}', so what a reward logs under that name is in 'logged/{name}'.")
+        merged[f"logged/{name}" if is_taken else name] = value
+    return merged
 
 
 def rollout_rows(
@@ -65,8 +115,7 @@ def rollout_rows(
                 "answer": group.problem.answer,
                 "completion": rollout.text,
                 "finished": rollout.completion.finished,
-                "reward": nan_to_none(rollout.reward),
-                "rewards": {name: nan_to_none(value) for name, value in rollout.reward_parts.items()},
+                **reward_fields(rollout),
                 "ref_completion": partner.text if partner else None,
                 "ref_reward": nan_to_none(ref_rewards[index]) if is_paired else mean_ref_reward,
                 "ref_rewards": [nan_to_none(reward) for reward in ref_rewards],
@@ -76,6 +125,8 @@ def rollout_rows(
                 "prompt_ids": rollout.prompt_ids,
                 "completion_ids": rollout.completion.ids,
             }
+            if group.problem.dataset:
+                row["dataset"] = group.problem.dataset
             if advantages.is_per_token:
                 row["token_advantages"] = advantages.of_tokens(number, index)
             if rollout.conversation:
@@ -85,7 +136,13 @@ def rollout_rows(
             row |= _tool_fields(rollout)
             if partner and partner.conversation:
                 row["ref_messages"] = partner.conversation.messages
-            yield row
+            yield with_logged(row, rollout.logged_columns)
+
+
+def reward_fields(rollout: Rollout) -> dict[str, Any]:
+    """Return a rollout's total reward and its unweighted parts, as they are stored."""
+    parts = {name: nan_to_none(value) for name, value in rollout.reward_parts.items()}
+    return {"reward": nan_to_none(rollout.reward), "rewards": parts}
 
 
 def evaluation_fields(rollout: Rollout) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Literal
 
 from transformers import PreTrainedTokenizerBase
 
@@ -12,6 +13,7 @@ from aapo.distributed.ranks import Ranks, local_rank
 from aapo.errors import AapoError, summarise_error
 from aapo.models.probe.fast_path import original_attention
 from aapo.policy.policy import Policy
+from aapo.runs.best_step import BestStep, BestStepRule
 from aapo.training.schedule import LearningRates
 from aapo.user_code.functions import error_location
 
@@ -79,6 +81,12 @@ class CallbackHandler:
         if self.callbacks:
             self.state.global_step, self.state.epoch = step, epoch
 
+    def set_best(self, best: BestStep, checkpoint: Path) -> None:
+        """Set the best held-out score so far, which `EarlyStoppingCallback` compares each new one with."""
+        if self.callbacks:
+            self.state.best_global_step, self.state.best_metric = best
+            self.state.best_model_checkpoint = str(checkpoint)
+
     def log(self, metrics: Mapping[str, float | None]) -> None:
         """Add a step's metrics to the callbacks' `log_history`, and call `on_log`."""
         if self.callbacks:
@@ -114,18 +122,16 @@ class CallbackHandler:
         return flags
 
 
-def eval_metrics(summary: Mapping[str, Any], is_only_set: bool) -> dict[str, float]:
-    """Return a held-out set's scores under the names that transformers' Trainer would give them."""
-    prefix = "eval_" if is_only_set else f"eval_{summary['name']}_"
-    values = {name: value.get("value") if isinstance(value, dict) else value for name, value in summary.items()}
-    return {prefix + name: value for name, value in values.items() if name != "step" and isinstance(value, int | float)}
-
-
 def _training_arguments(settings: TrainSettings, ranks: Ranks) -> SimpleNamespace:
     """Return the callbacks' `args`: our settings, and the defaults of `TrainingArguments` for those that we lack."""
-    from transformers import TrainingArguments
+    from transformers import IntervalStrategy, TrainingArguments
 
     fields = dataclasses.fields(TrainingArguments)
     defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
     place = {"process_index": ranks.rank, "local_process_index": local_rank(), "world_size": ranks.size}
-    return SimpleNamespace(**{**defaults, **vars(settings), **place, "logging_steps": 1, "should_save": ranks.is_first})
+    derived: dict[str, object] = {"logging_steps": 1, "should_save": ranks.is_first}
+    derived["eval_strategy"] = IntervalStrategy.STEPS if settings.eval_dataset else IntervalStrategy.NO
+    if settings.keeps_best:
+        rule = settings.select(BestStepRule)
+        derived |= {"metric_for_best_model": rule.metric, "greater_is_better": rule.prefers_greater}
+    return SimpleNamespace(**{**defaults, **vars(settings), **place, **derived})

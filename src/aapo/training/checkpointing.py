@@ -52,6 +52,11 @@ class Checkpointer:
         self._write(progress, self.ranks)
         return True
 
+    def protect(self, best_step: int) -> None:
+        """Keep this step's checkpoint however old it gets, in place of the one that was kept so far."""
+        self.checkpoints = replace(self.checkpoints, best_step=best_step)
+        self.ranks.run_on_first(self.checkpoints.delete_old)
+
     def save_after(self, error: BaseException, progress: Progress, is_state_consistent: bool) -> None:
         """Save what can be saved when `error` ends the run. A step that is half applied is never saved."""
         if isinstance(error, DivergedError):

@@ -1,16 +1,19 @@
 """Scoring held-out problems during training."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from aapo.data.problems import Problem
 from aapo.rollouts.generator import RolloutGenerator, TrainerState
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
-from aapo.runs.records import evaluation_fields, nan_to_none, nanmean
+from aapo.runs.records import evaluation_fields, logged_metrics, reward_fields, with_logged
 from aapo.sampling.types import Sampler
-from aapo.scores.sampled import default_ks, score_samples
+from aapo.scores.intervals import paired_difference
+from aapo.scores.rewards import reward_differences, reward_scores
+from aapo.scores.sampled import Samples, default_ks, pass_at_k_by_problem, score_samples
 from aapo.utils.storage import derive_seed
 
 Rows = list[dict[str, Any]]
@@ -29,8 +32,8 @@ def score_held_out(
     generator: RolloutGenerator,
     sampler: Sampler,
     trainer_state: TrainerState,
-) -> tuple[dict[str, Any], Rows]:
-    """Sample and score the problems, and return a summary with a row for each rollout."""
+) -> tuple[dict[str, Any], list[Rows]]:
+    """Sample and score the problems. Return a summary, and for each problem a row for each of its rollouts."""
     params = replace(generator.sampling_params, temperature=config.eval_temperature)
     generator = replace(generator, sampling_params=params)
     prompts = generator.codec.encode([problem.prompt for problem in problems])
@@ -39,21 +42,38 @@ def score_held_out(
         # The seeds are the same at every step, so that a change in score comes from the model.
         seeds = [derive_seed(config.seed, "held out", place, index) for index in range(config.num_generations_eval)]
         requests.append(RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number)))
-    groups = [_as_rows(group) for group in generator.generate_groups(sampler, requests, trainer_state, Stopwatch())]
-    rows = [row for group in groups for row in group]
-    reward = nanmean(row["reward"] for row in rows if row["reward"] is not None)
-    return {"reward": reward, **score_samples(groups, default_ks(config.num_generations_eval))}, rows
+    wait_for_groups = generator.start_groups(partial(generator.generate, sampler), requests, trainer_state, Stopwatch())
+    groups = wait_for_groups()
+    rows = [_as_rows(group) for group in groups]
+    scores = reward_scores(rows)
+    summary = {
+        "reward": None,
+        **{name: score.value for name, score in scores.items()},
+        **score_samples(rows, default_ks(config.num_generations_eval)),
+        "intervals": {name: asdict(score) for name, score in scores.items()},
+    }
+    return summary | _logged_by_rewards(summary, groups), rows
+
+
+def differences_from_start(groups: Sequence[Samples], at_start: Sequence[Samples]) -> dict[str, dict[str, float]]:
+    """Return how far each reward and any accuracy is above its value at the start, paired by problem."""
+    differences = reward_differences(groups, at_start)
+    if groups[0][0]["correct"] is not None and at_start[0][0]["correct"] is not None:
+        differences["pass@1"] = paired_difference(pass_at_k_by_problem(groups, 1), pass_at_k_by_problem(at_start, 1))
+    return {name: asdict(score) for name, score in differences.items()}
+
+
+def _logged_by_rewards(summary: dict[str, Any], groups: Sequence[RolloutGroup]) -> dict[str, Any]:
+    """Return the metrics that the rewards logged, under names that a row of evals.jsonl does not have already."""
+    own = dict.fromkeys(["step", "name", *summary])
+    logged = logged_metrics(rollout for group in groups for rollout in group.rollouts)
+    return {name: value for name, value in with_logged(own, logged).items() if name not in own}
 
 
 def _as_rows(group: RolloutGroup) -> Rows:
     """Return what evals/ stores about each rollout of the group."""
-    return [
-        {
-            "row": group.problem.number,
-            "question": group.question(rollout),
-            "answer": group.problem.answer,
-            **evaluation_fields(rollout),
-            "reward": nan_to_none(rollout.reward),
-        }
-        for rollout in group.rollouts
-    ]
+    problem, rows = group.problem, []
+    for rollout in group.rollouts:
+        row = {"row": problem.number, "question": group.question(rollout), "answer": problem.answer}
+        rows.append(with_logged(row | evaluation_fields(rollout) | reward_fields(rollout), rollout.logged_columns))
+    return rows

@@ -1,30 +1,35 @@
 """The loop around the training step: logs, callbacks, held-out scores and checkpoints."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from aapo.devices.allocator import GrowthLimit
+from aapo.errors import AapoError
 from aapo.reporting.monitor import ProgressMonitor
 from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import format_main_score
 from aapo.reporting.trackers import Trackers
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress
+from aapo.runs.best_step import BestStep, BestStepRule, held_out_metrics
+from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress, check_intact
 from aapo.runs.folder import RunFolder
-from aapo.runs.records import rollout_metrics, rollout_rows
+from aapo.runs.records import logged_metrics, rollout_metrics, rollout_rows, with_logged
 from aapo.runs.warning_log import WarningLog
-from aapo.training.callbacks import CallbackHandler, eval_metrics
+from aapo.training.callbacks import CallbackHandler
 from aapo.training.checkpointing import Checkpointer
-from aapo.training.held_out import HeldOutConfig, score_held_out
+from aapo.training.held_out import HeldOutConfig, Rows, differences_from_start, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
 from aapo.user_code.randomness import seed_user_code
-from aapo.utils.console import notice
+from aapo.utils.console import notice, warn
 from aapo.utils.storage import append_jsonl, derive_seed, read_jsonl
 
 Metrics = dict[str, float | None]
+_REPORT_TIME_SHARE = 0.01  # Rewriting the report takes at most this share of a run's time.
 
 
 class TrainingLoop:
@@ -41,7 +46,9 @@ class TrainingLoop:
         self.learning_rates.apply(progress.step + 1)
         checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
         self.checkpointer = Checkpointer(checkpoints, trainer.optimiser, trainer.reference, progress.step)
+        self.best_rule = self.settings.select(BestStepRule)
         self.growth_limit = GrowthLimit()
+        self._next_report_time = 0.0
         tokenizer = self.plan.source.tokenizer
         self.callbacks = CallbackHandler(callbacks, self.settings, trainer.policy, tokenizer, self.learning_rates)
 
@@ -57,6 +64,7 @@ class TrainingLoop:
     def run(self) -> None:
         """Train to the end. If anything interrupts that, save the last finished step before passing the error on."""
         try:
+            self._keep_best()
             self._call_callbacks("on_init_end")
             self._call_callbacks("on_train_begin")
             self.evaluate_if_due()
@@ -67,7 +75,7 @@ class TrainingLoop:
                     self._call_callbacks("on_step_begin")
                     metrics = self.step()
                     monitor.show(metrics)
-                    self.ranks.run_on_first(self._report_new_warnings)
+                    self.ranks.run_on_first(self._keep_report_current)
                     self._call_callbacks("on_step_end")
                     self.callbacks.log(metrics)
                     if self.callbacks.pop_request("should_save") or is_due(self.steps_done, self.settings.save_steps):
@@ -89,6 +97,8 @@ class TrainingLoop:
         self.growth_limit.after_step()
         of_rollouts = rollout_metrics(result.batch, result.advantages, result.reward_pool)
         metrics = {"step": step, **result.update_metrics, **of_rollouts, **stopwatch.metrics()}
+        sampled = [rollout for group in result.batch.sampled_groups for rollout in group.rollouts]
+        metrics = with_logged(metrics, logged_metrics(sampled))
         self.ranks.run_on_first(lambda: self._write_logs(step, metrics, result))
         self.trackers.log(metrics)
         return metrics
@@ -114,23 +124,71 @@ class TrainingLoop:
         if reference := stored.reference():
             self.trainer.reference.set_weights(reference)
 
+    def load_best(self) -> int | None:
+        """With `load_best_model_at_end`, put the best checkpoint's weights in the policy, and return its step."""
+        if not self.settings.load_best_model_at_end:
+            return None
+        best = self.ranks.run_on_first(self._verified_best)
+        if best.step != self.steps_done:
+            self.restore(self.checkpointer.checkpoints.path_of(best.step))
+        return best.step
+
+    def _verified_best(self) -> BestStep:
+        """Return the best step, and say which it is. Raise if there is none, or its checkpoint is damaged."""
+        best, rule = self._find_best(), self.best_rule
+        if best is None:
+            raise AapoError(f"No checkpoint has a held-out {rule.metric}. Turn load_best_model_at_end off.")
+        check_intact(self.checkpointer.checkpoints.path_of(best.step))
+        notice(f"The best checkpoint is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
+        at_start = rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
+        if at_start is not None and rule.is_better(at_start, best.value):
+            warn(f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any checkpoint's.")
+        return best
+
     def _evaluate(self, step: int) -> None:
         """Score every held-out set with the policy's present weights, and log the scores."""
         trainer, config = self.trainer, self.settings.select(HeldOutConfig)
         seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
         trainer.send_policy_to_sampler()
-        scores: dict[str, float] = {}
+        summaries = []
         for name, held_out in self.plan.held_out.items():
             generator = replace(trainer.collector.generator, scorer=self.plan.scorer.with_columns_of(held_out.problems))
             state = self.plan.trainer_state(step)
-            summary, rows = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
-            summary = {"step": step, "name": name, **summary}
-            scores |= eval_metrics(summary, is_only_set=len(self.plan.held_out) == 1)
-            self.ranks.run_on_first(partial(self.folder.write_eval, summary, rows))
+            scores, groups = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
+            summary = self.ranks.run_on_first(partial(self._write_eval, {"step": step, "name": name, **scores}, groups))
+            summaries.append(summary)
             self.trackers.log(summary, f"eval/{name}/")
             notice(f"Step {step}, {name}: {format_main_score(summary)}")
         trainer.weight_sync.release()
-        self._call_callbacks("on_evaluate", metrics=scores)
+        metrics = held_out_metrics(summaries)
+        if self.settings.metric_for_best_model and self.checkpointer.checkpoints.best_step is None:
+            self.best_rule.check_metric_exists(metrics)
+        self._call_callbacks("on_evaluate", metrics={f"eval_{name}": value for name, value in metrics.items()})
+        self._keep_best()
+
+    def _write_eval(self, summary: dict[str, Any], groups: list[Rows]) -> dict[str, Any]:
+        """Store a held-out set's samples and summary. Return the summary, with its differences from step 0."""
+        if summary["step"] > 0 and summary["name"] in self.folder.sets_scored_at(0):
+            at_start = self.folder.read_eval_groups({**summary, "step": 0})
+            if len(at_start) == len(groups):
+                summary = {**summary, "differences": differences_from_start(groups, at_start)}
+        self.folder.write_eval(summary, [row for group in groups for row in group])
+        return summary
+
+    def _keep_best(self) -> None:
+        """Save this step if its held-out score is the best so far, and protect the best checkpoint from deletion."""
+        best = self.ranks.run_on_first(self._find_best) if self.settings.keeps_best else None
+        if best is None:
+            return
+        if best.step == self.steps_done:
+            self.save()
+        self.checkpointer.protect(best.step)
+        self.callbacks.set_best(best, self.checkpointer.checkpoints.path_of(best.step))
+
+    def _find_best(self) -> BestStep | None:
+        """Return the best of the steps whose weights can still be had."""
+        candidates = {*self.checkpointer.checkpoints.steps(), self.steps_done}
+        return self.best_rule.find(read_jsonl(self.folder.evals), candidates)
 
     def _write_logs(self, step: int, metrics: Metrics, result: StepResult) -> None:
         """Append the step's metrics, and write its rollouts if `rollout_steps` says so."""
@@ -144,10 +202,13 @@ class TrainingLoop:
         overrides = self.learning_rates.overrides
         return replace(self.trainer.progress, learning_rates=overrides, overridden_rate=self.settings.learning_rate)
 
-    def _report_new_warnings(self) -> None:
-        """Store any new warnings, and rewrite the report so that it shows them."""
-        if self.warnings.write(self.folder, self.steps_done):
+    def _keep_report_current(self) -> None:
+        """Store any new warnings. Rewrite the report if there are some, or if enough time has passed."""
+        has_new_warnings = self.warnings.write(self.folder, self.steps_done)
+        start = time.monotonic()
+        if has_new_warnings or (start >= self._next_report_time and not self.is_done):
             refresh_report(self.folder)
+            self._next_report_time = start + (time.monotonic() - start) / _REPORT_TIME_SHARE
 
     def _call_callbacks(self, event: str, **details: object) -> None:
         """Tell the callbacks the present step and epoch, and call their method for this event."""

@@ -65,8 +65,9 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
             if loop.ranks.is_first and loop.steps_done:
                 _report_failure(loop, error)
             raise
-        export_run(loop.plan, loop.trainer.policy, loop.steps_done)
-        loop.ranks.run_on_first(lambda: _finish(loop))
+        best_step = loop.load_best()
+        export_run(loop.plan, loop.trainer.policy, best_step or loop.steps_done)
+        loop.ranks.run_on_first(lambda: _finish(loop, best_step))
         loop.callbacks.call("on_train_end")
 
 
@@ -82,6 +83,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
         ranks.run_on_first(lambda: check_output_folder(folder.path, MARKER, FORMAT_VERSION))
         plan = ranks.run_on_each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _shared_by_all_hosts(plan))
+        ranks.run_and_gather(plan.scorer.load)
         memory_plan = agree_on_memory_plan(plan, ranks)
         _announce_memory_plan(plan, memory_plan)
 
@@ -136,6 +138,7 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
     recipe = as_recipe(plan.settings)
     # These change no result, but they decide where the ranks wait for each other.
     may_differ = MAY_CHANGE_ON_RESUME - {"max_steps", "fsdp", "save_steps", "eval_steps"}
+    may_differ -= {"metric_for_best_model", "load_best_model_at_end"}
     shared = {name: value for name, value in recipe.items() if name not in may_differ} | without_file_paths(recipe)
     # The rewards' fingerprints are left out, because a reward may hold something of its own rank.
     return shared | {name: plan.fingerprints[name] for name in ("model", "dataset")}
@@ -149,9 +152,9 @@ def _prepare_folder(plan: Plan, folder: RunFolder) -> Path | None:
     return checkpoint
 
 
-def _finish(loop: TrainingLoop) -> None:
+def _finish(loop: TrainingLoop, best_step: int | None) -> None:
     """Mark the run as finished, write its report, and print its summary."""
-    loop.folder.mark_finished(loop.steps_done)
+    loop.folder.mark_finished(loop.steps_done, best_step)
     loop.warnings.write(loop.folder, loop.steps_done)
     refresh_report(loop.folder)
     print_summary(loop.folder)

@@ -6,6 +6,7 @@ Logs, callbacks, held-out scores and checkpoints are in loop.py.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -79,16 +80,18 @@ class Trainer:
         return StepResult(batch, advantages, reward_pool, examples, update_metrics)
 
     def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
-        """Sample and score the next prompts with the policy and then, if the margin needs it, with the reference."""
+        """Sample the next prompts with the policy and, if the margin needs it, with the reference, and score both."""
         progress, state = self.progress, self.plan.trainer_state(self.progress.step + 1)
         with stopwatch("sampling"):
             frozen = self.send_policy_to_sampler()
-            batch = self.collector.sample_policy(self.sampler, progress.position, progress.streaks, state, stopwatch)
+            pending = self.collector.sample_policy(self.sampler, progress.position, progress.streaks, state, stopwatch)
         if self.settings.reference_samples:
+            get_sampler = partial(self._reference_sampler, frozen)
             with stopwatch("reference"):
-                batch = self.collector.sample_reference(
-                    lambda: self._reference_sampler(frozen), batch, state, stopwatch
-                )
+                wait_for_reference = self.collector.sample_reference(get_sampler, pending.positions, state, stopwatch)
+            batch = pending.wait().with_reference(wait_for_reference())
+        else:
+            batch = pending.wait()
         self.weight_sync.release()
         return reuse_successes(progress.successes, batch) if self.settings.reuse_successes else batch
 
@@ -131,7 +134,7 @@ class Trainer:
         """Return the run's progress once this batch has been trained on."""
         streaks, successes = self.progress.streaks, self.progress.successes
         if self.settings.skip_equal_prompts:
-            streaks = streaks.after([(group.problem.number, group.difficulty) for group in batch.sampled_groups])
+            streaks = streaks.after([(group.problem.key, group.difficulty) for group in batch.sampled_groups])
         if self.settings.reuse_successes:
             successes = with_new_successes(successes, batch.sampled_groups)
         return Progress(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import aapo
 from aapo.data.problems import Problem
-from aapo.rewards.judges import GoldJudge
+from aapo.rewards.verdicts import GoldChecker
 
 # gold :: answers that are right :: answers that are wrong
 CASES = r"""
@@ -156,5 +156,5 @@ def test_a_cut_off_answer_in_words_counts_only_if_it_is_marked():
     problem = Problem("Which lake?", ("Lake Chad", "Chad"), {}, 1)
     rollouts = [SimpleNamespace(completion=SimpleNamespace(finished=done)) for done in (True, True, False, False)]
     replies = ["<answer>chad</answer>", "<answer>Chad</answer> or Tana", "The answer is Lake Chad. To see", "Lake Chad"]
-    verdicts = GoldJudge(5, "marked")([problem] * 4, rollouts, replies)
+    verdicts = GoldChecker(5, "marked")([problem] * 4, rollouts, replies)
     assert [verdict.correct for verdict in verdicts] == [True, False, True, False]

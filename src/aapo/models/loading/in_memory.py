@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from accelerate.utils import is_compiled_module
 from huggingface_hub import try_to_load_from_cache
-from transformers import GenerationConfig, PreTrainedModel
+from transformers import GenerationConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from aapo import upstream
 from aapo.errors import AapoError, summarise_error
@@ -46,11 +46,16 @@ def replace_loaded_objects(values: Mapping[str, Any]) -> dict[str, Any]:
             raise AapoError("The model already has an adapter. Leave peft_config out to train it, or merge it first.")
         settings |= _lora_settings(peft_config)
     if tokenizer is not None and hasattr(tokenizer, "save_pretrained"):
-        settings["processing_class"] = str(_save_to_cache("tokenizer", tokenizer.save_pretrained))
+        settings["processing_class"] = save_loaded_tokenizer(tokenizer)
     if hasattr(model, "state_dict"):
         settings = _settings_implied_by(model) | settings
         settings["model"] = save_loaded_model(model, has_tokenizer=tokenizer is not None)
     return settings
+
+
+def save_loaded_tokenizer(tokenizer: PreTrainedTokenizerBase) -> str:
+    """Save the tokenizer in aapo's cache, and return its folder."""
+    return str(_save_to_cache("tokenizer", tokenizer.save_pretrained))
 
 
 def _lora_settings(config: "PeftConfig") -> dict[str, Any]:

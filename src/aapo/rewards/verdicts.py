@@ -1,4 +1,4 @@
-"""Judges, which decide whether each rollout's answer is correct."""
+"""Deciding whether each rollout's answer is correct."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ from aapo.grading.grader import Attempt, Grader, Verdict
 from aapo.rewards import gym
 from aapo.rollouts.types import Rollout
 
-# A judge takes the problem of each rollout, the rollouts, and the reply of each without its reasoning.
-Judge = Callable[[Sequence[Problem], Sequence[Rollout], Sequence[str]], list[Verdict]]
+# A checker takes the problem of each rollout, the rollouts, and the reply of each without its reasoning.
+AnswerChecker = Callable[[Sequence[Problem], Sequence[Rollout], Sequence[str]], list[Verdict]]
 
 
 @dataclass(frozen=True)
-class GoldJudge:
+class GoldChecker:
     """Compares each answer with the gold answer or, for reasoning-gym's problems, uses that library's scorer."""
 
     grader_timeout: float

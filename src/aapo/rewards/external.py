@@ -1,0 +1,114 @@
+"""What all rewards that are not built in have in common: users' functions, reward models and the LLM judge."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from aapo.data.messages import Messages, Prompt
+from aapo.data.problems import Problem
+from aapo.prompts.codec import PromptCodec
+from aapo.rollouts.generator import TrainerState
+from aapo.rollouts.types import Rollout
+
+
+@dataclass(frozen=True)
+class RewardResult:
+    """What one reward says about one rollout."""
+
+    value: float  # This is NaN if the reward does not apply.
+    metrics: dict[str, float] = field(default_factory=dict)  # Their means over a step go to metrics.jsonl.
+    extra: dict[str, Any] = field(default_factory=dict)  # These go to the rollout's row.
+    has_failed: bool = False  # The reward applies but has no value, so the rollout gets no total either.
+
+
+NOT_APPLICABLE = RewardResult(math.nan)
+
+
+@dataclass(frozen=True)
+class RewardRequest:
+    """Rollouts that a reward is to score, each with its problem."""
+
+    problems: Sequence[Problem]
+    rollouts: Sequence[Rollout]
+    codec: PromptCodec
+    columns: Sequence[str]  # These are the names of all the dataset's columns.
+    trainer_state: TrainerState | None
+
+    @property
+    def prompts(self) -> list[Prompt]:
+        """The prompts as TRL gives them to a reward: as text if the dataset stores text, and otherwise as messages."""
+        return [
+            rollout.conversation.prompt if rollout.conversation else problem.prompt_for_rewards
+            for problem, rollout in zip(self.problems, self.rollouts, strict=True)
+        ]
+
+    @property
+    def completions(self) -> list[str | Messages]:
+        """The completions, in the same form as their prompts."""
+        return list(map(_trl_completion, self.problems, self.rollouts))
+
+    def trl_arguments(self) -> dict[str, Any]:
+        """Return the data that TRL would give a reward function as keyword arguments, and a little of our own."""
+        golds = [problem.answer for problem in self.problems]
+        arguments: dict[str, Any] = {
+            "answer": golds,
+            "gold": golds,
+            "completion_mask": [one.completion.mask or [1] * len(one.completion.ids) for one in self.rollouts],
+            **{name: [problem.row.get(name) for problem in self.problems] for name in self.columns},
+            "prompts": self.prompts,
+            "completions": self.completions,
+            "completion_ids": [one.completion.ids for one in self.rollouts],
+            "trainer_state": self.trainer_state,
+        }
+        if self.problems[0].dataset:
+            arguments.setdefault("dataset_name", [problem.dataset for problem in self.problems])
+        arguments = copy.deepcopy(arguments)  # A function that edits its arguments must not edit the run.
+        environments = [one.episode.environment if one.episode else None for one in self.rollouts]
+        if environments[0] is not None:
+            arguments["environments"] = environments
+        return arguments
+
+
+class ExternalReward(ABC):
+    """A reward that the user brings. It may go on working in the background while more rollouts are sampled."""
+
+    name: str
+    scores_each_group = False  # If set, it is started on each group that finishes, and not once on the whole batch.
+    runs_in_background = False  # If set, `start` may return before the results are ready.
+
+    @property
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each part of the reward, by the part's name. A run resumes only if all are unchanged."""
+
+    @abstractmethod
+    def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        """Begin to score the rollouts. A failure is an `AapoError`, which either this or the future raises."""
+
+    def columns_read(self, columns: Collection[str]) -> set[str]:
+        """Return those of the columns that the reward reads."""
+        return set()
+
+    def check_arguments(self, columns: Collection[str]) -> None:  # noqa: B027
+        """Raise `AapoError` if the reward needs something that a dataset with these columns lacks."""
+
+    def load(self) -> None:  # noqa: B027
+        """Take any memory that the reward needs, so that a run plans with what is left."""
+
+
+def finished_future(results: list[RewardResult]) -> Future[list[RewardResult]]:
+    future: Future[list[RewardResult]] = Future()
+    future.set_result(results)
+    return future
+
+
+def _trl_completion(problem: Problem, rollout: Rollout) -> str | Messages:
+    if rollout.episode:
+        return rollout.episode.messages_for_rewards
+    if isinstance(problem.prompt_for_rewards, str):
+        return rollout.text
+    return [{"role": "assistant", "content": rollout.text}]

@@ -1,0 +1,186 @@
+"""Scoring one batch of rollouts, with slow rewards working in the background while sampling goes on."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+from aapo.grading.anti_hack.copying import get_question_text
+from aapo.prompts.codec import PromptCodec
+from aapo.rewards.builtin import BuiltInReward, LengthRewardConfig, RewardInputs
+from aapo.rewards.external import NOT_APPLICABLE, ExternalReward, RewardRequest, RewardResult, finished_future
+from aapo.rewards.verdicts import AnswerChecker
+from aapo.rollouts.generator import TrainerState
+from aapo.rollouts.types import Rollout, RolloutGroup
+
+
+@dataclass(frozen=True)
+class WeightedReward:
+    """One of a job's rewards."""
+
+    name: str
+    reward: BuiltInReward | ExternalReward
+    weight: float
+    datasets: Collection[str] | None  # It applies only to these datasets, or to all if this is None.
+
+    @property
+    def needs_verdict(self) -> bool:
+        return isinstance(self.reward, BuiltInReward) and self.reward.needs_verdict
+
+    @property
+    def scores_each_group(self) -> bool:
+        return isinstance(self.reward, ExternalReward) and self.reward.scores_each_group
+
+    @property
+    def runs_in_background(self) -> bool:
+        return isinstance(self.reward, ExternalReward) and self.reward.runs_in_background
+
+    def applies_to(self, dataset: str) -> bool:
+        return self.datasets is None or dataset in self.datasets
+
+
+@dataclass(frozen=True)
+class _Call:
+    """One call of a reward, on the rollouts of some groups."""
+
+    part: WeightedReward
+    indices: list[int]
+    future: Future[list[RewardResult]]
+
+
+class BatchScoring:
+    """Scores the groups of one batch: `add` each as it finishes, `close` the batch, and later take the `result`."""
+
+    def __init__(
+        self,
+        parts: Sequence[WeightedReward],
+        check_answers: AnswerChecker,
+        length_config: LengthRewardConfig | None,
+        columns: Sequence[str],
+        codec: PromptCodec,
+        trainer_state: TrainerState | None,
+    ) -> None:
+        self._parts, self._check_answers, self._length_config = parts, check_answers, length_config
+        self._columns, self._codec, self._trainer_state = columns, codec, trainer_state
+        self._groups: dict[int, RolloutGroup] = {}
+        self._replies: dict[int, list[str]] = {}
+        self._calls: list[_Call] = []
+
+    def add(self, index: int, group: RolloutGroup) -> None:
+        """Take the group that has this place in the batch, and start the rewards that score each group by itself."""
+        rollouts = [replace(one, text=self._codec.decode(one.completion.ids)) for one in group.rollouts]
+        self._groups[index] = replace(group, rollouts=rollouts)
+        self._replies[index] = self._extract_replies(self._groups[index])
+        for part in self._parts:
+            if part.scores_each_group:
+                self._start(part, [index])
+
+    def close(self) -> None:
+        """Grade the answers, and start the rewards that score the whole batch in one call."""
+        self._groups = dict(sorted(self._groups.items()))
+        self._add_verdicts()
+        for part in sorted(self._parts, key=lambda part: part.runs_in_background):  # As in TRL, async ones come last.
+            if not part.scores_each_group:
+                self._start(part, list(self._groups))
+        if any(one.episode and one.episode.instance for group in self._groups.values() for one in group.rollouts):
+            # Reward functions may look at the environments, which other rollouts are about to use.
+            self._wait_for(self._calls)
+
+    @property
+    def is_done(self) -> bool:
+        """Whether `result` would return without waiting."""
+        return all(call.future.done() for call in self._calls)
+
+    def result(self) -> list[RolloutGroup]:
+        """Wait for every reward, and return the scored groups in the batch's order."""
+        self._wait_for(self._calls)
+        results: dict[tuple[int, int], dict[str, RewardResult]] = defaultdict(dict)
+        for call in self._calls:
+            places = [(index, at) for index in call.indices for at in range(len(self._groups[index].rollouts))]
+            for place, result in zip(places, call.future.result(), strict=True):
+                results[place][call.part.name] = result
+        return [
+            replace(group, rollouts=[self._combine(one, results[index, at]) for at, one in enumerate(group.rollouts)])
+            for index, group in self._groups.items()
+        ]
+
+    def _start(self, part: WeightedReward, indices: list[int]) -> None:
+        """Start one call of the reward, on those of these groups that it applies to."""
+        indices = [index for index in indices if part.applies_to(self._groups[index].problem.dataset)]
+        groups = [self._groups[index] for index in indices]
+        problems = [group.problem for group in groups for _ in group.rollouts]
+        rollouts = [rollout for group in groups for rollout in group.rollouts]
+        if not rollouts:
+            return
+        if isinstance(part.reward, ExternalReward):
+            request = RewardRequest(problems, rollouts, self._codec, self._columns, self._trainer_state)
+            self._calls.append(_Call(part, indices, part.reward.start(request)))
+            return
+        bounds = accumulate((len(group.rollouts) for group in groups), initial=0)
+        inputs = RewardInputs(
+            problems=problems,
+            texts=[one.conversation.last_turn if one.conversation else one.text for one in rollouts],
+            replies=[reply for index in indices for reply in self._replies[index]],
+            lengths=[one.completion.length for one in rollouts],
+            verdicts=[one.verdict for one in rollouts],
+            groups=[slice(start, stop) for start, stop in pairwise(bounds)],
+            reasoning_parser=self._codec.reasoning,
+            length_config=self._length_config,
+        )
+        self._calls.append(_Call(part, indices, finished_future(list(map(RewardResult, part.reward(inputs))))))
+
+    @staticmethod
+    def _wait_for(calls: Sequence[_Call]) -> None:
+        """Wait until all calls are done, or raise as soon as one fails."""
+        done, _ = wait([call.future for call in calls], return_when=FIRST_EXCEPTION)
+        for call in calls:
+            if call.future in done:
+                call.future.result()
+
+    def _add_verdicts(self) -> None:
+        """Grade the answers of each dataset that has a reward which needs verdicts."""
+        for dataset in dict.fromkeys(group.problem.dataset for group in self._groups.values()):
+            if not any(part.needs_verdict and part.applies_to(dataset) for part in self._parts):
+                continue
+            groups = {index: group for index, group in self._groups.items() if group.problem.dataset == dataset}
+            problems = [group.problem for group in groups.values() for _ in group.rollouts]
+            rollouts = [rollout for group in groups.values() for rollout in group.rollouts]
+            replies = [reply for index in groups for reply in self._replies[index]]
+            verdicts = iter(self._check_answers(problems, rollouts, replies))
+            for index, group in groups.items():
+                graded = [replace(rollout, verdict=next(verdicts)) for rollout in group.rollouts]
+                self._groups[index] = replace(group, rollouts=graded)
+
+    def _extract_replies(self, group: RolloutGroup) -> list[str]:
+        """Return the part of each rollout that is graded, which leaves out its reasoning and its tool calls."""
+        prompts = {ids: self._codec.decode(ids) for ids in {tuple(one.prompt_ids) for one in group.rollouts}}
+        question = get_question_text(group.problem.prompt)
+        return [
+            one.conversation.answer
+            if one.conversation
+            else self._codec.reasoning.extract_reply(one.text, prompts[tuple(one.prompt_ids)], question)
+            for one in group.rollouts
+        ]
+
+    def _combine(self, rollout: Rollout, by_name: dict[str, RewardResult]) -> Rollout:
+        """Return the rollout with its reward: the weighted sum of the values that are not NaN, plus DAPO's penalty."""
+        results = [by_name.get(part.name, NOT_APPLICABLE) for part in self._parts]
+        values = {part.name: result.value for part, result in zip(self._parts, results, strict=True)}
+        terms = [part.weight * values[part.name] for part in self._parts if not math.isnan(values[part.name])]
+        # The sum of the other rewards would count a failed one as 0.
+        has_failed = any(result.has_failed and part.weight for part, result in zip(self._parts, results, strict=True))
+        total = math.fsum(terms) if terms and not has_failed else math.nan
+        penalty = 0.0
+        if self._length_config and self._length_config.overlong_factor:
+            penalty = values["overlong"] = self._length_config.penalty(rollout.completion.length)
+        return replace(
+            rollout,
+            reward_parts=values,
+            reward=total + penalty,
+            outcome=float(rollout.verdict.correct) if rollout.verdict and not has_failed else total,
+            logged_metrics=[item for result in results for item in result.metrics.items()],
+            logged_columns={name: value for result in results for name, value in result.extra.items()},
+            episode=None,
+        )

@@ -1,0 +1,85 @@
+"""Finding the step at which a run's held-out score was best."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from aapo.errors import AapoError, did_you_mean
+
+Summary = dict[str, Any]  # This is a row of evals.jsonl.
+
+
+class BestStep(NamedTuple):
+    step: int
+    value: float
+
+
+def held_out_metrics(summaries: Sequence[Summary]) -> dict[str, float]:
+    """Return one step's held-out scores by name.
+
+    "SET_reward" is the reward on one set, and "reward" is its unweighted mean over the sets that have it.
+    """
+    metrics: dict[str, float] = {}
+    of_all_sets: dict[str, list[float]] = defaultdict(list)
+    for summary in summaries:
+        for name, entry in summary.items():
+            value = entry.get("value") if isinstance(entry, dict) else entry
+            if name != "step" and isinstance(value, int | float):
+                metrics[f"{summary['name']}_{name}"] = value
+                of_all_sets[name].append(value)
+    return {name: fmean(values) if values[1:] else values[0] for name, values in of_all_sets.items()} | metrics
+
+
+@dataclass(frozen=True)
+class BestStepRule:
+    """The held-out metric by which steps are ranked."""
+
+    metric_for_best_model: str | None = None
+    greater_is_better: bool | None = None
+
+    @property
+    def metric(self) -> str:
+        return self.metric_for_best_model or "reward"
+
+    @property
+    def prefers_greater(self) -> bool:
+        """Whether a greater value is better. As in transformers, it is by default, except for a loss."""
+        return not self.metric.endswith("loss") if self.greater_is_better is None else self.greater_is_better
+
+    def is_better(self, value: float, other: float) -> bool:
+        return value > other if self.prefers_greater else value < other
+
+    def check_metric_exists(self, metrics: Collection[str]) -> None:
+        """Raise `AapoError` unless the metric is one of these."""
+        if self.metric not in metrics:
+            raise AapoError(
+                f"metric_for_best_model is '{self.metric}', which the held-out sets do not give."
+                f"{did_you_mean(self.metric, metrics)} They give: {', '.join(metrics)}."
+            )
+
+    def values_by_step(self, summaries: Sequence[Summary]) -> dict[int, float]:
+        """Return the metric at each step that was scored on the same held-out sets as the newest step."""
+        by_step: dict[int, list[Summary]] = defaultdict(list)
+        for summary in summaries:
+            if not re.search(r"-earlier-\d+$", summary["name"]):  # Such a set has changed since.
+                by_step[summary["step"]].append(summary)
+        names = {summary["name"] for summary in by_step[max(by_step)]} if by_step else set()
+        values = {}
+        for step, of_step in sorted(by_step.items()):
+            comparable = [summary for summary in of_step if summary["name"] in names]
+            metrics = held_out_metrics(comparable)
+            if len(comparable) == len(names) and self.metric in metrics:
+                values[step] = metrics[self.metric]
+        return values
+
+    def find(self, summaries: Sequence[Summary], candidates: Collection[int] | None = None) -> BestStep | None:
+        """Return the earliest best step among the candidates, or among all steps but 0, which has no checkpoint."""
+        best = None
+        for step, value in self.values_by_step(summaries).items():
+            is_candidate = step > 0 and (candidates is None or step in candidates)
+            if is_candidate and (best is None or self.is_better(value, best.value)):
+                best = BestStep(step, value)
+        return best
