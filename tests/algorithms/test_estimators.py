@@ -1,11 +1,15 @@
 """A new algorithm, whose advantages differ between tokens, trains without any change to the trainer."""
 
+from typing import get_args
+
 import pytest
 import torch
 from support import paper, runs, tiny
 
-from aapo.algorithms.estimators import ESTIMATORS, Advantages
-from aapo.algorithms.presets import PRESETS, Algorithm
+import aapo
+from aapo.algorithms.estimators import ESTIMATORS, Advantages, estimate_advantages
+from aapo.algorithms.objective import token_losses
+from aapo.algorithms.presets import PRESETS, Algorithm, TokenLoss
 
 
 def fading(rewards_PG, lengths_PG, scale):
@@ -35,3 +39,29 @@ def test_an_advantage_counts_as_zero_only_if_every_token_has_zero():
     advantages = Advantages(estimated, torch.tensor([[0.0, 0.0, 0.0, -2.0]]), torch.tensor([[2, 1, 2, 2]]))
     assert advantages.share_of_zeros(with_margin=False) == 2 / 4
     assert advantages.share_of_zeros(with_margin=True) == 3 / 4
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (lambda rewards, *_: rewards.nan_to_num()[..., None], r"shape \[1, 2, 1\].*at least 3 tokens"),
+        (lambda rewards, *_: rewards.nan_to_num()[0], r"shape \[2\]"),
+        (lambda rewards, *_: rewards, "whose reward is NaN"),
+    ],
+)
+def test_an_estimator_whose_result_cannot_be_trained_on_is_named(estimator, message, monkeypatch):
+    monkeypatch.setitem(ESTIMATORS, "mine", estimator)
+    algorithm = Algorithm("log_prob", "group_tokens", advantage_estimator="mine")
+    with pytest.raises(aapo.AapoError, match=f"estimator mine .*{message}"):
+        estimate_advantages(algorithm, torch.tensor([[1.0, torch.nan]]), torch.tensor([[3, 1]]))
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.1])
+@pytest.mark.parametrize("token_loss", get_args(TokenLoss))
+def test_a_rollout_is_skipped_only_if_a_zero_advantage_gives_it_no_gradient(token_loss, beta):
+    algorithm = Algorithm(token_loss, "group_tokens", beta=beta)
+    logprobs = torch.tensor([-1.0, -2.0], requires_grad=True)
+    token_losses(
+        algorithm, logprobs, torch.zeros(2), logprobs.detach() + 0.1, torch.tensor([-3.0, -1.0])
+    ).sum().backward()
+    assert algorithm.skips_zero_advantages == (not logprobs.grad.any())

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from aapo.algorithms.advantages import group_advantages
-from aapo.algorithms.presets import Scale
+from aapo.algorithms.presets import Algorithm, Scale
+from aapo.errors import AapoError
 
 # An estimator takes the rewards [P, G], the numbers of sampled tokens [P, G] and `scale_rewards`. It returns an
-# advantage for each rollout [P, G], or for each token [P, G, T] with any padding. A NaN reward must give 0.
+# advantage for each rollout [P, G], or for each token [P, G, T], where T is at least the longest length.
+# A NaN reward must give 0.
 Estimator = Callable[[Tensor, Tensor, Scale], Tensor]
 
 
@@ -23,6 +25,22 @@ def group_relative(rewards_PG: Tensor, lengths_PG: Tensor, scale: Scale) -> Tens
 
 
 ESTIMATORS: dict[str, Estimator] = {"group_relative": group_relative}
+
+
+def estimate_advantages(algorithm: Algorithm, rewards_PG: Tensor, lengths_PG: Tensor) -> Tensor:
+    """Call the algorithm's estimator, and raise `AapoError` if its result cannot be trained on."""
+    name = algorithm.advantage_estimator
+    estimated = ESTIMATORS[name](rewards_PG, lengths_PG, algorithm.scale_rewards)
+    longest = int(lengths_PG.max())
+    has_every_token = estimated.ndim == 2 or (estimated.ndim == 3 and estimated.shape[2] >= longest)
+    if estimated.shape[:2] != rewards_PG.shape or not has_every_token:
+        raise AapoError(
+            f"The estimator {name} gave the shape {list(estimated.shape)}. Make it give {list(rewards_PG.shape)}, "
+            f"or that with a third axis of at least {longest} tokens."
+        )
+    if estimated[rewards_PG.isnan()].any():
+        raise AapoError(f"The estimator {name} gave an advantage to a rollout whose reward is NaN. Make it give 0.")
+    return estimated
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """An algorithm's parts put together into a loss."""
 
 from dataclasses import replace
+from typing import assert_never
 
 from torch import Tensor
 
@@ -24,8 +25,10 @@ def token_losses(
         loss = losses.weighted_log_prob(logprobs, advantages)
     elif algorithm.token_loss == "cispo":
         loss = losses.capped_weight(logprobs, old, advantages, algorithm.ratio_bounds[1])
-    else:
+    elif algorithm.token_loss == "clipped_ratio":
         loss = losses.clipped_ratio(logprobs, old, advantages, *algorithm.ratio_bounds)
+    else:
+        assert_never(algorithm.token_loss)
     loss = loss * importance_weights
     if algorithm.beta:
         if ref_logprobs is None:

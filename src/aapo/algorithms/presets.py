@@ -33,6 +33,11 @@ class Algorithm:
         return {name: value for name, value in asdict(self).items() if name != "advantage_estimator"}
 
     @property
+    def skips_zero_advantages(self) -> bool:
+        """Whether a rollout whose advantages are all 0 has no gradient, so that the update can leave it out."""
+        return self.token_loss in ("log_prob", "clipped_ratio", "cispo") and not self.beta
+
+    @property
     def ratio_bounds(self) -> tuple[float, float]:
         """The range to which the probability ratio is clipped. As in TRL, `epsilon_high` is CISPO's cap itself."""
         if self.token_loss == "cispo":

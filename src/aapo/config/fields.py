@@ -95,7 +95,7 @@ def _read_source(value: object) -> object:
 def _read_sources(value: object) -> object:
     """Return a list of data sources, or a dictionary of named ones. A list of rows is a single source."""
     value = _parse_mapping(value)
-    if value is None:
+    if value is None or (isinstance(value, str) and value.lower() in ("none", "null")):
         return []
     if is_named(value):
         return _read_source(value)

@@ -20,7 +20,7 @@ def training_examples(batch: RolloutBatch, advantages: Advantages, config: Updat
     for number, group in enumerate(batch.groups):
         for index, rollout in enumerate(group.trained):
             weight, of_tokens = weights_PG[number, index].item(), advantages.of_tokens(number, index)
-            if weight and (any(of_tokens) or config.algorithm.beta):
+            if weight and (any(of_tokens) or not config.algorithm.skips_zero_advantages):
                 # An environment may give each rollout of a group a prompt of its own.
                 prompt_index = prompt_indices.setdefault((number, *rollout.prompt_ids), len(prompt_indices))
                 place = number * len(group.rollouts) + index

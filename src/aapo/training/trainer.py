@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from aapo.algorithms.advantages import margins, pooled_margins
-from aapo.algorithms.estimators import ESTIMATORS, Advantages
+from aapo.algorithms.estimators import Advantages, estimate_advantages
 from aapo.config.builders import sampler_config
 from aapo.planning.memory_plan import MemoryPlan
 from aapo.planning.plan import Plan
@@ -66,8 +66,7 @@ class Trainer:
         batch = self.collect_rollouts(stopwatch)
 
         reward_pool = self._reward_pool(batch)
-        estimator = ESTIMATORS[self.algorithm.advantage_estimator]
-        estimated = estimator(batch.rewards_PG, batch.lengths_PG, self.algorithm.scale_rewards)
+        estimated = estimate_advantages(self.algorithm, batch.rewards_PG, batch.lengths_PG)
         advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG)
 
         with self.updater.transaction():

@@ -5,9 +5,11 @@ import io
 import os
 import re
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import cache
+from operator import length_hint
 from typing import Any, TextIO, TypeVar
 
 from tqdm import tqdm
@@ -91,16 +93,22 @@ def progress_bar(description: str, total: int, unit: str, **options: object) -> 
 
 def with_progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
     """Yield the items, and show a count of rows if they take more than a few seconds."""
-    return tqdm(
-        items,
-        desc=escape_control_characters(description),
-        total=total,
-        unit=" rows",
-        unit_scale=True,
-        disable=not is_first_process(),
-        delay=_PROGRESS_DELAY_SECONDS,
-        mininterval=0.2 if sys.stderr.isatty() else 5,
-    )
+    # tqdm's own delay will not do, since a notice draws the bar early, and it then stays on the next message's line.
+    total = total or length_hint(items) or None
+    remaining, start = iter(items), time.monotonic()
+    for count, item in enumerate(remaining, 1):
+        yield item
+        if time.monotonic() - start > _PROGRESS_DELAY_SECONDS:
+            yield from tqdm(
+                remaining,
+                desc=escape_control_characters(description),
+                total=total,
+                initial=count,
+                unit=" rows",
+                unit_scale=True,
+                disable=not is_first_process(),
+                mininterval=0.2 if sys.stderr.isatty() else 5,
+            )
 
 
 @contextmanager

@@ -88,5 +88,5 @@ def _report_code_page(sample: bytes, encoding: str, path: Path) -> None:
     place = f"{path}, line {index + 1},"
     if invalid <= non_ascii / 2:  # Any code page would garble the valid characters.
         raise AapoError(f"{place} is not UTF-8, though the rest is. Fix that line, or set encoding.")
-    line = sample.split(b"\n")[index].decode(encoding, "replace")
+    line = sample.split(b"\n")[index].decode(encoding, "replace").rstrip()
     notice(f"{place} is not UTF-8, so the file was read as {encoding}: {line[:80]!r}. If wrong, set encoding.")
