@@ -67,7 +67,7 @@ def train(
 
 
 @ignore_closed_output()
-def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper", **settings: Any) -> dict[str, Any]:
+def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = None, **settings: Any) -> dict[str, Any]:
     """Score a model on benchmarks, and return the results, which are also written to results.json.
 
         results = aapo.evaluate("runs/mine/final", "gsm8k", limit=100)
@@ -100,7 +100,9 @@ def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = "paper"
         from aapo.models.loading.in_memory import save_loaded_model
 
         model = save_loaded_model(model)
-    checked = EvalSettings.from_dict({"model": model, "benchmarks": benchmarks, **settings})
+    if benchmarks is not None:
+        settings["benchmarks"] = benchmarks
+    checked = EvalSettings.from_dict({"model": model, **settings})
     from aapo.evaluation.run import run_evaluation
 
     with releasing_memory():

@@ -79,7 +79,7 @@ class Trackers:
         """Send the numbers in a row of metrics.jsonl or evals.jsonl. A tracker that fails is turned off."""
         numbers = {}
         for name, value in row.items():
-            number = value["value"] if isinstance(value, dict) else value  # A dict is a score with its interval.
+            number = value.get("value") if isinstance(value, dict) else value  # A dict is a score with its interval.
             if name != "step" and isinstance(number, int | float):
                 numbers[prefix + name] = number
         for name, client in list(self.clients.items()):
