@@ -10,9 +10,11 @@ import tempfile
 from contextlib import redirect_stdout
 from dataclasses import asdict, replace
 from functools import partial
+from operator import truediv
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import slow_judge
 import torch
 from comparison_cells import print_cell_costs
 from tables import format_ratios, print_step_table, print_table
@@ -214,6 +216,32 @@ class Bench:
         }
         self._print_steps("The calculator", take_turns(arms, self.steps))
 
+    def judge(self) -> None:
+        """Time AAPO's step with a judge that takes as long as sampling, beside one with an instant reward."""
+        workload = replace(self.workload, tokens=16)
+        start = partial(self._start_arm, "aapo", workload, reward="dense")
+        seconds = take_turns({"Probe": start()}, 2)["Probe"].values("sampling")[-1]
+        with slow_judge.slow_server(seconds) as server:
+            judge = {"judge_url": server.url, "judge_model": "slow", "judge_rubric": "Any.", "judge_cache": "none"}
+            function = {"reward_funcs": [f"{slow_judge.__file__}:slow_function"]}
+            arms = {
+                "Instant reward": start(),
+                "Judge": start(reward_funcs=["judge"], **judge),
+                "Plain function": start(environment={slow_judge.SECONDS_VARIABLE: str(seconds)}, **function),
+            }
+            take_turns(arms, self.steps)
+        bounds = [step + seconds for step in arms["Instant reward"].values("step")]
+        rows = [
+            {
+                "Reward": name,
+                "Step (s)": spread(arm.values("step")),
+                "Waiting for rewards (s)": spread(arm.values("reward")),
+                "Over the instant step plus one call": spread(list(map(truediv, arm.values("step"), bounds)), 2),
+            }
+            for name, arm in arms.items()
+        ]
+        print_table(f"Rewards whose every call takes {seconds:.1f} s", rows)
+
     def busy(self) -> None:
         """Compare a step on an idle machine with a step beside four processes that never pause."""
         workload = replace(learning_workload(self.workload.model, self.scratch, 0), held_out=None)
@@ -342,7 +370,7 @@ def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
         print(done["tables"][part], end="", flush=True)
 
 
-PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "busy"]
+PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "judge", "busy"]
 PARTS += ["shapes", "hybrid", "growth", "cells", "operations"]
 
 if __name__ == "__main__":

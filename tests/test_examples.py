@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import callers, runs
+from support import callers, runs, tiny
+from transformers import BertConfig, BertForSequenceClassification
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -32,3 +33,25 @@ def test_own_loop_learns_with_the_public_tensor_functions(capsys):
     runpy.run_path(str(EXAMPLES / "own_loop.py"))
     rewards = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert rewards[0] < 0.35 and rewards[-1] > 0.9
+
+
+def test_positive_reviews_rewards_the_classifiers_probability(tmp_path, monkeypatch):
+    tokenizer = tiny.make_tokenizer(None)
+    config = BertConfig(**tiny.SHAPE, vocab_size=len(tokenizer), id2label={0: "NEGATIVE", 1: "POSITIVE"})
+    classifier = BertForSequenceClassification(config).eval()
+    for part in (tokenizer, classifier):
+        part.save_pretrained(tmp_path / "classifier")
+    model = tiny.make_model(tmp_path / "gpt2", "gpt2", tokenizer=tokenizer)
+    monkeypatch.setattr(sys, "argv", ["positive_reviews.py", str(model), "classifier", "1"])
+    runpy.run_path(str(EXAMPLES / "positive_reviews.py"), run_name="__main__")
+    for row in runs.rollouts(tmp_path / "runs/positive-reviews"):
+        logits = classifier(tokenizer(row["question"] + row["completion"], return_tensors="pt")["input_ids"]).logits
+        assert row["reward"] == pytest.approx(logits.softmax(-1)[0, 1].item(), abs=1e-3)
+
+
+def test_json_extraction_trains_on_both_kinds_and_rewards_exact_json_most(model_folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["json_extraction.py", str(model_folder()), "1"])
+    extracted = runpy.run_path(str(EXAMPLES / "json_extraction.py"))["extracted"]
+    assert {row["dataset"] for row in runs.rollouts(tmp_path / "runs/json-extraction")} == {"people", "orders"}
+    replies = ['{\n "a": "x",\n "b": 1\n}', 'Here: {"a": "x", "b": 1}', '{"a": "x", "b": "1"}', "x, 1"]
+    assert [extracted(reply, {"a": "x", "b": 1})["score"] for reply in replies] == [1, 0.5, 0.25, 0]
