@@ -79,7 +79,7 @@ def test_the_packaged_gguf_file_stands_in_and_is_near_the_hubs_model(real_model,
         pytest.skip("'make test-slow' fetches the GGUF file")
     monkeypatch.syspath_prepend(sample_folder)
     converted = locate_model(SMOLLM2)
-    assert "stands in" in capsys.readouterr().err
+    assert "is used in place of" in capsys.readouterr().err
     assert locate_model(SMOLLM2, "main") == real_model != converted
     chat = [{"role": "user", "content": "Is 1234 + 5 more than the year's 365 days?"}]
     ours, theirs = (AutoTokenizer.from_pretrained(one).apply_chat_template(chat) for one in (converted, real_model))

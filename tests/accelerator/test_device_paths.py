@@ -223,6 +223,7 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
     run = train(model=folder, max_completion_length=4)
     assert ("causal_conv1d_fn differs" in capsys.readouterr().err) == (factor == 2)
     assert any(shape[-1] > 20 for shape in calls) == (factor == 1)
+    monkeypatch.setattr(modeling_lfm2, "causal_conv1d_fn", installed)  # The plain calculation is made on the CPU.
     _, gradient = paper.loss_and_gradient(tiny.load_plainly(folder), runs.groups(run))
     runs.assert_same_gradient(runs.first_gradient(run), gradient)
 
