@@ -22,18 +22,18 @@ def extracted(solution_str: str, target: dict) -> dict:
 
 
 PEOPLE = rows("{name} turned {age} last week.", name=["Ada", "Omar", "Mei", "Ivan", "Rosa"], age=[*range(20, 60)])
-ORDERS = rows("Please send us {count} {item}.", item=["pens", "chairs", "lamps", "cups"], count=[*range(2, 40)])
+TRIPS = rows("Take bus {bus} to {city}.", city=["Oslo", "Lima", "Paris", "Cairo", "Tokyo"], bus=[*range(2, 40)])
 
 aapo.train(
     model=sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M-Instruct",
-    dataset={"people": PEOPLE[24:], "orders": ORDERS[24:]},
-    eval_dataset={"people": PEOPLE[:24], "orders": ORDERS[:24]},
+    dataset={"people": PEOPLE[24:], "trips": TRIPS[24:]},
+    eval_dataset={"people": PEOPLE[:24], "trips": TRIPS[:24]},
     reward_funcs=[extracted],
     prompts_per_step=4,
     max_completion_length=28,
-    max_steps=int(sys.argv[2]) if sys.argv[2:] else 12,
+    max_steps=int(sys.argv[2]) if sys.argv[2:] else 8,
     learning_rate=2e-5,
-    eval_steps=3,
+    eval_steps=2,
     load_best_model_at_end=True,
     output_dir="runs/json-extraction",
 )

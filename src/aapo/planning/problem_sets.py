@@ -116,7 +116,7 @@ def _load_held_out_set(name: str, source: object, settings: TrainSettings, score
         data = load_benchmark(
             source, options, settings.data_dir, settings.eval_limit, needs_answer=needs_answer, is_held_out=True
         )
-    if is_named(settings.dataset) or settings.reward_datasets:
+    if is_named(settings.dataset) or is_named(settings.eval_dataset) or settings.reward_datasets:
         name_problems(data, name)
     return data
 
