@@ -1,13 +1,15 @@
 """Reading a source into a set of problems."""
 
-import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 from aapo.data.io.sources import Location, read_source
 from aapo.data.io.streams import buffer_stream
-from aapo.data.messages import ChatWithTools, templated_text
+from aapo.data.mixtures import is_named, split_source, with_own_options
 from aapo.data.options import ReaderOptions
-from aapo.data.problems import DeferredRows, ProblemSet
+from aapo.data.printing import print_problem
+from aapo.data.problems import DeferredRows, ProblemSet, describe_rows
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.sanity_checks import warn_of_suspect_golds, warn_of_suspect_prompts
 from aapo.data.schema.columns import MissingColumnError
@@ -43,12 +45,11 @@ def load_problems(
     if gym.is_gym_source(location.source):
         return gym.load(location.source, is_held_out=location.default_split == "test")
     options = options or ReaderOptions()
-    reader = (options.reader_class or Reader)(options, needs_answer)
+    reader = _make_reader(options, needs_answer)
     data = ProblemSet(str(location))
     if reader.truncates_endless_streams:
         location, data.is_endless = buffer_stream(location, wanted_rows)
-    known_columns = {column_key(name) for name in reader.column_names if name} | {"reward_model"}
-    rows = with_progress(read_source(location, known_columns), f"Reading {location}")
+    rows = _open_rows(location, reader)
     if defer_large_set and reader.defers_large_sets and not data.is_endless:
         rows = list(rows)
         if len(rows) > _MAX_ROWS_CHECKED_UP_FRONT:
@@ -58,12 +59,26 @@ def load_problems(
                 f"{location} has {len(data.deferred_rows.rows):,} rows. A sample of {len(rows):,} is checked now, "
                 "and the others as they are drawn."
             )
+    return _fill_problem_set(data, rows, reader)
+
+
+def _make_reader(options: ReaderOptions, needs_answer: bool) -> BaseReader:
+    return (options.reader_class or Reader)(options, needs_answer)
+
+
+def _open_rows(location: Location, reader: BaseReader) -> Iterable[tuple[int, Row]]:
+    known_columns = {column_key(name) for name in reader.column_names if name} | {"reward_model"}
+    return with_progress(read_source(location, known_columns), f"Reading {location}")
+
+
+def _fill_problem_set(data: ProblemSet, rows: Iterable[tuple[int, Row]], reader: BaseReader) -> ProblemSet:
+    """Read the rows into `data`, warn of those that look misread, and return it."""
     _read_rows(rows, reader, data)
     data.used_columns = {role: list(columns) for role, columns in reader.used_columns.items()}
     reader.finish(data)
-    if options.needs_question:  # Otherwise an environment gets the columns, and may tell equal prompts apart.
+    if reader.options.needs_question:  # Otherwise an environment gets the columns, and may tell equal prompts apart.
         warn_of_suspect_prompts(data)
-    if needs_answer:
+    if reader.needs_answer:
         warn_of_suspect_golds(data)
     return data
 
@@ -98,16 +113,67 @@ def _read_rows(rows: Iterable[tuple[int, Row]], reader: BaseReader, data: Proble
         raise first_failure
 
 
-def print_problems(source: str, options: ReaderOptions) -> None:
-    """Print each usable problem of a source as a line of JSON. This is the command `aapo data`."""
-    data = load_problems(location_from_options(source, options), options)
-    data.report()
-    notice(f"{source}: {data.describe_columns()}.")
-    for problem in data.problems:
-        line: dict[str, object] = {"prompt": templated_text(problem.prompt) or problem.prompt, "answer": problem.answer}
-        if problem.golds[1:]:
-            line["other_answers"] = problem.golds[1:]
-        if isinstance(problem.prompt, ChatWithTools):
-            line["tools"] = problem.prompt.tools
-        print(json.dumps(line))
-    notice(f"{source}: {pluralise(len(data.problems), 'problem')}.")
+def print_problems(
+    source: object, options: ReaderOptions, needs_answer_in: Callable[[str], bool | None] = lambda _: None
+) -> None:
+    """Print each usable problem of a source, or of named sources, as a line of JSON. This is the command `aapo data`.
+
+    `needs_answer_in` says whether the job needs golds in the dataset of a name, or gives None if that is not known.
+    """
+    sources = source if isinstance(source, Mapping) and is_named(source) else {"": source}
+    if not sources:
+        raise AapoError("The mapping is empty. Name at least one dataset in it.")
+    for name, named_source in sources.items():
+        path, own_options = split_source(named_source)
+        of_source = with_own_options(options, own_options)
+        data, reader = _load_for_printing(location_from_options(path, of_source), of_source, needs_answer_in(name))
+        data.report()
+        if columns := data.describe_columns().removeprefix(". "):
+            notice(f"{data.origin}: {columns}.")
+        for problem in data.problems:
+            print_problem(problem, None if reader.needs_answer else reader.find_structured_target(problem.row), name)
+        notice(f"{data.origin}: {pluralise(len(data.problems), 'problem')}.")
+
+
+def _load_for_printing(
+    location: Location, options: ReaderOptions, needs_answer: bool | None
+) -> tuple[ProblemSet, BaseReader]:
+    """Read every row. If the job is unknown, read them for accuracy or, failing that, for the user's own reward."""
+    reader = _make_reader(options, needs_answer is not False)
+    if needs_answer is not None or gym.is_gym_source(location.source):
+        return load_problems(location, options, needs_answer=reader.needs_answer), reader
+    origin, rows = str(location), list(_open_rows(location, reader))  # A pipe cannot be read twice.
+    own_reader = _make_reader(replace(options, has_own_rewards=True), needs_answer=False)
+    try:
+        data = _fill_problem_set(ProblemSet(origin), with_progress(rows, f"Checking {origin}"), reader)
+        if not data.problems:
+            data.report()  # This raises an error that says why.
+    except AapoError as error:
+        data = _fill_problem_set(ProblemSet(origin), with_progress(rows, f"Checking {origin}"), own_reader)
+        if data.problems:
+            notice(
+                f"The built-in accuracy reward cannot use this data: {error}\n"
+                "Training with a reward of your own accepts it, so the rows are shown as that reads them."
+            )
+        return data, own_reader
+    _announce_rows_for_own_rewards(data, rows, own_reader)
+    if own_reader.find_structured_target(data.problems[0].row) is not None:
+        notice(f"{origin}: accuracy takes its golds from inside each answer. A reward of your own gets it whole.")
+    return data, reader
+
+
+def _announce_rows_for_own_rewards(data: ProblemSet, rows: list[tuple[int, Row]], own_reader: BaseReader) -> None:
+    """Say which of the rows that were left out a job with the user's own reward would keep."""
+    if not data.left_out:
+        return
+    kept = {id(problem.row) for problem in data.problems}
+    numbers = []
+    for number, row in rows:
+        if id(row) not in kept:
+            with suppress(AapoError):
+                numbers.append(own_reader.read(row, number).number)
+    if numbers:
+        notice(
+            f"{data.origin}: the built-in accuracy reward cannot use {describe_rows(numbers)}, which a reward of "
+            "your own can. To see the rows as it gets them, name it with --reward-funcs."
+        )

@@ -11,10 +11,12 @@ from aapo.data.rows import Row, UnusableRowError, from_numpy, is_blank
 from aapo.data.schema.choice_golds import ChoiceGoldResolver, ChoiceRow
 from aapo.data.schema.choices import LETTERS, Choices, letters_from_mask, read_choices
 from aapo.data.schema.columns import (
+    LIST_OR_OBJECT,
     Column,
     column_name,
     distinct_golds,
     missing_column_error,
+    parse_nested,
     read_answer_texts,
     read_cell,
 )
@@ -60,6 +62,10 @@ class BaseReader(ABC):
     def read_deferred(self, row: Row, number: int) -> Problem:
         """Read one more row after `finish`, and apply what that decided. Raise if the row cannot be used."""
         return self.read(row, number)
+
+    def find_structured_target(self, row: Row) -> object:
+        """Return the row's answer as it is stored if that is a list, an object or the JSON of one, and else None."""
+        return None
 
 
 class Reader(BaseReader):
@@ -143,6 +149,13 @@ class Reader(BaseReader):
         if not single.problems:
             raise UnusableRowError(next(iter(single.left_out)))
         return single.problems[0]
+
+    def find_structured_target(self, row: Row) -> object:
+        layout = self._layouts.get(row)
+        _, answer = layout.golds.first_cell(row)
+        if answer is None and not (self.options.answer_column or self.options.prompt_template):
+            _, answer = self._prompts.read_question(row, layout).reply or (None, None)
+        return answer if isinstance(parse_nested(answer, LIST_OR_OBJECT), Mapping | list | tuple) else None
 
     def _read_question(
         self, row: Row, number: int, layout: Layout, choices: Choices | None, choice_columns: list[Column]

@@ -1,0 +1,53 @@
+"""The settings of `aapo data`."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import model_validator
+
+from aapo.config.base import ReaderSettings
+from aapo.config.fields import CommaSeparated, DataSource, Section, setting
+from aapo.errors import AapoError, did_you_mean
+from aapo.rewards.builtin import BUILT_IN_REWARDS
+from aapo.utils.paths import user_path
+
+
+class DataSettings(ReaderSettings):
+    """How rows become problems, and the settings of a job that change this. None of the job's code is loaded."""
+
+    source: DataSource = setting(..., Section.DATA, "A file, a folder, a hub id, or a mapping of names to several.")
+    reward_funcs: Annotated[list[str], CommaSeparated] = setting(
+        [],
+        Section.REWARDS,
+        "Read the rows as a job with these rewards does. By default, they are read for accuracy, "
+        "or for a reward of your own if accuracy cannot use them.",
+    )
+    reward_datasets: dict[str, Annotated[list[str], CommaSeparated]] = setting(
+        {}, Section.REWARDS, "For a reward that applies to only some of the named datasets, their names."
+    )
+    environment_factory: Any = setting(
+        None, Section.TOOLS, "Read the rows as a job with this environment does, so that they need no question."
+    )
+
+    @model_validator(mode="after")
+    def _check_reward_names(self) -> Self:
+        """Raise if a name looks like a mistyped built-in reward, which would pass for a reward model's hub id."""
+        for name in self.reward_funcs:
+            is_bare = name not in BUILT_IN_REWARDS and not {":", "/"} & set(name) and not user_path(name).is_dir()
+            if is_bare and (hint := did_you_mean(name, BUILT_IN_REWARDS)):
+                raise AapoError(f"Unknown reward '{name}'.{hint}")
+        return self
+
+    @property
+    def has_own_rewards(self) -> bool:
+        return bool(self.environment_factory) or any(name not in BUILT_IN_REWARDS for name in self.reward_funcs)
+
+    @property
+    def needs_question(self) -> bool:
+        return not self.environment_factory
+
+    def needs_answer_in(self, dataset: str) -> bool | None:
+        """Return whether the job needs gold answers in the dataset of this name, or None if no job is described."""
+        if not (self.reward_funcs or self.environment_factory):
+            return None
+        applied = [name for name in self.reward_funcs if dataset in self.reward_datasets.get(name, [dataset])]
+        return any(name in BUILT_IN_REWARDS and BUILT_IN_REWARDS[name].needs_verdict for name in applied)
