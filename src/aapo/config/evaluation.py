@@ -1,12 +1,18 @@
 """The settings of `aapo eval` and `aapo grade`."""
 
-from typing import Annotated, Self
+import copy
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from aapo.config.base import ModelSettings, ServerSettings, Settings
-from aapo.config.fields import CommaSeparated, DataSources, PathText, Section, setting
+from aapo.config.evaluated_run import REWARD_SETTINGS, EvaluatedRun, find_evaluated_run
+from aapo.config.fields import CommaSeparated, DataSources, PathText, Section, path_to_text, setting
+from aapo.config.rewards import RewardSettings
 from aapo.config.tools import ToolSettings
+from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
 
 MATHS_PROMPT = (
@@ -15,11 +21,22 @@ MATHS_PROMPT = (
 )
 
 
-class EvalSettings(ToolSettings, ServerSettings, ModelSettings):
+def _as_in_training(name: str) -> Any:
+    """Declare a setting with the default and the description that it has in training."""
+    return copy.copy(TrainSettings.model_fields[name])
+
+
+class EvalSettings(RewardSettings, ToolSettings, ServerSettings, ModelSettings):
     """The settings of `aapo eval`."""
 
+    _run: EvaluatedRun | None = None
+
     benchmarks: DataSources = setting(
-        ["paper"], Section.BENCHMARKS, "Built-in benchmarks or files. paper means the AAPO paper's five.", min_length=1
+        ["paper"],
+        Section.BENCHMARKS,
+        "Built-in benchmarks or files, or a mapping of names to them. paper means the AAPO paper's five. "
+        "For a run, the default is its held-out sets.",
+        min_length=1,
     )
     output_dir: PathText | None = setting(
         None, Section.OUTPUT, "Folder for the samples and the results. By default, one under evals/."
@@ -37,7 +54,7 @@ class EvalSettings(ToolSettings, ServerSettings, ModelSettings):
     system_prompt: str | None = setting(
         None,
         Section.PROMPTS,
-        "System message, or '' for none. By default, maths gets one that asks for a boxed answer.",
+        "System message, or '' for none. Without reward_funcs, maths gets one that asks for a boxed answer.",
     )
     temperature: float = setting(0.6, Section.SAMPLING, "Sampling temperature. 0 is greedy decoding.", ge=0)
     top_p: float = setting(
@@ -50,6 +67,64 @@ class EvalSettings(ToolSettings, ServerSettings, ModelSettings):
         32768, Section.SAMPLING, "Most tokens in a completion, as far as the model's context allows.", ge=1
     )
     num_fewshot: int = setting(0, Section.BENCHMARKS, "Solved examples to show before each MMLU question.", ge=0, le=5)
+
+    reward_funcs: Annotated[list[Annotated[Any, BeforeValidator(path_to_text)]], CommaSeparated] = setting(
+        [],
+        Section.REWARDS,
+        "Rewards to score the completions with, as in training. By default, a run's own; "
+        "for any other model, the answers are only graded.",
+    )
+    cosine_min_value_correct: float = _as_in_training("cosine_min_value_correct")
+    cosine_max_value_correct: float = _as_in_training("cosine_max_value_correct")
+    cosine_min_value_wrong: float = _as_in_training("cosine_min_value_wrong")
+    cosine_max_value_wrong: float = _as_in_training("cosine_max_value_wrong")
+    cosine_max_len: int | None = _as_in_training("cosine_max_len")
+    overlong_factor: float = setting(
+        0.0, Section.REWARDS, "DAPO's penalty for a completion of max_completion_length, added to the rewards.", ge=0
+    )
+    overlong_buffer: int | None = _as_in_training("overlong_buffer")
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Build the settings. If the model is a run or its checkpoint, the run fills in what `values` leaves out."""
+        optional = ("benchmarks", "reward_funcs")
+        given = {name: value for name, value in values.items() if value is not None or name not in optional}
+        model = path_to_text(given.get("model"))
+        run = find_evaluated_run({**given, "model": model}) if isinstance(model, str) and model else None
+        settings = super().from_dict({**run.taken, **given} if run else given)
+        settings._run = run
+        return settings
+
+    @property
+    def run(self) -> EvaluatedRun | None:
+        """The run that supplies some of these settings, if there is one."""
+        return self._run
+
+    @property
+    def repeats_held_out(self) -> bool:
+        """Whether the benchmarks are a run's held-out sets, which are sampled as the run sampled them."""
+        return self._run is not None and self._run.repeats_held_out
+
+    @property
+    def has_own_rewards(self) -> bool:
+        """Whether an environment or a reward that is not built in scores the completions."""
+        return super().has_own_rewards or self.has_external_rewards
+
+    def without_run(self) -> Self:
+        """Return the user's own settings, with nothing taken from a run."""
+        return super().from_dict(self._run.given) if self._run else self
+
+    def without_taken(self, names: Collection[str]) -> Self:
+        """Return a copy in which those of these settings that the run supplied are back at their defaults."""
+        if self._run is None:
+            return self
+        dropped = {name for name in names if name in self._run.taken}
+        if "reward_funcs" in dropped:
+            dropped.update(REWARD_SETTINGS)
+        settings = self.replace(**{name: type(self).model_fields[name].default for name in dropped})
+        taken = {name: value for name, value in self._run.taken.items() if name not in dropped}
+        settings._run = replace(self._run, taken=taken)
+        return settings
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:

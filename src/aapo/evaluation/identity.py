@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from aapo.config.evaluation import EvalSettings
+from aapo.evaluation.rewards import Rewards, trainer_state
 from aapo.runs.evaluations import EvalFolder
 from aapo.tools.toolbox import Toolbox
 from aapo.utils.storage import digest
+
+_DEFAULT_PARENT = Path("evals")
 
 # These settings decide what is sampled and how it is graded, so an evaluation resumes only if they are unchanged.
 _ALWAYS_INCLUDED = [
@@ -24,10 +27,21 @@ _INCLUDED_UNLESS_DEFAULT = [
 # An identity that leaves out one of these keys has this value for it.
 IDENTITY_DEFAULTS: dict[str, Any] = {
     name: field.default for name, field in EvalSettings.model_fields.items() if name in _INCLUDED_UNLESS_DEFAULT
-} | {"tools": []}
+} | {
+    "tools": [],
+    "held_out": False,
+    "trainer_state": None,
+    "reward_funcs": [],
+    "reward_weights": [],
+    "reward_datasets": {},
+    "reward_code": {},
+    "length_rewards": None,
+}
 
 
-def evaluation_identity(settings: EvalSettings, model: str, toolbox: Toolbox | None = None) -> dict[str, Any]:
+def evaluation_identity(
+    settings: EvalSettings, model: str, toolbox: Toolbox | None = None, rewards: Rewards | None = None
+) -> dict[str, Any]:
     """Return the values that must be the same for an evaluation to resume. `model` is the model's fingerprint."""
     values = {"model": model, **{name: getattr(settings, name) for name in _ALWAYS_INCLUDED}}
     for name in _INCLUDED_UNLESS_DEFAULT:
@@ -35,10 +49,23 @@ def evaluation_identity(settings: EvalSettings, model: str, toolbox: Toolbox | N
             values[name] = getattr(settings, name)
     if toolbox:
         values["tools"] = digest(toolbox.fingerprints, settings.max_tool_calling_iterations)
-    return values
+    if settings.repeats_held_out:
+        values["held_out"] = True
+    if rewards and settings.run:
+        values["trainer_state"] = vars(trainer_state(settings))
+    return values | rewards.identity if rewards else values
 
 
 def choose_folder(settings: EvalSettings, identity_values: dict[str, Any]) -> EvalFolder:
     """Return the folder that `output_dir` names, or else one named after the model and a hash of the identity."""
-    name = re.sub(r"[^\w.-]+", "-", "-".join(Path(settings.model).parts[-2:])).strip("-.")
-    return EvalFolder(settings.output_dir or Path("evals", f"{name}-{digest(identity_values)[:8]}"))
+    name = f"{_folder_prefix(settings.model)}-{digest(identity_values)[:8]}"
+    return EvalFolder(settings.output_dir or _DEFAULT_PARENT / name)
+
+
+def default_folders(model: str) -> list[EvalFolder]:
+    """Return the existing folders that `choose_folder` may have named after this model."""
+    return [EvalFolder(path) for path in _DEFAULT_PARENT.glob(f"{_folder_prefix(model)}-*")]
+
+
+def _folder_prefix(model: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", "-".join(Path(model).parts[-2:])).strip("-.")

@@ -78,6 +78,8 @@ class MmluTask:
 
     samples = 1
     max_model_len = 0  # No sampler is opened for this task.
+    reward_fingerprint = ""
+    is_graded = True
 
     def __init__(self, source: ModelSource, settings: EvalSettings) -> None:
         if settings.server_url:

@@ -2,31 +2,31 @@
 
 from contextlib import closing
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
-from aapo.config.builders import find_model_source, load_toolbox, sampler_config
+from aapo.config.builders import find_model_source, sampler_config
 from aapo.config.evaluation import EvalSettings
-from aapo.config.portable import portable_tool_settings
-from aapo.config.reading import build_reader_options
-from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
+from aapo.config.portable import portable_reward_settings, portable_sources, portable_tool_settings
+from aapo.data.benchmarks import PAPER_SUITE, name_sources
 from aapo.data.io.sources import Location
+from aapo.data.mixtures import is_named
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
+from aapo.evaluation.benchmarks import TaskLoader
+from aapo.evaluation.comparison import compare_samples, is_graded
+from aapo.evaluation.from_run import settle_run_settings
 from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, evaluation_identity
-from aapo.evaluation.livecodebench import CodeChecker, is_code_benchmark, load_code_problems
 from aapo.evaluation.mmlu import MmluTask
-from aapo.evaluation.tasks import EvaluatedModel, SampledTask, Task
-from aapo.grading.programs import CodeConfig
-from aapo.rewards import gym
-from aapo.runs.compat.evaluations import load_task_as_begun, restore_settings
+from aapo.evaluation.tasks import EvaluatedModel, Task
+from aapo.evaluation.user_code import UserCode, load_user_code
+from aapo.runs.compat.evaluations import restore_settings
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByProblem
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
-from aapo.scores.sampled import pass_at_k_by_problem
+from aapo.scores.sampled import Samples
 from aapo.user_code.functions import UserFiles
-from aapo.utils.console import progress_bar
+from aapo.utils.console import progress_bar, warn
 from aapo.utils.failures import explain_machine_failures
 from aapo.utils.storage import digest, lock_output_folder
 from aapo.version import __version__
@@ -35,7 +35,10 @@ from aapo.version import __version__
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
     """Evaluate a model, or resume its evaluation, and return what is written to results.json."""
     with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention():
-        evaluation = _Evaluation(settings)
+        if settings.use_vllm is True:
+            require_vllm()
+        name_sources(settings.benchmarks)  # A mistyped name is reported before anything is downloaded.
+        evaluation = _Evaluation(*load_user_code(settle_run_settings(settings), UserFiles()))
         baseline = _prepare_baseline(evaluation) if settings.against else None
         with lock_output_folder(evaluation.folder.path, MARKER, FORMAT_VERSION):
             samples = evaluation.sample_missing()
@@ -49,22 +52,15 @@ def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
 class _Evaluation:
     """One model's evaluation. Building it loads and checks every benchmark, before anything is sampled."""
 
-    def __init__(self, settings: EvalSettings) -> None:
-        if settings.use_vllm is True:
-            require_vllm()
-        benchmarks = name_sources(settings.benchmarks)
-        self.toolbox = load_toolbox(settings, UserFiles())
+    def __init__(self, settings: EvalSettings, code: UserCode) -> None:
+        self.code = code
         self.source = find_model_source(settings, weights=not settings.server_url)
         settings = settings.replace(dtype=self.source.dtype_name)
         self.sampler_config = sampler_config(settings)
-        self.identity = evaluation_identity(settings, self.source.fingerprint, self.toolbox)
+        self.identity = evaluation_identity(settings, self.source.fingerprint, code.toolbox, code.rewards)
         self.folder = choose_folder(settings, self.identity)
         self.settings = restore_settings(settings, self.folder.path, self.folder.read_record_to_resume())
-        stored = self.folder.read_problem_fingerprints()
-        self.tasks: dict[str, Task] = {
-            name: load_task_as_begun(name, partial(self._load_task, benchmark), self.settings, stored.get(name))
-            for name, benchmark in benchmarks.items()
-        }
+        self.tasks = TaskLoader(self.settings, self.source, code).load_tasks(self.folder.read_problem_fingerprints())
 
     @property
     def problem_fingerprints(self) -> dict[str, str]:
@@ -73,7 +69,9 @@ class _Evaluation:
 
     def sample_missing(self) -> dict[str, SamplesByProblem]:
         """Sample the problems that the folder lacks, and return all samples of each benchmark."""
-        self.folder.record_job(self.identity, self.problem_fingerprints, self._portable_settings(), IDENTITY_DEFAULTS)
+        rewards = {name: task.reward_fingerprint for name, task in self.tasks.items()}
+        settings = self._portable_settings()
+        self.folder.record_job(self.identity, self.problem_fingerprints, rewards, settings, IDENTITY_DEFAULTS)
         longest_sequence = max(task.max_model_len for task in self.tasks.values())
         with closing(EvaluatedModel(self.source, self.sampler_config, longest_sequence)) as model:
             return {name: self._sample_benchmark(name, task, model) for name, task in self.tasks.items()}
@@ -90,23 +88,6 @@ class _Evaluation:
             "average": _average_paper_suite(scores),
             "settings": self._portable_settings(),
         }
-
-    def _load_task(self, benchmark: object, settings: EvalSettings) -> Task:
-        """Load a benchmark as the kind of task that suits it: MMLU, code, or sampled answers with golds."""
-        if isinstance(benchmark, str) and benchmark == "mmlu":
-            return MmluTask(self.source, settings)
-        if is_code_benchmark(benchmark, settings):
-            checker = CodeChecker(settings.select(CodeConfig))
-            return SampledTask(load_code_problems(benchmark, settings), self.source, settings, self.toolbox, checker)
-        data = load_benchmark(
-            benchmark,
-            build_reader_options(settings),
-            settings.data_dir,
-            settings.limit,
-            needs_answer=not (self.toolbox and self.toolbox.rewards),
-        )
-        gym.check_code_permission(data, settings.select(CodeConfig))
-        return SampledTask(data, self.source, settings, self.toolbox)
 
     def _sample_benchmark(self, name: str, task: Task, model: EvaluatedModel) -> SamplesByProblem:
         """Sample one benchmark's unfinished problems, storing each as it ends, and return all of its samples."""
@@ -125,9 +106,15 @@ class _Evaluation:
 
     def _portable_settings(self) -> dict[str, Any]:
         """Return the settings as plain values, for eval.json and results.json."""
-        values = {name: getattr(self.settings, name) for name in EvalSettings.model_fields}
-        benchmarks = [str(Location(benchmark)) for benchmark in self.settings.benchmarks]
-        return {**values, **portable_tool_settings(self.settings), "benchmarks": benchmarks}
+        settings = self.settings
+        values = {name: getattr(settings, name) for name in EvalSettings.model_fields}
+        if settings.repeats_held_out:
+            values["benchmarks"] = None  # With the sets named, these settings would sample with other seeds.
+        elif is_named(settings.benchmarks):
+            values["benchmarks"] = portable_sources(settings.benchmarks)
+        else:
+            values["benchmarks"] = [str(Location(benchmark)) for benchmark in settings.benchmarks]
+        return values | portable_tool_settings(settings) | portable_reward_settings(settings)
 
 
 def _in_problem_order(samples: SamplesByProblem) -> list[list[dict[str, Any]]]:
@@ -136,12 +123,13 @@ def _in_problem_order(samples: SamplesByProblem) -> list[list[dict[str, Any]]]:
 
 def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
     """Average the paper's five benchmarks, each with the same weight, or return None if one was not scored."""
-    if not scores.keys() >= set(PAPER_SUITE):
+    if not all("pass@1" in scores.get(name, {}) for name in PAPER_SUITE):
         return None
     return {
         measure: asdict(intervals.mean_of_scores([intervals.Score(**scores[name][measure]) for name in PAPER_SUITE]))
         for measure in scores[PAPER_SUITE[0]]
         if measure.startswith("pass@") or measure in ("majority", "difference")
+        if all(measure in scores[name] for name in PAPER_SUITE)
     }
 
 
@@ -154,11 +142,30 @@ def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
         baseline.problem_fingerprints if isinstance(baseline, _Evaluation) else stored.read_problem_fingerprints()
     )
     for name, task in evaluation.tasks.items():
-        if isinstance(task, SampledTask) and not task.scorer.needs_answer:
-            raise AapoError(f"against compares right answers, and {name} has no golds. Evaluate each model by itself.")
         if problems.get(name) != task.fingerprint:
             raise AapoError(f"{against} does not have the same problems in {name}. Give both the same limits.")
+        if baseline is stored and not _has_same_rewards(stored, name, task):
+            if not (task.is_graded and is_graded(_read_baseline(stored, name, task))):
+                raise AapoError(
+                    f"{against} was not scored with the same rewards in {name}. "
+                    "Evaluate its model with these rewards, or set against to that model."
+                )
+            if task.reward_fingerprint:
+                warn(f"{against} was not scored with the same rewards in {name}, so only pass@1 is compared.")
     return baseline
+
+
+def _has_same_rewards(baseline: EvalFolder, name: str, task: Task) -> bool:
+    return bool(task.reward_fingerprint) and baseline.read_reward_fingerprints().get(name) == task.reward_fingerprint
+
+
+def _read_baseline(baseline: EvalFolder, name: str, task: Task) -> list[Samples]:
+    """Return the baseline's samples of each problem, or raise if it lacks some."""
+    samples_per_problem = 1 if isinstance(task, MmluTask) else baseline.read_record()["identity"]["num_generations"]
+    groups = baseline.read_finished(name, samples_per_problem)
+    if len(groups) != task.size:
+        raise AapoError(f"{baseline.path} has not finished {name}. Run its evaluation again first.")
+    return list(_in_problem_order(groups))
 
 
 def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
@@ -172,35 +179,28 @@ def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
     announce_choice(choice, evaluation.sampler_config)
     evaluation.sampler_config = replace(evaluation.sampler_config, use_vllm=False)
     folder = str(evaluation.folder.path / f"against-{digest(settings.against)[:8]}")
-    return _Evaluation(
-        settings.replace(model=settings.against, model_revision=None, against=None, output_dir=folder, use_vllm=False)
-    )
+    changes = {"model": settings.against, "model_revision": None, "against": None, "output_dir": folder}
+    return _Evaluation(settings.replace(**changes, use_vllm=False), evaluation.code)
 
 
 def _compare_with_baseline(
     evaluation: _Evaluation, samples: dict[str, SamplesByProblem], baseline: _Evaluation | EvalFolder
 ) -> dict[str, Any]:
-    """Sample the baseline if it has yet to run, and compare the two models' pass@1 problem by problem."""
+    """Sample the baseline if it has yet to run, and compare the two models problem by problem."""
     if isinstance(baseline, _Evaluation):
         with lock_output_folder(baseline.folder.path, MARKER, FORMAT_VERSION):
             baseline.sample_missing()
         baseline = baseline.folder
-    record = baseline.read_record()
-    comparisons = {}
-    for name, task in evaluation.tasks.items():
-        samples_per_problem = 1 if isinstance(task, MmluTask) else record["identity"]["num_generations"]
-        baseline_rates = pass_at_k_by_problem(_in_problem_order(baseline.read_finished(name, samples_per_problem)), 1)
-        if len(baseline_rates) != task.size:
-            raise AapoError(f"{baseline.path} has not finished {name}. Run its evaluation again first.")
-        rates = pass_at_k_by_problem(_in_problem_order(samples[name]), 1)
-        comparisons[name] = {
-            "pass@1": asdict(intervals.proportion(baseline_rates, samples_per_problem)),
-            "difference": asdict(intervals.paired_difference(rates, baseline_rates)),
-            "better": [index for index in range(task.size) if rates[index] > baseline_rates[index]],
-            "worse": [index for index in range(task.size) if rates[index] < baseline_rates[index]],
-        }
+    comparisons = {
+        name: compare_samples(
+            _in_problem_order(samples[name]),
+            _read_baseline(baseline, name, task),
+            with_rewards=_has_same_rewards(baseline, name, task),
+        )
+        for name, task in evaluation.tasks.items()
+    }
     return {
-        "model": record["settings"]["model"],
+        "model": baseline.read_record()["settings"]["model"],
         "output_dir": str(baseline.path),
         "benchmarks": comparisons,
         "average": _average_paper_suite(comparisons),

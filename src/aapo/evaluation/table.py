@@ -5,17 +5,13 @@ from typing import Any
 from tabulate import tabulate
 
 from aapo.scores.intervals import Score
+from aapo.utils.console import pluralise
 
 # These measures get a column, with this heading. The others get a row of their own, which keeps the table narrow.
-_HEADINGS = {
-    "pass@1": "score",
-    "reward": "reward",
-    "length": "mean length",
-    "truncated": "cut off",
-    "difference": "difference",
-}
+_HEADINGS = {"pass@1": "score", "length": "mean length", "truncated": "cut off", "difference": "difference"}
 _ROW_TITLES = {"subject_average": "mean of subjects"}
-_FORMATS = {"length": ".0f", "difference": "+", "reward": ".3f"}  # Any other measure is a percentage.
+_FORMATS = {"length": ".0f", "difference": "+"}  # Any other measure but a reward is a percentage.
+_TOOL_MEANS = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
 _INDENT = "\\ "  # This becomes spaces at the end, because tabulate 0.9, which reasoning-gym pins, strips them.
 
 
@@ -30,13 +26,28 @@ def results_table(results: dict[str, Any]) -> str:
                 f"{name}: {scores['turns']:.2f} turns a sample, and {scores['tool_calls']:.2f} calls, "
                 f"of which {scores['tool_failures']:.2f} failed."
             )
+        parts += _reward_notes(name, scores)
     if against := results.get("against"):
         parts += [
             f"\nAgainst {against['model']} (the difference is the first model's score minus this one's, "
-            "in points, paired by problem)",
+            "paired by problem, and for pass@1 in points)",
             _format_benchmarks(against),
+            *(note for name, scores in against["benchmarks"].items() for note in _reward_notes(name, scores)),
         ]
     return "\n".join([*parts, f"\nSamples, settings and results are in {results['output_dir']}"])
+
+
+def _reward_notes(name: str, scores: dict[str, Any]) -> list[str]:
+    """Return a line for each reward that some samples lack, and one with the metrics that the rewards logged."""
+    notes = [
+        f"{name}: {reward} has no value for {pluralise(count, 'sample')}, which its mean leaves out."
+        for reward, count in scores.get("unscored", {}).items()
+        if count
+    ]
+    logged = {key: value for key, value in scores.items() if isinstance(value, float) and key not in _TOOL_MEANS}
+    if logged:
+        notes.append(f"{name}: the rewards logged {', '.join(f'{key} {value:.4g}' for key, value in logged.items())}.")
+    return notes
 
 
 def _format_benchmarks(results: dict[str, Any]) -> str:
@@ -57,14 +68,30 @@ def _table_rows(name: str, scores: dict[str, Any]) -> list[dict[str, str]]:
     main_row = {"benchmark": f"{name} pass@1" if names_measure else name}
     if "problems" in scores:
         main_row["problems"] = str(scores["problems"])
+    reward_rows = {measure: _reward_row(measure, scores) for measure in scores if _is_reward(measure)}
+    if "pass@1" not in scores and reward_rows:  # The total reward is then the main score.
+        main_row |= {**reward_rows.pop("reward"), "benchmark": f"{name} reward"}
     extra_rows = []
     for measure, value in scores.items():
         if measure in ("better", "worse"):  # These list the problems on which the first model did better or worse.
             main_row[f"{measure} on"] = str(len(value))
-        elif isinstance(value, dict) and "value" in value:
+        elif isinstance(value, dict) and "value" in value and not _is_reward(measure):
             text = format(Score(**value), _FORMATS.get(measure, "%"))
             if measure in _HEADINGS:
-                main_row[_HEADINGS[measure]] = text
+                main_row.setdefault(_HEADINGS[measure], text)
             else:
                 extra_rows.append({"benchmark": f"{_INDENT}{_ROW_TITLES.get(measure, measure)}", "score": text})
-    return [main_row, *extra_rows]
+    return [main_row, *extra_rows, *reward_rows.values()]
+
+
+def _is_reward(measure: str) -> bool:
+    return measure == "reward" or measure.startswith("rewards/")
+
+
+def _reward_row(measure: str, scores: dict[str, Any]) -> dict[str, str]:
+    """Return the indented row of a reward, with its difference if there is a second model."""
+    score = scores[measure]
+    row = {"benchmark": f"{_INDENT}{measure}", "score": format(Score(**score), ".3f") if score else "none"}
+    if difference := scores.get("differences", {}).get(measure):
+        row["difference"] = format(Score(**difference), "+.3f")
+    return row

@@ -1,30 +1,26 @@
 """Tasks, which are benchmarks that are ready to run on a model, and the kind of task whose answers are sampled."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from statistics import fmean
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from transformers import PreTrainedModel
 
 from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
 from aapo.config.reading import build_prompt_codec
-from aapo.data.problems import Problem, ProblemSet
+from aapo.data.problems import ProblemSet
+from aapo.evaluation.rewards import Rewards, summarise_rewards, trainer_state, with_logged_metrics
 from aapo.grading.grader import Grader
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.source import ModelSource
 from aapo.rewards import gym
-from aapo.rewards.custom import CustomReward
-from aapo.rewards.scorer import Reward, Scorer
 from aapo.rewards.verdicts import AnswerChecker, GoldChecker
 from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
-from aapo.runs.records import evaluation_fields, nan_to_none
+from aapo.runs.records import evaluation_fields, with_logged
 from aapo.sampling.factory import load_for_inference, open_sampler
 from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import Sampler, SamplerConfig, SamplingParams
-from aapo.scores import intervals
 from aapo.scores.sampled import Samples, default_ks, score_samples
 from aapo.tools.episode_manager import EpisodeManager
 from aapo.tools.toolbox import Toolbox
@@ -63,6 +59,8 @@ class Task(Protocol):
     samples: int  # Each problem gets this many rows.
     max_model_len: int  # The sampler must have room for a prompt and completion of this length.
     fingerprint: str  # This digest of the problems tells whether stored rows belong to them.
+    reward_fingerprint: str  # This digest covers the rewards and the columns that they read. It is "" without rewards.
+    is_graded: bool  # Each row says whether its answer is correct.
 
     def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         """Answer the problems at these indices, and yield each one's index and rows as soon as it is finished."""
@@ -71,28 +69,34 @@ class Task(Protocol):
         """Return the benchmark's entry in results.json, given the rows of every problem."""
 
 
-class SampledTask:
-    """A `Task` whose answers are sampled and then graded.
+class Benchmark(NamedTuple):
+    """The problems of a benchmark whose answers are sampled."""
 
-    Answers are graded as maths unless a `checker` is given or the problems come from reasoning-gym. If an environment
-    has rewards and some problem has no gold answer, those rewards are the only score.
-    """
+    data: ProblemSet
+    checker: AnswerChecker | None  # This grades the answers. Without one, the rewards are the only score.
+
+
+class SampledTask:
+    """A `Task` whose answers are sampled, and then graded, scored by rewards, or both."""
 
     def __init__(
         self,
-        data: ProblemSet,
+        benchmark: Benchmark,
         source: ModelSource,
         settings: EvalSettings,
         toolbox: Toolbox | None,
-        checker: AnswerChecker | None = None,
+        rewards: Rewards,
+        other_columns: Collection[str] = (),
     ) -> None:
+        """The rewards get None for any of the `other_columns` that the benchmark lacks."""
+        data, checker = benchmark
         self.data, self.settings, self.samples = data, settings, settings.num_generations
-        self.has_rewards = bool(toolbox and toolbox.rewards)
-        has_own_checker = checker is not None or any(gym.is_from_gym(problem) for problem in data.problems[:1])
-        is_maths = not has_own_checker and (not self.has_rewards or all(problem.answer for problem in data.problems))
+        self.rewards, self.is_graded = rewards, checker is not None
+        is_maths = isinstance(checker, GoldChecker) and not gym.is_from_gym(data.problems[0])
         self.vote_grader = Grader(settings.grader_timeout) if is_maths else None
 
-        asks_for_box = is_maths and settings.system_prompt is None and not settings.trl_prompts
+        has_own_prompt = settings.system_prompt is not None or settings.trl_prompts or settings.reward_funcs
+        asks_for_box = is_maths and not has_own_prompt
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
         self.codec = build_prompt_codec(settings.replace(system_prompt=system_prompt), source.tokenizer, source.end_ids)
         episode_manager = None
@@ -106,21 +110,24 @@ class SampledTask:
 
         context = source.context_length or _UNLIMITED_CONTEXT
         max_prompt_length = min(settings.max_prompt_length or context, context - 1)
+        if settings.run and settings.repeats_held_out:  # Training keeps room for a whole completion.
+            max_prompt_length = min(max_prompt_length, context - settings.run.recipe["max_completion_length"])
         self.codec.drop_overlong(data, max_prompt_length, "max_prompt_length, or the model's context")
         data.report()
         self.size = len(data.problems)
         # An environment may add to a prompt, so with one only the limit is known in advance.
         longest_prompt = max_prompt_length if settings.environment_factory else data.longest_prompt
         self.max_model_len = min(context, longest_prompt + settings.max_completion_length)
+        if settings.repeats_held_out and settings.environment_factory and not settings.use_vllm:
+            self.max_model_len = source.context_length or self.max_model_len  # Training allows as much.
         # An environment's reset gets the whole row, so every column then counts towards the fingerprint.
         rows = [plain_value(problem.row) for problem in data.problems] if settings.environment_factory else []
         self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
+        self.reward_fingerprint = rewards.fingerprint(data.problems)
 
         stops = StopStrings.from_strings(settings.stop, self.codec.decode)
         sampling_params = settings.select(SamplingParams, end_ids=source.end_ids, stops=stops)
-        self.scorer = _make_scorer(
-            toolbox, checker or settings.select(GoldChecker), is_graded=is_maths or has_own_checker
-        )
+        self.scorer = rewards.build_scorer(data.problems, checker, other_columns)
         self.generator = RolloutGenerator(
             self.codec,
             sampling_params,
@@ -132,26 +139,25 @@ class SampledTask:
 
     def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         """Sample and grade the problems at these indices, and yield each one's index and rows as it finishes."""
-        problems = [self.data.problems[index] for index in indices]
-        prompts = self.codec.encode([problem.prompt for problem in problems])
-        requests = [self._make_request(problem, ids) for problem, ids in zip(problems, prompts, strict=True)]
-        for position, group in self.generator.stream_groups(model.sampler, requests):
+        self.scorer.load()  # A reward model takes its memory before the sampler plans with what is free.
+        prompts = self.codec.encode([self.data.problems[index].prompt for index in indices])
+        requests = [self._make_request(index, ids) for index, ids in zip(indices, prompts, strict=True)]
+        for position, group in self.generator.stream_groups(model.sampler, requests, trainer_state(self.settings)):
             yield indices[position], self._sample_rows(group)
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
-        """Return pass@k and the other sampled scores, any mean reward, and how many problems were left out."""
+        """Return pass@k and the other sampled scores, any rewards, and how many problems were left out."""
         ks = sorted({1, *(self.settings.pass_k or default_ks(self.samples))})
         left_out = {reason: len(rows) for reason, rows in self.data.left_out.items()}
         scores = {**score_samples(groups, ks, self.vote_grader), "left_out": left_out}
-        if self.has_rewards:
-            scores["reward"] = asdict(intervals.mean([fmean(row["reward"] or 0 for row in group) for group in groups]))
-        return scores
+        return with_logged_metrics(scores | summarise_rewards(groups), groups) if self.rewards else scores
 
-    def _make_request(self, problem: Problem, prompt_ids: list[int]) -> RolloutRequest:
-        """Return a request whose seeds do not depend on the other problems, so that resuming changes no sample."""
-        seeds = [
-            derive_seed(self.settings.seed, problem.number, problem.prompt, index) for index in range(self.samples)
-        ]
+    def _make_request(self, index: int, prompt_ids: list[int]) -> RolloutRequest:
+        """Return a request whose seeds do not depend on what else is sampled, so that resuming changes no sample."""
+        problem = self.data.problems[index]
+        # A held-out set gets the seeds that it had in training.
+        key = ("held out", index) if self.settings.repeats_held_out else (problem.number, problem.prompt)
+        seeds = [derive_seed(self.settings.seed, *key, sample) for sample in range(self.samples)]
         return RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number))
 
     def _sample_rows(self, group: RolloutGroup) -> list[dict[str, Any]]:
@@ -166,17 +172,7 @@ class SampledTask:
                 **evaluation_fields(rollout),
                 "extracted": rollout.verdict.answer if rollout.verdict else None,
             }
-            if self.has_rewards:
-                row["reward"] = nan_to_none(rollout.reward)
+            if self.rewards:
+                row = with_logged(row | self.rewards.sample_fields(rollout, problem.dataset), rollout.logged_columns)
             rows.append(row)
         return rows
-
-
-def _make_scorer(toolbox: Toolbox | None, checker: AnswerChecker, is_graded: bool) -> Scorer:
-    """Return a scorer whose reward is the environment's alone, and which also gives verdicts if `is_graded`."""
-    rewards: list[Reward] = [CustomReward(reward) for reward in toolbox.rewards] if toolbox else []
-    weights = [1.0] * len(rewards)
-    if is_graded:
-        rewards.append("accuracy")
-        weights.append(0.0)
-    return Scorer(rewards, checker, weights)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from aapo.errors import AapoError
-from aapo.runs.compat.evaluations import grading_rule_record, upgrade_record, with_grading_rule
+from aapo.runs.compat.evaluations import release_record, upgrade_record, with_grading_rule
+from aapo.runs.fingerprints import describe_reward_changes
 from aapo.utils.paths import user_path
 from aapo.utils.storage import append_jsonl, check_output_folder, read_jsonl, to_jsonl, write_atomically
 
@@ -33,34 +34,46 @@ class EvalFolder:
 
     def read_record_to_resume(self) -> dict[str, Any]:
         """Return the content of eval.json, or nothing if there are no samples yet that a new job must match."""
-        has_samples = self.exists() and any(self.path.glob("samples/*.jsonl"))
+        has_samples = self.exists() and any(path.stat().st_size for path in self.path.glob("samples/*.jsonl"))
         return upgrade_record(self.read_record()) if has_samples else {}
 
     def read_problem_fingerprints(self) -> dict[str, str]:
         """Return the stored fingerprint of each benchmark's problems."""
         return self.read_record().get("problems", {}) if self.exists() else {}
 
+    def read_reward_fingerprints(self) -> dict[str, str]:
+        """Return the stored fingerprint of each benchmark's rewards. Earlier releases stored none."""
+        return self.read_record().get("rewards", {}) if self.exists() else {}
+
     def record_job(
-        self, identity: dict[str, Any], problems: dict[str, str], settings: dict[str, Any], defaults: dict[str, Any]
+        self,
+        identity: dict[str, Any],
+        problems: dict[str, str],
+        rewards: dict[str, str],
+        settings: dict[str, Any],
+        defaults: dict[str, Any],
     ) -> None:
         """Write eval.json, or raise if the samples in the folder are of another identity or other problems.
 
-        `problems` holds each benchmark's fingerprint, and may name new benchmarks. `defaults` holds the value of each
-        setting that an identity may leave out.
+        `problems` and `rewards` hold fingerprints for each benchmark, and may name new benchmarks. `defaults` holds the
+        value of each setting that an identity may leave out.
         """
         stored = self.read_record_to_resume()
         identity = with_grading_rule(identity, settings)
         before, after = defaults | stored.get("identity", identity), defaults | identity
-        known = stored.get("problems", {})
-        changes = [f"{name} ({before[name]!r} -> {after[name]!r})" for name in before if before[name] != after[name]]
+        known, known_rewards = stored.get("problems", {}), stored.get("rewards", {})
+        changes = _describe_changes(before, after)
         changes += [f"the problems of {name}" for name in problems if known.get(name, problems[name]) != problems[name]]
+        if not changes:
+            changed = [name for name in rewards if known_rewards.get(name, rewards[name]) != rewards[name]]
+            changes = [f"what the rewards read in {name}" for name in changed]
         if changes:
             raise AapoError(
                 f"{self.path} holds an evaluation with other settings: {'; '.join(changes)}. "
                 "Change them back to resume it, or set a new output_dir."
             )
         record = {"format_version": FORMAT_VERSION, "identity": identity, "problems": known | problems}
-        record |= {**grading_rule_record(stored), "settings": settings}
+        record |= {"rewards": known_rewards | rewards, **release_record(stored), "settings": settings}
         write_atomically(self.path / MARKER, json.dumps(record, indent=2))
 
     def read_finished(self, benchmark: str, samples_per_problem: int) -> SamplesByProblem:
@@ -83,3 +96,12 @@ class EvalFolder:
 
     def _samples_path(self, benchmark: str) -> Path:
         return self.path / "samples" / f"{benchmark}.jsonl"
+
+
+def _describe_changes(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    """List in words how two identities differ."""
+    changed = [name for name in before if before[name] != after[name]]
+    changes = [f"{name} ({before[name]!r} -> {after[name]!r})" for name in changed if name != "reward_code"]
+    if "reward_code" in changed and "reward_funcs" not in changed:
+        changes += describe_reward_changes(*({"dataset": "", **one["reward_code"]} for one in (before, after)))
+    return changes

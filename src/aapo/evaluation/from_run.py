@@ -1,0 +1,90 @@
+"""Settling what an evaluation takes from a run, and telling the user."""
+
+import textwrap
+from contextlib import suppress
+
+from aapo.config.builders import find_model_source, load_toolbox
+from aapo.config.evaluation import EvalSettings
+from aapo.data.benchmarks import name_sources
+from aapo.data.io.sources import IN_MEMORY
+from aapo.data.mixtures import split_source
+from aapo.errors import AapoError
+from aapo.evaluation.benchmarks import TASK_SETTINGS, is_built_in
+from aapo.evaluation.identity import choose_folder, default_folders, evaluation_identity
+from aapo.runs.compat.evaluations import announce_ignored_run, predates_run_settings
+from aapo.runs.evaluations import EvalFolder
+from aapo.runs.folder import RunFolder
+from aapo.user_code.functions import UserFiles
+from aapo.utils.console import notice
+from aapo.utils.paths import user_path
+
+_SHOWN_CHARACTERS = 100  # A longer prompt, template or rubric is shortened in the notice.
+
+
+def settle_run_settings(settings: EvalSettings) -> EvalSettings:
+    """Return the settings with only those of the run that this evaluation uses, and list them."""
+    run = settings.run
+    if run is None:
+        _announce_plain_model(settings.model)
+        return settings
+    if as_begun := _settings_of_earlier_release(settings):
+        return as_begun
+    sources = name_sources(settings.benchmarks)
+    if run.repeats_held_out:
+        if any(split_source(source)[0] == IN_MEMORY for source in sources.values()):
+            raise AapoError(f"A held-out set of {run.path} was passed in Python. Give the problems in benchmarks.")
+    else:
+        if "benchmarks" not in run.given:
+            notice(f"{run.path} has no held-out sets, so the paper's benchmarks are scored. Name others in benchmarks.")
+        built_in = [name for name, source in sources.items() if is_built_in(source)]
+        if built_in and any(run.taken.get(name) for name in TASK_SETTINGS):
+            notice(f"Built-in benchmarks ({', '.join(built_in)}) do not get the run's rewards or environment.")
+        if len(built_in) == len(sources):
+            settings = settings.without_taken(TASK_SETTINGS)
+    _announce_taken(settings)
+    return settings
+
+
+def _announce_plain_model(model: str) -> None:
+    """Point to `aapo eval RUN` if the model is a run's final/ or adapter/."""
+    path = user_path(model)
+    if path.name in ("final", "adapter") and RunFolder(path.parent).exists():
+        notice(f"{model} is scored as a plain model. For the run's prompt, rewards and tools, name {path.parent}.")
+
+
+def _announce_taken(settings: EvalSettings) -> None:
+    """List the settings that the run supplies, except those that are the defaults anyway."""
+    assert settings.run is not None
+    lines = [f"These settings come from the run {settings.run.path}. Any that you give replaces the run's."]
+    for name in settings.run.taken:
+        value = getattr(settings, name)
+        if isinstance(value, str) and len(value) > _SHOWN_CHARACTERS:
+            value = textwrap.shorten(value, _SHOWN_CHARACTERS)
+        if value != EvalSettings.model_fields[name].default:
+            lines.append(f"  {name}: {value!r}")
+    notice("\n".join(lines))
+
+
+def _settings_of_earlier_release(settings: EvalSettings) -> EvalSettings | None:
+    """Return the settings without the run's, if a release that took none has begun this same evaluation."""
+    folders = [EvalFolder(settings.output_dir)] if settings.output_dir else default_folders(settings.model)
+    if not any(map(_predates_run_settings, folders)):
+        return None
+    plain = settings.without_run()
+    folder = folders[0]
+    if not settings.output_dir:
+        source = find_model_source(plain, weights=not plain.server_url)
+        toolbox = load_toolbox(plain, UserFiles())
+        identity = evaluation_identity(plain.replace(dtype=source.dtype_name), source.fingerprint, toolbox)
+        folder = choose_folder(plain, identity)
+        has_benchmarks = folder.read_problem_fingerprints().keys() >= name_sources(plain.benchmarks).keys()
+        if plain.reward_funcs or not (has_benchmarks and _predates_run_settings(folder)):
+            return None
+    announce_ignored_run(folder.path)
+    return plain
+
+
+def _predates_run_settings(folder: EvalFolder) -> bool:
+    with suppress(AapoError):  # A damaged folder is reported only if the evaluation turns out to need it.
+        return predates_run_settings(folder.read_record_to_resume())
+    return False
