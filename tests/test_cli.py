@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from support import runs, tiny
 
+from aapo.reporting.status import describe_status
+
 
 @pytest.fixture
 def recipe(small, tmp_path):
@@ -25,9 +27,11 @@ assert "aapo.cli" in sys.modules and "torch" not in sys.modules
 
 def test_help_and_mistyped_flags_do_not_import_torch():
     commands = ["--help", "train --help", "eval --help", "train --typo"]
+    commands += ["chat --help", "export --help", "status --help", "export run --step soon --output out"]
     result = runs.run_command([sys.executable, "-c", RUNS_EACH_COMMAND, *commands])
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("usage: aapo") == 3 and "Unknown setting" in result.stderr
+    assert result.stdout.count("usage: aapo") == 6
+    assert "Unknown setting" in result.stderr and "step cannot be 'soon'" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -88,6 +92,13 @@ def test_the_command_trains_into_a_folder_named_after_the_recipe(command, recipe
     assert [row["step"] for row in runs.metrics(tmp_path / "runs/mine")] == [1, 2]
 
 
+def test_status_prints_where_a_run_stands(command, train):
+    run = train(max_steps=2)
+    assert command("status", run)[:2] == (0, describe_status(run) + "\n")
+    code, _, error = command("status", "nowhere")
+    assert code == 1 and "nowhere" in error
+
+
 def test_a_models_own_code_runs_only_on_request(command, recipe, tmp_path):
     folder = tiny.make_model(tmp_path / "model")
     config = json.loads((folder / "config.json").read_text())
@@ -103,6 +114,9 @@ def test_a_models_own_code_runs_only_on_request(command, recipe, tmp_path):
     assert code == 1 and "set trust_remote_code" in error and not (tmp_path / "ran").exists()
     assert command("train", recipe, "--model", folder, "--trust-remote-code")[0] == 0
     assert (tmp_path / "ran").exists() and (tmp_path / "runs/mine/final/own.py").exists()
+    code, _, error = command("export", "runs/mine", "--output", "out")
+    assert code == 1 and "set trust_remote_code" in error
+    assert command("export", "runs/mine", "--output", "out", "--trust-remote-code")[0] == 0
 
 
 def test_a_hub_model_comes_from_the_hubs_cache(command, recipe, tmp_path, monkeypatch):

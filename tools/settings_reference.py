@@ -10,9 +10,11 @@ from pydantic.fields import FieldInfo
 
 from aapo.algorithms.presets import PRESETS
 from aapo.config.base import ReaderSettings, Settings
+from aapo.config.chatting import ChatFlags
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
+from aapo.config.exporting import ExportSettings
 from aapo.config.training import ReferenceSettings, TrainSettings
 
 PAGE = Path(__file__).parents[1] / "docs/reference/settings.md"
@@ -35,6 +37,12 @@ OTHER_COMMANDS: dict[str, tuple[type[Settings], str]] = {
     "grade": (GradeSettings, "`aapo grade FILE` marks the completions in a file right or wrong."),
     "data": (ReaderSettings, "`aapo data SOURCE` prints the problems as training reads them."),
     "check": (CheckSettings, "`aapo check MODEL` tests a model on this machine."),
+    "export": (ExportSettings, "`aapo export RUN` writes a checkpoint as a plain model folder."),
+    "chat": (
+        ChatFlags,
+        "`aapo chat MODEL` answers each line that you type. For a model from a run, that run's settings of prompts,\n"
+        "sampling and tools replace the defaults.",
+    ),
 }
 
 
@@ -88,6 +96,7 @@ def page() -> str:
         parts += [f"### {section.value}", table(fields)]
     for command, (settings, note) in OTHER_COMMANDS.items():
         parts += [f"## aapo {command}", note, *beyond_training(settings)]
+    parts += ["## aapo status", "`aapo status RUN` says where a run stands. It has no settings."]
     return "\n\n".join(parts) + "\n"
 
 

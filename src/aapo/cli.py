@@ -13,9 +13,11 @@ from typing import Any, NoReturn
 
 from aapo import api
 from aapo.config.base import ReaderSettings, Settings
+from aapo.config.chatting import ChatFlags
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
+from aapo.config.exporting import ExportSettings
 from aapo.config.fields import is_off
 from aapo.config.flags import add_flags, normalise_flags
 from aapo.config.reading import build_reader_options
@@ -129,6 +131,29 @@ def _report(runs: list[str], output: str) -> None:
     print(f"The report is {output}")
 
 
+def _status(run: str) -> None:
+    """Print where a run stands."""
+    from aapo.reporting.status import describe_status
+
+    print(escape_control_characters(describe_status(run)))
+
+
+def _export(run: str, **values: Any) -> None:
+    """Write a run's checkpoint as a model folder."""
+    settings = ExportSettings.from_dict(values)
+    from aapo.exporting.run import run_export
+
+    run_export(run, settings)
+
+
+def _chat(**values: Any) -> None:
+    """Answer the lines of stdin with a model."""
+    ChatFlags.from_dict(values)  # A bad setting is reported before torch is imported.
+    from aapo.chatting.run import run_chat
+
+    run_chat(values)
+
+
 class _Parser(argparse.ArgumentParser):
     """An argument parser that raises AapoError where argparse would print its usage and exit."""
 
@@ -151,7 +176,7 @@ def _parse_arguments(arguments: list[str]) -> dict[str, Any]:
 
 def _build_parser() -> argparse.ArgumentParser:
     """Return the parser of every subcommand."""
-    parser = _Parser(prog="aapo", description="Teach language models to reason, on checkable answers.")
+    parser = _Parser(prog="aapo", description="Train language models by reinforcement learning, on any reward.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
 
@@ -160,7 +185,7 @@ def _build_parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         """Add a subcommand with a flag for each setting. `usage` is its name and its argument, as in "eval MODEL"."""
         name, positional = usage.split()
-        usage = f"aapo {usage} [--setting value ...]"
+        usage = f"aapo {usage} [--setting value ...]" if name != "status" else f"aapo {usage}"
         command = subparsers.add_parser(name, usage=usage, help=summary, description=summary, allow_abbrev=False)
         setting_names = [field for settings_class in settings_classes for field in settings_class.model_fields]
         command.set_defaults(handler=handler, setting_names=setting_names)
@@ -190,4 +215,10 @@ def _build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--output", default="report.html", metavar="FILE", help="the page to write [default: report.html]"
     )
+    status = add_command("status RUN", _status, "Say where a run stands.")
+    status.add_argument("run", help="run folder")
+    export = add_command("export RUN", _export, "Write a checkpoint as a plain model folder.", ExportSettings)
+    export.add_argument("run", help="run folder")
+    chat = add_command("chat MODEL", _chat, "Try a model with its run's prompt and tools.", ChatFlags)
+    chat.add_argument("model", help="run folder, checkpoint or any model. A run's settings replace the defaults below")
     return parser

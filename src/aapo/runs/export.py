@@ -17,25 +17,23 @@ from aapo.models.loading.quantised import dequantised_weights
 from aapo.models.loading.source import ModelSource
 from aapo.policy.policy import Policy
 from aapo.runs.folder import RunFolder
-from aapo.runs.model_card import write_model_card
+from aapo.runs.model_card import Provenance, write_model_card
+from aapo.runs.model_stack import OpenCheckpoint
 from aapo.utils.storage import PARTIAL_SUFFIX, flush_to_disk
 
 NameAndRevision = tuple[str, str | None]
 
+_FILES_WITH_TERMS = ("README.md", "README.base.md", "LICEN[CS]E*")
+
 
 def export_model(
-    source: ModelSource,
-    policy: Policy,
-    folder: RunFolder,
-    base: NameAndRevision,
-    lora_merge: bool,
-    algorithm: str,
-    steps: int,
+    source: ModelSource, policy: Policy, provenance: Provenance, base: NameAndRevision, lora_merge: bool
 ) -> None:
     """Write the run's final/ and, under LoRA, its adapter/. All ranks must call this together.
 
     `base` is the model that the run began with. With `lora_merge` off, a LoRA run writes only its adapter.
     """
+    folder = provenance.run
     trained: dict[str, Tensor] = {}
     for name, master in policy.masters.items():
         unsharded = policy.unshard(master)
@@ -44,28 +42,45 @@ def export_model(
 
     def write() -> None:
         if policy.peft_model:
-            _write_adapter(source, policy, trained, folder.adapter, base)
+            _write_adapter(source, policy, trained, provenance, base)
         if policy.peft_model and not lora_merge:
             shutil.rmtree(folder.final, ignore_errors=True)  # A model that was merged at an earlier step would mislead.
             return
-        with _replace_atomically(folder.final) as unfinished:
+        with replace_atomically(folder.final) as unfinished:
             source.save(_build_trained_model(source, policy, trained, folder), unfinished)
-            write_model_card(unfinished, base[0], algorithm, steps)
+            write_model_card(unfinished, source, base[0], provenance)
 
     policy.ranks.run_on_first(write)
 
 
+def build_checkpoint_model(checkpoint: OpenCheckpoint) -> PreTrainedModel:
+    """Return the model that final/ would hold if the run had ended at this checkpoint."""
+    overlay, source = checkpoint
+    model = _load_with_towers(source, skip_top_adapter=overlay.is_lora)
+    if source.four_bit:  # As in final/, only the layers that the run held in 4 bits get rounded values.
+        _overwrite_weights(model, dequantised_weights(source.load(source.dtype)))
+    continued = source.top_adapter.apply(model) if overlay.is_lora and source.top_adapter else None
+    peft_model = overlay.apply(model, continued)
+    return merge_adapter(peft_model) if peft_model else model
+
+
 def _write_adapter(
-    source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: Path, base: NameAndRevision
+    source: ModelSource, policy: Policy, trained: dict[str, Tensor], provenance: Provenance, base: NameAndRevision
 ) -> None:
-    """Write the adapter, with any tokenizer or chat template of the run's own, and a record of a 4-bit base."""
-    with _replace_atomically(folder) as unfinished:
-        save_adapter(policy.peft_model, trained, unfinished, *_base_of_adapter(source, base))
+    """Write the adapter and its card, any tokenizer or chat template of the run's own, and a record of a 4-bit base."""
+    base = _base_of_adapter(source, base)
+    with replace_atomically(provenance.run.adapter) as unfinished:
+        save_adapter(policy.peft_model, trained, unfinished, *base)
         if source.tokenizer_folder != source.stack.base:
             source.tokenizer.save_pretrained(unfinished)
         source.save_chat_template(unfinished)
         if source.is_rounded_to_4_bits:
             record_four_bit_base(unfinished, source.dtype_before_rounding)
+        (unfinished / "README.md").unlink(missing_ok=True)  # peft writes an empty form, with the base's path in it.
+        for pattern in _FILES_WITH_TERMS:
+            for file in filter(Path.is_file, source.stack.base.glob(pattern)):
+                shutil.copyfile(file, unfinished / file.name)
+        write_model_card(unfinished, source, base[0], provenance)
 
 
 def _build_trained_model(
@@ -107,10 +122,10 @@ def _overwrite_weights(model: PreTrainedModel, weights: Iterable[tuple[str, Tens
 
 
 @contextmanager
-def _replace_atomically(folder: Path) -> Iterator[Path]:
+def replace_atomically(folder: Path, suffix: str = PARTIAL_SUFFIX) -> Iterator[Path]:
     """Yield a temporary path to write a folder at. If no error follows, that folder replaces `folder`."""
-    unfinished = folder.with_name(f"{folder.name}{PARTIAL_SUFFIX}")
-    old = folder.with_name(f"{folder.name}.old{PARTIAL_SUFFIX}")
+    unfinished = folder.with_name(f"{folder.name}{suffix}")
+    old = folder.with_name(f"{folder.name}.old{suffix}")
     try:
         for leftover in (unfinished, old):
             shutil.rmtree(leftover, ignore_errors=True)
@@ -121,5 +136,7 @@ def _replace_atomically(folder: Path) -> Iterator[Path]:
             folder.rename(old)
         unfinished.rename(folder)
     finally:
+        if old.exists() and not folder.exists():  # Something came between the two renames.
+            old.rename(folder)
         for leftover in (unfinished, old):
             shutil.rmtree(leftover, ignore_errors=True)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -18,6 +19,7 @@ from aapo.models.loading.files import ADAPTER_CONFIG, CHECKPOINT_STATE, weight_f
 from aapo.models.loading.locate import locate_model
 from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint, read_json
+from aapo.models.loading.source import ModelSource
 from aapo.runs import checkpoints
 from aapo.runs.folder import RunFolder
 from aapo.utils.storage import digest, digest_files
@@ -56,6 +58,11 @@ class CheckpointOverlay:
         )
         if not is_intact or not self.shard_hashes:
             raise AapoError(f"{folder} is damaged. Name another checkpoint.")
+        self._open_shards: list[Any] = []
+
+    def keep_open(self) -> None:
+        """Open the files now, so that the weights can still be read after the run has deleted this checkpoint."""
+        self._open_shards = [safe_open(self.folder / name, "pt") for name in self.shard_hashes]
 
     def fingerprint(self, base: str) -> str:
         """Return a hash of the base and this checkpoint. Raise an error if the base has changed since the run began."""
@@ -70,7 +77,7 @@ class CheckpointOverlay:
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
         """Load the checkpoint's weights into `model`, and return peft's wrapper of it if the run used LoRA."""
-        checkpoint_names = _weight_names(self.folder)
+        checkpoint_names = _names_in(self._open_shards[0]) if self._open_shards else _weight_names(self.folder)
         if self.lora and peft_model is None:
             peft_model = add_adapter(model, self.lora, checkpoint_names)
         weights = dict(model.named_parameters())
@@ -86,7 +93,8 @@ class CheckpointOverlay:
     def _read_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
         """Yield these weights one at a time, each joined from its rows in all the shards."""
         with ExitStack() as stack:
-            shards = [stack.enter_context(safe_open(self.folder / name, "pt")) for name in self.shard_hashes]
+            paths = [self.folder / name for name in self.shard_hashes]
+            shards = self._open_shards or [stack.enter_context(safe_open(path, "pt")) for path in paths]
             for name in names:
                 pieces = [shard.get_tensor(f"weight/{name}") for shard in shards]
                 yield name, torch.cat(pieces) if len(pieces) > 1 else pieces[0]
@@ -94,7 +102,11 @@ class CheckpointOverlay:
 
 def _weight_names(checkpoint: Path) -> list[str]:
     with safe_open(min(checkpoint.glob("shard-*")), "pt") as shard:
-        return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
+        return _names_in(shard)
+
+
+def _names_in(shard: Any) -> list[str]:
+    return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
 
 
 def checkpoint_weight_names(run: Path) -> list[str]:
@@ -132,6 +144,34 @@ def resolve_model_stack(
         f"The chain of base models under {name} does not end in a complete model. "
         f"Check base_model_name_or_path in {ADAPTER_CONFIG}."
     )
+
+
+class OpenCheckpoint(NamedTuple):
+    overlay: CheckpointOverlay
+    starting_model: ModelSource  # This is as the run saw it, except that it loads on the CPU.
+
+
+def open_checkpoint(folder: Path, trust_remote_code: bool) -> OpenCheckpoint:
+    """Open a checkpoint's files, and find the model that its run began with. Raise if that model has changed."""
+    stack = resolve_model_stack(str(folder.absolute()), None, trust_remote_code=trust_remote_code)
+    overlay = stack.overlays[-1]
+    assert isinstance(overlay, CheckpointOverlay)
+    overlay.keep_open()
+    recipe = overlay.recipe
+    tokenizer_folder = Path(recipe["processing_class"]) if recipe.get("processing_class") else None
+    if tokenizer_folder and not tokenizer_folder.is_dir():
+        raise AapoError(f"The run's tokenizer, {tokenizer_folder}, is gone. Restore it, or edit {overlay.run.config}.")
+    source = ModelSource(
+        replace(stack, name=recipe["model"], overlays=stack.overlays[:-1]),
+        torch.device("cpu"),
+        getattr(torch, overlay.dtype_before_rounding or "float32"),
+        trust_remote_code=trust_remote_code,
+        four_bit=bool(overlay.dtype_before_rounding),
+        template=overlay.chat_template,
+        tokenizer_folder=tokenizer_folder,
+    )
+    overlay.fingerprint(source.fingerprint)
+    return OpenCheckpoint(overlay, source)
 
 
 def _locate_base(overlay: Adapter | CheckpointOverlay, locate: Callable[[str, str | None], Path]) -> Path:

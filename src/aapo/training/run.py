@@ -8,6 +8,7 @@ from pathlib import Path
 
 from aapo.config.builders import policy_config, sampler_config
 from aapo.config.portable import as_recipe
+from aapo.config.published import published_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import releasing_memory
 from aapo.devices.contention import yielding_when_busy
@@ -29,11 +30,13 @@ from aapo.reporting.trackers import Trackers
 from aapo.runs.checkpoints import Checkpoints, read_progress
 from aapo.runs.export import export_model
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
+from aapo.runs.model_card import Provenance
+from aapo.runs.publishing import check_login_and_name, default_repo_id, open_repository, push_folder
 from aapo.runs.warning_log import WarningLog
 from aapo.sampling.vllm.choice import announce_choice
 from aapo.training.loop import TrainingLoop
 from aapo.training.trainer import Trainer
-from aapo.utils.console import listen_to_warnings, notice, warn
+from aapo.utils.console import escape_control_characters, listen_to_warnings, notice, warn
 from aapo.utils.failures import explain_machine_failures
 from aapo.utils.storage import check_output_folder, lock_output_folder
 from aapo.utils.yaml_files import dump_recipe
@@ -55,7 +58,7 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
 
 
 def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
-    """Train in this process, as one of the ranks, and export the model."""
+    """Train in this process, as one of the ranks, and export the model. Upload it if the settings say so."""
     stop_when_launcher_dies()
     with open_run(settings, callbacks) as loop:
         try:
@@ -69,6 +72,8 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
         export_run(loop.plan, loop.trainer.policy, best_step or loop.steps_done)
         loop.ranks.run_on_first(lambda: _finish(loop, best_step))
         loop.callbacks.call("on_train_end")
+    if settings.push_to_hub and loop.ranks.is_first:  # The ranks have parted, so a slow upload times none of them out.
+        _publish(settings, best_step or loop.steps_done)
 
 
 @contextmanager
@@ -81,11 +86,18 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
         # The ranks meet first, so that a host that lacks a file does not leave the others waiting.
         ranks = stack.enter_context(join_ranks(choose_device(settings.device), settings.ddp_timeout))
         ranks.run_on_first(lambda: check_output_folder(folder.path, MARKER, FORMAT_VERSION))
+        if settings.push_to_hub:
+            ranks.run_on_first(lambda: check_login_and_name(_repo_id(settings)))
         plan = ranks.run_on_each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _shared_by_all_hosts(plan))
         ranks.run_and_gather(plan.scorer.load)
         memory_plan = agree_on_memory_plan(plan, ranks)
         _announce_memory_plan(plan, memory_plan)
+        if settings.push_to_hub:  # Only creating the repository shows that the hub allows it.
+            repository = ranks.run_on_first(
+                lambda: open_repository(_repo_id(settings), private=settings.hub_private_repo)
+            )
+            notice(f"The trained model will be uploaded to {repository.id}.")
 
         ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))
         check_folder_is_shared(folder.path, ranks)
@@ -109,11 +121,25 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 
 def export_run(plan: Plan, policy: Policy, steps: int) -> None:
     """Write the trained model to final/, and under LoRA the adapter to adapter/."""
-    settings = plan.settings
-    base = as_recipe(settings)["model"], settings.model_revision
-    export_model(
-        plan.source, policy, RunFolder(settings.output_dir), base, settings.lora_merge, settings.algorithm, steps
-    )
+    settings, recipe = plan.settings, as_recipe(plan.settings)
+    provenance = Provenance(RunFolder(settings.output_dir), steps, published_recipe(recipe))
+    export_model(plan.source, policy, provenance, (recipe["model"], settings.model_revision), settings.lora_merge)
+
+
+def _repo_id(settings: TrainSettings) -> str:
+    return settings.hub_model_id or default_repo_id(RunFolder(settings.output_dir).path)
+
+
+def _publish(settings: TrainSettings, step: int) -> None:
+    """Upload final/, or adapter/ if the run wrote no final/."""
+    run = RunFolder(settings.output_dir)
+    folder = run.final if run.final.exists() else run.adapter
+    message = f"Upload step {step}, trained with aapo"
+    try:
+        url = push_folder(folder, _repo_id(settings), private=settings.hub_private_repo, commit_message=message)
+    except AapoError as error:
+        raise AapoError(f"{error} The model is safe in {folder}, and the same command uploads it again.") from None
+    print(escape_control_characters(f"It is uploaded to {url}"))
 
 
 def _launch(settings: TrainSettings) -> None:
@@ -138,7 +164,7 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
     recipe = as_recipe(plan.settings)
     # These change no result, but they decide where the ranks wait for each other.
     may_differ = MAY_CHANGE_ON_RESUME - {"max_steps", "fsdp", "save_steps", "eval_steps"}
-    may_differ -= {"metric_for_best_model", "load_best_model_at_end"}
+    may_differ -= {"metric_for_best_model", "load_best_model_at_end", "push_to_hub"}
     shared = {name: value for name, value in recipe.items() if name not in may_differ} | without_file_paths(recipe)
     # The rewards' fingerprints are left out, because a reward may hold something of its own rank.
     return shared | {name: plan.fingerprints[name] for name in ("model", "dataset")}

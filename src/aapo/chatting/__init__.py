@@ -1,0 +1,1 @@
+"""`aapo chat`, which tries a model with the prompts and tools of its run."""

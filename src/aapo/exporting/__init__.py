@@ -1,0 +1,1 @@
+"""`aapo export`, which writes a checkpoint as a plain model folder."""

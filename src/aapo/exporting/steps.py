@@ -1,0 +1,53 @@
+"""Choosing the checkpoint that `--step` asks for."""
+
+from typing import Literal
+
+from aapo.distributed.ranks import Ranks
+from aapo.errors import AapoError
+from aapo.runs.best_step import BestStepRule
+from aapo.runs.checkpoints import Checkpoints
+from aapo.runs.folder import RunFolder
+from aapo.utils.console import notice, warn
+from aapo.utils.storage import read_jsonl
+
+
+def choose_step(run: RunFolder, wanted: int | Literal["best"] | None) -> int:
+    """Return the wanted step, or the newest if none is named. Raise if it has no checkpoint."""
+    steps = saved_checkpoints(run).steps()
+    if not steps:
+        advice = f"Its trained model is {run.final}." if run.final.exists() else "It saves one every save_steps steps."
+        raise AapoError(f"{run.path} has no checkpoint to export. {advice}")
+    listed = f"The steps that have one are {', '.join(map(str, steps))}."
+    if wanted == "best":
+        step = _find_best_step(run)
+        if step not in steps:
+            raise AapoError(
+                f"The checkpoint of the best step, {step}, is gone or was never saved. {listed} "
+                "Export one of those. A run keeps its best checkpoint if metric_for_best_model is set."
+            )
+        return step
+    if wanted is not None and wanted not in steps:
+        raise AapoError(f"{run.path} has no checkpoint of step {wanted}. {listed}")
+    return steps[-1] if wanted is None else wanted
+
+
+def saved_checkpoints(run: RunFolder) -> Checkpoints:
+    """Return the run's checkpoints, for reading only."""
+    return Checkpoints(run.checkpoints, keep=0, ranks=Ranks())
+
+
+def _find_best_step(run: RunFolder) -> int:
+    """Return the step with the best held-out score, and say what that score is."""
+    recipe, summaries = run.recipe(), read_jsonl(run.evals)
+    rule = BestStepRule(recipe.get("metric_for_best_model"), recipe.get("greater_is_better"))
+    best = rule.find(summaries)
+    if best is None:
+        raise AapoError(
+            f"No trained step of {run.path} has a held-out {rule.metric}, so none is the best. Give --step a number. "
+            "To rank its steps, a run needs eval_dataset and eval_steps, and metric_for_best_model to keep the best."
+        )
+    notice(f"The best step is {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
+    at_start = rule.values_by_step(summaries).get(0)
+    if at_start is not None and rule.is_better(at_start, best.value):
+        warn(f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any trained step's.")
+    return best.step
