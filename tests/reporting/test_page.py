@@ -8,11 +8,13 @@ import statistics
 
 import pytest
 import yaml
-from scipy.stats import ttest_rel
-from support import runs
+from scipy.stats import ttest_1samp, ttest_rel
+from support import mixture_run, runs
 from transformers import TrainerCallback
 
 import aapo
+from aapo.runs.folder import FORMAT_VERSION, MARKER
+from aapo.utils.storage import lock_output_folder
 
 MARKUP = '</script><img src=x onerror="window.ran=1"><b>bold</b> <!-- scripts --> &amp;'
 DESKTOP_WIDTH, PHONE_WIDTH = 1300, 390
@@ -115,7 +117,7 @@ def test_seeds_are_a_mean_in_a_band_and_scores_have_intervals(report, shared_run
     ]
     assert [trace["x"] for trace in chart(page, "problems: pass@k")] == [[1, 2, 4], [1, 2, 4], [1, 2]]
     assert all(trace["error_y"]["array"][0] > 0 for trace in chart(page, "Latest scores (pass@1)"))
-    assert page.locator(".charts h3").count() == page.locator(".js-plotly-plot").count() == 13
+    assert page.locator(".charts h3").count() == page.locator(".js-plotly-plot").count() == 16
     assert sum("seed" in note for note in page.locator("section > .note:visible").all_inner_texts()) >= 2
 
 
@@ -127,7 +129,8 @@ def test_samples_show_both_answers_and_markup_stays_text(report, run, tmp_path):
     page.select_option("#step", "1")
     page.select_option("#prompt", index=1)
     for shown, sample in zip(page.locator("#samples tbody tr").all(), runs.groups(run)[1], strict=True):
-        policy, reward, reference, *numbers = shown.locator("td").all_text_contents()
+        _, reward, reference, *numbers = shown.locator("td").all_text_contents()
+        policy = shown.locator(".text").first.text_content()
         assert policy.removesuffix(" [cut off]") == MARKUP and reference == sample["ref_completion"]
         expected = [sample[name] for name in ("reward", "ref_reward", "group_advantage", "margin", "advantage")]
         assert list(map(float, [reward, *numbers])) == pytest.approx(expected, abs=1e-3)
@@ -168,6 +171,7 @@ def test_a_conversation_is_shown_by_turn_with_its_calls_and_failures(report, tra
     run = train(**with_tools, max_steps=2)
     page, samples = report(run), runs.groups(run, 2)[0]
     assert any(sample["tool_failures"] for sample in samples)
+    assert page.locator(".details").count() == 0 and page.locator("#logged").is_hidden()
     for shown, sample in zip(page.locator("#samples tbody tr").all(), samples, strict=True):
         cell = shown.locator("td").first
         assert cell.locator(".turn").count() == len(sample["messages"])
@@ -338,7 +342,7 @@ def test_a_run_of_2000_steps_that_is_still_going_is_thinned(report, run):
     (loss,) = chart(page, "Loss")
     assert len(loss["y"]) == 400 and loss["y"][-1] == 1998
     assert page.input_value("#step") == "2000" and "200 of the 2000" in page.text_content("#thinned")
-    assert "Little or no gradient" in page.text_content("#outcome")
+    assert "No gradient for 2000 steps" in page.text_content("#outcome")
 
 
 def test_a_report_overwrites_only_a_report(command, shared_run, run, tmp_path):
@@ -347,3 +351,102 @@ def test_a_report_overwrites_only_a_report(command, shared_run, run, tmp_path):
     assert "is not a report" in command("report", run, "--output", run / "metrics.jsonl")[2]
     assert "holds no run" in command("report", tmp_path / "nothing")[2]
     assert runs.metrics(run) == runs.metrics(shared_run)
+
+
+@pytest.fixture(scope="module")
+def mixture(model_folder, tmp_path_factory):
+    return mixture_run.train_once(model_folder(), tmp_path_factory.getbasetemp())
+
+
+def test_each_reward_of_each_set_has_an_interval_a_curve_and_a_paired_difference(report, mixture):
+    page = report(mixture)
+    best = json.loads((mixture / "run.json").read_text())["best_step"]
+    for index, name in enumerate(["shop", "poems"]):
+        shown = {"reward": page.locator("#outcome .tiles").nth(index).text_content()}
+        for row in page.locator("#outcome .figures").nth(index).locator("tr:has(td)").all():
+            shown[row.locator("td").first.text_content()] = row.text_content()
+        assert list(shown) == ["reward", "rewards/letters", "rewards/digits"]
+        for measure, text in shown.items():
+            assert numbers(text) == pytest.approx(
+                mixture_run.before_after_change(mixture, name, measure, best), abs=6e-4
+            )
+            (curve,) = chart(page, f"{name}: {measure} by step")
+            tests = [ttest_1samp(mixture_run.values(mixture, name, measure, step), 0) for step in curve["x"]]
+            tops = [y + above for y, above in zip(curve["y"], curve["error_y"]["array"], strict=True)]
+            assert curve["x"] == [0, 2, 4, 6]
+            assert tops == pytest.approx([test.confidence_interval().high for test in tests], rel=1e-3)
+    text = page.inner_text("body")
+    assert f"final/ holds step {best} of the 6" in text and f"The best checkpoint is step {best}," in text
+    assert "after step 2: learning_rate (0.02 -> 0.01)" in text and "under way" not in text
+    assert not re.search("gold|accura|correct", text, re.IGNORECASE)
+
+
+@pytest.mark.slow
+def test_a_mixture_shows_each_dataset_and_what_its_rewards_logged(report, mixture):
+    page, metrics = report(mixture, with_plotly=True), runs.metrics(mixture)
+    for trace in chart(page, "Reward, by dataset"):
+        by_step = {step: runs.rollouts(mixture, step) for step in range(1, 7)}
+        own = {
+            step: [row["reward"] for row in rows if row["dataset"] == trace["name"]] for step, rows in by_step.items()
+        }
+        expected = {step: statistics.mean(rewards) for step, rewards in own.items() if rewards}
+        assert dict(zip(trace["x"], trace["y"], strict=True)) == pytest.approx(expected, rel=1e-4)
+    poems, shop = (trace["y"] for trace in chart(page, "Prompts in a step, by dataset"))
+    assert 0 in poems and {one + other for one, other in zip(poems, shop, strict=True)} == {3}
+    assert [trace["name"] for trace in chart(page, "Reward by part")] == ["digits", "letters"]
+
+    assert page.locator("#logged h3").all_text_contents() == [mixture_run.METRIC]
+    training, *held_out = page.locator("#logged .plot").evaluate("plot => plot.data")
+    assert training["y"] == pytest.approx([row[mixture_run.METRIC] for row in metrics], rel=1e-4)
+    assert [trace["x"] for trace in held_out] == [[0, 2, 4, 6]] * 2
+
+    first = runs.rollouts(mixture, 6)[0]
+    assert page.text_content("#question").startswith(f"Dataset: {first['dataset']}")
+    assert page.locator(".details").first.locator("div").all_text_contents() == [
+        f"rewards/letters {round(first['rewards']['letters'], 3):g}",
+        f"rewards/digits {round(first['rewards']['digits'], 3):g}",
+        f"verdict {first['verdict']}",
+    ]
+    assert page.evaluate("window.ran") is None and page.locator("img, b").count() == 0
+    page.set_viewport_size({"width": PHONE_WIDTH, "height": 800})
+    page.reload()
+    assert_fits(page, PHONE_WIDTH)
+
+
+def test_arms_can_be_compared_on_each_part_of_their_reward(report, mixture, tmp_path):
+    shifts = [0.1, 0.2, 0.4]
+    for seed, shift in enumerate(shifts):
+        copy_run(mixture, tmp_path / f"all/a{seed}", seed=seed)
+        other = copy_run(mixture, tmp_path / f"all/b{seed}", seed=seed, reward_weights=[1, 2])
+        mixture_run.shift_scores(other, "rewards/digits", shift)
+    page = report(tmp_path / "all")
+    page.locator(".measures").first.get_by_text("rewards/digits").click()
+    assert page.locator("#outcome h2").first.text_content().startswith("rewards/digits on shop")
+    shown = numbers(page.locator(".arm:not(.heading)").nth(1).locator("> div").nth(1).text_content())
+    assert shown == pytest.approx([statistics.mean(shifts), *ttest_1samp(shifts, 0).confidence_interval()], abs=6e-4)
+    assert "compare the parts and not the totals" in page.text_content("#outcome")
+
+
+def test_an_evaluation_shows_its_rewards_against_its_baseline(report, mixture, small, problems, tmp_path):
+    results = aapo.evaluate(
+        mixture / "final",
+        problems,
+        against=small["model"],
+        reward_funcs=[mixture_run.letters, mixture_run.digits],
+        max_completion_length=6,
+        output_dir=tmp_path / "eval",
+    )
+    ours, theirs = results["benchmarks"]["problems"], results["against"]["benchmarks"]["problems"]
+    page = report(tmp_path / "eval")
+    for name in ("reward", "rewards/letters", "rewards/digits"):
+        row = page.locator(f'#evaluations tr:has(td:text-is("problems: {name}"))').text_content()
+        expected = [end for score in (ours[name], theirs[name], theirs["differences"][name]) for end in score.values()]
+        assert numbers(row) == pytest.approx(expected, abs=6e-4)
+        assert chart(page, f"Latest scores ({name})")[0]["y"] == pytest.approx([ours[name]["value"]], rel=1e-4)
+
+
+def test_the_page_says_whether_an_unfinished_run_is_under_way(report, run):
+    (run / MARKER).write_text(json.dumps({"format_version": FORMAT_VERSION}))
+    assert "The run is stopped, at step 3 of 3" in report(run).text_content(".state")
+    with lock_output_folder(run, MARKER, FORMAT_VERSION):
+        assert "The run is under way, at step 3 of 3" in report(run).text_content(".state")

@@ -1,6 +1,7 @@
-"""`report_to`, with the real TensorBoard and Weights & Biases clients, offline."""
+"""`report_to`, with the real TensorBoard, Weights & Biases and Trackio clients, offline."""
 
 import json
+import sys
 
 import pytest
 from support import runs
@@ -15,6 +16,10 @@ def test_tensorboard_gets_each_step_once_across_a_resume(train, problems):
         [row["loss"] for row in runs.metrics(run)]
     )
     assert [event.step for event in logged.Scalars("eval/problems/reward")] == [0, 2, 3]
+    last = runs.rows(run / "evals.jsonl")[-1]
+    for tag, score in [("", last["intervals"]), ("/difference", last["differences"])]:
+        ends = [logged.Scalars(f"eval/problems/rewards/digits{tag}{end}")[-1].value for end in ("", "/low", "/high")]
+        assert ends == pytest.approx(list(score["rewards/digits"].values()))
 
 
 def test_weights_and_biases_gets_the_metrics(train, tmp_path, monkeypatch):
@@ -28,3 +33,31 @@ def test_weights_and_biases_gets_the_metrics(train, tmp_path, monkeypatch):
     (stored,) = run.glob("wandb/offline-run-*/run-*.wandb")
     for row in runs.metrics(run):
         assert json.dumps(row["grad_norm"]).encode() in stored.read_bytes()
+
+
+def test_trackio_continues_a_resumed_run_and_keeps_apart_folders_of_one_name(
+    train, problems, tmp_path, monkeypatch, capsys
+):
+    for name in ("SPACE_ID", "SERVER_URL", "WEBHOOK_URL", "DATASET_ID", "BUCKET_ID", "PROJECT"):
+        monkeypatch.delenv(f"TRACKIO_{name}", raising=False)
+    monkeypatch.setenv("TRACKIO_DIR", str(tmp_path / "trackio"))
+    trackio = pytest.importorskip("trackio")
+    for name, module in list(sys.modules.items()):  # It reads the variable on import, which TRL may have done already.
+        if name.partition(".")[0] == "trackio" and hasattr(module, "TRACKIO_DIR"):
+            monkeypatch.setattr(module, "TRACKIO_DIR", tmp_path / "trackio")
+    train("a/run", max_steps=2, report_to="trackio", eval_dataset=problems)
+    run = train("a/run", max_steps=3, report_to="trackio", eval_dataset=problems)
+    train("b/run", report_to="trackio")
+    assert "* " not in capsys.readouterr().out and (tmp_path / "trackio/aapo.db").exists()
+
+    stored = {one.name: one for one in trackio.Api().runs("aapo")}
+    ours = stored[(run / "trackio-name").read_text()]
+    assert len(stored) == 2 and ours.name.startswith("run-") and ours.config["num_generations"] == 4
+    logs = trackio.sqlite_storage.SQLiteStorage.get_logs("aapo", ours.name)
+    assert [(log["step"], log["loss"]) for log in logs if "loss" in log] == [
+        (row["step"], row["loss"]) for row in runs.metrics(run)
+    ]
+    name = "eval/problems/reward/difference/high"
+    assert {log["step"]: log[name] for log in logs if name in log} == {
+        row["step"]: row["differences"]["reward"]["high"] for row in runs.rows(run / "evals.jsonl")[1:]
+    }

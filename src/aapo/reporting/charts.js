@@ -67,6 +67,6 @@ function layOutSection(name) {
 }
 
 // Every plot is laid out before any is drawn, so that each has its final width.
-for (const [plot, figure] of ["scores", "training"].flatMap(layOutSection)) {
+for (const [plot, figure] of ["scores", "training", "datasets", "logged"].flatMap(layOutSection)) {
   Plotly.newPlot(plot, figure.data, figure.layout, { responsive: true, displayModeBar: false });
 }

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
 from statistics import fmean
-from typing import Any
 
 import numpy
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,15 +19,23 @@ from aapo.reporting.figures import (
     line_chart,
     stacked_bar_chart,
 )
-from aapo.reporting.runs import Rows, Run, held_out_names
-from aapo.scores.intervals import Score, mean_over_seeds
+from aapo.reporting.measures import Row, is_pass_rate, measure_label, measures_to_show, pool_seeds, scores_of
+from aapo.reporting.reward_logs import logged_metric_names
+from aapo.reporting.runs import Rows, Run, benchmark_rows, held_out_names
+from aapo.scores.intervals import Score
 
-# This maps the name of a set of problems to its pass@k for each k.
-PassScores = dict[str, dict[int, Score]]
+# This maps the name of a set of problems to its rows, of which each seed has one.
+RowsBySet = dict[str, list[Row]]
 
 _VARIANCE_WINDOW = 10  # This is in steps.
 _TOOL_METRICS = {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}
 _PHASES = ["sampling", "reference", "reward", "update"]
+_DATASET_TITLES = {
+    "prompts": "Prompts in a step",
+    "mixed_groups": "Groups whose samples differ in outcome",
+    "completion_length": "Completion length (tokens)",
+    "truncated": "Completions that were cut off",
+}
 
 
 def training_charts(arms: Arms) -> list[Figure]:
@@ -58,24 +65,57 @@ def training_charts(arms: Arms) -> list[Figure]:
     ]
 
 
+def dataset_charts(arms: Arms) -> list[Figure]:
+    """Return the charts of a mixture's metrics, each with a line for each dataset."""
+    names = [name.split("/", 2) for name in _metric_names(arms, "datasets/")]
+    datasets = [name[1] for name in names if name[2:] == ["prompts"]]
+    parts = [f"rewards/{name}" for name in _reward_parts(arms)]
+    titles = {"reward": "Reward", "ref_reward": "The reference's reward", **{part: part for part in parts}}
+    charts = []
+    for metric, title in (titles | _DATASET_TITLES).items():
+        series = {
+            name: _prompts_of(name) if metric == "prompts" else _metric(f"datasets/{name}/{metric}")
+            for name in datasets
+        }
+        charts.append(line_chart(f"{title}, by dataset", arms, series, metric in ("mixed_groups", "truncated")))
+    return charts
+
+
+def logged_charts(arms: Arms) -> list[Figure]:
+    """Return a chart of each metric that a reward logged, in training and on each held-out set."""
+    runs, charts = all_runs(arms), []
+    for name in logged_metric_names(row for run in runs for row in run.metrics):
+        held_out = {f"{set_name} (held out)": _held_out_metric(set_name, name) for set_name in held_out_names(runs)}
+        charts.append(line_chart(name, arms, {"training": _metric(name), **held_out}))
+    return charts
+
+
 def score_charts(arms: Arms, evaluations: Rows) -> list[Figure]:
     """Return the charts of the runs' held-out scores and of the evaluations' results."""
     charts = []
     for name in held_out_names(all_runs(arms)):
-        for x_title, by_time in [("step", False), ("seconds of training", True)]:
-            curves = {label: _accuracy_curve(runs, name, by_time) for label, runs in arms.items()}
-            charts.append(error_bar_chart(f"{name}: accuracy by {x_title}", curves, x_title))
+        measures = measures_to_show([row for run in all_runs(arms) for row in run.evals_on(name)])
+        axes = [(measure, "step") for measure in measures] + [(main, "seconds of training") for main in measures[:1]]
+        for measure, x_title in axes:
+            curves = {label: _score_curve(runs, name, measure, x_title != "step") for label, runs in arms.items()}
+            title = f"{name}: {measure_label(measure)} by {x_title}"
+            charts.append(error_bar_chart(title, curves, x_title, is_pass_rate(measure)))
 
-    latest = {label: _latest_pass_scores(runs) for label, runs in arms.items()}
+    latest = {label: _latest_rows(runs) for label, runs in arms.items()}
     for results in evaluations:
         label = results["output_dir"] if results["model"] in latest else results["model"]
-        latest[label] = _evaluation_pass_scores(results)
-    if evaluations:  # For runs alone, the overview already shows these scores.
-        bars = {label: [(name, by_k[1]) for name, by_k in sets.items() if by_k] for label, sets in latest.items()}
-        charts.append(error_bar_chart("Latest scores (pass@1)", bars, "", kind="bar"))
-    for name in dict.fromkeys(name for sets in latest.values() for name in sets):
-        curves = {label: list(sets[name].items()) for label, sets in latest.items() if len(sets.get(name, ())) > 1}
-        charts.append(error_bar_chart(f"{name}: pass@k", curves, "k"))
+        latest[label] = {name: [row] for name, row in benchmark_rows(results).items()}
+    scores = {label: {name: _pool_rows(rows) for name, rows in sets.items()} for label, sets in latest.items()}
+    # For runs alone, the overview already shows these scores.
+    for measure in measures_to_show([row for results in evaluations for row in benchmark_rows(results).values()]):
+        bars = {
+            label: [(name, of_set[measure]) for name, of_set in sets.items() if measure in of_set]
+            for label, sets in scores.items()
+        }
+        charts.append(error_bar_chart(f"Latest scores ({measure})", bars, "", is_pass_rate(measure), kind="bar"))
+    for name in dict.fromkeys(name for sets in scores.values() for name in sets):
+        curves = {label: _pass_curve(sets.get(name, {})) for label, sets in scores.items()}
+        charts.append(error_bar_chart(f"{name}: pass@k", curves, "k", is_percentage=True))
     return charts
 
 
@@ -94,10 +134,33 @@ def _zero_advantage_with_margin(run: Run) -> Points:
     return [] if run.settings["margin"] == "none" else _metric("zero_advantage")(run)
 
 
+def _metric_names(arms: Arms, prefix: str) -> list[str]:
+    """Return the names with this prefix that any step has. A step has none for a dataset that it drew nothing from."""
+    names = {name for run in all_runs(arms) for row in run.metrics for name in row}
+    return sorted(name for name in names if name.startswith(prefix))
+
+
 def _reward_parts(arms: Arms) -> dict[str, Series]:
     """Return a series for each `rewards/NAME` metric, or none if there is only one."""
-    names = sorted({name for run in all_runs(arms) if run.metrics for name in run.metrics[0] if "/" in name})
+    names = _metric_names(arms, "rewards/")
     return {name.partition("/")[2]: _metric(name) for name in names} if len(names) > 1 else {}
+
+
+def _prompts_of(dataset: str) -> Series:
+    """Return the series of a dataset's prompts in each step. A step without any counts as 0, and not as a gap."""
+    name = f"datasets/{dataset}/prompts"
+    return lambda run: [(row["step"], row.get(name, 0)) for row in run.metrics] if run.metric_values(name) else []
+
+
+def _held_out_metric(set_name: str, name: str) -> Series:
+    """Return the series of a metric that a reward logged on one held-out set."""
+
+    def points(run: Run) -> Points:
+        # A name such as "length" is taken only in evals.jsonl, and so has its prefix only there.
+        values = [(row["step"], row.get(f"logged/{name}", row.get(name))) for row in run.evals_on(set_name)]
+        return [(step, value) for step, value in values if isinstance(value, int | float)]
+
+    return points
 
 
 def _loss_variance(run: Run) -> Points:
@@ -121,38 +184,37 @@ def _phase_time_chart(arms: Arms) -> Figure:
     return stacked_bar_chart("Seconds per step, by phase", list(started), heights)
 
 
-def _accuracy_curve(runs: Sequence[Run], set_name: str, by_time: bool) -> ScorePoints:
-    """Return pass@1 over the seeds at each step that was scored. The x values are steps, or seconds if `by_time`."""
+def _score_curve(runs: Sequence[Run], set_name: str, measure: str, by_time: bool) -> ScorePoints:
+    """Return a measure over the seeds at each step that was scored. The x values are steps, or seconds if `by_time`."""
     xs, scores = defaultdict(list), defaultdict(list)
     for run in runs:
         elapsed = [0, *accumulate(run.metric_values("step_seconds"))]
         for row in run.evals_on(set_name):
-            step = row["step"]
-            if "pass@1" in row and step < len(elapsed):
+            step, score = row["step"], scores_of(row).get(measure)
+            if score and step < len(elapsed):
                 xs[step].append(elapsed[step] if by_time else step)
-                scores[step].append(Score(**row["pass@1"]))
-    return [(fmean(xs[step]), mean_over_seeds(scores[step])) for step in sorted(scores)]
+                scores[step].append(score)
+    return [(fmean(xs[step]), pool_seeds(scores[step], is_pass_rate(measure))) for step in sorted(scores)]
 
 
-def _latest_pass_scores(runs: Sequence[Run]) -> PassScores:
-    """Return an arm's pass@k on each held-out set, over the seeds that have been scored at the latest step."""
-    scores = {}
+def _latest_rows(runs: Sequence[Run]) -> RowsBySet:
+    """Return an arm's rows for each held-out set, from the seeds that have been scored at the latest step."""
+    latest = {}
     for name in held_out_names(runs):
         rows = [row for run in runs for row in run.evals_on(name)]
         latest_step = max(row["step"] for row in rows)
-        latest = [row for row in rows if row["step"] == latest_step]
-        shared_ks = sorted(set.intersection(*(set(_scored_ks(row)) for row in latest)))
-        scores[name] = {k: mean_over_seeds([Score(**row[f"pass@{k}"]) for row in latest]) for k in shared_ks}
-    return scores
+        latest[name] = [row for row in rows if row["step"] == latest_step]
+    return latest
 
 
-def _evaluation_pass_scores(results: dict[str, Any]) -> PassScores:
-    """Return the pass@k of each benchmark in a results.json, and of the paper's average if it has one."""
-    rows = dict(results["benchmarks"])
-    if results["average"]:
-        rows["average of the five"] = results["average"]
-    return {name: {k: Score(**row[f"pass@{k}"]) for k in _scored_ks(row)} for name, row in rows.items()}
+def _pool_rows(rows: Sequence[Row]) -> dict[str, Score]:
+    """Return the score over these seeds in each measure that all of them have."""
+    scores = [scores_of(row) for row in rows]
+    shared = [measure for measure in scores[0] if all(measure in of_row for of_row in scores)]
+    return {measure: pool_seeds([of_row[measure] for of_row in scores], is_pass_rate(measure)) for measure in shared}
 
 
-def _scored_ks(scores: dict[str, Any]) -> list[int]:
-    return sorted(int(name.removeprefix("pass@")) for name in scores if name.startswith("pass@"))
+def _pass_curve(scores: dict[str, Score]) -> ScorePoints:
+    """Return pass@k for each k, or nothing if there is only one k."""
+    by_k = {int(measure.removeprefix("pass@")): score for measure, score in scores.items() if is_pass_rate(measure)}
+    return sorted(by_k.items()) if len(by_k) > 1 else []

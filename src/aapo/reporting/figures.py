@@ -76,9 +76,13 @@ def stacked_bar_chart(title: str, labels: Sequence[str], heights_by_part: Mappin
 
 
 def error_bar_chart(
-    title: str, points_by_arm: Mapping[str, ScorePoints], x_title: str, kind: Literal["scatter", "bar"] = "scatter"
+    title: str,
+    points_by_arm: Mapping[str, ScorePoints],
+    x_title: str,
+    is_percentage: bool,
+    kind: Literal["scatter", "bar"] = "scatter",
 ) -> Figure:
-    """Draw each arm's scores as percentages, with their intervals as error bars."""
+    """Draw each arm's scores, with their intervals as error bars."""
     traces = [
         {
             "type": kind,
@@ -97,8 +101,10 @@ def error_bar_chart(
         for (label, points), colour in zip(points_by_arm.items(), cycle(COLOURS))
         if points
     ]
-    figure = _figure(title, traces, x_title, is_percentage=True)
-    if kind == "scatter":  # Arms may differ by a single point, so the axis fits the data.
+    figure = _figure(title, traces, x_title, is_percentage)
+    if kind == "bar":
+        figure["layout"]["xaxis"]["type"] = "category"  # A set's name may look like a number or a date.
+    elif is_percentage:  # Arms may differ by a single point, so the axis fits the data.
         figure["layout"]["yaxis"] = {"tickformat": ".1~%"}
     return figure
 

@@ -3,67 +3,77 @@
 Each function returns messages by their kind. A kind is shown only once, and is stored in warnings.jsonl.
 """
 
-from collections.abc import Mapping, Sequence
-from statistics import fmean
+from collections.abc import Mapping
 from typing import Any
 
+from aapo.reporting.measures import changes_of, format_score, measure_label, measures_to_show, scores_of
+from aapo.reporting.no_gradient import NO_VERDICT, NO_VERDICT_ADVICE, MetricRows, explain_no_gradient, mean_or_zero
 from aapo.reporting.runs import Run, held_out_names
-from aapo.scores.intervals import Score, unpaired_difference
-
-MetricRows = Sequence[Mapping[str, Any]]
+from aapo.scores.intervals import unpaired_difference
 
 _BASELINE_STEPS = 3  # The entropy at the start is the mean over this many steps.
 _REPORT_WINDOW = 10
 _MAX_LOGPROB_GAP = 0.1  # This is in nats per token.
+_SLOW_STEP_SECONDS = 3
+
+
+def warnings_by_kind(run: Run) -> dict[str, str]:
+    """Return the warnings that the run printed, updated with those that its latest metrics call for."""
+    printed: dict[str, str] = {}
+    for row in run.warnings:
+        when = f" at step {row['step']}" if row["step"] else ""
+        printed.setdefault(row["kind"], f"Warning{when}: {row['text']}")
+    return printed | {kind: text[0].upper() + text[1:] for kind, text in report_warnings(run).items()}
 
 
 def report_warnings(run: Run) -> dict[str, str]:
     """Return the warnings that the report shows for the run's held-out scores and its last ten steps."""
     recent = run.metrics[-_REPORT_WINDOW:]
-    warnings = _accuracy_warning(run) | live_warnings(run.metrics, _REPORT_WINDOW)
-    if (zero_share := _mean_or_zero(recent, "zero_advantage")) > 0.95:
-        warnings["flat"] = (
+    warnings = _fall_warning(run) | live_warnings(run.metrics, _REPORT_WINDOW, run.settings)
+    is_cut_off_explained = any("max_completion_length" in text for text in warnings.values())
+    if (zero_share := mean_or_zero(recent, "zero_advantage")) > 0.95 and "flat" not in warnings:
+        warnings["sparse"] = (
             f"little or no gradient: {zero_share:.0%} of recent samples have an advantage of 0. "
-            "The problems are too hard or too easy, or the reward does not tell answers apart."
+            "The problems are too hard or too easy, or the reward does not tell completions apart."
         )
-    if (truncated := _mean_or_zero(recent, "truncated")) > 0.5 and "long replies" not in warnings:
+    if (truncated := mean_or_zero(recent, "truncated")) > 0.5 and not is_cut_off_explained:
         warnings["truncated"] = (
-            f"most answers are cut off: {truncated:.0%} of recent samples reach max_completion_length, "
+            f"most completions are cut off: {truncated:.0%} of recent samples reach max_completion_length, "
             "so the reward sees unfinished text. Raise the limit if that is not intended."
         )
-    if run.metric_values("tool_calls") and not _mean_or_zero(recent, "tool_calls"):
+    if run.metric_values("tool_calls") and not mean_or_zero(recent, "tool_calls"):
         warnings["no calls"] = "the model calls no tool. If it should, put an example call or two into the prompt."
     if timeouts := sum(run.metric_values("grader_timeouts")):
         warnings["timeouts"] = _describe_timeouts(timeouts)
-    if (gap := _mean_or_zero(recent, "logprob_gap")) > _MAX_LOGPROB_GAP:
+    if (gap := mean_or_zero(recent, "logprob_gap")) > _MAX_LOGPROB_GAP:
         warnings["gap"] = _describe_logprob_gap(gap)
     return warnings
 
 
-def live_warnings(metrics: MetricRows, window: int) -> dict[str, str]:
+def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] | None = None) -> dict[str, str]:
     """Return the warnings about the last `window` steps that are worth printing while the run trains."""
-    recent = metrics[-window:]
-    warnings = {}
+    recent, settings = metrics[-window:], settings or {}
+    warnings: dict[str, str] = {}
     if len(recent) == window:
-        for name in recent[-1]:
-            if name.startswith("rewards/") and all(row.get(name) is None for row in recent):
-                warnings[f"unscored {name}"] = (
-                    f"the reward '{name.removeprefix('rewards/')}' has been None or NaN for every sample of the last "
-                    f"{window} steps, so it teaches nothing. Check that function, and anything that it calls."
-                )
-    first_entropy, entropy = _mean_or_zero(metrics[:_BASELINE_STEPS], "entropy"), _mean_or_zero(recent, "entropy")
+        warnings |= _unscored_warnings(recent, settings.get("reward_datasets", {}))
+        warnings |= _slow_reward_warning(recent, settings.get("concurrent_rewards", False))
+    if explanation := explain_no_gradient(metrics):
+        warnings["flat"] = explanation
+        if NO_VERDICT_ADVICE in explanation:
+            warnings.pop("no verdict", None)
+    first_entropy, entropy = mean_or_zero(metrics[:_BASELINE_STEPS], "entropy"), mean_or_zero(recent, "entropy")
     if entropy < first_entropy / 5:
         warnings["entropy"] = (
             f"entropy is collapsing: it fell from {first_entropy:.2f} to {entropy:.2f} nats per token, so the samples "
             "of a prompt are nearly alike. Try a lower learning rate."
         )
-    calls, failures = _mean_or_zero(recent, "tool_calls"), _mean_or_zero(recent, "tool_failures")
+    calls, failures = mean_or_zero(recent, "tool_calls"), mean_or_zero(recent, "tool_failures")
     if calls > 0 and failures > calls / 2:
         warnings["failing calls"] = (
             f"most tool calls fail ({failures / calls:.0%} of recent calls). "
             "The conversations in the report show whether the model or the tool is at fault."
         )
-    if (cut_off := _mean_or_zero(recent, "tool_reply_truncated")) > 0.2:
+    if (cut_off := mean_or_zero(recent, "tool_reply_truncated")) > 0.2:
         warnings["long replies"] = (
             f"a tool's reply cuts off {cut_off:.0%} of the rollouts, because it does not fit in what is left of "
             "max_completion_length. Make the tool's replies shorter, or raise that limit."
@@ -77,10 +87,7 @@ def step_notices(metrics: Mapping[str, Any]) -> dict[str, str]:
     if metrics["reward"] is None:
         return notices
     if metrics["zero_advantage"] == 1:
-        notices["flat"] = (
-            "no gradient from the rewards: each prompt's samples all scored the same. "
-            "If this lasts, the problems are too hard or too easy for the model."
-        )
+        notices["flat"] = "no gradient from the rewards: each prompt's samples all scored the same."
     elif not metrics["trained_tokens"]:
         notices["masked"] = "no gradient: the samples were cut off and masked. Raise max_completion_length."
     if (metrics["logprob_gap"] or 0) > _MAX_LOGPROB_GAP:
@@ -90,15 +97,59 @@ def step_notices(metrics: Mapping[str, Any]) -> dict[str, str]:
     return notices
 
 
-def _accuracy_warning(run: Run) -> dict[str, str]:
-    """Return a warning for the first held-out set whose accuracy fell by more than its intervals can explain."""
+def _unscored_warnings(recent: MetricRows, reward_datasets: Mapping[str, list[str]]) -> dict[str, str]:
+    """Return a warning if the judge often gives no verdict, and one for each other reward that gives nothing."""
+    warnings = {}
+    if (share := mean_or_zero(recent, NO_VERDICT)) > 0.2:
+        warnings["no verdict"] = (
+            f"the judge gives no verdict on {share:.0%} of recent samples, so they teach nothing. {NO_VERDICT_ADVICE}"
+        )
+    for metric in recent[-1]:
+        name = metric.removeprefix("rewards/")
+        if name == metric or (name == "judge" and share) or any(row.get(metric) is not None for row in recent):
+            continue
+        counts = [row.get(f"datasets/{dataset}/prompts") for row in recent for dataset in reward_datasets.get(name, ())]
+        if name not in reward_datasets or any(counts):
+            warnings[f"unscored {metric}"] = (
+                f"the reward '{name}' has been None or NaN for every sample of the last {len(recent)} steps, "
+                "so it teaches nothing. Check that function, and anything that it calls."
+            )
+    return warnings
+
+
+def _slow_reward_warning(recent: MetricRows, are_concurrent: bool) -> dict[str, str]:
+    """Return a hint if every one of these steps was slow, and spent most of its time waiting for the rewards."""
+    for row in recent:
+        seconds = row.get("step_seconds", 0)
+        if seconds < _SLOW_STEP_SECONDS or row["reward_seconds"] < seconds / 2:
+            return {}
+    hints = []
+    if any(NO_VERDICT in row for row in recent):
+        hints.append("If the judge's server can take more requests at once, raise judge_concurrency.")
+    if not are_concurrent:
+        hints.append(
+            "If a reward function waits for a server or a process, set concurrent_rewards to call it while sampling "
+            "goes on, or write it with async def and make its requests together."
+        )
+    of_rewards, of_step = mean_or_zero(recent, "reward_seconds"), mean_or_zero(recent, "step_seconds")
+    text = f"the rewards take {of_rewards:.1f} of each step's {of_step:.1f} seconds. {' '.join(hints)}"
+    return {"slow rewards": text} if hints else {}
+
+
+def _fall_warning(run: Run) -> dict[str, str]:
+    """Return a warning for the first held-out set whose main score fell by more than chance can explain."""
     for name in held_out_names([run]):
-        scores = [Score(**row["pass@1"]) for row in run.evals_on(name) if "pass@1" in row]
-        if scores and unpaired_difference(scores[-1], scores[0]).high < 0:
-            return {
-                "fall": f"held-out accuracy fell: on {name}, from {scores[0].value:.1%} to {scores[-1].value:.1%}. "
-                "Try a lower learning rate, and check in the samples below that the reward favours what you want."
-            }
+        rows = run.evals_on(name)
+        for measure in measures_to_show(rows)[:1]:
+            scored = [row for row in rows if measure in scores_of(row)]
+            before, after = scores_of(scored[0])[measure], scores_of(scored[-1])[measure]
+            change = changes_of(scored[-1]).get(measure) or unpaired_difference(after, before)
+            if change.low < change.high < 0:
+                return {
+                    "fall": f"held-out {measure_label(measure)} fell: on {name}, from {format_score(before, measure)} "
+                    f"to {format_score(after, measure)}. Try a lower learning rate, and check in the samples that the "
+                    "reward favours what you want."
+                }
     return {}
 
 
@@ -111,9 +162,3 @@ def _describe_logprob_gap(gap: float) -> str:
         f"the sampler's and the trainer's log-probabilities differ by {gap:.2f} nats per token. "
         "Set importance_weight_cap to correct for it, or set dtype to float32."
     )
-
-
-def _mean_or_zero(metrics: MetricRows, name: str) -> float:
-    """Return a metric's mean over the steps that have it, or 0 if none does."""
-    values = [row[name] for row in metrics if row.get(name) is not None]
-    return fmean(values) if values else 0.0

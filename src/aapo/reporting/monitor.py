@@ -1,9 +1,11 @@
 """The training progress bar, and the warnings that are printed beside it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from aapo.errors import AapoError
 from aapo.reporting.health import live_warnings, step_notices
+from aapo.reporting.no_gradient import NO_VERDICT, NO_VERDICT_ADVICE
 from aapo.runs.warning_log import WarningLog
 from aapo.utils.console import notice, progress_bar
 
@@ -14,11 +16,18 @@ _MAX_UNSCORED_STEPS = 5
 class ProgressMonitor:
     """Shows each training step's progress and warnings, and stops a run whose rewards have all failed."""
 
-    def __init__(self, max_steps: int, history: list[dict[str, Any]], steps_done: int, warnings: WarningLog) -> None:
+    def __init__(
+        self,
+        max_steps: int,
+        history: list[dict[str, Any]],
+        steps_done: int,
+        warnings: WarningLog,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
         """Open the progress bar. For a resumed run, `history` holds the metrics of the steps that are done."""
         self.bar = progress_bar("Training", max_steps, "step", initial=steps_done)
-        self.history, self.warnings = history, warnings
-        self._previous_notice_kinds: set[str] = set()
+        self.history, self.warnings, self.settings = history, warnings, settings
+        self._noticed_kinds: set[str] = set()
         self._warned_kinds: set[str] = set()
 
     def show(self, metrics: dict[str, Any]) -> None:
@@ -29,10 +38,13 @@ class ProgressMonitor:
         self._print_new_warnings(metrics)
         recent = self.history[-_MAX_UNSCORED_STEPS:]
         if len(recent) == _MAX_UNSCORED_STEPS and all(row["reward"] is None for row in recent):
-            raise AapoError(
-                f"No reward has applied for {len(recent)} steps: every reward function gave None or NaN for every "
-                "sample. Check those functions, and anything that they call."
-            )
+            cause = f"the judge gave no verdict. {NO_VERDICT_ADVICE}"
+            if not metrics.get(NO_VERDICT):
+                cause = (
+                    "every reward function gave None or NaN for every sample. "
+                    "Check those functions, and anything that they call."
+                )
+            raise AapoError(f"No reward has applied for {len(recent)} steps: {cause}")
 
     def _advance_bar(self, metrics: dict[str, Any]) -> None:
         reward = metrics["sampled_reward"]
@@ -46,17 +58,16 @@ class ProgressMonitor:
         self.bar.update()
 
     def _print_step_notices(self, metrics: dict[str, Any]) -> None:
-        """Print the step's notices, except those that the previous step had too. Timeouts are always printed."""
-        notices = step_notices(metrics)
-        for kind, message in notices.items():
-            if kind not in self._previous_notice_kinds or kind == "timeouts":
+        """Print each kind of notice the first time that it applies. Timeouts are always printed."""
+        for kind, message in step_notices(metrics).items():
+            if kind not in self._noticed_kinds or kind == "timeouts":
                 notice(f"Step {metrics['step']}: {message}")
-        self._previous_notice_kinds = set(notices)
+                self._noticed_kinds.add(kind)
 
     def _print_new_warnings(self, metrics: dict[str, Any]) -> None:
         """Print each kind of warning the first time that it applies, and log it for the report."""
-        warnings = live_warnings(self.history, _WARNING_WINDOW)
-        if metrics["reward"] is None:
+        warnings = live_warnings(self.history, _WARNING_WINDOW, self.settings)
+        if metrics["reward"] is None and not metrics.get(NO_VERDICT):
             warnings["unscored"] = "no gradient: every reward function returned None or NaN for every sample."
         for kind, message in warnings.items():
             if kind not in self._warned_kinds:

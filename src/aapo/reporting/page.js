@@ -20,12 +20,13 @@ function showRelevantNotes() {
   find(".if-dynamic-sampling").hidden = !data.arms.some((arm) => arm.dynamic_sampling);
 }
 
-// List each arm's run folders, with the step that each run has reached.
+// List each arm's run folders, with where each run stands.
 function showRunFolders() {
   find("#folders").hidden = !data.arms.length;
+  const describe = (run) =>
+    [`${run.path}: ${run.state}, step ${run.steps} of ${run.max_steps}.`, ...run.checkpoints].join(" ");
   for (const arm of data.arms) {
-    const lines = arm.runs.map((run) => element("div", "", `${run.path}: step ${run.steps} of ${run.max_steps}`));
-    find("#folders").append(element("h3", "", arm.label), ...lines);
+    find("#folders").append(element("h3", "", arm.label), ...arm.runs.map((run) => element("div", "", describe(run))));
   }
 }
 

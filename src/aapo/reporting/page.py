@@ -4,6 +4,7 @@ This module gathers the data and embeds it in page.html as JSON. The scripts bes
 """
 
 import json
+import time
 from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, distribution
 from importlib.resources import files
@@ -13,10 +14,12 @@ from typing import Any
 
 from aapo.errors import AapoError
 from aapo.reporting.arms import Arms, group_into_arms
-from aapo.reporting.charts import score_charts, training_charts
+from aapo.reporting.charts import dataset_charts, logged_charts, score_charts, training_charts
 from aapo.reporting.figures import COLOURS
-from aapo.reporting.overview import summarise_held_out_sets, summarise_warnings
+from aapo.reporting.overview import summarise_evaluation, summarise_held_out_sets, summarise_warnings
+from aapo.reporting.reward_logs import logged_columns
 from aapo.reporting.runs import Rows, Run, read_runs_and_evaluations
+from aapo.reporting.summary import describe_allowed_changes, describe_final_step
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice_once
 from aapo.utils.storage import read_jsonl, write_atomically
@@ -28,36 +31,46 @@ _MAX_ROLLOUT_RUNS = 30
 
 _SCRIPTS = ["page.js", "overview.js", "charts.js", "rollouts.js"]
 _SIGNATURE = b'<meta name="generator" content="aapo">'
-_GROUP_FIELDS = ["question", "answer", "ref_rewards"]
+_GROUP_FIELDS = ["question", "answer", "dataset", "ref_rewards"]
 _SAMPLE_FIELDS = ["completion", "finished", "reward", "ref_completion", "group_advantage", "margin", "advantage"]
 _SAMPLE_FIELDS += ["messages", "ref_messages", "reused"]
 
 
 def write_report(paths: Sequence[str | Path], output: Path) -> None:
     """Write the report of all runs and evaluations under `paths`. Raise if `output` exists and is not a report."""
-    if output.is_dir() or (output.exists() and _SIGNATURE not in output.read_bytes()[:500]):
-        raise AapoError(f"{output} exists and is not a report. Set output to a new file.")
+    _check_output(output)
     runs, evaluations = read_runs_and_evaluations(paths)
     write_atomically(output, _render_page(_page_data(group_into_arms(runs), evaluations)))
 
 
 def refresh_report(folder: RunFolder) -> None:
-    """Write the report in a run's own folder. If that is refused, print a notice so that the run can go on."""
+    """Write the report of the run that this process is training. If that is refused, say so and let the run go on."""
     try:
-        write_report([folder.path], folder.report)
+        _check_output(folder.report)
+        arms = group_into_arms([Run.read(folder.path, is_ours=True)])
+        write_atomically(folder.report, _render_page(_page_data(arms, [])))
     except AapoError as error:
         notice_once(str(error))
+
+
+def _check_output(output: Path) -> None:
+    if output.is_dir() or (output.exists() and _SIGNATURE not in output.read_bytes()[:500]):
+        raise AapoError(f"{output} exists and is not a report. Set output to a new file.")
 
 
 def _page_data(arms: Arms, evaluations: Rows) -> dict[str, Any]:
     """Return everything that the page shows. Its scripts know this as `data`."""
     with_rollouts = [run for runs in arms.values() for run in runs[: max(1, _MAX_ROLLOUT_RUNS // len(arms))]]
     return {
+        "written": time.strftime("%Y-%m-%d %H:%M:%S %Z"),
+        "evaluations": [summarise_evaluation(results) for results in evaluations],
         "held_out": summarise_held_out_sets(arms),
         "warnings": summarise_warnings(arms),
         "arms": [_describe_arm(label, runs, colour) for (label, runs), colour in zip(arms.items(), cycle(COLOURS))],
         "runs": [_read_rollouts(run, _MAX_ROLLOUT_BYTES // len(with_rollouts)) for run in with_rollouts],
         "training": [figure for figure in training_charts(arms) if figure["data"]],
+        "datasets": [figure for figure in dataset_charts(arms) if figure["data"]],
+        "logged": [figure for figure in logged_charts(arms) if figure["data"]],
         "scores": [figure for figure in score_charts(arms, evaluations) if figure["data"]],
     }
 
@@ -85,7 +98,7 @@ def _read_plotly_script() -> str:
 
 
 def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any]:
-    """Return an arm's label and colour, and how far each of its runs has come."""
+    """Return an arm's label and colour, and where each of its runs stands."""
     return {
         "label": label,
         "colour": colour,
@@ -95,7 +108,9 @@ def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any
                 "path": str(run.path),
                 "steps": len(run.metrics),
                 "max_steps": run.settings["max_steps"],
-                "has_ended": run.has_ended,
+                "state": run.state,
+                "changes": describe_allowed_changes(run),
+                "checkpoints": describe_final_step(run),
             }
             for run in runs
         ],
@@ -121,6 +136,14 @@ def _read_groups(path: Path) -> list[dict[str, Any]]:
     groups: dict[int, dict[str, Any]] = {}
     for row in read_jsonl(path):
         if row["group"] not in groups:
-            groups[row["group"]] = {**{name: row[name] for name in _GROUP_FIELDS}, "samples": []}
-        groups[row["group"]]["samples"].append({name: row.get(name) for name in _SAMPLE_FIELDS})
+            groups[row["group"]] = {**{name: row.get(name) for name in _GROUP_FIELDS}, "samples": []}
+        sample = {name: row.get(name) for name in _SAMPLE_FIELDS}
+        groups[row["group"]]["samples"].append({**sample, "details": _sample_details(row)})
     return list(groups.values())
+
+
+def _sample_details(row: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Return the parts of a sample's reward that applied, if it has several, and what the rewards logged for it."""
+    parts = row["rewards"] if len(row["rewards"]) > 1 else {}
+    applied = [(f"rewards/{name}", round(value, 3)) for name, value in parts.items() if value is not None]
+    return applied + list(logged_columns(row).items())

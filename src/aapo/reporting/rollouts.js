@@ -36,6 +36,13 @@ function answerCell(messages, text, notes = []) {
   return element("td", "", element("div", "text", ...content, ...notes.map((note) => element("span", "note", note))));
 }
 
+// Return the parts of a sample's reward and the columns that the rewards logged, each after its name.
+function detailsNode(details) {
+  const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const items = details.map(([name, value]) => element("div", "", element("span", "name", name), " ", asText(value)));
+  return element("div", "details", ...items);
+}
+
 // Return the table row of one sample: the policy's answer, the reference's, and the parts of the advantage.
 function sampleRow(sample, refReward) {
   const notes = [];
@@ -54,15 +61,16 @@ function sampleRow(sample, refReward) {
     numberCell(sample.margin, true),
     advantage,
   );
+  if (sample.details.length) row.cells[0].append(detailsNode(sample.details));
   // On a phone, each cell shows its own heading.
   const headings = find("#samples thead tr").cells;
   for (const cell of row.cells) cell.dataset.heading = headings[cell.cellIndex].textContent;
   return row;
 }
 
-// Return a prompt's label in the menu: its number and the start of its question.
-function promptLabel({ question }, index) {
-  return `${index + 1}. ${question.replace(/\s+/g, " ").slice(0, 70).trim()}`;
+// Return a prompt's label in the menu: its number, any dataset, and the start of its question.
+function promptLabel({ question, dataset }, index) {
+  return `${index + 1}. ${dataset ? `[${dataset}] ` : ""}${question.replace(/\s+/g, " ").slice(0, 70).trim()}`;
 }
 
 // Fill the three menus, and show the samples of the selected prompt.
@@ -78,7 +86,9 @@ function showRollouts() {
 
   const isThinned = steps.length < run.logged;
   find("#thinned").textContent = isThinned ? `This page holds ${steps.length} of the ${run.logged} logged steps.` : "";
-  find("#question").textContent = group.question + (group.answer ? `\n\nGold: ${group.answer}` : "");
+  const dataset = group.dataset && `Dataset: ${group.dataset}`;
+  const answer = group.answer && `Expected: ${group.answer}`;
+  find("#question").textContent = [dataset, group.question, answer].filter(Boolean).join("\n\n");
   find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
   const rows = group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index]));
   find("#samples tbody").replaceChildren(...rows);

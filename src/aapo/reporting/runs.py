@@ -1,19 +1,22 @@
 """Reading run folders and evaluation folders for a report. A run may still be in progress."""
 
 import json
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
-from aapo.runs import evaluations as eval_folder
 from aapo.runs import folder as run_folder
+from aapo.runs.compat.held_out_rows import with_intervals
+from aapo.runs.warning_log import failure_cause
 from aapo.utils.paths import user_path
 from aapo.utils.storage import check_output_folder, read_jsonl
 
 Rows = list[dict[str, Any]]
+State = Literal["running", "stopped", "failed", "finished"]
 
 
 @dataclass(frozen=True)
@@ -24,18 +27,49 @@ class Run:
     settings: dict[str, Any]
     metrics: Rows
     evals: Rows
-    has_ended: bool = False  # The run reached max_steps, or a callback stopped it.
+    # This is the step whose weights were exported, once the run has reached max_steps or a callback has stopped it.
+    final_step: int | None = None
     warnings: Rows = field(default_factory=list)  # The run printed these while it trained.
+    allowed_changes: Rows = field(default_factory=list)
+    checkpoint_steps: list[int] = field(default_factory=list)
+    is_locked: bool = False
 
     @classmethod
-    def read(cls, path: Path) -> "Run":
-        """Read a run folder, or raise if this release cannot read its format."""
+    def read(cls, path: Path, *, is_ours: bool = False) -> "Run":
+        """Read a run folder, or raise if this release cannot read its format. With `is_ours`, we hold its lock."""
         check_output_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
+        is_locked = is_ours or _is_locked(path)  # This comes first, or a run that ends meanwhile would seem stopped.
         folder = run_folder.RunFolder(path)
-        settings = TrainSettings.from_dict(folder.recipe()).model_dump()
         metrics = read_jsonl(folder.metrics)
-        has_ended = folder.is_finished(metrics[-1]["step"] if metrics else 0)
-        return cls(path, settings, metrics, read_jsonl(folder.evals), has_ended, read_jsonl(folder.warnings))
+        checkpoints = [checkpoint.name.removeprefix("step-") for checkpoint in folder.checkpoints.glob("step-*")]
+        return cls(
+            path,
+            TrainSettings.from_dict(folder.recipe()).model_dump(),
+            metrics,
+            with_intervals(read_jsonl(folder.evals), folder.read_eval_groups),
+            final_step=folder.final_step() if folder.is_finished(metrics[-1]["step"] if metrics else 0) else None,
+            warnings=read_jsonl(folder.warnings),
+            allowed_changes=folder.read_record().get("allowed_changes", []),
+            checkpoint_steps=sorted(int(step) for step in checkpoints if step.isdigit()),
+            is_locked=is_locked,
+        )
+
+    @property
+    def has_ended(self) -> bool:
+        return self.final_step is not None
+
+    @property
+    def failure(self) -> str | None:
+        """The error that ended the run's latest start, if one did."""
+        return next(filter(None, map(failure_cause, self.warnings)), None)
+
+    @property
+    def state(self) -> State:
+        if self.has_ended:
+            return "finished"
+        if self.failure:
+            return "failed"
+        return "running" if self.is_locked else "stopped"
 
     @property
     def seed(self) -> int:
@@ -53,6 +87,11 @@ class Run:
 def held_out_names(runs: Sequence[Run]) -> list[str]:
     """Return the name of each held-out set that any of the runs has scored, in order of first appearance."""
     return list(dict.fromkeys(row["name"] for run in runs for row in run.evals))
+
+
+def benchmark_rows(results: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return each benchmark's entry in a results.json or in its `against`, and the paper's average if it has one."""
+    return results["benchmarks"] | ({"average of the five": results["average"]} if results.get("average") else {})
 
 
 def read_runs_and_evaluations(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
@@ -74,13 +113,34 @@ def read_runs_and_evaluations(paths: Sequence[str | Path]) -> tuple[list[Run], R
 
 
 def _is_run_or_evaluation(folder: Path) -> bool:
+    from aapo.runs import evaluations as eval_folder  # It loads torch, which `aapo status` need not wait for.
+
     required_files = [(run_folder.MARKER, "config.yaml"), (eval_folder.MARKER, "results.json")]
     return any(all((folder / name).is_file() for name in names) for names in required_files)
 
 
 def _read_evaluation_results(folder: Path) -> dict[str, Any]:
+    from aapo.runs import evaluations as eval_folder
+
     check_output_folder(folder, eval_folder.MARKER, eval_folder.FORMAT_VERSION)
     try:
         return json.loads((folder / "results.json").read_bytes())
     except ValueError:
         raise AapoError(f"{folder / 'results.json'} is damaged. Run that evaluation again.") from None
+
+
+def _is_locked(folder: Path) -> bool:
+    """Return whether a process holds the lock of `lock_output_folder`. This writes nothing, and never waits."""
+    try:
+        with (folder / ".lock").open("rb") as lock:
+            if sys.platform == "win32":
+                lock.read(1)  # Windows refuses to read a byte that is locked.
+            else:
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)  # It is shared, so two readers do not see each other.
+    except FileNotFoundError:
+        return False
+    except OSError:  # On a file system that has no locks, the file exists only while it is held.
+        return True
+    return False

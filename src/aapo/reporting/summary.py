@@ -1,29 +1,40 @@
-"""The summary that a run prints when it ends."""
+"""A run's results as text: the summary that it prints when it ends, and the parts that `aapo status` shares."""
 
-from typing import Any
+import textwrap
 
+from tabulate import tabulate
+
+from aapo.reporting.measures import Row, changes_of, format_score, measure_label, measures_to_show, scores_of
+from aapo.reporting.runs import Run, held_out_names
+from aapo.runs.best_step import BestStepRule
 from aapo.runs.folder import RunFolder
-from aapo.scores.intervals import Score
-from aapo.utils.console import escape_control_characters
+from aapo.utils.console import escape_control_characters, pluralise
 from aapo.utils.storage import read_jsonl
 
 _MAX_QUOTED_CHARACTERS = 300
 
 
-def format_main_score(summary: dict[str, Any]) -> str:
+def format_main_score(summary: Row) -> str:
     """Return the main score of a row of evals.jsonl as text: its accuracy if it has one, and otherwise its reward."""
-    if "pass@1" in summary:
-        return f"accuracy {Score(**summary['pass@1']):%}"
-    return "no reward applies" if summary["reward"] is None else f"reward {summary['reward']:.3f}"
+    for measure in measures_to_show([summary]):
+        text = f"{measure_label(measure)} {format_score(scores_of(summary)[measure], measure)}"
+        change = changes_of(summary).get(measure)
+        return f"{text}, {format_score(change, measure, is_difference=True)} from the start" if change else text
+    return "no reward applies"
 
 
 def print_summary(folder: RunFolder) -> None:
-    """Print each held-out set's score before and after training, and where the model and the report are."""
-    evals = read_jsonl(folder.evals)
+    """Print each held-out set's scores before and after training, and where the model and the report are."""
+    run = Run.read(folder.path, is_ours=True)
     lines = []
-    for name in dict.fromkeys(row["name"] for row in evals):
-        summaries = [row for row in evals if row["name"] == name]
-        lines += _describe_before_and_after(folder, summaries[0], summaries[-1], final_step=evals[-1]["step"])
+    for name in held_out_names([run]):
+        first, last = first_and_last_rows(run, name)
+        lines += ["", *describe_scores(run, first, last)]
+        if first is not last:
+            lines += _describe_completions(run, first, last)
+    if lines:
+        lines.append("")
+    lines += describe_allowed_changes(run) + describe_final_step(run)
     if folder.adapter.exists():
         lines.append(f"The adapter is in {folder.adapter}")
     if folder.final.exists():
@@ -33,30 +44,84 @@ def print_summary(folder: RunFolder) -> None:
     print(escape_control_characters("\n".join(lines)))
 
 
-def _describe_before_and_after(
-    folder: RunFolder, first: dict[str, Any], last: dict[str, Any], final_step: int
-) -> list[str]:
-    """Return lines that compare a held-out set's first and last scores, and the two answers to its first problem."""
-    lines = [f"\n{first['name']}, {first['problems']} held-out problems (95% intervals):"]
-    if first is last:
-        return [*lines, f"  step {last['step']}: {format_main_score(last)}", ""]
-    first_label = "before" if first["step"] == 0 else f"step {first['step']}"
-    last_label = "after" if last["step"] == final_step else f"step {last['step']}"
-    for label, summary in [(first_label, first), (last_label, last)]:
-        lines.append(f"  {label:7} {format_main_score(summary)}; cut off {summary['truncated']['value']:.0%}")
+def first_and_last_rows(run: Run, set_name: str) -> tuple[Row, Row]:
+    """Return a held-out set's first row, and that of the exported model or, if there is none, its latest."""
+    rows = run.evals_on(set_name)
+    return rows[0], next((row for row in rows if row["step"] == run.final_step), rows[-1])
+
+
+def describe_scores(run: Run, first: Row, last: Row) -> list[str]:
+    """Return a table of each measure in two rows of evals.jsonl, with its paired difference from the start."""
+    rows = [first] if first is last else [first, last]
+    columns = {_step_label(run, row): scores_of(row) for row in rows}
+    if changes := changes_of(last):
+        columns["change"] = changes
+    table = [
+        [measure_label(measure)]
+        + [
+            format_score(scores[measure], measure, is_difference=heading == "change") if measure in scores else "none"
+            for heading, scores in columns.items()
+        ]
+        for measure in measures_to_show(run.evals_on(first["name"]))
+    ]
+    table.append(["cut off", *(f"{row['truncated']['value']:.0%}" for row in rows)])
+    return [
+        f"{first['name']}, {pluralise(last['problems'], 'held-out problem')} (95% intervals):",
+        textwrap.indent(tabulate(table, ["", *columns], tablefmt="plain", disable_numparse=True), "  "),
+    ]
+
+
+def describe_allowed_changes(run: Run) -> list[str]:
+    return [
+        f"Changed on resuming after step {change['after_step']}: {'; '.join(change['changed'])}."
+        for change in run.allowed_changes
+    ]
+
+
+def describe_best_checkpoint(run: Run) -> list[str]:
+    """Return a sentence that names the best of the checkpoints on disk, if any has a held-out score."""
+    rule = BestStepRule(run.settings["metric_for_best_model"], run.settings["greater_is_better"])
+    best = rule.find(run.evals, run.checkpoint_steps)
+    return (
+        [f"The best checkpoint is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}."] if best else []
+    )
+
+
+def describe_final_step(run: Run) -> list[str]:
+    """If the run keeps its best checkpoint, return sentences on which that is, and on which step was exported."""
+    if not (run.settings["metric_for_best_model"] or run.settings["load_best_model_at_end"]):
+        return []
+    sentences = describe_best_checkpoint(run)
+    if run.has_ended:
+        folder = "adapter/" if run.settings["lora_r"] and not run.settings["lora_merge"] else "final/"
+        sentences.append(f"{folder} holds step {run.final_step} of the {len(run.metrics)} that were trained.")
+    return sentences
+
+
+def _step_label(run: Run, row: Row) -> str:
+    if row["step"] == 0:
+        return "before"
+    if row["step"] != run.final_step:
+        return f"step {row['step']}"
+    return "after" if row["step"] == len(run.metrics) else f"after (step {row['step']})"
+
+
+def _describe_completions(run: Run, first: Row, last: Row) -> list[str]:
+    """Return lines with the two completions of a set's first problem, after a caution if the gain may mislead."""
+    lines = []
     if "pass@1" in first and first["truncated"]["value"] > 0.5:
         lines.append(
             "  Most early answers were cut off, so part of any gain comes from learning to finish\n"
             "  within the length limit and in the right format, rather than from new skill."
         )
-    before, after = read_jsonl(folder.eval_samples_path(first)), read_jsonl(folder.eval_samples_path(last))
+    before, after = (read_jsonl(RunFolder(run.path).eval_samples_path(row)) for row in (first, last))
     if before and after:
-        lines += [
-            f"  The first problem: {_quote_end(before[0]['question'])} (gold: {before[0]['answer']})",
-            f"  {first_label:7} {_quote_end(before[0]['completion'])}",
-            f"  {last_label:7} {_quote_end(after[0]['completion'])}",
-        ]
-    return [*lines, ""]
+        answer = f" (expected: {_quote_end(before[0]['answer'])})" if before[0]["answer"] else ""
+        lines.append(f"  The first problem: {_quote_end(before[0]['question'])}{answer}")
+        width = max(len(_step_label(run, row)) for row in (first, last))
+        for row, samples in [(first, before), (last, after)]:
+            lines.append(f"  {_step_label(run, row):{width}}  {_quote_end(samples[0]['completion'])}")
+    return lines
 
 
 def _quote_end(text: str) -> str:

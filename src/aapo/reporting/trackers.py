@@ -1,13 +1,16 @@
-"""`report_to`: sending metrics to TensorBoard and Weights & Biases."""
+"""`report_to`: sending metrics to TensorBoard, Weights & Biases and Trackio."""
 
 import os
+import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from aapo.errors import AapoError, summarise_error
 from aapo.utils.console import notice
+from aapo.utils.storage import write_atomically
 
 
 def require_trackers(names: Sequence[str]) -> None:
@@ -43,11 +46,8 @@ class _WeightsAndBiases:
     def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
         import wandb
 
-        id_file = folder / "wandb-id"
-        if not id_file.exists():
-            id_file.write_text(os.urandom(8).hex())
-        project = os.environ.get("WANDB_PROJECT", "aapo")
-        self.run = wandb.init(project=project, name=folder.name, id=id_file.read_text(), resume="allow", dir=folder)
+        project, run_id = os.environ.get("WANDB_PROJECT", "aapo"), _stored_id(folder / "wandb-id")
+        self.run = wandb.init(project=project, name=folder.name, id=run_id, resume="allow", dir=folder)
         self.run.config.update(recipe, allow_val_change=True)
         # W&B's own step may never go back, and ours does when a run resumes from a checkpoint.
         self.run.define_metric("*", step_metric="step")
@@ -59,17 +59,44 @@ class _WeightsAndBiases:
         self.run.finish()
 
 
+class _Trackio:
+    """Sends metrics to a Trackio run. Trackio resumes a run by its name, so the name ends in an id that is stored."""
+
+    def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
+        import trackio
+
+        project, name_file = os.environ.get("TRACKIO_PROJECT", "aapo"), folder / "trackio-name"
+        name = _stored_id(name_file, prefix=f"{folder.resolve().name}-", size=3)
+        with redirect_stdout(sys.stderr):  # Trackio prints its notices, and stdout is for results.
+            self.run = trackio.init(project=project, name=name, config=recipe, resume="allow", embed=False)
+
+    def log(self, step: int, values: dict[str, float]) -> None:
+        self.run.log(values, step=step)
+
+    def close(self) -> None:
+        with redirect_stdout(sys.stderr):
+            self.run.finish()
+
+
+def _stored_id(file: Path, prefix: str = "", size: int = 8) -> str:
+    """Return the id in this file, after writing one with `size` random bytes if there is none."""
+    if not file.exists():
+        write_atomically(file, prefix + os.urandom(size).hex())
+    return file.read_text(encoding="utf-8")
+
+
 class Trackers:
     """Sends metrics to every tracker that `report_to` names."""
 
     def __init__(self, names: Sequence[str], folder: Path, recipe: dict[str, Any], done: int) -> None:
         """Start the trackers for a run that has `done` steps behind it, or raise if one does not start."""
-        self.clients: dict[str, _TensorBoard | _WeightsAndBiases] = {}
+        self.clients: dict[str, _TensorBoard | _WeightsAndBiases | _Trackio] = {}
         for name in sorted(set(names) - {"none"}):
             try:
-                self.clients[name] = (
-                    _WeightsAndBiases(folder, recipe) if name == "wandb" else _TensorBoard(folder, done)
-                )
+                if name == "tensorboard":
+                    self.clients[name] = _TensorBoard(folder, done)
+                else:
+                    self.clients[name] = (_WeightsAndBiases if name == "wandb" else _Trackio)(folder, recipe)
             except Exception as error:
                 raise AapoError(
                     f"{name} did not start ({summarise_error(error)}). Fix that, or set report_to to none."
@@ -77,11 +104,7 @@ class Trackers:
 
     def log(self, row: dict[str, Any], prefix: str = "") -> None:
         """Send the numbers in a row of metrics.jsonl or evals.jsonl. A tracker that fails is turned off."""
-        numbers = {}
-        for name, value in row.items():
-            number = value.get("value") if isinstance(value, dict) else value  # A dict is a score with its interval.
-            if name != "step" and isinstance(number, int | float):
-                numbers[prefix + name] = number
+        numbers = {prefix + name: number for name, number in _flatten(row).items()}
         for name, client in list(self.clients.items()):
             try:
                 client.log(row["step"], numbers)
@@ -94,3 +117,17 @@ class Trackers:
     def close(self) -> None:
         for client in self.clients.values():
             client.close()
+
+
+def _flatten(row: dict[str, Any]) -> dict[str, float]:
+    """Return a row's numbers by name. A score gives NAME, NAME/low and NAME/high, and so does NAME/difference."""
+    entries = {name: entry for name, entry in row.items() if name not in ("step", "intervals", "differences")}
+    entries |= row.get("intervals", {})
+    entries |= {f"{name}/difference": score for name, score in row.get("differences", {}).items()}
+    numbers: dict[str, float] = {}
+    for name, entry in entries.items():
+        if isinstance(entry, dict):
+            numbers |= {name: entry["value"], f"{name}/low": entry["low"], f"{name}/high": entry["high"]}
+        elif isinstance(entry, int | float):
+            numbers[name] = entry
+    return numbers

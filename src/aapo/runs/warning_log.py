@@ -1,7 +1,18 @@
 """A run's warnings, kept in warnings.jsonl for its report."""
 
+import re
+from typing import Any
+
 from aapo.runs.folder import RunFolder
 from aapo.utils.storage import append_jsonl
+
+_FAILURE = re.compile(r"the run stopped after step \d+\. (?P<cause>.*)", re.DOTALL)
+
+
+def failure_cause(warning: dict[str, Any]) -> str | None:
+    """Return the error that ended the run, if this row of warnings.jsonl records one."""
+    match = _FAILURE.fullmatch(warning["text"])
+    return match["cause"] if match else None
 
 
 class WarningLog:
@@ -27,3 +38,9 @@ class WarningLog:
         if new:
             append_jsonl(folder.warnings, [{"step": step, **warning} for warning in new])
         return bool(new)
+
+    def write_failure(self, folder: RunFolder, step: int, cause: object) -> None:
+        """Write the unwritten warnings, and then the error that ended the run, which the next start removes."""
+        self.write(folder, step)
+        self.add(f"the run stopped after step {step}. {cause}")
+        self.write(folder, step=0)

@@ -1,0 +1,81 @@
+"""The measures of a set of problems: "pass@K", the total "reward", and its parts "rewards/NAME".
+
+They are read from a row of evals.jsonl, or from a benchmark's entry in results.json.
+"""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from aapo.scores import intervals
+from aapo.scores.intervals import Score
+
+Row = dict[str, Any]
+
+
+def is_pass_rate(measure: str) -> bool:
+    return measure.startswith("pass@")
+
+
+def scores_of(row: Row) -> dict[str, Score]:
+    """Return the row's score in each measure that it has. One that was stored without an interval has no width."""
+    scores = {}
+    for name, entry in {**row, **row.get("intervals", {})}.items():
+        if isinstance(entry, dict) and (is_pass_rate(name) or name.partition("/")[0] in ("reward", "rewards")):
+            scores[name] = Score(**entry)
+        elif name == "reward" and entry is not None:
+            scores[name] = Score(entry, entry, entry)
+    return scores
+
+
+def changes_of(row: Row) -> dict[str, Score]:
+    """Return each measure's paired difference from step 0."""
+    return {name: Score(**entry) for name, entry in row.get("differences", {}).items()}
+
+
+def measures_to_show(rows: Sequence[Row]) -> list[str]:
+    """Return pass@1, the reward and its parts, as far as these rows have them. The first is the main measure.
+
+    A reward's only part is left out if it equals the reward, and then so is a reward that equals pass@1.
+    """
+    scores = [scores_of(row) for row in rows]
+    names = dict.fromkeys(name for of_row in scores for name in of_row)
+
+    def are_equal(first: str, second: str) -> bool:
+        pairs = [(of_row.get(first), of_row.get(second)) for of_row in scores if first in of_row]
+        return all(one and other and math.isclose(one.value, other.value) for one, other in pairs)
+
+    parts = [name for name in names if name.startswith("rewards/")]
+    if len(parts) == 1 and are_equal(parts[0], "reward"):
+        parts = []
+    totals = ["pass@1", "reward"] if parts or not are_equal("reward", "pass@1") else ["pass@1"]
+    if not all("pass@1" in of_row for of_row in scores):
+        totals.reverse()
+    return [name for name in totals if name in names] + parts
+
+
+def measure_label(measure: str) -> str:
+    return "accuracy" if measure == "pass@1" else measure
+
+
+def format_score(score: Score, measure: str, is_difference: bool = False) -> str:
+    """Format a pass rate as a percentage or in points, and a reward to three decimals, each with its interval."""
+    if is_pass_rate(measure):
+        return format(score, "+" if is_difference else "%")
+    return format(score if score.low < score.high else score.value, "+.3f" if is_difference else ".3f")
+
+
+def pool_seeds(scores: Sequence[Score], is_share: bool = False) -> Score:
+    """Return the mean of several runs' scores on the same problems, with an interval over both problems and seeds.
+
+    With `is_share`, the interval stays between 0 and 1.
+    """
+    if len(scores) == 1:
+        return scores[0]
+    if is_share:
+        return intervals.mean_over_seeds(scores)
+    between = intervals.mean([score.value for score in scores])
+    below = math.hypot(between.value - between.low, fmean(score.value - score.low for score in scores))
+    above = math.hypot(between.high - between.value, fmean(score.high - score.value for score in scores))
+    return Score(between.value, between.value - below, between.value + above)

@@ -1,0 +1,40 @@
+"""Rows of evals.jsonl from earlier releases, which stored neither a reward's interval nor a difference from step 0."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+from aapo.scores.intervals import paired_difference
+from aapo.scores.rewards import reward_differences, reward_scores
+from aapo.scores.sampled import pass_at_k_by_problem
+
+Row = dict[str, Any]
+Groups = list[list[Row]]  # These are a set's stored samples, with a list for each problem.
+
+
+def with_intervals(rows: list[Row], read_groups: Callable[[Row], Groups]) -> list[Row]:
+    """Return the rows, with `intervals` and `differences` computed from the samples where they were not stored."""
+
+    @cache
+    def groups_at_start(name: str) -> Groups:
+        return next((read_groups(row) for row in rows if (row["name"], row["step"]) == (name, 0)), [])
+
+    return [
+        row if "intervals" in row else _upgrade(row, read_groups(row), groups_at_start(row["name"])) for row in rows
+    ]
+
+
+def _upgrade(row: Row, groups: Groups, at_start: Groups) -> Row:
+    if len(groups) != row["problems"]:  # The samples have been deleted.
+        return row
+    scores = reward_scores(groups)
+    row = row | {name: score.value for name, score in scores.items()}
+    row["intervals"] = {name: asdict(score) for name, score in scores.items()}
+    # The first release did not notice if a set changed between two starts.
+    if row["step"] and [group[0]["question"] for group in groups] == [group[0]["question"] for group in at_start]:
+        differences = reward_differences(groups, at_start)
+        if "pass@1" in row and at_start[0][0]["correct"] is not None:
+            differences["pass@1"] = paired_difference(*(pass_at_k_by_problem(one, 1) for one in (groups, at_start)))
+        row["differences"] = {name: asdict(score) for name, score in differences.items()}
+    return row
