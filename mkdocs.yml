@@ -16,11 +16,14 @@ nav:
   - How to:
       - how-to/prepare-data.md
       - how-to/write-a-reward.md
+      - how-to/use-a-reward-model-or-judge.md
       - how-to/choose-a-model.md
       - how-to/train-with-tools.md
+      - how-to/follow-a-run.md
       - how-to/stop-and-resume.md
       - how-to/evaluate.md
       - how-to/compare-runs.md
+      - how-to/publish-a-model.md
       - how-to/run-on-a-gpu.md
       - how-to/use-many-devices.md
       - how-to/use-vllm.md
@@ -30,6 +33,7 @@ nav:
   - Explanations:
       - explanation/method.md
       - explanation/findings.md
+      - explanation/examples.md
       - explanation/grading.md
       - explanation/fast-paths.md
       - explanation/performance.md

@@ -9,10 +9,11 @@ from typing import Literal, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from aapo.algorithms.presets import PRESETS
-from aapo.config.base import ReaderSettings, Settings
+from aapo.config.base import Settings
 from aapo.config.chatting import ChatFlags
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
+from aapo.config.data import DataSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.exporting import ExportSettings
 from aapo.config.training import ReferenceSettings, TrainSettings
@@ -35,7 +36,7 @@ OTHER_COMMANDS: dict[str, tuple[type[Settings], str]] = {
     ),
     "reference": (ReferenceSettings, "`--size` only prints the cache's folder and size, and `--clear` empties it."),
     "grade": (GradeSettings, "`aapo grade FILE` marks the completions in a file right or wrong."),
-    "data": (ReaderSettings, "`aapo data SOURCE` prints the problems as training reads them."),
+    "data": (DataSettings, "`aapo data SOURCE` prints the problems as training reads them."),
     "check": (CheckSettings, "`aapo check MODEL` tests a model on this machine."),
     "export": (ExportSettings, "`aapo export RUN` writes a checkpoint as a plain model folder."),
     "chat": (

@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from aapo import api
-from aapo.config.base import ReaderSettings, Settings
+from aapo.config.base import Settings
 from aapo.config.chatting import ChatFlags
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
+from aapo.config.data import DataSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.exporting import ExportSettings
 from aapo.config.fields import is_off
@@ -100,11 +101,12 @@ def _grade(file: str, **values: Any) -> None:
     grade_file(file, GradeSettings.from_dict(values))
 
 
-def _data(source: str, **values: Any) -> None:
+def _data(**values: Any) -> None:
     """Print a source's problems as training reads them."""
     from aapo.data.loading import print_problems
 
-    print_problems(source, build_reader_options(ReaderSettings.from_dict(values)))
+    settings = DataSettings.from_dict(values)
+    print_problems(settings.source, build_reader_options(settings), settings.needs_answer_in)
 
 
 def _compare(recipe: str | None, **values: Any) -> None:
@@ -205,7 +207,7 @@ def _build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("model", help="hub id, folder or GGUF file")
     grade = add_command("grade FILE", _grade, "Mark completions right or wrong.", GradeSettings)
     grade.add_argument("file", help="rows with a completion and an answer")
-    data = add_command("data SOURCE", _data, "Print problems as training reads them.", ReaderSettings)
+    data = add_command("data SOURCE", _data, "Print problems as training reads them.", DataSettings)
     data.add_argument("source", help="file, folder or hub id")
     add_command("compare [RECIPE]", _compare, "Train a grid of settings over seeds.", CompareSettings, TrainSettings)
     check = add_command("check MODEL", _check, "Test a model on this machine.", CheckSettings)

@@ -1,8 +1,8 @@
 import pytest
 
-from aapo.config.base import ReaderSettings
 from aapo.config.checking import CheckSettings
 from aapo.config.comparison import CompareSettings
+from aapo.config.data import DataSettings
 from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.fields import Section
 from aapo.config.training import ReferenceSettings, TrainSettings
@@ -12,7 +12,7 @@ OF_COMMANDS = [
     ReferenceSettings,
     EvalSettings,
     GradeSettings,
-    ReaderSettings,
+    DataSettings,
     CompareSettings,
     CheckSettings,
 ]

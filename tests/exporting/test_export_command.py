@@ -107,7 +107,7 @@ def test_a_checkpoint_of_a_release_gives_that_releases_final(release, small, exp
         out = export(run, "--step", "best")
         torch.testing.assert_close(runs.weights(out), runs.weights(run / "final"), rtol=0, atol=0)
         reward = runs.rows(run / "evals.jsonl")[-1]["reward"]
-        assert f"{reward:.3f} |" in (out / "README.md").read_text()
+        assert f"{reward:.3f} (" in (out / "README.md").read_text()
 
 
 def test_an_earlier_step_equals_a_run_that_ended_there(run, train, export):

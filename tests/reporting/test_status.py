@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -91,16 +92,17 @@ def test_a_run_is_running_then_stopped_and_its_command_resumes_it(train, command
     assert "finished, step 4 of 4" in command("status", moved)[1] and not folder.exists()
 
 
-def test_a_failed_run_gives_its_cause_as_plain_text(train, tmp_path):
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_failed_run_gives_its_cause_as_plain_text(steps, train, tmp_path):
     def breaks(completions, trainer_state, **_):
-        if trainer_state.global_step:
+        if trainer_state.global_step == steps:
             raise ValueError("no \x1b[2J luck")
         return [len(text) for text in completions]
 
     with pytest.raises(aapo.AapoError):
         train(reward_funcs=[breaks], max_steps=3)
     status = describe_status(str(tmp_path / "run"))
-    assert "failed, step 1 of 3\nCause: The reward function 'breaks' raised ValueError: no \\x1b[2J luck" in status
+    assert f"failed, step {steps} of 3\nCause: The reward function 'breaks' raised ValueError: no \\x1b[2J" in status
     assert status.count("luck") == 1 and "run its Python script again" in status
 
 
@@ -116,3 +118,8 @@ def test_a_wrong_path_names_the_runs_that_may_be_meant(tmp_path):
     ]:
         with pytest.raises(aapo.AapoError, match=message):
             describe_status(str(path))
+
+
+def test_the_status_does_not_wait_for_torch(mixture):
+    code = "import sys, aapo.cli; aapo.cli.main(['status', sys.argv[1]]); print({'torch', 'scipy'} & set(sys.modules))"
+    assert runs.run_command([sys.executable, "-c", code, mixture]).stdout.endswith("report.html\nset()\n")

@@ -67,6 +67,8 @@ def _cell_settings(recipe: str | None, overrides: dict[str, Any]) -> TrainSettin
     settings = TrainSettings.from_dict(merge_recipe(recipe, overrides))
     if not settings.eval_dataset:
         raise AapoError("A comparison needs held-out problems. Set eval_dataset.")
+    if settings.push_to_hub:
+        raise AapoError("A comparison trains many models. Turn push_to_hub off, and publish one with aapo export.")
     return settings
 
 

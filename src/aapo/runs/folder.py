@@ -1,21 +1,27 @@
-"""The run folder: its settings (config.yaml), the record of its job (run.json), and its logs."""
+"""The run folder: its settings (config.yaml), the record of its job (run.json), and its logs.
+
+The modules that compare fingerprints load torch. They are imported late, so that reading a folder is quick.
+"""
+
+from __future__ import annotations
 
 import json
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from aapo.runs.compat.bytecode_rewards import comparable_fingerprints, upgrade_held_out
 from aapo.runs.compat.carried_settings import carried_record, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
-from aapo.runs.fingerprints import Fingerprints, describe_reward_changes
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
 from aapo.utils.storage import PARTIAL_SUFFIX, append_jsonl, read_jsonl, to_jsonl, write_atomically
 from aapo.utils.text import read_text
 from aapo.utils.yaml_files import dump_recipe, parse_recipe
+
+if TYPE_CHECKING:
+    from aapo.runs.fingerprints import Fingerprints
 
 FORMAT_VERSION = 4
 MARKER = "run.json"  # This file marks a folder as a run folder.
@@ -68,6 +74,8 @@ class RunFolder:
 
         `rate_change` describes a change of the learning rate.
         """
+        from aapo.runs.compat.bytecode_rewards import upgrade_held_out
+
         record = {"format_version": FORMAT_VERSION, "fingerprints": fingerprints}
         if self.has_begun():
             stored = self.read_record()
@@ -86,6 +94,9 @@ class RunFolder:
 
         `data_change` describes a changed setting that would explain different data.
         """
+        from aapo.runs.compat.bytecode_rewards import comparable_fingerprints
+        from aapo.runs.fingerprints import describe_reward_changes
+
         fingerprints = comparable_fingerprints(self, fingerprints)
         stored = fill_in_reward_fingerprints(self, self.read_record().get("fingerprints", fingerprints), fingerprints)
         edits = describe_reward_changes(stored, fingerprints)

@@ -69,7 +69,7 @@ class TrainingLoop:
             self._call_callbacks("on_train_begin")
             self.evaluate_if_due()
             history = self.ranks.run_on_first(lambda: read_jsonl(self.folder.metrics))
-            monitor = ProgressMonitor(self.plan.steps, history, self.steps_done, self.warnings)
+            monitor = ProgressMonitor(self.plan.steps, history, self.steps_done, self.warnings, dict(self.settings))
             with monitor.bar:
                 while not self.is_done:
                     self._call_callbacks("on_step_begin")
@@ -142,7 +142,10 @@ class TrainingLoop:
         notice(f"The best checkpoint is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
         at_start = rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
         if at_start is not None and rule.is_better(at_start, best.value):
-            warn(f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any checkpoint's.")
+            warn(
+                f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any checkpoint's up to "
+                f"step {self.steps_done}."
+            )
         return best
 
     def _evaluate(self, step: int) -> None:

@@ -65,7 +65,7 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
             with loop.ranks.stop_requests.catch_signals():
                 loop.run()
         except Exception as error:
-            if loop.ranks.is_first and loop.steps_done:
+            if loop.ranks.is_first:
                 _report_failure(loop, error)
             raise
         best_step = loop.load_best()
@@ -190,9 +190,7 @@ def _report_failure(loop: TrainingLoop, error: Exception) -> None:
     """Put the cause of a failure into the report, since the console may be gone. Resuming removes it again."""
     cause = error if isinstance(error, AapoError) else summarise_error(error)
     with suppress(Exception):  # The first failure is the one to raise.
-        loop.warnings.write(loop.folder, loop.steps_done)
-        loop.warnings.add(f"the run stopped after step {loop.steps_done}. {cause}")
-        loop.warnings.write(loop.folder, step=0)
+        loop.warnings.write_failure(loop.folder, loop.steps_done, cause)
         refresh_report(loop.folder)
 
 

@@ -122,7 +122,7 @@ def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / _LOCK)
     try:
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=0.2)  # `aapo status` takes the lock for an instant, to see whether it is free.
     except Timeout:
         raise AapoError(f"Another process is writing to {folder}. Stop it, or change output_dir.") from None
     try:
