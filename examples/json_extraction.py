@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+import re
 import sys
 
 import aapo
@@ -15,15 +16,14 @@ def rows(text: str, **choices: list) -> list[dict]:
 
 
 def extracted(solution_str: str, target: dict) -> dict:
-    """Give credit for each field that is spelt out, and as much again if the reply is exactly the JSON."""
-    fields = sum(json.dumps({key: value})[1:-1] in solution_str for key, value in target.items()) / len(target)
-    is_exact = "".join(solution_str.split()) == json.dumps(target, separators=(",", ":"))
+    reply = re.sub(r'"(\d+)"', r"\1", "".join(solution_str.split()))  # White space and quotes on numbers do not count.
+    fields = sum(f'"{key}":{json.dumps(value)}' in reply for key, value in target.items()) / len(target)
+    is_exact = reply == json.dumps(target, separators=(",", ":"))
     return {"score": (fields + is_exact) / 2, "exact": is_exact}
 
 
 PEOPLE = rows("{name} turned {age} last week.", name=["Ada", "Omar", "Mei", "Ivan", "Rosa"], age=[*range(20, 60)])
-TRIPS = rows("Take bus {bus} to {city}.", city=["Oslo", "Lima", "Paris", "Cairo", "Tokyo"], bus=[*range(2, 40)])
-
+TRIPS = rows("Take bus {bus} to {city}.", city=["Oslo", "Lima", "Paris", "Cairo", "Tokyo"], bus=[*range(10, 50)])
 aapo.train(
     model=sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M-Instruct",
     dataset={"people": PEOPLE[24:], "trips": TRIPS[24:]},

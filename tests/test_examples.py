@@ -53,5 +53,5 @@ def test_json_extraction_trains_on_both_kinds_and_rewards_exact_json_most(model_
     monkeypatch.setattr(sys, "argv", ["json_extraction.py", str(model_folder()), "1"])
     extracted = runpy.run_path(str(EXAMPLES / "json_extraction.py"))["extracted"]
     assert {row["dataset"] for row in runs.rollouts(tmp_path / "runs/json-extraction")} == {"people", "trips"}
-    replies = ['{\n "a": "x",\n "b": 1\n}', 'Here: {"a": "x", "b": 1}', '{"a": "x", "b": "1"}', "x, 1"]
+    replies = ['{\n "a": "x",\n "b": 1\n}', 'Here: {"a": "x", "b": 1}', '{"a": "x", "b": 2}', "x, 1"]
     assert [extracted(reply, {"a": "x", "b": 1})["score"] for reply in replies] == [1, 0.5, 0.25, 0]

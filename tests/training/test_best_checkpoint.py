@@ -88,10 +88,10 @@ def test_with_several_sets_the_metric_is_their_mean_and_a_better_start_is_pointe
     sets = {name: [{"question": name}] for name in "ab"}
     job = {**JOB, "reward_funcs": [by_set], "eval_dataset": sets, "max_steps": 2, "load_best_model_at_end": True}
     train(**job)
-    printed = capsys.readouterr().err
+    printed = "".join(capsys.readouterr())
     assert "step 2, with a held-out reward of 3" in printed and "starting model's held-out reward, 9" in printed
     train("first", **job, metric_for_best_model="a_reward")
-    assert "step 1, with a held-out a_reward of 4" in capsys.readouterr().err
+    assert "step 1, with a held-out a_reward of 4" in capsys.readouterr().out
 
 
 @pytest.mark.slow

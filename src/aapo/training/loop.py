@@ -134,12 +134,11 @@ class TrainingLoop:
         return best.step
 
     def _verified_best(self) -> BestStep:
-        """Return the best step, and say which it is. Raise if there is none, or its checkpoint is damaged."""
+        """Return the best step. Raise if there is none, or its checkpoint is damaged."""
         best, rule = self._find_best(), self.best_rule
         if best is None:
             raise AapoError(f"No checkpoint has a held-out {rule.metric}. Turn load_best_model_at_end off.")
         check_intact(self.checkpointer.checkpoints.path_of(best.step))
-        notice(f"The best checkpoint is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
         at_start = rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
         if at_start is not None and rule.is_better(at_start, best.value):
             warn(
