@@ -156,7 +156,7 @@ def test_every_error_is_listed_at_once():
         ({"loss_type": "sapo"}, {"algorithm": "dapo"}),
         ({"lr_scheduler_type": "polynomial", "lr_scheduler_kwargs": {"power": 2}}, {"lr_scheduler_type": "linear"}),
         ({"load_in_4bit": True}, {"lora_r": "8"}),
-        ({"datasets": [{"path": "a"}, {"path": "b"}]}, {"dataset": "c"}),
+        ({"datasets": [{"path": "a", "fraction": 1}, {"path": "b"}]}, {"dataset": "c"}),
     ],
     ids=str,
 )

@@ -14,7 +14,10 @@ _INIT_ARGUMENTS |= {name: name for name in ("trust_remote_code", "attn_implement
 def translate_model(recipe: Translation) -> None:
     """Translate the keys that say how the model is loaded, adapted, sampled from and sharded."""
     for name, value in recipe.pop("model_init_kwargs", dict[str, Any], {}).items():
-        recipe.pending[_INIT_ARGUMENTS.get(name, f"model_init_kwargs.{name}")] = value
+        if name == "quantization_config":
+            recipe.pending |= quantisation_keys(value)
+        elif value is not None:
+            recipe.pending[_INIT_ARGUMENTS.get(name, f"model_init_kwargs.{name}")] = value
     _translate_precision(recipe)
     _translate_quantisation(recipe)
     _translate_lora(recipe)
@@ -26,9 +29,18 @@ def translate_model(recipe: Translation) -> None:
         recipe.pending["fsdp"] = bool(sharding) and "no_shard" not in sharding
 
 
+def quantisation_keys(config: Any) -> dict[str, Any]:
+    """Return a recipe's keys for a `BitsAndBytesConfig` or its dictionary. Any other kind stays an unknown key."""
+    given = config.to_dict() if hasattr(config, "to_dict") else config
+    if not (isinstance(given, dict) and (given.get("load_in_4bit") or given.get("load_in_8bit"))):
+        return {} if config is None else {"quantization_config": given}
+    names = ("load_in_4bit", "load_in_8bit", "bnb_4bit_quant_type", "bnb_4bit_use_double_quant")
+    return {name: given[name] for name in names if name in given}
+
+
 def _translate_precision(recipe: Translation) -> None:
     """Turn bf16, fp16 and the dtype in which TRL loads the weights into `dtype`."""
-    stored = [recipe.pending.pop(name, None) for name in ("torch_dtype", "dtype")]
+    stored = [str(recipe.pending.pop(name, None)).removeprefix("torch.") for name in ("torch_dtype", "dtype")]
     bf16 = recipe.pop("bf16", bool, unless="dtype")
     if bf16 is not None or "bfloat16" in stored:
         recipe.translated["dtype"] = "bfloat16" if bf16 or "bfloat16" in stored else "float32"
@@ -52,7 +64,7 @@ def _translate_quantisation(recipe: Translation) -> None:
     if recipe.peek("load_in_4bit", bool, False):
         quant_type = recipe.pending.pop("bnb_4bit_quant_type", "nf4")
         if quant_type != "nf4":
-            recipe.add_error(f"bnb_4bit_quant_type: {quant_type} is not offered. Remove it to train on nf4.")
+            recipe.add_error(f"bnb_4bit_quant_type: {quant_type} is not offered. Set it to nf4.")
         if not any(recipe.pop(name, bool) for name in ("use_bnb_nested_quant", "bnb_4bit_use_double_quant")):
             recipe.notes.append("The 4-bit blocks' scales are quantised too, as with use_bnb_nested_quant on.")
     recipe.ignore_where(lambda name: name.startswith(("bnb_", "use_bnb_")))

@@ -3,16 +3,17 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, PositiveInt
 
-from aapo.config.fields import CommaSeparated, is_off
+from aapo.config.fields import is_off
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
+from aapo.config.trl.data import translate_data
 from aapo.config.trl.model import translate_model
+from aapo.config.trl.outputs import translate_best_checkpoint, translate_trackers, translate_upload
 from aapo.config.trl.rewards import translate_rewards
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError, did_you_mean
@@ -45,34 +46,34 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
     `overrides` are taken into account but not included. `origin` names the recipe in messages.
     """
     recipe = Translation(values, overrides)
-    _translate_batch(recipe)
-    _translate_loss(recipe, Path(origin).stem)
+    translate(recipe, Path(origin).stem)
+    if recipe.errors:
+        given = recipe.effective.keys() | ({"dataset"} if "train_dataset" in overrides else set())
+        recipe.errors += [f"{name} is not set. Give --{name}." for name in ("model", "dataset") if name not in given]
+        raise AapoError(f"{origin} is a TRL recipe, and cannot run as it is:{recipe.describe_errors()}")
+    notice(f"{origin} is read as a TRL recipe.{recipe.describe_notes()}")
+    return recipe.translated
+
+
+def translate(recipe: Translation, name: str = "") -> None:
+    """Run every stage of the translation, without raising or printing. `name` is that of the recipe's file."""
+    translate_batch(recipe)
+    _translate_loss(recipe, name)
     translate_rewards(recipe)
     _convert_updates_to_steps(recipe)
     _translate_schedule(recipe)
     _check_optimiser(recipe)
     translate_model(recipe)
-    _translate_data(recipe)
+    translate_data(recipe)
+    translate_best_checkpoint(recipe)
     _translate_checkpoints(recipe)
-    _translate_trackers(recipe)
+    translate_trackers(recipe)
+    translate_upload(recipe, default_folder=f"runs/{name}")
     _translate_remaining_keys(recipe)
     recipe.validate()
-    if recipe.errors:
-        given = recipe.effective.keys() | ({"dataset"} if "train_dataset" in overrides else set())
-        missing = [f"{name} is not set. Give --{name}." for name in ("model", "dataset") if name not in given]
-        raise AapoError(f"{origin} is a TRL recipe, and cannot run as it is:{_as_lines(recipe.errors + missing)}")
-    if recipe.ignored:
-        recipe.notes.append(f"These do not apply: {', '.join(recipe.ignored)}.")
-    notice(f"{origin} is read as a TRL recipe.{_as_lines(recipe.notes)}")
-    return recipe.translated
 
 
-def _as_lines(texts: Iterable[str]) -> str:
-    """Put each distinct text on an indented line of its own."""
-    return "".join(f"\n  {text}" for text in dict.fromkeys(texts))
-
-
-def _translate_batch(recipe: Translation) -> None:
+def translate_batch(recipe: Translation) -> None:
     """Turn TRL's batch sizes, which count completions on one device, into `prompts_per_step` and mini-batches."""
 
     def pop_count(name: str, default: int) -> int:
@@ -151,9 +152,9 @@ def _translate_loss_type(recipe: Translation) -> None:
 
 def _convert_updates_to_steps(recipe: Translation) -> None:
     """Divide the recipe's counts of steps by the updates in a batch. TRL's step is an update, and aapo's a batch."""
-    if "steps_per_generation" not in recipe.translated:
+    updates = recipe.updates_per_step
+    if updates == 1:
         return
-    updates = recipe.translated["steps_per_generation"] * recipe.peek("num_iterations", PositiveInt, 1)
     for name in ("max_steps", "warmup_steps", "save_steps"):
         steps = recipe.peek(name, PositiveInt, 0)
         if steps and name not in recipe.overrides:
@@ -205,29 +206,6 @@ def _check_optimiser(recipe: Translation) -> None:
         recipe.notes.append(f"optim: {name} is plain AdamW here, whose state may take more memory.")
 
 
-def _translate_data(recipe: Translation) -> None:
-    """Translate the several ways in which TRL and open-r1 name a dataset."""
-    pending = recipe.pending
-    recipe.translated["trl_prompts"] = True
-    if sources := recipe.pop("datasets", list[dict[str, Any]], unless="dataset"):
-        flat_names = {"path": "dataset_name", "name": "dataset_config", "split": "dataset_train_split"}
-        if len(sources) > 1 or sources[0].keys() - flat_names.keys():
-            recipe.add_error("datasets: only one is offered, by path, name and split. Set dataset.", unless="dataset")
-        elif "dataset" not in recipe.overrides:
-            pending |= {flat_names[name]: value for name, value in sources[0].items()}
-    for name in ("dataset_mixer", "dataset_mixture"):
-        if pending.pop(name, None):
-            recipe.add_error(f"{name}: datasets are not mixed here. Set dataset to one.", unless="dataset")
-    if configs := recipe.pop("dataset_configs", Annotated[list[Any], CommaSeparated]):
-        pending["dataset_config"] = configs[0]
-    if str(pending.get("dataset_config")).endswith(".parquet") and "dataset_name" in pending:
-        # This is how the AAPO authors name one file of a dataset.
-        pending["dataset_name"] = f"{pending['dataset_name']}/{pending.pop('dataset_config')}"
-    recipe.note_default("max_prompt_length", "1024, and longer prompts are left out", "TRL has no limit")
-    if recipe.effective.get("eval_dataset"):
-        recipe.note_default("num_generations_eval", 1, "TRL's default is num_generations")
-
-
 def _translate_checkpoints(recipe: Translation) -> None:
     """Translate when checkpoints are saved and how many are kept, with TRL's defaults where it saves by steps."""
     strategy = recipe.pending.pop("save_strategy", "steps")
@@ -249,17 +227,6 @@ def _translate_checkpoints(recipe: Translation) -> None:
         recipe.pending["save_steps"] = math.ceil(share * steps) or 50
         if not steps:
             recipe.notes.append(f"save_steps is 50, as a share of the run ({share}) needs max_steps.")
-
-
-def _translate_trackers(recipe: Translation) -> None:
-    """Keep the trackers that are supported and installed. Any other gets a note, as it is no reason not to train."""
-    recipe.translated["report_to"] = []
-    for name in recipe.pop("report_to", Annotated[list[Any], CommaSeparated], []):
-        if name in ("tensorboard", "wandb") and find_spec(name):
-            recipe.translated["report_to"].append(name)
-        elif not is_off(name) and "report_to" not in recipe.overrides:
-            reason = "installed" if name in ("tensorboard", "wandb") else "offered"
-            recipe.notes.append(f"report_to: {name} is not {reason}, so it gets no metrics. The run folder has them.")
 
 
 def _translate_remaining_keys(recipe: Translation) -> None:

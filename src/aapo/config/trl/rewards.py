@@ -37,25 +37,32 @@ def translate_rewards(recipe: Translation) -> None:
     """Translate reward_funcs and the keys that tune them, and note where a built-in reward differs from open-r1's."""
     if recipe.effective.get("environment_factory") and not recipe.effective.get("reward_funcs"):
         return  # The environment brings its own reward.
-    recipe.note_default(
-        "reward_funcs",
-        "accuracy alone",
-        "open-r1's default is accuracy, format and tag_count, and other scripts hold their rewards in their code",
-    )
-    names = [_translate_name(str(name)) for name in recipe.pop("reward_funcs", _Names, ["accuracy"])]
+    model = recipe.pop("reward_model_name_or_path", str)
+    if not model:
+        recipe.note_default(
+            "reward_funcs",
+            "accuracy alone",
+            "open-r1's default is accuracy, format and tag_count, and other scripts hold their rewards in their code",
+        )
+    functions = [str(name) for name in recipe.pop("reward_funcs", _Names, [] if model else ["accuracy"])]
+    names = [model] if model else []  # TRL's script puts the model first, so it gets the first weight.
+    names += map(_translate_name, functions)
     recipe.translated["reward_funcs"] = names
     if "reward_funcs" in recipe.overrides:
         names = recipe.peek("reward_funcs", _Names, [])
+        if model and model not in names:
+            recipe.add_error(f"reward_model_name_or_path: your reward_funcs leave out {model}. Add it, or remove it.")
         if "reward_weights" not in recipe.overrides and len(recipe.peek("reward_weights", _Weights, [])) != len(names):
             recipe.ignore("reward_weights")  # They were for the rewards that the override replaced.
     else:
+        _rename_in_best_metric(recipe)
         weights = recipe.peek("reward_weights", _Weights, [1.0] * len(names))
         if len(weights) == len(names):
             _translate_overlong_reward(recipe, names, weights)
     if "repetition_penalty" in names:
         _translate_repetition_reward(recipe, names)
 
-    named = [name for name in names if isinstance(name, str)]
+    named = [name for name in names if isinstance(name, str) and name != model]
     for name in named:
         _check_name(recipe, name)
     _check_code_rewards(recipe, named)
@@ -82,19 +89,28 @@ def _translate_name(name: str) -> str:
     return _RENAMED.get(name, name)
 
 
+def _rename_in_best_metric(recipe: Translation) -> None:
+    """Use aapo's name of a reward in metric_for_best_model, as in "rewards/accuracy" for "rewards/accuracy_reward"."""
+    metric = recipe.pending.get("metric_for_best_model")
+    if isinstance(metric, str):
+        recipe.pending["metric_for_best_model"] = "/".join(_RENAMED.get(part, part) for part in metric.split("/"))
+
+
 def _check_name(recipe: Translation, name: str) -> None:
-    """Record an error if a reward is neither built in nor in a file that exists."""
+    """Record an error if a reward is not built in, in a file that exists, or possibly a reward model."""
     file, colon, _ = name.rpartition(":")
+    # The names of Python functions hold no dash, so with one it may be an old hub id, which has no owner.
+    may_be_model = "/" in name or "-" in name or user_path(name).is_dir()
     if colon and not user_path(file).is_file():
         recipe.add_error(f"reward_funcs: there is no Python file {file}. Give a reward as file.py:function.")
     elif (
-        not colon
-        and name not in BUILT_IN_REWARD_NAMES
+        not (colon or may_be_model)
+        and name not in (*BUILT_IN_REWARD_NAMES, "judge")
         and (name not in _OVERLONG or "reward_funcs" in recipe.overrides)
     ):
         recipe.add_error(
             f"reward_funcs: '{name}' is not offered.{did_you_mean(name, BUILT_IN_REWARD_NAMES)} "
-            f"Use {', '.join(BUILT_IN_REWARD_NAMES)} or file.py:function."
+            f"Use {', '.join(BUILT_IN_REWARD_NAMES)}, judge, file.py:function or a reward model."
         )
 
 

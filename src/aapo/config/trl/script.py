@@ -6,8 +6,11 @@ from typing import Any
 
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
+from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload
 from aapo.config.trl.recipe import translate_trl_recipe
+from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError, did_you_mean
+from aapo.runs.compat.ignored_trl_keys import began_with_trl_defaults
 from aapo.utils.console import notice
 
 _ORIGIN = "The call"  # This must not contain "aapo", which in a recipe's name selects that algorithm.
@@ -23,10 +26,12 @@ _NEED_TRANSLATION = {
 _PASSED_THROUGH = {
     *("model", "dataset", "eval_dataset", "reward_funcs", "reward_weights", "algorithm", "prompts_per_step"),
     *("processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory", "trl_prompts"),
+    "reward_processing_classes",
 }
+_OUTPUT_KEYS = ("metric_for_best_model", "greater_is_better", "push_to_hub", "hub_model_id", "hub_private_repo")
 
 
-def translate_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool = False) -> dict[str, Any]:
     """Return the settings that the keywords of `aapo.train` stand for.
 
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
@@ -34,18 +39,40 @@ def translate_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """
     values = dict(keywords)
     config = values.pop("args", None)
-    if config is None and _NEED_TRANSLATION.isdisjoint(values):
-        if ignored := [name for name in values if _is_irrelevant(name)]:
-            notice(f"These settings of TRL's do not apply: {', '.join(ignored)}.")
-        return {name: value for name, value in values.items() if name not in ignored}
+    folder = str(values.get("output_dir", TrainSettings.model_fields["output_dir"].default))
+    # This keyword was once TRL's alone, and so selected TRL's defaults.
+    resumes_trl_call = values.get("load_best_model_at_end") is False and began_with_trl_defaults(folder)
+    if config is None and _NEED_TRANSLATION.isdisjoint(values) and not resumes_trl_call:
+        is_for_trl = has_train_dataset or any(map(_is_irrelevant, values))
+        return _drop_what_does_not_apply(values, folder) if is_for_trl else values
     if config is not None:
-        values = _non_default_fields(config) | values
+        values = non_default_fields(config) | values
+        if values.get("eval_strategy") != "steps" and "eval_steps" not in keywords:
+            values.pop("eval_steps", None)
+    values.setdefault("output_dir", folder)
     passed = {name: values.pop(name) for name in list(values) if name in _PASSED_THROUGH or name.startswith("lora_")}
     settings = translate_trl_recipe(values, passed, _ORIGIN) | passed
     if isinstance(settings.get("eval_steps"), int) and "steps_per_generation" in settings:
         updates_per_step = settings["steps_per_generation"] * int(settings.get("num_iterations", 1))
         settings["eval_steps"] = math.ceil(settings["eval_steps"] / updates_per_step)
     return settings
+
+
+def _drop_what_does_not_apply(values: dict[str, Any], folder: str) -> dict[str, Any]:
+    """Return the keywords without TRL's for logging and the like, and without an upload that cannot work."""
+    theirs = {name: value for name, value in values.items() if name in _OUTPUT_KEYS or _is_irrelevant(name)}
+    ours = {name: value for name, value in values.items() if name not in theirs}
+    call = Translation(theirs, ours)
+    translate_best_checkpoint(call)
+    translate_upload(call, folder)
+    call.ignore_where(_is_irrelevant)
+    if call.errors:
+        raise AapoError("\n".join(call.errors))
+    for note in call.notes:
+        notice(note)
+    if call.ignored:
+        notice(f"These settings of TRL's do not apply: {', '.join(call.ignored)}.")
+    return call.effective
 
 
 def announce_defaults(arguments: Mapping[str, Any], settings: TrainSettings) -> None:
@@ -68,8 +95,10 @@ def _is_irrelevant(name: str) -> bool:
     return name in keys.IRRELEVANT or (name.startswith(keys.IRRELEVANT_PREFIXES) and not looks_like_a_typo)
 
 
-def _non_default_fields(config: object) -> dict[str, Any]:
+def non_default_fields(config: object) -> dict[str, Any]:
     """Return the fields of a GRPOConfig that the user set. It fills in many itself, so a new one is the baseline."""
+    if hasattr(config, "non_default_fields"):  # This is aapo.trl's own config.
+        return config.non_default_fields()
     if not (hasattr(config, "to_dict") and hasattr(config, "output_dir")):
         raise AapoError(f"args cannot be a {type(config).__name__}. Give a GRPOConfig, or its settings as keywords.")
     values = config.to_dict()
@@ -78,6 +107,7 @@ def _non_default_fields(config: object) -> dict[str, Any]:
     defaults = config_class(**always_kept).to_dict()
     changed = {name: value for name, value in values.items() if value != defaults.get(name) and value is not None}
     changed.pop("generation_batch_size", None)  # The config has already made steps_per_generation say the same.
-    if changed.get("eval_strategy") != "steps":
-        changed.pop("eval_steps", None)
+    if changed.get("metric_for_best_model") == "loss":  # The config fills this in for load_best_model_at_end.
+        del changed["metric_for_best_model"]
+        changed.pop("greater_is_better", None)
     return always_kept | changed

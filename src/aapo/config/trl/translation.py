@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import PositiveInt, TypeAdapter, ValidationError
 
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
@@ -14,7 +14,10 @@ _CHECKED_TOGETHER = [
     (
         *("reward_funcs", "reward_weights", "scale_rewards"),
         *("overlong_factor", "cosine_min_value_wrong", "cosine_max_value_wrong"),
+        *("reward_processing_classes", "judge_rubric", "judge_rubric_file"),
     ),
+    ("dataset", "dataset_weights"),
+    ("eval_dataset", "metric_for_best_model", "load_best_model_at_end"),
     ("margin_low", "margin_high"),
     ("margin", "num_generations", "num_reference_generations"),
     ("overlong_buffer", "max_completion_length"),
@@ -84,6 +87,22 @@ class Translation:
         if name not in self.effective:
             self.notes.append(f"{name} is not set, so it is {default}; {difference}.")
 
+    @property
+    def updates_per_step(self) -> int:
+        """The number by which TRL's counts of steps are divided. If a batch is not split, they are left as they are."""
+        if "steps_per_generation" not in self.translated:
+            return 1
+        return self.translated["steps_per_generation"] * self.peek("num_iterations", PositiveInt, 1)
+
+    def describe_errors(self) -> str:
+        """Return the reasons why the recipe cannot run, each on an indented line."""
+        return _as_lines(self.errors)
+
+    def describe_notes(self) -> str:
+        """Return the notes and the ignored keys, as indented lines."""
+        ignored = [f"These do not apply: {', '.join(self.ignored)}."] if self.ignored else []
+        return _as_lines(self.notes + ignored)
+
     def validate(self) -> None:
         """Record every error that `TrainSettings` would raise for the translated settings."""
         given = {**self.translated, **self.overrides}
@@ -92,6 +111,8 @@ class Translation:
         required = {"model": "any", "dataset": "any", "algorithm": given.get("algorithm", "aapo")}
         if given.get("environment_factory") and not given.get("reward_funcs"):
             given.pop("reward_funcs", None)
+        if given.get("dataset") is None:  # An environment may bring its own problems.
+            given.pop("dataset", None)
         if errors := _find_errors(required):
             self.errors += errors
             required["algorithm"] = "grpo"
@@ -99,6 +120,10 @@ class Translation:
         groups = _CHECKED_TOGETHER + [(name,) for name in given if name in checked_alone]
         for names in groups:
             self.errors += _find_errors(required | {name: given[name] for name in names if name in given})
+
+
+def _as_lines(texts: list[str]) -> str:
+    return "".join(f"\n  {text}" for text in dict.fromkeys(texts))
 
 
 def _find_errors(values: Mapping[str, Any]) -> list[str]:

@@ -1,0 +1,103 @@
+"""Translating what a TRL recipe says about its results: the best checkpoint, trackers and the hub.
+
+Earlier releases ignored most of these keys. So one that cannot be followed gets a note, and never stops a run.
+"""
+
+import math
+import re
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+from pydantic import PositiveInt
+
+from aapo.config.fields import CommaSeparated, is_off
+from aapo.config.trl.translation import Translation
+from aapo.errors import AapoError
+from aapo.runs.compat.ignored_trl_keys import began_without_upload
+from aapo.utils.paths import user_path
+
+_TRACKERS = ("tensorboard", "wandb", "trackio")
+_HELD_OUT_METRIC = re.compile(r"(^|_)(reward|rewards/[^/]+(/mean)?|pass@\d+)$")
+
+
+def translate_best_checkpoint(recipe: Translation) -> None:
+    """Keep the keys that choose the best checkpoint. Without load_best_model_at_end, drop those that cannot work."""
+    metric = str(recipe.effective.get("metric_for_best_model"))
+    has_held_out = recipe.effective.get("eval_dataset") is not None
+    is_required = recipe.peek("load_best_model_at_end", bool, False) or "metric_for_best_model" in recipe.overrides
+    if not (is_required or (has_held_out and _HELD_OUT_METRIC.search(metric))):
+        recipe.ignore("metric_for_best_model", "greater_is_better")
+        return
+    if metric in ("loss", "eval_loss"):
+        recipe.add_error(f"metric_for_best_model: {metric} is not offered. Set it to reward, with greater_is_better.")
+    elif "metric_for_best_model" not in recipe.effective:
+        recipe.notes.append("The best checkpoint is the one with the best held-out reward; TRL's default is the loss.")
+    if not has_held_out:
+        _hold_out_test_split(recipe)
+    if "eval_steps" not in recipe.overrides:
+        _translate_eval_steps(recipe)
+
+
+def _hold_out_test_split(recipe: Translation) -> None:
+    """Evaluate on the dataset's test split, as TRL's script does. A single file has none."""
+    dataset = recipe.overrides.get("dataset", recipe.pending.get("dataset_name"))
+    if isinstance(dataset, str) and not dataset.startswith("hf://") and not user_path(dataset).is_file():
+        split = recipe.pop("dataset_test_split", str, "test")
+        recipe.translated["eval_dataset"] = {"test": {"path": dataset, "dataset_split": split}}
+        recipe.notes.append(f"The held-out set is the split '{split}' of {dataset}. Set eval_dataset to change it.")
+
+
+def _translate_eval_steps(recipe: Translation) -> None:
+    """Set eval_steps if the recipe evaluates during training. Its default in TRL is logging_steps."""
+    strategy = recipe.pending.pop("eval_strategy", recipe.pending.pop("evaluation_strategy", "no"))
+    if is_off(strategy) or strategy == "no":
+        return
+    every = recipe.peek("eval_steps" if "eval_steps" in recipe.pending else "logging_steps", float, 10)
+    if every < 1:  # TRL takes this for a share of the run.
+        every *= recipe.peek("max_steps", PositiveInt, 0) * recipe.updates_per_step
+    if strategy == "steps" and 0 < every < math.inf:
+        recipe.pending.pop("eval_steps", None)
+        recipe.translated["eval_steps"] = math.ceil(every / recipe.updates_per_step)
+    elif recipe.peek("load_best_model_at_end", bool, False):
+        recipe.add_error("load_best_model_at_end needs eval_strategy: steps, with a whole number of eval_steps.")
+    else:
+        recipe.ignored.append("eval_strategy")
+
+
+def translate_trackers(recipe: Translation) -> None:
+    """Keep the trackers that are supported and installed."""
+    kept = recipe.translated["report_to"] = []
+    for name in recipe.pop("report_to", Annotated[list[Any], CommaSeparated], []):
+        if name in _TRACKERS and find_spec(name):
+            kept.append(name)
+        elif not is_off(name) and "report_to" not in recipe.overrides:
+            reason = "installed" if name in _TRACKERS else "offered"
+            recipe.notes.append(f"report_to: {name} is not {reason}, so it gets no metrics. The run folder has them.")
+
+
+def translate_upload(recipe: Translation, default_folder: str) -> None:
+    """Keep push_to_hub only if the upload can work. The user's own flag or keyword always holds."""
+    if "push_to_hub" in recipe.overrides:
+        return
+    if not recipe.pop("push_to_hub", bool):
+        recipe.ignore("hub_model_id", "hub_private_repo")
+    elif obstacle := _find_upload_obstacle(recipe, str(recipe.effective.get("output_dir", default_folder))):
+        recipe.ignore("hub_model_id", "hub_private_repo")
+        recipe.notes.append(f"push_to_hub is off, so the model is not uploaded. {obstacle}")
+    else:
+        recipe.translated["push_to_hub"] = True
+
+
+def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
+    """Say why the trained model cannot be uploaded as the recipe asks, without asking the hub."""
+    from aapo.runs.publishing import check_login_and_name, default_repo_id  # The hub's client is slow to import.
+
+    if recipe.pending.get("hub_revision", "main") != "main":
+        return "hub_revision is not offered. Remove it to upload to the main branch."
+    if began_without_upload(folder):
+        return f"The run in {folder} began without it. Add --push-to-hub to upload it."
+    try:
+        check_login_and_name(str(recipe.effective.get("hub_model_id") or default_repo_id(user_path(folder))))
+    except AapoError as error:
+        return str(error)
+    return None
