@@ -5,65 +5,74 @@ Each imports its heavy modules only when it is called, and after it has checked 
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
+from aapo.config.docstrings import with_settings_in_docstring
+from aapo.config.train_keywords import TrainKeywords
+from aapo.config.training import TrainSettings
 from aapo.devices.allocator import releasing_memory
 from aapo.errors import AapoError
-from aapo.utils.console import ignore_closed_output
+from aapo.utils.console import escape_control_characters, ignore_closed_output
+from aapo.utils.paths import user_path
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 
+@with_settings_in_docstring(TrainSettings)
 @ignore_closed_output()
 def train(
-    recipe: str | Path | None = None, *, train_dataset: object = None, callbacks: object = None, **settings: Any
+    recipe: str | Path | None = None,
+    *,
+    train_dataset: object = None,
+    callbacks: object = None,
+    dry_run: bool = False,
+    **settings: Unpack[TrainKeywords],
 ) -> Path:
     """Train a model by reinforcement learning, and return the path of the run folder.
 
         run = aapo.train(model="Qwen/Qwen2.5-0.5B-Instruct", dataset="problems.jsonl", output_dir="runs/mine")
         run = aapo.train("quickstart", max_steps=20)
 
-    `recipe` is the name of a built-in recipe or the path of a YAML file, and the keyword `settings` override it.
-    `aapo train --help` lists every setting, with dashes in place of underscores. The main ones are:
-
-        model                  A hub id, a folder or a loaded transformers model.
-        dataset                The problems: a file, a folder, a hub id, a datasets.Dataset or a list of dicts.
-        eval_dataset           Held-out problems, which are scored before and after training.
-        reward_funcs           Built-in names such as "accuracy", "file.py:function", or functions as TRL takes them.
-        algorithm              "aapo" by default, or another preset such as "grpo" or "dapo".
-        prompts_per_step       The number of prompts in a step.
-        num_generations        The number of completions that are sampled for each prompt.
-        max_completion_length  The most tokens in a completion.
-        max_steps              The number of training steps.
-        learning_rate          The optimiser's learning rate.
-        output_dir             The run folder.
+    `recipe` is the name of a built-in recipe or the path of a YAML file, and the keyword `settings` override it. They
+    are all listed below. In Python, `model` may also be a loaded model, a dataset may be a datasets.Dataset or a list
+    of dicts, and a reward may be a function as TRL or verl takes it, or a loaded reward model.
 
     The arguments of TRL's GRPOTrainer work too: `train_dataset` (in place of `dataset`), `processing_class`,
-    `peft_config`, `callbacks` (TrainerCallbacks) and, without a recipe, `args` (a GRPOConfig).
+    `peft_config`, `callbacks` (TrainerCallbacks) and, without a recipe, `args` (a GRPOConfig). To run a whole TRL
+    script, see `aapo.trl`.
 
     The run folder holds the trained model in final/, each step's metrics in metrics.jsonl, every setting in
     config.yaml, and report.html. The same call again resumes from the last checkpoint.
 
+    With `dry_run`, this only checks everything and prints the plan, and leaves the run folder as it is.
+
     This raises AapoError if a setting or the data is unusable, or if `output_dir` holds a different job.
     """
     from aapo.config.recipes import merge_recipe
-    from aapo.config.training import TrainSettings
     from aapo.config.trl.script import announce_defaults, translate_keywords
 
-    if train_dataset is not None and settings.setdefault("dataset", train_dataset) is not train_dataset:
+    values: dict[str, Any] = dict(settings)
+    if train_dataset is not None and values.setdefault("dataset", train_dataset) is not train_dataset:
         raise AapoError("dataset and train_dataset are two names of one setting. Give only one.")
     if train_dataset is not None and recipe is None:
-        settings.setdefault("trl_prompts", True)  # The call was written for TRL, so it gets TRL's prompts.
+        values.setdefault("trl_prompts", True)  # The call was written for TRL, so it gets TRL's prompts.
     if recipe is None:
-        checked = TrainSettings.from_dict(translate_keywords(settings))
-        announce_defaults({**settings, "train_dataset": train_dataset, "callbacks": callbacks}, checked)
+        checked = TrainSettings.from_dict(translate_keywords(values, has_train_dataset=train_dataset is not None))
+        announce_defaults({**values, "train_dataset": train_dataset, "callbacks": callbacks}, checked)
     else:
-        checked = TrainSettings.from_dict(merge_recipe(recipe, settings))
+        checked = TrainSettings.from_dict(merge_recipe(recipe, values))
     from aapo.training.callbacks import checked_callbacks
+
+    callbacks = checked_callbacks(callbacks)
+    if dry_run:
+        from aapo.planning.dry_run import describe_run
+
+        print(escape_control_characters(describe_run(checked)))
+        return user_path(checked.output_dir)
     from aapo.training.run import run_training
 
-    return run_training(checked, checked_callbacks(callbacks))
+    return run_training(checked, callbacks)
 
 
 @ignore_closed_output()
@@ -77,20 +86,25 @@ def evaluate(model: "str | Path | PreTrainedModel", benchmarks: object = None, *
 
     `benchmarks` is one source of problems or a list of them. A source is a built-in name such as "gsm8k", "math500",
     "aime24", "mmlu" or "livecodebench", or a file, a hub id or rows in memory. "paper" stands for the five maths
-    benchmarks of the AAPO paper.
+    benchmarks of the AAPO paper. A mapping gives each source a name.
+
+    Given a run's folder or checkpoint, this uses the run's prompt, rewards and tools, and by default scores its
+    held-out sets. Any setting that you give replaces the run's.
 
     `aapo eval --help` lists every setting, with dashes in place of underscores. The main ones are:
 
+        reward_funcs           Rewards to score with, as in training. The other settings of rewards apply too.
         num_generations        The number of samples of each problem. Several give pass@k and a majority vote.
         max_completion_length  The most tokens in a completion.
         temperature            The temperature of sampling, or 0 for greedy decoding.
-        system_prompt          The system message. The default asks for a boxed answer.
+        system_prompt          The system message. Without rewards, the default asks for a boxed answer.
         limit                  Only this many problems of each benchmark are scored.
         against                A second model, or the `output_dir` of its evaluation, to compare with.
         output_dir             Where the samples and results are stored. The default is a folder in evals/.
 
     In the results, "benchmarks" maps each benchmark's name to its scores. A score has a "value", and the "low" and
-    "high" ends of its 95% interval. The same call again samples only the problems that are still missing.
+    "high" ends of its 95% interval. With rewards, the scores include "reward" and each "rewards/NAME". The same call
+    again samples only the problems that are still missing.
 
     This raises AapoError if a setting or the data is unusable, or if `output_dir` holds a different evaluation.
     """
