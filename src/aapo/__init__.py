@@ -4,7 +4,8 @@
 `group_advantages` and `policy_loss` work on plain tensors, for use in a training loop of your own. A mistake in the
 settings or the data raises `AapoError`.
 
-The names in `__all__` are the public surface. Every submodule is private.
+The names in `__all__` are the public surface, along with `aapo.trl`, which runs scripts that were written for TRL.
+Every other submodule is private.
 """
 
 from importlib import import_module

@@ -1,0 +1,38 @@
+"""Scoring a run's held-out sets with a stored model, as the training loop does, but with no run folder."""
+
+from dataclasses import replace
+
+from aapo.config.builders import sampler_config
+from aapo.config.training import TrainSettings
+from aapo.devices.allocator import releasing_memory
+from aapo.devices.selection import choose_device, without_cudnn_attention
+from aapo.distributed.ranks import join_ranks
+from aapo.planning.plan import make_plan
+from aapo.runs.best_step import Summary
+from aapo.sampling.factory import agree_on_vllm, open_sampler
+from aapo.training.held_out import HeldOutConfig, Rows, score_held_out
+from aapo.user_code.randomness import temporary_seed
+from aapo.utils.failures import explain_machine_failures
+from aapo.utils.storage import derive_seed
+
+
+def score_without_training(settings: TrainSettings, step: int) -> list[tuple[Summary, list[Rows]]]:
+    """Return each held-out set's summary and its samples by problem. The model has had `step` steps."""
+    with (
+        releasing_memory(),
+        explain_machine_failures(),
+        without_cudnn_attention(),
+        join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks,
+        temporary_seed(derive_seed(settings.seed, "held out", ranks.rank)),
+    ):
+        plan = ranks.run_on_each(lambda: make_plan(settings.replace(report_to=[]), show=False))
+        config = agree_on_vllm(plan.source, sampler_config(plan.settings), ranks)
+        sampler = ranks.run_on_each(lambda: open_sampler(plan.source, config, plan.longest_sequence))
+        ranks.teardown.callback(sampler.close)
+        generator, state = plan.build_generator(ranks), plan.trainer_state(step + 1)
+        scored = []
+        for name, held_out in plan.held_out.items():
+            of_set = replace(generator, scorer=plan.scorer.with_columns_of(held_out.problems))
+            scores, groups = score_held_out(held_out.problems, settings.select(HeldOutConfig), of_set, sampler, state)
+            scored.append(({"step": step, "name": name, **scores}, groups))
+        return scored

@@ -1,0 +1,168 @@
+"""Making a run folder behave as TRL's output_dir does, without ever losing a run.
+
+A script starts afresh unless it asks to resume. So a run that is in the way moves to earlier-1/, earlier-2/ and so on.
+"""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from aapo.distributed.ranks import Ranks
+from aapo.errors import AapoError
+from aapo.models.loading.files import CHECKPOINT_STATE
+from aapo.runs.checkpoints import Checkpoints
+from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
+from aapo.utils.console import notice
+from aapo.utils.paths import user_path
+from aapo.utils.storage import lock_output_folder, write_atomically
+
+LOG_HISTORY = "log_history.jsonl"
+_SAVED_FILES = ".saved-model.json"  # This lists the files that save_model has put into output_dir itself.
+_LOGS = (MARKER, "config.yaml", "metrics.jsonl", "evals.jsonl", "warnings.jsonl", LOG_HISTORY, "rollouts", "evals")
+_RESULTS = ("checkpoints", "final", "adapter", "report.html")
+_OF_TRACKERS = ("tensorboard", "wandb-id", "trackio-name")
+
+
+class NoCheckpointError(AapoError, ValueError):
+    """There is nothing to resume. Scripts catch the ValueError that transformers raises then."""
+
+
+class TrainedWeights:
+    """The weights of one step of a run. A later script may move that run aside, or train it further."""
+
+    def __init__(self, folder: RunFolder, step: int) -> None:
+        self._path, self._step = folder.path.absolute(), step
+        self._state = self._state_in(folder)
+
+    def locate(self) -> tuple[Path, Path | None]:
+        """Return their checkpoint, and the run's final/ or adapter/ if that was exported from it."""
+        for run in map(RunFolder, [self._path, *self._path.glob("earlier-*")]):
+            is_exported = run.final_step() == self._step
+            # A script may delete the checkpoints of a finished run, to free the disk.
+            if self._state_in(run) == self._state or (is_exported and not run.checkpoints.exists()):
+                export = run.adapter if run.adapter.exists() else run.final
+                return checkpoints_of(run).path_of(self._step), export if is_exported and export.exists() else None
+        raise AapoError(f"The weights of step {self._step} are no longer in {self._path}. Train or resume again.")
+
+    def _state_in(self, run: RunFolder) -> bytes | None:
+        state = checkpoints_of(run).path_of(self._step) / CHECKPOINT_STATE  # It holds the weights' checksums.
+        return state.read_bytes() if state.exists() else None
+
+
+def checkpoints_of(folder: RunFolder) -> Checkpoints:
+    return Checkpoints(folder.checkpoints, keep=0, ranks=Ranks())
+
+
+def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:
+    """Return the checkpoint that the argument names. True and a run's folder stand for the newest."""
+    path = folder.path if resume_from_checkpoint is True else user_path(str(resume_from_checkpoint))
+    checkpoints = checkpoints_of(RunFolder(path))
+    if steps := checkpoints.steps():
+        return checkpoints.path_of(steps[-1]).resolve()
+    path = path.resolve()
+    if (path / CHECKPOINT_STATE).is_file() and RunFolder(path.parent.parent).exists():
+        return path
+    if any(path.glob("trainer_state.json")) or any(path.glob("checkpoint-*/trainer_state.json")):
+        raise AapoError(f"{path} is from TRL, which aapo cannot resume. Give its checkpoint as the model instead.")
+    raise NoCheckpointError(f"There is no checkpoint in {path}. Name one, or leave resume_from_checkpoint out.")
+
+
+def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -> None:
+    """Leave the folder ready for a new run, or with `checkpoint` as its newest. The script's own files stay."""
+    _claim(folder)
+    if checkpoint is None and not folder.path.exists():
+        return
+    with lock_output_folder(folder.path, MARKER, FORMAT_VERSION):
+        source = checkpoint.parent.parent if checkpoint else None
+        is_own = source == folder.path.resolve()
+        if is_own and checkpoint == find_checkpoint(folder, True):
+            return
+        if folder.has_begun() or folder.final.exists() or folder.adapter.exists():
+            earlier = _set_aside(folder, model)
+            source = earlier if is_own else source
+        if checkpoint and source:
+            _copy_run(RunFolder(source), folder, int(checkpoint.name.removeprefix("step-")))
+
+
+def link_checkpoints(folder: RunFolder, updates_per_step: int) -> None:
+    """Give each checkpoint TRL's name too, as a link, so that `get_last_checkpoint` finds it."""
+    checkpoints = checkpoints_of(folder)
+    with suppress(OSError):  # Some file systems have no links.
+        for link in _checkpoint_links(folder):
+            if not link.exists():
+                link.unlink()
+        for step in checkpoints.steps():
+            link = folder.path / f"checkpoint-{step * updates_per_step}"
+            if not link.exists():
+                link.symlink_to(checkpoints.path_of(step).relative_to(folder.path), target_is_directory=True)
+
+
+def record_saved_files(folder: RunFolder, names: Iterable[str]) -> None:
+    """Note that these files in the folder are the run's model, so that they move aside with the run."""
+    write_atomically(folder.path / _SAVED_FILES, json.dumps(sorted({*_saved_files(folder), *names})))
+
+
+def _saved_files(folder: RunFolder) -> list[str]:
+    with suppress(OSError, ValueError, TypeError):
+        listed = json.loads((folder.path / _SAVED_FILES).read_bytes())
+        return [path.name for path in folder.path.iterdir() if path.name in listed]
+    return []
+
+
+def _checkpoint_links(folder: RunFolder) -> list[Path]:
+    links = [path for path in folder.path.glob("checkpoint-*") if path.is_symlink()]
+    return [link for link in links if re.fullmatch(r"checkpoints/step-\d+", link.readlink().as_posix())]
+
+
+def _claim(folder: RunFolder) -> None:
+    """Mark a folder that holds other files as a run folder, unless the run would overwrite one of them."""
+    if not folder.path.is_dir() or "format_version" in folder.read_record():
+        return
+    if taken := [name for name in (*_LOGS, *_RESULTS) if (folder.path / name).exists()]:
+        raise AapoError(f"The run would overwrite {folder.path / taken[0]}. Move that, or change output_dir.")
+    write_atomically(folder.path / MARKER, json.dumps({"format_version": FORMAT_VERSION}))
+
+
+def _set_aside(folder: RunFolder, model: str) -> Path:
+    """Move the folder's run into a new subfolder, and return that."""
+    names = [*_RESULTS, *_LOGS, *_OF_TRACKERS, *_saved_files(folder), _SAVED_FILES]
+    entries = _checkpoint_links(folder) + [folder.path / name for name in names if (folder.path / name).exists()]
+    start = user_path(model).resolve()
+    if start == folder.path.resolve() or any(start.is_relative_to(entry.resolve()) for entry in entries):
+        raise AapoError(f"The model {model} belongs to the run in {folder.path}. To train it, set a new output_dir.")
+    earlier = next(path for number in count(1) if not (path := folder.path / f"earlier-{number}").exists())
+    earlier.mkdir()
+    for entry in entries:
+        if entry.name != MARKER:
+            entry.rename(earlier / entry.name)
+    shutil.copyfile(folder.path / MARKER, earlier / MARKER)
+    write_atomically(folder.path / MARKER, json.dumps({"format_version": FORMAT_VERSION}))
+    notice(f"The run that was in {folder.path} is now in {earlier}. resume_from_checkpoint can name that folder.")
+    return earlier
+
+
+def _copy_run(source: RunFolder, folder: RunFolder, step: int) -> None:
+    """Copy a run's logs, and its checkpoints up to this step. Resuming then cuts the logs back to that step."""
+    for name in _LOGS:
+        path = source.path / name
+        if path.is_dir():
+            shutil.copytree(path, folder.path / name, copy_function=_link_or_copy, dirs_exist_ok=True)
+        elif path.exists():
+            shutil.copyfile(path, folder.path / name)
+    theirs, ours = checkpoints_of(source), checkpoints_of(folder)
+    for kept in (one for one in theirs.steps() if one <= step):
+        shutil.copytree(theirs.path_of(kept), ours.path_of(kept), copy_function=_link_or_copy)
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    """Share a file that is only ever replaced whole, so that its copy takes no space."""
+    Path(target).unlink(missing_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)

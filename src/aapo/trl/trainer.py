@@ -1,0 +1,379 @@
+"""`GRPOTrainer` and `AAPOTrainer`: TRL's methods on top of an ordinary aapo run."""
+
+import atexit
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from transformers import DefaultFlowCallback, TrainerCallback, TrainerControl, TrainerState, trainer_pt_utils
+from transformers.trainer_callback import CallbackHandler
+from transformers.trainer_utils import TrainOutput, speed_metrics
+
+from aapo.config.builders import find_model_source
+from aapo.config.training import TrainSettings
+from aapo.distributed.ranks import Ranks, join_ranks
+from aapo.errors import AapoError
+from aapo.runs.folder import RunFolder
+from aapo.runs.publishing import default_repo_id, open_repository, push_folder
+from aapo.training.held_out_only import score_without_training
+from aapo.training.run import run_training
+from aapo.trl import output_dir as run_folder
+from aapo.trl.config import AAPOConfig, GRPOConfig
+from aapo.trl.events import TrainerCallbacks
+from aapo.trl.metrics import evaluation_metrics
+from aapo.trl.model import TrainerModel
+from aapo.trl.saving import save_model_files
+from aapo.trl.settings import TranslatedConfig, translate_config
+from aapo.trl.unsupported import check_arguments, check_callbacks, check_subclass
+from aapo.utils.console import ignore_closed_output, is_first_process, notice
+from aapo.utils.paths import user_path
+
+
+class GRPOTrainer:
+    """TRL's GRPOTrainer, with the same arguments. What aapo does not offer raises an AapoError that names it.
+
+    `args.output_dir` becomes an ordinary run folder, on which `aapo status`, `aapo eval` and `aapo export` work.
+    """
+
+    config_class: type[GRPOConfig] = GRPOConfig
+    _own_settings: Mapping[str, Any] = {}
+
+    def __init__(
+        self,
+        model: Any,
+        reward_funcs: Any = None,
+        args: GRPOConfig | None = None,
+        train_dataset: Any = None,
+        eval_dataset: Any = None,
+        processing_class: Any = None,
+        reward_processing_classes: Any = None,
+        callbacks: Sequence[Any] | None = None,
+        optimizers: tuple[Any, Any] = (None, None),
+        quantization_config: Any = None,
+        peft_config: Any = None,
+        tools: Sequence[Callable[..., Any]] | None = None,
+        rollout_func: None = None,
+        environment_factory: Any = None,
+    ) -> None:
+        check_subclass(type(self))
+        check_arguments(reward_funcs, train_dataset, environment_factory, optimizers, rollout_func)
+        self._model = TrainerModel(model, peft_config)
+        if args is None:
+            args = self.config_class(f"{Path(self._model.name).name}-{self.config_class.__name__[:4]}")
+        elif not hasattr(args, "num_generations"):
+            raise AapoError(f"args cannot be a {type(args).__name__}. Give a {self.config_class.__name__}.")
+        self.args: Any = args
+        self.train_dataset, self.eval_dataset = train_dataset, eval_dataset
+        is_list = isinstance(reward_funcs, list | tuple)
+        self.reward_funcs = list(reward_funcs) if is_list else [] if reward_funcs is None else [reward_funcs]
+        self.reward_processing_classes = reward_processing_classes
+        self.tools, self.environment_factory = tools, environment_factory
+        self.hub_model_id: str | None = None
+        self._quantization_config = quantization_config if self._model.loaded is None else None
+        self._tokenizer = processing_class
+        self._stored_tokenizer: tuple[object, ...] | None = None  # This describes the model's own, once it is loaded.
+        self._is_training = False
+        self._translate()  # A setting is refused here, before the script does anything more.
+        self._fill_in_best_metric()
+        self.state, self.control = self._new_state(), TrainerControl()
+        self.callback_handler = CallbackHandler([DefaultFlowCallback, *(callbacks or [])], None, None, None, None)
+        check_callbacks(self.callback_handler.callbacks)
+        self._call_callbacks("on_init_end")
+
+    @ignore_closed_output()
+    def train(self, resume_from_checkpoint: str | os.PathLike[str] | bool | None = None) -> TrainOutput:
+        """Train, and return the number of steps, the mean loss and the final metrics.
+
+        As in TRL, training starts afresh unless `resume_from_checkpoint` is True, for the newest checkpoint in
+        output_dir, or the path of a checkpoint. A run that is in the way moves to earlier-N/ in output_dir.
+        """
+        check_callbacks(self.callback_handler.callbacks)
+        config, folder = self._translate(), RunFolder(self.args.output_dir)
+        checkpoint = run_folder.find_checkpoint(folder, resume_from_checkpoint) if resume_from_checkpoint else None
+        if self._model.has_been_trained:
+            self._load_model()  # Its folder may be about to move.
+        resumed_recipe = RunFolder(checkpoint.parent.parent).recipe() if checkpoint else None
+        settings = self._build_settings(config, self._model.to_train(resumed_recipe))
+        notice(f"How this run compares with TRL's:{config.notes}")
+        with self._joined_ranks() as ranks:
+            if self.args.push_to_hub:  # A refusal should come before the training, and not after it.
+                self.hub_model_id = ranks.run_on_first(lambda: self._open_repository(None))
+            self._model.release_device(settings)
+            ranks.barrier()  # No rank may still be reading the folder.
+            ranks.run_on_first(lambda: run_folder.prepare_output_dir(folder, checkpoint, settings.model))
+            summary = self._run(settings, config, folder)
+        if self.args.push_to_hub:
+            self.push_to_hub()
+        return TrainOutput(self.state.global_step, summary["train_loss"], summary)
+
+    @ignore_closed_output()
+    def evaluate(
+        self, eval_dataset: Any = None, ignore_keys: object = None, metric_key_prefix: str = "eval"
+    ) -> dict[str, float]:
+        """Score the present model with the trainer's rewards, and return metrics such as eval_reward.
+
+        `eval_dataset` replaces the trainer's, or is the name of one of them. Nothing is written to output_dir.
+        """
+        if self._is_training:
+            raise AapoError("evaluate() cannot run during training. Set control.should_evaluate in the callback.")
+        held_out = self.eval_dataset if eval_dataset is None else eval_dataset
+        if isinstance(held_out, str) and isinstance(self.eval_dataset, Mapping):
+            held_out = self.eval_dataset.get(held_out, held_out)
+        if held_out is None:
+            raise AapoError("There is nothing to evaluate on. Give eval_dataset to the trainer, or to evaluate().")
+        start_time = time.time()
+        settings = self._build_settings(self._translate(held_out), self._model.to_read())
+        with self._joined_ranks():
+            scored = score_without_training(settings, self.state.global_step)
+        metrics = evaluation_metrics(scored, metric_key_prefix, is_named=isinstance(held_out, Mapping))
+        metrics |= speed_metrics(metric_key_prefix, start_time, sum(len(groups) for _, groups in scored))
+        self.log(metrics)
+        self._call_callbacks("on_evaluate", metrics=metrics)
+        return metrics
+
+    def save_model(self, output_dir: str | os.PathLike[str] | None = None) -> None:
+        """Write the model and its tokenizer, by default to `args.output_dir`. Under LoRA, the adapter is written."""
+        if not self.is_world_process_zero():
+            return
+        target, folder = user_path(os.fspath(output_dir or self.args.output_dir)), RunFolder(self.args.output_dir)
+        names = self._save_to(target)
+        if target.resolve() == folder.path.resolve() and folder.exists():
+            run_folder.record_saved_files(folder, names)
+
+    def push_to_hub(
+        self,
+        commit_message: str | None = "End of training",
+        blocking: bool = True,
+        token: str | None = None,
+        revision: str | None = None,
+        **card_details: object,
+    ) -> str | None:
+        """Upload what `save_model` writes to `args.hub_model_id`, and return the commit's URL.
+
+        The upload always blocks. The model card is aapo's own, so `card_details` such as dataset_name have no effect.
+        """
+        if (revision or self.args.hub_revision) not in (None, "main"):
+            raise AapoError("Uploading to a revision is not offered. Leave it out to upload to the main branch.")
+        if not self.is_world_process_zero():
+            return None
+        token = token or self.args.hub_token
+        self.hub_model_id = self._open_repository(token)
+        folder = user_path(self.args.output_dir)
+        with tempfile.TemporaryDirectory(prefix=".upload-", dir=folder if folder.is_dir() else None) as scratch:
+            self._save_to(Path(scratch))
+            url = push_folder(Path(scratch), self.hub_model_id, token=token, commit_message=commit_message)
+        notice(f"The model is uploaded to {url}")
+        return url
+
+    @property
+    def model(self) -> Any:
+        """The model as it is now, which under LoRA is a PeftModel. It is loaded when it is first asked for."""
+        if self._is_training and self.callback_handler.model is not None:
+            return self.callback_handler.model
+        return self._load_model()
+
+    @model.setter
+    def model(self, model: Any) -> None:
+        self._model = TrainerModel(model, None)
+
+    @property
+    def processing_class(self) -> Any:
+        """The tokenizer that was given, or else the model's own, which pads on the left as in TRL."""
+        if self._tokenizer is None:
+            if not self._model.name:
+                raise AapoError("The model does not say where its tokenizer is. Give it as processing_class.")
+            settings = self._build_settings(self._translate(), {"model": self._model.name, "load_in_4bit": False})
+            self._tokenizer = find_model_source(settings, weights=False).tokenizer
+            self._tokenizer.padding_side = "left"
+            self._stored_tokenizer = _what_prompts_depend_on(self._tokenizer)
+        tokenizer = getattr(self._tokenizer, "tokenizer", self._tokenizer)
+        if tokenizer.pad_token is None:
+            tokenizer.pad_token = tokenizer.eos_token
+        return self._tokenizer
+
+    @processing_class.setter
+    def processing_class(self, tokenizer: Any) -> None:
+        self._tokenizer, self._stored_tokenizer = tokenizer, None
+
+    @cached_property
+    def accelerator(self) -> Any:
+        """An Accelerator for the script's own use, such as `accelerator.print`. Training does not use it."""
+        from accelerate import Accelerator
+
+        with self._joined_ranks():  # The process group that accelerate would start cannot send tensors of the CPU.
+            return Accelerator(cpu=self.args.device.type == "cpu")
+
+    def add_callback(self, callback: TrainerCallback | type[TrainerCallback]) -> None:
+        self.callback_handler.add_callback(callback)
+
+    def pop_callback(self, callback: TrainerCallback | type[TrainerCallback]) -> TrainerCallback | None:
+        return self.callback_handler.pop_callback(callback)
+
+    def remove_callback(self, callback: TrainerCallback | type[TrainerCallback]) -> None:
+        self.callback_handler.remove_callback(callback)
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        """Add a row to `state.log_history`, and call the callbacks' `on_log`."""
+        logs["epoch"] = self.state.epoch
+        self.state.log_history.append({**logs, "step": self.state.global_step})
+        self._call_callbacks("on_log", logs=logs)
+
+    def log_metrics(self, split: str, metrics: dict[str, float]) -> None:
+        """Print the metrics as a table."""
+        trainer_pt_utils.log_metrics(self, split, metrics)
+
+    def save_metrics(self, split: str, metrics: dict[str, float], combined: bool = True) -> None:
+        """Write the metrics to SPLIT_results.json in output_dir and, if `combined`, add them to all_results.json."""
+        user_path(self.args.output_dir).mkdir(parents=True, exist_ok=True)
+        trainer_pt_utils.save_metrics(self, split, metrics, combined)
+
+    def save_state(self) -> None:
+        """Write `state` to trainer_state.json in output_dir."""
+        user_path(self.args.output_dir).mkdir(parents=True, exist_ok=True)
+        trainer_pt_utils.save_state(self)
+
+    def create_model_card(self, *_: object, **__: object) -> None:
+        """Do nothing, because `save_model` writes a card with the run's recipe and scores."""
+
+    def end(self) -> None:
+        """Do nothing, because `train` closes the trackers, and the processes disconnect when they exit."""
+
+    def is_world_process_zero(self) -> bool:
+        return is_first_process()
+
+    def is_local_process_zero(self) -> bool:
+        return self.args.local_process_index == 0
+
+    def _run(self, settings: TrainSettings, config: TranslatedConfig, folder: RunFolder) -> dict[str, float]:
+        """Run the training and return its summary. However it ends, `model` then has the weights that were saved."""
+        self._fill_in_best_metric()
+        self.state, self.control = self._new_state(), TrainerControl()
+        events = TrainerCallbacks(self, config, folder)
+        self._is_training, self.callback_handler.model = True, None
+        if self.callback_handler.callbacks[1:]:
+            self.callback_handler.processing_class = self.processing_class
+        step = None
+        try:
+            run_training(settings, [events])
+            step = folder.final_step()
+        except BaseException:
+            if self.state.global_step and (steps := run_folder.checkpoints_of(folder).steps()):
+                step = steps[-1]
+                notice("A script resumes only if it calls train(resume_from_checkpoint=True).")
+            if events.failure:
+                raise events.failure from None
+            raise
+        finally:
+            self._is_training = False
+            self.callback_handler.model = self.callback_handler.optimizer = self.callback_handler.lr_scheduler = None
+            if self.is_world_process_zero():
+                run_folder.link_checkpoints(folder, config.updates_per_step)
+            self._model.adopt(settings, step)
+        return events.summary
+
+    def _translate(self, held_out: Any = None) -> TranslatedConfig:
+        """Translate the config as it is now, since a script may change it at any time."""
+        args = self.args
+        if held_out is None and (args.eval_strategy != "no" or args.eval_on_start or args.load_best_model_at_end):
+            held_out = self.eval_dataset
+        arguments = {
+            **self._own_settings,
+            "dataset": self.train_dataset,
+            "eval_dataset": dict(held_out) if isinstance(held_out, Mapping) else held_out,
+            "reward_funcs": self.reward_funcs,
+            "reward_processing_classes": self.reward_processing_classes,
+            "tools": self.tools,
+            "environment_factory": self.environment_factory,
+            "peft_config": self._model.peft_config,
+        }
+        given = {name: value for name, value in arguments.items() if value is not None}
+        return translate_config(args, given, self._quantization_config)
+
+    def _build_settings(self, config: TranslatedConfig, model: Mapping[str, Any]) -> TrainSettings:
+        values = {name: value for name, value in config.values.items() if name != "peft_config"} | dict(model)
+        if self._has_own_tokenizer:
+            values["processing_class"] = _without_last_call(self.processing_class)
+        settings = TrainSettings.from_dict(values)
+        return settings.replace(lora_dropout=0.0) if self.args.disable_dropout else settings
+
+    @property
+    def _has_own_tokenizer(self) -> bool:
+        """Whether the script gave the tokenizer, or has changed the model's."""
+        if self._tokenizer is None:
+            return False
+        return self._stored_tokenizer is None or self._stored_tokenizer != _what_prompts_depend_on(self._tokenizer)
+
+    def _load_model(self) -> Any:
+        if self._model.loaded is None:
+            options = self.args.model_init_kwargs or {}
+            settings = self._build_settings(self._translate(), self._model.to_read())
+            self._model.load(settings, options.get("dtype") or options.get("torch_dtype"))
+        return self._model.loaded
+
+    def _save_to(self, target: Path) -> list[str]:
+        if self._is_training and self.args.fsdp and self.args.world_size > 1:
+            raise AapoError("A sharded model cannot be saved during training. Set control.should_save instead.")
+        exported = None if self._is_training else self._model.exported_folder()
+        keeps_tokenizer = exported and (exported / "tokenizer_config.json").exists() and not self._has_own_tokenizer
+        tokenizer = None if keeps_tokenizer else self.processing_class
+        return save_model_files(exported or self.model, tokenizer, self._model.name, target)
+
+    def _open_repository(self, token: str | None) -> str:
+        name = self.args.hub_model_id or default_repo_id(user_path(self.args.output_dir))
+        return open_repository(name, private=self.args.hub_private_repo, token=token or self.args.hub_token).id
+
+    def _fill_in_best_metric(self) -> None:
+        """Name the metric in `args`, where EarlyStoppingCallback reads it. TRL's default, the loss, says nothing."""
+        args = self.args
+        if args.load_best_model_at_end and args.metric_for_best_model in (None, "loss"):
+            if args.metric_for_best_model == "loss":  # TRL's own config has then set the direction too.
+                args.greater_is_better = None
+            args.metric_for_best_model = "reward"
+        if args.metric_for_best_model and args.greater_is_better is None:
+            args.greater_is_better = not args.metric_for_best_model.endswith("loss")
+
+    def _new_state(self) -> TrainerState:
+        return TrainerState(
+            is_world_process_zero=self.is_world_process_zero(), is_local_process_zero=self.is_local_process_zero()
+        )
+
+    def _call_callbacks(self, event: str, **details: object) -> None:
+        handler = self.callback_handler
+        if handler.callbacks[1:]:  # Only the script's callbacks need the model and the tokenizer.
+            handler.processing_class = self.processing_class
+            if not self._is_training:
+                handler.model = self.model if event == "on_evaluate" else self._model.loaded
+        self.control = getattr(handler, event)(self.args, self.state, self.control, **details)
+
+    @contextmanager
+    def _joined_ranks(self) -> Iterator[Ranks]:
+        """Connect the processes of torchrun. They stay connected, because they cannot reliably meet a second time."""
+        with ExitStack() as stack:
+            ranks = stack.enter_context(join_ranks(self.args.device, self.args.ddp_timeout))
+            yield ranks
+            if ranks.size > 1:
+                atexit.register(stack.pop_all().close)
+
+
+class AAPOTrainer(GRPOTrainer):
+    """GRPOTrainer with the AAPO algorithm. It takes an AAPOConfig or a GRPOConfig."""
+
+    config_class = AAPOConfig
+    _own_settings: Mapping[str, Any] = {"algorithm": "aapo"}
+
+
+def _what_prompts_depend_on(tokenizer: Any) -> tuple[object, ...]:
+    return tokenizer.chat_template, len(tokenizer), tokenizer.eos_token, tokenizer.bos_token
+
+
+def _without_last_call(tokenizer: Any) -> Any:
+    """Clear the padding and truncation of the tokenizer's last call, which would make it look new to a resumed run."""
+    if backend := getattr(tokenizer, "backend_tokenizer", None):
+        backend.no_padding()
+        backend.no_truncation()
+    return tokenizer
