@@ -74,9 +74,11 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python tools/settings_reference.py --check
+	$(BIN)/python tools/train_keywords.py --check
 
 docs: setup
 	$(BIN)/python tools/settings_reference.py
+	$(BIN)/python tools/train_keywords.py
 	$(BIN)/mkdocs build --strict
 
 same-results: setup

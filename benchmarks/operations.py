@@ -89,7 +89,7 @@ def count_aapo(plan: Plan, without: str) -> tuple[dict[str, str], list[TrainingE
 
     collector = plan.build_collector(Ranks())
     config = settings.select(UpdateConfig, algorithm=settings.resolved_algorithm)
-    batch = collector.sample_policy(sampler, 0, Streaks(), plan.trainer_state(1), Stopwatch()).wait()
+    batch = collector.sample_policy(sampler, 0, Streaks(), plan.trainer_state(0), Stopwatch()).wait()
     margins = torch.full_like(batch.rewards_PG, 0.1)  # With these, every rollout has a gradient.
     advantages = Advantages(group_advantages(batch.rewards_PG), margins, batch.lengths_PG)
     examples = training_examples(batch, advantages, config)

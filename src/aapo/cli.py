@@ -53,13 +53,15 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
     """Train, or with `dry_run` only check the settings and print the plan."""
-    if not dry_run:
-        api.train(recipe, **values)
-        return
     settings = TrainSettings.from_dict(merge_recipe(recipe, values))
-    from aapo.planning.dry_run import describe_run
+    if dry_run:
+        from aapo.planning.dry_run import describe_run
 
-    print(escape_control_characters(describe_run(settings)))
+        print(escape_control_characters(describe_run(settings)))
+    else:
+        from aapo.training.run import run_training
+
+        run_training(settings)
 
 
 def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> None:

@@ -17,7 +17,7 @@ CURVE = [0.0, 1.0, 5.0, 2.0, 5.0, -1.0, 3.0]
 def scripted(prompts, completions, trainer_state):
     """Reward digits in training. A held-out problem gets the curve's value at the step that was just taken."""
     if "held out" in prompts[0]:
-        return [CURVE[trainer_state.global_step + 1]] * len(prompts)
+        return [CURVE[trainer_state.global_step]] * len(prompts)
     return rewards.digits(completions)
 
 
@@ -83,7 +83,7 @@ def test_early_stopping_stops_after_its_patience(train):
 def test_with_several_sets_the_metric_is_their_mean_and_a_better_start_is_pointed_out(train, capsys):
     def by_set(prompts, trainer_state):
         curve = {"a": [9, 4, 1], "b": [9, 0, 5]}.get(prompts[0], [0, 0, 0])
-        return [curve[trainer_state.global_step + 1]] * len(prompts)
+        return [curve[trainer_state.global_step]] * len(prompts)
 
     sets = {name: [{"question": name}] for name in "ab"}
     job = {**JOB, "reward_funcs": [by_set], "eval_dataset": sets, "max_steps": 2, "load_best_model_at_end": True}

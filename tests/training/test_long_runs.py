@@ -216,7 +216,9 @@ def shout(text: str) -> str:
 def test_a_reply_that_cuts_off_the_rollouts_is_named_as_the_cause(train, with_tools, capsys):
     run = train(**{**with_tools, "tools": [add, shout]}, prompts_per_step=2)
     assert "Warning at step 1: a tool's reply cuts off" in capsys.readouterr().err
-    assert "tool's reply cuts off" in reported_warnings(run) and "Most completions are cut" not in reported_warnings(run)
+    assert "tool's reply cuts off" in reported_warnings(run) and "Most completions are cut" not in reported_warnings(
+        run
+    )
 
 
 def test_a_warning_from_the_start_is_in_the_report_until_its_cause_is_gone(train, problems):

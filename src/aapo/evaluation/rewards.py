@@ -113,7 +113,7 @@ class Rewards:
 def trainer_state(settings: EvalSettings) -> TrainerState:
     """Return the `trainer_state` that rewards get: that of the run's evaluated step, or else that of a first step."""
     if run := settings.run:
-        return TrainerState(global_step=run.step - 1, max_steps=run.recipe.get("max_steps") or run.step)
+        return TrainerState(global_step=run.step, max_steps=run.recipe.get("max_steps") or run.step)
     return TrainerState(global_step=0, max_steps=1)
 
 

@@ -22,6 +22,7 @@ from aapo.planning.memory_plan import (
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
+from aapo.runs.publishing import check_login_and_name, default_repo_id
 from aapo.utils.console import pluralise
 from aapo.utils.storage import check_output_folder
 
@@ -41,6 +42,8 @@ def describe_run(settings: TrainSettings) -> str:
         settings = settings.replace(device="cpu", dtype=dtype, use_vllm=False)
     folder = RunFolder(settings.output_dir)
     check_output_folder(folder.path, MARKER, FORMAT_VERSION)
+    if settings.push_to_hub:
+        check_login_and_name(settings.hub_model_id or default_repo_id(folder.path))
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
     if is_resuming:

@@ -162,9 +162,9 @@ class Plan:
         generator = self.build_generator(ranks)
         return RolloutCollector(config, self.order, generator, self.build_reference(generator, starting_adapter))
 
-    def trainer_state(self, step: int) -> TrainerState:
-        """Return the `trainer_state` that reward functions get during that step, as they do in TRL."""
-        return TrainerState(global_step=step - 1, max_steps=self.steps)
+    def trainer_state(self, steps_done: int) -> TrainerState:
+        """Return the `trainer_state` that reward functions get after this many steps, as they do in TRL."""
+        return TrainerState(global_step=steps_done, max_steps=self.steps)
 
 
 def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) -> Plan:

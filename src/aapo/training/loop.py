@@ -155,7 +155,7 @@ class TrainingLoop:
         summaries = []
         for name, held_out in self.plan.held_out.items():
             generator = replace(trainer.collector.generator, scorer=self.plan.scorer.with_columns_of(held_out.problems))
-            state = self.plan.trainer_state(step)
+            state = self.plan.trainer_state(steps_done=step)
             scores, groups = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
             summary = self.ranks.run_on_first(partial(self._write_eval, {"step": step, "name": name, **scores}, groups))
             summaries.append(summary)

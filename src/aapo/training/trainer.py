@@ -80,7 +80,7 @@ class Trainer:
 
     def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
         """Sample the next prompts with the policy and, if the margin needs it, with the reference, and score both."""
-        progress, state = self.progress, self.plan.trainer_state(self.progress.step + 1)
+        progress, state = self.progress, self.plan.trainer_state(self.progress.step)
         with stopwatch("sampling"):
             frozen = self.send_policy_to_sampler()
             pending = self.collector.sample_policy(self.sampler, progress.position, progress.streaks, state, stopwatch)

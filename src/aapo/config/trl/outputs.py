@@ -14,6 +14,7 @@ from aapo.config.fields import CommaSeparated, is_off
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError
 from aapo.runs.compat.ignored_trl_keys import began_without_upload
+from aapo.utils.console import warn
 from aapo.utils.paths import user_path
 
 _TRACKERS = ("tensorboard", "wandb", "trackio")
@@ -88,16 +89,34 @@ def translate_upload(recipe: Translation, default_folder: str) -> None:
         recipe.translated["push_to_hub"] = True
 
 
+def without_impossible_outputs(keywords: dict[str, Any], folder: str) -> dict[str, Any]:
+    """Return the keywords of `aapo.train` without an upload or a best checkpoint that cannot be had, with a warning."""
+    kept = dict(keywords)
+    metric = kept.get("metric_for_best_model")
+    is_scored = kept.get("eval_dataset") is not None and metric not in ("loss", "eval_loss")
+    if metric and not is_scored and not kept.get("load_best_model_at_end"):
+        warn(f"no best checkpoint is kept, as no held-out set gives {metric}. Set eval_dataset, and choose a reward.")
+        del kept["metric_for_best_model"]
+    if kept.get("push_to_hub") is True and (obstacle := _find_login_obstacle(kept.get("hub_model_id"), folder)):
+        warn(f"the model will not be uploaded. {obstacle} You can also upload it afterwards with aapo export.")
+        del kept["push_to_hub"]
+    return kept
+
+
 def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
     """Say why the trained model cannot be uploaded as the recipe asks, without asking the hub."""
-    from aapo.runs.publishing import check_login_and_name, default_repo_id  # The hub's client is slow to import.
-
     if recipe.pending.get("hub_revision", "main") != "main":
         return "hub_revision is not offered. Remove it to upload to the main branch."
     if began_without_upload(folder):
         return f"The run in {folder} began without it. Add --push-to-hub to upload it."
+    return _find_login_obstacle(recipe.effective.get("hub_model_id"), folder)
+
+
+def _find_login_obstacle(hub_model_id: object, folder: str) -> str | None:
+    from aapo.runs.publishing import check_login_and_name, default_repo_id  # The hub's client is slow to import.
+
     try:
-        check_login_and_name(str(recipe.effective.get("hub_model_id") or default_repo_id(user_path(folder))))
+        check_login_and_name(str(hub_model_id or default_repo_id(user_path(folder))))
     except AapoError as error:
         return str(error)
     return None

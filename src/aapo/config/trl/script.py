@@ -6,7 +6,7 @@ from typing import Any
 
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
-from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload
+from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload, without_impossible_outputs
 from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError, did_you_mean
@@ -44,7 +44,7 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     resumes_trl_call = values.get("load_best_model_at_end") is False and began_with_trl_defaults(folder)
     if config is None and _NEED_TRANSLATION.isdisjoint(values) and not resumes_trl_call:
         is_for_trl = has_train_dataset or any(map(_is_irrelevant, values))
-        return _drop_what_does_not_apply(values, folder) if is_for_trl else values
+        return _drop_what_does_not_apply(values, folder) if is_for_trl else without_impossible_outputs(values, folder)
     if config is not None:
         values = non_default_fields(config) | values
         if values.get("eval_strategy") != "steps" and "eval_steps" not in keywords:
