@@ -55,12 +55,19 @@ def test_only_weights_that_would_shadow_the_new_ones_are_removed(hub, folder):
         ({"hub_model_id": "public", "hub_private_repo": True}, TOKEN, "ada/public already exists and is public"),
     ],
 )
-def test_a_run_that_could_not_upload_does_not_start(settings, token, message, hub, train, tmp_path, monkeypatch):
+def test_a_run_that_could_not_upload_does_not_start(settings, token, message, hub, small, tmp_path, monkeypatch):
     hub.repositories = {"team/theirs": Repository(is_writable=False), "ada/public": Repository()}
     monkeypatch.setenv("HF_TOKEN", token)
     with pytest.raises(aapo.AapoError, match=message) as raised:
-        train(push_to_hub=True, **settings)
+        aapo.train(runs.write_recipe(tmp_path / "run.yaml", small), output_dir="run", push_to_hub=True, **settings)
     assert not (tmp_path / "run").exists() and "hf_wrong" not in str(raised.value)
+
+
+def test_keywords_that_a_release_ignored_give_a_warning_if_they_cannot_be_followed(hub, train, monkeypatch, capsys):
+    monkeypatch.setenv("HF_TOKEN", "")
+    assert (train(push_to_hub=True, metric_for_best_model="eval_loss") / "final").is_dir() and not hub.repositories
+    printed = capsys.readouterr().err
+    assert "will not be uploaded" in printed and "no best checkpoint is kept" in printed
 
 
 def test_offline_mode_is_named(hub, folder, monkeypatch):

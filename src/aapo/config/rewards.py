@@ -97,7 +97,7 @@ class RewardSettings(Settings):
     judge_options: dict[str, Any] = setting(
         {"temperature": 0}, Section.JUDGE, "Further fields of each request to the judge, such as max_tokens."
     )
-    judge_concurrency: int = setting(32, Section.JUDGE, "Most requests that each process has open at once.", ge=1)
+    judge_concurrency: int = setting(128, Section.JUDGE, "Most requests that each process has open at once.", ge=1)
     judge_retries: int = setting(5, Section.JUDGE, "Times to retry a failed request before the run stops.", ge=0)
     judge_timeout: float = setting(120.0, Section.JUDGE, "Seconds to wait for one reply.", gt=0)
     judge_cache: Annotated[PathText | None, OffIsNone] = setting(

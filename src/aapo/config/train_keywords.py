@@ -148,7 +148,7 @@ class TrainKeywords(TypedDict, total=False):
     judge_options: Mapping[str, Any]
     """Further fields of each request to the judge, such as max_tokens. (default: {'temperature': 0})"""
     judge_concurrency: int
-    """Most requests that each process has open at once. (default: 32)"""
+    """Most requests that each process has open at once. (default: 128)"""
     judge_retries: int
     """Times to retry a failed request before the run stops. (default: 5)"""
     judge_timeout: float

@@ -29,7 +29,7 @@ def score_without_training(settings: TrainSettings, step: int) -> list[tuple[Sum
         config = agree_on_vllm(plan.source, sampler_config(plan.settings), ranks)
         sampler = ranks.run_on_each(lambda: open_sampler(plan.source, config, plan.longest_sequence))
         ranks.teardown.callback(sampler.close)
-        generator, state = plan.build_generator(ranks), plan.trainer_state(step + 1)
+        generator, state = plan.build_generator(ranks), plan.trainer_state(step)
         scored = []
         for name, held_out in plan.held_out.items():
             of_set = replace(generator, scorer=plan.scorer.with_columns_of(held_out.problems))

@@ -134,16 +134,16 @@ from inspect import getsource, signature
 from vllm.device_allocator.cumem import CuMemAllocator
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, UnquantizedEmbeddingMethod
 from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
+from vllm.model_executor.model_loader.reload.inplace import reload_weights
 from vllm.v1.engine.core import EngineCore
 from vllm.v1.engine.core_client import InprocClient
 from vllm.v1.engine.llm_engine import LLMEngine
 from vllm.v1.executor.uniproc_executor import UniProcExecutor
-from vllm.v1.worker.gpu_model_runner import GPUModelRunner
 from vllm.v1.worker.gpu_worker import Worker
 
 signature(DefaultModelLoader.track_weights_loading).bind("loader", "model", "loaded", quantized=False)
 signature(Worker.reload_weights).bind("worker", weights_iterator=[])
-assert "model.load_weights(" in getsource(GPUModelRunner.reload_weights)
+assert "model.load_weights(" in getsource(reload_weights)
 assert "quant_method" in getsource(ParallelLMHead) and UnquantizedEmbeddingMethod.process_weights_after_loading
 assert CuMemAllocator.instance is None and CuMemAllocator.release_pools and CuMemAllocator.get_current_usage
 assert "self.engine_core = " in getsource(LLMEngine) and "self.engine_core = " in getsource(InprocClient)
