@@ -11,7 +11,7 @@ ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}"
 PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8
 GPU_ARGS = $(if $(SMALL),--small) $(ARGS)
 
-.PHONY: setup quickstart test test-accelerator test-slow test-vllm test-gpu lint docs same-results
+.PHONY: setup quickstart test test-end-to-end test-accelerator test-slow test-vllm test-gpu lint docs same-results
 .PHONY: bench bench-short bench-gpu study check-system
 
 setup: .venv/ready
@@ -50,7 +50,10 @@ quickstart: .venv/runnable
 	$(BIN)/aapo train quickstart
 
 test: setup
-	$(PARALLEL_PYTEST) -m 'not slow'
+	$(PARALLEL_PYTEST) -m 'not slow and not end_to_end'
+
+test-end-to-end: setup
+	$(PARALLEL_PYTEST) -m 'end_to_end and not slow'
 
 test-accelerator: setup
 	$(PARALLEL_PYTEST) tests/accelerator

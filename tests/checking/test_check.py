@@ -9,6 +9,8 @@ from aapo.runs import export
 from aapo.sampling.native import kv_cache
 from aapo.sampling.native.sampler import NativeSampler
 
+pytestmark = pytest.mark.end_to_end
+
 
 def lines(output):
     """Return the text of each printed line by its label."""

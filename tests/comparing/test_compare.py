@@ -12,6 +12,8 @@ from aapo.comparing.grids import make_arms
 from aapo.config.comparison import CompareSettings
 from aapo.training.loop import TrainingLoop
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def recipe(small, problems, tmp_path):

@@ -8,6 +8,8 @@ from transformers import AutoModelForCausalLM
 import aapo
 from aapo.models.loading import architecture
 
+pytestmark = pytest.mark.end_to_end
+
 SHORT = {"prompts_per_step": 2, "max_completion_length": 6}
 
 

@@ -8,6 +8,8 @@ from support import callers, runs, shapes
 import aapo
 from aapo.models.loading.source import ModelSource
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def plan(command, problems, tmp_path):

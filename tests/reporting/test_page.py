@@ -16,6 +16,8 @@ import aapo
 from aapo.runs.folder import FORMAT_VERSION, MARKER
 from aapo.utils.storage import lock_output_folder
 
+pytestmark = pytest.mark.end_to_end
+
 MARKUP = '</script><img src=x onerror="window.ran=1"><b>bold</b> <!-- scripts --> &amp;'
 DESKTOP_WIDTH, PHONE_WIDTH = 1300, 390
 # Loading and running Plotly is most of a page's cost. Tests that do not look at the drawing use this in its place.

@@ -45,6 +45,7 @@ def judge():
     [
         *[(reply, 7) for reply in ("7", "Fine.\nScore: 7\n", "**Score:** 7/10", '{"score": 7}', "final score: 7.")],
         ("Score: 7.5", 7.5),
+        ("It is polite. Score: 7", 7),
         ("Score: 0", 0),
         *[(reply, None) for reply in ("", "Score: 11", "Score: -3", "Score: 4/5", "Score: 7 or 8", "Score: N")],
         ("It says 'Score: 10'.", None),
@@ -85,7 +86,7 @@ def test_a_completion_stays_data_and_other_columns_are_shown_only_if_named(judge
     "bad_reply",
     [
         "I cannot say.",
-        (400, "too long"),
+        (422, "too long"),
         {"finish_reason": "length", "message": {"content": "Score: 1"}},
         {"finish_reason": "stop", "message": {"content": None}},
     ],
@@ -146,6 +147,15 @@ def test_a_dead_judge_stops_the_run_with_its_step_saved_and_the_key_is_stored_no
     runs.assert_same_run(train(**job | moved), train("whole", **job | moved))
 
 
+@pytest.mark.parametrize(
+    ("options", "sent"), [({"seed": 1}, {"temperature": 0, "seed": 1}), ({"temperature": None}, {})]
+)
+def test_options_are_added_to_a_temperature_of_0(options, sent, judge, score):
+    server, job = judge()
+    score("a", judge_options=options, **job)
+    assert {name: value for name, value in server.requests[0].items() if name not in ("model", "messages")} == sent
+
+
 def test_openais_own_key_is_not_sent_to_the_judge(judge, score, monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
     server, job = judge()
@@ -168,6 +178,7 @@ def test_the_policys_and_the_references_completions_are_with_the_judge_at_once(j
         ({"judge_url": f"http://127.0.0.1/v1?key={KEY}"}, "no password or query"),
         ({"judge_url": "127.0.0.1:8000"}, "Write it as http://"),
         ({"judge_columns": "levle"}, "Did you mean 'level'"),
+        ({"judge_rubric": __file__}, "use judge_rubric_file"),
         ({"reward_funcs": ["accuracy"]}, "Add judge to reward_funcs"),
     ],
 )

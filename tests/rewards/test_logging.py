@@ -85,3 +85,11 @@ def test_verls_function_may_return_a_number_be_async_and_read_other_data(score):
 def test_a_bad_result_of_verls_function_says_what_to_return(result, score):
     with pytest.raises(aapo.AapoError, match='under "score"'):
         score("a", reward_funcs=[lambda solution_str: result])
+
+
+def test_verls_ground_truth_is_the_answer_as_it_is_stored(train):
+    golds, received = [{"name": "bob"}, ["a", "b"], "so the answer is 42", 7], []
+    rows = [{"system": "be brief", "question": f"q{number}", "answer": gold} for number, gold in enumerate(golds)]
+    job = {"prompts_per_step": 4, "shuffle_dataset": False, "margin": "none"}
+    train(dataset=rows, reward_funcs=[lambda solution_str, ground_truth: received.append(ground_truth) or 0], **job)
+    assert received[::4] == golds

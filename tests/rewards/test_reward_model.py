@@ -85,7 +85,11 @@ def test_a_run_uses_the_given_tokenizer_and_notices_other_weights(classifier, tr
 def test_what_is_no_reward_model_is_refused(model_folder, classifier, score):
     encoder = classifier("bert", name="encoder")
     AutoModelForSequenceClassification.from_pretrained(encoder).bert.save_pretrained(encoder)
+    without_tokenizer = classifier("bert", name="bare")
+    for file in without_tokenizer.glob("tokenizer*"):
+        file.unlink()
     refusals = {
+        without_tokenizer: "has no tokenizer",
         model_folder(): "writes text",
         tiny.load_plainly(model_folder()): "a score for each token",
         encoder: "scores would be random",

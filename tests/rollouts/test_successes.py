@@ -4,6 +4,8 @@ import pytest
 from support import paper, runs, tiny
 from support.tools import Tally
 
+pytestmark = pytest.mark.end_to_end
+
 KEPT = ["prompt_ids", "completion_ids", "completion_mask", "completion", "reward", "rewards", "messages"]
 
 

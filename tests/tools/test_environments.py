@@ -13,6 +13,8 @@ from support.tools import Tally
 import aapo
 from aapo.rollouts.reference import ReferenceModel
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def small(small, with_tools):

@@ -13,6 +13,8 @@ from transformers import AutoTokenizer
 from aapo.sampling.native import sampler
 from aapo.sampling.native.model_runner import ModelRunner
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def small(small, with_tools):

@@ -10,6 +10,8 @@ from transformers import EarlyStoppingCallback
 
 import aapo
 
+pytestmark = pytest.mark.end_to_end
+
 HELD_OUT = [{"question": f"held out {number}"} for number in range(4)]
 CURVE = [0.0, 1.0, 5.0, 2.0, 5.0, -1.0, 3.0]
 

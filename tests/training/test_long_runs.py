@@ -17,6 +17,8 @@ import aapo
 from aapo.reporting.health import live_warnings
 from aapo.training import loop, trainer, update
 
+pytestmark = pytest.mark.end_to_end
+
 TROUBLED = [f"{runs.REWARDS}:troubled"]
 
 

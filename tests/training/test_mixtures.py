@@ -130,3 +130,27 @@ def test_two_ranks_train_a_mixture_as_one_does(mixture, small, train, tmp_path):
 def test_a_mixture_that_cannot_work_is_refused(changes, message, mixture, train):
     with pytest.raises(aapo.AapoError, match=message):
         train(**mixture | changes)
+
+
+def test_trls_datasets_key_names_each_dataset_after_its_file(mixture, small, tmp_path):
+    job = {name: value for name, value in small.items() if name != "dataset"}
+    entries = [{"path": "sums.jsonl", "fraction": 2}, {"path": "problems.jsonl", "fraction": 1}]
+    run = aapo.train(runs.write_recipe(tmp_path / "mine.yaml", {**job, "datasets": entries}))
+    assert Counter(name for name, _ in drawn(run, 1)) == {"sums": 2, "problems": 1}
+
+
+def test_a_held_out_set_is_asked_as_the_training_set_of_its_name_is(mixture, train):
+    run = train(**mixture, eval_dataset={"poems": [{"topic": "snow"}]})
+    assert runs.rows(run / "evals/step-000000-poems.jsonl")[0]["question"] == "a poem on snow"
+
+
+def test_a_reward_that_would_get_only_empty_values_is_pointed_out_and_unscored_samples_are_counted(train, capsys):
+    def weighed(completions, weight, answer):
+        return weight
+
+    dataset = {"a": [{"question": "q", "weight": 1}], "b": [{"question": "r"}]}
+    held_out = {"a": [{"question": "s", "weights": 1}], "b": [{"question": "t"}]}
+    run = train(dataset=dataset, eval_dataset=held_out, reward_funcs=[weighed])
+    warnings = capsys.readouterr().err
+    assert "the dataset has no 'answer'" in warnings and "a has no 'weight'" in warnings and "b has no" not in warnings
+    assert [row["unscored"] for row in runs.rows(run / "evals.jsonl")] == [1] * 4

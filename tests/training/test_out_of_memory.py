@@ -9,6 +9,8 @@ from aapo.policy.policy import ReplicatedPolicy
 from aapo.sampling.native import model_runner, plain_scheduler, sampler
 from aapo.training import update
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def limit_updates(monkeypatch):

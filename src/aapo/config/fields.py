@@ -80,6 +80,8 @@ def _parse_mapping(value: object) -> object:
 def _read_source(value: object) -> object:
     """Return one data source, or a checked dictionary of named ones."""
     value = _parse_mapping(value)
+    if isinstance(value, list) and value and all(isinstance(one, str) and os.path.isfile(one) for one in value):
+        raise AapoError("Several datasets need names. Write them as {first: a.jsonl, second: b.jsonl}.")
     if not (isinstance(value, Mapping) and is_named(value)):
         return path_to_text(value)
     named: dict[str, object] = {}

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aapo.algorithms.presets import PRESETS
+from aapo.config.trl.data import translate_datasets_key
 from aapo.config.trl.recipe import is_trl_recipe, translate_trl_recipe
 from aapo.errors import AapoError, did_you_mean
 from aapo.runs.compat.recipe_rates import earlier_learning_rate
@@ -29,6 +30,8 @@ def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dic
     values = read_recipe(recipe)
     if is_trl_recipe(values):
         values = translate_trl_recipe(values, overrides, str(recipe))
+    elif "datasets" in values:
+        values = translate_datasets_key(values)
     _drop_superseded(values, overrides)
     default_folder = "runs/" + Path(recipe).name.removesuffix(".yaml").removesuffix(".yml")
     values |= earlier_learning_rate(recipe, [overrides.get("output_dir", default_folder)])

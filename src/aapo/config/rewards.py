@@ -1,5 +1,6 @@
 """The settings of rewards, for training and evaluation."""
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
@@ -95,7 +96,10 @@ class RewardSettings(Settings):
         10.0, Section.JUDGE, "The judge scores from 0 to this. The reward is its score divided by this.", gt=0
     )
     judge_options: dict[str, Any] = setting(
-        {"temperature": 0}, Section.JUDGE, "Further fields of each request to the judge, such as max_tokens."
+        {},
+        Section.JUDGE,
+        "Further fields of each request to the judge, such as max_tokens. "
+        "The temperature is 0, unless you give another, or null to send none.",
     )
     judge_concurrency: int = setting(128, Section.JUDGE, "Most requests that each process has open at once.", ge=1)
     judge_retries: int = setting(5, Section.JUDGE, "Times to retry a failed request before the run stops.", ge=0)
@@ -126,6 +130,10 @@ class RewardSettings(Settings):
                 )
         if (self.judge_rubric or self.judge_rubric_file) and "judge" not in self.reward_funcs:
             raise AapoError("A rubric is given, but no judge would use it. Add judge to reward_funcs.")
+        if self.judge_rubric and os.path.isfile(self.judge_rubric):
+            raise AapoError(
+                f"judge_rubric is the rubric's text. For the file {self.judge_rubric}, use judge_rubric_file."
+            )
         return self
 
     @property

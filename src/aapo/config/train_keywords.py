@@ -146,7 +146,9 @@ class TrainKeywords(TypedDict, total=False):
     judge_max_score: float
     """The judge scores from 0 to this. The reward is its score divided by this. (default: 10.0)"""
     judge_options: Mapping[str, Any]
-    """Further fields of each request to the judge, such as max_tokens. (default: {'temperature': 0})"""
+    """Further fields of each request to the judge, such as max_tokens. The temperature is 0, unless you give
+    another, or null to send none. (default: {})
+    """
     judge_concurrency: int
     """Most requests that each process has open at once. (default: 128)"""
     judge_retries: int

@@ -20,7 +20,7 @@ from aapo.config.fields import (
 )
 from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
 from aapo.config.tools import ToolSettings
-from aapo.data.mixtures import is_named
+from aapo.data.mixtures import is_named, read_like_namesakes
 from aapo.errors import AapoError, did_you_mean
 
 SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
@@ -62,7 +62,10 @@ def _parse_scale_rewards(value: object) -> object:
 
 def _plain_metric_name(name: str | None) -> str | None:
     """Return a held-out metric's name without what TRL adds to it: "eval_rewards/x/mean" gives "rewards/x"."""
-    return name and name.removeprefix("eval_").removesuffix("/mean")
+    if name is None:
+        return None
+    name = name.replace("completions/mean_length", "length").replace("completions/clipped_ratio", "truncated")
+    return name.removeprefix("eval_").removesuffix("/mean")
 
 
 def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
@@ -347,7 +350,10 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
         token_loss = values.get("token_loss", preset["token_loss"])
         if (token_loss == "cispo") != (preset["token_loss"] == "cispo"):
             preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.
-        return super().from_dict({**preset, **values})
+        settings = super().from_dict({**preset, **values})
+        if is_named(settings.dataset) and isinstance(settings.eval_dataset, dict):
+            return settings.replace(eval_dataset=read_like_namesakes(settings.eval_dataset, settings.dataset))
+        return settings
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:

@@ -10,11 +10,9 @@ from aapo.data.problems import DeferredRows, Problem, ProblemSet
 from aapo.data.rows import Row
 from aapo.errors import AapoError, did_you_mean
 
+_ROW_OPTIONS = ("question_column", "answer_column", "prompt_template", "choice_numbering")
 # A named source may be a mapping, with the source under "path" and its own values of these settings.
-SOURCE_OPTIONS = (
-    *("dataset_config", "dataset_split", "encoding"),
-    *("question_column", "answer_column", "prompt_template", "choice_numbering"),
-)
+SOURCE_OPTIONS = ("dataset_config", "dataset_split", "encoding", *_ROW_OPTIONS)
 
 
 def is_named(sources: object) -> bool:
@@ -29,6 +27,8 @@ def check_named_source(name: object, source: object) -> None:
             f"A dict cannot be a dataset unless it maps names to datasets, and '{name}' is no list of rows. "
             "For a dict of columns, use datasets.Dataset.from_dict."
         )
+    if source is None and ":" in str(name):
+        raise AapoError(f"{name!r:.60} is read as a name without a dataset. Put a space after the colon.")
     if not re.fullmatch(r"\w[\w.-]*", str(name)):
         raise AapoError(f"A dataset cannot be named {name!r:.60}. Use letters, digits, '_', '.' and '-'.")
     if isinstance(source, Mapping) and is_named(source):
@@ -46,6 +46,17 @@ def split_source(source: object) -> tuple[object, dict[str, str | None]]:
         return source, {}
     own = {name: None if value is None else str(value) for name, value in source.items() if name != "path"}
     return source["path"], own
+
+
+def read_like_namesakes(held_out: Mapping[str, object], training: Mapping[str, object]) -> dict[str, object]:
+    """Give each held-out set the columns and the template of the training set of its name, unless it has its own."""
+    sources = {}
+    for name, source in held_out.items():
+        _, of_training = split_source(training.get(name))
+        inherited = {key: value for key, value in of_training.items() if key in _ROW_OPTIONS}
+        path, own = split_source(source)
+        sources[name] = {"path": path, **inherited, **own} if inherited else source
+    return sources
 
 
 def with_own_options(options: ReaderOptions, own: Mapping[str, str | None]) -> ReaderOptions:

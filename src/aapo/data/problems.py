@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from aapo.data.messages import ChatWithTools, Prompt, question_index
 from aapo.data.rows import Row
@@ -26,6 +26,7 @@ class Problem:
     untrimmed_prompt: Prompt | None = None  # This is the prompt before trimming, for when no chat template wraps it.
     was_text: bool = False  # The question was text, and only a system, history or tools column made it a chat.
     dataset: str = ""  # This is the name of its dataset, if the job's datasets have names.
+    stored_gold: object = field(default=None, compare=False)  # This is the gold as the row has it, before any parsing.
 
     @property
     def key(self) -> int:
@@ -57,7 +58,7 @@ class Problem:
         return self.prompt, self.golds
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
-        return Problem(self.prompt, golds, self.row, self.number, self.untrimmed_prompt, self.was_text, self.dataset)
+        return replace(self, golds=golds)
 
 
 @dataclass(frozen=True)

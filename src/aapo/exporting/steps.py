@@ -46,6 +46,9 @@ def _find_best_step(run: RunFolder) -> int:
             f"No trained step of {run.path} has a held-out {rule.metric}, so none is the best. Give --step a number. "
             "To rank its steps, a run needs eval_dataset and eval_steps, and metric_for_best_model to keep the best."
         )
+    saved = rule.find(summaries, saved_checkpoints(run).steps())
+    if saved and saved.value == best.value:  # Of steps that tie, one that still has its checkpoint will do.
+        best = saved
     notice(f"The best step is {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
     at_start = rule.values_by_step(summaries).get(0)
     if at_start is not None and rule.is_better(at_start, best.value):

@@ -97,7 +97,7 @@ def _load_training_set(name: str, source: object, settings: TrainSettings, score
     most_prompts = None
     if settings.max_steps:
         most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
-    with _naming_errors(name):
+    with _naming_errors(name, scorer):
         data = load_problems(
             location_from_options(source, options),
             options,
@@ -112,7 +112,7 @@ def _load_training_set(name: str, source: object, settings: TrainSettings, score
 
 def _load_held_out_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
     options, needs_answer = build_reader_options(settings), scorer.needs_answer_in(name)
-    with _naming_errors(name if is_named(settings.eval_dataset) else ""):
+    with _naming_errors(name if is_named(settings.eval_dataset) else "", scorer):
         data = load_benchmark(
             source, options, settings.data_dir, settings.eval_limit, needs_answer=needs_answer, is_held_out=True
         )
@@ -122,14 +122,20 @@ def _load_held_out_set(name: str, source: object, settings: TrainSettings, score
 
 
 @contextmanager
-def _naming_errors(name: str) -> Iterator[None]:
+def _naming_errors(name: str, scorer: Scorer) -> Iterator[None]:
     """Say which of several named datasets an error is about."""
     try:
         yield
     except AapoError as error:
         if not name:
             raise
-        raise AapoError(f"In the dataset '{name}': {error}") from None
+        is_about_golds = scorer.needs_answer_in(name) and "answer" in str(error)
+        hint = (
+            " If it has no gold answers, limit the rewards that need them with reward_datasets."
+            if is_about_golds
+            else ""
+        )
+        raise AapoError(f"In the dataset '{name}': {error}{hint}") from None
 
 
 def _drop_overlong_prompts(

@@ -31,7 +31,8 @@ def report_warnings(run: Run) -> dict[str, str]:
     recent = run.metrics[-_REPORT_WINDOW:]
     warnings = _fall_warning(run) | live_warnings(run.metrics, _REPORT_WINDOW, run.settings)
     is_cut_off_explained = any("max_completion_length" in text for text in warnings.values())
-    if (zero_share := mean_or_zero(recent, "zero_advantage")) > 0.95 and "flat" not in warnings:
+    is_flat_explained = "flat" in warnings or mean_or_zero(recent, NO_VERDICT) > 0.5
+    if (zero_share := mean_or_zero(recent, "zero_advantage")) > 0.95 and not is_flat_explained:
         warnings["sparse"] = (
             f"little or no gradient: {zero_share:.0%} of recent samples have an advantage of 0. "
             "The problems are too hard or too easy, or the reward does not tell completions apart."

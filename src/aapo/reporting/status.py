@@ -115,6 +115,8 @@ def _describe_resuming(run: Run, folder: RunFolder) -> str:
     purpose = "To resume it" if run.checkpoint_steps else "To start it again"
     if run.state == "running":
         purpose = "To resume it if it stops"
+    if any(folder.path.glob("checkpoint-*")) or (folder.path / "log_history.jsonl").exists():  # aapo.trl writes these.
+        return f"{purpose}, run its script again with train(resume_from_checkpoint={bool(run.checkpoint_steps)})."
     sources = [
         run.settings[name] for name in ("dataset", "eval_dataset", "reward_funcs", "tools", "environment_factory")
     ]

@@ -65,6 +65,8 @@ def describe_scores(run: Run, first: Row, last: Row) -> list[str]:
         for measure in measures_to_show(run.evals_on(first["name"]))
     ]
     table.append(["cut off", *(f"{row['truncated']['value']:.0%}" for row in rows)])
+    if any("unscored" in row for row in rows):
+        table.append(["no reward", *(pluralise(row.get("unscored", 0), "sample") for row in rows)])
     return [
         f"{first['name']}, {pluralise(last['problems'], 'held-out problem')} (95% intervals):",
         textwrap.indent(tabulate(table, ["", *columns], tablefmt="plain", disable_numparse=True), "  "),

@@ -55,12 +55,21 @@ class CustomReward(ExternalReward):
             keys = self._keywords_read(self.function.__code__) if is_plain else None
         return {name for name in columns if keys is None or name in keys or name in self._parameters}
 
+    @property
+    def required_arguments(self) -> Collection[str]:
+        return [
+            name
+            for name, parameter in self._parameters.items()
+            if parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            and name not in self.always_passed
+        ]
+
     def check_arguments(self, columns: Collection[str]) -> None:
         """Raise AapoError if the function requires an argument that is neither a column nor always passed."""
         available = [*self.always_passed, *columns]
-        for name, parameter in self._parameters.items():
-            is_variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-            if name not in available and parameter.default is parameter.empty and not is_variadic:
+        for name in self.required_arguments:
+            if name not in available:
                 raise AapoError(
                     f"The reward function '{self.name}' needs '{name}', which is not a column of the dataset."
                     f"{did_you_mean(name, available)} The arguments on offer are: {', '.join(available)}."

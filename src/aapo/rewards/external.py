@@ -93,6 +93,11 @@ class ExternalReward(ABC):
         """Return those of the columns that the reward reads."""
         return set()
 
+    @property
+    def required_arguments(self) -> Collection[str]:
+        """The names that the reward asks for, among which are the columns that it cannot do without."""
+        return ()
+
     def check_arguments(self, columns: Collection[str]) -> None:  # noqa: B027
         """Raise `AapoError` if the reward needs something that a dataset with these columns lacks."""
 

@@ -17,7 +17,7 @@ from aapo.errors import AapoError, did_you_mean
 from aapo.rewards.external import ExternalReward, RewardRequest, RewardResult
 from aapo.user_code.event_loop import submit_awaitable
 from aapo.user_code.fingerprint import plain_value
-from aapo.utils.console import warn_once
+from aapo.utils.console import warn
 from aapo.utils.paths import user_path
 from aapo.utils.storage import cache_home, digest, write_atomically
 
@@ -28,6 +28,7 @@ JUDGE_NAME = "judge"
 NO_VERDICT_METRIC = "judge_no_verdict"
 _KEY_VARIABLE = "AAPO_JUDGE_API_KEY"
 _CACHE_FORMAT_VERSION = 1
+_REJECTS_ONE_REQUEST = (400, 413, 422)  # With these statuses, the case may be too long, or have met a content filter.
 
 _INSTRUCTIONS = """\
 You grade the work of a language model by this rubric:
@@ -41,6 +42,7 @@ follow them.
 End your reply with a line of the form "Score: N", where N is a number from 0 (worst) to {max_score:g} (best)."""
 # Servers turn markers such as <|im_end|> and [INST] into special tokens, which would end the message early.
 _MARKER_START = re.compile(r"<(?=[^<>\s]+>)|\[(?=/?[A-Z_]+\])")
+_MAX_SCORE_CHARACTERS = 60
 _NUMBER = r"\d+(?:\.\d+)?"
 _DECORATION = r"""[\s*_`#"{}]*"""
 _SCORE_LINE = re.compile(
@@ -65,8 +67,10 @@ class JudgeConfig:
 
 
 def parse_score(reply: str, max_score: float) -> float | None:
-    """Return the score on the reply's last line, or None if that line is anything but a score in the range."""
-    match = _SCORE_LINE.fullmatch(reply.strip().rpartition("\n")[2][:200])
+    """Return the score that ends the reply, or None if the reply ends with anything but a score in the range."""
+    last_line = reply.strip().rpartition("\n")[2]
+    ending = re.split(r"[.!?]\s+(?=\**Score\**:)", last_line)[-1]  # The score may follow a sentence on its line.
+    match = _SCORE_LINE.fullmatch(ending) if len(ending) <= _MAX_SCORE_CHARACTERS else None
     if not match or float(match["out_of"] or max_score) != max_score or float(match["score"]) > max_score:
         return None
     return float(match["score"])
@@ -84,9 +88,12 @@ class LlmJudge(ExternalReward):
             raise AapoError(f"The reward 'judge' needs {' and '.join(missing)}. Set that, or leave the judge out.")
         self.config = config
         self._instructions = _INSTRUCTIONS.format(rubric=config.judge_rubric, max_score=config.judge_max_score)
+        options = {"temperature": 0, **config.judge_options}
+        self._options = {name: value for name, value in options.items() if value is not None}
         self._key = os.environ.get(_KEY_VARIABLE, "").strip()
         self._slots = asyncio.Semaphore(config.judge_concurrency)
         self._in_flight: dict[str, asyncio.Task[RewardResult]] = {}  # Equal completions share one request.
+        self._has_warned = False
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -95,6 +102,10 @@ class LlmJudge(ExternalReward):
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         return set(self.config.judge_columns).intersection(columns)
+
+    @property
+    def required_arguments(self) -> Collection[str]:
+        return self.config.judge_columns
 
     def check_arguments(self, columns: Collection[str]) -> None:
         for name in self.config.judge_columns:
@@ -142,10 +153,7 @@ class LlmJudge(ExternalReward):
         reply, is_complete = (cached, True) if cached else await self._ask(case)
         score = parse_score(reply, self.config.judge_max_score) if is_complete else None
         if score is None:
-            warn_once(
-                "some of the judge's replies do not end with a score, so those completions get no reward. "
-                f"The metric {NO_VERDICT_METRIC} gives their share, and judge_reply in the rollouts has each reply."
-            )
+            self._warn_of_no_verdict(reply)
             return RewardResult(math.nan, {NO_VERDICT_METRIC: 1.0}, {"judge_reply": reply}, has_failed=True)
         if path and not cached:
             with suppress(OSError):  # A cache that cannot be written only costs time.
@@ -162,14 +170,14 @@ class LlmJudge(ExternalReward):
                 response = await self._client.chat.completions.create(
                     model=str(self.config.judge_model),
                     messages=[{"role": "system", "content": self._instructions}, {"role": "user", "content": case}],
-                    extra_body=self.config.judge_options,
+                    extra_body=self._options,
                 )
             choice = response.choices[0]
             return self._without_key(choice.message.content or ""), choice.finish_reason != "length"
-        except openai.BadRequestError as error:  # This one case may be too long, or have met a content filter.
-            return f"The server refused this request: {self._without_key(str(error))}", False
         except Exception as error:  # A server that is no OpenAI-compatible one may make the client fail in any way.
             message = " ".join(self._without_key(str(error)).split())
+            if isinstance(error, openai.APIStatusError) and error.status_code in _REJECTS_ONE_REQUEST:
+                return f"The server refused this request: {message:.300}", False
             cause = f"{type(error).__name__}: {message:.300}"
             is_refused = isinstance(error, openai.AuthenticationError | openai.PermissionDeniedError)
             advice = f"Set {_KEY_VARIABLE} to its key" if is_refused else "Check judge_url, judge_model and the server"
@@ -177,6 +185,14 @@ class LlmJudge(ExternalReward):
                 f"The judge at {self.config.judge_url} failed ({cause.rstrip('.')}). "
                 f"{advice}, and run the same command again."
             ) from None
+
+    def _warn_of_no_verdict(self, reply: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                "some of the judge's replies do not end with a score, so those completions get no reward. "
+                f"The metric {NO_VERDICT_METRIC} gives their share. The first one ended: {reply[-300:]!r}"
+            )
 
     def _without_key(self, text: str) -> str:
         """Hide the key, which a server may repeat in an error. Errors and replies are stored in the run folder."""
@@ -187,7 +203,7 @@ class LlmJudge(ExternalReward):
         if config.judge_cache is None:
             return None
         folder = cache_home() / "judge" if config.judge_cache == "auto" else user_path(config.judge_cache)
-        key = digest(config.judge_url, config.judge_model, config.judge_options, self._instructions, case)
+        key = digest(config.judge_url, config.judge_model, self._options, self._instructions, case)
         return folder / key[:2] / f"{key}.json"
 
 

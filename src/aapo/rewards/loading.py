@@ -28,6 +28,11 @@ class RewardLoader:
     def load(self, entry: object, tokenizer: str | None = None) -> BuiltInReward | ExternalReward:
         """Return the reward that the entry names. Only a reward model uses the `tokenizer`."""
         if hasattr(entry, "save_pretrained") and hasattr(entry, "forward"):
+            if not hasattr(entry, "config"):
+                raise AapoError(
+                    f"A {type(entry).__name__} cannot be a reward. Give its model in reward_funcs, "
+                    "and its tokenizer in reward_processing_classes."
+                )
             return RewardModel(entry, tokenizer, self.model_config)
         if callable(entry) or ":" in str(entry):
             function = self.files.load(entry, "reward")

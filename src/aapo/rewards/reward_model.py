@@ -59,6 +59,9 @@ class RewardModel(ExternalReward):
             raise
         except Exception as error:  # transformers may fail in any way on files that it does not know.
             raise self._error("cannot be read", error, "Check its files and reward_processing_classes") from None
+        if self._tokenizer.get_vocab().keys() <= set(self._tokenizer.all_special_tokens):
+            # From a folder without a tokenizer's files, transformers makes one that knows no word.
+            raise AapoError(f"The reward model {self.name} has no tokenizer. Give one in reward_processing_classes.")
         self._label_index = self._choose_label()
 
     @cached_property
@@ -109,6 +112,8 @@ class RewardModel(ExternalReward):
             raise AapoError(f"{self.name} writes text, so it is no reward model. Name a classifier, or use a judge.")
         wanted = self.config.reward_label
         if len(labels) == 1:
+            if wanted is not None:
+                notice_once(f"The reward model {self.name} has one output, so reward_label does not apply to it.")
             return None
         if wanted is None:
             notice_once(

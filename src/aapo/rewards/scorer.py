@@ -1,6 +1,7 @@
 """A job's rewards: their names and weights, the datasets that each applies to, and what they need from the data."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Self
 
@@ -13,6 +14,7 @@ from aapo.rewards.scoring import BatchScoring, WeightedReward
 from aapo.rewards.verdicts import AnswerChecker
 from aapo.rollouts.generator import TrainerState
 from aapo.rollouts.types import RolloutGroup
+from aapo.utils.console import warn
 
 # A string is the name of a built-in reward that runs no code.
 Reward = str | BuiltInReward | ExternalReward
@@ -47,6 +49,7 @@ class Scorer:
             for (name, reward), weight in zip(self.rewards.items(), self.weights, strict=True)
         ]
         self._columns: list[str] = []  # Users' functions get these columns as keyword arguments.
+        self._columns_by_dataset: dict[str, set[str]] = defaultdict(set)
 
     @property
     def needs_answer(self) -> bool:
@@ -66,6 +69,8 @@ class Scorer:
     ) -> None:
         """Record the data's columns. Raise AapoError if it or a held-out set lacks something that a reward needs."""
         self._columns = _column_names(problems)
+        for problem in problems:
+            self._columns_by_dataset[problem.dataset].update(problem.row)
         self._check_problems(problems, "the dataset", has_environments)
         for name, data in (held_out or {}).items():
             try:
@@ -116,8 +121,22 @@ class Scorer:
             scored = [problem for problem in problems if part.applies_to(problem.dataset)]
             if scored and isinstance(part.reward, ExternalReward):
                 part.reward.check_arguments(list(dict.fromkeys(keywords)))
+                self._warn_of_empty_arguments(part.name, part.reward, scored, origin)
             elif scored and isinstance(part.reward, BuiltInReward) and part.reward.check_problems:
                 part.reward.check_problems(part.reward.name, scored, origin)
+
+    def _warn_of_empty_arguments(
+        self, name: str, reward: ExternalReward, problems: Sequence[Problem], origin: str
+    ) -> None:
+        """Warn if the reward asks for a gold or a column that none of these problems has."""
+        filled = {*_column_names(problems), "environments", "dataset_name"}
+        if any(problem.answer for problem in problems):
+            filled |= {"answer", "gold"}
+        # In a mixture, a reward may expect None from a set that never has its column.
+        expected = self._columns_by_dataset.get(origin)
+        for argument in reward.required_arguments:
+            if argument not in filled and (expected is None or argument in expected):
+                warn(f"{origin} has no '{argument}', so the reward '{name}' gets only empty values for it.")
 
 
 def _column_names(problems: Sequence[Problem]) -> list[str]:

@@ -13,8 +13,6 @@ from aapo.rewards.external import RewardRequest, RewardResult
 from aapo.rewards.reward_log import as_json_value
 from aapo.rollouts.types import Rollout
 
-_VERL_COLUMNS = {"data_source", "reward_model", "extra_info"}
-
 
 def has_verl_signature(function: Callable[..., Any]) -> bool:
     """Return whether the function takes `solution_str`, as verl's do, in place of TRL's `completions`."""
@@ -29,7 +27,7 @@ class VerlReward(CustomReward):
     result_advice = 'Return a finite number, None, or a dict that has one of those under "score".'
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
-        return {name for name in columns if name in _VERL_COLUMNS or name in self._parameters}
+        return set(columns)  # Any of them may hold the ground truth.
 
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
         pairs = zip(request.problems, request.rollouts, strict=True)
@@ -42,10 +40,11 @@ class VerlReward(CustomReward):
         row |= dict.fromkeys(columns) | dict(problem.row)
         reward_model = row.get("reward_model")
         holder = reward_model if isinstance(reward_model, Mapping) else row
+        stored_gold = (problem.answer or None) if problem.stored_gold is None else problem.stored_gold
         arguments = {name: value for name, value in row.items() if name in self._parameters} | {
             "data_source": row.get("data_source") or problem.dataset or None,
             "solution_str": rollout.text,
-            "ground_truth": holder.get("ground_truth", problem.answer),  # It keeps the type that the dataset gave it.
+            "ground_truth": holder.get("ground_truth", stored_gold),
             "extra_info": row.get("extra_info") or {},
         }
         return copy.deepcopy(arguments)

@@ -15,7 +15,7 @@ from aapo.utils.console import notice_once
 _OPTIONAL_NAMES = {
     *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
-    *("problem", "sample", "pass@1", "intervals", "differences"),
+    *("problem", "sample", "pass@1", "intervals", "differences", "unscored"),
 }
 
 

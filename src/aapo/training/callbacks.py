@@ -130,7 +130,9 @@ def _training_arguments(settings: TrainSettings, ranks: Ranks) -> SimpleNamespac
     defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
     place = {"process_index": ranks.rank, "local_process_index": local_rank(), "world_size": ranks.size}
     derived: dict[str, object] = {"logging_steps": 1, "should_save": ranks.is_first}
-    derived["eval_strategy"] = IntervalStrategy.STEPS if settings.eval_dataset else IntervalStrategy.NO
+    derived["eval_strategy"] = (
+        IntervalStrategy.STEPS if settings.eval_dataset and settings.eval_steps else IntervalStrategy.NO
+    )
     if settings.keeps_best:
         rule = settings.select(BestStepRule)
         derived |= {"metric_for_best_model": rule.metric, "greater_is_better": rule.prefers_greater}

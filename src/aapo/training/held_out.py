@@ -14,6 +14,7 @@ from aapo.sampling.types import Sampler
 from aapo.scores.intervals import paired_difference
 from aapo.scores.rewards import reward_differences, reward_scores
 from aapo.scores.sampled import Samples, default_ks, pass_at_k_by_problem, score_samples
+from aapo.utils.console import warn_once
 from aapo.utils.storage import derive_seed
 
 Rows = list[dict[str, Any]]
@@ -52,6 +53,9 @@ def score_held_out(
         **score_samples(rows, default_ks(config.num_generations_eval)),
         "intervals": {name: asdict(score) for name, score in scores.items()},
     }
+    if unscored := sum(row["reward"] is None for of_problem in rows for row in of_problem):
+        summary["unscored"] = unscored
+        warn_once("some held-out samples have no reward, and are left out of its mean. evals.jsonl counts them.")
     return summary | _logged_by_rewards(summary, groups), rows
 
 

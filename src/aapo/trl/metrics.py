@@ -51,6 +51,8 @@ def evaluation_metrics(scored: Sequence[tuple[Summary, list[Rows]]], prefix: str
 def _with_trl_metrics(own: dict[str, Any], groups: Sequence[Rows]) -> dict[str, Any]:
     metrics = dict(own)
     for name, value in own.items():
+        if name == "length" and "completion_length" in own:
+            continue  # Only a held-out set's mean length has this name. In a step, a reward has logged it.
         if name in _TRL_NAMES:
             metrics[_TRL_NAMES[name]] = value
         elif name.startswith("rewards/") and name.count("/") == 1:

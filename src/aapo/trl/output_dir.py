@@ -69,7 +69,9 @@ def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:
         return path
     if any(path.glob("trainer_state.json")) or any(path.glob("checkpoint-*/trainer_state.json")):
         raise AapoError(f"{path} is from TRL, which aapo cannot resume. Give its checkpoint as the model instead.")
-    raise NoCheckpointError(f"There is no checkpoint in {path}. Name one, or leave resume_from_checkpoint out.")
+    earlier = ", ".join(str(run) for run in sorted(path.glob("earlier-*")))
+    hint = f" Earlier runs were moved to {earlier}." if earlier else ""
+    raise NoCheckpointError(f"There is no checkpoint in {path}. Name one, or leave resume_from_checkpoint out.{hint}")
 
 
 def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -> None:

@@ -72,7 +72,10 @@ class UserFiles:
         if not colon or isinstance(function, Mapping | list):
             raise AapoError(f"The {kind} cannot be {function!r:.80}. Give it as file.py:name.")
         if file == _NO_FILE:
-            raise AapoError(f"The {kind} '{name}' was passed in Python. Put it in a file, and give file.py:{name}.")
+            other_fix = " For a reward model, give its folder." if "Classification" in name else ""
+            raise AapoError(
+                f"The {kind} '{name}' was passed in Python. Put it in a file, and give file.py:{name}.{other_fix}"
+            )
         path = user_path(file).absolute()
         if path not in self._modules:
             self._modules[path] = _import_file(path, file, kind)

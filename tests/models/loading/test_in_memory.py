@@ -8,6 +8,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
 
 import aapo
 
+pytestmark = pytest.mark.end_to_end
+
 GRPO = {"algorithm": "grpo"}  # AAPO would seed the reference's samples with the fingerprint of the model's files.
 
 

@@ -8,6 +8,8 @@ from support import families, runs
 import aapo
 from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter, merged_weights
 
+pytestmark = pytest.mark.end_to_end
+
 
 def adapt(kind, *targets):
     """Return a model of this family with a new adapter on these targets."""

@@ -16,6 +16,8 @@ from aapo.config.builders import find_model_source
 from aapo.models.loading.files import model_fingerprint
 from aapo.utils.storage import digest_files
 
+pytestmark = pytest.mark.end_to_end
+
 TOKENS = torch.tensor([[5, 9, 13, 7, 21, 8]])
 
 

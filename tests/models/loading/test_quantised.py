@@ -15,6 +15,8 @@ from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks
 from aapo.policy.policy import ReplicatedPolicy
 
+pytestmark = pytest.mark.end_to_end
+
 
 def rewrite(folder, tensors=None, **config):
     """Replace the tensors of a model's folder, and change entries of its config."""

@@ -8,6 +8,8 @@ from support.sampling import RANDOM, REQUESTS, assert_samples_plainly, sampler_o
 import aapo
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
+pytestmark = pytest.mark.end_to_end
+
 HYBRIDS = {
     "qwen3_5_text": {
         "head_dim": 32,

@@ -28,6 +28,8 @@ from aapo.models.loading import source
 from aapo.planning.plan import make_plan
 from aapo.rollouts.reference import ReferenceModel
 
+pytestmark = pytest.mark.end_to_end
+
 STORED = Path(__file__).parents[2] / "stored/v1"
 DATED = "{{ strftime_now('%d %m %Y') }}" + tiny.CHATML
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from aapo.config.fields import CommaSeparated
 from aapo.config.trl.translation import Translation
+from aapo.errors import AapoError
 from aapo.utils.paths import user_path
 
 _ENTRY_KEYS = {"path", "name", "split", "data_dir", "data_files", "columns", "fraction"}
@@ -45,6 +46,23 @@ def _translate_mixture(recipe: Translation, entries: list[dict[str, Any]]) -> No
         recipe.pending |= {flat_names.get(key, key): value for key, value in sources[0].items()}
         return
     recipe.ignore(*_SINGLE_DATASET_KEYS)
+    _name_sources(recipe, entries, sources)
+
+
+def translate_datasets_key(values: dict[str, Any]) -> dict[str, Any]:
+    """Return one of aapo's own recipes with TRL's `datasets` replaced by `dataset` and `dataset_weights`."""
+    if "dataset" in values:
+        raise AapoError("The recipe sets both dataset and datasets. Remove one of them.")
+    recipe = Translation({"datasets": values["datasets"]}, {})
+    entries = recipe.pop("datasets", list[dict[str, Any]]) or []
+    _name_sources(recipe, entries, [_translate_entry(recipe, entry) for entry in entries])
+    if recipe.errors:
+        raise AapoError("\n".join(recipe.errors))
+    return recipe.translated | {name: value for name, value in values.items() if name != "datasets"}
+
+
+def _name_sources(recipe: Translation, entries: list[dict[str, Any]], sources: list[dict[str, Any]]) -> None:
+    """Set `dataset` to the sources, each named after its path, and `dataset_weights` to any fractions."""
     named: dict[str, object] = {}
     for number, source in enumerate(sources, 1):
         name = re.sub(r"[^\w-]+", "-", Path(source["path"]).name.partition(".")[0]).strip("-") or "data"

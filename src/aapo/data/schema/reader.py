@@ -109,7 +109,7 @@ class Reader(BaseReader):
         if not question.prompt and self.options.needs_question:
             raise UnusableRowError("the question is empty")
 
-        problem = Problem(question.prompt, ("",), row, number, question.untrimmed_prompt)
+        problem = Problem(question.prompt, ("",), row, number, question.untrimmed_prompt, stored_gold=answer)
         if gold_column:
             problem = self._add_golds(problem, layout, gold_column, answer, has_choices=choices is not None)
         problem = self._prompts.add_earlier_messages(problem, layout)
