@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from aapo.data.messages import ChatWithTools, Prompt, question_index
 from aapo.data.rows import Row
@@ -58,7 +58,9 @@ class Problem:
         return self.prompt, self.golds
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
-        return replace(self, golds=golds)
+        """Return a copy with these golds. It is called for every row, so `dataclasses.replace` is too slow."""
+        rest = self.row, self.number, self.untrimmed_prompt, self.was_text, self.dataset, self.stored_gold
+        return Problem(self.prompt, golds, *rest)
 
 
 @dataclass(frozen=True)

@@ -8,24 +8,24 @@ from pathlib import Path
 from typing import Any
 
 from aapo.devices.allocator import GrowthLimit
-from aapo.errors import AapoError
 from aapo.reporting.monitor import ProgressMonitor
 from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import format_main_score
 from aapo.reporting.trackers import Trackers
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.runs.best_step import BestStep, BestStepRule, held_out_metrics
-from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress, check_intact
+from aapo.runs.best_step import BestStepRule, held_out_metrics
+from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress
 from aapo.runs.folder import RunFolder
 from aapo.runs.records import logged_metrics, rollout_metrics, rollout_rows, with_logged
 from aapo.runs.warning_log import WarningLog
+from aapo.training.best_checkpoint import BestCheckpoint
 from aapo.training.callbacks import CallbackHandler
 from aapo.training.checkpointing import Checkpointer
 from aapo.training.held_out import HeldOutConfig, Rows, differences_from_start, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
 from aapo.user_code.randomness import seed_user_code
-from aapo.utils.console import notice, warn
+from aapo.utils.console import notice
 from aapo.utils.storage import append_jsonl, derive_seed, read_jsonl
 
 Metrics = dict[str, float | None]
@@ -46,7 +46,7 @@ class TrainingLoop:
         self.learning_rates.apply(progress.step + 1)
         checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
         self.checkpointer = Checkpointer(checkpoints, trainer.optimiser, trainer.reference, progress.step)
-        self.best_rule = self.settings.select(BestStepRule)
+        self.best = BestCheckpoint(self.settings.select(BestStepRule), self.folder, self.checkpointer)
         self.growth_limit = GrowthLimit()
         self._next_report_time = 0.0
         tokenizer = self.plan.source.tokenizer
@@ -128,24 +128,10 @@ class TrainingLoop:
         """With `load_best_model_at_end`, put the best checkpoint's weights in the policy, and return its step."""
         if not self.settings.load_best_model_at_end:
             return None
-        best = self.ranks.run_on_first(self._verified_best)
+        best = self.ranks.run_on_first(lambda: self.best.choose_for_export(self.steps_done))
         if best.step != self.steps_done:
-            self.restore(self.checkpointer.checkpoints.path_of(best.step))
+            self.restore(self.best.path_of(best))
         return best.step
-
-    def _verified_best(self) -> BestStep:
-        """Return the best step. Raise if there is none, or its checkpoint is damaged."""
-        best, rule = self._find_best(), self.best_rule
-        if best is None:
-            raise AapoError(f"No checkpoint has a held-out {rule.metric}. Turn load_best_model_at_end off.")
-        check_intact(self.checkpointer.checkpoints.path_of(best.step))
-        at_start = rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
-        if at_start is not None and rule.is_better(at_start, best.value):
-            warn(
-                f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any checkpoint's up to "
-                f"step {self.steps_done}."
-            )
-        return best
 
     def _evaluate(self, step: int) -> None:
         """Score every held-out set with the policy's present weights, and log the scores."""
@@ -163,8 +149,7 @@ class TrainingLoop:
             notice(f"Step {step}, {name}: {format_main_score(summary)}")
         trainer.weight_sync.release()
         metrics = held_out_metrics(summaries)
-        if self.settings.metric_for_best_model and self.checkpointer.checkpoints.best_step is None:
-            self.best_rule.check_metric_exists(metrics)
+        self.best.check_metric(metrics)
         self._call_callbacks("on_evaluate", metrics={f"eval_{name}": value for name, value in metrics.items()})
         self._keep_best()
 
@@ -179,18 +164,13 @@ class TrainingLoop:
 
     def _keep_best(self) -> None:
         """Save this step if its held-out score is the best so far, and protect the best checkpoint from deletion."""
-        best = self.ranks.run_on_first(self._find_best) if self.settings.keeps_best else None
+        best = self.ranks.run_on_first(lambda: self.best.find(self.steps_done)) if self.settings.keeps_best else None
         if best is None:
             return
         if best.step == self.steps_done:
             self.save()
         self.checkpointer.protect(best.step)
-        self.callbacks.set_best(best, self.checkpointer.checkpoints.path_of(best.step))
-
-    def _find_best(self) -> BestStep | None:
-        """Return the best of the steps whose weights can still be had."""
-        candidates = {*self.checkpointer.checkpoints.steps(), self.steps_done}
-        return self.best_rule.find(read_jsonl(self.folder.evals), candidates)
+        self.callbacks.set_best(best, self.best.path_of(best))
 
     def _write_logs(self, step: int, metrics: Metrics, result: StepResult) -> None:
         """Append the step's metrics, and write its rollouts if `rollout_steps` says so."""

@@ -1,0 +1,45 @@
+"""Keeping the checkpoint with the best held-out score while a run goes on."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from aapo.errors import AapoError
+from aapo.runs.best_step import BestStep, BestStepRule
+from aapo.runs.checkpoints import check_intact
+from aapo.runs.folder import RunFolder
+from aapo.training.checkpointing import Checkpointer
+from aapo.utils.console import warn
+from aapo.utils.storage import read_jsonl
+
+
+class BestCheckpoint:
+    """Works the best step out from the run's logs each time, so a resumed run needs no state of its own for it."""
+
+    def __init__(self, rule: BestStepRule, folder: RunFolder, checkpointer: Checkpointer) -> None:
+        self.rule, self.folder, self.checkpointer = rule, folder, checkpointer
+
+    def path_of(self, best: BestStep) -> Path:
+        return self.checkpointer.checkpoints.path_of(best.step)
+
+    def check_metric(self, metrics: Collection[str]) -> None:
+        """Raise if a metric that the user chose is not among these, unless it has already chosen a checkpoint."""
+        if self.rule.metric_for_best_model and self.checkpointer.checkpoints.best_step is None:
+            self.rule.check_metric_exists(metrics)
+
+    def find(self, steps_done: int) -> BestStep | None:
+        """Return the best of the steps whose weights can still be had, which are the saved ones and the present one."""
+        return self.rule.find(read_jsonl(self.folder.evals), {*self.checkpointer.checkpoints.steps(), steps_done})
+
+    def choose_for_export(self, steps_done: int) -> BestStep:
+        """Return the best step, with a warning if the start was better. Raise if there is no intact one."""
+        best, metric = self.find(steps_done), self.rule.metric
+        if best is None:
+            raise AapoError(f"No checkpoint has a held-out {metric}. Turn load_best_model_at_end off.")
+        check_intact(self.path_of(best))
+        at_start = self.rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
+        if at_start is not None and self.rule.is_better(at_start, best.value):
+            warn(
+                f"the starting model's held-out {metric}, {at_start:.4g}, is better than any checkpoint's up to "
+                f"step {steps_done}."
+            )
+        return best
