@@ -75,7 +75,7 @@ def test_what_the_user_gives_replaces_the_runs(train, job, tmp_path, capsys):
     (row, _) = samples(results, "held")
     assert "be kind" in row["prompt"] and "spell w4" in row["prompt"] and row["reward"] == 0.35
     row = samples(aapo.evaluate(run, job["dataset"], reward_weights="1,0"), "words")[0]
-    assert "be brief" in row["prompt"] and row["reward"] == len(set(row["completion"]))
+    assert "be brief" in row["prompt"] and row["reward"] == len(set(row["completion"])) + 1  # One step was taken.
 
     (tmp_path / "mine.py").write_text(REWARD.replace("+ one", "- one"))
     capsys.readouterr()
