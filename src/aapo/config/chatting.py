@@ -6,14 +6,13 @@ from pydantic import create_model
 
 from aapo.config.base import ModelSettings, Settings
 from aapo.config.fields import PathText, Section, setting
-from aapo.config.tools import ToolSettings
+from aapo.config.tools import INHERITED_TOOL_SETTINGS, ToolSettings
 
 # A model from a run takes these from its recipe. Permissions to run code are not among them: only the user gives those.
 FROM_THE_RUN = (
     *("system_prompt", "chat_template", "chat_template_kwargs", "template_date", "prompt_template", "trl_prompts"),
     *("reader_version", "stop", "temperature", "top_p", "top_k", "max_completion_length"),
-    *("tools", "environment_factory", "max_tool_calling_iterations", "tool_timeout", "concurrent_tools"),
-    *("code_timeout", "code_memory_mb"),
+    *INHERITED_TOOL_SETTINGS,
 )
 _FROM_FLAGS_ONLY = (
     *("model", "model_revision", "trust_remote_code", "device", "dtype", "load_in_4bit", "seed"),

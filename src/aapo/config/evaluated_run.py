@@ -7,18 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from aapo.config.rewards import RewardSettings
+from aapo.config.tools import INHERITED_TOOL_SETTINGS
+from aapo.data.mixtures import COLUMN_SETTINGS
+from aapo.runs.folder import FORMAT_VERSION, RunFolder
 from aapo.utils.paths import user_path
 
-COLUMN_SETTINGS = ("question_column", "answer_column", "prompt_template", "choice_numbering")
 _PROMPT_SETTINGS = (
     *("system_prompt", "chat_template", "chat_template_kwargs", "template_date", "continue_final_message"),
     *(*COLUMN_SETTINGS, "build_prompt", "trl_prompts", "reader_version"),
     *("stop", "max_completion_length", "grade_truncated", "grader_timeout"),
-)
-# Permissions such as allow_code_execution are never taken: only the user can give them.
-_TOOL_SETTINGS = (
-    *("tools", "environment_factory", "max_tool_calling_iterations", "tool_timeout", "concurrent_tools"),
-    *("code_timeout", "code_memory_mb"),
 )
 REWARD_SETTINGS = (
     *RewardSettings.model_fields,
@@ -63,10 +60,6 @@ def find_evaluated_run(given: Mapping[str, Any]) -> EvaluatedRun | None:
         path = path.resolve().parent.parent
     else:
         checkpoint = None
-    if not (path / "run.json").is_file():
-        return None
-    from aapo.runs.folder import FORMAT_VERSION, RunFolder  # This loads torch, which a mistyped flag need not wait for.
-
     folder = RunFolder(path)
     if not folder.exists():
         return None
@@ -78,7 +71,7 @@ def find_evaluated_run(given: Mapping[str, Any]) -> EvaluatedRun | None:
 
 def _take_settings(recipe: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the recipe's settings for an evaluation, except those that the user's own replace."""
-    names = {name: name for name in (*_PROMPT_SETTINGS, *_TOOL_SETTINGS, *REWARD_SETTINGS)}
+    names = {name: name for name in (*_PROMPT_SETTINGS, *INHERITED_TOOL_SETTINGS, *REWARD_SETTINGS)}
     if "benchmarks" not in given and recipe.get("eval_dataset"):
         names |= _HELD_OUT_SETTINGS
     taken = {name: recipe[in_recipe] for name, in_recipe in names.items() if in_recipe in recipe}

@@ -82,7 +82,7 @@ def _read_source(value: object) -> object:
     value = _parse_mapping(value)
     if isinstance(value, list) and value and all(isinstance(one, str) and os.path.isfile(one) for one in value):
         raise AapoError("Several datasets need names. Write them as {first: a.jsonl, second: b.jsonl}.")
-    if not (isinstance(value, Mapping) and is_named(value)):
+    if not is_named(value):
         return path_to_text(value)
     named: dict[str, object] = {}
     for name, source in value.items():

@@ -54,7 +54,7 @@ def portable_sources(sources: Sequence[object] | Mapping[str, object]) -> Any:
 
 def portable_source(source: object) -> Any:
     """Return a local path as an absolute one, a hub id as it is, and a placeholder for a Python object."""
-    if isinstance(source, Mapping) and is_named(source):
+    if is_named(source):
         return {name: _portable_named_source(one) for name, one in source.items()}
     if not isinstance(source, str):
         return IN_MEMORY

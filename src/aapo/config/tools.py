@@ -7,6 +7,11 @@ from pydantic import BeforeValidator
 from aapo.config.code import CodeSettings
 from aapo.config.fields import CommaSeparated, Section, setting
 
+# `aapo eval` and `aapo chat` take these from a run. They never take allow_code_execution, which only the user can give.
+INHERITED_TOOL_SETTINGS = (
+    *("tools", "environment_factory", "max_tool_calling_iterations", "tool_timeout", "concurrent_tools"),
+    *("code_timeout", "code_memory_mb"),
+)
 _NoneIsEmpty = BeforeValidator(lambda value: [] if value is None else value)
 
 

@@ -29,6 +29,7 @@ _HUB_BENCHMARKS = {
 }
 PAPER_SUITE = ["aime24", "math500", "amc23", "minerva_math", "olympiadbench"]
 _EVAL_ONLY_BENCHMARKS = ("mmlu", "livecodebench")  # These have loaders of their own in `evaluation`.
+BUILT_IN_BENCHMARKS = (*_HUB_BENCHMARKS, *_EVAL_ONLY_BENCHMARKS)
 _ALIASES = {
     "minerva": "minerva_math",
     "minervamath": "minerva_math",
@@ -50,7 +51,7 @@ def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, 
             named[builtin] = builtin
         else:
             name = _name_from_path(Path(source)) if isinstance(source, str) else "data"
-            if name in (*named, *_HUB_BENCHMARKS, *_EVAL_ONLY_BENCHMARKS, "average"):
+            if name in (*named, *BUILT_IN_BENCHMARKS, "average"):
                 name = f"{name}-{len(named) + 1}"
             named[name] = source
     return named

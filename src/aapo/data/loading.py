@@ -1,6 +1,6 @@
 """Reading a source into a set of problems."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -120,7 +120,7 @@ def print_problems(
 
     `needs_answer_in` says whether the job needs golds in the dataset of a name, or gives None if that is not known.
     """
-    sources = source if isinstance(source, Mapping) and is_named(source) else {"": source}
+    sources = source if is_named(source) else {"": source}
     if not sources:
         raise AapoError("The mapping is empty. Name at least one dataset in it.")
     for name, named_source in sources.items():

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
 
 from aapo.data.io.sources import IN_MEMORY
 from aapo.data.options import ReaderOptions
@@ -10,12 +11,12 @@ from aapo.data.problems import DeferredRows, Problem, ProblemSet
 from aapo.data.rows import Row
 from aapo.errors import AapoError, did_you_mean
 
-_ROW_OPTIONS = ("question_column", "answer_column", "prompt_template", "choice_numbering")
+COLUMN_SETTINGS = ("question_column", "answer_column", "prompt_template", "choice_numbering")
 # A named source may be a mapping, with the source under "path" and its own values of these settings.
-SOURCE_OPTIONS = ("dataset_config", "dataset_split", "encoding", *_ROW_OPTIONS)
+SOURCE_OPTIONS = ("dataset_config", "dataset_split", "encoding", *COLUMN_SETTINGS)
 
 
-def is_named(sources: object) -> bool:
+def is_named(sources: object) -> TypeGuard[Mapping[str, Any]]:
     """Return whether this is a mapping of names to sources. A `DatasetDict` is one source with several splits."""
     return isinstance(sources, Mapping) and not type(sources).__name__.endswith("DatasetDict")
 
@@ -31,7 +32,7 @@ def check_named_source(name: object, source: object) -> None:
         raise AapoError(f"{name!r:.60} is read as a name without a dataset. Put a space after the colon.")
     if not re.fullmatch(r"\w[\w.-]*", str(name)):
         raise AapoError(f"A dataset cannot be named {name!r:.60}. Use letters, digits, '_', '.' and '-'.")
-    if isinstance(source, Mapping) and is_named(source):
+    if is_named(source):
         for key in source.keys() - {"path", *SOURCE_OPTIONS}:
             hint = did_you_mean(str(key), ["path", *SOURCE_OPTIONS]) or f" Use path, {', '.join(SOURCE_OPTIONS)}."
             raise AapoError(f"The dataset '{name}' has the unknown key '{key}'.{hint}")
@@ -42,7 +43,7 @@ def check_named_source(name: object, source: object) -> None:
 
 def split_source(source: object) -> tuple[object, dict[str, str | None]]:
     """Return a named source's file, hub id or rows, and the settings that it has of its own."""
-    if not (isinstance(source, Mapping) and is_named(source)):
+    if not is_named(source):
         return source, {}
     own = {name: None if value is None else str(value) for name, value in source.items() if name != "path"}
     return source["path"], own
@@ -53,7 +54,7 @@ def read_like_namesakes(held_out: Mapping[str, object], training: Mapping[str, o
     sources = {}
     for name, source in held_out.items():
         _, of_training = split_source(training.get(name))
-        inherited = {key: value for key, value in of_training.items() if key in _ROW_OPTIONS}
+        inherited = {key: value for key, value in of_training.items() if key in COLUMN_SETTINGS}
         path, own = split_source(source)
         sources[name] = {"path": path, **inherited, **own} if inherited else source
     return sources

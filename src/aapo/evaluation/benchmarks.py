@@ -3,11 +3,10 @@
 from collections.abc import Collection, Mapping
 from functools import cached_property, partial
 
-from aapo.config.evaluated_run import COLUMN_SETTINGS
 from aapo.config.evaluation import EvalSettings
 from aapo.config.reading import build_reader_options
-from aapo.data.benchmarks import PAPER_SUITE, load_benchmark, name_sources
-from aapo.data.mixtures import is_named, name_problems, split_source
+from aapo.data.benchmarks import BUILT_IN_BENCHMARKS, load_benchmark, name_sources
+from aapo.data.mixtures import COLUMN_SETTINGS, is_named, name_problems, split_source
 from aapo.data.problems import ProblemSet
 from aapo.errors import AapoError, did_you_mean
 from aapo.evaluation.livecodebench import CodeChecker, is_code_benchmark, load_code_problems
@@ -22,7 +21,6 @@ from aapo.rewards.verdicts import GoldChecker
 from aapo.runs.compat.evaluations import load_task_as_begun
 from aapo.utils.console import notice, warn
 
-_BUILT_IN = (*PAPER_SUITE, "gsm8k", "mmlu", "livecodebench")
 # These belong to the run's own task, so a built-in benchmark that is named beside the run does not get them.
 TASK_SETTINGS = ("reward_funcs", "environment_factory")
 
@@ -34,7 +32,7 @@ def is_built_in(source: object) -> bool:
 
 def _built_in_name(source: object) -> str | None:
     path, _ = split_source(source)
-    return path if isinstance(path, str) and path in _BUILT_IN else None
+    return path if isinstance(path, str) and path in BUILT_IN_BENCHMARKS else None
 
 
 class TaskLoader:

@@ -8,11 +8,7 @@ from typing import Any
 from aapo.evaluation.rewards import summarise_rewards
 from aapo.scores import intervals
 from aapo.scores.rewards import reward_differences
-from aapo.scores.sampled import Samples, pass_at_k_by_problem
-
-
-def is_graded(groups: Sequence[Samples]) -> bool:
-    return groups[0][0]["correct"] is not None
+from aapo.scores.sampled import Samples, is_graded, pass_at_k_by_problem
 
 
 def compare_samples(groups: Sequence[Samples], baseline: Sequence[Samples], with_rewards: bool) -> dict[str, Any]:

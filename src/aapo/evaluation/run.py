@@ -14,7 +14,7 @@ from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.benchmarks import TaskLoader
-from aapo.evaluation.comparison import compare_samples, is_graded
+from aapo.evaluation.comparison import compare_samples
 from aapo.evaluation.from_run import settle_run_settings
 from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, evaluation_identity
 from aapo.evaluation.mmlu import MmluTask
@@ -24,7 +24,7 @@ from aapo.runs.compat.evaluations import restore_settings
 from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByProblem
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
-from aapo.scores.sampled import Samples
+from aapo.scores.sampled import Samples, is_graded
 from aapo.user_code.functions import UserFiles
 from aapo.utils.console import progress_bar, warn
 from aapo.utils.failures import explain_machine_failures

@@ -6,7 +6,8 @@ from aapo.config.exporting import ExportSettings
 from aapo.config.published import published_recipe
 from aapo.errors import AapoError, check_format_version
 from aapo.exporting.destination import check_destination, writing_export
-from aapo.exporting.steps import choose_step, saved_checkpoints
+from aapo.exporting.steps import choose_step
+from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.export import build_checkpoint_model
 from aapo.runs.folder import FORMAT_VERSION, RunFolder
 from aapo.runs.model_card import Provenance, write_model_card
@@ -59,7 +60,7 @@ def _open_wanted_checkpoint(run: RunFolder, settings: ExportSettings) -> tuple[i
     """Return the wanted step and its checkpoint. If the run deletes that while it is being opened, choose again."""
     while True:
         step = choose_step(run, settings.step)
-        folder = saved_checkpoints(run).path_of(step)
+        folder = checkpoints_of(run).path_of(step)
         try:
             return step, open_checkpoint(folder, settings.trust_remote_code)
         except (AapoError, OSError, RuntimeError):

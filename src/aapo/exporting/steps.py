@@ -2,10 +2,9 @@
 
 from typing import Literal
 
-from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.runs.best_step import BestStepRule
-from aapo.runs.checkpoints import Checkpoints
+from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice, warn
 from aapo.utils.storage import read_jsonl
@@ -13,7 +12,7 @@ from aapo.utils.storage import read_jsonl
 
 def choose_step(run: RunFolder, wanted: int | Literal["best"] | None) -> int:
     """Return the wanted step, or the newest if none is named. Raise if it has no checkpoint."""
-    steps = saved_checkpoints(run).steps()
+    steps = checkpoints_of(run).steps()
     if not steps:
         advice = f"Its trained model is {run.final}." if run.final.exists() else "It saves one every save_steps steps."
         raise AapoError(f"{run.path} has no checkpoint to export. {advice}")
@@ -31,11 +30,6 @@ def choose_step(run: RunFolder, wanted: int | Literal["best"] | None) -> int:
     return steps[-1] if wanted is None else wanted
 
 
-def saved_checkpoints(run: RunFolder) -> Checkpoints:
-    """Return the run's checkpoints, for reading only."""
-    return Checkpoints(run.checkpoints, keep=0, ranks=Ranks())
-
-
 def _find_best_step(run: RunFolder) -> int:
     """Return the step with the best held-out score, and say what that score is."""
     recipe, summaries = run.recipe(), read_jsonl(run.evals)
@@ -46,7 +40,7 @@ def _find_best_step(run: RunFolder) -> int:
             f"No trained step of {run.path} has a held-out {rule.metric}, so none is the best. Give --step a number. "
             "To rank its steps, a run needs eval_dataset and eval_steps, and metric_for_best_model to keep the best."
         )
-    saved = rule.find(summaries, saved_checkpoints(run).steps())
+    saved = rule.find(summaries, checkpoints_of(run).steps())
     if saved and saved.value == best.value:  # Of steps that tie, one that still has its checkpoint will do.
         best = saved
     notice(f"The best step is {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")

@@ -22,6 +22,7 @@ from aapo.errors import AapoError, check_format_version
 from aapo.models.loading.files import CHECKPOINT_STATE
 from aapo.rollouts.successes import Successes
 from aapo.runs.compat.checkpoints import upgrade_state
+from aapo.runs.folder import RunFolder
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_disk, write_atomically
 
@@ -126,6 +127,11 @@ class Checkpoints:
     def _oldest_first(self) -> list[Path]:
         paths = [path for path in self.folder.glob("step-*") if path.name.removeprefix("step-").isdigit()]
         return sorted(paths, key=lambda path: int(path.name.removeprefix("step-")))
+
+
+def checkpoints_of(run: RunFolder) -> Checkpoints:
+    """Return the run's checkpoints, for reading only."""
+    return Checkpoints(run.checkpoints, keep=0, ranks=Ranks())
 
 
 def check_intact(path: Path) -> None:

@@ -5,11 +5,12 @@ the samples of one problem. A sample whose reward is None is left out.
 """
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
 from aapo.scores import intervals
-from aapo.scores.sampled import Samples
+from aapo.scores.sampled import Samples, is_graded, pass_at_k_by_problem
 
 
 def reward_scores(groups: Sequence[Samples]) -> dict[str, intervals.Score]:
@@ -38,6 +39,15 @@ def reward_differences(groups: Sequence[Samples], baseline: Sequence[Samples]) -
         else:
             differences[name] = intervals.mean([one - other for one, other in zip(ours, theirs, strict=True)])
     return differences
+
+
+def differences_from_start(groups: Sequence[Samples], at_start: Sequence[Samples]) -> dict[str, dict[str, float]]:
+    """Return how far each reward and any accuracy is above its value at the start, as evals.jsonl stores it."""
+    differences = reward_differences(groups, at_start)
+    if is_graded(groups) and is_graded(at_start):
+        rates = pass_at_k_by_problem(groups, 1), pass_at_k_by_problem(at_start, 1)
+        differences["pass@1"] = intervals.paired_difference(*rates)
+    return {name: asdict(score) for name, score in differences.items()}
 
 
 def _reward_names(groups: Sequence[Samples]) -> list[str]:

@@ -21,6 +21,11 @@ def pass_at_k(samples: int, correct: int, k: int) -> float:
     return 1 - math.comb(samples - correct, k) / math.comb(samples, k)
 
 
+def is_graded(groups: Sequence[Samples]) -> bool:
+    """Return whether the samples say if they are correct, and so have a pass@k."""
+    return groups[0][0]["correct"] is not None
+
+
 def pass_at_k_by_problem(groups: Sequence[Samples], k: int) -> list[float]:
     """Return the pass@k of each problem."""
     return [pass_at_k(len(group), sum(sample["correct"] for sample in group), k) for group in groups]
@@ -71,7 +76,7 @@ def score_samples(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Gra
     group_size = len(groups[0])
     all_samples = [sample for group in groups for sample in group]
     scores = {}
-    if all_samples[0]["correct"] is not None:
+    if is_graded(groups):
         scores = {f"pass@{k}": intervals.proportion(pass_at_k_by_problem(groups, k), group_size // k) for k in ks}
     if vote_grader and group_size > 1:
         scores["majority"] = intervals.proportion([majority_vote(group, vote_grader) for group in groups])

@@ -11,9 +11,8 @@ from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
 from aapo.runs.records import evaluation_fields, logged_metrics, reward_fields, with_logged
 from aapo.sampling.types import Sampler
-from aapo.scores.intervals import paired_difference
-from aapo.scores.rewards import reward_differences, reward_scores
-from aapo.scores.sampled import Samples, default_ks, pass_at_k_by_problem, score_samples
+from aapo.scores.rewards import reward_scores
+from aapo.scores.sampled import default_ks, score_samples
 from aapo.utils.console import warn_once
 from aapo.utils.storage import derive_seed
 
@@ -57,14 +56,6 @@ def score_held_out(
         summary["unscored"] = unscored
         warn_once("some held-out samples have no reward, and are left out of its mean. evals.jsonl counts them.")
     return summary | _logged_by_rewards(summary, groups), rows
-
-
-def differences_from_start(groups: Sequence[Samples], at_start: Sequence[Samples]) -> dict[str, dict[str, float]]:
-    """Return how far each reward and any accuracy is above its value at the start, paired by problem."""
-    differences = reward_differences(groups, at_start)
-    if groups[0][0]["correct"] is not None and at_start[0][0]["correct"] is not None:
-        differences["pass@1"] = paired_difference(pass_at_k_by_problem(groups, 1), pass_at_k_by_problem(at_start, 1))
-    return {name: asdict(score) for name, score in differences.items()}
 
 
 def _logged_by_rewards(summary: dict[str, Any], groups: Sequence[RolloutGroup]) -> dict[str, Any]:

@@ -18,10 +18,11 @@ from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress
 from aapo.runs.folder import RunFolder
 from aapo.runs.records import logged_metrics, rollout_metrics, rollout_rows, with_logged
 from aapo.runs.warning_log import WarningLog
+from aapo.scores.rewards import differences_from_start
 from aapo.training.best_checkpoint import BestCheckpoint
 from aapo.training.callbacks import CallbackHandler
 from aapo.training.checkpointing import Checkpointer
-from aapo.training.held_out import HeldOutConfig, Rows, differences_from_start, score_held_out
+from aapo.training.held_out import HeldOutConfig, Rows, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
 from aapo.user_code.randomness import seed_user_code

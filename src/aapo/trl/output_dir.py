@@ -12,10 +12,9 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.models.loading.files import CHECKPOINT_STATE
-from aapo.runs.checkpoints import Checkpoints
+from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
@@ -52,10 +51,6 @@ class TrainedWeights:
     def _state_in(self, run: RunFolder) -> bytes | None:
         state = checkpoints_of(run).path_of(self._step) / CHECKPOINT_STATE  # It holds the weights' checksums.
         return state.read_bytes() if state.exists() else None
-
-
-def checkpoints_of(folder: RunFolder) -> Checkpoints:
-    return Checkpoints(folder.checkpoints, keep=0, ranks=Ranks())
 
 
 def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:

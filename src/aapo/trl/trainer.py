@@ -18,6 +18,7 @@ from aapo.config.builders import find_model_source
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
+from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.folder import RunFolder
 from aapo.runs.publishing import default_repo_id, open_repository, push_folder
 from aapo.training.held_out_only import score_without_training
@@ -262,7 +263,7 @@ class GRPOTrainer:
             run_training(settings, [events])
             step = folder.final_step()
         except BaseException:
-            if self.state.global_step and (steps := run_folder.checkpoints_of(folder).steps()):
+            if self.state.global_step and (steps := checkpoints_of(folder).steps()):
                 step = steps[-1]
                 notice("A script resumes only if it calls train(resume_from_checkpoint=True).")
             if events.failure:

@@ -5,9 +5,7 @@ from dataclasses import asdict
 from functools import cache
 from typing import Any
 
-from aapo.scores.intervals import paired_difference
-from aapo.scores.rewards import reward_differences, reward_scores
-from aapo.scores.sampled import pass_at_k_by_problem
+from aapo.scores.rewards import differences_from_start, reward_scores
 
 Row = dict[str, Any]
 Groups = list[list[Row]]  # These are a set's stored samples, with a list for each problem.
@@ -33,8 +31,5 @@ def _upgrade(row: Row, groups: Groups, at_start: Groups) -> Row:
     row["intervals"] = {name: asdict(score) for name, score in scores.items()}
     # The first release did not notice if a set changed between two starts.
     if row["step"] and [group[0]["question"] for group in groups] == [group[0]["question"] for group in at_start]:
-        differences = reward_differences(groups, at_start)
-        if "pass@1" in row and at_start[0][0]["correct"] is not None:
-            differences["pass@1"] = paired_difference(*(pass_at_k_by_problem(one, 1) for one in (groups, at_start)))
-        row["differences"] = {name: asdict(score) for name, score in differences.items()}
+        row["differences"] = differences_from_start(groups, at_start)
     return row
