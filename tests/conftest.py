@@ -12,12 +12,13 @@ os.environ.setdefault("HF_MODULES_CACHE", tempfile.mkdtemp(prefix="aapo-modules-
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis_settings.load_profile("seeded")
 
-from support import callers, runs, tiny  # noqa: E402
-
 import aapo  # noqa: E402
 from aapo.cli import main  # noqa: E402
 
 collect_ignore = ["accelerator"]  # they change torch for the whole process, so they run only when named
+gc.set_threshold(50_000)  # Importing and building models makes millions of objects, of which few are garbage.
+
+# The fixtures import support/ themselves, so that the process that only hands tests out never waits for torch.
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -34,6 +35,13 @@ def _no_waiting_for_the_disk(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def _reports_without_plotly(request, monkeypatch):
+    """Every run writes its report, and only the tests of reporting need the 5 MB of plotly.js in it."""
+    if request.path.parent.name != "reporting":
+        monkeypatch.setattr("aapo.reporting.page._read_plotly_script", lambda: "")
+
+
+@pytest.fixture(autouse=True)
 def _own_cache_and_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("AAPO_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)
@@ -41,6 +49,8 @@ def _own_cache_and_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def model_folder(tmp_path_factory):
+    from support import tiny
+
     @cache
     def make(kind="llama", seed=0, **shape):
         return tiny.make_model(tmp_path_factory.mktemp(kind), kind, seed, **shape)
@@ -60,6 +70,8 @@ def data():
 
 @pytest.fixture
 def problems(tmp_path):
+    from support import runs
+
     records = [{"question": f"what is {i} + {7**i}?", "answer": str(i % 10), "index": i} for i in range(10)]
     return runs.write_rows(tmp_path / "problems.jsonl", records)
 
@@ -67,6 +79,8 @@ def problems(tmp_path):
 @pytest.fixture
 def small(model_folder, problems):
     """The settings of a run that takes a moment."""
+    from support import runs
+
     return {
         "model": str(model_folder()),
         "dataset": str(problems),
@@ -90,12 +104,16 @@ def train(small, tmp_path):
 
 @pytest.fixture(scope="session")
 def caller(tmp_path_factory):
+    from support import callers
+
     return cache(lambda *kind, **how: str(callers.make_caller(tmp_path_factory.mktemp("caller"), *kind, **how)))
 
 
 @pytest.fixture
 def with_tools(caller):
     """What turns `small` into a run with tools."""
+    from support import callers
+
     return {
         "model": caller(),
         "tools": [f"{callers.TOOLS}:add", f"{callers.TOOLS}:shout"],

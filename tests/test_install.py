@@ -33,6 +33,14 @@ def commands(project, *arguments):
     return run("make", "--dry-run", *arguments, cwd=project)
 
 
+def make_environment(folder, *packages):
+    """Make a new virtual environment with only these packages, and return its bin/."""
+    uv = [sys.executable, "-m", "uv", "--quiet"]
+    run(*uv, "venv", "--python", sys.executable, folder)
+    run(*uv, "pip", "install", "--python", folder, *packages, timeout=1800)
+    return folder / "bin"
+
+
 def test_the_quickstart_installs_no_test_tools(project):
     assert "[dev]" not in commands(project, "quickstart") and "[dev]" in commands(project, "test")
 
@@ -98,10 +106,9 @@ def test_the_oldest_torch_and_transformers_pass_the_tests_of_training_and_of_the
     files = ["training/test_float16.py", "sampling/native/test_sampler.py", "sampling/test_draw.py", "policy"]
     oldest = tmp_path / "oldest"
     try:
-        run(sys.executable, "-m", "venv", oldest)
-        run(oldest / "bin/pip", "install", "--quiet", "--no-compile", *wanted, "pytest", "hypothesis", timeout=1800)
+        programs = make_environment(oldest, *wanted, "pytest", "hypothesis")
         for chosen in (files, ["accelerator"]):
-            command = [oldest / "bin/pytest", "-q", *(f"tests/{name}" for name in chosen)]
+            command = [programs / "pytest", "-q", *(f"tests/{name}" for name in chosen)]
             result = runs.run_command(command, 1800, ROOT, PYTEST_ADDOPTS="", PYTHONPATH=str(ROOT / "src"))
             assert result.returncode == 0, result.stdout[-5000:]
     finally:
@@ -120,10 +127,9 @@ def test_a_plain_install_trains_on_the_newest_releases(project, small, train, tm
         "reference_cache": "none",
     }
     try:
-        run(sys.executable, "-m", "venv", newest)
-        run(newest / "bin/pip", "install", "--quiet", "--no-compile", project, timeout=1800)
-        print(run(newest / "bin/pip", "freeze"))
-        result = runs.run_command([newest / "bin/aapo", "train", runs.write_recipe(tmp_path / "r.yaml", settings)], 600)
+        programs = make_environment(newest, project)
+        print(run(sys.executable, "-m", "uv", "pip", "freeze", "--python", newest))
+        result = runs.run_command([programs / "aapo", "train", runs.write_recipe(tmp_path / "r.yaml", settings)], 600)
     finally:
         shutil.rmtree(newest, ignore_errors=True)  # several GB, which pytest would keep
     assert result.returncode == 0 and "plain path" not in result.stderr, result.stderr

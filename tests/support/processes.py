@@ -1,5 +1,6 @@
 """Real training processes that start quickly, because they are forked from a server that has done the imports."""
 
+import gc
 import multiprocessing
 import os
 import socket
@@ -17,6 +18,7 @@ def _train(settings, environment, log):
     """Train as one rank, with stderr appended to the log, and exit as the `aapo` command would."""
     import torch
 
+    gc.freeze()  # A collection would otherwise copy all the memory that this process shares with the server.
     os.environ.update(environment)
     torch.set_num_threads(1)
     sys.stderr = open(log, "a", buffering=1)  # noqa: SIM115

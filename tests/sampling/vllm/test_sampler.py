@@ -27,6 +27,7 @@ pytestmark = [
     pytest.mark.vllm,
     pytest.mark.skipif(not find_spec("vllm"), reason="vLLM is not installed"),
 ]
+shares_a_process = pytest.mark.xdist_group("jobs")
 SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "initializer_range": 0.05}
 
 
@@ -157,12 +158,14 @@ def test_vllm_has_the_private_names_that_upstream_py_uses():
     assert done.returncode == 0, done.stderr
 
 
+@shares_a_process
 def test_auto_falls_back_on_an_architecture_that_vllm_lacks(jobs):
     job = jobs["unsupported"]
     assert job.returncode == 0, job.stderr
     assert "built-in sampler, because vLLM does not serve" in job.stderr and "GPTNeoForCausalLM" in job.stderr
 
 
+@shares_a_process
 def test_a_completion_ends_at_the_token_that_completes_a_stop_string(jobs):
     job = jobs["stop"]
     assert job.returncode == 0, job.stderr
@@ -170,6 +173,7 @@ def test_a_completion_ends_at_the_token_that_completes_a_stop_string(jobs):
     assert any(text.endswith(("7", "x")) for text in texts) and not any({"7", "x"} & set(text[:-1]) for text in texts)
 
 
+@shares_a_process
 def test_vllm_samples_episodes_of_several_turns(jobs):
     job = jobs["tools"]
     assert job.returncode == 0, job.stderr
@@ -177,6 +181,7 @@ def test_vllm_samples_episodes_of_several_turns(jobs):
         assert logged["turns"] > 1 and logged["logprob_gap"] < 2e-3
 
 
+@shares_a_process
 def test_a_second_engine_starts_in_the_same_process(jobs):
     first, second = jobs["stop"], jobs["tools"]
     for job in (first, second):
@@ -184,12 +189,14 @@ def test_a_second_engine_starts_in_the_same_process(jobs):
     assert max(row["logprob_gap"] for row in runs.metrics(second.output_dir)) < 2e-3
 
 
+@shares_a_process
 def test_a_greedy_evaluation_equals_the_built_in_samplers(jobs, native_completions):
     job = jobs["eval"]
     assert job.returncode == 0, job.stderr
     assert json.loads(job.stdout)["settings"]["use_vllm"] and completions_in(job.output_dir) == native_completions
 
 
+@shares_a_process
 def test_a_weight_missing_from_the_files_is_an_error(jobs):
     job = jobs["missing-weight"]
     assert job.returncode == 1 and "did not load 1 of its weights" in job.stderr, job.stderr
