@@ -1,6 +1,13 @@
 PYTHON ?= python3
 # uv compiles nothing as it installs, so Python must be allowed to keep the bytecode of what it imports.
 unexport PYTHONDONTWRITEBYTECODE
+# uv does not read pip's settings, so a mirror or a folder of wheels that is named for pip is passed on.
+ifdef PIP_INDEX_URL
+export UV_DEFAULT_INDEX ?= $(PIP_INDEX_URL)
+endif
+ifdef PIP_FIND_LINKS
+export UV_FIND_LINKS ?= $(PIP_FIND_LINKS)
+endif
 BIN := .venv/bin
 VLLM_BIN := .venv-vllm/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python

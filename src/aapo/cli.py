@@ -104,9 +104,16 @@ def _grade(file: str, **values: Any) -> None:
 
 
 def _data(**values: Any) -> None:
-    """Print a source's problems as training reads them."""
+    """Print the problems of a source, or of a recipe's dataset, as training reads them."""
     from aapo.data.loading import print_problems
 
+    if values["source"].endswith((".yaml", ".yml")):
+        recipe = values.pop("source")
+        merged = merge_recipe(recipe, {}) | values
+        if not merged.get("dataset"):
+            raise AapoError(f"{recipe} is read as a recipe, but it sets no dataset. Name a file of rows instead.")
+        values = {name: merged[name] for name in DataSettings.model_fields if name in merged}
+        values["source"] = merged["dataset"]
     settings = DataSettings.from_dict(values)
     print_problems(settings.source, build_reader_options(settings), settings.needs_answer_in)
 
@@ -210,7 +217,7 @@ def _build_parser() -> argparse.ArgumentParser:
     grade = add_command("grade FILE", _grade, "Mark completions right or wrong.", GradeSettings)
     grade.add_argument("file", help="rows with a completion and an answer")
     data = add_command("data SOURCE", _data, "Print problems as training reads them.", DataSettings)
-    data.add_argument("source", help="file, folder or hub id")
+    data.add_argument("source", help="file, folder, hub id, or the YAML file of a recipe")
     add_command("compare [RECIPE]", _compare, "Train a grid of settings over seeds.", CompareSettings, TrainSettings)
     check = add_command("check MODEL", _check, "Test a model on this machine.", CheckSettings)
     check.add_argument("model", help="hub id, folder or GGUF file")

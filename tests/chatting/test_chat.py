@@ -143,3 +143,12 @@ def test_bad_bytes_a_full_context_and_ctrl_c_give_no_traceback(model_folder, cha
     assert chat(model_folder(), Interrupted(), *short)[0] == 130
     code, _, error = chat(model_folder(), "a" * 3000, *short)
     assert code == 1 and "fills the model's context" in error
+
+
+def test_a_mixture_is_prompted_as_its_first_dataset_was(train, chat, prompts, tmp_path):
+    rows = runs.write_rows(tmp_path / "rows.jsonl", [{"text": "one"}])
+    datasets = {name: {"path": rows, "prompt_template": f"{name} {{text}}."} for name in ("add", "halve")}
+    run = train(dataset=datasets)
+    assert chat(run, "one\n")[0] == 0
+    assert prompts == [next(row["prompt_ids"] for row in runs.rollouts(run) if row["dataset"] == "add")]
+    assert "'add {text}.'" in (run / "final/README.md").read_text().partition("AutoTokenizer")[2]

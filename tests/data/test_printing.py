@@ -116,3 +116,13 @@ def test_training_hands_a_structured_target_to_the_reward_intact(train, tmp_path
     assert [json.dumps(seen[f"who is {at}?"]) for at in range(8)] == list(
         map(json.dumps, [*targets, json.dumps(PERSON)])
     )
+
+
+def test_a_recipe_stands_for_its_datasets_as_it_reads_them(command, tmp_path):
+    rows = runs.write_rows(tmp_path / "rows.jsonl", [{"text": "one"}])
+    datasets = {"a": {"path": rows, "prompt_template": "add {text}"}, "b": rows}
+    recipe = {"model": "m", "dataset": datasets, "prompt_template": "say {text}", "reward_funcs": ["mine.py:f"]}
+    code, output, _ = command("data", runs.write_recipe(tmp_path / "mix.yaml", recipe))
+    printed = [(row["dataset"], row["prompt"]) for row in map(json.loads, output.splitlines())]
+    assert code == 0 and printed == [("a", "add one"), ("b", "say one")]
+    assert "sets no dataset" in command("data", runs.write_recipe(tmp_path / "mix.yaml", {"model": "m"}))[2]

@@ -119,7 +119,7 @@ def test_an_earlier_step_equals_a_run_that_ended_there(run, train, export):
 def test_best_follows_the_runs_metric_or_else_its_reward(run, command):
     set_held_out(run, reward=[0.9, 0.1, 0.5, 0.4], timeouts=[0, 5, 5, 1])
     code, output, error = command("export", run, "--output", "out", "--step", "best")
-    assert code == 0 and "step 2" in output and "better than any trained step's" in error
+    assert code == 0 and "step 2" in output and "better than any checkpoint's" in error
     config = (run / "config.yaml").read_text().replace("metric_for_best_model: null", "metric_for_best_model: timeouts")
     (run / "config.yaml").write_text(config.replace("greater_is_better: null", "greater_is_better: false"))
     assert "step 3" in command("export", run, "--output", "out", "--step", "best")[1]
@@ -135,7 +135,7 @@ def test_best_follows_the_runs_metric_or_else_its_reward(run, command):
         ("run", ["Give --output"]),
         ("nowhere --output out", ["not a run's folder"]),
         ("run/checkpoints/step-000002 --output out", ["Give run, and choose the checkpoint with --step"]),
-        ("run --output run/final", ["the run's own"]),
+        ("run --output run/final", ["written by the run itself"]),
         ("run --output run", ["which no export wrote"]),
         ("run --output .", ["working folder"]),
         ("run --output problems.jsonl", ["is a file"]),

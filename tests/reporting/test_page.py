@@ -378,7 +378,7 @@ def test_each_reward_of_each_set_has_an_interval_a_curve_and_a_paired_difference
             assert curve["x"] == [0, 2, 4, 6]
             assert tops == pytest.approx([test.confidence_interval().high for test in tests], rel=1e-3)
     text = page.inner_text("body")
-    assert f"final/ holds step {best} of the 6" in text and f"The best checkpoint is step {best}," in text
+    assert f"final/ holds step {best} of the 6" in text and f"The best checkpoint on disk is step {best}," in text
     assert "after step 2: learning_rate (0.02 -> 0.01)" in text and "under way" not in text
     assert not re.search("gold|accura|correct", text, re.IGNORECASE)
 

@@ -63,18 +63,19 @@ def test_an_earlier_releases_scores_get_intervals_from_their_samples(mixture, tm
 
 
 def test_a_run_is_running_then_stopped_and_its_command_resumes_it(train, command, tmp_path):
-    folder, seen = tmp_path / "my run", []
+    folder, seen, reports = tmp_path / "my run", [], []
 
     class LooksAndInterrupts:
         def on_step_begin(self, args, state, control, **_):
             if state.global_step == 2:
                 seen.extend(describe_status(str(folder)) for _ in range(2))
+                reports.append((folder / "report.html").read_text())
                 raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         train(folder.name, max_steps=4, callbacks=[LooksAndInterrupts()])
     assert all(f"{folder}: running, step 2 of 4" in text for text in seen) and len(seen) == 2
-    assert '"state": "running"' in (folder / "report.html").read_text()
+    assert '"state": "running"' in reports[0] and '"state": "stopped"' in (folder / "report.html").read_text()
 
     moved = folder.rename(tmp_path / "it's $(moved)")
     metrics = [row | {"step_seconds": 150} for row in runs.rows(moved / "metrics.jsonl")]

@@ -102,3 +102,13 @@ def test_what_is_no_reward_model_is_refused(model_folder, classifier, score):
             score("a", reward_funcs=[reward])
     with pytest.raises(aapo.AapoError, match="Give a tokenizer or none for each reward"):
         score("a", reward_funcs=["format", encoder], reward_processing_classes=[encoder])
+
+
+def test_a_dry_run_leaves_room_for_a_reward_model_that_it_does_not_load(classifier, train, capsys):
+    folder = classifier()
+    config = AutoConfig.from_pretrained(folder)
+    config.vocab_size = 2**24  # With 32 features in float32, the embeddings take 2.1 GB.
+    config.save_pretrained(folder)
+    train(reward_funcs=[folder], device_memory_gb=10, dry_run=True)
+    output = capsys.readouterr().out
+    assert "at worst, of 8:" in output and "reward models take another 2.1" in output

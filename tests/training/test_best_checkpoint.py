@@ -111,8 +111,13 @@ def test_a_metric_that_cannot_choose_is_refused_before_training(train, tmp_path)
     with pytest.raises(aapo.AapoError, match="Set eval_dataset"):
         train(load_best_model_at_end=True)
     with pytest.raises(aapo.AapoError, match="Did you mean 'reward'"):
-        train(**JOB, metric_for_best_model="rewrd")
+        train(**JOB, metric_for_best_model="rewrd", load_best_model_at_end=True)
     assert not (tmp_path / "run/metrics.jsonl").exists()
+
+
+def test_an_unknown_metric_only_warns_if_the_trained_model_does_not_depend_on_it(train, capsys):
+    assert (train(**JOB, metric_for_best_model="eval_f1") / "final").is_dir()
+    assert "no best checkpoint is kept, because metric_for_best_model is 'f1'" in capsys.readouterr().err
 
 
 def test_a_new_learning_rate_is_recorded_and_forgets_nothing_about_the_rows(train):

@@ -60,6 +60,7 @@ def test_a_signal_that_would_kill_saves_and_stops_unless_it_is_ignored(name, tra
     try:
         with pytest.raises(KeyboardInterrupt):
             train(reward_funcs=TROUBLED, max_steps=4)
+        assert '"state": "stopped"' in (tmp_path / "run/report.html").read_text()
         assert saved_steps(tmp_path / "run") == [2] and signal.getsignal(number) == signal.SIG_DFL
         signal.signal(number, signal.SIG_IGN)
         assert saved_steps(train(reward_funcs=TROUBLED, max_steps=4)) == [2, 4]

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import threading
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -13,6 +14,7 @@ from safetensors.torch import load_file
 from support import processes, runs, tiny
 from support.hub_server import TOKEN, serving_hub
 from support.rewards import digits
+from support.tools import replies
 from transformers import AutoModelForSequenceClassification, AutoTokenizer, EarlyStoppingCallback, TrainerCallback
 from transformers.trainer_utils import get_last_checkpoint
 
@@ -118,6 +120,33 @@ def test_evaluate_agrees_with_the_run_and_the_best_model_is_kept(make_trainer, p
     assert (trainer.state.best_global_step, result.global_step) == (best, best + 1) and scores[best + 1] > scores[best]
     assert trainer.evaluate()["eval_reward"] == scores[best] == trainer.state.best_metric
     assert trainer.evaluate(prompts(1, "how"), metric_key_prefix="test")["test_problems"] == 1
+
+
+def test_a_second_start_that_is_refused_leaves_the_first_run_in_place(make_trainer):
+    make_trainer({"max_steps": 1}).train()
+    before = {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()}
+    with pytest.raises(aapo.AapoError, match="needs 'absent'"):
+        make_trainer(reward_funcs=lambda completions, absent, **_: absent).train()
+    assert {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()} == before
+
+
+def test_a_plain_tool_runs_on_the_main_thread_as_in_trl(make_trainer, caller):
+    on_main = []
+
+    def add(a: int, b: int) -> int:
+        """Add.
+
+        Args:
+            a: One.
+            b: The other.
+        """
+        on_main.append(threading.current_thread() is threading.main_thread())
+        return a + b
+
+    rows = [{"prompt": [{"role": "user", "content": "add"}]}] * 2
+    arguments = {"model": caller(), "tools": [add], "reward_funcs": replies, "train_dataset": rows}
+    make_trainer({"max_steps": 1, "max_completion_length": 200}, **arguments).train()
+    assert on_main and all(on_main)
 
 
 def test_a_second_start_is_afresh_and_loses_nothing(make_trainer):

@@ -16,6 +16,7 @@ from typing import Any
 from aapo.chatting.conversation import Conversation
 from aapo.config.builders import find_model_source, load_toolbox, sampler_config
 from aapo.config.chatting import FROM_THE_RUN, ChatSettings
+from aapo.data.mixtures import first_prompt_template
 from aapo.data.schema.prompt_template import FilledTemplate, fill_template
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
@@ -34,7 +35,9 @@ _CLEAR = "/clear"
 def run_chat(flags: Mapping[str, Any]) -> None:
     """Answer each line of stdin until it ends. The flags override the settings of the run that the model is from."""
     model, run = _find_model_and_run(flags["model"])
-    of_run = {name: value for name, value in run.recipe().items() if name in FROM_THE_RUN} if run else {}
+    recipe = run.recipe() if run else {}
+    of_run = {name: value for name, value in recipe.items() if name in FROM_THE_RUN}
+    of_run["prompt_template"] = first_prompt_template(recipe)
     settings = ChatSettings.from_dict({**of_run, **flags, "model": model})
     if run:
         notice(f"The model is {model}, with the settings of its run.")
@@ -100,7 +103,7 @@ def _prompt_maker(settings: ChatSettings) -> Callable[[str], str]:
     for name in re.findall(r"\{([^\W\d][\w .-]*)\}", template):
         with suppress(AapoError):
             if name not in settings.columns and (name,) in fill(name, "text").columns:
-                notice(f"Each line goes into {{{name}}} of the prompt_template.")
+                notice(f"Each line goes into {{{name}}} of the prompt_template {template!r}.")
                 return partial(lambda name, line: fill(name, line).text, name)
     notice(
         f"Your lines are sent as they are, since no one column completes the prompt_template {template!r}. "

@@ -38,7 +38,7 @@ class Settings(BaseModel):
         try:
             return cls(**values)
         except ValidationError as error:
-            # A setting that takes several types fails once for each, and a wrong type says least.
+            # A setting that takes several types fails once for each, and any error is more useful than a wrong type.
             details = sorted(error.errors(), key=lambda detail: not detail["type"].endswith("_type"))
             by_setting = {detail["loc"][0]: _describe_error(detail) for detail in details}
             raise AapoError("\n".join(by_setting.values())) from None

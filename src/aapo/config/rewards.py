@@ -128,8 +128,9 @@ class RewardSettings(Settings):
                     f"{name} has {len(values)} values and reward_funcs has {len(self.reward_funcs)}. "
                     f"Give {advice} for each reward."
                 )
-        if (self.judge_rubric or self.judge_rubric_file) and "judge" not in self.reward_funcs:
-            raise AapoError("A rubric is given, but no judge would use it. Add judge to reward_funcs.")
+        for name in ("judge_rubric", "judge_rubric_file", "judge_url", "judge_model"):
+            if getattr(self, name) and "judge" not in self.reward_funcs:
+                raise AapoError(f"{name} is set, but no judge would use it. Add judge to reward_funcs.")
         if self.judge_rubric and os.path.isfile(self.judge_rubric):
             raise AapoError(
                 f"judge_rubric is the rubric's text. For the file {self.judge_rubric}, use judge_rubric_file."

@@ -20,7 +20,7 @@ from aapo.config.fields import (
 )
 from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
 from aapo.config.tools import ToolSettings
-from aapo.data.mixtures import is_named, read_like_namesakes
+from aapo.data.mixtures import inherit_column_settings, is_named
 from aapo.errors import AapoError, did_you_mean
 
 SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
@@ -352,7 +352,7 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
             preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.
         settings = super().from_dict({**preset, **values})
         if is_named(settings.dataset) and isinstance(settings.eval_dataset, dict):
-            return settings.replace(eval_dataset=read_like_namesakes(settings.eval_dataset, settings.dataset))
+            return settings.replace(eval_dataset=inherit_column_settings(settings.eval_dataset, settings.dataset))
         return settings
 
     @model_validator(mode="after")

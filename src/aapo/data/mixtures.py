@@ -49,7 +49,7 @@ def split_source(source: object) -> tuple[object, dict[str, str | None]]:
     return source["path"], own
 
 
-def read_like_namesakes(held_out: Mapping[str, object], training: Mapping[str, object]) -> dict[str, object]:
+def inherit_column_settings(held_out: Mapping[str, object], training: Mapping[str, object]) -> dict[str, object]:
     """Give each held-out set the columns and the template of the training set of its name, unless it has its own."""
     sources = {}
     for name, source in held_out.items():
@@ -58,6 +58,13 @@ def read_like_namesakes(held_out: Mapping[str, object], training: Mapping[str, o
         path, own = split_source(source)
         sources[name] = {"path": path, **inherited, **own} if inherited else source
     return sources
+
+
+def first_prompt_template(recipe: Mapping[str, Any]) -> str | None:
+    """Return the recipe's prompt_template. In a mixture, that is the one by which its first dataset is read."""
+    dataset = recipe.get("dataset")
+    _, own = split_source(next(iter(dataset.values())) if is_named(dataset) else None)
+    return own.get("prompt_template", recipe.get("prompt_template"))
 
 
 def with_own_options(options: ReaderOptions, own: Mapping[str, str | None]) -> ReaderOptions:

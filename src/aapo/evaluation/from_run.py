@@ -1,7 +1,6 @@
 """Settling what an evaluation takes from a run, and telling the user."""
 
 import textwrap
-from contextlib import suppress
 
 from aapo.config.builders import find_model_source, load_toolbox
 from aapo.config.evaluation import EvalSettings
@@ -11,7 +10,7 @@ from aapo.data.mixtures import split_source
 from aapo.errors import AapoError
 from aapo.evaluation.benchmarks import TASK_SETTINGS, is_built_in
 from aapo.evaluation.identity import choose_folder, default_folders, evaluation_identity
-from aapo.runs.compat.evaluations import announce_ignored_run, predates_run_settings
+from aapo.runs.compat.evaluated_runs import announce_ignored_run, scores_plain_model
 from aapo.runs.evaluations import EvalFolder
 from aapo.runs.folder import RunFolder
 from aapo.user_code.functions import UserFiles
@@ -68,7 +67,7 @@ def _announce_taken(settings: EvalSettings) -> None:
 def _settings_of_earlier_release(settings: EvalSettings) -> EvalSettings | None:
     """Return the settings without the run's, if a release that took none has begun this same evaluation."""
     folders = [EvalFolder(settings.output_dir)] if settings.output_dir else default_folders(settings.model)
-    if not any(map(_predates_run_settings, folders)):
+    if not any(map(scores_plain_model, folders)):
         return None
     plain = settings.without_run()
     folder = folders[0]
@@ -77,14 +76,7 @@ def _settings_of_earlier_release(settings: EvalSettings) -> EvalSettings | None:
         toolbox = load_toolbox(plain, UserFiles())
         identity = evaluation_identity(plain.replace(dtype=source.dtype_name), source.fingerprint, toolbox)
         folder = choose_folder(plain, identity)
-        has_benchmarks = folder.read_problem_fingerprints().keys() >= name_sources(plain.benchmarks).keys()
-        if plain.reward_funcs or not (has_benchmarks and _predates_run_settings(folder)):
+        if plain.reward_funcs or not scores_plain_model(folder, name_sources(plain.benchmarks)):
             return None
     announce_ignored_run(folder.path)
     return plain
-
-
-def _predates_run_settings(folder: EvalFolder) -> bool:
-    with suppress(AapoError):  # A damaged folder is reported only if the evaluation turns out to need it.
-        return predates_run_settings(folder.read_record_to_resume())
-    return False

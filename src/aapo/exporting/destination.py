@@ -19,7 +19,7 @@ _ADVICE = "Set output to a new or empty folder."
 def check_destination(folder: Path, run: RunFolder) -> None:
     """Raise unless an export of the run may replace `folder`, which must be a resolved path."""
     if any(folder.is_relative_to(own.resolve()) for own in (run.final, run.adapter, run.checkpoints)):
-        raise AapoError(f"{folder} is the run's own to write. {_ADVICE}")
+        raise AapoError(f"{folder} is written by the run itself. {_ADVICE}")
     if folder == Path.cwd().resolve():
         raise AapoError(f"An export replaces its folder, so that cannot be the working folder. {_ADVICE}")
     if folder.exists() and not folder.is_dir():

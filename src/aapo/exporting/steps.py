@@ -6,7 +6,7 @@ from aapo.errors import AapoError
 from aapo.runs.best_step import BestStepRule
 from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.folder import RunFolder
-from aapo.utils.console import notice, warn
+from aapo.utils.console import notice
 from aapo.utils.storage import read_jsonl
 
 
@@ -44,7 +44,5 @@ def _find_best_step(run: RunFolder) -> int:
     if saved and saved.value == best.value:  # Of steps that tie, one that still has its checkpoint will do.
         best = saved
     notice(f"The best step is {best.step}, with a held-out {rule.metric} of {best.value:.4g}.")
-    at_start = rule.values_by_step(summaries).get(0)
-    if at_start is not None and rule.is_better(at_start, best.value):
-        warn(f"the starting model's held-out {rule.metric}, {at_start:.4g}, is better than any trained step's.")
+    rule.warn_if_start_is_better(summaries, best)
     return best.step

@@ -50,12 +50,16 @@ def describe_run(settings: TrainSettings) -> str:
         check_resumable(folder, plan.recipe, plan.fingerprints)
 
     hardware = measure_hardware(plan.settings, plan.source.device)
+    reward_bytes = plan.scorer.weight_bytes()  # A run measures its device only after it has loaded these.
+    hardware = replace(hardware, memory=max(0, hardware.memory - reward_bytes))
     memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
     if is_gpu_absent and may_use_vllm:
         vllm = replace(memory_plan.vllm, reason="vLLM cannot be planned for without the GPU")
         memory_plan = replace(memory_plan, vllm=vllm)
 
     rows = _describe_plan(plan, memory_plan, "cuda" if is_gpu_absent else str(plan.source.device), folder)
+    if reward_bytes:
+        rows["Memory"] += f"; reward models take another {reward_bytes / _GB:.1f}"
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
     table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
     first = plan.data.problems[0]

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from aapo.reporting.arms import Arms, all_runs
-from aapo.reporting.measures import Row, changes_of, is_pass_rate, pool_seeds, scores_of
+from aapo.reporting.measures import Row, changes_of, is_pass_rate, scores_of
 from aapo.reporting.runs import Run
 from aapo.scores import intervals
-from aapo.scores.intervals import Score
+from aapo.scores.intervals import Score, mean_over_seeds
 
 RowsBySeed = dict[int, Row]
 RowsByStep = dict[int, RowsBySeed]
@@ -54,7 +54,7 @@ def score_arms(arms: Arms, set_name: str, measure: str) -> list[ArmScores]:
             last_steps=sorted({row["step"] for row in last.values()}),
             before=_pool(by_step[min(by_step)].values(), measure),
             after=_pool(last.values(), measure),
-            change=pool_seeds(changes) if len(changes) == len(last) else None,
+            change=mean_over_seeds(changes) if len(changes) == len(last) else None,
         )
         if label != control and control in rows:
             if final_rows[label] and final_rows[control]:
@@ -101,7 +101,7 @@ def _final_rows(runs: Sequence[Run], rows: RowsByStep) -> RowsBySeed:
 
 
 def _pool(rows: Iterable[Row], measure: str) -> Score:
-    return pool_seeds([scores_of(row)[measure] for row in rows], is_share=is_pass_rate(measure))
+    return mean_over_seeds([scores_of(row)[measure] for row in rows], is_share=is_pass_rate(measure))
 
 
 def _difference(arm: RowsBySeed, control: RowsBySeed, measure: str, comparisons: int) -> tuple[Score, Score | None]:

@@ -19,10 +19,10 @@ from aapo.reporting.figures import (
     line_chart,
     stacked_bar_chart,
 )
-from aapo.reporting.measures import Row, is_pass_rate, measure_label, measures_to_show, pool_seeds, scores_of
+from aapo.reporting.measures import Row, is_pass_rate, measure_label, measures_to_show, scores_of
 from aapo.reporting.reward_logs import logged_metric_names
 from aapo.reporting.runs import Rows, Run, benchmark_rows, held_out_names
-from aapo.scores.intervals import Score
+from aapo.scores.intervals import Score, mean_over_seeds
 
 # This maps the name of a set of problems to its rows, of which each seed has one.
 RowsBySet = dict[str, list[Row]]
@@ -194,7 +194,7 @@ def _score_curve(runs: Sequence[Run], set_name: str, measure: str, by_time: bool
             if score and step < len(elapsed):
                 xs[step].append(elapsed[step] if by_time else step)
                 scores[step].append(score)
-    return [(fmean(xs[step]), pool_seeds(scores[step], is_pass_rate(measure))) for step in sorted(scores)]
+    return [(fmean(xs[step]), mean_over_seeds(scores[step], is_pass_rate(measure))) for step in sorted(scores)]
 
 
 def _latest_rows(runs: Sequence[Run]) -> RowsBySet:
@@ -211,7 +211,9 @@ def _pool_rows(rows: Sequence[Row]) -> dict[str, Score]:
     """Return the score over these seeds in each measure that all of them have."""
     scores = [scores_of(row) for row in rows]
     shared = [measure for measure in scores[0] if all(measure in of_row for of_row in scores)]
-    return {measure: pool_seeds([of_row[measure] for of_row in scores], is_pass_rate(measure)) for measure in shared}
+    return {
+        measure: mean_over_seeds([of_row[measure] for of_row in scores], is_pass_rate(measure)) for measure in shared
+    }
 
 
 def _pass_curve(scores: dict[str, Score]) -> ScorePoints:

@@ -5,10 +5,8 @@ They are read from a row of evals.jsonl, or from a benchmark's entry in results.
 
 import math
 from collections.abc import Sequence
-from statistics import fmean
 from typing import Any
 
-from aapo.scores import intervals
 from aapo.scores.intervals import Score
 
 Row = dict[str, Any]
@@ -64,18 +62,3 @@ def format_score(score: Score, measure: str, is_difference: bool = False) -> str
     if is_pass_rate(measure):
         return format(score, "+" if is_difference else "%")
     return format(score if score.low < score.high else score.value, "+.3f" if is_difference else ".3f")
-
-
-def pool_seeds(scores: Sequence[Score], is_share: bool = False) -> Score:
-    """Return the mean of several runs' scores on the same problems, with an interval over both problems and seeds.
-
-    With `is_share`, the interval stays between 0 and 1.
-    """
-    if len(scores) == 1:
-        return scores[0]
-    if is_share:
-        return intervals.mean_over_seeds(scores)
-    between = intervals.mean([score.value for score in scores])
-    below = math.hypot(between.value - between.low, fmean(score.value - score.low for score in scores))
-    above = math.hypot(between.high - between.value, fmean(score.high - score.value for score in scores))
-    return Score(between.value, between.value - below, between.value + above)

@@ -43,11 +43,11 @@ def write_report(paths: Sequence[str | Path], output: Path) -> None:
     write_atomically(output, _render_page(_page_data(group_into_arms(runs), evaluations)))
 
 
-def refresh_report(folder: RunFolder) -> None:
+def refresh_report(folder: RunFolder, *, is_running: bool = True) -> None:
     """Write the report of the run that this process is training. If that is refused, say so and let the run go on."""
     try:
         _check_output(folder.report)
-        arms = group_into_arms([Run.read(folder.path, is_ours=True)])
+        arms = group_into_arms([Run.read(folder.path, is_running=is_running)])
         write_atomically(folder.report, _render_page(_page_data(arms, [])))
     except AapoError as error:
         notice_once(str(error))

@@ -32,13 +32,14 @@ class Run:
     warnings: Rows = field(default_factory=list)  # The run printed these while it trained.
     allowed_changes: Rows = field(default_factory=list)
     checkpoint_steps: list[int] = field(default_factory=list)
-    is_locked: bool = False
+    is_running: bool = False
 
     @classmethod
-    def read(cls, path: Path, *, is_ours: bool = False) -> "Run":
-        """Read a run folder, or raise if this release cannot read its format. With `is_ours`, we hold its lock."""
+    def read(cls, path: Path, *, is_running: bool | None = None) -> "Run":
+        """Read a run folder, or raise if this release cannot read its format."""
         check_output_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
-        is_locked = is_ours or _is_locked(path)  # This comes first, or a run that ends meanwhile would seem stopped.
+        if is_running is None:  # This comes first, or a run that ends meanwhile would seem stopped.
+            is_running = _is_locked(path)
         folder = run_folder.RunFolder(path)
         metrics = read_jsonl(folder.metrics)
         checkpoints = [checkpoint.name.removeprefix("step-") for checkpoint in folder.checkpoints.glob("step-*")]
@@ -51,7 +52,7 @@ class Run:
             warnings=read_jsonl(folder.warnings),
             allowed_changes=folder.read_record().get("allowed_changes", []),
             checkpoint_steps=sorted(int(step) for step in checkpoints if step.isdigit()),
-            is_locked=is_locked,
+            is_running=is_running,
         )
 
     @property
@@ -69,7 +70,7 @@ class Run:
             return "finished"
         if self.failure:
             return "failed"
-        return "running" if self.is_locked else "stopped"
+        return "running" if self.is_running else "stopped"
 
     @property
     def seed(self) -> int:

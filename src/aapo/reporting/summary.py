@@ -25,7 +25,7 @@ def format_main_score(summary: Row) -> str:
 
 def print_summary(folder: RunFolder) -> None:
     """Print each held-out set's scores before and after training, and where the model and the report are."""
-    run = Run.read(folder.path, is_ours=True)
+    run = Run.read(folder.path, is_running=True)
     lines = []
     for name in held_out_names([run]):
         first, last = first_and_last_rows(run, name)
@@ -84,9 +84,9 @@ def describe_best_checkpoint(run: Run) -> list[str]:
     """Return a sentence that names the best of the checkpoints on disk, if any has a held-out score."""
     rule = BestStepRule(run.settings["metric_for_best_model"], run.settings["greater_is_better"])
     best = rule.find(run.evals, run.checkpoint_steps)
-    return (
-        [f"The best checkpoint is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}."] if best else []
-    )
+    if best is None:
+        return []
+    return [f"The best checkpoint on disk is step {best.step}, with a held-out {rule.metric} of {best.value:.4g}."]
 
 
 def describe_final_step(run: Run) -> list[str]:

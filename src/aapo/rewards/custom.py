@@ -123,7 +123,7 @@ class CustomReward(ExternalReward):
                 hint = " If it needs the main thread, turn concurrent_rewards off."
             raise AapoError(
                 f"The reward function '{self.name}' raised {summarise_error(error)}{error_location(error)}. "
-                f"Fix it, and run the same command again, with --allow-changes if it trains.{hint}"
+                f"Fix it, and run the same command again. To resume a training run, add --allow-changes.{hint}"
             ) from error
 
     def _keywords_read(self, code: CodeType) -> set[str] | None:

@@ -101,6 +101,10 @@ class ExternalReward(ABC):
     def check_arguments(self, columns: Collection[str]) -> None:  # noqa: B027
         """Raise `AapoError` if the reward needs something that a dataset with these columns lacks."""
 
+    def weight_bytes(self) -> int:
+        """Estimate the memory that `load` will take on the job's device."""
+        return 0
+
     def load(self) -> None:  # noqa: B027
         """Take any memory that the reward needs, so that a run plans with what is left."""
 

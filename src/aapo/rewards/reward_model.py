@@ -8,13 +8,13 @@ from functools import cached_property
 from pathlib import Path
 
 import torch
-import xxhash
 from transformers import AutoConfig, AutoModelForSequenceClassification, AutoTokenizer, PreTrainedModel
 
 from aapo.data.messages import Messages, as_messages
 from aapo.devices.selection import choose_device
 from aapo.errors import AapoError, did_you_mean, summarise_error
 from aapo.models.loading.files import model_fingerprint
+from aapo.models.loading.in_memory import weights_fingerprint
 from aapo.models.loading.locate import locate_model
 from aapo.rewards.external import ExternalReward, RewardRequest, RewardResult, finished_future
 from aapo.utils.console import notice_once, warn_once
@@ -69,15 +69,24 @@ class RewardModel(ExternalReward):
         if isinstance(self._given, str):
             weights = model_fingerprint(self._locate(self._given, weights=True))
         else:
-            hasher = xxhash.xxh3_128()
-            for tensor in self._given.state_dict().values():
-                hasher.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy())
-            weights = hasher.hexdigest()
+            weights = weights_fingerprint(self._given)
         return {
             "its weights": weights,
             "its tokenizer": digest(self._tokenizer.get_vocab(), self._tokenizer.chat_template),
             "reward_label": digest(self._label_index),
         }
+
+    def weight_bytes(self) -> int:
+        is_on_cpu = choose_device(self.config.device).type == "cpu"
+        if not isinstance(self._given, str):
+            will_move = self._given.device.type == "cpu" and not is_on_cpu
+            return self._given.get_memory_footprint() if will_move else 0
+        dtype = torch.float32 if is_on_cpu else self._model_config.dtype
+        with torch.device("meta"):
+            model = AutoModelForSequenceClassification.from_config(
+                self._model_config, dtype=dtype, trust_remote_code=self.config.trust_remote_code
+            )
+        return model.get_memory_footprint()
 
     def load(self) -> None:
         _ = self._model

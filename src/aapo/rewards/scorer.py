@@ -86,6 +86,10 @@ class Scorer:
             other._columns = list(dict.fromkeys([*other._columns, *self._columns]))
         return other
 
+    def weight_bytes(self) -> int:
+        """Estimate the memory that `load` will take."""
+        return sum(reward.weight_bytes() for reward in self.rewards.values() if isinstance(reward, ExternalReward))
+
     def load(self) -> None:
         """Load any reward models. Otherwise each is loaded when it is first needed."""
         for reward in self.rewards.values():

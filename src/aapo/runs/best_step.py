@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from aapo.errors import AapoError, did_you_mean
+from aapo.errors import did_you_mean
+from aapo.utils.console import warn
 
 Summary = dict[str, Any]  # This is a row of evals.jsonl.
 
@@ -52,13 +53,19 @@ class BestStepRule:
     def is_better(self, value: float, other: float) -> bool:
         return value > other if self.prefers_greater else value < other
 
-    def check_metric_exists(self, metrics: Collection[str]) -> None:
-        """Raise `AapoError` unless the metric is one of these."""
-        if self.metric not in metrics:
-            raise AapoError(
-                f"metric_for_best_model is '{self.metric}', which the held-out sets do not give."
-                f"{did_you_mean(self.metric, metrics)} They give: {', '.join(metrics)}."
-            )
+    def explain_missing_metric(self, metrics: Collection[str]) -> str | None:
+        """Return what to tell the user if the metric is not one of these."""
+        if self.metric in metrics:
+            return None
+        return (
+            f"metric_for_best_model is '{self.metric}', which the held-out sets do not give."
+            f"{did_you_mean(self.metric, metrics)} They give: {', '.join(metrics)}."
+        )
+
+    def warn_if_start_is_better(self, summaries: Sequence[Summary], best: BestStep) -> None:
+        at_start = self.values_by_step(summaries).get(0)
+        if at_start is not None and self.is_better(at_start, best.value):
+            warn(f"the starting model's held-out {self.metric}, {at_start:.4g}, is better than any checkpoint's.")
 
     def values_by_step(self, summaries: Sequence[Summary]) -> dict[int, float]:
         """Return the metric at each step that was scored on the same held-out sets as the newest step."""

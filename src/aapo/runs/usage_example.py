@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aapo.data.messages import NO_TEMPLATE
+from aapo.data.mixtures import first_prompt_template
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.source import ModelSource
 from aapo.prompts.chat_template import load_model_template
@@ -52,7 +53,7 @@ def _load(folder: Path) -> list[str]:
 
 def _make_inputs(source: ModelSource, run: RunFolder, recipe: Mapping[str, Any]) -> list[str]:
     """Return the lines that tokenise a prompt, with the chat template only if the run applied one."""
-    question = recipe.get("prompt_template") or "Your prompt"
+    question = first_prompt_template(recipe) or "Your prompt"
     is_verbatim = recipe.get("chat_template") == NO_TEMPLATE
     system_prompt = None if is_verbatim else recipe.get("system_prompt")
     has_template = not is_verbatim and (source.given_template or load_model_template(source.tokenizer))

@@ -82,14 +82,16 @@ def mean_of_scores(scores: Sequence[Score]) -> Score:
     return Score(centre, centre - below, centre + above)
 
 
-def mean_over_seeds(scores: Sequence[Score]) -> Score:
-    """Return the mean accuracy of several runs on the same problems.
+def mean_over_seeds(scores: Sequence[Score], is_share: bool = False) -> Score:
+    """Return the mean score of several runs on the same problems. With `is_share`, it stays between 0 and 1.
 
     Its interval is the runs' mean interval, widened by the variation between the runs.
     """
+    if len(scores) == 1:
+        return scores[0]
     between_runs = mean([score.value for score in scores])
     centre = between_runs.value
     half_width = between_runs.high - centre
-    below = math.hypot(half_width, fmean(score.value - score.low for score in scores))
-    above = math.hypot(half_width, fmean(score.high - score.value for score in scores))
-    return Score(centre, max(0.0, centre - below), min(1.0, centre + above))
+    low = centre - math.hypot(half_width, fmean(score.value - score.low for score in scores))
+    high = centre + math.hypot(half_width, fmean(score.high - score.value for score in scores))
+    return Score(centre, max(0.0, low), min(1.0, high)) if is_share else Score(centre, low, high)

@@ -8,7 +8,7 @@ from aapo.runs.best_step import BestStep, BestStepRule
 from aapo.runs.checkpoints import check_intact
 from aapo.runs.folder import RunFolder
 from aapo.training.checkpointing import Checkpointer
-from aapo.utils.console import warn
+from aapo.utils.console import warn_once
 from aapo.utils.storage import read_jsonl
 
 
@@ -21,10 +21,17 @@ class BestCheckpoint:
     def path_of(self, best: BestStep) -> Path:
         return self.checkpointer.checkpoints.path_of(best.step)
 
-    def check_metric(self, metrics: Collection[str]) -> None:
-        """Raise if a metric that the user chose is not among these, unless it has already chosen a checkpoint."""
-        if self.rule.metric_for_best_model and self.checkpointer.checkpoints.best_step is None:
-            self.rule.check_metric_exists(metrics)
+    def check_metric(self, metrics: Collection[str], is_required: bool) -> None:
+        """Complain if a metric that the user chose is not among these, unless it has already chosen a checkpoint.
+
+        It is an error only if the trained model depends on the metric.
+        """
+        if not self.rule.metric_for_best_model or self.checkpointer.checkpoints.best_step is not None:
+            return
+        if fault := self.rule.explain_missing_metric(metrics):
+            if is_required:
+                raise AapoError(fault)
+            warn_once(f"no best checkpoint is kept, because {fault}")
 
     def find(self, steps_done: int) -> BestStep | None:
         """Return the best of the steps whose weights can still be had, which are the saved ones and the present one."""
@@ -36,10 +43,5 @@ class BestCheckpoint:
         if best is None:
             raise AapoError(f"No checkpoint has a held-out {metric}. Turn load_best_model_at_end off.")
         check_intact(self.path_of(best))
-        at_start = self.rule.values_by_step(read_jsonl(self.folder.evals)).get(0)
-        if at_start is not None and self.rule.is_better(at_start, best.value):
-            warn(
-                f"the starting model's held-out {metric}, {at_start:.4g}, is better than any checkpoint's up to "
-                f"step {steps_done}."
-            )
+        self.rule.warn_if_start_is_better(read_jsonl(self.folder.evals), best)
         return best

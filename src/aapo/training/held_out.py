@@ -1,14 +1,15 @@
 """Scoring held-out problems during training."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-from aapo.data.problems import Problem
-from aapo.rollouts.generator import RolloutGenerator, TrainerState
+from aapo.planning.plan import Plan
+from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
+from aapo.runs.best_step import Summary
 from aapo.runs.records import evaluation_fields, logged_metrics, reward_fields, with_logged
 from aapo.sampling.types import Sampler
 from aapo.scores.rewards import reward_scores
@@ -19,38 +20,30 @@ from aapo.utils.storage import derive_seed
 Rows = list[dict[str, Any]]
 
 
-@dataclass(frozen=True)
-class HeldOutConfig:
-    seed: int
-    num_generations_eval: int
-    eval_temperature: float
-
-
 def score_held_out(
-    problems: Sequence[Problem],
-    config: HeldOutConfig,
-    generator: RolloutGenerator,
-    sampler: Sampler,
-    trainer_state: TrainerState,
-) -> tuple[dict[str, Any], list[Rows]]:
-    """Sample and score the problems. Return a summary, and for each problem a row for each of its rollouts."""
-    params = replace(generator.sampling_params, temperature=config.eval_temperature)
-    generator = replace(generator, sampling_params=params)
+    plan: Plan, name: str, step: int, generator: RolloutGenerator, sampler: Sampler
+) -> tuple[Summary, list[Rows]]:
+    """Sample and score one held-out set after `step` steps. Return its summary, and each problem's rows."""
+    settings, problems, trainer_state = plan.settings, plan.held_out[name].problems, plan.trainer_state(step)
+    params = replace(generator.sampling_params, temperature=settings.eval_temperature)
+    generator = replace(generator, sampling_params=params, scorer=plan.scorer.with_columns_of(problems))
     prompts = generator.codec.encode([problem.prompt for problem in problems])
     requests = []
     for place, (problem, prompt_ids) in enumerate(zip(problems, prompts, strict=True)):
         # The seeds are the same at every step, so that a change in score comes from the model.
-        seeds = [derive_seed(config.seed, "held out", place, index) for index in range(config.num_generations_eval)]
+        seeds = [derive_seed(settings.seed, "held out", place, index) for index in range(settings.num_generations_eval)]
         requests.append(RolloutRequest(problem, prompt_ids, seeds, derive_seed("held-out episode", problem.number)))
     wait_for_groups = generator.start_groups(partial(generator.generate, sampler), requests, trainer_state, Stopwatch())
     groups = wait_for_groups()
     rows = [_as_rows(group) for group in groups]
     scores = reward_scores(rows)
     summary = {
+        "step": step,
+        "name": name,
         "reward": None,
-        **{name: score.value for name, score in scores.items()},
-        **score_samples(rows, default_ks(config.num_generations_eval)),
-        "intervals": {name: asdict(score) for name, score in scores.items()},
+        **{measure: score.value for measure, score in scores.items()},
+        **score_samples(rows, default_ks(settings.num_generations_eval)),
+        "intervals": {measure: asdict(score) for measure, score in scores.items()},
     }
     if unscored := sum(row["reward"] is None for of_problem in rows for row in of_problem):
         summary["unscored"] = unscored
@@ -60,7 +53,7 @@ def score_held_out(
 
 def _logged_by_rewards(summary: dict[str, Any], groups: Sequence[RolloutGroup]) -> dict[str, Any]:
     """Return the metrics that the rewards logged, under names that a row of evals.jsonl does not have already."""
-    own = dict.fromkeys(["step", "name", *summary])
+    own = dict.fromkeys(summary)
     logged = logged_metrics(rollout for group in groups for rollout in group.rollouts)
     return {name: value for name, value in with_logged(own, logged).items() if name not in own}
 

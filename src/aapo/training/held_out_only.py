@@ -1,7 +1,5 @@
 """Scoring a run's held-out sets with a stored model, as the training loop does, but with no run folder."""
 
-from dataclasses import replace
-
 from aapo.config.builders import sampler_config
 from aapo.config.training import TrainSettings
 from aapo.devices.allocator import releasing_memory
@@ -10,7 +8,7 @@ from aapo.distributed.ranks import join_ranks
 from aapo.planning.plan import make_plan
 from aapo.runs.best_step import Summary
 from aapo.sampling.factory import agree_on_vllm, open_sampler
-from aapo.training.held_out import HeldOutConfig, Rows, score_held_out
+from aapo.training.held_out import Rows, score_held_out
 from aapo.user_code.randomness import temporary_seed
 from aapo.utils.failures import explain_machine_failures
 from aapo.utils.storage import derive_seed
@@ -29,10 +27,5 @@ def score_without_training(settings: TrainSettings, step: int) -> list[tuple[Sum
         config = agree_on_vllm(plan.source, sampler_config(plan.settings), ranks)
         sampler = ranks.run_on_each(lambda: open_sampler(plan.source, config, plan.longest_sequence))
         ranks.teardown.callback(sampler.close)
-        generator, state = plan.build_generator(ranks), plan.trainer_state(step)
-        scored = []
-        for name, held_out in plan.held_out.items():
-            of_set = replace(generator, scorer=plan.scorer.with_columns_of(held_out.problems))
-            scores, groups = score_held_out(held_out.problems, settings.select(HeldOutConfig), of_set, sampler, state)
-            scored.append(({"step": step, "name": name, **scores}, groups))
-        return scored
+        generator = plan.build_generator(ranks)
+        return [score_held_out(plan, name, step, generator, sampler) for name in plan.held_out]

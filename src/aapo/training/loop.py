@@ -22,7 +22,7 @@ from aapo.scores.rewards import differences_from_start
 from aapo.training.best_checkpoint import BestCheckpoint
 from aapo.training.callbacks import CallbackHandler
 from aapo.training.checkpointing import Checkpointer
-from aapo.training.held_out import HeldOutConfig, Rows, score_held_out
+from aapo.training.held_out import Rows, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
 from aapo.user_code.randomness import seed_user_code
@@ -136,21 +136,19 @@ class TrainingLoop:
 
     def _evaluate(self, step: int) -> None:
         """Score every held-out set with the policy's present weights, and log the scores."""
-        trainer, config = self.trainer, self.settings.select(HeldOutConfig)
+        trainer = self.trainer
         seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
         trainer.send_policy_to_sampler()
         summaries = []
-        for name, held_out in self.plan.held_out.items():
-            generator = replace(trainer.collector.generator, scorer=self.plan.scorer.with_columns_of(held_out.problems))
-            state = self.plan.trainer_state(steps_done=step)
-            scores, groups = score_held_out(held_out.problems, config, generator, trainer.sampler, state)
-            summary = self.ranks.run_on_first(partial(self._write_eval, {"step": step, "name": name, **scores}, groups))
+        for name in self.plan.held_out:
+            summary, groups = score_held_out(self.plan, name, step, trainer.collector.generator, trainer.sampler)
+            summary = self.ranks.run_on_first(partial(self._write_eval, summary, groups))
             summaries.append(summary)
             self.trackers.log(summary, f"eval/{name}/")
             notice(f"Step {step}, {name}: {format_main_score(summary)}")
         trainer.weight_sync.release()
         metrics = held_out_metrics(summaries)
-        self.best.check_metric(metrics)
+        self.best.check_metric(metrics, is_required=self.settings.load_best_model_at_end)
         self._call_callbacks("on_evaluate", metrics={f"eval_{name}": value for name, value in metrics.items()})
         self._keep_best()
 

@@ -64,15 +64,16 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
         try:
             with loop.ranks.stop_requests.catch_signals():
                 loop.run()
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             if loop.ranks.is_first:
-                _report_failure(loop, error)
+                _report_interruption(loop, error)
             raise
         best_step = loop.load_best()
         export_run(loop.plan, loop.trainer.policy, best_step or loop.steps_done)
         loop.ranks.run_on_first(lambda: _finish(loop, best_step))
         loop.callbacks.call("on_train_end")
-    if settings.push_to_hub and loop.ranks.is_first:  # The ranks have parted, so a slow upload times none of them out.
+    # The ranks are disconnected by now, so none of them can time out while it waits for a slow upload.
+    if settings.push_to_hub and loop.ranks.is_first:
         _publish(settings, best_step or loop.steps_done)
 
 
@@ -186,12 +187,13 @@ def _finish(loop: TrainingLoop, best_step: int | None) -> None:
     print_summary(loop.folder)
 
 
-def _report_failure(loop: TrainingLoop, error: Exception) -> None:
-    """Put the cause of a failure into the report, since the console may be gone. Resuming removes it again."""
-    cause = error if isinstance(error, AapoError) else summarise_error(error)
+def _report_interruption(loop: TrainingLoop, error: BaseException) -> None:
+    """Have the report say that the run has stopped, with the cause of any failure, since the console may be gone."""
     with suppress(Exception):  # The first failure is the one to raise.
-        loop.warnings.write_failure(loop.folder, loop.steps_done, cause)
-        refresh_report(loop.folder)
+        if isinstance(error, Exception):
+            cause = error if isinstance(error, AapoError) else summarise_error(error)
+            loop.warnings.write_failure(loop.folder, loop.steps_done, cause)
+        refresh_report(loop.folder, is_running=False)
 
 
 def _warn_of_a_small_disk(plan: Plan, policy: Policy, folder: RunFolder) -> None:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import xxhash
 from accelerate.utils import extract_model_from_parallel
 
 from aapo.config.builders import find_model_source
@@ -20,6 +19,7 @@ from aapo.devices.selection import choose_device
 from aapo.errors import AapoError
 from aapo.models.loading.architecture import freeze_towers, is_within, non_text_modules
 from aapo.models.loading.files import ADAPTER_CONFIG
+from aapo.models.loading.in_memory import weights_fingerprint
 from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.runs.folder import RunFolder
 from aapo.runs.model_stack import CheckpointOverlay
@@ -45,7 +45,9 @@ class TrainerModel:
     @property
     def is_on_disk(self) -> bool:
         """Whether a folder holds the model's present weights."""
-        return self.loaded is None or (self._stored_hash is not None and _hash(self.loaded) == self._stored_hash)
+        if self.loaded is None:
+            return True
+        return self._stored_hash is not None and weights_fingerprint(self.loaded) == self._stored_hash
 
     def to_read(self) -> dict[str, Any]:
         """Return the settings that name the present weights, for anything but training."""
@@ -95,7 +97,7 @@ class TrainerModel:
         if model.generation_config.pad_token_id is None:
             model.generation_config.pad_token_id = source.tokenizer.pad_token_id
         self.loaded = (peft_model or model).to(source.device)
-        self._stored_hash = _hash(self.loaded)
+        self._stored_hash = weights_fingerprint(self.loaded)
 
     def release_device(self, settings: TrainSettings) -> None:
         """Move the script's model out of the run's way. Raise if the run would train weights that it has frozen."""
@@ -118,7 +120,7 @@ class TrainerModel:
             model = self.loaded.get_base_model() if hasattr(self.loaded, "get_base_model") else self.loaded
             with_adapter = self.loaded if _has_adapter(self.loaded) else None
             self.loaded = (CheckpointOverlay(checkpoint).apply(freeze_towers(model), with_adapter) or model).eval()
-            self._stored_hash = _hash(self.loaded)
+            self._stored_hash = weights_fingerprint(self.loaded)
         self._move(choose_device(settings.device))
 
     def exported_folder(self) -> Path | None:
@@ -140,12 +142,3 @@ def _model_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings that say which model a run starts with, and which of its weights are trained."""
     names = [name for name in settings if name.startswith("lora_")]
     return {name: settings[name] for name in ("model", "model_revision", "load_in_4bit", *names) if name in settings}
-
-
-def _hash(model: torch.nn.Module) -> str:
-    hasher = xxhash.xxh3_128()
-    for name, weight in model.named_parameters():
-        hasher.update(name.encode())
-        if not weight.is_meta:
-            hasher.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().data)
-    return hasher.hexdigest()

@@ -69,21 +69,36 @@ def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:
     raise NoCheckpointError(f"There is no checkpoint in {path}. Name one, or leave resume_from_checkpoint out.{hint}")
 
 
-def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -> None:
-    """Leave the folder ready for a new run, or with `checkpoint` as its newest. The script's own files stay."""
+def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -> Path | None:
+    """Leave the folder ready for a new run, or with `checkpoint` as its newest. The script's own files stay.
+
+    If a run was in the way, this returns the folder that it has moved to.
+    """
     _claim(folder)
+    earlier = None
     if checkpoint is None and not folder.path.exists():
-        return
+        return None
     with lock_output_folder(folder.path, MARKER, FORMAT_VERSION):
         source = checkpoint.parent.parent if checkpoint else None
         is_own = source == folder.path.resolve()
         if is_own and checkpoint == find_checkpoint(folder, True):
-            return
+            return None
         if folder.has_begun() or folder.final.exists() or folder.adapter.exists():
             earlier = _set_aside(folder, model)
             source = earlier if is_own else source
         if checkpoint and source:
             _copy_run(RunFolder(source), folder, int(checkpoint.name.removeprefix("step-")))
+    return earlier
+
+
+def put_back(folder: RunFolder, earlier: Path) -> None:
+    """Undo the move of a run to `earlier`, if the job that was to replace it has been refused before it began."""
+    if folder.config.exists():
+        return
+    for entry in earlier.iterdir():
+        entry.replace(folder.path / entry.name)
+    earlier.rmdir()
+    notice(f"Nothing was trained, so the earlier run is back in {folder.path}.")
 
 
 def link_checkpoints(folder: RunFolder, updates_per_step: int) -> None:

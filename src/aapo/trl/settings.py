@@ -65,8 +65,8 @@ def translate_config(args: Any, arguments: Mapping[str, Any], quantization_confi
 
 
 def _defaults_of_trl(args: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings by which evaluation, prompts and the saved adapter are as in TRL."""
-    defaults = {"eval_temperature": args.temperature, "lora_merge": False}
+    """Return the settings by which evaluation, prompts, tools and the saved adapter are as in TRL."""
+    defaults = {"eval_temperature": args.temperature, "lora_merge": False, "concurrent_tools": False}
     defaults["num_generations_eval"] = args.num_generations_eval or args.num_generations
     rows = _count_rows(arguments.get("dataset"))
     if rows and rows <= MOST_ROWS_WITHOUT_PROMPT_LIMIT and not args.use_vllm:

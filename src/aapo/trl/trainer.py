@@ -106,8 +106,12 @@ class GRPOTrainer:
                 self.hub_model_id = ranks.run_on_first(lambda: self._open_repository(None))
             self._model.release_device(settings)
             ranks.barrier()  # No rank may still be reading the folder.
-            ranks.run_on_first(lambda: run_folder.prepare_output_dir(folder, checkpoint, settings.model))
-            summary = self._run(settings, config, folder)
+            earlier = ranks.run_on_first(lambda: run_folder.prepare_output_dir(folder, checkpoint, settings.model))
+            try:
+                summary = self._run(settings, config, folder)
+            finally:
+                if earlier and ranks.is_first:
+                    run_folder.put_back(folder, earlier)
         if self.args.push_to_hub:
             self.push_to_hub()
         return TrainOutput(self.state.global_step, summary["train_loss"], summary)

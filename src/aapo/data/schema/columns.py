@@ -73,7 +73,7 @@ def missing_column_error(row: Row, chosen: str | None, role: str) -> MissingColu
     if chosen:
         return MissingColumnError(f"no column '{chosen}'.{did_you_mean(chosen, map(str, row))} Found: {present}.")
     other_fix = " build it with prompt_template," if role == "question" else ""
-    without = " Rows that only your own reward_funcs score need none." if role == "answer" else ""
+    without = " If only your own reward_funcs score the rows, they need no answer." if role == "answer" else ""
     return MissingColumnError(
         f"no {role} column among: {present}. Name it with {role}_column,{other_fix} or add a header row.{without}"
     )

@@ -13,6 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
+import xxhash
 from accelerate.utils import is_compiled_module
 from huggingface_hub import try_to_load_from_cache
 from transformers import GenerationConfig, PreTrainedModel, PreTrainedTokenizerBase
@@ -51,6 +53,16 @@ def replace_loaded_objects(values: Mapping[str, Any]) -> dict[str, Any]:
         settings = _settings_implied_by(model) | settings
         settings["model"] = save_loaded_model(model, has_tokenizer=tokenizer is not None)
     return settings
+
+
+def weights_fingerprint(model: torch.nn.Module) -> str:
+    """Return a hash of the names and values of a loaded model's weights."""
+    hasher = xxhash.xxh3_128()
+    for name, weight in model.named_parameters():
+        hasher.update(name.encode())
+        if not weight.is_meta:
+            hasher.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().data)
+    return hasher.hexdigest()
 
 
 def save_loaded_tokenizer(tokenizer: PreTrainedTokenizerBase) -> str:

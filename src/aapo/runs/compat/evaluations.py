@@ -13,7 +13,7 @@ from aapo.utils.console import notice, warn
 # This key of eval.json marks an evaluation from before `grade_truncated`, which graded as "any" does.
 _PREDATES_RULE = "predates_cut_off_rule"
 # This one marks an evaluation from before `aapo eval RUN` took the run's prompt, rewards and tools.
-_PREDATES_RUN_SETTINGS = "predates_run_settings"
+PREDATES_RUN_SETTINGS = "predates_run_settings"
 
 
 class _Task(Protocol):
@@ -26,7 +26,7 @@ AnyTask = TypeVar("AnyTask", bound=_Task)
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
     """Return the content of an eval.json, with the grading rule and the marks that an earlier release's lacks."""
     if "settings" in record and "reward_funcs" not in record["settings"]:
-        record = {**record, _PREDATES_RUN_SETTINGS: True}
+        record = {**record, PREDATES_RUN_SETTINGS: True}
     if "identity" not in record or "grade_truncated" in record["identity"]:
         return record
     return {**record, "identity": {**record["identity"], "grade_truncated": "any"}, _PREDATES_RULE: True}
@@ -39,19 +39,7 @@ def with_grading_rule(identity: dict[str, Any], settings: dict[str, Any]) -> dic
 
 def release_record(record: dict[str, Any]) -> dict[str, Any]:
     """Return the entries that a rewritten eval.json must keep, to remember which release began the evaluation."""
-    return {key: record.get(key, False) for key in (_PREDATES_RULE, _PREDATES_RUN_SETTINGS)}
-
-
-def predates_run_settings(record: dict[str, Any]) -> bool:
-    """Return whether the evaluation was begun by a release that scored a run as a plain model."""
-    return record.get(_PREDATES_RUN_SETTINGS, False)
-
-
-def announce_ignored_run(folder: Path) -> None:
-    notice(
-        f"{folder} was begun by an earlier release, so it goes on without the run's prompt, rewards and tools. "
-        "A new output_dir gets them."
-    )
+    return {key: record.get(key, False) for key in (_PREDATES_RULE, PREDATES_RUN_SETTINGS)}
 
 
 def restore_settings(settings: AnySettings, folder: Path, record: dict[str, Any]) -> AnySettings:
