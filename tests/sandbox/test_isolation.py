@@ -1,7 +1,10 @@
 """What a model's program can and cannot do in the sandbox."""
 
 import json
+import os
+import shlex
 import socket
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,14 +12,34 @@ import psutil
 import pytest
 
 from aapo.data.problems import Problem
+from aapo.errors import AapoError
 from aapo.rewards.code import CodeReward
-from aapo.sandbox.run import Limits, can_isolate_network, run_program
+from aapo.sandbox import run
+from aapo.sandbox.run import Limits, can_isolate_network, check_sandbox, run_program
 from aapo.tools.python import make_python_tool
+from aapo.utils.console import listen_to_warnings
 
 LIMITS = Limits(5, 256 << 20, 1 << 20)
 
 
 NESTS_FOLDERS = "import os\nfor _ in range(3000):\n    os.mkdir('d')\n    os.chdir('d')\n"
+
+
+@pytest.fixture(autouse=True, params=["bubblewrap", "weaker"])
+def sandbox(request, monkeypatch):
+    """Run each test in both sandboxes. The weaker one is what a machine without bubblewrap gets."""
+    if request.param == "weaker":
+        monkeypatch.setattr(run.shutil, "which", lambda _: None)
+    run._choose_launcher.cache_clear()
+    if request.param == "bubblewrap" and (obstacle := run._choose_launcher(None)[1]):
+        request.applymarker(pytest.mark.hardware)  # A container may forbid the namespaces that it needs.
+        pytest.skip(obstacle)
+    yield request.param
+    run._choose_launcher.cache_clear()
+
+
+def printed(code, limits=LIMITS):
+    return run_program(code, "", None, limits).output
 
 
 def code_reward(code, case):
@@ -74,12 +97,85 @@ def test_a_program_may_use_multiprocessing(method):
 
 
 @pytest.mark.hardware
-def test_there_is_no_network_and_no_process_is_left():
-    if not can_isolate_network():
+def test_there_is_no_network_and_no_process_is_left(sandbox):
+    if sandbox == "weaker" and not can_isolate_network():
         pytest.skip("this system has no namespaces")
     with socket.create_server(("127.0.0.1", 0)) as server:
         code = f"import socket; socket.create_connection({server.getsockname()}); print('in')"
         assert run_program(code, "", None, LIMITS).output is None
-    code = "import subprocess; subprocess.Popen(['/bin/sleep', '31.4159'], start_new_session=True); print('out')"
-    assert run_program(code, "", None, LIMITS).output == "out\n"
-    assert not [one for one in psutil.process_iter(["cmdline"]) if one.info["cmdline"] == ["/bin/sleep", "31.4159"]]
+    code = "import subprocess; subprocess.Popen(['/bin/sleep', SECONDS], start_new_session=True); print('out')"
+    seconds = f"31.{os.getpid()}"
+    code = code.replace("SECONDS", repr(seconds))
+    assert printed(code) == "out\n"
+    assert run_program(f"{code}\nwhile True: pass", "", None, Limits(0.5, 256 << 20)).timed_out
+    assert not [one for one in psutil.process_iter(["cmdline"]) if one.info["cmdline"] == ["/bin/sleep", seconds]]
+
+
+TRY_EACH = """
+import os
+for attempt in ATTEMPTS:
+    try:
+        eval(attempt)
+        print(attempt)
+    except OSError:
+        pass
+"""
+
+
+def test_only_bubblewrap_keeps_a_program_from_the_users_files_and_the_weaker_one_says_so(sandbox, tmp_path):
+    gold = tmp_path / "gold.jsonl"
+    gold.write_text("42")
+    with socket.socket(socket.AF_UNIX) as server:
+        server.bind("socket")
+        server.listen()
+        attempts = [
+            f"open({str(gold)!r}).read()",
+            f"open({str(gold)!r}, 'a')",
+            f"os.listdir({str(tmp_path)!r})",
+            f"open({__file__!r}).read()",
+            f"open('/proc/{os.getpid()}/cmdline').read()" if sys.platform == "linux" else "0",
+            f"os.chdir({str(tmp_path)!r}) or __import__('socket').socket(1).connect('socket')",
+        ]
+        succeeded = printed(TRY_EACH.replace("ATTEMPTS", repr(attempts))).splitlines()
+    warnings = []
+    with listen_to_warnings(warnings.append):
+        check_sandbox(None)
+    if sandbox == "bubblewrap":
+        assert succeeded == warnings == []
+    else:
+        assert succeeded == attempts and "weaker sandbox" in warnings[0] and "gold answers" in warnings[0]
+
+
+@pytest.mark.parametrize("sandbox", ["bubblewrap"], indirect=True)
+def test_in_bubblewrap_only_the_scratch_folder_can_be_written_and_libraries_can_be_imported():
+    code = (
+        "import os, sys, yaml\n"
+        "folders = ['/', '/dev', '/usr/lib', '/proc', sys.prefix, os.path.dirname(yaml.__file__), '.', '/dev/shm']\n"
+        "print([folder for folder in folders if os.access(folder, os.W_OK)], yaml.safe_load('[1]'))"
+    )
+    assert printed(code) == "['.', '/dev/shm'] [1]\n"
+
+
+@pytest.mark.parametrize("sandbox", ["weaker"], indirect=True)
+def test_a_users_runner_starts_every_program_and_its_time_limit_holds(tmp_path, monkeypatch):
+    monkeypatch.setenv("RUNNER_LOG", str(tmp_path / "log"))
+    script = tmp_path / "my runner"
+    script.write_text('echo started >> "$RUNNER_LOG"\ncat | env -i TMPDIR="$TMPDIR" "$@"\n')
+    runner = shlex.join(["sh", str(script), sys.executable])
+    warnings = []
+    with listen_to_warnings(warnings.append):
+        check_sandbox(runner)
+    limits = Limits(1, 256 << 20, runner=runner)
+    assert run_program("print(open(0).read()[::-1])", "aé" * 99_999, None, limits).output == "éa" * 99_999 + "\n"
+    assert run_program("import time; time.sleep(60)", "", None, limits).timed_out
+    assert (tmp_path / "log").read_text().count("started") == 3 and not warnings
+
+
+@pytest.mark.parametrize("sandbox", ["weaker"], indirect=True)
+@pytest.mark.parametrize(
+    ("runner", "phrase"),
+    [("no-such-program", "No such file"), ("sh -c 'echo no image >&2; exit 125'", "no image"), ("true", "printed ''")],
+)
+def test_a_runner_that_does_not_work_is_refused_before_any_program_scores_0(runner, phrase):
+    with pytest.raises(AapoError, match=f"code_runner .*{phrase}"):
+        check_sandbox(runner)

@@ -10,3 +10,8 @@ class CodeSettings(Settings):
     )
     code_timeout: float = setting(6.0, Section.TOOLS, "Seconds allowed for one test of the model's code.", gt=0)
     code_memory_mb: int = setting(2048, Section.TOOLS, "Megabytes allowed for one test of the model's code.", ge=64)
+    code_runner: str | None = setting(
+        None,
+        Section.TOOLS,
+        "Command that starts Python for the model's code, such as in a container. By default, bubblewrap is used.",
+    )

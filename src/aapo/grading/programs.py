@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from aapo.errors import AapoError
 from aapo.grading.grader import Verdict
-from aapo.sandbox.run import Limits, can_isolate_network, run_program
-from aapo.utils.console import notice
+from aapo.sandbox.run import Limits, check_sandbox, run_program
 
 
 class ProgramTest(NamedTuple):
@@ -28,21 +27,18 @@ class CodeConfig:
     allow_code_execution: bool
     code_timeout: float
     code_memory_mb: int
+    code_runner: str | None = None
 
     def sandbox_limits(self, feature: str) -> Limits:
         """Return the sandbox's limits, or raise an error that names `feature` if running code is not allowed."""
         self.require_permission(feature)
-        if not can_isolate_network():
-            notice("This system cannot cut generated code off from the network, so that code will have network access.")
-        return Limits(self.code_timeout, self.code_memory_mb << 20)
+        check_sandbox(self.code_runner)
+        return Limits(self.code_timeout, self.code_memory_mb << 20, runner=self.code_runner)
 
     def require_permission(self, feature: str) -> None:
         """Raise an error that names `feature` unless the user has allowed generated code to run."""
         if not self.allow_code_execution:
-            raise AapoError(
-                f"{feature} runs code that the model writes, with your user's access to this machine's files. "
-                "To allow that, set allow_code_execution, ideally in a container."
-            )
+            raise AapoError(f"{feature} runs code that the model writes. To allow that, set allow_code_execution.")
 
 
 def extract_code(reply: str) -> str:

@@ -10,6 +10,7 @@ from aapo.grading.extract.final_answer import extract_final_answer
 from aapo.grading.grader import Attempt, Verdict
 from aapo.grading.pool import shared_pool
 from aapo.grading.programs import CodeConfig
+from aapo.utils.console import warn_once
 
 
 def is_from_gym(problem: Problem) -> bool:
@@ -22,6 +23,10 @@ def check_code_permission(data: ProblemSet, code_config: CodeConfig) -> None:
     for task in sorted({problem.row[gym.TASK_COLUMN].task for problem in data.problems if is_from_gym(problem)}):
         if gym.executes_answers(task):
             code_config.require_permission(f"The scorer of reasoning-gym's {task}")
+            warn_once(
+                f"reasoning-gym runs the answers to {task} as code by itself, outside aapo's sandbox, with your access "
+                "to files and the network. Run this job in a container."
+            )
 
 
 def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:

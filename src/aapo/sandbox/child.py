@@ -1,16 +1,26 @@
-"""The script that `run_program` starts. It imports nothing of aapo, and never sees an expected output."""
+"""The program that `run_program` starts. It imports nothing of aapo, and never sees an expected output.
 
-import ctypes
+Its source is passed on the command line, so it also runs in a container that shares no file with this machine. Its
+input is the length of a job, the job as JSON, and then the input of the job's code.
+"""
+
+from __future__ import annotations
+
 import json
 import math
 import os
 import resource
 import signal
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
+
+LENGTH_DIGITS = 12
+# The job's code cannot choose the exit code. Any other than these and 0 means that this program did not run.
+FAILED, TIMED_OUT = 101, 102
 
 _CLONE_NEWUSER, _CLONE_NEWPID, _CLONE_NEWNET = 0x10000000, 0x20000000, 0x40000000
 _PR_SET_PDEATHSIG = 1
@@ -31,32 +41,51 @@ from builtins import pow
 """
 
 
-def isolate(seconds: int) -> None:
-    """End this process after `seconds` and, where Linux allows it, move into new network and process namespaces.
+def read_exactly(size: int) -> bytes:
+    """Read from standard input with no buffer, so that all the rest is left for the job's code."""
+    data = b""
+    while len(data) < size and (more := os.read(0, size - len(data))):
+        data += more
+    return data
 
-    The code then has no network, and every process that it starts ends when it does.
-    """
-    signal.alarm(seconds)  # The parent's time limit is gone if the parent itself is killed.
-    if sys.platform != "linux":
-        return
+
+def fork_in_namespaces() -> int:
+    """Fork and, where Linux allows it, give the child no network, and end all processes that it starts with it."""
+    import ctypes
+
     libc = ctypes.CDLL(None)
     namespaces = _CLONE_NEWPID | _CLONE_NEWNET
-    if libc.unshare(_CLONE_NEWUSER | namespaces) != 0 and libc.unshare(namespaces) != 0:
-        return
-    # Only a child enters the new process namespace, so this process just waits for one.
-    if child := os.fork():
-        _, status = os.waitpid(child, 0)
-        os._exit(1 if status else 0)
-    libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    if libc.unshare(_CLONE_NEWUSER | namespaces) != 0:
+        libc.unshare(namespaces)
+    child = os.fork()
+    if not child:
+        libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    return child
 
 
-def set_resource_limits(job: dict[str, Any], seconds: int) -> None:
+def supervise(child: int, seconds: float) -> NoReturn:
+    """Wait for the process that runs the code, and end it when its time is up. Exit with a code that says which."""
+    timeouts = []
+
+    def end_child(*_: object) -> None:
+        timeouts.append(True)
+        with suppress(ProcessLookupError):
+            os.kill(child, signal.SIGKILL)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGALRM, end_child)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    _, status = os.waitpid(child, 0)
+    os._exit(TIMED_OUT if timeouts else FAILED if status else 0)
+
+
+def set_resource_limits(job: dict[str, Any]) -> None:
     """Limit this process's memory, stack, file size and processor time, and turn off core dumps."""
     limits = {
         resource.RLIMIT_AS: job["memory_bytes"],
         resource.RLIMIT_STACK: min(job["memory_bytes"] // 8, 256 << 20),
         resource.RLIMIT_FSIZE: job["file_bytes"],
-        resource.RLIMIT_CPU: seconds,
+        resource.RLIMIT_CPU: math.ceil(job["seconds"]) + 1,
         resource.RLIMIT_CORE: 0,
     }
     for kind, value in limits.items():
@@ -78,17 +107,20 @@ def run_as_module(code: str, name: str, file: Path) -> dict[str, Any]:
 
 
 def main() -> None:
-    """Run the code in job.json as a script or, if the job names a function, call that and print its result as JSON."""
-    job = json.loads(Path("job.json").read_text())
-    file = Path("solution.py").absolute()
-    os.mkdir("work")
-    os.chdir("work")
-    seconds = math.ceil(job["seconds"]) + 1
-    isolate(seconds)
-    set_resource_limits(job, seconds)
-    os.environ.clear()  # Python has set a locale in it.
+    """Run the job's code as a script or, if the job names a function, call that and print its result as JSON."""
+    job = json.loads(read_exactly(int(read_exactly(LENGTH_DIGITS))))
+    file = Path(tempfile.mkdtemp(), "solution.py")
+    (file.parent / "work").mkdir()
+    os.chdir(file.parent / "work")
+    if child := fork_in_namespaces() if job["needs_namespaces"] else os.fork():
+        supervise(child, job["seconds"])
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # Only this program's own errors are read.
+    set_resource_limits(job)
+    os.environ.clear()
+    sys.path[:] = filter(None, sys.path)  # A file that the code writes must not take the place of a library.
     sys.setrecursionlimit(100_000)
-    sys.set_int_max_str_digits(0)
+    with suppress(AttributeError):  # An old Python in a container has no such limit.
+        sys.set_int_max_str_digits(0)
     if not job["function"]:
         run_as_module(job["code"], "__main__", file)
         return

@@ -1,21 +1,26 @@
-"""Running generated code under limits. It guards against accidents, not against an attacker."""
+"""Running generated code: in the user's own runner, in bubblewrap, or else in a plain process under limits."""
 
 import json
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from aapo.errors import AapoError
+from aapo.sandbox.bubblewrap import bubblewrap_command
 from aapo.utils.console import warn_once
 
-_CHILD_SCRIPT = Path(__file__).with_name("child.py")
+# The child keeps the time limit itself. This much more is for starting it, which in a container takes a while.
+_START_SECONDS = 10
+_RUNNER_START_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Limits:
     seconds: float
     memory_bytes: int
     file_bytes: int = 64 << 20  # This limits the output, and each file that the program writes.
+    runner: str | None = None  # This is the user's own command that starts Python.
 
 
 @dataclass(frozen=True)
@@ -35,38 +41,133 @@ class ProgramResult:
     timed_out: bool = False
 
 
+@dataclass(frozen=True)
+class _Launcher:
+    """One way of starting Python."""
+
+    make_command: Callable[[str], list[str]]  # This takes the scratch folder.
+    is_contained: bool = True
+
+
+class _LaunchError(Exception):
+    """Python did not start, or was ended from outside."""
+
+
+_PLAIN_PROCESS = _Launcher(lambda _: [sys.executable], is_contained=False)
+
+
 def run_program(code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
-    """Run Python code in a child process, with `stdin_text` as its input, and return what it printed.
+    """Run Python code in the sandbox, with `stdin_text` as its input, and return what it printed.
 
     If `function` is given, each line of the input is one JSON argument for that function, and the output is its result.
     """
+    launcher, _ = _choose_launcher(limits.runner)
+    try:
+        return _launch(launcher, code, stdin_text, function, limits)
+    except _LaunchError as error:
+        warn_once(f"the sandbox did not run a program to its end ({error}), so that program counts as failed.")
+        return ProgramResult(None)
+
+
+def check_sandbox(runner: str | None) -> None:
+    """Raise if the user's runner does not work. Without one, warn if only the weaker sandbox is available."""
+    launcher, obstacle = _choose_launcher(runner)
+    if not launcher.is_contained:
+        reach = "" if can_isolate_network() else ", and reach the network"
+        warn_once(
+            f"generated code runs in the weaker sandbox, because {obstacle}. It can read and change your files, "
+            f"including the gold answers{reach}. To contain it, get bubblewrap to work, or set code_runner."
+        )
+
+
+@cache
+def can_isolate_network() -> bool:
+    """Return whether this system lets even the weaker sandbox take the network away from a program."""
+    return _try_launcher(_PLAIN_PROCESS, None) == "1"  # The network namespace comes with a process namespace.
+
+
+@cache
+def _choose_launcher(runner: str | None) -> tuple[_Launcher, str]:
+    """Return the user's runner, or else the strongest sandbox that works and why bubblewrap does not."""
     if os.name != "posix":
         raise AapoError("Generated code can be limited only on Linux and macOS. Use WSL.")
-    with _scratch_folder() as scratch, tempfile.TemporaryFile() as stdin, tempfile.TemporaryFile() as stdout:
-        Path(scratch, "job.json").write_text(json.dumps({"code": code, "function": function, **asdict(limits)}))
-        stdin.write(stdin_text.encode(errors="replace"))
-        stdin.seek(0)
-        process = subprocess.Popen(
-            [sys.executable, "-s", "-P", "-X", "utf8", str(_CHILD_SCRIPT)],
-            cwd=scratch,
-            env={"PYTHONHASHSEED": "0"},  # A program then prints its sets in the same order every time.
-            stdin=stdin,
-            stdout=stdout,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+    if runner:
         try:
-            exit_code = process.wait(limits.seconds)
-        except subprocess.TimeoutExpired:
-            return ProgramResult(None, timed_out=True)
-        finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-        if exit_code != 0:
-            return ProgramResult(None)
-        stdout.seek(0)
-        return ProgramResult(stdout.read(limits.file_bytes).decode(errors="replace"))
+            launcher = _Launcher(lambda _: shlex.split(runner))
+            _try_launcher(launcher, runner)
+        except (_LaunchError, ValueError) as error:
+            raise AapoError(
+                f"code_runner did not run a test program ({error}). It must start Python and pass its input on, "
+                "as in: docker run --rm -i --network none python:3.12-slim python"
+            ) from None
+        return launcher, ""
+    obstacle = "bubblewrap is not installed" if sys.platform == "linux" else "bubblewrap exists only for Linux"
+    if bubblewrap := shutil.which("bwrap"):
+        for has_proc in (True, False):  # A container may forbid a new /proc, which most builds of Python do without.
+            launcher = _Launcher(partial(bubblewrap_command, bubblewrap, has_proc))
+            try:
+                _try_launcher(launcher, None)
+                return launcher, ""
+            except _LaunchError as error:
+                obstacle = f"bubblewrap does not work here ({error})"
+    return _PLAIN_PROCESS, obstacle
+
+
+def _try_launcher(launcher: _Launcher, runner: str | None) -> str:
+    """Run a program that prints its process id, and return that. Raise `_LaunchError` if it does not."""
+    output = _launch(launcher, "import os; print(os.getpid())", "", None, Limits(30, 1 << 30, runner=runner)).output
+    if not (output and output.strip().isdecimal()):
+        raise _LaunchError(f"it printed {output!r:.80} in place of the program's output")
+    return output.strip()
+
+
+def _launch(launcher: _Launcher, code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
+    from aapo.sandbox import child  # It needs a module that Windows lacks.
+
+    needs_namespaces = not launcher.is_contained and sys.platform == "linux"
+    job = json.dumps({"code": code, "function": function, "needs_namespaces": needs_namespaces, **asdict(limits)})
+    new_file = tempfile.TemporaryFile
+    with _scratch_folder() as scratch, new_file() as stdin, new_file() as stdout, new_file() as stderr:
+        stdin.write(f"{len(job):0{child.LENGTH_DIGITS}}{job}{stdin_text}".encode(errors="replace"))
+        stdin.seek(0)
+        # A runner such as docker needs the user's variables. A fixed hash seed prints sets alike every time.
+        environment = {**(os.environ if limits.runner else {}), "PYTHONHASHSEED": "0", "TMPDIR": scratch}
+        command = [*launcher.make_command(scratch), "-s", "-X", "utf8", "-c", Path(child.__file__).read_text()]
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=None if limits.runner else scratch,
+                env=environment,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise _LaunchError(f"{command[0]}: {error.strerror}") from None
+        exit_code = _wait_and_kill(
+            process, limits.seconds + (_RUNNER_START_SECONDS if limits.runner else _START_SECONDS)
+        )
+        if exit_code in (None, child.TIMED_OUT, child.FAILED):
+            return ProgramResult(None, timed_out=exit_code != child.FAILED)
+        printed = stderr if exit_code else stdout
+        printed.seek(0)
+        text = printed.read(limits.file_bytes).decode(errors="replace")
+    if exit_code:
+        raise _LaunchError(text.strip().rpartition("\n")[2][:200] or f"exit code {exit_code}")
+    return ProgramResult(text)
+
+
+def _wait_and_kill(process: subprocess.Popen[bytes], seconds: float) -> int | None:
+    """Return the process's exit code, or None if it took too long. Either way, kill what is left of its group."""
+    try:
+        return process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        return None
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
 
 
 @contextmanager
@@ -93,10 +194,3 @@ def _remove_folder(folder: str) -> None:
         if not os.path.lexists(folder):
             return
     warn_once(f"generated code left files that cannot be removed, in {Path(folder).parent}/aapo-code-*.")
-
-
-@cache
-def can_isolate_network() -> bool:
-    """Return whether this system lets the sandbox take the network away from a program."""
-    result = run_program("import os; print(os.getpid())", "", None, Limits(30, 1 << 30))
-    return result.output == "1\n"  # The network namespace comes with a process namespace, whose first id is 1.
