@@ -216,6 +216,19 @@ class Bench:
         }
         self._print_steps("The calculator", take_turns(arms, self.steps))
 
+    def agent(self) -> None:
+        """Time a step with an agent that calls a tool, beside a step with the same tool in `tools`."""
+        folder = self.scratch / "agent"
+        folder.mkdir()
+        for title, make in {
+            "The calculator": calculator_workload,
+            "64 rollouts of 3 calls": tool_calling_workload,
+        }.items():
+            workload = make(self.workload.model, folder)
+            arms = {"tools": self._start_grpo(workload), "agent": self._start_grpo(replace(workload, is_agent=True))}
+            self._print_steps(title, take_turns(arms, 3 * self.steps))
+            print(f"The agent's step over that with tools: {format_ratios(arms['agent'], arms['tools'], 'step')}")
+
     def judge(self) -> None:
         """Time AAPO's step with a judge that takes as long as sampling, beside one with an instant reward."""
         workload = replace(self.workload, tokens=16)
@@ -286,8 +299,8 @@ class Bench:
         print_table("Sampling", rows, ["Sampler", "Tokens", "Tokens a second", "aapo's over this"])
 
     def shapes(self) -> None:
-        # Each of TRL's micro-batches holds about 1,000 tokens or more.
         """Compare aapo with TRL on short answers, on long prompts, and on completions of the paper's length."""
+        # Each of TRL's micro-batches holds about 1,000 tokens or more.
         for name, size in {"short-answer": 16, "long-prompt": 2, "paper-length": 1}.items():
             workload = make_workload(name, self.scratch)
             arms = {
@@ -370,7 +383,7 @@ def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
         print(done["tables"][part], end="", flush=True)
 
 
-PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "judge", "busy"]
+PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "agent", "judge", "busy"]
 PARTS += ["shapes", "hybrid", "growth", "cells", "operations"]
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import time
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,8 @@ def run_aapo_arm(
     **overrides: Any,
 ) -> None:
     """Train with `aapo.train`, whose loop is replaced by one that waits for its turn before each step."""
+    from transformers.utils import get_json_schema
+
     import aapo
     from aapo.config.training import ReferenceSettings
     from aapo.sampling.types import SamplingParams
@@ -76,6 +79,9 @@ def run_aapo_arm(
         "reference_cache": f"{scratch}/cache",
         **overrides,
     }
+    if workload.is_agent:
+        schema, calls = get_json_schema(settings.pop("tools")[0]), settings.pop("max_tool_calling_iterations")
+        settings["agent"] = partial(workloads.tool_loop, schema=schema, calls=calls)
     if warm_cache:
         fill_reference_cache(ReferenceSettings.from_dict(settings))
 

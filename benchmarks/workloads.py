@@ -36,6 +36,7 @@ class Workload:
     held_out: str | None = None
     tool: str | None = None  # This names a function in this file.
     calls: int = 0  # Tool calls are answered in at most this many turns.
+    is_agent: bool = False  # An agent offers the tool and runs its calls, in place of aapo's own loop.
 
 
 def dense_reward(completion_ids: list[list[int]], **_: object) -> list[float]:
@@ -68,6 +69,22 @@ def multiply(a: int, b: int) -> int:
 def multiply_slowly(a: int, b: int) -> int:
     time.sleep(1)
     return multiply(a, b)
+
+
+async def tool_loop(client: Any, schema: dict[str, Any], calls: int, **row: Any) -> None:
+    """An agent that does what `tools=[multiply]` does."""
+    messages = to_messages(row)
+    for _ in range(calls + 1):
+        reply = await client.chat.completions.create(model="policy", messages=messages, tools=[schema])
+        messages.append(message := reply.choices[0].message)
+        if not message.tool_calls:
+            return
+        for call in message.tool_calls:
+            try:
+                result = multiply(**json.loads(call.function.arguments))
+            except (TypeError, ValueError) as error:
+                result = {"error": str(error)}
+            messages.append({"role": "tool", "tool_call_id": call.id, "content": str(result)})
 
 
 def real_data_folder() -> Path:

@@ -1,5 +1,6 @@
 """The scripts in examples/, run on tiny models."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -55,3 +56,35 @@ def test_json_extraction_trains_on_both_kinds_and_rewards_exact_json_most(model_
     assert {row["dataset"] for row in runs.rollouts(tmp_path / "runs/json-extraction")} == {"people", "trips"}
     replies = ['{\n "a": "x",\n "b": 1\n}', 'Here: {"a": "x", "b": 1}', '{"a": "x", "b": 2}', "x, 1"]
     assert [extracted(reply, {"a": "x", "b": 1})["score"] for reply in replies] == [1, 0.5, 0.25, 0]
+
+
+def test_door_game_rewards_the_share_of_rooms_that_were_left_by_the_safe_door(caller, tmp_path, monkeypatch):
+    model = caller(calls=("red", "blue", "green"))
+    monkeypatch.setattr(sys, "argv", ["door_game.py", model, "1"])
+    runpy.run_path(str(EXAMPLES / "door_game.py"), run_name="__main__")
+    rows = runs.rollouts(tmp_path / "runs/door-game")
+    for row in rows:
+        texts = [row["question"], *(message["content"] for message in row["messages"])]
+        safe_doors = [re.search(r"(\w+) door leads out", text)[1] for text in texts[::2]]
+        escaped = sum(
+            set(re.findall("red|blue|green", text)) == {door}
+            for door, text in zip(safe_doors, texts[1::2], strict=True)
+        )
+        assert row["reward"] == escaped / 3 and row["turns"] == min(escaped + 1, 3)
+    assert any(row["reward"] for row in rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "folder", "call", "reply"),
+    [
+        ("mcp_tools.py", "mcp", callers.call("count", item="nuts"), "97"),
+        ("schema_tool.py", "schema-tool", callers.call("to_metres", length=10, unit="yard"), "9.144"),
+    ],
+    ids=["mcp", "schema"],
+)
+def test_a_partners_tool_answers_the_models_calls(name, folder, call, reply, caller, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, caller(calls=(call,)), "1"])
+    runpy.run_path(str(EXAMPLES / "partners" / name), run_name="__main__")
+    messages = [message for row in runs.rollouts(tmp_path / "runs" / folder) for message in row["messages"]]
+    assert {message["content"] for message in messages if message["role"] == "tool"} == {reply}

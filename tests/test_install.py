@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from support import runs
+from support.environments import make_environment
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,14 +32,6 @@ def project(tmp_path):
 
 def commands(project, *arguments):
     return run("make", "--dry-run", *arguments, cwd=project)
-
-
-def make_environment(folder, *packages):
-    """Make a new virtual environment with only these packages, and return its bin/."""
-    uv = [sys.executable, "-m", "uv", "--quiet"]
-    run(*uv, "venv", "--python", sys.executable, folder)
-    run(*uv, "pip", "install", "--python", folder, *packages, timeout=1800)
-    return folder / "bin"
 
 
 def test_the_quickstart_installs_no_test_tools(project):

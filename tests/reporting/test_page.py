@@ -180,7 +180,7 @@ def test_a_conversation_is_shown_by_turn_with_its_calls_and_failures(report, tra
         assert cell.locator(".turn.assistant").count() == sample["turns"]
         if not sample["tool_reply_truncated"]:  # A reply that did not fit is counted, but the model never read it.
             assert cell.locator(".turn.failed").count() == sample["tool_failures"]
-    lines = {trace["name"]: trace["y"] for trace in chart(page, "Tool use per sample")}
+    lines = {trace["name"]: trace["y"] for trace in chart(page, "Turns and tool calls per sample")}
     for label, name in {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}.items():
         means = [statistics.mean(row[name] for row in runs.rollouts(run, step)) for step in (1, 2)]
         assert lines[label] == pytest.approx(means, rel=1e-4)

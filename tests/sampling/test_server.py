@@ -8,7 +8,7 @@ from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support import callers, runs, tiny
+from support import agents, callers, runs, tiny
 
 import aapo
 from aapo.config.base import ServerSettings
@@ -169,6 +169,22 @@ def test_each_turn_is_a_request_that_holds_the_tokens_so_far(server, with_tools,
     reply = tokenizer.encode("\n<|im_start|>user\n<tool_response>34</tool_response><|im_end|>\n<|im_start|>assistant\n")
     assert second["prompt"] == first["prompt"] + turn + reply and second["max_tokens"] == 300 - len(turn + reply)
     assert results["benchmarks"]["one"]["pass@1"]["value"] == 0  # Only the tool gave the answer.
+
+
+def test_an_agents_turns_are_requests_with_its_own_limit_and_stop_strings(server, with_tools, tmp_path):
+    async def agent(client):
+        first = await agents.ask(client, [agents.user("a")], max_tokens=7, stop="!")
+        return len((await agents.ask(client, [agents.user("a"), first, agents.user("b")])).content)
+
+    tokenizer = callers.byte_tokenizer()
+    turn = tokenizer.encode("ok<|im_end|>")
+    server.choice = {"token_ids": turn, "logprobs": {"token_logprobs": [-1.0] * 3}, "finish_reason": "stop"}
+    settings = {"agent": agent, "server_url": server.url, "num_generations": 1, "max_completion_length": 50}
+    results = aapo.evaluate(with_tools["model"], runs.write_rows(tmp_path / "one.jsonl", [{"level": 1}]), **settings)
+    first, second = server.bodies
+    assert (first["max_tokens"], first["stop"], second["max_tokens"], second.get("stop")) == (7, ["!"], 47, None)
+    reply = tokenizer.encode("\n<|im_start|>user\nb<|im_end|>\n<|im_start|>assistant\n")
+    assert second["prompt"] == first["prompt"] + turn + reply and results["benchmarks"]["one"]["reward"]["value"] == 2
 
 
 def test_retries_outlast_a_restart_and_wait_as_long_as_the_server_asks(server, monkeypatch):

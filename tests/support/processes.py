@@ -4,7 +4,10 @@ import gc
 import multiprocessing
 import os
 import socket
+import subprocess
 import sys
+import time
+from contextlib import contextmanager
 
 import aapo
 
@@ -63,3 +66,22 @@ def finish(processes, timeout=60):
     for process in processes:
         process.kill()
     return codes
+
+
+@contextmanager
+def serving(*command):
+    """Run a server's command with a free port as its last argument, and yield the port once it is open."""
+    port = free_port()
+    with subprocess.Popen([*map(str, command), str(port)]) as server:
+        try:
+            while not _is_open(port):
+                assert server.poll() is None, "the server has ended"
+                time.sleep(0.05)
+            yield port
+        finally:
+            server.kill()
+
+
+def _is_open(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

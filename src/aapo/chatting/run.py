@@ -23,6 +23,7 @@ from aapo.errors import AapoError
 from aapo.runs.folder import RunFolder
 from aapo.runs.text_prompts import had_text_prompts
 from aapo.sampling.factory import open_sampler
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.tools.toolbox import Toolbox
 from aapo.user_code.functions import UserFiles
 from aapo.utils.console import escape_control_characters, notice
@@ -32,6 +33,7 @@ from aapo.utils.paths import user_path
 _CLEAR = "/clear"
 
 
+@closing_mcp_servers()
 def run_chat(flags: Mapping[str, Any]) -> None:
     """Answer each line of stdin until it ends. The flags override the settings of the run that the model is from."""
     model, run = _find_model_and_run(flags["model"])

@@ -1,8 +1,10 @@
 """Building the objects that a job works with from its settings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
+from aapo.agents.agent import Agent, AgentConfig
+from aapo.config.agent import AgentSettings
 from aapo.config.base import ModelSettings, ServerSettings
 from aapo.config.rewards import RewardSettings
 from aapo.config.tools import ToolSettings
@@ -14,6 +16,7 @@ from aapo.grading.programs import CodeConfig
 from aapo.models.loading.lora import LoraSpec
 from aapo.models.loading.source import ModelSource
 from aapo.policy.trainable import PolicyConfig
+from aapo.rewards.agent import AgentReward
 from aapo.rewards.builtin import BuiltInReward, LengthRewardConfig
 from aapo.rewards.custom import CustomReward
 from aapo.rewards.external import ExternalReward
@@ -59,6 +62,18 @@ def load_toolbox(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
     return Toolbox(settings.select(ToolConfig), settings.select(CodeConfig), files)
 
 
+def load_agent(settings: AgentSettings, files: UserFiles) -> Agent | None:
+    """Load the user's agent, or return None if the job has none. The settings must also be those of rewards."""
+    return Agent(settings.select(AgentConfig), files) if settings.agent else None
+
+
+def task_rewards(toolbox: Toolbox | None, agent: Agent | None) -> list[ExternalReward]:
+    """Return the rewards that the job's environments or its agent give by themselves."""
+    if agent:
+        return [AgentReward(agent)]
+    return [CustomReward(function) for function in toolbox.rewards] if toolbox else []
+
+
 def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInReward | ExternalReward]:
     """Load each entry of `reward_funcs`. The settings must also be those of a model and of running code."""
     loader = RewardLoader(
@@ -72,14 +87,12 @@ def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInRewa
     return list(map(loader.load, settings.reward_funcs, tokenizers))
 
 
-def build_scorer(
-    settings: TrainSettings, files: UserFiles, environment_rewards: Sequence[Callable[..., object]] = ()
-) -> Scorer:
-    """Load the rewards into a scorer. As in TRL, an environment's own reward is added with a weight of 1."""
-    rewards: list[Reward] = [*load_rewards(settings, files), *map(CustomReward, environment_rewards)]
+def build_scorer(settings: TrainSettings, files: UserFiles, of_task: Sequence[ExternalReward] = ()) -> Scorer:
+    """Load the rewards into a scorer. As in TRL, those that the task itself gives are added with a weight of 1."""
+    rewards: list[Reward] = [*load_rewards(settings, files), *of_task]
     weights = settings.reward_weights
     if weights:
-        weights = weights + [1.0] * len(environment_rewards)
+        weights = weights + [1.0] * len(of_task)
     checker, length_config = settings.select(GoldChecker), settings.select(LengthRewardConfig)
     return Scorer(rewards or ["accuracy"], checker, weights, length_config, settings.reward_datasets)
 

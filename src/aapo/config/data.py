@@ -27,6 +27,9 @@ class DataSettings(ReaderSettings):
     environment_factory: Any = setting(
         None, Section.TOOLS, "Read the rows as a job with this environment does, so that they need no question."
     )
+    agent: Any = setting(
+        None, Section.TOOLS, "Read the rows as a job with this agent does, with no need of a question."
+    )
 
     @model_validator(mode="after")
     def _check_reward_names(self) -> Self:
@@ -39,15 +42,15 @@ class DataSettings(ReaderSettings):
 
     @property
     def has_own_rewards(self) -> bool:
-        return bool(self.environment_factory) or any(name not in BUILT_IN_REWARDS for name in self.reward_funcs)
+        return not self.needs_question or any(name not in BUILT_IN_REWARDS for name in self.reward_funcs)
 
     @property
     def needs_question(self) -> bool:
-        return not self.environment_factory
+        return not (self.environment_factory or self.agent)
 
     def needs_answer_in(self, dataset: str) -> bool | None:
         """Return whether the job needs gold answers in the dataset of this name, or None if no job is described."""
-        if not (self.reward_funcs or self.environment_factory):
+        if not self.reward_funcs and self.needs_question:
             return None
         applied = [name for name in self.reward_funcs if dataset in self.reward_datasets.get(name, [dataset])]
         return any(name in BUILT_IN_REWARDS and BUILT_IN_REWARDS[name].needs_verdict for name in applied)

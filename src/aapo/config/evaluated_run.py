@@ -71,7 +71,9 @@ def find_evaluated_run(given: Mapping[str, Any]) -> EvaluatedRun | None:
 
 def _take_settings(recipe: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the recipe's settings for an evaluation, except those that the user's own replace."""
-    names = {name: name for name in (*_PROMPT_SETTINGS, *INHERITED_TOOL_SETTINGS, *REWARD_SETTINGS)}
+    names = {
+        name: name for name in (*_PROMPT_SETTINGS, *INHERITED_TOOL_SETTINGS, "agent", "agent_timeout", *REWARD_SETTINGS)
+    }
     if "benchmarks" not in given and recipe.get("eval_dataset"):
         names |= _HELD_OUT_SETTINGS
     taken = {name: recipe[in_recipe] for name, in_recipe in names.items() if in_recipe in recipe}

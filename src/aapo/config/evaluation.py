@@ -7,11 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from aapo.config.agent import AgentSettings
 from aapo.config.base import ModelSettings, ServerSettings, Settings
 from aapo.config.evaluated_run import REWARD_SETTINGS, EvaluatedRun, find_evaluated_run
 from aapo.config.fields import CommaSeparated, DataSources, PathText, Section, path_to_text, setting
 from aapo.config.rewards import RewardSettings
-from aapo.config.tools import ToolSettings
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
 
@@ -26,7 +26,7 @@ def _as_in_training(name: str) -> Any:
     return copy.copy(TrainSettings.model_fields[name])
 
 
-class EvalSettings(RewardSettings, ToolSettings, ServerSettings, ModelSettings):
+class EvalSettings(RewardSettings, AgentSettings, ServerSettings, ModelSettings):
     """The settings of `aapo eval`."""
 
     _run: EvaluatedRun | None = None
@@ -107,7 +107,7 @@ class EvalSettings(RewardSettings, ToolSettings, ServerSettings, ModelSettings):
 
     @property
     def has_own_rewards(self) -> bool:
-        """Whether an environment or a reward that is not built in scores the completions."""
+        """Whether an environment, an agent or a reward that is not built in scores the completions."""
         return super().has_own_rewards or self.has_external_rewards
 
     def without_run(self) -> Self:

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from aapo.config.agent import AgentSettings
 from aapo.config.rewards import RewardSettings
-from aapo.config.tools import ToolSettings
 from aapo.config.training import TrainSettings
 from aapo.data.io.sources import IN_MEMORY
 from aapo.data.mixtures import is_named, split_source
 from aapo.rewards.builtin import BUILT_IN_REWARD_NAMES
 from aapo.runs.compat.carried_settings import unresolved_names
+from aapo.tools.mcp_servers import is_mcp_entry, portable_mcp_entry
+from aapo.tools.schema_tools import normalise_schema, split_schema_entry
 from aapo.user_code.functions import to_config_name
 from aapo.utils.paths import user_path
 
@@ -37,14 +39,15 @@ def portable_reward_settings(settings: RewardSettings) -> dict[str, Any]:
     }
 
 
-def portable_tool_settings(settings: ToolSettings) -> dict[str, Any]:
-    """Return `tools` and `environment_factory`, with each function or class given by name."""
+def portable_tool_settings(settings: AgentSettings) -> dict[str, Any]:
+    """Return `tools`, `environment_factory` and `agent`, with each function or class given by name."""
     factory = settings.environment_factory
     if isinstance(factory, Mapping):
         factory = {str(name): to_config_name(one) for name, one in factory.items()}
     elif factory:
         factory = to_config_name(factory)
-    return {"tools": [to_config_name(tool) for tool in settings.tools], "environment_factory": factory}
+    agent = to_config_name(settings.agent) if settings.agent else None
+    return {"tools": list(map(_portable_tool, settings.tools)), "environment_factory": factory, "agent": agent}
 
 
 def portable_sources(sources: Sequence[object] | Mapping[str, object]) -> Any:
@@ -71,6 +74,14 @@ def _portable_reward(reward: object) -> str:
     """Return a reward by name. A built-in name stays as it is, even if a folder has that name too."""
     is_named_model = isinstance(reward, str) and ":" not in reward and reward not in (*BUILT_IN_REWARD_NAMES, "judge")
     return portable_source(reward) if is_named_model else to_config_name(reward)
+
+
+def _portable_tool(tool: object) -> object:
+    if is_mcp_entry(tool):
+        return portable_mcp_entry(str(tool))
+    if parts := split_schema_entry(tool):
+        return {"schema": normalise_schema(parts[0]), "function": to_config_name(parts[1])}
+    return to_config_name(tool)
 
 
 def _portable_cache(folder: str | None) -> str | None:

@@ -10,14 +10,17 @@ from aapo.config.fields import CommaSeparated, Section, setting
 # `aapo eval` and `aapo chat` take these from a run. They never take allow_code_execution, which only the user can give.
 INHERITED_TOOL_SETTINGS = (
     *("tools", "environment_factory", "max_tool_calling_iterations", "tool_timeout", "concurrent_tools"),
-    *("code_timeout", "code_memory_mb"),
+    *("code_timeout", "code_memory_mb", "code_runner"),
 )
 _NoneIsEmpty = BeforeValidator(lambda value: [] if value is None else value)
 
 
 class ToolSettings(CodeSettings):
     tools: Annotated[list[Any], CommaSeparated, _NoneIsEmpty] = setting(
-        [], Section.TOOLS, "Functions that the model may call. Each is the built-in python, or file.py:function."
+        [],
+        Section.TOOLS,
+        "Functions that the model may call. Each is the built-in python, file.py:function, "
+        "a mapping with a schema and a function, or mcp: followed by a server's URL or command.",
     )
     environment_factory: Any = setting(
         None, Section.TOOLS, "Class that makes each rollout's environment, as file.py:Class. Its methods are tools."
@@ -33,11 +36,14 @@ class ToolSettings(CodeSettings):
     )
 
     @property
-    def has_own_rewards(self) -> bool:
-        """Whether the user's own code may score the completions, as an environment can."""
+    def brings_own_task(self) -> bool:
+        """Whether the user's code may ask the questions and give the rewards, as an environment or an agent can."""
         return bool(self.environment_factory)
 
     @property
+    def has_own_rewards(self) -> bool:
+        return self.brings_own_task
+
+    @property
     def needs_question(self) -> bool:
-        """Whether every row must hold a question. An environment may ask its own."""
-        return not self.environment_factory
+        return not self.brings_own_task

@@ -101,8 +101,14 @@ class TrainKeywords(TypedDict, total=False):
     """Seconds allowed for one test of the model's code. (default: 6.0)"""
     code_memory_mb: int
     """Megabytes allowed for one test of the model's code. (default: 2048)"""
+    code_runner: str | None
+    """Command that starts Python for the model's code, such as in a container. By default, bubblewrap is used.
+    (default: None)
+    """
     tools: object
-    """Functions that the model may call. Each is the built-in python, or file.py:function. (default: [])"""
+    """Functions that the model may call. Each is the built-in python, file.py:function, a mapping with a schema and
+    a function, or mcp: followed by a server's URL or command. (default: [])
+    """
     environment_factory: object
     """Class that makes each rollout's environment, as file.py:Class. Its methods are tools. (default: None)"""
     max_tool_calling_iterations: int | None
@@ -113,6 +119,10 @@ class TrainKeywords(TypedDict, total=False):
     """Run tools that are not async in threads. If false, they run in turn on the main thread, with no time limit.
     (default: True)
     """
+    agent: Any
+    """Async function that plays each rollout through an OpenAI client, as file.py:function. (default: None)"""
+    agent_timeout: float
+    """Seconds allowed for one rollout of the agent, apart from the model's time. (default: 300.0)"""
     reward_funcs: object
     """The rewards. Each is a built-in one such as accuracy, your own as file.py:function, a reward model's hub id or
     folder, or judge. (default: ['accuracy'])
@@ -256,8 +266,8 @@ class TrainKeywords(TypedDict, total=False):
     reuse_reference: bool
     """Use the reference model's completions from the first epoch in every epoch. (default: False)"""
     replay_tools: bool
-    """Cache the reference model's rollouts, and run their tool calls again when they are reused. If false, they are
-    sampled anew each time. (default: True)
+    """Cache the reference model's rollouts, and run their tool calls or their agent again when they are reused. If
+    false, they are sampled anew each time. (default: True)
     """
     num_iterations: int
     """Times that each batch of completions is trained on. (default: 1)"""

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, TypeAdapter, ValidationError, model_validator
 
 from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
+from aapo.config.agent import AgentSettings
 from aapo.config.base import ModelSettings, ServerSettings
 from aapo.config.fields import (
     CommaSeparated,
@@ -19,7 +20,6 @@ from aapo.config.fields import (
     setting,
 )
 from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
-from aapo.config.tools import ToolSettings
 from aapo.data.mixtures import inherit_column_settings, is_named
 from aapo.errors import AapoError, did_you_mean
 
@@ -41,8 +41,8 @@ MAY_CHANGE_ON_RESUME = {
     *("eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"),
     *("metric_for_best_model", "greater_is_better", "load_best_model_at_end"),
     *("push_to_hub", "hub_model_id", "hub_private_repo"),
-    *("allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb"),
-    *("tool_timeout", "concurrent_tools", "replay_tools"),
+    *("allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb", "code_runner"),
+    *("tool_timeout", "concurrent_tools", "replay_tools", "agent_timeout"),
     # For these, the fingerprints of the model and the problems that they lead to are compared instead.
     *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
     *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
@@ -74,7 +74,7 @@ def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
     return "peft_config" in values or any(hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in given)
 
 
-class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
+class TrainSettings(RewardSettings, AgentSettings, ModelSettings):
     """The settings of `aapo train`. A run's config.yaml lists them in the order of these fields."""
 
     dataset: DataSource = setting(
@@ -194,7 +194,7 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
     replay_tools: bool = setting(
         True,
         Section.TOOLS,
-        "Cache the reference model's rollouts, and run their tool calls again when they are reused. "
+        "Cache the reference model's rollouts, and run their tool calls or their agent again when they are reused. "
         "If false, they are sampled anew each time.",
     )
     num_iterations: int = setting(1, Section.STEPS, "Times that each batch of completions is trained on.", ge=1)
@@ -344,7 +344,7 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
         if name not in PRESETS:
             hint = did_you_mean(name, PRESETS)
             raise AapoError(f"Unknown algorithm '{name}'.{hint} Choose from {', '.join(PRESETS)}.")
-        if values.get("environment_factory"):  # An environment may bring its own problems and its own reward.
+        if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
         preset = PRESETS[name].as_settings()
         token_loss = values.get("token_loss", preset["token_loss"])
@@ -394,11 +394,11 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
                 "A new adapter must begin by changing nothing, as the base is the reference. "
                 "Leave init_lora_weights out, or make the adapter yourself and give it as the model."
             )
-        if not self.reward_funcs and not self.environment_factory:
+        if not self.reward_funcs and not self.brings_own_task:
             raise AapoError("reward_funcs is empty. Name at least one, such as accuracy.")
-        if self.dataset is None and self.environment_factory and not self.max_steps:
-            raise AapoError("With no dataset, the environment's problems never run out. Set max_steps.")
-        if self.dataset is None and not self.environment_factory:
+        if self.dataset is None and self.brings_own_task and not self.max_steps:
+            raise AapoError("With no dataset, the problems never run out. Set max_steps.")
+        if self.dataset is None and not self.brings_own_task:
             raise AapoError("dataset is not set. Give --dataset, or a recipe that sets it.")
         return self
 
@@ -432,7 +432,7 @@ class TrainSettings(RewardSettings, ToolSettings, ModelSettings):
 
     @property
     def has_own_rewards(self) -> bool:
-        """Whether an environment or a reward that is not built in scores the completions."""
+        """Whether an environment, an agent or a reward that is not built in scores the completions."""
         return super().has_own_rewards or self.has_external_rewards
 
     @property

@@ -22,7 +22,7 @@ from aapo.runs.compat.evaluations import load_task_as_begun
 from aapo.utils.console import notice, warn
 
 # These belong to the run's own task, so a built-in benchmark that is named beside the run does not get them.
-TASK_SETTINGS = ("reward_funcs", "environment_factory")
+TASK_SETTINGS = ("reward_funcs", "environment_factory", "agent")
 
 
 def is_built_in(source: object) -> bool:
@@ -76,7 +76,7 @@ class TaskLoader:
 
     @cached_property
     def _without_run_task(self) -> tuple[EvalSettings, UserCode]:
-        """The settings and the code without the rewards and the environment that were taken from a run."""
+        """The settings and the code without the rewards, the environment and the agent that were taken from a run."""
         run = self.settings.run
         if not (run and any(run.taken.get(name) for name in TASK_SETTINGS)):
             return self.settings, self.code
@@ -111,7 +111,7 @@ class TaskLoader:
     def _sampled_task(
         self, benchmark: Benchmark, settings: EvalSettings, code: UserCode, columns: Collection[str]
     ) -> Task:
-        return SampledTask(benchmark, self.model, settings, code.toolbox, code.rewards, columns)
+        return SampledTask(benchmark, self.model, settings, code, columns)
 
     def _read(self, name: str, settings: EvalSettings, code: UserCode) -> Benchmark:
         """Read a benchmark whose answers are sampled, and choose how they are graded."""
@@ -150,7 +150,7 @@ class TaskLoader:
         """Return whether the benchmark's answers are compared with its golds, which gives pass@k."""
         if code.rewards.needs_answer_in(name) or is_built_in(self.sources[name]):
             return True
-        if not settings.reward_funcs:  # Only an environment has rewards.
+        if not settings.reward_funcs:  # Only an environment or an agent has rewards.
             return all(problem.answer or gym.is_from_gym(problem) for problem in data.problems)
         is_beside_run = settings.run is not None and not settings.repeats_held_out
         return is_beside_run and not any(find_gold_fault(problem.answer) for problem in data.problems)

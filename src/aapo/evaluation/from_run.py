@@ -37,7 +37,7 @@ def settle_run_settings(settings: EvalSettings) -> EvalSettings:
             notice(f"{run.path} has no held-out sets, so the paper's benchmarks are scored. Name others in benchmarks.")
         built_in = [name for name, source in sources.items() if is_built_in(source)]
         if built_in and any(run.taken.get(name) for name in TASK_SETTINGS):
-            notice(f"Built-in benchmarks ({', '.join(built_in)}) do not get the run's rewards or environment.")
+            notice(f"Built-in benchmarks ({', '.join(built_in)}) do not get the run's rewards, environment or agent.")
         if len(built_in) == len(sources):
             settings = settings.without_taken(TASK_SETTINGS)
     _announce_taken(settings)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from aapo.agents.agent import Agent
 from aapo.config.evaluation import EvalSettings
 from aapo.evaluation.rewards import Rewards, trainer_state
 from aapo.runs.evaluations import EvalFolder
@@ -29,6 +30,7 @@ IDENTITY_DEFAULTS: dict[str, Any] = {
     name: field.default for name, field in EvalSettings.model_fields.items() if name in _INCLUDED_UNLESS_DEFAULT
 } | {
     "tools": [],
+    "agent": None,
     "held_out": False,
     "trainer_state": None,
     "reward_funcs": [],
@@ -40,7 +42,11 @@ IDENTITY_DEFAULTS: dict[str, Any] = {
 
 
 def evaluation_identity(
-    settings: EvalSettings, model: str, toolbox: Toolbox | None = None, rewards: Rewards | None = None
+    settings: EvalSettings,
+    model: str,
+    toolbox: Toolbox | None = None,
+    rewards: Rewards | None = None,
+    agent: Agent | None = None,
 ) -> dict[str, Any]:
     """Return the values that must be the same for an evaluation to resume. `model` is the model's fingerprint."""
     values = {"model": model, **{name: getattr(settings, name) for name in _ALWAYS_INCLUDED}}
@@ -49,6 +55,8 @@ def evaluation_identity(
             values[name] = getattr(settings, name)
     if toolbox:
         values["tools"] = digest(toolbox.fingerprints, settings.max_tool_calling_iterations)
+    if agent:
+        values["agent"] = digest(agent.name, agent.fingerprint)
     if settings.repeats_held_out:
         values["held_out"] = True
     if rewards and settings.run:

@@ -7,11 +7,11 @@ from dataclasses import asdict, replace
 from statistics import fmean
 from typing import Any
 
-from aapo.config.builders import load_rewards
+from aapo.agents.agent import Agent
+from aapo.config.builders import load_rewards, task_rewards
 from aapo.config.evaluation import EvalSettings
 from aapo.data.problems import Problem
 from aapo.rewards.builtin import BuiltInReward, LengthRewardConfig
-from aapo.rewards.custom import CustomReward
 from aapo.rewards.external import ExternalReward
 from aapo.rewards.scorer import Reward, Scorer
 from aapo.rewards.verdicts import AnswerChecker, GoldChecker
@@ -33,14 +33,14 @@ _RESERVED_PREFIXES = ("pass@", "rewards/")
 
 
 class Rewards:
-    """The rewards in `reward_funcs`, followed by those of any environments. It is false if there are none."""
+    """The rewards in `reward_funcs`, followed by those of any environments or agent. It is false if there are none."""
 
-    def __init__(self, settings: EvalSettings, toolbox: Toolbox | None, files: UserFiles) -> None:
-        of_environments = [CustomReward(function) for function in toolbox.rewards] if toolbox else []
+    def __init__(self, settings: EvalSettings, toolbox: Toolbox | None, agent: Agent | None, files: UserFiles) -> None:
+        of_task = task_rewards(toolbox, agent)
         self._settings = settings
-        self._toolbox = toolbox if of_environments else None  # Other tools have no part in the rewards.
-        self._rewards: list[Reward] = [*load_rewards(settings, files), *of_environments]
-        self._weights = (settings.reward_weights or [1.0] * len(settings.reward_funcs)) + [1.0] * len(of_environments)
+        self._toolbox = toolbox if of_task else None  # Other tools have no part in the rewards.
+        self._rewards: list[Reward] = [*load_rewards(settings, files), *of_task]
+        self._weights = (settings.reward_weights or [1.0] * len(settings.reward_funcs)) + [1.0] * len(of_task)
         self._scorer = self._build_scorer(None)
 
     def __bool__(self) -> bool:
@@ -48,7 +48,7 @@ class Rewards:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """The values that decide the rewards. An environment's code is left to the tools' fingerprint."""
+        """The values that decide the rewards. An environment's or an agent's code has a fingerprint of its own."""
         settings, values = self._settings, dict[str, Any]()
         named = dict(list(self._scorer.rewards.items())[: len(settings.reward_funcs)])
         if named:

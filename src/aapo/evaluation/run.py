@@ -25,6 +25,7 @@ from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByP
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples, is_graded
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.user_code.functions import UserFiles
 from aapo.utils.console import progress_bar, warn
 from aapo.utils.failures import explain_machine_failures
@@ -32,6 +33,7 @@ from aapo.utils.storage import digest, lock_output_folder
 from aapo.version import __version__
 
 
+@closing_mcp_servers()
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
     """Evaluate a model, or resume its evaluation, and return what is written to results.json."""
     with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention():
@@ -57,7 +59,7 @@ class _Evaluation:
         self.source = find_model_source(settings, weights=not settings.server_url)
         settings = settings.replace(dtype=self.source.dtype_name)
         self.sampler_config = sampler_config(settings)
-        self.identity = evaluation_identity(settings, self.source.fingerprint, code.toolbox, code.rewards)
+        self.identity = evaluation_identity(settings, self.source.fingerprint, code.toolbox, code.rewards, code.agent)
         self.folder = choose_folder(settings, self.identity)
         self.settings = restore_settings(settings, self.folder.path, self.folder.read_record_to_resume())
         self.tasks = TaskLoader(self.settings, self.source, code).load_tasks(self.folder.read_problem_fingerprints())

@@ -11,7 +11,7 @@ from aapo.utils.console import pluralise
 _HEADINGS = {"pass@1": "score", "length": "mean length", "truncated": "cut off", "difference": "difference"}
 _ROW_TITLES = {"subject_average": "mean of subjects"}
 _FORMATS = {"length": ".0f", "difference": "+"}  # Any other measure but a reward is a percentage.
-_TOOL_MEANS = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
+_TOOL_MEANS = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated", "agent_failures")
 _INDENT = "\\ "  # This becomes spaces at the end, because tabulate 0.9, which reasoning-gym pins, strips them.
 
 
@@ -21,11 +21,13 @@ def results_table(results: dict[str, Any]) -> str:
     for name, scores in results["benchmarks"].items():
         if scores.get("timeouts"):
             parts.append(f"{name}: {scores['timeouts']} verdicts timed out, and count as wrong.")
-        if "turns" in scores:
+        if "tool_calls" in scores:
             parts.append(
                 f"{name}: {scores['turns']:.2f} turns a sample, and {scores['tool_calls']:.2f} calls, "
                 f"of which {scores['tool_failures']:.2f} failed."
             )
+        if scores.get("agent_failures"):
+            parts.append(f"{name}: the agent failed in {scores['agent_failures']:.1%} of the samples. See agent_error.")
         parts += _reward_notes(name, scores)
     if against := results.get("against"):
         parts += [

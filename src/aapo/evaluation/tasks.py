@@ -6,15 +6,18 @@ from typing import Any, NamedTuple, Protocol
 
 from transformers import PreTrainedModel
 
+from aapo.agents.chat_format import ChatFormat
 from aapo.config.evaluation import MATHS_PROMPT, EvalSettings
 from aapo.config.reading import build_prompt_codec
 from aapo.data.problems import ProblemSet
-from aapo.evaluation.rewards import Rewards, summarise_rewards, trainer_state, with_logged_metrics
+from aapo.evaluation.rewards import summarise_rewards, trainer_state, with_logged_metrics
+from aapo.evaluation.user_code import UserCode
 from aapo.grading.grader import Grader
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.source import ModelSource
 from aapo.rewards import gym
 from aapo.rewards.verdicts import AnswerChecker, GoldChecker
+from aapo.rollouts.agent_player import AgentPlayer
 from aapo.rollouts.generator import RolloutGenerator
 from aapo.rollouts.types import RolloutGroup, RolloutRequest
 from aapo.runs.records import evaluation_fields, with_logged
@@ -23,11 +26,10 @@ from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import Sampler, SamplerConfig, SamplingParams
 from aapo.scores.sampled import Samples, default_ks, score_samples
 from aapo.tools.episode_manager import EpisodeManager
-from aapo.tools.toolbox import Toolbox
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import derive_seed, digest
 
-_DEFAULT_MAX_EPISODES = 64  # This many environments may be open at once, unless sampling_batch_size is set.
+_DEFAULT_MAX_EPISODES = 64  # This many environments or agents may be open at once, unless sampling_batch_size is set.
 _UNLIMITED_CONTEXT = 1 << 30
 
 
@@ -84,29 +86,30 @@ class SampledTask:
         benchmark: Benchmark,
         source: ModelSource,
         settings: EvalSettings,
-        toolbox: Toolbox | None,
-        rewards: Rewards,
+        code: UserCode,
         other_columns: Collection[str] = (),
     ) -> None:
         """The rewards get None for any of the `other_columns` that the benchmark lacks."""
         data, checker = benchmark
+        toolbox, agent, rewards = code.toolbox, code.agent, code.rewards
         self.data, self.settings, self.samples = data, settings, settings.num_generations
         self.rewards, self.is_graded = rewards, checker is not None
         is_maths = isinstance(checker, GoldChecker) and not gym.is_from_gym(data.problems[0])
         self.vote_grader = Grader(settings.grader_timeout) if is_maths else None
 
         has_own_prompt = settings.system_prompt is not None or settings.trl_prompts or settings.reward_funcs
-        asks_for_box = is_maths and not has_own_prompt
+        asks_for_box = is_maths and not (has_own_prompt or agent)
         system_prompt = MATHS_PROMPT if asks_for_box else settings.system_prompt
         self.codec = build_prompt_codec(settings.replace(system_prompt=system_prompt), source.tokenizer, source.end_ids)
-        episode_manager = None
+        model_type, max_episodes = source.config.model_type, settings.sampling_batch_size or _DEFAULT_MAX_EPISODES
+        episode_manager = agent_player = None
         if toolbox:
             toolbox.check_rows(data)
-            max_episodes = settings.sampling_batch_size or _DEFAULT_MAX_EPISODES
-            episode_manager = EpisodeManager(
-                toolbox, self.codec, source.end_ids, source.config.model_type, max_episodes
-            )
+            episode_manager = EpisodeManager(toolbox, self.codec, source.end_ids, model_type, max_episodes)
             self.codec = episode_manager.codec
+        if agent:
+            agent.check_rows(data)
+            agent_player = AgentPlayer(agent, ChatFormat(self.codec, source.end_ids, model_type), max_episodes)
 
         context = source.context_length or _UNLIMITED_CONTEXT
         max_prompt_length = min(settings.max_prompt_length or context, context - 1)
@@ -115,13 +118,13 @@ class SampledTask:
         self.codec.drop_overlong(data, max_prompt_length, "max_prompt_length, or the model's context")
         data.report()
         self.size = len(data.problems)
-        # An environment may add to a prompt, so with one only the limit is known in advance.
-        longest_prompt = max_prompt_length if settings.environment_factory else data.longest_prompt
+        # An environment or an agent may add to a prompt, so with one only the limit is known in advance.
+        longest_prompt = max_prompt_length if settings.brings_own_task else data.longest_prompt
         self.max_model_len = min(context, longest_prompt + settings.max_completion_length)
         if settings.repeats_held_out and settings.environment_factory and not settings.use_vllm:
             self.max_model_len = source.context_length or self.max_model_len  # Training allows as much.
-        # An environment's reset gets the whole row, so every column then counts towards the fingerprint.
-        rows = [plain_value(problem.row) for problem in data.problems] if settings.environment_factory else []
+        # An environment or an agent gets the whole row, so every column then counts towards the fingerprint.
+        rows = [plain_value(problem.row) for problem in data.problems] if settings.brings_own_task else []
         self.fingerprint = digest([problem.identity for problem in data.problems] + rows)
         self.reward_fingerprint = rewards.fingerprint(data.problems)
 
@@ -135,6 +138,7 @@ class SampledTask:
             settings.max_completion_length,
             self.max_model_len,
             episode_manager,
+            agent_player=agent_player,
         )
 
     def run(self, model: EvaluatedModel, indices: Sequence[int]) -> Iterator[tuple[int, list[dict[str, Any]]]]:

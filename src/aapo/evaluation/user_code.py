@@ -7,7 +7,8 @@ without the run's code, so whatever cannot be used there is left out with a warn
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from aapo.config.builders import load_toolbox
+from aapo.agents.agent import Agent
+from aapo.config.builders import load_agent, load_toolbox
 from aapo.config.evaluation import EvalSettings
 from aapo.errors import AapoError
 from aapo.evaluation.rewards import Rewards
@@ -19,10 +20,11 @@ from aapo.utils.console import warn
 
 @dataclass(frozen=True)
 class UserCode:
-    """The tools and rewards of an evaluation. Both models of a comparison get the same ones."""
+    """The tools, agent and rewards of an evaluation. Both models of a comparison get the same ones."""
 
     files: UserFiles
     toolbox: Toolbox | None
+    agent: Agent | None
     rewards: Rewards
     reward_failure: str = ""  # This says why the run's rewards were left out, if they were.
 
@@ -37,14 +39,19 @@ def load_user_code(settings: EvalSettings, files: UserFiles) -> tuple[EvalSettin
         settings = settings.without_taken(["tools", "environment_factory"])
         toolbox = load_toolbox(settings, files)
     try:
-        rewards = Rewards(settings, toolbox, files)
+        agent = load_agent(settings, files)
+    except AapoError as error:
+        warn(f"{explain_unusable(settings, 'agent', ['agent'], error)} The model answers without it.")
+        settings, agent = settings.without_taken(["agent"]), None
+    try:
+        rewards = Rewards(settings, toolbox, agent, files)
     except AapoError as error:
         reason = explain_unusable(settings, "rewards", ["reward_funcs"], error)
         warn(f"{reason} Only the answers are graded.")
         settings = settings.without_taken(["reward_funcs"])
-        return settings, UserCode(files, toolbox, Rewards(settings, toolbox, files), reason)
+        return settings, UserCode(files, toolbox, agent, Rewards(settings, toolbox, agent, files), reason)
     _warn_of_edited_rewards(settings, rewards)
-    return settings, UserCode(files, toolbox, rewards)
+    return settings, UserCode(files, toolbox, agent, rewards)
 
 
 def explain_unusable(settings: EvalSettings, kind: str, names: Collection[str], error: AapoError) -> str:

@@ -23,6 +23,7 @@ from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.publishing import check_login_and_name, default_repo_id
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.utils.console import pluralise
 from aapo.utils.storage import check_output_folder
 
@@ -30,6 +31,7 @@ _GB = 1e9
 _HEADING_WIDTH = 11
 
 
+@closing_mcp_servers()
 def describe_run(settings: TrainSettings) -> str:
     """Make the checks that a run starts with, and return a table of its plan, its first prompt and any shortage."""
     # With its memory given, a GPU can be planned for on a machine that has none.
@@ -63,7 +65,9 @@ def describe_run(settings: TrainSettings) -> str:
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
     table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
     first = plan.data.problems[0]
-    text = f"{table}\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
+    text = table
+    if not plan.agent_player:  # An agent writes its own prompts.
+        text += f"\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
     explain_shortage = explain_host_shortage if memory_plan.fits else explain_device_shortage
     shortage = explain_shortage(plan, memory_plan)
     return f"{text}\n\n{shortage}" if shortage else text
@@ -84,6 +88,7 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
         "Reference": _describe_reference(plan),
         "Tools": _describe_tools(plan),
+        "Agent": f"{plan.agent_player.agent.name}, which a dry run does not call" if plan.agent_player else "",
         "Sampler": _describe_sampler(settings, memory_plan),
         "Memory": _describe_memory(memory_plan),
         "Update": str(memory_plan.strategy),

@@ -1,5 +1,6 @@
 """What the user is told about a run before it starts."""
 
+from aapo.agents.agent import Agent
 from aapo.config.training import TrainSettings
 from aapo.data.mixtures import Mixture
 from aapo.data.problems import ProblemSet
@@ -19,6 +20,14 @@ def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager |
     has_several_updates = settings.num_iterations * settings.steps_per_generation > 1
     if has_several_updates and settings.lora_dropout and settings.importance_sampling_level == "sequence":
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
+
+
+def announce_agent(data: Mixture, agent: Agent) -> None:
+    """Print which columns of each training set the agent gets. What it will ask the model is not known yet."""
+    for problem_set in data.sets.values():
+        row = problem_set.problems[0].row
+        columns = [str(name) for name in row if name in agent.columns_read(row)]
+        notice(f"{problem_set.origin}: the agent '{agent.name}' gets {', '.join(columns) or 'no column'}.")
 
 
 def announce_data(data: Mixture, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:

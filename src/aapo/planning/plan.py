@@ -9,7 +9,8 @@ from typing import Any
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from aapo.config.builders import build_scorer, find_model_source, load_toolbox
+from aapo.agents.chat_format import ChatFormat
+from aapo.config.builders import build_scorer, find_model_source, load_agent, load_toolbox, task_rewards
 from aapo.config.portable import as_recipe
 from aapo.config.reading import build_prompt_codec
 from aapo.config.training import TrainSettings
@@ -20,11 +21,12 @@ from aapo.distributed.ranks import Ranks
 from aapo.models.loading.lora import LoraSpec
 from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import build_meta_model
-from aapo.planning.notices import announce_data, announce_settings
+from aapo.planning.notices import announce_agent, announce_data, announce_settings
 from aapo.planning.problem_sets import load_problem_sets, prepare_data_order
 from aapo.prompts.codec import PromptCodec
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards.scorer import Scorer
+from aapo.rollouts.agent_player import AgentPlayer
 from aapo.rollouts.cache import ReferenceCache, cache_folder
 from aapo.rollouts.collector import CollectorConfig, RolloutCollector
 from aapo.rollouts.generator import RolloutGenerator, TrainerState
@@ -57,11 +59,17 @@ class Plan:
     order: Order
     steps: int
     episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
+    agent_player: AgentPlayer | None
     bytecode_rewards: dict[str, object] | None  # Only a run that resumes an older folder has these.
 
     @property
     def toolbox(self) -> Toolbox | None:
         return self.episode_manager.toolbox if self.episode_manager else None
+
+    @property
+    def has_episodes(self) -> bool:
+        """Whether the user's code takes part in the rollouts, as tools, an environment or an agent."""
+        return bool(self.episode_manager or self.agent_player)
 
     @property
     def sampling_params(self) -> SamplingParams:
@@ -140,7 +148,9 @@ class Plan:
     def build_generator(self, ranks: Ranks) -> RolloutGenerator:
         """Build the generator that samples and scores the run's rollouts."""
         limits = self.settings.max_completion_length, self.longest_sequence
-        return RolloutGenerator(self.codec, self.sampling_params, self.scorer, *limits, self.episode_manager, ranks)
+        return RolloutGenerator(
+            self.codec, self.sampling_params, self.scorer, *limits, self.episode_manager, ranks, self.agent_player
+        )
 
     def build_reference(
         self, generator: RolloutGenerator, starting_adapter: dict[str, Tensor] | None = None
@@ -148,7 +158,7 @@ class Plan:
         """Build the reference model, with its cache unless that is off. No weights are loaded yet."""
         settings = self.settings
         folder = cache_folder(settings.reference_cache)
-        cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.episode_manager) else None
+        cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.has_episodes) else None
         return ReferenceModel(
             self.source, generator, cache, settings.reference_samples, settings.reuse_reference, starting_adapter
         )
@@ -180,13 +190,17 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     settings = apply_carried(given, read_carried(folder))
 
     files = UserFiles()
-    toolbox = load_toolbox(settings, files)
-    scorer = build_scorer(settings, files, toolbox.rewards if toolbox else ())
+    toolbox, agent = load_toolbox(settings, files), load_agent(settings, files)
+    scorer = build_scorer(settings, files, task_rewards(toolbox, agent))
     bytecode_rewards = rewards_by_bytecode(folder, scorer.rewards)  # No more of the user's code may run before this.
-    data, held_out = load_problem_sets(settings, scorer, toolbox)
+    data, held_out = load_problem_sets(settings, scorer, toolbox or agent)
 
     source = find_model_source(settings, weights=weights)
     codec, episode_manager = _build_codec(settings, source, toolbox)
+    player = None
+    if agent:
+        chat_format = ChatFormat(codec, source.end_ids, source.config.model_type)
+        player = AgentPlayer(agent, chat_format, _episodes_per_step(settings))
     settings = restore_template_date(settings, given, folder, data.problems, codec)
     order = prepare_data_order(settings, data, held_out, codec, source.context_length, scorer, toolbox)
 
@@ -195,8 +209,13 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     if show:
         announce_earlier_prompts(settings, folder)
         announce_settings(settings, episode_manager)
-        announce_data(data, held_out, codec)
-    return Plan(settings, source, codec, scorer, data, held_out, order, steps, episode_manager, bytecode_rewards)
+        if agent:
+            announce_agent(data, agent)
+        else:
+            announce_data(data, held_out, codec)
+    return Plan(
+        settings, source, codec, scorer, data, held_out, order, steps, episode_manager, player, bytecode_rewards
+    )
 
 
 def _build_codec(
@@ -206,6 +225,11 @@ def _build_codec(
     codec = build_prompt_codec(settings, source.tokenizer, source.end_ids)
     if not toolbox:
         return codec, None
-    episodes_at_once = settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)
-    episode_manager = EpisodeManager(toolbox, codec, source.end_ids, source.config.model_type, episodes_at_once)
+    episode_manager = EpisodeManager(
+        toolbox, codec, source.end_ids, source.config.model_type, _episodes_per_step(settings)
+    )
     return episode_manager.codec, episode_manager
+
+
+def _episodes_per_step(settings: TrainSettings) -> int:
+    return settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from aapo.agents.agent import Agent
 from aapo.config.reading import build_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
@@ -22,13 +23,13 @@ from aapo.tools.toolbox import Toolbox
 from aapo.utils.console import notice
 from aapo.utils.storage import derive_seed
 
-_ONE_BLANK_PROMPT = [{"prompt": ""}]  # This is the dataset of an environment that brings its own problems.
+_ONE_BLANK_PROMPT = [{"prompt": ""}]  # This is the dataset of an environment or an agent that brings its own problems.
 
 
 def load_problem_sets(
-    settings: TrainSettings, scorer: Scorer, toolbox: Toolbox | None
+    settings: TrainSettings, scorer: Scorer, task: Toolbox | Agent | None
 ) -> tuple[Mixture, dict[str, ProblemSet]]:
-    """Load the training sets and the held-out sets, and check that they hold what the rewards and the tools need."""
+    """Load the training sets and the held-out sets, and check that they hold what the user's code needs."""
     if settings.dataset is None and scorer.needs_answer:
         raise AapoError(
             "With no dataset there is no gold answer. Give the environment get_reward, or set reward_funcs."
@@ -45,9 +46,9 @@ def load_problem_sets(
             gym.check_code_permission(problem_set, settings.select(CodeConfig))
     data = Mixture(sets, settings.weights_by_dataset)
     scorer.prepare_for(data.problems, held_out, has_environments=bool(settings.environment_factory))
-    if toolbox:
+    if task:
         for problem_set in (*sets.values(), *held_out.values()):
-            toolbox.check_rows(problem_set)
+            task.check_rows(problem_set)
     return data, held_out
 
 
@@ -72,8 +73,9 @@ def prepare_data_order(
             _announce_unparsable_golds(one, Grader(settings.grader_timeout))
         check_overlap(one.problems)
         seed = derive_seed(settings.seed, name) if name else settings.seed
+        if one.deferred_rows or settings.agent:
+            one.longest_prompt = longest_prompt  # An unchecked row, or what an agent asks, may be this long.
         if one.deferred_rows:
-            one.longest_prompt = longest_prompt  # A row that has not been checked yet may be this long.
             check_rows = DrawnRowCheck(one, codec, longest_prompt, toolbox, check_overlap)
             orders[name] = LazyOrder(len(one.deferred_rows.rows), check_rows, codec, seed, settings.shuffle_dataset)
         else:

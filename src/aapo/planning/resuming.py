@@ -7,6 +7,7 @@ from aapo.errors import AapoError
 from aapo.runs.compat.run_format_1 import announce_unchecked_rewards, unrecorded_settings
 from aapo.runs.fingerprints import Fingerprints
 from aapo.runs.folder import RunFolder
+from aapo.tools.mcp_servers import MCP_PREFIX, is_mcp_entry
 from aapo.utils.console import notice, warn
 
 
@@ -75,12 +76,14 @@ def start_or_resume(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
 
 
 def without_file_paths(recipe: dict[str, Any]) -> dict[str, Any]:
-    """Return the recipe's rewards, tools and environments without their files: "my/rewards.py:short" gives "short"."""
-    return {name: _strip_files(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory")}
+    """Return the recipe's functions and classes without their files: "my/rewards.py:short" gives "short"."""
+    return {name: _strip_files(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory", "agent")}
 
 
 def _strip_files(value: object) -> object:
     """Remove the file from a "file.py:function" name, or from each such name in a list or a dict."""
+    if is_mcp_entry(value):  # A server may move too. The schemas of its tools are in the fingerprint.
+        return MCP_PREFIX
     if isinstance(value, dict):
         return {key: _strip_files(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -52,7 +52,15 @@ def training_charts(arms: Arms) -> list[Figure]:
         line_chart("Samples with zero advantage", arms, zeros, is_percentage=True),
         line_chart("Reward", arms, rewards),
         line_chart("Reward by part", arms, _reward_parts(arms)),
-        line_chart("Tool use per sample", arms, {label: _metric(name) for label, name in _TOOL_METRICS.items()}),
+        line_chart(
+            "Turns and tool calls per sample", arms, {label: _metric(name) for label, name in _TOOL_METRICS.items()}
+        ),
+        line_chart(
+            "Rollouts in which the agent failed",
+            arms,
+            {"": _metric_unless_always_zero("agent_failures")},
+            is_percentage=True,
+        ),
         line_chart("Completion length (tokens)", arms, {"": _metric("completion_length")}),
         line_chart("Loss", arms, {"": _metric("loss")}),
         line_chart(f"Variance of the loss over the last {_VARIANCE_WINDOW} steps", arms, {"": _loss_variance}),

@@ -74,6 +74,11 @@ def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] 
             f"most tool calls fail ({failures / calls:.0%} of recent calls). "
             "The conversations in the report show whether the model or the tool is at fault."
         )
+    if (failed := mean_or_zero(recent, "agent_failures")) > 0.1:
+        warnings["agent failures"] = (
+            f"the agent fails in {failed:.0%} of recent rollouts, and the model learns nothing from those. "
+            "If bad answers make it raise, catch the error and return a low reward."
+        )
     if (cut_off := mean_or_zero(recent, "tool_reply_truncated")) > 0.2:
         warnings["long replies"] = (
             f"a tool's reply cuts off {cut_off:.0%} of the rollouts, because it does not fit in what is left of "

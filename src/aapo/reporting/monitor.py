@@ -53,6 +53,8 @@ class ProgressMonitor:
             figures.append(f"reference {metrics['ref_reward']:.2f}")
         if "tool_calls" in metrics:
             figures.append(f"tool calls {metrics['tool_calls']:.1f} ({metrics['tool_failures']:.1f} failed)")
+        if metrics.get("agent_failures"):
+            figures.append(f"agent failed {metrics['agent_failures']:.0%}")
         figures.append(f"with gradient {1 - metrics['zero_advantage']:.0%}")
         self.bar.set_postfix_str(", ".join(figures), refresh=False)
         self.bar.update()

@@ -16,11 +16,13 @@ function numberCell(value, signed = false) {
   return element("td", "number", `${sign}${Number(value.toFixed(3))}`);
 }
 
-// Return one message of a conversation: the model's turn with its reasoning and tool calls, or a tool's reply.
+// Return one message of a conversation: the model's turn with its reasoning and tool calls, or what it was told.
 function messageNode(message) {
   const isTool = message.role === "tool";
   const hasFailed = isTool && message.content.startsWith("{'error': ");
-  const speaker = isTool ? `${message.name} ${hasFailed ? "failed" : "replied"}` : "model";
+  let speaker = message.role === "assistant" ? "model" : message.role;
+  if (isTool) speaker = `${message.name ?? "tool"} ${hasFailed ? "failed" : "replied"}`;
+  if (message.sequence) speaker += `, in sequence ${message.sequence + 1}`;
   const node = element("div", `turn ${hasFailed ? "failed" : message.role}`, element("div", "speaker", speaker));
   if (message.reasoning_content) node.append(element("div", "note", message.reasoning_content));
   node.append(message.content);
@@ -48,6 +50,7 @@ function sampleRow(sample, refReward) {
   const notes = [];
   if (!sample.finished) notes.push(" [cut off]");
   if (sample.reused) notes.push(" [from an earlier step]");
+  if (sample.agent_error) notes.push(` [The agent failed with ${sample.agent_error}]`);
   const advantage = numberCell(sample.advantage, true);
   if (sample.advantage) advantage.classList.add(sample.advantage > 0 ? "up" : "down");
   const row = element(

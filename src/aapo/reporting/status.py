@@ -118,7 +118,8 @@ def _describe_resuming(run: Run, folder: RunFolder) -> str:
     if any(folder.path.glob("checkpoint-*")) or (folder.path / "log_history.jsonl").exists():  # aapo.trl writes these.
         return f"{purpose}, run its script again with train(resume_from_checkpoint={bool(run.checkpoint_steps)})."
     sources = [
-        run.settings[name] for name in ("dataset", "eval_dataset", "reward_funcs", "tools", "environment_factory")
+        run.settings[name]
+        for name in ("dataset", "eval_dataset", "reward_funcs", "tools", "environment_factory", "agent")
     ]
     if any(mark in json.dumps(sources, default=str) for mark in _PYTHON_ONLY):
         return f"{purpose}, run its Python script again, since its data or functions exist only there."

@@ -77,6 +77,7 @@ class ExternalReward(ABC):
     """A reward that the user brings. It may go on working in the background while more rollouts are sampled."""
 
     name: str
+    kind = "reward"  # The keys of its fingerprint begin with this.
     scores_each_group = False  # If set, it is started on each group that finishes, and not once on the whole batch.
     runs_in_background = False  # If set, `start` may return before the results are ready.
 
@@ -118,6 +119,8 @@ def finished_future(results: list[RewardResult]) -> Future[list[RewardResult]]:
 def _trl_completion(problem: Problem, rollout: Rollout) -> str | Messages:
     if rollout.episode:
         return rollout.episode.messages_for_rewards
+    if rollout.conversation:
+        return rollout.conversation.messages
     if isinstance(problem.prompt_for_rewards, str):
         return rollout.text
     return [{"role": "assistant", "content": rollout.text}]

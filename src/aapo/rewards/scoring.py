@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 from aapo.grading.anti_hack.copying import get_question_text
+from aapo.grading.grader import Verdict
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards.builtin import BuiltInReward, LengthRewardConfig, RewardInputs
 from aapo.rewards.external import NOT_APPLICABLE, ExternalReward, RewardRequest, RewardResult, finished_future
@@ -65,13 +66,15 @@ class BatchScoring:
         self._parts, self._check_answers, self._length_config = parts, check_answers, length_config
         self._columns, self._codec, self._trainer_state = columns, codec, trainer_state
         self._groups: dict[int, RolloutGroup] = {}
+        self._failed: dict[int, dict[int, Rollout]] = {}  # No reward sees these. They are keyed by group and place.
         self._replies: dict[int, list[str]] = {}
         self._calls: list[_Call] = []
 
     def add(self, index: int, group: RolloutGroup) -> None:
         """Take the group that has this place in the batch, and start the rewards that score each group by itself."""
         rollouts = [replace(one, text=self._codec.decode(one.completion.ids)) for one in group.rollouts]
-        self._groups[index] = replace(group, rollouts=rollouts)
+        self._failed[index] = {place: one for place, one in enumerate(rollouts) if one.has_failed}
+        self._groups[index] = replace(group, rollouts=[one for one in rollouts if not one.has_failed])
         self._replies[index] = self._extract_replies(self._groups[index])
         for part in self._parts:
             if part.scores_each_group:
@@ -101,10 +104,13 @@ class BatchScoring:
             places = [(index, at) for index in call.indices for at in range(len(self._groups[index].rollouts))]
             for place, result in zip(places, call.future.result(), strict=True):
                 results[place][call.part.name] = result
-        return [
-            replace(group, rollouts=[self._combine(one, results[index, at]) for at, one in enumerate(group.rollouts)])
-            for index, group in self._groups.items()
-        ]
+        groups = []
+        for index, group in self._groups.items():
+            rollouts = [self._combine(one, results[index, at]) for at, one in enumerate(group.rollouts)]
+            for at, failed in self._failed[index].items():
+                rollouts.insert(at, self._unscored(failed, group.problem.dataset))
+            groups.append(replace(group, rollouts=rollouts))
+        return groups
 
     def _start(self, part: WeightedReward, indices: list[int]) -> None:
         """Start one call of the reward, on those of these groups that it applies to."""
@@ -123,7 +129,7 @@ class BatchScoring:
             problems=problems,
             texts=[one.conversation.last_turn if one.conversation else one.text for one in rollouts],
             replies=[reply for index in indices for reply in self._replies[index]],
-            lengths=[one.completion.length for one in rollouts],
+            lengths=[one.length for one in rollouts],
             verdicts=[one.verdict for one in rollouts],
             groups=[slice(start, stop) for start, stop in pairwise(bounds)],
             reasoning_parser=self._codec.reasoning,
@@ -139,16 +145,24 @@ class BatchScoring:
             if call.future in done:
                 call.future.result()
 
+    def _is_graded(self, dataset: str) -> bool:
+        return any(part.needs_verdict and part.applies_to(dataset) for part in self._parts)
+
+    def _unscored(self, rollout: Rollout, dataset: str) -> Rollout:
+        """Return a failed rollout with no value for any reward. Where answers are graded, its answer is wrong."""
+        parts = dict.fromkeys(self._combine(rollout, {}).reward_parts, math.nan)
+        return replace(rollout, reward_parts=parts, verdict=Verdict(False, "") if self._is_graded(dataset) else None)
+
     def _add_verdicts(self) -> None:
         """Grade the answers of each dataset that has a reward which needs verdicts."""
         for dataset in dict.fromkeys(group.problem.dataset for group in self._groups.values()):
-            if not any(part.needs_verdict and part.applies_to(dataset) for part in self._parts):
+            if not self._is_graded(dataset):
                 continue
             groups = {index: group for index, group in self._groups.items() if group.problem.dataset == dataset}
             problems = [group.problem for group in groups.values() for _ in group.rollouts]
             rollouts = [rollout for group in groups.values() for rollout in group.rollouts]
             replies = [reply for index in groups for reply in self._replies[index]]
-            verdicts = iter(self._check_answers(problems, rollouts, replies))
+            verdicts = iter(self._check_answers(problems, rollouts, replies) if rollouts else ())
             for index, group in groups.items():
                 graded = [replace(rollout, verdict=next(verdicts)) for rollout in group.rollouts]
                 self._groups[index] = replace(group, rollouts=graded)
@@ -174,7 +188,7 @@ class BatchScoring:
         total = math.fsum(terms) if terms and not has_failed else math.nan
         penalty = 0.0
         if self._length_config and self._length_config.overlong_factor:
-            penalty = values["overlong"] = self._length_config.penalty(rollout.completion.length)
+            penalty = values["overlong"] = self._length_config.penalty(rollout.length)
         return replace(
             rollout,
             reward_parts=values,

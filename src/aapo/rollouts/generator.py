@@ -1,15 +1,19 @@
-"""Turning requests into scored groups: sampling, calling tools and computing rewards."""
+"""Turning requests into scored groups: sampling, calling tools or running an agent, and computing rewards."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from types import SimpleNamespace
 from typing import Protocol
 
+from aapo.agents.agent import AgentResult
+from aapo.agents.episode import EpisodeConfig
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
+from aapo.rollouts.agent_player import AgentPlayer, agent_results
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.types import Conversation, Rollout, RolloutGroup, RolloutRequest
 from aapo.sampling.replay import replay
@@ -53,6 +57,7 @@ class RolloutGenerator:
     max_model_len: int  # This limits a prompt and its completion together.
     episode_manager: EpisodeManager | None = None  # Only a job with tools has one.
     ranks: Ranks = field(default_factory=Ranks)
+    agent_player: AgentPlayer | None = None  # Only a job with an agent has one.
 
     def start_groups(
         self,
@@ -82,6 +87,8 @@ class RolloutGenerator:
 
         def finish() -> list[RolloutGroup]:
             gathered = self.ranks.split_and_gather(own_rollouts, requests)
+            if self.agent_player:
+                self.ranks.run_and_gather(partial(self.agent_player.agent.check_results, agent_results(gathered)))
             return [RolloutGroup(one.problem, rollouts) for one, rollouts in zip(requests, gathered, strict=True)]
 
         self.ranks.run_and_gather(generate_own_share, stoppable=True)
@@ -93,8 +100,9 @@ class RolloutGenerator:
         """Yield each request's index and scored group as soon as it is complete, in this process alone."""
         pending: dict[int, Scoring] = {}
         first = 0
+        check_agent = self.agent_check()
         for wave in self.start_in_waves(requests):
-            for index, rollouts in self.generate(sampler, wave):
+            for index, rollouts in check_agent(self.generate(sampler, wave)):
                 scoring = pending[first + index] = self.scorer.start(self.codec, trainer_state)
                 scoring.add(0, RolloutGroup(wave[index].problem, rollouts))
                 scoring.close()
@@ -104,17 +112,35 @@ class RolloutGenerator:
         for index, scoring in pending.items():
             yield index, scoring.result()[0]
 
+    def agent_check(self) -> Callable[[RolloutStream], RolloutStream]:
+        """Return a function that holds each wave of an agent back, and raises if most rollouts so far have failed."""
+        results: list[AgentResult] = []
+
+        def check(wave: RolloutStream) -> RolloutStream:
+            if not self.agent_player:
+                return wave
+            groups = list(wave)
+            results.extend(agent_results(rollouts for _, rollouts in groups))
+            self.agent_player.agent.check_results(results)
+            return groups
+
+        return check
+
     def start_in_waves(self, requests: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
         """Split the requests into waves that fit the limit on open episodes, and yield each with its episodes started.
 
-        A wave's episodes end when the next wave is taken. Without tools, all requests form one wave.
+        A wave's episodes end when the next wave is taken. Without tools or an agent, all requests form one wave.
         """
-        if not (self.episode_manager and requests):
+        owner = self.episode_manager or self.agent_player
+        if not (owner and requests):
             yield requests
             return
-        size = max(1, self.episode_manager.max_open_episodes // len(requests[0].seeds))
+        size = max(1, owner.max_open_episodes // len(requests[0].seeds))
         for start in range(0, len(requests), size):
             wave = [replace(request, episodes=[]) for request in requests[start : start + size]]
+            if not self.episode_manager:
+                yield wave
+                continue
             for request in wave:
                 self.reset_episodes(request)
             yield wave
@@ -132,6 +158,9 @@ class RolloutGenerator:
 
     def generate(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> RolloutStream:
         """Sample the started requests, and yield each one's index and unscored rollouts as it finishes."""
+        if self.agent_player:
+            yield from self.play_agent(lambda: sampler, requests)
+            return
         parts = [(index, part) for index, request in enumerate(requests) for part in self._sampling_requests(request)]
         finished: dict[int, dict[int, Completion]] = defaultdict(dict)
         for part_index, completions in sampler.stream([part for _, part in parts], self.sampling_params):
@@ -141,6 +170,12 @@ class RolloutGenerator:
             if len(finished[index]) == len(request.seeds):
                 by_seed = finished.pop(index)
                 yield index, self._as_rollouts(request, [by_seed[seed] for seed in request.seeds])
+
+    def play_agent(self, get_sampler: Callable[[], Sampler], requests: Sequence[RolloutRequest]) -> RolloutStream:
+        """Do as `generate` does for a job with an agent, but ask for a sampler only if some turn is not cached."""
+        assert self.agent_player is not None
+        config = EpisodeConfig(self.sampling_params, self.max_completion_length, self.max_model_len)
+        return self.agent_player.play(requests, config, get_sampler)
 
     def replay(
         self, requests: Sequence[RolloutRequest], stored: Sequence[Sequence[list[int]]]

@@ -71,6 +71,8 @@ class ReferenceModel:
             toolbox = self.generator.episode_manager.toolbox
             episode = [prompt.episode_seed, plain_value(prompt.problem.row)] if toolbox.pools else None
             key = digest(key, toolbox.fingerprints, toolbox.config.max_tool_calling_iterations, episode)
+        if self.generator.agent_player:  # The agent itself need not count, since each turn is cached under its context.
+            key = digest(key, "agent", prompt.episode_seed, plain_value(prompt.problem.row))
         seeds = [derive_seed(key, index) for index in range(self.num_generations)]
         return RolloutRequest(
             prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed, cache_key=key, position=prompt.position
@@ -83,7 +85,7 @@ class ReferenceModel:
         get_sampler: Callable[[], Sampler],
     ) -> None:
         """If any of the requests is not cached, cache it along with later ones, as a larger batch samples faster."""
-        if not self.cache or self.cache.has_failed or self.generator.episode_manager:
+        if not self.cache or self.cache.has_failed or self.generator.episode_manager or self.generator.agent_player:
             return
         if all(map(self._read_cache, requests)):
             return
@@ -95,6 +97,9 @@ class ReferenceModel:
 
     def generate(self, requests: Sequence[RolloutRequest], get_sampler: Callable[[], Sampler]) -> RolloutStream:
         """Yield each request's index and rollouts, reading what is cached, and sampling and caching the rest."""
+        if self.generator.agent_player:
+            yield from self._play_agent(requests, get_sampler)
+            return
         cached = self.generator.replay(requests, [self._read_cache(request) for request in requests])
         remainders: dict[int, RolloutRequest] = {}
         for index, (request, rollouts) in enumerate(zip(requests, cached, strict=True)):
@@ -118,19 +123,34 @@ class ReferenceModel:
     def fill_cache(self, order: Order, positions: range, get_sampler: Callable[[], Sampler]) -> int:
         """Cache the rollouts for these positions in the data order, and return how many prompts were not cached."""
         assert self.cache is not None
-        sampled_before = self.sampled_prompts
+        sampled_before, check_agent = self.sampled_prompts, self.generator.agent_check()
         with progress_bar("Reference", len(positions), "prompt") as bar:
             for start in range(0, len(positions), _PROMPTS_FILLED_AT_ONCE):
                 chunk = positions[start : start + _PROMPTS_FILLED_AT_ONCE]
                 requests = [self.request(order.prompt_at(position)) for position in chunk]
                 distinct = list({request.cache_key: request for request in requests}.values())
                 for wave in self.generator.start_in_waves(distinct):
-                    for _ in self.generate(wave, get_sampler):
+                    for _ in check_agent(self.generate(wave, get_sampler)):
                         if self.cache.has_failed:
                             raise AapoError("Free some space, or set reference_cache to a folder that can be written.")
                         bar.update()
                 bar.update(start + len(chunk) - bar.n)
         return self.sampled_prompts - sampled_before
+
+    def _play_agent(self, requests: Sequence[RolloutRequest], get_sampler: Callable[[], Sampler]) -> RolloutStream:
+        """Run the agent with the turns that are cached, and cache any new ones.
+
+        An entry has a list for each turn: the turn's key, followed by its tokens.
+        """
+        entries = [self.cache.read(request.cache_key) if self.cache else [] for request in requests]
+        turns = [{key: ids for key, *ids in entry} for entry in entries]
+        with_turns = [replace(request, cached_turns=own) for request, own in zip(requests, turns, strict=True)]
+        for index, rollouts in self.generator.play_agent(get_sampler, with_turns):
+            if len(turns[index]) > len(entries[index]):
+                self.sampled_prompts += 1
+                if self.cache:
+                    self.cache.write(requests[index].cache_key, [[key, *ids] for key, ids in turns[index].items()])
+            yield index, rollouts
 
     def _load_starting_weights(self) -> dict[str, Tensor]:
         return dict(self.source.load(self.source.dtype).named_parameters())

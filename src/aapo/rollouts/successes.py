@@ -40,7 +40,7 @@ def reuse_successes(successes: Successes, batch: RolloutBatch) -> RolloutBatch:
 
 def _serialise(rollout: Rollout) -> str:
     """Return the rollout as compressed text. These keys are part of the checkpoint's format."""
-    fields = {
+    fields: dict[str, object] = {
         "prompt_ids": rollout.prompt_ids,
         "completion": {**vars(rollout.completion), "logprobs": []},
         "text": rollout.text,
@@ -50,6 +50,8 @@ def _serialise(rollout: Rollout) -> str:
         "outcome": rollout.outcome,
         "conversation": rollout.conversation and vars(rollout.conversation),
     }
+    if rollout.more_sequences:
+        fields["more_sequences"] = list(map(_serialise, rollout.more_sequences))
     return base64.b64encode(zlib.compress(json.dumps(fields, default=str).encode())).decode()
 
 
@@ -61,6 +63,7 @@ def _deserialise(stored: str) -> Rollout:
         prompt_ids=fields["prompt_ids"],
         completion=replace(completion, logprobs=[math.nan] * completion.length),
         conversation=fields["conversation"] and Conversation(**fields["conversation"]),
+        more_sequences=list(map(_deserialise, fields.get("more_sequences", ()))),
         text=fields["text"],
         reward_parts=fields["parts"],
         reward=fields["reward"],

@@ -15,6 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aapo.agents.agent import AgentResult
+from aapo.agents.episode import TurnCache
 from aapo.algorithms.skipping import Difficulty
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem
@@ -34,11 +36,12 @@ class RolloutRequest:
     episodes: list[Episode] = field(default_factory=list)  # With tools, a started request has one for each seed.
     cache_key: str = ""  # The reference's answers are cached under this.
     position: int = 0  # This is the prompt's place in the data order.
+    cached_turns: TurnCache | None = None  # An agent takes the reference's turns from here, and adds new ones.
 
 
 @dataclass(frozen=True)
 class Conversation:
-    """The transcript of a rollout that could call tools."""
+    """The transcript of a rollout with tools or an agent."""
 
     prompt: Messages  # This includes what an environment added.
     messages: Messages
@@ -59,6 +62,9 @@ class Rollout:
     conversation: Conversation | None = None
     # The rewards may look at the live environment. Scoring drops it, since scored rollouts are sent and stored.
     episode: Episode | None = None
+    agent_result: AgentResult | None = None
+    # An agent that rewrites its history makes further sequences. They hold only tokens, and share this one's reward.
+    more_sequences: Sequence["Rollout"] = ()
 
     # Scoring fills in the rest.
     text: str = ""
@@ -68,6 +74,20 @@ class Rollout:
     outcome: float = math.nan  # Dynamic sampling compares this: the verdict, or else the reward before any penalty.
     logged_metrics: list[tuple[str, float]] = field(default_factory=list)  # The rewards logged these, by name.
     logged_columns: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def sequences(self) -> list["Rollout"]:
+        return [self, *self.more_sequences]
+
+    @property
+    def length(self) -> int:
+        """The number of sampled tokens in all its sequences."""
+        return sum(sequence.completion.length for sequence in self.sequences)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether its agent raised or timed out. It then has no tokens, and gets no reward."""
+        return bool(self.agent_result and self.agent_result.error)
 
 
 @dataclass(frozen=True)
@@ -135,12 +155,12 @@ class RolloutBatch:
     @property
     def lengths_PG(self) -> Tensor:
         """The number of sampled tokens in each rollout that the update learns from. Tools' replies do not count."""
-        return torch.tensor([[one.completion.length for one in group.trained] for group in self.groups])
+        return torch.tensor([[one.length for one in group.trained] for group in self.groups])
 
 
 @dataclass(frozen=True)
 class TrainingExample:
-    """A rollout that has a gradient, with all that the loss needs to know about it."""
+    """One sequence of a rollout that has a gradient, with all that the loss needs to know about it."""
 
     rollout: Rollout
     advantages: Sequence[float]  # There is one for each sampled token.

@@ -20,12 +20,12 @@ from aapo.user_code.bytecode import BytecodeWalker
 from aapo.user_code.fingerprint import plain_value
 from aapo.utils.storage import digest
 
-# The keys are model, dataset, python, tools, reward/NAME/PART, tool/NAME/PART and column/NAME. The version of
-# Python is there only if something is known by its bytecode.
+# The keys are model, dataset, python, tools, reward/NAME/PART, tool/NAME/PART, agent/NAME/PART and column/NAME.
+# The version of Python is there only if something is known by its bytecode.
 Fingerprints = dict[str, str]
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_CODE_KINDS = {"reward/": "the reward function", "tool/": "the tool or environment"}
+_CODE_KINDS = {"reward/": "the reward function", "tool/": "the tool or environment", "agent/": "the agent"}
 _ROWS_PER_CHUNK = 1024
 
 
@@ -66,7 +66,7 @@ def fingerprint_rewards(
         if isinstance(reward, ExternalReward):
             if isinstance(reward, CustomReward) and reward.walker is BytecodeWalker:
                 fingerprints["python"] = _PYTHON
-            fingerprints |= {f"reward/{name}/{part}": value for part, value in reward.fingerprint.items()}
+            fingerprints |= {f"{reward.kind}/{name}/{part}": value for part, value in reward.fingerprint.items()}
             columns_read |= reward.columns_read(columns)
     for name in columns:
         if name in columns_read:
@@ -99,6 +99,8 @@ def describe_reward_changes(before: Fingerprints, after: Fingerprints) -> list[s
     if changes:  # An edited reward may read other columns than before, although the data is the same.
         columns = [key for key in columns if key in before and key in after]
     reader = "a reward or an environment" if "tools" in after else "a reward"
+    if any(key.startswith("agent/") for key in after):
+        reader = "a reward or the agent"
     return changes + [f"the column '{key.removeprefix('column/')}', which {reader} reads" for key in columns]
 
 

@@ -64,6 +64,8 @@ def write_model_card(folder: Path, source: ModelSource, base: str, provenance: P
     sections += ["## Use", code_block(usage_example(folder, source, provenance.run, recipe), "python")]
     if recipe.get("tools") or recipe.get("environment_factory"):
         sections.append("It was trained with tools, which this example neither shows to it nor runs.")
+    if recipe.get("agent"):
+        sections.append("It was trained inside an agent, which this example does not run.")
     sections += ["## Recipe", *_describe_recipe(provenance)]
 
     results = [result for summary in summaries if summary["step"] == step for result in _eval_results(summary)]

@@ -8,13 +8,14 @@ from typing import Any
 
 from aapo.algorithms.estimators import Advantages
 from aapo.rollouts.types import Rollout, RolloutBatch
-from aapo.scores.sampled import mean_tool_use
+from aapo.scores.sampled import conversation_means
 from aapo.utils.console import notice_once
 
 # Only some jobs log these, but the report takes them to be ours wherever it finds them.
 _OPTIONAL_NAMES = {
     *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
+    *("agent_error", "agent_failures", "more_sequences"),
     *("problem", "sample", "pass@1", "intervals", "differences", "unscored"),
 }
 
@@ -35,6 +36,7 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
     kept = [rollout for group in batch.groups for rollout in group.rollouts]
     reference = [rollout for group in batch.groups for rollout in group.reference]
     sampled = [rollout for group in batch.sampled_groups for rollout in group.rollouts]
+    sequences = [sequence for rollout in sampled for sequence in rollout.sequences]
     return {
         "reward": nanmean(rollout.reward for rollout in kept),
         "ref_reward": nanmean(reward_pool or [rollout.reward for rollout in reference]),
@@ -42,18 +44,18 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         "zero_advantage_group": advantages.share_of_zeros(with_margin=False),
         "zero_advantage": advantages.share_of_zeros(with_margin=True),
         "mixed_groups": nanmean(group.is_mixed for group in batch.groups),
-        "completion_length": nanmean(rollout.completion.length for rollout in kept),
+        "completion_length": nanmean(rollout.length for rollout in kept),
         "truncated": nanmean(not rollout.completion.finished for rollout in kept),
         # The mean surprise at the sampled tokens estimates the entropy at no cost.
-        "entropy": nanmean(-logprob for rollout in sampled for logprob in rollout.completion.logprobs),
+        "entropy": nanmean(-logprob for sequence in sequences for logprob in sequence.completion.logprobs),
         "sampled_prompts": len(batch.sampled_groups),
-        "sampled_tokens": sum(rollout.completion.length for rollout in sampled),
+        "sampled_tokens": sum(rollout.length for rollout in sampled),
         "skipped_prompts": batch.skipped,
         "reused_samples": sum(group.reused is not None for group in batch.groups),
-        "reference_tokens": sum(rollout.completion.length for rollout in reference),
+        "reference_tokens": sum(rollout.length for rollout in reference),
         "sampled_reward": nanmean(rollout.reward for rollout in sampled),
         "grader_timeouts": sum(rollout.verdict.timed_out for rollout in sampled + reference if rollout.verdict),
-        **mean_tool_use([_tool_fields(rollout) for rollout in kept]),
+        **conversation_means([_conversation_fields(rollout) for rollout in kept]),
         **_dataset_metrics(batch),
     }
 
@@ -71,7 +73,7 @@ def _dataset_metrics(batch: RolloutBatch) -> dict[str, Any]:
             "ref_reward": nanmean(rollout.reward for group in groups for rollout in group.reference),
             **{f"rewards/{part}": value for part, value in parts.items() if value is not None},
             "mixed_groups": nanmean(group.is_mixed for group in groups),
-            "completion_length": nanmean(rollout.completion.length for rollout in rollouts),
+            "completion_length": nanmean(rollout.length for rollout in rollouts),
             "truncated": nanmean(not rollout.completion.finished for rollout in rollouts),
         }
         metrics |= {f"datasets/{name}/{metric}": value for metric, value in of_dataset.items()}
@@ -131,9 +133,11 @@ def rollout_rows(
                 row["token_advantages"] = advantages.of_tokens(number, index)
             if rollout.conversation:
                 row["completion_mask"] = rollout.completion.mask
+            if rollout.more_sequences:
+                row["more_sequences"] = list(map(_token_fields, rollout.more_sequences))
             if rollout is group.reused:
                 row["reused"] = True
-            row |= _tool_fields(rollout)
+            row |= _conversation_fields(rollout)
             if partner and partner.conversation:
                 row["ref_messages"] = partner.conversation.messages
             yield with_logged(row, rollout.logged_columns)
@@ -151,21 +155,24 @@ def evaluation_fields(rollout: Rollout) -> dict[str, Any]:
         "completion": rollout.text,
         "correct": rollout.verdict.correct if rollout.verdict else None,
         "timed_out": bool(rollout.verdict and rollout.verdict.timed_out),
-        "length": rollout.completion.length,
+        "length": rollout.length,
         "finished": rollout.completion.finished,
-        **_tool_fields(rollout),
+        **_conversation_fields(rollout),
     }
 
 
-def _tool_fields(rollout: Rollout) -> dict[str, Any]:
-    """Return the transcript and the counts of a rollout's tool use, or nothing if the job has no tools."""
-    conversation = rollout.conversation
+def _token_fields(sequence: Rollout) -> dict[str, Any]:
+    completion = sequence.completion
+    return {"prompt_ids": sequence.prompt_ids, "completion_ids": completion.ids, "completion_mask": completion.mask}
+
+
+def _conversation_fields(rollout: Rollout) -> dict[str, Any]:
+    """Return a rollout's transcript and its counts, or nothing if the job has neither tools nor an agent."""
+    conversation, result = rollout.conversation, rollout.agent_result
     if not conversation:
         return {}
-    return {
-        "messages": conversation.messages,
-        "turns": conversation.turns,
-        "tool_calls": conversation.calls,
-        "tool_failures": conversation.failures,
-        "tool_reply_truncated": conversation.is_cut_off_by_reply,
-    }
+    fields: dict[str, Any] = {"messages": conversation.messages, "turns": conversation.turns}
+    calls = {"tool_calls": conversation.calls, "tool_failures": conversation.failures}
+    if result:
+        return fields | (calls if result.has_tools else {}) | {"agent_error": result.error}
+    return fields | calls | {"tool_reply_truncated": conversation.is_cut_off_by_reply}

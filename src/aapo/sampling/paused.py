@@ -1,8 +1,8 @@
-"""Sequences that wait for a tool's reply while the others are sampled."""
+"""Sequences that wait between two turns while the others are sampled."""
 
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
+from typing import Any, Protocol
 
 from aapo.sampling.sequence import Sequence
 
@@ -11,15 +11,31 @@ _WAIT_BUDGET_SECONDS = 0.1
 _EXTRA_SECONDS_PER_REPLY = 0.001
 
 
+class SequenceSource(Protocol):
+    """Takes sequences from a sampler when their turns end, and gives it sequences when they have a turn to sample."""
+
+    def __bool__(self) -> bool:
+        """Return whether `resume` may still give any sequence."""
+
+    def pause_for_reply(self, seq: Sequence) -> bool:
+        """Take a sequence whose turn has ended. Return whether it will come back, and so keeps its cache."""
+
+    def resume(self, *, block: bool) -> list[Sequence]:
+        """Return the sequences that are ready. With `block`, the sampler has nothing else to do meanwhile.
+
+        One with no tokens left is over. Any other has a turn to sample, and may be one that the sampler does not hold.
+        """
+
+
 class PausedSequences:
-    """Holds each sequence from the end of a turn until its reply is ready."""
+    """The `SequenceSource` of dialogues. It holds each sequence from the end of a turn until its reply is ready."""
 
     def __init__(self) -> None:
         self._by_future: dict[Future[Any], Sequence] = {}
         self._wait_budget = _WAIT_BUDGET_SECONDS  # Once this is spent, it is never topped up again.
 
-    def __len__(self) -> int:
-        return len(self._by_future)
+    def __bool__(self) -> bool:
+        return bool(self._by_future)
 
     def pause_for_reply(self, seq: Sequence) -> bool:
         """Hand the turn that just ended to the sequence's dialogue, and pause the sequence if a reply is coming.

@@ -1,6 +1,7 @@
 """The state of a completion while it is being sampled."""
 
 from collections import abc
+from dataclasses import replace
 from functools import cached_property
 
 import numpy
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from aapo.sampling.draw import make_uniforms
+from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput
 from aapo.utils.storage import derive_seed
 
@@ -27,6 +29,7 @@ class Sequence:
         self.turn_ids: list[int] = []  # These were sampled since the last reply.
         self.has_stopped = False  # A reply clears this, so that the next turn can begin.
         self.is_cut_off_by_reply = False
+        self.max_tokens = request.max_tokens  # The present turn may make the completion this long.
 
         # Only the built-in sampler uses the rest.
         self.block_table: list[int] = []
@@ -44,7 +47,7 @@ class Sequence:
     @property
     def tokens_left(self) -> int:
         """The number of tokens that may still be sampled in this turn, which is 0 once the turn has ended."""
-        return 0 if self.has_stopped else self.request.max_tokens - len(self.completion_ids)
+        return 0 if self.has_stopped else self.max_tokens - len(self.completion_ids)
 
     @property
     def output(self) -> SequenceOutput:
@@ -61,7 +64,7 @@ class Sequence:
     @cached_property
     def uniforms_T2(self) -> numpy.ndarray:
         """The two random numbers with which the built-in sampler draws each token of the completion."""
-        return make_uniforms(self.seed, self.request.max_tokens).numpy()
+        return make_uniforms(self.seed, self.max_tokens).numpy()
 
     def append_tokens(self, token_ids: abc.Sequence[int], logprobs: abc.Sequence[float]) -> None:
         """Append sampled tokens until the turn ends, and drop any that come after its end."""
@@ -81,16 +84,28 @@ class Sequence:
         self.logprobs += turn.logprobs
         self.turn_ids = turn.ids
         self.has_stopped = turn.finished
+        self.num_uncached_tokens += len(turn.ids)
+        self.max_tokens = self.max_tokens if turn.finished else len(self.completion_ids)
 
     def append_reply(self) -> None:
         """Append the dialogue's reply and begin the next turn, or cut the completion off if the reply does not fit."""
         assert self.dialogue is not None
-        reply_ids = self.dialogue.get_reply_ids(self.request.max_tokens - len(self.completion_ids))
-        self.completion_ids += reply_ids
-        self.completion_mask += [0] * len(reply_ids)
-        self.turn_ids = []
-        self.num_uncached_tokens += len(reply_ids)
+        reply_ids = self.dialogue.get_reply_ids(self.max_tokens - len(self.completion_ids))
+        self._append_unsampled(reply_ids)
         self.has_stopped = self.is_cut_off_by_reply = not reply_ids
+
+    def begin_turn(self, reply_ids: list[int], max_tokens: int, seed: int, stops: StopStrings | None) -> None:
+        """Append a reply, and begin a turn that has its own limit, seed and stop strings."""
+        self._append_unsampled(reply_ids)
+        self.max_tokens = len(self.completion_ids) + max_tokens
+        self.seed, self.params, self.has_stopped = seed, replace(self.params, stops=stops), False
+        vars(self).pop("uniforms_T2", None)
+
+    def _append_unsampled(self, ids: list[int]) -> None:
+        self.completion_ids += ids
+        self.completion_mask += [0] * len(ids)
+        self.turn_ids = []
+        self.num_uncached_tokens += len(ids)
 
 
 # These sequences have the same tokens, so one prefill serves them all.

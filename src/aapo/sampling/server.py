@@ -19,7 +19,7 @@ from urllib3.util import Retry
 
 from aapo.errors import AapoError, summarise_error
 from aapo.models.skeleton import NamedWeights
-from aapo.sampling.paused import PausedSequences
+from aapo.sampling.paused import PausedSequences, SequenceSource
 from aapo.sampling.sequence import Sequence, make_sequences
 from aapo.sampling.types import (
     Completion,
@@ -90,7 +90,10 @@ class ServerSampler:
     def stream(
         self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
-        return group_by_request(requests, self._generate(requests, params))
+        return group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
+
+    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        return self._generate([], source)
 
     def release(self) -> None:
         """Do nothing, since the server manages its own memory."""
@@ -99,10 +102,8 @@ class ServerSampler:
         self._closed.set()
         self._client.close()
 
-    def _generate(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
+    def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
         """Have a pool of threads request the turns, and yield each sequence's output as it finishes."""
-        unsent = make_sequences(requests, params)
-        paused = PausedSequences()
         waiting: SimpleQueue[Sequence | None] = SimpleQueue()  # None tells a thread to end.
         answered: SimpleQueue[tuple[Sequence, Future[Completion]]] = SimpleQueue()
 
@@ -110,7 +111,7 @@ class ServerSampler:
             while (seq := waiting.get()) and not self._closed.is_set():
                 turn: Future[Completion] = Future()
                 try:
-                    turn.set_result(self._request_turn(seq, params))
+                    turn.set_result(self._request_turn(seq))
                 except Exception as error:
                     turn.set_exception(error)
                 answered.put((seq, turn))
@@ -118,7 +119,7 @@ class ServerSampler:
                     return
 
         # Daemons, unlike an executor's threads, let Ctrl-C leave without waiting for replies.
-        for _ in range(min(self._concurrency, len(unsent))):
+        for _ in range(self._concurrency if paused else min(self._concurrency, len(unsent))):
             threading.Thread(target=request_turns, daemon=True).start()
         num_running = 0
         try:
@@ -140,9 +141,9 @@ class ServerSampler:
             for _ in range(self._concurrency):
                 waiting.put(None)
 
-    def _request_turn(self, seq: Sequence, params: SamplingParams) -> Completion:
+    def _request_turn(self, seq: Sequence) -> Completion:
         """Ask the server for the sequence's next turn, and wait for all of it."""
-        max_tokens = self._max_tokens(seq)
+        params, max_tokens = seq.params, self._max_tokens(seq)
         if max_tokens < 1:
             return Completion([], [], finished=False)
         body = {

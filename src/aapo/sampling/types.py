@@ -22,6 +22,7 @@ To write a new sampler, implement `Sampler` and add it to `open_sampler` in fact
    `seq.output`. If not, the sequence comes back from `resume`: yield it if it has no tokens left, or else repeat 2.
 4. Pass what you yield through `group_by_request`, and return that from `stream`.
 
+`serve` is steps 2 and 3 alone, with the caller's source in the place of `PausedSequences`. Agents are sampled that way.
 `VllmSampler._generate` in vllm/sampler.py is a short example.
 """
 
@@ -30,11 +31,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from aapo.errors import AapoError
 from aapo.models.skeleton import NamedWeights
 from aapo.sampling.stops import StopStrings
+
+if TYPE_CHECKING:
+    from aapo.sampling.paused import SequenceSource
 
 
 @dataclass(frozen=True)
@@ -135,7 +139,7 @@ class SequenceOutput(NamedTuple):
 
 
 class Sampler(Protocol):
-    """Generates completions. It is called from one thread, and serves one `stream` at a time."""
+    """Generates completions. It is called from one thread, and runs one `stream` or `serve` at a time."""
 
     def load(self, weights: NamedWeights) -> None:
         """Sample from these weights until `release` or the next `load`, and forget all that the old ones computed.
@@ -148,6 +152,9 @@ class Sampler(Protocol):
         self, requests: Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
         """Yield each request's index and completions as it finishes. The completions are in the order of the seeds."""
+
+    def serve(self, source: "SequenceSource", params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        """Sample the turns that the source asks for until it has no more, and yield each sequence that it lets go."""
 
     def release(self) -> None:
         """Free as much memory as possible. `load` is called before the next `stream`."""
@@ -168,12 +175,17 @@ def group_by_request(
     """Collect outputs that come in any order, and yield each request's index and completions once it has them all."""
     collected: dict[int, dict[int, Completion]] = defaultdict(dict)
     for index, seed, completion in outputs:
-        if any(map(math.isnan, completion.logprobs)):
-            raise AapoError(
-                "The model's output is not finite. Check its weights, or lower learning_rate. "
-                "If dtype is float16, the model may need the range of bfloat16 or float32."
-            )
+        require_finite(completion.logprobs)
         collected[index][seed] = completion
         if len(collected[index]) == len(requests[index].seeds):
             by_seed = collected.pop(index)
             yield index, [by_seed[seed] for seed in requests[index].seeds]
+
+
+def require_finite(logprobs: Iterable[float]) -> None:
+    """Raise if a sampled token's log-probability is NaN, which means that the model's output was not finite."""
+    if any(map(math.isnan, logprobs)):
+        raise AapoError(
+            "The model's output is not finite. Check its weights, or lower learning_rate. "
+            "If dtype is float16, the model may need the range of bfloat16 or float32."
+        )

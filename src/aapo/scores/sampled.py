@@ -60,12 +60,15 @@ def _merge_equivalent_answers(votes: Counter[str], grader: Grader) -> Counter[st
     return merged
 
 
-def mean_tool_use(samples: Samples) -> dict[str, float]:
-    """Return the mean turns, tool calls, failed calls and cut-off replies per sample, or nothing without tools."""
+def conversation_means(samples: Samples) -> dict[str, float]:
+    """Return the mean turns, calls, failed calls, cut-off replies and failed agents, of those that the samples have."""
     # Samples that an earlier release stored lack the last of these.
     names = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
     recorded = [name for name in names if all(name in sample for sample in samples)]
-    return {name: fmean(sample[name] for sample in samples) for name in recorded}
+    means = {name: fmean(sample[name] for sample in samples) for name in recorded}
+    if all("agent_error" in sample for sample in samples):
+        means["agent_failures"] = fmean(bool(sample["agent_error"]) for sample in samples)
+    return means
 
 
 def score_samples(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Grader | None = None) -> dict[str, Any]:
@@ -88,5 +91,5 @@ def score_samples(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Gra
         "samples": group_size,
         **{name: asdict(score) for name, score in scores.items()},
         "timeouts": sum(sample["timed_out"] for sample in all_samples),
-        **mean_tool_use(all_samples),
+        **conversation_means(all_samples),
     }

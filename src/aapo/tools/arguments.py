@@ -90,8 +90,12 @@ def validate_arguments(function: Callable[..., Any], arguments: Mapping[str, Any
                 location = ".".join(map(str, (name, *detail["loc"])))
                 complaints.append(f"{location}: {detail['msg']}")
     if complaints:
-        raise InvalidCallError(f"Invalid arguments: {'; '.join(complaints[:_MAX_ERRORS_SHOWN])}.")
+        raise InvalidCallError(describe_invalid_arguments(complaints))
     return converted
+
+
+def describe_invalid_arguments(complaints: list[str]) -> str:
+    return f"Invalid arguments: {'; '.join(complaints[:_MAX_ERRORS_SHOWN])}."
 
 
 @lru_cache(maxsize=1024)

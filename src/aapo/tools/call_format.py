@@ -50,19 +50,40 @@ class ToolCallFormat:
         return turn
 
     def encode_replies(self, replies: Messages, last_token: int) -> list[int]:
-        """Return the tokens from the end of the model's turn to the start of its next, with the tools' replies in them.
-
-        If the turn's `last_token` is no end token, as after a stop string, the result begins with one.
-        """
-        escaped = [{**reply, "content": self._escape_control_tokens(reply["content"])} for reply in replies]
-        end_token, text = self._render_after_calls(escaped)
-        end_id = self._end_ids_by_text[end_token]
-        ids = [] if last_token in self._end_ids_by_text.values() else [end_id]
-        for piece in text.split(_BREAK):
-            # Some tokenizers put a space at the start of a text, so each piece is encoded behind the end token.
-            encoded = self.tokenizer(end_token + piece, add_special_tokens=False, verbose=False)["input_ids"]
-            ids += encoded[encoded.index(end_id) + 1 :]
+        """Return the tokens from the end of the model's turn to the start of its next, with the tools' replies."""
+        rest = self._render_dummy_conversation(self.escape(replies)).partition(_ARGUMENT)[2]
+        ids = self.encode_after_turn(rest, last_token)
+        assert ids is not None  # `_render_dummy_call` has seen that the template ends such a turn.
         return ids
+
+    def escape(self, messages: Messages) -> Messages:
+        """Return the messages prepared for rendering, so that a control token in a tool's reply stays plain text."""
+        escaped = []
+        for message in messages:
+            # A text may hold the word that marks a break, and a lone surrogate cannot be encoded.
+            text = message["content"].replace(_BREAK, f"{_BREAK[0]}{_BREAK}{_BREAK[1:]}")
+            text = re.sub("[\ud800-\udfff]", "\ufffd", text)
+            escaped.append(
+                {**message, "content": self._break_control_tokens(text) if message["role"] == "tool" else text}
+            )
+        return escaped
+
+    def encode_text(self, text: str) -> list[int]:
+        """Return the tokens of a conversation that was rendered from escaped messages."""
+        first, *pieces = text.split(_BREAK)
+        ids = self.tokenizer(first, add_special_tokens=False, verbose=False)["input_ids"]
+        return ids + self._encode_pieces(pieces, next(iter(self._end_ids_by_text)))
+
+    def encode_after_turn(self, text: str, last_token: int) -> list[int] | None:
+        """Return the tokens that follow the first end token in a rendered text, or None if it has none.
+
+        If the `last_token` of the model's turn is no end token, as after a stop string, the result begins with one.
+        """
+        end_token = self._first_end_token(text)
+        if end_token not in text:
+            return None
+        ids = [] if last_token in self._end_ids_by_text.values() else [self._end_ids_by_text[end_token]]
+        return ids + self._encode_pieces(text.partition(end_token)[2].split(_BREAK), end_token)
 
     def replies_may_fit(self, replies: Messages, max_tokens: int) -> bool:
         """Return False if the replies have too many characters to fit in `max_tokens`, however they are tokenised.
@@ -76,13 +97,20 @@ class ToolCallFormat:
     def _max_token_length(self) -> int:
         return max(map(len, self.tokenizer.get_vocab()))
 
-    def _escape_control_tokens(self, text: str) -> str:
-        """Put a break inside each control token in a reply, such as <|im_end|>, so that it is tokenised as plain text.
+    def _encode_pieces(self, pieces: Sequence[str], end_token: str) -> list[int]:
+        """Tokenise each piece behind the end token, since some tokenizers put a space at the start of a text."""
+        ids = []
+        for piece in pieces:
+            encoded = self.tokenizer(end_token + piece, add_special_tokens=False, verbose=False)["input_ids"]
+            ids += encoded[encoded.index(self._end_ids_by_text[end_token]) + 1 :]
+        return ids
 
-        A control token of one character cannot be broken, and a lone surrogate cannot be encoded. Both become U+FFFD.
-        """
-        text = re.sub("[\ud800-\udfff]", "\ufffd", text)
-        text = text.replace(_BREAK, f"{_BREAK[0]}{_BREAK}{_BREAK[1:]}")  # The reply may hold that word itself.
+    def _first_end_token(self, text: str) -> str:
+        """Return the end token that comes first in the text. One that is missing counts as coming last."""
+        return min(self._end_ids_by_text, key=lambda token: (text + token).index(token))
+
+    def _break_control_tokens(self, text: str) -> str:
+        """Put a break inside each control token, such as <|im_end|>. One of a single character becomes U+FFFD."""
         pieces = []
         start = 0
         while match := self._control_token.search(text, start):
@@ -117,8 +145,7 @@ class ToolCallFormat:
     def _render_after_calls(self, replies: Messages) -> tuple[str, str]:
         """Return the end token that the template writes after a turn with calls, and all the text that follows it."""
         rest = self._render_dummy_conversation(replies).partition(_ARGUMENT)[2]
-        # This picks the end token that comes first. One that is missing counts as coming last.
-        end_token = min(self._end_ids_by_text, key=lambda token: (rest + token).index(token))
+        end_token = self._first_end_token(rest)
         return end_token, rest.partition(end_token)[2]
 
     def _render_dummy_call(self, tool_name: str) -> tuple[str, str]:

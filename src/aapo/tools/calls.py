@@ -38,6 +38,21 @@ class ParsedTurn:
         """The text to grade: the content, or nothing if a call is malformed, since such a turn is no final answer."""
         return "" if any(call.error for call in self.calls) else self.content
 
+    def as_message(self) -> dict[str, Any]:
+        """Return the turn as a chat message. A malformed call stays in the content, as the model wrote it."""
+        texts = [self.content, *(call.raw_text for call in self.calls)]
+        message: dict[str, Any] = {"role": "assistant", "content": "\n".join(text for text in texts if text)}
+        if self.reasoning:
+            message["reasoning_content"] = self.reasoning
+        tool_calls = [
+            {"type": "function", "function": {"name": call.name, "arguments": call.arguments}}
+            for call in self.calls
+            if not call.error
+        ]
+        if tool_calls:
+            message["tool_calls"] = tool_calls
+        return message
+
 
 def call_from_json(value: object) -> ToolCall:
     """Return the call that parsed JSON describes, as in {"name": "add", "arguments": {...}}, or raise ValueError."""

@@ -12,7 +12,7 @@ from typing import Any
 from aapo.data.messages import Messages, content_text
 from aapo.tools.arguments import InvalidCallError, validate_arguments
 from aapo.tools.call_format import ToolCallFormat
-from aapo.tools.calls import ParsedTurn, ToolCall
+from aapo.tools.calls import ToolCall
 from aapo.tools.environments import EnvironmentInstance
 from aapo.tools.timed_out_calls import TimedOutCall
 from aapo.tools.toolbox import Toolbox
@@ -74,7 +74,7 @@ class Episode:
     def submit_turn(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
         """Record the model's turn and start its calls. Return a future for them, or None if the episode is over."""
         turn = self.call_format.parse_turn(turn_ids, self._prefix_ids, has_ended)
-        message = _assistant_message(turn)
+        message = turn.as_message()
         self.messages.append(message)
         self.messages_for_rewards.append(message)
         self.turns += 1
@@ -198,19 +198,3 @@ def _result_text(result: object) -> str:
     if blocks and all(isinstance(block, dict) and block.get("type") == "text" for block in blocks):
         return content_text(blocks)
     return str(result)
-
-
-def _assistant_message(turn: ParsedTurn) -> dict[str, Any]:
-    """Return the turn as a chat message. A malformed call stays in the content, as the model wrote it."""
-    texts = [turn.content, *(call.raw_text for call in turn.calls)]
-    message: dict[str, Any] = {"role": "assistant", "content": "\n".join(text for text in texts if text)}
-    if turn.reasoning:
-        message["reasoning_content"] = turn.reasoning
-    tool_calls = [
-        {"type": "function", "function": {"name": call.name, "arguments": call.arguments}}
-        for call in turn.calls
-        if not call.error
-    ]
-    if tool_calls:
-        message["tool_calls"] = tool_calls
-    return message

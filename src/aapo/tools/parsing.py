@@ -24,7 +24,9 @@ class TurnParser:
         self.codec = codec
         self.tools = tools
         functions = [tool["function"] for tool in tools]
-        self.parameter_schemas = {function["name"]: function["parameters"]["properties"] for function in functions}
+        self.parameter_schemas = {
+            function["name"]: (function.get("parameters") or {}).get("properties") or {} for function in functions
+        }
         self.call_like = call_like_pattern(self.parameter_schemas)
 
     def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:

@@ -12,6 +12,8 @@ from aapo.errors import AapoError, did_you_mean
 from aapo.grading.programs import CodeConfig
 from aapo.tools import python
 from aapo.tools.environments import Pool, make_environment_reward
+from aapo.tools.mcp_servers import McpServer, is_mcp_entry
+from aapo.tools.schema_tools import normalise_schema, split_schema_entry, with_validation
 from aapo.user_code.bytecode import BytecodeWalker
 from aapo.user_code.functions import FunctionOrPath, UserFiles, function_name
 from aapo.utils.storage import digest
@@ -23,11 +25,22 @@ ENVIRONMENT_COLUMN = "environment"  # If a job has several environments, this co
 class ToolConfig:
     """The settings of tools and environments."""
 
-    tools: Sequence[FunctionOrPath]
+    tools: Sequence[object]
     environment_factory: FunctionOrPath | Mapping[str, FunctionOrPath] | None
     max_tool_calling_iterations: int | None
     tool_timeout: float
     concurrent_tools: bool
+
+
+@dataclass(frozen=True)
+class _Tool:
+    schema: ToolSchema
+    call: Callable[..., Any]
+    code: Callable[..., Any] | None  # This is fingerprinted. A server's tool is known only by its schema.
+
+    @property
+    def name(self) -> str:
+        return self.schema["function"]["name"]
 
 
 class Toolbox:
@@ -40,21 +53,23 @@ class Toolbox:
         self.config = config
         # The python tool has its own time limit, so tool_timeout does not apply to it.
         self.untimed_tools = {python.NAME} & {tool for tool in config.tools if isinstance(tool, str)}
-        functions = [_load_tool(tool, code_config, files) for tool in config.tools]
-        self.functions = {function_name(function): function for function in functions}
+        tools = [tool for entry in config.tools for tool in _load_tools(entry, config, code_config, files)]
+        self.functions = {tool.name: tool.call for tool in tools}
+        code = {tool.name: tool.code for tool in tools if tool.code}
         factories = _load_factories(config, files)
         # Fingerprints are taken before any of this code runs, since running may change the values that it holds.
         self.fingerprints = {
             f"tool/{function_name(function) if name is None else name}/{part}": value
-            for name, function in [*self.functions.items(), *factories.items()]
+            for name, function in [*code.items(), *factories.items()]
             for part, value in BytecodeWalker.fingerprint(function).items()
         }
         self.pools = {name: Pool(factory, config.concurrent_tools) for name, factory in factories.items()}
         self.schemas = {
-            name: _build_schemas([*functions, *pool.example.tools.values()]) for name, pool in self.pools.items()
+            name: _list_schemas([*tools, *map(_function_tool, pool.example.tools.values())])
+            for name, pool in self.pools.items()
         }
         if not self.pools:
-            self.schemas[None] = _build_schemas(functions)
+            self.schemas[None] = _list_schemas(tools)
         self.fingerprints["tools"] = digest(list(self.schemas.values()))
 
     @property
@@ -81,13 +96,29 @@ class Toolbox:
             )
 
 
-def _load_tool(tool: FunctionOrPath, code_config: CodeConfig, files: UserFiles) -> Callable[..., Any]:
-    """Return the function for one entry of the `tools` setting: "python", file.py:function, or a callable."""
-    if isinstance(tool, str) and tool == python.NAME:
-        return python.make_python_tool(code_config.sandbox_limits("The tool 'python'"))
-    if isinstance(tool, str) and ":" not in tool:
-        raise AapoError(f"Unknown tool '{tool}'.{did_you_mean(tool, [python.NAME])} Use python or file.py:function.")
-    return files.load(tool, "tool")
+def _load_tools(entry: object, config: ToolConfig, code_config: CodeConfig, files: UserFiles) -> list[_Tool]:
+    """Return the tools of one entry of `tools`: "python", a function, a schema with a function, or an MCP server."""
+    if is_mcp_entry(entry):
+        server = McpServer(str(entry), config.tool_timeout)
+        return [
+            _Tool(schema, with_validation(schema, server.function(schema["function"]["name"])), None)
+            for schema in server.schemas
+        ]
+    if parts := split_schema_entry(entry):
+        schema, function = normalise_schema(parts[0]), files.load(parts[1], "tool")
+        return [_Tool(schema, with_validation(schema, function), function)]
+    if isinstance(entry, str) and entry == python.NAME:
+        return [_function_tool(python.make_python_tool(code_config.sandbox_limits("The tool 'python'")))]
+    if isinstance(entry, str) and ":" not in entry:
+        hint = did_you_mean(entry, [python.NAME])
+        raise AapoError(
+            f"Unknown tool '{entry}'.{hint} Use python or file.py:function, or mcp: before a URL or a command."
+        )
+    return [_function_tool(files.load(entry, "tool"))]
+
+
+def _function_tool(function: Callable[..., Any]) -> _Tool:
+    return _Tool(_build_schema(function), function, function)
 
 
 def _load_factories(config: ToolConfig, files: UserFiles) -> dict[str | None, Callable[..., Any]]:
@@ -98,12 +129,12 @@ def _load_factories(config: ToolConfig, files: UserFiles) -> dict[str | None, Ca
     return {None: files.load(setting, "environment_factory")} if setting else {}
 
 
-def _build_schemas(functions: Sequence[Callable[..., Any]]) -> list[ToolSchema]:
+def _list_schemas(tools: Sequence[_Tool]) -> list[ToolSchema]:
     """Return the JSON schema of each tool. Raise AapoError if two tools have the same name."""
-    names = [function_name(function) for function in functions]
+    names = [tool.name for tool in tools]
     if duplicates := [name for name in names if names.count(name) > 1]:
         raise AapoError(f"Two tools are named '{duplicates[0]}'. Rename one.")
-    return [_build_schema(function) for function in functions]
+    return [tool.schema for tool in tools]
 
 
 def _build_schema(function: Callable[..., Any]) -> ToolSchema:

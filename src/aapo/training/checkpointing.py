@@ -40,7 +40,7 @@ class Checkpointer:
 
     def keep_as_probe(self, rollout: Rollout) -> None:
         """Keep the start of the first rollout since the last save, for `_has_blown_up` to test later weights on."""
-        if self._probe is None:
+        if self._probe is None and rollout.length:
             completion = rollout.completion
             first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
             self._probe = PromptGroup(rollout.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])

@@ -1,5 +1,7 @@
 """Turning a step's rollouts into training examples: which have a gradient, and how much each token weighs."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from aapo.training.loss import UpdateConfig
 
 
 def training_examples(batch: RolloutBatch, advantages: Advantages, config: UpdateConfig) -> list[TrainingExample]:
-    """Return an example for each rollout whose gradient is not exactly zero.
+    """Return an example for each sequence of each rollout whose gradient is not exactly zero.
 
     The weights are computed first, so a rollout that is left out still counts in every denominator.
     """
@@ -20,12 +22,16 @@ def training_examples(batch: RolloutBatch, advantages: Advantages, config: Updat
     for number, group in enumerate(batch.groups):
         for index, rollout in enumerate(group.trained):
             weight, of_tokens = weights_PG[number, index].item(), advantages.of_tokens(number, index)
-            if weight and (any(of_tokens) or not config.algorithm.skips_zero_advantages):
-                # An environment may give each rollout of a group a prompt of its own.
-                prompt_index = prompt_indices.setdefault((number, *rollout.prompt_ids), len(prompt_indices))
-                place = number * len(group.rollouts) + index
-                mini_batch = place * config.steps_per_generation // weights_PG.numel()
-                examples.append(TrainingExample(rollout, of_tokens, weight, prompt_index, mini_batch))
+            if not weight or (config.algorithm.skips_zero_advantages and not any(of_tokens)):
+                continue
+            place = number * len(group.rollouts) + index
+            mini_batch = place * config.steps_per_generation // weights_PG.numel()
+            remaining = iter(of_tokens)
+            for sequence in rollout.sequences:
+                # An environment or an agent may give each sequence of a group a prompt of its own.
+                prompt_index = prompt_indices.setdefault((number, *sequence.prompt_ids), len(prompt_indices))
+                of_sequence = list(islice(remaining, sequence.completion.length))
+                examples.append(TrainingExample(sequence, of_sequence, weight, prompt_index, mini_batch))
     return examples
 
 

@@ -8,12 +8,14 @@ from aapo.distributed.ranks import join_ranks
 from aapo.planning.plan import make_plan
 from aapo.runs.best_step import Summary
 from aapo.sampling.factory import agree_on_vllm, open_sampler
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.training.held_out import Rows, score_held_out
 from aapo.user_code.randomness import temporary_seed
 from aapo.utils.failures import explain_machine_failures
 from aapo.utils.storage import derive_seed
 
 
+@closing_mcp_servers()
 def score_without_training(settings: TrainSettings, step: int) -> list[tuple[Summary, list[Rows]]]:
     """Return each held-out set's summary and its samples by problem. The model has had `step` steps."""
     with (

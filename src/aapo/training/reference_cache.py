@@ -19,11 +19,13 @@ from aapo.planning.plan import Plan, make_plan
 from aapo.sampling.factory import agree_on_vllm, open_sampler
 from aapo.sampling.server import ServerSampler
 from aapo.sampling.types import Sampler, SamplingParams, SamplingRequest, sample
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.utils.failures import explain_machine_failures
 
 _LARGEST_GAP = 0.05  # This is a mean in nats per token, and is larger than bfloat16's noise.
 
 
+@closing_mcp_servers()
 def fill_reference_cache(settings: ReferenceSettings) -> str:
     """Sample the reference's rollouts for a run that has yet to start, and return a summary for the user."""
     if settings.margin == "pooled":
@@ -32,7 +34,7 @@ def fill_reference_cache(settings: ReferenceSettings) -> str:
         raise AapoError(f"{settings.algorithm} takes no samples from the reference. Set algorithm to aapo.")
     plan = make_plan(settings)
     reference = plan.build_reference(plan.build_generator(Ranks()))
-    if plan.episode_manager and not settings.replay_tools:
+    if plan.has_episodes and not settings.replay_tools:
         raise AapoError("With replay_tools off, the reference's episodes are not cached. Turn it on, or just train.")
     if reference.cache is None:
         raise AapoError("reference_cache is off. Set it to a folder, or to auto.")

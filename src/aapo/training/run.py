@@ -34,6 +34,7 @@ from aapo.runs.model_card import Provenance
 from aapo.runs.publishing import check_login_and_name, default_repo_id, open_repository, push_folder
 from aapo.runs.warning_log import WarningLog
 from aapo.sampling.vllm.choice import announce_choice
+from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.training.loop import TrainingLoop
 from aapo.training.trainer import Trainer
 from aapo.utils.console import escape_control_characters, listen_to_warnings, notice, warn
@@ -42,6 +43,7 @@ from aapo.utils.storage import check_output_folder, lock_output_folder
 from aapo.utils.yaml_files import dump_recipe
 
 
+@closing_mcp_servers()
 def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Path:
     """Train or resume, in this process or in `num_processes` new ones, and return the run folder."""
     folder = RunFolder(settings.output_dir)

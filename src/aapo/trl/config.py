@@ -20,7 +20,7 @@ from aapo.errors import AapoError, did_you_mean
 Config = TypeVar("Config", bound=type)
 
 _TRAINER_ARGUMENTS = {"model", "dataset", "eval_dataset", "processing_class", "tools", "environment_factory"}
-_TRAINER_ARGUMENTS |= {"reward_funcs", "reward_processing_classes"}
+_TRAINER_ARGUMENTS |= {"reward_funcs", "reward_processing_classes", "agent"}
 _AAPO_SETTINGS = TrainSettings.model_fields.keys() - _TRAINER_ARGUMENTS
 _FURTHER_KEYWORDS = {*_AAPO_SETTINGS, *keys.IRRELEVANT, *keys.ONLY_WHEN_OFF}
 _JSON_FIELDS = ("model_init_kwargs", "generation_kwargs", "chat_template_kwargs", "lr_scheduler_kwargs")

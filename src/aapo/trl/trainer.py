@@ -60,9 +60,10 @@ class GRPOTrainer:
         tools: Sequence[Callable[..., Any]] | None = None,
         rollout_func: None = None,
         environment_factory: Any = None,
+        agent: Any = None,
     ) -> None:
         check_subclass(type(self))
-        check_arguments(reward_funcs, train_dataset, environment_factory, optimizers, rollout_func)
+        check_arguments(reward_funcs, train_dataset, environment_factory or agent, optimizers, rollout_func)
         self._model = TrainerModel(model, peft_config)
         if args is None:
             args = self.config_class(f"{Path(self._model.name).name}-{self.config_class.__name__[:4]}")
@@ -73,7 +74,7 @@ class GRPOTrainer:
         is_list = isinstance(reward_funcs, list | tuple)
         self.reward_funcs = list(reward_funcs) if is_list else [] if reward_funcs is None else [reward_funcs]
         self.reward_processing_classes = reward_processing_classes
-        self.tools, self.environment_factory = tools, environment_factory
+        self.tools, self.environment_factory, self.agent = tools, environment_factory, agent
         self.hub_model_id: str | None = None
         self._quantization_config = quantization_config if self._model.loaded is None else None
         self._tokenizer = processing_class
@@ -294,6 +295,7 @@ class GRPOTrainer:
             "reward_processing_classes": self.reward_processing_classes,
             "tools": self.tools,
             "environment_factory": self.environment_factory,
+            "agent": self.agent,
             "peft_config": self._model.peft_config,
         }
         given = {name: value for name, value in arguments.items() if value is not None}

@@ -29,7 +29,10 @@ def check_arguments(
     if any(one is not None for one in optimizers):
         raise AapoError("optimizers is not offered. Remove it, and set AdamW and its schedule in the config.")
     if rollout_func is not None:
-        raise AapoError("rollout_func is not offered. Use tools or environment_factory for rollouts of several turns.")
+        raise AapoError(
+            "rollout_func is not offered, since it samples from TRL's own model or server. Write its loop as "
+            "async def agent(client, **row), which gets an OpenAI client that reaches the policy, and pass it as agent."
+        )
     if reward_funcs is None and environment is None:
         raise AapoError("reward_funcs is not set. Give a function or a reward model.")
     if dataset is None and environment is None:

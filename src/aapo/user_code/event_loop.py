@@ -1,4 +1,4 @@
-"""The event loop on which users' `async` tools and rewards run.
+"""The event loop on which users' `async` tools, rewards and agents run.
 
 There is one loop for the whole process, since clients and locks are bound to the loop that first used them. It runs on
 a thread of its own, since in a notebook the main thread already runs a loop. A call with a time limit may block that
@@ -56,12 +56,16 @@ class TimedCall:
 
     def wait(self) -> bool:
         """Wait for the call, and return whether it ended in time. A call that did not is cancelled."""
-        while not self.future.done() and (left := self._seconds_left()) > 0:
+        while not self.future.done() and (left := self.seconds_left()) > 0:
             wait([self.future], max(left, _WATCH_SECONDS))
         self.is_finished = self.future.done() or not self.future.cancel()
         return self.is_finished
 
-    def _seconds_left(self) -> float:
+    def postpone(self, seconds: float) -> None:
+        """Put the timeout off, for time that was not the call's own."""
+        self.started += seconds
+
+    def seconds_left(self) -> float:
         """Return the time until the timeout, which is put off by as long as other calls have held the loop."""
         kept_waiting = self._loop.seconds_held_by_others(self) - self._held_before
         return self.started + self.timeout + kept_waiting - time.monotonic()

@@ -18,10 +18,11 @@ import httpx
 import pytest
 import torch
 from safetensors.torch import save_file
-from support import families, runs, tiny
+from support import agents, families, runs, tiny
 
 import aapo
 
+AGENT_LIMITS = {"max_prompt_length": 400, "max_completion_length": 20}
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.vllm,
@@ -122,6 +123,9 @@ def jobs(finished_jobs, settings, with_tools, caller, problems, tmp_path):
         "unsupported": train("unsupported", model=unsupported, use_vllm="auto", max_steps=1),
         "stop": train("stop", stop=["7", "x"], max_completion_length=20, max_steps=1),
         "tools": train("tools", **with_tools | {"model": caller(**SHAPE)}, max_steps=2),
+        "agent": train(
+            "agent", model=caller(**SHAPE), agent=f"{agents.__file__}:rewrites", **AGENT_LIMITS, max_steps=2
+        ),
         "eval": [*greedy_eval(settings["model"], problems), "--use-vllm"],
         # This one comes last, because its engine fails partway through its start.
         "missing-weight": ["eval", incomplete, "--benchmarks", problems, "--use-vllm"],
@@ -179,6 +183,15 @@ def test_vllm_samples_episodes_of_several_turns(jobs):
     assert job.returncode == 0, job.stderr
     for logged in runs.metrics(job.output_dir):
         assert logged["turns"] > 1 and logged["logprob_gap"] < 2e-3
+
+
+@shares_a_process
+def test_vllm_serves_an_agent_that_extends_and_rewrites_its_history(jobs):
+    job = jobs["agent"]
+    assert job.returncode == 0, job.stderr
+    assert {len(row["more_sequences"]) for row in runs.rollouts(job.output_dir, 2)} == {1}
+    for logged in runs.metrics(job.output_dir):
+        assert logged["turns"] == 4 and logged["grad_norm"] > 0 and logged["logprob_gap"] < 2e-3
 
 
 @shares_a_process

@@ -35,7 +35,8 @@ _Weights = Annotated[list[float], CommaSeparated]
 
 def translate_rewards(recipe: Translation) -> None:
     """Translate reward_funcs and the keys that tune them, and note where a built-in reward differs from open-r1's."""
-    if recipe.effective.get("environment_factory") and not recipe.effective.get("reward_funcs"):
+    brings_reward = recipe.effective.get("environment_factory") or recipe.effective.get("agent")
+    if brings_reward and not recipe.effective.get("reward_funcs"):
         return  # The environment brings its own reward.
     model = recipe.pop("reward_model_name_or_path", str)
     if not model:

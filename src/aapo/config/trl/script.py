@@ -26,7 +26,7 @@ _NEED_TRANSLATION = {
 _PASSED_THROUGH = {
     *("model", "dataset", "eval_dataset", "reward_funcs", "reward_weights", "algorithm", "prompts_per_step"),
     *("processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory", "trl_prompts"),
-    "reward_processing_classes",
+    *("reward_processing_classes", "agent"),
 }
 _OUTPUT_KEYS = ("metric_for_best_model", "greater_is_better", "push_to_hub", "hub_model_id", "hub_private_repo")
 

@@ -109,7 +109,7 @@ class Translation:
         if "peft_config" in given:
             given["lora_r"] = 1
         required = {"model": "any", "dataset": "any", "algorithm": given.get("algorithm", "aapo")}
-        if given.get("environment_factory") and not given.get("reward_funcs"):
+        if (given.get("environment_factory") or given.get("agent")) and not given.get("reward_funcs"):
             given.pop("reward_funcs", None)
         if given.get("dataset") is None:  # An environment may bring its own problems.
             given.pop("dataset", None)

@@ -43,6 +43,7 @@ class PlainScheduler:
         self.max_num_seqs = queue.max_num_seqs
         self.max_positions = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         queue.waiting = deque(sorted(queue.waiting, key=lambda group: group[0].num_tokens))
+        self.queue = queue
         self.waiting = queue.waiting
         self.paused = queue.paused
         self.running: list[Sequence] = []  # The current batch began with these.
@@ -51,7 +52,7 @@ class PlainScheduler:
         """Sample all sequences of the queue, and yield each one's output as it finishes."""
         sample_batch = self._sample_with_cache if self.capabilities.has_cache else self._sample_without_cache
         while self.waiting or self.paused:
-            for seq in sorted(self.paused.resume(block=not self.waiting), key=lambda seq: seq.num_tokens):
+            for seq in sorted(self.queue.resume(block=not self.waiting), key=lambda seq: seq.num_tokens):
                 if seq.tokens_left:
                     self.waiting.append([seq])  # The model's own cache cannot take it back, so it is prefilled again.
                 else:

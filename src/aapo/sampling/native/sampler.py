@@ -20,6 +20,8 @@ from aapo.sampling.native.plain_scheduler import PlainScheduler
 from aapo.sampling.native.prepack import can_prepack, prepack
 from aapo.sampling.native.scheduler import Scheduler
 from aapo.sampling.native.sequence_queue import SequenceQueue
+from aapo.sampling.paused import PausedSequences, SequenceSource
+from aapo.sampling.sequence import make_sequence_groups
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
 from aapo.utils.console import notice, pluralise
 from aapo.utils.failures import fits_in_memory, is_out_of_memory
@@ -81,7 +83,11 @@ class NativeSampler:
         self, requests: Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
         if requests:
-            yield from group_by_request(requests, self._generate(requests, params))
+            yield from group_by_request(requests, self._generate(self._make_queue(requests, params), params))
+
+    @torch.no_grad()
+    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        yield from self._generate(SequenceQueue([], source, max_seq_len, self._choose_batch_size(max_seq_len)), params)
 
     def release(self) -> None:
         if self.model is not None:
@@ -92,12 +98,16 @@ class NativeSampler:
     def close(self) -> None:
         self.release()
 
-    def _generate(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
+    def _make_queue(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> SequenceQueue:
+        groups = make_sequence_groups(requests, params)
+        max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
+        return SequenceQueue(groups, PausedSequences(), max_seq_len, self._choose_batch_size(max_seq_len))
+
+    def _generate(self, queue: SequenceQueue, params: SamplingParams) -> Iterator[SequenceOutput]:
         """Yield each sequence's output as it finishes, and halve the batch whenever memory runs out.
 
         Each sequence has its own seed, so a smaller batch changes nothing but rounding.
         """
-        queue = SequenceQueue(requests, params, self._choose_batch_size(requests))
         while True:
             scheduler: Scheduler | PlainScheduler
             if self.capabilities.uses_packing:
@@ -118,15 +128,14 @@ class NativeSampler:
                 f"Sampling ran out of memory, and continues with {pluralise(self.max_num_seqs, 'sequence')} at once."
             )
 
-    def _choose_batch_size(self, requests: Sequence[SamplingRequest]) -> int:
+    def _choose_batch_size(self, max_seq_len: int) -> int:
         """Return how many sequences to sample at once. Without a paged cache, all must fit at their longest."""
         if self.max_num_seqs:
             return self.max_num_seqs
         if self.capabilities.uses_packing:
             return device_profile(self.device).max_num_seqs
-        longest = max(len(request.prompt) + request.max_tokens for request in requests)
         config = self.model.config.get_text_config()
-        return count_sequences_that_fit(config, self.device, self.dtype, longest, self._cache_budget())
+        return count_sequences_that_fit(config, self.device, self.dtype, max_seq_len, self._cache_budget())
 
     def _cache_budget(self) -> int:
         """Return the bytes that both the device and the run's memory plan allow the cache."""
@@ -158,9 +167,8 @@ class NativeSampler:
             raise NotApplicable("they need CUDA")
         requests = [SamplingRequest([5, 9, 3], [0, 1], 8), SamplingRequest([7], [2, 3], 8)]
         params = SamplingParams(temperature=1.0, top_p=0.99, top_k=0, end_ids=())
-        batch_size = self._choose_batch_size(requests)
-        graphed = self._make_scheduler(SequenceQueue(requests, params, batch_size), params, use_graphs=True)
-        eager = self._make_scheduler(SequenceQueue(requests, params, batch_size), params, use_graphs=False)
+        graphed = self._make_scheduler(self._make_queue(requests, params), params, use_graphs=True)
+        eager = self._make_scheduler(self._make_queue(requests, params), params, use_graphs=False)
 
         def sample_logprobs(scheduler: Scheduler) -> Tensor:
             return torch.tensor([output.completion.logprobs for output in scheduler.run()])

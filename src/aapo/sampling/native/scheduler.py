@@ -13,7 +13,7 @@ from aapo.sampling.types import SequenceOutput
 class Scheduler:
     """Prefills waiting sequences whenever there is room for them, and otherwise decodes the running ones.
 
-    A sequence takes blocks as it grows, and keeps them while it is paused for a tool's reply. When blocks run out, the
+    A sequence takes blocks as it grows, and keeps them while it is paused for a reply. When blocks run out, the
     newest sequences are preempted: they lose their blocks, and are prefilled again later.
     """
 
@@ -23,6 +23,7 @@ class Scheduler:
         self.block_size = runner.cache.block_size
         min_blocks = NULL_BLOCK + 1 + self._blocks_for(queue.max_seq_len)  # One sequence must always be able to finish.
         self.block_manager = BlockManager(max(cache_bytes // runner.block_bytes, min_blocks))
+        self.queue = queue
         self.waiting = queue.waiting
         self.paused = queue.paused
         self.running: list[Sequence] = []  # These hold blocks, even if they are paused. The oldest comes first.
@@ -33,10 +34,12 @@ class Scheduler:
         while self.running or self.waiting or self.paused:
             scheduled = self._step()
             finished = [seq for seq in scheduled if not seq.tokens_left and not self.paused.pause_for_reply(seq)]
-            for seq in self.paused.resume(block=not scheduled):
+            if self.waiting and not scheduled:
+                self._make_room()
+            for seq in self.queue.resume(block=not scheduled and not self.waiting):
                 if not seq.tokens_left:
                     finished.append(seq)
-                elif not seq.block_table:  # It was preempted while it was paused.
+                elif not seq.block_table:  # It lost its blocks between its turns.
                     self.waiting.appendleft([seq])
             for seq in finished:
                 self._deallocate(seq)
@@ -106,6 +109,12 @@ class Scheduler:
         self._deallocate(seq)
         if seq.tokens_left:  # A paused sequence joins the queue once it has its reply.
             self.waiting.appendleft([seq])
+
+    def _make_room(self) -> None:
+        """Take the blocks of the newest paused sequence, since its reply may depend on one that waits for them."""
+        if self.running:
+            self._preempt(self.running[-1])
+        self._admissions_closed = False
 
     def _deallocate(self, seq: Sequence) -> None:
         if seq.block_table:

@@ -1,20 +1,33 @@
 """The sequences that are not being sampled at the moment."""
 
-from collections import abc, deque
+from collections import defaultdict, deque
 
-from aapo.sampling.paused import PausedSequences
-from aapo.sampling.sequence import Sequence, SequenceGroup, make_sequence_groups
-from aapo.sampling.types import SamplingParams, SamplingRequest
+from aapo.sampling.paused import SequenceSource
+from aapo.sampling.sequence import Sequence, SequenceGroup
 
 
 class SequenceQueue:
-    """The waiting and paused sequences of one call to `stream`. It outlives a scheduler that runs out of memory."""
+    """The waiting and paused sequences of one call to a sampler. It outlives a scheduler that runs out of memory."""
 
-    def __init__(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams, max_num_seqs: int) -> None:
+    def __init__(
+        self, groups: list[SequenceGroup], paused: SequenceSource, max_seq_len: int, max_num_seqs: int
+    ) -> None:
         self.max_num_seqs = max_num_seqs  # This many are sampled at once.
-        self.max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
-        self.waiting = _split_groups(make_sequence_groups(requests, params), max_num_seqs)
-        self.paused = PausedSequences()
+        self.max_seq_len = max_seq_len
+        self.waiting = _split_groups(groups, max_num_seqs)
+        self.paused = paused
+
+    def resume(self, *, block: bool) -> list[Sequence]:
+        """Return the sequences that come back from a pause. New ones join the queue, grouped by their prompts."""
+        resumed = []
+        new_by_prompt: dict[tuple[int, ...], SequenceGroup] = defaultdict(list)
+        for seq in self.paused.resume(block=block):
+            if seq.completion_ids:
+                resumed.append(seq)
+            else:
+                new_by_prompt[tuple(seq.token_ids)].append(seq)
+        self.waiting += _split_groups(list(new_by_prompt.values()), self.max_num_seqs)
+        return resumed
 
     def requeue(self, seqs: list[Sequence], max_num_seqs: int) -> None:
         """Put a failed scheduler's sequences first in the queue, with their tokens, and set a new limit on the batch.

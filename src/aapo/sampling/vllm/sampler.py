@@ -12,7 +12,7 @@ from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
-from aapo.sampling.paused import PausedSequences
+from aapo.sampling.paused import PausedSequences, SequenceSource
 from aapo.sampling.sequence import Sequence, make_sequences
 from aapo.sampling.types import (
     Completion,
@@ -108,7 +108,10 @@ class VllmSampler:
     def stream(
         self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
-        return group_by_request(requests, self._generate(requests, params))
+        return group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
+
+    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        return self._generate([], source)
 
     def release(self) -> None:
         """Put the engine to sleep, if it shares a GPU with a trainer."""
@@ -125,15 +128,14 @@ class VllmSampler:
         """Shut the engine down, which also ends the ranks' process group."""
         self._shut_down(keep_process_group=False)
 
-    def _generate(self, requests: abc.Sequence[SamplingRequest], params: SamplingParams) -> Iterator[SequenceOutput]:
+    def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
         """Step the engine, and yield each sequence's output as it finishes.
 
         Each turn is a request of its own. The engine's prefix cache spares it from computing the earlier turns again.
         """
         engine = self.llm.llm_engine
-        paused = PausedSequences()
         with _as_vllm_error("failed while sampling"):
-            running = {self._add_request(seq): seq for seq in make_sequences(requests, params)}
+            running = {self._add_request(seq): seq for seq in unsent}
             while running or paused:
                 for seq in paused.resume(block=not running):
                     if seq.tokens_left:

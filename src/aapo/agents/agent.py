@@ -1,0 +1,93 @@
+"""The user's agent function: loading and checking it, and judging how its episodes went."""
+
+import copy
+import inspect
+import math
+from collections.abc import Awaitable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aapo.data.problems import ProblemSet
+from aapo.data.rows import Row
+from aapo.errors import AapoError, did_you_mean
+from aapo.user_code.functions import FunctionOrPath, UserFiles, accepted_arguments, function_name
+from aapo.user_code.source import SourceWalker
+from aapo.utils.console import notice
+
+
+@dataclass(frozen=True)
+class AgentConfig:
+    agent: FunctionOrPath
+    agent_timeout: float
+    reward_funcs: Sequence[object]
+
+
+@dataclass(frozen=True)
+class AgentResult:
+    """How the function ended in one episode."""
+
+    reward: float = math.nan  # This is NaN unless it returned a number.
+    error: str | None = None  # If it raised or timed out, this says how in one line.
+    traceback: str = ""
+    has_tools: bool = False  # It offered the model tools.
+
+
+class Agent:
+    """An `async def agent(client, **row)`, with its name and its fingerprint."""
+
+    def __init__(self, config: AgentConfig, files: UserFiles) -> None:
+        self.config = config
+        self._function = files.load(config.agent, "agent")
+        self.name = function_name(self._function)
+        parameters = list(inspect.signature(self._function).parameters.values())
+        if not (_may_be_async(self._function) and parameters and parameters[0].kind < inspect.Parameter.KEYWORD_ONLY):
+            raise AapoError(f"The agent '{self.name}' must be defined as: async def {self.name}(client, **row)")
+        self._client_name, self._row_parameters = parameters[0].name, parameters[1:]
+        self.fingerprint = SourceWalker.fingerprint(self._function)  # It is taken before the function can change state.
+        self._has_shown_traceback = False
+
+    def __call__(self, client: object, row: Row) -> Awaitable[Any]:
+        """Call the function with a copy of the columns that it takes."""
+        columns = {str(name): value for name, value in row.items() if name != self._client_name}
+        return self._function(client, **copy.deepcopy(accepted_arguments(self._function, columns)))
+
+    def columns_read(self, columns: Collection[str]) -> set[str]:
+        return set(accepted_arguments(self._function, dict.fromkeys(columns)))
+
+    def check_rows(self, data: ProblemSet) -> None:
+        """Raise if the function requires an argument that is not a column of the data."""
+        columns = list(dict.fromkeys(str(name) for problem in data.problems for name in problem.row))
+        for parameter in self._row_parameters:
+            is_named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            if is_named and parameter.default is parameter.empty and parameter.name not in columns:
+                raise AapoError(
+                    f"The agent '{self.name}' needs '{parameter.name}', which is not a column of {data.origin}."
+                    f"{did_you_mean(parameter.name, columns)} The columns are: {', '.join(columns)}."
+                )
+
+    def check_results(self, results: Sequence[AgentResult]) -> None:
+        """Show the job's first traceback. Raise if most of these episodes failed, or if nothing gives them a reward."""
+        failed = [result for result in results if result.error]
+        if failed and not self._has_shown_traceback:
+            self._has_shown_traceback = True
+            notice(
+                f"The agent '{self.name}' failed, so that rollout has no reward and is not trained on. "
+                f"Further failures are only counted, as agent_failures.\n{failed[0].traceback}"
+            )
+        if 2 * len(failed) > len(results):
+            raise AapoError(
+                f"The agent '{self.name}' failed in {len(failed)} of {len(results)} rollouts, first with "
+                f"{str(failed[0].error).removesuffix('.')}. Fix it, and run the same command again. "
+                "To resume a training run after an edit, add --allow-changes."
+            )
+        if results and not self.config.reward_funcs and all(math.isnan(result.reward) for result in results):
+            raise AapoError(
+                f"The agent '{self.name}' returned no number, and reward_funcs is empty. "
+                "Return the reward, or set reward_funcs, such as to accuracy."
+            )
+
+
+def _may_be_async(function: Any) -> bool:
+    """Return whether the function is async, or is a lambda or a decorated function that may return a coroutine."""
+    candidates = (function, inspect.unwrap(function), type(function).__call__)
+    return any(map(inspect.iscoroutinefunction, candidates)) or function_name(function) == "<lambda>"

@@ -1,0 +1,95 @@
+"""Turning an agent's messages into tokens, and the model's turn into a message."""
+
+import json
+import secrets
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from aapo.agents.chat_api import ChatRequest
+from aapo.data.messages import Messages, ToolSchema
+from aapo.data.schema.tool_history import map_call_arguments
+from aapo.errors import AapoError
+from aapo.prompts.codec import PromptCodec
+from aapo.tools.call_format import ToolCallFormat
+from aapo.tools.calls import ParsedTurn
+
+_MARKER = f"qz{secrets.token_hex(8)}"  # This stands in for the model's turn, to show where the template ends it.
+_MAX_CACHED_FORMATS = 256
+
+
+class ChatFormat:
+    """One model's chat template, applied to requests that each bring their own tools."""
+
+    def __init__(self, codec: PromptCodec, end_ids: Collection[int], model_type: str) -> None:
+        if codec.template is None:
+            raise AapoError(
+                "An agent needs a chat template, to tell the turns apart. Set chat_template, or use a chat model."
+            )
+        self.codec, self._end_ids, self._model_type = codec, end_ids, model_type
+        self._has_reasoning = any(pair.closing in codec.template.text for pair in codec.reasoning.model_markers)
+        self._call_formats: dict[str, ToolCallFormat] = {}
+
+    def encode(self, request: ChatRequest) -> list[int]:
+        """Return the tokens of the request's whole conversation, up to the start of the model's turn."""
+        call_format = self._call_format(request.tools)
+        return call_format.encode_text(self._render(call_format, request.messages))
+
+    def encode_continuation(self, request: ChatRequest, num_known: int, last_token: int) -> list[int] | None:
+        """Return the tokens that follow the first `num_known` messages, which end with the model's own turn.
+
+        The result is None if the template writes no end token after that turn, so that its end cannot be found.
+        """
+        call_format = self._call_format(request.tools)
+        messages = list(request.messages)
+        turn = {**messages[num_known - 1], "content": _MARKER}
+        if "tool_calls" in turn:  # Some templates leave out the content of a turn with calls.
+            (turn,) = map_call_arguments([turn], lambda _: {"value": _MARKER})
+        messages[num_known - 1] = turn
+        _, marker, rest = self._render(call_format, messages).rpartition(_MARKER)
+        return call_format.encode_after_turn(rest, last_token) if marker else None
+
+    def parse(
+        self, request: ChatRequest, turn_ids: Sequence[int], prefix_ids: Sequence[int], has_ended: bool
+    ) -> ParsedTurn:
+        """Split a turn into its reasoning, its calls and its content."""
+        tools = request.tools if request.reads_calls else []
+        return self._call_format(tools).parse_turn(turn_ids, prefix_ids, has_ended)
+
+    def as_message(self, request: ChatRequest, turn: ParsedTurn, turn_ids: Sequence[int]) -> dict[str, Any]:
+        """Return the agent's message. Only calls, and reasoning that the template knows, leave its content."""
+        message = turn.as_message()
+        if "tool_calls" not in message and not (turn.reasoning and self._has_reasoning):
+            message = {"role": "assistant", "content": self.codec.decode(turn_ids)}
+        for name in ("content", "reasoning_content"):
+            if name in message:
+                message[name] = _before_first(request.stop, message[name])
+        return message
+
+    def _render(self, call_format: ToolCallFormat, messages: Messages) -> str:
+        assert call_format.codec.template is not None
+        system_prompt = self.codec.options.system_prompt
+        if system_prompt and messages[0]["role"] != "system":
+            messages = [{"role": "system", "content": system_prompt}, *messages]
+        return call_format.codec.template.render(call_format.escape(_with_tool_names(messages)))
+
+    def _call_format(self, tools: Sequence[ToolSchema]) -> ToolCallFormat:
+        key = json.dumps(tools)
+        if key not in self._call_formats:
+            if len(self._call_formats) >= _MAX_CACHED_FORMATS:
+                self._call_formats.clear()
+            self._call_formats[key] = ToolCallFormat(self.codec, self._end_ids, tools, self._model_type)
+        return self._call_formats[key]
+
+
+def _with_tool_names(messages: Messages) -> Messages:
+    """Give each tool's reply the name of its call. OpenAI's API has only its id, and some templates need both."""
+    names = {call.get("id"): call["function"]["name"] for one in messages for call in one.get("tool_calls", ())}
+    return [
+        {"name": names.get(one.get("tool_call_id"), "unknown"), **one} if one["role"] == "tool" else one
+        for one in messages
+    ]
+
+
+def _before_first(strings: Sequence[str], text: str) -> str:
+    """Return the text before the first place at which any of the strings begins."""
+    return text[: min((text.index(string) for string in strings if string in text), default=len(text))]

@@ -1,0 +1,211 @@
+"""Running many episodes of an agent at once, and feeding their turns to a sampler."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from queue import Empty, SimpleQueue
+
+from aapo.agents.agent import Agent, AgentResult
+from aapo.agents.call import AgentCall
+from aapo.agents.chat_api import ChatRequest, Choice, RequestError
+from aapo.agents.episode import AgentEpisode, Branch, EpisodeConfig
+from aapo.agents.server import ChatServer, serving_chat
+from aapo.data.rows import Row
+from aapo.errors import AapoError
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.types import Sampler
+from aapo.utils.console import notice_once
+
+# Quick agents are waited for, so that the same sequences meet in a batch each time and a run repeats exactly.
+_WAIT_BUDGET_SECONDS = 1.0
+_EXTRA_SECONDS_PER_ANSWER = 0.01
+_TIMEOUT_CHECK_SECONDS = 0.05
+_ENDED = "This rollout has ended."
+
+
+@dataclass(eq=False)
+class AgentRollout:
+    """One episode that is to be played, and its state while it runs."""
+
+    episode: AgentEpisode
+    row: Row
+    episode_seed: int
+    result: AgentResult | None = None  # This is set when the episode is over.
+    call: AgentCall = field(init=False)
+    unanswered: list[Future[Choice]] = field(default_factory=list)
+    waiting_since: float = 0.0  # While a request is unanswered, this is when the agent began to wait for the model.
+    held: list[Sequence] = field(default_factory=list)  # The sampler keeps these in its cache for later turns.
+
+
+@dataclass(frozen=True)
+class _Message:
+    """Word from another thread that a rollout has made a request or, if there is none, that its agent has ended."""
+
+    rollout: AgentRollout
+    request: ChatRequest | None = None
+    answers: Iterable[Future[Choice]] = ()
+
+
+class AgentRunner:
+    """The `SequenceSource` of one wave of episodes.
+
+    Agents and connections run on other threads, and only send it messages. All else happens on the sampler's thread.
+    """
+
+    def __init__(self, agent: Agent, config: EpisodeConfig, rollouts: list[AgentRollout]) -> None:
+        self._agent, self._config = agent, config
+        self._places = {rollout: place for place, rollout in enumerate(rollouts)}
+        self._open = dict.fromkeys(rollouts)
+        self._inbox: SimpleQueue[_Message] = SimpleQueue()
+        self._sampling: dict[Sequence, tuple[AgentRollout, Branch]] = {}
+        self._ready: dict[Sequence, None] = {}  # The sampler gets these next, either to sample or to let go.
+        self._ended: list[AgentRollout] = []
+        self._wait_budget = _WAIT_BUDGET_SECONDS + _EXTRA_SECONDS_PER_ANSWER * len(rollouts)
+        self._next_timeout_check = 0.0
+        self._is_closed = False
+
+    def run(self, get_sampler: Callable[[], Sampler]) -> Iterator[AgentRollout]:
+        """Play all episodes, and yield each as it ends. No sampler is asked for if every turn is cached."""
+        with serving_chat() as server:
+            try:
+                self._start_agents(server)
+                while self._open and not self._ready:
+                    self._receive(block=True)
+                if self._ready:
+                    for _ in get_sampler().serve(self, self._config.params, self._config.max_model_len):
+                        yield from self._take_ended()
+                yield from self._take_ended()
+            finally:
+                self._close()
+
+    def __bool__(self) -> bool:
+        return bool(self._open or self._ready)
+
+    def pause_for_reply(self, seq: Sequence) -> bool:
+        """Answer the request of the turn that has ended, and hold the sequence unless its episode is over."""
+        rollout, branch = self._sampling.pop(seq)
+        if rollout.result:
+            return False
+        rollout.episode.end_turn(branch)
+        rollout.held.append(seq)
+        self._note_answers(rollout)
+        return True
+
+    def resume(self, *, block: bool) -> list[Sequence]:
+        self._receive(block=block and not self._ready)
+        ready, self._ready = list(self._ready), {}
+        return ready
+
+    def _start_agents(self, server: ChatServer) -> None:
+        for rollout in self._open:
+            key = server.add_key(partial(self._respond, rollout))
+            rollout.call = AgentCall(self._agent, rollout.row, rollout.episode_seed, server.url, key)
+            rollout.call.timed.future.add_done_callback(partial(self._send_end, rollout))
+
+    def _send_end(self, rollout: AgentRollout, _: Future[object]) -> None:
+        self._inbox.put(_Message(rollout))
+
+    def _respond(self, rollout: AgentRollout, request: ChatRequest) -> list[Choice]:
+        """Pass a request to the sampler's thread, and wait for its choices. This runs on a connection's thread."""
+        answers: list[Future[Choice]] = [Future() for _ in range(request.num_choices)]
+        self._inbox.put(_Message(rollout, request, answers))
+        with suppress(CancelledError):
+            if not self._is_closed:
+                return [answer.result() for answer in answers]
+        raise RequestError(_ENDED)
+
+    def _receive(self, *, block: bool) -> None:
+        """Act on the agents' messages, in the order of the rollouts, and end the episodes that are out of time."""
+        messages = self._collect_messages()
+        if block and not messages and self._open:
+            with suppress(Empty):
+                messages.append(self._inbox.get(timeout=_TIMEOUT_CHECK_SECONDS))
+        for message in sorted(messages, key=lambda message: self._places[message.rollout]):
+            if message.request:
+                for answer in message.answers:
+                    self._begin_turn(message.rollout, message.request, answer)
+            else:
+                self._end(message.rollout)
+        if time.monotonic() >= self._next_timeout_check:
+            self._next_timeout_check = time.monotonic() + _TIMEOUT_CHECK_SECONDS
+            for rollout in [one for one in self._open if not one.unanswered and one.call.timed.seconds_left() <= 0]:
+                self._end(rollout)
+
+    def _collect_messages(self) -> list[_Message]:
+        """Return the messages that have come. While the budget lasts, wait for one from each agent that is at work."""
+        messages = []
+        at_work = {rollout for rollout in self._open if not rollout.unanswered} if self._wait_budget > 0 else set()
+        deadline = time.monotonic() + self._wait_budget
+        with suppress(Empty):
+            while True:
+                messages.append(self._inbox.get(block=bool(at_work), timeout=max(0, deadline - time.monotonic())))
+                at_work.discard(messages[-1].rollout)
+        self._wait_budget = deadline - time.monotonic()
+        return messages
+
+    def _begin_turn(self, rollout: AgentRollout, request: ChatRequest, answer: Future[Choice]) -> None:
+        """Make a sequence ready for the sampler, or answer the request at once if it needs none."""
+        if rollout.result:
+            answer.cancel()
+            return
+        for name in request.ignored_fields:
+            notice_once(f"The agent's requests set {name}, which has no effect here. The job's own settings apply.")
+        if not rollout.unanswered:
+            rollout.waiting_since = time.monotonic()
+        rollout.unanswered.append(answer)
+        branch = None
+        try:
+            branch = rollout.episode.begin_turn(request, answer)
+        except (RequestError, AapoError) as error:
+            answer.set_exception(error if isinstance(error, RequestError) else RequestError(str(error)))
+        if branch and not branch.completion:  # The agent has moved on, so its other sequences may never be needed.
+            self._release_held(rollout)
+        if branch and branch.seq.tokens_left:
+            rollout.held = [seq for seq in rollout.held if seq is not branch.seq]
+            self._sampling[branch.seq] = rollout, branch
+            self._ready[branch.seq] = None
+            return
+        if branch:  # The turn was cached.
+            rollout.episode.end_turn(branch)
+        self._note_answers(rollout)
+
+    def _note_answers(self, rollout: AgentRollout) -> None:
+        """Forget the requests that are answered. Once all are, the agent's own time runs again."""
+        rollout.unanswered = [answer for answer in rollout.unanswered if not answer.done()]
+        if not rollout.unanswered:
+            rollout.call.timed.postpone(time.monotonic() - rollout.waiting_since)
+        if self._wait_budget > 0:  # Once it is spent, it is never topped up again.
+            self._wait_budget += _EXTRA_SECONDS_PER_ANSWER
+
+    def _release_held(self, rollout: AgentRollout) -> None:
+        self._ready |= dict.fromkeys(rollout.held)
+        rollout.held = []
+
+    def _end(self, rollout: AgentRollout) -> None:
+        """Record how the agent ended, or cancel it if it has not, and drop any request that it has left open."""
+        if rollout.result:
+            return
+        has_tools = any(branch.tools for branch in rollout.episode.branches)
+        rollout.result = replace(rollout.call.result(), has_tools=has_tools)
+        for answer in rollout.unanswered:
+            answer.cancel()
+        self._release_held(rollout)
+        del self._open[rollout]
+        self._ended.append(rollout)
+
+    def _take_ended(self) -> list[AgentRollout]:
+        ended, self._ended = self._ended, []
+        return ended
+
+    def _close(self) -> None:
+        """Cancel the agents that an error or a signal has left running, and let no connection wait for ever."""
+        self._is_closed = True
+        for rollout in [one for one in self._open if hasattr(one, "call")]:
+            self._end(rollout)
+        with suppress(Empty):
+            while True:
+                for answer in self._inbox.get_nowait().answers:
+                    answer.cancel()

@@ -1,0 +1,26 @@
+"""The number that an agent returns, as one of the job's rewards."""
+
+from collections.abc import Collection
+from concurrent.futures import Future
+
+from aapo.agents.agent import Agent
+from aapo.rewards.external import ExternalReward, RewardRequest, RewardResult, finished_future
+
+
+class AgentReward(ExternalReward):
+    """It is named after the agent, and does not apply where the agent returned no number."""
+
+    kind = "agent"
+
+    def __init__(self, agent: Agent) -> None:
+        self.agent, self.name = agent, agent.name
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        return self.agent.fingerprint
+
+    def columns_read(self, columns: Collection[str]) -> set[str]:
+        return self.agent.columns_read(columns)
+
+    def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        return finished_future([RewardResult(one.agent_result.reward) for one in request.rollouts if one.agent_result])

@@ -1,0 +1,61 @@
+"""Tools that come with a JSON schema of their own, in place of type hints and a docstring."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from aapo.data.messages import ToolSchema
+from aapo.errors import AapoError
+from aapo.tools.arguments import InvalidCallError, describe_invalid_arguments
+
+_EXAMPLE = '{"name": "add", "description": "...", "parameters": {"type": "object", "properties": {...}}}'
+_PARAMETER_KEYS = ("parameters", "input_schema", "inputSchema")  # These are OpenAI's, Anthropic's and MCP's names.
+
+
+def split_schema_entry(entry: object) -> tuple[object, object] | None:
+    """Return the schema and the function of an entry of `tools` that gives both, or None if it is a function alone."""
+    if isinstance(entry, Mapping) and entry.keys() == {"schema", "function"}:
+        return entry["schema"], entry["function"]
+    if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[0], Mapping):
+        return entry[0], entry[1]
+    if isinstance(entry, Mapping | tuple | list):
+        raise AapoError(f"The tool {entry!r:.80} must be given as {{'schema': ..., 'function': ...}}.")
+    return None
+
+
+def normalise_schema(given: object) -> ToolSchema:
+    """Return a tool's schema in the form that chat templates take, or raise if it is not one."""
+    inner: Any = given.get("function", given) if isinstance(given, Mapping) else None
+    if not (isinstance(inner, Mapping) and isinstance(inner.get("name"), str) and inner["name"]):
+        raise AapoError(f"A tool's schema cannot be {given!r:.80}. Write it as {_EXAMPLE}.")
+    parameters = next((inner[key] for key in _PARAMETER_KEYS if inner.get(key)), {"type": "object"})
+    function = {"name": inner["name"], "description": inner.get("description") or "", "parameters": parameters}
+    try:
+        function = json.loads(json.dumps(function))
+        function["parameters"].setdefault("properties", {})
+    except (TypeError, ValueError, AttributeError):
+        raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.") from None
+    return {"type": "function", "function": function}
+
+
+def with_validation(schema: ToolSchema, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that checks its arguments against the schema, and then calls this one."""
+    from jsonschema import SchemaError
+    from jsonschema.validators import validator_for
+    from referencing import Registry
+
+    name, parameters = schema["function"]["name"], schema["function"]["parameters"]
+    validator_class = validator_for(parameters)
+    try:
+        validator_class.check_schema(parameters)
+    except SchemaError as error:
+        raise AapoError(f"The tool '{name}' has an invalid JSON schema at {error.json_path}: {error.message}") from None
+    validator = validator_class(parameters, registry=Registry())  # With an empty registry, no $ref is downloaded.
+
+    def call(**arguments: Any) -> object:
+        errors = validator.iter_errors(arguments)
+        if complaints := [": ".join([*map(str, error.absolute_path), error.message]) for error in errors]:
+            raise InvalidCallError(describe_invalid_arguments(complaints))
+        return function(**arguments)
+
+    return call
