@@ -19,6 +19,7 @@ nav:
       - how-to/use-a-reward-model-or-judge.md
       - how-to/choose-a-model.md
       - how-to/train-with-tools.md
+      - how-to/train-an-agent.md
       - how-to/follow-a-run.md
       - how-to/stop-and-resume.md
       - how-to/evaluate.md
@@ -45,6 +46,7 @@ nav:
       - reference/grading.md
       - reference/models.md
       - reference/tools.md
+      - reference/agents.md
       - reference/run-folder.md
       - reference/trl-and-verl.md
       - reference/hardware-checks.md

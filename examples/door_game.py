@@ -30,9 +30,9 @@ if __name__ == "__main__":
         agent=escape,
         dataset=[{"game": game, "monster": ["wolf", "troll", "ghost"][game % 3]} for game in range(300)],
         eval_dataset=[{"game": game, "monster": ["dragon", "bear"][game % 2]} for game in range(300, 400)],
-        max_steps=int(sys.argv[2]) if sys.argv[2:] else 16,
-        learning_rate=2e-5,
+        max_steps=int(sys.argv[2]) if sys.argv[2:] else 32,
+        learning_rate=3e-5,
         max_completion_length=32,
-        eval_steps=4,
+        eval_steps=8,
         output_dir="runs/door-game",
     )

@@ -122,8 +122,15 @@ def _describe_completions(run: Run, first: Row, last: Row) -> list[str]:
         lines.append(f"  The first problem: {_quote_end(before[0]['question'])}{answer}")
         width = max(len(_step_label(run, row)) for row in (first, last))
         for row, samples in [(first, before), (last, after)]:
-            lines.append(f"  {_step_label(run, row):{width}}  {_quote_end(samples[0]['completion'])}")
+            lines.append(f"  {_step_label(run, row):{width}}  {_quote_end(_model_text(samples[0]))}")
     return lines
+
+
+def _model_text(sample: Row) -> str:
+    """Return what the model wrote. Of an agent's conversation, that is the model's turns alone."""
+    if "agent_error" not in sample:
+        return sample["completion"]
+    return " / ".join(message["content"] for message in sample["messages"] if message["role"] == "assistant")
 
 
 def _quote_end(text: str) -> str:
