@@ -38,8 +38,9 @@ def report_warnings(run: Run) -> dict[str, str]:
             "The problems are too hard or too easy, or the reward does not tell completions apart."
         )
     if (truncated := mean_or_zero(recent, "truncated")) > 0.5 and not is_cut_off_explained:
+        limit = "max_completion_length" + (" or the agent's own max_tokens" if run.settings["agent"] else "")
         warnings["truncated"] = (
-            f"most completions are cut off: {truncated:.0%} of recent samples reach max_completion_length, "
+            f"most completions are cut off: {truncated:.0%} of recent samples reach {limit}, "
             "so the reward sees unfinished text. Raise the limit if that is not intended."
         )
     if run.metric_values("tool_calls") and not mean_or_zero(recent, "tool_calls"):
