@@ -1,6 +1,7 @@
 """Whole jobs with an agent, on random models."""
 
 import statistics
+import time
 
 import pytest
 from support import agents, callers, paper, processes, runs, tiny
@@ -215,3 +216,44 @@ async def needs_level(client, level):
 def test_a_job_that_cannot_work_says_why(changes, phrase, train):
     with pytest.raises(aapo.AapoError, match=phrase):
         train(**changes)
+
+
+def test_an_agent_that_returns_a_number_only_when_it_wins_is_warned(train):
+    async def agent(client, index):
+        await agents.chats(client, question="a")
+        return 1.0 if index % 2 else None
+
+    run = train(agent=agent, prompts_per_step=10, num_generations=2, algorithm="grpo")
+    assert "no number in others" in (run / "warnings.jsonl").read_text()
+
+
+def test_failures_count_in_groups_that_dynamic_sampling_discards_and_a_bad_tool_fails_only_its_rollout(train):
+    async def agent(client, index):
+        if index == 0:
+            tool = {"type": "function", "function": {"name": "f", "parameters": "{}"}}
+            await client.chat.completions.create(model="m", messages=[{"role": "user", "content": "a"}], tools=[tool])
+        return await agents.chats(client, question="a")
+
+    run = train(agent=agent, algorithm="dapo", prompts_per_step=3, shuffle_dataset=False, max_sampling_rounds=3)
+    (logged,) = runs.metrics(run)
+    assert logged["agent_failures"] == pytest.approx(1 / logged["sampled_prompts"])
+
+
+def test_rewards_get_the_tokens_of_all_sequences(train):
+    async def agent(client):
+        for text in "ab":
+            await client.chat.completions.create(model="m", messages=[{"role": "user", "content": text}], max_tokens=3)
+
+    run = train(agent=agent, reward_funcs=[lambda completion_ids, **_: list(map(len, completion_ids))])
+    for row in runs.rollouts(run):
+        assert row["reward"] == len(row["completion_ids"]) + len(row["more_sequences"][0]["completion_ids"])
+
+
+def test_an_agent_that_blocks_past_its_timeout_is_told_so(train):
+    async def agent(client):
+        await agents.chats(client, question="a")
+        time.sleep(1.3)
+        return 1
+
+    with pytest.raises(aapo.AapoError, match="timeout after 1 s"):
+        train(agent=agent, agent_timeout=1, prompts_per_step=1, num_generations=2)

@@ -140,6 +140,22 @@ def test_a_mixture_is_repeated_with_the_columns_of_its_training_sets(train, job,
     assert_repeats(aapo.evaluate(run), run, 1)
 
 
+def test_a_file_gets_the_template_and_the_rewards_of_the_dataset_that_it_is_named_after(train, job, problems, capsys):
+    run = train(
+        dataset={"words": {"path": job["dataset"], "prompt_template": "spell {word}"}, "sums": problems},
+        reward_funcs=["mine.py:leveled", f"{runs.REWARDS}:digits"],
+        reward_datasets={"leveled": ["words"]},
+        algorithm="gpg",
+    )
+    results = aapo.evaluate(run, {"words": job["eval_dataset"]})
+    assert (
+        results["settings"]["benchmarks"]["words"]["prompt_template"] == "spell {word}"
+        and "rewards/leveled" in results["benchmarks"]["words"]
+    )
+    aapo.evaluate(run, job["eval_dataset"], question_column="word")
+    assert "held is not scored with leveled" in capsys.readouterr().err
+
+
 class Counter:
     def reset(self, index, **_):
         self.total = index

@@ -97,7 +97,14 @@ def test_without_a_verdict_a_completion_has_no_reward_and_is_asked_about_again(b
     job["reward_funcs"] = ["judge", lambda completions: [1] * len(completions)]
     for asked in (2, 3):
         first, second = score("ab", **job)
-        assert math.isnan(first) and second == 1.5 and len(server.requests) == asked
+        assert math.isnan(first) and second == 1.5
+        assert sum(case["completion"] in ("a", "b") for case in server.cases) == asked
+
+
+@pytest.mark.parametrize(("reply", "message"), [((400, {"message": "no such option"}), "400"), ((200, ""), "no chat")])
+def test_a_judge_that_answers_no_request_stops_the_job(reply, message, judge, score):
+    with pytest.raises(aapo.AapoError, match=message):
+        score("ab", **judge(lambda _: reply)[1])
 
 
 def test_replies_without_a_verdict_are_counted(judge, train, capsys):
@@ -126,7 +133,7 @@ def test_a_failed_request_is_retried_and_few_are_open_at_once(judge, score):
     assert len(server.requests) == 16 and max(most_open) <= 3
 
 
-@pytest.mark.parametrize(("status", "advice"), [(500, "Check judge_url"), (401, "Set AAPO_JUDGE_API_KEY")])
+@pytest.mark.parametrize(("status", "advice"), [(500, "Check the judge"), (401, "Set AAPO_JUDGE_API_KEY")])
 def test_a_dead_judge_stops_the_run_with_its_step_saved_and_the_key_is_stored_nowhere(
     status, advice, judge, train, tmp_path, monkeypatch, capsys
 ):

@@ -26,6 +26,14 @@ def process_id() -> int:
     return os.getpid()
 
 
+if os.environ.get("CAN_DIE"):
+
+    @server.tool()
+    def die() -> int:
+        """End the server."""
+        os._exit(1)
+
+
 def require_key(app):
     async def checked(scope, receive, send):
         from starlette.responses import Response

@@ -42,6 +42,12 @@ def test_a_command_is_started_used_by_a_run_and_ended_with_it(train, with_tools,
     assert command("train", "config.yaml", "--max-steps", 2)[0] == 0 and not running_servers()
 
 
+def test_a_server_that_dies_stops_the_job(run_episode, monkeypatch):
+    monkeypatch.setenv("CAN_DIE", "1")
+    with pytest.raises(aapo.AapoError, match="no longer answers"):
+        run_episode(call("die"), "done", tools=[f"mcp:{sys.executable} {SERVER}"])
+
+
 def test_a_url_gets_the_key_and_calls_of_one_turn_are_answered_in_order(run_episode, monkeypatch):
     with processes.serving(sys.executable, SERVER) as port:
         tools = [f"mcp:http://127.0.0.1:{port}/mcp"]

@@ -36,6 +36,9 @@ def test_the_model_sees_the_schema_and_its_arguments_are_checked_against_it(tool
         ({"schema": {"parameters": PARAMETERS}, "function": print}, "A tool's schema cannot be"),
         ({"schema": {**SCHEMA, "parameters": {"type": "thing"}}, "function": print}, r"invalid JSON schema at \$.type"),
         ({"schema": {**SCHEMA, "parameters": {"a": int}}, "function": print}, "is not JSON"),
+        ({"schema": {"name": "double", "params": PARAMETERS}, "function": print}, "is not JSON"),
+        ({"schema": {**SCHEMA, "parameters": PARAMETERS["properties"]}, "function": print}, "is not JSON"),
+        ({"schema": SCHEMA, "function": lambda b=1: b}, "Make it match its schema"),
         ({"schema": SCHEMA, "function": 3}, "Give it as file.py:name"),
     ],
 )

@@ -24,7 +24,7 @@ def test_the_fields_and_their_defaults_are_trls():
         {one.name: one.default for one in dataclasses.fields(kind)} for kind in (GRPOConfig, trl.GRPOConfig)
     )
     assert ours == theirs
-    assert list(inspect.signature(GRPOTrainer).parameters) == list(inspect.signature(trl.GRPOTrainer).parameters)
+    assert list(inspect.signature(GRPOTrainer).parameters) == [*inspect.signature(trl.GRPOTrainer).parameters, "agent"]
     given = {"use_cpu": True, "bf16": False, "eval_strategy": "steps", "scale_rewards": False, "loss_type": "cispo"}
     derived = ("output_dir", "report_to", "eval_steps", "do_eval", "scale_rewards", "epsilon_high", "should_save")
     ours, theirs = ([getattr(kind(**given), name) for name in derived] for kind in (GRPOConfig, trl.GRPOConfig))

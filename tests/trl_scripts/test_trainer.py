@@ -324,3 +324,24 @@ def test_a_script_runs_where_trl_cannot_be_imported(ranks, model_folder):
     assert result.stdout.count("steps 2 model LlamaForCausalLM") == 1
     assert len(runs.rollouts(OUT)) == 4 * ranks and (OUT / "model.safetensors").exists()
     assert json.loads((OUT / "eval_results.json").read_text())["eval_rewards/letters/mean"] > 0
+
+
+def test_a_refused_resume_from_an_older_checkpoint_leaves_the_folder_as_it_was(make_trainer, tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()}
+
+    make_trainer({"save_steps": 1}).train()
+    before = contents()
+    with pytest.raises(aapo.AapoError, match="learning_rate"):
+        make_trainer({"save_steps": 1, "learning_rate": 0.5}).train(resume_from_checkpoint="out/checkpoint-1")
+    assert contents() == before and (tmp_path / "out/checkpoint-2").is_dir()
+
+
+def test_weights_that_do_not_match_the_rewards_are_refused(make_trainer):
+    with pytest.raises(aapo.AapoError, match="reward_weights"):
+        make_trainer({"reward_weights": [1, 2]}).train()
+
+
+def test_early_stopping_without_a_score_says_what_to_set(make_trainer):
+    with pytest.raises(aapo.AapoError, match="eval_strategy"):
+        make_trainer(callbacks=[EarlyStoppingCallback()]).train()

@@ -30,8 +30,10 @@ class AgentCall:
     def result(self) -> AgentResult:
         """Return how the function ended. If it has not, cancel it, and say where it was waiting."""
         future = self.timed.future
-        if not future.done():
+        if self.timed.has_blocked_loop or not future.done():
             error = f"a timeout after {self.timed.timeout:g} s, not counting the model's time (see agent_timeout)"
+            if self.timed.has_blocked_loop:
+                error += ", in a blocking call that belongs in asyncio.to_thread"
             stack = "".join(traceback.StackSummary.extract(_suspended_frames(self._awaited)).format())
             future.cancel()
             return AgentResult(
@@ -43,7 +45,9 @@ class AgentCall:
         if raised := future.exception():
             return _failure(raised)
         reward = _as_number(future.result())
-        return _failure(ValueError("the reward is infinite")) if math.isinf(reward) else AgentResult(reward)
+        if math.isinf(reward):
+            return _failure(ValueError("the reward is infinite"))
+        return AgentResult(reward, returned=f"{future.result()!r:.60}" if math.isnan(reward) else "")
 
     async def _run(self, row: Row, seed: int, client: Any) -> object:
         async with client:
@@ -55,7 +59,7 @@ class AgentCall:
 
 
 def _make_client(url: str, key: str) -> Any:
-    """Return a client that uses no proxy, never gives up on the model, and never asks twice."""
+    """Return a client that has no proxy, no timeout and no retries."""
     from openai import AsyncOpenAI, DefaultAsyncHttpxClient
 
     # One pool for all rollouts would take time quadratic in their number to find a free connection.
@@ -82,7 +86,7 @@ def _failure(error: BaseException) -> AgentResult:
     while frames and frames.tb_frame.f_globals.get("__name__", "").startswith("aapo."):
         frames = frames.tb_next
     text = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
-    return AgentResult(error=f"{summarise_error(error)}{error_location(error)}", traceback=text)
+    return AgentResult(error=summarise_error(error).removesuffix(".") + error_location(error), traceback=text)
 
 
 def _suspended_frames(coroutine: Any) -> Iterable[tuple[Any, int]]:

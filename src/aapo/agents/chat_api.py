@@ -32,8 +32,14 @@ class _OpenModel(BaseModel):
     model_config = ConfigDict(extra="allow")
 
 
+class _Parameters(_OpenModel):
+    properties: dict[str, JsonObject | bool] = {}
+
+
 class _Function(_OpenModel):
     name: str = Field(min_length=1)
+    description: str | None = None
+    parameters: _Parameters | None = None
 
 
 class _ToolOrCall(_OpenModel):
@@ -67,7 +73,7 @@ class ChatRequest:
 
     messages: Messages  # Each content is text, and each tool call's arguments are an object, as templates expect.
     tools: list[ToolSchema]
-    reads_calls: bool
+    reads_calls: bool  # With tool_choice="none", a call stays in the answer's text.
     stop: list[str]
     max_tokens: int | None
     num_choices: int

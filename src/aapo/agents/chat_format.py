@@ -56,7 +56,7 @@ class ChatFormat:
         return self._call_format(tools).parse_turn(turn_ids, prefix_ids, has_ended)
 
     def as_message(self, request: ChatRequest, turn: ParsedTurn, turn_ids: Sequence[int]) -> dict[str, Any]:
-        """Return the agent's message. Only calls, and reasoning that the template knows, leave its content."""
+        """Return the agent's message, with calls and any reasoning that the template knows taken out of the text."""
         message = turn.as_message()
         if "tool_calls" not in message and not (turn.reasoning and self._has_reasoning):
             message = {"role": "assistant", "content": self.codec.decode(turn_ids)}

@@ -11,9 +11,10 @@ from aapo.data.messages import Messages, ToolSchema
 from aapo.sampling.sequence import Sequence
 from aapo.sampling.stops import StopStrings
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, require_finite
+from aapo.utils.console import warn_once
 from aapo.utils.storage import derive_seed
 
-# This maps a digest of all that decides a turn, apart from the weights, to the turn's tokens.
+# This maps a digest of a turn's context, seed and limits to the tokens that the reference sampled for it.
 TurnCache = dict[int, list[int]]
 
 _MAX_EMPTY_ANSWERS = 100
@@ -34,7 +35,7 @@ class _Turn:
     answer: Future[Choice]
     prefix_ids: list[int]  # The turn follows these: the prompt, or the messages since the last turn.
     cache_key: int
-    is_limited_by_job: bool  # The job's limits leave it no more tokens than the request asks for.
+    is_limited_by_job: bool  # If the turn is cut off, it is by the job's limits and not by the request's max_tokens.
 
 
 @dataclass(eq=False)
@@ -52,7 +53,7 @@ class Branch:
         if self.turn or self.tools != request.tools or request.messages[-1]["role"] == "assistant":
             return False
         repeated = request.messages[: len(self.messages)]
-        return list(map(_essence, repeated)) == list(map(_essence, self.messages))
+        return list(map(_comparison_key, repeated)) == list(map(_comparison_key, self.messages))
 
 
 class AgentEpisode:
@@ -70,7 +71,7 @@ class AgentEpisode:
         self._was_cut_off_by_job = self._is_last_turn_cut_off = False
 
         self.prompt: Messages = []  # These are the messages of the first request.
-        self.messages: Messages = []  # These are all later ones in order. Those of later branches name their sequence.
+        self.messages: Messages = []  # These follow the prompt. After the first branch, each has a "sequence" key.
         self.last_turn = self.answer = ""
         self.turns = self.calls = self.malformed_calls = 0
 
@@ -156,6 +157,8 @@ class AgentEpisode:
                 f"{self._config.max_model_len:,}. Shorten it, or raise max_prompt_length.",
                 "context_length_exceeded",
             )
+        if prompt_tokens >= self._config.max_model_len:
+            warn_once("some of the agent's requests are too long, and get empty answers. Raise max_prompt_length.")
         self._was_cut_off_by_job = True
         self._num_empty_answers += 1
         if self._num_empty_answers > _MAX_EMPTY_ANSWERS:
@@ -168,12 +171,13 @@ class AgentEpisode:
     def _add_to_transcript(self, branch: Branch, request: ChatRequest, answer: dict[str, Any]) -> None:
         """Add the messages that are new to this branch, and the model's answer to them."""
         number = self.branches.index(branch)
-        num_known = len(branch.messages) or (0 if number else len(self.prompt))
+        is_first_request = number == 0 and not branch.messages  # Its messages are stored as the prompt.
+        num_known = len(self.prompt if is_first_request else branch.messages)
         new = [*request.messages[num_known:], answer]
         self.messages += [{**message, "sequence": number} for message in new] if number else new
 
 
-def _essence(message: dict[str, Any]) -> object:
+def _comparison_key(message: dict[str, Any]) -> object:
     """Return what must be the same in a message that is sent back. Ids, reasoning and outer white space need not be."""
     calls = [(call["function"]["name"], call["function"].get("arguments")) for call in message.get("tool_calls", ())]
     return message["role"], message["content"].strip(), calls

@@ -41,27 +41,28 @@ class AgentRollout:
 
 
 @dataclass(frozen=True)
-class _Message:
-    """Word from another thread that a rollout has made a request or, if there is none, that its agent has ended."""
+class _Event:
+    """Something that a rollout did on another thread: it made a request, or its agent ended."""
 
     rollout: AgentRollout
-    request: ChatRequest | None = None
+    request: ChatRequest | None = None  # This is None if the agent ended.
     answers: Iterable[Future[Choice]] = ()
+    sent_at: float = field(default_factory=time.monotonic)
 
 
 class AgentRunner:
     """The `SequenceSource` of one wave of episodes.
 
-    Agents and connections run on other threads, and only send it messages. All else happens on the sampler's thread.
+    Agents and connections run on other threads, and only send it events. All else happens on the sampler's thread.
     """
 
     def __init__(self, agent: Agent, config: EpisodeConfig, rollouts: list[AgentRollout]) -> None:
         self._agent, self._config = agent, config
         self._places = {rollout: place for place, rollout in enumerate(rollouts)}
-        self._open = dict.fromkeys(rollouts)
-        self._inbox: SimpleQueue[_Message] = SimpleQueue()
+        self._open = dict.fromkeys(rollouts)  # These have not ended yet.
+        self._inbox: SimpleQueue[_Event] = SimpleQueue()
         self._sampling: dict[Sequence, tuple[AgentRollout, Branch]] = {}
-        self._ready: dict[Sequence, None] = {}  # The sampler gets these next, either to sample or to let go.
+        self._ready: dict[Sequence, None] = {}  # Each of these has a turn to sample, or a cache to free.
         self._ended: list[AgentRollout] = []
         self._wait_budget = _WAIT_BUDGET_SECONDS + _EXTRA_SECONDS_PER_ANSWER * len(rollouts)
         self._next_timeout_check = 0.0
@@ -82,6 +83,7 @@ class AgentRunner:
                 self._close()
 
     def __bool__(self) -> bool:
+        """Return whether the sampler may still get a sequence."""
         return bool(self._open or self._ready)
 
     def pause_for_reply(self, seq: Sequence) -> bool:
@@ -106,45 +108,47 @@ class AgentRunner:
             rollout.call.timed.future.add_done_callback(partial(self._send_end, rollout))
 
     def _send_end(self, rollout: AgentRollout, _: Future[object]) -> None:
-        self._inbox.put(_Message(rollout))
+        self._inbox.put(_Event(rollout))
 
     def _respond(self, rollout: AgentRollout, request: ChatRequest) -> list[Choice]:
         """Pass a request to the sampler's thread, and wait for its choices. This runs on a connection's thread."""
         answers: list[Future[Choice]] = [Future() for _ in range(request.num_choices)]
-        self._inbox.put(_Message(rollout, request, answers))
+        self._inbox.put(_Event(rollout, request, answers))
         with suppress(CancelledError):
             if not self._is_closed:
                 return [answer.result() for answer in answers]
         raise RequestError(_ENDED)
 
     def _receive(self, *, block: bool) -> None:
-        """Act on the agents' messages, in the order of the rollouts, and end the episodes that are out of time."""
-        messages = self._collect_messages()
-        if block and not messages and self._open:
+        """Act on the agents' events, in the order of the rollouts, and end the episodes that are out of time."""
+        events = self._collect_events()
+        if block and not events and self._open:
             with suppress(Empty):
-                messages.append(self._inbox.get(timeout=_TIMEOUT_CHECK_SECONDS))
-        for message in sorted(messages, key=lambda message: self._places[message.rollout]):
-            if message.request:
-                for answer in message.answers:
-                    self._begin_turn(message.rollout, message.request, answer)
+                events.append(self._inbox.get(timeout=_TIMEOUT_CHECK_SECONDS))
+        for event in sorted(events, key=lambda event: self._places[event.rollout]):
+            if event.request:
+                if not event.rollout.unanswered:
+                    event.rollout.waiting_since = event.sent_at
+                for answer in event.answers:
+                    self._begin_turn(event.rollout, event.request, answer)
             else:
-                self._end(message.rollout)
+                self._end(event.rollout)
         if time.monotonic() >= self._next_timeout_check:
             self._next_timeout_check = time.monotonic() + _TIMEOUT_CHECK_SECONDS
             for rollout in [one for one in self._open if not one.unanswered and one.call.timed.seconds_left() <= 0]:
                 self._end(rollout)
 
-    def _collect_messages(self) -> list[_Message]:
-        """Return the messages that have come. While the budget lasts, wait for one from each agent that is at work."""
-        messages = []
+    def _collect_events(self) -> list[_Event]:
+        """Return the events that have come. While the budget lasts, wait for one from each agent that is at work."""
+        events = []
         at_work = {rollout for rollout in self._open if not rollout.unanswered} if self._wait_budget > 0 else set()
         deadline = time.monotonic() + self._wait_budget
         with suppress(Empty):
             while True:
-                messages.append(self._inbox.get(block=bool(at_work), timeout=max(0, deadline - time.monotonic())))
-                at_work.discard(messages[-1].rollout)
+                events.append(self._inbox.get(block=bool(at_work), timeout=max(0, deadline - time.monotonic())))
+                at_work.discard(events[-1].rollout)
         self._wait_budget = deadline - time.monotonic()
-        return messages
+        return events
 
     def _begin_turn(self, rollout: AgentRollout, request: ChatRequest, answer: Future[Choice]) -> None:
         """Make a sequence ready for the sampler, or answer the request at once if it needs none."""
@@ -153,15 +157,13 @@ class AgentRunner:
             return
         for name in request.ignored_fields:
             notice_once(f"The agent's requests set {name}, which has no effect here. The job's own settings apply.")
-        if not rollout.unanswered:
-            rollout.waiting_since = time.monotonic()
         rollout.unanswered.append(answer)
         branch = None
         try:
             branch = rollout.episode.begin_turn(request, answer)
         except (RequestError, AapoError) as error:
             answer.set_exception(error if isinstance(error, RequestError) else RequestError(str(error)))
-        if branch and not branch.completion:  # The agent has moved on, so its other sequences may never be needed.
+        if branch and not branch.completion:  # This starts a new sequence, so the earlier ones may never be extended.
             self._release_held(rollout)
         if branch and branch.seq.tokens_left:
             rollout.held = [seq for seq in rollout.held if seq is not branch.seq]
@@ -177,6 +179,7 @@ class AgentRunner:
         rollout.unanswered = [answer for answer in rollout.unanswered if not answer.done()]
         if not rollout.unanswered:
             rollout.call.timed.postpone(time.monotonic() - rollout.waiting_since)
+            rollout.waiting_since = time.monotonic()
         if self._wait_budget > 0:  # Once it is spent, it is never topped up again.
             self._wait_budget += _EXTRA_SECONDS_PER_ANSWER
 

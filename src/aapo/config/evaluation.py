@@ -13,6 +13,7 @@ from aapo.config.evaluated_run import REWARD_SETTINGS, EvaluatedRun, find_evalua
 from aapo.config.fields import CommaSeparated, DataSources, PathText, Section, path_to_text, setting
 from aapo.config.rewards import RewardSettings
 from aapo.config.training import TrainSettings
+from aapo.data.mixtures import inherit_column_settings, is_named
 from aapo.errors import AapoError
 
 MATHS_PROMPT = (
@@ -93,6 +94,10 @@ class EvalSettings(RewardSettings, AgentSettings, ServerSettings, ModelSettings)
         run = find_evaluated_run({**given, "model": model}) if isinstance(model, str) and model else None
         settings = super().from_dict({**run.taken, **given} if run else given)
         settings._run = run
+        if run and is_named(run.recipe.get("dataset")) and is_named(settings.benchmarks) and "benchmarks" in given:
+            return settings.replace(
+                benchmarks=inherit_column_settings(settings.benchmarks, run.recipe["dataset"], given)
+            )
         return settings
 
     @property

@@ -1,7 +1,7 @@
 """Named datasets, which are given as a mapping of names to sources, and the mixture that a run trains on."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
@@ -49,12 +49,15 @@ def split_source(source: object) -> tuple[object, dict[str, str | None]]:
     return source["path"], own
 
 
-def inherit_column_settings(held_out: Mapping[str, object], training: Mapping[str, object]) -> dict[str, object]:
+def inherit_column_settings(
+    held_out: Mapping[str, object], training: Mapping[str, object], except_for: Collection[str] = ()
+) -> dict[str, object]:
     """Give each held-out set the columns and the template of the training set of its name, unless it has its own."""
+    names = [name for name in COLUMN_SETTINGS if name not in except_for]
     sources = {}
     for name, source in held_out.items():
         _, of_training = split_source(training.get(name))
-        inherited = {key: value for key, value in of_training.items() if key in COLUMN_SETTINGS}
+        inherited = {key: value for key, value in of_training.items() if key in names}
         path, own = split_source(source)
         sources[name] = {"path": path, **inherited, **own} if inherited else source
     return sources

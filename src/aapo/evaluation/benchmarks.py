@@ -45,6 +45,7 @@ class TaskLoader:
     def load_tasks(self, stored_fingerprints: Mapping[str, str]) -> dict[str, Task]:
         """Return each benchmark's task. `stored_fingerprints` are those of the problems that the folder has begun."""
         self._check_reward_datasets()
+        self._announce_skipped_rewards()
         rewarded = {
             name: self._read(name, self.settings, self.code) for name in self.sources if self._gets_rewards(name)
         }
@@ -142,7 +143,7 @@ class TaskLoader:
         data = load_benchmark(
             source, options, settings.data_dir, settings.limit, needs_answer=needs_answer, is_held_out=is_held_out
         )
-        if is_held_out and data.problems and not is_built_in(source):
+        if is_held_out and data.problems and data.describe_columns() and not is_built_in(source):
             notice(f"{data.origin}: {data.describe_columns()}.")
         return data
 
@@ -171,6 +172,17 @@ class TaskLoader:
         columns = [key.removeprefix("column/") for key in of_run if key.startswith("column/")]
         columns += dict.fromkeys(str(name) for data in problem_sets for one in data.problems for name in one.row)
         return list(dict.fromkeys(columns))
+
+    def _announce_skipped_rewards(self) -> None:
+        """Say which rewards a benchmark does not get, if its name is none that reward_datasets lists."""
+        limited = self.settings.reward_datasets
+        listed = sorted({name for names in limited.values() for name in names})
+        for name, source in self.sources.items():
+            if listed and name not in listed and not (self.settings.repeats_held_out or is_built_in(source)):
+                notice(
+                    f"{name} is not scored with {', '.join(limited)}, which reward_datasets limits to other datasets. "
+                    f"To score it as one of those, give it that name, as in --benchmarks '{{{listed[0]}: FILE}}'."
+                )
 
     def _check_reward_datasets(self) -> None:
         """Raise if reward_datasets lists a name that is neither a benchmark's nor one that the run lists."""

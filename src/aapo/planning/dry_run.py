@@ -1,5 +1,6 @@
 """`--dry-run`: describing a run without writing anything or loading any weights."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -64,25 +65,41 @@ def describe_run(settings: TrainSettings) -> str:
         rows["Memory"] += f"; reward models take another {reward_bytes / _GB:.1f}"
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
     table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
-    first = plan.data.problems[0]
-    text = table
-    if not plan.agent_player:  # An agent writes its own prompts.
-        text += f"\n\nFirst prompt (row {first.number}):\n{plan.first_prompt()}\nGold: {first.answer}"
+    # An agent writes its own prompts.
+    text = table if plan.agent_player else "\n\n".join([table, *_describe_first_prompts(plan)])
     explain_shortage = explain_host_shortage if memory_plan.fits else explain_device_shortage
     shortage = explain_shortage(plan, memory_plan)
     return f"{text}\n\n{shortage}" if shortage else text
+
+
+def _describe_first_prompts(plan: Plan) -> Iterator[str]:
+    """Yield the first prompt of each training set as the model sees it, with its gold answer if it has one."""
+    for name, data in plan.data.sets.items():
+        first = data.problems[0]
+        heading = f"First prompt of {name}" if name else "First prompt"
+        gold = f"\nGold: {first.answer}" if first.answer else ""
+        yield f"{heading} (row {first.number}):\n{plan.render_prompt(first)}{gold}"
+
+
+def _describe_rewards(plan: Plan) -> str:
+    """List each reward with its weight, and with its datasets if it does not apply to all."""
+    limited, rewards = plan.settings.reward_datasets, []
+    for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True):
+        datasets = f" on {' and '.join(limited[name])}" if name in limited else ""
+        rewards.append(f"{name} x{weight:g}{datasets}")
+    return ", ".join(rewards)
 
 
 def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: RunFolder) -> dict[str, str]:
     """Return the rows of the table by their headings. A row that does not apply is empty."""
     settings, data, model = plan.settings, plan.data, plan.meta_model()
     prompts, group_size = settings.prompts_per_step, settings.num_generations
-    rewards = [f"{name} x{weight:g}" for name, weight in zip(plan.scorer.rewards, plan.scorer.weights, strict=True)]
     host_peak = estimate_host_peak(plan, memory_plan)
     return {
         "Model": f"{plan.source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {device}",
-        "Algorithm": f"{settings.algorithm}; rewards: {', '.join(rewards)}",
+        "Algorithm": f"{settings.algorithm}; rewards: {_describe_rewards(plan)}",
         **_describe_data(data),
+        "Held out": ", ".join(f"{name} ({pluralise(one.size, 'problem')})" for name, one in plan.held_out.items()),
         "Batch": f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions a step, "
         f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",

@@ -15,7 +15,7 @@ from aapo.config.portable import as_recipe
 from aapo.config.reading import build_prompt_codec
 from aapo.config.training import TrainSettings
 from aapo.data.mixtures import Mixture
-from aapo.data.problems import ProblemSet
+from aapo.data.problems import Problem, ProblemSet
 from aapo.devices.profiles import device_profile
 from aapo.distributed.ranks import Ranks
 from aapo.models.loading.lora import LoraSpec
@@ -128,9 +128,8 @@ class Plan:
             for name, held_out in self.held_out.items()
         }
 
-    def first_prompt(self) -> str:
-        """Return the first problem's prompt as the model sees it. An environment is reset, to learn what it adds."""
-        problem = self.data.problems[0]
+    def render_prompt(self, problem: Problem) -> str:
+        """Return the problem's prompt as the model sees it. An environment is reset, to learn what it adds."""
         if not (self.episode_manager and self.episode_manager.toolbox.pools):
             return self.codec.render(problem.prompt)
         (episode,) = self.episode_manager.start_episodes(problem, 1, seed=0)

@@ -38,7 +38,7 @@ def report_warnings(run: Run) -> dict[str, str]:
             "The problems are too hard or too easy, or the reward does not tell completions apart."
         )
     if (truncated := mean_or_zero(recent, "truncated")) > 0.5 and not is_cut_off_explained:
-        limit = "max_completion_length" + (" or the agent's own max_tokens" if run.settings["agent"] else "")
+        limit = "max_completion_length" + (" or the agent's own max_tokens" if run.settings.get("agent") else "")
         warnings["truncated"] = (
             f"most completions are cut off: {truncated:.0%} of recent samples reach {limit}, "
             "so the reward sees unfinished text. Raise the limit if that is not intended."

@@ -22,7 +22,7 @@ function messageNode(message) {
   const hasFailed = isTool && message.content.startsWith("{'error': ");
   let speaker = message.role === "assistant" ? "model" : message.role;
   if (isTool) speaker = `${message.name ?? "tool"} ${hasFailed ? "failed" : "replied"}`;
-  if (message.sequence) speaker += `, in sequence ${message.sequence + 1}`;
+  if (message.sequence) speaker += `, in sequence ${message.sequence}`;
   const node = element("div", `turn ${hasFailed ? "failed" : message.role}`, element("div", "speaker", speaker));
   if (message.reasoning_content) node.append(element("div", "note", message.reasoning_content));
   node.append(message.content);

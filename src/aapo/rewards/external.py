@@ -57,11 +57,11 @@ class RewardRequest:
         arguments: dict[str, Any] = {
             "answer": golds,
             "gold": golds,
-            "completion_mask": [one.completion.mask or [1] * len(one.completion.ids) for one in self.rollouts],
+            "completion_mask": [one.completion_mask for one in self.rollouts],
             **{name: [problem.row.get(name) for problem in self.problems] for name in self.columns},
             "prompts": self.prompts,
             "completions": self.completions,
-            "completion_ids": [one.completion.ids for one in self.rollouts],
+            "completion_ids": [one.completion_ids for one in self.rollouts],
             "trainer_state": self.trainer_state,
         }
         if self.problems[0].dataset:

@@ -29,6 +29,7 @@ NO_VERDICT_METRIC = "judge_no_verdict"
 _KEY_VARIABLE = "AAPO_JUDGE_API_KEY"
 _CACHE_FORMAT_VERSION = 1
 _REJECTS_ONE_REQUEST = (400, 413, 422)  # With these statuses, the case may be too long, or have met a content filter.
+_TRIAL_CASE = json.dumps({"prompt": "Say hello.", "completion": "Hello."})
 
 _INSTRUCTIONS = """\
 You grade the work of a language model by this rubric:
@@ -93,6 +94,7 @@ class LlmJudge(ExternalReward):
         self._key = os.environ.get(_KEY_VARIABLE, "").strip()
         self._slots = asyncio.Semaphore(config.judge_concurrency)
         self._in_flight: dict[str, asyncio.Task[RewardResult]] = {}  # Equal completions share one request.
+        self._trial: asyncio.Task[tuple[str, bool]] | None = None
         self._has_warned = False
 
     @property
@@ -172,15 +174,21 @@ class LlmJudge(ExternalReward):
                     messages=[{"role": "system", "content": self._instructions}, {"role": "user", "content": case}],
                     extra_body=self._options,
                 )
+            if not getattr(response, "choices", None):
+                raise ValueError(f"its reply is no chat completion, but {response!r:.100}")
             choice = response.choices[0]
             return self._without_key(choice.message.content or ""), choice.finish_reason != "length"
         except Exception as error:  # A server that is no OpenAI-compatible one may make the client fail in any way.
             message = " ".join(self._without_key(str(error)).split())
-            if isinstance(error, openai.APIStatusError) and error.status_code in _REJECTS_ONE_REQUEST:
+            is_rejected = isinstance(error, openai.APIStatusError) and error.status_code in _REJECTS_ONE_REQUEST
+            if is_rejected and case != _TRIAL_CASE:
+                # A server that rejects this one too would reject every case, which stops the run.
+                self._trial = self._trial or asyncio.create_task(self._ask(_TRIAL_CASE))
+                await self._trial
                 return f"The server refused this request: {message:.300}", False
             cause = f"{type(error).__name__}: {message:.300}"
             is_refused = isinstance(error, openai.AuthenticationError | openai.PermissionDeniedError)
-            advice = f"Set {_KEY_VARIABLE} to its key" if is_refused else "Check judge_url, judge_model and the server"
+            advice = f"Set {_KEY_VARIABLE} to its key" if is_refused else "Check the judge's settings and server"
             raise AapoError(
                 f"The judge at {self.config.judge_url} failed ({cause.rstrip('.')}). "
                 f"{advice}, and run the same command again."
@@ -190,7 +198,8 @@ class LlmJudge(ExternalReward):
         if not self._has_warned:
             self._has_warned = True
             warn(
-                "some of the judge's replies do not end with a score, so those completions get no reward. "
+                f"some of the judge's replies do not end with a score from 0 to {self.config.judge_max_score:g} "
+                "(judge_max_score), so those completions get no reward. "
                 f"The metric {NO_VERDICT_METRIC} gives their share. The first one ended: {reply[-300:]!r}"
             )
 

@@ -20,8 +20,12 @@ class RewardLog:
 
     def log_metric(self, name: str, value: SupportsFloat) -> None:
         """Log a number. A step's metrics hold the mean of those that were logged under this name."""
-        if math.isfinite(float(value)):
-            self._metrics[str(name)].append(float(value))
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise TypeError(f"log_metric takes one number for '{name}', not {value!r:.40}") from None
+        if math.isfinite(number):
+            self._metrics[str(name)].append(number)
 
     def log_extra(self, column: str, values: Iterable[object]) -> None:
         """Log a value for each completion, which goes to its row in the run's rollouts."""

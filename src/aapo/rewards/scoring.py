@@ -72,7 +72,7 @@ class BatchScoring:
 
     def add(self, index: int, group: RolloutGroup) -> None:
         """Take the group that has this place in the batch, and start the rewards that score each group by itself."""
-        rollouts = [replace(one, text=self._codec.decode(one.completion.ids)) for one in group.rollouts]
+        rollouts = [replace(one, text=self._codec.decode(one.completion_ids)) for one in group.rollouts]
         self._failed[index] = {place: one for place, one in enumerate(rollouts) if one.has_failed}
         self._groups[index] = replace(group, rollouts=[one for one in rollouts if not one.has_failed])
         self._replies[index] = self._extract_replies(self._groups[index])

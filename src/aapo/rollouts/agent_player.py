@@ -20,7 +20,7 @@ class AgentPlayer:
 
     agent: Agent
     chat_format: ChatFormat
-    max_open_episodes: int
+    max_open_episodes: int  # The generator splits its requests into waves of this many rollouts.
 
     def play(
         self, requests: Sequence[RolloutRequest], config: EpisodeConfig, get_sampler: Callable[[], Sampler]

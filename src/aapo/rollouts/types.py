@@ -80,6 +80,17 @@ class Rollout:
         return [self, *self.more_sequences]
 
     @property
+    def completion_ids(self) -> list[int]:
+        """The tokens after the prompt, of one sequence after another."""
+        return [token for sequence in self.sequences for token in sequence.completion.ids]
+
+    @property
+    def completion_mask(self) -> list[int]:
+        """A 1 for each of `completion_ids` that the model sampled, and a 0 for the others."""
+        completions = (sequence.completion for sequence in self.sequences)
+        return [bit for completion in completions for bit in completion.mask or [1] * len(completion.ids)]
+
+    @property
     def length(self) -> int:
         """The number of sampled tokens in all its sequences."""
         return sum(sequence.completion.length for sequence in self.sequences)

@@ -115,6 +115,10 @@ def _describe_scores(summaries: Sequence[Summary], provenance: Provenance) -> li
         size = f"{pluralise(summary['problems'], 'problem')}, with {pluralise(summary['samples'], 'sample')} of each"
         paragraphs.append(f"{inline_code(summary['name'])} has {size}.")
         paragraphs.append(table(["Score", "Before", f"After step {step}", "Change"], rows))
+        if not before:
+            paragraphs.append(
+                "This set or its rewards were changed or added during the run, so it has no score before."
+            )
 
     rule = BestStepRule(recipe.get("metric_for_best_model"), recipe.get("greater_is_better"))
     best, candidates = rule.find(summaries), rule.values_by_step(summaries).keys() - {0}

@@ -44,8 +44,7 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         "zero_advantage_group": advantages.share_of_zeros(with_margin=False),
         "zero_advantage": advantages.share_of_zeros(with_margin=True),
         "mixed_groups": nanmean(group.is_mixed for group in batch.groups),
-        "completion_length": nanmean(rollout.length for rollout in kept),
-        "truncated": nanmean(not rollout.completion.finished for rollout in kept),
+        **_length_metrics(kept),
         # The mean surprise at the sampled tokens estimates the entropy at no cost.
         "entropy": nanmean(-logprob for sequence in sequences for logprob in sequence.completion.logprobs),
         "sampled_prompts": len(batch.sampled_groups),
@@ -56,7 +55,18 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         "sampled_reward": nanmean(rollout.reward for rollout in sampled),
         "grader_timeouts": sum(rollout.verdict.timed_out for rollout in sampled + reference if rollout.verdict),
         **conversation_means([_conversation_fields(rollout) for rollout in kept]),
+        # Dynamic sampling discards the groups in which every rollout failed, so this counts those too.
+        **({"agent_failures": nanmean(one.has_failed for one in sampled)} if sampled[0].agent_result else {}),
         **_dataset_metrics(batch),
+    }
+
+
+def _length_metrics(rollouts: Sequence[Rollout]) -> dict[str, float | None]:
+    """Return the mean length and the share that is cut off. A rollout whose agent failed has no tokens to count."""
+    counted = [rollout for rollout in rollouts if not rollout.has_failed] or rollouts
+    return {
+        "completion_length": nanmean(rollout.length for rollout in counted),
+        "truncated": nanmean(not rollout.completion.finished for rollout in counted),
     }
 
 
@@ -73,8 +83,7 @@ def _dataset_metrics(batch: RolloutBatch) -> dict[str, Any]:
             "ref_reward": nanmean(rollout.reward for group in groups for rollout in group.reference),
             **{f"rewards/{part}": value for part, value in parts.items() if value is not None},
             "mixed_groups": nanmean(group.is_mixed for group in groups),
-            "completion_length": nanmean(rollout.length for rollout in rollouts),
-            "truncated": nanmean(not rollout.completion.finished for rollout in rollouts),
+            **_length_metrics(rollouts),
         }
         metrics |= {f"datasets/{name}/{metric}": value for metric, value in of_dataset.items()}
     return metrics

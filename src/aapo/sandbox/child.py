@@ -19,7 +19,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 LENGTH_DIGITS = 12
-# The job's code cannot choose the exit code. Any other than these and 0 means that this program did not run.
+# The job's code cannot choose the exit code. A code besides these two and 0 means that the sandbox failed.
 FAILED, TIMED_OUT = 101, 102
 
 _CLONE_NEWUSER, _CLONE_NEWPID, _CLONE_NEWNET = 0x10000000, 0x20000000, 0x40000000
@@ -50,7 +50,7 @@ def read_exactly(size: int) -> bytes:
 
 
 def fork_in_namespaces() -> int:
-    """Fork and, where Linux allows it, give the child no network, and end all processes that it starts with it."""
+    """Fork. Where Linux allows namespaces, the child has no network, and its own children end when it does."""
     import ctypes
 
     libc = ctypes.CDLL(None)
@@ -112,7 +112,8 @@ def main() -> None:
     file = Path(tempfile.mkdtemp(), "solution.py")
     (file.parent / "work").mkdir()
     os.chdir(file.parent / "work")
-    if child := fork_in_namespaces() if job["needs_namespaces"] else os.fork():
+    child = fork_in_namespaces() if job["needs_namespaces"] else os.fork()
+    if child:
         supervise(child, job["seconds"])
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # Only this program's own errors are read.
     set_resource_limits(job)

@@ -83,12 +83,13 @@ def check_sandbox(runner: str | None) -> None:
 @cache
 def can_isolate_network() -> bool:
     """Return whether this system lets even the weaker sandbox take the network away from a program."""
-    return _try_launcher(_PLAIN_PROCESS, None) == "1"  # The network namespace comes with a process namespace.
+    # A program that is process 1 has a process namespace, which always comes with a network namespace.
+    return _try_launcher(_PLAIN_PROCESS, None) == "1"
 
 
 @cache
 def _choose_launcher(runner: str | None) -> tuple[_Launcher, str]:
-    """Return the user's runner, or else the strongest sandbox that works and why bubblewrap does not."""
+    """Return the user's runner or the strongest sandbox that works, and any reason why bubblewrap is not used."""
     if os.name != "posix":
         raise AapoError("Generated code can be limited only on Linux and macOS. Use WSL.")
     if runner:

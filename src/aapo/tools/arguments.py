@@ -12,6 +12,7 @@ from typing import Any, get_type_hints
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from aapo.data.messages import ToolSchema
+from aapo.errors import AapoError
 
 _JSON_TYPES: dict[type, set[str]] = {
     type(None): {"null"},
@@ -22,6 +23,10 @@ _JSON_TYPES: dict[type, set[str]] = {
     dict: {"object"},
 }
 _MAX_ERRORS_SHOWN = 3
+
+
+class ToolServerLostError(AapoError):
+    """A server that provides tools has gone. Unlike a tool's other errors, this stops the job."""
 
 
 class InvalidCallError(ValueError):

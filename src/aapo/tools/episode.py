@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from aapo.data.messages import Messages, content_text
-from aapo.tools.arguments import InvalidCallError, validate_arguments
+from aapo.tools.arguments import InvalidCallError, ToolServerLostError, validate_arguments
 from aapo.tools.call_format import ToolCallFormat
 from aapo.tools.calls import ToolCall
 from aapo.tools.environments import EnvironmentInstance
@@ -91,6 +91,9 @@ class Episode:
     def get_reply_ids(self, room: int) -> list[int]:
         """Record the replies to the last turn and return their tokens, or [] if they need `room` tokens or more."""
         replies = self._pending_replies.result()
+        for _, error in self.failures:
+            if isinstance(error, ToolServerLostError):
+                raise error
         messages = [{"role": "tool", "name": reply.name, "content": reply.text} for reply in replies]
         ids = []
         if self.call_format.replies_may_fit(messages, room):

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shlex
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -13,6 +14,7 @@ from urllib.parse import urlsplit
 
 from aapo.data.messages import ToolSchema
 from aapo.errors import AapoError, summarise_error
+from aapo.tools.arguments import ToolServerLostError
 from aapo.tools.schema_tools import normalise_schema
 from aapo.user_code.event_loop import submit_awaitable
 
@@ -20,7 +22,7 @@ MCP_PREFIX = "mcp:"
 _KEY_VARIABLE = "AAPO_MCP_API_KEY"
 _CLOSE_SECONDS = 10
 
-# Each has the future of its task, and a future that is cancelled to end that task.
+# Each has the future of its task, and a future whose result tells that task to end.
 _open_sessions: list[tuple[Future[None], Future[None]]] = []
 
 
@@ -33,7 +35,7 @@ def closing_mcp_servers() -> Iterator[None]:
     finally:
         while len(_open_sessions) > num_before:
             session, should_end = _open_sessions.pop()
-            should_end.cancel()
+            should_end.set_result(None)
             wait([session], _CLOSE_SECONDS)
 
 
@@ -54,7 +56,9 @@ class McpServer:
     """One session with a server, which all rollouts share. `closing_mcp_servers` ends it."""
 
     def __init__(self, entry: str, timeout: float) -> None:
-        target = entry.removeprefix(MCP_PREFIX).strip()
+        target = self._target = entry.removeprefix(MCP_PREFIX).strip()
+        if not _is_url(target) and _split_command(target)[0].endswith(".py") and not shutil.which(target.split()[0]):
+            raise AapoError(f"The tool {entry} needs a program to run it. Write it as 'mcp:python {target}'.")
         if _is_url(target) and ("@" in urlsplit(target).netloc or "?" in target):
             raise AapoError(f"An MCP server's URL is stored, so it may hold no password or query. Use {_KEY_VARIABLE}.")
         connected: Future[tuple[Any, list[Any]]] = Future()
@@ -76,7 +80,11 @@ class McpServer:
         """Return an async function that calls this tool, and returns its text or raises its error."""
 
         async def call(**arguments: Any) -> str:
-            result = await self._client.call_tool(name, arguments)
+            try:
+                result = await self._client.call_tool(name, arguments)
+            except Exception:
+                await self._require_alive()
+                raise
             texts = [_block_text(block) for block in result.content]
             text = "\n".join(texts) if texts or result.structured_content is None else str(result.structured_content)
             if result.is_error:
@@ -84,6 +92,16 @@ class McpServer:
             return text
 
         return call
+
+    async def _require_alive(self) -> None:
+        """Stop the job if the server cannot even list its tools, since the model would learn from its errors."""
+        try:
+            await self._client.session.list_tools()
+        except Exception as error:
+            raise ToolServerLostError(
+                f"The MCP server {self._target} no longer answers ({summarise_error(error)}). "
+                "Check it, and run the same command again."
+            ) from None
 
 
 async def _run_session(target: str, connected: Future[tuple[Any, list[Any]]], should_end: Future[None]) -> None:
@@ -98,7 +116,7 @@ async def _run_session(target: str, connected: Future[tuple[Any, list[Any]]], sh
             page = await client.list_tools(cursor=page.next_cursor)
             tools += page.tools
         connected.set_result((client, tools))
-        await asyncio.wrap_future(should_end)
+        await asyncio.shield(asyncio.wrap_future(should_end))
 
 
 async def _make_transport(target: str, stack: AsyncExitStack) -> Any:
@@ -123,7 +141,8 @@ async def _make_transport(target: str, stack: AsyncExitStack) -> Any:
 
 
 def _connection_error(target: str, session: Future[None], timeout: float) -> AapoError:
-    if session.cancel():
+    if not session.done():
+        session.cancel()
         return AapoError(
             f"The MCP server {target} did not list its tools in {timeout:g} s. Check it, or raise tool_timeout."
         )

@@ -1,7 +1,9 @@
 """Tools that come with a JSON schema of their own, in place of type hints and a docstring."""
 
+import inspect
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from aapo.data.messages import ToolSchema
@@ -29,6 +31,9 @@ def normalise_schema(given: object) -> ToolSchema:
     if not (isinstance(inner, Mapping) and isinstance(inner.get("name"), str) and inner["name"]):
         raise AapoError(f"A tool's schema cannot be {given!r:.80}. Write it as {_EXAMPLE}.")
     parameters = next((inner[key] for key in _PARAMETER_KEYS if inner.get(key)), {"type": "object"})
+    has_misnamed_key = inner.keys().isdisjoint(_PARAMETER_KEYS) and any(map(_is_json_schema, inner.values()))
+    if has_misnamed_key or not _is_json_schema(parameters):
+        raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.")
     function = {"name": inner["name"], "description": inner.get("description") or "", "parameters": parameters}
     try:
         function = json.loads(json.dumps(function))
@@ -36,6 +41,10 @@ def normalise_schema(given: object) -> ToolSchema:
     except (TypeError, ValueError, AttributeError):
         raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.") from None
     return {"type": "function", "function": function}
+
+
+def _is_json_schema(value: object) -> bool:
+    return isinstance(value, Mapping) and not value.keys().isdisjoint(("type", "properties", "$ref", "anyOf", "oneOf"))
 
 
 def with_validation(schema: ToolSchema, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,6 +59,11 @@ def with_validation(schema: ToolSchema, function: Callable[..., Any]) -> Callabl
         validator_class.check_schema(parameters)
     except SchemaError as error:
         raise AapoError(f"The tool '{name}' has an invalid JSON schema at {error.json_path}: {error.message}") from None
+    try:
+        with suppress(ValueError):  # Some built-in functions have no signature.
+            inspect.signature(function).bind_partial(**dict.fromkeys(parameters["properties"]))
+    except TypeError as error:
+        raise AapoError(f"The function of the tool '{name}' {error}. Make it match its schema.") from None
     validator = validator_class(parameters, registry=Registry())  # With an empty registry, no $ref is downloaded.
 
     def call(**arguments: Any) -> object:

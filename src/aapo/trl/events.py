@@ -28,6 +28,7 @@ class TrainerCallbacks:
     def __init__(self, trainer: "GRPOTrainer", config: TranslatedConfig, folder: RunFolder) -> None:
         self.trainer, self.config, self.folder = trainer, config, folder
         self.failure: Exception | None = None  # The loop rewords an error, and a script may want to catch its own.
+        self.has_begun = False
         self.summary: Metrics = {}
         self._unlogged: list[Metrics] = []
         self._stored_rows = self._first_step = self._step = 0
@@ -68,7 +69,7 @@ class TrainerCallbacks:
 
     def _begin(self, **_: object) -> None:
         trainer, state = self.trainer, self.trainer.state
-        self._first_step, self._start_time = self._step, time.time()
+        self.has_begun, self._first_step, self._start_time = True, self._step, time.time()
         self._advance_to(self._step * self.config.updates_per_step)
         state.compute_steps(trainer.args, state.max_steps)
         state.num_train_epochs = math.ceil(self._epoch_at(state.max_steps) or trainer.args.num_train_epochs)

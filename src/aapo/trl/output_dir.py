@@ -92,9 +92,14 @@ def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -
 
 
 def put_back(folder: RunFolder, earlier: Path) -> None:
-    """Undo the move of a run to `earlier`, if the job that was to replace it has been refused before it began."""
-    if folder.config.exists():
-        return
+    """Undo the move of a run to `earlier`, because the job that was to replace it failed before it began."""
+    for entry in (folder.path / name for name in (*_LOGS, "checkpoints", *_OF_TRACKERS)):
+        if entry.is_dir():  # This can only be what `_copy_run` or the failed start wrote.
+            shutil.rmtree(entry)
+        else:
+            entry.unlink(missing_ok=True)
+    for link in _checkpoint_links(folder):
+        link.unlink()
     for entry in earlier.iterdir():
         entry.replace(folder.path / entry.name)
     earlier.rmdir()

@@ -30,7 +30,7 @@ from aapo.trl.metrics import evaluation_metrics
 from aapo.trl.model import TrainerModel
 from aapo.trl.saving import save_model_files
 from aapo.trl.settings import TranslatedConfig, translate_config
-from aapo.trl.unsupported import check_arguments, check_callbacks, check_subclass
+from aapo.trl.unsupported import check_arguments, check_callbacks, check_early_stopping, check_subclass
 from aapo.utils.console import ignore_closed_output, is_first_process, notice
 from aapo.utils.paths import user_path
 
@@ -95,6 +95,7 @@ class GRPOTrainer:
         output_dir, or the path of a checkpoint. A run that is in the way moves to earlier-N/ in output_dir.
         """
         check_callbacks(self.callback_handler.callbacks)
+        check_early_stopping(self.callback_handler.callbacks, self.args)
         config, folder = self._translate(), RunFolder(self.args.output_dir)
         checkpoint = run_folder.find_checkpoint(folder, resume_from_checkpoint) if resume_from_checkpoint else None
         if self._model.has_been_trained:
@@ -108,14 +109,15 @@ class GRPOTrainer:
             self._model.release_device(settings)
             ranks.barrier()  # No rank may still be reading the folder.
             earlier = ranks.run_on_first(lambda: run_folder.prepare_output_dir(folder, checkpoint, settings.model))
+            events = TrainerCallbacks(self, config, folder)
             try:
-                summary = self._run(settings, config, folder)
+                self._run(settings, config, folder, events)
             finally:
-                if earlier and ranks.is_first:
+                if earlier and ranks.is_first and not events.has_begun:
                     run_folder.put_back(folder, earlier)
         if self.args.push_to_hub:
             self.push_to_hub()
-        return TrainOutput(self.state.global_step, summary["train_loss"], summary)
+        return TrainOutput(self.state.global_step, events.summary["train_loss"], events.summary)
 
     @ignore_closed_output()
     def evaluate(
@@ -255,11 +257,12 @@ class GRPOTrainer:
     def is_local_process_zero(self) -> bool:
         return self.args.local_process_index == 0
 
-    def _run(self, settings: TrainSettings, config: TranslatedConfig, folder: RunFolder) -> dict[str, float]:
-        """Run the training and return its summary. However it ends, `model` then has the weights that were saved."""
+    def _run(
+        self, settings: TrainSettings, config: TranslatedConfig, folder: RunFolder, events: TrainerCallbacks
+    ) -> None:
+        """Run the training. However it ends, `model` then has the weights that were saved."""
         self._fill_in_best_metric()
         self.state, self.control = self._new_state(), TrainerControl()
-        events = TrainerCallbacks(self, config, folder)
         self._is_training, self.callback_handler.model = True, None
         if self.callback_handler.callbacks[1:]:
             self.callback_handler.processing_class = self.processing_class
@@ -280,7 +283,6 @@ class GRPOTrainer:
             if self.is_world_process_zero():
                 run_folder.link_checkpoints(folder, config.updates_per_step)
             self._model.adopt(settings, step)
-        return events.summary
 
     def _translate(self, held_out: Any = None) -> TranslatedConfig:
         """Translate the config as it is now, since a script may change it at any time."""

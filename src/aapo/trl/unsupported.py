@@ -1,8 +1,9 @@
 """Refusing the Python code that TRL would run and aapo would not, so that no script trains without it unawares."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
-from transformers import TrainerCallback
+from transformers import EarlyStoppingCallback, TrainerCallback
 
 from aapo.errors import AapoError
 
@@ -46,3 +47,13 @@ def check_callbacks(callbacks: Iterable[object]) -> None:
         for event in _EVENTS_INSIDE_AN_UPDATE:
             if getattr(type(callback), event) is not getattr(TrainerCallback, event):
                 raise AapoError(f"{type(callback).__name__}.{event} is not offered. Use on_step_end, or remove it.")
+
+
+def check_early_stopping(callbacks: Iterable[object], args: Any) -> None:
+    """Raise if EarlyStoppingCallback has no score to watch, for which it would only fail an assertion."""
+    has_score = (args.metric_for_best_model or args.load_best_model_at_end) and args.eval_strategy != "no"
+    if not has_score and any(isinstance(callback, EarlyStoppingCallback) for callback in callbacks):
+        raise AapoError(
+            "EarlyStoppingCallback needs a held-out score to watch. "
+            'Give the trainer an eval_dataset, and set eval_strategy="steps" and metric_for_best_model="reward".'
+        )

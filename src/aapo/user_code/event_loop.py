@@ -50,6 +50,7 @@ class TimedCall:
         self.held_seconds = 0.0  # The call itself has held the loop for this long.
         self.threads: set[threading.Thread] = set()  # These are running the call's code at the moment.
         self.is_finished = False
+        self.has_blocked_loop = False  # It held the loop past its timeout, and its thread was abandoned.
         self._loop = _WatchedLoop.shared()
         self._held_before = self._loop.seconds_held_by_others(self)
         self.future = submit_awaitable(awaitable, self)
@@ -179,7 +180,8 @@ class _WatchedLoop(asyncio.SelectorEventLoop):
             time.sleep(_WATCH_SECONDS)
             with self._lock:
                 step = self._current_step
-                if step and step.is_blocking:
+                if step and step.call and step.is_blocking:
+                    step.call.has_blocked_loop = True
                     self._end_step(step)
                     self._abandoned_steps.add(step)
                     # Up to Python 3.13 the loop, not the thread, knows its current task, and would run no other.

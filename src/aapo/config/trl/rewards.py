@@ -45,6 +45,7 @@ def translate_rewards(recipe: Translation) -> None:
             "accuracy alone",
             "open-r1's default is accuracy, format and tag_count, and other scripts hold their rewards in their code",
         )
+    names_rewards = bool(model) or "reward_funcs" in recipe.pending
     functions = [str(name) for name in recipe.pop("reward_funcs", _Names, [] if model else ["accuracy"])]
     names = [model] if model else []  # TRL's script puts the model first, so it gets the first weight.
     names += map(_translate_name, functions)
@@ -53,7 +54,8 @@ def translate_rewards(recipe: Translation) -> None:
         names = recipe.peek("reward_funcs", _Names, [])
         if model and model not in names:
             recipe.add_error(f"reward_model_name_or_path: your reward_funcs leave out {model}. Add it, or remove it.")
-        if "reward_weights" not in recipe.overrides and len(recipe.peek("reward_weights", _Weights, [])) != len(names):
+        weights = recipe.peek("reward_weights", _Weights, [])
+        if names_rewards and "reward_weights" not in recipe.overrides and len(weights) != len(names):
             recipe.ignore("reward_weights")  # They were for the rewards that the override replaced.
     else:
         _rename_in_best_metric(recipe)
