@@ -62,16 +62,16 @@ def aapo_arm(setup: Setup, model: str, tokens: int, card_gb: int = 24, **changes
         metrics = step()
         measured = {name: metrics[f"{name}_seconds"] for name in ("step", "sampling", "reference", "reward", "update")}
         measured |= {**batch_and_peak(setup, settings), "estimate": trainer.memory_plan.memory.peak / 1e9}
-        sampler = trainer.sampler
+        sampler = trainer.pipeline.worker.sampler
 
         def generate(prompts: list[list[int]], tokens: int) -> None:
             seeds = range(len(prompts) * _SAMPLES_PER_PROMPT)
             requests = [SamplingRequest(ids, seeds[index :: len(prompts)], tokens) for index, ids in enumerate(prompts)]
             sample(sampler, requests, SamplingParams(settings["temperature"], 1.0, 0, end_ids=()))
 
-        trainer.send_policy_to_sampler()
+        trainer.pipeline.worker.load_policy(trainer.progress.step, trainer.policy.weights())
         measured |= sampling_speeds(setup, generate, min(tokens, 256))
-        trainer.weight_sync.release()
+        trainer.pipeline.worker.weight_sync.release()
         if model == "1.5b":
             measured["floor"] = step_floor(
                 setup, trainer.policy.model, settings, trainer.plan.data.longest_prompt, metrics

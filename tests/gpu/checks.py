@@ -148,8 +148,10 @@ def check_out_of_memory_recovery(setup):
     changes = {"algorithm": "dr_grpo", "lora_r": 16, "device_memory_gb": 200, "learning_rate": 0}
     settings = shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)
     with _recorded_output() as output, shapes.stepping(settings) as (trainer, _):
-        sampler, updater = trainer.sampler, trainer.updater
-        trainer.send_policy_to_sampler()  # Its self-tests need their memory.
+        sampler, updater = trainer.pipeline.worker.sampler, trainer.updater
+        trainer.pipeline.worker.load_policy(
+            trainer.progress.step, trainer.policy.weights()
+        )  # Its self-tests need their memory.
         with _short_of_memory(setup, sampler.model, gb=3, tokens=100):
             batch = trainer.collect_rollouts(Stopwatch())
         advantages = Advantages(group_advantages(batch.rewards_PG), 0 * batch.rewards_PG, batch.lengths_PG)

@@ -26,7 +26,10 @@ def write_rows(path, records):
 
 def metrics(run):
     """Return a run's logged metrics, without the timings, which never repeat."""
-    return [{k: v for k, v in row.items() if not k.endswith("_seconds")} for row in rows(run / "metrics.jsonl")]
+    return [
+        {k: v for k, v in row.items() if not k.endswith(("_seconds", "_idle_share"))}
+        for row in rows(run / "metrics.jsonl")
+    ]
 
 
 def rollouts(run, step=1):

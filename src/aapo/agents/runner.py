@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -17,12 +17,15 @@ from aapo.data.rows import Row
 from aapo.errors import AapoError
 from aapo.sampling.sequence import Sequence
 from aapo.sampling.types import Sampler
+from aapo.utils.compute_lock import while_waiting
 from aapo.utils.console import notice_once
 
 # Quick agents are waited for, so that the same sequences meet in a batch each time and a run repeats exactly.
 _WAIT_BUDGET_SECONDS = 1.0
 _EXTRA_SECONDS_PER_ANSWER = 0.01
 _TIMEOUT_CHECK_SECONDS = 0.05
+# A round ends without an agent that takes longer, since it may be waiting for another rollout's answer.
+_ROUND_SECONDS = 10.0
 _ENDED = "This rollout has ended."
 
 
@@ -65,6 +68,7 @@ class AgentRunner:
         self._ready: dict[Sequence, None] = {}  # Each of these has a turn to sample, or a cache to free.
         self._ended: list[AgentRollout] = []
         self._wait_budget = _WAIT_BUDGET_SECONDS + _EXTRA_SECONDS_PER_ANSWER * len(rollouts)
+        self._round_seconds = _ROUND_SECONDS
         self._next_timeout_check = 0.0
         self._is_closed = False
 
@@ -101,6 +105,18 @@ class AgentRunner:
         ready, self._ready = list(self._ready), {}
         return ready
 
+    def resume_all(self) -> list[Sequence]:
+        deadline = time.monotonic() + self._round_seconds
+        self._receive(block=not self._ready)
+        while any(not rollout.unanswered for rollout in self._open):
+            if time.monotonic() >= deadline:
+                self._round_seconds = 0
+                break
+            self._receive(block=True)
+        places = {seq: self._places[rollout] for seq, (rollout, _) in self._sampling.items()}
+        ready, self._ready = sorted(self._ready, key=lambda seq: places.get(seq, -1)), {}
+        return ready
+
     def _start_agents(self, server: ChatServer) -> None:
         for rollout in self._open:
             key = server.add_key(partial(self._respond, rollout))
@@ -123,7 +139,7 @@ class AgentRunner:
         """Act on the agents' events, in the order of the rollouts, and end the episodes that are out of time."""
         events = self._collect_events()
         if block and not events and self._open:
-            with suppress(Empty):
+            with while_waiting(), suppress(Empty):
                 events.append(self._inbox.get(timeout=_TIMEOUT_CHECK_SECONDS))
         for event in sorted(events, key=lambda event: self._places[event.rollout]):
             if event.request:
@@ -143,7 +159,7 @@ class AgentRunner:
         events = []
         at_work = {rollout for rollout in self._open if not rollout.unanswered} if self._wait_budget > 0 else set()
         deadline = time.monotonic() + self._wait_budget
-        with suppress(Empty):
+        with while_waiting() if at_work else nullcontext(), suppress(Empty):
             while True:
                 events.append(self._inbox.get(block=bool(at_work), timeout=max(0, deadline - time.monotonic())))
                 at_work.discard(events[-1].rollout)

@@ -166,8 +166,8 @@ def _describe_step(trainer: Trainer, result: StepResult, stopwatch: Stopwatch) -
     """Return lines, by their labels, on the sampler and the fast paths that a step used, its speed and its memory."""
     vllm_choice, device = trainer.memory_plan.vllm, trainer.plan.source.device
     sampler_name, sampler_tests = str(vllm_choice), None
-    if isinstance(trainer.sampler, NativeSampler):
-        sampler_tests = trainer.sampler.self_tests
+    if isinstance(trainer.pipeline.worker.sampler, NativeSampler):
+        sampler_tests = trainer.pipeline.worker.sampler.self_tests
         if vllm_choice.is_used:
             sampler_name = "the built-in sampler, because vLLM failed"
     tokens = sum(len(example.completion_ids) for example in result.examples)

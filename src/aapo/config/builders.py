@@ -8,7 +8,7 @@ from aapo.config.agent import AgentSettings
 from aapo.config.base import ModelSettings, ServerSettings
 from aapo.config.rewards import RewardSettings
 from aapo.config.tools import ToolSettings
-from aapo.config.training import TrainSettings
+from aapo.config.training import ReferenceSettings, TrainSettings
 from aapo.data.messages import NO_TEMPLATE
 from aapo.devices.selection import choose_device, choose_dtype
 from aapo.errors import AapoError
@@ -51,7 +51,11 @@ def find_model_source(settings: ModelSettings, *, weights: bool = True) -> Model
 
 def sampler_config(settings: ModelSettings) -> SamplerConfig:
     """Return the settings that decide which sampler is opened, with those of the server if one is named."""
-    server = settings.select(ServerConfig) if isinstance(settings, ServerSettings) and settings.server_url else None
+    url = settings.server_url if isinstance(settings, ServerSettings) else None
+    if isinstance(settings, TrainSettings):  # A run's own servers form a pool, which `Samplers` opens.
+        urls = [*settings.reference_server_urls, *settings.server_urls]
+        url = urls[0] if urls and isinstance(settings, ReferenceSettings) else None
+    server = settings.select(ServerConfig, server_url=url) if url else None
     return settings.select(SamplerConfig, server=server)
 
 

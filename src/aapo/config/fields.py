@@ -37,6 +37,7 @@ class Section(StrEnum):
     REFERENCE = "Margin and reference model"
     OPTIMISER = "Optimiser"
     MEMORY = "Memory and devices"
+    CLUSTER = "Clusters"
     LORA = "LoRA"
     TOOLS = "Tools and code"
     OUTPUT = "Output, checkpoints and logs"

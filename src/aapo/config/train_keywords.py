@@ -169,6 +169,36 @@ class TrainKeywords(TypedDict, total=False):
     """Folder that caches the judge's verdicts across runs, or none for no cache. With auto, it is under $AAPO_CACHE
     or ~/.cache/aapo. (default: 'auto')
     """
+    server_url: str | None
+    """URLs of vLLM servers to sample from, separated by commas. They get the policy's weights. (default: None)"""
+    server_model: str | None
+    """Name of the model on the server, if it serves several. (default: None)"""
+    server_timeout: float
+    """Seconds without a response after which a request is sent again. (default: 600.0)"""
+    server_retries: int
+    """Times to retry a failed request. Eight retries take about three minutes. (default: 8)"""
+    reference_server_url: str | None
+    """URLs of vLLM servers that hold the starting model, and sample only for the reference. (default: None)"""
+    weight_transfer: Literal["folder", "nccl"]
+    """How full weights reach a vLLM server: through files in output_dir, or over NCCL. (default: 'folder')"""
+    launcher: Literal["local", "ray", "slurm"]
+    """Where the trainers and the samplers are started. (default: 'local')"""
+    num_samplers: int
+    """Samplers to start on devices of their own. With 0, the trainers sample. (default: 0)"""
+    devices_per_sampler: int
+    """GPUs over which each vLLM sampler splits the model. (default: 1)"""
+    num_nodes: int
+    """Hosts that each run num_processes trainers. (default: 1)"""
+    num_sampler_nodes: int
+    """Further hosts for the samplers. With 0, they are spread over the trainers' hosts. (default: 0)"""
+    max_restarts: int
+    """Times in a row that a sampler, or a job on Ray or Slurm, is restarted with no progress. (default: 3)"""
+    ray_address: str | None
+    """Ray cluster to join, such as auto. By default, $RAY_ADDRESS, or else a new local one. (default: None)"""
+    slurm_options: Mapping[str, Any]
+    """Options of the Slurm job under submitit's names, such as partition, time and mem. (default: {})"""
+    vllm_options: Mapping[str, Any]
+    """Further flags for the vLLM samplers that the job starts, such as {max_num_seqs: 512}. (default: {})"""
     dataset: object
     """The training problems: a hub id, a file, a folder, or a mapping of names to several. (required)"""
     dataset_weights: Sequence[float] | float | Mapping[str, float] | None
@@ -273,6 +303,14 @@ class TrainKeywords(TypedDict, total=False):
     """Times that each batch of completions is trained on. (default: 1)"""
     steps_per_generation: int
     """Mini-batches that a step's batch is split into. Each gets an optimiser update. (default: 1)"""
+    max_staleness: int
+    """Steps by which sampling, tools and rewards run ahead of training. (default: 0)"""
+    stale_ratio_min: float
+    """With max_staleness, a token is left out if the trainer's probability over the sampler's is below this.
+    (default: 0.5)
+    """
+    stale_ratio_max: float
+    """With max_staleness, a token is left out if that ratio is above this. (default: 5.0)"""
     skip_equal_prompts: bool
     """Usually skip prompts whose recent groups were all right or all wrong, as GRESO does. (default: False)"""
     reuse_successes: bool

@@ -7,7 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, TypeAdapter, ValidationErr
 
 from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
 from aapo.config.agent import AgentSettings
-from aapo.config.base import ModelSettings, ServerSettings
+from aapo.config.base import ModelSettings
+from aapo.config.cluster import ClusterSettings
 from aapo.config.fields import (
     CommaSeparated,
     DataSource,
@@ -31,6 +32,7 @@ _OffIsTheWordNone = BeforeValidator(lambda value: "none" if is_off(value) else v
 EXECUTION_SETTINGS = {
     *("device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"),
     *("offload_optimizer", "device_memory_gb", "sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"),
+    *ClusterSettings.model_fields,
 }
 MAY_CHANGE_ON_RESUME = {
     *EXECUTION_SETTINGS,
@@ -74,7 +76,7 @@ def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
     return "peft_config" in values or any(hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in given)
 
 
-class TrainSettings(RewardSettings, AgentSettings, ModelSettings):
+class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSettings):
     """The settings of `aapo train`. A run's config.yaml lists them in the order of these fields."""
 
     dataset: DataSource = setting(
@@ -200,6 +202,19 @@ class TrainSettings(RewardSettings, AgentSettings, ModelSettings):
     num_iterations: int = setting(1, Section.STEPS, "Times that each batch of completions is trained on.", ge=1)
     steps_per_generation: int = setting(
         1, Section.STEPS, "Mini-batches that a step's batch is split into. Each gets an optimiser update.", ge=1
+    )
+    max_staleness: int = setting(
+        0, Section.STEPS, "Steps by which sampling, tools and rewards run ahead of training.", ge=0, le=64
+    )
+    stale_ratio_min: float = setting(
+        0.5,
+        Section.ALGORITHM,
+        "With max_staleness, a token is left out if the trainer's probability over the sampler's is below this.",
+        ge=0,
+        le=1,
+    )
+    stale_ratio_max: float = setting(
+        5.0, Section.ALGORITHM, "With max_staleness, a token is left out if that ratio is above this.", ge=1
     )
     skip_equal_prompts: bool = setting(
         False, Section.ALGORITHM, "Usually skip prompts whose recent groups were all right or all wrong, as GRESO does."
@@ -420,6 +435,28 @@ class TrainSettings(RewardSettings, AgentSettings, ModelSettings):
             raise AapoError("Every weight in dataset_weights is 0. Give some dataset a share.")
         return self
 
+    @model_validator(mode="after")
+    def _check_samplers(self) -> Self:
+        """Raise if the samplers cannot do what the other settings ask of them."""
+        if self.max_staleness and self.use_vllm is True and not self.samples_remotely:
+            raise AapoError(
+                "vLLM in the trainer's process cannot sample during an update, as max_staleness needs. "
+                "Give it a GPU of its own with num_samplers or server_url, or turn use_vllm off."
+            )
+        if self.reference_server_url and self.reference_update_steps:
+            raise AapoError("The reference's server never gets new weights. Unset it, or reference_update_steps.")
+        if self.load_in_4bit and self.server_url:
+            raise AapoError(
+                "A server cannot hold the trainer's 4-bit weights. Use num_samplers, or unset load_in_4bit."
+            )
+        if self.devices_per_sampler > 1 and not self.use_vllm:
+            raise AapoError("Only vLLM can split a model over several devices. Turn use_vllm on.")
+        return self
+
+    @property
+    def stale_ratio_bounds(self) -> tuple[float, float] | None:
+        return (self.stale_ratio_min, self.stale_ratio_max) if self.max_staleness else None
+
     @property
     def weights_by_dataset(self) -> dict[str, float] | None:
         weights = self.dataset_weights
@@ -453,7 +490,7 @@ class TrainSettings(RewardSettings, AgentSettings, ModelSettings):
         return self.num_reference_generations or self.num_generations
 
 
-class ReferenceSettings(ServerSettings, TrainSettings):
+class ReferenceSettings(TrainSettings):
     """The settings of `aapo reference`, which takes a training recipe and may sample from a server."""
 
     vllm_gpu_memory_utilization: float | None = setting(

@@ -2,18 +2,19 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from aapo.distributed.network import LOOPBACK, free_port
 from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError
 from aapo.utils.cores import usable_cores
 
-_GRACE_SECONDS = 30  # After one rank fails, the others have this long to exit by themselves.
+GRACE_SECONDS = 30  # After one rank fails, the others have this long to exit by themselves.
 _LAUNCHER_PID_VARIABLE = "AAPO_LAUNCHER"
 
 
@@ -22,14 +23,10 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
 
     Unlike torchrun, this lets a stopped run take the time it needs to save, and prints no traceback.
     """
-    environment = _shared_environment(count)
-    command = [sys.executable, "-P", "-m", "aapo", *arguments]
+    environment = {"OMP_NUM_THREADS": str(max(1, usable_cores() // count)), **os.environ}
     stop_requests = StopRequests()
     with stop_requests.catch_signals():
-        processes = [
-            subprocess.Popen(command, env={**environment, "RANK": str(rank), "LOCAL_RANK": str(rank)})
-            for rank in range(count)
-        ]
+        processes = start_ranks(arguments, count, (0, 1), (LOOPBACK, free_port()), environment)
         try:
             with stop_requests.safe_to_stop():
                 killed = _wait_for_all(processes)
@@ -48,23 +45,35 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
         raise AapoError("The run stopped, for the reason above.")
 
 
-def _shared_environment(count: int) -> dict[str, str]:
-    """Return the environment variables that all ranks get, with a free port for them to connect on."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    defaults = {"OMP_NUM_THREADS": str(max(1, usable_cores() // count))}
-    if sys.platform == "linux":
-        defaults["GLOO_SOCKET_IFNAME"] = "lo"
-    return {
-        **defaults,
-        **os.environ,
-        "MASTER_ADDR": "127.0.0.1",
+def start_ranks(
+    arguments: Sequence[str],
+    count: int,
+    host: tuple[int, int],
+    master: tuple[str, int],
+    environment: Mapping[str, str],
+    **options: Any,
+) -> list[subprocess.Popen[bytes]]:
+    """Start `count` ranks of `aapo`. `host` is this host's index and the number of hosts, and `options` go to Popen."""
+    (index, hosts), (address, port) = host, master
+    shared = {
+        **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" and address == LOOPBACK else {}),
+        **environment,
+        "MASTER_ADDR": address,
         "MASTER_PORT": str(port),
         _LAUNCHER_PID_VARIABLE: str(os.getpid()),
-        "WORLD_SIZE": str(count),
+        "WORLD_SIZE": str(count * hosts),
         "LOCAL_WORLD_SIZE": str(count),
     }
+    command = [sys.executable, "-P", "-m", "aapo", *arguments]
+    return [
+        subprocess.Popen(command, env={**shared, "RANK": str(index * count + rank), "LOCAL_RANK": str(rank)}, **options)
+        for rank in range(count)
+    ]
+
+
+def is_launched() -> bool:
+    """Return whether aapo itself has started this process."""
+    return _LAUNCHER_PID_VARIABLE in os.environ
 
 
 def _wait_for_all(processes: list[subprocess.Popen[bytes]]) -> list[subprocess.Popen[bytes]]:
@@ -73,7 +82,7 @@ def _wait_for_all(processes: list[subprocess.Popen[bytes]]) -> list[subprocess.P
     killed: list[subprocess.Popen[bytes]] = []
     while None in (exit_codes := [process.poll() for process in processes]):
         if any(exit_codes):
-            deadline = deadline or time.monotonic() + _GRACE_SECONDS
+            deadline = deadline or time.monotonic() + GRACE_SECONDS
             if time.monotonic() > deadline and not killed:
                 killed = [process for process in processes if process.returncode is None]
                 for process in killed:
@@ -90,5 +99,5 @@ def stop_when_launcher_dies() -> None:
             time.sleep(1)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    if _LAUNCHER_PID_VARIABLE in os.environ:
+    if is_launched():
         threading.Thread(target=watch, args=[int(os.environ[_LAUNCHER_PID_VARIABLE])], daemon=True).start()

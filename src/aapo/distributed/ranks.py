@@ -16,6 +16,7 @@ from torch import Tensor
 
 from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError, summarise_error
+from aapo.utils.compute_lock import while_waiting
 from aapo.utils.failures import NETWORK_ADVICE, RankLostError, explain_machine_failures
 
 Item = TypeVar("Item")
@@ -54,12 +55,21 @@ class Ranks:
     stop_requests: StopRequests = field(default_factory=StopRequests)
     is_connected: bool = True  # This turns false if a barrier times out, after which no collective call can be made.
     teardown: ExitStack = field(default_factory=ExitStack)  # This clean-up runs last, and may wait for all ranks.
+    group: Any = None  # Objects are sent in this process group, or in the default one.
+    first_does_all: bool = False  # If set, rank 0 gets all the work that would be split among the ranks.
     _last_shared_error: BaseException | None = None
 
     @property
     def is_first(self) -> bool:
         """Whether this is rank 0, which writes the logs and the exported model."""
         return self.rank == 0
+
+    def for_another_thread(self) -> "Ranks":
+        """Return the same ranks with a process group of their own. All ranks must call this together."""
+        timeout = timedelta(days=7)  # The trainer's own wait for the rollouts has ddp_timeout.
+        return Ranks(
+            self.rank, self.size, group=dist.new_group(backend="gloo", timeout=timeout) if self.size > 1 else None
+        )
 
     def run_and_gather(self, work: Callable[[], Result], *, stoppable: bool = False) -> list[Result]:
         """Run `work` on every rank, and give every rank the list of all results, in the order of the ranks.
@@ -77,7 +87,8 @@ class Ranks:
             own_error = error
         outcomes: list[Any] = [(own_result, own_error)] * self.size
         if self.size > 1:
-            dist.all_gather_object(outcomes, (own_result, self._make_picklable(own_error)))
+            with while_waiting(is_cancellable=False):  # Every rank must see the same outcomes.
+                dist.all_gather_object(outcomes, (own_result, self._make_picklable(own_error)), self.group)
         if errors := [error for _, error in outcomes if error is not None]:
             raised: Any = errors[0] if own_error is None else own_error
             # Each host's first rank prints it, so each log has it once.
@@ -107,6 +118,8 @@ class Ranks:
 
     def own_share(self, items: Sequence[Item]) -> Sequence[Item]:
         """Return the items that fall to this rank."""
+        if self.first_does_all:
+            return items if self.is_first else []
         return items[self.rank :: self.size]
 
     def split_and_gather(
@@ -117,6 +130,8 @@ class Ranks:
         A stop signal interrupts the work.
         """
         shares = self.run_and_gather(lambda: work(self.own_share(items)), stoppable=True)
+        if self.first_does_all:
+            return list(shares[0])
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     def raise_on_all(self, error: AapoError | None) -> None:

@@ -56,7 +56,7 @@ def describe_run(settings: TrainSettings) -> str:
     reward_bytes = plan.scorer.weight_bytes()  # A run measures its device only after it has loaded these.
     hardware = replace(hardware, memory=max(0, hardware.memory - reward_bytes))
     memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
-    if is_gpu_absent and may_use_vllm:
+    if is_gpu_absent and may_use_vllm and not settings.samples_remotely:
         vllm = replace(memory_plan.vllm, reason="vLLM cannot be planned for without the GPU")
         memory_plan = replace(memory_plan, vllm=vllm)
 
@@ -107,6 +107,8 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
         "Tools": _describe_tools(plan),
         "Agent": f"{plan.agent_player.agent.name}, which a dry run does not call" if plan.agent_player else "",
         "Sampler": _describe_sampler(settings, memory_plan),
+        "Lag": f"{pluralise(settings.max_staleness, 'step')}" if settings.max_staleness else "",
+        "Launcher": _describe_launch(settings),
         "Memory": _describe_memory(memory_plan),
         "Update": str(memory_plan.strategy),
         "Host": f"about {host_peak / _GB:.1f} GB of host memory at worst, of {host_memory() / _GB:.0f}",
@@ -152,10 +154,20 @@ def _describe_tools(plan: Plan) -> str:
 
 def _describe_sampler(settings: TrainSettings, memory_plan: MemoryPlan) -> str:
     """Say which sampler is used and why, and whether a LoRA adapter is merged for it."""
+    if settings.samples_remotely:
+        return f"{settings.server_url}, which a dry run does not call" if settings.server_url else "in other processes"
     if not settings.lora_r or memory_plan.vllm.is_used:
         return str(memory_plan.vllm)
     merged = "merged into a copy of the weights" if memory_plan.strategy.merges_lora else "not merged, to save memory"
     return f"{memory_plan.vllm}; the adapter is {merged}"
+
+
+def _describe_launch(settings: TrainSettings) -> str:
+    if settings.launcher == "local" and not settings.num_samplers:
+        return ""
+    trainers = pluralise(settings.num_processes * settings.num_nodes, "trainer")
+    hosts = pluralise(settings.num_nodes + settings.num_sampler_nodes, "host")
+    return f"{settings.launcher}; {trainers} and {pluralise(settings.num_samplers, 'sampler')} on {hosts}"
 
 
 def _describe_memory(memory_plan: MemoryPlan) -> str:

@@ -28,11 +28,13 @@ def estimate_disk(model: nn.Module, sizes: MemoryConfig, steps: int) -> DiskEsti
     checkpoint = trained * OPTIMISER_BYTES_PER_WEIGHT
     if 0 < sizes.reference_update_steps <= steps:  # The checkpoint then holds the reference model too.
         checkpoint += trained * sizes.bytes_per_weight
+    checkpoint += sizes.max_staleness * trained * sizes.bytes_per_weight
     saves = math.ceil(steps / (sizes.save_steps or steps))
     kept = min(saves, sizes.save_total_limit)
     exported_weights = (total if sizes.exports_full_model else 0) + (trained if sizes.lora_r else 0)
     being_written = checkpoint if saves > kept else 0  # An old checkpoint is deleted only once the new one is whole.
-    return DiskEstimate(checkpoint, saves, kept * checkpoint + max(4 * exported_weights, being_written))
+    published = sizes.snapshots * trained * sizes.bytes_per_weight if sizes.samples_remotely else 0
+    return DiskEstimate(checkpoint, saves, kept * checkpoint + published + max(4 * exported_weights, being_written))
 
 
 def available_disk_space(folder: Path) -> int:
@@ -59,14 +61,15 @@ def estimate_host_memory(
         reference_weights = total if mapped_dtype == getattr(torch, sizes.dtype) else total * local_ranks
     if sizes.reference_update_steps or sizes.lora_r:
         reference_weights = max(reference_weights, trained * local_ranks)
-    reference = reference_weights * sizes.bytes_per_weight
+    snapshot_weights = sizes.snapshots * trained * (1 if sizes.samples_remotely else local_ranks)
+    copies = (reference_weights + snapshot_weights) * sizes.bytes_per_weight
     optimiser = OPTIMISER_BYTES_PER_WEIGHT * trained
     if is_offloaded:  # The optimiser is then on the host already, so a checkpoint needs no copy of it.
-        return reference + optimiser * local_ranks + 4 * total
+        return copies + optimiser * local_ranks + 4 * total
     saving = optimiser * (local_ranks / ranks if sizes.fsdp else 1)
     loading = total * sizes.bytes_per_weight
     exporting = 4 * ((total if sizes.exports_full_model else 0) + trained)
-    return reference + max(saving, loading, exporting)
+    return copies + max(saving, loading, exporting)
 
 
 def host_memory() -> int:

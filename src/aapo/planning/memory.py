@@ -44,6 +44,13 @@ class MemoryConfig:
     beta: float
     save_steps: int
     save_total_limit: int
+    max_staleness: int = 0
+    samples_remotely: bool = False
+
+    @property
+    def snapshots(self) -> int:
+        """The number of copies of the trained weights that wait in host memory for the samplers."""
+        return self.max_staleness + 1 if self.max_staleness or self.samples_remotely else 0
 
     @property
     def bytes_per_weight(self) -> int:
@@ -152,16 +159,23 @@ class MemoryEstimator:
         """Estimate the memory that a step takes with this strategy."""
         state = self._state_bytes(strategy)
         copies = self._sampling_weight_bytes(strategy)
-        sampling = copies + self._sampler_bytes(strategy)
-        return MemoryEstimate(state, sampling, self._update_bytes(strategy), state + copies, self.vllm_bytes)
+        sampling, update = copies + self._sampler_bytes(strategy), self._update_bytes(strategy)
+        if self.sizes.samples_remotely:  # The trainer only gathers its weights, or loads the reference's, for a probe.
+            needs_copy = self.shards > 1 or self.sizes.has_separate_reference
+            sampling = copies = self.total_weights * self.sizes.bytes_per_weight if needs_copy else 0
+        elif self.sizes.max_staleness:  # Each batch in flight may hold its memory while the update runs.
+            sampling = self.sizes.snapshots * sampling + update
+        return MemoryEstimate(state, sampling, update, state + copies, self.vllm_bytes)
 
     def room_for_cache(self, strategy: MemoryStrategy) -> float:
         """Return the size to allow the built-in sampler's KV cache.
 
         It is at least one sequence. That is enough, because other sequences wait while the cache is full.
         """
-        held = self._state_bytes(strategy) + self._sampling_weight_bytes(strategy) + self._sampling_logit_bytes()
-        room = min(CACHE_SHARE * self.hardware.memory, math.floor(self.hardware.limit - held) - 1)
+        samplers = self.sizes.max_staleness + 1
+        held = self._state_bytes(strategy) + (self._update_bytes(strategy) if self.sizes.max_staleness else 0)
+        held += samplers * (self._sampling_weight_bytes(strategy) + self._sampling_logit_bytes())
+        room = min(CACHE_SHARE * self.hardware.memory, math.floor(self.hardware.limit - held) - 1) / samplers
         return max(room, self.longest_sequence * self.cache_per_token)
 
     def _state_bytes(self, strategy: MemoryStrategy) -> float:
@@ -177,6 +191,7 @@ class MemoryEstimator:
         state = (frozen - frozen_saved + self.trained_weights * per_trained_weight) / self.shards
         if self.hardware.device == "cpu":  # Elsewhere, the reference waits in host memory and vLLM sleeps.
             state += self.vllm_bytes + (self.total_weights * itemsize if self.sizes.has_separate_reference else 0)
+            state += self.sizes.snapshots * self.trained_weights * itemsize
         return state
 
     def _sampler_bytes(self, strategy: MemoryStrategy) -> float:
@@ -198,7 +213,7 @@ class MemoryEstimator:
         elif self.hardware.device == "cpu":
             if not self.vllm_bytes:  # On a CPU, the built-in sampler rearranges the weights.
                 copies = 1
-        elif self.sizes.has_separate_reference:
+        elif self.sizes.has_separate_reference or self.sizes.max_staleness:
             copies = 1
         return copies * self.total_weights * self.sizes.bytes_per_weight
 

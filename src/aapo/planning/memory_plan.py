@@ -52,16 +52,16 @@ class MemoryPlan:
 
 def measure_hardware(settings: TrainSettings, device: torch.device) -> Hardware:
     """Return the memory that this rank has on its device and its host. `device_memory_gb` overrides the former."""
-    ranks = max(world_size(), settings.num_processes)
-    host = host_memory() / _ranks_on_host(ranks)
+    ranks = max(world_size(), settings.num_processes * settings.num_nodes)
+    host = host_memory() / _ranks_on_host(settings)
     free = host if device.type == "cpu" else free_memory(device)
     memory = settings.device_memory_gb * _GB if settings.device_memory_gb else free
     return Hardware(device.type, memory, host, ranks, total_memory(device) if device.type == "cuda" else 0)
 
 
-def _ranks_on_host(ranks: int) -> int:
-    """Return how many of the ranks run on this host. Before they are launched, all count as local."""
-    return local_world_size() if world_size() > 1 else ranks
+def _ranks_on_host(settings: TrainSettings) -> int:
+    """Return how many ranks run on this host, or will once they are launched."""
+    return local_world_size() if world_size() > 1 else settings.num_processes
 
 
 def agree_on_memory_plan(plan: Plan, ranks: Ranks) -> MemoryPlan:
@@ -81,8 +81,10 @@ def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
     without_vllm = choose_memory_strategy(
         settings, model, prompt_tokens, hardware, VllmChoice(False, "use_vllm is off")
     )
-    if not settings.use_vllm:
+    if not settings.use_vllm or settings.samples_remotely:
         return without_vllm
+    if settings.max_staleness:
+        return replace(without_vllm, vllm=VllmChoice(False, "vLLM cannot share a device under max_staleness"))
     # vLLM merges an adapter a layer at a time, so it needs no copy of the weights for that.
     memory = without_vllm.memory
     beside_vllm = memory.state if settings.lora_r and not settings.fsdp else memory.beside_sampler
@@ -148,7 +150,7 @@ def _estimate_vllm_bytes(settings: TrainSettings, model: PreTrainedModel, hardwa
 def estimate_host_peak(plan: Plan, memory_plan: MemoryPlan) -> float:
     """Estimate the peak use of the first host's memory, in bytes."""
     model, memory, hardware = plan.meta_model(), memory_plan.memory, memory_plan.hardware
-    local_ranks = _ranks_on_host(hardware.ranks)
+    local_ranks = _ranks_on_host(plan.settings)
     if hardware.device == "cpu":  # The tensors are on the host already, so a checkpoint needs no copy of them.
         return local_ranks * memory.state + max(local_ranks * (memory.peak - memory.state), 4 * model.num_parameters())
     sizes, is_offloaded = plan.settings.select(MemoryConfig), memory_plan.strategy.offload_optimizer

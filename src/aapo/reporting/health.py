@@ -47,7 +47,7 @@ def report_warnings(run: Run) -> dict[str, str]:
         warnings["no calls"] = "the model calls no tool. If it should, put an example call or two into the prompt."
     if timeouts := sum(run.metric_values("grader_timeouts")):
         warnings["timeouts"] = _describe_timeouts(timeouts)
-    if (gap := mean_or_zero(recent, "logprob_gap")) > _MAX_LOGPROB_GAP:
+    if (gap := mean_or_zero(recent, "logprob_gap")) > _MAX_LOGPROB_GAP and not mean_or_zero(recent, "staleness"):
         warnings["gap"] = _describe_logprob_gap(gap)
     return warnings
 
@@ -58,7 +58,13 @@ def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] 
     warnings: dict[str, str] = {}
     if len(recent) == window:
         warnings |= _unscored_warnings(recent, settings.get("reward_datasets", {}))
-        warnings |= _slow_reward_warning(recent, settings.get("concurrent_rewards", False))
+        if not settings.get("max_staleness"):  # Otherwise the rewards work during other steps.
+            warnings |= _slow_reward_warning(recent, settings.get("concurrent_rewards", False))
+        if (masked := mean_or_zero(recent, "masked_ratio")) > 0.1:
+            warnings["stale"] = (
+                f"{masked:.0%} of recent tokens are left out, because the policy has moved too far since they were "
+                "sampled. Lower learning_rate or max_staleness."
+            )
     if explanation := explain_no_gradient(metrics):
         warnings["flat"] = explanation
         if NO_VERDICT_ADVICE in explanation:
@@ -97,7 +103,7 @@ def step_notices(metrics: Mapping[str, Any]) -> dict[str, str]:
         notices["flat"] = "no gradient from the rewards: each prompt's samples all scored the same."
     elif not metrics["trained_tokens"]:
         notices["masked"] = "no gradient: the samples were cut off and masked. Raise max_completion_length."
-    if (metrics["logprob_gap"] or 0) > _MAX_LOGPROB_GAP:
+    if (metrics["logprob_gap"] or 0) > _MAX_LOGPROB_GAP and not metrics.get("staleness"):
         notices["gap"] = _describe_logprob_gap(metrics["logprob_gap"])
     if metrics["grader_timeouts"]:
         notices["timeouts"] = _describe_timeouts(metrics["grader_timeouts"])

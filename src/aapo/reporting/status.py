@@ -7,6 +7,7 @@ from statistics import fmean
 
 from aapo.data.io.sources import IN_MEMORY
 from aapo.errors import AapoError
+from aapo.reporting.balance import describe_balance
 from aapo.reporting.health import warnings_by_kind
 from aapo.reporting.no_gradient import lacks_gradient, mean_or_zero
 from aapo.reporting.runs import Run, held_out_names
@@ -34,7 +35,7 @@ def describe_status(run: str) -> str:
         raise AapoError(_explain_missing_run(folder))
     stored = Run.read(folder.path)
     paragraphs = [
-        _describe_progress(stored, folder) + _describe_recent_steps(stored),
+        _describe_progress(stored, folder) + _describe_recent_steps(stored) + describe_balance(stored),
         *(describe_scores(stored, *first_and_last_rows(stored, name)) for name in held_out_names([stored])),
         _describe_warnings(stored),
         _describe_files(stored, folder),

@@ -4,6 +4,7 @@ import textwrap
 
 from tabulate import tabulate
 
+from aapo.reporting.balance import describe_balance
 from aapo.reporting.measures import Row, changes_of, format_score, measure_label, measures_to_show, scores_of
 from aapo.reporting.runs import Run, held_out_names
 from aapo.runs.best_step import BestStepRule
@@ -34,7 +35,7 @@ def print_summary(folder: RunFolder) -> None:
             lines += _describe_completions(run, first, last)
     if lines:
         lines.append("")
-    lines += describe_allowed_changes(run) + describe_final_step(run)
+    lines += describe_balance(run) + describe_allowed_changes(run) + describe_final_step(run)
     if folder.adapter.exists():
         lines.append(f"The adapter is in {folder.adapter}")
     if folder.final.exists():

@@ -16,6 +16,7 @@ from aapo.rewards.reward_log import RewardLog
 from aapo.user_code.event_loop import submit_awaitable
 from aapo.user_code.fingerprint import Walker
 from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
+from aapo.user_code.randomness import calling_user_code
 from aapo.user_code.source import SourceWalker, keywords_read
 
 _LARGEST_REWARD = 1e30
@@ -110,7 +111,10 @@ class CustomReward(ExternalReward):
 
         if self._is_async:
             return submit_awaitable(call_together())
-        return _run_in_thread(call_in_turn) if self.runs_in_background else finished_future(call_in_turn())
+        if self.runs_in_background:
+            return _run_in_thread(call_in_turn)
+        with calling_user_code():
+            return finished_future(call_in_turn())
 
     @contextmanager
     def _explaining_failure(self, arguments: Mapping[str, Any]) -> Iterator[None]:
@@ -121,6 +125,8 @@ class CustomReward(ExternalReward):
             hint = main_thread_hint(error) if "environments" in arguments else ""
             if self.scores_each_group and "thread" in str(error):
                 hint = " If it needs the main thread, turn concurrent_rewards off."
+            elif threading.current_thread().name == "aapo-rollouts" and "thread" in str(error):
+                hint = " If it needs the main thread, set max_staleness to 0."
             raise AapoError(
                 f"The reward function '{self.name}' raised {summarise_error(error)}{error_location(error)}. "
                 f"Fix it, and run the same command again. To resume a training run, add --allow-changes.{hint}"

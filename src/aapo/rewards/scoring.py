@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -15,6 +16,8 @@ from aapo.rewards.external import NOT_APPLICABLE, ExternalReward, RewardRequest,
 from aapo.rewards.verdicts import AnswerChecker
 from aapo.rollouts.generator import TrainerState
 from aapo.rollouts.types import Rollout, RolloutGroup
+from aapo.user_code.randomness import calling_user_code
+from aapo.utils.compute_lock import while_waiting
 
 
 @dataclass(frozen=True)
@@ -135,12 +138,15 @@ class BatchScoring:
             reasoning_parser=self._codec.reasoning,
             length_config=self._length_config,
         )
-        self._calls.append(_Call(part, indices, finished_future(list(map(RewardResult, part.reward(inputs))))))
+        with calling_user_code():  # A built-in reward may run the model's code, which takes a while.
+            values = part.reward(inputs)
+        self._calls.append(_Call(part, indices, finished_future(list(map(RewardResult, values)))))
 
     @staticmethod
     def _wait_for(calls: Sequence[_Call]) -> None:
         """Wait until all calls are done, or raise as soon as one fails."""
-        done, _ = wait([call.future for call in calls], return_when=FIRST_EXCEPTION)
+        with nullcontext() if all(call.future.done() for call in calls) else while_waiting():
+            done, _ = wait([call.future for call in calls], return_when=FIRST_EXCEPTION)
         for call in calls:
             if call.future in done:
                 call.future.result()
@@ -162,7 +168,8 @@ class BatchScoring:
             problems = [group.problem for group in groups.values() for _ in group.rollouts]
             rollouts = [rollout for group in groups.values() for rollout in group.rollouts]
             replies = [reply for index in groups for reply in self._replies[index]]
-            verdicts = iter(self._check_answers(problems, rollouts, replies) if rollouts else ())
+            with calling_user_code():
+                verdicts = iter(self._check_answers(problems, rollouts, replies) if rollouts else ())
             for index, group in groups.items():
                 graded = [replace(rollout, verdict=next(verdicts)) for rollout in group.rollouts]
                 self._groups[index] = replace(group, rollouts=graded)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from aapo.agents.agent import AgentResult
 from aapo.agents.episode import TurnCache
-from aapo.algorithms.skipping import Difficulty
+from aapo.algorithms.skipping import Difficulty, Streaks
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem
 from aapo.grading.grader import Verdict
@@ -147,6 +147,14 @@ class RolloutBatch:
     sampled_groups: list[RolloutGroup]  # These include the groups that dynamic sampling discarded.
     positions: list[int]  # These are the places of `groups` in the data order.
     skipped: int = 0  # This many prompts were passed over without being sampled.
+
+    @property
+    def prompts_drawn(self) -> int:
+        """How far the batch has moved on in the data order."""
+        return len(self.sampled_groups) + self.skipped
+
+    def streaks_after(self, streaks: Streaks) -> Streaks:
+        return streaks.after([(group.problem.key, group.difficulty) for group in self.sampled_groups])
 
     def with_reference(self, of_reference: Sequence[RolloutGroup]) -> "RolloutBatch":
         """Return the batch with the reference's rollouts of each prompt added to its group."""

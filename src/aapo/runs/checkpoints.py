@@ -28,6 +28,7 @@ from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_di
 
 FORMAT_VERSION = 3
 _REFERENCE = "reference.safetensors"
+_SNAPSHOT_PREFIX = "snapshot-"
 
 Tensors = dict[str, Tensor]
 
@@ -63,18 +64,27 @@ class Checkpoints:
         return self.folder / f"step-{step:06d}"
 
     def save(
-        self, progress: Progress, updates: int, loss_scale: float, shard: Tensors, reference: Tensors | None
+        self,
+        progress: Progress,
+        updates: int,
+        loss_scale: float,
+        shard: Tensors,
+        reference: Tensors | None,
+        snapshots: dict[int, Tensors] | None = None,
     ) -> None:
         """Write a checkpoint, and delete the oldest ones. All ranks must call this together.
 
         `shard` is this rank's part of the weights and the optimiser's moments. `reference` is the reference model's
-        weights, if they are no longer the starting model's.
+        weights, if they are no longer the starting model's. `snapshots` holds, by step, the earlier weights from which
+        the batches in flight are sampled.
         """
         path = self.path_of(progress.step)
         partial = _partial_path(path)
         files = {f"shard-{self.ranks.rank:05d}.safetensors": shard}
         if self.ranks.is_first and reference:
             files[_REFERENCE] = reference
+        if self.ranks.is_first and snapshots:
+            files |= {f"{_SNAPSHOT_PREFIX}{step:06d}.safetensors": tensors for step, tensors in snapshots.items()}
         try:
             by_rank = self.ranks.run_and_gather(lambda: _write_tensor_files(partial, files))
             checksums = {name: checksum for of_rank in by_rank for name, checksum in of_rank.items()}
@@ -157,14 +167,22 @@ class CheckpointReader:
         self.ranks = ranks
         self.updates, self.loss_scale = state["updates"], state["loss_scale"]
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
+        self._snapshots = [path / name for name in sorted(state["files"]) if name.startswith(_SNAPSHOT_PREFIX)]
         self.shapes: dict[Path, dict[str, list[int]]] = {}
-        for file in (path / name for name in sorted(state["files"]) if name != _REFERENCE):
+        for file in (path / name for name in sorted(state["files"]) if name.startswith("shard-")):
             with safe_open(file, "pt") as shard:
                 self.shapes[file] = {name: shard.get_slice(name).get_shape() for name in shard.keys()}  # noqa: SIM118
 
     def reference(self) -> Tensors:
         """Return the reference model's weights, or nothing if they are still the starting model's."""
-        return {name: tensor.clone() for name, tensor in load_file(self._reference).items()} if self._reference else {}
+        return _read_tensors(self._reference) if self._reference else {}
+
+    def snapshots(self, with_tensors: bool) -> dict[int, Tensors]:
+        """Return the earlier weights from which the next batches are sampled, by step."""
+        return {
+            int(file.stem.removeprefix(_SNAPSHOT_PREFIX)): _read_tensors(file) if with_tensors else {}
+            for file in self._snapshots
+        }
 
     def load_into(self, name: str, tensor: Tensor) -> None:
         """Copy the stored tensor of this name into `tensor`. Under FSDP, only this rank's rows are read."""
@@ -201,6 +219,11 @@ def _write_tensor_files(folder: Path, files: dict[str, Tensors]) -> dict[str, st
             flush_to_disk(folder / name)
             checksums[name] = digest_files([folder / name])
     return checksums
+
+
+def _read_tensors(file: Path) -> Tensors:
+    """Return copies of the file's tensors, which stay valid once the checkpoint is deleted."""
+    return {name: tensor.clone() for name, tensor in load_file(file).items()}
 
 
 def _read_state(path: Path) -> dict[str, Any]:

@@ -16,6 +16,7 @@ _OPTIONAL_NAMES = {
     *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
     *("agent_error", "agent_failures", "more_sequences"),
+    *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share"),
     *("problem", "sample", "pass@1", "intervals", "differences", "unscored"),
 }
 

@@ -32,6 +32,7 @@ class Colocation:
     vllm: VllmChoice  # The run's memory plan has decided whether vLLM fits beside training.
     cache_bytes: float
     merges_lora: bool
+    in_rounds: bool = False  # See `InRounds` in paused.py.
 
 
 def open_sampler(
@@ -52,8 +53,8 @@ def open_sampler(
                 raise
             announce_choice(VllmChoice(False, error.cause), config)
     if colocation:
-        skeleton = colocation.skeleton
-        return NativeSampler(skeleton, config.sampling_batch_size, colocation.cache_bytes, colocation.merges_lora)
+        memory = colocation.cache_bytes, colocation.merges_lora
+        return NativeSampler(colocation.skeleton, config.sampling_batch_size, *memory, colocation.in_rounds)
     model, capabilities = load_for_inference(source)
     sampler = NativeSampler(ModelSkeleton(model, capabilities, source.device, source.dtype), config.sampling_batch_size)
     sampler.load(model.named_parameters())

@@ -5,6 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, Protocol
 
 from aapo.sampling.sequence import Sequence
+from aapo.utils.compute_lock import while_waiting
 
 # Quick replies are waited for, so that the same sequences meet in a batch each time and a run repeats exactly.
 _WAIT_BUDGET_SECONDS = 0.1
@@ -25,6 +26,31 @@ class SequenceSource(Protocol):
 
         One with no tokens left is over. Any other has a turn to sample, and may be one that the sampler does not hold.
         """
+
+    def resume_all(self) -> list[Sequence]:
+        """Wait for every sequence that can come without more sampling, and return them in a fixed order."""
+
+
+class InRounds:
+    """A `SequenceSource` that gives nothing back until the sampler is idle, and then all sequences together.
+
+    The same sequences then meet in a batch however long each reply takes, so rounding does not depend on timing.
+    """
+
+    def __init__(self, source: SequenceSource) -> None:
+        self._source = source
+
+    def __bool__(self) -> bool:
+        return bool(self._source)
+
+    def pause_for_reply(self, seq: Sequence) -> bool:
+        return self._source.pause_for_reply(seq)
+
+    def resume(self, *, block: bool) -> list[Sequence]:
+        return self.resume_all() if block else []
+
+    def resume_all(self) -> list[Sequence]:
+        return self._source.resume_all()
 
 
 class PausedSequences:
@@ -59,7 +85,17 @@ class PausedSequences:
             wait(self._by_future, self._wait_budget)
             self._wait_budget -= time.monotonic() - start
         if block:
-            wait(self._by_future, return_when=FIRST_COMPLETED)
+            with while_waiting():
+                wait(self._by_future, return_when=FIRST_COMPLETED)
+        return self._take_replied()
+
+    def resume_all(self) -> list[Sequence]:
+        if self._by_future:
+            with while_waiting():
+                wait(self._by_future)
+        return self._take_replied()
+
+    def _take_replied(self) -> list[Sequence]:
         resumed = [self._by_future.pop(future) for future in list(self._by_future) if future.done()]
         for seq in resumed:
             seq.append_reply()

@@ -7,9 +7,7 @@ import threading
 import time
 from collections import abc
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import suppress
-from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -21,6 +19,7 @@ from aapo.errors import AapoError, summarise_error
 from aapo.models.skeleton import NamedWeights
 from aapo.sampling.paused import PausedSequences, SequenceSource
 from aapo.sampling.sequence import Sequence, make_sequences
+from aapo.sampling.turns import generate_by_turns
 from aapo.sampling.types import (
     Completion,
     SamplingParams,
@@ -38,11 +37,22 @@ JsonObject = dict[str, Any]
 
 _DEFAULT_CONCURRENCY = 64
 _CONNECT_SECONDS = 10
-_POLL_SECONDS = 0.01
 _FIRST_BACKOFF_SECONDS = 1.0
 _MAX_BACKOFF_SECONDS = 60.0
 _FIRST_CONNECTION_RETRIES = 2  # A wrong address should fail in seconds, not minutes.
 _RETRY_STATUSES = {408, 429, 500, 502, 503, 504}
+
+
+class ServerUnavailableError(AapoError):
+    """The server did not answer, or failed, however often it was asked."""
+
+
+class ServerRefusedError(AapoError):
+    """The server is up, but will not serve a request."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class _StatusError(Exception):
@@ -60,7 +70,14 @@ class _StatusError(Exception):
 class ServerSampler:
     """A `Sampler` that sends each turn of each sequence to a server's /completions, several at a time."""
 
-    def __init__(self, config: ServerConfig, tokenizer: "PreTrainedTokenizerBase", concurrency: int | None) -> None:
+    def __init__(
+        self,
+        config: ServerConfig,
+        tokenizer: "PreTrainedTokenizerBase",
+        concurrency: int | None,
+        key: str = "",
+        uses_proxy: bool = True,
+    ) -> None:
         self.url = config.server_url.rstrip("/")
         address = urlsplit(self.url)
         if address.scheme not in ("http", "https") or not address.hostname or address.username:
@@ -70,12 +87,12 @@ class ServerSampler:
         self._config = config
         self._tokenizer = tokenizer
         self._concurrency = concurrency or _DEFAULT_CONCURRENCY
-        key = os.environ.get("AAPO_SERVER_API_KEY")
+        key = key or os.environ.get("AAPO_SERVER_API_KEY", "")
         self._client = httpx.Client(
             headers={"Authorization": f"Bearer {key}"} if key else {},
             timeout=httpx.Timeout(config.server_timeout, connect=min(config.server_timeout, _CONNECT_SECONDS)),
             limits=httpx.Limits(max_connections=None),
-            trust_env=address.hostname not in ("localhost", "127.0.0.1", "::1"),
+            trust_env=uses_proxy and address.hostname not in ("localhost", "127.0.0.1", "::1"),
         )
         self._closed = threading.Event()
         self._has_connected = False
@@ -103,45 +120,9 @@ class ServerSampler:
         self._client.close()
 
     def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
-        """Have a pool of threads request the turns, and yield each sequence's output as it finishes."""
-        waiting: SimpleQueue[Sequence | None] = SimpleQueue()  # None tells a thread to end.
-        answered: SimpleQueue[tuple[Sequence, Future[Completion]]] = SimpleQueue()
+        return generate_by_turns(unsent, paused, lambda seqs: list(map(self.request_turn, seqs)), self._concurrency)
 
-        def request_turns() -> None:
-            while (seq := waiting.get()) and not self._closed.is_set():
-                turn: Future[Completion] = Future()
-                try:
-                    turn.set_result(self._request_turn(seq))
-                except Exception as error:
-                    turn.set_exception(error)
-                answered.put((seq, turn))
-                if turn.exception():
-                    return
-
-        # Daemons, unlike an executor's threads, let Ctrl-C leave without waiting for replies.
-        for _ in range(self._concurrency if paused else min(self._concurrency, len(unsent))):
-            threading.Thread(target=request_turns, daemon=True).start()
-        num_running = 0
-        try:
-            while unsent or num_running or paused:
-                for seq in [*unsent, *paused.resume(block=not num_running)]:
-                    if seq.tokens_left:
-                        waiting.put(seq)
-                        num_running += 1
-                    else:
-                        yield seq.output
-                unsent = []
-                with suppress(Empty):
-                    seq, turn = answered.get(block=num_running > 0, timeout=_POLL_SECONDS if paused else None)
-                    num_running -= 1
-                    seq.append_turn(turn.result())
-                    if not paused.pause_for_reply(seq):
-                        yield seq.output
-        finally:
-            for _ in range(self._concurrency):
-                waiting.put(None)
-
-    def _request_turn(self, seq: Sequence) -> Completion:
+    def request_turn(self, seq: Sequence, **extra_fields: object) -> Completion:
         """Ask the server for the sequence's next turn, and wait for all of it."""
         params, max_tokens = seq.params, self._max_tokens(seq)
         if max_tokens < 1:
@@ -162,10 +143,11 @@ class ServerSampler:
             "stop_token_ids": list(params.end_ids),
             "skip_special_tokens": False,
             "return_token_ids": True,
+            **extra_fields,
         }
         if params.stops:
             body |= {"stop": list(params.stops.strings), "include_stop_str_in_output": True}
-        turn = self._parse_completion(self._send_with_retries("POST", "completions", body), params)
+        turn = self._parse_completion(self.send("POST", "completions", body), params)
         # A server may send more than it should, or ignore stop strings.
         if params.stops and (length := params.length_at_first_stop(turn.ids)):
             return Completion(turn.ids[:length], turn.logprobs[:length], finished=True)
@@ -200,19 +182,20 @@ class ServerSampler:
 
     def _fetch_model_card(self, name: str | None) -> JsonObject:
         """Return the entry of /models with this name. The name may be None if the server has only one model."""
-        events = self._send_with_retries("GET", "models")
+        events = self.send("GET", "models")
         try:
             cards = {card["id"]: card for card in events[0]["data"]}
+            bases = [card for card in cards.values() if not card.get("parent")]  # An adapter names its base as parent.
         except (LookupError, TypeError):
             raise self._incompatible_error(events) from None
-        if name is None and len(cards) == 1:
-            return next(iter(cards.values()))
+        if name is None and len(bases) == 1:
+            return bases[0]
         if name not in cards:
             raise AapoError(f"Set server_model to one of the models at {self.url}: {', '.join(cards)}.")
         return cards[name]
 
-    def _send_with_retries(self, method: str, path: str, body: JsonObject | None = None) -> list[JsonObject]:
-        """Do as `_send` does, and retry transient failures with exponential backoff."""
+    def send(self, method: str, path: str, body: JsonObject | None = None) -> list[JsonObject]:
+        """Send a request to a path under /v1, or from the root if it begins with "/", and retry if it fails."""
         failures = 0
         while True:
             retry_after = 0.0
@@ -227,17 +210,17 @@ class ServerSampler:
             except _StatusError as error:
                 cause = str(error)
                 if error.status not in _RETRY_STATUSES:
-                    raise AapoError(
-                        f"The server at {self.url} refused a request ({cause}). Check its settings."
-                    ) from None
+                    message = f"The server at {self.url} refused a request ({cause}). Check its settings."
+                    raise ServerRefusedError(message, error.status) from None
                 retry_after = error.retry_after_seconds
                 failures += 1
             retries = self._config.server_retries
             if not self._has_connected:
                 retries = min(retries, _FIRST_CONNECTION_RETRIES)
-            backoff = min(_FIRST_BACKOFF_SECONDS * 2 ** (failures - 1), _MAX_BACKOFF_SECONDS)
-            if failures > retries or not self._wait_to_retry(max(retry_after, backoff), cause):
-                raise AapoError(
+            if failures and not self._config.server_retries:
+                raise ServerUnavailableError(f"The server at {self.url} failed ({cause}).")
+            if failures > retries or not self._wait_to_retry(max(retry_after, _backoff_seconds(failures)), cause):
+                raise ServerUnavailableError(
                     f"The server at {self.url} failed {failures} times ({cause}). Check that it is up, or raise "
                     "server_timeout or server_retries. Run the same command again to continue from here."
                 )
@@ -252,14 +235,17 @@ class ServerSampler:
 
     def _send(self, method: str, path: str, body: JsonObject | None) -> list[JsonObject]:
         """Send one request, and return the events of its response. A body that is not streamed is one event."""
-        with self._client.stream(method, f"{self.url}/{path}", json=body) as response:
+        url = self.url.removesuffix("/v1") + path if path.startswith("/") else f"{self.url}/{path}"
+        with self._client.stream(method, url, json=body) as response:
             self._has_connected = True
             if not response.is_success:
                 text = response.read().decode(errors="replace")
                 raise _StatusError(response.status_code, text, response.headers.get("retry-after"))
             if "text/event-stream" in response.headers.get("content-type", ""):
                 return self._read_event_stream(response)
-            return [self._parse_json(response.read())]
+            content = response.read()
+            # vLLM answers these in plain text.
+            return [] if path.endswith("lora_adapter") else [self._parse_json(content)]
 
     def _read_event_stream(self, response: httpx.Response) -> list[JsonObject]:
         """Return a stream's events, or raise if one of them is an error or the stream breaks off."""
@@ -289,6 +275,15 @@ class ServerSampler:
 
     def _incompatible_error(self, reply: object) -> AapoError:
         return AapoError(f"{self.url} did not reply as OpenAI's API does: {reply!r:.120}. Check server_url.")
+
+
+def seconds_of_retries(retries: int) -> float:
+    """Return how long a request waits in all before this many retries."""
+    return sum(_backoff_seconds(failures) for failures in range(1, retries + 1))
+
+
+def _backoff_seconds(failures: int) -> float:
+    return min(_FIRST_BACKOFF_SECONDS * 2 ** (failures - 1), _MAX_BACKOFF_SECONDS)
 
 
 def _iter_event_data(response: httpx.Response) -> Iterator[bytes]:

@@ -5,6 +5,7 @@ import inspect
 import threading
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import CancelledError, Future, wait
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from aapo.tools.timed_out_calls import TimedOutCall
 from aapo.tools.toolbox import Toolbox
 from aapo.tools.worker import ToolWorker
 from aapo.user_code.event_loop import TimedCall
+from aapo.user_code.randomness import calling_user_code
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Episode:
             return None
         self.calls += len(turn.calls)
         # This second worker only waits for the calls, so that it can time them out while the sampler goes on.
-        self._pending_replies = ToolWorker(self._config.concurrent_tools).submit(partial(self._run_calls, turn.calls))
+        is_concurrent = self._config.concurrent_tools
+        with nullcontext() if is_concurrent else calling_user_code():
+            self._pending_replies = ToolWorker(is_concurrent).submit(partial(self._run_calls, turn.calls))
         return self._pending_replies
 
     def get_reply_ids(self, room: int) -> list[int]:

@@ -1,6 +1,7 @@
 """Starting an episode for each rollout, and cleaning up after it."""
 
 from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 
 from aapo.data.messages import Messages, as_messages, with_tools_of
 from aapo.data.problems import Problem
@@ -12,6 +13,7 @@ from aapo.tools.episode import Episode
 from aapo.tools.timed_out_calls import TimedOutCalls
 from aapo.tools.toolbox import ENVIRONMENT_COLUMN, Toolbox
 from aapo.user_code.functions import error_location, main_thread_hint
+from aapo.user_code.randomness import calling_user_code
 from aapo.utils.console import notice, warn_once
 
 # An episode without an environment is cheap, so at least this many of those may be open at once.
@@ -48,7 +50,8 @@ class EpisodeManager:
         pool = self.toolbox.pools.get(name)
         row = {column: value for column, value in problem.row.items() if name is None or column != ENVIRONMENT_COLUMN}
         instances = [pool.acquire() if pool else None for _ in range(count)]
-        observations = [instance.reset(row, seed) if instance else "" for instance in instances]
+        with calling_user_code() if pool else nullcontext():
+            observations = [instance.reset(row, seed) if instance else "" for instance in instances]
         if len(set(observations)) > 1:
             warn_once(
                 "the environment's reset returned different text for the samples of one problem, so rewards from "

@@ -11,10 +11,10 @@ from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.skeleton import free_weights
-from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.types import Rollout
 from aapo.runs.checkpoints import Checkpoints, Progress
 from aapo.training.optimiser import Optimiser
+from aapo.training.pipeline import RolloutPipeline
 from aapo.utils.console import notice
 from aapo.utils.failures import is_out_of_memory
 
@@ -32,9 +32,10 @@ class Checkpointer:
     """Writes checkpoints, after checking that the weights have not diverged."""
 
     def __init__(
-        self, checkpoints: Checkpoints, optimiser: Optimiser, reference: ReferenceModel, saved_step: int
+        self, checkpoints: Checkpoints, optimiser: Optimiser, pipeline: RolloutPipeline, saved_step: int
     ) -> None:
-        self.checkpoints, self.optimiser, self.reference = checkpoints, optimiser, reference
+        self.checkpoints, self.optimiser, self.pipeline = checkpoints, optimiser, pipeline
+        self.reference = pipeline.samplers.reference
         self.policy, self.ranks, self.saved_step = optimiser.policy, checkpoints.ranks, saved_step
         self._probe: PromptGroup | None = None
 
@@ -64,7 +65,7 @@ class Checkpointer:
         try:
             if is_state_consistent and self.ranks.is_raised_on_all(error):
                 self.save(progress)
-            elif is_state_consistent and not self.policy.in_lockstep:
+            elif is_state_consistent and self._has_whole_state:
                 self._save_alone(progress)
         except DivergedError as diverged:
             raise diverged from error  # This is the cause, and `error` is only a symptom.
@@ -72,6 +73,11 @@ class Checkpointer:
             notice(f"Step {progress.step} could not be saved ({summarise_error(failure)}).")
         if self.saved_step:
             notice(f"Step {self.saved_step} is saved. The same command resumes from there.")
+
+    @property
+    def _has_whole_state(self) -> bool:
+        has_snapshots = self.pipeline.samplers.is_used_by_this_rank or not self.pipeline.lag
+        return has_snapshots and not self.policy.in_lockstep
 
     def _save_alone(self, progress: Progress) -> None:
         """Save without the other ranks, which may be gone. Each has the whole state, so any one can write it."""
@@ -90,7 +96,8 @@ class Checkpointer:
         pieces = optimiser.shards_to_save() if ranks is self.ranks else optimiser.tensors()
         reference = self.reference.trainable_weights if self.reference.is_replaced else None
         checkpoints = replace(self.checkpoints, ranks=ranks)
-        checkpoints.save(progress, optimiser.updates, optimiser.loss_scale.value, pieces, reference)
+        snapshots = self.pipeline.snapshots_to_save(progress.step)
+        checkpoints.save(progress, optimiser.updates, optimiser.loss_scale.value, pieces, reference, snapshots)
         self.saved_step, self._probe = progress.step, None
 
     def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aapo.devices.allocator import GrowthLimit
+from aapo.models.loading.lora import seed_lora_dropout
 from aapo.reporting.monitor import ProgressMonitor
 from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import format_main_score
@@ -46,7 +47,7 @@ class TrainingLoop:
         self.learning_rates = LearningRates(schedule, self.plan.steps, trainer.optimiser, overrides)
         self.learning_rates.apply(progress.step + 1)
         checkpoints = Checkpoints(self.folder.checkpoints, self.settings.save_total_limit, self.ranks)
-        self.checkpointer = Checkpointer(checkpoints, trainer.optimiser, trainer.reference, progress.step)
+        self.checkpointer = Checkpointer(checkpoints, trainer.optimiser, trainer.pipeline, progress.step)
         self.best = BestCheckpoint(self.settings.select(BestStepRule), self.folder, self.checkpointer)
         self.growth_limit = GrowthLimit()
         self._next_report_time = 0.0
@@ -82,8 +83,10 @@ class TrainingLoop:
                     if self.callbacks.pop_request("should_save") or is_due(self.steps_done, self.settings.save_steps):
                         self.save()
                     self.evaluate_if_due()
+            self.trainer.pipeline.cancel()  # A callback may have stopped the run with batches in flight.
             self.save()
         except BaseException as error:
+            self.trainer.pipeline.cancel()
             self.checkpointer.save_after(error, self._progress_to_save(), self.trainer.updater.is_state_consistent)
             raise
 
@@ -91,13 +94,16 @@ class TrainingLoop:
         """Take one training step, log it, and return its metrics."""
         step, stopwatch = self.steps_done + 1, Stopwatch()
         self.growth_limit.before_step()
-        seed_user_code(derive_seed(self.settings.seed, "step", step, self.ranks.rank))
+        seed = derive_seed(self.settings.seed, "step", step, self.ranks.rank)
+        self._seed_user_code(seed)
+        seed_lora_dropout(self.trainer.policy.model, seed)
         result = self.trainer.step(stopwatch)
         self.checkpointer.keep_as_probe(result.batch.groups[0].rollouts[0])
         self.learning_rates.apply(step + 1)
         self.growth_limit.after_step()
         of_rollouts = rollout_metrics(result.batch, result.advantages, result.reward_pool)
         metrics = {"step": step, **result.update_metrics, **of_rollouts, **stopwatch.metrics()}
+        metrics |= self.trainer.pipeline.metrics(step)
         sampled = [rollout for group in result.batch.sampled_groups for rollout in group.rollouts]
         metrics = with_logged(metrics, logged_metrics(sampled))
         self.ranks.run_on_first(lambda: self._write_logs(step, metrics, result))
@@ -124,6 +130,8 @@ class TrainingLoop:
         self.trainer.optimiser.restore(stored.load_into, stored.updates, stored.loss_scale)
         if reference := stored.reference():
             self.trainer.reference.set_weights(reference)
+        pipeline = self.trainer.pipeline
+        pipeline.snapshots = stored.snapshots(with_tensors=pipeline.samplers.is_used_by_this_rank)
 
     def load_best(self) -> int | None:
         """With `load_best_model_at_end`, put the best checkpoint's weights in the policy, and return its step."""
@@ -136,21 +144,23 @@ class TrainingLoop:
 
     def _evaluate(self, step: int) -> None:
         """Score every held-out set with the policy's present weights, and log the scores."""
-        trainer = self.trainer
-        seed_user_code(derive_seed(self.settings.seed, "held out", self.ranks.rank))
-        trainer.send_policy_to_sampler()
-        summaries = []
-        for name in self.plan.held_out:
-            summary, groups = score_held_out(self.plan, name, step, trainer.collector.generator, trainer.sampler)
-            summary = self.ranks.run_on_first(partial(self._write_eval, summary, groups))
-            summaries.append(summary)
-            self.trackers.log(summary, f"eval/{name}/")
-            notice(f"Step {step}, {name}: {format_main_score(summary)}")
-        trainer.weight_sync.release()
+        seed, summaries = derive_seed(self.settings.seed, "held out", self.ranks.rank), []
+        self._seed_user_code(seed)
+        with self.trainer.pipeline.sampling_policy(step, seed) as worker:
+            for name in self.plan.held_out:
+                summary, groups = score_held_out(self.plan, name, step, worker.collector.generator, worker.sampler)
+                summary = self.ranks.run_on_first(partial(self._write_eval, summary, groups))
+                summaries.append(summary)
+                self.trackers.log(summary, f"eval/{name}/")
+                notice(f"Step {step}, {name}: {format_main_score(summary)}")
         metrics = held_out_metrics(summaries)
         self.best.check_metric(metrics, is_required=self.settings.load_best_model_at_end)
         self._call_callbacks("on_evaluate", metrics={f"eval_{name}": value for name, value in metrics.items()})
         self._keep_best()
+
+    def _seed_user_code(self, seed: int) -> None:
+        if not self.settings.max_staleness:  # Otherwise another thread may be drawing, and each call is seeded there.
+            seed_user_code(seed)
 
     def _write_eval(self, summary: dict[str, Any], groups: list[Rows]) -> dict[str, Any]:
         """Store a held-out set's samples and summary. Return the summary, with its differences from step 0."""

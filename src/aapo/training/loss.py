@@ -1,5 +1,6 @@
 """The loss of one micro-batch."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -25,6 +26,8 @@ class UpdateConfig:
     importance_weight_cap: float | None
     num_iterations: int
     steps_per_generation: int
+    # Under max_staleness, a token counts only if the trainer's probability over the sampler's is in this range.
+    stale_ratio_bounds: tuple[float, float] | None = None
 
 
 class MicroBatchLoss:
@@ -87,6 +90,7 @@ class MicroBatchLoss:
             "loss": self._loss_of_tokens(self.logprobs.clone(), slice(None)),
             "logprob_gap": torch.where(is_sampled, (self.old_logprobs - self.sampler_logprobs).abs(), 0).sum(),
             "sampled": is_sampled.sum(),
+            "masked": (is_token & (self._staleness_weights(self.old_logprobs, slice(None)) == 0)).sum(),
             "kl": (losses.kl_divergence(self.old_logprobs, self.ref_logprobs) * is_token).sum(),
             "clip_ratio": torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0)).sum(),
         }
@@ -105,8 +109,17 @@ class MicroBatchLoss:
         old = current if self.old_logprobs is None else self.old_logprobs[tokens]
         old_for_ratios = current if self._old_for_ratios is None else self._old_for_ratios[tokens]
         importance_weights: Tensor | float = 1.0
-        if cap := self.config.importance_weight_cap:
+        if (cap := self.config.importance_weight_cap) and not self.config.stale_ratio_bounds:
             importance_weights = losses.ratio(old, self.sampler_logprobs[tokens]).clamp(max=cap).nan_to_num(nan=1.0)
         advantages, ref_logprobs = self.advantages[tokens], self.ref_logprobs[tokens]
         loss = token_losses(self.algorithm, logprobs, advantages, old_for_ratios, ref_logprobs, importance_weights)
+        if self.config.stale_ratio_bounds:
+            loss = loss * self._staleness_weights(old, tokens)
         return (loss * self.weights[tokens]).sum()
+
+    def _staleness_weights(self, old_logprobs: Tensor, tokens: slice) -> Tensor:
+        """Return the trainer's probability of each token over the sampler's, or 0 if that is out of bounds."""
+        low, high = self.config.stale_ratio_bounds or (0, math.inf)
+        # A reused success has no log-probabilities from a sampler.
+        ratios = (old_logprobs - self.sampler_logprobs[tokens]).nan_to_num(nan=0.0).exp()
+        return ratios.clamp(max=self.config.importance_weight_cap or high).where((low <= ratios) & (ratios <= high), 0)

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from aapo.config.builders import policy_config, sampler_config
@@ -14,9 +14,10 @@ from aapo.devices.allocator import releasing_memory
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import choose_device, without_cudnn_attention
 from aapo.distributed.hosts import check_folder_is_shared, check_same_job
-from aapo.distributed.launch import launch_ranks, stop_when_launcher_dies
+from aapo.distributed.launch import is_launched, launch_ranks, stop_when_launcher_dies
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError, summarise_error
+from aapo.launching.launch import run_on_cluster, running_local_samplers
 from aapo.planning.footprint import available_disk_space, estimate_disk
 from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
@@ -45,18 +46,26 @@ from aapo.utils.yaml_files import dump_recipe
 
 @closing_mcp_servers()
 def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Path:
-    """Train or resume, in this process or in `num_processes` new ones, and return the run folder."""
-    folder = RunFolder(settings.output_dir)
-    if settings.num_processes > 1 and "WORLD_SIZE" not in os.environ:
-        if callbacks:
-            raise AapoError(
-                "callbacks cannot be sent to other processes. Unset num_processes, and start the script with torchrun."
-            )
-        _launch(settings)
-    else:
-        with releasing_memory():
-            _train(settings, callbacks)
-    return folder.path
+    """Train or resume, in this process or in new ones, and return the run folder."""
+    is_rank = "WORLD_SIZE" in os.environ
+    if is_rank and not is_launched() and (settings.num_samplers or settings.launcher != "local"):
+        raise AapoError("With num_samplers or a launcher, aapo starts all processes itself. Run it without torchrun.")
+    trains_here = is_rank or (settings.launcher == "local" and settings.num_processes == 1)
+    if callbacks and not trains_here:
+        raise AapoError(
+            "callbacks cannot be sent to other processes. "
+            "Unset num_processes and launcher, and start the script with torchrun."
+        )
+    if settings.launcher != "local" and not is_rank:
+        run_on_cluster(settings)
+        return RunFolder(settings.output_dir).path
+    with nullcontext() if is_rank else running_local_samplers(settings):
+        if trains_here:
+            with releasing_memory():
+                _train(settings, callbacks)
+        else:
+            _launch(settings)
+    return RunFolder(settings.output_dir).path
 
 
 def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
@@ -115,7 +124,9 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 
         policy = load_policy(plan.source, policy_config(plan.settings), ranks, memory_plan.strategy)
         ranks.run_on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
-        loop = TrainingLoop(Trainer(plan, memory_plan, policy, progress), trackers, callbacks, warnings)
+        trainer = Trainer(plan, memory_plan, policy, progress)
+        stack.push(lambda _, error, __: trainer.pipeline.close(has_failed=error is not None))
+        loop = TrainingLoop(trainer, trackers, callbacks, warnings)
         if checkpoint:
             ranks.run_and_gather(lambda: loop.restore(checkpoint))
         ranks.run_on_first(lambda: warnings.write(folder, step=0))
@@ -155,7 +166,8 @@ def _launch(settings: TrainSettings) -> None:
 
 def _announce_memory_plan(plan: Plan, memory_plan: MemoryPlan) -> None:
     """Tell the user which sampler and memory savings were chosen, and warn if the host's memory is short."""
-    announce_choice(memory_plan.vllm, sampler_config(plan.settings))
+    if not plan.settings.samples_remotely:
+        announce_choice(memory_plan.vllm, sampler_config(plan.settings))
     if memory_plan.hardware.device != "cpu" or memory_plan.strategy.gradient_checkpointing:
         notice(f"Memory: {memory_plan}.")
     if shortage := explain_host_shortage(plan, memory_plan):
@@ -167,7 +179,7 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
     recipe = as_recipe(plan.settings)
     # These change no result, but they decide where the ranks wait for each other.
     may_differ = MAY_CHANGE_ON_RESUME - {"max_steps", "fsdp", "save_steps", "eval_steps"}
-    may_differ -= {"metric_for_best_model", "load_best_model_at_end", "push_to_hub"}
+    may_differ -= {"num_samplers", "server_url", "metric_for_best_model", "load_best_model_at_end", "push_to_hub"}
     shared = {name: value for name, value in recipe.items() if name not in may_differ} | without_file_paths(recipe)
     # The rewards' fingerprints are left out, because a reward may hold something of its own rank.
     return shared | {name: plan.fingerprints[name] for name in ("model", "dataset")}

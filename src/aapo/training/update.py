@@ -96,6 +96,7 @@ class Updater:
             "logprob_gap": total("logprob_gap") / total("sampled") if total("sampled") else None,
             "kl": total("kl") / tokens if tokens and config.algorithm.beta else None,
             "clip_ratio": sum(one["clip_ratio"] for one in sums) / config.num_iterations / tokens if tokens else None,
+            **({"masked_ratio": total("masked") / tokens if tokens else None} if config.stale_ratio_bounds else {}),
             **({"loss_scale": loss_scale.value} if loss_scale.is_needed else {}),
         }
 

@@ -8,10 +8,10 @@ TRL need not be installed. The other submodules are private.
 
 from typing import TYPE_CHECKING
 
-from aapo.trl.config import AAPOConfig, GRPOConfig
-from aapo.trl.trainer import AAPOTrainer, GRPOTrainer
+from aapo.trl.config import AAPOConfig, AsyncGRPOConfig, GRPOConfig
+from aapo.trl.trainer import AAPOTrainer, AsyncGRPOTrainer, GRPOTrainer
 
-__all__ = ["AAPOConfig", "AAPOTrainer", "GRPOConfig", "GRPOTrainer"]
+__all__ = ["AAPOConfig", "AAPOTrainer", "AsyncGRPOConfig", "AsyncGRPOTrainer", "GRPOConfig", "GRPOTrainer"]
 
 _COMMAND_LINE_HELPERS = {"TrlParser", "ScriptArguments", "ModelConfig", "DatasetMixtureConfig"}
 _COMMAND_LINE_HELPERS |= {"get_dataset", "get_kbit_device_map", "get_peft_config", "get_quantization_config"}

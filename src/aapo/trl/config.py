@@ -203,11 +203,15 @@ class GRPOConfig(TrainingArguments):
 
     def non_default_fields(self) -> dict[str, Any]:
         """Return the settings that differ from the defaults. The fields of a script's own subclass are left out."""
-        defaults = AAPOConfig() if isinstance(self, AAPOConfig) else GRPOConfig()
+        defaults = next(kind for kind in (AAPOConfig, AsyncGRPOConfig, GRPOConfig) if isinstance(self, kind))()
         values: dict[str, Any] = {"output_dir": self.output_dir}
         for field in fields(defaults):
             value = getattr(self, field.name)
-            if value != getattr(defaults, field.name) or field.name == "algorithm":
+            # A default that a subclass has changed or added is not the one that the translation assumes.
+            is_own_default = field.name == "algorithm" or (
+                isinstance(self, AsyncGRPOConfig) and field.name in AsyncGRPOConfig.__annotations__
+            )
+            if value != getattr(defaults, field.name) or is_own_default:
                 values[field.name] = value.value if isinstance(value, Enum) else value
         if self.max_completion_length is None:
             raise AapoError("max_completion_length: None is not offered. Give the most tokens of a completion.")
@@ -229,3 +233,28 @@ class AAPOConfig(GRPOConfig):
     margin_clip: bool = True
     margin_low: float = -0.2
     margin_high: float = 0.28
+
+
+@_with_further_keywords
+@dataclass(repr=False)
+class AsyncGRPOConfig(GRPOConfig):
+    """TRL's AsyncGRPOConfig. `max_staleness` is a fixed lag here, where TRL has only a limit.
+
+    With `vllm_server_base_url=None`, the built-in sampler runs ahead in the trainer's own process.
+    """
+
+    max_staleness: int = 4
+    dtype: str = "float32"
+    logging_steps: float = 1
+    lr_scheduler_type: str = "constant"
+    max_completion_length: int | None = 2048
+    vllm_server_base_url: str | None = "http://localhost:8000"
+    vllm_server_timeout: float = 1800.0
+    vllm_importance_sampling_clip_min: float | None = 0.5
+    vllm_importance_sampling_clip_max: float | None = 5.0
+    token_budget: int | None = None
+    max_concurrent_rollouts: int = 512
+    weight_sync_steps: int = 1
+    score_centering: bool = True
+    num_sampler_logprobs: int = 8
+    rollout_worker_timeout: float = 300.0

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import PositiveFloat, PositiveInt
 
 from aapo.config.training import TrainSettings
+from aapo.config.trl.asynchronous import with_async_names
 from aapo.config.trl.model import quantisation_keys
 from aapo.config.trl.recipe import translate, translate_batch
 from aapo.config.trl.script import non_default_fields
@@ -39,7 +40,7 @@ class TranslatedConfig:
 
 def translate_config(args: Any, arguments: Mapping[str, Any], quantization_config: object) -> TranslatedConfig:
     """Translate the config, or raise with every reason why it cannot run. `arguments` are already aapo's settings."""
-    values = non_default_fields(args)
+    values = with_async_names(non_default_fields(args))
     for name in _OF_THE_TRAINER:
         values.pop(name, None)
     overrides = {name: values.pop(name) for name in list(values) if name in _AAPO_ONLY or name in _OF_THE_BEST}
@@ -68,6 +69,8 @@ def _defaults_of_trl(args: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings by which evaluation, prompts, tools and the saved adapter are as in TRL."""
     defaults = {"eval_temperature": args.temperature, "lora_merge": False, "concurrent_tools": False}
     defaults["num_generations_eval"] = args.num_generations_eval or args.num_generations
+    if getattr(args, "max_staleness", 0):
+        del defaults["concurrent_tools"]  # TRL's asynchronous trainer also calls tools on threads.
     rows = _count_rows(arguments.get("dataset"))
     if rows and rows <= MOST_ROWS_WITHOUT_PROMPT_LIMIT and not args.use_vllm:
         defaults["max_prompt_length"] = _NO_PROMPT_LIMIT

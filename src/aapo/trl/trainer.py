@@ -24,7 +24,7 @@ from aapo.runs.publishing import default_repo_id, open_repository, push_folder
 from aapo.training.held_out_only import score_without_training
 from aapo.training.run import run_training
 from aapo.trl import output_dir as run_folder
-from aapo.trl.config import AAPOConfig, GRPOConfig
+from aapo.trl.config import AAPOConfig, AsyncGRPOConfig, GRPOConfig
 from aapo.trl.events import TrainerCallbacks
 from aapo.trl.metrics import evaluation_metrics
 from aapo.trl.model import TrainerModel
@@ -66,7 +66,9 @@ class GRPOTrainer:
         check_arguments(reward_funcs, train_dataset, environment_factory or agent, optimizers, rollout_func)
         self._model = TrainerModel(model, peft_config)
         if args is None:
-            args = self.config_class(f"{Path(self._model.name).name}-{self.config_class.__name__[:4]}")
+            args = self.config_class(
+                f"{Path(self._model.name).name}-{self.config_class.__name__.removesuffix('Config')}"
+            )
         elif not hasattr(args, "num_generations"):
             raise AapoError(f"args cannot be a {type(args).__name__}. Give a {self.config_class.__name__}.")
         self.args: Any = args
@@ -374,6 +376,23 @@ class AAPOTrainer(GRPOTrainer):
 
     config_class = AAPOConfig
     _own_settings: Mapping[str, Any] = {"algorithm": "aapo"}
+
+
+class AsyncGRPOTrainer(GRPOTrainer):
+    """TRL's AsyncGRPOTrainer. Any trainer samples ahead if its config has `max_staleness`."""
+
+    config_class = AsyncGRPOConfig
+
+    def __init__(
+        self,
+        model: Any,
+        reward_funcs: Any = None,
+        args: Any = None,
+        train_dataset: Any = None,
+        processing_class: Any = None,
+        **more: Any,
+    ) -> None:
+        super().__init__(model, reward_funcs, args, train_dataset, processing_class=processing_class, **more)
 
 
 def _what_prompts_depend_on(tokenizer: Any) -> tuple[object, ...]:

@@ -131,3 +131,8 @@ def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None
         yield
     finally:
         lock.release()
+
+
+def wait_until_unlocked(folder: Path) -> None:
+    with FileLock(folder / _LOCK):
+        pass

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveInt
 from aapo.config.fields import is_off
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
+from aapo.config.trl.asynchronous import with_async_names
 from aapo.config.trl.data import translate_data
 from aapo.config.trl.model import translate_model
 from aapo.config.trl.outputs import translate_best_checkpoint, translate_trackers, translate_upload
@@ -57,6 +58,7 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
 
 def translate(recipe: Translation, name: str = "") -> None:
     """Run every stage of the translation, without raising or printing. `name` is that of the recipe's file."""
+    recipe.pending = with_async_names(recipe.pending)
     translate_batch(recipe)
     _translate_loss(recipe, name)
     translate_rewards(recipe)

@@ -6,6 +6,7 @@ from typing import Any
 
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
+from aapo.config.trl.asynchronous import with_async_names
 from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload, without_impossible_outputs
 from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.config.trl.translation import Translation
@@ -28,6 +29,8 @@ _PASSED_THROUGH = {
     *("processing_class", "peft_config", "output_dir", "eval_steps", "tools", "environment_factory", "trl_prompts"),
     *("reward_processing_classes", "agent"),
 }
+_OWN_DEFAULTS_OF_ASYNC = {"max_staleness", "vllm_server_base_url", "max_completion_length", "lr_scheduler_type"}
+_OWN_DEFAULTS_OF_ASYNC |= {"dtype", "score_centering"}
 _OUTPUT_KEYS = ("metric_for_best_model", "greater_is_better", "push_to_hub", "hub_model_id", "hub_private_repo")
 
 
@@ -37,7 +40,7 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
     are aapo's own settings, and TRL's keywords for logging and the like are dropped.
     """
-    values = dict(keywords)
+    values = with_async_names(keywords)
     config = values.pop("args", None)
     folder = str(values.get("output_dir", TrainSettings.model_fields["output_dir"].default))
     # This keyword was once TRL's alone, and so selected TRL's defaults.
@@ -103,6 +106,8 @@ def non_default_fields(config: object) -> dict[str, Any]:
         raise AapoError(f"args cannot be a {type(config).__name__}. Give a GRPOConfig, or its settings as keywords.")
     values = config.to_dict()
     always_kept = {name: values[name] for name in ("output_dir", "bf16", "use_cpu") if name in values}
+    if "max_staleness" in values:  # These defaults of AsyncGRPOConfig are not GRPOConfig's.
+        always_kept |= {name: values[name] for name in _OWN_DEFAULTS_OF_ASYNC if name in values}
     config_class: Any = type(config)
     defaults = config_class(**always_kept).to_dict()
     changed = {name: value for name, value in values.items() if value != defaults.get(name) and value is not None}

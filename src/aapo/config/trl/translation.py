@@ -23,6 +23,10 @@ _CHECKED_TOGETHER = [
     ("overlong_buffer", "max_completion_length"),
     ("num_iterations", "token_loss", "steps_per_generation", "prompts_per_step", "num_generations"),
     ("load_in_4bit", "lora_r", "fsdp"),
+    (
+        *("launcher", "num_nodes", "num_sampler_nodes", "num_samplers", "devices_per_sampler"),
+        *("use_vllm", "max_staleness", "server_url"),
+    ),
 ]
 
 

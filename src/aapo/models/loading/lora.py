@@ -328,15 +328,21 @@ class _SeededDropout(nn.Module):
 
     def __init__(self, probability: float, name: str) -> None:
         super().__init__()
-        self.probability, self.name = probability, name
+        self.probability, self.name, self.seed = probability, name, 0
 
     def forward(self, inputs: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
             return inputs
         device = inputs.device if inputs.device.type in ("cuda", "mps") else torch.device("cpu")
-        generator = torch.Generator(device).manual_seed(derive_seed(torch.initial_seed(), self.name, inputs.shape))
+        generator = torch.Generator(device).manual_seed(derive_seed(self.seed, self.name, inputs.shape))
         kept = torch.rand(inputs.shape, generator=generator, device=device) >= self.probability
         return inputs * kept.to(inputs.device) / (1 - self.probability)
+
+
+def seed_lora_dropout(model: PreTrainedModel, seed: int) -> None:
+    for module in model.modules():
+        if isinstance(module, _SeededDropout):
+            module.seed = seed
 
 
 def add_lora_dropout(model: PreTrainedModel, probability: float) -> None:

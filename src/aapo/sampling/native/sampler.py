@@ -20,7 +20,7 @@ from aapo.sampling.native.plain_scheduler import PlainScheduler
 from aapo.sampling.native.prepack import can_prepack, prepack
 from aapo.sampling.native.scheduler import Scheduler
 from aapo.sampling.native.sequence_queue import SequenceQueue
-from aapo.sampling.paused import PausedSequences, SequenceSource
+from aapo.sampling.paused import InRounds, PausedSequences, SequenceSource
 from aapo.sampling.sequence import make_sequence_groups
 from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
 from aapo.utils.console import notice, pluralise
@@ -39,7 +39,9 @@ class NativeSampler:
         max_num_seqs: int | None = None,
         cache_bytes: float = math.inf,
         merges_lora: bool = True,
+        in_rounds: bool = False,
     ) -> None:
+        self.in_rounds = in_rounds  # See `InRounds`.
         self.skeleton = skeleton
         self.max_num_seqs = max_num_seqs  # This is lowered for good if sampling runs out of memory.
         self.cache_bytes = cache_bytes
@@ -87,6 +89,7 @@ class NativeSampler:
 
     @torch.no_grad()
     def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        source = InRounds(source) if self.in_rounds else source
         yield from self._generate(SequenceQueue([], source, max_seq_len, self._choose_batch_size(max_seq_len)), params)
 
     def release(self) -> None:
@@ -101,7 +104,8 @@ class NativeSampler:
     def _make_queue(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> SequenceQueue:
         groups = make_sequence_groups(requests, params)
         max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
-        return SequenceQueue(groups, PausedSequences(), max_seq_len, self._choose_batch_size(max_seq_len))
+        paused = InRounds(PausedSequences()) if self.in_rounds else PausedSequences()
+        return SequenceQueue(groups, paused, max_seq_len, self._choose_batch_size(max_seq_len))
 
     def _generate(self, queue: SequenceQueue, params: SamplingParams) -> Iterator[SequenceOutput]:
         """Yield each sequence's output as it finishes, and halve the batch whenever memory runs out.

@@ -4,6 +4,7 @@ from collections import defaultdict, deque
 
 from aapo.sampling.paused import SequenceSource
 from aapo.sampling.sequence import Sequence, SequenceGroup
+from aapo.utils.compute_lock import raise_if_cancelled
 
 
 class SequenceQueue:
@@ -19,6 +20,7 @@ class SequenceQueue:
 
     def resume(self, *, block: bool) -> list[Sequence]:
         """Return the sequences that come back from a pause. New ones join the queue, grouped by their prompts."""
+        raise_if_cancelled()
         resumed = []
         new_by_prompt: dict[tuple[int, ...], SequenceGroup] = defaultdict(list)
         for seq in self.paused.resume(block=block):

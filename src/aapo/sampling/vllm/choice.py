@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from dataclasses import dataclass
 from importlib.util import find_spec
 
@@ -15,8 +15,9 @@ from aapo.models.loading.quantised import stored_quantisation
 from aapo.models.loading.source import ModelSource
 from aapo.sampling.types import SamplerConfig
 from aapo.utils.console import notice
+from aapo.utils.environment import temporary_environment
 
-_ENVIRONMENT_DEFAULTS = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
+ENVIRONMENT_DEFAULTS = {"VLLM_NO_USAGE_STATS": "1", "VLLM_LOGGING_LEVEL": "ERROR", "VLLM_CPU_KVCACHE_SPACE": "2"}
 _SHARE_OF_FREE_MEMORY = 0.9
 
 
@@ -68,24 +69,13 @@ def gpu_memory_utilization(config: SamplerConfig, device: torch.device) -> float
 
 def cpu_cache_bytes() -> float:
     """Return the number of bytes that vLLM's CPU build sets aside for its KV cache."""
-    return float(os.environ.get("VLLM_CPU_KVCACHE_SPACE", _ENVIRONMENT_DEFAULTS["VLLM_CPU_KVCACHE_SPACE"])) * 2**30
+    return float(os.environ.get("VLLM_CPU_KVCACHE_SPACE", ENVIRONMENT_DEFAULTS["VLLM_CPU_KVCACHE_SPACE"])) * 2**30
 
 
-@contextmanager
-def vllm_environment() -> Iterator[None]:
-    """Set the environment variables that vLLM reads inside this context, and afterwards restore those that changed."""
-    wanted = {name: os.environ.get(name, default) for name, default in _ENVIRONMENT_DEFAULTS.items()}
-    wanted["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
-    previous = {name: os.environ.get(name) for name, value in wanted.items() if os.environ.get(name) != value}
-    os.environ.update(wanted)
-    try:
-        yield
-    finally:
-        for name, value in previous.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+def vllm_environment() -> AbstractContextManager[None]:
+    """Return a context inside which the environment variables that vLLM reads are set."""
+    wanted = {name: os.environ.get(name, default) for name, default in ENVIRONMENT_DEFAULTS.items()}
+    return temporary_environment(wanted | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"})
 
 
 @contextmanager

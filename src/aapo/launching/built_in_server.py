@@ -1,0 +1,131 @@
+"""The built-in sampler behind HTTP, for a sampler process that does not use vLLM. Its client is `BuiltInServer`."""
+
+import hmac
+import json
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, NoReturn
+
+from safetensors.torch import load
+
+from aapo.config.builders import policy_config
+from aapo.config.reading import build_prompt_codec
+from aapo.config.training import TrainSettings
+from aapo.devices.contention import yielding_when_busy
+from aapo.devices.selection import without_cudnn_attention
+from aapo.errors import AapoError
+from aapo.models.loading.source import ModelSource
+from aapo.models.skeleton import ModelSkeleton, free_weights
+from aapo.policy.trainable import load_for_training
+from aapo.sampling.native.sampler import NativeSampler
+from aapo.sampling.stops import StopStrings
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, sample
+from aapo.utils.failures import explain_machine_failures
+
+JsonObject = dict[str, Any]
+_HEARTBEAT_SECONDS = 1.0
+
+
+class TurnSampler:
+    """Samples a batch of turns from the weights in the folder that the request names."""
+
+    def __init__(self, settings: TrainSettings, source: ModelSource) -> None:
+        model, _, capabilities = load_for_training(source, policy_config(settings))
+        skeleton = ModelSkeleton(model, capabilities, source.device, source.dtype)
+        self._frozen = {
+            name: weight.detach().to(source.device)
+            for name, weight in model.named_parameters()
+            if not weight.requires_grad
+        }
+        free_weights(model)
+        self._sampler = NativeSampler(skeleton, settings.sampling_batch_size, merges_lora=not settings.load_in_4bit)
+        self._decode = build_prompt_codec(settings, source.tokenizer, source.end_ids).decode
+        self._loaded: str | None = None
+
+    def answer(self, body: JsonObject) -> JsonObject:
+        if body["weights"] != self._loaded:
+            self._loaded = None
+            trained = load(Path(body["weights"], "model.safetensors").read_bytes())
+            self._sampler.load((self._frozen | trained).items())
+            self._loaded = body["weights"]
+        params = SamplingParams(body["temperature"], body["top_p"], body["top_k"], tuple(body["end_ids"]))
+        # Turns that begin alike share a prefill. Each maps its seed to its completion.
+        by_stop: dict[tuple[str, ...], dict[tuple[Any, ...], dict[int, Completion | None]]] = defaultdict(dict)
+        groups = []
+        for turn in body["turns"]:
+            groups.append(by_stop[tuple(turn["stop"])].setdefault((tuple(turn["prompt"]), turn["max_tokens"]), {}))
+            groups[-1][turn["seed"]] = None
+        for stop, by_start in by_stop.items():
+            requests = [SamplingRequest(prompt, list(seeds), limit) for (prompt, limit), seeds in by_start.items()]
+            sampled = sample(
+                self._sampler, requests, replace(params, stops=StopStrings.from_strings(stop, self._decode))
+            )
+            for group, completions in zip(by_start.values(), sampled, strict=True):
+                group.update(zip(list(group), completions, strict=True))
+        return {"turns": [vars(group[turn["seed"]]) for turn, group in zip(body["turns"], groups, strict=True)]}
+
+
+def serve_built_in(
+    settings: TrainSettings, source: ModelSource, address: tuple[str, int], key: str, on_ready: Callable[[], None]
+) -> NoReturn:
+    """Answer requests one after another, until the process is killed."""
+    with yielding_when_busy(), without_cudnn_attention():
+        sampler, server = TurnSampler(settings, source), _Server(address, key)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        on_ready()
+        while True:
+            body, reply = server.requests.get()
+            try:
+                with explain_machine_failures():
+                    reply.set_result(sampler.answer(body))
+            except AapoError as error:
+                reply.set_result({"failure": str(error)})
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, address: tuple[str, int], key: str) -> None:
+        super().__init__(address, _Handler)
+        self.key = key
+        self.requests: SimpleQueue[tuple[JsonObject, Future[JsonObject]]] = SimpleQueue()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        if self._authorise():
+            self._send_reply({"data": [{"id": "built-in"}]})
+
+    def do_POST(self) -> None:
+        if not self._authorise():
+            return
+        reply: Future[JsonObject] = Future()
+        self.server.requests.put((json.loads(self.rfile.read(int(self.headers["Content-Length"]))), reply))
+        with suppress(ConnectionError):
+            while wait([reply], _HEARTBEAT_SECONDS).not_done:
+                self.wfile.write(b":\n")  # This tells a long batch from a host that has gone.
+            self._send_reply(reply.result())
+
+    def log_message(self, format: str, *args: object) -> None:
+        """Log nothing, since the trainer is told of every error."""
+
+    def _authorise(self) -> bool:
+        is_allowed = hmac.compare_digest(
+            self.headers.get("Authorization", "").encode(), f"Bearer {self.server.key}".encode()
+        )
+        self.send_response(200 if is_allowed else 401)
+        self.send_header("Content-Type", "text/event-stream")
+        self.end_headers()
+        return is_allowed
+
+    def _send_reply(self, body: JsonObject) -> None:
+        """Send the reply as the only event of a stream, whose last line shows that it is whole."""
+        self.wfile.write(f"data: {json.dumps(body)}\n\ndata: [DONE]\n\n".encode())

@@ -1,0 +1,82 @@
+"""Running one host's part of a job on a cluster."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+
+from aapo.distributed.launch import GRACE_SECONDS, start_ranks
+from aapo.distributed.network import free_port
+from aapo.launching.job import Job, Outcome
+from aapo.launching.samplers import running_samplers, threads_of_each_process
+from aapo.runs.launch_folder import ATTEMPT_VARIABLE, LaunchFolder
+from aapo.utils.storage import write_atomically
+
+_POLL_SECONDS = 0.1
+_SIGNAL_EXIT_CODES = range(129, 160)
+
+
+def run_host(
+    job: Job, index: int, attempt: int, address: str, is_preempted: Callable[[], bool] = lambda: False
+) -> None:
+    """Run this host's samplers and trainers, until the trainers of all hosts have ended."""
+    folder, host = LaunchFolder(job.output_dir, attempt), job.hosts[index]
+    with running_samplers(job, host, folder, address):
+        if host.trainers:
+            outcome: Outcome = "failed"
+            try:
+                outcome = _run_trainers(job, index, folder, address, lambda: is_preempted() or folder.stop.exists())
+            finally:
+                write_atomically(folder.outcome(index), outcome)
+        while None in job.read_outcomes(folder):
+            time.sleep(_POLL_SECONDS)
+
+
+def _run_trainers(job: Job, index: int, folder: LaunchFolder, address: str, should_stop: Callable[[], bool]) -> Outcome:
+    if index == 0:
+        write_atomically(folder.master, json.dumps([address, free_port(address)]))
+    while not folder.master.exists():
+        if should_stop() or any(job.read_outcomes(folder)):
+            return "interrupted"
+        time.sleep(_POLL_SECONDS)
+    master = json.loads(folder.master.read_bytes())
+    environment = {**threads_of_each_process(job.hosts[index]), **os.environ, ATTEMPT_VARIABLE: str(folder.attempt)}
+    with (folder.logs / f"host-{index}.out").open("ab") as out, (folder.logs / f"host-{index}.err").open("ab") as err:
+        ranks = start_ranks(
+            ["train", str(folder.recipe)],
+            job.num_processes,
+            (index, job.num_nodes),
+            master,
+            environment,
+            cwd=job.working_dir,
+            stdout=out,
+            stderr=err,
+        )
+    return _wait_for_ranks(
+        ranks, should_stop, lambda: any(one not in (None, "finished") for one in job.read_outcomes(folder))
+    )
+
+
+def _wait_for_ranks(
+    ranks: list[subprocess.Popen[bytes]], should_stop: Callable[[], bool], has_other_host_failed: Callable[[], bool]
+) -> Outcome:
+    """Wait for the ranks, pass a request to stop on, and kill any that are left waiting for one that has ended."""
+    has_asked, deadline = False, None
+    while None in (codes := [rank.poll() for rank in ranks]):
+        if should_stop() and not has_asked:
+            has_asked = True
+            for rank in ranks:
+                rank.send_signal(signal.SIGTERM)
+        if any(codes) or has_other_host_failed():
+            deadline = deadline or time.monotonic() + GRACE_SECONDS
+            if time.monotonic() > deadline:
+                for rank in ranks:
+                    rank.kill()
+                    rank.wait()
+                break
+        time.sleep(_POLL_SECONDS)
+    if any(code and (code < 0 or code in _SIGNAL_EXIT_CODES) for code in codes):
+        return "interrupted"
+    return "finished" if set(codes) == {0} else "failed"

@@ -1,0 +1,108 @@
+"""Which processes of a job run on which host."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from filelock import FileLock, Timeout
+
+from aapo.errors import AapoError
+from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
+from aapo.runs.launch_folder import LaunchFolder
+from aapo.utils.storage import lock_output_folder, write_atomically
+
+# The trainers are interrupted if a signal ends them, as in a pre-emption. Only then is the job started again.
+Outcome = Literal["finished", "failed", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Host:
+    trainers: int
+    samplers: range
+    gpus: int
+
+
+@dataclass(frozen=True)
+class Job:
+    output_dir: str  # This is absolute.
+    working_dir: str
+    num_processes: int
+    num_nodes: int
+    num_sampler_nodes: int
+    num_samplers: int
+    devices_per_sampler: int
+    max_restarts: int
+    uses_gpus: bool
+
+    @property
+    def hosts(self) -> list[Host]:
+        """The trainers' hosts, and then any that only the samplers have."""
+        total = self.num_nodes + self.num_sampler_nodes
+        first_with_samplers = self.num_nodes if self.num_sampler_nodes else 0
+        hosts = []
+        for index in range(total):
+            trainers = self.num_processes if index < self.num_nodes else 0
+            place, stride = index - first_with_samplers, total - first_with_samplers
+            samplers = range(place, self.num_samplers, stride) if place >= 0 else range(0)
+            gpus = trainers + len(samplers) * self.devices_per_sampler
+            hosts.append(Host(trainers, samplers, gpus if self.uses_gpus else 0))
+        return hosts
+
+    def read_outcomes(self, folder: LaunchFolder) -> list[str | None]:
+        """Return how the trainers of each host have ended, or None for those that are still running."""
+        paths = map(folder.outcome, range(self.num_nodes))
+        return [path.read_text() if path.exists() else None for path in paths]
+
+    def outcome(self, folder: LaunchFolder) -> Outcome:
+        """Return how the attempt ended. If one host was interrupted, that is also why the others failed."""
+        outcomes = set(self.read_outcomes(folder))
+        if outcomes & {"interrupted", None}:
+            return "interrupted"
+        return "failed" if "failed" in outcomes else "finished"
+
+    def count_restart(self, folder: LaunchFolder) -> bool:
+        """Return whether the interrupted job may start again. Restarts count only since its last new checkpoint."""
+        newest = max((path.name for path in RunFolder(self.output_dir).checkpoints.glob("step-*[0-9]")), default="")
+        checkpoint, count = json.loads(folder.restarts.read_bytes()) if folder.restarts.exists() else (None, 0)
+        count = count + 1 if checkpoint == newest else 1
+        write_atomically(folder.restarts, json.dumps([newest, count]))
+        return count <= self.max_restarts and not folder.stop.exists()
+
+
+@contextmanager
+def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
+    """Make sure that the folder can be a run's, and that no other command is launching in it."""
+    run, folder = RunFolder(output_dir), LaunchFolder(output_dir, attempt=0)
+    if not folder.slurm_job.exists():  # A Slurm job may be holding the run's lock, and is then only followed.
+        with lock_output_folder(run.path, MARKER, FORMAT_VERSION):
+            folder.logs.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder.path / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise AapoError(f"Another process is writing to {run.path}. Stop it, or change output_dir.") from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+
+
+def begin_job(folder: LaunchFolder, recipe_text: str) -> None:
+    """Remove what an earlier job has left, and write the recipe that this job's processes read."""
+    shutil.rmtree(folder.state, ignore_errors=True)
+    folder.state.mkdir(parents=True)
+    os.chmod(folder.state, 0o700)  # It holds the samplers' keys.
+    write_atomically(folder.recipe, recipe_text)
+
+
+def raise_unless_finished(outcome: str, folder: LaunchFolder) -> None:
+    if outcome == "interrupted":
+        raise AapoError(
+            f"The job was interrupted, and is not restarted. See {folder.logs}. The same command resumes it."
+        )
+    if outcome != "finished":
+        raise AapoError("The run stopped, for the reason above.")

@@ -1,0 +1,100 @@
+"""Keeping one host's samplers running, and leaving no process of theirs behind."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from aapo.errors import AapoError
+from aapo.launching.job import Host, Job
+from aapo.runs.folder import RunFolder
+from aapo.runs.launch_folder import ATTEMPT_VARIABLE, LaunchFolder
+from aapo.utils.cores import usable_cores
+from aapo.utils.storage import write_atomically
+
+CANNOT_START = 2  # A sampler exits with this code if starting it again would not help.
+_POLL_SECONDS = 0.1
+_LOG_LINES_SHOWN = 3
+# The shell kills the whole process group once its input closes, which happens however this process ends.
+_TIED_TO_PARENT = 'exec 3<&0; (trap "" TERM USR2; read _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
+
+
+@contextmanager
+def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -> Iterator[None]:
+    """Run the host's samplers for the length of the block, on the GPUs after those of its trainers."""
+    if host.samplers and os.name != "posix":
+        raise AapoError("Samplers can be started only on Linux and macOS. Use WSL, or set num_samplers to 0.")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = (visible.split(",") if visible else list(map(str, range(host.gpus))))[host.trainers : host.gpus]
+    stop, threads = threading.Event(), []
+    for place, index in enumerate(host.samplers):
+        environment = {**threads_of_each_process(host), **os.environ, ATTEMPT_VARIABLE: str(folder.attempt)}
+        if job.uses_gpus:
+            own_gpus = gpus[place * job.devices_per_sampler : (place + 1) * job.devices_per_sampler]
+            environment["CUDA_VISIBLE_DEVICES"] = ",".join(own_gpus)
+        arguments = job, folder, index, address, environment, stop
+        threads.append(threading.Thread(target=_keep_running, args=arguments, daemon=True, name="aapo-sampler"))
+        threads[-1].start()
+    try:
+        yield
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+
+
+def threads_of_each_process(host: Host) -> dict[str, str]:
+    return {"OMP_NUM_THREADS": str(max(1, usable_cores() // (host.trainers + len(host.samplers))))}
+
+
+def _keep_running(
+    job: Job, folder: LaunchFolder, index: int, address: str, environment: Mapping[str, str], stop: threading.Event
+) -> None:
+    """Replace the sampler whenever it dies. If that happens too often within one step, tell the trainer why."""
+    command = [sys.executable, "-P", "-m", "aapo.launching.sampler_process", str(folder.recipe), str(index), address]
+    log, metrics = folder.logs / f"sampler-{index}.log", RunFolder(job.output_dir).metrics
+    deaths, logged_bytes = 0, -1
+    while True:
+        with _process_group(command, environment, job.working_dir, log) as process:
+            while process.poll() is None and not stop.wait(_POLL_SECONDS):
+                pass
+        folder.sampler_address(index).unlink(missing_ok=True)
+        if stop.is_set():
+            return
+        before, logged_bytes = logged_bytes, metrics.stat().st_size if metrics.exists() else 0
+        deaths = deaths + 1 if logged_bytes == before else 1
+        if deaths > job.max_restarts or process.returncode == CANNOT_START:
+            lines = log.read_text(errors="replace").splitlines()
+            ending = "\n".join(lines[-1:] if process.returncode == CANNOT_START else lines[-_LOG_LINES_SHOWN:])
+            failure = f"Sampler {index} cannot be kept running. Its log, {log}, ends:\n{ending}"
+            write_atomically(folder.sampler_address(index), json.dumps({"failure": failure}))
+            return
+
+
+@contextmanager
+def _process_group(
+    command: Sequence[str], environment: Mapping[str, str], working_dir: str, log: Path
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Start a command, and at the end of the block kill it with all that it has started."""
+    with (
+        log.open("ab") as output,
+        subprocess.Popen(
+            ["sh", "-c", _TIED_TO_PARENT, "sh", *command],
+            env=environment,
+            cwd=working_dir,
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        ) as process,
+    ):
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)

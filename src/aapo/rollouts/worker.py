@@ -1,0 +1,75 @@
+"""Collecting one step's batch with one sampler: the policy's rollouts, and then the reference's."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from aapo.algorithms.skipping import Streaks
+from aapo.distributed.ranks import Ranks
+from aapo.rollouts.collector import RolloutCollector
+from aapo.rollouts.generator import TrainerState
+from aapo.rollouts.stopwatch import Stopwatch
+from aapo.rollouts.types import RolloutBatch
+from aapo.sampling.types import Sampler
+from aapo.sampling.weight_sync import WeightSync, WeightVersion
+
+Weights = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class BatchRequest:
+    """All that decides a step's batch."""
+
+    position: int  # Its prompts begin here in the data order.
+    streaks: Streaks
+    trainer_state: TrainerState
+    policy_step: int  # It is sampled from the weights after this step.
+    trained: Weights
+    frozen: dict[str, Tensor]  # The policy and the reference share these.
+    reference_step: int  # The reference was last replaced after this step.
+
+
+@dataclass(frozen=True)
+class RolloutWorker:
+    """A sampler, and the collector that uses it. All ranks call its methods together."""
+
+    collector: RolloutCollector
+    sampler: Sampler
+    weight_sync: WeightSync
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.collector.generator.ranks
+
+    def collect(
+        self,
+        request: BatchRequest,
+        stopwatch: Stopwatch,
+        reference_turn: Callable[[], AbstractContextManager] = nullcontext,
+    ) -> RolloutBatch:
+        """Sample the prompts with the policy and, if the margin needs it, with the reference, and score both."""
+        collector, state = self.collector, request.trainer_state
+        with stopwatch("sampling"):
+            self.load_policy(request.policy_step, {**request.frozen, **request.trained})
+            pending = collector.sample_policy(self.sampler, request.position, request.streaks, state, stopwatch)
+        if not collector.reference.num_generations:
+            self.weight_sync.release()
+            return pending.wait()
+        get_sampler = partial(self._reference_sampler, request)
+        with reference_turn(), stopwatch("reference"):
+            wait_for_reference = collector.sample_reference(get_sampler, pending.positions, state, stopwatch)
+        self.weight_sync.release()
+        return pending.wait().with_reference(wait_for_reference())
+
+    def load_policy(self, step: int, weights: Weights) -> None:
+        version = WeightVersion("policy", step)
+        self.ranks.run_and_gather(lambda: self.weight_sync.send(version, lambda: weights))
+
+    def _reference_sampler(self, request: BatchRequest) -> Sampler:
+        """Load the reference's weights into the sampler, and return the sampler."""
+        version = WeightVersion("reference", request.reference_step)
+        self.weight_sync.send(version, partial(self.collector.reference.weights, request.frozen))
+        return self.sampler

@@ -1,0 +1,71 @@
+"""Sending weights from the trainer's GPU to a vLLM server's, with vLLM's own weight transfer."""
+
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+import torch
+from torch import Tensor
+
+from aapo.distributed.network import free_port
+from aapo.errors import AapoError, summarise_error
+from aapo.sampling.server import ServerSampler, ServerUnavailableError
+
+
+class NcclSender:
+    """An NCCL group of this process and one server's workers. Each server has its own, so each can fail alone."""
+
+    def __init__(self, client: ServerSampler, device: torch.device) -> None:
+        from vllm.distributed.weight_transfer import HTTPVLLMWeightSyncClient, WeightTransferTrainerFactory
+        from vllm.distributed.weight_transfer.nccl_engine import NCCLTrainerInitInfo
+
+        self._url, self._source = client.url, _TensorSource(device)
+        workers = client.send("GET", "/get_world_size")[0]["world_size"]
+        address = _own_address_towards(client.url)
+        info = NCCLTrainerInitInfo(address, free_port(address), world_size=1 + workers, rank=0)
+        control = HTTPVLLMWeightSyncClient(client.url.removesuffix("/v1"))
+        try:
+            self._engine = WeightTransferTrainerFactory.trainer_init(info, client=control, source=self._source)
+        except Exception as error:
+            raise AapoError(
+                f"NCCL could not connect to the server at {self._url} ({summarise_error(error)}). "
+                "It must be on other GPUs than the trainer. Or set weight_transfer to folder."
+            ) from error
+
+    def send(self, tensors: Mapping[str, Tensor]) -> None:
+        self._source.tensors = tensors
+        try:
+            self._engine.send_weights()
+        except (OSError, RuntimeError) as error:
+            raise ServerUnavailableError(f"The server at {self._url} failed ({summarise_error(error)}).") from error
+        finally:
+            self._source.tensors = {}
+
+    def close(self) -> None:
+        with suppress(OSError, RuntimeError):
+            self._engine.shutdown()
+
+
+class _TensorSource:
+    """vLLM's `WeightSource` for tensors in host memory. Each is on the GPU only while it is sent."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.tensors: Mapping[str, Tensor] = {}
+        self._device = device
+
+    def metadata(self) -> list[Any]:
+        from vllm.distributed.weight_transfer import ParamMeta
+
+        return [ParamMeta(name, tensor.dtype, tuple(tensor.shape)) for name, tensor in self.tensors.items()]
+
+    def __iter__(self) -> Iterator[tuple[str, Tensor]]:
+        return ((name, tensor.to(self._device)) for name, tensor in self.tensors.items())
+
+
+def _own_address_towards(url: str) -> str:
+    """Return this host's address on the interface that leads to the server."""
+    server = urlsplit(url)
+    with socket.create_connection((server.hostname, server.port or 80)) as connection:
+        return connection.getsockname()[0]

@@ -1,0 +1,120 @@
+"""The trainer's side of its servers: publishing weights to them, and a `Sampler` that draws from one version."""
+
+import math
+import shutil
+import uuid
+from collections import abc
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from aapo.models.skeleton import NamedWeights
+from aapo.sampling.paused import InRounds, PausedSequences, SequenceSource
+from aapo.sampling.remote.pool import ServerPool
+from aapo.sampling.remote.weights import Probe, PublishedWeights
+from aapo.sampling.sequence import Sequence, make_sequences
+from aapo.sampling.turns import Batch, generate_by_turns
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
+from aapo.sampling.weight_sync import WeightVersion
+from aapo.utils.compute_lock import raise_if_cancelled, while_waiting
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+_REQUESTS_PER_SERVER = 256
+
+
+class RemoteSamplers:
+    """A run's servers, and the versions of the weights that its batches in flight need."""
+
+    def __init__(
+        self, pool: ServerPool, reference_pool: ServerPool | None, folder: Path, batch_size: int | None
+    ) -> None:
+        self.pool, self.reference_pool = pool, reference_pool or pool
+        self.requests_per_server = batch_size or _REQUESTS_PER_SERVER
+        self.published: dict[WeightVersion, PublishedWeights] = {}
+        self._folder, self._run_id = folder, uuid.uuid4().hex[:8]
+        shutil.rmtree(folder, ignore_errors=True)  # A run that was killed has left its weights there.
+
+    def publish(
+        self,
+        version: WeightVersion,
+        tensors: Mapping[str, Tensor],
+        probe: Probe,
+        model: "PreTrainedModel",
+        peft_model: Any,
+    ) -> None:
+        """Make a version available. Each server loads it with its first request for it."""
+        name = f"{version.model}-{version.step}-{self._run_id}"
+        weights = PublishedWeights(name, version.step, tensors, probe, self._folder / name, model, peft_model)
+        self.published[version] = weights
+
+    def discard(self, version: WeightVersion) -> None:
+        if weights := self.published.pop(version, None):
+            weights.discard()
+
+    def close(self) -> None:
+        for pool in {self.pool, self.reference_pool}:
+            pool.close()
+        for version in list(self.published):
+            self.discard(version)
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class PoolSampler:
+    """A `Sampler` on the servers, and its own `WeightSync`, which only chooses among the published versions."""
+
+    def __init__(self, samplers: RemoteSamplers | None) -> None:
+        self.version: WeightVersion | None = None
+        self._samplers = samplers  # Only the first rank has them, and only that rank gets requests.
+
+    def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
+        self.version = version
+
+    def load(self, weights: NamedWeights) -> None:
+        raise NotImplementedError("Weights reach the servers through RemoteSamplers.publish.")
+
+    def stream(
+        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
+        if requests:
+            yield from group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
+
+    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        return self._generate([], source)
+
+    def release(self) -> None:
+        self.version = None
+
+    def close(self) -> None:
+        """Do nothing, since `RemoteSamplers` owns the connections."""
+
+    def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
+        samplers, version = self._samplers, self.version
+        assert samplers is not None and version is not None
+        pool = samplers.reference_pool if version.model == "reference" else samplers.pool
+        weights = samplers.published[version]
+        sample = partial(pool.sample, weights)
+        with ExitStack() as stack:
+            with while_waiting(is_cancellable=False):
+                takes_batches = pool.wait_for_server().takes_batches
+                if pool is samplers.pool and not (takes_batches or weights.is_adapter):
+                    pool.weights_lock.acquire(version.step)
+                    stack.callback(pool.weights_lock.release)
+            raise_if_cancelled()
+            if takes_batches:
+                split = partial(_split_evenly, len(pool), {seq: place for place, seq in enumerate(unsent)})
+                yield from generate_by_turns(unsent, InRounds(paused), sample, len(pool), split)
+            else:
+                yield from generate_by_turns(unsent, paused, sample, len(pool) * samplers.requests_per_server)
+
+
+def _split_evenly(parts: int, places: Mapping[Sequence, int], seqs: Batch) -> list[Batch]:
+    """Split the sequences in a way that depends neither on which servers are up, nor on which answered first."""
+    seqs = sorted(seqs, key=lambda seq: places.get(seq, 0))
+    size = math.ceil(len(seqs) / parts) or 1
+    return [seqs[start : start + size] for start in range(0, len(seqs), size)]

@@ -1,0 +1,201 @@
+"""A stock `vllm serve`: giving it weights, checking that it has them, and sampling from it."""
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Literal
+
+import torch
+
+from aapo.errors import AapoError
+from aapo.sampling.remote.nccl import NcclSender
+from aapo.sampling.remote.weights import PublishedWeights
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.server import JsonObject, ServerRefusedError, ServerSampler, ServerUnavailableError
+from aapo.sampling.types import Completion
+
+# These are means in nats per token. Rounding stays well below them.
+_LARGEST_GAP_IN_FLOAT32, _LARGEST_GAP_IN_16_BITS = 0.01, 0.15
+_TOKENS_PER_EVENT = 64  # An event for each token would keep the trainer's process busy.
+_NOT_FOUND = 404
+
+
+@dataclass(frozen=True)
+class VllmNeeds:
+    """What the run needs of its servers."""
+
+    device: torch.device
+    dtype: str
+    lora_r: int
+    weight_transfer: Literal["folder", "nccl"]
+    longest_sequence: int
+
+
+class _CheckedServer:
+    takes_batches = False
+
+    def __init__(self, client: ServerSampler, needs: VllmNeeds) -> None:
+        self._client, self._needs = client, needs
+        self._loading = threading.Lock()
+        self._base_name = client.model_card["id"]
+        self._is_float32 = False  # This says whether both the server and the trainer are known to compute in it.
+        if client.max_model_len and client.max_model_len < needs.longest_sequence:
+            raise AapoError(
+                f"The server at {client.url} has a max_model_len of {client.max_model_len:,} tokens, and this run may "
+                f"need {needs.longest_sequence:,}. Start it with --max-model-len {needs.longest_sequence}."
+            )
+
+    def _request_turns(self, model: str, seqs: list[Sequence]) -> list[Completion]:
+        turns = [self._client.request_turn(seq, model=model, stream_interval=_TOKENS_PER_EVENT) for seq in seqs]
+        for seq, turn in zip(seqs, turns, strict=True):
+            if len(turn.logprobs) != len(turn.ids):
+                raise AapoError(f"The server at {self._client.url} sends no token ids or log-probabilities. Use vLLM.")
+            if not turn.finished and len(turn.ids) < min(
+                seq.tokens_left, self._needs.longest_sequence - seq.num_tokens
+            ):
+                raise ServerUnavailableError(f"The server at {self._client.url} broke an answer off.")
+        return turns
+
+    def _check_logprobs(self, model: str, weights: PublishedWeights, advice: str) -> None:
+        """Raise unless the server's log-probabilities are the trainer's. vLLM itself only warns of missing weights."""
+        probe = weights.probe
+        body = {"model": model, "prompt": probe.token_ids, "max_tokens": 1, "prompt_logprobs": 0}
+        (reply,) = self._client.send("POST", "completions", body)
+        try:
+            served = zip(probe.token_ids[1:], reply["choices"][0]["prompt_logprobs"][1:], probe.logprobs, strict=True)
+            gap = fmean(abs(by_token[str(token)]["logprob"] - expected) for token, by_token, expected in served)
+        except (LookupError, TypeError, ValueError):
+            raise AapoError(f"The server at {self._client.url} sends no prompt_logprobs. Use vLLM.") from None
+        if not gap <= (_LARGEST_GAP_IN_FLOAT32 if self._is_float32 else _LARGEST_GAP_IN_16_BITS):
+            raise AapoError(
+                f"The server at {self._client.url} does not have the weights of step {weights.step}: its "
+                f"log-probabilities differ from the trainer's by {gap:.3f} a token. {advice}"
+            )
+
+
+class VllmReferenceServer(_CheckedServer):
+    """A server that holds the starting model. It is checked once, and never gets weights."""
+
+    _is_checked = False
+
+    def sample(self, weights: PublishedWeights, seqs: list[Sequence]) -> list[Completion]:
+        with self._loading:
+            if not self._is_checked:
+                self._check_logprobs(self._base_name, weights, "Serve the starting model at reference_server_url.")
+                self._is_checked = True
+        return self._request_turns(self._base_name, seqs)
+
+    def close(self) -> None:
+        self._client.close()
+
+
+class VllmServer(_CheckedServer):
+    """A server that holds one version of the full weights at a time, or any number of adapters."""
+
+    def __init__(self, client: ServerSampler, needs: VllmNeeds) -> None:
+        super().__init__(client, needs)
+        config = self._read_config()
+        self._is_cpu = config["device_config"]["device"] == "cpu"
+        self._is_float32 = needs.dtype == "float32" and config["model_config"]["dtype"] == "torch.float32"
+        self._loaded: list[PublishedWeights] = []
+        self._nccl: NcclSender | None = None
+        self._client.send("POST", "/resume")  # A run that was killed during a sync has left it paused.
+
+    def sample(self, weights: PublishedWeights, seqs: list[Sequence]) -> list[Completion]:
+        with self._loading:
+            if weights not in self._loaded:
+                self._load(weights)
+        try:
+            turns = self._request_turns(weights.name if weights.is_adapter else self._base_name, seqs)
+        except ServerRefusedError as error:
+            if not (weights.is_adapter and error.status == _NOT_FOUND):
+                raise
+            raise ServerUnavailableError(f"The server at {self._client.url} has lost its adapter.") from None
+        # A server that was restarted between two requests would otherwise go on with the weights that it began with.
+        if not weights.is_adapter and self._client.send("GET", "/weight_info")[0]["weight_version"] != weights.name:
+            raise ServerUnavailableError(f"The server at {self._client.url} was restarted, or another job uses it.")
+        return turns
+
+    def close(self) -> None:
+        with suppress(AapoError):
+            for weights in self._loaded:
+                if weights.is_adapter:
+                    self._unload_adapter(weights)
+        if self._nccl:
+            self._nccl.close()
+        self._client.close()
+
+    def _read_config(self) -> JsonObject:
+        """Return the server's configuration, or raise with every flag that it lacks."""
+        needs, url = self._needs, self._client.url
+        try:
+            (info,) = self._client.send("GET", "/server_info?config_format=json")
+        except ServerRefusedError:
+            raise AapoError(
+                f"The server at {url} cannot take weights. Start vLLM with VLLM_SERVER_DEV_MODE=1."
+            ) from None
+        config, missing = info["vllm_config"], []
+        if config["model_config"]["logprobs_mode"] != "processed_logprobs":
+            missing.append("--logprobs-mode processed_logprobs")
+        if needs.lora_r and (config["lora_config"] or {}).get("max_lora_rank", 0) < needs.lora_r:
+            missing.append(f"--enable-lora --max-lora-rank {max_lora_rank(needs.lora_r)}")
+        if needs.lora_r and not info["vllm_env"].get("VLLM_ALLOW_RUNTIME_LORA_UPDATING"):
+            missing.append("the variable VLLM_ALLOW_RUNTIME_LORA_UPDATING=1")
+        if needs.weight_transfer == "nccl" and not needs.lora_r and not config["weight_transfer_config"]:
+            missing.append("""--weight-transfer-config '{"backend": "nccl"}'""")
+        if missing:
+            raise AapoError(f"The server at {url} must be started with {' and '.join(missing)}.")
+        return config
+
+    def _load(self, weights: PublishedWeights) -> None:
+        if weights.is_adapter:
+            self._load_adapter(weights)
+            self._check_logprobs(weights.name, weights, "Serve the adapter's base model, with its own weights.")
+        else:
+            self._replace_weights(weights)
+            advice = "Check that it serves the same architecture, in the same dtype."
+            if self._is_cpu:
+                advice = (
+                    "vLLM's CPU build does not reload an output layer that is tied to the embeddings. "
+                    """For such a model, start it with --hf-overrides '{"tie_word_embeddings": false}'."""
+                )
+            self._check_logprobs(self._base_name, weights, advice)
+        self._loaded.append(weights)
+
+    def _load_adapter(self, weights: PublishedWeights) -> None:
+        """Load the adapter under its own name, so that nothing that vLLM cached for an earlier one can be reused."""
+        for old in [one for one in self._loaded if one.is_discarded]:
+            self._loaded.remove(old)
+            self._unload_adapter(old)
+        body = {"lora_name": weights.name, "lora_path": str(weights.as_adapter()), "load_inplace": True}
+        self._client.send("POST", "load_lora_adapter", body)
+
+    def _unload_adapter(self, weights: PublishedWeights) -> None:
+        with suppress(ServerRefusedError):
+            self._client.send("POST", "unload_lora_adapter", {"lora_name": weights.name})
+
+    def _replace_weights(self, weights: PublishedWeights) -> None:
+        send, self._loaded = self._client.send, []
+        uses_nccl = self._needs.weight_transfer == "nccl"
+        folder = None if uses_nccl else weights.as_checkpoint(with_tied_head=self._is_cpu)
+        send("POST", "/pause")
+        try:
+            if uses_nccl:
+                self._nccl = self._nccl or NcclSender(self._client, self._needs.device)
+                self._nccl.send(weights.checkpoint_tensors())
+            else:
+                send("POST", "/collective_rpc", {"method": "reload_weights", "kwargs": {"weights_path": str(folder)}})
+        except ServerUnavailableError as error:
+            raise ServerUnavailableError(
+                f"{error} It was loading {folder or 'weights'}, which it must reach."
+            ) from None
+        if not send("POST", "/reset_prefix_cache")[0]["success"]:
+            raise ServerUnavailableError(f"The server at {self._client.url} could not empty its prefix cache.")
+        send("POST", "/update_weight_version", {"new_version": weights.name})
+        send("POST", "/resume")
+
+
+def max_lora_rank(lora_r: int) -> int:
+    """Return the smallest value of vLLM's --max-lora-rank that allows this rank."""
+    return next((rank for rank in (8, 16, 32, 64, 128, 256, 320) if rank >= lora_r), 512)

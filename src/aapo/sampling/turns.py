@@ -1,0 +1,77 @@
+"""The loop of a sampler that asks a server for whole turns."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+
+from aapo.sampling.paused import SequenceSource
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.types import Completion, SequenceOutput
+from aapo.utils.compute_lock import raise_if_cancelled, while_waiting
+
+_POLL_SECONDS = 0.01
+_CANCEL_CHECK_SECONDS = 0.5
+
+Batch = list[Sequence]
+
+
+def one_by_one(seqs: Batch) -> list[Batch]:
+    return [[seq] for seq in seqs]
+
+
+def generate_by_turns(
+    unsent: Batch,
+    paused: SequenceSource,
+    request_turns: Callable[[Batch], list[Completion]],
+    concurrency: int,
+    split: Callable[[Batch], list[Batch]] = one_by_one,
+) -> Iterator[SequenceOutput]:
+    """Yield each sequence's output as it finishes.
+
+    `split` divides the sequences that are ready into requests. Up to `concurrency` threads call `request_turns`.
+    """
+    waiting: SimpleQueue[Batch | None] = SimpleQueue()  # None tells a thread to end.
+    answered: SimpleQueue[tuple[Batch, Future[list[Completion]]]] = SimpleQueue()
+    has_ended = threading.Event()
+
+    def send_requests() -> None:
+        while (batch := waiting.get()) and not has_ended.is_set():
+            turns: Future[list[Completion]] = Future()
+            try:
+                turns.set_result(request_turns(batch))
+            except Exception as error:
+                turns.set_exception(error)
+            answered.put((batch, turns))
+            if turns.exception():
+                return
+
+    num_threads = num_running = 0
+    try:
+        while unsent or num_running or paused:
+            raise_if_cancelled()
+            ready = [*unsent, *paused.resume(block=not (num_running or unsent))]
+            unsent, finished = [], [seq.output for seq in ready if not seq.tokens_left]
+            for batch in split([seq for seq in ready if seq.tokens_left]):
+                waiting.put(batch)
+                num_running += 1
+                if num_threads < min(concurrency, num_running):
+                    num_threads += 1
+                    # Daemons, unlike an executor's threads, let Ctrl-C leave without waiting for replies.
+                    threading.Thread(target=send_requests, daemon=True).start()
+            yield from finished
+            if not num_running:
+                continue
+            with suppress(Empty):
+                with while_waiting():
+                    batch, turns = answered.get(timeout=_POLL_SECONDS if paused else _CANCEL_CHECK_SECONDS)
+                num_running -= 1
+                for seq, turn in zip(batch, turns.result(), strict=True):
+                    seq.append_turn(turn)
+                    if not paused.pause_for_reply(seq):
+                        yield seq.output
+    finally:
+        has_ended.set()
+        for _ in range(num_threads):
+            waiting.put(None)

@@ -1,0 +1,98 @@
+"""A batch that a thread of its own collects while earlier steps train."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+
+from aapo.algorithms.skipping import Streaks
+from aapo.planning.plan import Plan
+from aapo.rollouts.stopwatch import Stopwatch
+from aapo.rollouts.types import RolloutBatch
+from aapo.rollouts.worker import BatchRequest, RolloutWorker
+from aapo.user_code.randomness import seed_calls_of_thread
+from aapo.utils.compute_lock import ComputeLock, raise_if_cancelled, while_waiting
+
+Result = TypeVar("Result")
+
+
+class BatchInFlight:
+    """Wherever the order of two batches could change a result, this one waits for the one before it."""
+
+    def __init__(
+        self,
+        step: int,
+        plan: Plan,
+        worker: RolloutWorker,
+        previous: "BatchInFlight | None",
+        reference_ready: Future[None],
+    ) -> None:
+        self._step, self._plan, self._worker, self._reference_ready = step, plan, worker, reference_ready
+        self._batch: Future[RolloutBatch] = Future()
+        self._stopwatch = Stopwatch()
+        self.next_start: Future[tuple[int, Streaks]] = Future()  # This is the next batch's position and streaks.
+        self.reference_sampled: Future[None] = Future()
+        self._start = previous.next_start if previous else None
+        self._earlier_reference = previous.reference_sampled if previous else None
+
+    def start(self, request: BatchRequest, lock: ComputeLock, seed: int) -> None:
+        self.thread = threading.Thread(target=self._run, args=[request, lock, seed], daemon=True, name="aapo-rollouts")
+        self.thread.start()
+
+    def wait(self) -> None:
+        """Wait for the batch, and raise any error that collecting it met."""
+        self._batch.result()
+
+    def result(self, stopwatch: Stopwatch) -> RolloutBatch:
+        """Return the batch, and add the seconds of its phases to the step's."""
+        for phase, seconds in self._stopwatch.seconds.items():
+            stopwatch.seconds[phase] += seconds
+        return self._batch.result()
+
+    def _run(self, request: BatchRequest, lock: ComputeLock, seed: int) -> None:
+        try:
+            if self._plan.source.device.type == "cuda":  # Each thread has its own current device.
+                torch.cuda.set_device(self._plan.source.device)
+            seed_calls_of_thread(seed)
+            with lock.collecting(self._step):
+                batch = self._collect(request)
+            self._batch.set_result(batch)
+        except BaseException as error:
+            self._batch.set_exception(error)
+            self.next_start.cancel()
+            self.reference_sampled.cancel()
+
+    def _collect(self, request: BatchRequest) -> RolloutBatch:
+        worker = self._worker
+        worker.ranks.run_and_gather(raise_if_cancelled)
+        if self._start and not worker.collector.config.keeps_every_prompt:  # Its prompts depend on the last results.
+            position, streaks = self._wait_for(self._start)
+            request = replace(request, position=position, streaks=streaks)
+        batch = worker.collect(request, self._stopwatch, self._reference_turn)
+        streaks = batch.streaks_after(request.streaks) if self._plan.settings.skip_equal_prompts else request.streaks
+        self.next_start.set_result((request.position + batch.prompts_drawn, streaks))
+        return batch
+
+    @contextmanager
+    def _reference_turn(self) -> Iterator[None]:
+        self._wait_for(self._reference_ready)
+        # Without episodes, the reference also samples for later steps, which must then find that in the cache.
+        if self._earlier_reference and not self._plan.has_episodes:
+            self._wait_for(self._earlier_reference)
+        yield
+        self.reference_sampled.set_result(None)
+
+    def _wait_for(self, future: Future[Result]) -> Result:
+        def wait() -> None:
+            if future.done():
+                future.result()
+                return
+            with while_waiting():
+                future.result()
+
+        self._worker.ranks.run_and_gather(wait)
+        return future.result()
