@@ -20,6 +20,7 @@ HAS_TORCH := -c 'import importlib.util as util; exit(not util.find_spec("torch")
 TORCH_PYTHON = $(or $(shell for one in $(PYTHON) python $(BIN)/python; do $$one $(HAS_TORCH) 2>/dev/null && echo $$one && break; done),$(PYTHON))
 ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" $(TORCH_PYTHON)
 PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+VLLM_TESTS := tests/sampling/vllm/test_sampler.py tests/sampling/vllm/test_training_on_servers.py
 GPU_ARGS = $(if $(SMALL),--small) $(ARGS)
 
 .PHONY: setup quickstart test test-end-to-end test-accelerator test-slow test-vllm test-gpu lint docs same-results
@@ -80,10 +81,10 @@ test-slow: setup .venv/gguf-sample
 
 test-vllm: .venv-vllm/ready
 ifeq ($(VLLM_BUILD),cuda)
-	$(VLLM_BIN)/pytest tests/sampling/vllm/test_sampler.py
+	$(VLLM_BIN)/pytest $(VLLM_TESTS)
 else
 	OMP_NUM_THREADS=1 VLLM_CPU_OMP_THREADS_BIND=nobind \
-		$(VLLM_BIN)/pytest --numprocesses 2 --dist loadgroup tests/sampling/vllm/test_sampler.py
+		$(VLLM_BIN)/pytest --numprocesses 2 --dist loadgroup $(VLLM_TESTS)
 endif
 
 test-gpu:
@@ -107,6 +108,7 @@ same-results: setup
 
 bench: setup .venv-vllm/ready
 	$(BIN)/python benchmarks/speed.py --log runs/bench-$$(git describe --always --dirty).json
+	$(BIN)/python benchmarks/lag.py
 
 bench-short: setup
 	$(BIN)/python benchmarks/speed.py --short --steps 1 --parts step

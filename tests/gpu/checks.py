@@ -253,3 +253,27 @@ def check_vllm_weight_sync(setup):
             gaps += [step()["logprob_gap"] for _ in range(3)]
     assert max(gaps) < _MAX_LOGPROB_GAP, gaps
     return f"at most {max(gaps):.3f} nats a token from the trainer, in two engines"
+
+
+def check_lag(setup):
+    """Sample ahead on threads that share the trainer's device. With a rate of 0, stale weights must change nothing."""
+    changes = {"max_staleness": 2, "max_steps": 5, "learning_rate": 0}
+    with shapes.stepping(shapes.settings_for(setup, "shallow", 4, 4, 64, **changes)) as (_, step):
+        logged = [step() for _ in range(5)]
+    gap = max(row["logprob_gap"] for row in logged)
+    assert gap < _MAX_LOGPROB_GAP and not any(row["masked_ratio"] for row in logged), logged
+    return f"at most {gap:.3f} nats a token from the trainer, with three batches in flight"
+
+
+def check_vllm_samplers(setup, weight_transfer):
+    """Train with a vLLM server on a second GPU, at a learning rate so high that stale weights there would show."""
+    require("vllm")
+    if setup.is_small:
+        raise Skipped("'make test-vllm' tests the CPU build")
+    if torch.cuda.device_count() < 2:
+        raise Skipped("it needs two GPUs")
+    changes = {"use_vllm": True, "num_samplers": 1, "weight_transfer": weight_transfer, "learning_rate": 1e-3}
+    run = aapo.train(**shapes.settings_for(setup, "shallow", 4, 4, 64, **changes))
+    gap = max(row["logprob_gap"] for row in runs.metrics(run))
+    assert gap < _MAX_LOGPROB_GAP, gap
+    return f"at most {gap:.3f} nats a token from the trainer"

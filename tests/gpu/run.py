@@ -29,6 +29,9 @@ JOBS = {
     "offload": check_job("check_offloading", 6),
     "tools": check_job("check_tool_use", 4),
     "kill-and-resume": check_job("check_resume_after_kill", 8),
+    "lag": check_job("check_lag", 8),
+    "samplers-by-folder": check_job("check_vllm_samplers", math.inf, weight_transfer="folder"),
+    "samplers-by-nccl": check_job("check_vllm_samplers", math.inf, weight_transfer="nccl"),
     # It runs alone, because vLLM stops if the card's free memory changes while it measures.
     "vllm": check_job("check_vllm_weight_sync", math.inf),
 }

@@ -1,12 +1,18 @@
 import pytest
 import torch
-from support import jobs
+from support import gate
 
 
 @pytest.fixture
 def job(small, tmp_path):
     """The settings of a run with a lag, whose steps a test can hold back."""
-    changes = {"reward_funcs": [f"{jobs.__file__}:gated"], "max_staleness": 1, "max_steps": 8, "save_steps": 2}
+    changes = {
+        "reward_funcs": [f"{gate.__file__}:gated"],
+        "concurrent_rewards": True,
+        "max_staleness": 1,
+        "max_steps": 8,
+        "save_steps": 2,
+    }
     return small | changes | {"reference_cache": None, "learning_rate": 5e-3, "output_dir": tmp_path / "run"}
 
 

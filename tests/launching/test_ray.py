@@ -32,6 +32,10 @@ def two_nodes():
         yield next(line.split()[1] for line in cluster.stdout if line.startswith("address"))
 
 
+def raylet_of(process):
+    return next(parent for parent in process.parents() if parent.name() == "raylet")
+
+
 def test_on_two_nodes_a_lost_samplers_host_and_a_killed_trainer_change_nothing(
     job, two_nodes, in_one_process, tmp_path
 ):
@@ -41,7 +45,7 @@ def test_on_two_nodes_a_lost_samplers_host_and_a_killed_trainer_change_nothing(
     with jobs.running(job | changes, tmp_path, **ON_LOOPBACK) as running:
         running.wait_for(tmp_path / "hold-3-reached")
         (sampler,), (trainer,) = running.processes("sampler_process"), running.trainers()
-        assert sampler.environ()["RAY_NODE_ID"] != trainer.environ()["RAY_NODE_ID"]
+        assert raylet_of(sampler) != raylet_of(trainer)
         sampler.parent().kill()
         (tmp_path / "hold-3").unlink()
         running.wait_for(tmp_path / "hold-7-reached")

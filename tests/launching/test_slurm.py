@@ -1,4 +1,4 @@
-"""`launcher: slurm`, on a Slurm of one node that the test starts. That needs root, and Debian's slurmctld and slurmd."""
+"""`launcher: slurm`, on a Slurm of one node that the test starts. That needs root, slurmctld, slurmd and munge."""
 
 import os
 import shutil

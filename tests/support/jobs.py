@@ -19,15 +19,6 @@ def wait_until(condition, seconds=180, process=None):
     return result
 
 
-def gated(completions, trainer_state, **_):
-    """A reward that holds a step back for as long as the working folder has a file named after it."""
-    gate = f"hold-{trainer_state.global_step + 1}"
-    while os.path.exists(gate):
-        open(f"{gate}-reached", "w").close()
-        time.sleep(0.02)
-    return [sum(map(str.isdigit, str(text))) for text in completions]
-
-
 class Job:
     """A running command. All the processes that it starts, on any launcher, have its mark in their environment."""
 

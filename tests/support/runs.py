@@ -50,7 +50,12 @@ def weights(folder):
 
 def assert_same_run(one, other):
     """Assert that two runs have the same metrics and the same final weights, bit for bit."""
-    assert metrics(one) == metrics(other)
+    assert metrics(one) == metrics(other), [
+        (name, row[name], theirs.get(name))
+        for row, theirs in zip(metrics(one), metrics(other), strict=False)
+        for name in row
+        if row[name] != theirs.get(name)
+    ][:5]
     torch.testing.assert_close(weights(one / "final"), weights(other / "final"), rtol=0, atol=0)
 
 

@@ -97,8 +97,12 @@ def add(a: int, b: int) -> int:
 
 
 async def dawdles(client, question):
-    await asyncio.sleep(random.SystemRandom().choice([0, 0.05]))
-    return await agents.chats(client, question=question)
+    messages = [agents.user(question)]
+    for _ in range(3):
+        await asyncio.sleep(random.SystemRandom().choice([0, 0.05]))
+        text = (await agents.ask(client, messages, max_tokens=4)).content
+        messages += [{"role": "assistant", "content": text}, agents.user("go on")]
+    return len(text)
 
 
 @pytest.mark.parametrize("kind", ["reward", "tools", "agent"])

@@ -5,12 +5,15 @@ import inspect
 
 import pytest
 import torch
+from support import runs
 from transformers import BitsAndBytesConfig, HfArgumentParser, TrainerCallback
 
+import aapo
 from aapo import AapoError
 from aapo.config.training import TrainSettings
+from aapo.config.trl.script import translate_keywords
 from aapo.data import loading
-from aapo.trl import AAPOConfig, AAPOTrainer, GRPOConfig, GRPOTrainer
+from aapo.trl import AAPOConfig, AAPOTrainer, AsyncGRPOConfig, AsyncGRPOTrainer, GRPOConfig, GRPOTrainer
 from aapo.trl.settings import MOST_ROWS_WITHOUT_PROMPT_LIMIT
 
 
@@ -130,3 +133,27 @@ def test_code_that_would_never_run_is_refused(arguments, message, make_trainer):
 def test_trls_parser_is_pointed_to():
     with pytest.raises(ImportError, match="Keep importing it from trl"):
         from aapo.trl import TrlParser  # noqa: F401
+
+
+def test_the_asynchronous_config_has_trls_defaults_and_its_names_are_translated(make_trainer):
+    trl = pytest.importorskip("trl")
+    theirs = {one.name: one.default for one in dataclasses.fields(trl.AsyncGRPOConfig)}
+    assert all(getattr(AsyncGRPOConfig(), name) == theirs[name] for name in AsyncGRPOConfig.__annotations__)
+
+    given = {"vllm_importance_sampling_clip_max": 3.0, "token_budget": 900, "use_cpu": True, "bf16": False}
+    ours = settings_of(make_trainer(kind=AsyncGRPOTrainer, args=AsyncGRPOConfig("out", **given)))
+    keywords = {"args": trl.AsyncGRPOConfig("out", **given), "model": "any", "dataset": "any"}
+    for settings in (ours, TrainSettings.from_dict(translate_keywords(keywords))):
+        assert (settings.max_staleness, settings.server_urls) == (4, ["http://localhost:8000"])
+        assert (settings.stale_ratio_bounds, settings.micro_batch_tokens) == ((0.5, 3.0), 900)
+        assert (settings.max_completion_length, settings.lr_scheduler_type) == (2048, "constant")
+    assert settings_of(make_trainer({"vllm_server_base_url": "http://localhost:8000"})).server_url is None
+    with pytest.raises(aapo.AapoError, match="weight_sync_steps is not offered"):
+        make_trainer(kind=AsyncGRPOTrainer, args=AsyncGRPOConfig("out", weight_sync_steps=2))
+
+
+def test_an_asynchronous_script_trains_without_a_server(make_trainer, config):
+    args = AsyncGRPOConfig(**config, vllm_server_base_url=None, max_staleness=1)
+    trainer = make_trainer(kind=AsyncGRPOTrainer, args=args)
+    assert trainer.train().global_step == 2
+    assert [row["staleness"] for row in runs.rows("out/metrics.jsonl")] == [0, 1]

@@ -29,11 +29,6 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
     return recipe | portable_reward_settings(settings) | portable_tool_settings(settings)
 
 
-def is_only_in_python(value: object) -> bool:
-    """Return whether a recipe's value stands in for data or a function that exists only in the user's script."""
-    return any(placeholder in str(value) for placeholder in (IN_MEMORY, "<python>:"))
-
-
 def portable_reward_settings(settings: RewardSettings) -> dict[str, Any]:
     """Return the settings of rewards that hold functions or paths."""
     tokenizers = settings.reward_processing_classes

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import torch
 
-from aapo.config.portable import as_recipe, is_only_in_python
+from aapo.config.portable import as_recipe
 from aapo.config.training import TrainSettings
 from aapo.distributed.network import LOOPBACK
 from aapo.errors import AapoError
@@ -16,6 +16,7 @@ from aapo.launching.logs import LogFollower
 from aapo.launching.on_ray import run_on_ray
 from aapo.launching.samplers import running_samplers
 from aapo.planning.plan import make_plan
+from aapo.runs.folder import is_only_in_python
 from aapo.utils.console import notice, pluralise
 from aapo.utils.paths import user_path
 from aapo.utils.yaml_files import dump_recipe

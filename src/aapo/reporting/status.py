@@ -1,11 +1,9 @@
 """`aapo status`: where a run stands, from its folder alone."""
 
-import json
 import shlex
 import time
 from statistics import fmean
 
-from aapo.data.io.sources import IN_MEMORY
 from aapo.errors import AapoError
 from aapo.reporting.balance import describe_balance
 from aapo.reporting.health import warnings_by_kind
@@ -18,14 +16,13 @@ from aapo.reporting.summary import (
     describe_scores,
     first_and_last_rows,
 )
-from aapo.runs.folder import MARKER, RunFolder
+from aapo.runs.folder import MARKER, RunFolder, is_only_in_python
 from aapo.runs.warning_log import failure_cause
 from aapo.utils.console import escape_control_characters, pluralise
 from aapo.utils.paths import user_path
 
 _RECENT_STEPS = 10
 _MAX_SUGGESTED_RUNS = 10
-_PYTHON_ONLY = (IN_MEMORY, "<python>:")  # config.yaml has these in place of what existed only in a script.
 
 
 def describe_status(run: str) -> str:
@@ -122,7 +119,7 @@ def _describe_resuming(run: Run, folder: RunFolder) -> str:
         run.settings[name]
         for name in ("dataset", "eval_dataset", "reward_funcs", "tools", "environment_factory", "agent")
     ]
-    if any(mark in json.dumps(sources, default=str) for mark in _PYTHON_ONLY):
+    if is_only_in_python(sources):
         return f"{purpose}, run its Python script again, since its data or functions exist only there."
     command = ["aapo", "train", str(folder.config.absolute())]
     if user_path(run.settings["output_dir"]).resolve() != folder.path.resolve():  # The folder was moved or copied.

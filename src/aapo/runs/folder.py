@@ -12,6 +12,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from aapo.data.io.sources import IN_MEMORY
 from aapo.runs.compat.carried_settings import carried_record, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
 from aapo.utils.console import notice
@@ -25,6 +26,11 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 4
 MARKER = "run.json"  # This file marks a folder as a run folder.
+
+
+def is_only_in_python(value: object) -> bool:
+    """Return whether a value of config.yaml stands in for data or a function that existed only in a script."""
+    return any(placeholder in str(value) for placeholder in (IN_MEMORY, "<python>:"))
 
 
 class RunFolder:

@@ -217,13 +217,14 @@ class ServerSampler:
             retries = self._config.server_retries
             if not self._has_connected:
                 retries = min(retries, _FIRST_CONNECTION_RETRIES)
-            if failures and not self._config.server_retries:
-                raise ServerUnavailableError(f"The server at {self.url} failed ({cause}).")
             if failures > retries or not self._wait_to_retry(max(retry_after, _backoff_seconds(failures)), cause):
-                raise ServerUnavailableError(
-                    f"The server at {self.url} failed {failures} times ({cause}). Check that it is up, or raise "
-                    "server_timeout or server_retries. Run the same command again to continue from here."
-                )
+                raise ServerUnavailableError(self._describe_failure(failures, cause))
+
+    def _describe_failure(self, failures: int, cause: str) -> str:
+        return (
+            f"The server at {self.url} failed {failures} times ({cause}). Check that it is up, or raise "
+            "server_timeout or server_retries. Run the same command again to continue from here."
+        )
 
     def _wait_to_retry(self, seconds: float, cause: str) -> bool:
         """Wait for `seconds`, and return False if the sampler was closed meanwhile."""

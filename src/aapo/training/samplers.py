@@ -24,7 +24,7 @@ from aapo.sampling.remote.vllm_server import VllmNeeds
 from aapo.sampling.remote.weights import Probe
 from aapo.sampling.weight_sync import InProcessWeightSync, WeightVersion
 
-_PROBE_TOKENS = 32
+_PROBE_TOKENS = 24
 
 
 class Samplers:

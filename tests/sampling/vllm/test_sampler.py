@@ -6,19 +6,15 @@ vLLM there, so the jobs that do not patch or break their process share one.
 
 import json
 import os
-import socket
-import subprocess
 import sys
-import time
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-import httpx
 import pytest
 import torch
 from safetensors.torch import save_file
-from support import agents, families, runs, tiny
+from support import agents, families, runs, tiny, vllm_servers
 
 import aapo
 
@@ -304,35 +300,11 @@ def test_auto_falls_back_from_an_engine_that_misses_a_new_weight(settings, tmp_p
 
 
 @pytest.fixture
-def server_url(settings, tmp_path, monkeypatch):
+def server_url(settings, tmp_path):
     """The address of `vllm serve`, running on loopback."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    monkeypatch.setenv("VLLM_CPU_KVCACHE_SPACE", "1")
-    monkeypatch.setenv("VLLM_NO_USAGE_STATS", "1")
-    # The command looks up its version under the name vllm, and the CPU build is called vllm-cpu.
-    (tmp_path / "alias/vllm.dist-info").mkdir(parents=True)
-    (tmp_path / "alias/vllm.dist-info/METADATA").write_text("Name: vllm\nVersion: 0.32.0+cpu\n")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "alias"))
-    flags = f"--no-enable-chunked-prefill --host 127.0.0.1 --port {port} --dtype float32 --enforce-eager".split()
-    url = f"http://127.0.0.1:{port}/v1"
-    log = tmp_path / "serve.log"
-    with log.open("w") as output:
-        server = subprocess.Popen(
-            [Path(sys.executable).with_name("vllm"), "serve", settings["model"], *flags], stdout=output, stderr=output
-        )
-    try:
-        for _ in range(400):
-            assert server.poll() is None, log.read_text()
-            try:
-                httpx.get(f"{url}/models", trust_env=False).raise_for_status()
-                break
-            except httpx.HTTPError:
-                time.sleep(1)
-        yield url
-    finally:
-        server.terminate()
-        server.wait(60)
+    with vllm_servers.starting(settings["model"], tmp_path) as server:
+        server.wait_until_up()
+        yield server.url
 
 
 def test_eval_and_reference_use_vllm_serve(

@@ -33,6 +33,11 @@ class RemoteConfig:
     needs: VllmNeeds
 
 
+class _PooledClient(ServerSampler):
+    def _describe_failure(self, failures: int, cause: str) -> str:
+        return f"The server at {self.url} failed ({cause})."  # The pool adds what happens next.
+
+
 def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBase") -> RemoteSamplers:
     """Connect to the run's servers. Those that the user names must be up, but the job's own may still be starting."""
 
@@ -40,7 +45,7 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
         # The pool does the retrying, so that it can turn to another server at once.
         model = None if address.key else config.server_model
         client_config = ServerConfig(address.url, model, config.server_timeout, server_retries=0)
-        return ServerSampler(client_config, tokenizer, None, address.key, uses_proxy=not address.key)
+        return _PooledClient(client_config, tokenizer, None, address.key, uses_proxy=not address.key)
 
     def connect(address: ServerAddress) -> Server:
         client = open_client(address)

@@ -87,10 +87,11 @@ class ServerPool:
                 if not isinstance(error, ServerUnavailableError) and member.server is server:
                     raise
                 self._drop(member, server, error)
+                cause = str(error)
             finally:
                 with self._changed:
                     self._count_request(member, -1)
-        raise AapoError(f"{member.error} A request has failed on every attempt, so see the server's log.")
+        raise AapoError(f"{cause} A request has failed on every attempt, so see the server's log.")
 
     def close(self) -> None:
         self._closed.set()

@@ -10,7 +10,7 @@ import torch
 
 from aapo.errors import AapoError
 from aapo.sampling.remote.nccl import NcclSender
-from aapo.sampling.remote.weights import PublishedWeights
+from aapo.sampling.remote.weights import Probe, PublishedWeights
 from aapo.sampling.sequence import Sequence
 from aapo.sampling.server import JsonObject, ServerRefusedError, ServerSampler, ServerUnavailableError
 from aapo.sampling.types import Completion
@@ -59,19 +59,36 @@ class _CheckedServer:
 
     def _check_logprobs(self, model: str, weights: PublishedWeights, advice: str) -> None:
         """Raise unless the server's log-probabilities are the trainer's. vLLM itself only warns of missing weights."""
-        probe = weights.probe
-        body = {"model": model, "prompt": probe.token_ids, "max_tokens": 1, "prompt_logprobs": 0}
-        (reply,) = self._client.send("POST", "completions", body)
         try:
-            served = zip(probe.token_ids[1:], reply["choices"][0]["prompt_logprobs"][1:], probe.logprobs, strict=True)
-            gap = fmean(abs(by_token[str(token)]["logprob"] - expected) for token, by_token, expected in served)
-        except (LookupError, TypeError, ValueError):
-            raise AapoError(f"The server at {self._client.url} sends no prompt_logprobs. Use vLLM.") from None
+            pairs = zip(self._served_logprobs(model, weights.probe), weights.probe.logprobs, strict=True)
+            gap = fmean(abs(served - expected) for served, expected in pairs)
+        except (LookupError, TypeError):
+            raise AapoError(f"The server at {self._client.url} ignores logprob_token_ids. Use vLLM 0.32.") from None
         if not gap <= (_LARGEST_GAP_IN_FLOAT32 if self._is_float32 else _LARGEST_GAP_IN_16_BITS):
             raise AapoError(
                 f"The server at {self._client.url} does not have the weights of step {weights.step}: its "
                 f"log-probabilities differ from the trainer's by {gap:.3f} a token. {advice}"
             )
+
+    def _served_logprobs(self, model: str, probe: Probe) -> list[float]:
+        """Ask for the next token after each prefix, since prompt_logprobs can crash a server that has adapters."""
+        targets = probe.token_ids[1:]
+        body = {
+            "model": model,
+            "prompt": [probe.token_ids[:length] for length in range(1, len(probe.token_ids))],
+            "max_tokens": 1,
+            "logprobs": 1,
+            "logprob_token_ids": sorted(set(targets)),
+            "return_tokens_as_token_ids": True,
+            "temperature": 1.0,
+            "top_p": 1.0,
+            "top_k": -1,
+            "min_p": 0.0,
+            "repetition_penalty": 1.0,
+        }
+        (reply,) = self._client.send("POST", "completions", body)
+        by_place = {choice["index"]: choice["logprobs"]["top_logprobs"][0] for choice in reply["choices"]}
+        return [by_place[place][f"token_id:{token}"] for place, token in enumerate(targets)]
 
 
 class VllmReferenceServer(_CheckedServer):
