@@ -28,6 +28,8 @@ nav:
       - how-to/run-on-a-gpu.md
       - how-to/use-many-devices.md
       - how-to/use-vllm.md
+      - how-to/sample-ahead.md
+      - how-to/run-on-a-cluster.md
       - how-to/switch-from-trl.md
       - how-to/use-in-your-trainer.md
       - how-to/upgrade.md
@@ -38,6 +40,7 @@ nav:
       - explanation/grading.md
       - explanation/fast-paths.md
       - explanation/performance.md
+      - explanation/clusters.md
   - Reference:
       - reference/settings.md
       - reference/algorithms.md
