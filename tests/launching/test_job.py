@@ -25,11 +25,11 @@ def test_samplers_are_spread_over_the_trainers_hosts_or_over_their_own():
 
 def test_restarts_are_counted_since_the_last_new_checkpoint(tmp_path):
     job, folder = make_job(tmp_path), LaunchFolder(tmp_path)
-    assert [job.count_restart(folder) for _ in range(3)] == [True, True, False]
+    assert [job.try_restart(folder) for _ in range(3)] == [True, True, False]
     (tmp_path / "checkpoints/step-000002").mkdir(parents=True)
-    assert job.count_restart(folder)
+    assert job.try_restart(folder)
     folder.stop.touch()
-    assert not job.count_restart(folder)
+    assert not job.try_restart(folder)
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,8 @@ def test_restarts_are_counted_since_the_last_new_checkpoint(tmp_path):
         ({"reference_server_url": "http://127.0.0.1:1"}, "needs the policy on servers"),
         ({"launcher": "ray", "dataset": [{"prompt": "a"}]}, "passed in Python"),
         ({"launcher": "slurm", "reward_funcs": [lambda completions: [0]]}, "passed in Python"),
+        ({"server_url": "127.0.0.1:1", "dry_run": True}, "must look like"),
+        ({"launcher": "slurm", "slurm_options": {"time": "08:00:00"}, "dry_run": True}, "number of minutes"),
         ({"launcher": "ray", "callbacks": [object()]}, "callback"),
     ],
 )

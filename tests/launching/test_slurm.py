@@ -12,6 +12,8 @@ from pathlib import Path
 import pytest
 from support import jobs, processes, runs
 
+import aapo
+
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(not all(map(shutil.which, ["slurmctld", "slurmd", "munged"])), reason="Slurm is not installed"),
@@ -75,6 +77,8 @@ def test_a_preempted_job_saves_requeues_and_resumes_and_outlives_its_command(slu
         job_id = (tmp_path / "run/launch/slurm-job-id").read_text()
         first.command.send_signal(signal.SIGHUP)
         assert first.command.wait(30) == 129
+        with pytest.raises(aapo.AapoError, match=f"Slurm job {job_id} is training this run"):
+            aapo.train(**job | {"num_samplers": 1, "learning_rate": 0.1})
         ask("scancel", "--signal=USR2", job_id)
         jobs.wait_until(lambda: ask("squeue", "--noheader", "--format=%T") == "PENDING", 90)
         assert (tmp_path / "run/checkpoints/step-000003").exists() and not first.processes()
@@ -85,6 +89,12 @@ def test_a_preempted_job_saves_requeues_and_resumes_and_outlives_its_command(slu
             assert "after step 3" in second.finish()
         assert not first.processes() and not ask("squeue", "--noheader")
     runs.assert_same_run(tmp_path / "run", in_one_process())
+
+
+def test_a_job_that_cannot_start_shows_its_log(slurm, job, monkeypatch):
+    monkeypatch.setattr("aapo.launching.on_slurm._SECONDS_BETWEEN_QUERIES", 0.5)
+    with pytest.raises(aapo.AapoError, match=r"could not run[\s\S]*no such module"):
+        aapo.train(**job, launcher="slurm", slurm_options={"setup": ["echo no such module >&2; exit 1"]})
 
 
 def test_options_that_slurm_rejects_are_named(slurm, job, command, tmp_path):

@@ -81,8 +81,9 @@ def pause():
 
 
 def noisy(completions, **_):
+    first = random.random()
     pause()
-    return [len(str(text)) + random.random() + torch.rand(1).item() for text in completions]
+    return [len(str(text)) + first * random.random() + torch.rand(1).item() for text in completions]
 
 
 def add(a: int, b: int) -> int:
@@ -96,8 +97,13 @@ def add(a: int, b: int) -> int:
     return a + b
 
 
+class Draws:
+    def on_step_end(self, *_, **__):
+        random.random()
+
+
 async def dawdles(client, question):
-    messages = [agents.user(question)]
+    messages = [agents.user(f"{question} {random.randrange(99)}")]
     for _ in range(3):
         await asyncio.sleep(random.SystemRandom().choice([0, 0.05]))
         text = (await agents.ask(client, messages, max_tokens=4)).content
@@ -115,29 +121,29 @@ def test_the_weights_do_not_depend_on_timing(kind, train, with_tools, caller, mo
         "max_completion_length": 30,
     }
     job = {
-        "reward": {"reward_funcs": [noisy], "lora_r": 2, "lora_dropout": 0.2},
+        "reward": {"reward_funcs": [noisy], "lora_r": 2, "lora_dropout": 0.2, "callbacks": [Draws()]},
         "tools": with_tools | {"tools": [add], "learning_rate": 1e-4},
-        "agent": chatter | {"agent": dawdles, "reward_funcs": [], "learning_rate": 1e-4},
+        "agent": chatter | {"agent": dawdles, "reward_funcs": [noisy], "learning_rate": 1e-4},
     }[kind]
     job = FAST | {"max_staleness": 2, "max_steps": 4, "prompts_per_step": 2} | job
     runs.assert_same_run(train("first", **job), train("second", **job))
 
 
 def test_later_batches_are_scored_while_an_earlier_one_waits_but_no_further_ahead(train, command):
-    seen, third_step = [], threading.Event()
+    seen, furthest_step = [], threading.Event()
 
     def reward(completions, trainer_state, **_):
         seen.append(trainer_state.global_step)
-        if trainer_state.global_step == 2:
-            third_step.set()
-        if trainer_state.global_step == 0:
-            assert third_step.wait(20)
+        if trainer_state.global_step == 3:
+            furthest_step.set()
+        if trainer_state.global_step == 1:
+            assert furthest_step.wait(20)
             time.sleep(0.2)
-            assert max(seen) == 2
+            assert max(seen) == 3
         return [len(text) for text in completions]
 
-    run = train(reward_funcs=[reward], concurrent_rewards=True, max_staleness=2, max_steps=5, algorithm="grpo")
-    assert sorted(set(seen)) == [0, 1, 2, 3, 4] and runs.rows(run / "metrics.jsonl")[0]["trainer_idle_share"] > 0.3
+    run = train(reward_funcs=[reward], max_staleness=2, max_steps=6, algorithm="grpo")
+    assert sorted(set(seen)) == [0, 1, 2, 3, 4, 5] and runs.rows(run / "metrics.jsonl")[1]["trainer_idle_share"] > 0.3
     assert "The trainer was idle" in command("status", run)[1]
     assert not [thread for thread in threading.enumerate() if thread.name == "aapo-rollouts"]
 

@@ -1,5 +1,6 @@
 """Running many episodes of an agent at once, and feeding their turns to a sampler."""
 
+import asyncio
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -17,7 +18,9 @@ from aapo.data.rows import Row
 from aapo.errors import AapoError
 from aapo.sampling.sequence import Sequence
 from aapo.sampling.types import Sampler
-from aapo.utils.compute_lock import while_waiting
+from aapo.user_code.event_loop import submit_awaitable
+from aapo.user_code.randomness import calling_user_code
+from aapo.utils.compute_lock import current_hold, while_waiting
 from aapo.utils.console import notice_once
 
 # Quick agents are waited for, so that the same sequences meet in a batch each time and a run repeats exactly.
@@ -76,7 +79,11 @@ class AgentRunner:
         """Play all episodes, and yield each as it ends. No sampler is asked for if every turn is cached."""
         with serving_chat() as server:
             try:
-                self._start_agents(server)
+                runs_ahead = current_hold() is not None
+                with calling_user_code():
+                    self._start_agents(server)
+                    if runs_ahead:  # This waits for each agent's first await, before which it may draw its game.
+                        submit_awaitable(asyncio.sleep(0)).result()
                 while self._open and not self._ready:
                     self._receive(block=True)
                 if self._ready:

@@ -8,3 +8,11 @@ LOOPBACK = "127.0.0.1"
 def free_port(address: str = LOOPBACK) -> int:
     with socket.create_server((address, 0), family=socket.AF_INET6 if ":" in address else socket.AF_INET) as probe:
         return probe.getsockname()[1]
+
+
+def own_address_towards(host: str) -> str:
+    """Return this host's address on the interface that leads to another. Its own name may resolve to loopback."""
+    family, kind, _, _, address = min(socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM))  # This prefers IPv4.
+    with socket.socket(family, kind) as probe:
+        probe.connect(address)  # For UDP, this only chooses a route, and sends nothing.
+        return probe.getsockname()[0]

@@ -51,6 +51,10 @@ class StopRequests:
         finally:
             self._is_safe = False
 
+    def forget_signal(self) -> None:
+        """Go on after a signal has been dealt with, until the next one."""
+        self._pending_signal = None
+
     def _handle(self, number: int, _: FrameType | None) -> None:
         self._pending_signal = number
         if self._is_safe:

@@ -9,9 +9,10 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import chain
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from safetensors.torch import load
 
@@ -31,6 +32,13 @@ from aapo.utils.failures import explain_machine_failures
 
 JsonObject = dict[str, Any]
 _HEARTBEAT_SECONDS = 1.0
+
+
+class _Turn(NamedTuple):
+    prompt: tuple[int, ...]
+    max_tokens: int
+    stop: tuple[str, ...]
+    seed: int
 
 
 class TurnSampler:
@@ -56,20 +64,25 @@ class TurnSampler:
             self._sampler.load((self._frozen | trained).items())
             self._loaded = body["weights"]
         params = SamplingParams(body["temperature"], body["top_p"], body["top_k"], tuple(body["end_ids"]))
-        # Turns that begin alike share a prefill. Each maps its seed to its completion.
-        by_stop: dict[tuple[str, ...], dict[tuple[Any, ...], dict[int, Completion | None]]] = defaultdict(dict)
-        groups = []
-        for turn in body["turns"]:
-            groups.append(by_stop[tuple(turn["stop"])].setdefault((tuple(turn["prompt"]), turn["max_tokens"]), {}))
-            groups[-1][turn["seed"]] = None
-        for stop, by_start in by_stop.items():
-            requests = [SamplingRequest(prompt, list(seeds), limit) for (prompt, limit), seeds in by_start.items()]
-            sampled = sample(
-                self._sampler, requests, replace(params, stops=StopStrings.from_strings(stop, self._decode))
-            )
-            for group, completions in zip(by_start.values(), sampled, strict=True):
-                group.update(zip(list(group), completions, strict=True))
-        return {"turns": [vars(group[turn["seed"]]) for turn, group in zip(body["turns"], groups, strict=True)]}
+        turns = [
+            _Turn(tuple(one["prompt"]), one["max_tokens"], tuple(one["stop"]), one["seed"]) for one in body["turns"]
+        ]
+        completions: dict[_Turn, Completion] = {}
+        for stop in dict.fromkeys(turn.stop for turn in turns):
+            with_stop = replace(params, stops=StopStrings.from_strings(stop, self._decode))
+            completions |= self._sample([turn for turn in turns if turn.stop == stop], with_stop)
+        return {"turns": [vars(completions[turn]) for turn in turns]}
+
+    def _sample(self, turns: list[_Turn], params: SamplingParams) -> dict[_Turn, Completion]:
+        """Sample the turns in one batch. Those that differ only in their seeds share a request, and so a prefill."""
+        groups: dict[_Turn, list[_Turn]] = defaultdict(list)
+        for turn in dict.fromkeys(turns):
+            groups[turn._replace(seed=0)].append(turn)
+        requests = [
+            SamplingRequest(key.prompt, [turn.seed for turn in group], key.max_tokens) for key, group in groups.items()
+        ]
+        sampled = sample(self._sampler, requests, params)
+        return dict(zip(chain(*groups.values()), chain(*sampled), strict=True))
 
 
 def serve_built_in(

@@ -1,7 +1,6 @@
 """Which processes of a job run on which host."""
 
 import json
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +9,11 @@ from typing import Literal
 
 from filelock import FileLock, Timeout
 
+from aapo.distributed.stopping import StopRequests
 from aapo.errors import AapoError
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.launch_folder import LaunchFolder
+from aapo.utils.console import notice
 from aapo.utils.storage import lock_output_folder, write_atomically
 
 # The trainers are interrupted if a signal ends them, as in a pre-emption. Only then is the job started again.
@@ -64,8 +65,8 @@ class Job:
             return "interrupted"
         return "failed" if "failed" in outcomes else "finished"
 
-    def count_restart(self, folder: LaunchFolder) -> bool:
-        """Return whether the interrupted job may start again. Restarts count only since its last new checkpoint."""
+    def try_restart(self, folder: LaunchFolder) -> bool:
+        """Record a restart, and return whether it is allowed. The count begins anew with each new checkpoint."""
         newest = max((path.name for path in RunFolder(self.output_dir).checkpoints.glob("step-*[0-9]")), default="")
         checkpoint, count = json.loads(folder.restarts.read_bytes()) if folder.restarts.exists() else (None, 0)
         count = count + 1 if checkpoint == newest else 1
@@ -77,7 +78,7 @@ class Job:
 def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
     """Make sure that the folder can be a run's, and that no other command is launching in it."""
     run, folder = RunFolder(output_dir), LaunchFolder(output_dir, attempt=0)
-    if not folder.slurm_job.exists():  # A Slurm job may be holding the run's lock, and is then only followed.
+    if not folder.logs.exists():
         with lock_output_folder(run.path, MARKER, FORMAT_VERSION):
             folder.logs.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder.path / ".lock")
@@ -93,10 +94,16 @@ def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
 
 def begin_job(folder: LaunchFolder, recipe_text: str) -> None:
     """Remove what an earlier job has left, and write the recipe that this job's processes read."""
-    shutil.rmtree(folder.state, ignore_errors=True)
-    folder.state.mkdir(parents=True)
-    os.chmod(folder.state, 0o700)  # It holds the samplers' keys.
-    write_atomically(folder.recipe, recipe_text)
+    with lock_output_folder(folder.path.parent, MARKER, FORMAT_VERSION):  # This raises if a trainer is running.
+        shutil.rmtree(folder.state, ignore_errors=True)
+        folder.state.mkdir(mode=0o700)  # It holds the samplers' keys.
+        write_atomically(folder.recipe, recipe_text)
+
+
+def ask_to_stop(folder: LaunchFolder, requests: StopRequests) -> None:
+    folder.stop.touch()
+    requests.forget_signal()
+    notice("\nThe job is asked to save and end. Press Ctrl-C again to leave without waiting for that.")
 
 
 def raise_unless_finished(outcome: str, folder: LaunchFolder) -> None:

@@ -16,7 +16,6 @@ from aapo.launching.logs import LogFollower
 from aapo.launching.on_ray import run_on_ray
 from aapo.launching.samplers import running_samplers
 from aapo.planning.plan import make_plan
-from aapo.runs.folder import is_only_in_python
 from aapo.utils.console import notice, pluralise
 from aapo.utils.paths import user_path
 from aapo.utils.yaml_files import dump_recipe
@@ -37,6 +36,8 @@ def running_local_samplers(settings: TrainSettings) -> Iterator[None]:
             "Lower num_samplers or num_processes. max_staleness also works with no samplers."
         )
     with claiming_folder(settings.output_dir) as folder:
+        if job_id := on_slurm.find_active_job(folder):
+            raise AapoError(f"Slurm job {job_id} is training this run. Cancel it, or change output_dir.")
         begin_job(folder, dump_recipe(as_recipe(settings)))
         with running_samplers(job, host, folder, LOOPBACK):
             yield
@@ -45,14 +46,9 @@ def running_local_samplers(settings: TrainSettings) -> Iterator[None]:
 def run_on_cluster(settings: TrainSettings) -> None:
     """Check the run here, start it with the launcher, and show its output until it ends."""
     recipe = dump_recipe(as_recipe(settings))
-    # The job's processes have only the recipe, and a mistake in it should not wait in a queue.
-    here = {"device": "cpu", "use_vllm": False, "devices_per_sampler": 1, "weight_transfer": "folder"}
-    if in_python := [name for name, value in as_recipe(settings).items() if is_only_in_python(value)]:
-        raise AapoError(
-            f"{' and '.join(in_python)} was passed in Python, so the job's processes cannot get it. "
-            "Give data as a file, and a function as file.py:function."
-        )
-    make_plan(TrainSettings.from_dict(as_recipe(settings) | here), show=False)
+    # A mistake should not wait in a queue, so the run is planned here first, where there may be no GPU.
+    without_gpu = {"device": "cpu", "use_vllm": False, "devices_per_sampler": 1, "weight_transfer": "folder"}
+    make_plan(TrainSettings.from_dict(as_recipe(settings) | without_gpu), show=False)
     job = _job(settings, uses_gpus=False)
     with claiming_folder(settings.output_dir) as folder:
         logs = LogFollower(folder, job.num_nodes)

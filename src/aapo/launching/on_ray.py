@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -13,7 +13,7 @@ from aapo.distributed.network import LOOPBACK
 from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError, summarise_error
 from aapo.launching.host import run_host
-from aapo.launching.job import Job, Outcome, raise_unless_finished
+from aapo.launching.job import Job, Outcome, ask_to_stop, raise_unless_finished
 from aapo.launching.logs import LogFollower
 from aapo.runs.folder import RunFolder
 from aapo.runs.launch_folder import LaunchFolder
@@ -30,9 +30,11 @@ def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: 
     """Run the job to its end, and start it again whenever its trainers are interrupted."""
     requests, logs = StopRequests(), LogFollower(folder, job.num_nodes)
     address = ray_address or os.environ.get("RAY_ADDRESS") or "local"
-    with _connected(address) as ray, requests.catch_signals():
+    with _connected(address, requests) as ray, requests.catch_signals():
         gpus = int(ray.cluster_resources().get("GPU", 0))
         job = replace(job, uses_gpus=device == "cuda" or (device == "auto" and gpus > 0))
+        if device == "auto" and not gpus and address != "local":
+            notice("The Ray cluster has no GPU now, so the job runs on CPUs. To wait for GPUs, set device to cuda.")
         if (needed := sum(host.gpus for host in job.hosts)) > gpus:
             shortage = f"The job needs {pluralise(needed, 'GPU')}, and the Ray cluster has {gpus}."
             if address == "local":
@@ -40,9 +42,9 @@ def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: 
             notice(f"{shortage} It waits for more.")
         for attempt in count():
             outcome = _run_attempt(ray, job, LaunchFolder(job.output_dir, attempt), requests, logs)
-            if outcome != "interrupted" or not job.count_restart(folder):
+            if outcome != "interrupted" or not job.try_restart(folder):
                 break
-            notice("The trainers were interrupted, so the job starts again from its last checkpoint.")
+            notice("\nThe trainers were interrupted, so the job starts again from its last checkpoint.")
             wait_until_unlocked(RunFolder(job.output_dir).path)  # A rank that lost its host's task may still be saving.
     raise_unless_finished(outcome, folder)
 
@@ -58,11 +60,13 @@ def _run_attempt(ray: Any, job: Job, folder: LaunchFolder, requests: StopRequest
     stop: StopSignal | None = None
     while tasks:
         try:
-            with requests.safe_to_stop() if stop is None else nullcontext():
+            with requests.safe_to_stop():
                 time.sleep(_POLL_SECONDS)
         except StopSignal as signal:
+            if stop:
+                raise
             stop = signal
-            folder.stop.touch()
+            ask_to_stop(folder, requests)
         for task in ray.wait(list(tasks), num_returns=len(tasks), timeout=0)[0]:
             _record_end(ray, task, tasks.pop(task), job, folder)
         has_trainers_ended = None not in job.read_outcomes(folder)
@@ -106,7 +110,7 @@ def _run_task(job: Job, index: int, attempt: int, environment: Mapping[str, str]
 
 
 @contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connected(address: str, requests: StopRequests) -> Iterator[Any]:
     """Yield the module ray, connected to a cluster. A connection that the caller already has is used and left open."""
     variables = {"RAY_USAGE_STATS_ENABLED": "0"}
     if address == "local":
@@ -119,14 +123,15 @@ def _connected(address: str) -> Iterator[Any]:
         if ray.is_initialized():
             yield ray
             return
+        local_options = {"include_dashboard": False, "object_store_memory": 100 << 20} if address == "local" else {}
         try:
-            local_options = {"include_dashboard": False, "object_store_memory": 100 << 20} if address == "local" else {}
-            ray.init(address, logging_level=logging.WARNING, **local_options)
-        except (ConnectionError, ValueError) as error:
-            raise AapoError(
-                f"Ray cannot be reached at {address} ({summarise_error(error)}). Check ray_address."
-            ) from None
-        try:
+            try:
+                # A signal during the start would leave some of Ray's processes behind, so it is held back.
+                with requests.catch_signals():
+                    ray.init(address, logging_level=logging.WARNING, **local_options)
+            except (ConnectionError, ValueError) as error:
+                cause = summarise_error(error)
+                raise AapoError(f"Ray cannot be reached at {address} ({cause}). Check ray_address.") from None
             yield ray
         finally:
             ray.shutdown()

@@ -3,26 +3,25 @@
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from aapo.distributed.network import LOOPBACK
+from aapo.distributed.network import LOOPBACK, own_address_towards
 from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError
 from aapo.launching.host import run_host
-from aapo.launching.job import Job, raise_unless_finished
+from aapo.launching.job import Job, ask_to_stop, raise_unless_finished
 from aapo.launching.logs import LogFollower
 from aapo.runs.launch_folder import LaunchFolder
 from aapo.utils.console import notice
 from aapo.utils.storage import write_atomically
 
 _POLL_SECONDS, _SECONDS_BETWEEN_QUERIES = 0.2, 10
+_LOG_LINES_SHOWN = 3
 _DEFAULT_MINUTES = 240
 _SECONDS_TO_SAVE = 300  # Slurm warns the job this long before its time limit.
 _CPUS_PER_PROCESS_ON_GPUS = 4
@@ -32,7 +31,9 @@ _ACTIVE_STATES = ("PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "SUSPENDED"
 def find_active_job(folder: LaunchFolder) -> str | None:
     """Return the id of the folder's Slurm job if it is queued or running, and otherwise forget it."""
     job_id = folder.slurm_job.read_text() if folder.slurm_job.exists() else None
-    if job_id and shutil.which("squeue") and _state_of(job_id).startswith(_ACTIVE_STATES):
+    if job_id and not shutil.which("squeue"):
+        raise AapoError(f"Slurm job {job_id} may be training this run. If it has ended, delete {folder.slurm_job}.")
+    if job_id and _state_of(job_id).startswith(_ACTIVE_STATES):
         return job_id
     folder.slurm_job.unlink(missing_ok=True)
     return None
@@ -72,13 +73,13 @@ def follow(job_id: str, folder: LaunchFolder, logs: LogFollower) -> None:
                     subprocess.run(["scancel", job_id], check=False)
                 next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES
             try:
-                with requests.safe_to_stop() if stop is None else nullcontext():
+                with requests.safe_to_stop():
                     time.sleep(_POLL_SECONDS)
             except StopSignal as received:
-                if received.number == signal.SIGHUP:
+                if stop or received.number == signal.SIGHUP:
                     raise
                 stop, next_query = received, 0.0
-                folder.stop.touch()
+                ask_to_stop(folder, requests)
             if stop or folder.result.exists():
                 next_query = min(next_query, time.monotonic() + 1)
             logs.show_new_text()
@@ -86,7 +87,11 @@ def follow(job_id: str, folder: LaunchFolder, logs: LogFollower) -> None:
     folder.slurm_job.unlink(missing_ok=True)
     if stop:
         raise stop
-    raise_unless_finished(folder.result.read_text() if folder.result.exists() else "interrupted", folder)
+    if not folder.result.exists():
+        log = folder.logs / "slurm" / f"{job_id}_0_log.err"
+        ending = "\n".join(log.read_text(errors="replace").splitlines()[-_LOG_LINES_SHOWN:]) if log.exists() else ""
+        raise AapoError(f"Slurm job {job_id} was cancelled or could not run. Its log, {log}, ends:\n{ending}")
+    raise_unless_finished(folder.result.read_text(), folder)
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,7 @@ class _Task:
 
         slurm, job = submitit.JobEnvironment(), self.job
         attempt = int(os.environ.get("SLURM_RESTART_COUNT", "0"))
-        address = socket.gethostbyname(socket.gethostname()) if len(job.hosts) > 1 else LOOPBACK
+        address = own_address_towards(slurm.hostnames[slurm.node - 1]) if len(job.hosts) > 1 else LOOPBACK
         received: list[int] = []
         signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
         requeue = signal.signal(signal.SIGUSR2, lambda number, _: received.append(number))
@@ -112,7 +117,7 @@ class _Task:
         # A job that is no longer running was cancelled, or Slurm is requeueing it already.
         if outcome == "interrupted" and _state_of(slurm.job_id) != "RUNNING":
             return
-        if outcome == "interrupted" and job.count_restart(folder):
+        if outcome == "interrupted" and job.try_restart(folder):
             signal.signal(signal.SIGUSR2, requeue)
             signal.raise_signal(signal.SIGUSR2)  # submitit requeues the job, and exits.
         write_atomically(folder.result, outcome)
@@ -128,8 +133,6 @@ def _parameters(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return submitit's parameters. All nodes of a Slurm job are alike, so each gets what the largest host needs."""
     processes = max(host.trainers + len(host.samplers) for host in job.hosts)
     minutes = options.get("time", _DEFAULT_MINUTES)
-    if not isinstance(minutes, int):
-        raise AapoError(f"The time in slurm_options cannot be {minutes!r:.40}. Give a number of minutes.")
     parameters: dict[str, Any] = {
         "job_name": f"aapo-{Path(job.output_dir).name}",
         "time": minutes,
@@ -140,8 +143,8 @@ def _parameters(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
         parameters["gpus_per_node"] = max(host.gpus for host in job.hosts)
     parameters |= {**options, "nodes": len(job.hosts), "ntasks_per_node": 1}
     parameters["additional_parameters"] = {"requeue": True, **options.get("additional_parameters", {})}
-    # From Slurm 22.05 on, srun does not inherit this.
-    parameters["srun_args"] = [f"--cpus-per-task={parameters['cpus_per_task']}", *options.get("srun_args", [])]
+    cpus = f"--cpus-per-task={parameters['cpus_per_task']}"  # From Slurm 22.05 on, srun does not inherit this.
+    parameters["srun_args"] = [cpus, "--kill-on-bad-exit", *options.get("srun_args", [])]
     return parameters
 
 

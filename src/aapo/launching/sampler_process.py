@@ -1,7 +1,6 @@
 """The program of one sampler: `python -m aapo.launching.sampler_process RECIPE INDEX ADDRESS`."""
 
 import json
-import math
 import os
 import secrets
 import subprocess
@@ -28,9 +27,7 @@ from aapo.utils.yaml_files import parse_recipe
 def main(recipe: str, index: str, host: str) -> int:
     settings = TrainSettings.from_dict(parse_recipe(Path(recipe).read_text(encoding="utf-8"), recipe))
     source = find_model_source(settings)
-    # A sampler has its devices to itself, so no share of their memory limits it.
-    config = sampler_config(settings.replace(vllm_gpu_memory_utilization=settings.devices_per_sampler))
-    choice = choose_vllm(config, source, beside=-math.inf)
+    choice = choose_vllm(sampler_config(settings), source, beside=None)
     print(f"Sampling with {choice}.", flush=True)
     port, key = free_port(host), secrets.token_hex(16)
     address = ServerAddress(f"http://{host}:{port}/v1", "vllm" if choice.is_used else "built-in", key)

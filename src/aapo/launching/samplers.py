@@ -20,7 +20,8 @@ from aapo.utils.storage import write_atomically
 CANNOT_START = 2  # A sampler exits with this code if starting it again would not help.
 _POLL_SECONDS = 0.1
 _LOG_LINES_SHOWN = 3
-# The shell kills the whole process group once its input closes, which happens however this process ends.
+# This script saves its input, a pipe from this process, as descriptor 3, and then becomes the command. A subshell that
+# ignores Slurm's signals reads that pipe. It closes however this process ends, and the subshell then kills the group.
 _TIED_TO_PARENT = 'exec 3<&0; (trap "" TERM USR2; read _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
 
 
@@ -66,6 +67,7 @@ def _keep_running(
         folder.sampler_address(index).unlink(missing_ok=True)
         if stop.is_set():
             return
+        # The metrics grow with each step, so a new size means that the run has made progress since the last death.
         before, logged_bytes = logged_bytes, metrics.stat().st_size if metrics.exists() else 0
         deaths = deaths + 1 if logged_bytes == before else 1
         if deaths > job.max_restarts or process.returncode == CANNOT_START:

@@ -10,6 +10,7 @@ from aapo.config.training import TrainSettings
 from aapo.data.mixtures import Mixture
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
+from aapo.planning.cluster_checks import check_cluster_settings
 from aapo.planning.footprint import available_disk_space, estimate_disk, host_memory
 from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import (
@@ -35,6 +36,7 @@ _HEADING_WIDTH = 11
 @closing_mcp_servers()
 def describe_run(settings: TrainSettings) -> str:
     """Make the checks that a run starts with, and return a table of its plan, its first prompt and any shortage."""
+    check_cluster_settings(settings)
     # With its memory given, a GPU can be planned for on a machine that has none.
     is_gpu_absent = settings.device == "cuda" and not torch.cuda.is_available()
     if is_gpu_absent and not settings.device_memory_gb:

@@ -182,7 +182,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     With `weights` off, the model's weights are not downloaded. With `show` off, the first prompt and the notices about
     the settings are not printed.
     """
-    if (given.use_vllm is True and not given.server_url) or given.weight_transfer == "nccl":
+    if given.use_vllm is True and not given.server_url:
         require_vllm()
     require_trackers(given.report_to)
     folder = RunFolder(given.output_dir)

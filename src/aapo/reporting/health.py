@@ -60,7 +60,7 @@ def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] 
         warnings |= _unscored_warnings(recent, settings.get("reward_datasets", {}))
         if not settings.get("max_staleness"):  # Otherwise the rewards work during other steps.
             warnings |= _slow_reward_warning(recent, settings.get("concurrent_rewards", False))
-        if (masked := mean_or_zero(recent, "masked_ratio")) > 0.1:
+        if (masked := mean_or_zero(recent, "masked_ratio")) > 0.05:
             warnings["stale"] = (
                 f"{masked:.0%} of recent tokens are left out, because the policy has moved too far since they were "
                 "sampled. Lower learning_rate or max_staleness."

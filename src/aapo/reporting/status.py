@@ -17,6 +17,7 @@ from aapo.reporting.summary import (
     first_and_last_rows,
 )
 from aapo.runs.folder import MARKER, RunFolder, is_only_in_python
+from aapo.runs.launch_folder import LaunchFolder
 from aapo.runs.warning_log import failure_cause
 from aapo.utils.console import escape_control_characters, pluralise
 from aapo.utils.paths import user_path
@@ -28,6 +29,14 @@ _MAX_SUGGESTED_RUNS = 10
 def describe_status(run: str) -> str:
     """Return the state, progress, scores, checkpoints and warnings of the run in this folder. Nothing is written."""
     folder = RunFolder(run)
+    slurm_job = LaunchFolder(run).slurm_job
+    on_slurm = (
+        [f"It was submitted as Slurm job {slurm_job.read_text()}, and goes on by itself if squeue lists that."]
+        if slurm_job.is_file()
+        else []
+    )
+    if on_slurm and not folder.exists():
+        return f"{folder.path} has not begun. {on_slurm[0]}"
     if not folder.exists():
         raise AapoError(_explain_missing_run(folder))
     stored = Run.read(folder.path)
@@ -35,7 +44,7 @@ def describe_status(run: str) -> str:
         _describe_progress(stored, folder) + _describe_recent_steps(stored) + describe_balance(stored),
         *(describe_scores(stored, *first_and_last_rows(stored, name)) for name in held_out_names([stored])),
         _describe_warnings(stored),
-        _describe_files(stored, folder),
+        _describe_files(stored, folder) + ([] if stored.has_ended else on_slurm),
     ]
     return escape_control_characters("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
 

@@ -16,7 +16,7 @@ from aapo.rewards.reward_log import RewardLog
 from aapo.user_code.event_loop import submit_awaitable
 from aapo.user_code.fingerprint import Walker
 from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
-from aapo.user_code.randomness import calling_user_code
+from aapo.user_code.randomness import OverlappingCalls
 from aapo.user_code.source import SourceWalker, keywords_read
 
 _LARGEST_REWARD = 1e30
@@ -41,6 +41,7 @@ class CustomReward(ExternalReward):
         self._is_async = inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
         self.scores_each_group = is_concurrent
         self.runs_in_background = is_concurrent or self._is_async
+        self._calling = OverlappingCalls()
         self._parameters = inspect.signature(function).parameters
         self._fingerprint = self.walker.fingerprint(function)  # It is taken before the function can change its state.
 
@@ -113,7 +114,7 @@ class CustomReward(ExternalReward):
             return submit_awaitable(call_together())
         if self.runs_in_background:
             return _run_in_thread(call_in_turn)
-        with calling_user_code():
+        with self._calling():
             return finished_future(call_in_turn())
 
     @contextmanager

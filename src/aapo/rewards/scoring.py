@@ -1,6 +1,7 @@
 """Scoring one batch of rollouts, with slow rewards working in the background while sampling goes on."""
 
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
@@ -16,8 +17,10 @@ from aapo.rewards.external import NOT_APPLICABLE, ExternalReward, RewardRequest,
 from aapo.rewards.verdicts import AnswerChecker
 from aapo.rollouts.generator import TrainerState
 from aapo.rollouts.types import Rollout, RolloutGroup
-from aapo.user_code.randomness import calling_user_code
 from aapo.utils.compute_lock import while_waiting
+
+# Batches take turns to grade answers and run programs, which have time limits and use every core.
+_grading = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,7 @@ class BatchScoring:
             reasoning_parser=self._codec.reasoning,
             length_config=self._length_config,
         )
-        with calling_user_code():  # A built-in reward may run the model's code, which takes a while.
+        with while_waiting(), _grading:
             values = part.reward(inputs)
         self._calls.append(_Call(part, indices, finished_future(list(map(RewardResult, values)))))
 
@@ -168,7 +171,7 @@ class BatchScoring:
             problems = [group.problem for group in groups.values() for _ in group.rollouts]
             rollouts = [rollout for group in groups.values() for rollout in group.rollouts]
             replies = [reply for index in groups for reply in self._replies[index]]
-            with calling_user_code():
+            with while_waiting(), _grading:
                 verdicts = iter(self._check_answers(problems, rollouts, replies) if rollouts else ())
             for index, group in groups.items():
                 graded = [replace(rollout, verdict=next(verdicts)) for rollout in group.rollouts]

@@ -79,9 +79,8 @@ class ServerSampler:
         uses_proxy: bool = True,
     ) -> None:
         self.url = config.server_url.rstrip("/")
+        check_server_url(self.url)
         address = urlsplit(self.url)
-        if address.scheme not in ("http", "https") or not address.hostname or address.username:
-            raise AapoError("server_url must look like http://localhost:8000/v1. A key goes in AAPO_SERVER_API_KEY.")
         if not address.path:
             self.url += "/v1"
         self._config = config
@@ -276,6 +275,12 @@ class ServerSampler:
 
     def _incompatible_error(self, reply: object) -> AapoError:
         return AapoError(f"{self.url} did not reply as OpenAI's API does: {reply!r:.120}. Check server_url.")
+
+
+def check_server_url(url: str) -> None:
+    address = urlsplit(url)
+    if address.scheme not in ("http", "https") or not address.hostname or address.username:
+        raise AapoError("server_url must look like http://localhost:8000/v1. A key goes in AAPO_SERVER_API_KEY.")
 
 
 def seconds_of_retries(retries: int) -> float:

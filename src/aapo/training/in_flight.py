@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 
 class BatchInFlight:
-    """Wherever the order of two batches could change a result, this one waits for the one before it."""
+    """One step's batch, and its thread. Where the order could change a result, it waits for the batch before it."""
 
     def __init__(
         self,
@@ -34,9 +34,9 @@ class BatchInFlight:
         self._step, self._plan, self._worker, self._reference_ready = step, plan, worker, reference_ready
         self._batch: Future[RolloutBatch] = Future()
         self._stopwatch = Stopwatch()
-        self.next_start: Future[tuple[int, Streaks]] = Future()  # This is the next batch's position and streaks.
+        self.end: Future[tuple[int, Streaks]] = Future()  # The next batch has this position and these streaks.
         self.reference_sampled: Future[None] = Future()
-        self._start = previous.next_start if previous else None
+        self._previous_end = previous.end if previous else None
         self._earlier_reference = previous.reference_sampled if previous else None
 
     def start(self, request: BatchRequest, lock: ComputeLock, seed: int) -> None:
@@ -63,24 +63,26 @@ class BatchInFlight:
             self._batch.set_result(batch)
         except BaseException as error:
             self._batch.set_exception(error)
-            self.next_start.cancel()
+            self.end.cancel()
             self.reference_sampled.cancel()
 
     def _collect(self, request: BatchRequest) -> RolloutBatch:
         worker = self._worker
         worker.ranks.run_and_gather(raise_if_cancelled)
-        if self._start and not worker.collector.config.keeps_every_prompt:  # Its prompts depend on the last results.
-            position, streaks = self._wait_for(self._start)
+        if (
+            self._previous_end and not worker.collector.config.keeps_every_prompt
+        ):  # Its prompts depend on the last results.
+            position, streaks = self._wait_for(self._previous_end)
             request = replace(request, position=position, streaks=streaks)
         batch = worker.collect(request, self._stopwatch, self._reference_turn)
         streaks = batch.streaks_after(request.streaks) if self._plan.settings.skip_equal_prompts else request.streaks
-        self.next_start.set_result((request.position + batch.prompts_drawn, streaks))
+        self.end.set_result((request.position + batch.prompts_drawn, streaks))
         return batch
 
     @contextmanager
     def _reference_turn(self) -> Iterator[None]:
         self._wait_for(self._reference_ready)
-        # Without episodes, the reference also samples for later steps, which must then find that in the cache.
+        # Without episodes, an earlier step may be caching this step's reference rollouts along with its own.
         if self._earlier_reference and not self._plan.has_episodes:
             self._wait_for(self._earlier_reference)
         yield

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -26,7 +27,7 @@ from aapo.training.checkpointing import Checkpointer
 from aapo.training.held_out import Rows, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
-from aapo.user_code.randomness import seed_user_code
+from aapo.user_code.randomness import owning_generators, seed_user_code
 from aapo.utils.console import notice
 from aapo.utils.storage import append_jsonl, derive_seed, read_jsonl
 
@@ -51,6 +52,7 @@ class TrainingLoop:
         self.best = BestCheckpoint(self.settings.select(BestStepRule), self.folder, self.checkpointer)
         self.growth_limit = GrowthLimit()
         self._next_report_time = 0.0
+        self._has_callbacks = bool(callbacks)
         tokenizer = self.plan.source.tokenizer
         self.callbacks = CallbackHandler(callbacks, self.settings, trainer.policy, tokenizer, self.learning_rates)
 
@@ -79,7 +81,8 @@ class TrainingLoop:
                     monitor.show(metrics)
                     self.ranks.run_on_first(self._keep_report_current)
                     self._call_callbacks("on_step_end")
-                    self.callbacks.log(metrics)
+                    with self._seeding_callbacks("on_log"):
+                        self.callbacks.log(metrics)
                     if self.callbacks.pop_request("should_save") or is_due(self.steps_done, self.settings.save_steps):
                         self.save()
                     self.evaluate_if_due()
@@ -146,7 +149,7 @@ class TrainingLoop:
         """Score every held-out set with the policy's present weights, and log the scores."""
         seed, summaries = derive_seed(self.settings.seed, "held out", self.ranks.rank), []
         self._seed_user_code(seed)
-        with self.trainer.pipeline.sampling_policy(step, seed) as worker:
+        with self.trainer.pipeline.worker_with_present_weights(step, seed) as worker:
             for name in self.plan.held_out:
                 summary, groups = score_held_out(self.plan, name, step, worker.collector.generator, worker.sampler)
                 summary = self.ranks.run_on_first(partial(self._write_eval, summary, groups))
@@ -204,4 +207,11 @@ class TrainingLoop:
     def _call_callbacks(self, event: str, **details: object) -> None:
         """Tell the callbacks the present step and epoch, and call their method for this event."""
         self.callbacks.set_progress(self.steps_done, epoch=self.trainer.progress.position / self.plan.data.size)
-        self.callbacks.call(event, **details)
+        with self._seeding_callbacks(event):
+            self.callbacks.call(event, **details)
+
+    def _seeding_callbacks(self, event: str) -> AbstractContextManager[None]:
+        """Return a context in which callbacks cannot disturb what rewards draw on other threads."""
+        if not (self.settings.max_staleness and self._has_callbacks):
+            return nullcontext()
+        return owning_generators(derive_seed(self.settings.seed, event, self.steps_done, self.ranks.rank))

@@ -37,8 +37,8 @@ class RolloutPipeline:
         self.settings, self.ranks, self.lag = plan.settings, policy.ranks, plan.settings.max_staleness
         self.worker = samplers.open_worker(self.ranks)  # This one serves the trainer's own thread.
         self.snapshots: dict[int, dict[str, Tensor]] = {}  # These are the trained weights after each recent step.
-        background = range(self.lag + 1 if self.lag else 0)
-        self._workers = [samplers.open_worker(self.ranks.for_another_thread()) for _ in background]
+        num_threads = self.lag + 1 if self.lag else 0  # Without a lag, the trainer's own thread collects.
+        self._workers = [samplers.open_worker(self.ranks.for_another_thread()) for _ in range(num_threads)]
         self._frozen: dict[str, Tensor] = {}
         self._in_flight: deque[BatchInFlight] = deque()
         self._references: dict[int, Future[None]] = {}  # Each is done once the reference of that step exists.
@@ -74,7 +74,7 @@ class RolloutPipeline:
             yield
 
     @contextmanager
-    def sampling_policy(self, step: int, seed: int) -> Iterator[RolloutWorker]:
+    def worker_with_present_weights(self, step: int, seed: int) -> Iterator[RolloutWorker]:
         """Yield a worker that has the policy's present weights, which are those after `step`."""
         weights = self._publish_weights(step)
         with ExitStack() as stack:
@@ -121,13 +121,15 @@ class RolloutPipeline:
         self._lock.release()
 
     def _publish_weights(self, step: int) -> dict[str, Tensor]:
-        """Take a snapshot after this step if one is needed, forget those that are not, and return the live weights."""
+        """Make the weights after this step available to the samplers, and return the policy's live tensors."""
         weights = self.policy.weights()
         if self.lag or self.samplers.is_remote:
-            self.ranks.run_and_gather(lambda: self._take_snapshot(step, weights))
+            self.ranks.run_and_gather(lambda: self._update_snapshots(step, weights))
+            self.ranks.run_and_gather(lambda: self._offer_reference(step + 1, weights))
         return weights
 
-    def _take_snapshot(self, step: int, weights: dict[str, Tensor]) -> None:
+    def _update_snapshots(self, step: int, weights: dict[str, Tensor]) -> None:
+        """Add this step's snapshot, drop those that no batch needs any more, and publish the rest to any servers."""
         samplers, frozen = self.samplers, self._frozen_among(weights)
         for old in [one for one in self.snapshots if one < step - self.lag]:
             del self.snapshots[old]
@@ -140,14 +142,18 @@ class RolloutPipeline:
         if not samplers.is_remote:
             self._frozen = self._frozen or frozen
 
-        reference_step = self._reference_step(step + 1)
+    def _offer_reference(self, step: int, weights: dict[str, Tensor]) -> None:
+        """If this is the first step to compare with the present reference, let the batches that wait for it go on."""
+        samplers, reference_step = self.samplers, self._reference_step(step)
         is_ready = self._references.setdefault(reference_step, Future())
-        if not is_ready.done():
-            if samplers.remote and self.settings.reference_samples:
-                whole = samplers.reference.weights(frozen)
-                samplers.discard(WeightVersion("reference", self._reference_step(reference_step)))
-                samplers.publish(WeightVersion("reference", reference_step), self._trained_among(whole), whole)
-            is_ready.set_result(None)
+        if is_ready.done():
+            return
+        if samplers.remote and self.settings.reference_samples:
+            whole = samplers.reference.weights(self._frozen_among(weights))
+            previous_reference_step = reference_step - self.settings.reference_update_steps
+            samplers.discard(WeightVersion("reference", previous_reference_step))
+            samplers.publish(WeightVersion("reference", reference_step), self._trained_among(whole), whole)
+        is_ready.set_result(None)
 
     def _start(self, step: int, progress: Progress) -> None:
         """Begin to collect a step's batch on a thread of its own."""

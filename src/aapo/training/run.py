@@ -18,6 +18,7 @@ from aapo.distributed.launch import is_launched, launch_ranks, stop_when_launche
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError, summarise_error
 from aapo.launching.launch import run_on_cluster, running_local_samplers
+from aapo.planning.cluster_checks import check_cluster_settings
 from aapo.planning.footprint import available_disk_space, estimate_disk
 from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
@@ -50,6 +51,8 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
     is_rank = "WORLD_SIZE" in os.environ
     if is_rank and not is_launched() and (settings.num_samplers or settings.launcher != "local"):
         raise AapoError("With num_samplers or a launcher, aapo starts all processes itself. Run it without torchrun.")
+    if not is_launched():
+        check_cluster_settings(settings)
     trains_here = is_rank or (settings.launcher == "local" and settings.num_processes == 1)
     if callbacks and not trains_here:
         raise AapoError(

@@ -33,8 +33,6 @@ class Samplers:
     def __init__(self, plan: Plan, memory_plan: MemoryPlan, policy: Policy) -> None:
         self._plan, self._memory_plan, self._policy = plan, memory_plan, policy
         self.is_remote = plan.settings.samples_remotely
-        if plan.settings.reference_server_url and not self.is_remote:
-            raise AapoError("reference_server_url needs the policy on servers too. Set server_url or num_samplers.")
         if plan.settings.weight_transfer == "nccl" and policy.device.type != "cuda":
             raise AapoError("NCCL needs CUDA GPUs. Set weight_transfer to folder.")
         self.is_used_by_this_rank = policy.ranks.is_first or not self.is_remote

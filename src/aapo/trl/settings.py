@@ -111,3 +111,5 @@ def _check_what_the_trainer_follows(args: Any, recipe: Translation) -> None:
         recipe.add_error("hub_revision is not offered. Remove it to upload to the main branch.")
     if recipe.peek("num_processes", int, 1) > 1:
         recipe.add_error("num_processes is not offered for a script. Start it with torchrun or accelerate launch.")
+    if recipe.peek("launcher", str, "local") != "local":
+        recipe.add_error("launcher is not offered for a script. Give its settings to 'aapo train' as a recipe.")

@@ -142,7 +142,6 @@ def test_vllms_nccl_sender_gets_each_tensor_that_the_server_is_told_of(monkeypat
     monkeypatch.setattr(HTTPVLLMWeightSyncClient, "_post", lambda _, path, body=None: posted.update({path: body}))
     monkeypatch.setattr(nccl_engine, "open_trainer_endpoint", lambda info: SimpleNamespace(destroy=lambda: None))
     monkeypatch.setattr(nccl_engine, "packed_nccl_broadcast_producer", lambda iterator, **_: broadcast.update(iterator))
-    monkeypatch.setattr("aapo.sampling.remote.nccl._own_address_towards", lambda url: "127.0.0.1")
     client = SimpleNamespace(url="http://127.0.0.1:1/v1", send=lambda *_: [{"world_size": 2}])
     tensors = {"a": torch.ones(2, 3, dtype=torch.bfloat16), "b": torch.zeros(4)}
     NcclSender(client, torch.device("cpu")).send(tensors)

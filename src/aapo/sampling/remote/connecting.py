@@ -43,9 +43,10 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
 
     def open_client(address: ServerAddress) -> ServerSampler:
         # The pool does the retrying, so that it can turn to another server at once.
-        model = None if address.key else config.server_model
+        is_started_by_job = bool(address.key)
+        model = None if is_started_by_job else config.server_model
         client_config = ServerConfig(address.url, model, config.server_timeout, server_retries=0)
-        return _PooledClient(client_config, tokenizer, None, address.key, uses_proxy=not address.key)
+        return _PooledClient(client_config, tokenizer, None, address.key, uses_proxy=not is_started_by_job)
 
     def connect(address: ServerAddress) -> Server:
         client = open_client(address)
@@ -67,9 +68,11 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
         for pool in pools:
             pool.close()
         raise
-    named, of_reference = pools
-    started = ServerPool([partial(connect_by_file, path) for path in config.address_files], config.ddp_timeout)
-    return RemoteSamplers(named or started, of_reference or None, config.weights_folder, config.sampling_batch_size)
+    pool, of_reference = pools
+    if config.address_files:
+        pool = ServerPool([partial(connect_by_file, path) for path in config.address_files], config.ddp_timeout)
+    reference_pool = of_reference if config.reference_server_urls else None
+    return RemoteSamplers(pool, reference_pool, config.weights_folder, config.sampling_batch_size)
 
 
 def _read_address(path: Path) -> ServerAddress:

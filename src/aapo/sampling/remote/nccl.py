@@ -1,6 +1,5 @@
 """Sending weights from the trainer's GPU to a vLLM server's, with vLLM's own weight transfer."""
 
-import socket
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ from urllib.parse import urlsplit
 import torch
 from torch import Tensor
 
-from aapo.distributed.network import free_port
+from aapo.distributed.network import LOOPBACK, free_port, own_address_towards
 from aapo.errors import AapoError, summarise_error
 from aapo.sampling.server import ServerSampler, ServerUnavailableError
 
@@ -21,9 +20,10 @@ class NcclSender:
         from vllm.distributed.weight_transfer import HTTPVLLMWeightSyncClient, WeightTransferTrainerFactory
         from vllm.distributed.weight_transfer.nccl_engine import NCCLTrainerInitInfo
 
-        self._url, self._source = client.url, _TensorSource(device)
+        self._url, self._source, self._device = client.url, _TensorSource(device), device
+        self._use_device()
         workers = client.send("GET", "/get_world_size")[0]["world_size"]
-        address = _own_address_towards(client.url)
+        address = own_address_towards(urlsplit(client.url).hostname or LOOPBACK)
         info = NCCLTrainerInitInfo(address, free_port(address), world_size=1 + workers, rank=0)
         control = HTTPVLLMWeightSyncClient(client.url.removesuffix("/v1"))
         try:
@@ -35,6 +35,7 @@ class NcclSender:
             ) from error
 
     def send(self, tensors: Mapping[str, Tensor]) -> None:
+        self._use_device()
         self._source.tensors = tensors
         try:
             self._engine.send_weights()
@@ -46,6 +47,10 @@ class NcclSender:
     def close(self) -> None:
         with suppress(OSError, RuntimeError):
             self._engine.shutdown()
+
+    def _use_device(self) -> None:
+        if self._device.type == "cuda":  # Each request's thread has its own current device.
+            torch.cuda.set_device(self._device)
 
 
 class _TensorSource:
@@ -62,10 +67,3 @@ class _TensorSource:
 
     def __iter__(self) -> Iterator[tuple[str, Tensor]]:
         return ((name, tensor.to(self._device)) for name, tensor in self.tensors.items())
-
-
-def _own_address_towards(url: str) -> str:
-    """Return this host's address on the interface that leads to the server."""
-    server = urlsplit(url)
-    with socket.create_connection((server.hostname, server.port or 80)) as connection:
-        return connection.getsockname()[0]

@@ -13,7 +13,7 @@ from aapo.sampling.remote.weights import PublishedWeights
 from aapo.sampling.server import ServerUnavailableError
 from aapo.sampling.types import Completion
 from aapo.utils.compute_lock import PriorityLock
-from aapo.utils.console import notice
+from aapo.utils.console import notice, warn
 
 _RECONNECT_SECONDS = 0.25
 _ATTEMPTS_PER_SERVER = 3  # A request that fails more often is itself the cause.
@@ -104,8 +104,8 @@ class ServerPool:
     def _least_busy(self) -> tuple[_Member, Server]:
         deadline = time.monotonic() + self._patience
         while not (up := [(member, member.server) for member in self._members if member.server]):
-            errors = sorted((one for one in self._members if one.error), key=lambda member: member.may_return)
-            cause = errors[0].error if errors else "No sampler has started."
+            failed = sorted((one for one in self._members if one.error), key=lambda member: member.may_return)
+            cause = failed[0].error if failed else "No sampler has started."
             if self._closed.is_set() or not any(member.may_return for member in self._members):
                 raise AapoError(str(cause))
             if time.monotonic() > deadline:
@@ -124,7 +124,13 @@ class ServerPool:
             if member.server is not server or self._closed.is_set():
                 return
             member.server, member.error = None, ServerUnavailableError(str(error))
-        notice(f"{error} Its requests are sent again, to any server that is up.")
+            has_others = any(one.server for one in self._members)
+        when = (
+            "to the other servers"
+            if has_others
+            else f"once a server is up. The run waits {self._patience:.0f} s for one"
+        )
+        notice(f"{error} Its requests are sent again {when}.")
         self._reconnect_in_background(member, server)
 
     def _reconnect_in_background(self, member: _Member, failed: Server | None = None) -> None:
@@ -145,6 +151,8 @@ class ServerPool:
                     self._changed.notify_all()
                 if server:
                     return
+                if not member.may_return and any(one.server for one in self._members):
+                    warn(f"the run goes on without one of its servers. {error}")
                 self._closed.wait(_RECONNECT_SECONDS)
 
         threading.Thread(target=reconnect, daemon=True, name="aapo-reconnect").start()

@@ -66,7 +66,7 @@ class RemoteSamplers:
 
 
 class PoolSampler:
-    """A `Sampler` on the servers, and its own `WeightSync`, which only chooses among the published versions."""
+    """A `Sampler` on the servers. It is also a `WeightSync`, whose `send` only chooses a published version."""
 
     def __init__(self, samplers: RemoteSamplers | None) -> None:
         self.version: WeightVersion | None = None
@@ -102,7 +102,8 @@ class PoolSampler:
         with ExitStack() as stack:
             with while_waiting(is_cancellable=False):
                 takes_batches = pool.wait_for_server().takes_batches
-                if pool is samplers.pool and not (takes_batches or weights.is_adapter):
+                holds_one_version = pool is samplers.pool and not (takes_batches or weights.is_adapter)
+                if holds_one_version:
                     pool.weights_lock.acquire(version.step)
                     stack.callback(pool.weights_lock.release)
             raise_if_cancelled()

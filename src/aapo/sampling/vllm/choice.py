@@ -32,10 +32,11 @@ class VllmChoice:
         return f"{'vLLM' if self.is_used else 'the built-in sampler'}, because {self.reason}"
 
 
-def choose_vllm(config: SamplerConfig, source: ModelSource, beside: float = 0) -> VllmChoice:
+def choose_vllm(config: SamplerConfig, source: ModelSource, beside: float | None = 0) -> VllmChoice:
     """Decide whether to use vLLM, without starting an engine. Raise if `use_vllm` is on and vLLM cannot be used.
 
-    `beside` is the number of bytes that the caller keeps on the device while it samples.
+    `beside` is the number of bytes that the caller keeps on the device while it samples. It is None for a server,
+    whose devices are not measured.
     """
     if not config.use_vllm:
         return VllmChoice(False, "use_vllm is off")
@@ -44,7 +45,10 @@ def choose_vllm(config: SamplerConfig, source: ModelSource, beside: float = 0) -
         if obstacle := _why_unsupported(source):
             raise AapoError(f"use_vllm is on, but {obstacle}. Turn it off, or set it to auto.")
         return VllmChoice(True, "use_vllm is on")
-    if obstacle := _why_unsupported(source) or _why_memory_is_short(config, source, beside):
+    obstacle = _why_unsupported(source)
+    if not obstacle and beside is not None:
+        obstacle = _why_memory_is_short(config, source, beside)
+    if obstacle:
         return VllmChoice(False, obstacle)
     return VllmChoice(True, "it is installed and serves this model")
 
