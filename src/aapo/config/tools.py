@@ -32,7 +32,7 @@ class ToolSettings(CodeSettings):
     concurrent_tools: bool = setting(
         True,
         Section.TOOLS,
-        "Run tools that are not async in threads. If false, they run in turn on the sampler's thread, with no time limit.",
+        "Run tools that are not async in threads. If false, they run one after another, with no time limit.",
     )
 
     @property

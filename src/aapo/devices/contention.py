@@ -17,6 +17,7 @@ _CHECK_SECONDS = 0.1
 # The machine counts as busy or calm by the fraction of its time that the working thread spends waiting for a core.
 _BUSY, _CALM = 0.2, 0.02
 _CALM_CHECKS = 5
+_OMP_PAUSE_SOFT = 1
 
 
 @contextmanager
@@ -33,6 +34,12 @@ def yielding_when_busy() -> Iterator[None]:
         yield
     finally:
         done.set()
+
+
+def end_openmp_threads() -> None:
+    """End the calling thread's OpenMP threads before another thread computes, so that the other's may spin."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).omp_pause_resource_all(_OMP_PAUSE_SOFT)
 
 
 def _make_idle_thread_starter() -> Callable[[], None] | None:

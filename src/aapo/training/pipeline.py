@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 
 from torch import Tensor
 
+from aapo.devices.contention import end_openmp_threads
 from aapo.planning.plan import Plan
 from aapo.policy.policy import Policy
 from aapo.rollouts.stopwatch import Stopwatch
@@ -42,7 +43,7 @@ class RolloutPipeline:
         self._frozen: dict[str, Tensor] = {}
         self._in_flight: deque[BatchInFlight] = deque()
         self._references: dict[int, Future[None]] = {}  # Each is done once the reference of that step exists.
-        self._lock = ComputeLock()
+        self._lock = ComputeLock(before_release=end_openmp_threads)
         self._waited_seconds = self._sampler_seconds = 0.0
         self._measured_since: float | None = None
 
@@ -55,6 +56,7 @@ class RolloutPipeline:
                 return self.worker.collect(self._request(step, progress, weights), stopwatch)
         for later in range(step + len(self._in_flight), min(step + self.lag, self.plan.steps) + 1):
             self._start(later, progress)
+        end_openmp_threads()
         with self._waiting():
             self.ranks.run_and_gather(self._in_flight[0].wait, stoppable=True)
         return self._in_flight.popleft().result(stopwatch)

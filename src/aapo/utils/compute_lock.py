@@ -7,7 +7,7 @@ when `max_staleness` is 0, the functions of this module do nothing.
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -41,10 +41,15 @@ class PriorityLock:
 
 
 class ComputeLock(PriorityLock):
-    def __init__(self) -> None:
+    def __init__(self, before_release: Callable[[], None]) -> None:
         super().__init__()
+        self._before_release = before_release
         self.is_cancelled = False
         self.rollout_seconds = 0.0  # Threads have computed rollouts for this long.
+
+    def release(self) -> None:
+        self._before_release()
+        super().release()
 
     @contextmanager
     def collecting(self, step: int) -> Iterator[None]:
