@@ -116,8 +116,8 @@ class TrainKeywords(TypedDict, total=False):
     tool_timeout: float
     """Seconds allowed for one tool call. (default: 60.0)"""
     concurrent_tools: bool
-    """Run tools that are not async in threads. If false, they run in turn on the sampler's thread, with no time
-    limit. (default: True)
+    """Run tools that are not async in threads. If false, they run one after another, with no time limit. (default:
+    True)
     """
     agent: Any
     """Async function that plays each rollout through an OpenAI client, as file.py:function. (default: None)"""
