@@ -150,7 +150,8 @@ def test_only_bubblewrap_keeps_a_program_from_the_users_files_and_the_weaker_one
 def test_in_bubblewrap_only_the_scratch_folder_can_be_written_and_libraries_can_be_imported():
     code = (
         "import os, sys, yaml\n"
-        "folders = ['/', '/dev', '/usr/lib', '/proc', sys.prefix, os.path.dirname(yaml.__file__), '.', '/dev/shm']\n"
+        "python = [os.path.dirname(path) for path in (sys.executable, yaml.__file__)]\n"
+        "folders = ['/', '/dev', '/usr/lib', '/proc', *python, '.', '/dev/shm']\n"
         "print([folder for folder in folders if os.access(folder, os.W_OK)], yaml.safe_load('[1]'))"
     )
     assert printed(code) == "['.', '/dev/shm'] [1]\n"

@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import chain
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 from safetensors.torch import load
 
@@ -34,7 +34,8 @@ JsonObject = dict[str, Any]
 _HEARTBEAT_SECONDS = 1.0
 
 
-class _Turn(NamedTuple):
+@dataclass(frozen=True)
+class _Turn:
     prompt: tuple[int, ...]
     max_tokens: int
     stop: tuple[str, ...]
@@ -77,7 +78,7 @@ class TurnSampler:
         """Sample the turns in one batch. Those that differ only in their seeds share a request, and so a prefill."""
         groups: dict[_Turn, list[_Turn]] = defaultdict(list)
         for turn in dict.fromkeys(turns):
-            groups[turn._replace(seed=0)].append(turn)
+            groups[replace(turn, seed=0)].append(turn)
         requests = [
             SamplingRequest(key.prompt, [turn.seed for turn in group], key.max_tokens) for key, group in groups.items()
         ]

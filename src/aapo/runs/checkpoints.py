@@ -169,7 +169,9 @@ class CheckpointReader:
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
         self._snapshots = [path / name for name in sorted(state["files"]) if name.startswith(_SNAPSHOT_PREFIX)]
         self.shapes: dict[Path, dict[str, list[int]]] = {}
-        for file in (path / name for name in sorted(state["files"]) if name.startswith("shard-")):
+        for file in (
+            path / name for name in sorted(state["files"]) if not name.startswith((_REFERENCE, _SNAPSHOT_PREFIX))
+        ):
             with safe_open(file, "pt") as shard:
                 self.shapes[file] = {name: shard.get_slice(name).get_shape() for name in shard.keys()}  # noqa: SIM118
 
