@@ -72,8 +72,6 @@ def vllm_options(settings: TrainSettings, source: ModelSource) -> dict[str, Any]
         options["weight_transfer_config"] = {"backend": "nccl"}
     if source.device.type == "cpu":
         options |= {"enforce_eager": True, "enable_chunked_prefill": False}
-        if not settings.lora_r:  # A tied output layer would keep its first weights.
-            options["hf_overrides"] = {"tie_word_embeddings": False}
     return options | {name.replace("-", "_"): value for name, value in settings.vllm_options.items()}
 
 

@@ -18,7 +18,7 @@ from support import agents, families, runs, tiny, vllm_servers
 
 import aapo
 
-AGENT_LIMITS = {"max_prompt_length": 400, "max_completion_length": 20}
+AGENT_JOB = {"max_prompt_length": 400, "max_completion_length": 20, "reward_funcs": []}
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.vllm,
@@ -88,7 +88,8 @@ class Job(NamedTuple):
 def run_jobs_in_one_process(commands, folder):
     """Run each named command in turn, and return a `Job` for each name."""
     program = [sys.executable, "-c", RUNS_JOBS_IN_TURN, json.dumps(commands, default=str)]
-    result = runs.run_command(program, timeout=1200, cwd=folder, VLLM_CPU_KVCACHE_SPACE="1")
+    tests = str(Path(agents.__file__).parents[1])  # The agents import from support.
+    result = runs.run_command(program, timeout=1200, cwd=folder, VLLM_CPU_KVCACHE_SPACE="1", PYTHONPATH=tests)
     assert result.returncode == 0, result.stderr + "".join(path.read_text() for path in folder.glob("*.stderr"))
     jobs = {}
     for name in commands:
@@ -119,9 +120,7 @@ def jobs(finished_jobs, settings, with_tools, caller, problems, tmp_path):
         "unsupported": train("unsupported", model=unsupported, use_vllm="auto", max_steps=1),
         "stop": train("stop", stop=["7", "x"], max_completion_length=20, max_steps=1),
         "tools": train("tools", **with_tools | {"model": caller(**SHAPE)}, max_steps=2),
-        "agent": train(
-            "agent", model=caller(**SHAPE), agent=f"{agents.__file__}:rewrites", **AGENT_LIMITS, max_steps=2
-        ),
+        "agent": train("agent", model=caller(**SHAPE), agent=f"{agents.__file__}:rewrites", **AGENT_JOB, max_steps=2),
         "eval": [*greedy_eval(settings["model"], problems), "--use-vllm"],
         # This one comes last, because its engine fails partway through its start.
         "missing-weight": ["eval", incomplete, "--benchmarks", problems, "--use-vllm"],
@@ -218,8 +217,8 @@ from aapo.training.trainer import Trainer
 step = Trainer.step
 def failing(self, stopwatch):
     if self.progress.step == 4:
-        self.sampler.llm.llm_engine.engine_core.shutdown()
-        self.sampler.llm.llm_engine.engine_core.engine_core = None
+        self.pipeline.worker.sampler.llm.llm_engine.engine_core.shutdown()
+        self.pipeline.worker.sampler.llm.llm_engine.engine_core.engine_core = None
     return step(self, stopwatch)
 Trainer.step = failing
 sys.exit(main())

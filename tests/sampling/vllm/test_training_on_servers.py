@@ -41,7 +41,7 @@ def small(small, model):
 
 @pytest.fixture(scope="module")
 def servers(model, tmp_path_factory):
-    """`untied` is for full weights. `tied` is the model as it is stored, and takes adapters."""
+    """`tied` is the model as it is stored, and takes adapters. `untied` has no output layer until it is sent one."""
     folder, flags = tmp_path_factory.mktemp("servers"), [*vllm_servers.FOR_TRAINING, "--max-model-len", "128"]
     variables = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
     with (
@@ -98,7 +98,7 @@ def test_a_server_that_cannot_serve_the_run_is_refused(servers, train):
 def test_a_weight_that_the_server_did_not_load_stops_the_run_with_its_step_saved(servers, train, tmp_path, monkeypatch):
     tensors = PublishedWeights.checkpoint_tensors
     monkeypatch.setattr(PublishedWeights, "checkpoint_tensors", lambda self, _: tensors(self, self.step == 0))
-    with pytest.raises(aapo.AapoError, match=r"does not have the weights of step 1.*tie_word_embeddings"):
+    with pytest.raises(aapo.AapoError, match="does not have the weights of step 1"):
         train(server_url=servers.untied.url)
     assert (tmp_path / "run/checkpoints/step-000001").exists()
 
@@ -107,17 +107,17 @@ def test_a_weight_that_the_server_did_not_load_stops_the_run_with_its_step_saved
 def test_a_server_that_dies_during_a_sync_leaves_its_work_to_the_other(servers, train, monkeypatch, capsys):
     send, syncs = ServerSampler.send, []
 
-    def kill_in_second_sync(self, method, path, body=None):
+    def kill_in_fourth_sync(self, method, path, body=None):
         if self.url == servers.tied.url and path == "/collective_rpc":
             syncs.append(body)
-            if len(syncs) == 2:
+            if len(syncs) == 4:
                 servers.tied.kill()
         return send(self, method, path, body)
 
     alone = train("alone", server_url=servers.untied.url, algorithm="gpg")
-    monkeypatch.setattr(ServerSampler, "send", kill_in_second_sync)
+    monkeypatch.setattr(ServerSampler, "send", kill_in_fourth_sync)
     run = train(server_url=[servers.tied.url, servers.untied.url], algorithm="gpg")
-    assert len(syncs) == 2 and "Its requests are sent again" in capsys.readouterr().err
+    assert len(syncs) == 4 and "Its requests are sent again" in capsys.readouterr().err
     assert_sampled_by_the_policy(run)
     for step in range(1, 7):
         ours, theirs = ([(row["row"], row["completion"]) for row in runs.rollouts(one, step)] for one in (run, alone))

@@ -171,12 +171,7 @@ class VllmServer(_CheckedServer):
             self._check_logprobs(weights.name, weights, "Serve the adapter's base model, with its own weights.")
         else:
             self._replace_weights(weights)
-            advice = "Check that it serves the same architecture, in the same dtype."
-            if self._is_cpu:
-                advice = (
-                    "vLLM's CPU build does not reload an output layer that is tied to the embeddings. "
-                    """For such a model, start it with --hf-overrides '{"tie_word_embeddings": false}'."""
-                )
+            advice = "Check that it serves the same model in the same dtype, and its log for weights that it missed."
             self._check_logprobs(self._base_name, weights, advice)
         self._loaded.append(weights)
 
@@ -195,6 +190,7 @@ class VllmServer(_CheckedServer):
     def _replace_weights(self, weights: PublishedWeights) -> None:
         send, self._loaded = self._client.send, []
         uses_nccl = self._needs.weight_transfer == "nccl"
+        # The CPU build renews an output layer that is tied to the embeddings only if the files hold it too.
         folder = None if uses_nccl else weights.as_checkpoint(with_tied_head=self._is_cpu)
         send("POST", "/pause")
         try:
