@@ -45,35 +45,47 @@ def estimate_advantages(algorithm: Algorithm, rewards_PG: Tensor, lengths_PG: Te
 
 @dataclass(frozen=True)
 class Advantages:
-    """The two terms of each advantage in a step. The update gets their sum for each token."""
+    """The terms of each advantage in a step. The update gets their sum for each token."""
 
     estimated: Tensor  # This is [P, G], or [P, G, T] if it differs between tokens.
     margin_PG: Tensor
     lengths_PG: Tensor
+    teacher_PGT: Tensor | None = None  # This is the teacher's term, with its weight.
 
     @property
     def is_per_token(self) -> bool:
-        return self.estimated.ndim == 3
+        return self.estimated.ndim == 3 or self.teacher_PGT is not None
 
     def of_tokens(self, group: int, index: int) -> list[float]:
         """Return the advantage of each sampled token of one rollout."""
         length = int(self.lengths_PG[group, index])
         total = self.estimated[group, index] + self.margin_PG[group, index]
-        return total[:length].tolist() if self.is_per_token else [total.item()] * length
+        of_tokens = total[:length] if total.ndim else total.expand(length)
+        if self.teacher_PGT is not None:
+            of_tokens = of_tokens + self.teacher_PGT[group, index, :length]
+        return of_tokens.tolist()
 
     @property
     def estimated_PG(self) -> Tensor:
         """The estimator's term for each rollout. If it differs between tokens, this is its mean over them."""
-        if not self.is_per_token:
-            return self.estimated
-        return self._without_padding(self.estimated).sum(-1) / self.lengths_PG.clamp(min=1)
+        return self._mean_over_tokens(self.estimated) if self.estimated.ndim == 3 else self.estimated
+
+    @property
+    def teacher_PG(self) -> Tensor | None:
+        """The mean of the teacher's term over each rollout's tokens."""
+        return None if self.teacher_PGT is None else self._mean_over_tokens(self.teacher_PGT)
 
     def share_of_zeros(self, with_margin: bool) -> float:
-        """Return the share of rollouts in which every token's advantage is 0."""
-        values = self.estimated if self.is_per_token else self.estimated[..., None]
+        """Return the share of rollouts in which every token's advantage is 0. Any teacher counts with the margin."""
+        values = self.estimated if self.estimated.ndim == 3 else self.estimated[..., None]
         if with_margin:
             values = values + self.margin_PG[..., None]
+            if self.teacher_PGT is not None:
+                values = values[..., : self.teacher_PGT.shape[-1]] + self.teacher_PGT
         return (self._without_padding(values) == 0).all(-1).double().mean().item()
+
+    def _mean_over_tokens(self, values_PGT: Tensor) -> Tensor:
+        return self._without_padding(values_PGT).sum(-1) / self.lengths_PG.clamp(min=1)
 
     def _without_padding(self, values_PGT: Tensor) -> Tensor:
         """Return the values with zeros after each rollout's last token."""

@@ -94,6 +94,8 @@ def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInRewa
 def build_scorer(settings: TrainSettings, files: UserFiles, of_task: Sequence[ExternalReward] = ()) -> Scorer:
     """Load the rewards into a scorer. As in TRL, those that the task itself gives are added with a weight of 1."""
     rewards: list[Reward] = [*load_rewards(settings, files), *of_task]
+    if settings.teacher_model and not rewards:
+        rewards = [BuiltInReward("none", lambda inputs: [0.0] * len(inputs.problems))]
     weights = settings.reward_weights
     if weights:
         weights = weights + [1.0] * len(of_task)

@@ -295,6 +295,12 @@ class TrainKeywords(TypedDict, total=False):
     """
     reuse_reference: bool
     """Use the reference model's completions from the first epoch in every epoch. (default: False)"""
+    teacher_model: str | None
+    """A model to distil from. It scores each sampled token, and needs the same vocabulary. (default: None)"""
+    teacher_url: str | None
+    """URL of a vLLM server that holds teacher_model, which is then not loaded here. (default: None)"""
+    teacher_weight: float
+    """Weight of the teacher's term in the advantage. (default: 1.0)"""
     replay_tools: bool
     """Cache the reference model's rollouts, and run their tool calls or their agent again when they are reused. If
     false, they are sampled anew each time. (default: True)

@@ -44,7 +44,7 @@ MAY_CHANGE_ON_RESUME = {
     *("metric_for_best_model", "greater_is_better", "load_best_model_at_end"),
     *("push_to_hub", "hub_model_id", "hub_private_repo"),
     *("allow_changes", "callbacks", "allow_code_execution", "code_timeout", "code_memory_mb", "code_runner"),
-    *("tool_timeout", "concurrent_tools", "replay_tools", "agent_timeout"),
+    *("tool_timeout", "concurrent_tools", "replay_tools", "agent_timeout", "teacher_url"),
     # For these, the fingerprints of the model and the problems that they lead to are compared instead.
     *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
     *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
@@ -193,6 +193,13 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
     reuse_reference: bool = setting(
         False, Section.REFERENCE, "Use the reference model's completions from the first epoch in every epoch."
     )
+    teacher_model: PathText | None = setting(
+        None, Section.ALGORITHM, "A model to distil from. It scores each sampled token, and needs the same vocabulary."
+    )
+    teacher_url: str | None = setting(
+        None, Section.ALGORITHM, "URL of a vLLM server that holds teacher_model, which is then not loaded here."
+    )
+    teacher_weight: float = setting(1.0, Section.ALGORITHM, "Weight of the teacher's term in the advantage.", gt=0)
     replay_tools: bool = setting(
         True,
         Section.TOOLS,
@@ -362,6 +369,8 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
         preset = PRESETS[name].as_settings()
+        if values.get("teacher_model") and values.get("reward_funcs") in ([], (), "", "[]"):
+            preset |= {"margin": "none", "dynamic_sampling": False}  # Both would only compare equal rewards.
         token_loss = values.get("token_loss", preset["token_loss"])
         if (token_loss == "cispo") != (preset["token_loss"] == "cispo"):
             preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.
@@ -409,7 +418,7 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
                 "A new adapter must begin by changing nothing, as the base is the reference. "
                 "Leave init_lora_weights out, or make the adapter yourself and give it as the model."
             )
-        if not self.reward_funcs and not self.brings_own_task:
+        if not (self.reward_funcs or self.brings_own_task or self.teacher_model):
             raise AapoError("reward_funcs is empty. Name at least one, such as accuracy.")
         if self.dataset is None and self.brings_own_task and not self.max_steps:
             raise AapoError("With no dataset, the problems never run out. Set max_steps.")
@@ -437,7 +446,7 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @model_validator(mode="after")
     def _check_samplers(self) -> Self:
-        """Raise if the samplers cannot do what the other settings ask of them."""
+        """Raise if the samplers or a served teacher cannot do what the other settings ask of them."""
         if self.max_staleness and self.use_vllm is True and not self.samples_remotely:
             raise AapoError(
                 "vLLM in the trainer's process cannot sample during an update, as max_staleness needs. "
@@ -449,6 +458,10 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
             raise AapoError(
                 "A server cannot hold the trainer's 4-bit weights. Use num_samplers, or unset load_in_4bit."
             )
+        if self.teacher_url and not self.teacher_model:
+            raise AapoError("teacher_url needs teacher_model too, whose tokenizer is compared with the policy's.")
+        if self.teacher_url and self.temperature != 1:
+            raise AapoError("A teacher on a server scores only at a temperature of 1. Set that, or unset teacher_url.")
         if self.devices_per_sampler > 1 and not self.use_vllm:
             raise AapoError("Only vLLM can split a model over several devices. Turn use_vllm on.")
         return self

@@ -56,6 +56,8 @@ def describe_run(settings: TrainSettings) -> str:
 
     hardware = measure_hardware(plan.settings, plan.source.device)
     reward_bytes = plan.scorer.weight_bytes()  # A run measures its device only after it has loaded these.
+    if plan.teacher_source and not settings.teacher_url:
+        reward_bytes += plan.teacher_source.meta_model().num_parameters() * plan.teacher_source.dtype.itemsize
     hardware = replace(hardware, memory=max(0, hardware.memory - reward_bytes))
     memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
     if is_gpu_absent and may_use_vllm and not settings.samples_remotely:
@@ -64,7 +66,9 @@ def describe_run(settings: TrainSettings) -> str:
 
     rows = _describe_plan(plan, memory_plan, "cuda" if is_gpu_absent else str(plan.source.device), folder)
     if reward_bytes:
-        rows["Memory"] += f"; reward models take another {reward_bytes / _GB:.1f}"
+        rows["Memory"] += (
+            f"; {'the scoring' if plan.teacher_source else 'reward'} models take another {reward_bytes / _GB:.1f}"
+        )
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
     table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
     # An agent writes its own prompts.
@@ -106,6 +110,7 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
         f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
         "Reference": _describe_reference(plan),
+        "Teacher": f"{settings.teacher_model} x{settings.teacher_weight:g}" if settings.teacher_model else "",
         "Tools": _describe_tools(plan),
         "Agent": f"{plan.agent_player.agent.name}, which a dry run does not call" if plan.agent_player else "",
         "Sampler": _describe_sampler(settings, memory_plan),

@@ -23,6 +23,7 @@ from aapo.models.loading.source import ModelSource
 from aapo.planning.memory import build_meta_model
 from aapo.planning.notices import announce_agent, announce_data, announce_settings
 from aapo.planning.problem_sets import load_problem_sets, prepare_data_order
+from aapo.planning.teacher_source import find_teacher_source
 from aapo.prompts.codec import PromptCodec
 from aapo.reporting.trackers import require_trackers
 from aapo.rewards.scorer import Scorer
@@ -61,6 +62,7 @@ class Plan:
     episode_manager: EpisodeManager | None  # Only a run with tools or environments has one.
     agent_player: AgentPlayer | None
     bytecode_rewards: dict[str, object] | None  # Only a run that resumes an older folder has these.
+    teacher_source: ModelSource | None
 
     @property
     def toolbox(self) -> Toolbox | None:
@@ -195,6 +197,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     data, held_out = load_problem_sets(settings, scorer, toolbox or agent)
 
     source = find_model_source(settings, weights=weights)
+    teacher = find_teacher_source(settings, source, weights=weights)
     codec, episode_manager = _build_codec(settings, source, toolbox)
     player = None
     if agent:
@@ -213,7 +216,18 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
         else:
             announce_data(data, held_out, codec)
     return Plan(
-        settings, source, codec, scorer, data, held_out, order, steps, episode_manager, player, bytecode_rewards
+        settings,
+        source,
+        codec,
+        scorer,
+        data,
+        held_out,
+        order,
+        steps,
+        episode_manager,
+        player,
+        bytecode_rewards,
+        teacher,
     )
 
 

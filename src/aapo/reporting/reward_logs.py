@@ -9,7 +9,7 @@ _OWN_METRICS = {
     *("completion_length", "truncated", "sampled_prompts", "sampled_tokens", "sampled_reward", "reference_tokens"),
     *("skipped_prompts", "reused_samples", "grader_timeouts"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated", "agent_failures"),
-    *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share"),
+    *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share", "teacher_kl"),
     *("step_seconds", "sampling_seconds", "reference_seconds", "reward_seconds", "update_seconds"),
 }
 _OWN_COLUMNS = {

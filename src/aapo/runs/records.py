@@ -15,7 +15,7 @@ from aapo.utils.console import notice_once
 _OPTIONAL_NAMES = {
     *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
-    *("agent_error", "agent_failures", "more_sequences"),
+    *("agent_error", "agent_failures", "more_sequences", "teacher_advantage", "teacher_kl"),
     *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share"),
     *("problem", "sample", "pass@1", "intervals", "differences", "unscored"),
 }
@@ -114,13 +114,13 @@ def rollout_rows(
     batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float], is_paired: bool
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of a step's file in rollouts/, one for each rollout that the update learnt from."""
-    estimated_PG, margin_PG = advantages.estimated_PG, advantages.margin_PG
+    estimated_PG, margin_PG, teacher_PG = advantages.estimated_PG, advantages.margin_PG, advantages.teacher_PG
     for number, group in enumerate(batch.groups):
         ref_rewards = [rollout.reward for rollout in group.reference]
         mean_ref_reward = nanmean(reward_pool or ref_rewards)
         for index, rollout in enumerate(group.trained):
             partner = group.reference[index] if index < len(group.reference) else None
-            row = {
+            row: dict[str, Any] = {
                 "group": number,
                 "row": group.problem.number,
                 "question": group.question(rollout),
@@ -139,6 +139,9 @@ def rollout_rows(
             }
             if group.problem.dataset:
                 row["dataset"] = group.problem.dataset
+            if teacher_PG is not None:
+                row["teacher_advantage"] = teacher_PG[number, index].item()
+                row["advantage"] += row["teacher_advantage"]
             if advantages.is_per_token:
                 row["token_advantages"] = advantages.of_tokens(number, index)
             if rollout.conversation:

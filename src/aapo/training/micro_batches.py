@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 
 from aapo.devices.profiles import round_up_to_bucket
@@ -100,6 +101,14 @@ def pad_micro_batches(
                 continue
         batches.append(MicroBatch([example], example.input_length))
     return batches
+
+
+def batcher_for(capabilities: Capabilities) -> Batcher:
+    """Return the way in which a model with these capabilities needs its examples split."""
+    batcher = pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
+    if capabilities.logit_transform:
+        return batcher
+    return lambda examples, _: batcher(examples, 0)  # The logits cannot be chunked, so each example has its own pass.
 
 
 def split_among_ranks(

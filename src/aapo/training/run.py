@@ -38,6 +38,7 @@ from aapo.runs.warning_log import WarningLog
 from aapo.sampling.vllm.choice import announce_choice
 from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.training.loop import TrainingLoop
+from aapo.training.teacher import open_teacher
 from aapo.training.trainer import Trainer
 from aapo.utils.console import escape_control_characters, listen_to_warnings, notice, warn
 from aapo.utils.failures import explain_machine_failures
@@ -106,6 +107,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
         plan = ranks.run_on_each(lambda: make_plan(settings))
         check_same_job(ranks, lambda: _shared_by_all_hosts(plan))
         ranks.run_and_gather(plan.scorer.load)
+        teacher = ranks.run_on_each(lambda: open_teacher(plan.settings, plan.teacher_source))
         memory_plan = agree_on_memory_plan(plan, ranks)
         _announce_memory_plan(plan, memory_plan)
         if settings.push_to_hub:  # Only creating the repository shows that the hub allows it.
@@ -127,7 +129,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 
         policy = load_policy(plan.source, policy_config(plan.settings), ranks, memory_plan.strategy)
         ranks.run_on_first(lambda: _warn_of_a_small_disk(plan, policy, folder))
-        trainer = Trainer(plan, memory_plan, policy, progress)
+        trainer = Trainer(plan, memory_plan, policy, progress, teacher)
         stack.push(lambda _, error, __: trainer.pipeline.close(has_failed=error is not None))
         loop = TrainingLoop(trainer, trackers, callbacks, warnings)
         if checkpoint:

@@ -26,6 +26,7 @@ from aapo.training.out_of_memory import memory_fallback
 from aapo.training.pipeline import RolloutPipeline
 from aapo.training.samplers import Samplers
 from aapo.training.schedule import is_due
+from aapo.training.teacher import Teacher, log_ratios
 from aapo.training.update import Updater
 
 
@@ -43,7 +44,10 @@ class StepResult:
 class Trainer:
     """Owns the state that a step changes: the policy, the reference model, the optimiser and the run's progress."""
 
-    def __init__(self, plan: Plan, memory_plan: MemoryPlan, policy: Policy, progress: Progress) -> None:
+    def __init__(
+        self, plan: Plan, memory_plan: MemoryPlan, policy: Policy, progress: Progress, teacher: Teacher | None = None
+    ) -> None:
+        self.teacher = teacher
         self.plan, self.settings, self.memory_plan = plan, plan.settings, memory_plan
         self.policy, self.ranks, self.progress = policy, policy.ranks, progress
         self.algorithm = self.settings.resolved_algorithm
@@ -60,7 +64,8 @@ class Trainer:
 
         reward_pool = self._reward_pool(batch)
         estimated = estimate_advantages(self.algorithm, batch.rewards_PG, batch.lengths_PG)
-        advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG)
+        teacher_PGT, teacher_metrics = self._teacher_term(batch, stopwatch)
+        advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG, teacher_PGT)
 
         with self.pipeline.using_device(), self.updater.transaction():
             with stopwatch("update"):
@@ -69,7 +74,7 @@ class Trainer:
             if self._is_reference_update_due and (self.settings.reference_samples or self.algorithm.beta):
                 self.reference.set_weights(self.policy.trained_weights(self.policy.dtype))
             self.progress = self._progress_after(batch, reward_pool)
-        return StepResult(batch, advantages, reward_pool, examples, update_metrics)
+        return StepResult(batch, advantages, reward_pool, examples, update_metrics | teacher_metrics)
 
     def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
         """Return the scored rollouts of the policy and the reference. With `max_staleness`, they were begun earlier."""
@@ -85,6 +90,15 @@ class Trainer:
         if settings.margin == "pooled":
             return pooled_margins(rewards_PG, rewards_PG.new_tensor(reward_pool), clip=clip)
         return margins(rewards_PG, batch.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
+
+    def _teacher_term(self, batch: RolloutBatch, stopwatch: Stopwatch) -> tuple[Tensor | None, dict[str, float | None]]:
+        """Return what any teacher adds to each token's advantage, and the metric of the reverse KL."""
+        if self.teacher is None:
+            return None, {}
+        with self.pipeline.using_device(), stopwatch("reward"):
+            ratios_PGT = log_ratios(self.teacher, batch, self.ranks)
+        kl = -ratios_PGT.sum().item() / max(1, int(batch.lengths_PG.sum()))
+        return self.settings.teacher_weight * ratios_PGT, {"teacher_kl": kl}
 
     def _reward_pool(self, batch: RolloutBatch) -> list[float]:
         """Return the pooled margin's rewards. They come from the step at which the policy was still the reference."""

@@ -18,7 +18,7 @@ from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.types import Rollout, TrainingExample
 from aapo.sampling.types import Completion
 from aapo.training.loss import MicroBatchLoss, UpdateConfig
-from aapo.training.micro_batches import MicroBatch, pack_micro_batches, pad_micro_batches, split_among_ranks
+from aapo.training.micro_batches import MicroBatch, batcher_for, split_among_ranks
 from aapo.training.optimiser import Optimiser
 from aapo.training.out_of_memory import MemoryFallback
 from aapo.utils.failures import fits_in_memory
@@ -102,13 +102,8 @@ class Updater:
 
     def _own_share(self, examples: Sequence[TrainingExample]) -> _MiniBatchShare:
         """Split a mini-batch into micro-batches, and return those that fall to this rank."""
-        capabilities = self.policy.capabilities
-        batcher = (
-            pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
-        )
-        # If the logits cannot be computed in chunks, a limit of 0 gives each example a pass of its own.
-        max_tokens = self.micro_batch_tokens if capabilities.logit_transform else 0
-        shares = split_among_ranks(examples, max_tokens, self.ranks.size, batcher)
+        batcher = batcher_for(self.policy.capabilities)
+        shares = split_among_ranks(examples, self.micro_batch_tokens, self.ranks.size, batcher)
         losses = [MicroBatchLoss(batch, self.config, self.policy.device) for batch in shares[self.ranks.rank]]
         return _MiniBatchShare(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 

@@ -306,9 +306,20 @@ def server_url(settings, tmp_path):
         yield server.url
 
 
-def test_eval_and_reference_use_vllm_serve(
+def assert_a_served_teacher_scores_as_a_local_one(settings, url, model_folder):
+    job = settings | {"model": str(model_folder(seed=1)), "teacher_model": settings["model"], "temperature": 1}
+    local, served = (
+        aapo.train(**job | {"max_steps": 1, "output_dir": name}, teacher_url=at)
+        for name, at in [("local", None), ("served", url)]
+    )
+    runs.assert_same_gradient(runs.first_gradient(served), runs.first_gradient(local), 1e-3)
+    assert runs.metrics(served)[0]["teacher_kl"] == pytest.approx(runs.metrics(local)[0]["teacher_kl"], abs=1e-4)
+
+
+def test_a_teacher_eval_and_reference_use_vllm_serve(
     server_url, native_completions, settings, problems, command, model_folder, tmp_path
 ):
+    assert_a_served_teacher_scores_as_a_local_one(settings | {"reference_cache": None}, server_url, model_folder)
     evaluation = [*greedy_eval(settings["model"], problems), "--output-dir", tmp_path / "eval"]
     assert command(*evaluation, "--server-url", server_url)[0] == 0
     assert completions_in(tmp_path / "eval") == native_completions

@@ -19,6 +19,7 @@ _CHECKED_TOGETHER = [
     ("dataset", "dataset_weights"),
     ("eval_dataset", "metric_for_best_model", "load_best_model_at_end"),
     ("margin_low", "margin_high"),
+    ("teacher_model", "teacher_url", "temperature"),
     ("margin", "num_generations", "num_reference_generations"),
     ("overlong_buffer", "max_completion_length"),
     ("num_iterations", "token_loss", "steps_per_generation", "prompts_per_step", "num_generations"),
