@@ -1,6 +1,5 @@
 """The loss of one micro-batch."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -90,10 +89,11 @@ class MicroBatchLoss:
             "loss": self._loss_of_tokens(self.logprobs.clone(), slice(None)),
             "logprob_gap": torch.where(is_sampled, (self.old_logprobs - self.sampler_logprobs).abs(), 0).sum(),
             "sampled": is_sampled.sum(),
-            "masked": (is_token & (self._staleness_weights(self.old_logprobs, slice(None)) == 0)).sum(),
             "kl": (losses.kl_divergence(self.old_logprobs, self.ref_logprobs) * is_token).sum(),
             "clip_ratio": torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0)).sum(),
         }
+        if bounds := self.config.stale_ratio_bounds:
+            sums["masked"] = (is_token & (self._staleness_weights(self.old_logprobs, slice(None), bounds) == 0)).sum()
         # Stacking them makes the host wait for the device only once.
         return dict(zip(sums, torch.stack([value.float() for value in sums.values()]).tolist(), strict=True))
 
@@ -113,13 +113,13 @@ class MicroBatchLoss:
             importance_weights = losses.ratio(old, self.sampler_logprobs[tokens]).clamp(max=cap).nan_to_num(nan=1.0)
         advantages, ref_logprobs = self.advantages[tokens], self.ref_logprobs[tokens]
         loss = token_losses(self.algorithm, logprobs, advantages, old_for_ratios, ref_logprobs, importance_weights)
-        if self.config.stale_ratio_bounds:
-            loss = loss * self._staleness_weights(old, tokens)
+        if bounds := self.config.stale_ratio_bounds:
+            loss = loss * self._staleness_weights(old, tokens, bounds)
         return (loss * self.weights[tokens]).sum()
 
-    def _staleness_weights(self, old_logprobs: Tensor, tokens: slice) -> Tensor:
+    def _staleness_weights(self, old_logprobs: Tensor, tokens: slice, bounds: tuple[float, float]) -> Tensor:
         """Return the trainer's probability of each token over the sampler's, or 0 if that is out of bounds."""
-        low, high = self.config.stale_ratio_bounds or (0, math.inf)
+        low, high = bounds
         # A reused success has no log-probabilities from a sampler.
         ratios = (old_logprobs - self.sampler_logprobs[tokens]).nan_to_num(nan=0.0).exp()
         return ratios.clamp(max=self.config.importance_weight_cap or high).where((low <= ratios) & (ratios <= high), 0)
