@@ -149,9 +149,8 @@ def check_out_of_memory_recovery(setup):
     settings = shapes.settings_for(setup, "1.5b", 64, 8, 160, **changes)
     with _recorded_output() as output, shapes.stepping(settings) as (trainer, _):
         sampler, updater = trainer.pipeline.worker.sampler, trainer.updater
-        trainer.pipeline.worker.load_policy(
-            trainer.progress.step, trainer.policy.weights()
-        )  # Its self-tests need their memory.
+        # The sampler's self-tests run now, while there is still memory for them.
+        trainer.pipeline.worker.load_policy(trainer.progress.step, trainer.policy.weights())
         with _short_of_memory(setup, sampler.model, gb=3, tokens=100):
             batch = trainer.collect_rollouts(Stopwatch())
         advantages = Advantages(group_advantages(batch.rewards_PG), 0 * batch.rewards_PG, batch.lengths_PG)

@@ -1,16 +1,24 @@
-"""Stock `vllm serve` processes on loopback."""
+"""Stock `vllm serve` processes on loopback, and what all tests against the real vLLM share."""
 
 import os
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import httpx
+import pytest
 
 from support import jobs, processes
 
+NEEDS_VLLM = [
+    pytest.mark.slow,
+    pytest.mark.vllm,
+    pytest.mark.skipif(not find_spec("vllm"), reason="vLLM is not installed"),
+]
+SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "initializer_range": 0.05}
 FOR_TRAINING = ["--logprobs-mode", "processed_logprobs"]
 
 

@@ -23,7 +23,7 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
 
     Unlike torchrun, this lets a stopped run take the time it needs to save, and prints no traceback.
     """
-    environment = {"OMP_NUM_THREADS": str(max(1, usable_cores() // count)), **os.environ}
+    environment = environment_sharing_cores(count)
     stop_requests = StopRequests()
     with stop_requests.catch_signals():
         processes = start_ranks(arguments, count, (0, 1), (LOOPBACK, free_port()), environment)
@@ -43,6 +43,11 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
             )
     if any(process.returncode for process in processes):
         raise AapoError("The run stopped, for the reason above.")
+
+
+def environment_sharing_cores(processes: int) -> dict[str, str]:
+    """Return this process's environment, with the cores divided among `processes` unless the user has set a count."""
+    return {"OMP_NUM_THREADS": str(max(1, usable_cores() // processes)), **os.environ}
 
 
 def start_ranks(

@@ -1,7 +1,6 @@
 """Running one host's part of a job on a cluster."""
 
 import json
-import os
 import signal
 import subprocess
 import time
@@ -10,8 +9,8 @@ from collections.abc import Callable
 from aapo.distributed.launch import GRACE_SECONDS, start_ranks
 from aapo.distributed.network import free_port
 from aapo.launching.job import Job, Outcome
-from aapo.launching.samplers import running_samplers, threads_of_each_process
-from aapo.runs.launch_folder import ATTEMPT_VARIABLE, LaunchFolder
+from aapo.launching.samplers import process_environment, running_samplers
+from aapo.runs.launch_folder import LaunchFolder
 from aapo.utils.storage import write_atomically
 
 _POLL_SECONDS = 0.1
@@ -42,7 +41,7 @@ def _run_trainers(job: Job, index: int, folder: LaunchFolder, address: str, shou
             return "interrupted"
         time.sleep(_POLL_SECONDS)
     master = json.loads(folder.master.read_bytes())
-    environment = {**threads_of_each_process(job.hosts[index]), **os.environ, ATTEMPT_VARIABLE: str(folder.attempt)}
+    environment = process_environment(job.hosts[index], folder)
     with (folder.logs / f"host-{index}.out").open("ab") as out, (folder.logs / f"host-{index}.err").open("ab") as err:
         ranks = start_ranks(
             ["train", str(folder.recipe)],

@@ -26,6 +26,10 @@ class Host:
     samplers: range
     gpus: int
 
+    @property
+    def processes(self) -> int:
+        return self.trainers + len(self.samplers)
+
 
 @dataclass(frozen=True)
 class Job:

@@ -1,9 +1,15 @@
-"""Showing what a job's trainers print on other hosts."""
+"""Showing what a job's processes print on other hosts."""
 
 import codecs
 import sys
+from pathlib import Path
 
 from aapo.runs.launch_folder import LaunchFolder
+
+
+def last_lines(log: Path, count: int = 3) -> str:
+    """Return the end of a log, for an error message."""
+    return "\n".join(log.read_text(errors="replace").splitlines()[-count:]) if log.exists() else ""
 
 
 class LogFollower:

@@ -15,13 +15,12 @@ from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError
 from aapo.launching.host import run_host
 from aapo.launching.job import Job, ask_to_stop, raise_unless_finished
-from aapo.launching.logs import LogFollower
+from aapo.launching.logs import LogFollower, last_lines
 from aapo.runs.launch_folder import LaunchFolder
 from aapo.utils.console import notice
 from aapo.utils.storage import write_atomically
 
 _POLL_SECONDS, _SECONDS_BETWEEN_QUERIES = 0.2, 10
-_LOG_LINES_SHOWN = 3
 _DEFAULT_MINUTES = 240
 _SECONDS_TO_SAVE = 300  # Slurm warns the job this long before its time limit.
 _CPUS_PER_PROCESS_ON_GPUS = 4
@@ -89,8 +88,7 @@ def follow(job_id: str, folder: LaunchFolder, logs: LogFollower) -> None:
         raise stop
     if not folder.result.exists():
         log = folder.logs / "slurm" / f"{job_id}_0_log.err"
-        ending = "\n".join(log.read_text(errors="replace").splitlines()[-_LOG_LINES_SHOWN:]) if log.exists() else ""
-        raise AapoError(f"Slurm job {job_id} was cancelled or could not run. Its log, {log}, ends:\n{ending}")
+        raise AapoError(f"Slurm job {job_id} was cancelled or could not run. Its log, {log}, ends:\n{last_lines(log)}")
     raise_unless_finished(folder.result.read_text(), folder)
 
 
@@ -131,7 +129,7 @@ class _Task:
 
 def _parameters(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return submitit's parameters. All nodes of a Slurm job are alike, so each gets what the largest host needs."""
-    processes = max(host.trainers + len(host.samplers) for host in job.hosts)
+    processes = max(host.processes for host in job.hosts)
     minutes = options.get("time", _DEFAULT_MINUTES)
     parameters: dict[str, Any] = {
         "job_name": f"aapo-{Path(job.output_dir).name}",

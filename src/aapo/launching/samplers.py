@@ -10,16 +10,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from aapo.distributed.launch import environment_sharing_cores
 from aapo.errors import AapoError
 from aapo.launching.job import Host, Job
+from aapo.launching.logs import last_lines
 from aapo.runs.folder import RunFolder
 from aapo.runs.launch_folder import ATTEMPT_VARIABLE, LaunchFolder
-from aapo.utils.cores import usable_cores
 from aapo.utils.storage import write_atomically
 
 CANNOT_START = 2  # A sampler exits with this code if starting it again would not help.
 _POLL_SECONDS = 0.1
-_LOG_LINES_SHOWN = 3
 # This script saves its input, a pipe from this process, as descriptor 3, and then becomes the command. A subshell that
 # ignores Slurm's signals reads that pipe. It closes however this process ends, and the subshell then kills the group.
 _TIED_TO_PARENT = 'exec 3<&0; (trap "" TERM USR2; read _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
@@ -34,7 +34,7 @@ def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -
     gpus = (visible.split(",") if visible else list(map(str, range(host.gpus))))[host.trainers : host.gpus]
     stop, threads = threading.Event(), []
     for place, index in enumerate(host.samplers):
-        environment = {**threads_of_each_process(host), **os.environ, ATTEMPT_VARIABLE: str(folder.attempt)}
+        environment = process_environment(host, folder)
         if job.uses_gpus:
             own_gpus = gpus[place * job.devices_per_sampler : (place + 1) * job.devices_per_sampler]
             environment["CUDA_VISIBLE_DEVICES"] = ",".join(own_gpus)
@@ -49,8 +49,9 @@ def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -
             thread.join()
 
 
-def threads_of_each_process(host: Host) -> dict[str, str]:
-    return {"OMP_NUM_THREADS": str(max(1, usable_cores() // (host.trainers + len(host.samplers))))}
+def process_environment(host: Host, folder: LaunchFolder) -> dict[str, str]:
+    """Return the environment variables of a trainer or a sampler on this host."""
+    return environment_sharing_cores(host.processes) | {ATTEMPT_VARIABLE: str(folder.attempt)}
 
 
 def _keep_running(
@@ -71,8 +72,7 @@ def _keep_running(
         before, logged_bytes = logged_bytes, metrics.stat().st_size if metrics.exists() else 0
         deaths = deaths + 1 if logged_bytes == before else 1
         if deaths > job.max_restarts or process.returncode == CANNOT_START:
-            lines = log.read_text(errors="replace").splitlines()
-            ending = "\n".join(lines[-1:] if process.returncode == CANNOT_START else lines[-_LOG_LINES_SHOWN:])
+            ending = last_lines(log, 1) if process.returncode == CANNOT_START else last_lines(log)
             failure = f"Sampler {index} cannot be kept running. Its log, {log}, ends:\n{ending}"
             write_atomically(folder.sampler_address(index), json.dumps({"failure": failure}))
             return

@@ -69,9 +69,8 @@ class BatchInFlight:
     def _collect(self, request: BatchRequest) -> RolloutBatch:
         worker = self._worker
         worker.ranks.run_and_gather(raise_if_cancelled)
-        if (
-            self._previous_end and not worker.collector.config.keeps_every_prompt
-        ):  # Its prompts depend on the last results.
+        # If prompts can be skipped or replaced, this batch's prompts depend on the results of the one before it.
+        if self._previous_end and not worker.collector.config.keeps_every_prompt:
             position, streaks = self._wait_for(self._previous_end)
             request = replace(request, position=position, streaks=streaks)
         batch = worker.collect(request, self._stopwatch, self._reference_turn)

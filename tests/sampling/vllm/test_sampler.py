@@ -15,17 +15,13 @@ import pytest
 import torch
 from safetensors.torch import save_file
 from support import agents, families, runs, tiny, vllm_servers
+from support.vllm_servers import NEEDS_VLLM, SHAPE
 
 import aapo
 
 AGENT_JOB = {"max_prompt_length": 400, "max_completion_length": 20, "reward_funcs": []}
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.vllm,
-    pytest.mark.skipif(not find_spec("vllm"), reason="vLLM is not installed"),
-]
+pytestmark = NEEDS_VLLM
 shares_a_process = pytest.mark.xdist_group("jobs")
-SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "initializer_range": 0.05}
 
 
 @pytest.fixture

@@ -1,25 +1,20 @@
 """Training against real vLLM servers. The tests share two servers, of which the last test kills one."""
 
-from importlib.util import find_spec
 from types import SimpleNamespace
 
 import httpx
 import pytest
 import torch
 from support import jobs, runs, vllm_servers
+from support.vllm_servers import NEEDS_VLLM, SHAPE
 
 import aapo
 from aapo.sampling.remote.nccl import NcclSender
 from aapo.sampling.remote.weights import PublishedWeights
 from aapo.sampling.server import ServerSampler
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.vllm,
-    pytest.mark.skipif(not find_spec("vllm"), reason="vLLM is not installed"),
-]
+pytestmark = NEEDS_VLLM
 shares_the_servers = pytest.mark.xdist_group("servers")
-SHAPE = {"hidden_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1, "initializer_range": 0.05}
 
 
 @pytest.fixture(scope="module")
