@@ -175,6 +175,16 @@ def test_micro_batches_hold_each_sample_once_within_the_budget(shapes, budget, r
     )
 
 
+def test_the_gate_is_recomputed_in_float16_although_large_inputs_overflow_it(model_folder):
+    mlp = tiny.load_plainly(model_folder()).model.layers[0].mlp.half()
+    assert not mlp(torch.linspace(-300, 300, mlp.hidden_size).half()).isfinite().all()
+    recompute_elementwise(mlp)
+    kept = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.shape) or x, lambda x: x):
+        mlp(torch.ones(5, mlp.hidden_size).half())
+    assert kept.count((5, mlp.intermediate_size)) == 2
+
+
 def test_recomputing_elementwise_work_keeps_less_and_adds_no_product(model_folder):
     def measure(prepare):
         model, kept = tiny.load_plainly(model_folder()), []

@@ -73,9 +73,13 @@ def _is_gated_mlp(module: nn.Module) -> bool:
         return False
     weight = mlp.gate_proj.weight
     dtype = weight.dtype if weight.is_floating_point() else torch.float32  # A 4-bit weight is stored as bytes.
-    # The values are large, so that any clamping inside the module shows.
-    hidden = torch.linspace(-300, 300, mlp.gate_proj.in_features).to(weight.device, dtype)[None, None]
-    return torch.equal(mlp(hidden), _gate_and_project(mlp, mlp.gate_proj(hidden), mlp.up_proj(hidden)))
+    # The values are as large as the dtype allows, so that any clamping inside the module shows.
+    for largest in (300, 30, 3):
+        hidden = torch.linspace(-largest, largest, mlp.gate_proj.in_features).to(weight.device, dtype)[None, None]
+        output = mlp(hidden)
+        if output.isfinite().all():
+            return torch.equal(output, _gate_and_project(mlp, mlp.gate_proj(hidden), mlp.up_proj(hidden)))
+    return False
 
 
 def _checkpointed_mlp_forward(mlp: _GatedMlp, hidden: Tensor) -> Tensor:
