@@ -4,6 +4,7 @@ It has CUDA's graphs and fused kernels, as far as their interfaces go, and none 
 Importing this makes it the process's accelerator, which must happen before torch's first backward pass.
 """
 
+import warnings
 from collections import Counter
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -101,7 +102,9 @@ def _dispatch(op, args, kwargs):
     by_mask = packet in _INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
     waits = (is_transfer and (has_host_tensor or goes_home)) or packet in _SIZED_BY_VALUES or by_mask
     if waits and (Graph.capturing or backend.sync_debug_mode == "error"):
-        raise RuntimeError(f"called a synchronizing operation: {op}")
+        raise RuntimeError(f"called a synchronizing CUDA operation: {op}")
+    if waits and backend.sync_debug_mode == "warn":
+        warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
 
     plain_args, plain_kwargs = tree_map_only(SimTensor, lambda tensor: tensor.inner, (args, dict(kwargs)))
     if target is not None and not goes_home:

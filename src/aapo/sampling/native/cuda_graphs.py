@@ -1,11 +1,15 @@
 """Capturing a decode step as a CUDA graph, which takes one launch in place of a thousand."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import torch
+
+_SYNC_WARNING = "called a synchronizing CUDA operation"
 
 
 class CudaGraphPool:
@@ -38,14 +42,31 @@ class CudaGraphPool:
 
     @contextmanager
     def _raise_on_sync(self) -> Iterator[None]:
-        """Make any operation that waits for the device raise an error."""
-        previous_mode = self._cuda.get_sync_debug_mode()
-        with warnings.catch_warnings(action="ignore"):  # torch warns that the mode is a prototype.
-            self._cuda.set_sync_debug_mode("error")
-        try:
-            yield
-        finally:
-            self._cuda.set_sync_debug_mode(previous_mode)
+        """Make any operation of this thread that waits for the device raise an error.
+
+        torch's own "error" mode holds for the whole process, and would also stop a thread that saves a checkpoint.
+        """
+        thread, show_warning, previous_mode = (
+            threading.get_ident(),
+            warnings.showwarning,
+            self._cuda.get_sync_debug_mode(),
+        )
+
+        def on_warning(message: Warning | str, *details: Any) -> None:
+            if _SYNC_WARNING not in str(message):
+                show_warning(message, *details)
+            elif threading.get_ident() == thread:
+                raise RuntimeError(_SYNC_WARNING)
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Synchronization debug mode is a prototype")
+            warnings.filterwarnings("always", _SYNC_WARNING)
+            warnings.showwarning = on_warning  # type: ignore[assignment]
+            self._cuda.set_sync_debug_mode("warn")
+            try:
+                yield
+            finally:
+                self._cuda.set_sync_debug_mode(previous_mode)
 
 
 @cache
