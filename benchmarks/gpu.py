@@ -14,17 +14,17 @@ from support.isolated import Job, Result, run_jobs
 _PHASES = ("sampling", "reference", "reward", "update")
 
 
-def arm_job(name: str, **arguments: Any) -> Job:
+def arm_job(name: str, requires: str | None = None, **arguments: Any) -> Job:
     """Return a job that calls this function of gpu_arms.py. Only the job's own process imports that, and torch."""
-    return Job(lambda setup: getattr(import_module("gpu_arms"), name)(setup, **arguments))
+    return Job(lambda setup: getattr(import_module("gpu_arms"), name)(setup, **arguments), requires=requires)
 
 
 # Those that matter most come first, in case the time runs out.
 JOBS = {
     "1.5b": arm_job("aapo_arm", model="1.5b", tokens=3584),
     "plain": arm_job("plain_arm"),
-    "vllm": arm_job("vllm_arm"),
-    "trl": arm_job("trl_arm"),
+    "vllm": arm_job("vllm_arm", requires="vllm"),
+    "trl": arm_job("trl_arm", requires="trl"),
     "7b-lora": arm_job("aapo_arm", model="7b", tokens=256, lora_r=16),
     "hybrid": arm_job("aapo_arm", model="hybrid", tokens=128),
     "moe": arm_job("aapo_arm", model="moe", tokens=128),

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from support import shapes
-from support.isolated import Setup, Skipped, require
+from support.isolated import Setup, Skipped
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
 
 from aapo.devices.selection import without_cudnn_attention
@@ -168,7 +168,6 @@ def plain_arm(setup: Setup) -> dict[str, Any]:
 
 def vllm_arm(setup: Setup) -> dict[str, Any]:
     """Time vLLM's sampling."""
-    require("vllm")
     if setup.is_small:
         raise Skipped("'make bench' times the CPU build")
     from vllm import LLM, SamplingParams
@@ -188,7 +187,6 @@ def vllm_arm(setup: Setup) -> dict[str, Any]:
 @without_cudnn_attention()
 def trl_arm(setup: Setup) -> dict[str, Any]:
     """Time a step of TRL's `GRPOTrainer`. It uses colocated vLLM if that is installed, its fastest on one GPU."""
-    require("trl")
     from datasets import Dataset
     from transformers import TrainerCallback
     from trl import GRPOConfig, GRPOTrainer

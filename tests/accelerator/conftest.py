@@ -1,5 +1,9 @@
 """These tests have a process of their own (see the Makefile), in which every model goes to the stand-in accelerator."""
 
+import os
+
+os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported, and then runs its kernels on the CPU.
+
 import pytest
 from support import simulated
 

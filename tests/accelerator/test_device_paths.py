@@ -1,6 +1,7 @@
 """Tests that the paths for GPUs equal the plain ones, launch few operations, and fall back if they fail."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -17,8 +18,9 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape
 from aapo.models.forward.logprobs import completion_loss
 from aapo.models.forward.packed import PromptGroup
 from aapo.models.fusion import rms_norm
-from aapo.sampling.native import flash_decode
 from aapo.sampling.native import sampler as builtin
+from aapo.sampling.native.cuda_graphs import CudaGraphPool
+from aapo.sampling.native.kv_cache import KVCache
 from aapo.sampling.native.model_runner import ModelRunner
 from aapo.sampling.types import SamplingParams, SamplingRequest, sample
 
@@ -30,8 +32,6 @@ LENGTHS = [(9, [5, 1, 12]), (140, [3, 130]), (1, [])]
 @pytest.mark.parametrize("window", [None, 6])
 def test_flash_attention_equals_plain_attention(window):
     attention.assert_packs_plainly(LENGTHS, AttentionParams(0.3, window), DEVICE, torch.bfloat16, flash=True)
-    shape = AttentionShape(6, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, torch.bfloat16, has_kernel=True)
 
 
 @pytest.mark.parametrize("window", [None, 6])
@@ -57,7 +57,7 @@ def test_rows_wait_for_memory_on_a_device(either_device, model_folder, monkeypat
     assert_samples_plainly(sampler, model_folder(), [SamplingRequest(range(6, 36), range(4), 40)], ENDLESS)
 
 
-@pytest.mark.parametrize("without", ["", "flash-attention,paged-attention"])
+@pytest.mark.parametrize("without", ["", "flash-attention"])
 @pytest.mark.parametrize("kind", outliers.KINDS)
 def test_sampler_and_trainer_agree_in_bfloat16_despite_outliers(kind, without, train, tmp_path, monkeypatch):
     monkeypatch.setenv("AAPO_WITHOUT", without)
@@ -88,11 +88,10 @@ def generate_operations(model_folder):
     return cost_of_16_steps(lambda tokens: model.generate(prompts, max_new_tokens=tokens, **options))[0]
 
 
-@pytest.mark.parametrize("without", ["graphs", "graphs,paged-attention"])
 def test_a_step_has_fewer_operations_than_transformers_generate_and_seldom_waits(
-    without, generate_operations, model_folder, monkeypatch
+    generate_operations, model_folder, monkeypatch
 ):
-    monkeypatch.setenv("AAPO_WITHOUT", without)
+    monkeypatch.setenv("AAPO_WITHOUT", "graphs")
     sampler = sampler_of(model_folder(num_hidden_layers=4), device="auto", dtype="bfloat16")
     operations, waits = cost_of_16_steps(
         lambda tokens: sample(sampler, [SamplingRequest([7, 8, 9], range(4), tokens)], ENDLESS)
@@ -163,9 +162,9 @@ def scores_in_bfloat16(query, key, scale, left, right, correct_weights=cuda_kern
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "notices"),
     [
-        (cuda_kernels, "flash_forward", unavailable, ["done in tiles", "without its kernel"]),
-        (cuda_kernels, "_weights", top_left_mask, ["done in tiles", "without its kernel"]),
-        (cuda_kernels, "_weights", scores_in_bfloat16, ["done in tiles", "without its kernel"]),
+        (cuda_kernels, "flash_forward", unavailable, ["done in tiles"]),
+        (cuda_kernels, "_weights", top_left_mask, ["done in tiles"]),
+        (cuda_kernels, "_weights", scores_in_bfloat16, ["done in tiles"]),
         (simulated.Graph, "capture_begin", unavailable, ["launches each operation"]),
         (simulated.Graph, "replay", lambda _: None, ["launches each operation"]),
         (rms_norm, "rms_norm", lambda x, *rest: torch.rms_norm(x, *rest) * (1 if x.is_cpu else 2), ["not fused"]),
@@ -228,36 +227,24 @@ def test_an_installed_layer_kernel_is_used_on_the_device_only_if_it_agrees(
     runs.assert_same_gradient(runs.first_gradient(run), gradient)
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize(("queries", "window"), [(6, None), (6, 6), (2, None)])
-def test_decoding_page_by_page_equals_plain_attention(queries, window, dtype, monkeypatch):
-    monkeypatch.setattr(flash_decode, "varlen_attn_accepts", lambda _: False)
-    monkeypatch.setattr(flash_decode, "_MAX_SEQUENCES_PER_CALL", 20)  # That makes three rows a call.
-    shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, dtype, has_kernel=True)
+def test_another_thread_may_wait_for_the_device_while_a_step_warms_up(recwarn):
+    counter, copies = torch.zeros(1).to(DEVICE), []
+
+    def step():
+        if not simulated.Graph.capturing:
+            with ThreadPoolExecutor() as threads:
+                copies.append(threads.submit(counter.cpu).result().item())
+        counter.add_(1)
+
+    CudaGraphPool(DEVICE).run_and_capture(step)()
+    assert copies == [0] and counter.item() == 2 and not recwarn
 
 
-def test_decoding_page_by_page_is_replayed_as_a_graph(train, monkeypatch, capsys):
-    monkeypatch.setattr(flash_decode, "varlen_attn_accepts", lambda _: False)
-    with Tally() as tally:
-        run = train(dtype="bfloat16")
-    assert tally.replays and "slower" not in capsys.readouterr().err and runs.metrics(run)[0]["logprob_gap"] < 0.03
-
-
-@pytest.mark.skipif(not flash_decode.varlen_attn_accepts("num_splits"), reason="this torch has no block tables")
-@pytest.mark.parametrize(("queries", "window", "splits"), [(6, None, None), (6, 6, 1), (2, None, 1)])
-def test_keys_are_split_only_where_torchs_kernel_does_that_correctly(queries, window, splits, monkeypatch):
-    requested_splits = set()
-    kernel = cuda_kernels.flash_forward
-
-    def recording_kernel(*args, **kwargs):
-        requested_splits.add(kwargs.get("num_splits"))
-        return kernel(*args, **kwargs)
-
-    monkeypatch.setattr(cuda_kernels, "flash_forward", recording_kernel)
-    shape = AttentionShape(queries, 2, 16, 16, 0.25, window, is_softmax=True)
-    attention.assert_decodes_plainly(shape, shape.test_params, DEVICE, torch.bfloat16, has_kernel=True)
-    assert requested_splits == {splits}
+def test_the_cache_grows_once_so_that_no_graph_is_lost(model_folder, monkeypatch):
+    sampler, sizes, grow = sampler_of(model_folder(), device="auto"), [], KVCache.grow
+    monkeypatch.setattr(KVCache, "grow", lambda cache, blocks: sizes.append(blocks) or grow(cache, blocks))
+    sample(sampler, [SamplingRequest([7, 8], range(3), 100)], ENDLESS)
+    assert len(sizes) == 1
 
 
 def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_folder, monkeypatch):

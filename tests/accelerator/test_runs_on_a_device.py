@@ -81,7 +81,7 @@ def test_aapo_check_passes_every_fast_path(command, model_folder):
     batch = ["--prompts-per-step", 2, "--num-generations", 3, "--max-completion-length", 20]
     code, output, error = command("check", model_folder("qwen2"), "--dtype", "bfloat16", *batch)
     assert code == 0, output + error
-    for path in ("paged flash attention", "a CUDA graph", "flash attention", "torch's fused RMS norm"):
+    for path in ("a CUDA graph", "flash attention", "torch's fused RMS norm"):
         assert f" {path}, which passed its self-test" in output
 
 

@@ -5,22 +5,22 @@ import os
 import re
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
-from unittest.mock import patch
 
 import torch
-from support import attention, callers, paper, runs, shapes, tiny
-from support.isolated import Skipped, require
+from support import attention, callers, fused, paper, processes, runs, shapes, tiny
+from support.isolated import Skipped
 
 import aapo
 from aapo.algorithms.advantages import group_advantages
 from aapo.algorithms.estimators import Advantages
 from aapo.checking.run import run_check
 from aapo.kernels.attention.types import AttentionShape
+from aapo.kernels.fused import fused_ops
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.sampling.draw import top_p_threshold_by_radix
-from aapo.sampling.native import flash_decode
 from aapo.testbed.pretraining import pretrain
 from aapo.training.examples import training_examples
 
@@ -51,11 +51,10 @@ def _assert_no_unexpected_fallback(output, model):
 
 
 def check_kernels(setup):
-    """Compare attention, with the real models' head shapes, with float64, and the top-p threshold with a sort."""
+    """Compare attention, rotary positions and the softmax with float64, and the top-p threshold with a sort."""
     device = torch.device(setup.device)
     dtype = getattr(torch, shapes.compute_dtype(setup))
     has_flash = setup.is_small or torch.cuda.get_device_capability() >= (8, 0)
-    decode_kernels = {flash_decode.choose_flash_kernel(), flash_decode.attend_block_by_block}
     for num_heads, num_kv_heads, window in [(12, 2, None), (28, 4, None), (12, 2, 6), (4, 4, None)]:
         shape = AttentionShape(num_heads, num_kv_heads, 128, 128, 128**-0.5, window, is_softmax=True)
         for flash in {False, has_flash}:
@@ -63,22 +62,23 @@ def check_kernels(setup):
             attention.assert_packs_plainly(
                 lengths, shape.test_params, device, dtype, flash, (num_heads, num_kv_heads), 128
             )
-        for kernel in decode_kernels:
-            with patch.object(flash_decode, "choose_flash_kernel", return_value=kernel):
-                attention.assert_decodes_plainly(shape, shape.test_params, device, dtype, has_kernel=has_flash)
+        attention.assert_decodes_plainly(shape, shape.test_params, device, dtype, has_kernel=has_flash)
+    for head_dim in (64, 80, 256):
+        shape = AttentionShape(8, 2, head_dim, head_dim, head_dim**-0.5, None, is_softmax=True)
+        attention.assert_decodes_plainly(shape, shape.test_params, device, dtype, has_kernel=has_flash)
+    fused.assert_rotates_plainly(fused_ops(device.type), device, dtype)
+    fused.assert_softmax_is_plain(device, dtype, vocabulary=50257)
 
     rows, vocabulary = (8, 5000) if setup.is_small else (512, 151936)
     probabilities = (torch.randn(rows, vocabulary) * torch.linspace(0.5, 8, rows)[:, None]).softmax(-1)
     ordered = probabilities[::7].sort(descending=True).values
     threshold = ordered.gather(1, (ordered.double().cumsum(1) < 0.95).sum(1, keepdim=True))
     assert torch.equal(top_p_threshold_by_radix(probabilities.to(device), 0.95).cpu()[::7], threshold)
-    return f"attention and top-p agree in {dtype}"
+    return f"attention, rotary positions, softmax and top-p agree in {dtype}"
 
 
 def check_agreement(setup, model, **changes):
     """Run `aapo check`, which compares the sampler, the gradient and the export with the model's own forward pass."""
-    if changes.get("load_in_4bit"):
-        require("bitsandbytes")
     prompts, tokens = (2, 12) if setup.is_small else (5, 300)
     settings = {"device": setup.device, "dtype": shapes.compute_dtype(setup), "output_dir": str(setup.scratch)}
     settings |= {"prompts_per_step": prompts, "num_generations": 3, "max_completion_length": tokens}
@@ -218,9 +218,9 @@ def killing_reward(completion_ids, trainer_state, **_):
 
 
 def check_resume_after_kill(setup):
-    """Kill a run that has saved step 2 and logged step 3, and assert that the resumed run repeats step 3."""
+    """Kill a run that has saved step 2 and logged step 3, and assert that the resumed run repeats step 3 exactly."""
     changes = {"reward_funcs": [f"{__file__}:killing_reward"], "save_steps": 2, "learning_rate": 1e-4}
-    settings = shapes.settings_for(setup, "shallow", 4, 4, 300, **changes)
+    settings = shapes.settings_for(setup, "shallow", 4, 4, 300, full_determinism=True, top_p=0.95, **changes)
     settings["dataset"] = runs.write_rows(setup.scratch / "questions.jsonl", settings["dataset"])
     run = setup.scratch / "run"
     recipe = runs.write_recipe(setup.scratch / "recipe.yaml", settings)
@@ -231,17 +231,38 @@ def check_resume_after_kill(setup):
 
     killed = train(KILL_AT_STEP_4="1")
     assert killed.returncode == -signal.SIGKILL, killed.stderr[-500:]
-    tokens, norm = third_step()
+    before_kill = third_step()
     resumed = train()
     assert resumed.returncode == 0 and "after step 2" in resumed.stderr, resumed.stderr[-500:]
-    assert third_step()[0] == tokens and (run / "final").is_dir()
-    torch.testing.assert_close(third_step()[1], norm, rtol=0.01, atol=0)  # A GPU sums gradients in no fixed order.
-    return "the same tokens and gradient after SIGKILL"
+    assert third_step() == before_kill and (run / "final").is_dir()
+    assert "correct but slower" not in resumed.stderr, resumed.stderr[-1000:]
+    return "the same tokens and gradient after SIGKILL, bit for bit"
+
+
+def check_two_ranks(setup, fsdp):
+    """Take a step on two ranks, and compare its gradient with the paper's loss written out plainly.
+
+    NCCL refuses two ranks of one host on one GPU, so each rank acts as a host, and they talk over local sockets.
+    """
+    changes = {"reward_funcs": [f"{shapes.__file__}:arbitrary_reward"], "max_steps": 1, "max_grad_norm": 0}
+    settings = shapes.settings_for(setup, "shallow", 3, 4, 24, 16, fsdp=fsdp, **changes)
+    settings["dataset"] = runs.write_rows(setup.scratch / "questions.jsonl", settings["dataset"])
+    command = [*runs.AAPO, "train", runs.write_recipe(setup.scratch / "recipe.yaml", settings)]
+    job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(processes.free_port())}
+    job |= {"LOCAL_WORLD_SIZE": "1", "LOCAL_RANK": "0", "NCCL_SOCKET_IFNAME": "lo", "GLOO_SOCKET_IFNAME": "lo"}
+    with ThreadPoolExecutor() as threads:
+        for result in threads.map(lambda rank: runs.run_command(command, RANK=rank, NCCL_HOSTID=rank, **job), "01"):
+            assert result.returncode == 0, result.stderr[-2000:]
+    run = setup.scratch / "run"
+    _, gradient = paper.loss_and_gradient(
+        tiny.load_plainly(settings["model"]), runs.groups(run), settings["temperature"]
+    )
+    runs.assert_same_gradient(runs.first_gradient(run), gradient, tolerance=0.05)
+    return f"the paper's gradient, over {'gloo' if setup.is_small else 'NCCL'}"
 
 
 def check_vllm_weight_sync(setup):
     """Train twice in one process with vLLM, at a learning rate so high that stale weights in the engine would show."""
-    require("vllm")
     if setup.is_small:
         raise Skipped("'make test-vllm' tests the CPU build")
     share = min(0.4, 8e9 / torch.cuda.get_device_properties(0).total_memory)
@@ -266,7 +287,6 @@ def check_lag(setup):
 
 def check_vllm_samplers(setup, weight_transfer):
     """Train with a vLLM server on a second GPU, at a learning rate so high that stale weights there would show."""
-    require("vllm")
     if setup.is_small:
         raise Skipped("'make test-vllm' tests the CPU build")
     if torch.cuda.device_count() < 2:

@@ -7,9 +7,9 @@ from importlib import import_module
 from support.isolated import Job, run_jobs
 
 
-def check_job(name, gb, **arguments):
+def check_job(name, gb, requires=None, **arguments):
     """Return a job that calls this function of checks.py. Only the job's own process imports that, and torch."""
-    return Job(lambda setup: getattr(import_module("gpu.checks"), name)(setup, **arguments), gb)
+    return Job(lambda setup: getattr(import_module("gpu.checks"), name)(setup, **arguments), gb, requires)
 
 
 # The longest come first, so that the short ones fill the gaps.
@@ -24,16 +24,18 @@ JOBS = {
     "1.5b-lora": check_job("check_agreement", 20, model="1.5b", lora_r=16),
     "1.5b-lora-float16-in-15gb": check_job("check_step_fits", 17, model="1.5b", card_gb=15, lora_r=16, dtype="float16"),
     "float16": check_job("check_agreement", 6, model="shallow", dtype="float16"),
-    "qlora": check_job("check_agreement", 6, model="shallow", lora_r=16, load_in_4bit=True),
+    "qlora": check_job("check_agreement", 6, "bitsandbytes", model="shallow", lora_r=16, load_in_4bit=True),
     "out-of-memory": check_job("check_out_of_memory_recovery", 32),
     "offload": check_job("check_offloading", 6),
     "tools": check_job("check_tool_use", 4),
     "kill-and-resume": check_job("check_resume_after_kill", 8),
+    "two-ranks": check_job("check_two_ranks", 8, fsdp=False),
+    "fsdp": check_job("check_two_ranks", 8, fsdp=True),
     "lag": check_job("check_lag", 8),
-    "samplers-by-folder": check_job("check_vllm_samplers", math.inf, weight_transfer="folder"),
-    "samplers-by-nccl": check_job("check_vllm_samplers", math.inf, weight_transfer="nccl"),
+    "samplers-by-folder": check_job("check_vllm_samplers", math.inf, "vllm", weight_transfer="folder"),
+    "samplers-by-nccl": check_job("check_vllm_samplers", math.inf, "vllm", weight_transfer="nccl"),
     # It runs alone, because vLLM stops if the card's free memory changes while it measures.
-    "vllm": check_job("check_vllm_weight_sync", math.inf),
+    "vllm": check_job("check_vllm_weight_sync", math.inf, "vllm"),
 }
 
 

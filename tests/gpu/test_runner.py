@@ -12,15 +12,16 @@ from support import runs
 ROOT = Path(__file__).parents[2]
 JOBS = """
 import os, time
-from support.isolated import Job, require, run_jobs
+from support.isolated import Job, run_jobs
 jobs = {
     "crashes": lambda _: os.abort(),
     "fails": lambda _: 1 / 0,
     "hangs": lambda _: time.sleep(600),
-    "lacks": lambda _: require("no_such_package"),
+    "lacks": lambda _: 0,
     "works": lambda _: 42,
 }
-results, _ = run_jobs({name: Job(job) for name, job in jobs.items()}, "test-gpu", side_by_side=True)
+jobs = {name: Job(job, requires="no_such_package" if name == "lacks" else None) for name, job in jobs.items()}
+results, _ = run_jobs(jobs, "test-gpu", side_by_side=True)
 print([(one.status, one.value) for one in results.values()])
 """
 

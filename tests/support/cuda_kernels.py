@@ -55,36 +55,25 @@ def _expand_heads(states, heads):
 
 def flash_forward(query, key, value, starts_q, starts_k, max_q, max_k, dropout, is_causal, debug, **options):
     """Check the arguments as `_flash_attention_forward` does, and compute its output one sequence at a time."""
-    table, used_keys = options.get("block_table"), options.get("seqused_k")
     heads = query.shape[1]
     _require(query.dtype == key.dtype == value.dtype != torch.float32, "FlashAttention takes only half precision")
     _require(key.shape == value.shape and query.shape[-1] % 8 == 0 and query.shape[-1] <= 256, "Bad head size")
     _require(all(tensor.stride(-1) == 1 for tensor in (query, key, value)), "The last dimension must be contiguous")
-    indices = [tensor for tensor in (starts_q, starts_k, table, used_keys) if tensor is not None]
+    indices = starts_q, starts_k
     _require(all(tensor.dtype == torch.int32 and tensor.is_contiguous() for tensor in indices), "Indices must be int32")
     _require(starts_k is not None and starts_k.shape == starts_q.shape, "cu_seqlens_k must match cu_seqlens_q")
-    if table is not None:
-        _require(key.shape[1] % 256 == 0, "Paged KV cache block size must be divisible by 256")
-        has_no_window = options["window_size_left"] < 0 and options["window_size_right"] < 0
-        is_regrouped = max_q == 1 and heads > key.shape[2] and has_no_window
-        _require(options.get("num_splits") == 1 or is_regrouped, "Split-KV over pages leaves rows unwritten")
     _require(len(starts_q) - 1 <= 65535, "invalid configuration argument")
 
     output = torch.empty_like(query)
     window = (options["window_size_left"], options["window_size_right"])
     logsumexp = torch.empty(heads, len(query))
-    for index, (queries, keys) in enumerate(zip(_slices(starts_q), _slices(starts_k), strict=True)):
-        if queries.start == queries.stop:  # The kernel returns before it reads a key.
-            continue
-        if table is None:
-            k, v = key[keys], value[keys]
-        else:
-            k, v = (tensor[table[index]].flatten(0, 1)[: used_keys[index]] for tensor in (key, value))
+    for queries, keys in zip(_slices(starts_q), _slices(starts_k), strict=True):
+        k, v = key[keys], value[keys]
         _require(len(query[queries]) <= max_q and len(k) <= max_k, "A sequence is longer than its maximum")
         weights = _weights(query[queries].float(), _expand_heads(k, heads), options["scale"], *window)
         output[queries] = torch.einsum("hqk,khd->qhd", weights.to(query.dtype).float(), _expand_heads(v, heads))
         scores = torch.einsum("qhd,khd->hqk", query[queries].float(), _expand_heads(k, heads)) * options["scale"]
-        logsumexp[:, queries] = scores.masked_fill(weights == 0, -torch.inf).logsumexp(-1) if len(k) else torch.inf
+        logsumexp[:, queries] = scores.masked_fill(weights == 0, -torch.inf).logsumexp(-1)
     return output, logsumexp, *(torch.empty(0) for _ in range(3))
 
 

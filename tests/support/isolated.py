@@ -46,6 +46,7 @@ class Setup:
 class Job:
     function: Callable[[Setup], Any]  # It must return something that JSON can hold.
     gb: float = 0  # This is its GPU memory. Jobs run side by side while their total fits on the card.
+    requires: str | None = None  # The job is skipped if this package is not installed.
 
 
 @dataclass
@@ -57,12 +58,6 @@ class Result:
     @property
     def is_bad(self) -> bool:
         return self.status not in ("passed", "skipped")
-
-
-def require(package: str) -> None:
-    """Skip the job if this package is not installed."""
-    if find_spec(package) is None:
-        raise Skipped(f"{package} is not installed")
 
 
 def run_jobs(jobs: dict[str, Job], target: str, *, side_by_side: bool) -> tuple[dict[str, Result], argparse.Namespace]:
@@ -143,7 +138,12 @@ class _Scheduler:
 
     def run(self, deadline):
         """Run the jobs until all have ended or the deadline has passed, and return their results."""
-        waiting = list(self.jobs)
+        waiting = []
+        for name, job in self.jobs.items():
+            if job.requires and find_spec(job.requires) is None:
+                self.results[name] = Result("skipped", f"{job.requires} is not installed")
+            else:
+                waiting.append(name)
         try:
             while (waiting or self.running) and time.monotonic() < deadline:
                 for name in list(waiting):

@@ -7,8 +7,6 @@ import torch
 from aapo.kernels.self_test import SelfTestResult
 from aapo.models.forward.capabilities import Capabilities
 
-_C_KERNEL = "aapo's C kernel"
-
 
 def describe_paths(
     capabilities: Capabilities, sampler_tests: Sequence[SelfTestResult] | None, device: torch.device
@@ -17,6 +15,7 @@ def describe_paths(
     results = [*capabilities.self_tests, *(sampler_tests or ())]
     tested_parts = {result.fast_path for result in results}
     is_cpu, uses_native_sampler = device.type == "cpu", sampler_tests is not None
+    kernel = f"aapo's {'C' if is_cpu else 'Triton'} kernel"
 
     def choice(part: str, fast: str, fallback: str) -> str:
         return _describe_choice([result for result in results if result.fast_path == part], fast, fallback)
@@ -24,14 +23,13 @@ def describe_paths(
     lines = {"Path": choice("packing", "the fast path", "the plain path")}
     if capabilities.uses_packing:
         if uses_native_sampler:
-            kernel = _C_KERNEL if is_cpu else "paged flash attention"
             lines["Decoding"] = choice("paged-attention", kernel, "torch's attention in float32")
             graph = "a replay of the recorded decoding step" if is_cpu else "a CUDA graph"
             lines["Graphs"] = choice("graphs", graph, "one operation at a time")
         if "products" in tested_parts:
-            lines["Matmul"] = "for sampling's linear layers, " + choice("products", _C_KERNEL, "oneDNN")
+            lines["Matmul"] = "for sampling's linear layers, " + choice("products", kernel, "oneDNN")
         if is_cpu:
-            lines["Update"] = choice("flash-attention", _C_KERNEL, "torch's CPU attention")
+            lines["Update"] = choice("flash-attention", kernel, "torch's CPU attention")
         else:
             lines["Update"] = choice("flash-attention", "flash attention", "tiled attention in float32")
     else:
@@ -42,10 +40,10 @@ def describe_paths(
         lines["Adapter"] = "for sampling, " + choice("merged-lora", "a merged copy", "the adapter's own layers")
     if "layer-kernels" in tested_parts:
         lines["Layers"] = choice("layer-kernels", "the optional recurrent-layer kernels", "torch operations")
-    lines["Norms"] = choice("fused-norm", _C_KERNEL if is_cpu else "torch's fused RMS norm", "the model's own norm")
+    lines["Norms"] = choice("fused-norm", kernel if is_cpu else "torch's fused RMS norm", "the model's own norm")
     for label, part in {"RoPE": "fused-rotation", "Softmax": "fused-softmax"}.items():
         if part in tested_parts:
-            lines[label] = choice(part, _C_KERNEL, "torch operations")
+            lines[label] = choice(part, kernel, "torch operations")
     if capabilities.logit_transform:
         lines["Logits"] = "computed in chunks"
     else:

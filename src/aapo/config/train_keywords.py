@@ -361,6 +361,8 @@ class TrainKeywords(TypedDict, total=False):
     """Keep the float32 master weights and AdamW's state in host memory. With auto, only if the run would not fit.
     (default: 'auto')
     """
+    full_determinism: bool
+    """On a GPU, sum gradients in a fixed order, so that a run repeats bit for bit. It is slower. (default: False)"""
     device_memory_gb: float | None
     """Gigabytes to plan for on each device. By default, what is free on it. (default: None)"""
     num_processes: int

@@ -32,6 +32,7 @@ _OffIsTheWordNone = BeforeValidator(lambda value: "none" if is_off(value) else v
 EXECUTION_SETTINGS = {
     *("device", "num_processes", "fsdp", "ddp_timeout", "micro_batch_tokens", "gradient_checkpointing"),
     *("offload_optimizer", "device_memory_gb", "sampling_batch_size", "use_vllm", "vllm_gpu_memory_utilization"),
+    "full_determinism",
     *ClusterSettings.model_fields,
 }
 MAY_CHANGE_ON_RESUME = {
@@ -276,6 +277,11 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         "auto",
         Section.MEMORY,
         "Keep the float32 master weights and AdamW's state in host memory. With auto, only if the run would not fit.",
+    )
+    full_determinism: bool = setting(
+        False,
+        Section.MEMORY,
+        "On a GPU, sum gradients in a fixed order, so that a run repeats bit for bit. It is slower.",
     )
     device_memory_gb: float | None = setting(
         None, Section.MEMORY, "Gigabytes to plan for on each device. By default, what is free on it.", gt=0

@@ -85,6 +85,18 @@ def release_cached_memory(device: torch.device) -> None:
 
 
 @contextmanager
+def deterministic_algorithms() -> Iterator[None]:
+    """Make torch use only kernels whose results repeat. Otherwise a GPU's threads add up gradients in any order."""
+    was_enabled = torch.are_deterministic_algorithms_enabled()
+    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(was_enabled, warn_only=only_warned)
+
+
+@contextmanager
 def without_cudnn_attention() -> Iterator[None]:
     """Keep torch from picking cuDNN's attention for a model's own layers: its gradient can be NaN (pytorch#196678)."""
     was_enabled = torch.backends.cuda.cudnn_sdp_enabled()

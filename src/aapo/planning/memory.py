@@ -8,6 +8,7 @@ from torch import nn
 from transformers import PretrainedConfig, PreTrainedModel
 
 from aapo.devices.profiles import PROFILES, DeviceProfile
+from aapo.models.forward.lm_head import BYTES_PER_LOGIT
 from aapo.models.loading.architecture import is_within, non_text_modules
 from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.source import ModelSource
@@ -232,7 +233,7 @@ class MemoryEstimator:
         else:
             per_token = layers * layer + count_linear_attention_layers(self.config) * scan
         tokens = max(min(strategy.micro_batch_tokens, self.step_tokens), self.longest_sequence)
-        logits = 8 * min(self.hardware.profile.chunk_elements, tokens * self.config.vocab_size)
+        logits = BYTES_PER_LOGIT * min(self.hardware.profile.chunk_elements, tokens * self.config.vocab_size)
         # The LM head's gradient is summed in float32, and FSDP holds that layer and its gradient whole.
         per_head_weight = (0 if self.sizes.lora_r else 4 + itemsize) + (2 * itemsize if self.shards > 1 else 0)
         head = self.config.vocab_size * hidden * per_head_weight

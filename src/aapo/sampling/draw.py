@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from aapo.devices.profiles import device_profile
-from aapo.kernels.cpu.fused_ops import LOGITS_PER_BLOCK, block_exp_sums
+from aapo.kernels.cpu.fused_ops import LOGITS_PER_BLOCK
+from aapo.kernels.fused import fused_ops
 from aapo.sampling.types import SamplingParams
 
 _TYPICAL_NUCLEUS_SIZE = 512
@@ -40,13 +41,14 @@ def draw_tokens(logits_RV: Tensor, uniforms_R2: Tensor, params: SamplingParams) 
 
 
 def draw_tokens_fused(raw_RV: Tensor, scale: float, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
-    """Do as `draw_tokens` does for the logits `raw_RV * scale`, with the CPU's C kernel and without top-k or top-p.
+    """Do as `draw_tokens` does for the logits `raw_RV * scale`, with a fused kernel and without top-k or top-p.
 
     It is faster because only the chosen block of each row is converted to float32.
     """
-    maxima, masses = block_exp_sums(raw_RV, scale)
+    maxima, masses = fused_ops(raw_RV.device.type).block_exp_sums(raw_RV, scale)
     last_token = raw_RV.shape[-1] - 1
-    candidates = _draw_index(masses, uniforms_R2[:, :1]) * LOGITS_PER_BLOCK + torch.arange(LOGITS_PER_BLOCK)
+    offsets = torch.arange(LOGITS_PER_BLOCK, device=raw_RV.device)
+    candidates = _draw_index(masses, uniforms_R2[:, :1]) * LOGITS_PER_BLOCK + offsets
     logits = (raw_RV.gather(-1, candidates.clamp(max=last_token)) - maxima).mul_(scale)
     logits.masked_fill_(candidates > last_token, -torch.inf)
     chosen = _draw_index(logits.exp(), uniforms_R2[:, 1:])

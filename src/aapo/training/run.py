@@ -12,7 +12,7 @@ from aapo.config.published import published_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import releasing_memory
 from aapo.devices.contention import yielding_when_busy
-from aapo.devices.selection import choose_device, without_cudnn_attention
+from aapo.devices.selection import choose_device, deterministic_algorithms, without_cudnn_attention
 from aapo.distributed.hosts import check_folder_is_shared, check_same_job
 from aapo.distributed.launch import is_launched, launch_ranks, stop_when_launcher_dies
 from aapo.distributed.ranks import Ranks, join_ranks
@@ -99,8 +99,11 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
     with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention(), ExitStack() as stack:
         warnings = WarningLog()
         stack.enter_context(listen_to_warnings(warnings.add))
+        device = choose_device(settings.device)
+        if settings.full_determinism and device.type != "cpu":  # A CPU's results repeat anyway.
+            stack.enter_context(deterministic_algorithms())
         # The ranks meet first, so that a host that lacks a file does not leave the others waiting.
-        ranks = stack.enter_context(join_ranks(choose_device(settings.device), settings.ddp_timeout))
+        ranks = stack.enter_context(join_ranks(device, settings.ddp_timeout))
         ranks.run_on_first(lambda: check_output_folder(folder.path, MARKER, FORMAT_VERSION))
         if settings.push_to_hub:
             ranks.run_on_first(lambda: check_login_and_name(_repo_id(settings)))

@@ -32,7 +32,7 @@ def test_a_llama_uses_every_fused_kernel_unless_one_fails_its_self_test(model_fo
         return {result.fast_path for result in capabilities.self_tests if not result}
 
     assert unused_paths() == {"flash-attention"}
-    monkeypatch.setattr(rotary.fused_ops, "apply_rotary", lambda states, *_: states * 1)
+    monkeypatch.setattr(rotary, "apply_rotary", lambda states, *_: states * 1)
     assert unused_paths() == {"flash-attention", "fused-rotation"}
     assert "Rotary positions are not fused" in capsys.readouterr().err
 

@@ -14,15 +14,8 @@ from aapo.kernels.attention.types import AttentionParams, AttentionShape, Span
 from aapo.kernels.self_test import NotApplicable
 
 _MAX_HEAD_DIM = 256
-
-
-def varlen_attn_accepts(argument: str) -> bool:
-    """Return whether `varlen_attn` has a parameter of this name in the installed version of torch."""
-    return argument in inspect.signature(varlen_attn).parameters
-
-
 # The kernel has always taken fewer key heads than query heads. After torch 2.11, a caller has to ask for that.
-GQA_KWARGS: dict[str, Any] = {"enable_gqa": True} if varlen_attn_accepts("enable_gqa") else {}
+_GQA_KWARGS: dict[str, Any] = {"enable_gqa": True} if "enable_gqa" in inspect.signature(varlen_attn).parameters else {}
 
 
 def require_flash(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> None:
@@ -65,28 +58,22 @@ class FlashAttention:
         if self.key_indices is not None:
             key_TKD, value_TKD = key_TKD.index_select(0, self.key_indices), value_TKD.index_select(0, self.key_indices)
         output = varlen_attn(
-            with_aligned_heads(query_THD),
-            with_aligned_heads(key_TKD),
-            with_aligned_heads(value_TKD),
+            _with_aligned_heads(query_THD),
+            _with_aligned_heads(key_TKD),
+            _with_aligned_heads(value_TKD),
             self.cu_seqlens_q,
             self.cu_seqlens_k,
             self.max_seqlen_q,
             self.max_seqlen_k,
             scale=params.scale,
-            window_size=window_size(params),
-            **GQA_KWARGS,
+            window_size=(params.window - 1 if params.window else -1, 0),  # This is the reach to the left and right.
+            **_GQA_KWARGS,
         )
         assert isinstance(output, Tensor)
         return output
 
 
-def window_size(params: AttentionParams) -> tuple[int, int]:
-    """Return how many keys a query sees to the left and to the right of its own, where -1 means all."""
-    left = params.window - 1 if params.window else -1
-    return left, 0
-
-
-def with_aligned_heads(states: Tensor) -> Tensor:
+def _with_aligned_heads(states: Tensor) -> Tensor:
     """Return `states`, copied if its heads are not contiguous and aligned to 16 bytes.
 
     The kernel reads 16 bytes at a time, and does not check their alignment.

@@ -66,14 +66,11 @@ class _RmsNorm(torch.autograd.Function):
         return grad_hidden, partial_grad_weight.sum(0).to(weight.dtype), None
 
 
-def apply_rotary(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor) -> Tensor:
-    """Return queries or keys with rotary positions applied, as Llama does. `cos` and `sin` get no gradient."""
-    rotate = _Rotary.apply if torch.is_grad_enabled() else _rotate
-    return rotate(states_1HTD, cos_1TD.contiguous(), sin_1TD.contiguous())
+def rotate(states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False) -> Tensor:
+    """Apply rotary positions to queries or keys of shape [1, H, T, D]. `cos` and `sin` must be contiguous.
 
-
-def _rotate(states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False) -> Tensor:
-    """Call the rotary kernel. With `backward`, it applies the transposed rotation, which gives the gradient."""
+    With `backward`, it applies the transposed rotation, which gives the gradient.
+    """
     _, num_heads, num_tokens, head_dim = states.shape
     _, head_stride, token_stride, feature_stride = states.stride()
     width = num_heads * head_dim
@@ -85,19 +82,6 @@ def _rotate(states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False) ->
     addresses = _addresses(states, cos, sin, output)
     _load_kernel("apply_rotary", states.dtype)(num_tokens, width, token_stride, head_dim // 2, backward, *addresses)
     return output
-
-
-class _Rotary(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, states: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        ctx.save_for_backward(cos, sin)
-        return _rotate(states, cos, sin)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None, None]:
-        cos, sin = ctx.saved_tensors
-        return _rotate(grad_output, cos, sin, backward=True), None, None
 
 
 def block_exp_sums(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,8 @@ from aapo.devices.precision import add_upcast_
 from aapo.devices.profiles import device_profile
 from aapo.models.forward.softmax import LogitTransform
 
+BYTES_PER_LOGIT = 8  # The softmax in torch holds about two float32 copies of a chunk.
+
 # This takes the log-probabilities of a chunk of tokens and that chunk's slice, and returns their summed loss.
 ChunkLoss = Callable[[Tensor, slice], Tensor]
 
@@ -21,9 +23,10 @@ def target_logprobs(
 ) -> Tensor:
     """Return the log-probability of each target token, without a gradient."""
     logprobs = []
-    for rows in _chunk_slices(hidden_TD, lm_head.weight):
+    for rows in _chunk_slices(hidden_TD, lm_head.weight, transform):
         raw = linear(hidden_TD[rows].to(lm_head.weight.dtype), lm_head.weight, lm_head.bias)
         logprobs.append(transform.log_softmax_(raw, targets_T[rows, None], temperature).logprobs_R)
+        del raw  # It would otherwise be held while the next chunk is computed.
     return torch.cat(logprobs)
 
 
@@ -45,7 +48,7 @@ class ChunkedLMHeadLoss(torch.autograd.Function):
         grad_hidden = torch.empty_like(hidden_TD)
         grad_weight = torch.zeros_like(weight_VD, dtype=torch.float32) if ctx.needs_input_grad[1] else None
         grad_bias = total_loss.new_zeros(len(weight_VD)) if ctx.needs_input_grad[2] else None
-        for rows in _chunk_slices(hidden_TD, weight_VD):
+        for rows in _chunk_slices(hidden_TD, weight_VD, transform):
             hidden = hidden_TD[rows]
             softmax = transform.log_softmax_(linear(hidden, weight_VD, bias_V), targets_T[rows, None], temperature)
             logprobs = softmax.logprobs_R.requires_grad_()
@@ -62,6 +65,7 @@ class ChunkedLMHeadLoss(torch.autograd.Function):
                     add_upcast_(grad_weight, grad_raw.T @ hidden)
             if grad_bias is not None:
                 grad_bias += grad_raw.sum(0)
+            del softmax, grad_raw  # They would otherwise be held while the next chunk is computed.
         ctx.grads = grad_hidden, grad_weight, grad_bias
         return total_loss
 
@@ -72,7 +76,11 @@ class ChunkedLMHeadLoss(torch.autograd.Function):
         return *grads, None, None, None, None
 
 
-def _chunk_slices(hidden_TD: Tensor, weight_VD: Tensor) -> Iterator[slice]:
+def _chunk_slices(hidden_TD: Tensor, weight_VD: Tensor, transform: LogitTransform) -> Iterator[slice]:
     """Split the tokens into chunks whose logits stay within the device's limit."""
-    rows = max(1, device_profile(hidden_TD.device).chunk_elements // len(weight_VD))
+    elements = device_profile(hidden_TD.device).chunk_elements
+    if not weight_VD.is_cpu and transform.uses_fused_softmax_for(weight_VD):
+        # The kernel makes no copy of the logits, so more fit. Each chunk costs a pass over the weight's gradient.
+        elements = elements * BYTES_PER_LOGIT // weight_VD.itemsize
+    rows = max(1, elements // len(weight_VD))
     return (slice(start, start + rows) for start in range(0, len(hidden_TD), rows))

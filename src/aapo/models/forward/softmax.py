@@ -8,8 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from aapo.kernels.cpu import fused_ops
-from aapo.kernels.cpu.build import require_kernels
+from aapo.kernels.fused import fused_ops, require_fused_ops
 from aapo.kernels.self_test import NotApplicable, require_close
 
 
@@ -19,7 +18,7 @@ class LogitTransform:
 
     scale: float = 1.0
     softcap: float | None = None
-    use_fused_softmax: bool = field(default=False, compare=False)  # The C kernel has passed its self-test.
+    fused_on: str | None = field(default=None, compare=False)  # The kernel passed its test on this type of device.
 
     def apply_(self, raw: Tensor, temperature: float = 1.0) -> Tensor:
         """Return the logits divided by the temperature, in float32. This may overwrite `raw`."""
@@ -35,8 +34,8 @@ class LogitTransform:
         return (1 - (logits * (temperature / self.softcap)).square()) * (self.scale / temperature)
 
     def uses_fused_softmax_for(self, raw: Tensor) -> bool:
-        """Return whether the C kernel is used for the softmax of these raw logits."""
-        return self.use_fused_softmax and fused_ops.supports(raw)
+        """Return whether the fused kernel is used for the softmax of raw logits with this device and dtype."""
+        return self.fused_on == raw.device.type and fused_ops(self.fused_on).supports(raw)
 
     def log_softmax_(
         self, raw_RV: Tensor, targets_R1: Tensor, temperature: float
@@ -68,30 +67,30 @@ class _TorchLogSoftmax:
 
 
 class _FusedLogSoftmax:
-    """The log-softmax in the C kernel, which makes no float32 copy of the logits."""
+    """The log-softmax in the fused kernel, which makes no float32 copy of the logits."""
 
     def __init__(self, transform: LogitTransform, raw_RV: Tensor, targets_R1: Tensor, temperature: float) -> None:
-        self.raw, self.targets = raw_RV, targets_R1
+        self.raw, self.targets, self.ops = raw_RV, targets_R1, fused_ops(raw_RV.device.type)
         self.scale = transform.scale / temperature
-        self.maxima, block_sums = fused_ops.block_exp_sums(raw_RV, self.scale)
+        self.maxima, block_sums = self.ops.block_exp_sums(raw_RV, self.scale)
         self.log_sums = block_sums.sum(-1, keepdim=True).log()
         self.logprobs_R = ((raw_RV.gather(-1, targets_R1).float() - self.maxima) * self.scale - self.log_sums)[:, 0]
 
     def backward_(self, grad_R1: Tensor) -> Tensor:
         """Return the gradient of the raw logits, given that of `logprobs_R`. It can be called only once."""
-        return fused_ops.logit_gradient_(self.raw, self.scale, self.maxima, self.log_sums, grad_R1, self.targets)
+        return self.ops.logit_gradient_(self.raw, self.scale, self.maxima, self.log_sums, grad_R1, self.targets)
 
 
-def with_fused_softmax(transform: LogitTransform, dtype: torch.dtype) -> LogitTransform:
-    """Return a copy of `transform` that uses the C kernel. Raise if that does not apply, or differs from torch."""
-    require_kernels(dtype)
+def with_fused_softmax(transform: LogitTransform, device: torch.device, dtype: torch.dtype) -> LogitTransform:
+    """Return a copy of `transform` that uses the fused kernel. Raise if that does not apply, or differs from torch."""
+    require_fused_ops(device, dtype)
     if transform.softcap is not None:
         raise NotApplicable("it does not support a soft cap")
     raw = (10 / transform.scale * torch.randn(3, 300, generator=torch.Generator().manual_seed(0))).to(dtype)
-    targets = torch.tensor([[0], [299], [raw[2].argmax()]])
+    raw, targets = raw.to(device), torch.tensor([[0], [299], [raw[2].argmax()]]).to(device)
     fused = _FusedLogSoftmax(transform, raw.clone(), targets, temperature=0.7)
     plain = _TorchLogSoftmax(transform, raw.clone(), targets, temperature=0.7)
     require_close(fused.logprobs_R, plain.logprobs_R, "its output")
-    grad = torch.tensor([[1.0], [-2.0], [3.0]])
+    grad = torch.tensor([[1.0], [-2.0], [3.0]]).to(device)
     require_close(fused.backward_(grad), plain.backward_(grad), "its gradient")
-    return replace(transform, use_fused_softmax=True)
+    return replace(transform, fused_on=device.type)

@@ -1,4 +1,4 @@
-"""Makes rotary position embeddings one kernel, on a CPU.
+"""Makes rotary position embeddings one kernel.
 
 An attention layer calls the global function `apply_rotary_pos_emb` of its transformers module. Patching that would
 change every model in the process, so the layer gets a copy of its `forward` with different globals instead.
@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from aapo import upstream
-from aapo.kernels.cpu import fused_ops
-from aapo.kernels.cpu.build import require_kernels
+from aapo.kernels.fused import FusedOps, apply_rotary, fused_ops, require_fused_ops
 from aapo.kernels.self_test import NotApplicable, require_same_function
 
 _FUNCTION_NAME = "apply_rotary_pos_emb"
@@ -24,9 +23,9 @@ _FUNCTION_NAME = "apply_rotary_pos_emb"
 _RotaryFunction = Callable[..., tuple[Tensor, Tensor]]
 
 
-def fuse_rotary(model: PreTrainedModel, dtype: torch.dtype) -> None:
-    """Make each layer with Llama's rotation use the C kernel. Raise if there is none, or the kernel fails its test."""
-    require_kernels(dtype)
+def fuse_rotary(model: PreTrainedModel, device: torch.device, dtype: torch.dtype) -> None:
+    """Make each layer with Llama's rotation use the device's kernel. Raise if there is none, or it fails its test."""
+    require_fused_ops(device, dtype)
     unpatched = [module for module in model.modules() if "forward" not in vars(module)]
     originals = {}
     for module_class in {type(module) for module in unpatched}:
@@ -35,11 +34,11 @@ def fuse_rotary(model: PreTrainedModel, dtype: torch.dtype) -> None:
     if not originals:
         raise NotApplicable("the model's positions are not of the usual rotary kind")
     for original in set(originals.values()):
-        _check_same_rotation(partial(_fused_rotary, original), original, dtype)
+        _check_same_rotation(partial(_fused_rotary, fused_ops(device.type), original), original, device, dtype)
     for module in unpatched:
         if type(module) in originals:
             module.has_fused_rotation = True
-            module.forward = partial(_fused_forward, module)
+            module.forward = partial(_fused_forward, device.type, module)
 
 
 def unfuse_rotary(model: PreTrainedModel) -> None:
@@ -55,7 +54,7 @@ def _find_standard_rotary(forward: FunctionType) -> _RotaryFunction | None:
     if original is None:
         return None
     try:
-        _check_same_rotation(_standard_rotary, original, torch.float32)
+        _check_same_rotation(_standard_rotary, original, torch.device("cpu"), torch.float32)
     except (NotImplementedError, AttributeError, KeyError, TypeError, ValueError, IndexError, RuntimeError):
         return None
     return original
@@ -71,9 +70,11 @@ def _standard_rotary(query: Tensor, key: Tensor, cos: Tensor, sin: Tensor) -> tu
     return rotate(query), rotate(key)
 
 
-def _check_same_rotation(candidate: _RotaryFunction, original: _RotaryFunction, dtype: torch.dtype) -> None:
+def _check_same_rotation(
+    candidate: _RotaryFunction, original: _RotaryFunction, device: torch.device, dtype: torch.dtype
+) -> None:
     """Raise unless the two functions agree on random inputs, in their outputs and their gradients."""
-    query, key, angles = torch.randn(3, 1, 2, 5, 32, generator=torch.Generator().manual_seed(0)).to(dtype)
+    query, key, angles = torch.randn(3, 1, 2, 5, 32, generator=torch.Generator().manual_seed(0)).to(device, dtype)
 
     def run(rotary: _RotaryFunction, query: Tensor, key: Tensor) -> Tensor:
         return torch.cat(rotary(query, key, angles[:, 0], angles[:, 1]), 1)
@@ -81,24 +82,24 @@ def _check_same_rotation(candidate: _RotaryFunction, original: _RotaryFunction, 
     require_same_function(partial(run, candidate), partial(run, original), query, key[:, :1])
 
 
-def _fused_forward(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+def _fused_forward(device_type: str, module: nn.Module, *args: Any, **kwargs: Any) -> Any:
     """Run the module's own code with the fused rotation. Unlike the copy that it calls, this can be pickled."""
-    return _copy_with_fused_rotary(type(module).forward)(module, *args, **kwargs)
+    return _copy_with_fused_rotary(type(module).forward, device_type)(module, *args, **kwargs)
 
 
 @cache
-def _copy_with_fused_rotary(forward: FunctionType) -> FunctionType:
+def _copy_with_fused_rotary(forward: FunctionType, device_type: str) -> FunctionType:
     """Return a copy of `forward` in whose globals `apply_rotary_pos_emb` is the fused version."""
     original = upstream.find_global_used_by(forward, _FUNCTION_NAME)
-    return upstream.copy_with_global(forward, _FUNCTION_NAME, partial(_fused_rotary, original))
+    return upstream.copy_with_global(forward, _FUNCTION_NAME, partial(_fused_rotary, fused_ops(device_type), original))
 
 
-def _fused_rotary(original: _RotaryFunction, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-    """Rotate with the C kernel if the call is for one row of whole heads, and otherwise with `original`."""
-    if not kwargs and len(args) == 4 and fused_ops.supports(*args):
+def _fused_rotary(ops: FusedOps, original: _RotaryFunction, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+    """Rotate with the kernel if the call is for one row of whole heads, and otherwise with `original`."""
+    if not kwargs and len(args) == 4 and ops.supports(*args):
         query, key, cos, sin = args
         is_one_row = cos.ndim == 3 and len(cos) == 1
         shapes_match = all((states.shape[0], *states.shape[2:]) == cos.shape == sin.shape for states in (query, key))
         if is_one_row and shapes_match and not (cos.requires_grad or sin.requires_grad):
-            return fused_ops.apply_rotary(query, cos, sin), fused_ops.apply_rotary(key, cos, sin)
+            return apply_rotary(query, cos, sin, ops), apply_rotary(key, cos, sin, ops)
     return original(*args, **kwargs)

@@ -43,7 +43,7 @@ def enable_fast_paths(
 
     def enable_fused_softmax(transform: LogitTransform) -> None:
         nonlocal capabilities
-        capabilities = replace(capabilities, logit_transform=with_fused_softmax(transform, dtype))
+        capabilities = replace(capabilities, logit_transform=with_fused_softmax(transform, device, dtype))
 
     results = [try_fast_path("packing", enable_packing, f"{type(model).__name__} takes the plain path")]
     if not capabilities.uses_packing:
@@ -61,11 +61,13 @@ def enable_fast_paths(
 
     results += enable_layer_kernels(model, capabilities, device, dtype)
     results.append(try_fast_path("fused-norm", partial(fuse_norms, model, device, dtype), "Norms are not fused"))
-    if capabilities.uses_packing and device.type == "cpu":
+    if capabilities.uses_packing:
         results.append(
-            try_fast_path("fused-rotation", partial(fuse_rotary, model, dtype), "Rotary positions are not fused")
+            try_fast_path(
+                "fused-rotation", partial(fuse_rotary, model, device, dtype), "Rotary positions are not fused"
+            )
         )
-    if capabilities.logit_transform and device.type == "cpu":
+    if capabilities.logit_transform:
         results.append(
             try_fast_path(
                 "fused-softmax", partial(enable_fused_softmax, capabilities.logit_transform), "Softmax is not fused"

@@ -8,9 +8,8 @@ T for new tokens, H for query heads, K for key heads, G for the query heads that
 head's size.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,7 +103,6 @@ class DecodeBatch:
         self.cache = cache
         self.block_tables_RW = block_tables_RW
         self.positions_R = positions_R
-        self.shared_by_layers: dict[Hashable, Any] = {}  # A kernel keeps here what it computes once for all layers.
         self._kernels = kernels
         self._bias_by_window: dict[int | None, Tensor] = {}
         self._indices_by_heads: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
@@ -156,16 +154,6 @@ class DecodeBatch:
         block_size = self.cache.block_size
         blocks_R = self.block_tables_RW.gather(1, self.positions_R[:, None] // block_size)[:, 0]
         return (self.positions_R % block_size).add_(blocks_R, alpha=block_size)
-
-    @cached_property
-    def seq_lens_R(self) -> Tensor:
-        """The length of each row, including its new token."""
-        return (self.positions_R + 1).int()
-
-    @cached_property
-    def cu_seqlens_q(self) -> Tensor:
-        """The offsets of the rows' queries, as the flash kernel takes them."""
-        return torch.arange(len(self.block_tables_RW) + 1, dtype=torch.int32, device=self.cache.device)
 
     def _flat_indices(self, num_key_heads: int, group_size: int) -> tuple[Tensor, Tensor]:
         """Return where each row's tokens lie in a flattened layer: for each key head, and for each query head."""

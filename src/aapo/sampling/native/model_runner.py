@@ -97,13 +97,16 @@ class ModelRunner:
         self._pads_to_buckets = bool(self._cuda_graphs) or device_profile(device).compiles_each_shape
         self._buffers_by_shape: dict[tuple[int, int], _DecodeBuffers] = {}
 
-    def grow_cache(self, num_blocks: int, max_blocks: int) -> None:
-        """Make sure that the cache has `num_blocks`. It grows in large steps, but never beyond `max_blocks`."""
-        if num_blocks > self.cache.num_blocks:
-            self._buffers_by_shape.clear()  # Their graphs point into the old cache.
-            if self._cuda_graphs:
-                self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
-            self.cache.grow(min(round_up_to_bucket(num_blocks), max_blocks))
+    def grow_cache(self, num_blocks: int, final_blocks: int, max_blocks: int) -> None:
+        """Enlarge the cache to at least `num_blocks`. It grows in large steps, but never beyond `max_blocks`.
+
+        CUDA graphs are slow to capture again, so with them it grows at once to `final_blocks`.
+        """
+        self._buffers_by_shape.clear()  # Their graphs point into the old cache.
+        if self._cuda_graphs:
+            self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
+        wanted = round_up_to_bucket(final_blocks, steps=8) if self._cuda_graphs else round_up_to_bucket(num_blocks)
+        self.cache.grow(min(wanted, max_blocks))
 
     def prefill(self, groups: list[SequenceGroup]) -> None:
         """Prefill each group's tokens once, and sample one token for each of its sequences."""
@@ -159,7 +162,7 @@ class ModelRunner:
 
         Padded rows cost time on a CPU, so only one set of buffers is kept. It gets a graph after a few steps.
         """
-        needed_width = max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.block_size + 1
+        needed_width = self._final_width(seqs)
         for (batch_size, table_width), buffers in self._buffers_by_shape.items():
             max_padding = _MAX_CPU_GRAPH_PADDING if buffers.cpu_graph else 0
             if needed_width <= table_width and 0 <= batch_size - len(seqs) <= max_padding:
@@ -217,7 +220,14 @@ class ModelRunner:
         return draw_tokens(self._logit_rule.apply_(raw_logits, params.temperature or 1.0), uniforms_R2, params)
 
     def _table_width(self, seqs: list[Sequence]) -> int:
-        return self._padded_size(max(len(seq.block_table) for seq in seqs))
+        """Return the width of the block tables. Kernels ignore unused entries, so one graph can serve to the end."""
+        width = max(len(seq.block_table) for seq in seqs)
+        if self._cuda_graphs and len(self._kernels.layers) == len(self.cache.layers):
+            width = max(width, self._final_width(seqs))
+        return self._padded_size(width)
+
+    def _final_width(self, seqs: list[Sequence]) -> int:
+        return max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.block_size + 1
 
     def _padded_size(self, size: int) -> int:
         """Round a size up to a bucket, if each new shape would cost a capture or a compilation."""

@@ -1,6 +1,6 @@
 """Choosing each layer's paged-attention kernel, by testing it against plain attention."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -10,8 +10,8 @@ from torch import Tensor
 from aapo.kernels.attention.flash import require_flash
 from aapo.kernels.attention.types import AttentionShape
 from aapo.kernels.cpu import paged_attention
+from aapo.kernels.fused import require_triton
 from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
-from aapo.sampling.native import flash_decode
 from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PagedKernel
 
 
@@ -35,7 +35,7 @@ def choose_paged_kernels(
             kernel, block_size = make_cpu_kernel(shape, dtype), paged_attention.PAGE_SIZE
         else:
             require_flash(shape, device, dtype)
-            kernel, block_size = flash_decode.choose_flash_kernel(), flash_decode.BLOCK_SIZE
+            kernel, block_size = _load_gpu_kernel(device)
         _check_kernel(kernel, shape.with_max_window(9), block_size, device, dtype)
         chosen.block_size = block_size
         chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
@@ -49,7 +49,18 @@ def choose_paged_kernels(
 
 def make_cpu_kernel(shape: AttentionShape, dtype: torch.dtype) -> PagedKernel:
     """Compile the C kernel for this shape of attention, and wrap it as a `PagedKernel`."""
-    attend = paged_attention.CpuPagedAttention(shape, dtype)
+    return _as_paged_kernel(paged_attention.CpuPagedAttention(shape, dtype))
+
+
+def _load_gpu_kernel(device: torch.device) -> tuple[PagedKernel, int]:
+    """Return the Triton kernel and its block size."""
+    require_triton(device)
+    from aapo.kernels.gpu.paged_attention import PAGE_SIZE, attend
+
+    return _as_paged_kernel(attend), PAGE_SIZE
+
+
+def _as_paged_kernel(attend: Callable[..., Tensor]) -> PagedKernel:
     return lambda batch, layer, *args: attend(
         batch.block_tables_RW, batch.positions_R, batch.cache.layers[layer], *args
     )

@@ -124,7 +124,10 @@ class Scheduler:
 
     def _grow_cache(self) -> None:
         """Make sure that every block that has been allocated has memory behind it."""
-        self.runner.grow_cache(self.block_manager.high_water_mark, self.block_manager.max_blocks)
+        used = self.block_manager.high_water_mark
+        if used > self.runner.cache.num_blocks:
+            to_finish = sum(self._blocks_for(seq.tokens_left) for seq in self.running)
+            self.runner.grow_cache(used, used + to_finish, self.block_manager.max_blocks)
 
     def _blocks_for(self, num_tokens: int) -> int:
         return math.ceil(num_tokens / self.block_size)
