@@ -25,10 +25,10 @@ JOBS = {
     "plain": arm_job("plain_arm"),
     "vllm": arm_job("vllm_arm", requires="vllm"),
     "trl": arm_job("trl_arm", requires="trl"),
-    "7b-lora": arm_job("aapo_arm", model="7b", tokens=256, lora_r=16),
+    "1.5b-lora": arm_job("aapo_arm", model="1.5b", tokens=256, card_gb=15, lora_r=16),
     "hybrid": arm_job("aapo_arm", model="hybrid", tokens=128),
     "moe": arm_job("aapo_arm", model="moe", tokens=128),
-    "1.5b-lora": arm_job("aapo_arm", model="1.5b", tokens=256, card_gb=15, lora_r=16),
+    "7b-lora": arm_job("aapo_arm", model="7b", tokens=256, lora_r=16),
 }
 
 

@@ -68,7 +68,7 @@ def run_jobs(jobs: dict[str, Job], target: str, *, side_by_side: bool) -> tuple[
     parser = argparse.ArgumentParser(prog=f"make {target}")
     parser.add_argument("only", nargs="*", help=f"any of: {', '.join(jobs)}")
     parser.add_argument("--small", action="store_true", help="use tiny models on the CPU")
-    parser.add_argument("--minutes", type=float, default=7.5, help="stop what still runs after this long")
+    parser.add_argument("--minutes", type=float, default=12, help="stop what still runs after this long")
     parser.add_argument("--logs", type=Path, default=Path("runs", target), help="folder for each job's output")
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
