@@ -327,11 +327,6 @@ class Bench:
         """Measure whether a long `aapo compare` slows down or grows in memory."""
         print_cell_costs(self.workload.model, self.dtype, self.scratch)
 
-    def operations(self) -> None:
-        """Run operations.py. It needs its own process, because the simulated accelerator changes torch for good."""
-        counts = subprocess.check_output([sys.executable, Path(__file__).with_name("operations.py")], text=True)
-        print(f"\nOperations on a simulated GPU\n\n{counts}")
-
     def growth(self) -> None:
         """Measure how a step's time and memory grow with the batch and with the dataset."""
         model = save_random_model(self.scratch / "growth", self.workload.model, vocabulary=49_152, hidden=256, layers=4)
@@ -384,7 +379,7 @@ def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
 
 
 PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "agent", "judge", "busy"]
-PARTS += ["shapes", "hybrid", "growth", "cells", "operations"]
+PARTS += ["shapes", "hybrid", "growth", "cells"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

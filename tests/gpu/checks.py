@@ -25,6 +25,8 @@ from aapo.testbed.pretraining import pretrain
 from aapo.training.examples import training_examples
 
 _MAX_LOGPROB_GAP = 0.03  # This is in nats per token, between the sampler and the trainer.
+# Rounding grows with width. In bfloat16, transformers' own 7b model is this far from itself in float32.
+_MAX_LOGPROB_GAP_OF_7B = 0.08
 # These models fall back from a fast path because of their architecture or a missing package, which is no fault.
 _EXPECTED_NOTICES = {"hybrid": ("takes the plain path", "kernels are not installed"), "moe": ("launches each",)}
 
@@ -99,7 +101,8 @@ def check_step_fits(setup, model, card_gb, **changes):
         shapes.limit_memory(card_gb - 1)  # CUDA itself takes the rest.
     with _recorded_output() as output, shapes.stepping(settings) as (trainer, step):
         metrics = step()
-    assert metrics["grad_norm"] > 0 and metrics["logprob_gap"] < _MAX_LOGPROB_GAP, metrics
+    max_gap = _MAX_LOGPROB_GAP_OF_7B if model == "7b" else _MAX_LOGPROB_GAP
+    assert metrics["grad_norm"] > 0 and metrics["logprob_gap"] < max_gap, metrics
     _assert_no_unexpected_fallback(output, model)
     assert "ran out of memory" not in output.getvalue(), "the estimate was too low, and the step had to start again"
     peak = "" if setup.is_small else f"peak {torch.cuda.max_memory_allocated() / 1e9:.1f} GB; "
