@@ -69,38 +69,28 @@ class Grader:
     def find_unparsable_golds(self, golds: Iterable[str]) -> set[str]:
         """Return the golds that are neither words nor maths that Math-Verify can parse."""
         normalised = {gold: normalise_latex(gold) for gold in set(golds) if not is_in_words(gold)}
-        pending = {
-            gold: shared_pool().submit(latex, None, self.timeout)
-            for gold, latex in normalised.items()
-            if compare_without_algebra(latex, "0") is None  # Plain numbers need no parser.
-        }
-        try:
-            return {gold for gold, future in pending.items() if not future.result()}
-        finally:
-            for future in pending.values():
-                future.cancel()
+        # Plain numbers need no parser.
+        to_parse = {gold: latex for gold, latex in normalised.items() if compare_without_algebra(latex, "0") is None}
+        parses = shared_pool().map([(latex, None) for latex in to_parse.values()], self.timeout)
+        return {gold for gold, is_parsed in zip(to_parse, parses, strict=True) if not is_parsed}
 
     def _compare_pairs(self, pairs: Iterable[_Pair]) -> dict[_Pair, bool | None]:
         """Compare each distinct pair, and send those that need algebra to the workers. None means a limit was hit."""
         results: dict[_Pair, bool | None] = {}
-        pending = {}
-        try:
-            for pair in dict.fromkeys(pairs):
-                gold, answer = pair
-                if find_gold_fault(gold) or currencies_differ(gold, answer):
-                    results[pair] = False
-                    continue
-                results[pair] = compare_as_words(gold, answer)
-                if results[pair] is not None:
-                    continue
-                gold, answer = normalise_latex(gold), normalise_latex(answer)
-                results[pair] = compare_without_algebra(gold, answer)
-                if results[pair] is None:
-                    pending[pair] = shared_pool().submit(gold, answer, self.timeout)
-            return results | {pair: future.result() for pair, future in pending.items()}
-        finally:
-            for future in pending.values():
-                future.cancel()
+        requests: dict[_Pair, _Pair] = {}  # This maps each pair that needs algebra to its normalised form.
+        for pair in dict.fromkeys(pairs):
+            gold, answer = pair
+            if find_gold_fault(gold) or currencies_differ(gold, answer):
+                results[pair] = False
+                continue
+            results[pair] = compare_as_words(gold, answer)
+            if results[pair] is not None:
+                continue
+            normalised = normalise_latex(gold), normalise_latex(answer)
+            results[pair] = compare_without_algebra(*normalised)
+            if results[pair] is None:
+                requests[pair] = normalised
+        return results | dict(zip(requests, shared_pool().map(requests.values(), self.timeout), strict=True))
 
 
 def _extract_answers(attempt: Attempt) -> dict[str, str]:

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -83,6 +84,10 @@ class WorkerPool:
         Given no answer, the maths worker reports whether the gold parses.
         """
         return self._threads.submit(self._run_request, gold, answer, seconds)
+
+    def map(self, requests: Iterable[tuple[str, str | None]], seconds: float) -> list[Any]:
+        """Return the result of each (gold, answer) request. An error or Ctrl-C cancels those that are still queued."""
+        return list(self._threads.map(lambda request: self._run_request(request[0], request[1], seconds), requests))
 
     def close(self) -> None:
         for worker in list(self.workers.values()):

@@ -26,10 +26,6 @@ class RealSet(NamedTuple):
     unknowns: frozenset[str] = frozenset()
 
 
-class _NotASetError(Exception):
-    pass
-
-
 def looks_like_a_set(latex: str) -> bool:
     """Return whether the text has an inequality or set notation. A bare (1, 2) has neither, and may be a point."""
     return _SET_NOTATION.search(latex) is not None
@@ -40,7 +36,7 @@ def parse_real_set(latex: str) -> RealSet | None:
     unknowns: set[str] = set()
     try:
         members = _parse_set(latex, unknowns)
-    except (_NotASetError, TypeError, ValueError):
+    except (TypeError, ValueError):
         return None
     return RealSet(members, frozenset(unknowns)) if len(unknowns) <= 1 else None
 
@@ -109,7 +105,7 @@ def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
     if brackets == "{}":
         return sympy.FiniteSet(*bounds)
     if len(bounds) != 2 or bounds[0] >= bounds[1]:
-        raise _NotASetError
+        raise ValueError("not an interval")
     return sympy.Interval(*bounds, left_open=brackets[0] == "(", right_open=brackets[1] == ")")
 
 
@@ -121,7 +117,7 @@ def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
         is_unknown_on_left = re.fullmatch(_UNKNOWN, left) is not None and left not in ("e", r"\pi", r"\infty")
         unknown, bound = (left, _parse_bound(right)) if is_unknown_on_left else (right, _parse_bound(left))
         if not re.fullmatch(_UNKNOWN, unknown):
-            raise _NotASetError
+            raise ValueError("not a solved inequality")
         unknowns.add(unknown)
         is_strict = sign in ("<", ">")
         if sign == r"\ne":
@@ -134,8 +130,8 @@ def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
 
 
 def _parse_bound(latex: str) -> sympy.Expr:
-    """Parse an exact number, or raise `_NotASetError` if the text is anything else."""
+    """Parse an exact number, or raise ValueError if the text is anything else."""
     value = parse_latex(latex)
     if not isinstance(value, sympy.Expr) or not make_exact(value).is_number:
-        raise _NotASetError
+        raise ValueError("not a number")
     return make_exact(value).doit()

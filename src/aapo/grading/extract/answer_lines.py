@@ -65,7 +65,7 @@ def extract_stated_answer(reply: str, must_follow_marker: bool = False) -> str |
     return None
 
 
-def extract_final_value(text: str) -> str | None:
+def extract_value_called_final(text: str) -> str | None:
     """Return the value that directly follows the last "final answer is", if there is one."""
     markers = list(_FINAL_MARKER.finditer(text))
     if not markers or is_supposed(markers[-1]):

@@ -116,7 +116,7 @@ def _answer_from_boxes(reply: str, boxed: list[Box], gold: str) -> str:
         next_start = boxed[index + 1].start if index + 1 < len(boxed) else len(reply)
         content = _add_guesses(box.content, reply[previous_end : box.start], reply[box.end : next_start], gold)
         affirmed.append(replace(box, content=content))
-    return _join_last_boxes(reply, affirmed, gold_items=1 if is_in_words(gold) else _count_items(gold))
+    return _join_last_boxes(reply, affirmed, _count_items(gold))
 
 
 def _add_guesses(answer: str, before: str, after: str, gold: str) -> str:
@@ -126,7 +126,7 @@ def _add_guesses(answer: str, before: str, after: str, gold: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _count_items(gold: str) -> int:
-    return len(split_items(normalise_latex(gold)))
+    return 1 if is_in_words(gold) else len(split_items(normalise_latex(gold)))
 
 
 def _join_last_boxes(reply: str, boxed: list[Box], gold_items: int) -> str:

@@ -45,7 +45,7 @@ _QUESTION, _THOUGHT, _REPLY = "aapo-question", "aapo-thought", "aapo-reply"
 class ReasoningParser:
     """Splits completions at the model's own reasoning markers, and at the known markers of other models."""
 
-    model_markers: tuple[Markers, ...] = ()  # These are the model's own markers.
+    model_markers: tuple[Markers, ...] = ()
 
     @classmethod
     def from_tokenizer(cls, tokenizer: "PreTrainedTokenizerBase", template: str) -> "ReasoningParser":

@@ -3,7 +3,7 @@
 import re
 
 from aapo.grading.compare.words import compare_as_words, is_in_words
-from aapo.grading.extract.answer_lines import extract_final_value, extract_stated_answer, split_at_answer_marker
+from aapo.grading.extract.answer_lines import extract_stated_answer, extract_value_called_final, split_at_answer_marker
 from aapo.grading.extract.hedges import add_value_guesses, add_word_guesses
 from aapo.grading.extract.unmarked import extract_unmarked_answer, opening_yes_or_no
 from aapo.grading.extract.values import is_bare_answer
@@ -35,7 +35,7 @@ def extract_unboxed_answer(text: str, gold: str, must_mark: bool = False) -> str
 def extract_answer_after_boxes(text: str, gold: str) -> str | None:
     """Return what "the final answer is" gives in the text after the last box, if anything. It overrides the box."""
     if not is_in_words(gold):
-        return extract_final_value(text)
+        return extract_value_called_final(text)
     line = split_at_answer_marker(text) if _FINAL_ANSWER_IS_NAME.search(text) else None
     return _words_after_marker(*line, gold) if line else None
 
