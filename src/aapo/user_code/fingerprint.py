@@ -45,7 +45,7 @@ class CodeNames:
     globals: list[str]
     imports: list[str]
     attributes_read: list[str]
-    # These attributes count on the values that are bound to the function with `functools.partial`.
+    # Of an object that `functools.partial` binds to the function, only the attributes with these names count.
     partial_attributes: Collection[str]
     # The code changes these variables and attributes as it runs: they are its counters, caches and logs.
     running_state: set[str]
@@ -64,7 +64,7 @@ class Walker(ABC):
         self._parts: dict[str, list[object]] = {}
         self._visited: dict[object, object] = {}  # This keeps the objects alive, so that their ids are not reused.
         self._ancestors: list[int] = []
-        self._statements: dict[str | None, list[ast.stmt]] = {}
+        self._statements_in = functools.cache(_parse_file)
         self._names_in = functools.cache(self.read_names)
 
     @classmethod
@@ -221,13 +221,13 @@ class Walker(ABC):
             package = importlib.util.find_spec(name.partition(".")[0])
             spec = importlib.util.find_spec(name) if package and _is_user_file(package.origin) else None
             if spec and spec.origin:
-                self._parts[name] = [self.describe_statements(self._parse_file(spec.origin), sys.modules.get(name))]
+                self._parts[name] = [self.describe_statements(self._statements_in(spec.origin), sys.modules.get(name))]
 
     def _find_assignments(self, name: str, namespace: dict[str, Any]) -> list[ast.stmt]:
         """Return the top-level statements that assign this global in its module's file."""
         return [
             statement
-            for statement in self._parse_file(namespace.get("__file__"))
+            for statement in self._statements_in(namespace.get("__file__"))
             if isinstance(statement, ast.Assign | ast.AnnAssign | ast.AugAssign)
             and any(
                 isinstance(node, ast.Name) and node.id == name and isinstance(node.ctx, ast.Store)
@@ -245,14 +245,6 @@ class Walker(ABC):
         if words & VOLATILE_NAMES:
             return True
         return any(self._is_volatile(other, namespace, checked | {name}) for other in inputs)
-
-    def _parse_file(self, file: str | None) -> list[ast.stmt]:
-        """Return a file's top-level statements, or none if there is no such file or it cannot be parsed."""
-        if file not in self._statements:
-            self._statements[file] = []
-            with suppress(OSError, SyntaxError, TypeError, ValueError):
-                self._statements[file] = ast.parse(importlib.util.decode_source(Path(file or "").read_bytes())).body
-        return self._statements[file]
 
     def _is_first_visit(self, value: object, *names: str) -> bool:
         """Mark the value as visited with these names, and return whether it had not been."""
@@ -285,6 +277,14 @@ def compiled_names(code: CodeType) -> list[str]:
 def local_variables(code: CodeType) -> set[str]:
     """Return the names of a function's local variables, apart from its named parameters."""
     return {*code.co_varnames, *code.co_cellvars} - set(inspect.getargs(code).args)
+
+
+def _parse_file(file: str | None) -> list[ast.stmt]:
+    """Return a file's top-level statements, or none if there is no such file or it cannot be parsed."""
+    try:
+        return ast.parse(importlib.util.decode_source(Path(file or "").read_bytes())).body
+    except (OSError, SyntaxError, TypeError, ValueError):
+        return []
 
 
 def _is_user_file(file: str | None) -> bool:

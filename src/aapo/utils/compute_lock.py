@@ -41,6 +41,8 @@ class PriorityLock:
 
 
 class ComputeLock(PriorityLock):
+    """The lock that a run's collecting threads share. A thread calls `before_release` each time that it lets go."""
+
     def __init__(self, before_release: Callable[[], None]) -> None:
         super().__init__()
         self._before_release = before_release
@@ -84,6 +86,7 @@ _thread = threading.local()
 
 
 def current_hold() -> _Hold | None:
+    """Return this thread's hold of the compute lock, or None if it does not hold the lock now."""
     return getattr(_thread, "hold", None)
 
 

@@ -1,5 +1,6 @@
 """Writing files that survive a kill at any moment, hashing values and files, and locking an output folder."""
 
+import hashlib
 import json
 import os
 import uuid
@@ -85,8 +86,7 @@ def digest_files(paths: Iterable[Path]) -> str:
     hasher = xxhash.xxh3_128()
     for path in paths:
         with path.open("rb") as file:
-            while block := file.read(1 << 22):
-                hasher.update(block)
+            hashlib.file_digest(file, lambda: hasher)
     return hasher.hexdigest()
 
 
@@ -120,17 +120,15 @@ def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None
     """Create an output folder with its marker file, and lock it for the block. A kill releases the lock."""
     check_output_folder(folder, marker, version)
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK)
     try:
-        lock.acquire(timeout=0.2)  # `aapo status` takes the lock for an instant, to see whether it is free.
+        # `aapo status` takes the lock for an instant, to see whether it is free.
+        held_lock = FileLock(folder / _LOCK).acquire(timeout=0.2)
     except Timeout:
         raise AapoError(f"Another process is writing to {folder}. Stop it, or change output_dir.") from None
-    try:
+    with held_lock:
         if not (folder / marker).exists():
             write_atomically(folder / marker, json.dumps({"format_version": version}))
         yield
-    finally:
-        lock.release()
 
 
 def wait_until_unlocked(folder: Path) -> None:
