@@ -9,7 +9,7 @@ from aapo.data.problems import Problem
 from aapo.data.rows import from_numpy
 
 
-def print_problem(problem: Problem, target: object = None, dataset: str = "") -> None:
+def print_problem(problem: Problem, target: object, dataset: str) -> None:
     """Print the problem's prompt and answer. A structured `target` is shown in place of its golds."""
     line: dict[str, object] = {"prompt": templated_text(problem.prompt) or problem.prompt, "answer": problem.answer}
     if target is not None:  # Strict JSON has no NaN.

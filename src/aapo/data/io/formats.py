@@ -9,7 +9,7 @@ from aapo.data.io.json_files import MAX_JSON_CHARACTERS, read_json
 from aapo.data.io.tables import HEAD_LINES, read_delimited, read_xlsx
 from aapo.data.rows import ArrowRow, NumberedRows, validate_row
 from aapo.errors import AapoError, summarise_error
-from aapo.utils.text import MAX_ROW_CHARACTERS, open_bytes, read_lines
+from aapo.utils.text import open_bytes, read_lines
 
 DATA_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".arrow")
 
@@ -21,9 +21,7 @@ _XLSX = b"PK\x03\x04"
 _XLS = b"\xd0\xcf\x11\xe0"
 
 
-def read_file(
-    path: Path, known_columns: Collection[str], encoding: str | None = None, limit: int = MAX_ROW_CHARACTERS
-) -> NumberedRows:
+def read_file(path: Path, known_columns: Collection[str], encoding: str | None, limit: int) -> NumberedRows:
     """Return the rows of a file, whose format is detected from its content."""
     with open_bytes(path) as file:
         magic = file.read(6)

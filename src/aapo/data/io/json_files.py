@@ -17,7 +17,7 @@ def _dict_without_conflicts(pairs: list[tuple[str, object]]) -> Row:
     row = dict(pairs)
     if len(row) < len(pairs):
         for key, value in pairs:
-            if row[key] != value and value == value:  # The second test lets NaN through.
+            if row[key] != value and value == value:  # NaN differs even from itself, and is no conflict.
                 raise ValueError(f"the field '{key}' is given twice")
     return row
 

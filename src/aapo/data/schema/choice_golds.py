@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from aapo.data.problems import Problem, ProblemSet
 from aapo.data.schema.choices import LETTERS, Choices, is_whole_number, spell_letters
-from aapo.data.schema.columns import Column
+from aapo.data.schema.columns import Column, column_name
 from aapo.data.schema.questions import ask_for_every_letter
 from aapo.errors import AapoError
 from aapo.utils.console import warn
@@ -91,7 +91,7 @@ class ChoiceGoldResolver:
         numbers = [(row, gold) for row, gold in golds if is_whole_number(gold)]
         if self.choice_numbering != "auto" or not numbers:
             return self.choice_numbering
-        name = ".".join(column)
+        name = column_name(column)
         first_row, first_gold = numbers[0]
         by_index = "from_1" if first_row.choices.labels[:1] == ["1"] else "from_0"
         looks_like_index = first_row.is_gold_numeric or re.search("idx|index|label|key|cop|_id$|_num", name.lower())

@@ -168,6 +168,7 @@ class LayoutCache:
         self.options = options
         self.layout_class = layout_class
         self._layouts: dict[tuple[tuple[str, ...], bool], Layout] = {}
+        # For each set of column names, this holds the `answers` column, and the columns that may point into it.
         self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, ColumnCandidates]] = {}
 
     def get(self, row: Row) -> Layout:

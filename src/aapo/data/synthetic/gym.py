@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import ModuleType
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
@@ -55,13 +54,13 @@ def load(source: str, is_held_out: bool) -> ProblemSet:
 
 def executes_answers(task: str) -> bool:
     """Return whether the task's scorer evaluates an answer as Python."""
-    scorer = inspect.getsource(_import_reasoning_gym().factory.DATASETS[task][0].score_answer)
+    scorer = inspect.getsource(_known_tasks()[task][0].score_answer)
     return re.search(r"(?<!literal_)\b(eval|exec|parse_expr|sympify)\((?!entry\[)", scorer) is not None
 
 
 def _generate_entries(task: str, options: dict[str, Any]) -> list[dict[str, Any]]:
     """Generate a task's entries in a subprocess with a fixed hash seed, so that every run gets the same ones."""
-    known_tasks = _import_reasoning_gym().factory.DATASETS
+    known_tasks = _known_tasks()
     if task not in known_tasks:
         hint = did_you_mean(task, known_tasks) or " Its gallery lists them."
         raise AapoError(f"reasoning-gym has no task '{task}'.{hint}")
@@ -77,9 +76,10 @@ def _generate_entries(task: str, options: dict[str, Any]) -> list[dict[str, Any]
     return result
 
 
-def _import_reasoning_gym() -> ModuleType:
+def _known_tasks() -> dict[str, tuple[Any, Any]]:
+    """Return the dataset class and the config class of each of reasoning-gym's tasks, by its name."""
     try:
         import reasoning_gym
     except ImportError:
         raise AapoError("This source needs reasoning-gym. Install the extra aapo[gym].") from None
-    return reasoning_gym
+    return reasoning_gym.factory.DATASETS
