@@ -20,7 +20,7 @@ from aapo.models.probe.layer_kernels import without_layer_kernels
 from aapo.utils.failures import is_out_of_memory
 
 
-def auto_class(config: PreTrainedConfig, text_only: bool = False) -> type[Any]:
+def auto_class(config: PreTrainedConfig, text_only: bool) -> type[Any]:
     """Return the Auto class that loads every weight of the checkpoint.
 
     With `text_only`, return the one that leaves out the towers, if the family has such a class.

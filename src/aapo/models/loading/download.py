@@ -11,7 +11,7 @@ import huggingface_hub
 
 from aapo import upstream
 from aapo.errors import AapoError, summarise_error
-from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, weight_files
+from aapo.models.loading.files import ADAPTER_CONFIG, is_auxiliary_file, shard_names, weight_files
 from aapo.utils.console import notice
 from aapo.utils.hub import offline_if_hub_unreachable
 
@@ -30,7 +30,7 @@ _FILES_THAT_AFFECT_PROMPTS = ["tokenizer_config.json", "chat_template.jinja"]
 _MAX_AUXILIARY_BYTES = 1 << 26
 
 
-def download_model(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool = False) -> Path:
+def download_model(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool) -> Path:
     """Download the files of a model or an adapter that the hub's cache lacks, and return its folder in that cache."""
     with offline_if_hub_unreachable():
         try:
@@ -116,7 +116,7 @@ def _download_weights(candidates: list[str], try_download: Callable[[str], Path 
     for candidate in candidates:
         if path := try_download(candidate):
             if path.suffix == ".json":
-                for shard in _shard_names(path):
+                for shard in shard_names(path):
                     try_download(shard)
             return
 
@@ -128,17 +128,13 @@ def _download_error(name: str, cause: str) -> AapoError:
     )
 
 
-def _shard_names(index: Path) -> list[str]:
-    return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
-
-
 def _missing_weight_files(folder: Path) -> list[str]:
     """Return the shards that the folder's index lists and the folder lacks, or ["the weights"] if it has none."""
     present = weight_files(folder) or list(folder.glob("adapter_model.*"))
     if not present:
         return ["the weights"]
     index = next(folder.glob(f"*{present[0].suffix}.index.json"), None)
-    return [shard for shard in _shard_names(index) if not (folder / shard).exists()] if index else []
+    return [shard for shard in shard_names(index) if not (folder / shard).exists()] if index else []
 
 
 def _missing_auxiliary_files(name: str, snapshot: Path) -> list[str]:

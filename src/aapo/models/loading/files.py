@@ -31,10 +31,14 @@ def weight_files(folder: Path) -> list[Path]:
         if (folder / name).is_file():
             return [folder / name]
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):  # Loading reports a damaged index.
-            shards = set(json.loads((folder / f"{name}.index.json").read_bytes())["weight_map"].values())
+            shards = shard_names(folder / f"{name}.index.json")
             if present := sorted(folder / shard for shard in shards if (folder / shard).is_file()):
                 return present
     return _all_weight_files(folder)
+
+
+def shard_names(index: Path) -> list[str]:
+    return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
 
 
 def _all_weight_files(folder: Path) -> list[Path]:

@@ -32,8 +32,10 @@ def locate_model(
     if name == SMOLLM2 and not path.exists() and revision is None:
         path = _packaged_smollm2() or path
     if name == _TESTBED_MODEL:
+        from aapo.testbed.pretraining import pretrain
+
         folder = cache_home() / "models" / _TESTBED_FOLDER
-        return _build_once(folder, "Pretraining the testbed's model", _pretrain_testbed_model)
+        return _build_once(folder, "Pretraining the testbed's model", pretrain)
     if (step := re.fullmatch(r"step-(\d+)", path.name)) and not path.exists():
         path = path.with_name(f"step-{int(step[1]):06d}")
     if path.is_file():
@@ -73,12 +75,6 @@ def _convert_gguf(file: Path) -> Path:
             raise AapoError(f"{file} is not a GGUF file. For any other model, name its folder.")
     folder = cache_home() / "models" / f"{file.stem}-{digest_files([file])[:16]}"
     return _build_once(folder, f"Converting {file.name}", partial(_dequantise_gguf, file))
-
-
-def _pretrain_testbed_model(destination: Path) -> None:
-    from aapo.testbed.pretraining import pretrain
-
-    pretrain(destination)
 
 
 def _build_once(folder: Path, activity: str, build: Callable[[Path], None]) -> Path:

@@ -3,24 +3,21 @@
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import BitsAndBytesConfig, Conv1D
+from transformers import BitsAndBytesConfig, Conv1D, PreTrainedConfig, PreTrainedModel
 
 from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.files import stored_dtypes
 from aapo.utils.console import notice
 
-if TYPE_CHECKING:
-    from transformers import PreTrainedConfig, PreTrainedModel
-
 _DEQUANTISED_ON_LOADING = ("mxfp4", "fp8", "compressed-tensors", "metal")
 
 
-def stored_quantisation(config: "PreTrainedConfig") -> dict[str, Any]:
+def stored_quantisation(config: PreTrainedConfig) -> dict[str, Any]:
     """Return the checkpoint's quantization_config as a dict, which is empty if it is not quantised."""
     of_model = getattr(config, "quantization_config", None)
     quantisation = dict(of_model or getattr(config.get_text_config(), "quantization_config", None) or {})
@@ -29,7 +26,7 @@ def stored_quantisation(config: "PreTrainedConfig") -> dict[str, Any]:
     return quantisation
 
 
-def check_quantisation(config: "PreTrainedConfig", name: str, four_bit: bool) -> None:
+def check_quantisation(config: PreTrainedConfig, name: str, four_bit: bool) -> None:
     """Raise an error if the stored quantisation cannot be undone, clashes with `four_bit` or lacks its package."""
     stored = stored_quantisation(config)
     method = stored.get("quant_method", "an unnamed format") if stored else None
@@ -46,7 +43,7 @@ def check_quantisation(config: "PreTrainedConfig", name: str, four_bit: bool) ->
         raise AapoError(f"Holding {name} in 4 or 8 bits needs bitsandbytes. Install the extra aapo[qlora].")
 
 
-def check_fp8_scales(config: "PreTrainedConfig", folder: Path, name: str) -> None:
+def check_fp8_scales(config: PreTrainedConfig, folder: Path, name: str) -> None:
     """Raise an error if the checkpoint has FP8 weights whose scales transformers would not read.
 
     transformers would load such weights unscaled, and only say that some keys were unexpected.
@@ -61,7 +58,7 @@ def check_fp8_scales(config: "PreTrainedConfig", folder: Path, name: str) -> Non
         )
 
 
-def check_no_conv1d_layers(model: "PreTrainedModel", name: str) -> None:
+def check_no_conv1d_layers(model: PreTrainedModel, name: str) -> None:
     """Raise an error if the model has GPT-2's transposed layers, which bitsandbytes cannot restore."""
     if any(isinstance(module, Conv1D) for module in model.modules()):
         raise AapoError(
@@ -70,7 +67,7 @@ def check_no_conv1d_layers(model: "PreTrainedModel", name: str) -> None:
         )
 
 
-def request_dequantisation(config: "PreTrainedConfig") -> None:
+def request_dequantisation(config: PreTrainedConfig) -> None:
     """Change the config so that transformers dequantises the weights as it loads them.
 
     By default it keeps them quantised on some GPUs, where they cannot be trained.
@@ -80,7 +77,7 @@ def request_dequantisation(config: "PreTrainedConfig") -> None:
         config.quantization_config = {**stored, "dequantize": True}
 
 
-def remove_quantisation_config(config: "PreTrainedConfig") -> None:
+def remove_quantisation_config(config: PreTrainedConfig) -> None:
     for part in (config, config.get_text_config()):
         vars(part).pop("quantization_config", None)
 
@@ -95,7 +92,7 @@ def four_bit_config(skipped_modules: list[str]) -> BitsAndBytesConfig:
     )
 
 
-def unquantisable_layers(model: "PreTrainedModel") -> list[str]:
+def unquantisable_layers(model: PreTrainedModel) -> list[str]:
     """Return the names of the layers that must stay unquantised, because other code reads their weight directly."""
     lm_head = model.get_output_embeddings()
     return [name for name, module in model.named_modules() if module is lm_head or name.endswith(".dt_proj")]
@@ -112,7 +109,7 @@ def is_four_bit(weight: Tensor) -> bool:
     return getattr(weight, "quant_state", None) is not None
 
 
-def prepare_four_bit_layers(model: "PreTrainedModel") -> None:
+def prepare_four_bit_layers(model: PreTrainedModel) -> None:
     """Set bitsandbytes' layers up for training, and say so if much of the model could not be quantised."""
     for module in model.modules():
         if any(is_four_bit(weight) for weight in module.parameters(recurse=False)):
@@ -126,7 +123,7 @@ def prepare_four_bit_layers(model: "PreTrainedModel") -> None:
         notice(f"bitsandbytes cannot quantise fused experts, so {expert_size / 1e6:,.1f}M weights stay as they are.")
 
 
-def dequantised_weights(model: "PreTrainedModel") -> Iterator[tuple[str, Tensor]]:
+def dequantised_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
     """Yield the values of the 4-bit weights, one at a time, under their names in a model without an adapter."""
     for name, weight in model.named_parameters():
         if is_four_bit(weight):
@@ -135,7 +132,7 @@ def dequantised_weights(model: "PreTrainedModel") -> Iterator[tuple[str, Tensor]
             yield name.replace(".base_layer.", "."), dequantize_4bit(weight.data, weight.quant_state)
 
 
-def dequantise(model: "PreTrainedModel", dtype: torch.dtype) -> None:
+def dequantise(model: PreTrainedModel, dtype: torch.dtype) -> None:
     """Turn a model that was loaded with any quantisation into an ordinary, trainable one, in place."""
     if getattr(model, "hf_quantizer", None) is not None and model.is_quantized:
         if hasattr(model, "is_loaded_in_4bit") or hasattr(model, "is_loaded_in_8bit"):
