@@ -1,10 +1,10 @@
 """Each arm's held-out score before and after training, and its difference from the control."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from aapo.reporting.arms import Arms, all_runs
-from aapo.reporting.measures import Row, changes_of, is_pass_rate, scores_of
+from aapo.reporting.measures import Row, changes_of, pool_seeds, scores_of
 from aapo.reporting.runs import Run
 from aapo.scores import intervals
 from aapo.scores.intervals import Score, mean_over_seeds
@@ -52,8 +52,8 @@ def score_arms(arms: Arms, set_name: str, measure: str) -> list[ArmScores]:
             seeds=len(last),
             first_step=min(by_step),
             last_steps=sorted({row["step"] for row in last.values()}),
-            before=_pool(by_step[min(by_step)].values(), measure),
-            after=_pool(last.values(), measure),
+            before=pool_seeds(by_step[min(by_step)].values(), measure),
+            after=pool_seeds(last.values(), measure),
             change=mean_over_seeds(changes) if len(changes) == len(last) else None,
         )
         if label != control and control in rows:
@@ -91,7 +91,7 @@ def _rows_by_step(runs: Sequence[Run], set_name: str, measure: str) -> RowsBySte
 
 
 def _final_rows(runs: Sequence[Run], rows: RowsByStep) -> RowsBySeed:
-    """Return the row of each seed's exported model, or nothing if a running seed has passed all that have ended."""
+    """Return the row of each seed's exported model, or nothing if an unfinished seed is ahead of all that ended."""
     final_rows, longest = {}, 0
     for run in runs:
         if run.final_step is not None and run.seed in rows.get(run.final_step, ()):
@@ -100,17 +100,14 @@ def _final_rows(runs: Sequence[Run], rows: RowsByStep) -> RowsBySeed:
     return final_rows if max(rows) <= longest else {}
 
 
-def _pool(rows: Iterable[Row], measure: str) -> Score:
-    return mean_over_seeds([scores_of(row)[measure] for row in rows], is_share=is_pass_rate(measure))
-
-
 def _difference(arm: RowsBySeed, control: RowsBySeed, measure: str, comparisons: int) -> tuple[Score, Score | None]:
     """Return an arm's score minus the control's, paired by seed if they share at least two seeds.
 
     A paired result comes with a second, whose wider interval corrects for the number of `comparisons`.
     """
-    pairs = [(scores_of(arm[seed]), scores_of(control[seed])) for seed in arm if seed in control]
-    gaps = [ours[measure].value - theirs[measure].value for ours, theirs in pairs]
+    shared_seeds = [seed for seed in arm if seed in control]
+    gaps = [scores_of(arm[seed])[measure].value - scores_of(control[seed])[measure].value for seed in shared_seeds]
     if len(gaps) < 2:
-        return intervals.unpaired_difference(_pool(arm.values(), measure), _pool(control.values(), measure)), None
+        ours, theirs = pool_seeds(arm.values(), measure), pool_seeds(control.values(), measure)
+        return intervals.unpaired_difference(ours, theirs), None
     return intervals.mean(gaps), intervals.mean(gaps, comparisons)

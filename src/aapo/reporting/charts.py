@@ -19,13 +19,10 @@ from aapo.reporting.figures import (
     line_chart,
     stacked_bar_chart,
 )
-from aapo.reporting.measures import Row, is_pass_rate, measure_label, measures_to_show, scores_of
+from aapo.reporting.measures import is_pass_rate, measure_label, measures_to_show, pool_seeds, scores_of
 from aapo.reporting.reward_logs import logged_metric_names
 from aapo.reporting.runs import Rows, Run, benchmark_rows, held_out_names
-from aapo.scores.intervals import Score, mean_over_seeds
-
-# This maps the name of a set of problems to its rows, of which each seed has one.
-RowsBySet = dict[str, list[Row]]
+from aapo.scores.intervals import Score
 
 _VARIANCE_WINDOW = 10  # This is in steps.
 _TOOL_METRICS = {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}
@@ -109,12 +106,13 @@ def score_charts(arms: Arms, evaluations: Rows) -> list[Figure]:
             title = f"{name}: {measure_label(measure)} by {x_title}"
             charts.append(error_bar_chart(title, curves, x_title, is_pass_rate(measure)))
 
-    latest = {label: _latest_rows(runs) for label, runs in arms.items()}
+    scores = {
+        label: {name: _latest_scores(runs, name) for name in held_out_names(runs)} for label, runs in arms.items()
+    }
     for results in evaluations:
-        label = results["output_dir"] if results["model"] in latest else results["model"]
-        latest[label] = {name: [row] for name, row in benchmark_rows(results).items()}
-    scores = {label: {name: _pool_rows(rows) for name, rows in sets.items()} for label, sets in latest.items()}
-    # For runs alone, the overview already shows these scores.
+        label = results["output_dir"] if results["model"] in scores else results["model"]
+        scores[label] = {name: scores_of(row) for name, row in benchmark_rows(results).items()}
+    # Bars are drawn only if there is an evaluation, since the overview already shows the runs' scores.
     for measure in measures_to_show([row for results in evaluations for row in benchmark_rows(results).values()]):
         bars = {
             label: [(name, of_set[measure]) for name, of_set in sets.items() if measure in of_set]
@@ -194,34 +192,24 @@ def _phase_time_chart(arms: Arms) -> Figure:
 
 def _score_curve(runs: Sequence[Run], set_name: str, measure: str, by_time: bool) -> ScorePoints:
     """Return a measure over the seeds at each step that was scored. The x values are steps, or seconds if `by_time`."""
-    xs, scores = defaultdict(list), defaultdict(list)
+    xs, rows = defaultdict(list), defaultdict(list)
     for run in runs:
         elapsed = [0, *accumulate(run.metric_values("step_seconds"))]
         for row in run.evals_on(set_name):
-            step, score = row["step"], scores_of(row).get(measure)
-            if score and step < len(elapsed):
+            step = row["step"]
+            if measure in scores_of(row) and step < len(elapsed):
                 xs[step].append(elapsed[step] if by_time else step)
-                scores[step].append(score)
-    return [(fmean(xs[step]), mean_over_seeds(scores[step], is_pass_rate(measure))) for step in sorted(scores)]
+                rows[step].append(row)
+    return [(fmean(xs[step]), pool_seeds(rows[step], measure)) for step in sorted(rows)]
 
 
-def _latest_rows(runs: Sequence[Run]) -> RowsBySet:
-    """Return an arm's rows for each held-out set, from the seeds that have been scored at the latest step."""
-    latest = {}
-    for name in held_out_names(runs):
-        rows = [row for run in runs for row in run.evals_on(name)]
-        latest_step = max(row["step"] for row in rows)
-        latest[name] = [row for row in rows if row["step"] == latest_step]
-    return latest
-
-
-def _pool_rows(rows: Sequence[Row]) -> dict[str, Score]:
-    """Return the score over these seeds in each measure that all of them have."""
-    scores = [scores_of(row) for row in rows]
-    shared = [measure for measure in scores[0] if all(measure in of_row for of_row in scores)]
-    return {
-        measure: mean_over_seeds([of_row[measure] for of_row in scores], is_pass_rate(measure)) for measure in shared
-    }
+def _latest_scores(runs: Sequence[Run], set_name: str) -> dict[str, Score]:
+    """Return an arm's scores at the latest step that was scored, in each measure that all seeds have there."""
+    rows = [row for run in runs for row in run.evals_on(set_name)]
+    latest_step = max(row["step"] for row in rows)
+    latest = [row for row in rows if row["step"] == latest_step]
+    shared = [measure for measure in scores_of(latest[0]) if all(measure in scores_of(row) for row in latest)]
+    return {measure: pool_seeds(latest, measure) for measure in shared}
 
 
 def _pass_curve(scores: dict[str, Score]) -> ScorePoints:

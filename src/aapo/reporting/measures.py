@@ -4,10 +4,10 @@ They are read from a row of evals.jsonl, or from a benchmark's entry in results.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from aapo.scores.intervals import Score
+from aapo.scores.intervals import Score, mean_over_seeds
 
 Row = dict[str, Any]
 
@@ -25,6 +25,11 @@ def scores_of(row: Row) -> dict[str, Score]:
         elif name == "reward" and entry is not None:
             scores[name] = Score(entry, entry, entry)
     return scores
+
+
+def pool_seeds(rows: Iterable[Row], measure: str) -> Score:
+    """Return the mean score in one measure over these rows, of which each seed has one."""
+    return mean_over_seeds([scores_of(row)[measure] for row in rows], is_share=is_pass_rate(measure))
 
 
 def changes_of(row: Row) -> dict[str, Score]:
