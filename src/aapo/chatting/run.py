@@ -20,7 +20,7 @@ from aapo.data.mixtures import first_prompt_template
 from aapo.data.schema.prompt_template import FilledTemplate, fill_template
 from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
-from aapo.runs.folder import RunFolder
+from aapo.runs.folder import RunFolder, list_checkpoints
 from aapo.runs.text_prompts import had_text_prompts
 from aapo.sampling.factory import open_sampler
 from aapo.tools.mcp_servers import closing_mcp_servers
@@ -72,7 +72,7 @@ def _find_model_and_run(name: str) -> tuple[str, RunFolder | None]:
     """Return the model to load, and the run that holds it. An unfinished run's folder gives its newest checkpoint."""
     path = user_path(name)
     if (run := RunFolder(path)).exists():
-        checkpoints = sorted(run.checkpoints.glob("step-*[0-9]"), reverse=True)
+        checkpoints = reversed(list_checkpoints(run.checkpoints).values())
         model = next((folder for folder in (run.final, run.adapter, *checkpoints) if folder.exists()), None)
         if model is None:
             raise AapoError(f"{name} has no checkpoint yet. It saves one every save_steps steps.")

@@ -57,7 +57,7 @@ class TaskLoader:
             if name in rewarded:
                 failure = self._find_reward_failure(name, rewarded[name], columns)
             if name in rewarded and not failure:
-                tasks[name] = self._sampled_task(rewarded[name], self.settings, self.code, columns)
+                tasks[name] = SampledTask(rewarded[name], self.model, self.settings, self.code, columns)
             else:
                 tasks[name] = self._load_without_rewards(name, stored_fingerprints.get(name), failure)
         return tasks
@@ -72,8 +72,8 @@ class TaskLoader:
 
     def _setup_of(self, name: str) -> tuple[EvalSettings, UserCode]:
         """Return the settings and the code for this benchmark."""
-        is_apart = is_built_in(self.sources[name]) and not self.settings.repeats_held_out
-        return self._without_run_task if is_apart else (self.settings, self.code)
+        is_other_task = is_built_in(self.sources[name]) and not self.settings.repeats_held_out
+        return self._without_run_task if is_other_task else (self.settings, self.code)
 
     @cached_property
     def _without_run_task(self) -> tuple[EvalSettings, UserCode]:
@@ -95,7 +95,7 @@ class TaskLoader:
         return ""
 
     def _load_without_rewards(self, name: str, stored_fingerprint: str | None, failure: str) -> Task:
-        """Load a benchmark that `reward_funcs` does not score. `failure` says why not, if the run's should have."""
+        """Load a benchmark that `reward_funcs` does not score. `failure` says why the run's were left out."""
         settings, code = self._without_run_task if failure else self._setup_of(name)
         try:
             return load_task_as_begun(name, partial(self._load_task, name, code), settings, stored_fingerprint)
@@ -107,12 +107,7 @@ class TaskLoader:
     def _load_task(self, name: str, code: UserCode, settings: EvalSettings) -> Task:
         if _built_in_name(self.sources[name]) == "mmlu":
             return MmluTask(self.model, settings)
-        return self._sampled_task(self._read(name, settings, code), settings, code, ())
-
-    def _sampled_task(
-        self, benchmark: Benchmark, settings: EvalSettings, code: UserCode, columns: Collection[str]
-    ) -> Task:
-        return SampledTask(benchmark, self.model, settings, code, columns)
+        return SampledTask(self._read(name, settings, code), self.model, settings, code)
 
     def _read(self, name: str, settings: EvalSettings, code: UserCode) -> Benchmark:
         """Read a benchmark whose answers are sampled, and choose how they are graded."""
@@ -174,7 +169,7 @@ class TaskLoader:
         return list(dict.fromkeys(columns))
 
     def _announce_skipped_rewards(self) -> None:
-        """Say which rewards a benchmark does not get, if its name is none that reward_datasets lists."""
+        """Say which rewards a benchmark does not get because reward_datasets never names it."""
         limited = self.settings.reward_datasets
         listed = sorted({name for names in limited.values() for name in names})
         for name, source in self.sources.items():

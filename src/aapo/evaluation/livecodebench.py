@@ -1,7 +1,6 @@
 """LiveCodeBench's code generation task: reading its problems and tests, and judging the model's programs."""
 
 import base64
-import io
 import json
 import pickletools
 import re
@@ -138,7 +137,7 @@ def _decode_field(field: object) -> Any:
 
 def _unpickle_string(pickled: bytes) -> str:
     """Return the string in a pickle, or raise if it holds anything else. Its opcodes are only read, and never run."""
-    operations = pickletools.genops(io.BytesIO(pickled))
+    operations = pickletools.genops(pickled)
     contents = [(opcode.name, value) for opcode, value, _ in operations if opcode.name not in _FRAMING_OPCODES]
     if len(contents) != 1 or contents[0][0] not in _STRING_OPCODES:
         raise ValueError("its private tests are a pickle of something other than a string")

@@ -27,7 +27,7 @@ from aapo.utils.storage import digest
 
 # This makes the scorer give verdicts. It has no value, since even a weight of 0 would turn a missing total into 0.
 _GRADING = BuiltInReward("", lambda inputs: [math.nan] * len(inputs.problems), needs_verdict=True)
-# Whoever reads results.json takes these to be ours, even in a benchmark that has none of them.
+# A reward may not log under these names, since readers of results.json take them to be aapo's own.
 _RESERVED_NAMES = ("majority", "subjects", "subject_average", "difference", "better", "worse")
 _RESERVED_PREFIXES = ("pass@", "rewards/")
 

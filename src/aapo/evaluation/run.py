@@ -21,7 +21,7 @@ from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import EvaluatedModel, Task
 from aapo.evaluation.user_code import UserCode, load_user_code
 from aapo.runs.compat.evaluations import restore_settings
-from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder, SamplesByProblem
+from aapo.runs.evaluations import FORMAT_VERSION, MARKER, EvalFolder
 from aapo.sampling.vllm.choice import VllmChoice, announce_choice, require_vllm
 from aapo.scores import intervals
 from aapo.scores.sampled import Samples, is_graded
@@ -62,14 +62,14 @@ class _Evaluation:
         self.identity = evaluation_identity(settings, self.source.fingerprint, code.toolbox, code.rewards, code.agent)
         self.folder = choose_folder(settings, self.identity)
         self.settings = restore_settings(settings, self.folder.path, self.folder.read_record_to_resume())
-        self.tasks = TaskLoader(self.settings, self.source, code).load_tasks(self.folder.read_problem_fingerprints())
+        self.tasks = TaskLoader(self.settings, self.source, code).load_tasks(self.folder.read_fingerprints("problems"))
 
     @property
     def problem_fingerprints(self) -> dict[str, str]:
         """The fingerprint of each benchmark's problems."""
         return {name: task.fingerprint for name, task in self.tasks.items()}
 
-    def sample_missing(self) -> dict[str, SamplesByProblem]:
+    def sample_missing(self) -> dict[str, list[Samples]]:
         """Sample the problems that the folder lacks, and return all samples of each benchmark."""
         rewards = {name: task.reward_fingerprint for name, task in self.tasks.items()}
         settings = self._portable_settings()
@@ -78,9 +78,9 @@ class _Evaluation:
         with closing(EvaluatedModel(self.source, self.sampler_config, longest_sequence)) as model:
             return {name: self._sample_benchmark(name, task, model) for name, task in self.tasks.items()}
 
-    def score(self, samples: dict[str, SamplesByProblem]) -> dict[str, Any]:
+    def score(self, samples: dict[str, list[Samples]]) -> dict[str, Any]:
         """Score each benchmark's samples, and return the content of results.json."""
-        scores = {name: task.scores(_in_problem_order(samples[name])) for name, task in self.tasks.items()}
+        scores = {name: task.scores(samples[name]) for name, task in self.tasks.items()}
         return {
             "format_version": FORMAT_VERSION,
             "aapo_version": __version__,
@@ -91,12 +91,12 @@ class _Evaluation:
             "settings": self._portable_settings(),
         }
 
-    def _sample_benchmark(self, name: str, task: Task, model: EvaluatedModel) -> SamplesByProblem:
-        """Sample one benchmark's unfinished problems, storing each as it ends, and return all of its samples."""
+    def _sample_benchmark(self, name: str, task: Task, model: EvaluatedModel) -> list[Samples]:
+        """Sample one benchmark's unfinished problems, storing each as it ends, and return all samples by problem."""
         samples = self.folder.read_finished(name, task.samples)
         missing = [index for index in range(task.size) if index not in samples]
         if not missing:
-            return samples
+            return list(samples.values())
         self.folder.write_samples(name, samples)  # This drops a problem that was only partly written.
         with progress_bar(name, task.size, "problem", initial=len(samples)) as bar:
             for index, rows in task.run(model, missing):
@@ -104,7 +104,7 @@ class _Evaluation:
                 self.folder.append_samples(name, samples[index])
                 bar.update()
         self.folder.write_samples(name, samples)
-        return samples
+        return [samples[index] for index in sorted(samples)]
 
     def _portable_settings(self) -> dict[str, Any]:
         """Return the settings as plain values, for eval.json and results.json."""
@@ -117,10 +117,6 @@ class _Evaluation:
         else:
             values["benchmarks"] = [str(Location(benchmark)) for benchmark in settings.benchmarks]
         return values | portable_tool_settings(settings) | portable_reward_settings(settings)
-
-
-def _in_problem_order(samples: SamplesByProblem) -> list[list[dict[str, Any]]]:
-    return [samples[index] for index in sorted(samples)]
 
 
 def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
@@ -141,7 +137,7 @@ def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
     stored = EvalFolder(against)
     baseline = stored if stored.exists() else _prepare_second_model(evaluation)
     problems = (
-        baseline.problem_fingerprints if isinstance(baseline, _Evaluation) else stored.read_problem_fingerprints()
+        baseline.problem_fingerprints if isinstance(baseline, _Evaluation) else stored.read_fingerprints("problems")
     )
     for name, task in evaluation.tasks.items():
         if problems.get(name) != task.fingerprint:
@@ -158,7 +154,7 @@ def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
 
 
 def _has_same_rewards(baseline: EvalFolder, name: str, task: Task) -> bool:
-    return bool(task.reward_fingerprint) and baseline.read_reward_fingerprints().get(name) == task.reward_fingerprint
+    return bool(task.reward_fingerprint) and baseline.read_fingerprints("rewards").get(name) == task.reward_fingerprint
 
 
 def _read_baseline(baseline: EvalFolder, name: str, task: Task) -> list[Samples]:
@@ -167,7 +163,7 @@ def _read_baseline(baseline: EvalFolder, name: str, task: Task) -> list[Samples]
     groups = baseline.read_finished(name, samples_per_problem)
     if len(groups) != task.size:
         raise AapoError(f"{baseline.path} has not finished {name}. Run its evaluation again first.")
-    return list(_in_problem_order(groups))
+    return list(groups.values())
 
 
 def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
@@ -186,7 +182,7 @@ def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
 
 
 def _compare_with_baseline(
-    evaluation: _Evaluation, samples: dict[str, SamplesByProblem], baseline: _Evaluation | EvalFolder
+    evaluation: _Evaluation, samples: dict[str, list[Samples]], baseline: _Evaluation | EvalFolder
 ) -> dict[str, Any]:
     """Sample the baseline if it has yet to run, and compare the two models problem by problem."""
     if isinstance(baseline, _Evaluation):
@@ -195,7 +191,7 @@ def _compare_with_baseline(
         baseline = baseline.folder
     comparisons = {
         name: compare_samples(
-            _in_problem_order(samples[name]),
+            samples[name],
             _read_baseline(baseline, name, task),
             with_rewards=_has_same_rewards(baseline, name, task),
         )

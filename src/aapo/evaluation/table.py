@@ -4,6 +4,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from aapo.reporting.runs import benchmark_rows
 from aapo.scores.intervals import Score
 from aapo.utils.console import pluralise
 
@@ -55,12 +56,10 @@ def _reward_notes(name: str, scores: dict[str, Any]) -> list[str]:
 def _format_benchmarks(results: dict[str, Any]) -> str:
     """Format one model's scores, with a row for each benchmark, each MMLU subject and the paper's average."""
     rows = []
-    for name, scores in results["benchmarks"].items():
+    for name, scores in benchmark_rows(results).items():
         rows += _table_rows(name, scores)
         for subject, subject_scores in scores.get("subjects", {}).items():
             rows += _table_rows(f"{_INDENT}{subject}", subject_scores)
-    if results["average"]:
-        rows += _table_rows("average of the five", results["average"])
     return tabulate(rows, headers="keys", disable_numparse=True).replace(_INDENT, "  ")
 
 

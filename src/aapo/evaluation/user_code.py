@@ -76,5 +76,5 @@ def _warn_of_edited_rewards(settings: EvalSettings, rewards: Rewards) -> None:
     now = rewards.identity["reward_code"]
     prefixes = tuple(f"reward/{name}/" for name in rewards.identity["reward_funcs"])
     then = {key: value for key, value in run.fingerprints.items() if key.startswith(prefixes)}
-    if changes := describe_reward_changes({"dataset": "", **then}, {"dataset": "", **now}):
+    if changes := describe_reward_changes(then, now):
         warn(f"{' and '.join(changes)} changed after {run.path} was trained, so its scores differ from the run's.")

@@ -22,7 +22,7 @@ class ProgressMonitor:
         history: list[dict[str, Any]],
         steps_done: int,
         warnings: WarningLog,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, Any],
     ) -> None:
         """Open the progress bar. For a resumed run, `history` holds the metrics of the steps that are done."""
         self.bar = progress_bar("Training", max_steps, "step", initial=steps_done)

@@ -21,9 +21,14 @@ def lacks_gradient(row: Mapping[str, Any]) -> bool:
     return row.get("zero_advantage") == 1 or row.get("trained_tokens") == 0
 
 
+def values_of(metrics: MetricRows, name: str) -> list[float]:
+    """Return a metric's value at each step that has one."""
+    return [row[name] for row in metrics if row.get(name) is not None]
+
+
 def mean_or_zero(metrics: MetricRows, name: str) -> float:
     """Return a metric's mean over the steps that have it, or 0 if none does."""
-    values = _values(metrics, name)
+    values = values_of(metrics, name)
     return fmean(values) if values else 0.0
 
 
@@ -33,8 +38,8 @@ def explain_no_gradient(metrics: MetricRows) -> str | None:
     if len(recent) < PATIENCE or not all(map(lacks_gradient, recent)):
         return None
     steps = next((count for count, row in enumerate(reversed(metrics)) if not lacks_gradient(row)), len(metrics))
-    sentences = _explain_unused_samples(recent) or _explain_ties(recent, _values(metrics, "reward"))
-    if any(_values(recent, "kl")) and any(_values(recent, "grad_norm")):
+    sentences = _explain_unused_samples(recent) or _explain_ties(recent, values_of(metrics, "reward"))
+    if any(values_of(recent, "kl")) and any(values_of(recent, "grad_norm")):
         sentences.append("grad_norm is above 0 only because of the KL penalty.")
     return f"no gradient for {steps} steps: {' '.join(sentences)}"
 
@@ -43,7 +48,7 @@ def _explain_unused_samples(recent: MetricRows) -> list[str]:
     """Return the cause and the remedies if samples go without a reward, or are left out of the loss."""
     if (share := mean_or_zero(recent, NO_VERDICT)) > 0.5:
         return [f"the judge gives no verdict on {share:.0%} of the samples, so they have no reward.", NO_VERDICT_ADVICE]
-    if (unscored := PATIENCE - len(_values(recent, "reward"))) >= PATIENCE / 2:
+    if (unscored := PATIENCE - len(values_of(recent, "reward"))) >= PATIENCE / 2:
         return [
             f"every reward was None or NaN in {unscored} of the last {PATIENCE}.",
             "Check the reward functions, and anything that they call.",
@@ -59,16 +64,16 @@ def _explain_unused_samples(recent: MetricRows) -> list[str]:
 
 def _explain_ties(recent: MetricRows, all_rewards: Sequence[float]) -> list[str]:
     """Return every cause of equal rewards that the metrics show, each with its remedies."""
-    low, high = min(_values(recent, "reward")), max(_values(recent, "reward"))
+    low, high = min(values_of(recent, "reward")), max(values_of(recent, "reward"))
     is_constant = math.isclose(low, high)
     level = f"stays at {high:.4g}" if is_constant else f"is between {low:.4g} and {high:.4g}"
     names = dict.fromkeys(name for row in recent for name in row if name.startswith("rewards/"))
-    parts = {name: mean_or_zero(recent, name) for name in names if _values(recent, name)}
+    parts = {name: mean_or_zero(recent, name) for name in names if values_of(recent, name)}
     if len(parts) > 1:
         level += f" ({', '.join(f'{name} {value:.4g}' for name, value in parts.items())})"
     sentences = [f"all samples of a prompt earn the same reward, whose mean {level}."]
 
-    if is_constant and any(len(set(_values(recent, name))) > 1 for name in parts):
+    if is_constant and any(len(set(values_of(recent, name))) > 1 for name in parts):
         sentences.append("A part varies while the total does not, so check reward_weights.")
     elif is_constant:
         sentences.append(_explain_level(high, all_rewards, parts))
@@ -81,10 +86,10 @@ def _explain_ties(recent: MetricRows, all_rewards: Sequence[float]) -> list[str]
             "max_completion_length."
         )
     surprise = mean_or_zero(recent, "entropy") * mean_or_zero(recent, "completion_length")
-    if _values(recent, "completion_length") and surprise < _IDENTICAL_SURPRISE:
+    if values_of(recent, "completion_length") and surprise < _IDENTICAL_SURPRISE:
         sentences.append("Also, a prompt's completions are nearly all identical: raise temperature.")
 
-    if _values(recent, "ref_reward"):
+    if values_of(recent, "ref_reward"):
         sentences.append("The reference model ties with the samples, so the margin is 0 too.")
     elif is_constant and not math.isclose(high, all_rewards[0]):  # The starting model does not always earn this.
         sentences.append("There is no margin: with margin set to paired, such groups would have a gradient.")
@@ -107,7 +112,3 @@ def _explain_level(reward: float, all_rewards: Sequence[float], parts: Mapping[s
             "stricter reward, or stop here."
         )
     return "The reward does not tell completions apart: read some samples, then make it finer or raise num_generations."
-
-
-def _values(metrics: MetricRows, name: str) -> list[float]:
-    return [row[name] for row in metrics if row.get(name) is not None]

@@ -1,6 +1,5 @@
 """Reading run folders and evaluation folders for a report. A run may still be in progress."""
 
-import json
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,8 +8,9 @@ from typing import Any, Literal
 
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
-from aapo.runs import folder as run_folder
-from aapo.runs.compat.held_out_rows import with_intervals
+from aapo.reporting.no_gradient import values_of
+from aapo.runs.compat.held_out_rows import read_held_out_rows
+from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder, list_checkpoints
 from aapo.runs.warning_log import failure_cause
 from aapo.utils.paths import user_path
 from aapo.utils.storage import check_output_folder, read_jsonl
@@ -37,21 +37,20 @@ class Run:
     @classmethod
     def read(cls, path: Path, *, is_running: bool | None = None) -> "Run":
         """Read a run folder, or raise if this release cannot read its format."""
-        check_output_folder(path, run_folder.MARKER, run_folder.FORMAT_VERSION)
+        check_output_folder(path, MARKER, FORMAT_VERSION)
         if is_running is None:  # This comes first, or a run that ends meanwhile would seem stopped.
             is_running = _is_locked(path)
-        folder = run_folder.RunFolder(path)
+        folder = RunFolder(path)
         metrics = read_jsonl(folder.metrics)
-        checkpoints = [checkpoint.name.removeprefix("step-") for checkpoint in folder.checkpoints.glob("step-*")]
         return cls(
             path,
             TrainSettings.from_dict(folder.recipe()).model_dump(),
             metrics,
-            with_intervals(read_jsonl(folder.evals), folder.read_eval_groups),
+            read_held_out_rows(folder),
             final_step=folder.final_step() if folder.is_finished(metrics[-1]["step"] if metrics else 0) else None,
             warnings=read_jsonl(folder.warnings),
             allowed_changes=folder.read_record().get("allowed_changes", []),
-            checkpoint_steps=sorted(int(step) for step in checkpoints if step.isdigit()),
+            checkpoint_steps=list(list_checkpoints(folder.checkpoints)),
             is_running=is_running,
         )
 
@@ -78,7 +77,7 @@ class Run:
 
     def metric_values(self, name: str) -> list[float]:
         """Return a metric's value at each step that has one."""
-        return [row[name] for row in self.metrics if row.get(name) is not None]
+        return values_of(self.metrics, name)
 
     def evals_on(self, set_name: str) -> Rows:
         """Return the rows of evals.jsonl for one held-out set, oldest first."""
@@ -97,37 +96,20 @@ def benchmark_rows(results: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 def read_runs_and_evaluations(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
     """Return the runs, and the results of the finished evaluations, in these folders or up to two levels below."""
+    from aapo.runs.evaluations import EvalFolder  # It loads torch, which `aapo status` need not wait for.
+
     runs: dict[Path, Run] = {}
     evaluations: dict[Path, dict[str, Any]] = {}
     for given in paths:
-        path = user_path(given)
-        candidates = [path, *sorted(path.glob("*/")), *sorted(path.glob("*/*/"))]
-        folders = [folder for folder in candidates if _is_run_or_evaluation(folder)]
-        if not folders:
+        root = user_path(given)
+        candidates = [root, *sorted(root.glob("*/")), *sorted(root.glob("*/*/"))]
+        run_paths = [path for path in candidates if RunFolder(path).exists()]
+        finished = [folder for folder in map(EvalFolder, candidates) if folder.exists() and folder.results.is_file()]
+        if not (run_paths or finished):
             raise AapoError(f"{given} holds no run and no finished evaluation. Name the output_dir of one.")
-        for folder in folders:
-            if (folder / run_folder.MARKER).exists():
-                runs[folder.resolve()] = Run.read(folder)
-            else:
-                evaluations[folder.resolve()] = _read_evaluation_results(folder)
+        runs |= {path.resolve(): Run.read(path) for path in run_paths}
+        evaluations |= {folder.path.resolve(): folder.read_results() for folder in finished}
     return list(runs.values()), list(evaluations.values())
-
-
-def _is_run_or_evaluation(folder: Path) -> bool:
-    from aapo.runs import evaluations as eval_folder  # It loads torch, which `aapo status` need not wait for.
-
-    required_files = [(run_folder.MARKER, "config.yaml"), (eval_folder.MARKER, "results.json")]
-    return any(all((folder / name).is_file() for name in names) for names in required_files)
-
-
-def _read_evaluation_results(folder: Path) -> dict[str, Any]:
-    from aapo.runs import evaluations as eval_folder
-
-    check_output_folder(folder, eval_folder.MARKER, eval_folder.FORMAT_VERSION)
-    try:
-        return json.loads((folder / "results.json").read_bytes())
-    except ValueError:
-        raise AapoError(f"{folder / 'results.json'} is damaged. Run that evaluation again.") from None
 
 
 def _is_locked(folder: Path) -> bool:

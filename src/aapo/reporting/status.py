@@ -7,7 +7,7 @@ from statistics import fmean
 from aapo.errors import AapoError
 from aapo.reporting.balance import describe_balance
 from aapo.reporting.health import warnings_by_kind
-from aapo.reporting.no_gradient import lacks_gradient, mean_or_zero
+from aapo.reporting.no_gradient import lacks_gradient, mean_or_zero, values_of
 from aapo.reporting.runs import Run, held_out_names
 from aapo.reporting.summary import (
     describe_allowed_changes,
@@ -30,14 +30,13 @@ def describe_status(run: str) -> str:
     """Return the state, progress, scores, checkpoints and warnings of the run in this folder. Nothing is written."""
     folder = RunFolder(run)
     slurm_job = LaunchFolder(run).slurm_job
-    on_slurm = (
-        [f"It was submitted as Slurm job {slurm_job.read_text()}, and goes on by itself if squeue lists that."]
-        if slurm_job.is_file()
-        else []
-    )
-    if on_slurm and not folder.exists():
-        return f"{folder.path} has not begun. {on_slurm[0]}"
+    on_slurm = []
+    if slurm_job.is_file():
+        job_id = slurm_job.read_text()
+        on_slurm = [f"It was submitted as Slurm job {job_id}, and goes on by itself if squeue lists that."]
     if not folder.exists():
+        if on_slurm:
+            return f"{folder.path} has not begun. {on_slurm[0]}"
         raise AapoError(_explain_missing_run(folder))
     stored = Run.read(folder.path)
     paragraphs = [
@@ -60,7 +59,7 @@ def _explain_missing_run(folder: RunFolder) -> str:
     runs = [str(candidate) for candidate in nearby if RunFolder(candidate).exists()]
     if not runs:
         return f"{path} is not a training run's folder. Name the output_dir of a run."
-    more = f", and {len(runs) - _MAX_SUGGESTED_RUNS} more" if runs[_MAX_SUGGESTED_RUNS:] else ""
+    more = f", and {len(runs) - _MAX_SUGGESTED_RUNS} more" if len(runs) > _MAX_SUGGESTED_RUNS else ""
     return f"{path} is not a training run's folder. Name one of these: {', '.join(runs[:_MAX_SUGGESTED_RUNS])}{more}."
 
 
@@ -87,7 +86,7 @@ def _describe_recent_steps(run: Run) -> list[str]:
         return []
     figures = []
     for label, name in [("reward", "sampled_reward"), ("reference", "ref_reward")]:
-        if any(row.get(name) is not None for row in recent):
+        if values_of(recent, name):
             figures.append(f"{label} {mean_or_zero(recent, name):.3f}")
     with_gradient = fmean(0 if lacks_gradient(row) else 1 - row["zero_advantage"] for row in recent)
     figures.append(f"{with_gradient:.0%} of samples with a gradient")

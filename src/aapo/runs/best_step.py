@@ -31,7 +31,7 @@ def held_out_metrics(summaries: Sequence[Summary]) -> dict[str, float]:
             if name != "step" and isinstance(value, int | float):
                 metrics[f"{summary['name']}_{name}"] = value
                 of_all_sets[name].append(value)
-    return {name: fmean(values) if values[1:] else values[0] for name, values in of_all_sets.items()} | metrics
+    return {name: fmean(values) if len(values) > 1 else values[0] for name, values in of_all_sets.items()} | metrics
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class BestStepRule:
         """Return the metric at each step that was scored on the same held-out sets as the newest step."""
         by_step: dict[int, list[Summary]] = defaultdict(list)
         for summary in summaries:
-            if not re.search(r"-earlier-\d+$", summary["name"]):  # Such a set has changed since.
+            if not re.search(r"-earlier-\d+$", summary["name"]):  # `rename_outdated_evals` gives such names.
                 by_step[summary["step"]].append(summary)
         names = {summary["name"] for summary in by_step[max(by_step)]} if by_step else set()
         values = {}

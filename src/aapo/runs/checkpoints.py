@@ -21,8 +21,7 @@ from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
 from aapo.models.loading.files import CHECKPOINT_STATE
 from aapo.rollouts.successes import Successes
-from aapo.runs.compat.checkpoints import upgrade_state
-from aapo.runs.folder import RunFolder
+from aapo.runs.folder import RunFolder, list_checkpoints
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_disk, write_atomically
 
@@ -35,7 +34,10 @@ Tensors = dict[str, Tensor]
 
 @dataclass
 class Progress:
-    """The state of a run besides its tensors. Each field is stored under its name in a checkpoint's state.json."""
+    """The state of a run besides its tensors. Each field is stored under its name in a checkpoint's state.json.
+
+    An older checkpoint may lack a field, so each default must be the value that a run without that feature has.
+    """
 
     step: int = 0
     position: int = 0  # This is the index of the next prompt in the data order.
@@ -52,7 +54,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """A run's folder of checkpoints, of which the newest `keep` are kept, and that of `best_step` besides."""
+    """A run's folder of checkpoints, which keeps the newest `keep` of them and that of `best_step`."""
 
     folder: Path
     keep: int
@@ -106,12 +108,12 @@ class Checkpoints:
 
     def steps(self) -> list[int]:
         """Return the steps that have a checkpoint, in order."""
-        return [int(path.name.removeprefix("step-")) for path in self._oldest_first()]
+        return list(list_checkpoints(self.folder))
 
     def delete_old(self) -> None:
         """Delete the checkpoints that are neither among the newest nor the best."""
-        for old in self._oldest_first()[: -self.keep]:
-            if not (self.best_step and old == self.path_of(self.best_step)):
+        for step, old in list(list_checkpoints(self.folder).items())[: -self.keep]:
+            if not (self.best_step and step == self.best_step):
                 shutil.rmtree(old.rename(_partial_path(old)))
 
     def find_newest_intact(self) -> Path | None:
@@ -119,7 +121,7 @@ class Checkpoints:
         for leftover in self.folder.glob(f"*{PARTIAL_SUFFIX}"):
             shutil.rmtree(leftover)
         damaged: list[Path] = []
-        for path in reversed(self._oldest_first()):
+        for path in reversed(list_checkpoints(self.folder).values()):
             if _is_intact(path):
                 for broken in damaged:
                     aside = broken.with_name(f"damaged-{broken.name}")
@@ -133,10 +135,6 @@ class Checkpoints:
                 f"Every checkpoint in {self.folder} is damaged. Restore one, or start again in a new output_dir."
             )
         return None
-
-    def _oldest_first(self) -> list[Path]:
-        paths = [path for path in self.folder.glob("step-*") if path.name.removeprefix("step-").isdigit()]
-        return sorted(paths, key=lambda path: int(path.name.removeprefix("step-")))
 
 
 def checkpoints_of(run: RunFolder) -> Checkpoints:
@@ -155,8 +153,8 @@ def read_progress(path: Path | None) -> Progress:
     if path is None:
         return Progress()
     state = _read_state(path)
-    state["streaks"] = Streaks(**state["streaks"])
-    return Progress(**{one.name: state[one.name] for one in fields(Progress)})
+    state["streaks"] = Streaks(**state.get("streaks", {}))
+    return Progress(**{one.name: state[one.name] for one in fields(Progress) if one.name in state})
 
 
 class CheckpointReader:
@@ -165,13 +163,14 @@ class CheckpointReader:
     def __init__(self, path: Path, ranks: Ranks) -> None:
         state = _read_state(path)
         self.ranks = ranks
-        self.updates, self.loss_scale = state["updates"], state["loss_scale"]
+        self.updates = state["updates"]
+        self.loss_scale = state.get("loss_scale", 1.0)  # Before format 3 there was no float16, and so no loss scale.
+        files = [path / name for name in sorted(state["files"])]
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
-        self._snapshots = [path / name for name in sorted(state["files"]) if name.startswith(_SNAPSHOT_PREFIX)]
+        self._snapshots = [file for file in files if file.name.startswith(_SNAPSHOT_PREFIX)]
+        shards = [file for file in files if file != self._reference and file not in self._snapshots]
         self.shapes: dict[Path, dict[str, list[int]]] = {}
-        for file in (
-            path / name for name in sorted(state["files"]) if not name.startswith((_REFERENCE, _SNAPSHOT_PREFIX))
-        ):
+        for file in shards:
             with safe_open(file, "pt") as shard:
                 self.shapes[file] = {name: shard.get_slice(name).get_shape() for name in shard.keys()}  # noqa: SIM118
 
@@ -229,7 +228,7 @@ def _read_tensors(file: Path) -> Tensors:
 
 
 def _read_state(path: Path) -> dict[str, Any]:
-    return upgrade_state(json.loads((path / CHECKPOINT_STATE).read_bytes()))
+    return json.loads((path / CHECKPOINT_STATE).read_bytes())
 
 
 def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
@@ -241,7 +240,7 @@ def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
 def _is_intact(path: Path) -> bool:
     """Return whether every file of a checkpoint matches its checksum. Raise if its format is newer than ours."""
     try:
-        state = json.loads((path / CHECKPOINT_STATE).read_bytes())
+        state = _read_state(path)
         check_format_version(state.pop("format_version"), FORMAT_VERSION, path)
         if state.pop("checksum") != digest(state):
             return False

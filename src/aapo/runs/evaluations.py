@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from aapo.errors import AapoError
 from aapo.runs.compat.evaluations import release_record, upgrade_record, with_grading_rule
@@ -22,6 +22,7 @@ class EvalFolder:
 
     def __init__(self, path: str | Path) -> None:
         self.path = user_path(path)
+        self.results = self.path / "results.json"
 
     def exists(self) -> bool:
         """Return whether the folder holds an eval.json."""
@@ -37,13 +38,9 @@ class EvalFolder:
         has_samples = self.exists() and any(path.stat().st_size for path in self.path.glob("samples/*.jsonl"))
         return upgrade_record(self.read_record()) if has_samples else {}
 
-    def read_problem_fingerprints(self) -> dict[str, str]:
-        """Return the stored fingerprint of each benchmark's problems."""
-        return self.read_record().get("problems", {}) if self.exists() else {}
-
-    def read_reward_fingerprints(self) -> dict[str, str]:
-        """Return the stored fingerprint of each benchmark's rewards. Earlier releases stored none."""
-        return self.read_record().get("rewards", {}) if self.exists() else {}
+    def read_fingerprints(self, kind: Literal["problems", "rewards"]) -> dict[str, str]:
+        """Return the stored fingerprint of each benchmark's problems or rewards. Older folders lack the latter."""
+        return self.read_record().get(kind, {}) if self.exists() else {}
 
     def record_job(
         self,
@@ -77,7 +74,7 @@ class EvalFolder:
         write_atomically(self.path / MARKER, json.dumps(record, indent=2))
 
     def read_finished(self, benchmark: str, samples_per_problem: int) -> SamplesByProblem:
-        """Return the stored samples of the problems that have all of theirs."""
+        """Return the stored samples of each problem that has all of its samples, in the problems' order."""
         groups: SamplesByProblem = defaultdict(list)
         for row in read_jsonl(self._samples_path(benchmark)):
             groups[row["problem"]].append(row)
@@ -92,7 +89,15 @@ class EvalFolder:
         append_jsonl(self._samples_path(benchmark), rows)
 
     def write_results(self, results: dict[str, Any]) -> None:
-        write_atomically(self.path / "results.json", json.dumps(results, indent=2) + "\n")
+        write_atomically(self.results, json.dumps(results, indent=2) + "\n")
+
+    def read_results(self) -> dict[str, Any]:
+        """Return the content of results.json, or raise if it is damaged or of a newer format."""
+        check_output_folder(self.path, MARKER, FORMAT_VERSION)
+        try:
+            return json.loads(self.results.read_bytes())
+        except ValueError:
+            raise AapoError(f"{self.results} is damaged. Run that evaluation again.") from None
 
     def _samples_path(self, benchmark: str) -> Path:
         return self.path / "samples" / f"{benchmark}.jsonl"
@@ -103,5 +108,5 @@ def _describe_changes(before: dict[str, Any], after: dict[str, Any]) -> list[str
     changed = [name for name in before if before[name] != after[name]]
     changes = [f"{name} ({before[name]!r} -> {after[name]!r})" for name in changed if name != "reward_code"]
     if "reward_code" in changed and "reward_funcs" not in changed:
-        changes += describe_reward_changes(*({"dataset": "", **one["reward_code"]} for one in (before, after)))
+        changes += describe_reward_changes(before["reward_code"], after["reward_code"])
     return changes

@@ -93,7 +93,7 @@ def describe_reward_changes(before: Fingerprints, after: Fingerprints) -> list[s
         changes = [f"Python ({before['python']} -> {after['python']}), so that compiled code cannot be compared"]
     else:
         changes = _describe_code_changes(differing)
-    if before["dataset"] != after["dataset"]:
+    if before.get("dataset") != after.get("dataset"):
         return changes
     columns = [key for key in differing if key.startswith("column/")]
     if changes:  # An edited reward may read other columns than before, although the data is the same.

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from aapo.data.io.sources import IN_MEMORY
-from aapo.runs.compat.carried_settings import carried_record, read_carried
+from aapo.runs.compat.carried_settings import carried_values, read_carried
 from aapo.runs.compat.run_format_1 import fill_in_reward_fingerprints
 from aapo.utils.console import notice
 from aapo.utils.paths import user_path
@@ -31,6 +31,12 @@ MARKER = "run.json"  # This file marks a folder as a run folder.
 def is_only_in_python(value: object) -> bool:
     """Return whether a value of config.yaml stands in for data or a function that existed only in a script."""
     return any(placeholder in str(value) for placeholder in (IN_MEMORY, "<python>:"))
+
+
+def list_checkpoints(folder: Path) -> dict[int, Path]:
+    """Return the path of each checkpoint in a run's checkpoints/ by its step, oldest first."""
+    paths = {path.name.removeprefix("step-"): path for path in folder.glob("step-*")}
+    return {int(step): paths[step] for step in sorted(filter(str.isdigit, paths), key=int)}
 
 
 class RunFolder:
@@ -92,8 +98,11 @@ class RunFolder:
                 allowed.append({"after_step": step, "changed": [rate_change], "learning_rate": recipe["learning_rate"]})
             held_out = upgrade_held_out(stored.get("held_out", {}), fingerprints)
             record |= {"allowed_changes": allowed, "held_out": held_out}
-        write_atomically(self.path / MARKER, json.dumps(record | carried_record(self, recipe)))
-        write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))  # It holds for one start only.
+        if carried := carried_values(self, recipe):
+            record["carried"] = carried
+        write_atomically(self.path / MARKER, json.dumps(record))
+        # allow_changes holds for one start only, so it is stored as off.
+        write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))
 
     def describe_edits(self, fingerprints: Fingerprints, data_change: str | None = None) -> list[str]:
         """List in words how the data and the rewards differ from the stored ones.

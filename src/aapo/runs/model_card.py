@@ -15,14 +15,13 @@ from huggingface_hub.utils import validate_repo_id
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.source import ModelSource
 from aapo.runs.best_step import BestStepRule, Summary
-from aapo.runs.compat.held_out_rows import with_intervals
+from aapo.runs.compat.held_out_rows import read_held_out_rows
 from aapo.runs.folder import RunFolder
 from aapo.runs.usage_example import usage_example
 from aapo.scores.intervals import Score
 from aapo.utils.console import pluralise
 from aapo.utils.markdown import code_block, inline_code, table
 from aapo.utils.paths import user_path
-from aapo.utils.storage import read_jsonl
 from aapo.version import __version__
 
 _BASE_CARD = "README.base.md"
@@ -59,7 +58,7 @@ def write_model_card(folder: Path, source: ModelSource, base: str, provenance: P
             readme.replace(folder / _BASE_CARD)
         sections.append(f"[The starting model's card]({_BASE_CARD}) gives its terms. Its scores are not this model's.")
 
-    summaries = with_intervals(read_jsonl(provenance.run.evals), provenance.run.read_eval_groups)
+    summaries = read_held_out_rows(provenance.run)
     sections += ["## Scores", *_describe_scores(summaries, provenance)]
     sections += ["## Use", code_block(usage_example(folder, source, provenance.run, recipe), "python")]
     if recipe.get("tools") or recipe.get("environment_factory"):

@@ -1,7 +1,7 @@
 """Resolving a model's name, which may be an adapter or a run's checkpoint, into a base model and its overlays."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
-from torch import Tensor
 from transformers import PreTrainedModel
 
 from aapo.data.messages import NO_TEMPLATE
@@ -21,7 +20,7 @@ from aapo.models.loading.lora import LoraSpec, add_adapter
 from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint, read_json
 from aapo.models.loading.source import ModelSource
 from aapo.runs import checkpoints
-from aapo.runs.folder import RunFolder
+from aapo.runs.folder import RunFolder, list_checkpoints
 from aapo.utils.storage import digest, digest_files
 
 if TYPE_CHECKING:
@@ -58,11 +57,11 @@ class CheckpointOverlay:
         )
         if not is_intact or not self.shard_hashes:
             raise AapoError(f"{folder} is damaged. Name another checkpoint.")
-        self._open_shards: list[Any] = []
+        self._kept_shards: list[Any] = []
 
     def keep_open(self) -> None:
         """Open the files now, so that the weights can still be read after the run has deleted this checkpoint."""
-        self._open_shards = [safe_open(self.folder / name, "pt") for name in self.shard_hashes]
+        self._kept_shards = self._open_shards()
 
     def fingerprint(self, base: str) -> str:
         """Return a hash of the base and this checkpoint. Raise an error if the base has changed since the run began."""
@@ -77,7 +76,8 @@ class CheckpointOverlay:
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
         """Load the checkpoint's weights into `model`, and return peft's wrapper of it if the run used LoRA."""
-        checkpoint_names = _names_in(self._open_shards[0]) if self._open_shards else _weight_names(self.folder)
+        shards = self._kept_shards or self._open_shards()
+        checkpoint_names = _weight_names(shards[0])
         if self.lora and peft_model is None:
             peft_model = add_adapter(model, self.lora, checkpoint_names)
         weights = dict(model.named_parameters())
@@ -86,34 +86,24 @@ class CheckpointOverlay:
         if missing := trainable - set(current_names.values()):
             raise AapoError(f"{self.folder} lacks {min(missing)}, so it is not a checkpoint of {self.base}.")
         with torch.no_grad():
-            for name, tensor in self._read_weights(current_names):
-                weights[current_names[name]].copy_(tensor)
+            for name, current_name in current_names.items():
+                pieces = [shard.get_tensor(f"weight/{name}") for shard in shards]  # Each shard holds some of the rows.
+                weights[current_name].copy_(torch.cat(pieces) if len(pieces) > 1 else pieces[0])
         return peft_model
 
-    def _read_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
-        """Yield these weights one at a time, each joined from its rows in all the shards."""
-        with ExitStack() as stack:
-            paths = [self.folder / name for name in self.shard_hashes]
-            shards = self._open_shards or [stack.enter_context(safe_open(path, "pt")) for path in paths]
-            for name in names:
-                pieces = [shard.get_tensor(f"weight/{name}") for shard in shards]
-                yield name, torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+    def _open_shards(self) -> list[Any]:
+        return [safe_open(self.folder / name, "pt") for name in self.shard_hashes]
 
 
-def _weight_names(checkpoint: Path) -> list[str]:
-    with safe_open(min(checkpoint.glob("shard-*")), "pt") as shard:
-        return _names_in(shard)
-
-
-def _names_in(shard: Any) -> list[str]:
+def _weight_names(shard: Any) -> list[str]:
     return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
 
 
 def checkpoint_weight_names(run: Path) -> list[str]:
     """Return the names of the weights in the run's newest readable checkpoint, or an empty list if it has none."""
-    for checkpoint in sorted(run.glob("checkpoints/step-*[0-9]"), reverse=True):
-        with suppress(OSError, ValueError, SafetensorError):
-            return _weight_names(checkpoint)
+    for checkpoint in reversed(list_checkpoints(run / "checkpoints").values()):
+        with suppress(OSError, ValueError, SafetensorError), safe_open(min(checkpoint.glob("shard-*")), "pt") as shard:
+            return _weight_names(shard)
     return []
 
 

@@ -14,11 +14,11 @@ from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 from huggingface_hub.utils import validate_repo_id
 
 from aapo.errors import AapoError, summarise_error
+from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.utils.console import warn
 
-_ADAPTER_CONFIG = "adapter_config.json"
 # If an earlier upload left one of these beside the new weights, transformers might load it instead of them or on top.
-_WEIGHT_FILES = ("model*.safetensors", "model.safetensors.index.json", "adapter_model.safetensors", _ADAPTER_CONFIG)
+_WEIGHT_FILES = ("model*.safetensors", "model.safetensors.index.json", "adapter_model.safetensors", ADAPTER_CONFIG)
 _LOGIN_ADVICE = "Run 'hf auth login', or set HF_TOKEN to a token that may write."
 
 
@@ -56,7 +56,7 @@ def push_folder(
 
 
 def open_repository(repo_id: str, *, private: bool | None = None, token: str | None = None) -> Repository:
-    """Create the repository unless it exists. Raise if an upload would be refused, or be public against `private`."""
+    """Create the repository unless it exists. Raise if it is read-only, or public although `private` is set."""
     check_login_and_name(repo_id, token)
     api = HfApi(token=_find_token(token))
     with _explain_hub_failures(repo_id):
@@ -110,10 +110,10 @@ def _find_token(given: str | None) -> str:
 
 def _warn_of_a_local_base(folder: Path) -> None:
     with suppress(OSError, ValueError, KeyError, TypeError):
-        base = json.loads((folder / _ADAPTER_CONFIG).read_bytes())["base_model_name_or_path"]
+        base = json.loads((folder / ADAPTER_CONFIG).read_bytes())["base_model_name_or_path"]
         if os.path.isabs(base):
             warn(
-                f"the uploaded {_ADAPTER_CONFIG} names {base} as its base, which others cannot load. "
+                f"the uploaded {ADAPTER_CONFIG} names {base} as its base, which others cannot load. "
                 "Put the base's hub id there, or upload a merged model with 'aapo export'."
             )
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from types import CodeType
 
 from aapo.rewards.custom import CustomReward
-from aapo.runs.compat.protocols import StoredRun
 from aapo.runs.fingerprints import Fingerprints
+from aapo.runs.folder import RunFolder
 from aapo.user_code.bytecode import ATTRIBUTE_LOADS, BytecodeWalker, instructions
 
 
@@ -51,7 +51,7 @@ class _BytecodeReward(CustomReward):
         return keys
 
 
-def rewards_by_bytecode(folder: StoredRun, rewards: Mapping[str, object]) -> dict[str, object] | None:
+def rewards_by_bytecode(folder: RunFolder, rewards: Mapping[str, object]) -> dict[str, object] | None:
     """Return the rewards as formats 2 and 3 knew them, or None if the folder is of another format."""
     if not _knows_rewards_by_bytecode(folder):
         return None
@@ -61,7 +61,7 @@ def rewards_by_bytecode(folder: StoredRun, rewards: Mapping[str, object]) -> dic
     }
 
 
-def comparable_fingerprints(folder: StoredRun, fingerprints: Fingerprints) -> Fingerprints:
+def comparable_fingerprints(folder: RunFolder, fingerprints: Fingerprints) -> Fingerprints:
     """Return the job's fingerprints in the format of those that the folder holds."""
     if isinstance(fingerprints, FingerprintsWithBytecode) and _knows_rewards_by_bytecode(folder):
         return fingerprints.by_bytecode
@@ -74,5 +74,5 @@ def upgrade_held_out(stored: dict[str, str], fingerprints: Fingerprints) -> dict
     return {name: upgrades.get(fingerprint, fingerprint) for name, fingerprint in stored.items()}
 
 
-def _knows_rewards_by_bytecode(folder: StoredRun) -> bool:
+def _knows_rewards_by_bytecode(folder: RunFolder) -> bool:
     return folder.read_record().get("format_version") in (2, 3)

@@ -5,18 +5,21 @@ Such a run "carries" these settings. They are stored under `carried` in its run.
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aapo.data.options import READER_VERSION
-from aapo.runs.compat.protocols import AnySettings, FrozenSettings, StoredRun
+from aapo.runs.compat.protocols import AnySettings, FrozenSettings
 from aapo.runs.compat.run_format_1 import is_format_1
 from aapo.utils.console import notice
+
+if TYPE_CHECKING:
+    from aapo.runs.folder import RunFolder
 
 _FORMAT_1_SETTINGS = {"reader_version": 1, "grade_truncated": "any"}
 _CARRIABLE = (*_FORMAT_1_SETTINGS, "template_date")  # Only the run's prompts can tell the date; see template_date.py.
 
 
-def read_carried(folder: StoredRun) -> dict[str, Any]:
+def read_carried(folder: "RunFolder") -> dict[str, Any]:
     """Return the settings that the run carries. A run that this release began carries none."""
     if is_format_1(folder):
         return dict(_FORMAT_1_SETTINGS)
@@ -26,16 +29,10 @@ def read_carried(folder: StoredRun) -> dict[str, Any]:
     return record.get("carried", {})
 
 
-def carried_values(folder: StoredRun, recipe: Mapping[str, Any]) -> dict[str, Any]:
+def carried_values(folder: "RunFolder", recipe: Mapping[str, Any]) -> dict[str, Any]:
     """Return the resolved recipe's value of each setting that the run carries."""
     names = _CARRIABLE if is_format_1(folder) else read_carried(folder)
     return {name: recipe[name] for name in names}
-
-
-def carried_record(folder: StoredRun, recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entry for run.json that keeps the carried settings, or nothing if the run carries none."""
-    values = carried_values(folder, recipe)
-    return {"carried": values} if values else {}
 
 
 def apply_carried(settings: AnySettings, carried: Mapping[str, Any]) -> AnySettings:
@@ -52,7 +49,7 @@ def unresolved_names(settings: FrozenSettings) -> list[str]:
     return [name for name in _CARRIABLE if name not in settings.model_fields_set]
 
 
-def announce_earlier_prompts(settings: FrozenSettings, folder: StoredRun) -> None:
+def announce_earlier_prompts(settings: FrozenSettings, folder: "RunFolder") -> None:
     """Tell the user if this run makes its prompts as an earlier release did."""
     if read_carried(folder):
         announce_kept_prompts(folder.path)

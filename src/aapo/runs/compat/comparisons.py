@@ -1,8 +1,6 @@
 """Comparisons that an earlier release began. A cell is the run of one arm with one seed."""
 
-import json
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -19,13 +17,6 @@ class _PlannedCell(Protocol):
 
 
 AnyCell = TypeVar("AnyCell", bound=_PlannedCell)
-
-
-def read_arms_from_results(root: Path) -> list[str]:
-    """Return the arms' names from results.json, which is the only place where the first release wrote them."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return [str(arm) for arm in json.loads((root / "results.json").read_bytes())["arms"]]
-    return []
 
 
 def earlier_rate_of_cells(recipe: str | None, arms: Mapping[Path, Mapping[str, Any]]) -> dict[str, float]:

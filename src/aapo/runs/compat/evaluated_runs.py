@@ -11,10 +11,10 @@ from aapo.utils.console import notice
 
 
 def scores_plain_model(folder: EvalFolder, benchmarks: Collection[str] = ()) -> bool:
-    """Return whether a release that scored a run as a plain model began this evaluation, with all these benchmarks."""
+    """Return whether this evaluation has these benchmarks, and began when a run was scored as a plain model."""
     with suppress(AapoError):  # A damaged folder is reported only if the evaluation turns out to need it.
         is_earlier = folder.read_record_to_resume().get(PREDATES_RUN_SETTINGS, False)
-        return is_earlier and folder.read_problem_fingerprints().keys() >= set(benchmarks)
+        return is_earlier and folder.read_fingerprints("problems").keys() >= set(benchmarks)
     return False
 
 

@@ -1,18 +1,20 @@
 """Rows of evals.jsonl from earlier releases, which stored neither a reward's interval nor a difference from step 0."""
 
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
 from typing import Any
 
+from aapo.runs.folder import RunFolder
 from aapo.scores.rewards import differences_from_start, reward_scores
+from aapo.utils.storage import read_jsonl
 
 Row = dict[str, Any]
 Groups = list[list[Row]]  # These are a set's stored samples, with a list for each problem.
 
 
-def with_intervals(rows: list[Row], read_groups: Callable[[Row], Groups]) -> list[Row]:
-    """Return the rows, with `intervals` and `differences` computed from the samples where they were not stored."""
+def read_held_out_rows(folder: RunFolder) -> list[Row]:
+    """Return the rows of evals.jsonl, computing `intervals` and `differences` from the samples if a row lacks them."""
+    rows, read_groups = read_jsonl(folder.evals), folder.read_eval_groups
 
     @cache
     def groups_at_start(name: str) -> Groups:

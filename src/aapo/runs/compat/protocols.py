@@ -1,7 +1,6 @@
-"""What the migrations need from the settings and the run folder. Importing those classes would make a cycle."""
+"""What the migrations need from the settings, whose package is above this one and so cannot be imported."""
 
-from pathlib import Path
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 
 class FrozenSettings(Protocol):
@@ -18,15 +17,3 @@ class FrozenSettings(Protocol):
 
 
 AnySettings = TypeVar("AnySettings", bound=FrozenSettings)
-
-
-class StoredRun(Protocol):
-    """The part of `runs.folder.RunFolder` that is used here."""
-
-    path: Path
-
-    def has_begun(self) -> bool: ...
-
-    def read_record(self) -> dict[str, Any]: ...
-
-    def read_config(self) -> dict[str, Any]: ...

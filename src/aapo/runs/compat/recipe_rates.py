@@ -5,9 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from aapo.errors import AapoError
-from aapo.utils.paths import user_path
-from aapo.utils.text import read_text
-from aapo.utils.yaml_files import parse_recipe
+from aapo.runs.folder import RunFolder
 
 _RATES_OF_VERSION_0_1 = {"quickstart": 2e-5}
 
@@ -21,12 +19,7 @@ def earlier_learning_rate(recipe: str | Path | None, run_folders: Iterable[str |
     if rate is None:
         return {}
     with suppress(AapoError, OSError, TypeError):  # A bad folder is reported later, by its own check.
-        begun = [folder for folder in map(user_path, run_folders) if (folder / "metrics.jsonl").is_file()]
-        if begun and all(_stored_rate(folder) == rate for folder in begun):
+        begun = [run for run in map(RunFolder, run_folders) if run.metrics.is_file()]
+        if begun and all(run.read_config().get("learning_rate") == rate for run in begun):
             return {"learning_rate": rate}
     return {}
-
-
-def _stored_rate(folder: Path) -> object:
-    config = folder / "config.yaml"
-    return parse_recipe(read_text(config), str(config)).get("learning_rate")

@@ -6,15 +6,16 @@ from pathlib import Path
 
 from aapo.data.problems import Problem
 from aapo.prompts.codec import PromptCodec
-from aapo.runs.compat.protocols import AnySettings, StoredRun
+from aapo.runs.compat.protocols import AnySettings
 from aapo.runs.compat.run_format_1 import is_format_1
+from aapo.runs.folder import RunFolder
 from aapo.utils.storage import read_jsonl
 
 _DAYS_SEARCHED = 7300  # This many are tried in each direction.
 
 
 def restore_template_date(
-    settings: AnySettings, given: AnySettings, folder: StoredRun, problems: Sequence[Problem], codec: PromptCodec
+    settings: AnySettings, given: AnySettings, folder: RunFolder, problems: Sequence[Problem], codec: PromptCodec
 ) -> AnySettings:
     """Set the codec's template to the date with which the run began, and return the settings with that date.
 
