@@ -99,6 +99,6 @@ def _start_vllm(
         # If vLLM cannot take this model's weights, that should show here, not after hours of reference rollouts.
         ranks.run_and_gather(lambda: sampler.load(weights.items()))
     except VllmError:
-        sampler.close_keeping_process_group()
+        sampler.close(keep_process_group=True)
         raise
     return sampler

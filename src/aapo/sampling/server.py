@@ -5,7 +5,6 @@ import math
 import os
 import threading
 import time
-from collections import abc
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -17,17 +16,10 @@ from urllib3.util import Retry
 
 from aapo.errors import AapoError, summarise_error
 from aapo.models.skeleton import NamedWeights
-from aapo.sampling.paused import PausedSequences, SequenceSource
-from aapo.sampling.sequence import Sequence, make_sequences
-from aapo.sampling.turns import generate_by_turns
-from aapo.sampling.types import (
-    Completion,
-    SamplingParams,
-    SamplingRequest,
-    SequenceOutput,
-    ServerConfig,
-    group_by_request,
-)
+from aapo.sampling.paused import SequenceSource
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.turns import TurnByTurnSampler, generate_by_turns
+from aapo.sampling.types import Completion, SamplingParams, SequenceOutput, ServerConfig
 from aapo.utils.console import notice, warn_once
 
 if TYPE_CHECKING:
@@ -50,7 +42,7 @@ class ServerUnavailableError(AapoError):
 class ServerRefusedError(AapoError):
     """The server is up, but will not serve a request."""
 
-    def __init__(self, message: str, status: int = 0) -> None:
+    def __init__(self, message: str, status: int) -> None:
         super().__init__(message)
         self.status = status
 
@@ -67,7 +59,7 @@ class _StatusError(Exception):
                 self.retry_after_seconds = Retry().parse_retry_after(retry_after)
 
 
-class ServerSampler:
+class ServerSampler(TurnByTurnSampler):
     """A `Sampler` that sends each turn of each sequence to a server's /completions, several at a time."""
 
     def __init__(
@@ -102,14 +94,6 @@ class ServerSampler:
 
     def load(self, weights: NamedWeights) -> None:
         raise AapoError("A server cannot be given weights. Unset server_url.")
-
-    def stream(
-        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
-    ) -> Iterator[tuple[int, list[Completion]]]:
-        return group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
-
-    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
-        return self._generate([], source)
 
     def release(self) -> None:
         """Do nothing, since the server manages its own memory."""

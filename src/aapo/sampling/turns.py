@@ -1,20 +1,38 @@
-"""The loop of a sampler that asks a server for whole turns."""
+"""What the samplers share that ask an engine or a server for each turn as a request of its own."""
 
 import threading
+from abc import ABC, abstractmethod
+from collections import abc
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
-from aapo.sampling.paused import SequenceSource
-from aapo.sampling.sequence import Sequence
-from aapo.sampling.types import Completion, SequenceOutput
+from aapo.sampling.paused import PausedSequences, SequenceSource
+from aapo.sampling.sequence import Sequence, make_sequences
+from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
 from aapo.utils.compute_lock import raise_if_cancelled, while_waiting
 
 _POLL_SECONDS = 0.01
 _CANCEL_CHECK_SECONDS = 0.5
 
 Batch = list[Sequence]
+
+
+class TurnByTurnSampler(ABC):
+    """Gives a `Sampler` its `stream` and `serve`, which differ only in where the sequences come from."""
+
+    def stream(
+        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
+    ) -> Iterator[tuple[int, list[Completion]]]:
+        if requests:
+            yield from group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
+
+    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        return self._generate([], source)
+
+    @abstractmethod
+    def _generate(self, unsent: Batch, paused: SequenceSource) -> Iterator[SequenceOutput]:
+        """Sample these sequences and those that `paused` gives, and yield each one's output as it finishes."""
 
 
 def one_by_one(seqs: Batch) -> list[Batch]:
@@ -33,18 +51,15 @@ def generate_by_turns(
     `split` divides the sequences that are ready into requests. Up to `concurrency` threads call `request_turns`.
     """
     waiting: SimpleQueue[Batch | None] = SimpleQueue()  # None tells a thread to end.
-    answered: SimpleQueue[tuple[Batch, Future[list[Completion]]]] = SimpleQueue()
+    answered: SimpleQueue[tuple[Batch, list[Completion] | Exception]] = SimpleQueue()
     has_ended = threading.Event()
 
     def send_requests() -> None:
         while (batch := waiting.get()) and not has_ended.is_set():
-            turns: Future[list[Completion]] = Future()
             try:
-                turns.set_result(request_turns(batch))
+                answered.put((batch, request_turns(batch)))
             except Exception as error:
-                turns.set_exception(error)
-            answered.put((batch, turns))
-            if turns.exception():
+                answered.put((batch, error))
                 return
 
     num_threads = num_running = 0
@@ -66,8 +81,10 @@ def generate_by_turns(
             with suppress(Empty):
                 with while_waiting():
                     batch, turns = answered.get(timeout=_POLL_SECONDS if paused else _CANCEL_CHECK_SECONDS)
+                if isinstance(turns, Exception):
+                    raise turns
                 num_running -= 1
-                for seq, turn in zip(batch, turns.result(), strict=True):
+                for seq, turn in zip(batch, turns, strict=True):
                     seq.append_turn(turn)
                     if not paused.pause_for_reply(seq):
                         yield seq.output

@@ -23,7 +23,7 @@ To write a new sampler, implement `Sampler` and add it to `open_sampler` in fact
 4. Pass what you yield through `group_by_request`, and return that from `stream`.
 
 `serve` is steps 2 and 3 alone, with the caller's source in the place of `PausedSequences`. Agents are sampled that way.
-`VllmSampler._generate` in vllm/sampler.py is a short example.
+A subclass of `TurnByTurnSampler` (turns.py) writes only those two steps. `VllmSampler._generate` is a short example.
 """
 
 import math

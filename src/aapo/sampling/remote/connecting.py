@@ -1,6 +1,8 @@
 """Opening the pools of a run: of the servers that the user names, or of the samplers that the job starts."""
 
 import json
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -58,20 +60,20 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
     def connect_by_file(path: Path) -> Server:
         return connect(_read_address(path))
 
-    patience, pools = seconds_of_retries(config.server_retries), []
-    try:
-        for urls, connect_to in [(config.server_urls, connect), (config.reference_server_urls, connect_to_reference)]:
-            pool = ServerPool([partial(connect_to, ServerAddress(url)) for url in urls], patience)
-            pools.append(pool)
-            pool.require_first_contact()
-    except BaseException:
-        for pool in pools:
-            pool.close()
-        raise
-    pool, of_reference = pools
+    def open_pool(urls: list[str], connect_to: Callable[[ServerAddress], Server]) -> ServerPool:
+        connects = [partial(connect_to, ServerAddress(url)) for url in urls]
+        pool = ServerPool(connects, seconds_of_retries(config.server_retries))
+        on_failure.callback(pool.close)
+        pool.require_first_contact()
+        return pool
+
+    with ExitStack() as on_failure:
+        pool = open_pool(config.server_urls, connect)
+        reference_urls = config.reference_server_urls
+        reference_pool = open_pool(reference_urls, connect_to_reference) if reference_urls else None
+        on_failure.pop_all()
     if config.address_files:
         pool = ServerPool([partial(connect_by_file, path) for path in config.address_files], config.ddp_timeout)
-    reference_pool = of_reference if config.reference_server_urls else None
     return RemoteSamplers(pool, reference_pool, config.weights_folder, config.sampling_batch_size)
 
 

@@ -3,7 +3,6 @@
 import math
 import shutil
 import uuid
-from collections import abc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -13,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from aapo.models.skeleton import NamedWeights
-from aapo.sampling.paused import InRounds, PausedSequences, SequenceSource
+from aapo.sampling.paused import InRounds, SequenceSource
 from aapo.sampling.remote.pool import ServerPool
 from aapo.sampling.remote.weights import Probe, PublishedWeights
-from aapo.sampling.sequence import Sequence, make_sequences
-from aapo.sampling.turns import Batch, generate_by_turns
-from aapo.sampling.types import Completion, SamplingParams, SamplingRequest, SequenceOutput, group_by_request
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.turns import Batch, TurnByTurnSampler, generate_by_turns
+from aapo.sampling.types import SequenceOutput
 from aapo.sampling.weight_sync import WeightVersion
 from aapo.utils.compute_lock import raise_if_cancelled, while_waiting
 
@@ -65,7 +64,7 @@ class RemoteSamplers:
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-class PoolSampler:
+class PoolSampler(TurnByTurnSampler):
     """A `Sampler` on the servers. It is also a `WeightSync`, whose `send` only chooses a published version."""
 
     def __init__(self, samplers: RemoteSamplers | None) -> None:
@@ -77,15 +76,6 @@ class PoolSampler:
 
     def load(self, weights: NamedWeights) -> None:
         raise NotImplementedError("Weights reach the servers through RemoteSamplers.publish.")
-
-    def stream(
-        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
-    ) -> Iterator[tuple[int, list[Completion]]]:
-        if requests:
-            yield from group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
-
-    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
-        return self._generate([], source)
 
     def release(self) -> None:
         self.version = None

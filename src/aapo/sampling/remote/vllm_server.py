@@ -33,6 +33,8 @@ class VllmNeeds:
 
 
 class _CheckedServer:
+    """A vLLM server, whose context length, weights and answers are checked before they are trusted."""
+
     takes_batches = False
 
     def __init__(self, client: ServerSampler, needs: VllmNeeds) -> None:
@@ -46,14 +48,16 @@ class _CheckedServer:
                 f"need {needs.longest_sequence:,}. Start it with --max-model-len {needs.longest_sequence}."
             )
 
+    def close(self) -> None:
+        self._client.close()
+
     def _request_turns(self, model: str, seqs: list[Sequence]) -> list[Completion]:
         turns = [self._client.request_turn(seq, model=model, stream_interval=_TOKENS_PER_EVENT) for seq in seqs]
         for seq, turn in zip(seqs, turns, strict=True):
             if len(turn.logprobs) != len(turn.ids):
                 raise AapoError(f"The server at {self._client.url} sends no token ids or log-probabilities. Use vLLM.")
-            if not turn.finished and len(turn.ids) < min(
-                seq.tokens_left, self._needs.longest_sequence - seq.num_tokens
-            ):
+            room = min(seq.tokens_left, self._needs.longest_sequence - seq.num_tokens)
+            if not turn.finished and len(turn.ids) < room:
                 raise ServerUnavailableError(f"The server at {self._client.url} broke an answer off.")
         return turns
 
@@ -103,9 +107,6 @@ class VllmReferenceServer(_CheckedServer):
                 self._is_checked = True
         return self._request_turns(self._base_name, seqs)
 
-    def close(self) -> None:
-        self._client.close()
-
 
 class VllmServer(_CheckedServer):
     """A server that holds one version of the full weights at a time, or any number of adapters."""
@@ -141,7 +142,7 @@ class VllmServer(_CheckedServer):
                     self._unload_adapter(weights)
         if self._nccl:
             self._nccl.close()
-        self._client.close()
+        super().close()
 
     def _read_config(self) -> JsonObject:
         """Return the server's configuration, or raise with every flag that it lacks."""

@@ -1,7 +1,6 @@
 """vLLM as a sampler. Its engine runs in this process, so that new weights reach it without a copy on disk."""
 
 import os
-from collections import abc
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
@@ -12,16 +11,10 @@ from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
-from aapo.sampling.paused import PausedSequences, SequenceSource
-from aapo.sampling.sequence import Sequence, make_sequences
-from aapo.sampling.types import (
-    Completion,
-    SamplerConfig,
-    SamplingParams,
-    SamplingRequest,
-    SequenceOutput,
-    group_by_request,
-)
+from aapo.sampling.paused import SequenceSource
+from aapo.sampling.sequence import Sequence
+from aapo.sampling.turns import TurnByTurnSampler
+from aapo.sampling.types import SamplerConfig, SequenceOutput
 from aapo.sampling.vllm.choice import (
     calling_vllm,
     gpu_memory_utilization,
@@ -54,7 +47,7 @@ class VllmError(AapoError):
         )
 
 
-class VllmSampler:
+class VllmSampler(TurnByTurnSampler):
     """A `Sampler` that runs a vLLM engine. It starts with the weights on disk, and needs a skeleton to load others."""
 
     def __init__(
@@ -105,14 +98,6 @@ class VllmSampler:
             self._wake_up("kv_cache")
             self.llm.reset_prefix_cache()  # Its keys and values came from the old weights.
 
-    def stream(
-        self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
-    ) -> Iterator[tuple[int, list[Completion]]]:
-        return group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
-
-    def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
-        return self._generate([], source)
-
     def release(self) -> None:
         """Put the engine to sleep, if it shares a GPU with a trainer."""
         if self.can_sleep and not self.sleeping_tags:
@@ -120,13 +105,18 @@ class VllmSampler:
                 self.llm.sleep(level=2)  # This drops the weights too, since `load` brings new ones.
             self.sleeping_tags = {"weights", "kv_cache"}
 
-    def close_keeping_process_group(self) -> None:
-        """Shut the engine down, but keep the ranks' process group."""
-        self._shut_down(keep_process_group=True)
+    def close(self, *, keep_process_group: bool = False) -> None:
+        """Shut the engine down, free its memory, and restore the environment variables.
 
-    def close(self) -> None:
-        """Shut the engine down, which also ends the ranks' process group."""
-        self._shut_down(keep_process_group=False)
+        Unless `keep_process_group` is set, this also ends the ranks' process group.
+        """
+        # Freeing a sleeping engine unmaps its memory twice and crashes, so one that cannot wake is left as it is.
+        with self._environment, suppress(VllmError), _as_vllm_error("did not shut down"):
+            self._wake_up("weights")
+            self._wake_up("kv_cache")
+            upstream.shut_down_vllm(self.llm, keep_process_group)
+            del self.llm
+            release_engine_memory()
 
     def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
         """Step the engine, and yield each sequence's output as it finishes.
@@ -177,16 +167,6 @@ class VllmSampler:
         request_id = str(self._num_requests)
         self.llm.llm_engine.add_request(request_id, {"prompt_token_ids": seq.token_ids}, vllm_params)
         return request_id
-
-    def _shut_down(self, keep_process_group: bool) -> None:
-        """Wake the engine, shut it down, free its memory, and restore the environment variables."""
-        # Freeing a sleeping engine unmaps its memory twice and crashes, so one that cannot wake is left as it is.
-        with self._environment, suppress(VllmError), _as_vllm_error("did not shut down"):
-            self._wake_up("weights")
-            self._wake_up("kv_cache")
-            upstream.shut_down_vllm(self.llm, keep_process_group)
-            del self.llm
-            release_engine_memory()
 
     def _wake_up(self, tag: str) -> None:
         """Give memory back to one part of the engine, if that part sleeps."""
