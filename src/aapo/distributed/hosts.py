@@ -17,12 +17,9 @@ def check_same_job(ranks: Ranks, describe_job: Callable[[], Mapping[str, object]
     if ranks.size == 1:
         return
     first, *others = ranks.run_and_gather(describe_job)
-    error = None
     if differing := [name for name in first if any(other.get(name) != first[name] for other in others)]:
-        error = AapoError(
-            f"The hosts differ in {', '.join(differing)}. Give them all the same settings, model and data."
-        )
-    ranks.raise_on_all(error)
+        message = f"The hosts differ in {', '.join(differing)}. Give them all the same settings, model and data."
+        ranks.raise_on_all(AapoError(message))
 
 
 def check_folder_is_shared(folder: Path, ranks: Ranks) -> None:

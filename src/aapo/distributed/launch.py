@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from aapo.distributed.network import LOOPBACK, free_port
@@ -14,7 +14,7 @@ from aapo.distributed.stopping import StopRequests, StopSignal
 from aapo.errors import AapoError
 from aapo.utils.cores import usable_cores
 
-GRACE_SECONDS = 30  # After one rank fails, the others have this long to exit by themselves.
+_GRACE_SECONDS = 30  # After one rank fails, the others have this long to exit by themselves.
 _LAUNCHER_PID_VARIABLE = "AAPO_LAUNCHER"
 
 
@@ -29,19 +29,19 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
         processes = start_ranks(arguments, count, (0, 1), (LOOPBACK, free_port()), environment)
         try:
             with stop_requests.safe_to_stop():
-                killed = _wait_for_all(processes)
+                exit_codes = wait_for_ranks(processes)
         except StopSignal as stop:
             for process in processes:
                 process.send_signal(stop.number)
-            _wait_for_all(processes)
+            wait_for_ranks(processes)
             raise
-    for rank, process in enumerate(processes):
-        if process.returncode < 0 and process not in killed:
+    for rank, code in enumerate(exit_codes):
+        if code and code < 0:
             raise AapoError(
-                f"Rank {rank} was ended by {signal.Signals(-process.returncode).name}, which often means that "
+                f"Rank {rank} was ended by {signal.Signals(-code).name}, which often means that "
                 "the host ran out of memory. The same command resumes from the last checkpoint."
             )
-    if any(process.returncode for process in processes):
+    if any(exit_codes):
         raise AapoError("The run stopped, for the reason above.")
 
 
@@ -81,19 +81,30 @@ def is_launched() -> bool:
     return _LAUNCHER_PID_VARIABLE in os.environ
 
 
-def _wait_for_all(processes: list[subprocess.Popen[bytes]]) -> list[subprocess.Popen[bytes]]:
-    """Wait until all processes have exited. Kill, and return, those that are left waiting for one that failed."""
-    deadline = None
-    killed: list[subprocess.Popen[bytes]] = []
-    while None in (exit_codes := [process.poll() for process in processes]):
-        if any(exit_codes):
-            deadline = deadline or time.monotonic() + GRACE_SECONDS
-            if time.monotonic() > deadline and not killed:
-                killed = [process for process in processes if process.returncode is None]
-                for process in killed:
-                    process.kill()
+def wait_for_ranks(
+    ranks: list[subprocess.Popen[bytes]],
+    should_stop: Callable[[], bool] = lambda: False,
+    has_other_host_failed: Callable[[], bool] = lambda: False,
+) -> list[int | None]:
+    """Wait for the ranks, pass any request to stop on to them, and return their exit codes.
+
+    A rank that is left waiting for one that failed is killed, and has None as its code.
+    """
+    has_asked, deadline = False, None
+    while None in (exit_codes := [rank.poll() for rank in ranks]):
+        if should_stop() and not has_asked:
+            has_asked = True
+            for rank in ranks:
+                rank.send_signal(signal.SIGTERM)
+        if any(exit_codes) or has_other_host_failed():
+            deadline = deadline or time.monotonic() + _GRACE_SECONDS
+            if time.monotonic() > deadline:
+                for rank in ranks:
+                    rank.kill()
+                    rank.wait()
+                break
         time.sleep(0.1)
-    return killed
+    return exit_codes
 
 
 def stop_when_launcher_dies() -> None:

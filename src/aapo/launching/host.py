@@ -1,12 +1,10 @@
 """Running one host's part of a job on a cluster."""
 
 import json
-import signal
-import subprocess
 import time
 from collections.abc import Callable
 
-from aapo.distributed.launch import GRACE_SECONDS, start_ranks
+from aapo.distributed.launch import start_ranks, wait_for_ranks
 from aapo.distributed.network import free_port
 from aapo.launching.job import Job, Outcome
 from aapo.launching.samplers import process_environment, running_samplers
@@ -53,29 +51,9 @@ def _run_trainers(job: Job, index: int, folder: LaunchFolder, address: str, shou
             stdout=out,
             stderr=err,
         )
-    return _wait_for_ranks(
+    codes = wait_for_ranks(
         ranks, should_stop, lambda: any(one not in (None, "finished") for one in job.read_outcomes(folder))
     )
-
-
-def _wait_for_ranks(
-    ranks: list[subprocess.Popen[bytes]], should_stop: Callable[[], bool], has_other_host_failed: Callable[[], bool]
-) -> Outcome:
-    """Wait for the ranks, pass a request to stop on, and kill any that are left waiting for one that has ended."""
-    has_asked, deadline = False, None
-    while None in (codes := [rank.poll() for rank in ranks]):
-        if should_stop() and not has_asked:
-            has_asked = True
-            for rank in ranks:
-                rank.send_signal(signal.SIGTERM)
-        if any(codes) or has_other_host_failed():
-            deadline = deadline or time.monotonic() + GRACE_SECONDS
-            if time.monotonic() > deadline:
-                for rank in ranks:
-                    rank.kill()
-                    rank.wait()
-                break
-        time.sleep(_POLL_SECONDS)
     if any(code and (code < 0 or code in _SIGNAL_EXIT_CODES) for code in codes):
         return "interrupted"
     return "finished" if set(codes) == {0} else "failed"

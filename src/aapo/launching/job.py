@@ -85,15 +85,12 @@ def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
     if not folder.logs.exists():
         with lock_output_folder(run.path, MARKER, FORMAT_VERSION):
             folder.logs.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder.path / ".lock")
     try:
-        lock.acquire(timeout=0)
+        lock = FileLock(folder.path / ".lock").acquire(timeout=0)
     except Timeout:
         raise AapoError(f"Another process is writing to {run.path}. Stop it, or change output_dir.") from None
-    try:
+    with lock:
         yield folder
-    finally:
-        lock.release()
 
 
 def begin_job(folder: LaunchFolder, recipe_text: str) -> None:
