@@ -25,7 +25,21 @@ def make_scorer():
 
 
 @pytest.fixture(scope="session")
-def score(make_scorer):
+def score_groups():
+    """A function that scores groups as one batch, and returns them with their rewards."""
+
+    def scored(scorer, codec, groups):
+        scoring = scorer.start(codec, SimpleNamespace(global_step=0, max_steps=1))
+        for index, group in enumerate(groups):
+            scoring.add(index, group)
+        scoring.close()
+        return scoring.result()
+
+    return scored
+
+
+@pytest.fixture(scope="session")
+def score(make_scorer, score_groups):
     """A function that returns the rewards of texts, as one group of completions of one prompt."""
 
     def rewards_of(texts, gold="4", prompt="q", template=tiny.CHATML, finished=True, row=None, **settings):
@@ -37,7 +51,7 @@ def score(make_scorer):
         scorer.prepare_for([problem])
         completions = [Completion(tokenizer(text)["input_ids"], [], finished) for text in texts]
         rollouts = [Rollout(next(codec.encode([prompt])), completion) for completion in completions]
-        (scored,) = scorer.score(codec, [RolloutGroup(problem, rollouts)], SimpleNamespace(global_step=0, max_steps=1))
+        (scored,) = score_groups(scorer, codec, [RolloutGroup(problem, rollouts)])
         return [rollout.reward for rollout in scored.rollouts]
 
     return rewards_of

@@ -79,7 +79,7 @@ def test_code_rewards_need_permission_and_tests(score, make_scorer):
             score("a", row=row, reward_funcs="code", allow_code_execution=True)
 
 
-def test_length_compares_each_completion_with_its_own_group_only(make_scorer):
+def test_length_compares_each_completion_with_its_own_group_only(make_scorer, score_groups):
     tokenizer = tiny.make_tokenizer()
     groups = [
         RolloutGroup(
@@ -87,7 +87,8 @@ def test_length_compares_each_completion_with_its_own_group_only(make_scorer):
         )
         for texts in (["4", "so 4"], ["so 4", "it is 4", "so it is 4"])
     ]
-    scored = make_scorer(reward_funcs="length").score(PromptCodec(tokenizer, [tiny.IM_END], PromptOptions()), groups)
+    codec = PromptCodec(tokenizer, [tiny.IM_END], PromptOptions())
+    scored = score_groups(make_scorer(reward_funcs="length"), codec, groups)
     assert [[rollout.reward for rollout in group.rollouts] for group in scored] == [[0.5, -0.5], [0.5, 0, -0.5]]
 
 

@@ -45,6 +45,16 @@ def test_a_reward_that_needs_a_missing_column_is_refused_at_once(score):
         score("a", reward_funcs=[lambda completions, levle: []])
 
 
+@pytest.mark.parametrize("lag", [0, 1])
+def test_a_reward_that_needs_the_main_thread_is_told_of_max_staleness_only_under_a_lag(lag, train):
+    def reward(completions):
+        raise ValueError("signal only works in main thread")
+
+    with pytest.raises(aapo.AapoError, match="only works in main thread") as raised:
+        train(reward_funcs=[reward], max_staleness=lag)
+    assert ("set max_staleness to 0" in str(raised.value)) == bool(lag)
+
+
 def test_own_rewards_need_no_answer_column(train):
     assert runs.metrics(train(dataset=[{"prompt": "write digits"}]))[0]["grad_norm"] > 0
 

@@ -13,7 +13,7 @@ import pytest
 
 from aapo.data.problems import Problem
 from aapo.errors import AapoError
-from aapo.rewards.code import CodeReward
+from aapo.rewards.code import score_code
 from aapo.sandbox import run
 from aapo.sandbox.run import Limits, can_isolate_network, check_sandbox, run_program
 from aapo.tools.python import make_python_tool
@@ -45,7 +45,7 @@ def printed(code, limits=LIMITS):
 def code_reward(code, case):
     """Return the built-in code reward of a program that is run on one test case."""
     problem = Problem("Do it.", (), {"verification_info": {"test_cases": [case]}}, 1)
-    (reward,) = CodeReward("code", Limits(20, 1 << 30))([problem], [f"```python\n{code}\n```"])
+    (reward,) = score_code([problem], [f"```python\n{code}\n```"], Limits(20, 1 << 30), is_binary=False)
     return reward
 
 

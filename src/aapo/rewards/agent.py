@@ -13,11 +13,7 @@ class AgentReward(ExternalReward):
     kind = "agent"
 
     def __init__(self, agent: Agent) -> None:
-        self.agent, self.name = agent, agent.name
-
-    @property
-    def fingerprint(self) -> dict[str, str]:
-        return self.agent.fingerprint
+        self.agent, self.name, self.fingerprint = agent, agent.name, agent.fingerprint
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         return self.agent.columns_read(columns)

@@ -5,7 +5,7 @@ To add a reward, write a function from `RewardInputs` to one number for each rol
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from aapo.data.problems import Problem
 from aapo.grading.extract.reasoning import ReasoningParser
@@ -80,8 +80,7 @@ class BuiltInReward:
     check_problems: Callable[[str, Sequence[Problem], str], None] | None = None
     sandbox_limits: Limits | None = None  # `RewardLoader` fills these in.
 
-    def __call__(self, inputs: RewardInputs) -> list[float]:
-        return self.function(replace(inputs, sandbox_limits=self.sandbox_limits))
+    scores_each_group = runs_in_background = False  # See `ExternalReward`.
 
 
 def accuracy_reward(inputs: RewardInputs) -> list[float]:
@@ -100,37 +99,22 @@ def cosine_reward(inputs: RewardInputs) -> list[float]:
     return list(map(inputs.length_config.cosine, inputs.lengths, inputs.are_correct))
 
 
-def tag_count_reward(inputs: RewardInputs) -> list[float]:
-    """Return the share of the four think and answer tags that each completion has exactly once."""
-    return [style.score_tag_count(text) for text in inputs.texts]
-
-
 def code_reward(inputs: RewardInputs) -> list[float]:
     """Return the share of its row's tests that each completion's code passes."""
     assert inputs.sandbox_limits is not None
-    return code.CodeReward("code", inputs.sandbox_limits)(inputs.problems, inputs.replies)
+    return code.score_code(inputs.problems, inputs.replies, inputs.sandbox_limits, is_binary=False)
 
 
 def binary_code_reward(inputs: RewardInputs) -> list[float]:
     """Return 1 for each completion whose code passes all of its row's tests."""
     assert inputs.sandbox_limits is not None
-    return code.CodeReward("binary_code", inputs.sandbox_limits)(inputs.problems, inputs.replies)
+    return code.score_code(inputs.problems, inputs.replies, inputs.sandbox_limits, is_binary=True)
 
 
 def code_format_reward(inputs: RewardInputs) -> list[float]:
     """Return 1 for each completion that reasons, and then answers with a block of code in its row's language."""
     languages = [problem.row.get("language") or "python" for problem in inputs.problems]
     return list(map(style.score_code_format, inputs.texts, languages))
-
-
-def reasoning_steps_reward(inputs: RewardInputs) -> list[float]:
-    """Return from 0 to 1 for each completion, by how many steps it marks."""
-    return [style.score_reasoning_steps(text) for text in inputs.texts]
-
-
-def repetition_penalty_reward(inputs: RewardInputs) -> list[float]:
-    """Return from 0 to -1 for each completion, by how much it repeats itself."""
-    return [style.score_repetition(text) for text in inputs.texts]
 
 
 def length_reward(inputs: RewardInputs) -> list[float]:
@@ -149,6 +133,11 @@ def reasoning_gym_reward(inputs: RewardInputs) -> list[float]:
     ]
 
 
+def _for_each_text(score: Callable[[str], float]) -> Callable[[RewardInputs], list[float]]:
+    """Return the reward that scores each completion by its text alone."""
+    return lambda inputs: [score(text) for text in inputs.texts]
+
+
 # Messages list the names in this order.
 BUILT_IN_REWARDS = {
     reward.name: reward
@@ -156,14 +145,14 @@ BUILT_IN_REWARDS = {
         BuiltInReward("accuracy", accuracy_reward, needs_verdict=True),
         BuiltInReward("format", format_reward),
         BuiltInReward("cosine", cosine_reward, needs_verdict=True),
-        BuiltInReward("tag_count", tag_count_reward),
+        BuiltInReward("tag_count", _for_each_text(style.score_tag_count)),
         BuiltInReward("code", code_reward, runs_code=True, column=code.TESTS_COLUMN, check_problems=code.check_tests),
         BuiltInReward(
             "binary_code", binary_code_reward, runs_code=True, column=code.TESTS_COLUMN, check_problems=code.check_tests
         ),
         BuiltInReward("code_format", code_format_reward, column="language"),
-        BuiltInReward("reasoning_steps", reasoning_steps_reward),
-        BuiltInReward("repetition_penalty", repetition_penalty_reward),
+        BuiltInReward("reasoning_steps", _for_each_text(style.score_reasoning_steps)),
+        BuiltInReward("repetition_penalty", _for_each_text(style.score_repetition)),
         BuiltInReward("length", length_reward, needs_verdict=True),
         BuiltInReward("reasoning_gym", reasoning_gym_reward, needs_verdict=True),
     ]

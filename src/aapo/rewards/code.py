@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
@@ -19,27 +18,23 @@ from aapo.utils.cores import usable_cores
 TESTS_COLUMN = "verification_info"
 
 
-@dataclass(frozen=True)
-class CodeReward:
-    """Scores code by its row's tests: "code" pays the share that pass, and "binary_code" pays 1 only if all do."""
+def score_code(problems: Sequence[Problem], replies: Sequence[str], limits: Limits, *, is_binary: bool) -> list[float]:
+    """Return the share of its row's tests that the last block of Python in each reply passes, or NaN if there are none.
 
-    name: str
-    limits: Limits
+    With `is_binary`, the score is 1 if it passes them all, and otherwise 0. One program runs on each core.
+    """
 
-    def __call__(self, problems: Sequence[Problem], replies: Sequence[str]) -> list[float]:
-        """Return the score of each reply, running one program on each core."""
-        with ThreadPoolExecutor(usable_cores()) as threads:
-            return list(threads.map(self._score, problems, replies))
-
-    def _score(self, problem: Problem, reply: str) -> float:
-        """Return the score of the last block of Python in the reply, or NaN if the row has no tests."""
+    def score(problem: Problem, reply: str) -> float:
         cases = _read_test_cases(problem)
         if not cases:
             return math.nan
         code = extract_code(reply)
-        if self.name == "binary_code":
-            return float(grade_program(code, cases, self.limits).correct)
-        return fmean(grade_program(code, [case], self.limits).correct for case in cases)
+        if is_binary:
+            return float(grade_program(code, cases, limits).correct)
+        return fmean(grade_program(code, [case], limits).correct for case in cases)
+
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        return list(threads.map(score, problems, replies))
 
 
 def check_tests(reward_name: str, problems: Sequence[Problem], origin: str) -> None:

@@ -18,6 +18,7 @@ from aapo.user_code.fingerprint import Walker
 from aapo.user_code.functions import accepted_arguments, error_location, function_name, main_thread_hint
 from aapo.user_code.randomness import OverlappingCalls
 from aapo.user_code.source import SourceWalker, keywords_read
+from aapo.utils.compute_lock import current_hold
 
 _LARGEST_REWARD = 1e30
 
@@ -43,11 +44,14 @@ class CustomReward(ExternalReward):
         self.runs_in_background = is_concurrent or self._is_async
         self._calling = OverlappingCalls()
         self._parameters = inspect.signature(function).parameters
-        self._fingerprint = self.walker.fingerprint(function)  # It is taken before the function can change its state.
-
-    @property
-    def fingerprint(self) -> dict[str, str]:
-        return self._fingerprint
+        self.fingerprint = self.walker.fingerprint(function)  # It is taken before the function can change its state.
+        self.required_arguments = [
+            name
+            for name, parameter in self._parameters.items()
+            if parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            and name not in self.always_passed
+        ]
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         """Return the columns that the function reads, or all if its code does not show which **kwargs it uses."""
@@ -56,16 +60,6 @@ class CustomReward(ExternalReward):
             is_plain = inspect.isfunction(self.function) and not hasattr(self.function, "__wrapped__")
             keys = self._keywords_read(self.function.__code__) if is_plain else None
         return {name for name in columns if keys is None or name in keys or name in self._parameters}
-
-    @property
-    def required_arguments(self) -> Collection[str]:
-        return [
-            name
-            for name, parameter in self._parameters.items()
-            if parameter.default is parameter.empty
-            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-            and name not in self.always_passed
-        ]
 
     def check_arguments(self, columns: Collection[str]) -> None:
         """Raise AapoError if the function requires an argument that is neither a column nor always passed."""
@@ -93,11 +87,13 @@ class CustomReward(ExternalReward):
         self, calls: list[dict[str, Any]], to_results: Callable[[list[Any]], list[RewardResult]]
     ) -> Future[list[RewardResult]]:
         """Call the function with each set of arguments, and return the future of `to_results(what they return)`."""
+        # Threads hold the compute lock only under max_staleness. They give it up during the calls, so it is read here.
+        runs_ahead = current_hold() is not None and threading.current_thread() is not threading.main_thread()
 
         def call_in_turn() -> list[RewardResult]:
             returned = []
             for arguments in calls:
-                with self._explaining_failure(arguments):
+                with self._explaining_failure(arguments, runs_ahead):
                     result = self.function(**accepted_arguments(self.function, arguments))
                     # A plain function may return a coroutine, as a decorated async one does.
                     returned.append(submit_awaitable(result).result() if inspect.iscoroutine(result) else result)
@@ -118,7 +114,7 @@ class CustomReward(ExternalReward):
             return finished_future(call_in_turn())
 
     @contextmanager
-    def _explaining_failure(self, arguments: Mapping[str, Any]) -> Iterator[None]:
+    def _explaining_failure(self, arguments: Mapping[str, Any], runs_ahead: bool = False) -> Iterator[None]:
         """Turn whatever the function raises into an `AapoError` that says where it came from."""
         try:
             yield
@@ -126,7 +122,7 @@ class CustomReward(ExternalReward):
             hint = main_thread_hint(error) if "environments" in arguments else ""
             if self.scores_each_group and "thread" in str(error):
                 hint = " If it needs the main thread, turn concurrent_rewards off."
-            elif threading.current_thread().name == "aapo-rollouts" and "thread" in str(error):
+            elif runs_ahead and "thread" in str(error):
                 hint = " If it needs the main thread, set max_staleness to 0."
             raise AapoError(
                 f"The reward function '{self.name}' raised {summarise_error(error)}{error_location(error)}. "

@@ -77,14 +77,12 @@ class ExternalReward(ABC):
     """A reward that the user brings. It may go on working in the background while more rollouts are sampled."""
 
     name: str
+    fingerprint: dict[str, str]  # This is a digest of each part by name. A run resumes only if all are unchanged.
     kind = "reward"  # The keys of its fingerprint begin with this.
     scores_each_group = False  # If set, it is started on each group that finishes, and not once on the whole batch.
     runs_in_background = False  # If set, `start` may return before the results are ready.
-
-    @property
-    @abstractmethod
-    def fingerprint(self) -> dict[str, str]:
-        """A digest of each part of the reward, by the part's name. A run resumes only if all are unchanged."""
+    needs_verdict = False  # Only a built-in reward can read the verdicts.
+    required_arguments: Collection[str] = ()  # These include the columns that it cannot do without.
 
     @abstractmethod
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
@@ -93,11 +91,6 @@ class ExternalReward(ABC):
     def columns_read(self, columns: Collection[str]) -> set[str]:
         """Return those of the columns that the reward reads."""
         return set()
-
-    @property
-    def required_arguments(self) -> Collection[str]:
-        """The names that the reward asks for, among which are the columns that it cannot do without."""
-        return ()
 
     def check_arguments(self, columns: Collection[str]) -> None:  # noqa: B027
         """Raise `AapoError` if the reward needs something that a dataset with these columns lacks."""

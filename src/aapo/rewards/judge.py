@@ -28,6 +28,7 @@ JUDGE_NAME = "judge"
 NO_VERDICT_METRIC = "judge_no_verdict"
 _KEY_VARIABLE = "AAPO_JUDGE_API_KEY"
 _CACHE_FORMAT_VERSION = 1
+_FINGERPRINTED_SETTINGS = ("judge_model", "judge_rubric", "judge_columns", "judge_max_score", "judge_options")
 _REJECTS_ONE_REQUEST = (400, 413, 422)  # With these statuses, the case may be too long, or have met a content filter.
 _TRIAL_CASE = json.dumps({"prompt": "Say hello.", "completion": "Hello."})
 
@@ -88,6 +89,8 @@ class LlmJudge(ExternalReward):
         if missing := [name for name in ("judge_url", "judge_model", "judge_rubric") if not getattr(config, name)]:
             raise AapoError(f"The reward 'judge' needs {' and '.join(missing)}. Set that, or leave the judge out.")
         self.config = config
+        self.fingerprint = {name: digest(getattr(config, name)) for name in _FINGERPRINTED_SETTINGS}
+        self.required_arguments = config.judge_columns
         self._instructions = _INSTRUCTIONS.format(rubric=config.judge_rubric, max_score=config.judge_max_score)
         options = {"temperature": 0, **config.judge_options}
         self._options = {name: value for name, value in options.items() if value is not None}
@@ -97,17 +100,8 @@ class LlmJudge(ExternalReward):
         self._trial: asyncio.Task[tuple[str, bool]] | None = None
         self._has_warned = False
 
-    @property
-    def fingerprint(self) -> dict[str, str]:
-        names = ("judge_model", "judge_rubric", "judge_columns", "judge_max_score", "judge_options")
-        return {name: digest(getattr(self.config, name)) for name in names}
-
     def columns_read(self, columns: Collection[str]) -> set[str]:
         return set(self.config.judge_columns).intersection(columns)
-
-    @property
-    def required_arguments(self) -> Collection[str]:
-        return self.config.judge_columns
 
     def check_arguments(self, columns: Collection[str]) -> None:
         for name in self.config.judge_columns:

@@ -41,14 +41,12 @@ class RewardLoader:
         name = str(entry)
         if name == JUDGE_NAME:
             return LlmJudge(self.judge_config)
-        if name in BUILT_IN_REWARDS:
-            return self._built_in(BUILT_IN_REWARDS[name])
-        return self._reward_model(name, tokenizer)
-
-    def _built_in(self, reward: BuiltInReward) -> BuiltInReward:
+        if name not in BUILT_IN_REWARDS:
+            return self._reward_model(name, tokenizer)
+        reward = BUILT_IN_REWARDS[name]
         if not reward.runs_code:
             return reward
-        return replace(reward, sandbox_limits=self.code_config.sandbox_limits(f"The reward '{reward.name}'"))
+        return replace(reward, sandbox_limits=self.code_config.sandbox_limits(f"The reward '{name}'"))
 
     def _reward_model(self, name: str, tokenizer: str | None) -> RewardModel:
         """Return the reward model of a folder or a hub id, unless the name looks like a mistake for something else."""

@@ -65,7 +65,7 @@ class RewardModel(ExternalReward):
         self._label_index = self._choose_label()
 
     @cached_property
-    def fingerprint(self) -> dict[str, str]:
+    def fingerprint(self) -> dict[str, str]:  # type: ignore[override]  # It reads the weights, so it waits until needed.
         if isinstance(self._given, str):
             weights = model_fingerprint(self._locate(self._given, weights=True))
         else:

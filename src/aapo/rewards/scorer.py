@@ -13,7 +13,6 @@ from aapo.rewards.external import ExternalReward
 from aapo.rewards.scoring import BatchScoring, WeightedReward
 from aapo.rewards.verdicts import AnswerChecker
 from aapo.rollouts.generator import TrainerState
-from aapo.rollouts.types import RolloutGroup
 from aapo.utils.console import warn
 
 # A string is the name of a built-in reward that runs no code.
@@ -54,11 +53,11 @@ class Scorer:
     @property
     def needs_answer(self) -> bool:
         """Whether any of the rewards needs gold answers."""
-        return any(part.needs_verdict for part in self._parts)
+        return any(part.reward.needs_verdict for part in self._parts)
 
     def needs_answer_in(self, dataset: str) -> bool:
         """Return whether a reward that applies to the dataset of this name needs gold answers."""
-        return any(part.needs_verdict and part.applies_to(dataset) for part in self._parts)
+        return any(part.reward.needs_verdict and part.applies_to(dataset) for part in self._parts)
 
     def prepare_for(
         self,
@@ -99,16 +98,6 @@ class Scorer:
     def start(self, codec: PromptCodec, trainer_state: TrainerState | None = None) -> BatchScoring:
         """Begin to score a batch, whose groups are added as they finish."""
         return BatchScoring(self._parts, self.check_answers, self.length_config, self._columns, codec, trainer_state)
-
-    def score(
-        self, codec: PromptCodec, groups: Sequence[RolloutGroup], trainer_state: TrainerState | None = None
-    ) -> list[RolloutGroup]:
-        """Return the groups with each rollout's text, verdict and reward filled in."""
-        scoring = self.start(codec, trainer_state)
-        for index, group in enumerate(groups):
-            scoring.add(index, group)
-        scoring.close()
-        return scoring.result()
 
     def _check_problems(self, problems: Sequence[Problem], origin: str, has_environments: bool) -> None:
         """Raise AapoError if no reward applies to some of the problems, or they lack something that a reward needs."""

@@ -32,18 +32,6 @@ class WeightedReward:
     weight: float
     datasets: Collection[str] | None  # It applies only to these datasets, or to all if this is None.
 
-    @property
-    def needs_verdict(self) -> bool:
-        return isinstance(self.reward, BuiltInReward) and self.reward.needs_verdict
-
-    @property
-    def scores_each_group(self) -> bool:
-        return isinstance(self.reward, ExternalReward) and self.reward.scores_each_group
-
-    @property
-    def runs_in_background(self) -> bool:
-        return isinstance(self.reward, ExternalReward) and self.reward.runs_in_background
-
     def applies_to(self, dataset: str) -> bool:
         return self.datasets is None or dataset in self.datasets
 
@@ -83,19 +71,20 @@ class BatchScoring:
         self._groups[index] = replace(group, rollouts=[one for one in rollouts if not one.has_failed])
         self._replies[index] = self._extract_replies(self._groups[index])
         for part in self._parts:
-            if part.scores_each_group:
+            if part.reward.scores_each_group:
                 self._start(part, [index])
 
     def close(self) -> None:
         """Grade the answers, and start the rewards that score the whole batch in one call."""
         self._groups = dict(sorted(self._groups.items()))
         self._add_verdicts()
-        for part in sorted(self._parts, key=lambda part: part.runs_in_background):  # As in TRL, async ones come last.
-            if not part.scores_each_group:
+        # As in TRL, async rewards come last.
+        for part in sorted(self._parts, key=lambda part: part.reward.runs_in_background):
+            if not part.reward.scores_each_group:
                 self._start(part, list(self._groups))
         if any(one.episode and one.episode.instance for group in self._groups.values() for one in group.rollouts):
             # Reward functions may look at the environments, which other rollouts are about to use.
-            self._wait_for(self._calls)
+            self._wait_for_calls()
 
     @property
     def is_done(self) -> bool:
@@ -104,7 +93,7 @@ class BatchScoring:
 
     def result(self) -> list[RolloutGroup]:
         """Wait for every reward, and return the scored groups in the batch's order."""
-        self._wait_for(self._calls)
+        self._wait_for_calls()
         results: dict[tuple[int, int], dict[str, RewardResult]] = defaultdict(dict)
         for call in self._calls:
             places = [(index, at) for index in call.indices for at in range(len(self._groups[index].rollouts))]
@@ -140,22 +129,22 @@ class BatchScoring:
             groups=[slice(start, stop) for start, stop in pairwise(bounds)],
             reasoning_parser=self._codec.reasoning,
             length_config=self._length_config,
+            sandbox_limits=part.reward.sandbox_limits,
         )
         with while_waiting(), _grading:
-            values = part.reward(inputs)
+            values = part.reward.function(inputs)
         self._calls.append(_Call(part, indices, finished_future(list(map(RewardResult, values)))))
 
-    @staticmethod
-    def _wait_for(calls: Sequence[_Call]) -> None:
+    def _wait_for_calls(self) -> None:
         """Wait until all calls are done, or raise as soon as one fails."""
-        with nullcontext() if all(call.future.done() for call in calls) else while_waiting():
-            done, _ = wait([call.future for call in calls], return_when=FIRST_EXCEPTION)
-        for call in calls:
+        with nullcontext() if self.is_done else while_waiting():
+            done, _ = wait([call.future for call in self._calls], return_when=FIRST_EXCEPTION)
+        for call in self._calls:
             if call.future in done:
                 call.future.result()
 
     def _is_graded(self, dataset: str) -> bool:
-        return any(part.needs_verdict and part.applies_to(dataset) for part in self._parts)
+        return any(part.reward.needs_verdict and part.applies_to(dataset) for part in self._parts)
 
     def _unscored(self, rollout: Rollout, dataset: str) -> Rollout:
         """Return a failed rollout with no value for any reward. Where answers are graded, its answer is wrong."""

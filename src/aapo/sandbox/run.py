@@ -8,8 +8,8 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -21,6 +21,9 @@ from aapo.utils.console import warn_once
 # The child keeps the time limit itself. This much more is for starting it, which in a container takes a while.
 _START_SECONDS = 10
 _RUNNER_START_SECONDS = 120
+
+# This takes the scratch folder, and returns the command that starts Python.
+_Launcher = Callable[[str], list[str]]
 
 
 @dataclass(frozen=True)
@@ -41,19 +44,12 @@ class ProgramResult:
     timed_out: bool = False
 
 
-@dataclass(frozen=True)
-class _Launcher:
-    """One way of starting Python."""
-
-    make_command: Callable[[str], list[str]]  # This takes the scratch folder.
-    is_contained: bool = True
-
-
 class _LaunchError(Exception):
     """Python did not start, or was ended from outside."""
 
 
-_PLAIN_PROCESS = _Launcher(lambda _: [sys.executable], is_contained=False)
+def _plain_process(scratch: str) -> list[str]:
+    return [sys.executable]
 
 
 def run_program(code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
@@ -72,7 +68,7 @@ def run_program(code: str, stdin_text: str, function: str | None, limits: Limits
 def check_sandbox(runner: str | None) -> None:
     """Raise if the user's runner does not work. Without one, warn if only the weaker sandbox is available."""
     launcher, obstacle = _choose_launcher(runner)
-    if not launcher.is_contained:
+    if launcher is _plain_process:
         reach = "" if can_isolate_network() else ", and reach the network"
         warn_once(
             f"generated code runs in the weaker sandbox, because {obstacle}. It can read and change your files, "
@@ -84,7 +80,7 @@ def check_sandbox(runner: str | None) -> None:
 def can_isolate_network() -> bool:
     """Return whether this system lets even the weaker sandbox take the network away from a program."""
     # A program that is process 1 has a process namespace, which always comes with a network namespace.
-    return _try_launcher(_PLAIN_PROCESS, None) == "1"
+    return _try_launcher(_plain_process, None) == "1"
 
 
 @cache
@@ -94,24 +90,23 @@ def _choose_launcher(runner: str | None) -> tuple[_Launcher, str]:
         raise AapoError("Generated code can be limited only on Linux and macOS. Use WSL.")
     if runner:
         try:
-            launcher = _Launcher(lambda _: shlex.split(runner))
-            _try_launcher(launcher, runner)
+            _try_launcher(lambda _: shlex.split(runner), runner)
         except (_LaunchError, ValueError) as error:
             raise AapoError(
                 f"code_runner did not run a test program ({error}). It must start Python and pass its input on, "
                 "as in: docker run --rm -i --network none python:3.12-slim python"
             ) from None
-        return launcher, ""
+        return lambda _: shlex.split(runner), ""
     obstacle = "bubblewrap is not installed" if sys.platform == "linux" else "bubblewrap exists only for Linux"
     if bubblewrap := shutil.which("bwrap"):
         for has_proc in (True, False):  # A container may forbid a new /proc, which most builds of Python do without.
-            launcher = _Launcher(partial(bubblewrap_command, bubblewrap, has_proc))
+            launcher = partial(bubblewrap_command, bubblewrap, has_proc)
             try:
                 _try_launcher(launcher, None)
                 return launcher, ""
             except _LaunchError as error:
                 obstacle = f"bubblewrap does not work here ({error})"
-    return _PLAIN_PROCESS, obstacle
+    return _plain_process, obstacle
 
 
 def _try_launcher(launcher: _Launcher, runner: str | None) -> str:
@@ -125,15 +120,17 @@ def _try_launcher(launcher: _Launcher, runner: str | None) -> str:
 def _launch(launcher: _Launcher, code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
     from aapo.sandbox import child  # It needs a module that Windows lacks.
 
-    needs_namespaces = not launcher.is_contained and sys.platform == "linux"
+    needs_namespaces = launcher is _plain_process and sys.platform == "linux"
     job = json.dumps({"code": code, "function": function, "needs_namespaces": needs_namespaces, **asdict(limits)})
-    new_file = tempfile.TemporaryFile
-    with _scratch_folder() as scratch, new_file() as stdin, new_file() as stdout, new_file() as stderr:
+    with ExitStack() as stack:
+        scratch = tempfile.mkdtemp(prefix="aapo-code-")
+        stack.callback(_remove_folder, scratch)
+        stdin, stdout, stderr = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(3))
         stdin.write(f"{len(job):0{child.LENGTH_DIGITS}}{job}{stdin_text}".encode(errors="replace"))
         stdin.seek(0)
         # A runner such as docker needs the user's variables. A fixed hash seed prints sets alike every time.
         environment = {**(os.environ if limits.runner else {}), "PYTHONHASHSEED": "0", "TMPDIR": scratch}
-        command = [*launcher.make_command(scratch), "-s", "-X", "utf8", "-c", Path(child.__file__).read_text()]
+        command = [*launcher(scratch), "-s", "-X", "utf8", "-c", Path(child.__file__).read_text()]
         try:
             process = subprocess.Popen(
                 command,
@@ -146,9 +143,8 @@ def _launch(launcher: _Launcher, code: str, stdin_text: str, function: str | Non
             )
         except OSError as error:
             raise _LaunchError(f"{command[0]}: {error.strerror}") from None
-        exit_code = _wait_and_kill(
-            process, limits.seconds + (_RUNNER_START_SECONDS if limits.runner else _START_SECONDS)
-        )
+        start_seconds = _RUNNER_START_SECONDS if limits.runner else _START_SECONDS
+        exit_code = _wait_and_kill(process, limits.seconds + start_seconds)
         if exit_code in (None, child.TIMED_OUT, child.FAILED):
             return ProgramResult(None, timed_out=exit_code != child.FAILED)
         printed = stderr if exit_code else stdout
@@ -171,18 +167,8 @@ def _wait_and_kill(process: subprocess.Popen[bytes], seconds: float) -> int | No
         process.wait()
 
 
-@contextmanager
-def _scratch_folder() -> Iterator[str]:
-    """Yield a new temporary folder, and remove it afterwards, whatever the program has left in it."""
-    folder = tempfile.mkdtemp(prefix="aapo-code-")
-    try:
-        yield folder
-    finally:
-        _remove_folder(folder)
-
-
 def _remove_folder(folder: str) -> None:
-    """Remove the folder, or warn if that fails. This never raises.
+    """Remove the folder, whatever the program has left in it, or warn if that fails. This never raises.
 
     It uses rm, since shutil.rmtree needs a stack frame and an open file for each level of nesting.
     """
