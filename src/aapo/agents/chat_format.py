@@ -3,6 +3,7 @@
 import json
 import secrets
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
 
 from aapo.agents.chat_api import ChatRequest
@@ -25,9 +26,12 @@ class ChatFormat:
             raise AapoError(
                 "An agent needs a chat template, to tell the turns apart. Set chat_template, or use a chat model."
             )
-        self.codec, self._end_ids, self._model_type = codec, end_ids, model_type
+        self.codec = codec
         self._has_reasoning = any(pair.closing in codec.template.text for pair in codec.reasoning.model_markers)
-        self._call_formats: dict[str, ToolCallFormat] = {}
+        # A list cannot be a cache's key, so the tools are passed as JSON.
+        self._call_format_of = lru_cache(_MAX_CACHED_FORMATS)(
+            lambda tools_json: ToolCallFormat(codec, end_ids, json.loads(tools_json), model_type)
+        )
 
     def encode(self, request: ChatRequest) -> list[int]:
         """Return the tokens of the request's whole conversation, up to the start of the model's turn."""
@@ -73,12 +77,7 @@ class ChatFormat:
         return call_format.codec.template.render(call_format.escape(_with_tool_names(messages)))
 
     def _call_format(self, tools: Sequence[ToolSchema]) -> ToolCallFormat:
-        key = json.dumps(tools)
-        if key not in self._call_formats:
-            if len(self._call_formats) >= _MAX_CACHED_FORMATS:
-                self._call_formats.clear()
-            self._call_formats[key] = ToolCallFormat(self.codec, self._end_ids, tools, self._model_type)
-        return self._call_formats[key]
+        return self._call_format_of(json.dumps(tools))
 
 
 def _with_tool_names(messages: Messages) -> Messages:

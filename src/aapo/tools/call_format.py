@@ -142,26 +142,20 @@ class ToolCallFormat:
         del calls[:-1]
         return self.codec.template.render(messages, quiet=True)
 
-    def _render_after_calls(self, replies: Messages) -> tuple[str, str]:
-        """Return the end token that the template writes after a turn with calls, and all the text that follows it."""
-        rest = self._render_dummy_conversation(replies).partition(_ARGUMENT)[2]
-        end_token = self._first_end_token(rest)
-        return end_token, rest.partition(end_token)[2]
-
     def _render_dummy_call(self, tool_name: str) -> tuple[str, str]:
         """Return a prompt, and the turn after it in which the template itself calls this tool."""
         assert self.codec.template is not None
-        replies = [{"role": "tool", "name": tool_name, "content": _REPLY}]
-        end_token, after_turn = self._render_after_calls(replies)
-        if _REPLY not in after_turn:
+        conversation = self._render_dummy_conversation([{"role": "tool", "name": tool_name, "content": _REPLY}])
+        head, _, tail = conversation.rpartition(_QUESTION)[2].partition(_ARGUMENT)
+        after_argument = conversation.partition(_ARGUMENT)[2]
+        end_token = self._first_end_token(after_argument)
+        if _REPLY not in after_argument.partition(end_token)[2]:
             raise AapoError(
                 "The chat template lists tools, but does not write a call, an end token and then the tool's reply. "
                 "Set chat_template to one that does, or add the token that ends a call to the model's eos_token_id."
             )
         prompt = self.codec.template.render([{"role": "user", "content": _QUESTION}], quiet=True)
         generation_prompt = prompt.rpartition(_QUESTION)[2]
-        after_question = self._render_dummy_conversation(replies).rpartition(_QUESTION)[2]
-        head, _, tail = after_question.partition(_ARGUMENT)
         # The turn begins where the conversation departs from the generation prompt. That is never inside a tag,
         # though a <think> that the prompt opens and the call's <tool_call> begin alike.
         shared = commonprefix([generation_prompt, head])  # noqa: RUF071 (these are not paths)

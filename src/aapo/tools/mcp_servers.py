@@ -7,7 +7,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -167,9 +167,7 @@ def _is_url(target: str) -> bool:
 
 
 def _split_command(target: str) -> list[str]:
-    try:
+    with suppress(ValueError):
         if words := shlex.split(target):
             return words
-    except ValueError:
-        pass
     raise AapoError(f"The tool {MCP_PREFIX}{target} must hold a URL or a command, as in 'mcp:python server.py'.")

@@ -32,15 +32,13 @@ def normalise_schema(given: object) -> ToolSchema:
         raise AapoError(f"A tool's schema cannot be {given!r:.80}. Write it as {_EXAMPLE}.")
     parameters = next((inner[key] for key in _PARAMETER_KEYS if inner.get(key)), {"type": "object"})
     has_misnamed_key = inner.keys().isdisjoint(_PARAMETER_KEYS) and any(map(_is_json_schema, inner.values()))
-    if has_misnamed_key or not _is_json_schema(parameters):
-        raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.")
-    function = {"name": inner["name"], "description": inner.get("description") or "", "parameters": parameters}
-    try:
-        function = json.loads(json.dumps(function))
-        function["parameters"].setdefault("properties", {})
-    except (TypeError, ValueError, AttributeError):
-        raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.") from None
-    return {"type": "function", "function": function}
+    if _is_json_schema(parameters) and not has_misnamed_key:
+        function = {"name": inner["name"], "description": inner.get("description") or "", "parameters": parameters}
+        with suppress(TypeError, ValueError, AttributeError):
+            function = json.loads(json.dumps(function))
+            function["parameters"].setdefault("properties", {})
+            return {"type": "function", "function": function}
+    raise AapoError(f"The schema of the tool '{inner['name']}' is not JSON of the form {_EXAMPLE}.")
 
 
 def _is_json_schema(value: object) -> bool:
