@@ -17,6 +17,7 @@ nav:
       - how-to/prepare-data.md
       - how-to/write-a-reward.md
       - how-to/use-a-reward-model-or-judge.md
+      - how-to/start-from-zero.md
       - how-to/distil-from-a-teacher.md
       - how-to/choose-a-model.md
       - how-to/train-with-tools.md

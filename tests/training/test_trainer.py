@@ -12,7 +12,7 @@ from aapo.algorithms.presets import PRESETS
 from aapo.sampling.native.sampler import NativeSampler
 
 
-@pytest.mark.parametrize("algorithm", PRESETS)
+@pytest.mark.parametrize("algorithm", [name for name, preset in PRESETS.items() if not preset.is_supervised])
 def test_reward_rises(algorithm, train):
     rewards = [row["reward"] for row in runs.metrics(train(algorithm=algorithm, max_steps=20, learning_rate=5e-3))]
     assert statistics.mean(rewards[-4:]) > statistics.mean(rewards[:4]) + 0.5

@@ -29,6 +29,8 @@ ESTIMATORS: dict[str, Estimator] = {"group_relative": group_relative}
 
 def estimate_advantages(algorithm: Algorithm, rewards_PG: Tensor, lengths_PG: Tensor) -> Tensor:
     """Call the algorithm's estimator, and raise `AapoError` if its result cannot be trained on."""
+    if algorithm.is_supervised:
+        return torch.ones_like(rewards_PG)
     name = algorithm.advantage_estimator
     estimated = ESTIMATORS[name](rewards_PG, lengths_PG, algorithm.scale_rewards)
     longest = int(lengths_PG.max())

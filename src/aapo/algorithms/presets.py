@@ -26,11 +26,16 @@ class Algorithm:
     dynamic_sampling: bool = False
     overlong_factor: float = 0.0
     importance_sampling_level: RatioLevel = "token"
-    advantage_estimator: str = "group_relative"  # This is a key of `estimators.ESTIMATORS`.
+    advantage_estimator: str = "group_relative"  # This is a key of `estimators.ESTIMATORS`, or "supervised".
 
     def as_settings(self) -> dict[str, object]:
         """Return the values that this algorithm gives to the settings that the user leaves unset."""
         return {name: value for name, value in asdict(self).items() if name != "advantage_estimator"}
+
+    @property
+    def is_supervised(self) -> bool:
+        """Whether it samples nothing, and trains on the data's own completions with an advantage of 1."""
+        return self.advantage_estimator == "supervised"
 
     @property
     def skips_zero_advantages(self) -> bool:
@@ -56,4 +61,5 @@ PRESETS = {
     ),
     "cispo": Algorithm("cispo", "step_tokens", epsilon_high=CISPO_CAP),
     "max_rl": Algorithm("clipped_ratio", "step_tokens", scale_rewards="mean"),
+    "sft": Algorithm("log_prob", "step_tokens", scale_rewards=False, advantage_estimator="supervised"),
 }

@@ -35,6 +35,7 @@ class Section(StrEnum):
     JUDGE = "LLM judge"
     ALGORITHM = "Algorithm"
     REFERENCE = "Margin and reference model"
+    COLD_START = "Warm starts, hints and teachers"
     OPTIMISER = "Optimiser"
     MEMORY = "Memory and devices"
     CLUSTER = "Clusters"

@@ -20,7 +20,7 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
     """Return the settings as a recipe, in which paths are absolute and functions are given by name."""
     left_out = unresolved_names(settings)
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields if name not in left_out}
-    for name in ("model", "processing_class", "dataset", "data_dir", "teacher_model"):
+    for name in ("model", "processing_class", "dataset", "warm_start_dataset", "data_dir", "teacher_model"):
         if recipe[name] is not None:
             recipe[name] = portable_source(recipe[name])
     recipe["reference_cache"] = _portable_cache(settings.reference_cache)

@@ -16,7 +16,7 @@ _SHOWN_EVEN_AT_DEFAULT = (
 # Most settings that may change on resuming say only where and how a run is computed. These also define the job.
 _LEFT_OUT = MAY_CHANGE_ON_RESUME - {
     *("model", "model_revision", "max_steps", "dataset", "dataset_weights", "dataset_config", "dataset_split"),
-    *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
+    *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt", "completion_column"),
     *("reward_label", "judge_model", "judge_rubric", "judge_columns", "judge_max_score"),
     *("eval_dataset", "eval_steps", "eval_limit", "num_generations_eval", "eval_temperature"),
     *("metric_for_best_model", "greater_is_better", "load_best_model_at_end"),

@@ -24,7 +24,8 @@ _EARLIER_CODECS: dict[int, type[PromptCodec]] = {1: FirstPromptCodec, 2: SecondP
 
 def build_reader_options(settings: ReaderSettings) -> ReaderOptions:
     """Return the options for `load_problems`, with the reader that reader_version selects."""
-    return settings.select(ReaderOptions, reader_class=_EARLIER_READERS.get(settings.reader_version))
+    reader_class = _EARLIER_READERS.get(settings.reader_version)
+    return settings.select(ReaderOptions, reader_class=reader_class, needs_solution=False, solution_column=None)
 
 
 def build_prompt_codec(

@@ -207,8 +207,8 @@ class TrainKeywords(TypedDict, total=False):
     """Folder of a tokenizer to use in place of the model's own. (default: None)"""
     output_dir: str | PathLike[str]
     """Folder that the run writes to. With a recipe, the default is runs/RECIPE. (default: 'runs/aapo')"""
-    algorithm: Literal["aapo", "grpo", "gpg", "dapo", "dr_grpo", "gspo", "cispo", "max_rl"]
-    """The algorithm: one of aapo, grpo, gpg, dapo, dr_grpo, gspo, cispo, max_rl. (default: 'aapo')"""
+    algorithm: Literal["aapo", "grpo", "gpg", "dapo", "dr_grpo", "gspo", "cispo", "max_rl", "sft"]
+    """The algorithm: one of aapo, grpo, gpg, dapo, dr_grpo, gspo, cispo, max_rl, sft. (default: 'aapo')"""
     max_steps: int | None
     """Number of steps to train for. By default, num_train_epochs decides. (default: None)"""
     num_train_epochs: float
@@ -295,6 +295,16 @@ class TrainKeywords(TypedDict, total=False):
     """
     reuse_reference: bool
     """Use the reference model's completions from the first epoch in every epoch. (default: False)"""
+    completion_column: str | None
+    """Column with the completion that sft trains on. By default, it is found by its name. (default: None)"""
+    warm_start_steps: int
+    """Steps of sft before the run. Their result is its starting model and reference. (default: 0)"""
+    warm_start_dataset: Any
+    """The data for the warm start. By default, it is dataset. (default: None)"""
+    warm_start_learning_rate: float | None
+    """Peak learning rate of the warm start. By default, learning_rate. (default: None)"""
+    hint_column: str | None
+    """Column of worked solutions. A prompt that is too hard gets the first part of its own. (default: None)"""
     teacher_model: str | None
     """A model to distil from. It scores each sampled token, and needs the same vocabulary. (default: None)"""
     teacher_url: str | None

@@ -48,8 +48,14 @@ MAY_CHANGE_ON_RESUME = {
     *("tool_timeout", "concurrent_tools", "replay_tools", "agent_timeout", "teacher_url"),
     # For these, the fingerprints of the model and the problems that they lead to are compared instead.
     *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
-    *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt"),
+    *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt", "completion_column"),
 }
+# Supervised training samples nothing, so it has no use for these.
+ONLY_FOR_SAMPLING = (
+    *("hint_column", "teacher_model", "teacher_url", "max_staleness", "skip_equal_prompts", "reuse_successes"),
+    *("rescale_by_mixed_groups", "num_iterations", "steps_per_generation", "reference_update_steps"),
+    *("num_samplers", "server_url", "reference_server_url"),
+)
 _FROM_PRESET = " By default, the algorithm sets it."
 
 
@@ -194,13 +200,30 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
     reuse_reference: bool = setting(
         False, Section.REFERENCE, "Use the reference model's completions from the first epoch in every epoch."
     )
+    completion_column: str | None = setting(
+        None, Section.COLD_START, "Column with the completion that sft trains on. By default, it is found by its name."
+    )
+    warm_start_steps: int = setting(
+        0, Section.COLD_START, "Steps of sft before the run. Their result is its starting model and reference.", ge=0
+    )
+    warm_start_dataset: DataSource = setting(
+        None, Section.COLD_START, "The data for the warm start. By default, it is dataset."
+    )
+    warm_start_learning_rate: float | None = setting(
+        None, Section.COLD_START, "Peak learning rate of the warm start. By default, learning_rate.", gt=0
+    )
+    hint_column: str | None = setting(
+        None,
+        Section.COLD_START,
+        "Column of worked solutions. A prompt that is too hard gets the first part of its own.",
+    )
     teacher_model: PathText | None = setting(
-        None, Section.ALGORITHM, "A model to distil from. It scores each sampled token, and needs the same vocabulary."
+        None, Section.COLD_START, "A model to distil from. It scores each sampled token, and needs the same vocabulary."
     )
     teacher_url: str | None = setting(
-        None, Section.ALGORITHM, "URL of a vLLM server that holds teacher_model, which is then not loaded here."
+        None, Section.COLD_START, "URL of a vLLM server that holds teacher_model, which is then not loaded here."
     )
-    teacher_weight: float = setting(1.0, Section.ALGORITHM, "Weight of the teacher's term in the advantage.", gt=0)
+    teacher_weight: float = setting(1.0, Section.COLD_START, "Weight of the teacher's term in the advantage.", gt=0)
     replay_tools: bool = setting(
         True,
         Section.TOOLS,
@@ -471,6 +494,35 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         if self.devices_per_sampler > 1 and not self.use_vllm:
             raise AapoError("Only vLLM can split a model over several devices. Turn use_vllm on.")
         return self
+
+    @model_validator(mode="after")
+    def _check_worked_solutions(self) -> Self:
+        """Raise if supervised training, a warm start or hints cannot do what the other settings ask of them."""
+        if self.is_supervised:
+            unused = [
+                name for name in ONLY_FOR_SAMPLING if getattr(self, name) != type(self).model_fields[name].default
+            ]
+            unused += [name for name in ("dynamic_sampling", "warm_start_steps") if getattr(self, name)]
+            if unused or self.margin != "none":
+                raise AapoError(f"sft samples nothing, so {(*unused, 'margin')[0]} does not apply. Leave it unset.")
+        if (self.is_supervised or self.warm_start_steps) and self.dataset is None and self.warm_start_dataset is None:
+            raise AapoError(
+                "Supervised training needs completions. Set dataset, or for a warm start warm_start_dataset."
+            )
+        if not self.warm_start_steps and (self.warm_start_dataset is not None or self.warm_start_learning_rate):
+            raise AapoError("A warm start needs a length. Set warm_start_steps.")
+        if self.warm_start_steps and (self.samples_remotely or self.launcher != "local"):
+            raise AapoError(
+                "Samplers and clusters are started before a warm start could give them its model. "
+                "Train with --algorithm sft first, and then name that run as the model."
+            )
+        if self.hint_column and (self.tools or self.brings_own_task):
+            raise AapoError("A hint is the beginning of a single turn. Unset hint_column, or the tools or the agent.")
+        return self
+
+    @property
+    def is_supervised(self) -> bool:
+        return PRESETS[self.algorithm].is_supervised
 
     @property
     def stale_ratio_bounds(self) -> tuple[float, float] | None:

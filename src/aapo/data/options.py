@@ -11,7 +11,7 @@ READER_VERSION = 3  # This is the default of the reader_version setting. The ear
 
 @dataclass(frozen=True)
 class ReaderOptions:
-    """How to read rows. Each field but `reader_class` is filled from the setting of the same name."""
+    """How to read rows. Each field but the last three is filled from the setting of the same name."""
 
     question_column: str | None = None
     answer_column: str | None = None
@@ -26,6 +26,8 @@ class ReaderOptions:
     has_own_rewards: bool = False
     needs_question: bool = True  # This is false with an environment, which may ask its own question.
     reader_class: "type[BaseReader] | None" = None  # If given, this class is used instead of `Reader`.
+    needs_solution: bool = False  # Each row must have a completion to train on.
+    solution_column: str | None = None  # This holds that completion or, if none is needed, the source of hints.
 
     @property
     def keeps_prompt_column(self) -> bool:

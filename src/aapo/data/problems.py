@@ -27,6 +27,7 @@ class Problem:
     was_text: bool = False  # The question was text, and only a system, history or tools column made it a chat.
     dataset: str = ""  # This is the name of its dataset, if the job's datasets have names.
     stored_gold: object = field(default=None, compare=False)  # This is the gold as the row has it, before any parsing.
+    solution: Prompt | None = None  # This is the text, or the turns after the prompt, that sft or a hint takes.
 
     @property
     def key(self) -> int:
@@ -53,14 +54,13 @@ class Problem:
     @property
     def identity(self) -> tuple[object, ...]:
         """The values that go into the problem's fingerprint."""
-        if isinstance(self.prompt, ChatWithTools):
-            return self.prompt, self.golds, self.prompt.tools
-        return self.prompt, self.golds
+        tools = [self.prompt.tools] if isinstance(self.prompt, ChatWithTools) else []
+        return self.prompt, self.golds, *tools, *([self.solution] if self.solution else [])
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
         """Return a copy with these golds. It is called for every row, so `dataclasses.replace` is too slow."""
         rest = self.row, self.number, self.untrimmed_prompt, self.was_text, self.dataset, self.stored_gold
-        return Problem(self.prompt, golds, *rest)
+        return Problem(self.prompt, golds, *rest, self.solution)
 
 
 @dataclass(frozen=True)

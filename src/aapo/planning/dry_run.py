@@ -21,8 +21,10 @@ from aapo.planning.memory_plan import (
     measure_hardware,
     plan_memory,
 )
+from aapo.planning.notices import describe_target
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
+from aapo.planning.warm_start import current_part, supervised_part
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.publishing import check_login_and_name, default_repo_id
 from aapo.tools.mcp_servers import closing_mcp_servers
@@ -36,6 +38,14 @@ _HEADING_WIDTH = 11
 @closing_mcp_servers()
 def describe_run(settings: TrainSettings) -> str:
     """Make the checks that a run starts with, and return a table of its plan, its first prompt and any shortage."""
+    settings = current_part(settings)
+    if not settings.warm_start_steps:
+        return _describe_one_run(settings)
+    parts = _describe_one_run(supervised_part(settings)), _describe_one_run(settings)
+    return "The warm start:\n\n{}\n\nAnd then, from the warmed model:\n\n{}".format(*parts)
+
+
+def _describe_one_run(settings: TrainSettings) -> str:
     check_cluster_settings(settings)
     # With its memory given, a GPU can be planned for on a machine that has none.
     is_gpu_absent = settings.device == "cuda" and not torch.cuda.is_available()
@@ -83,8 +93,8 @@ def _describe_first_prompts(plan: Plan) -> Iterator[str]:
     for name, data in plan.data.sets.items():
         first = data.problems[0]
         heading = f"First prompt of {name}" if name else "First prompt"
-        gold = f"\nGold: {first.answer}" if first.answer else ""
-        yield f"{heading} (row {first.number}):\n{plan.render_prompt(first)}{gold}"
+        target = describe_target(plan.settings, plan.codec, first)
+        yield f"{heading} (row {first.number}):\n{plan.render_prompt(first)}{target}"
 
 
 def _describe_rewards(plan: Plan) -> str:
@@ -101,12 +111,17 @@ def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: Run
     settings, data, model = plan.settings, plan.data, plan.meta_model()
     prompts, group_size = settings.prompts_per_step, settings.num_generations
     host_peak = estimate_host_peak(plan, memory_plan)
+    batch = f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions"
+    algorithm = f"{settings.algorithm}; rewards: {_describe_rewards(plan)}"
+    if settings.is_supervised:
+        batch = pluralise(prompts, "completion")
+        algorithm = f"{algorithm}, for held-out sets only" if plan.held_out else settings.algorithm
     return {
         "Model": f"{plan.source.name}, {model.num_parameters() / 1e6:,.1f}M weights, {settings.dtype} on {device}",
-        "Algorithm": f"{settings.algorithm}; rewards: {_describe_rewards(plan)}",
+        "Algorithm": algorithm,
         **_describe_data(data),
         "Held out": ", ".join(f"{name} ({pluralise(one.size, 'problem')})" for name, one in plan.held_out.items()),
-        "Batch": f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions a step, "
+        "Batch": f"{batch} a step, "
         f"of up to {settings.max_completion_length} tokens, on {pluralise(memory_plan.hardware.ranks, 'process')}",
         "Length": f"{pluralise(plan.steps, 'step')}, {plan.steps * prompts / data.size:.2f} epochs",
         "Reference": _describe_reference(plan),

@@ -1,10 +1,13 @@
 """What the user is told about a run before it starts."""
 
+from itertools import compress
+
 from aapo.agents.agent import Agent
 from aapo.config.training import TrainSettings
 from aapo.data.mixtures import Mixture
-from aapo.data.problems import ProblemSet
+from aapo.data.problems import Problem, ProblemSet
 from aapo.prompts.codec import PromptCodec
+from aapo.prompts.solutions import encode_demonstrations, longest_hint
 from aapo.tools.episode_manager import EpisodeManager
 from aapo.utils.console import notice, warn
 
@@ -30,7 +33,7 @@ def announce_agent(data: Mixture, agent: Agent) -> None:
         notice(f"{problem_set.origin}: the agent '{agent.name}' gets {', '.join(columns) or 'no column'}.")
 
 
-def announce_data(data: Mixture, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
+def announce_data(settings: TrainSettings, data: Mixture, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
     """Print which columns each set is read from, and each training set's first prompt with its gold."""
     for problem_set in (*data.sets.values(), *held_out.values()):
         if columns := problem_set.describe_columns():
@@ -39,9 +42,22 @@ def announce_data(data: Mixture, held_out: dict[str, ProblemSet], codec: PromptC
         notice(f"Shares of the prompts: {', '.join(f'{name} {share:.0%}' for name, share in data.shares.items())}.")
     for name, problem_set in data.sets.items():
         first = problem_set.problems[0]
-        text = codec.render(first.prompt)
-        if len(text) > 2 * _SHOWN_CHARACTERS:
-            text = f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"
-        gold = f"\nGold: {first.answer:.200}" if first.answer else ""
         heading = f"First prompt of {name}" if name else "First prompt"
-        notice(f"{heading} (row {first.number}):\n{text}{gold}")
+        prompt, target = _shortened(codec.render(first.prompt)), _shortened(describe_target(settings, codec, first))
+        notice(f"{heading} (row {first.number}):\n{prompt}{target}")
+
+
+def describe_target(settings: TrainSettings, codec: PromptCodec, problem: Problem) -> str:
+    """Return the lines that follow a prompt when it is shown: what is trained on, or its gold and its longest hint."""
+    if settings.is_supervised:
+        sequences = encode_demonstrations(codec, problem)
+        trained = [token for one in sequences for token in compress(one.completion_ids, one.mask)]
+        return f"\nTrained on: {codec.tokenizer.decode(trained)!r}"
+    gold = f"\nGold: {problem.answer:.200}" if problem.answer else ""
+    return f"{gold}\nLongest hint: {codec.decode(longest_hint(codec, problem))!r}" if problem.solution else gold
+
+
+def _shortened(text: str) -> str:
+    if len(text) <= 2 * _SHOWN_CHARACTERS:
+        return text
+    return f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"

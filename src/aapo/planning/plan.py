@@ -214,7 +214,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
         if agent:
             announce_agent(data, agent)
         else:
-            announce_data(data, held_out, codec)
+            announce_data(settings, data, held_out, codec)
     return Plan(
         settings,
         source,

@@ -1,8 +1,10 @@
 """Loading a run's training and held-out problems, checking them, and putting them in order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 
 from aapo.agents.agent import Agent
 from aapo.config.reading import build_reader_options
@@ -10,7 +12,7 @@ from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
 from aapo.data.loading import load_problems, location_from_options
 from aapo.data.mixtures import Mixture, is_named, name_problems, split_source, with_own_options
-from aapo.data.problems import ProblemSet, describe_rows
+from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.grader import Grader
 from aapo.grading.programs import CodeConfig
@@ -18,9 +20,10 @@ from aapo.planning.row_checks import DrawnRowCheck, OverlapCheck
 from aapo.prompts.codec import PromptCodec
 from aapo.rewards import gym
 from aapo.rewards.scorer import Scorer
+from aapo.rollouts.demonstrations import check_demonstration
 from aapo.rollouts.order import DataOrder, LazyOrder, MixtureOrder, Order
 from aapo.tools.toolbox import Toolbox
-from aapo.utils.console import notice
+from aapo.utils.console import notice, with_progress
 from aapo.utils.storage import derive_seed
 
 _ONE_BLANK_PROMPT = [{"prompt": ""}]  # This is the dataset of an environment or an agent that brings its own problems.
@@ -45,7 +48,11 @@ def load_problem_sets(
         if scorer.needs_answer_in(name):
             gym.check_code_permission(problem_set, settings.select(CodeConfig))
     data = Mixture(sets, settings.weights_by_dataset)
-    scorer.prepare_for(data.problems, held_out, has_environments=bool(settings.environment_factory))
+    if settings.hint_column and not any(problem.solution for problem in data.problems):
+        columns = ", ".join(map(str, data.problems[0].row))
+        raise AapoError(f"No row has a solution in hint_column '{settings.hint_column}'. The columns are {columns}.")
+    scored = [] if settings.is_supervised else data.problems
+    scorer.prepare_for(scored, held_out, has_environments=bool(settings.environment_factory))
     if task:
         for problem_set in (*sets.values(), *held_out.values()):
             task.check_rows(problem_set)
@@ -69,14 +76,19 @@ def prepare_data_order(
     check_overlap = OverlapCheck(held_out if settings.needs_question else {})
     orders: dict[str, Order] = {}
     for name, one in data.sets.items():
-        if scorer.needs_answer_in(name) and not gym.is_from_gym(one.problems[0]):
+        check_solution = partial(check_demonstration, codec, settings.max_completion_length)
+        if settings.is_supervised:
+            _leave_out_failures(one, check_solution)
+        elif scorer.needs_answer_in(name) and not gym.is_from_gym(one.problems[0]):
             _announce_unparsable_golds(one, Grader(settings.grader_timeout))
         check_overlap(one.problems)
         seed = derive_seed(settings.seed, name) if name else settings.seed
         if one.deferred_rows or settings.agent:
             one.longest_prompt = longest_prompt  # An unchecked row, or what an agent asks, may be this long.
         if one.deferred_rows:
-            check_rows = DrawnRowCheck(one, codec, longest_prompt, toolbox, check_overlap)
+            check_rows = DrawnRowCheck(
+                one, codec, longest_prompt, toolbox, check_overlap, check_solution if settings.is_supervised else None
+            )
             orders[name] = LazyOrder(len(one.deferred_rows.rows), check_rows, codec, seed, settings.shuffle_dataset)
         else:
             orders[name] = DataOrder(one.problems, codec, seed, settings.shuffle_dataset and not one.is_endless)
@@ -96,6 +108,10 @@ def _load_training_set(name: str, source: object, settings: TrainSettings, score
     """Load one training set. Its name is empty unless it is part of a mixture."""
     source, own_options = split_source(_ONE_BLANK_PROMPT if source is None else source)
     options = with_own_options(build_reader_options(settings), own_options)
+    if settings.is_supervised:
+        options = replace(options, needs_solution=True, solution_column=settings.completion_column)
+    else:
+        options = replace(options, solution_column=settings.hint_column)
     most_prompts = None
     if settings.max_steps:
         most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds
@@ -103,7 +119,7 @@ def _load_training_set(name: str, source: object, settings: TrainSettings, score
         data = load_problems(
             location_from_options(source, options),
             options,
-            needs_answer=scorer.needs_answer_in(name),
+            needs_answer=scorer.needs_answer_in(name) and not settings.is_supervised,
             wanted_rows=most_prompts,
             defer_large_set=True,
         )
@@ -156,6 +172,19 @@ def _drop_overlong_prompts(
         codec.drop_overlong(problem_set, limit, advice)
         problem_set.report()
     return limit
+
+
+def _leave_out_failures(data: ProblemSet, check: Callable[[Problem], None]) -> None:
+    """Leave out each problem for which `check` raises, and say so."""
+    checked = ProblemSet(data.origin)
+    for problem in with_progress(data.problems, f"Tokenising the completions of {data.origin}", len(data.problems)):
+        try:
+            check(problem)
+            checked.problems.append(problem)
+        except AapoError as error:
+            checked.leave_out(problem.number, str(error).removesuffix("."))
+    checked.report()
+    data.problems, data.left_out = checked.problems, data.left_out | checked.left_out
 
 
 def _announce_unparsable_golds(data: ProblemSet, grader: Grader) -> None:

@@ -1,6 +1,6 @@
 """Checks of training rows that can run late. A large set's rows are read and checked only as they are drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from aapo.data.overlap import find_overlapping_rows
 from aapo.data.problems import Problem, ProblemSet, describe_rows
@@ -36,11 +36,12 @@ class DrawnRowCheck:
         longest_prompt: int,
         toolbox: Toolbox | None,
         check_overlap: OverlapCheck,
+        check_solution: Callable[[Problem], None] | None,
     ) -> None:
         assert data.deferred_rows is not None
         self.origin, self.deferred_rows = data.origin, data.deferred_rows
         self.codec, self.longest_prompt = codec, longest_prompt
-        self.toolbox, self.check_overlap = toolbox, check_overlap
+        self.toolbox, self.check_overlap, self.check_solution = toolbox, check_overlap, check_solution
         self._reasons: set[str] = set()
 
     def __call__(self, indices: list[int]) -> dict[int, Problem]:
@@ -56,10 +57,12 @@ class DrawnRowCheck:
         return passed
 
     def _prepare(self, problem: Problem) -> Problem:
-        """Return the problem as it is trained on, or raise if its prompt is too long or the tools reject its row."""
+        """Return the problem as it is trained on, or raise if it is too long or the tools reject its row."""
         problem = self.codec.with_original_whitespace(problem)
         if len(next(self.codec.encode([problem.prompt]))) > self.longest_prompt:
             raise AapoError(f"the prompt has over {self.longest_prompt} tokens (see max_prompt_length)")
+        if self.check_solution:
+            self.check_solution(problem)
         if self.toolbox:
             self.toolbox.check_rows(ProblemSet(self.origin, [problem]))
         return problem

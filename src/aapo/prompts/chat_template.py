@@ -1,5 +1,6 @@
 """Rendering messages with a chat template, and recognising text that the template has already rendered."""
 
+import copy
 import datetime
 import json
 import re
@@ -91,6 +92,7 @@ class ChatTemplate:
         self.kwargs = dict(kwargs)
         self.date = date  # The template takes this for today's date.
         self.allows_prefill = allows_prefill  # A final assistant message is left open for the model to continue.
+        self.opens_next_turn = True
         source = self.kwargs.pop("chat_template", None) or source
         if isinstance(tokenizer.chat_template, dict):  # The tokenizer has several templates, by name.
             with suppress(ValueError):
@@ -121,6 +123,13 @@ class ChatTemplate:
         inlined.inlined_tools = tools
         return inlined
 
+    @cached_property
+    def for_complete_chats(self) -> "ChatTemplate":
+        """A copy that closes the assistant's last turn, and opens no other."""
+        other = copy.copy(self)
+        other.allows_prefill, other.opens_next_turn, other._part_roles = False, False, {}
+        return other
+
     def render(self, messages: Messages, quiet: bool = False) -> str:
         """Return the prompt for these messages. Raise if it would lack the question.
 
@@ -147,6 +156,7 @@ class ChatTemplate:
         messages = [_with_content_parts(message) if message["role"] in part_roles else message for message in messages]
         now = datetime.datetime.combine(self.date, datetime.time())
         kwargs = {"strftime_now": now.strftime, **self.kwargs}
+        add_generation_prompt &= self.opens_next_turn
         kwargs |= {"continue_final_message": True} if is_prefill else {"add_generation_prompt": add_generation_prompt}
         render = partial(self.tokenizer.apply_chat_template, chat_template=self.text, tokenize=False, **kwargs)
         try:

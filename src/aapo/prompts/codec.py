@@ -65,6 +65,7 @@ class PromptCodec:
         self._template_without_tools = self.template
         self._templates_by_tools: dict[str, ChatTemplate] = {}
         self._allows_raw_text = not options.system_prompt  # A system message needs the template.
+        self.end_id = tokenizer.eos_token_id if tokenizer.eos_token_id in end_ids else min(end_ids, default=None)
         self._hidden_ids = {*end_ids, tokenizer.pad_token_id}
 
     def with_tools(self, tools: Sequence[ToolSchema]) -> "PromptCodec":
@@ -87,8 +88,8 @@ class PromptCodec:
         """Return whether the chat template wraps this prompt."""
         return self.template is not None and self._passthrough_text(prompt) is None
 
-    def render(self, prompt: Prompt) -> str:
-        """Return the text that the model reads for this prompt."""
+    def render(self, prompt: Prompt, is_complete: bool = False) -> str:
+        """Return the text that the model reads for this prompt. A chat that `is_complete` ends with its last turn."""
         if (text := self._passthrough_text(prompt)) is not None:
             return text
         messages = as_messages(prompt)
@@ -99,6 +100,8 @@ class PromptCodec:
         if self.template is None:
             return self._render_without_template(messages)
         template = self._template_for_tools(prompt.tools) if isinstance(prompt, ChatWithTools) else self.template
+        if is_complete:
+            return template.for_complete_chats.render(messages, quiet=True)
         return self._render_with_template(template, messages)
 
     def encode(self, prompts: Sequence[Prompt]) -> Iterator[list[int]]:
@@ -115,6 +118,10 @@ class PromptCodec:
                     yield ids  # A chat template writes the BOS token itself, if the model needs one.
                 else:
                     yield ids if ids[: len(bos_ids)] == bos_ids else bos_ids + ids
+
+    def tokenise(self, text: str) -> list[int]:
+        """Return the token ids of a text, with no special token added."""
+        return self.tokenizer(_SURROGATES.sub("\ufffd", text), add_special_tokens=False, verbose=False)["input_ids"]
 
     def decode(self, completion_ids: Sequence[int]) -> str:
         """Return a completion's text without end and pad tokens. Other special tokens, such as <think>, are kept."""

@@ -41,6 +41,9 @@ def training_charts(arms: Arms) -> list[Figure]:
     policy_reward = _metric("sampled_reward")
     if len(arms) <= MAX_DETAILED_ARMS:
         zeros = {"with the margin": _zero_advantage_with_margin, "without a margin": _metric("zero_advantage_group")}
+        zeros["with the teacher"] = lambda run: (
+            _metric("zero_advantage")(run) if run.settings.get("teacher_model") else []
+        )
         rewards = {"policy": policy_reward, "reference": _metric("ref_reward")}
     else:  # More than one line for each arm would be unreadable.
         zeros = {"": _metric("zero_advantage")}
@@ -58,6 +61,8 @@ def training_charts(arms: Arms) -> list[Figure]:
             {"": _metric_unless_always_zero("agent_failures")},
             is_percentage=True,
         ),
+        line_chart("Hint length (tokens)", arms, {"": _metric("hint_tokens")}),
+        line_chart("Reverse KL to the teacher (nats per token)", arms, {"": _metric("teacher_kl")}),
         line_chart("Completion length (tokens)", arms, {"": _metric("completion_length")}),
         line_chart("Loss", arms, {"": _metric("loss")}),
         line_chart(f"Variance of the loss over the last {_VARIANCE_WINDOW} steps", arms, {"": _loss_variance}),
@@ -137,7 +142,9 @@ def _metric_unless_always_zero(name: str) -> Series:
 
 def _zero_advantage_with_margin(run: Run) -> Points:
     """Return the share of samples with zero advantage at each step, or nothing if the run uses no margin."""
-    return [] if run.settings["margin"] == "none" else _metric("zero_advantage")(run)
+    return (
+        [] if run.settings["margin"] == "none" or run.settings.get("teacher_model") else _metric("zero_advantage")(run)
+    )
 
 
 def _metric_names(arms: Arms, prefix: str) -> list[str]:

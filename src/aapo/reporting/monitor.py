@@ -33,6 +33,10 @@ class ProgressMonitor:
     def show(self, metrics: dict[str, Any]) -> None:
         """Advance the bar and print any new warning. Raise if no reward has applied for five steps in a row."""
         self.history.append(metrics)
+        if self.settings["algorithm"] == "sft":  # It has no rewards to warn of.
+            self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}", refresh=False)
+            self.bar.update()
+            return
         self._advance_bar(metrics)
         self._print_step_notices(metrics)
         self._print_new_warnings(metrics)
@@ -51,6 +55,8 @@ class ProgressMonitor:
         figures = ["reward none" if reward is None else f"reward {reward:.2f}"]
         if metrics["ref_reward"] is not None:
             figures.append(f"reference {metrics['ref_reward']:.2f}")
+        if "hint_tokens" in metrics:
+            figures.append(f"hint {metrics['hint_tokens']:.0f} tokens")
         if "tool_calls" in metrics:
             figures.append(f"tool calls {metrics['tool_calls']:.1f} ({metrics['tool_failures']:.1f} failed)")
         if metrics.get("agent_failures"):

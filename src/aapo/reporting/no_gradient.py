@@ -103,7 +103,8 @@ def _explain_level(reward: float, all_rewards: Sequence[float], parts: Mapping[s
     if reward <= 0 and math.isclose(reward, min(all_rewards)):
         return (
             "That is the lowest so far, so the problems are too hard or the reward accepts nothing: read some samples, "
-            "then give partial credit, use easier problems, or raise num_generations."
+            "then give partial credit, use easier problems, or raise num_generations. If you have worked solutions, "
+            "set warm_start_steps or hint_column."
         )
     has_unearned_part = any(value <= 0 for name, value in parts.items() if name != "rewards/overlong")
     if math.isclose(reward, max(all_rewards)) and (reward <= 0 or (reward >= 1 and not has_unearned_part)):

@@ -33,7 +33,7 @@ _SCRIPTS = ["page.js", "overview.js", "charts.js", "rollouts.js"]
 _SIGNATURE = b'<meta name="generator" content="aapo">'
 _GROUP_FIELDS = ["question", "answer", "dataset", "ref_rewards"]
 _SAMPLE_FIELDS = ["completion", "finished", "reward", "ref_completion", "group_advantage", "margin", "advantage"]
-_SAMPLE_FIELDS += ["messages", "ref_messages", "reused", "agent_error"]
+_SAMPLE_FIELDS += ["messages", "ref_messages", "reused", "agent_error", "teacher_advantage", "hint_tokens"]
 
 
 def write_report(paths: Sequence[str | Path], output: Path) -> None:

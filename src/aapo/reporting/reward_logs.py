@@ -9,13 +9,21 @@ _OWN_METRICS = {
     *("completion_length", "truncated", "sampled_prompts", "sampled_tokens", "sampled_reward", "reference_tokens"),
     *("skipped_prompts", "reused_samples", "grader_timeouts"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated", "agent_failures"),
-    *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share", "teacher_kl"),
+    *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share", "teacher_kl", "hint_tokens"),
     *("step_seconds", "sampling_seconds", "reference_seconds", "reward_seconds", "update_seconds"),
 }
 _OWN_COLUMNS = {
     *("group", "row", "dataset", "question", "answer", "completion", "finished", "reused", "reward", "rewards"),
     *("ref_completion", "ref_reward", "ref_rewards", "group_advantage", "margin", "advantage", "token_advantages"),
-    *("prompt_ids", "completion_ids", "completion_mask", "more_sequences", "agent_error"),
+    *(
+        "prompt_ids",
+        "completion_ids",
+        "completion_mask",
+        "more_sequences",
+        "agent_error",
+        "teacher_advantage",
+        "hint_tokens",
+    ),
     *("messages", "ref_messages", "turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
 }
 

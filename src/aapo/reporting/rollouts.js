@@ -50,6 +50,7 @@ function sampleRow(sample, refReward) {
   const notes = [];
   if (!sample.finished) notes.push(" [cut off]");
   if (sample.reused) notes.push(" [from an earlier step]");
+  if (sample.hint_tokens) notes.push(` [the first ${sample.hint_tokens} tokens are a hint]`);
   if (sample.agent_error) notes.push(` [The agent failed with ${sample.agent_error}]`);
   const advantage = numberCell(sample.advantage, true);
   if (sample.advantage) advantage.classList.add(sample.advantage > 0 ? "up" : "down");
@@ -62,6 +63,7 @@ function sampleRow(sample, refReward) {
     numberCell(refReward),
     numberCell(sample.group_advantage, true),
     numberCell(sample.margin, true),
+    numberCell(sample.teacher_advantage, true),
     advantage,
   );
   if (sample.details.length) row.cells[0].append(detailsNode(sample.details));
@@ -93,6 +95,7 @@ function showRollouts() {
   const answer = group.answer && `Expected: ${group.answer}`;
   find("#question").textContent = [dataset, group.question, answer].filter(Boolean).join("\n\n");
   find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
+  find("#samples").classList.toggle("no-teacher", group.samples[0].teacher_advantage == null);
   const rows = group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index]));
   find("#samples tbody").replaceChildren(...rows);
 }

@@ -84,6 +84,8 @@ def _describe_recent_steps(run: Run) -> list[str]:
     recent = run.metrics[-_RECENT_STEPS:]
     if not recent:
         return []
+    if run.settings["algorithm"] == "sft":
+        return [f"Last {pluralise(len(recent), 'step')}: loss {mean_or_zero(recent, 'loss'):.3f}"]
     figures = []
     for label, name in [("reward", "sampled_reward"), ("reference", "ref_reward")]:
         if values_of(recent, name):

@@ -33,14 +33,7 @@ def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], tim
     """Score each attempt in a worker process, and return the verdicts. Only a full score is correct."""
     answers = [_extract_answer(attempt) for attempt in attempts]
     pool = shared_pool("aapo.grading.gym_worker")
-    futures = [
-        pool.submit(_serialise(problem), answer, timeout) for problem, answer in zip(problems, answers, strict=True)
-    ]
-    try:
-        scores = [future.result() for future in futures]
-    finally:
-        for future in futures:
-            future.cancel()
+    scores = pool.map(zip(map(_serialise, problems), answers, strict=True), timeout)
     return [
         Verdict(correct=score == 1, answer=answer, timed_out=score is None, score=float(score or 0))
         for score, answer in zip(scores, answers, strict=True)

@@ -2,16 +2,18 @@
 
 import random
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, islice
 
+from aapo.algorithms.hints import HintShares
 from aapo.algorithms.skipping import Streaks
+from aapo.prompts.solutions import longest_hint
 from aapo.rollouts.generator import PendingGroups, RolloutGenerator, RolloutStream, TrainerState
 from aapo.rollouts.order import Order, ScheduledPrompt
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest
+from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest, as_hinted
 from aapo.sampling.types import Sampler
 from aapo.utils.storage import derive_seed
 
@@ -25,20 +27,21 @@ class CollectorConfig:
     num_generations: int
     sampling_rounds: int  # More than one means dynamic sampling.
     skip_equal_prompts: bool
+    hint_column: str | None
     sampling_batch_size: int
     reference_end: int  # The starting model's rollouts are needed up to this position in the data order.
 
     @property
-    def keeps_every_prompt(self) -> bool:
-        """Whether later steps' prompts are known in advance, because none is skipped or discarded."""
-        return self.sampling_rounds == 1 and not self.skip_equal_prompts
+    def knows_later_prompts(self) -> bool:
+        """Whether later steps' prompts are known in advance, because none is skipped, discarded or given a hint."""
+        return self.sampling_rounds == 1 and not self.skip_equal_prompts and not self.hint_column
 
 
 @dataclass(frozen=True)
 class PendingBatch:
     """A step's batch that has been sampled, and that slow rewards may still be scoring."""
 
-    positions: list[int]  # These are the places of its prompts in the data order.
+    prompts: list[ScheduledPrompt]
     wait: Callable[[], RolloutBatch]
 
 
@@ -52,7 +55,13 @@ class RolloutCollector:
     reference: ReferenceModel
 
     def sample_policy(
-        self, sampler: Sampler, position: int, streaks: Streaks, trainer_state: TrainerState, stopwatch: Stopwatch
+        self,
+        sampler: Sampler,
+        position: int,
+        streaks: Streaks,
+        hints: HintShares,
+        trainer_state: TrainerState,
+        stopwatch: Stopwatch,
     ) -> PendingBatch:
         """Sample a step's groups and begin to score them, taking prompts from `position` in the data order onwards.
 
@@ -62,7 +71,7 @@ class RolloutCollector:
         prompts: list[ScheduledPrompt] = []
 
         def start_round() -> PendingGroups:
-            prompts.extend(islice(upcoming, wanted))
+            prompts.extend(self._with_hint(prompt, hints) for prompt in islice(upcoming, wanted))
             requests = [self._request(prompt) for prompt in prompts[-wanted:]]
             generate = partial(self.generator.generate, sampler)
             return self.generator.start_groups(generate, requests, trainer_state, stopwatch)
@@ -79,20 +88,20 @@ class RolloutCollector:
             groups = get_sampled()
             return RolloutBatch([groups[index] for index in kept], groups, positions, skipped)
 
-        return PendingBatch(positions, finish)
+        return PendingBatch([prompts[index] for index in kept], finish)
 
     def sample_reference(
         self,
         get_sampler: Callable[[], Sampler],
-        positions: Sequence[int],
+        prompts: Sequence[ScheduledPrompt],
         trainer_state: TrainerState,
         stopwatch: Stopwatch,
     ) -> PendingGroups:
-        """Get the reference's rollouts of the prompts at these positions, and begin to score them.
+        """Get the reference's rollouts of these prompts, and begin to score them.
 
         `get_sampler` returns a sampler with the reference's weights. It is called only if the cache lacks something.
         """
-        requests = [self.reference.request(self.order.prompt_at(position)) for position in positions]
+        requests = [self.reference.request(prompt) for prompt in prompts]
         generate = partial(self._generate_reference, get_sampler)
         return self.generator.start_groups(generate, requests, trainer_state, stopwatch)
 
@@ -122,17 +131,24 @@ class RolloutCollector:
                     continue
             yield self.order.prompt_at(position)
 
+    def _with_hint(self, prompt: ScheduledPrompt, hints: HintShares) -> ScheduledPrompt:
+        """Return the prompt with its present share of its solution. At least one token is left to be sampled."""
+        if not (share := prompt.problem.solution and hints.share(as_hinted(prompt.problem))):
+            return prompt
+        longest = longest_hint(self.generator.codec, prompt.problem)[: self.generator.max_completion_length - 1]
+        return replace(prompt, hint_ids=longest[: round(share * len(longest))])
+
     def _request(self, prompt: ScheduledPrompt) -> RolloutRequest:
         """Return the policy's request for a prompt. Its seeds depend only on the run's seed and the position."""
         seeds = [derive_seed(self.config.seed, prompt.position, index) for index in range(self.config.num_generations)]
-        return RolloutRequest(prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed)
+        return RolloutRequest(prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed, hint_ids=prompt.hint_ids)
 
     def _generate_reference(
         self, get_sampler: Callable[[], Sampler], requests: Sequence[RolloutRequest]
     ) -> RolloutStream:
         """Generate the reference's rollouts, and cache those of the next steps along with any that are missing."""
         # The first step samples only for itself, so that the user soon sees whether an update works.
-        if requests and self.config.keeps_every_prompt and requests[0].position >= self.config.prompts_per_step:
+        if requests and self.config.knows_later_prompts and requests[0].position >= self.config.prompts_per_step:
             self.reference.prefetch(requests, partial(self._later_requests, requests), get_sampler)
         return self.reference.generate(requests, get_sampler)
 

@@ -203,7 +203,8 @@ class RolloutGenerator:
     def _sampling_requests(self, request: RolloutRequest) -> list[SamplingRequest]:
         """Return one request to the sampler for each distinct prompt, as environments may give each seed its own."""
         if not request.episodes:
-            return [SamplingRequest(request.prompt_ids, request.seeds, self._max_tokens(request.prompt_ids, request))]
+            max_tokens = self._max_tokens(request.prompt_ids, request) - len(request.hint_ids)
+            return [SamplingRequest([*request.prompt_ids, *request.hint_ids], request.seeds, max_tokens)]
         by_prompt: dict[tuple[int, ...], dict[int, Episode]] = defaultdict(dict)
         for seed, episode in zip(request.seeds, request.episodes, strict=True):
             by_prompt[tuple(episode.prompt_ids)][seed] = episode
@@ -213,7 +214,12 @@ class RolloutGenerator:
         ]
 
     def _as_rollouts(self, request: RolloutRequest, completions: Sequence[Completion]) -> list[Rollout]:
-        """Pair each completion with its prompt and, if there are tools, with its episode and transcript."""
+        """Pair each completion with its prompt and any hint or, if there are tools, its episode and transcript."""
+        if hint := list(request.hint_ids):
+            hinted = [
+                replace(one, ids=hint + one.ids, mask=[0] * len(hint) + [1] * len(one.ids)) for one in completions
+            ]
+            return [Rollout(request.prompt_ids, completion, hint_tokens=len(hint)) for completion in hinted]
         if not request.episodes:
             return [Rollout(request.prompt_ids, completion) for completion in completions]
         return [

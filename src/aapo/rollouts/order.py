@@ -28,6 +28,7 @@ class ScheduledPrompt:
     position: int
     occurrence: int  # This counts earlier epochs and duplicates of the prompt, so each has new reference samples.
     first_occurrence: int  # This is what `occurrence` was for the same row in the first epoch.
+    hint_ids: Sequence[int] = ()  # Every completion of the prompt begins with these tokens.
 
     @property
     def episode_seed(self) -> int:

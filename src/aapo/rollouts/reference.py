@@ -67,6 +67,8 @@ class ReferenceModel:
         }
         occurrence = prompt.first_occurrence if self.reuses_first_epoch else prompt.occurrence
         key = digest(self.source.fingerprint, prompt.prompt_ids, sampling, occurrence)
+        if prompt.hint_ids:
+            key = digest(key, "hint", prompt.hint_ids)
         if self.generator.episode_manager:
             toolbox = self.generator.episode_manager.toolbox
             episode = [prompt.episode_seed, plain_value(prompt.problem.row)] if toolbox.pools else None
@@ -75,7 +77,13 @@ class ReferenceModel:
             key = digest(key, "agent", prompt.episode_seed, plain_value(prompt.problem.row))
         seeds = [derive_seed(key, index) for index in range(self.num_generations)]
         return RolloutRequest(
-            prompt.problem, prompt.prompt_ids, seeds, prompt.episode_seed, cache_key=key, position=prompt.position
+            prompt.problem,
+            prompt.prompt_ids,
+            seeds,
+            prompt.episode_seed,
+            cache_key=key,
+            position=prompt.position,
+            hint_ids=prompt.hint_ids,
         )
 
     def prefetch(
@@ -167,7 +175,7 @@ class ReferenceModel:
         """Count the request as sampled, and store its token ids if there is a cache."""
         self.sampled_prompts += 1
         if self.cache:
-            self.cache.write(_entry_key(request), [rollout.completion.ids for rollout in rollouts])
+            self.cache.write(_entry_key(request), [one.completion.ids[one.hint_tokens :] for one in rollouts])
 
     def _read_cache(self, request: RolloutRequest) -> list[list[int]]:
         """Return the token ids of the request's cached completions, which may be fewer than it needs."""

@@ -50,6 +50,8 @@ def _serialise(rollout: Rollout) -> str:
         "outcome": rollout.outcome,
         "conversation": rollout.conversation and vars(rollout.conversation),
     }
+    if rollout.hint_tokens:
+        fields["hint_tokens"] = rollout.hint_tokens
     if rollout.more_sequences:
         fields["more_sequences"] = list(map(_serialise, rollout.more_sequences))
     return base64.b64encode(zlib.compress(json.dumps(fields, default=str).encode())).decode()
@@ -64,6 +66,7 @@ def _deserialise(stored: str) -> Rollout:
         completion=replace(completion, logprobs=[math.nan] * completion.length),
         conversation=fields["conversation"] and Conversation(**fields["conversation"]),
         more_sequences=list(map(_deserialise, fields.get("more_sequences", ()))),
+        hint_tokens=fields.get("hint_tokens", 0),
         text=fields["text"],
         reward_parts=fields["parts"],
         reward=fields["reward"],

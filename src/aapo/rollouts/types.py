@@ -17,12 +17,18 @@ from torch import Tensor
 
 from aapo.agents.agent import AgentResult
 from aapo.agents.episode import TurnCache
+from aapo.algorithms.hints import HintedPrompt, HintShares
 from aapo.algorithms.skipping import Difficulty, Streaks
 from aapo.data.messages import Messages
 from aapo.data.problems import Problem
 from aapo.grading.grader import Verdict
 from aapo.sampling.types import Completion
 from aapo.tools.episode import Episode
+
+
+def as_hinted(problem: Problem) -> HintedPrompt:
+    """Problems of one dataset are of one kind if their solutions are about as long, within a factor of two."""
+    return HintedPrompt(problem.key, f"{problem.dataset}/{len(str(problem.solution)).bit_length()}")
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class RolloutRequest:
     cache_key: str = ""  # The reference's answers are cached under this.
     position: int = 0  # This is the prompt's place in the data order.
     cached_turns: TurnCache | None = None  # An agent takes the reference's turns from here, and adds new ones.
+    hint_ids: Sequence[int] = ()  # Every completion begins with these tokens, which are not sampled.
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,7 @@ class Rollout:
     agent_result: AgentResult | None = None
     # An agent that rewrites its history makes further sequences. They hold only tokens, and share this one's reward.
     more_sequences: Sequence["Rollout"] = ()
+    hint_tokens: int = 0  # This many tokens at the start of the completion are a hint, which its mask marks with 0.
 
     # Scoring fills in the rest.
     text: str = ""
@@ -94,6 +102,15 @@ class Rollout:
     def length(self) -> int:
         """The number of sampled tokens in all its sequences."""
         return sum(sequence.completion.length for sequence in self.sequences)
+
+    def with_hint_in_prompt(self) -> "Rollout":
+        """Return the same tokens with any hint as part of the prompt, so that a group's update computes it once."""
+        count, completion = self.hint_tokens, self.completion
+        if not count:
+            return self
+        return Rollout(
+            self.prompt_ids + completion.ids[:count], replace(completion, ids=completion.ids[count:], mask=None)
+        )
 
     @property
     def has_failed(self) -> bool:
@@ -155,6 +172,12 @@ class RolloutBatch:
 
     def streaks_after(self, streaks: Streaks) -> Streaks:
         return streaks.after([(group.problem.key, group.difficulty) for group in self.sampled_groups])
+
+    def hints_after(self, hints: HintShares) -> HintShares:
+        """Return the hints' shares after this batch. A group that no reward applied to says nothing about its hint."""
+        scored = [group for group in self.sampled_groups if not all(math.isnan(one.outcome) for one in group.rollouts)]
+        groups = [group for group in scored if group.problem.solution]
+        return hints.after([(as_hinted(one.problem), len(one.successes) / len(one.rollouts)) for one in groups])
 
     def with_reference(self, of_reference: Sequence[RolloutGroup]) -> "RolloutBatch":
         """Return the batch with the reference's rollouts of each prompt added to its group."""

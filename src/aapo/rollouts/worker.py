@@ -7,6 +7,7 @@ from functools import partial
 
 from torch import Tensor
 
+from aapo.algorithms.hints import HintShares
 from aapo.algorithms.skipping import Streaks
 from aapo.distributed.ranks import Ranks
 from aapo.rollouts.collector import RolloutCollector
@@ -25,6 +26,7 @@ class BatchRequest:
 
     position: int  # Its prompts begin here in the data order.
     streaks: Streaks
+    hints: HintShares
     trainer_state: TrainerState
     policy_step: int  # It is sampled from the weights after this step.
     trained: Weights
@@ -54,13 +56,15 @@ class RolloutWorker:
         collector, state = self.collector, request.trainer_state
         with stopwatch("sampling"):
             self.load_policy(request.policy_step, {**request.frozen, **request.trained})
-            pending = collector.sample_policy(self.sampler, request.position, request.streaks, state, stopwatch)
+            pending = collector.sample_policy(
+                self.sampler, request.position, request.streaks, request.hints, state, stopwatch
+            )
         if not collector.reference.num_generations:
             self.weight_sync.release()
             return pending.wait()
         get_sampler = partial(self._reference_sampler, request)
         with reference_turn(), stopwatch("reference"):
-            wait_for_reference = collector.sample_reference(get_sampler, pending.positions, state, stopwatch)
+            wait_for_reference = collector.sample_reference(get_sampler, pending.prompts, state, stopwatch)
         self.weight_sync.release()
         return pending.wait().with_reference(wait_for_reference())
 

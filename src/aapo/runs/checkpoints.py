@@ -16,6 +16,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
+from aapo.algorithms.hints import HintShares
 from aapo.algorithms.skipping import Streaks
 from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
@@ -44,12 +45,18 @@ class Progress:
     pool: list[float] = field(default_factory=list)  # The pooled margin compares with these rewards.
     streaks: Streaks = field(default_factory=Streaks)  # This is for skip_equal_prompts.
     successes: Successes = field(default_factory=dict)  # This is for reuse_successes.
+    hints: HintShares = field(default_factory=HintShares)  # This is for hint_column.
     learning_rates: list[float | None] = field(default_factory=list)  # A callback's rate for each group, or None.
     overridden_rate: float | None = None  # This is the learning_rate setting under which those were saved.
 
     def without_row_history(self) -> "Progress":
         """Return a copy that forgets how each row has scored, which an edit of the data or a reward makes untrue."""
-        return replace(self, streaks=Streaks(bases=self.streaks.bases), successes={})
+        return replace(
+            self,
+            streaks=Streaks(bases=self.streaks.bases),
+            successes={},
+            hints=HintShares(of_kinds=self.hints.of_kinds),
+        )
 
 
 @dataclass(frozen=True)
@@ -154,6 +161,7 @@ def read_progress(path: Path | None) -> Progress:
         return Progress()
     state = _read_state(path)
     state["streaks"] = Streaks(**state.get("streaks", {}))
+    state["hints"] = HintShares(**state.get("hints", {}))
     return Progress(**{one.name: state[one.name] for one in fields(Progress) if one.name in state})
 
 

@@ -15,7 +15,7 @@ from aapo.utils.console import notice_once
 _OPTIONAL_NAMES = {
     *("dataset", "token_advantages", "completion_mask", "reused", "messages", "ref_messages"),
     *("turns", "tool_calls", "tool_failures", "tool_reply_truncated"),
-    *("agent_error", "agent_failures", "more_sequences", "teacher_advantage", "teacher_kl"),
+    *("agent_error", "agent_failures", "more_sequences", "teacher_advantage", "teacher_kl", "hint_tokens"),
     *("staleness", "masked_ratio", "trainer_idle_share", "sampler_idle_share"),
     *("problem", "sample", "pass@1", "intervals", "differences", "unscored"),
 }
@@ -60,6 +60,11 @@ def rollout_metrics(batch: RolloutBatch, advantages: Advantages, reward_pool: Se
         **({"agent_failures": nanmean(one.has_failed for one in sampled)} if sampled[0].agent_result else {}),
         **_dataset_metrics(batch),
     }
+
+
+def hint_metrics(batch: RolloutBatch) -> dict[str, float | None]:
+    """Return the mean length of a step's hints, counting 0 for a prompt without one."""
+    return {"hint_tokens": fmean(group.rollouts[0].hint_tokens for group in batch.sampled_groups)}
 
 
 def _length_metrics(rollouts: Sequence[Rollout]) -> dict[str, float | None]:
@@ -111,7 +116,7 @@ def with_logged(own: dict[str, Any], logged: Mapping[str, Any]) -> dict[str, Any
 
 
 def rollout_rows(
-    batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float], is_paired: bool
+    batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float], is_paired: bool, has_hints: bool
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of a step's file in rollouts/, one for each rollout that the update learnt from."""
     estimated_PG, margin_PG, teacher_PG = advantages.estimated_PG, advantages.margin_PG, advantages.teacher_PG
@@ -144,8 +149,10 @@ def rollout_rows(
                 row["advantage"] += row["teacher_advantage"]
             if advantages.is_per_token:
                 row["token_advantages"] = advantages.of_tokens(number, index)
-            if rollout.conversation:
+            if rollout.conversation or rollout.completion.mask:
                 row["completion_mask"] = rollout.completion.mask
+            if has_hints:
+                row |= {"hint_tokens": rollout.hint_tokens, "completion_mask": rollout.completion_mask}
             if rollout.more_sequences:
                 row["more_sequences"] = list(map(_token_fields, rollout.more_sequences))
             if rollout is group.reused:

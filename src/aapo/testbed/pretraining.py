@@ -1,6 +1,7 @@
-"""Pretraining the testbed's model from a seed, for too short a time to get every sum right."""
+"""Pretraining the testbed's tiny models from a seed, so that each gets only part of its task right."""
 
 import random
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -9,10 +10,15 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
 
+from aapo.testbed import chains
 from aapo.testbed.task import LARGEST_TERM, draw_terms, format_question, format_worked_answer
 from aapo.utils.console import progress_bar
 
+Example = tuple[str, str]  # This is a question and its answer.
+
 _STEPS = 2500
+_CHAIN_STEPS = 600
+_CHAINS_PER_STEP = 16
 _EOS_TOKEN = "<end>"
 _UNKNOWN_TOKEN = "<unknown>"
 _IGNORE_INDEX = -1
@@ -22,7 +28,34 @@ _TERM_COUNT_WEIGHTS = {2: 20, 3: 50, 4: 30, 5: 0.3}
 
 def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
     """Train a tiny Llama on sums from scratch, and save it with its tokenizer as a model folder."""
-    tokenizer = _make_tokenizer()
+    tokenizer = _make_tokenizer([*"+=?\n", *map(str, range(5 * LARGEST_TERM + 1))], r"\D")
+
+    def draw_batches(rng: random.Random) -> list[list[Example]]:
+        # Each ending has a batch of its own, since their lengths differ much.
+        return [[_draw_sum(ending, rng) for _ in range(count)] for ending, count in _EXAMPLES_PER_STEP.items()]
+
+    _pretrain(folder, tokenizer, draw_batches, steps, seed)
+
+
+def pretrain_on_chains(folder: Path, seed: int = 0, is_teacher: bool = False, steps: int = _CHAIN_STEPS) -> None:
+    """Do as `pretrain` does for the chains. A teacher sees the whole table, and any other model half of it."""
+    guessed = set() if is_teacher else chains.unknown_pairs(seed)
+
+    def draw_batches(rng: random.Random) -> list[list[Example]]:
+        lengths = rng.choices(range(1, chains.MOST_STEPS + 1), k=_CHAINS_PER_STEP)
+        rows = [chains.make_row(chains.draw_digits(rng), length, rng, guessed) for length in lengths]
+        return [[(row["question"], row["solution"]) for row in rows]]
+
+    _pretrain(folder, _make_tokenizer(chains.WORDS, r"\d{1,2}>|####|[\s\S]"), draw_batches, steps, seed)
+
+
+def _pretrain(
+    folder: Path,
+    tokenizer: Tokenizer,
+    draw_batches: Callable[[random.Random], list[list[Example]]],
+    steps: int,
+    seed: int,
+) -> None:
     rng = random.Random(seed)
     with torch.random.fork_rng(devices=[]):
         torch.random.default_generator.manual_seed(seed)
@@ -31,10 +64,9 @@ def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
     schedule = get_cosine_schedule_with_warmup(optimiser, steps // 25, steps)
     with progress_bar("Pretraining", steps, "step") as bar, torch.enable_grad():
         for _ in range(steps):
-            # Each ending has a batch of its own, since their lengths differ much.
-            for ending, count in _EXAMPLES_PER_STEP.items():
-                examples = [_draw_example(ending, rng) for _ in range(count)]
-                _compute_loss(model, tokenizer, examples).backward()
+            batches = draw_batches(rng)
+            for examples in batches:
+                (_compute_loss(model, tokenizer, examples) / sum(map(len, batches))).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimiser.step()
             optimiser.zero_grad()
@@ -45,11 +77,11 @@ def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
     wrapped.save_pretrained(folder)
 
 
-def _make_tokenizer() -> Tokenizer:
-    """Return a tokenizer with one token for each number and each sign."""
-    words = [_EOS_TOKEN, _UNKNOWN_TOKEN, *"+=?\n", *map(str, range(5 * LARGEST_TERM + 1))]
+def _make_tokenizer(words: Sequence[str], pattern: str) -> Tokenizer:
+    """Return a tokenizer with one token for each word. It splits a text before and after each match of `pattern`."""
+    words = [_EOS_TOKEN, _UNKNOWN_TOKEN, *words]
     tokenizer = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token=_UNKNOWN_TOKEN))
-    tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(r"\D"), "isolated")
+    tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(pattern), "isolated")
     tokenizer.decoder = decoders.Fuse()
     tokenizer.add_special_tokens([_EOS_TOKEN])
     return tokenizer
@@ -70,23 +102,24 @@ def _make_config(vocab_size: int) -> LlamaConfig:
     )
 
 
-def _draw_example(ending: str, rng: random.Random) -> tuple[str, str]:
+def _draw_sum(ending: str, rng: random.Random) -> Example:
     """Return a random question with this ending, and its answer. After "?", most answers are worked out."""
     (count,) = rng.choices(list(_TERM_COUNT_WEIGHTS), list(_TERM_COUNT_WEIGHTS.values()))
     terms = draw_terms(count if ending == "=" else min(count, 4), rng)
     is_worked = ending == "?" and rng.random() < 0.6
     answer = format_worked_answer(terms) if is_worked else str(sum(terms))
-    return format_question(terms, ending), answer + _EOS_TOKEN
+    return format_question(terms, ending), answer
 
 
-def _compute_loss(model: LlamaForCausalLM, tokenizer: Tokenizer, examples: list[tuple[str, str]]) -> Tensor:
-    """Return the summed cross-entropy of the answers' tokens, divided by the number of examples in a whole step."""
-    pairs = [(tokenizer.encode(question).ids, tokenizer.encode(answer).ids) for question, answer in examples]
+def _compute_loss(model: LlamaForCausalLM, tokenizer: Tokenizer, examples: list[Example]) -> Tensor:
+    """Return the summed cross-entropy of the answers' tokens, with the end token that follows each."""
+    pairs = [
+        (tokenizer.encode(question).ids, tokenizer.encode(answer + _EOS_TOKEN).ids) for question, answer in examples
+    ]
     input_ids = _pad_right([prompt + answer[:-1] for prompt, answer in pairs], 0)
     labels = _pad_right([[_IGNORE_INDEX] * (len(prompt) - 1) + answer for prompt, answer in pairs], _IGNORE_INDEX)
     logits = model(input_ids, use_cache=False).logits.flatten(0, 1)
-    loss = cross_entropy(logits, labels.flatten(), ignore_index=_IGNORE_INDEX, reduction="sum")
-    return loss / sum(_EXAMPLES_PER_STEP.values())
+    return cross_entropy(logits, labels.flatten(), ignore_index=_IGNORE_INDEX, reduction="sum")
 
 
 def _pad_right(rows: list[list[int]], value: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from aapo.algorithms.estimators import Advantages
 from aapo.algorithms.normalisers import token_weights
-from aapo.rollouts.types import RolloutBatch, TrainingExample
+from aapo.rollouts.types import Rollout, RolloutBatch, TrainingExample
 from aapo.training.loss import UpdateConfig
 
 
@@ -27,7 +27,7 @@ def training_examples(batch: RolloutBatch, advantages: Advantages, config: Updat
             place = number * len(group.rollouts) + index
             mini_batch = place * config.steps_per_generation // weights_PG.numel()
             remaining = iter(of_tokens)
-            for sequence in rollout.sequences:
+            for sequence in map(Rollout.with_hint_in_prompt, rollout.sequences):
                 # An environment or an agent may give each sequence of a group a prompt of its own.
                 prompt_index = prompt_indices.setdefault((number, *sequence.prompt_ids), len(prompt_indices))
                 of_sequence = list(islice(remaining, sequence.completion.length))

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import torch
 
+from aapo.algorithms.hints import HintShares
 from aapo.algorithms.skipping import Streaks
 from aapo.planning.plan import Plan
 from aapo.rollouts.stopwatch import Stopwatch
@@ -34,7 +35,7 @@ class BatchInFlight:
         self._step, self._plan, self._worker, self._reference_ready = step, plan, worker, reference_ready
         self._batch: Future[RolloutBatch] = Future()
         self._stopwatch = Stopwatch()
-        self.end: Future[tuple[int, Streaks]] = Future()  # The next batch has this position and these streaks.
+        self.end: Future[tuple[int, Streaks, HintShares]] = Future()  # The next batch begins with these.
         self.reference_sampled: Future[None] = Future()
         self._previous_end = previous.end if previous else None
         self._earlier_reference = previous.reference_sampled if previous else None
@@ -69,13 +70,13 @@ class BatchInFlight:
     def _collect(self, request: BatchRequest) -> RolloutBatch:
         worker = self._worker
         worker.ranks.run_and_gather(raise_if_cancelled)
-        # If prompts can be skipped or replaced, this batch's prompts depend on the results of the one before it.
-        if self._previous_end and not worker.collector.config.keeps_every_prompt:
-            position, streaks = self._wait_for(self._previous_end)
-            request = replace(request, position=position, streaks=streaks)
+        # If prompts can be skipped, replaced or hinted, this batch's depend on the results of the one before it.
+        if self._previous_end and not worker.collector.config.knows_later_prompts:
+            position, streaks, hints = self._wait_for(self._previous_end)
+            request = replace(request, position=position, streaks=streaks, hints=hints)
         batch = worker.collect(request, self._stopwatch, self._reference_turn)
         streaks = batch.streaks_after(request.streaks) if self._plan.settings.skip_equal_prompts else request.streaks
-        self.end.set_result((request.position + batch.prompts_drawn, streaks))
+        self.end.set_result((request.position + batch.prompts_drawn, streaks, batch.hints_after(request.hints)))
         return batch
 
     @contextmanager

@@ -18,7 +18,7 @@ from aapo.rollouts.stopwatch import Stopwatch
 from aapo.runs.best_step import BestStepRule, held_out_metrics
 from aapo.runs.checkpoints import CheckpointReader, Checkpoints, Progress
 from aapo.runs.folder import RunFolder
-from aapo.runs.records import logged_metrics, rollout_metrics, rollout_rows, with_logged
+from aapo.runs.records import hint_metrics, logged_metrics, rollout_metrics, rollout_rows, with_logged
 from aapo.runs.warning_log import WarningLog
 from aapo.scores.rewards import differences_from_start
 from aapo.training.best_checkpoint import BestCheckpoint
@@ -101,12 +101,16 @@ class TrainingLoop:
         self._seed_user_code(seed)
         seed_lora_dropout(self.trainer.policy.model, seed)
         result = self.trainer.step(stopwatch)
-        self.checkpointer.keep_as_probe(result.batch.groups[0].rollouts[0])
+        self.checkpointer.keep_as_probe(result.batch.groups[0].rollouts[0].with_hint_in_prompt())
         self.learning_rates.apply(step + 1)
         self.growth_limit.after_step()
         of_rollouts = rollout_metrics(result.batch, result.advantages, result.reward_pool)
         metrics = {"step": step, **result.update_metrics, **of_rollouts, **stopwatch.metrics()}
         metrics |= self.trainer.pipeline.metrics(step)
+        if self.settings.hint_column:
+            metrics |= hint_metrics(result.batch)
+        if self.settings.is_supervised:
+            metrics |= {"sampled_prompts": 0, "sampled_tokens": 0}
         sampled = [rollout for group in result.batch.sampled_groups for rollout in group.rollouts]
         metrics = with_logged(metrics, logged_metrics(sampled))
         self.ranks.run_on_first(lambda: self._write_logs(step, metrics, result))
@@ -188,7 +192,8 @@ class TrainingLoop:
         """Append the step's metrics, and write its rollouts if `rollout_steps` says so."""
         append_jsonl(self.folder.metrics, [metrics])
         if is_due(step, self.settings.rollout_steps):
-            rows = rollout_rows(result.batch, result.advantages, result.reward_pool, self.settings.margin == "paired")
+            is_paired, has_hints = self.settings.margin == "paired", bool(self.settings.hint_column)
+            rows = rollout_rows(result.batch, result.advantages, result.reward_pool, is_paired, has_hints)
             self.folder.write_rollouts(step, rows)
 
     def _progress_to_save(self) -> Progress:

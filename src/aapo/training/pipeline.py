@@ -175,6 +175,7 @@ class RolloutPipeline:
         return BatchRequest(
             position=progress.position + (step - 1 - progress.step) * self.settings.prompts_per_step,
             streaks=progress.streaks,
+            hints=progress.hints,
             trainer_state=self.plan.trainer_state(step - 1),
             policy_step=max(0, step - 1 - self.lag),
             trained=self._trained_among(weights),

@@ -32,6 +32,8 @@ def fill_reference_cache(settings: ReferenceSettings) -> str:
         raise AapoError("The pooled margin takes no samples from the reference, so there is nothing to fill.")
     if settings.margin == "none":
         raise AapoError(f"{settings.algorithm} takes no samples from the reference. Set algorithm to aapo.")
+    if settings.warm_start_steps:
+        raise AapoError("The reference is the model after the warm start, which has yet to be trained. Just train.")
     plan = make_plan(settings)
     reference = plan.build_reference(plan.build_generator(Ranks()))
     if plan.has_episodes and not settings.replay_tools:

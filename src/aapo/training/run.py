@@ -12,7 +12,12 @@ from aapo.config.published import published_recipe
 from aapo.config.training import MAY_CHANGE_ON_RESUME, TrainSettings
 from aapo.devices.allocator import releasing_memory
 from aapo.devices.contention import yielding_when_busy
-from aapo.devices.selection import choose_device, deterministic_algorithms, without_cudnn_attention
+from aapo.devices.selection import (
+    choose_device,
+    deterministic_algorithms,
+    release_cached_memory,
+    without_cudnn_attention,
+)
 from aapo.distributed.hosts import check_folder_is_shared, check_same_job
 from aapo.distributed.launch import is_launched, launch_ranks, stop_when_launcher_dies
 from aapo.distributed.ranks import Ranks, join_ranks
@@ -24,6 +29,7 @@ from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import start_or_resume, without_file_paths
+from aapo.planning.warm_start import after_warm_start, is_warm_start_done, supervised_part
 from aapo.policy.loading import load_policy
 from aapo.policy.policy import Policy
 from aapo.reporting.page import refresh_report
@@ -40,7 +46,7 @@ from aapo.tools.mcp_servers import closing_mcp_servers
 from aapo.training.loop import TrainingLoop
 from aapo.training.teacher import open_teacher
 from aapo.training.trainer import Trainer
-from aapo.utils.console import escape_control_characters, listen_to_warnings, notice, warn
+from aapo.utils.console import escape_control_characters, listen_to_warnings, notice, pluralise, warn
 from aapo.utils.failures import explain_machine_failures
 from aapo.utils.storage import check_output_folder, lock_output_folder
 from aapo.utils.yaml_files import dump_recipe
@@ -65,6 +71,7 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
         return RunFolder(settings.output_dir).path
     with nullcontext() if is_rank else running_local_samplers(settings):
         if trains_here:
+            stop_when_launcher_dies()
             with releasing_memory():
                 _train(settings, callbacks)
         else:
@@ -74,7 +81,9 @@ def run_training(settings: TrainSettings, callbacks: Sequence[object] = ()) -> P
 
 def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
     """Train in this process, as one of the ranks, and export the model. Upload it if the settings say so."""
-    stop_when_launcher_dies()
+    if settings.warm_start_steps:
+        _train_with_warm_start(settings, callbacks)
+        return
     with open_run(settings, callbacks) as loop:
         try:
             with loop.ranks.stop_requests.catch_signals():
@@ -90,6 +99,20 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
     # The ranks are disconnected by now, so none of them can time out while it waits for a slow upload.
     if settings.push_to_hub and loop.ranks.is_first:
         _publish(settings, best_step or loop.steps_done)
+
+
+def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object]) -> None:
+    """Finish the supervised run, unless that is done, and train from its result. The ranks meet once for both."""
+    folder = RunFolder(settings.output_dir)
+    with explain_machine_failures(), join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks:
+        if not ranks.run_on_first(lambda: is_warm_start_done(settings)):
+            with ExitStack() as stack:
+                ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))
+                notice(f"The warm start comes first: {pluralise(settings.warm_start_steps, 'step')} of sft.")
+                _train(supervised_part(settings), ())
+            ranks.barrier()  # The first rank has written the warmed model.
+            release_cached_memory(choose_device(settings.device))
+        _train(after_warm_start(settings), callbacks)
 
 
 @contextmanager

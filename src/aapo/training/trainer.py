@@ -15,6 +15,7 @@ from aapo.algorithms.estimators import Advantages, estimate_advantages
 from aapo.planning.memory_plan import MemoryPlan
 from aapo.planning.plan import Plan
 from aapo.policy.policy import Policy
+from aapo.rollouts.demonstrations import demonstration_batch
 from aapo.rollouts.stopwatch import Stopwatch
 from aapo.rollouts.successes import reuse_successes, with_new_successes
 from aapo.rollouts.types import RolloutBatch, TrainingExample
@@ -55,7 +56,8 @@ class Trainer:
         self.reference = self.pipeline.samplers.reference
         self.optimiser = Optimiser(policy, self.settings.select(AdamConfig), memory_plan.strategy.offload_optimizer)
         fallback = memory_fallback(self.settings, memory_plan, policy, self.optimiser)
-        config = self.settings.select(UpdateConfig, algorithm=self.algorithm)
+        temperature = 1.0 if self.algorithm.is_supervised else self.settings.temperature
+        config = self.settings.select(UpdateConfig, algorithm=self.algorithm, temperature=temperature)
         self.updater = Updater(config, policy, self.optimiser, self.reference, fallback)
 
     def step(self, stopwatch: Stopwatch) -> StepResult:
@@ -78,6 +80,9 @@ class Trainer:
 
     def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
         """Return the scored rollouts of the policy and the reference. With `max_staleness`, they were begun earlier."""
+        if self.algorithm.is_supervised:
+            positions = range(self.progress.position, self.progress.position + self.settings.prompts_per_step)
+            return self.ranks.run_on_each(lambda: demonstration_batch(self.plan.order, self.plan.codec, positions))
         batch = self.pipeline.next_batch(self.progress, stopwatch)
         return reuse_successes(self.progress.successes, batch) if self.settings.reuse_successes else batch
 
@@ -124,5 +129,6 @@ class Trainer:
             position=self.progress.position + batch.prompts_drawn,
             pool=[] if self._is_reference_update_due else reward_pool,
             streaks=streaks,
+            hints=batch.hints_after(self.progress.hints),
             successes=successes,
         )

@@ -12,7 +12,7 @@ from aapo.data.io.formats import DATA_SUFFIXES, read_file
 from aapo.data.rows import ArrowRow, NumberedRows, validate_row
 from aapo.data.synthetic import arithmetic
 from aapo.errors import AapoError, did_you_mean, summarise_error
-from aapo.testbed import task
+from aapo.testbed import chains, task
 from aapo.utils.paths import user_path
 from aapo.utils.text import MAX_ROW_CHARACTERS, read_text
 
@@ -45,8 +45,9 @@ def read_source(location: Location, known_columns: Collection[str], limit: int =
         return _read_in_memory(source, location)
     if source in arithmetic.SETS:
         return _read_in_memory(arithmetic.problems(source), location)
-    if source in task.DATASET_NAMES:
-        return _read_in_memory(task.generate_problems(source), location)
+    for testbed in (task, chains):
+        if source in testbed.DATASET_NAMES:
+            return _read_in_memory(testbed.generate_problems(source), location)
     if source == IN_MEMORY:
         raise AapoError("This recipe came from a run whose data was passed in Python. Name a file instead.")
     path = user_path(source)

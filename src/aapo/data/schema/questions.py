@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aapo.data.messages import (
     ChatWithTools,
@@ -49,6 +49,7 @@ class Question(NamedTuple):
     prompt: Prompt
     untrimmed_prompt: Prompt | None = None  # This is the prompt before trimming, if that differs.
     reply: tuple[Column, object] | None = None  # This is the column and the answer of a removed assistant message.
+    final_turns: Sequence[dict[str, Any]] = ()  # These are the removed messages themselves.
 
 
 class PromptBuilder:
@@ -101,7 +102,7 @@ class PromptBuilder:
             return question
         self.used_columns["choices"].update(dict.fromkeys(columns))
         untrimmed_prompt = question.untrimmed_prompt and _edit_question(question.untrimmed_prompt, append)
-        return Question(_edit_question(question.prompt, append), untrimmed_prompt, question.reply)
+        return question._replace(prompt=_edit_question(question.prompt, append), untrimmed_prompt=untrimmed_prompt)
 
     def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
         """Put the row's system message and chat history before its question."""
@@ -146,14 +147,16 @@ class PromptBuilder:
         """Return a question that is stored as messages, without a final assistant reply unless that is a prefill."""
         messages = self._normalise_messages(read_messages(value), row)
         is_prefill = self.options.continue_final_message and messages and messages[-1]["content"].strip()
+        whole_chat = list(messages)
         reply = None if is_prefill or keeps_reply else _pop_reply(messages)
+        final_turns = whole_chat[len(messages) :]
         if not messages or (self.options.needs_question and not messages[question_index(messages)]["content"].strip()):
             return Question("", reply=reply)
         if layout.is_prompt_final or templated_text(messages):
-            return Question(messages, reply=reply)
+            return Question(messages, reply=reply, final_turns=final_turns)
         chat_text = "\n".join(message["content"] for message in messages)
         prompt = _edit_question(messages, lambda text: self._add_passages(text, chat_text, column, row, layout))
-        return Question(prompt, reply=reply)
+        return Question(prompt, reply=reply, final_turns=final_turns)
 
     def _add_context(self, question: str, question_column: Column, row: Row, layout: Layout) -> str:
         """Return a text question with the row's instruction and passages before it, and its input after it."""

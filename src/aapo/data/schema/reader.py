@@ -30,6 +30,7 @@ from aapo.data.schema.golds import (
 from aapo.data.schema.layouts import ANSWER_KEY_NAMES, GOLD_NAMES, QUESTION_NAMES, STEM_NAMES, Layout, LayoutCache
 from aapo.data.schema.prompt_template import fill_template
 from aapo.data.schema.questions import PromptBuilder, Question, UsedColumns
+from aapo.data.schema.worked_solutions import with_completion, with_hint_source
 from aapo.errors import AapoError
 from aapo.utils.console import notice, warn
 
@@ -85,7 +86,12 @@ class Reader(BaseReader):
     @property
     def column_names(self) -> list[str | None]:
         template_fields = re.findall(r"\{\s*(\w[\w -]*)", self.options.prompt_template or "")
-        chosen = [self.options.question_column, self.options.answer_column, *template_fields]
+        chosen = [
+            self.options.question_column,
+            self.options.answer_column,
+            self.options.solution_column,
+            *template_fields,
+        ]
         return [*QUESTION_NAMES, *STEM_NAMES, *GOLD_NAMES, *ANSWER_KEY_NAMES, *chosen]
 
     def read(self, row: Row, number: int) -> Problem:
@@ -114,6 +120,7 @@ class Reader(BaseReader):
             problem = self._add_golds(problem, layout, gold_column, answer, has_choices=choices is not None)
         problem = self._prompts.add_earlier_messages(problem, layout)
         problem = self._prompts.add_tools(problem, layout)
+        problem = self._add_solution(problem, question, gold_column)
 
         if choices and gold_column and problem.answer:
             choice_row = ChoiceRow(
@@ -168,6 +175,17 @@ class Reader(BaseReader):
         if choices and not layout.is_prompt_final:
             return self._prompts.add_choices(question, choices, choice_columns)
         return question
+
+    def _add_solution(self, problem: Problem, question: Question, gold_column: Column | None) -> Problem:
+        """Return the problem with the completion to train on, or the source of its hints, if the job has either."""
+        name, column = self.options.solution_column, None
+        if self.options.needs_solution:
+            problem, column = with_completion(problem, question.final_turns, gold_column, name)
+        elif name:
+            problem, column = with_hint_source(problem, name)
+        if column:
+            self.used_columns["completion" if self.options.needs_solution else "hints"][column] = None
+        return problem
 
     def _fill_template(self, template: str, row: Row, number: int, overrides: Mapping[Column, str]) -> str:
         """Return the template filled from the row, or "" if every column that it names is blank."""
@@ -252,7 +270,7 @@ def _report_added_columns(data: ProblemSet) -> None:
     added = [
         column_name(column)
         for role, columns in data.used_columns.items()
-        if role not in ("question", "gold", "prompt_template", "tools")
+        if role not in ("question", "gold", "prompt_template", "tools", "completion", "hints")
         for column in columns
     ]
     if question and added:

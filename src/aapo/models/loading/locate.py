@@ -18,6 +18,7 @@ from aapo.utils.storage import PARTIAL_SUFFIX, cache_home, digest_files
 
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _TESTBED_MODEL = "testbed:model"
+_CHAIN_MODEL = re.compile(r"testbed:(?P<name>chain-(?:(?P<teacher>teacher)|model(?:-(?P<seed>\d+))?))")
 _TESTBED_FOLDER = "testbed-1"  # A change to the testbed's pretraining needs a new number here.
 
 
@@ -36,6 +37,11 @@ def locate_model(
 
         folder = cache_home() / "models" / _TESTBED_FOLDER
         return _build_once(folder, "Pretraining the testbed's model", pretrain)
+    if chain := _CHAIN_MODEL.fullmatch(name):
+        from aapo.testbed.pretraining import pretrain_on_chains
+
+        build = partial(pretrain_on_chains, seed=int(chain["seed"] or 0), is_teacher=bool(chain["teacher"]))
+        return _build_once(cache_home() / "models" / f"{_TESTBED_FOLDER}-{chain['name']}", f"Pretraining {name}", build)
     if (step := re.fullmatch(r"step-(\d+)", path.name)) and not path.exists():
         path = path.with_name(f"step-{int(step[1]):06d}")
     if path.is_file():
