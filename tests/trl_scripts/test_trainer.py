@@ -288,6 +288,14 @@ def test_the_model_is_uploaded_with_a_token_that_is_stored_nowhere(make_trainer,
     assert not any(TOKEN.encode() in path.read_bytes() for path in OUT.rglob("*") if path.is_file())
 
 
+def test_an_upload_to_a_revision_is_refused_before_training(make_trainer):
+    with pytest.raises(aapo.AapoError, match="hub_revision"):
+        make_trainer({"push_to_hub": True, "hub_revision": "v2"}).train()
+    with pytest.raises(aapo.AapoError, match="hub_revision"):
+        make_trainer().push_to_hub(revision="v2")
+    assert not OUT.exists()
+
+
 SCRIPT = """
 import json, sys
 sys.modules["trl"] = None

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from functools import partial
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +13,36 @@ from aapo.runs.folder import RunFolder
 from aapo.trl.metrics import Metrics, average_steps, evaluation_metrics, step_metrics
 from aapo.trl.output_dir import LOG_HISTORY, link_checkpoints
 from aapo.trl.settings import TranslatedConfig
-from aapo.utils.storage import append_jsonl, read_jsonl, to_jsonl, write_atomically
+from aapo.utils.storage import read_jsonl, to_jsonl, write_atomically
 
 if TYPE_CHECKING:
     from aapo.trl.trainer import GRPOTrainer
 
 _REQUESTS = ("should_training_stop", "should_save", "should_evaluate")
+
+
+def _relayed(handler: Callable[..., None]) -> Callable[..., None]:
+    """Make a method the handler of the loop's event. It sees the loop's progress, and its requests reach the loop."""
+
+    def relay(self: "TrainerCallbacks", _: object, loop: TrainerState, control: TrainerControl, **given: Any) -> None:
+        trainer, state, updates = self.trainer, self.trainer.state, self.config.updates_per_step
+        for name in ("model", "optimizer", "lr_scheduler"):
+            setattr(trainer.callback_handler, name, given[name])
+        self._step, self._epoch = loop.global_step, loop.epoch
+        state.max_steps = loop.max_steps * updates
+        if loop.best_global_step is not None:
+            state.best_global_step = loop.best_global_step * updates
+            state.best_metric, state.best_model_checkpoint = loop.best_metric, loop.best_model_checkpoint
+        try:
+            handler(self, **given)
+        except Exception as error:
+            self.failure = error
+            raise
+        for request in _REQUESTS:
+            setattr(control, request, getattr(trainer.control, request))
+        trainer.control.should_save = trainer.control.should_evaluate = False
+
+    return relay
 
 
 class TrainerCallbacks:
@@ -31,62 +54,33 @@ class TrainerCallbacks:
         self.has_begun = False
         self.summary: Metrics = {}
         self._unlogged: list[Metrics] = []
-        self._stored_rows = self._first_step = self._step = 0
+        self._first_step = self._step = 0
         self._epoch, self._start_time, self._is_epoch_open = 0.0, time.time(), False
-        handlers: dict[str, Callable[..., None]] = {
-            "on_train_begin": self._begin,
-            "on_step_begin": self._begin_step,
-            "on_log": self._end_step,
-            "on_save": self._after_save,
-            "on_evaluate": self._after_evaluation,
-            "on_train_end": self._end,
-        }
-        for event, handler in handlers.items():
-            setattr(self, event, partial(self._relay, handler))
+        self._call = trainer._call_callbacks
 
-    def _relay(
-        self, handler: Callable[..., None], _: object, loop_state: TrainerState, control: TrainerControl, **given: Any
-    ) -> None:
-        """Bring the trainer up to date with the loop, run the handler, and give the loop the callbacks' requests."""
-        trainer, state = self.trainer, self.trainer.state
-        for name in ("model", "optimizer", "lr_scheduler"):
-            setattr(trainer.callback_handler, name, given[name])
-        self._step, self._epoch = loop_state.global_step, loop_state.epoch
-        state.max_steps = loop_state.max_steps * self.config.updates_per_step
-        if loop_state.best_global_step is not None:
-            state.best_global_step = loop_state.best_global_step * self.config.updates_per_step
-            state.best_metric, state.best_model_checkpoint = loop_state.best_metric, loop_state.best_model_checkpoint
-        try:
-            handler(**given)
-        except Exception as error:
-            self.failure = error
-            raise
-        for request in _REQUESTS:
-            setattr(control, request, getattr(trainer.control, request))
-        trainer.control.should_save = trainer.control.should_evaluate = False
-        if handler != self._end and trainer.is_world_process_zero():  # A resumed run logs a new summary.
-            self._store_new_rows()
-
-    def _begin(self, **_: object) -> None:
+    @_relayed
+    def on_train_begin(self, **_: object) -> None:
         trainer, state = self.trainer, self.trainer.state
         self.has_begun, self._first_step, self._start_time = True, self._step, time.time()
         self._advance_to(self._step * self.config.updates_per_step)
         state.compute_steps(trainer.args, state.max_steps)
         state.num_train_epochs = math.ceil(self._epoch_at(state.max_steps) or trainer.args.num_train_epochs)
         history = self.folder.path / LOG_HISTORY
-        state.log_history = [row for row in read_jsonl(history) if self._step and row["step"] <= state.global_step]
-        self._stored_rows = len(state.log_history)
+        rows = [row for row in read_jsonl(history) if "train_loss" not in row]  # This run logs a new summary.
+        state.log_history = [row for row in rows if self._step and row["step"] <= state.global_step]
         if trainer.is_world_process_zero():
             write_atomically(history, to_jsonl(state.log_history))
         self._call("on_train_begin")
 
-    def _begin_step(self, **_: object) -> None:
+    @_relayed
+    def on_step_begin(self, **_: object) -> None:
         if not self._is_epoch_open:
             self._is_epoch_open = True
             self._call("on_epoch_begin")
         self._call("on_step_begin")
 
-    def _end_step(self, logs: Mapping[str, Any], **_: object) -> None:
+    @_relayed
+    def on_log(self, logs: Mapping[str, Any], **_: object) -> None:
         """End each of TRL's steps that this batch stands for, and the epoch if that is over too."""
         state = self.trainer.state
         epoch_before = state.epoch
@@ -100,12 +94,14 @@ class TrainerCallbacks:
             self._call("on_epoch_end")
             self._log_if_due()
 
-    def _after_save(self, **_: object) -> None:
+    @_relayed
+    def on_save(self, **_: object) -> None:
         if self.trainer.is_world_process_zero():
             link_checkpoints(self.folder, self.config.updates_per_step)
         self._call("on_save")
 
-    def _after_evaluation(self, metrics: Mapping[str, float], **_: object) -> None:
+    @_relayed
+    def on_evaluate(self, metrics: Mapping[str, float], **_: object) -> None:
         if self._step == 0 and not self.trainer.args.eval_on_start:
             return  # aapo always scores the starting model, as the baseline of its report.
         of_step = [row for row in read_jsonl(self.folder.evals) if row["step"] == self._step]
@@ -115,7 +111,8 @@ class TrainerCallbacks:
         self.trainer.log(logs)
         self._call("on_evaluate", metrics=logs)
 
-    def _end(self, **_: object) -> None:
+    @_relayed
+    def on_train_end(self, **_: object) -> None:
         """Log the summary. As in TRL, it also has the metrics of any steps that have not been logged."""
         rows = read_jsonl(self.folder.metrics)
         updates = (self._step - self._first_step) * self.config.updates_per_step
@@ -139,13 +136,3 @@ class TrainerCallbacks:
         if self.trainer.control.should_log and self._unlogged:
             logs, self._unlogged = average_steps(self._unlogged), []
             self.trainer.log(logs)
-
-    def _store_new_rows(self) -> None:
-        if rows := self.trainer.state.log_history[self._stored_rows :]:
-            append_jsonl(self.folder.path / LOG_HISTORY, rows)
-            self._stored_rows += len(rows)
-
-    def _call(self, event: str, **details: object) -> None:
-        trainer = self.trainer
-        call = getattr(trainer.callback_handler, event)
-        trainer.control = call(trainer.args, trainer.state, trainer.control, **details)

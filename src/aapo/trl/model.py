@@ -37,7 +37,7 @@ class TrainerModel:
             raise AapoError("The model already has an adapter. Leave peft_config out to train it, or merge it first.")
         self.name = os.fspath(model) if is_named else getattr(model, "name_or_path", "")
         self.loaded = None if is_named else extract_model_from_parallel(model, keep_torch_compile=False)
-        self.peft_config, self._is_named = peft_config, is_named
+        self.peft_config = peft_config
         self._stored_hash: str | None = None  # With this hash, the loaded model is the same as the one on disk.
         self._trained: TrainedWeights | None = None
         self._run_settings: dict[str, Any] = {}
@@ -60,7 +60,7 @@ class TrainerModel:
 
     def to_train(self, resumed_recipe: Mapping[str, Any] | None) -> dict[str, Any]:
         """Return the settings that name the model that a run starts with."""
-        if self._is_named and self._trained is None and self.is_on_disk:
+        if self._trained is None and self.is_on_disk:
             return self._as_settings(self.name)
         # The checkpoint replaces the object's weights, which may be trained already or have a new random adapter.
         if resumed_recipe and (Path(resumed_recipe["model"]).exists() or resumed_recipe["model"] == self.name):
@@ -72,7 +72,7 @@ class TrainerModel:
     def _as_settings(self, model: Any) -> dict[str, Any]:
         if self.peft_config is None:
             return {"model": model}
-        if _has_adapter(model):
+        if _has_adapter(model):  # An adapter that aapo made does not record its dropout.
             return {"model": model, "lora_dropout": self.peft_config.lora_dropout}
         return {"model": model, "peft_config": self.peft_config}
 

@@ -1,12 +1,12 @@
 """The reward functions of `trl.rewards`, under the same names. Answers are graded by aapo's grader."""
 
-import math
 from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 from aapo.data.schema.solutions import extract_final_value, reads_as_solution
 from aapo.errors import AapoError
 from aapo.evaluation.grade import grade_values
+from aapo.rewards.builtin import LengthRewardConfig
 
 __all__ = [
     "accuracy_reward",
@@ -56,17 +56,14 @@ def get_cosine_scaled_reward(
     max_value_correct: float = 1.0,
 ) -> Callable[..., list[float | None]]:
     """Return a reward that prefers short correct answers and long wrong ones, along a half cosine up to `max_len`."""
-    ends = {1.0: (max_value_correct, min_value_correct), 0.0: (min_value_wrong, max_value_wrong)}
+    values = (min_value_correct, max_value_correct, min_value_wrong, max_value_wrong)
+    cosine = LengthRewardConfig(max_len, *values, cosine_max_len=None, overlong_factor=0, overlong_buffer=None).cosine
 
     def cosine_scaled_reward(
         completions: Sequence[Any], solution: Sequence[Any], completion_ids: Sequence[Sized], **_: object
     ) -> list[float | None]:
-        def scale(accuracy: float, length: int) -> float:
-            shortest, longest = ends[accuracy]
-            return longest + (shortest - longest) * (1 + math.cos(math.pi * min(length / max_len, 1))) / 2
-
         pairs = zip(accuracy_reward(completions, solution), completion_ids, strict=True)
-        return [None if accuracy is None else scale(accuracy, len(ids)) for accuracy, ids in pairs]
+        return [None if accuracy is None else cosine(len(ids), bool(accuracy)) for accuracy, ids in pairs]
 
     return cosine_scaled_reward
 

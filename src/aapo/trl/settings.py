@@ -10,7 +10,7 @@ from pydantic import PositiveFloat, PositiveInt
 from aapo.config.training import TrainSettings
 from aapo.config.trl.asynchronous import with_async_names
 from aapo.config.trl.model import quantisation_keys
-from aapo.config.trl.recipe import translate, translate_batch
+from aapo.config.trl.recipe import translate_after_batch, translate_batch
 from aapo.config.trl.script import non_default_fields
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError
@@ -54,9 +54,10 @@ def translate_config(args: Any, arguments: Mapping[str, Any], quantization_confi
     values.setdefault("gradient_checkpointing", "auto")
 
     recipe = Translation(values | quantisation_keys(quantization_config), overrides)
-    steps_per_epoch = _set_length(recipe)
     recipe.translated["steps_per_generation"] = 1  # This has TRL's counts divided by num_iterations too.
-    translate(recipe)
+    translate_batch(recipe)
+    steps_per_epoch = _set_length(recipe)
+    translate_after_batch(recipe)
     _check_what_the_trainer_follows(args, recipe)
     if recipe.errors:
         raise AapoError(f"aapo cannot train with this {type(args).__name__}:{recipe.describe_errors()}")
@@ -82,13 +83,10 @@ def _set_length(recipe: Translation) -> int | None:
     rows = _count_rows(recipe.overrides.get("dataset"))
     if not rows:
         return None
-    batch = Translation(recipe.pending, recipe.overrides)
-    batch.translated["steps_per_generation"] = 1
-    translate_batch(batch)
-    steps_per_epoch = max(1, rows // batch.peek("prompts_per_step", PositiveInt, 1))
+    steps_per_epoch = max(1, rows // recipe.peek("prompts_per_step", PositiveInt, 1))
     epochs = recipe.peek("num_train_epochs", PositiveFloat, 3)
     if recipe.peek("max_steps", int, -1) < 0 and math.isfinite(epochs):
-        recipe.pending["max_steps"] = math.ceil(epochs * steps_per_epoch * batch.updates_per_step)
+        recipe.pending["max_steps"] = math.ceil(epochs * steps_per_epoch * recipe.updates_per_step)
     return steps_per_epoch
 
 
@@ -107,8 +105,6 @@ def _check_what_the_trainer_follows(args: Any, recipe: Translation) -> None:
             recipe.add_error(f"{kind}_steps cannot be {every!r:.80}. Give a number of steps, or a share of the run.")
     if args.eval_strategy != "no" and recipe.overrides.get("eval_dataset") is None:
         recipe.add_error("eval_strategy is set, but the trainer has no eval_dataset. Give one, or set it to no.")
-    if args.push_to_hub and args.hub_revision not in (None, "main"):
-        recipe.add_error("hub_revision is not offered. Remove it to upload to the main branch.")
     if recipe.peek("num_processes", int, 1) > 1:
         recipe.add_error("num_processes is not offered for a script. Start it with torchrun or accelerate launch.")
     if recipe.peek("launcher", str, "local") != "local":

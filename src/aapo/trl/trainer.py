@@ -18,6 +18,7 @@ from aapo.config.builders import find_model_source
 from aapo.config.training import TrainSettings
 from aapo.distributed.ranks import Ranks, join_ranks
 from aapo.errors import AapoError
+from aapo.runs.best_step import BestStepRule
 from aapo.runs.checkpoints import checkpoints_of
 from aapo.runs.folder import RunFolder
 from aapo.runs.publishing import default_repo_id, open_repository, push_folder
@@ -33,6 +34,7 @@ from aapo.trl.settings import TranslatedConfig, translate_config
 from aapo.trl.unsupported import check_arguments, check_callbacks, check_early_stopping, check_subclass
 from aapo.utils.console import ignore_closed_output, is_first_process, notice
 from aapo.utils.paths import user_path
+from aapo.utils.storage import append_jsonl
 
 
 class GRPOTrainer:
@@ -63,7 +65,7 @@ class GRPOTrainer:
         agent: Any = None,
     ) -> None:
         check_subclass(type(self))
-        check_arguments(reward_funcs, train_dataset, environment_factory or agent, optimizers, rollout_func)
+        check_arguments(train_dataset, environment_factory or agent, optimizers, rollout_func)
         self._model = TrainerModel(model, peft_config)
         if args is None:
             args = self.config_class(
@@ -79,14 +81,16 @@ class GRPOTrainer:
         self.tools, self.environment_factory, self.agent = tools, environment_factory, agent
         self.hub_model_id: str | None = None
         self._quantization_config = quantization_config if self._model.loaded is None else None
-        self._tokenizer = processing_class
-        self._stored_tokenizer: tuple[object, ...] | None = None  # This describes the model's own, once it is loaded.
         self._is_training = False
-        self._translate()  # A setting is refused here, before the script does anything more.
-        self._fill_in_best_metric()
-        self.state, self.control = self._new_state(), TrainerControl()
+        config = self._translate()  # A setting is refused here, before the script does anything more.
         self.callback_handler = CallbackHandler([DefaultFlowCallback, *(callbacks or [])], None, None, None, None)
         check_callbacks(self.callback_handler.callbacks)
+        self.processing_class = self._find_tokenizer(config) if processing_class is None else processing_class
+        self._models_tokenizer = _describe_tokenizer(self.processing_class) if processing_class is None else None
+        tokenizer = getattr(self.processing_class, "tokenizer", self.processing_class)
+        if tokenizer.pad_token is None:
+            tokenizer.pad_token = tokenizer.eos_token
+        self._reset_state()
         self._call_callbacks("on_init_end")
 
     @ignore_closed_output()
@@ -107,13 +111,13 @@ class GRPOTrainer:
         notice(f"How this run compares with TRL's:{config.notes}")
         with self._joined_ranks() as ranks:
             if self.args.push_to_hub:  # A refusal should come before the training, and not after it.
-                self.hub_model_id = ranks.run_on_first(lambda: self._open_repository(None))
+                self.hub_model_id = ranks.run_on_first(self._open_repository)
             self._model.release_device(settings)
             ranks.barrier()  # No rank may still be reading the folder.
             earlier = ranks.run_on_first(lambda: run_folder.prepare_output_dir(folder, checkpoint, settings.model))
             events = TrainerCallbacks(self, config, folder)
             try:
-                self._run(settings, config, folder, events)
+                self._run(settings, events)
             finally:
                 if earlier and ranks.is_first and not events.has_begun:
                     run_folder.put_back(folder, earlier)
@@ -167,12 +171,10 @@ class GRPOTrainer:
 
         The upload always blocks. The model card is aapo's own, so `card_details` such as dataset_name have no effect.
         """
-        if (revision or self.args.hub_revision) not in (None, "main"):
-            raise AapoError("Uploading to a revision is not offered. Leave it out to upload to the main branch.")
         if not self.is_world_process_zero():
             return None
         token = token or self.args.hub_token
-        self.hub_model_id = self._open_repository(token)
+        self.hub_model_id = self._open_repository(token, revision)
         folder = user_path(self.args.output_dir)
         with tempfile.TemporaryDirectory(prefix=".upload-", dir=folder if folder.is_dir() else None) as scratch:
             self._save_to(Path(scratch))
@@ -190,25 +192,6 @@ class GRPOTrainer:
     @model.setter
     def model(self, model: Any) -> None:
         self._model = TrainerModel(model, None)
-
-    @property
-    def processing_class(self) -> Any:
-        """The tokenizer that was given, or else the model's own, which pads on the left as in TRL."""
-        if self._tokenizer is None:
-            if not self._model.name:
-                raise AapoError("The model does not say where its tokenizer is. Give it as processing_class.")
-            settings = self._build_settings(self._translate(), {"model": self._model.name, "load_in_4bit": False})
-            self._tokenizer = find_model_source(settings, weights=False).tokenizer
-            self._tokenizer.padding_side = "left"
-            self._stored_tokenizer = _what_prompts_depend_on(self._tokenizer)
-        tokenizer = getattr(self._tokenizer, "tokenizer", self._tokenizer)
-        if tokenizer.pad_token is None:
-            tokenizer.pad_token = tokenizer.eos_token
-        return self._tokenizer
-
-    @processing_class.setter
-    def processing_class(self, tokenizer: Any) -> None:
-        self._tokenizer, self._stored_tokenizer = tokenizer, None
 
     @cached_property
     def accelerator(self) -> Any:
@@ -230,12 +213,13 @@ class GRPOTrainer:
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         """Add a row to `state.log_history`, and call the callbacks' `on_log`."""
         logs["epoch"] = self.state.epoch
-        self.state.log_history.append({**logs, "step": self.state.global_step})
+        row = {**logs, "step": self.state.global_step}
+        self.state.log_history.append(row)
         self._call_callbacks("on_log", logs=logs)
+        if self._is_training and self.is_world_process_zero():  # A resumed run reads its history from this file.
+            append_jsonl(user_path(self.args.output_dir) / run_folder.LOG_HISTORY, [row])
 
-    def log_metrics(self, split: str, metrics: dict[str, float]) -> None:
-        """Print the metrics as a table."""
-        trainer_pt_utils.log_metrics(self, split, metrics)
+    log_metrics = trainer_pt_utils.log_metrics
 
     def save_metrics(self, split: str, metrics: dict[str, float], combined: bool = True) -> None:
         """Write the metrics to SPLIT_results.json in output_dir and, if `combined`, add them to all_results.json."""
@@ -259,15 +243,11 @@ class GRPOTrainer:
     def is_local_process_zero(self) -> bool:
         return self.args.local_process_index == 0
 
-    def _run(
-        self, settings: TrainSettings, config: TranslatedConfig, folder: RunFolder, events: TrainerCallbacks
-    ) -> None:
+    def _run(self, settings: TrainSettings, events: TrainerCallbacks) -> None:
         """Run the training. However it ends, `model` then has the weights that were saved."""
-        self._fill_in_best_metric()
-        self.state, self.control = self._new_state(), TrainerControl()
+        self._reset_state()
         self._is_training, self.callback_handler.model = True, None
-        if self.callback_handler.callbacks[1:]:
-            self.callback_handler.processing_class = self.processing_class
+        folder = events.folder
         step = None
         try:
             run_training(settings, [events])
@@ -283,7 +263,7 @@ class GRPOTrainer:
             self._is_training = False
             self.callback_handler.model = self.callback_handler.optimizer = self.callback_handler.lr_scheduler = None
             if self.is_world_process_zero():
-                run_folder.link_checkpoints(folder, config.updates_per_step)
+                run_folder.link_checkpoints(folder, events.config.updates_per_step)
             self._model.adopt(settings, step)
 
     def _translate(self, held_out: Any = None) -> TranslatedConfig:
@@ -312,12 +292,19 @@ class GRPOTrainer:
         settings = TrainSettings.from_dict(values)
         return settings.replace(lora_dropout=0.0) if self.args.disable_dropout else settings
 
+    def _find_tokenizer(self, config: TranslatedConfig) -> Any:
+        """Return the model's own tokenizer, which pads on the left as in TRL."""
+        if not self._model.name:
+            raise AapoError("The model does not say where its tokenizer is. Give it as processing_class.")
+        values = config.values | {"model": self._model.name, "load_in_4bit": False, "peft_config": None}
+        tokenizer = find_model_source(TrainSettings.from_dict(values), weights=False).tokenizer
+        tokenizer.padding_side = "left"
+        return tokenizer
+
     @property
     def _has_own_tokenizer(self) -> bool:
-        """Whether the script gave the tokenizer, or has changed the model's."""
-        if self._tokenizer is None:
-            return False
-        return self._stored_tokenizer is None or self._stored_tokenizer != _what_prompts_depend_on(self._tokenizer)
+        """Whether the script gave the tokenizer, or has changed or replaced the model's."""
+        return self._models_tokenizer is None or self._models_tokenizer != _describe_tokenizer(self.processing_class)
 
     def _load_model(self) -> Any:
         if self._model.loaded is None:
@@ -334,31 +321,30 @@ class GRPOTrainer:
         tokenizer = None if keeps_tokenizer else self.processing_class
         return save_model_files(exported or self.model, tokenizer, self._model.name, target)
 
-    def _open_repository(self, token: str | None) -> str:
+    def _open_repository(self, token: str | None = None, revision: str | None = None) -> str:
+        if (revision or self.args.hub_revision) not in (None, "main"):
+            raise AapoError("hub_revision is not offered. Leave the revision out to upload to the main branch.")
         name = self.args.hub_model_id or default_repo_id(user_path(self.args.output_dir))
         return open_repository(name, private=self.args.hub_private_repo, token=token or self.args.hub_token).id
 
-    def _fill_in_best_metric(self) -> None:
-        """Name the metric in `args`, where EarlyStoppingCallback reads it. TRL's default, the loss, says nothing."""
-        args = self.args
-        if args.load_best_model_at_end and args.metric_for_best_model in (None, "loss"):
-            if args.metric_for_best_model == "loss":  # TRL's own config has then set the direction too.
-                args.greater_is_better = None
-            args.metric_for_best_model = "reward"
-        if args.metric_for_best_model and args.greater_is_better is None:
-            args.greater_is_better = not args.metric_for_best_model.endswith("loss")
-
-    def _new_state(self) -> TrainerState:
-        return TrainerState(
+    def _reset_state(self) -> None:
+        """Begin a new `state`, and name the best metric in `args`, where EarlyStoppingCallback reads it."""
+        self.control = TrainerControl()
+        self.state = TrainerState(
             is_world_process_zero=self.is_world_process_zero(), is_local_process_zero=self.is_local_process_zero()
         )
+        args = self.args
+        if args.load_best_model_at_end and args.metric_for_best_model == "loss":  # TRL's own config fills this in.
+            args.metric_for_best_model = args.greater_is_better = None
+        if args.load_best_model_at_end or args.metric_for_best_model:
+            rule = BestStepRule(args.metric_for_best_model, args.greater_is_better)
+            args.metric_for_best_model, args.greater_is_better = rule.metric, rule.prefers_greater
 
     def _call_callbacks(self, event: str, **details: object) -> None:
         handler = self.callback_handler
-        if handler.callbacks[1:]:  # Only the script's callbacks need the model and the tokenizer.
-            handler.processing_class = self.processing_class
-            if not self._is_training:
-                handler.model = self.model if event == "on_evaluate" else self._model.loaded
+        handler.processing_class = self.processing_class
+        if not self._is_training:  # The model is not loaded for transformers' own callback, which comes first.
+            handler.model = self.model if event == "on_evaluate" and handler.callbacks[1:] else self._model.loaded
         self.control = getattr(handler, event)(self.args, self.state, self.control, **details)
 
     @contextmanager
@@ -395,8 +381,10 @@ class AsyncGRPOTrainer(GRPOTrainer):
         super().__init__(model, reward_funcs, args, train_dataset, processing_class=processing_class, **more)
 
 
-def _what_prompts_depend_on(tokenizer: Any) -> tuple[object, ...]:
-    return tokenizer.chat_template, len(tokenizer), tokenizer.eos_token, tokenizer.bos_token
+def _describe_tokenizer(tokenizer: Any) -> tuple[object, ...]:
+    """Return a value that changes if a script replaces the tokenizer, or edits what prompts depend on."""
+    text_part = getattr(tokenizer, "tokenizer", tokenizer)
+    return tokenizer, text_part.chat_template, len(text_part), text_part.eos_token, text_part.bos_token
 
 
 def _without_last_call(tokenizer: Any) -> Any:

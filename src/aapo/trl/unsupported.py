@@ -24,9 +24,7 @@ def check_subclass(trainer_class: type) -> None:
         )
 
 
-def check_arguments(
-    reward_funcs: object, dataset: object, environment: object, optimizers: Sequence[object], rollout_func: object
-) -> None:
+def check_arguments(dataset: object, environment: object, optimizers: Sequence[object], rollout_func: object) -> None:
     if any(one is not None for one in optimizers):
         raise AapoError("optimizers is not offered. Remove it, and set AdamW and its schedule in the config.")
     if rollout_func is not None:
@@ -34,8 +32,6 @@ def check_arguments(
             "rollout_func is not offered, since it samples from TRL's own model or server. Write its loop as "
             "async def agent(client, **row), which gets an OpenAI client that reaches the policy, and pass it as agent."
         )
-    if reward_funcs is None and environment is None:
-        raise AapoError("reward_funcs is not set. Give a function or a reward model.")
     if dataset is None and environment is None:
         raise AapoError("train_dataset is not set. Give a Dataset with a prompt column.")
 

@@ -47,19 +47,19 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
     `overrides` are taken into account but not included. `origin` names the recipe in messages.
     """
     recipe = Translation(values, overrides)
-    translate(recipe, Path(origin).stem)
+    recipe.pending = with_async_names(recipe.pending)
+    translate_batch(recipe)
+    translate_after_batch(recipe, Path(origin).stem)
     if recipe.errors:
-        given = recipe.effective.keys() | ({"dataset"} if "train_dataset" in overrides else set())
+        given = recipe.effective
         recipe.errors += [f"{name} is not set. Give --{name}." for name in ("model", "dataset") if name not in given]
         raise AapoError(f"{origin} is a TRL recipe, and cannot run as it is:{recipe.describe_errors()}")
     notice(f"{origin} is read as a TRL recipe.{recipe.describe_notes()}")
     return recipe.translated
 
 
-def translate(recipe: Translation, name: str = "") -> None:
-    """Run every stage of the translation, without raising or printing. `name` is that of the recipe's file."""
-    recipe.pending = with_async_names(recipe.pending)
-    translate_batch(recipe)
+def translate_after_batch(recipe: Translation, name: str = "") -> None:
+    """Run the stages that follow `translate_batch`, without raising or printing. `name` is the recipe's file's."""
     _translate_loss(recipe, name)
     translate_rewards(recipe)
     _convert_updates_to_steps(recipe)

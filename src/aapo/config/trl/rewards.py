@@ -18,12 +18,6 @@ _RENAMED |= {"think_format_reward": "format"}
 # open-r1's and TRL's overlong rewards, with the default length at which the penalty is full and the number of tokens
 # over which it grows.
 _OVERLONG = {"soft_overlong_punishment": (16384, 4096), "get_soft_overlong_punishment": (1280, 256)}
-_OPEN_R1_COSINE_DEFAULTS = {
-    "cosine_min_value_wrong": 0.0,
-    "cosine_max_value_wrong": -0.5,
-    "cosine_min_value_correct": 0.5,
-    "cosine_max_value_correct": 1.0,
-}
 _DIFFERENCES = {
     "format": "format is the paper's: it asks only that the reasoning is closed, once.",
     "cosine": "cosine is the paper's: it counts tokens, where open-r1 counts characters.",
@@ -73,10 +67,7 @@ def translate_rewards(recipe: Translation) -> None:
     recipe.ignore("repetition_n_grams", "repetition_max_penalty")
     recipe.notes += [text for name, text in _DIFFERENCES.items() if name in named]
     if "cosine" in named:
-        for name, open_r1_default in _OPEN_R1_COSINE_DEFAULTS.items():
-            default = TrainSettings.model_fields[name].default
-            difference = "the same" if default == open_r1_default else open_r1_default
-            recipe.note_default(name, default, f"open-r1's default is {difference}")
+        recipe.note_default("cosine_min_value_wrong", -1.0, "open-r1's default is 0.0")
         recipe.note_default("cosine_max_len", "max_completion_length", "open-r1's default is 1000 characters")
 
 
