@@ -9,7 +9,7 @@ from support import runs
 from support.hub_server import serving_hub
 
 import aapo
-from aapo.config.recipes import merge_recipe
+from aapo.config.recipes import merge_recipe, read_recipe
 from aapo.config.training import TrainSettings
 from aapo.config.trl import outputs
 from aapo.config.trl.script import translate_keywords
@@ -113,11 +113,40 @@ def test_an_upload_that_cannot_work_or_was_never_planned_is_left_out(monkeypatch
     assert capsys.readouterr().err.count("push_to_hub is off") == 4
 
 
-def test_load_best_model_at_end_selects_trls_defaults_only_for_a_run_that_began_with_them():
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"load_best_model_at_end": False},
+        {"load_best_model_at_end": None},
+        {"load_best_model_at_end": False, "logging_steps": 1, "push_to_hub": False, "full_determinism": False},
+        {"load_best_model_at_end": False, "judge_url": None},
+        {"reward_model_name_or_path": None},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("data_keyword", ["dataset", "train_dataset"])
+def test_a_call_that_release_8e78b62_took_for_trls_still_gets_trls_defaults(more, data_keyword, monkeypatch):
+    monkeypatch.setattr("aapo.training.run.run_training", lambda settings, _: settings)
+    settings = aapo.train(model="m", learning_rate=1e-5, **{data_keyword: "d"}, **more)
+    in_release = {"algorithm": "grpo", "normaliser": "step_tokens", "beta": 0, "margin": "none", "prompts_per_step": 1}
+    in_release |= {"num_train_epochs": 3, "lr_scheduler_type": "linear", "learning_rate": 1e-5, "ddp_timeout": 1800}
+    in_release |= {"save_steps": 500, "save_total_limit": 1_000_000, "gradient_checkpointing": True}
+    assert {name: getattr(settings, name) for name in in_release} == in_release
+
+
+def test_load_best_model_at_end_beside_a_newer_setting_selects_trls_defaults_only_for_a_run_that_began_with_them():
     keywords = {"model": "m", "dataset": "d", "load_best_model_at_end": False, "output_dir": "old"}
+    keywords |= {"device_memory_gb": 8}
     assert translate_keywords(keywords) == keywords
     begin_run("old", ddp_timeout=1800)
     assert translate_keywords(keywords)["algorithm"] == "grpo"
+
+
+def test_the_keys_of_a_runs_config_are_aapos_own_keywords(train):
+    run = train(max_steps=1)
+    stored = read_recipe(run / "config.yaml") | {"output_dir": "again"}
+    assert stored["load_best_model_at_end"] is False and translate_keywords(stored) == stored
+    runs.assert_same_run(run, aapo.train(**stored))
 
 
 def test_trackio_is_used_if_it_is_installed(monkeypatch):

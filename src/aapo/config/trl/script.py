@@ -11,7 +11,7 @@ from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload,
 from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError, did_you_mean
-from aapo.runs.compat.ignored_trl_keys import began_with_trl_defaults
+from aapo.runs.compat.ignored_trl_keys import selects_trl_defaults
 from aapo.utils.console import notice
 
 _ORIGIN = "The call"  # This must not contain "aapo", which in a recipe's name selects that algorithm.
@@ -21,7 +21,7 @@ _NEED_TRANSLATION = {
     *keys.TRL_MARKERS,
     *keys.ONLY_WHEN_OFF,
     *("loss_type", "optim", "bf16", "fp16", "use_cpu", "model_init_kwargs"),
-    *("warmup_steps", "lr_scheduler_kwargs", "save_strategy", "generation_batch_size"),
+    *("warmup_steps", "lr_scheduler_kwargs", "save_strategy", "generation_batch_size", "reward_model_name_or_path"),
 }
 # These are not translated, because they may be objects or mean the same in both libraries.
 _PASSED_THROUGH = {
@@ -43,9 +43,10 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     values = with_async_names(keywords)
     config = values.pop("args", None)
     folder = str(values.get("output_dir", TrainSettings.model_fields["output_dir"].default))
-    # This keyword was once TRL's alone, and so selected TRL's defaults.
-    resumes_trl_call = values.get("load_best_model_at_end") is False and began_with_trl_defaults(folder)
-    if config is None and _NEED_TRANSLATION.isdisjoint(values) and not resumes_trl_call:
+    own = {name: value for name, value in values.items() if name in TrainSettings.model_fields}
+    if has_train_dataset and own.get("trl_prompts") is True:
+        del own["trl_prompts"]  # `aapo.train` adds this to such a call by itself.
+    if config is None and _NEED_TRANSLATION.isdisjoint(values) and not selects_trl_defaults(own, folder):
         is_for_trl = has_train_dataset or any(map(_is_irrelevant, values))
         return _drop_what_does_not_apply(values, folder) if is_for_trl else without_impossible_outputs(values, folder)
     if config is not None:

@@ -1,5 +1,6 @@
-"""Runs that began when `push_to_hub` and `load_best_model_at_end` were keys of TRL's, and not yet settings."""
+"""Calls and runs from when `push_to_hub` and `load_best_model_at_end` were keys of TRL's, and not yet settings."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,38 @@ from aapo.utils.text import read_text
 from aapo.utils.yaml_files import parse_recipe
 
 _TRL_DDP_TIMEOUT = 1800
+# Release 8e78b62 accepted these of today's settings. It took those on the last two lines for TRL's keys.
+_EARLIER_KEYWORDS = """
+    adam_beta1 adam_beta2 adam_epsilon algorithm allow_changes allow_code_execution answer_column beta chat_template
+    chat_template_kwargs choice_numbering code_memory_mb code_timeout concurrent_tools continue_final_message
+    cosine_max_len cosine_max_value_correct cosine_max_value_wrong cosine_min_value_correct cosine_min_value_wrong
+    data_dir dataset dataset_config dataset_split ddp_timeout device dtype dynamic_sampling encoding environment_factory
+    epsilon epsilon_high eval_dataset eval_limit eval_steps eval_temperature fsdp grade_truncated grader_timeout
+    gradient_checkpointing importance_sampling_level importance_weight_cap learning_rate load_in_4bit lora_alpha
+    lora_bias lora_dropout lora_merge lora_options lora_r lora_target_modules lr_scheduler_type margin margin_clip
+    margin_high margin_low mask_truncated_completions max_completion_length max_grad_norm max_prompt_length
+    max_sampling_rounds max_steps max_tool_calling_iterations micro_batch_tokens min_lr_ratio model model_revision
+    normaliser num_generations num_generations_eval num_iterations num_processes num_reference_generations
+    num_train_epochs output_dir overlong_buffer overlong_factor processing_class prompt_template prompts_per_step
+    question_column reader_version reference_cache reference_update_steps replay_tools report_to rescale_by_mixed_groups
+    reuse_reference reuse_successes reward_funcs reward_weights rollout_steps sampling_batch_size save_steps
+    save_total_limit scale_rewards seed shuffle_dataset skip_equal_prompts steps_per_generation stop system_prompt
+    system_prompt_file temperature template_date token_loss tool_timeout tools top_k top_p trust_remote_code use_vllm
+    vllm_gpu_memory_utilization warmup_ratio weight_decay
+    full_determinism greater_is_better hub_model_id hub_private_repo load_best_model_at_end metric_for_best_model
+    push_to_hub vllm_options
+"""
+
+
+def selects_trl_defaults(settings: Mapping[str, Any], folder: str) -> bool:
+    """Return whether these settings of a call turn `load_best_model_at_end` off, as TRL's keyword and not as ours.
+
+    It is TRL's if the call uses no setting that was added later, or if it resumes a run that began as a TRL call.
+    """
+    if settings.get("load_best_model_at_end", True) not in (False, None):
+        return False
+    given = {name for name, value in settings.items() if value is not None}
+    return given.issubset(_EARLIER_KEYWORDS.split()) or _began_with_trl_defaults(folder)
 
 
 def began_without_upload(folder: str) -> bool:
@@ -17,7 +50,7 @@ def began_without_upload(folder: str) -> bool:
     return bool(stored) and not stored.get("push_to_hub")
 
 
-def began_with_trl_defaults(folder: str) -> bool:
+def _began_with_trl_defaults(folder: str) -> bool:
     """Return whether the folder holds a run whose settings were translated. Only such a run gets TRL's ddp_timeout."""
     return _stored_settings(folder).get("ddp_timeout") == _TRL_DDP_TIMEOUT
 
