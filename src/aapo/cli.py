@@ -4,6 +4,8 @@ Each subcommand imports its heavy modules itself, so that `--help` and a mistype
 """
 
 import argparse
+import gc
+import importlib
 import json
 import os
 import signal
@@ -51,9 +53,22 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
+def _import_model_libraries() -> None:
+    """Import torch and transformers with the garbage collector paused, and keep it away from their objects for good.
+
+    They make millions of objects and no garbage, and walking those takes a second now and another at exit.
+    """
+    if "torch" not in sys.modules:
+        gc.disable()
+        importlib.import_module("aapo.config.builders")
+        gc.freeze()
+        gc.enable()
+
+
 def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
     """Train, or with `dry_run` only check the settings and print the plan."""
     settings = TrainSettings.from_dict(merge_recipe(recipe, values))
+    _import_model_libraries()
     if dry_run:
         from aapo.planning.dry_run import describe_run
 
@@ -69,6 +84,7 @@ def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> No
     values = merge_recipe(recipe, values)
     if not (size or clear):
         settings = ReferenceSettings.from_dict(values)
+        _import_model_libraries()
         from aapo.training.reference_cache import fill_reference_cache
 
         notice(fill_reference_cache(settings))
@@ -129,6 +145,7 @@ def _compare(recipe: str | None, **values: Any) -> None:
 def _check(**values: Any) -> None:
     """Test a model on this machine."""
     CheckSettings.from_dict(values)  # A bad setting is reported before torch is imported.
+    _import_model_libraries()
     from aapo.checking.run import run_check
 
     run_check(values)

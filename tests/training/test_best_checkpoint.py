@@ -100,7 +100,7 @@ def test_with_several_sets_the_metric_is_their_mean_and_a_better_start_is_pointe
 def test_sharded_ranks_export_the_best_checkpoint(small, train, tmp_path):
     job = {**small, **JOB, "max_steps": 3, "load_best_model_at_end": True, "fsdp": True, "output_dir": tmp_path / "run"}
     assert processes.finish(processes.start(job, ranks=2)) == [0, 0]
-    shorter = {**job, "max_steps": 2, "load_best_model_at_end": False, "output_dir": tmp_path / "shorter"}
+    shorter = {**small, **JOB, "max_steps": 2, "fsdp": True, "output_dir": tmp_path / "shorter"}
     assert processes.finish(processes.start(shorter, ranks=2)) == [0, 0]
     torch.testing.assert_close(
         *(runs.weights(tmp_path / name / "final") for name in ("run", "shorter")), rtol=0, atol=0
