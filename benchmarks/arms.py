@@ -1,6 +1,6 @@
 """The script that `turns.Arm` starts for each arm, and the arms that only sample.
 
-python arms.py aapo|trl|sampling JSON_ARGUMENTS
+python arms.py aapo|trl|trl-sft|sampling JSON_ARGUMENTS
 """
 
 import json
@@ -111,8 +111,8 @@ if __name__ == "__main__":
     if not spec.pop("has_default_allocator", False):
         keep_freed_memory()
     # The allocator must be set up before this imports torch.
-    from training_arms import run_aapo_arm, run_trl_arm
+    from training_arms import run_aapo_arm, run_trl_arm, run_trl_sft_arm
 
     with tempfile.TemporaryDirectory() as folder:
-        arm = {"aapo": run_aapo_arm, "trl": run_trl_arm, "sampling": run_sampling_arm}[kind]
+        arm = {"aapo": run_aapo_arm, "trl": run_trl_arm, "trl-sft": run_trl_sft_arm, "sampling": run_sampling_arm}[kind]
         arm(Workload(**spec.pop("workload")), scratch=folder, **spec)

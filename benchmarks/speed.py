@@ -27,8 +27,10 @@ from workloads import (
     make_workload,
     save_hybrid_model,
     save_random_model,
+    to_messages,
     tool_calling_workload,
     write_problems,
+    write_rows,
 )
 
 from aapo.data.synthetic import arithmetic
@@ -323,6 +325,28 @@ class Bench:
             best = min(peers.keys() & arms.keys(), key=lambda peer: statistics.median(arms[peer].values("step")))
             self._print_steps(f"A hybrid model on {name}, against {best}", {"TRL GRPO": arms[best], "GRPO": grpo})
 
+    def sft(self) -> None:
+        """Time supervised steps on GSM8K's worked solutions, beside several configurations of TRL's SFTTrainer."""
+        rows = [
+            {"prompt": to_messages(row), "completion": [{"role": "assistant", "content": row["answer"]}]}
+            for row in load_gsm8k(400)
+        ]
+        workload = Workload(self.workload.model, write_rows(self.scratch / "sft.jsonl", rows), 16, 2, 1024)
+        arms = {"aapo": self._start_arm("aapo", workload, reward="dense", algorithm="sft")}
+        for size, attention in [(2, "eager"), (2, "sdpa"), (4, "sdpa"), (8, "sdpa")]:
+            options = {"micro_batch": size, "attention": attention}
+            arms[f"TRL, {attention}, {size}"] = self._start_arm("trl-sft", workload, **options)
+        table = [
+            [
+                name,
+                spread(arm.values("step")),
+                format_ratios(arm, arms["aapo"], "step"),
+                f"{arm.values('peak')[-1] / 1e9:.2f}",
+            ]
+            for name, arm in take_turns(arms, 2 * self.steps).items()
+        ]
+        print_table(f"A supervised step ({self.dtype})", table, ["Arm", "Step (s)", "Over aapo's", "Peak (GB)"])
+
     def cells(self) -> None:
         """Measure whether a long `aapo compare` slows down or grows in memory."""
         print_cell_costs(self.workload.model, self.dtype, self.scratch)
@@ -379,7 +403,7 @@ def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
 
 
 PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "agent", "judge", "busy"]
-PARTS += ["shapes", "hybrid", "growth", "cells"]
+PARTS += ["shapes", "hybrid", "growth", "cells", "sft"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""The arms that train, one with aapo and one with TRL. Each takes a step in each turn, and reports its timings."""
+"""The arms that train, with aapo or with TRL. Each takes a step in each turn, and reports its timings."""
 
 import time
 import weakref
@@ -265,6 +265,38 @@ def run_trl_arm(workload: Workload, dtype: str, reward: str, scratch: str, micro
         )
     trainer._generate = timed("sampling", trainer._generate)
     trainer.train()
+
+
+def run_trl_sft_arm(workload: Workload, dtype: str, scratch: str, micro_batch: int, attention: str) -> None:
+    """Train with TRL's `SFTTrainer`, which a callback makes wait for its turn before each step."""
+    from datasets import Dataset
+    from transformers import TrainerCallback
+    from trl import SFTConfig, SFTTrainer
+
+    class TurnTaker(TrainerCallback):
+        def on_train_begin(self, *_: Any, **__: Any) -> None:
+            report_and_wait()
+            self.start = time.perf_counter()
+
+        def on_step_end(self, *_: Any, **__: Any) -> None:
+            report_and_wait(step=time.perf_counter() - self.start)
+            self.start = time.perf_counter()
+
+    config = SFTConfig(
+        output_dir=scratch,
+        per_device_train_batch_size=micro_batch,
+        gradient_accumulation_steps=workload.prompts // micro_batch,
+        learning_rate=workload.learning_rate,
+        train_sampling_strategy="sequential",
+        gradient_checkpointing=False,
+        bf16=dtype == "bfloat16",
+        model_init_kwargs={"dtype": dtype, "attn_implementation": attention},
+        use_cpu=not torch.cuda.is_available(),
+        save_strategy="no",
+        report_to="none",
+    )
+    rows = Dataset.from_list(read_rows(workload.dataset))
+    SFTTrainer(workload.model, config, train_dataset=rows, callbacks=[TurnTaker()]).train()
 
 
 @torch.no_grad()

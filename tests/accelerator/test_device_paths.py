@@ -240,11 +240,14 @@ def test_another_thread_may_wait_for_the_device_while_a_step_warms_up(recwarn):
     assert copies == [0] and counter.item() == 2 and not recwarn
 
 
-def test_the_cache_grows_once_so_that_no_graph_is_lost(model_folder, monkeypatch):
+def test_the_cache_grows_once_so_that_no_graph_is_lost_but_not_beyond_its_budget(model_folder, monkeypatch):
     sampler, sizes, grow = sampler_of(model_folder(), device="auto"), [], KVCache.grow
     monkeypatch.setattr(KVCache, "grow", lambda cache, blocks: sizes.append(blocks) or grow(cache, blocks))
     sample(sampler, [SamplingRequest([7, 8], range(3), 100)], ENDLESS)
     assert len(sizes) == 1
+    monkeypatch.setattr(builtin, "cache_budget", lambda _: 6 * 8192)  # That is six blocks.
+    sample(sampler, [SamplingRequest([7, 8], [0], 2000)], SamplingParams(1.0, 1.0, 0, tuple(range(50))))
+    assert sizes[1:] == [6]
 
 
 def test_top_p_sorts_nothing_and_each_capture_follows_an_emptied_cache(model_folder, monkeypatch):

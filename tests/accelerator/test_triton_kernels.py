@@ -30,7 +30,7 @@ def test_log_probabilities_their_gradient_and_the_tokens_drawn(dtype, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("queries", "keys", "size", "window", "splits"), [(6, 2, 16, None, 1), (2, 2, 24, 6, 2), (20, 1, 8, None, 4)]
+    ("queries", "keys", "size", "window", "splits"), [(6, 2, 16, None, 1), (2, 2, 24, 6, 2), (20, 1, 8, None, 32)]
 )
 def test_paged_attention(queries, keys, size, window, splits, monkeypatch):
     monkeypatch.setattr(paged_attention, "_MAX_SPLITS", splits)

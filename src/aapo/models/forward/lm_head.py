@@ -80,7 +80,8 @@ def _chunk_slices(hidden_TD: Tensor, weight_VD: Tensor, transform: LogitTransfor
     """Split the tokens into chunks whose logits stay within the device's limit."""
     elements = device_profile(hidden_TD.device).chunk_elements
     if not weight_VD.is_cpu and transform.uses_fused_softmax_for(weight_VD):
-        # The kernel makes no copy of the logits, so more fit. Each chunk costs a pass over the weight's gradient.
-        elements = elements * BYTES_PER_LOGIT // weight_VD.itemsize
+        # The kernel makes no copy of the logits, so the same bytes hold more. Fewer chunks are faster.
+        chunk_bytes = elements * BYTES_PER_LOGIT
+        elements = chunk_bytes // weight_VD.itemsize
     rows = max(1, elements // len(weight_VD))
     return (slice(start, start + rows) for start in range(0, len(hidden_TD), rows))

@@ -97,16 +97,16 @@ class ModelRunner:
         self._pads_to_buckets = bool(self._cuda_graphs) or device_profile(device).compiles_each_shape
         self._buffers_by_shape: dict[tuple[int, int], _DecodeBuffers] = {}
 
-    def grow_cache(self, num_blocks: int, final_blocks: int, max_blocks: int) -> None:
-        """Enlarge the cache to at least `num_blocks`. It grows in large steps, but never beyond `max_blocks`.
+    @property
+    def uses_cuda_graphs(self) -> bool:
+        return self._cuda_graphs is not None
 
-        CUDA graphs are slow to capture again, so with them it grows at once to `final_blocks`.
-        """
-        self._buffers_by_shape.clear()  # Their graphs point into the old cache.
+    def grow_cache(self, num_blocks: int) -> None:
+        """Enlarge the cache to `num_blocks`, and discard the graphs, which point into the old one."""
+        self._buffers_by_shape.clear()
         if self._cuda_graphs:
             self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
-        wanted = round_up_to_bucket(final_blocks, steps=8) if self._cuda_graphs else round_up_to_bucket(num_blocks)
-        self.cache.grow(min(wanted, max_blocks))
+        self.cache.grow(num_blocks)
 
     def prefill(self, groups: list[SequenceGroup]) -> None:
         """Prefill each group's tokens once, and sample one token for each of its sequences."""
@@ -227,6 +227,7 @@ class ModelRunner:
         return self._padded_size(width)
 
     def _final_width(self, seqs: list[Sequence]) -> int:
+        """Return the most blocks that any of the sequences can have by its end."""
         return max(seq.num_tokens + seq.tokens_left for seq in seqs) // self.cache.block_size + 1
 
     def _padded_size(self, size: int) -> int:

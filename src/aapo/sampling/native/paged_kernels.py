@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from aapo.kernels.cpu import paged_attention
 from aapo.kernels.fused import require_triton
 from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
 from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PagedKernel
+
+_LONG_ROW_BLOCKS = 70  # A kernel that splits so long a row still has to add up several blocks in each part.
 
 
 @dataclass
@@ -36,7 +39,9 @@ def choose_paged_kernels(
         else:
             require_flash(shape, device, dtype)
             kernel, block_size = _load_gpu_kernel(device)
-        _check_kernel(kernel, shape.with_max_window(9), block_size, device, dtype)
+        # A narrow window shows a mistake at its edge, and a wide one spans many blocks.
+        for windowed in {shape.with_max_window(9), shape.with_max_window(_LONG_ROW_BLOCKS * block_size * 2 // 3)}:
+            _check_kernel(kernel, windowed, block_size, device, dtype)
         chosen.block_size = block_size
         chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
 
@@ -71,9 +76,15 @@ def _check_kernel(
 ) -> None:
     """Raise if the kernel's output differs from that of plain attention."""
     # The rows differ in length, their blocks are out of order, one block is shared, and two rows are of one sequence.
-    block_tables = torch.tensor([[5, 2, 6], [5, 2, 6], [5, 1, 0], [3, 0, 0], [4, 0, 0]], dtype=torch.int32).to(device)
-    positions = torch.tensor([2 * block_size + 5, 2 * block_size + 4, block_size, block_size - 1, 0]).to(device)
-    num_blocks = 7
+    rows = [[5, 2, 6], [5, 2, 6], [5, 1], [3], [4], [*islice(cycle([5, 2, 0]), _LONG_ROW_BLOCKS - 1), 7]]
+    last_offsets = [5, 4, 0, block_size - 1, 0, 3]
+    block_tables = torch.tensor([row + [0] * (_LONG_ROW_BLOCKS - len(row)) for row in rows], dtype=torch.int32).to(
+        device
+    )
+    positions = torch.tensor([(len(row) - 1) * block_size + at for row, at in zip(rows, last_offsets, strict=True)]).to(
+        device
+    )
+    num_blocks = 8
 
     def attend_with(attend: PagedKernel) -> Tensor:
         cache = KVCache({0: shape}, block_size, device, dtype)

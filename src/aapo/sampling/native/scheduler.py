@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from aapo.devices.profiles import round_up_to_bucket
 from aapo.sampling.native.block_manager import NULL_BLOCK, BlockManager
 from aapo.sampling.native.model_runner import MAX_PREFILL_TOKENS, ModelRunner
 from aapo.sampling.native.sequence_queue import SequenceQueue
@@ -22,7 +23,8 @@ class Scheduler:
         self.max_num_seqs = queue.max_num_seqs
         self.block_size = runner.cache.block_size
         min_blocks = NULL_BLOCK + 1 + self._blocks_for(queue.max_seq_len)  # One sequence must always be able to finish.
-        self.block_manager = BlockManager(max(cache_bytes // runner.block_bytes, min_blocks))
+        self._budget_blocks = cache_bytes // runner.block_bytes
+        self.block_manager = BlockManager(max(self._budget_blocks, min_blocks))
         self.queue = queue
         self.waiting = queue.waiting
         self.paused = queue.paused
@@ -123,11 +125,15 @@ class Scheduler:
             seq.block_table = []
 
     def _grow_cache(self) -> None:
-        """Make sure that every block that has been allocated has memory behind it."""
+        """Make sure that every block that has been allocated has memory behind it. The cache grows in large steps."""
         used = self.block_manager.high_water_mark
-        if used > self.runner.cache.num_blocks:
-            to_finish = sum(self._blocks_for(seq.tokens_left) for seq in self.running)
-            self.runner.grow_cache(used, used + to_finish, self.block_manager.max_blocks)
+        if used <= self.runner.cache.num_blocks:
+            return
+        size = round_up_to_bucket(used)
+        if self.runner.uses_cuda_graphs:  # They are slow to capture again, so the cache gets its final size at once.
+            final = used + sum(self._blocks_for(seq.tokens_left) for seq in self.running)
+            size = max(size, min(round_up_to_bucket(final, steps=8), self._budget_blocks))
+        self.runner.grow_cache(min(size, self.block_manager.max_blocks))
 
     def _blocks_for(self, num_tokens: int) -> int:
         return math.ceil(num_tokens / self.block_size)
