@@ -333,7 +333,7 @@ class Bench:
         ]
         workload = Workload(self.workload.model, write_rows(self.scratch / "sft.jsonl", rows), 16, 2, 1024)
         arms = {"aapo": self._start_arm("aapo", workload, reward="dense", algorithm="sft")}
-        for size, attention in [(2, "eager"), (2, "sdpa"), (4, "sdpa"), (8, "sdpa")]:
+        for size, attention in [(1, "eager"), (2, "eager"), (2, "sdpa")]:
             options = {"micro_batch": size, "attention": attention}
             arms[f"TRL, {attention}, {size}"] = self._start_arm("trl-sft", workload, **options)
         table = [

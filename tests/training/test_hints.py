@@ -31,7 +31,11 @@ def hinted(train):
     [
         ("48/2 = 24 in May.\n48+24 = <<48+24=72>>72 in all.\n#### 72", "72", "48/2 = 24 in May.\n48+24 = <<48+24="),
         ("We have 172 and 720, so $1,000.", "1000", "We have 172 and 720, so $"),
-        ("Halve it: \\boxed{\\frac{1}{2}}", "0.5", "Halve it: \\boxed{"),
+        ("Halve it: \\boxed{\\frac{1}{2}}", "0.5", "Halve it: "),
+        ("It costs $100 000.\n#### 100000", "100000", "It costs $"),
+        ("We get 12.50 each, and .5 more.\n#### 12.5", "12.5", "We get "),
+        ("#### Step 1\nEvelyn wins: \\boxed{\\text{Evelyn}}", "\\text{Evelyn}", "#### Step 1\n"),
+        ("This is a case of A.", "A", "This is a case of "),
         ("Not Parisian. It is paris, in France.", "Paris", "Not Parisian. It is "),
         ("答案是18。", "18", "答案是"),
         ("First this.\nThen that.\nSeventy-two.", "72", "First this.\nThen that.\n"),

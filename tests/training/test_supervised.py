@@ -100,6 +100,13 @@ def test_only_the_assistants_turns_are_trained_each_after_the_prompt_that_it_wou
         ({"prompt": [user("q"), assistant("shot"), user("r")], "completion": "c"}, {}, "c"),
         ({"conversations": [{"from": "human", "value": "q"}, {"from": "gpt", "value": "d"}]}, {}, "d"),
         ({"messages": [assistant("hi"), user("q"), assistant("e"), user("thanks")]}, {}, "e"),
+        ({"prompt": "q", "messages": [user("q"), assistant("f", weight=0), user("r"), assistant("g")]}, {}, "g"),
+        (
+            {"question": "q", "choices": ["x", "y", "z"], "answer": 1},
+            {"choice_numbering": "from_0", "max_prompt_length": 200},
+            "B",
+        ),
+        ({"question": "q", "solution": ["a \\b", "c"]}, {}, "a \\b\nc"),
         ({"prompt": "q", "completion": {"name": "é"}}, {}, '{"name": "é"}'),
     ],
 )
@@ -122,15 +129,42 @@ def test_an_empty_or_overlong_completion_is_left_out_with_a_notice(sft, capsys):
     [
         ({"dataset": [{"prompt": "a"}]}, "Name it with completion_column"),
         ({"completion_column": "answr"}, "no column 'answr'"),
-        ({"hint_column": "answer"}, "sft samples nothing, so hint_column"),
-        ({"margin": "paired"}, "sft samples nothing, so margin"),
-        ({"algorithm": "aapo", "warm_start_learning_rate": 1}, "Set warm_start_steps"),
+        ({"dataset": [{"question": "a", "answer": ["b", "c"]}]}, "name it as completion_column"),
+        ({"dataset": [{"messages": WITH_A_CALL}]}, "the chat template drops its tool calls"),
+        ({"algorithm": "aapo", "warm_start_steps": 1, "hint_column": "wrok"}, "hint_column 'wrok'"),
         ({"algorithm": "aapo", "warm_start_steps": 1, "num_samplers": 1}, "--algorithm sft first"),
     ],
 )
-def test_what_cannot_work_is_refused(changes, message, sft):
+def test_what_cannot_work_is_refused_before_any_training(changes, message, sft, tmp_path):
     with pytest.raises(aapo.AapoError, match=message):
         sft(**changes)
+    assert not list(tmp_path.rglob("metrics.jsonl"))
+
+
+def test_a_recipe_for_sampling_serves_sft_too(sft, capsys):
+    run = sft(hint_column="answer", num_samplers=1, margin="paired", reward_funcs=[])
+    runs.assert_same_run(run, sft("plain"))
+    assert "do not apply: hint_column, num_samplers, margin" in capsys.readouterr().err
+
+
+def test_a_turn_gets_an_end_token_if_the_template_writes_none_and_a_prefill_is_continued(sft, tmp_path):
+    template = (
+        "{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}{{ '[assistant]' * add_generation_prompt }}"
+    )
+    folder = tiny.make_model(tmp_path / "model", tokenizer=callers.byte_tokenizer(template))
+    rows = [{"messages": DIALOGUE}, {"prompt": [user("q"), assistant("it is")], "completion": " 5"}]
+    expected = {1: "hello<|im_end|>go<|im_end|>"}, {1: " 5<|im_end|>"}
+    for row, is_prefill in zip(rows, (False, True), strict=True):
+        run = sft(str(is_prefill), model=folder, dataset=[row], continue_final_message=is_prefill)
+        assert trained_text(run, folder) == expected[is_prefill]
+
+
+def test_a_warm_start_takes_the_hints_solutions_and_a_later_change_needs_allowing_only_once(train, small):
+    job = {"dataset": [{"question": "q", "answer": 1, "work": "so 1"}], "hint_column": "work", "warm_start_steps": 1}
+    run = train(**job)
+    assert trained_text(run / "warm_start", small["model"]) == {1: "so 1<|im_end|>\n"}
+    train(**job, max_steps=2, learning_rate=0.5e-3, allow_changes=True)
+    assert len(runs.metrics(train(**job, max_steps=3, learning_rate=0.5e-3))) == 3
 
 
 def test_a_resumed_run_equals_an_unbroken_one_and_notices_an_edited_completion(sft, problems, command):

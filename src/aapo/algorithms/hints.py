@@ -14,7 +14,7 @@ _STEP = 0.25
 
 class HintedPrompt(NamedTuple):
     row: int
-    kind: str  # Prompts of one kind are expected to need similar shares.
+    kind: str  # Prompts of one kind, such as those with solutions of one length, should need similar shares.
 
 
 @dataclass(frozen=True)

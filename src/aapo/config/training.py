@@ -23,6 +23,7 @@ from aapo.config.fields import (
 from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
 from aapo.data.mixtures import inherit_column_settings, is_named
 from aapo.errors import AapoError, did_you_mean
+from aapo.utils.console import notice_once
 
 SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
 Tracker = Literal["tensorboard", "wandb", "trackio", "none"]
@@ -50,11 +51,12 @@ MAY_CHANGE_ON_RESUME = {
     *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
     *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt", "completion_column"),
 }
-# Supervised training samples nothing, so it has no use for these.
+# Supervised training samples nothing, so it leaves these at their defaults.
 ONLY_FOR_SAMPLING = (
     *("hint_column", "teacher_model", "teacher_url", "max_staleness", "skip_equal_prompts", "reuse_successes"),
     *("rescale_by_mixed_groups", "num_iterations", "steps_per_generation", "reference_update_steps"),
     *("num_samplers", "server_url", "reference_server_url"),
+    *("warm_start_steps", "warm_start_dataset", "warm_start_learning_rate"),
 )
 _FROM_PRESET = " By default, the algorithm sets it."
 
@@ -398,6 +400,8 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
         preset = PRESETS[name].as_settings()
+        if PRESETS[name].is_supervised:
+            values = cls._without_settings_for_sampling(values)
         if values.get("teacher_model") and values.get("reward_funcs") in ([], (), "", "[]"):
             preset |= {"margin": "none", "dynamic_sampling": False}  # Both would only compare equal rewards.
         token_loss = values.get("token_loss", preset["token_loss"])
@@ -407,6 +411,15 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         if is_named(settings.dataset) and isinstance(settings.eval_dataset, dict):
             return settings.replace(eval_dataset=inherit_column_settings(settings.eval_dataset, settings.dataset))
         return settings
+
+    @classmethod
+    def _without_settings_for_sampling(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Drop what sft has no use for, with a notice, so that one recipe serves it and the run that follows."""
+        unused = {name: cls.model_fields[name].default for name in ONLY_FOR_SAMPLING} | PRESETS["sft"].as_settings()
+        del unused["beta"]
+        if names := [name for name, value in values.items() if name in unused and value != unused[name]]:
+            notice_once(f"sft samples nothing, so these settings do not apply: {', '.join(names)}.")
+        return {name: value for name, value in values.items() if name not in unused}
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
@@ -447,7 +460,7 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
                 "A new adapter must begin by changing nothing, as the base is the reference. "
                 "Leave init_lora_weights out, or make the adapter yourself and give it as the model."
             )
-        if not (self.reward_funcs or self.brings_own_task or self.teacher_model):
+        if not (self.reward_funcs or self.brings_own_task or self.teacher_model or self.is_supervised):
             raise AapoError("reward_funcs is empty. Name at least one, such as accuracy.")
         if self.dataset is None and self.brings_own_task and not self.max_steps:
             raise AapoError("With no dataset, the problems never run out. Set max_steps.")
@@ -498,24 +511,17 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
     @model_validator(mode="after")
     def _check_worked_solutions(self) -> Self:
         """Raise if supervised training, a warm start or hints cannot do what the other settings ask of them."""
-        if self.is_supervised:
-            unused = [
-                name for name in ONLY_FOR_SAMPLING if getattr(self, name) != type(self).model_fields[name].default
-            ]
-            unused += [name for name in ("dynamic_sampling", "warm_start_steps") if getattr(self, name)]
-            if unused or self.margin != "none":
-                raise AapoError(f"sft samples nothing, so {(*unused, 'margin')[0]} does not apply. Leave it unset.")
         if (self.is_supervised or self.warm_start_steps) and self.dataset is None and self.warm_start_dataset is None:
             raise AapoError(
                 "Supervised training needs completions. Set dataset, or for a warm start warm_start_dataset."
             )
-        if not self.warm_start_steps and (self.warm_start_dataset is not None or self.warm_start_learning_rate):
-            raise AapoError("A warm start needs a length. Set warm_start_steps.")
         if self.warm_start_steps and (self.samples_remotely or self.launcher != "local"):
             raise AapoError(
                 "Samplers and clusters are started before a warm start could give them its model. "
                 "Train with --algorithm sft first, and then name that run as the model."
             )
+        if self.hint_column and not self.reward_funcs and self.teacher_model:
+            raise AapoError("Hints grow and shrink with the rewards, and there are none. Set reward_funcs.")
         if self.hint_column and (self.tools or self.brings_own_task):
             raise AapoError("A hint is the beginning of a single turn. Unset hint_column, or the tools or the agent.")
         return self

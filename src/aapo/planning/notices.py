@@ -20,6 +20,8 @@ def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager |
         notice(
             "The chat template has no place for tools, so the prompt describes them, and calls go in <tool_call> tags."
         )
+    if not settings.warm_start_steps and (settings.warm_start_dataset is not None or settings.warm_start_learning_rate):
+        warn("there is no warm start, because warm_start_steps is 0.")
     has_several_updates = settings.num_iterations * settings.steps_per_generation > 1
     if has_several_updates and settings.lora_dropout and settings.importance_sampling_level == "sequence":
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")

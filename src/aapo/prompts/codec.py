@@ -65,7 +65,7 @@ class PromptCodec:
         self._template_without_tools = self.template
         self._templates_by_tools: dict[str, ChatTemplate] = {}
         self._allows_raw_text = not options.system_prompt  # A system message needs the template.
-        self.end_id = tokenizer.eos_token_id if tokenizer.eos_token_id in end_ids else min(end_ids, default=None)
+        self.end_ids = end_ids
         self._hidden_ids = {*end_ids, tokenizer.pad_token_id}
 
     def with_tools(self, tools: Sequence[ToolSchema]) -> "PromptCodec":

@@ -12,6 +12,9 @@ from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
 from aapo.utils.console import warn_once
 
+_ANSWER_MARKER = r"\\boxed|<answer>|(?m:^####)(?!.*\n)"  # Before the last line, #### is a heading.
+_DIGIT_SEPARATOR = r"(?:[, ]|\\[,!]|\{,\}|,\\!)?"
+
 
 class Demonstration(NamedTuple):
     """One sequence to train on."""
@@ -23,8 +26,7 @@ class Demonstration(NamedTuple):
 
 def encode_demonstrations(codec: PromptCodec, problem: Problem) -> list[Demonstration]:
     """Return the sequences that teach a problem's solution. There are several only if the template rewrites history."""
-    prompt, solution = problem.prompt, problem.solution
-    assert solution is not None
+    prompt, solution = problem.prompt, problem.solution or problem.answer
     if codec.applies_template(prompt):
         turns = [{"role": "assistant", "content": solution}] if isinstance(solution, str) else solution
         return _encode_turns(codec, prompt, turns)
@@ -33,33 +35,65 @@ def encode_demonstrations(codec: PromptCodec, problem: Problem) -> list[Demonstr
     text, prompt_ids = codec.render(prompt), next(codec.encode([prompt]))
     start_ids = prompt_ids[: len(prompt_ids) - len(codec.tokenise(text))]  # The tokenizer may add a start token.
     ids = start_ids + codec.tokenise(text + _text_of(solution))
-    if codec.end_id is not None and ids[-1] != codec.end_id:
-        ids.append(codec.end_id)
-    return [_split(ids, _common_length(prompt_ids, ids))]
+    return [_with_end_token(codec, _split(ids, _common_length(prompt_ids, ids)))]
 
 
 def _encode_turns(codec: PromptCodec, prompt: Prompt, turns: Messages) -> list[Demonstration]:
-    """Encode each of the assistant's turns after the very prompt that it would be sampled from."""
+    """Encode each of the assistant's turns after the chat so far. As in OpenAI's format, a weight of 0 skips a turn."""
     history, sequences = list(as_messages(prompt)), list[Demonstration]()
-    for is_assistant, run in groupby(turns, lambda message: message["role"] == "assistant"):
+    for is_trained, run in groupby(turns, lambda turn: turn["role"] == "assistant" and turn.get("weight") != 0):
         messages = list(run)
-        if not is_assistant:
-            history += messages
-            continue
-        before = next(codec.encode([with_tools_of(prompt, history)]))
-        history += messages
-        text = codec.render(with_tools_of(prompt, history), is_complete=True)
-        if messages[-1]["content"].strip()[:40].removeprefix("<think>").strip() not in text:
-            warn_once("the chat template drops part of some completions, such as their reasoning. See chat_template.")
-        ids = codec.tokenise(text)
-        turn = _split(ids, _common_length(before, ids))
-        earlier = sequences[-1].prompt_ids + sequences[-1].completion_ids if sequences else None
-        if earlier and turn.prompt_ids[: len(earlier)] == earlier:
-            prompt_ids, _, mask = sequences.pop()
-            between = [0] * (len(turn.prompt_ids) - len(earlier))
-            turn = Demonstration(prompt_ids, ids[len(prompt_ids) :], mask + between + turn.mask)
-        sequences.append(turn)
+        if is_trained:
+            turn = _encode_turn(codec, with_tools_of(prompt, history), messages)
+            joined = _join(sequences[-1], turn) if sequences else None
+            sequences = [*sequences[:-1], joined] if joined else [*sequences, turn]
+        history = history + messages
+    if not sequences:
+        raise AapoError("none of the assistant's turns is to be trained on")
     return sequences
+
+
+def _encode_turn(codec: PromptCodec, prompt: Messages, reply: Messages) -> Demonstration:
+    """Encode one reply after its prompt. As in TRL, it begins where the two renderings of the chat part."""
+    chat = [*prompt, *reply]
+    if prompt[-1]["role"] == "assistant" and codec.template and codec.template.allows_prefill:
+        chat[len(prompt) - 1 : len(prompt) + 1] = [reply[0] | {"content": prompt[-1]["content"] + reply[0]["content"]}]
+    text = codec.render(with_tools_of(prompt, chat), is_complete=True)
+    if not text.startswith(codec.render(prompt)):
+        warn_once(
+            "the chat template opens a turn for sampling in one way, and writes the data's turns in another. "
+            "For a reasoning model, give the completions their reasoning, or set chat_template."
+        )
+    ids = codec.tokenise(text)
+    turn = _split(ids, _common_length(next(codec.encode([prompt])), ids))
+    written = codec.tokenizer.decode(turn.completion_ids)
+    for message in reply:
+        if any(call.get("function", call).get("name", "") not in written for call in message.get("tool_calls") or ()):
+            raise AapoError("the chat template drops its tool calls (give the rows a tools column, or set tools)")
+        first_word = message["content"].replace("<think>", "").split()[:1]
+        if first_word and first_word[0] not in written:
+            warn_once(
+                "the chat template drops the start of some completions, such as their reasoning. Set chat_template."
+            )
+    return _with_end_token(codec, turn)
+
+
+def _join(earlier: Demonstration, later: Demonstration) -> Demonstration | None:
+    """Return both as one sequence, or None if the later one's prompt does not begin with all of the earlier one."""
+    earlier_ids = earlier.prompt_ids + earlier.completion_ids
+    if later.prompt_ids[: len(earlier_ids)] != earlier_ids:
+        return None
+    between = later.prompt_ids[len(earlier_ids) :]
+    completion_ids = earlier.completion_ids + between + later.completion_ids
+    return Demonstration(earlier.prompt_ids, completion_ids, earlier.mask + [0] * len(between) + later.mask)
+
+
+def _with_end_token(codec: PromptCodec, sequence: Demonstration) -> Demonstration:
+    """Add an end token to a completion that has none, so that the model learns to stop."""
+    if not codec.end_ids or not set(sequence.completion_ids).isdisjoint(codec.end_ids):
+        return sequence
+    end_id = codec.tokenizer.eos_token_id if codec.tokenizer.eos_token_id in codec.end_ids else min(codec.end_ids)
+    return Demonstration(sequence.prompt_ids, [*sequence.completion_ids, end_id], [*sequence.mask, 1])
 
 
 def _split(ids: list[int], prompt_length: int) -> Demonstration:
@@ -69,22 +103,25 @@ def _split(ids: list[int], prompt_length: int) -> Demonstration:
 
 
 def longest_hint(codec: PromptCodec, problem: Problem) -> list[int]:
-    """Return the tokens of a problem's solution that come before its final answer is first written."""
-    text = _text_of(problem.solution or "")
-    final_value = extract_final_value(text).text
-    answers = [answer for answer in (*problem.golds, final_value) if answer and answer != text.strip()]
-    starts = [match.start() for answer in answers if (match := re.search(_pattern_of(answer), text))]
-    # Where the answer cannot be found, it is taken to be in the last line or sentence.
-    end = min(starts, default=max(text.rstrip().rfind("\n") + 1, text.rstrip().rfind(". ") + 1))
+    """Return the tokens of a problem's solution that come before its final answer is first written or marked."""
+    text = _text_of(problem.solution or "").rstrip()
+    answers = {*problem.golds, extract_final_value(text).text} - {"", text.strip()}  # With no marker, that gives all.
+    patterns = [_ANSWER_MARKER, *map(_pattern_of, answers)]
+    starts = [match.start() for pattern in patterns if (match := re.search(pattern, text))]
+    last_line_or_sentence = max(text.rfind("\n"), text.rfind(". ")) + 1
     ids = codec.tokenise(text)
-    return ids[: _common_length(ids, codec.tokenise(text[:end]))]
+    return ids[: _common_length(ids, codec.tokenise(text[: min(starts, default=last_line_or_sentence)]))]
 
 
 def _pattern_of(answer: str) -> str:
-    """Return a pattern for an answer that is not part of a longer number or word. 1000 matches 1,000 too."""
-    if re.fullmatch(r"\d[\d,]*", answer):
-        return rf"(?<!\d){',?'.join(answer.replace(',', ''))}(?!\d)"
-    return rf"(?i)(?<![a-z0-9]){re.escape(answer)}(?![a-z0-9])"
+    """Return a pattern for an answer that is not part of a longer number or word. 1000 also matches 1,000.00."""
+    answer = re.sub(r"\\text\w*\{([^{}]*)\}", r"\1", answer).strip()
+    if number := re.fullmatch(r"(\d[\d,]*)(?:\.(\d+))?", answer):
+        whole = _DIGIT_SEPARATOR.join(number[1].replace(",", "")) if number[1] != "0" or not number[2] else "0?"
+        fraction = rf"\.{number[2].rstrip('0')}0*" if number[2] and int(number[2]) else ""
+        return rf"(?<!\d){whole}{fraction}(?!\d)"
+    ignoring_case = "(?i)" if len(answer) > 1 else ""  # The choice A is not the word "a".
+    return rf"{ignoring_case}(?<![a-zA-Z0-9]){re.escape(answer)}(?![a-zA-Z0-9])"
 
 
 def _text_of(solution: Prompt) -> str:

@@ -35,6 +35,8 @@ def describe_status(run: str) -> str:
         job_id = slurm_job.read_text()
         on_slurm = [f"It was submitted as Slurm job {job_id}, and goes on by itself if squeue lists that."]
     if not folder.exists():
+        if RunFolder(folder.warm_start).exists():
+            return f"{folder.path} is in its warm start.\n\n{describe_status(str(folder.warm_start))}"
         if on_slurm:
             return f"{folder.path} has not begun. {on_slurm[0]}"
         raise AapoError(_explain_missing_run(folder))

@@ -133,7 +133,8 @@ class RolloutCollector:
 
     def _with_hint(self, prompt: ScheduledPrompt, hints: HintShares) -> ScheduledPrompt:
         """Return the prompt with its present share of its solution. At least one token is left to be sampled."""
-        if not (share := prompt.problem.solution and hints.share(as_hinted(prompt.problem))):
+        share = hints.share(as_hinted(prompt.problem)) if prompt.problem.solution else 0
+        if not share:
             return prompt
         longest = longest_hint(self.generator.codec, prompt.problem)[: self.generator.max_completion_length - 1]
         return replace(prompt, hint_ids=longest[: round(share * len(longest))])

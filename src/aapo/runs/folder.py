@@ -51,6 +51,7 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.checkpoints = self.path / "checkpoints"
         self.final = self.path / "final"
+        self.warm_start = self.path / "warm_start"
         self.adapter = self.path / "adapter"
 
     def exists(self) -> bool:

@@ -29,7 +29,7 @@ from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import start_or_resume, without_file_paths
-from aapo.planning.warm_start import after_warm_start, is_warm_start_done, supervised_part
+from aapo.planning.warm_start import after_warm_start, current_part, supervised_part
 from aapo.policy.loading import load_policy
 from aapo.policy.policy import Policy
 from aapo.reporting.page import refresh_report
@@ -105,7 +105,8 @@ def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object])
     """Finish the supervised run, unless that is done, and train from its result. The ranks meet once for both."""
     folder = RunFolder(settings.output_dir)
     with explain_machine_failures(), join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks:
-        if not ranks.run_on_first(lambda: is_warm_start_done(settings)):
+        if ranks.run_on_first(lambda: current_part(settings).warm_start_steps):
+            ranks.run_on_each(lambda: make_plan(settings, show=False))  # A mistake in the main run shows at once.
             with ExitStack() as stack:
                 ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))
                 notice(f"The warm start comes first: {pluralise(settings.warm_start_steps, 'step')} of sft.")

@@ -108,6 +108,8 @@ class Layout:
         self.is_prompt_final = keeps_prompt or not (options.build_prompt or options.prompt_template)
         if options.question_column:
             question_names = [options.question_column]
+        elif options.needs_solution and find_column(row, ["messages"]) and not find_column(row, ["completion"]):
+            question_names = ["messages"]  # A prompt column beside them only repeats their first turn.
         elif keeps_prompt:
             question_names = _PROMPT_NAMES
         elif self.has_choices:

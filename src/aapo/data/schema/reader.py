@@ -30,7 +30,7 @@ from aapo.data.schema.golds import (
 from aapo.data.schema.layouts import ANSWER_KEY_NAMES, GOLD_NAMES, QUESTION_NAMES, STEM_NAMES, Layout, LayoutCache
 from aapo.data.schema.prompt_template import fill_template
 from aapo.data.schema.questions import PromptBuilder, Question, UsedColumns
-from aapo.data.schema.worked_solutions import with_completion, with_hint_source
+from aapo.data.schema.worked_solutions import with_answer_as_completion, with_completion, with_hint_source
 from aapo.errors import AapoError
 from aapo.utils.console import notice, warn
 
@@ -110,7 +110,8 @@ class Reader(BaseReader):
                 gold_column = gold_column or choice_columns[0]
                 answer = [LETTERS[index] for index in choices.correct]
                 is_answer_from_scores = True
-        if gold_column is None and (self.needs_answer or self.options.answer_column):
+        expects_answer = self.needs_answer or (self.options.answer_column and not self.options.needs_solution)
+        if gold_column is None and expects_answer:
             raise missing_column_error(row, self.options.answer_column, "answer")
         if not question.prompt and self.options.needs_question:
             raise UnusableRowError("the question is empty")
@@ -120,7 +121,7 @@ class Reader(BaseReader):
             problem = self._add_golds(problem, layout, gold_column, answer, has_choices=choices is not None)
         problem = self._prompts.add_earlier_messages(problem, layout)
         problem = self._prompts.add_tools(problem, layout)
-        problem = self._add_solution(problem, question, gold_column)
+        problem = self._add_solution(problem, question, gold_column, has_choices=choices is not None)
 
         if choices and gold_column and problem.answer:
             choice_row = ChoiceRow(
@@ -176,13 +177,17 @@ class Reader(BaseReader):
             return self._prompts.add_choices(question, choices, choice_columns)
         return question
 
-    def _add_solution(self, problem: Problem, question: Question, gold_column: Column | None) -> Problem:
+    def _add_solution(
+        self, problem: Problem, question: Question, gold_column: Column | None, has_choices: bool
+    ) -> Problem:
         """Return the problem with the completion to train on, or the source of its hints, if the job has either."""
         name, column = self.options.solution_column, None
-        if self.options.needs_solution:
-            problem, column = with_completion(problem, question.final_turns, gold_column, name)
-        elif name:
-            problem, column = with_hint_source(problem, name)
+        if not self.options.needs_solution:
+            problem, column = with_hint_source(problem, name) if name else (problem, None)
+        elif found := with_completion(problem, question.final_turns, name):
+            problem, column = found
+        else:
+            problem, column = with_answer_as_completion(problem, gold_column, has_choices), gold_column
         if column:
             self.used_columns["completion" if self.options.needs_solution else "hints"][column] = None
         return problem

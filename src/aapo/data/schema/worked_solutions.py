@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from aapo.data.messages import Prompt, content_text, read_messages, with_tools_of
+from aapo.data.messages import Prompt, as_messages, content_text, read_messages, with_tools_of
 from aapo.data.problems import Problem
 from aapo.data.rows import ArrowRow, Row, UnusableRowError, from_numpy, is_message
 from aapo.data.schema.columns import LIST_OF_OBJECTS, Column, find_column, missing_column_error, parse_nested, read_cell
 from aapo.data.schema.layouts import SOLUTION_NAMES
 from aapo.data.schema.tool_history import normalise_messages
+from aapo.errors import AapoError
 
 
 def with_hint_source(problem: Problem, column_name: str) -> tuple[Problem, Column | None]:
@@ -20,40 +21,67 @@ def with_hint_source(problem: Problem, column_name: str) -> tuple[Problem, Colum
 
 
 def with_completion(
-    problem: Problem, final_turns: Sequence[dict[str, Any]], gold_column: Column | None, column_name: str | None
-) -> tuple[Problem, Column | None]:
-    """Return the problem with the completion to train on, and its column unless it is part of the prompt's chat.
+    problem: Problem, final_turns: Sequence[dict[str, Any]], column_name: str | None
+) -> tuple[Problem, Column | None] | None:
+    """Return the problem with the completion to train on and any column that holds it, or None if the row has none.
 
-    `final_turns` are the assistant's messages that ended that chat, which the prompt no longer has.
+    `final_turns` are the assistant's messages that ended the prompt's chat, which the prompt no longer has.
     """
-    row, chat = problem.row, problem.prompt if isinstance(problem.prompt, list) else []
-    column = find_column(row, [column_name or "completion"])
-    if not (column or column_name or final_turns):
-        column = find_column(row, SOLUTION_NAMES) or gold_column
+    if problem.row.get("label") is False and "completion" in problem.row:
+        raise UnusableRowError("its label says that the completion is a bad one")
+    column = find_column(problem.row, [column_name or "completion"])
+    if column_name and not column:
+        raise missing_column_error(problem.row, column_name, "completion")
+    if not column and not final_turns:
+        column = find_column(problem.row, SOLUTION_NAMES)
     if column:
-        if not (solution := _read_solution(row, column)):
-            raise UnusableRowError("the completion is empty")
-        return replace(problem, solution=solution), column
-    chat = [*chat, *final_turns]
+        return _with_cell(problem, column), column
+    return (_with_assistants_turns(problem, final_turns), None) if final_turns else None
+
+
+def with_answer_as_completion(problem: Problem, gold_column: Column | None, has_choices: bool) -> Problem:
+    """Return the problem of a row with no solution. The answer is trained on or, failing that, the chat's turns."""
+    if gold_column is None:
+        return _with_assistants_turns(problem, ())
+    if has_choices:  # The gold becomes the letter that the prompt asks for, and stands in for a solution.
+        return problem
+    if isinstance(from_numpy(read_cell(problem.row, gold_column)), Mapping | list | tuple):
+        raise AapoError(
+            "the answer is a list or an object. To train on it as it is, name it as completion_column. "
+            "Otherwise name a column of text."
+        )
+    return _with_cell(problem, gold_column)
+
+
+def _with_cell(problem: Problem, column: Column) -> Problem:
+    if not (solution := _read_solution(problem.row, column)):
+        raise UnusableRowError("the completion is empty")
+    return replace(problem, solution=solution)
+
+
+def _with_assistants_turns(problem: Problem, final_turns: Sequence[dict[str, Any]]) -> Problem:
+    """Split the whole chat before the assistant's first reply. A greeting before any question stays in the prompt."""
+    chat = [*as_messages(problem.prompt), *final_turns]
     roles = [message["role"] for message in chat]
-    if column_name or "assistant" not in roles:
-        raise missing_column_error(row, column_name, "completion")
-    # An assistant's greeting before the first question is part of the prompt.
-    first = next((at for at, role in enumerate(roles) if role == "assistant" and "user" in roles[:at]), None)
-    if first is None or not any(turn["content"] or turn.get("tool_calls") for turn in final_turns or chat[first:]):
-        raise UnusableRowError("the assistant gives no reply")
-    prompt = with_tools_of(problem.prompt, chat[:first])
-    return replace(problem, prompt=prompt, untrimmed_prompt=None, solution=chat[first:]), None
+    replies = [at for at, role in enumerate(roles) if role == "assistant" and "user" in roles[:at]]
+    if not replies:
+        raise missing_column_error(problem.row, None, "completion")
+    if not all(chat[at]["content"].strip() or chat[at].get("tool_calls") for at in replies):
+        raise UnusableRowError("one of the assistant's turns is empty")
+    prompt = with_tools_of(problem.prompt, chat[: replies[0]])
+    return replace(problem, prompt=prompt, untrimmed_prompt=None, solution=chat[replies[0] :])
 
 
 def _read_solution(row: Row, column: Column) -> Prompt | None:
-    """Return a cell's text or messages, or None if it is empty. Any other list or object gives its JSON."""
+    """Return a cell's text or messages, or None if it is empty. A list of texts gives lines, and any other JSON."""
     value = from_numpy(read_cell(row, column))
     parsed = parse_nested(value, LIST_OF_OBJECTS)
     messages = [parsed] if is_message(parsed) else parsed
     if isinstance(messages, list) and messages and all(map(is_message, messages)):
         messages = normalise_messages(read_messages(messages), is_from_arrow=isinstance(row, ArrowRow))
         return messages if any(message["role"] == "assistant" for message in messages) else None
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        value = "\n".join(value)
     if isinstance(value, Mapping | list | tuple):
         return json.dumps(value, ensure_ascii=False, default=from_numpy)
     text = content_text(value)
