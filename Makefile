@@ -18,7 +18,7 @@ TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 # The GPU targets install nothing. They take the first of these that has torch, so a GPU image's own stack is used.
 HAS_TORCH := -c 'import importlib.util as util; exit(not util.find_spec("torch"))'
 TORCH_PYTHON = $(or $(shell for one in $(PYTHON) python $(BIN)/python; do $$one $(HAS_TORCH) 2>/dev/null && echo $$one && break; done),$(PYTHON))
-ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" $(TORCH_PYTHON)
+ON_GPU = PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$(if $(SMALL),:$(CURDIR)/tests/support/startup)$${PYTHONPATH:+:$$PYTHONPATH}" $(TORCH_PYTHON)
 PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 VLLM_TESTS := tests/sampling/vllm/test_sampler.py tests/sampling/vllm/test_training_on_servers.py
 GPU_ARGS = $(if $(SMALL),--small) $(ARGS)

@@ -4,7 +4,6 @@ This needs no test tools, because it runs on whatever Python a GPU machine has.
 """
 
 import argparse
-import gc
 import json
 import os
 import signal
@@ -111,8 +110,6 @@ def _check_machine(target: str, is_small: bool) -> float:
 def _run_job_and_exit(jobs: dict[str, Job], options: argparse.Namespace) -> None:
     """Run the one named job in this process, in a scratch folder, and write its result to a file for the parent."""
     (name,) = options.only
-    if options.small:  # Most of a small job's time goes on imports, which make many objects and little garbage.
-        gc.set_threshold(50_000)
     (options.inside / "models").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.inside) as scratch:
         os.chdir(scratch)
