@@ -118,3 +118,4 @@ bench-gpu:
 
 study: setup
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/cold_start.py

@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import fmean
 
 import psutil
-from study_design import ARMS, FRESH_ARMS, MAX_DOUBLINGS, ONE_RATE, REAL_ARMS, REGIMES, TESTBED
+from study_design import ALL_REGIMES, ARMS, FRESH_ARMS, MAX_DOUBLINGS, ONE_RATE, REAL_ARMS, TESTBED
 from study_results import START, Results, Row, best_rate
 from study_tables import best_candidates, pairs_with_different_rates, tables
 
@@ -32,15 +32,16 @@ def run_arm(phase: str, regime_name: str, arm: str, rate: float, seed: int, budg
     """Train one arm at one learning rate on one seed, and return its row of results."""
     from study_cell import Cell, run_cell
 
-    regime = REGIMES[regime_name]
+    regime = ALL_REGIMES[regime_name]
     settings = {**regime.settings_for(arm), "learning_rate": rate}
-    cell = Cell(regime.recipe, settings, seed, 1 if arm == START else regime.steps, budget)
+    steps = 1 if arm == START else regime.steps - settings.get("warm_start_steps", 0)
+    cell = Cell(regime.recipe, settings, seed, steps, budget)
     return {"phase": phase, "regime": regime_name, "arm": arm, "rate": rate, "seed": seed, **run_cell(cell)}
 
 
 def tune_rate(regime_name: str, arm: str) -> list[Row]:
     """Try learning rates, doubling and halving until both neighbours of the best have been tried. Return all rows."""
-    regime = REGIMES[regime_name]
+    regime = ALL_REGIMES[regime_name]
     rows = []
     candidate_rates = [regime.first_rate * 2**power for power in range(-MAX_DOUBLINGS, MAX_DOUBLINGS + 1)]
     untried = [regime.first_rate]
@@ -82,7 +83,7 @@ class Study:
     def _run_missing(self, phase: str, runs: dict[str, Runs]) -> None:
         """Do each regime's runs on all seeds of this phase, except those that already have a row."""
         jobs: list[Job] = []
-        blocks = [(seed, regime) for regime in runs for seed in REGIMES[regime].seeds(phase)]
+        blocks = [(seed, regime) for regime in runs for seed in ALL_REGIMES[regime].seeds(phase)]
         for seed, regime in sorted(blocks):
             done = {(row["arm"], row["rate"]) for row in self.results.where(phase=phase, regime=regime, seed=seed)}
             budget = None
@@ -90,7 +91,7 @@ class Study:
                 budget = fmean(row["compute"] for row in self.results.best_tuning_rows(regime, "aapo"))
             missing = [run for run in runs[regime] if run not in done]
             # Each machine pretrains a different testbed model, and all arms of a seed must start from the same one.
-            batches = [missing] if regime in TESTBED else [[run] for run in missing]
+            batches = [missing] if regime != "real" else [[run] for run in missing]
             jobs += [partial(run_seed, phase, regime, seed, batch, budget) for batch in batches if batch]
         self._run_jobs("Seeds", jobs)
 

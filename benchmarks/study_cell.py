@@ -19,8 +19,10 @@ import aapo
 from aapo.config.recipes import read_recipe
 from aapo.data.synthetic import arithmetic
 from aapo.devices.selection import has_fast_bfloat16
+from aapo.runs.folder import RunFolder
 from aapo.testbed import task
 from aapo.training.loop import TrainingLoop
+from aapo.utils.storage import read_jsonl
 
 _MAX_STEPS_FACTOR = 10  # To spend its budget, a cheap arm may take up to this many times the usual steps.
 
@@ -42,7 +44,10 @@ def step_compute(step: dict[str, Any], settings: SimpleNamespace) -> float:
     The reference's samples count whether or not they were cached, and so do samples that were discarded.
     """
     passes = 3 + bool(settings.beta) + 1 - 1 / settings.steps_per_generation
-    return step["sampled_tokens"] + step["reference_tokens"] + passes * step["trained_tokens"]
+    of_teacher = step["sampled_tokens"] if settings.teacher_model else 0
+    # A group's hint is read once by the policy, once by the reference, and in each pass of the update.
+    of_hints = step.get("hint_tokens", 0) * step["sampled_prompts"] * (2 + passes)
+    return step["sampled_tokens"] + step["reference_tokens"] + passes * step["trained_tokens"] + of_teacher + of_hints
 
 
 class _ScoringCallback:
@@ -54,6 +59,10 @@ class _ScoringCallback:
         self.steps: list[dict[str, Any]] = []
         self.compute = 0.0
         self.due_suffixes: list[str] = []  # The next evaluation fills the columns that have these suffixes.
+
+    def on_train_begin(self, args: Any, *_: Any, **__: Any) -> None:
+        warm_start = RunFolder(RunFolder(args.output_dir).warm_start)
+        self.compute = sum(step_compute(step, args) for step in read_jsonl(warm_start.metrics))
 
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **_: Any) -> None:
         budget = self.cell.budget or 0
@@ -77,12 +86,17 @@ class _ScoringCallback:
             self.row |= {f"steps{suffix}": len(self.steps), f"compute{suffix}": self.compute}
 
 
-def run_cell(cell: Cell) -> dict[str, Any]:
-    """Train, and return the run's row. Each seed has its own training problems, and so its own reference samples."""
+def _settings_of_seed(cell: Cell) -> dict[str, Any]:
+    """Return a seed's own training problems or its own model. Either gives it its own reference samples."""
     if cell.recipe == "quickstart":
-        problems = random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)
-    else:
-        problems = task.generate_problems(read_recipe(cell.recipe)["dataset"], cell.seed)
+        return {"dataset": random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)}
+    if cell.recipe == "testbed-chain":
+        return {"model": f"testbed:chain-model-{cell.seed}"}
+    return {"dataset": task.generate_problems(read_recipe(cell.recipe)["dataset"], cell.seed)}
+
+
+def run_cell(cell: Cell) -> dict[str, Any]:
+    """Train, and return the run's row."""
     callback = _ScoringCallback(cell)
     evaluate_if_due = TrainingLoop.evaluate_if_due
 
@@ -101,14 +115,13 @@ def run_cell(cell: Cell) -> dict[str, Any]:
         stack.enter_context(patch.object(TrainingLoop, "evaluate_if_due", evaluate_except_at_start))
         run = aapo.train(
             cell.recipe,
-            dataset=problems,
             seed=cell.seed,
             max_steps=cell.steps * (_MAX_STEPS_FACTOR if cell.budget else 1),
             output_dir=f"{folder}/run",
             reference_cache="none",
             rollout_steps=0,
             callbacks=[callback],
-            **cell.settings,
+            **_settings_of_seed(cell) | cell.settings,
         )
         model = json.loads((run / "run.json").read_text())["fingerprints"]["model"]
     steps = callback.steps[: cell.steps]

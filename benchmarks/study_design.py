@@ -39,6 +39,15 @@ OWN_ARMS: dict[str, dict[str, Any]] = {
 FRESH_ARMS = [CONTROL, "aapo", *OWN_ARMS]
 REAL_ARMS = [CONTROL, "aapo", "grpo", "pairs", VARIANT]
 
+# These are for cold_start.py. The hints' schedule and the warm start's rate come from trials on the first tuning seed.
+COLD_START_ARMS: dict[str, dict[str, Any]] = {
+    **{name: ARMS[name] for name in ("aapo", CONTROL, "grpo", "dapo")},
+    "sft": {"algorithm": "sft"},
+    "warm start": {"warm_start_steps": 30, "warm_start_learning_rate": 1e-3},  # These count among the regime's steps.
+    "hints": {"hint_column": "solution"},
+    "teacher": {"teacher_model": "testbed:chain-teacher"},
+}
+
 # Three seeds tune a learning rate only roughly, and no interval allows for that. So where a claim on pass@1 compares
 # two arms with different rates, both run again in this phase, at the first one's rate and on new seeds.
 ONE_RATE = "one rate"
@@ -66,7 +75,7 @@ class Regime:
 
     def settings_for(self, arm: str) -> dict[str, Any]:
         """Return an arm's changes to the recipe in this regime."""
-        return {**self.settings, **(ARMS | OWN_ARMS).get(arm, {}), **self.arm_settings.get(arm, {})}
+        return {**self.settings, **(ARMS | OWN_ARMS | COLD_START_ARMS).get(arm, {}), **self.arm_settings.get(arm, {})}
 
 
 MAX_DOUBLINGS = 3  # Tuning doubles or halves the first rate at most this many times.
@@ -82,6 +91,9 @@ REAL = Regime(
     {arm: {"prompts_per_step": 32} for arm in ("pairs", VARIANT)},  # This gives as many samples a step as the others.
 )
 REGIMES = {**TESTBED, "real": REAL}
+# Each seed of this regime starts from a model of its own, which lacks a different half of the task's table.
+COLD_START = {"chain": Regime("testbed-chain", 150, 4e-4, 10, range(100, 102))}
+ALL_REGIMES = REGIMES | COLD_START
 
 # Each of the paper's claims has a measure, and pairs of arms in which the first should be the better.
 CLAIMS: dict[str, tuple[str, list[tuple[str, str]]]] = {

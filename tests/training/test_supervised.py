@@ -9,6 +9,8 @@ from transformers import AutoTokenizer
 
 import aapo
 
+pytestmark = pytest.mark.end_to_end
+
 
 def user(text):
     return {"role": "user", "content": text}

@@ -102,7 +102,7 @@ class PromptBuilder:
             return question
         self.used_columns["choices"].update(dict.fromkeys(columns))
         untrimmed_prompt = question.untrimmed_prompt and _edit_question(question.untrimmed_prompt, append)
-        return question._replace(prompt=_edit_question(question.prompt, append), untrimmed_prompt=untrimmed_prompt)
+        return Question(_edit_question(question.prompt, append), untrimmed_prompt, question.reply, question.final_turns)
 
     def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
         """Put the row's system message and chat history before its question."""
