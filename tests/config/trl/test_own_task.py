@@ -142,6 +142,11 @@ def test_load_best_model_at_end_beside_a_newer_setting_selects_trls_defaults_onl
     assert translate_keywords(keywords)["algorithm"] == "grpo"
 
 
+def test_none_is_still_accepted_for_keys_that_release_8e78b62_ignored():
+    unset = dict.fromkeys(["full_determinism", "push_to_hub", "vllm_options"])
+    assert translate_keywords({"model": "m", **unset}) == {"model": "m"}
+
+
 def test_the_keys_of_a_runs_config_are_aapos_own_keywords(train):
     run = train(max_steps=1)
     stored = read_recipe(run / "config.yaml") | {"output_dir": "again"}

@@ -11,7 +11,7 @@ from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload,
 from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError, did_you_mean
-from aapo.runs.compat.ignored_trl_keys import selects_trl_defaults
+from aapo.runs.compat.ignored_trl_keys import selects_trl_defaults, without_unset_keys
 from aapo.utils.console import notice
 
 _ORIGIN = "The call"  # This must not contain "aapo", which in a recipe's name selects that algorithm.
@@ -40,7 +40,7 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
     are aapo's own settings, and TRL's keywords for logging and the like are dropped.
     """
-    values = with_async_names(keywords)
+    values = with_async_names(without_unset_keys(keywords))
     config = values.pop("args", None)
     folder = str(values.get("output_dir", TrainSettings.model_fields["output_dir"].default))
     own = {name: value for name, value in values.items() if name in TrainSettings.model_fields}

@@ -33,6 +33,12 @@ _EARLIER_KEYWORDS = """
 """
 
 
+def without_unset_keys(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop a None for the settings that were ignored keys of TRL's, and so took any value."""
+    once_ignored = ("full_determinism", "push_to_hub", "vllm_options")
+    return {name: value for name, value in keywords.items() if value is not None or name not in once_ignored}
+
+
 def selects_trl_defaults(settings: Mapping[str, Any], folder: str) -> bool:
     """Return whether these settings of a call turn `load_best_model_at_end` off, as TRL's keyword and not as ours.
 
