@@ -63,12 +63,12 @@ function sampleRow(sample, refReward) {
     numberCell(refReward),
     numberCell(sample.group_advantage, true),
     numberCell(sample.margin, true),
-    numberCell(sample.teacher_advantage, true),
+    ...(sample.teacher_advantage == null ? [] : [numberCell(sample.teacher_advantage, true)]),
     advantage,
   );
   if (sample.details.length) row.cells[0].append(detailsNode(sample.details));
   // On a phone, each cell shows its own heading.
-  const headings = find("#samples thead tr").cells;
+  const headings = [...find("#samples thead tr").cells].filter((heading) => !heading.hidden);
   for (const cell of row.cells) cell.dataset.heading = headings[cell.cellIndex].textContent;
   return row;
 }
@@ -95,7 +95,7 @@ function showRollouts() {
   const answer = group.answer && `Expected: ${group.answer}`;
   find("#question").textContent = [dataset, group.question, answer].filter(Boolean).join("\n\n");
   find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
-  find("#samples").classList.toggle("no-teacher", group.samples[0].teacher_advantage == null);
+  find("#teacher").hidden = group.samples[0].teacher_advantage == null;
   const rows = group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index]));
   find("#samples tbody").replaceChildren(...rows);
 }
