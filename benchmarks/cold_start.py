@@ -3,17 +3,13 @@
 The arms are in study_design.py. As in study.py, each has its rate tuned on other seeds, and a stopped run resumes.
 """
 
-import argparse
 import os
-from pathlib import Path
 
-from study import Study
+from study import Study, parse_arguments
 from study_design import COLD_START, COLD_START_ARMS
 from study_results import START, Results
 from study_tables import Block
 from tabulate import tabulate
-
-from aapo.utils.cores import usable_cores
 
 
 def table(results: Results) -> str:
@@ -45,11 +41,7 @@ def table(results: Results) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".csv"), help="the runs so far")
-    parser.add_argument("--processes", type=int, default=usable_cores())
-    parser.add_argument("--tables", action="store_true", help="only print the table")
-    arguments = parser.parse_args()
+    arguments = parse_arguments(__file__, __doc__)
     os.environ["OMP_NUM_THREADS"] = "1"
     results = Results(arguments.results)
     if not arguments.tables:

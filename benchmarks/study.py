@@ -105,12 +105,17 @@ class Study:
                 bar.update()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".csv"), help="the runs so far")
+def parse_arguments(script: str, description: str | None) -> argparse.Namespace:
+    """Read a study's command line. By default its results are in a CSV file that is named after the script."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--results", type=Path, default=Path(script).with_suffix(".csv"), help="the runs so far")
     parser.add_argument("--processes", type=int, default=usable_cores())
     parser.add_argument("--tables", action="store_true", help="only print the tables")
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+if __name__ == "__main__":
+    arguments = parse_arguments(__file__, __doc__)
     os.environ["OMP_NUM_THREADS"] = "1"
     results = Results(arguments.results)
     if not arguments.tables:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -78,15 +78,11 @@ class WorkerPool:
         self._threads = ThreadPoolExecutor(size, thread_name_prefix="aapo-grader")
         self.workers: dict[int, Worker] = {}  # The keys are thread ids.
 
-    def submit(self, gold: str, answer: str | None, seconds: float) -> Future[Any]:
-        """Queue a request. Its result is the worker's verdict or score, or None if the time or the memory ran out.
-
-        Given no answer, the maths worker reports whether the gold parses.
-        """
-        return self._threads.submit(self._run_request, gold, answer, seconds)
-
     def map(self, requests: Iterable[tuple[str, str | None]], seconds: float) -> list[Any]:
-        """Return the result of each (gold, answer) request. An error or Ctrl-C cancels those that are still queued."""
+        """Return the worker's verdict or score for each (gold, answer), or None if the time or the memory ran out.
+
+        Given no answer, the maths worker reports whether the gold parses. An error or Ctrl-C cancels queued requests.
+        """
         return list(self._threads.map(lambda request: self._run_request(request[0], request[1], seconds), requests))
 
     def close(self) -> None:

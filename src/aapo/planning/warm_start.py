@@ -52,7 +52,7 @@ def current_part(settings: TrainSettings) -> TrainSettings:
             f"{run.path} holds a run that has begun, and {warmed.path} does not hold the warm start that you ask for. "
             "To resume it, restore that folder and the warm start's settings. Otherwise set a new output_dir."
         )
-    # The main run answers for any change in what the two share.
+    # If both runs use the same data, the main run's own check on resuming reports any change to it.
     may_change = settings.allow_changes or settings.warm_start_dataset is None
     plan = make_plan(supervised.replace(learning_rate=rate, allow_changes=may_change), show=False)
     check_resumable(warmed, plan.recipe, plan.fingerprints)

@@ -54,7 +54,7 @@ def _encode_turns(codec: PromptCodec, prompt: Prompt, turns: Messages) -> list[D
 
 
 def _encode_turn(codec: PromptCodec, prompt: Messages, reply: Messages) -> Demonstration:
-    """Encode one reply after its prompt. As in TRL, it begins where the two renderings of the chat part."""
+    """Encode one reply. As in TRL, it starts at the first token where the whole chat differs from the prompt alone."""
     chat = [*prompt, *reply]
     if prompt[-1]["role"] == "assistant" and codec.template and codec.template.allows_prefill:
         chat[len(prompt) - 1 : len(prompt) + 1] = [reply[0] | {"content": prompt[-1]["content"] + reply[0]["content"]}]
@@ -105,7 +105,8 @@ def _split(ids: list[int], prompt_length: int) -> Demonstration:
 def longest_hint(codec: PromptCodec, problem: Problem) -> list[int]:
     """Return the tokens of a problem's solution that come before its final answer is first written or marked."""
     text = _text_of(problem.solution or "").rstrip()
-    answers = {*problem.golds, extract_final_value(text).text} - {"", text.strip()}  # With no marker, that gives all.
+    # If a solution marks no final value, extract_final_value returns its whole text, which is not an answer.
+    answers = {*problem.golds, extract_final_value(text).text} - {"", text.strip()}
     patterns = [_ANSWER_MARKER, *map(_pattern_of, answers)]
     starts = [match.start() for pattern in patterns if (match := re.search(pattern, text))]
     last_line_or_sentence = max(text.rfind("\n"), text.rfind(". ")) + 1

@@ -27,7 +27,7 @@ from aapo.tools.episode import Episode
 
 
 def as_hinted(problem: Problem) -> HintedPrompt:
-    """Problems of one dataset are of one kind if their solutions are about as long, within a factor of two."""
+    """Return the problem's key and its kind. A kind is a dataset and a solution length, to within a factor of two."""
     return HintedPrompt(problem.key, f"{problem.dataset}/{len(str(problem.solution)).bit_length()}")
 
 

@@ -1,4 +1,4 @@
-"""What the samplers share that ask an engine or a server for each turn as a request of its own."""
+"""The base class and the loop of samplers that send each turn to an engine or a server as one request."""
 
 import threading
 from abc import ABC, abstractmethod

@@ -70,7 +70,7 @@ class BatchInFlight:
     def _collect(self, request: BatchRequest) -> RolloutBatch:
         worker = self._worker
         worker.ranks.run_and_gather(raise_if_cancelled)
-        # If prompts can be skipped, replaced or hinted, this batch's depend on the results of the one before it.
+        # If prompts can be skipped, replaced or hinted, the previous batch's results decide this batch's prompts.
         if self._previous_end and not worker.collector.config.knows_later_prompts:
             position, streaks, hints = self._wait_for(self._previous_end)
             request = replace(request, position=position, streaks=streaks, hints=hints)

@@ -57,7 +57,7 @@ def log_ratios(teacher: Teacher, batch: RolloutBatch, ranks: Ranks) -> Tensor:
 
 
 class LocalTeacher:
-    """A teacher on the trainer's device. Like the policy, it is read at the sampling temperature."""
+    """A teacher on the trainer's device. Like the policy's, its logits are divided by the sampling temperature."""
 
     def __init__(self, source: ModelSource, temperature: float, micro_batch_tokens: int | None) -> None:
         self._model, self._capabilities = load_for_inference(source)

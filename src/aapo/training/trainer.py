@@ -97,7 +97,7 @@ class Trainer:
         return margins(rewards_PG, batch.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
 
     def _teacher_term(self, batch: RolloutBatch, stopwatch: Stopwatch) -> tuple[Tensor | None, dict[str, float | None]]:
-        """Return what any teacher adds to each token's advantage, and the metric of the reverse KL."""
+        """Return the teacher's term of each token's advantage and the reverse KL metric, if there is a teacher."""
         if self.teacher is None:
             return None, {}
         with self.pipeline.using_device(), stopwatch("reward"):

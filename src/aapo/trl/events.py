@@ -22,7 +22,7 @@ _REQUESTS = ("should_training_stop", "should_save", "should_evaluate")
 
 
 def _relayed(handler: Callable[..., None]) -> Callable[..., None]:
-    """Make a method the handler of the loop's event. It sees the loop's progress, and its requests reach the loop."""
+    """Wrap an event's method to copy the loop's state to the trainer before it, and the control flags back after."""
 
     def relay(self: "TrainerCallbacks", _: object, loop: TrainerState, control: TrainerControl, **given: Any) -> None:
         trainer, state, updates = self.trainer, self.trainer.state, self.config.updates_per_step

@@ -73,7 +73,7 @@ def _with_assistants_turns(problem: Problem, final_turns: Sequence[dict[str, Any
 
 
 def _read_solution(row: Row, column: Column) -> Prompt | None:
-    """Return a cell's text or messages, or None if it is empty. A list of texts gives lines, and any other JSON."""
+    """Return a cell's text or messages, or None if it is empty. Listed texts become lines, and other values JSON."""
     value = from_numpy(read_cell(row, column))
     parsed = parse_nested(value, LIST_OF_OBJECTS)
     messages = [parsed] if is_message(parsed) else parsed

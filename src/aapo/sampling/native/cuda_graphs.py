@@ -46,11 +46,8 @@ class CudaGraphPool:
 
         torch's own "error" mode holds for the whole process, and would also stop a thread that saves a checkpoint.
         """
-        thread, show_warning, previous_mode = (
-            threading.get_ident(),
-            warnings.showwarning,
-            self._cuda.get_sync_debug_mode(),
-        )
+        thread, show_warning = threading.get_ident(), warnings.showwarning
+        previous_mode = self._cuda.get_sync_debug_mode()
 
         def on_warning(message: Warning | str, *details: Any) -> None:
             if _SYNC_WARNING not in str(message):

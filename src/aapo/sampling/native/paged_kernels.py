@@ -78,12 +78,10 @@ def _check_kernel(
     # The rows differ in length, their blocks are out of order, one block is shared, and two rows are of one sequence.
     rows = [[5, 2, 6], [5, 2, 6], [5, 1], [3], [4], [*islice(cycle([5, 2, 0]), _LONG_ROW_BLOCKS - 1), 7]]
     last_offsets = [5, 4, 0, block_size - 1, 0, 3]
-    block_tables = torch.tensor([row + [0] * (_LONG_ROW_BLOCKS - len(row)) for row in rows], dtype=torch.int32).to(
-        device
-    )
-    positions = torch.tensor([(len(row) - 1) * block_size + at for row, at in zip(rows, last_offsets, strict=True)]).to(
-        device
-    )
+    padded_rows = [row + [0] * (_LONG_ROW_BLOCKS - len(row)) for row in rows]
+    last_positions = [(len(row) - 1) * block_size + offset for row, offset in zip(rows, last_offsets, strict=True)]
+    block_tables = torch.tensor(padded_rows, dtype=torch.int32).to(device)
+    positions = torch.tensor(last_positions).to(device)
     num_blocks = 8
 
     def attend_with(attend: PagedKernel) -> Tensor:
