@@ -1,12 +1,12 @@
 """Run the study of docs/appendix/study.md, with one process for each core, and print its tables.
 
-A job is one arm's tuning, or some runs on one seed. Its rows are saved together, so a study that was stopped resumes
+A job is one or more runs on one seed. Its rows are saved together, so a study that was stopped resumes
 where it was, even on another machine.
 """
 
 import argparse
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_context
@@ -39,17 +39,19 @@ def run_arm(phase: str, regime_name: str, arm: str, rate: float, seed: int, budg
     return {"phase": phase, "regime": regime_name, "arm": arm, "rate": rate, "seed": seed, **run_cell(cell)}
 
 
-def tune_rate(regime_name: str, arm: str) -> list[Row]:
-    """Try learning rates, doubling and halving until both neighbours of the best have been tried. Return all rows."""
-    regime = ALL_REGIMES[regime_name]
-    rows = []
-    candidate_rates = [regime.first_rate * 2**power for power in range(-MAX_DOUBLINGS, MAX_DOUBLINGS + 1)]
-    untried = [regime.first_rate]
-    while untried:
-        rows += [run_arm("tuning", regime_name, arm, rate, seed) for rate in untried for seed in regime.tuning_seeds]
-        best = candidate_rates.index(best_rate(rows))
-        untried = sorted(set(candidate_rates[max(0, best - 1) : best + 2]) - {row["rate"] for row in rows})
-    return rows
+def untried_rates(results: Results, regime_name: str, arm: str) -> list[tuple[float, int]]:
+    """Return the rates and seeds that an arm's tuning needs next. It ends once the best rate has both neighbours."""
+    regime, rows = ALL_REGIMES[regime_name], results.where(phase="tuning", regime=regime_name, arm=arm)
+    done = {(row["rate"], row["seed"]) for row in rows}
+
+    def lacking(rates: Iterable[float]) -> list[tuple[float, int]]:
+        return [(rate, seed) for rate in rates for seed in regime.tuning_seeds if (rate, seed) not in done]
+
+    if unfinished := lacking({regime.first_rate, *(rate for rate, _ in done)}):
+        return unfinished
+    candidates = [regime.first_rate * 2**power for power in range(-MAX_DOUBLINGS, MAX_DOUBLINGS + 1)]
+    best = candidates.index(best_rate(rows))
+    return lacking(candidates[max(0, best - 1) : best + 2])
 
 
 def run_seed(phase: str, regime_name: str, seed: int, runs: Runs, budget: float | None) -> list[Row]:
@@ -66,9 +68,14 @@ class Study:
 
     def compare(self, phase: str, regimes: Sequence[str], arms: Sequence[str]) -> None:
         """Tune each arm's learning rate in each regime, and then run the arm at that rate on this phase's seeds."""
+        while jobs := [
+            partial(run_seed, "tuning", regime, seed, [(arm, rate)], None)
+            for regime in regimes
+            for arm in arms
+            for rate, seed in untried_rates(self.results, regime, arm)
+        ]:
+            self._run_jobs("Tuning", jobs)
         rate = self.results.tuned_rate
-        tuning_jobs = [partial(tune_rate, regime, arm) for regime in regimes for arm in arms if not rate(regime, arm)]
-        self._run_jobs("Tuning", tuning_jobs)
         runs = {regime: [(START, 0), *((arm, rate(regime, arm)) for arm in arms)] for regime in regimes}
         self._run_missing(phase, runs)
 

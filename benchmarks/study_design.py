@@ -39,12 +39,13 @@ OWN_ARMS: dict[str, dict[str, Any]] = {
 FRESH_ARMS = [CONTROL, "aapo", *OWN_ARMS]
 REAL_ARMS = [CONTROL, "aapo", "grpo", "pairs", VARIANT]
 
-# These are for cold_start.py. The hints' schedule and the warm start's rate come from trials on the first tuning seed.
+# These are for cold_start.py. The warm start's rate comes from trials on the first tuning seed.
 COLD_START_ARMS: dict[str, dict[str, Any]] = {
     **{name: ARMS[name] for name in ("aapo", CONTROL, "grpo", "dapo")},
     "sft": {"algorithm": "sft"},
     "warm start": {"warm_start_steps": 30, "warm_start_learning_rate": 1e-3},  # These count among the regime's steps.
     "hints": {"hint_column": "solution"},
+    "trained hints": {"hint_column": "solution", "hint_weight": 1},
     "teacher": {"teacher_model": "testbed:chain-teacher"},
 }
 

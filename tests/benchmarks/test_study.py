@@ -37,6 +37,16 @@ def test_a_claims_interval_is_the_paired_t_tests_at_bonferronis_level(tables):
     assert f"({low:+.1f} to {high:+.1f})" in line.split("|")[4]
 
 
+def test_tuning_moves_towards_the_best_rate_until_it_has_both_neighbours(study, tmp_path):
+    results = study.Results(tmp_path / "study.csv")
+    while untried := study.untried_rates(results, "chain", "sft"):
+        rate, seed = untried[0]  # Taking one run at a time is what stopping after each would do.
+        row = {"phase": "tuning", "regime": "chain", "arm": "sft", "rate": rate, "seed": seed}
+        results.add([row | {"pass@1": -abs(rate - 1.6e-3)}])
+    assert results.tuned_rate("chain", "sft") == 1.6e-3
+    assert sorted(row["rate"] for row in results.rows) == sorted([2e-4, 4e-4, 8e-4, 1.6e-3, 3.2e-3] * 2)
+
+
 def test_saving_again_changes_no_line(study, tmp_path):
     path = tmp_path / "study.csv"
     row = {"phase": "main", "arm": "aapo", "model": "12345678", "seed": 4, "rate": 5e-5, "pass@1": 1 / 3}

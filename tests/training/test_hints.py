@@ -1,6 +1,7 @@
-"""`hint_column`: who gets a hint, what it holds, and that it is read but not trained on."""
+"""`hint_column`: who gets a hint, what it holds, and that it is trained on only with `hint_weight`."""
 
 import pytest
+import torch
 from support import callers, paper, runs, tiny
 
 import aapo
@@ -73,6 +74,19 @@ def test_hints_grow_until_there_is_a_gradient_which_is_the_papers_on_the_sampled
         assert row["completion"].startswith(hint) and row["ref_completion"].startswith(hint) and "77" not in hint
         assert row["completion_mask"] == [0] * count + [1] * (length - count) and length <= 24
     assert [row["reward"] for row in runs.rows(run / "evals.jsonl")] == [0, 0]  # A held-out prompt gets no hint.
+
+
+def test_hint_weight_adds_the_mean_cross_entropy_of_the_hints(hinted, small):
+    run = hinted(max_steps=6, learning_rate=0, hint_weight=0.5)
+    last, model, groups = runs.metrics(run)[-1], tiny.load_plainly(small["model"]), runs.groups(run, 6)
+    loss, _ = paper.loss_and_gradient(model, groups)
+    of_hints = [paper.logprobs(model, group, 1.0)[0][0, : group[0]["hint_tokens"]] for group in groups]
+    supervised = -0.5 * torch.cat(of_hints).mean()
+    supervised.backward()
+    norm = paper.norm({name: weight.grad for name, weight in model.named_parameters()})
+    assert (last["loss"], last["grad_norm"]) == pytest.approx((loss + supervised.item(), norm), rel=1e-4)
+    rows = runs.rollouts(run, 6)
+    assert last["zero_advantage"] == sum(not (row["advantage"] or row["hint_tokens"]) for row in rows) / len(rows)
 
 
 @pytest.mark.parametrize("job", [{}, {"max_staleness": 1}, {"algorithm": "dapo", "max_sampling_rounds": 2}], ids=str)

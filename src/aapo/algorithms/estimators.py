@@ -53,6 +53,7 @@ class Advantages:
     margin_PG: Tensor
     lengths_PG: Tensor
     teacher_PGT: Tensor | None = None  # This is the teacher's term, with its weight.
+    has_trained_hint_PG: Tensor | None = None  # Such a rollout has a gradient, whatever its sampled tokens earn.
 
     @property
     def is_per_token(self) -> bool:
@@ -78,13 +79,19 @@ class Advantages:
         return None if self.teacher_PGT is None else self._mean_over_tokens(self.teacher_PGT)
 
     def share_of_zeros(self, with_margin: bool) -> float:
-        """Return the share of rollouts in which every token's advantage is 0. Any teacher counts with the margin."""
+        """Return the share of rollouts in which every token's advantage is 0.
+
+        A teacher and trained hints count along with the margin.
+        """
         values = self.estimated if self.estimated.ndim == 3 else self.estimated[..., None]
         if with_margin:
             values = values + self.margin_PG[..., None]
             if self.teacher_PGT is not None:
                 values = values[..., : self.teacher_PGT.shape[-1]] + self.teacher_PGT
-        return (self._without_padding(values) == 0).all(-1).double().mean().item()
+        is_zero_PG = (self._without_padding(values) == 0).all(-1)
+        if with_margin and self.has_trained_hint_PG is not None:
+            is_zero_PG &= ~self.has_trained_hint_PG
+        return is_zero_PG.double().mean().item()
 
     def _mean_over_tokens(self, values_PGT: Tensor) -> Tensor:
         return self._without_padding(values_PGT).sum(-1) / self.lengths_PG.clamp(min=1)

@@ -305,6 +305,8 @@ class TrainKeywords(TypedDict, total=False):
     """Peak learning rate of the warm start. By default, learning_rate. (default: None)"""
     hint_column: str | None
     """Column of worked solutions. A prompt that is too hard gets the first part of its own. (default: None)"""
+    hint_weight: float
+    """Weight of a supervised loss on the hints' tokens. At 0, they are not trained on. (default: 0.0)"""
     teacher_model: str | None
     """A model to distil from. It scores each sampled token, and needs the same vocabulary. (default: None)"""
     teacher_url: str | None

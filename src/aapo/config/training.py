@@ -51,12 +51,13 @@ MAY_CHANGE_ON_RESUME = {
     *("model", "model_revision", "dataset", "dataset_weights", "dataset_config", "dataset_split", "encoding"),
     *("question_column", "answer_column", "choice_numbering", "prompt_template", "build_prompt", "completion_column"),
 }
+WARM_START_SETTINGS = ("warm_start_steps", "warm_start_dataset", "warm_start_learning_rate")
 # Supervised training samples nothing, so it leaves these at their defaults.
 ONLY_FOR_SAMPLING = (
-    *("hint_column", "teacher_model", "teacher_url", "max_staleness", "skip_equal_prompts", "reuse_successes"),
+    *("hint_column", "hint_weight", "teacher_model", "teacher_url", "skip_equal_prompts", "reuse_successes"),
     *("rescale_by_mixed_groups", "num_iterations", "steps_per_generation", "reference_update_steps"),
-    *("num_samplers", "server_url", "reference_server_url"),
-    *("warm_start_steps", "warm_start_dataset", "warm_start_learning_rate"),
+    *("max_staleness", "num_samplers", "server_url", "reference_server_url"),
+    *WARM_START_SETTINGS,
 )
 _FROM_PRESET = " By default, the algorithm sets it."
 
@@ -218,6 +219,12 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
         None,
         Section.COLD_START,
         "Column of worked solutions. A prompt that is too hard gets the first part of its own.",
+    )
+    hint_weight: float = setting(
+        0.0,
+        Section.COLD_START,
+        "Weight of a supervised loss on the hints' tokens. At 0, they are not trained on.",
+        ge=0,
     )
     teacher_model: PathText | None = setting(
         None, Section.COLD_START, "A model to distil from. It scores each sampled token, and needs the same vocabulary."

@@ -22,6 +22,8 @@ def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager |
         )
     if not settings.warm_start_steps and (settings.warm_start_dataset is not None or settings.warm_start_learning_rate):
         warn("there is no warm start, because warm_start_steps is 0.")
+    if settings.hint_weight and not settings.hint_column:
+        warn("hint_weight has no effect, because hint_column is not set.")
     has_several_updates = settings.num_iterations * settings.steps_per_generation > 1
     if has_several_updates and settings.lora_dropout and settings.importance_sampling_level == "sequence":
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
@@ -55,7 +57,7 @@ def describe_target(settings: TrainSettings, codec: PromptCodec, problem: Proble
         sequences = encode_demonstrations(codec, problem)
         trained = [token for one in sequences for token in compress(one.completion_ids, one.mask)]
         return f"\nTrained on: {codec.tokenizer.decode(trained)!r}"
-    gold = f"\nGold: {problem.answer:.200}" if problem.answer else ""
+    gold = f"\nGold: {problem.answer}" if problem.answer else ""
     return f"{gold}\nLongest hint: {codec.decode(longest_hint(codec, problem))!r}" if problem.solution else gold
 
 

@@ -1,13 +1,12 @@
 """A warm start is two runs: a supervised one in warm_start/, and then the run itself, which starts from its result."""
 
 from aapo.algorithms.presets import PRESETS
-from aapo.config.training import ONLY_FOR_SAMPLING, TrainSettings
+from aapo.config.training import ONLY_FOR_SAMPLING, WARM_START_SETTINGS, TrainSettings
 from aapo.errors import AapoError
 from aapo.planning.plan import make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.runs.folder import RunFolder
 
-_OWN_SETTINGS = ("warm_start_steps", "warm_start_dataset", "warm_start_learning_rate")
 # These are about the model that the whole run ends with.
 _OF_THE_RESULT = ("metric_for_best_model", "load_best_model_at_end", "push_to_hub", "eval_steps")
 
@@ -36,7 +35,7 @@ def after_warm_start(settings: TrainSettings) -> TrainSettings:
     """Return the settings of the run that follows. Under LoRA it goes on training the same adapter."""
     warmed = RunFolder(RunFolder(settings.output_dir).warm_start)
     model = warmed.adapter if warmed.adapter.exists() else warmed.final
-    return settings.replace(**_defaults(*_OWN_SETTINGS, "model_revision"), model=str(model))
+    return settings.replace(**_defaults(*WARM_START_SETTINGS, "model_revision"), model=str(model))
 
 
 def current_part(settings: TrainSettings) -> TrainSettings:

@@ -199,6 +199,11 @@ class RolloutBatch:
         """The number of sampled tokens in each rollout that the update learns from. Tools' replies do not count."""
         return torch.tensor([[one.length for one in group.trained] for group in self.groups])
 
+    @property
+    def has_hint_PG(self) -> Tensor:
+        """Whether each rollout's group began with a hint."""
+        return torch.tensor([[one.hint_tokens > 0 for one in group.rollouts] for group in self.groups])
+
 
 @dataclass(frozen=True)
 class TrainingExample:

@@ -149,10 +149,10 @@ def rollout_rows(
                 row["advantage"] += row["teacher_advantage"]
             if advantages.is_per_token:
                 row["token_advantages"] = advantages.of_tokens(number, index)
-            if rollout.conversation or rollout.completion.mask:
-                row["completion_mask"] = rollout.completion.mask
             if has_hints:
                 row |= {"hint_tokens": rollout.hint_tokens, "completion_mask": rollout.completion_mask}
+            elif rollout.conversation or rollout.completion.mask:
+                row["completion_mask"] = rollout.completion.mask
             if rollout.more_sequences:
                 row["more_sequences"] = list(map(_token_fields, rollout.more_sequences))
             if rollout is group.reused:

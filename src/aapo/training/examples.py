@@ -1,5 +1,6 @@
 """Turning a step's rollouts into training examples: which have a gradient, and how much each token weighs."""
 
+import math
 from itertools import islice
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from aapo.algorithms.estimators import Advantages
 from aapo.algorithms.normalisers import token_weights
 from aapo.rollouts.types import Rollout, RolloutBatch, TrainingExample
+from aapo.sampling.types import Completion
 from aapo.training.loss import UpdateConfig
 
 
@@ -32,6 +34,21 @@ def training_examples(batch: RolloutBatch, advantages: Advantages, config: Updat
                 prompt_index = prompt_indices.setdefault((number, *sequence.prompt_ids), len(prompt_indices))
                 of_sequence = list(islice(remaining, sequence.completion.length))
                 examples.append(TrainingExample(sequence, of_sequence, weight, prompt_index, mini_batch))
+    return examples + (_hint_examples(batch, config, first_index=len(prompt_indices)) if config.hint_weight else [])
+
+
+def _hint_examples(batch: RolloutBatch, config: UpdateConfig, first_index: int) -> list[TrainingExample]:
+    """Return an example for each group's hint. Their loss is `hint_weight` times the mean cross-entropy of a token."""
+    firsts = [group.rollouts[0] for group in batch.groups]
+    total_tokens = sum(rollout.hint_tokens for rollout in firsts)
+    examples = []
+    for number, rollout in enumerate(firsts):
+        if count := rollout.hint_tokens:
+            # No sampler drew these tokens, so their log-probabilities are NaN.
+            hint = Rollout(rollout.prompt_ids, Completion(rollout.completion.ids[:count], [math.nan] * count, True))
+            weight = config.hint_weight * config.steps_per_generation / total_tokens
+            mini_batch = number * config.steps_per_generation // len(firsts)
+            examples.append(TrainingExample(hint, [1.0] * count, weight, first_index + number, mini_batch))
     return examples
 
 

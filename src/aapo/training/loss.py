@@ -25,6 +25,7 @@ class UpdateConfig:
     importance_weight_cap: float | None
     num_iterations: int
     steps_per_generation: int
+    hint_weight: float = 0.0
     # Under max_staleness, a token counts only if the trainer's probability over the sampler's is in this range.
     stale_ratio_bounds: tuple[float, float] | None = None
 

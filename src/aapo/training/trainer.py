@@ -67,7 +67,8 @@ class Trainer:
         reward_pool = self._reward_pool(batch)
         estimated = estimate_advantages(self.algorithm, batch.rewards_PG, batch.lengths_PG)
         teacher_PGT, teacher_metrics = self._teacher_term(batch, stopwatch)
-        advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG, teacher_PGT)
+        hinted_PG = batch.has_hint_PG if self.settings.hint_weight else None
+        advantages = Advantages(estimated, self._margins(batch, reward_pool), batch.lengths_PG, teacher_PGT, hinted_PG)
 
         with self.pipeline.using_device(), self.updater.transaction():
             with stopwatch("update"):
@@ -119,7 +120,9 @@ class Trainer:
 
     def _progress_after(self, batch: RolloutBatch, reward_pool: list[float]) -> Progress:
         """Return the run's progress once this batch has been trained on."""
-        streaks, successes = self.progress.streaks, self.progress.successes
+        streaks, successes, hints = self.progress.streaks, self.progress.successes, self.progress.hints
+        if self.settings.hint_column:
+            hints = batch.hints_after(hints)
         if self.settings.skip_equal_prompts:
             streaks = batch.streaks_after(streaks)
         if self.settings.reuse_successes:
@@ -129,6 +132,6 @@ class Trainer:
             position=self.progress.position + batch.prompts_drawn,
             pool=[] if self._is_reference_update_due else reward_pool,
             streaks=streaks,
-            hints=batch.hints_after(self.progress.hints),
+            hints=hints,
             successes=successes,
         )
