@@ -61,7 +61,7 @@ class _ScoringCallback:
         self.due_suffixes: list[str] = []  # The next evaluation fills the columns that have these suffixes.
 
     def on_train_begin(self, args: Any, *_: Any, **__: Any) -> None:
-        warm_start = RunFolder(RunFolder(args.output_dir).warm_start)
+        warm_start = RunFolder(args.output_dir).warm_start
         self.compute = sum(step_compute(step, args) for step in read_jsonl(warm_start.metrics))
 
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **_: Any) -> None:

@@ -10,7 +10,8 @@ from hypothesis import settings as hypothesis_settings
 os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", GLOO_SOCKET_IFNAME="lo", VLLM_HOST_IP="127.0.0.1")
 _STARTUP = str(Path(__file__).parent / "support/startup")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), _STARTUP]))
-os.environ.setdefault("HF_MODULES_CACHE", tempfile.mkdtemp(prefix="aapo-modules-"))
+_MODULES = tempfile.TemporaryDirectory(prefix="aapo-modules-")  # It is removed when the process exits.
+os.environ.setdefault("HF_MODULES_CACHE", _MODULES.name)
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 hypothesis_settings.load_profile("seeded")
 

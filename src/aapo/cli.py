@@ -23,7 +23,7 @@ from aapo.config.evaluation import EvalSettings, GradeSettings
 from aapo.config.exporting import ExportSettings
 from aapo.config.fields import is_off
 from aapo.config.flags import add_flags, normalise_flags
-from aapo.config.reading import build_reader_options
+from aapo.config.reading import training_reader_options
 from aapo.config.recipes import built_in_recipes, merge_recipe
 from aapo.config.training import ReferenceSettings, TrainSettings
 from aapo.errors import AapoError, did_you_mean, summarise_error
@@ -131,7 +131,7 @@ def _data(**values: Any) -> None:
         values = {name: merged[name] for name in DataSettings.model_fields if name in merged}
         values["source"] = merged["dataset"]
     settings = DataSettings.from_dict(values)
-    print_problems(settings.source, build_reader_options(settings), settings.needs_answer_in)
+    print_problems(settings.source, training_reader_options(settings), settings.needs_answer_in)
 
 
 def _compare(recipe: str | None, **values: Any) -> None:

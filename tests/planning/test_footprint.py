@@ -64,7 +64,7 @@ def test_the_memory_estimate_counts_four_bit_weights_as_they_are_held(small, mod
     weights = list(load_for_training(plan.source, policy_config(plan.settings))[0].parameters())
     held = sum(weight.nbytes * (3 if weight.requires_grad else 1) for weight in weights)
     estimator = MemoryEstimator(
-        plan.meta_model(), plan.settings.select(MemoryConfig), Hardware("cpu", 1e9, 1e9), prompt_tokens=1
+        plan.meta_model, plan.settings.select(MemoryConfig), Hardware("cpu", 1e9, 1e9), prompt_tokens=1
     )
     assert estimator.estimate(MemoryStrategy()).state == pytest.approx(held, rel=0.03)
 

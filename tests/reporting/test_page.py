@@ -452,3 +452,10 @@ def test_the_page_says_whether_an_unfinished_run_is_under_way(report, run):
     assert "The run is stopped, at step 3 of 3" in report(run).text_content(".state")
     with lock_output_folder(run, MARKER, FORMAT_VERSION):
         assert "The run is under way, at step 3 of 3" in report(run).text_content(".state")
+
+
+def test_a_supervised_run_shows_its_completions_and_no_advantages(report, train):
+    page = report(train(algorithm="sft", max_steps=2))
+    assert page.locator("#rollouts h2").inner_text() == "What was trained on"
+    assert page.locator("#samples th:visible").all_inner_texts() == ["Completion"]
+    assert "advantage" not in page.locator("body").inner_text().lower() and chart(page, "Loss")

@@ -221,3 +221,15 @@ def test_a_dry_run_shows_both_parts_and_what_is_trained_on(train, capsys):
     run = train(warm_start_steps=2, dry_run=True)
     printed = capsys.readouterr().out
     assert "Trained on: '0<|im_end|>\\n'" in printed and "from the warmed model" in printed and not run.exists()
+
+
+def test_aapo_data_shows_the_completion_or_the_hints_solution(command, tmp_path):
+    rows = runs.write_rows(tmp_path / "rows.jsonl", [{"question": "1 + 1?", "answer": "2", "work": "One more is 2."}])
+
+    def shown(*flags):
+        return json.loads(command("data", rows, *flags)[1])
+
+    assert shown("--algorithm", "sft")["completion"] == "2"
+    assert shown("--algorithm", "sft", "--completion-column", "work")["completion"] == "One more is 2."
+    assert shown("--hint-column", "work") == {"prompt": "1 + 1?", "answer": "2", "solution": "One more is 2."}
+    assert "Did you mean" in command("data", rows, "--algorithm", "stf")[2]

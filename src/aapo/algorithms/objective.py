@@ -7,7 +7,7 @@ from torch import Tensor
 
 from aapo.algorithms import losses
 from aapo.algorithms.normalisers import token_weights
-from aapo.algorithms.presets import PRESETS, Algorithm
+from aapo.algorithms.presets import Algorithm, find_preset
 from aapo.errors import AapoError
 
 
@@ -53,11 +53,10 @@ def policy_loss(
     Log-probabilities and `mask` are [prompts, G, tokens], and `advantages` is [prompts, G].
     `old_logprobs` defaults to `logprobs`, as in a first update. `dr_grpo` needs `max_completion_length`.
     """
-    if algorithm not in PRESETS:
-        raise AapoError(f"Unknown algorithm '{algorithm}'. Choose from {', '.join(PRESETS)}.")
+    preset = find_preset(algorithm)
     if logprobs.ndim != 3 or mask.shape != logprobs.shape or advantages.shape != logprobs.shape[:2]:
         raise AapoError("logprobs and mask must be [prompts, G, tokens], and advantages [prompts, G].")
-    parts = PRESETS[algorithm] if beta is None else replace(PRESETS[algorithm], beta=beta)
+    parts = preset if beta is None else replace(preset, beta=beta)
     if parts.normaliser == "max_length" and max_completion_length is None:
         raise AapoError(f"{algorithm} divides by the completion limit. Pass max_completion_length.")
     kept = mask.bool()

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Literal
 
+from aapo.errors import AapoError, did_you_mean
+
 Margin = Literal["paired", "expected", "pooled", "none"]
 TokenLoss = Literal["log_prob", "clipped_ratio", "cispo"]
 Normaliser = Literal["group_tokens", "completion_length", "step_tokens", "max_length"]
@@ -63,3 +65,10 @@ PRESETS = {
     "max_rl": Algorithm("clipped_ratio", "step_tokens", scale_rewards="mean"),
     "sft": Algorithm("log_prob", "step_tokens", scale_rewards=False, advantage_estimator="supervised"),
 }
+
+
+def find_preset(name: str) -> Algorithm:
+    """Return the algorithm of this name, or raise an error that lists the names."""
+    if name not in PRESETS:
+        raise AapoError(f"Unknown algorithm '{name}'.{did_you_mean(name, PRESETS)} Choose from {', '.join(PRESETS)}.")
+    return PRESETS[name]

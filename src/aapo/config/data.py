@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
+from aapo.algorithms.presets import PRESETS, find_preset
 from aapo.config.base import ReaderSettings
 from aapo.config.fields import CommaSeparated, DataSource, Section, setting
 from aapo.errors import AapoError, did_you_mean
@@ -31,6 +32,18 @@ class DataSettings(ReaderSettings):
         None, Section.TOOLS, "Read the rows as a job with this agent does, with no need of a question."
     )
 
+    algorithm: str = setting("aapo", Section.ALGORITHM, "With sft, also print the completion that each row trains on.")
+    completion_column: str | None = setting(
+        None, Section.COLD_START, "Column with the completion that sft trains on. By default, it is found by its name."
+    )
+    hint_column: str | None = setting(None, Section.COLD_START, "Also print the worked solution in this column.")
+
+    @field_validator("algorithm")
+    @classmethod
+    def _check_algorithm(cls, name: str) -> str:
+        find_preset(name)
+        return name
+
     @model_validator(mode="after")
     def _check_reward_names(self) -> Self:
         """Raise if a name looks like a mistyped built-in reward, which would pass for a reward model's hub id."""
@@ -48,8 +61,14 @@ class DataSettings(ReaderSettings):
     def needs_question(self) -> bool:
         return not (self.environment_factory or self.agent)
 
+    @property
+    def is_supervised(self) -> bool:
+        return PRESETS[self.algorithm].is_supervised
+
     def needs_answer_in(self, dataset: str) -> bool | None:
         """Return whether the job needs gold answers in the dataset of this name, or None if no job is described."""
+        if self.is_supervised:
+            return False
         if not self.reward_funcs and self.needs_question:
             return None
         applied = [name for name in self.reward_funcs if dataset in self.reward_datasets.get(name, [dataset])]

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from aapo.config.base import ModelSettings, ReaderSettings
@@ -17,6 +18,9 @@ from aapo.runs.compat.second_reader import SecondReader
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
+    from aapo.config.data import DataSettings
+    from aapo.config.training import TrainSettings
+
 # The keys are the earlier values of reader_version.
 _EARLIER_READERS: dict[int, type[BaseReader]] = {1: FirstReader, 2: SecondReader}
 _EARLIER_CODECS: dict[int, type[PromptCodec]] = {1: FirstPromptCodec, 2: SecondPromptCodec}
@@ -26,6 +30,12 @@ def build_reader_options(settings: ReaderSettings) -> ReaderOptions:
     """Return the options for `load_problems`, with the reader that reader_version selects."""
     reader_class = _EARLIER_READERS.get(settings.reader_version)
     return settings.select(ReaderOptions, reader_class=reader_class, needs_solution=False, solution_column=None)
+
+
+def training_reader_options(settings: "TrainSettings | DataSettings") -> ReaderOptions:
+    """Return the options for a training set, which also read the completions of sft or the solutions for hints."""
+    column = settings.completion_column if settings.is_supervised else settings.hint_column
+    return replace(build_reader_options(settings), needs_solution=settings.is_supervised, solution_column=column)
 
 
 def build_prompt_codec(

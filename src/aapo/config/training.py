@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, TypeAdapter, ValidationError, model_validator
 
-from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss
+from aapo.algorithms.presets import PRESETS, Algorithm, Margin, Normaliser, RatioLevel, Scale, TokenLoss, find_preset
 from aapo.config.agent import AgentSettings
 from aapo.config.base import ModelSettings
 from aapo.config.cluster import ClusterSettings
@@ -21,8 +21,9 @@ from aapo.config.fields import (
     setting,
 )
 from aapo.config.rewards import REWARD_SETTINGS_THAT_MAY_CHANGE, RewardSettings
+from aapo.config.training_checks import check_combinations
 from aapo.data.mixtures import inherit_column_settings, is_named
-from aapo.errors import AapoError, did_you_mean
+from aapo.errors import AapoError
 from aapo.utils.console import notice_once
 
 SchedulerType = Literal["constant", "linear", "cosine", "inverse"]
@@ -400,14 +401,11 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
             from aapo.models.loading.in_memory import replace_loaded_objects
 
             values = replace_loaded_objects(values)
-        name = str(values.get("algorithm", "aapo"))
-        if name not in PRESETS:
-            hint = did_you_mean(name, PRESETS)
-            raise AapoError(f"Unknown algorithm '{name}'.{hint} Choose from {', '.join(PRESETS)}.")
+        algorithm = find_preset(str(values.get("algorithm", "aapo")))
         if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
             values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
-        preset = PRESETS[name].as_settings()
-        if PRESETS[name].is_supervised:
+        preset = algorithm.as_settings()
+        if algorithm.is_supervised:
             values = cls._without_settings_for_sampling(values)
         if values.get("teacher_model") and values.get("reward_funcs") in ([], (), "", "[]"):
             preset |= {"margin": "none", "dynamic_sampling": False}  # Both would only compare equal rewards.
@@ -430,107 +428,7 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
-        """Raise if settings that are each valid cannot be used together."""
-        if self.margin_low > self.margin_high:
-            raise AapoError(f"margin_low ({self.margin_low}) must not exceed margin_high ({self.margin_high}).")
-        if self.margin == "paired" and self.reference_samples != self.num_generations:
-            raise AapoError(
-                "The paired margin needs as many reference samples as num_generations. "
-                "Set margin to expected, or leave num_reference_generations unset."
-            )
-        if (self.overlong_buffer or 0) > self.max_completion_length:
-            raise AapoError("overlong_buffer must not exceed max_completion_length.")
-        batch = self.prompts_per_step * self.num_generations
-        if batch % self.steps_per_generation:
-            raise AapoError(f"steps_per_generation must divide the {batch} completions of a step. Change either.")
-        if self.num_iterations * self.steps_per_generation > 1 and self.token_loss == "log_prob":
-            raise AapoError(
-                f"{self.algorithm} has no ratio to correct a second update on the same batch. "
-                "Set num_iterations and steps_per_generation to 1, or token_loss to clipped_ratio."
-            )
-        if self.scale_rewards == "mean" and self.overlong_factor:
-            raise AapoError("Dividing by the mean needs rewards that are never negative. Set overlong_factor to 0.")
-        least_cosine = min(self.cosine_min_value_wrong, self.cosine_max_value_wrong)
-        if self.scale_rewards == "mean" and self.reward_funcs == ["cosine"] and least_cosine < 0:
-            raise AapoError(
-                "Dividing by the mean needs rewards that are never negative. "
-                f"Add {-least_cosine:g} to each of the four cosine_*_value_* settings."
-            )
-        if self.load_in_4bit and not self.lora_r:
-            raise AapoError("4-bit weights cannot be trained. Set lora_r, such as to 16, or turn load_in_4bit off.")
-        if self.load_in_4bit and self.fsdp:
-            raise AapoError("4-bit weights are not sharded. Turn fsdp off: each rank then holds its own copy.")
-        if self.offload_optimizer is True and self.fsdp:
-            raise AapoError("fsdp shards the optimiser's state, and does not offload it. Turn one of the two off.")
-        if self.lora_options.get("init_lora_weights", True) not in (True, "gaussian"):
-            raise AapoError(
-                "A new adapter must begin by changing nothing, as the base is the reference. "
-                "Leave init_lora_weights out, or make the adapter yourself and give it as the model."
-            )
-        if not (self.reward_funcs or self.brings_own_task or self.teacher_model or self.is_supervised):
-            raise AapoError("reward_funcs is empty. Name at least one, such as accuracy.")
-        if self.dataset is None and self.brings_own_task and not self.max_steps:
-            raise AapoError("With no dataset, the problems never run out. Set max_steps.")
-        if self.dataset is None and not self.brings_own_task:
-            raise AapoError("dataset is not set. Give --dataset, or a recipe that sets it.")
-        return self
-
-    @model_validator(mode="after")
-    def _check_datasets(self) -> Self:
-        """Raise if the weights do not match the named datasets, or a best checkpoint has nothing to be chosen by."""
-        if self.keeps_best and not self.eval_dataset:
-            raise AapoError("The best checkpoint is chosen by a held-out score. Set eval_dataset, and eval_steps.")
-        if is_named(self.dataset) and not self.dataset:
-            raise AapoError("dataset is an empty mapping. Name at least one dataset in it.")
-        weights = self.dataset_weights
-        if weights is None:
-            return self
-        if not is_named(self.dataset):
-            raise AapoError("dataset_weights needs named datasets. Write dataset as {first: a.jsonl, second: b.jsonl}.")
-        if len(weights) != len(self.dataset) or (isinstance(weights, dict) and weights.keys() != self.dataset.keys()):
-            raise AapoError(f"dataset_weights is {weights}. Give one weight for each of {', '.join(self.dataset)}.")
-        if not any(weights.values() if isinstance(weights, dict) else weights):
-            raise AapoError("Every weight in dataset_weights is 0. Give some dataset a share.")
-        return self
-
-    @model_validator(mode="after")
-    def _check_samplers(self) -> Self:
-        """Raise if the samplers or a served teacher cannot do what the other settings ask of them."""
-        if self.max_staleness and self.use_vllm is True and not self.samples_remotely:
-            raise AapoError(
-                "vLLM in the trainer's process cannot sample during an update, as max_staleness needs. "
-                "Give it a GPU of its own with num_samplers or server_url, or turn use_vllm off."
-            )
-        if self.reference_server_url and self.reference_update_steps:
-            raise AapoError("The reference's server never gets new weights. Unset it, or reference_update_steps.")
-        if self.load_in_4bit and self.server_url:
-            raise AapoError(
-                "A server cannot hold the trainer's 4-bit weights. Use num_samplers, or unset load_in_4bit."
-            )
-        if self.teacher_url and not self.teacher_model:
-            raise AapoError("teacher_url needs teacher_model too, whose tokenizer is compared with the policy's.")
-        if self.teacher_url and self.temperature != 1:
-            raise AapoError("A teacher on a server scores only at a temperature of 1. Set that, or unset teacher_url.")
-        if self.devices_per_sampler > 1 and not self.use_vllm:
-            raise AapoError("Only vLLM can split a model over several devices. Turn use_vllm on.")
-        return self
-
-    @model_validator(mode="after")
-    def _check_worked_solutions(self) -> Self:
-        """Raise if supervised training, a warm start or hints cannot do what the other settings ask of them."""
-        if (self.is_supervised or self.warm_start_steps) and self.dataset is None and self.warm_start_dataset is None:
-            raise AapoError(
-                "Supervised training needs completions. Set dataset, or for a warm start warm_start_dataset."
-            )
-        if self.warm_start_steps and (self.samples_remotely or self.launcher != "local"):
-            raise AapoError(
-                "Samplers and clusters are started before a warm start could give them its model. "
-                "Train with --algorithm sft first, and then name that run as the model."
-            )
-        if self.hint_column and not self.reward_funcs and self.teacher_model:
-            raise AapoError("Hints grow and shrink with the rewards, and there are none. Set reward_funcs.")
-        if self.hint_column and (self.tools or self.brings_own_task):
-            raise AapoError("A hint is the beginning of a single turn. Unset hint_column, or the tools or the agent.")
+        check_combinations(self)
         return self
 
     @property

@@ -131,7 +131,8 @@ def print_problems(
         if columns := data.describe_columns().removeprefix(". "):
             notice(f"{data.origin}: {columns}.")
         for problem in data.problems:
-            print_problem(problem, None if reader.needs_answer else reader.find_structured_target(problem.row), name)
+            target = None if reader.needs_answer else reader.find_structured_target(problem.row)
+            print_problem(problem, target, name, is_supervised=options.needs_solution)
         notice(f"{data.origin}: {pluralise(len(data.problems), 'problem')}.")
 
 

@@ -9,13 +9,17 @@ from aapo.data.problems import Problem
 from aapo.data.rows import from_numpy
 
 
-def print_problem(problem: Problem, target: object, dataset: str) -> None:
+def print_problem(problem: Problem, target: object, dataset: str, is_supervised: bool) -> None:
     """Print the problem's prompt and answer. A structured `target` is shown in place of its golds."""
     line: dict[str, object] = {"prompt": templated_text(problem.prompt) or problem.prompt, "answer": problem.answer}
     if target is not None:  # Strict JSON has no NaN.
         line["answer"] = json.loads(json.dumps(target, default=_plain_value), parse_constant=lambda _: None)
     elif problem.golds[1:]:
         line["other_answers"] = problem.golds[1:]
+    if is_supervised:
+        line["completion"] = problem.solution or problem.answer
+    elif problem.solution:
+        line["solution"] = problem.solution
     if isinstance(problem.prompt, ChatWithTools):
         line["tools"] = problem.prompt.tools
     if dataset:

@@ -21,7 +21,7 @@ from aapo.planning.memory_plan import (
     measure_hardware,
     plan_memory,
 )
-from aapo.planning.notices import describe_target
+from aapo.planning.notices import describe_target, first_prompt_heading
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.planning.warm_start import current_part, supervised_part
@@ -65,20 +65,17 @@ def _describe_one_run(settings: TrainSettings) -> str:
         check_resumable(folder, plan.recipe, plan.fingerprints)
 
     hardware = measure_hardware(plan.settings, plan.source.device)
-    reward_bytes = plan.scorer.weight_bytes()  # A run measures its device only after it has loaded these.
-    if plan.teacher_source and not settings.teacher_url:
-        reward_bytes += plan.teacher_source.meta_model().num_parameters() * plan.teacher_source.dtype.itemsize
-    hardware = replace(hardware, memory=max(0, hardware.memory - reward_bytes))
+    scoring_bytes = _scoring_model_bytes(plan)  # A run measures its device only after it has loaded these.
+    hardware = replace(hardware, memory=max(0, hardware.memory - scoring_bytes))
     memory_plan = plan_memory(plan, replace(hardware, device="cuda") if is_gpu_absent else hardware)
     if is_gpu_absent and may_use_vllm and not settings.samples_remotely:
         vllm = replace(memory_plan.vllm, reason="vLLM cannot be planned for without the GPU")
         memory_plan = replace(memory_plan, vllm=vllm)
 
     rows = _describe_plan(plan, memory_plan, "cuda" if is_gpu_absent else str(plan.source.device), folder)
-    if reward_bytes:
-        rows["Memory"] += (
-            f"; {'the scoring' if plan.teacher_source else 'reward'} models take another {reward_bytes / _GB:.1f}"
-        )
+    if scoring_bytes:
+        models = "the scoring models" if plan.teacher_source else "reward models"
+        rows["Memory"] += f"; {models} take another {scoring_bytes / _GB:.1f}"
     rows["Run folder"] = f"{folder.path} (resumes)" if is_resuming else str(folder.path)
     table = "\n".join(f"{name:{_HEADING_WIDTH}}{text}" for name, text in rows.items() if text)
     # An agent writes its own prompts.
@@ -88,13 +85,19 @@ def _describe_one_run(settings: TrainSettings) -> str:
     return f"{text}\n\n{shortage}" if shortage else text
 
 
+def _scoring_model_bytes(plan: Plan) -> float:
+    """Return the size of the reward models and the teacher that share the trainer's device."""
+    teacher = None if plan.settings.teacher_url else plan.teacher_source
+    teacher_bytes = teacher.meta_model().num_parameters() * teacher.dtype.itemsize if teacher else 0
+    return plan.scorer.weight_bytes() + teacher_bytes
+
+
 def _describe_first_prompts(plan: Plan) -> Iterator[str]:
     """Yield the first prompt of each training set as the model sees it, with its gold answer if it has one."""
     for name, data in plan.data.sets.items():
         first = data.problems[0]
-        heading = f"First prompt of {name}" if name else "First prompt"
         target = describe_target(plan.settings, plan.codec, first)
-        yield f"{heading} (row {first.number}):\n{plan.render_prompt(first)}{target}"
+        yield f"{first_prompt_heading(name, first)}\n{plan.render_prompt(first)}{target}"
 
 
 def _describe_rewards(plan: Plan) -> str:
@@ -108,7 +111,7 @@ def _describe_rewards(plan: Plan) -> str:
 
 def _describe_plan(plan: Plan, memory_plan: MemoryPlan, device: str, folder: RunFolder) -> dict[str, str]:
     """Return the rows of the table by their headings. A row that does not apply is empty."""
-    settings, data, model = plan.settings, plan.data, plan.meta_model()
+    settings, data, model = plan.settings, plan.data, plan.meta_model
     prompts, group_size = settings.prompts_per_step, settings.num_generations
     host_peak = estimate_host_peak(plan, memory_plan)
     batch = f"{pluralise(prompts, 'prompt')} x {group_size} samples = {prompts * group_size} completions"

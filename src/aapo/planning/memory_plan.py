@@ -77,7 +77,7 @@ def agree_on_memory_plan(plan: Plan, ranks: Ranks) -> MemoryPlan:
 
 def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
     """Choose the sampler and the memory strategy for this hardware."""
-    settings, model, prompt_tokens = plan.settings, plan.meta_model(), plan.data.longest_prompt
+    settings, model, prompt_tokens = plan.settings, plan.meta_model, plan.data.longest_prompt
     without_vllm = choose_memory_strategy(
         settings, model, prompt_tokens, hardware, VllmChoice(False, "use_vllm is off")
     )
@@ -149,7 +149,7 @@ def _estimate_vllm_bytes(settings: TrainSettings, model: PreTrainedModel, hardwa
 
 def estimate_host_peak(plan: Plan, memory_plan: MemoryPlan) -> float:
     """Estimate the peak use of the first host's memory, in bytes."""
-    model, memory, hardware = plan.meta_model(), memory_plan.memory, memory_plan.hardware
+    model, memory, hardware = plan.meta_model, memory_plan.memory, memory_plan.hardware
     local_ranks = _ranks_on_host(plan.settings)
     if hardware.device == "cpu":  # The tensors are on the host already, so a checkpoint needs no copy of them.
         return local_ranks * memory.state + max(local_ranks * (memory.peak - memory.state), 4 * model.num_parameters())
@@ -189,7 +189,7 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
             lines.append("LoRA needs a higher learning_rate than full training does, by ten times or more.")
     else:
         lines.append("It would not fit with lora_r and load_in_4bit either. Use a smaller model or a larger device.")
-    _, trained_weights = count_weights(plan.meta_model())
+    _, trained_weights = count_weights(plan.meta_model)
     optimiser = OPTIMISER_BYTES_PER_WEIGHT * trained_weights
     if plan.settings.offload_optimizer == "auto" and hardware.has_own_memory and optimiser > hardware.host_memory:
         lines.append(
@@ -203,7 +203,7 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
 def _find_changes_that_fit(plan: Plan, too_large: MemoryPlan) -> list[tuple[dict[str, Any], float]]:
     """Return each set of changed settings that fits, with its peak memory. Supersets of earlier ones are left out."""
     fitting: list[tuple[dict[str, Any], float]] = []
-    models_by_lora_r = {plan.settings.lora_r: plan.meta_model()}
+    models_by_lora_r = {plan.settings.lora_r: plan.meta_model}
     for changes in _candidate_changes(plan, too_large):
         if not changes or any(earlier.keys() <= changes.keys() for earlier, _ in fitting):
             continue

@@ -46,9 +46,12 @@ def announce_data(settings: TrainSettings, data: Mixture, held_out: dict[str, Pr
         notice(f"Shares of the prompts: {', '.join(f'{name} {share:.0%}' for name, share in data.shares.items())}.")
     for name, problem_set in data.sets.items():
         first = problem_set.problems[0]
-        heading = f"First prompt of {name}" if name else "First prompt"
         prompt, target = _shortened(codec.render(first.prompt)), _shortened(describe_target(settings, codec, first))
-        notice(f"{heading} (row {first.number}):\n{prompt}{target}")
+        notice(f"{first_prompt_heading(name, first)}\n{prompt}{target}")
+
+
+def first_prompt_heading(dataset: str, first: Problem) -> str:
+    return f"First prompt of {dataset} (row {first.number}):" if dataset else f"First prompt (row {first.number}):"
 
 
 def describe_target(settings: TrainSettings, codec: PromptCodec, problem: Problem) -> str:

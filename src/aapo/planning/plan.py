@@ -138,12 +138,9 @@ class Plan:
         self.episode_manager.end_episodes([episode])
         return episode.call_format.codec.render(episode.prompt)
 
-    def meta_model(self) -> PreTrainedModel:
-        """Return the model, with its LoRA adapter if it has one, on the meta device. It is built only once."""
-        return self._meta_model
-
     @cached_property
-    def _meta_model(self) -> PreTrainedModel:
+    def meta_model(self) -> PreTrainedModel:
+        """The model, with its LoRA adapter if it has one, on the meta device."""
         return build_meta_model(self.source, LoraSpec.from_settings(vars(self.settings)))
 
     def build_generator(self, ranks: Ranks) -> RolloutGenerator:

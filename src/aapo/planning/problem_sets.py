@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 
 from aapo.agents.agent import Agent
-from aapo.config.reading import build_reader_options
+from aapo.config.reading import build_reader_options, training_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
 from aapo.data.loading import load_problems, location_from_options
@@ -74,10 +73,12 @@ def prepare_data_order(
     """
     longest_prompt = _drop_overlong_prompts(settings, [*data.sets.values(), *held_out.values()], codec, context)
     check_overlap = OverlapCheck(held_out if settings.needs_question else {})
+    check_solution = None
+    if settings.is_supervised:
+        check_solution = partial(check_demonstration, codec, settings.max_completion_length)
     orders: dict[str, Order] = {}
     for name, one in data.sets.items():
-        check_solution = partial(check_demonstration, codec, settings.max_completion_length)
-        if settings.is_supervised:
+        if check_solution:
             _leave_out_failures(one, check_solution)
         elif scorer.needs_answer_in(name) and not gym.is_from_gym(one.problems[0]):
             _announce_unparsable_golds(one, Grader(settings.grader_timeout))
@@ -86,9 +87,7 @@ def prepare_data_order(
         if one.deferred_rows or settings.agent:
             one.longest_prompt = longest_prompt  # An unchecked row, or what an agent asks, may be this long.
         if one.deferred_rows:
-            check_rows = DrawnRowCheck(
-                one, codec, longest_prompt, toolbox, check_overlap, check_solution if settings.is_supervised else None
-            )
+            check_rows = DrawnRowCheck(one, codec, longest_prompt, toolbox, check_overlap, check_solution)
             orders[name] = LazyOrder(len(one.deferred_rows.rows), check_rows, codec, seed, settings.shuffle_dataset)
         else:
             orders[name] = DataOrder(one.problems, codec, seed, settings.shuffle_dataset and not one.is_endless)
@@ -107,11 +106,7 @@ def _check_reward_datasets(settings: TrainSettings, names: list[str]) -> None:
 def _load_training_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
     """Load one training set. Its name is empty unless it is part of a mixture."""
     source, own_options = split_source(_ONE_BLANK_PROMPT if source is None else source)
-    options = with_own_options(build_reader_options(settings), own_options)
-    if settings.is_supervised:
-        options = replace(options, needs_solution=True, solution_column=settings.completion_column)
-    else:
-        options = replace(options, solution_column=settings.hint_column)
+    options = with_own_options(training_reader_options(settings), own_options)
     most_prompts = None
     if settings.max_steps:
         most_prompts = settings.max_steps * settings.prompts_per_step * settings.sampling_rounds

@@ -24,7 +24,7 @@ def supervised_part(settings: TrainSettings) -> TrainSettings:
     return settings.replace(
         **changes,
         algorithm="sft",
-        output_dir=str(RunFolder(settings.output_dir).warm_start),
+        output_dir=str(RunFolder(settings.output_dir).warm_start.path),
         max_steps=settings.warm_start_steps,
         learning_rate=settings.warm_start_learning_rate or settings.learning_rate,
         lora_merge=False,
@@ -33,7 +33,7 @@ def supervised_part(settings: TrainSettings) -> TrainSettings:
 
 def after_warm_start(settings: TrainSettings) -> TrainSettings:
     """Return the settings of the run that follows. Under LoRA it goes on training the same adapter."""
-    warmed = RunFolder(RunFolder(settings.output_dir).warm_start)
+    warmed = RunFolder(settings.output_dir).warm_start
     model = warmed.adapter if warmed.adapter.exists() else warmed.final
     return settings.replace(**_defaults(*WARM_START_SETTINGS, "model_revision"), model=str(model))
 
@@ -43,8 +43,7 @@ def current_part(settings: TrainSettings) -> TrainSettings:
     run = RunFolder(settings.output_dir)
     if not (settings.warm_start_steps and run.has_begun()):
         return settings
-    supervised = supervised_part(settings)
-    warmed = RunFolder(supervised.output_dir)
+    supervised, warmed = supervised_part(settings), run.warm_start
     rate = warmed.recipe()["learning_rate"] if warmed.is_finished(settings.warm_start_steps) else None
     if rate is None or settings.warm_start_learning_rate not in (None, rate):
         raise AapoError(

@@ -15,7 +15,7 @@ from aapo.devices.precision import add_upcast_
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.recompute import recompute_blocks, recompute_elementwise
 from aapo.models.loading.architecture import non_text_modules
-from aapo.models.loading.lora import add_lora_dropout
+from aapo.models.loading.lora_dropout import add_lora_dropout
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton
 from aapo.policy.trainable import PolicyConfig, load_for_training

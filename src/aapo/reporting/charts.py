@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from statistics import fmean
 
@@ -26,6 +27,7 @@ from aapo.scores.intervals import Score
 
 _VARIANCE_WINDOW = 10  # This is in steps.
 _TOOL_METRICS = {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}
+_ZERO_ADVANTAGE_LABELS = ["with the margin", "without a margin", "with the teacher", "with trained hints"]
 _PHASES = ["sampling", "reference", "reward", "update"]
 _DATASET_TITLES = {
     "prompts": "Prompts in a step",
@@ -40,13 +42,10 @@ def training_charts(arms: Arms) -> list[Figure]:
     # The reward is that of all samples, because the groups that dynamic sampling keeps say little about the policy.
     policy_reward = _metric("sampled_reward")
     if len(arms) <= MAX_DETAILED_ARMS:
-        zeros = {"with the margin": _zero_advantage_with_margin, "without a margin": _metric("zero_advantage_group")}
-        zeros["with the teacher"] = lambda run: (
-            _metric("zero_advantage")(run) if run.settings.get("teacher_model") else []
-        )
+        zeros: dict[str, Series] = {label: partial(_zero_advantage, label) for label in _ZERO_ADVANTAGE_LABELS}
         rewards = {"policy": policy_reward, "reference": _metric("ref_reward")}
     else:  # More than one line for each arm would be unreadable.
-        zeros = {"": _metric("zero_advantage")}
+        zeros = {"": lambda run: [] if run.is_supervised else _metric("zero_advantage")(run)}
         rewards = {"": policy_reward}
     return [
         line_chart("Samples with zero advantage", arms, zeros, is_percentage=True),
@@ -140,11 +139,18 @@ def _metric_unless_always_zero(name: str) -> Series:
     return lambda run: _metric(name)(run) if any(run.metric_values(name)) else []
 
 
-def _zero_advantage_with_margin(run: Run) -> Points:
-    """Return the share of samples with zero advantage at each step, or nothing if the run uses no margin."""
-    return (
-        [] if run.settings["margin"] == "none" or run.settings.get("teacher_model") else _metric("zero_advantage")(run)
-    )
+def _zero_advantage(label: str, run: Run) -> Points:
+    """Return the share of samples with zero advantage at each step, or nothing if the label is not the run's."""
+    if run.is_supervised:
+        return []
+    if label == "without a margin":
+        return _metric("zero_advantage_group")(run)
+    uses = {
+        "with the teacher": run.settings["teacher_model"],
+        "with trained hints": run.settings["hint_column"] and run.settings["hint_weight"],
+        "with the margin": run.settings["margin"] != "none",
+    }
+    return _metric("zero_advantage")(run) if label == next(filter(uses.get, uses), None) else []
 
 
 def _metric_names(arms: Arms, prefix: str) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from aapo.algorithms.presets import PRESETS
 from aapo.errors import AapoError
 from aapo.reporting.health import live_warnings, step_notices
 from aapo.reporting.no_gradient import NO_VERDICT, NO_VERDICT_ADVICE
@@ -33,7 +34,7 @@ class ProgressMonitor:
     def show(self, metrics: dict[str, Any]) -> None:
         """Advance the bar and print any new warning. Raise if no reward has applied for five steps in a row."""
         self.history.append(metrics)
-        if self.settings["algorithm"] == "sft":  # It has no rewards to warn of.
+        if PRESETS[self.settings["algorithm"]].is_supervised:  # It has no rewards to warn of.
             self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}", refresh=False)
             self.bar.update()
             return

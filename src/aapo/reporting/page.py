@@ -126,6 +126,7 @@ def _read_rollouts(run: Run, max_bytes: int) -> dict[str, Any]:
     shown = [paths[-1 - offset] for offset in reversed(offsets_from_end)]
     return {
         "path": str(run.path),
+        "is_supervised": run.is_supervised,
         "logged": len(paths),
         "rollouts": [{"step": int(path.stem.removeprefix("step-")), "groups": _read_groups(path)} for path in shown],
     }

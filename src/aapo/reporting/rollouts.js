@@ -94,6 +94,8 @@ function showRollouts() {
   const dataset = group.dataset && `Dataset: ${group.dataset}`;
   const answer = group.answer && `Expected: ${group.answer}`;
   find("#question").textContent = [dataset, group.question, answer].filter(Boolean).join("\n\n");
+  find("#rollouts").classList.toggle("supervised", run.is_supervised);
+  find("#policy").textContent = run.is_supervised ? "Completion" : "Policy";
   find("#samples").classList.toggle("no-reference", !group.ref_rewards.length);
   find("#teacher").hidden = group.samples[0].teacher_advantage == null;
   const rows = group.samples.map((sample, index) => sampleRow(sample, group.ref_rewards[index]));

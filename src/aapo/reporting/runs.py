@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from aapo.algorithms.presets import PRESETS
 from aapo.config.training import TrainSettings
 from aapo.errors import AapoError
 from aapo.reporting.no_gradient import values_of
@@ -70,6 +71,10 @@ class Run:
         if self.failure:
             return "failed"
         return "running" if self.is_running else "stopped"
+
+    @property
+    def is_supervised(self) -> bool:
+        return PRESETS[self.settings["algorithm"]].is_supervised
 
     @property
     def seed(self) -> int:

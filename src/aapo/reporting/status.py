@@ -35,8 +35,8 @@ def describe_status(run: str) -> str:
         job_id = slurm_job.read_text()
         on_slurm = [f"It was submitted as Slurm job {job_id}, and goes on by itself if squeue lists that."]
     if not folder.exists():
-        if RunFolder(folder.warm_start).exists():
-            return f"{folder.path} is in its warm start.\n\n{describe_status(str(folder.warm_start))}"
+        if folder.warm_start.exists():
+            return f"{folder.path} is in its warm start.\n\n{describe_status(str(folder.warm_start.path))}"
         if on_slurm:
             return f"{folder.path} has not begun. {on_slurm[0]}"
         raise AapoError(_explain_missing_run(folder))
@@ -86,7 +86,7 @@ def _describe_recent_steps(run: Run) -> list[str]:
     recent = run.metrics[-_RECENT_STEPS:]
     if not recent:
         return []
-    if run.settings["algorithm"] == "sft":
+    if run.is_supervised:
         return [f"Last {pluralise(len(recent), 'step')}: loss {mean_or_zero(recent, 'loss'):.3f}"]
     figures = []
     for label, name in [("reward", "sampled_reward"), ("reference", "ref_reward")]:

@@ -22,6 +22,7 @@ from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, check_format_version
 from aapo.models.loading.files import CHECKPOINT_STATE
 from aapo.rollouts.successes import Successes
+from aapo.runs.compat.checkpoint_state import with_later_entries
 from aapo.runs.folder import RunFolder, list_checkpoints
 from aapo.utils.console import notice
 from aapo.utils.storage import PARTIAL_SUFFIX, digest, digest_files, flush_to_disk, write_atomically
@@ -37,7 +38,7 @@ Tensors = dict[str, Tensor]
 class Progress:
     """The state of a run besides its tensors. Each field is stored under its name in a checkpoint's state.json.
 
-    An older checkpoint may lack a field, so each default must be the value that a run without that feature has.
+    Older checkpoints lack a new field, so give it a value in compat/checkpoint_state.py.
     """
 
     step: int = 0
@@ -159,20 +160,17 @@ def read_progress(path: Path | None) -> Progress:
     """Return the progress that is stored in a checkpoint, or that of a new run if there is no checkpoint."""
     if path is None:
         return Progress()
-    state = _read_state(path)
-    state["streaks"] = Streaks(**state.get("streaks", {}))
-    state["hints"] = HintShares(**state.get("hints", {}))
-    return Progress(**{one.name: state[one.name] for one in fields(Progress) if one.name in state})
+    state = with_later_entries(_read_state(path))
+    state |= {"streaks": Streaks(**state["streaks"]), "hints": HintShares(**state["hints"])}
+    return Progress(**{one.name: state[one.name] for one in fields(Progress)})
 
 
 class CheckpointReader:
     """Reads a checkpoint's tensors. Each shard file holds consecutive rows of every tensor."""
 
     def __init__(self, path: Path, ranks: Ranks) -> None:
-        state = _read_state(path)
-        self.ranks = ranks
-        self.updates = state["updates"]
-        self.loss_scale = state.get("loss_scale", 1.0)  # Before format 3 there was no float16, and so no loss scale.
+        state = with_later_entries(_read_state(path))
+        self.ranks, self.updates, self.loss_scale = ranks, state["updates"], state["loss_scale"]
         files = [path / name for name in sorted(state["files"])]
         self._reference = path / _REFERENCE if _REFERENCE in state["files"] else None
         self._snapshots = [file for file in files if file.name.startswith(_SNAPSHOT_PREFIX)]

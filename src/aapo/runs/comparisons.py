@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from aapo.runs.compat.comparison_arms import arms_in_results
 from aapo.utils.storage import write_atomically
 
 FORMAT_VERSION = 1
@@ -29,8 +30,8 @@ def record_arms(root: Path, arms: Iterable[str]) -> None:
 
 def read_arms(root: Path) -> list[str]:
     """Return the arms' names with the control first, or nothing if the folder is not a comparison's."""
-    if (root / MARKER).is_file():
-        for name in (MARKER, "results.json"):  # The first release listed the arms only in results.json.
-            with suppress(OSError, ValueError, KeyError, TypeError):
-                return [str(arm) for arm in json.loads((root / name).read_bytes())["arms"]]
-    return []
+    if not (root / MARKER).is_file():
+        return []
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return [str(arm) for arm in json.loads((root / MARKER).read_bytes())["arms"]]
+    return arms_in_results(root)

@@ -11,7 +11,8 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from aapo.models.loading.architecture import text_only_name
-from aapo.models.loading.lora import merge_adapter, save_adapter
+from aapo.models.loading.lora_files import save_adapter
+from aapo.models.loading.lora_merging import merge_adapter
 from aapo.models.loading.overlays import Adapter, record_four_bit_base
 from aapo.models.loading.quantised import dequantised_weights
 from aapo.models.loading.source import ModelSource

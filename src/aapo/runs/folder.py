@@ -51,8 +51,12 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.checkpoints = self.path / "checkpoints"
         self.final = self.path / "final"
-        self.warm_start = self.path / "warm_start"
         self.adapter = self.path / "adapter"
+
+    @property
+    def warm_start(self) -> RunFolder:
+        """The folder of the supervised run that comes first if `warm_start_steps` is set."""
+        return RunFolder(self.path / "warm_start")
 
     def exists(self) -> bool:
         """Return whether the folder holds a run's run.json and config.yaml."""

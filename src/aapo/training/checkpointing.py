@@ -109,9 +109,8 @@ class Checkpointer:
             return False
         model = self.policy.skeleton.build(weights.items())
         try:
-            logprobs = completion_logprobs(model, self.policy.skeleton.capabilities, [self._probe], 1.0)[
-                : len(self._probe.completions[0])
-            ]
+            padded = completion_logprobs(model, self.policy.skeleton.capabilities, [self._probe], 1.0)
+            logprobs = padded[: len(self._probe.completions[0])]
         except Exception as error:
             if not is_out_of_memory(error):
                 raise

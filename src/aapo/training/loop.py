@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aapo.devices.allocator import GrowthLimit
-from aapo.models.loading.lora import seed_lora_dropout
+from aapo.models.loading.lora_dropout import seed_lora_dropout
 from aapo.reporting.monitor import ProgressMonitor
 from aapo.reporting.page import refresh_report
 from aapo.reporting.summary import format_main_score

@@ -151,7 +151,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
         if ranks.run_on_first(lambda: folder.was_edited_since(progress.step)):
             progress = progress.without_row_history()
         report_to = settings.report_to if ranks.is_first else []
-        trackers = Trackers(report_to, folder.path, as_recipe(plan.settings), progress.step)
+        trackers = Trackers(report_to, folder.path, plan.recipe, progress.step)
         stack.callback(trackers.close)
 
         policy = load_policy(plan.source, policy_config(plan.settings), ranks, memory_plan.strategy)
@@ -167,7 +167,7 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 
 def export_run(plan: Plan, policy: Policy, steps: int) -> None:
     """Write the trained model to final/, and under LoRA the adapter to adapter/."""
-    settings, recipe = plan.settings, as_recipe(plan.settings)
+    settings, recipe = plan.settings, plan.recipe
     provenance = Provenance(RunFolder(settings.output_dir), steps, published_recipe(recipe))
     export_model(plan.source, policy, provenance, (recipe["model"], settings.model_revision), settings.lora_merge)
 
@@ -208,7 +208,7 @@ def _announce_memory_plan(plan: Plan, memory_plan: MemoryPlan) -> None:
 
 def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
     """Return the settings and fingerprints that must be the same on every host."""
-    recipe = as_recipe(plan.settings)
+    recipe = plan.recipe
     # These change no result, but they decide where the ranks wait for each other.
     may_differ = MAY_CHANGE_ON_RESUME - {"max_steps", "fsdp", "save_steps", "eval_steps"}
     may_differ -= {"num_samplers", "server_url", "metric_for_best_model", "load_best_model_at_end", "push_to_hub"}
@@ -220,7 +220,7 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
 def _prepare_folder(plan: Plan, folder: RunFolder) -> Path | None:
     """Record the job in its folder, take the logs back to the newest checkpoint, and return that checkpoint."""
     checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).find_newest_intact()
-    start_or_resume(folder, as_recipe(plan.settings), plan.fingerprints, read_progress(checkpoint).step)
+    start_or_resume(folder, plan.recipe, plan.fingerprints, read_progress(checkpoint).step)
     folder.rename_outdated_evals(plan.held_out_fingerprints())
     return checkpoint
 
@@ -244,10 +244,8 @@ def _report_interruption(loop: TrainingLoop, error: BaseException) -> None:
 
 def _warn_of_a_small_disk(plan: Plan, policy: Policy, folder: RunFolder) -> None:
     """Warn if the checkpoints and the trained model will not fit on the disk."""
-    needed, room = (
-        estimate_disk(policy.model, plan.settings.select(MemoryConfig), plan.steps).peak,
-        available_disk_space(folder.path),
-    )
+    needed = estimate_disk(policy.model, plan.settings.select(MemoryConfig), plan.steps).peak
+    room = available_disk_space(folder.path)
     if needed > room:
         warn(
             f"checkpoints and the trained model will take {needed / 1e9:,.1f} GB, and {folder.path} has room "

@@ -6,7 +6,8 @@ from peft import LoraConfig, get_peft_model
 from support import families, runs
 
 import aapo
-from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter, merged_weights
+from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter
+from aapo.models.loading.lora_merging import merged_weights
 
 pytestmark = pytest.mark.end_to_end
 

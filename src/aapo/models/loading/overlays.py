@@ -12,7 +12,7 @@ from transformers import PreTrainedModel
 
 from aapo.errors import AapoError, check_format_version, summarise_error
 from aapo.models.loading.files import ADAPTER_CONFIG
-from aapo.models.loading.lora import load_adapter
+from aapo.models.loading.lora_files import load_adapter
 from aapo.utils.failures import is_out_of_memory
 from aapo.utils.storage import digest, digest_files
 

@@ -18,7 +18,7 @@ from aapo.devices.allocator import keep_freed_memory
 from aapo.errors import AapoError, summarise_error
 from aapo.models.loading import architecture, quantised, saving
 from aapo.models.loading.files import model_fingerprint, without_adapter
-from aapo.models.loading.lora import merge_adapter
+from aapo.models.loading.lora_merging import merge_adapter
 from aapo.models.loading.overlays import Adapter, ModelStack, Overlay, four_bit_fingerprint
 from aapo.models.loading.tokenizer import find_end_ids, fix_tokenizer_class, load_tokenizer, reject_unembedded_tokens
 from aapo.utils.failures import is_out_of_memory

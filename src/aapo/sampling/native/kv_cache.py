@@ -160,9 +160,8 @@ class DecodeBatch:
         if (num_key_heads, group_size) not in self._indices_by_heads:
             block_size = self.cache.block_size
             longest = int(self.positions_R.max()) + 1
-            slots_RL = (self.block_tables_RW[:, :, None] * block_size + torch.arange(block_size)).flatten(1)[
-                :, :longest
-            ]
+            all_slots = self.block_tables_RW[:, :, None] * block_size + torch.arange(block_size)
+            slots_RL = all_slots.flatten(1)[:, :longest]
             indices_RKL = slots_RL[:, None] + torch.arange(num_key_heads)[:, None] * self.cache.num_blocks * block_size
             indices_RKGL = indices_RKL[:, :, None].repeat(1, 1, group_size, 1)
             self._indices_by_heads[num_key_heads, group_size] = indices_RKL, indices_RKGL

@@ -11,7 +11,7 @@ from aapo.devices.profiles import clear_compiled_shapes, device_profile
 from aapo.devices.selection import release_cached_memory
 from aapo.kernels.cpu.matmul import check_matmul_kernel
 from aapo.kernels.self_test import FastPath, NotApplicable, SelfTestResult, require_close, try_fast_path
-from aapo.models.loading.lora import replace_with_merged_layers
+from aapo.models.loading.lora_merging import replace_with_merged_layers
 from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
 from aapo.sampling.native.budget import cache_budget, count_sequences_that_fit
 from aapo.sampling.native.model_runner import ModelRunner

@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from aapo import upstream
-from aapo.models.loading.lora import save_adapter
+from aapo.models.loading.lora_files import save_adapter
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel

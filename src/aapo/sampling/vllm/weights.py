@@ -9,7 +9,7 @@ from torch import nn
 
 from aapo import upstream
 from aapo.errors import AapoError
-from aapo.models.loading.lora import merged_weights
+from aapo.models.loading.lora_merging import merged_weights
 from aapo.models.skeleton import NamedWeights
 
 if TYPE_CHECKING:

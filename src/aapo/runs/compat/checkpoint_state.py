@@ -1,0 +1,17 @@
+"""The state.json of a checkpoint that was written before some of today's entries existed."""
+
+from typing import Any
+
+
+def with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state, with the value that each missing entry has in a run that does not use its feature."""
+    return {
+        "pool": [],
+        "streaks": {},
+        "successes": {},
+        "hints": {},
+        "learning_rates": [],
+        "overridden_rate": None,
+        "loss_scale": 1.0,
+        **state,
+    }

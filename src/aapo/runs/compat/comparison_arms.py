@@ -1,0 +1,12 @@
+"""Comparisons of the first release, whose compare.json does not list the arms."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+
+
+def arms_in_results(root: Path) -> list[str]:
+    """Return the arms' names from the comparison's results.json, or nothing if it has not been written."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return [str(arm) for arm in json.loads((root / "results.json").read_bytes())["arms"]]
+    return []
