@@ -1,7 +1,7 @@
 """Run the study of docs/appendix/study.md, with one process for each core, and print its tables.
 
 A job is one or more runs on one seed. Its rows are saved together, so a study that was stopped resumes
-where it was, even on another machine.
+where it was. That works on another machine too, but finish the tuning on one, since each pretrains its own models.
 """
 
 import argparse
@@ -98,7 +98,7 @@ class Study:
                 budget = fmean(row["compute"] for row in self.results.best_tuning_rows(regime, "aapo"))
             missing = [run for run in runs[regime] if run not in done]
             # Each machine pretrains a different testbed model, and all arms of a seed must start from the same one.
-            batches = [missing] if regime != "real" else [[run] for run in missing]
+            batches = [missing] if ALL_REGIMES[regime].recipe.startswith("testbed") else [[run] for run in missing]
             jobs += [partial(run_seed, phase, regime, seed, batch, budget) for batch in batches if batch]
         self._run_jobs("Seeds", jobs)
 
@@ -110,6 +110,11 @@ class Study:
             for rows in pool.imap_unordered(call, jobs):
                 self.results.add(rows)
                 bar.update()
+
+
+def real_model_processes(wanted: int) -> int:
+    """Return how many runs of the real model to do at once, which is `wanted` if the memory allows."""
+    return max(1, min(wanted, int(psutil.virtual_memory().available / _REAL_JOB_BYTES)))
 
 
 def parse_arguments(script: str, description: str | None) -> argparse.Namespace:
@@ -130,8 +135,7 @@ if __name__ == "__main__":
         testbed.compare("main", list(TESTBED), list(ARMS))
         testbed.compare("fresh", list(TESTBED), FRESH_ARMS)
         testbed.repeat_at_one_rate(list(TESTBED))
-        jobs_that_fit = int(psutil.virtual_memory().available / _REAL_JOB_BYTES)
-        real = Study(results, max(1, min(arguments.processes, jobs_that_fit)))
+        real = Study(results, real_model_processes(arguments.processes))
         real.compare("main", ["real"], [*REAL_ARMS, *best_candidates(results)])
         real.repeat_at_one_rate(["real"])
     print(tables(results))

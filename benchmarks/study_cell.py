@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
+import digit_task
 import torch
 from wide_products import widen_products
 
@@ -90,6 +91,8 @@ def _settings_of_seed(cell: Cell) -> dict[str, Any]:
     """Return a seed's own training problems or its own model. Either gives it its own reference samples."""
     if cell.recipe == "quickstart":
         return {"dataset": random.Random(cell.seed).sample(arithmetic.problems("arithmetic"), 400)}
+    if cell.recipe == digit_task.RECIPE:
+        return digit_task.datasets(cell.seed)
     if cell.recipe == "testbed-chain":
         return {"model": f"testbed:chain-model-{cell.seed}"}
     return {"dataset": task.generate_problems(read_recipe(cell.recipe)["dataset"], cell.seed)}
@@ -110,7 +113,8 @@ def run_cell(cell: Cell) -> dict[str, Any]:
         quiet = io.StringIO()
         stack.enter_context(contextlib.redirect_stdout(quiet))
         stack.enter_context(contextlib.redirect_stderr(quiet))
-        if cell.settings.get("dtype") == "bfloat16" and not has_fast_bfloat16(torch.device("cpu")):
+        dtype = (read_recipe(cell.recipe) | cell.settings).get("dtype")
+        if dtype == "bfloat16" and not has_fast_bfloat16(torch.device("cpu")):
             stack.callback(widen_products()._destroy)
         stack.enter_context(patch.object(TrainingLoop, "evaluate_if_due", evaluate_except_at_start))
         run = aapo.train(

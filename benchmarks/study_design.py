@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import digit_task
+
 CONTROL = "control"
 ARMS: dict[str, dict[str, Any]] = {
     CONTROL: {"margin": "none"},
@@ -39,7 +41,7 @@ OWN_ARMS: dict[str, dict[str, Any]] = {
 FRESH_ARMS = [CONTROL, "aapo", *OWN_ARMS]
 REAL_ARMS = [CONTROL, "aapo", "grpo", "pairs", VARIANT]
 
-# These are for cold_start.py. The warm start's rate comes from trials on the first tuning seed.
+# These are for cold_start.py. The warm starts' rates come from trials on the first tuning seed.
 COLD_START_ARMS: dict[str, dict[str, Any]] = {
     **{name: ARMS[name] for name in ("aapo", CONTROL, "grpo", "dapo")},
     "sft": {"algorithm": "sft"},
@@ -93,8 +95,20 @@ REAL = Regime(
 )
 REGIMES = {**TESTBED, "real": REAL}
 # Each seed of this regime starts from a model of its own, which lacks a different half of the task's table.
-COLD_START = {"chain": Regime("testbed-chain", 150, 4e-4, 10, range(100, 102))}
-ALL_REGIMES = REGIMES | COLD_START
+CHAINS = Regime("testbed-chain", 150, 4e-4, 10, range(100, 102))
+# AAPO runs here too, beside the three arms with the highest pass@1 on the chains.
+DIGITS = Regime(
+    digit_task.RECIPE,
+    20,
+    5e-5,
+    3,
+    range(100, 101),
+    arm_settings={
+        "warm start": {"warm_start_steps": 4, "warm_start_learning_rate": 2e-4},
+        "teacher": {"teacher_model": str(digit_task.TEACHER)},
+    },
+)
+ALL_REGIMES = REGIMES | {"chain": CHAINS, "digits": DIGITS}
 
 # Each of the paper's claims has a measure, and pairs of arms in which the first should be the better.
 CLAIMS: dict[str, tuple[str, list[tuple[str, str]]]] = {

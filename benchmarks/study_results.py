@@ -45,13 +45,13 @@ class Results:
         return [row for row in rows if row["rate"] == best_rate(rows)]
 
     def tuned_rate(self, regime: str, arm: str) -> float | None:
-        """Return an arm's best learning rate, or None if it has not been tuned."""
+        """Return the best of the learning rates that an arm has tried so far, or None if it has tried none."""
         return next((row["rate"] for row in self.best_tuning_rows(regime, arm)), None)
 
 
 def best_rate(rows: Sequence[Row]) -> float:
-    """Return the learning rate with the highest mean pass@1. A tie goes to the lower rate."""
-    rates = sorted({row["rate"] for row in rows})
+    """Return the learning rate with the highest mean pass@1. A tie goes to the one that was tried first."""
+    rates = dict.fromkeys(row["rate"] for row in rows)
     return max(rates, key=lambda rate: fmean(row["pass@1"] for row in rows if row["rate"] == rate))
 
 
