@@ -32,7 +32,9 @@ COMMON = {
     "dtype": "float32",
     "device": "cpu",
 }
+TIMINGS = ("_seconds", "_idle_share")
 SPARSE = {"reward_funcs": [f"{REWARDS}:sparse"], "max_completion_length": 6}
+WITH_WORK = [row | {"work": "Add them up.\nKeep the end."} for row in COMMON["dataset"]]
 CALLER = {"model": "caller", "max_prompt_length": 1400, "max_completion_length": 400, "max_steps": 2}
 JOBS: dict[str, dict[str, Any]] = {
     "aapo": {},
@@ -54,6 +56,9 @@ JOBS: dict[str, dict[str, Any]] = {
     "tools": {"tools": [f"{TOOLS}:add", f"{TOOLS}:shout"], "reward_funcs": [f"{TOOLS}:replies"], **CALLER},
     "environment": {"environment_factory": f"{TOOLS}:Tally", "reward_funcs": [], **CALLER},
     "resumed": {"stop_after": 2, "max_steps": 4, "reuse_successes": True, "lr_scheduler_type": "inverse", **SPARSE},
+    "a lag": {"max_staleness": 1},
+    "a warm start and a teacher": {"warm_start_steps": 2, "teacher_model": "gemma2"},
+    "hints": {"dataset": WITH_WORK, "hint_column": "work", "max_steps": 5} | SPARSE,
     "two sharded ranks": {"num_processes": 2, "fsdp": True, "dataset": "problems.jsonl"},
 }
 
@@ -65,7 +70,7 @@ def digest_run(folder: Path) -> dict[str, str]:
     contents = {path: save(load_file(path)) for path in folder.rglob("*.safetensors")}
     for path in [*folder.glob("metrics.jsonl"), *folder.glob("evals.jsonl"), *folder.glob("*/*.jsonl")]:
         rows = map(json.loads, path.read_text().splitlines())
-        untimed = [{name: value for name, value in row.items() if not name.endswith("_seconds")} for row in rows]
+        untimed = [{name: value for name, value in row.items() if not name.endswith(TIMINGS)} for row in rows]
         contents[path] = json.dumps(untimed).encode()
     return {str(path.relative_to(folder)): hashlib.sha256(data).hexdigest() for path, data in sorted(contents.items())}
 

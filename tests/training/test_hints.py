@@ -89,6 +89,14 @@ def test_hint_weight_adds_the_mean_cross_entropy_of_the_hints(hinted, small):
     assert last["zero_advantage"] == sum(not (row["advantage"] or row["hint_tokens"]) for row in rows) / len(rows)
 
 
+@pytest.mark.parametrize("job", [{"algorithm": "grpo"}, {"algorithm": "gspo", "num_iterations": 2}], ids=str)
+def test_a_hint_has_the_cross_entropy_under_a_clipped_loss_too(job, hinted, small):
+    run = hinted(max_steps=3, hint_weight=1, reward_funcs=[lambda completions, **_: [0] * len(completions)], **job)
+    model, second = tiny.load_plainly(small["model"]), runs.metrics(run)[1]  # The first step has no hint to learn from.
+    of_hints = [paper.logprobs(model, group, 1.0)[0][0, : group[0]["hint_tokens"]] for group in runs.groups(run, 2)]
+    assert second["loss"] == pytest.approx(-torch.cat(of_hints).mean().item(), rel=1e-3) and second["clip_ratio"] == 0
+
+
 @pytest.mark.parametrize("job", [{}, {"max_staleness": 1}, {"algorithm": "dapo", "max_sampling_rounds": 2}], ids=str)
 def test_a_resumed_run_with_a_warm_cache_equals_an_unbroken_one(job, hinted):
     whole = hinted("whole", max_steps=5, **job)

@@ -45,6 +45,11 @@ class Algorithm:
         return self.token_loss in ("log_prob", "clipped_ratio", "cispo") and not self.beta
 
     @property
+    def has_ratio(self) -> bool:
+        """Whether the token loss has a probability ratio, which several updates on one batch need."""
+        return self.token_loss != "log_prob"
+
+    @property
     def ratio_bounds(self) -> tuple[float, float]:
         """The range to which the probability ratio is clipped. As in TRL, `epsilon_high` is CISPO's cap itself."""
         if self.token_loss == "cispo":

@@ -34,7 +34,7 @@ class DataSettings(ReaderSettings):
 
     algorithm: str = setting("aapo", Section.ALGORITHM, "With sft, also print the completion that each row trains on.")
     completion_column: str | None = setting(
-        None, Section.COLD_START, "Column with the completion that sft trains on. By default, it is found by its name."
+        None, Section.COLD_START, "With sft, the column that holds the completion. By default, it is found by its name."
     )
     hint_column: str | None = setting(None, Section.COLD_START, "Also print the worked solution in this column.")
 

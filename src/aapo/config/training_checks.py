@@ -33,7 +33,7 @@ def _check_algorithm(settings: "TrainSettings") -> None:
     batch = settings.prompts_per_step * settings.num_generations
     if batch % settings.steps_per_generation:
         raise AapoError(f"steps_per_generation must divide the {batch} completions of a step. Change either.")
-    if settings.num_iterations * settings.steps_per_generation > 1 and settings.token_loss == "log_prob":
+    if settings.num_iterations * settings.steps_per_generation > 1 and not settings.resolved_algorithm.has_ratio:
         raise AapoError(
             f"{settings.algorithm} has no ratio to correct a second update on the same batch. "
             "Set num_iterations and steps_per_generation to 1, or token_loss to clipped_ratio."

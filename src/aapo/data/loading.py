@@ -1,6 +1,6 @@
 """Reading a source into a set of problems."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from aapo.data.io.streams import buffer_stream
 from aapo.data.mixtures import is_named, split_source, with_own_options
 from aapo.data.options import ReaderOptions
 from aapo.data.printing import print_problem
-from aapo.data.problems import DeferredRows, ProblemSet, describe_rows
+from aapo.data.problems import DeferredRows, Problem, ProblemSet, describe_rows
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.sanity_checks import warn_of_suspect_golds, warn_of_suspect_prompts
 from aapo.data.schema.columns import MissingColumnError
@@ -113,6 +113,13 @@ def _read_rows(rows: Iterable[tuple[int, Row]], reader: BaseReader, data: Proble
         raise first_failure
 
 
+def check_has_solutions(problems: Sequence[Problem], hint_column: str) -> None:
+    """Raise if no problem has a solution to take hints from."""
+    if not any(problem.solution for problem in problems):
+        columns = ", ".join(map(str, problems[0].row))
+        raise AapoError(f"No row has a solution in hint_column '{hint_column}'. The columns are {columns}.")
+
+
 def print_problems(
     source: object, options: ReaderOptions, needs_answer_in: Callable[[str], bool | None] = lambda _: None
 ) -> None:
@@ -128,6 +135,8 @@ def print_problems(
         of_source = with_own_options(options, own_options)
         data, reader = _load_for_printing(location_from_options(path, of_source), of_source, needs_answer_in(name))
         data.report()
+        if options.solution_column and not options.needs_solution and not name:
+            check_has_solutions(data.problems, options.solution_column)
         if columns := data.describe_columns().removeprefix(". "):
             notice(f"{data.origin}: {columns}.")
         for problem in data.problems:

@@ -9,7 +9,7 @@ from aapo.agents.agent import Agent
 from aapo.config.reading import build_reader_options, training_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
-from aapo.data.loading import load_problems, location_from_options
+from aapo.data.loading import check_has_solutions, load_problems, location_from_options
 from aapo.data.mixtures import Mixture, is_named, name_problems, split_source, with_own_options
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
@@ -47,9 +47,8 @@ def load_problem_sets(
         if scorer.needs_answer_in(name):
             gym.check_code_permission(problem_set, settings.select(CodeConfig))
     data = Mixture(sets, settings.weights_by_dataset)
-    if settings.hint_column and not any(problem.solution for problem in data.problems):
-        columns = ", ".join(map(str, data.problems[0].row))
-        raise AapoError(f"No row has a solution in hint_column '{settings.hint_column}'. The columns are {columns}.")
+    if settings.hint_column:
+        check_has_solutions(data.problems, settings.hint_column)
     scored = [] if settings.is_supervised else data.problems
     scorer.prepare_for(scored, held_out, has_environments=bool(settings.environment_factory))
     if task:

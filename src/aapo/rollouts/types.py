@@ -129,7 +129,7 @@ class RolloutGroup:
 
     @property
     def trained(self) -> list[Rollout]:
-        """The rollouts that the update learns from."""
+        """The rollouts that the update learns from, in which any reused success replaces the last."""
         return [*self.rollouts[:-1], self.reused] if self.reused else self.rollouts
 
     @property
@@ -214,6 +214,7 @@ class TrainingExample:
     weight: float  # Each token's loss is multiplied by this.
     prompt_index: int  # Examples with the same index have the same prompt, which is computed once for them all.
     mini_batch: int = 0
+    is_hint: bool = False  # A hint's loss is the cross-entropy, whatever the algorithm's is.
 
     @property
     def prompt_ids(self) -> list[int]:

@@ -48,7 +48,9 @@ def _hint_examples(batch: RolloutBatch, config: UpdateConfig, first_index: int) 
             hint = Rollout(rollout.prompt_ids, Completion(rollout.completion.ids[:count], [math.nan] * count, True))
             weight = config.hint_weight * config.steps_per_generation / total_tokens
             mini_batch = number * config.steps_per_generation // len(firsts)
-            examples.append(TrainingExample(hint, [1.0] * count, weight, first_index + number, mini_batch))
+            examples.append(
+                TrainingExample(hint, [1.0] * count, weight, first_index + number, mini_batch, is_hint=True)
+            )
     return examples
 
 

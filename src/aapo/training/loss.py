@@ -40,12 +40,14 @@ class MicroBatchLoss:
         self.batch, self.config, self.algorithm, self.device = batch, config, config.algorithm, device
         self.groups, self.num_examples = batch.groups, len(batch.examples)
         rows = [
-            (advantage, example.weight, logprob, index)
+            (advantage, example.weight, logprob, index, example.is_hint)
             for index, example in enumerate(batch.examples)
             for advantage, logprob in zip(example.advantages, example.rollout.completion.logprobs, strict=True)
         ]
-        rows += [(0, 0, 0, self.num_examples)] * (device_profile(device).padded_size(len(rows)) - len(rows))
-        self.advantages, self.weights, self.sampler_logprobs, self.example_indices = torch.tensor(rows).to(device).T
+        rows += [(0, 0, 0, self.num_examples, False)] * (device_profile(device).padded_size(len(rows)) - len(rows))
+        columns = torch.tensor(rows).to(device).T
+        self.advantages, self.weights, self.sampler_logprobs, self.example_indices = columns[:4]
+        self.is_hint = columns[4].bool()
         self.logprobs = torch.zeros_like(self.weights)
         self.ref_logprobs = torch.zeros_like(self.weights)
         # These are the trainer's own values before any update, not the sampler's, so the first ratio is exactly 1.
@@ -86,12 +88,13 @@ class MicroBatchLoss:
         ratios, (low, high) = losses.ratio(self.logprobs, self._old_for_ratios), self.algorithm.ratio_bounds
         is_token = self.example_indices < self.num_examples
         is_sampled = is_token & ~self.sampler_logprobs.isnan()
+        is_clipped = torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0))
         sums = {
             "loss": self._loss_of_tokens(self.logprobs.clone(), slice(None)),
             "logprob_gap": torch.where(is_sampled, (self.old_logprobs - self.sampler_logprobs).abs(), 0).sum(),
             "sampled": is_sampled.sum(),
             "kl": (losses.kl_divergence(self.old_logprobs, self.ref_logprobs) * is_token).sum(),
-            "clip_ratio": torch.where(self.advantages > 0, ratios > high, (ratios < low) & (self.advantages < 0)).sum(),
+            "clip_ratio": (is_clipped & ~self.is_hint).sum(),
         }
         if bounds := self.config.stale_ratio_bounds:
             sums["masked"] = (is_token & (self._staleness_weights(self.old_logprobs, slice(None), bounds) == 0)).sum()
@@ -116,6 +119,8 @@ class MicroBatchLoss:
         loss = token_losses(self.algorithm, logprobs, advantages, old_for_ratios, ref_logprobs, importance_weights)
         if bounds := self.config.stale_ratio_bounds:
             loss = loss * self._staleness_weights(old, tokens, bounds)
+        if self.config.hint_weight:
+            loss = torch.where(self.is_hint[tokens], -logprobs, loss)
         return (loss * self.weights[tokens]).sum()
 
     def _staleness_weights(self, old_logprobs: Tensor, tokens: slice, bounds: tuple[float, float]) -> Tensor:

@@ -35,7 +35,7 @@ def step_metrics(folder: RunFolder, logged: Mapping[str, Any]) -> Metrics:
 
 
 def average_steps(steps: Sequence[Metrics]) -> Metrics:
-    """Return the mean of each metric over the steps that have it."""
+    """Return the mean of each metric over the steps that have it, but the latest learning rate and gradient norm."""
     names = dict.fromkeys(name for metrics in steps for name in metrics)
     values = {name: [metrics[name] for metrics in steps if name in metrics] for name in names}
     return {name: known[-1] if name in _NOT_AVERAGED else fmean(known) for name, known in values.items()}

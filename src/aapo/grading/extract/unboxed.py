@@ -51,7 +51,10 @@ def _extract_words(text: str, gold: str, must_mark: bool) -> str:
 
 
 def _extract_value(text: str, gold: str, must_mark: bool) -> str:
-    """Return the sentence after an answer marker, or the text, if it must be kept whole. Else pick a value out."""
+    """Return the answer in a text that has no box. With `must_mark`, only one that follows a marker counts.
+
+    If only the whole sentence can be compared with `gold`, return that, with guesses at its value.
+    """
     sentence = "" if must_mark else text.strip()
     before = after = ""
     if line := split_at_answer_marker(text):

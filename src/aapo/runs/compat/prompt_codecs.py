@@ -11,6 +11,7 @@ class SecondPromptCodec(PromptCodec):
     """The codec of version 2. For a model with no chat template, it trims the prompt and adds a newline."""
 
     def _render_without_template(self, messages: Messages) -> str:
+        """Add a final newline, unless the last message is an assistant's prefill."""
         text = super()._render_without_template(messages)
         is_prefill = messages[-1]["role"] == "assistant"
         return text if is_prefill else f"{text}\n"
