@@ -15,16 +15,15 @@ from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.loading.architecture import (
     check_backward,
-    check_causal,
     has_text_only_class,
     non_text_modules,
     text_only_name,
 )
+from aapo.models.loading.checks import check_and_enable_fast_paths
 from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter
 from aapo.models.loading.quantised import cast_unquantised, stored_quantisation
 from aapo.models.loading.saving import choose_original_format
 from aapo.models.loading.source import ModelSource
-from aapo.models.probe.fast_path import enable_fast_paths
 from aapo.policy.load_dtype import dtype_to_load
 from aapo.utils.console import notice
 
@@ -60,8 +59,7 @@ def load_for_training(
         model = source.load(dtype_to_load(source, has_adapter=False) if is_as_stored else torch.float32)
         peft_model = None
 
-    check_causal(model, source.name)
-    capabilities = enable_fast_paths(model, source.device, source.dtype)
+    capabilities = check_and_enable_fast_paths(model, source)
     if not capabilities.uses_packing:
         check_backward(model, source.name)
     if config.lora_merge or not config.lora:

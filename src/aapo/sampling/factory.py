@@ -8,9 +8,8 @@ from transformers import PreTrainedModel
 
 from aapo.distributed.ranks import Ranks
 from aapo.models.forward.capabilities import Capabilities
-from aapo.models.loading.architecture import check_causal
+from aapo.models.loading.checks import check_and_enable_fast_paths
 from aapo.models.loading.source import ModelSource
-from aapo.models.probe.fast_path import enable_fast_paths
 from aapo.models.skeleton import ModelSkeleton
 from aapo.sampling.native.sampler import NativeSampler
 from aapo.sampling.server import ServerSampler
@@ -75,8 +74,7 @@ def agree_on_vllm(source: ModelSource, config: SamplerConfig, ranks: Ranks) -> S
 def load_for_inference(source: ModelSource) -> tuple[PreTrainedModel, Capabilities]:
     """Load the model onto its device, with every fast path switched on that passes its self-test."""
     model = source.load(source.dtype).to(source.device)
-    check_causal(model, source.name)
-    return model, enable_fast_paths(model)
+    return model, check_and_enable_fast_paths(model, source)
 
 
 def _start_vllm(

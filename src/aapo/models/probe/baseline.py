@@ -1,7 +1,8 @@
 """Measures what the unmodified model computes, which every fast path is then compared with."""
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from transformers import PreTrainedModel
 from aapo.errors import AapoError
 from aapo.kernels.self_test import require_close
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.forward.padded import OutputKind, forward_groups, run_model
+from aapo.models.forward.padded import forward_groups, run_model
 from aapo.models.forward.softmax import LogitTransform
 
 # The self-tests run the model on these tokens.
@@ -20,9 +21,17 @@ PROBE_COMPLETION_LENGTH = 4
 PROBE_VOCAB_SIZE = 12  # Every token id above is lower than this.
 
 
-def baseline_logits(model: PreTrainedModel) -> Tensor:
-    """Return the `unbatched_outputs` as logits. Raise `AapoError` if they are not finite, or batching changes them."""
-    logits = unbatched_outputs(model, "logits")
+class Baseline(NamedTuple):
+    """The outputs that predict each completion token of `PROBE_GROUPS`, when one sequence is run at a time."""
+
+    logits: Tensor
+    hidden: Tensor | None  # This is the LM head's input, if the head gets one for each token.
+
+
+def measure_baseline(model: PreTrainedModel) -> Baseline:
+    """Run the model plainly. Raise `AapoError` if its logits are not finite, or batching changes them."""
+    of_samples = [_run_alone(model, [*prompt, *completion[:-1]]) for prompt, completion in PROBE_SAMPLES]
+    logits = torch.cat([one.logits for one in of_samples])
     if not logits.isfinite().any(-1).all():
         raise AapoError("The model's output is not finite. Check its weights.")
     batched = forward_groups(model, PROBE_GROUPS, model.device, "logits", share_prompts=False)[: len(logits)]
@@ -32,16 +41,17 @@ def baseline_logits(model: PreTrainedModel) -> Tensor:
         raise AapoError(
             f"What {type(model).__name__} predicts depends on the other sequences of a batch. Choose another model."
         ) from None
-    return logits
+    hidden = [one.hidden for one in of_samples if one.hidden is not None]
+    return Baseline(logits, torch.cat(hidden) if hidden else None)
 
 
-def unbatched_outputs(model: PreTrainedModel, output_kind: OutputKind) -> Tensor:
-    """Return the output that predicts each completion token of `PROBE_GROUPS`, running one sequence at a time."""
-    outputs = []
-    for prompt, completion in PROBE_SAMPLES:
-        output, _ = run_model(model, torch.tensor([[*prompt, *completion[:-1]]], device=model.device), output_kind)
-        outputs.append(output[0, -PROBE_COMPLETION_LENGTH:])
-    return torch.cat(outputs)
+def _run_alone(model: PreTrainedModel, tokens: list[int]) -> Baseline:
+    lm_head, head_inputs = model.get_output_embeddings(), list[Tensor]()
+    with lm_head.register_forward_pre_hook(lambda _, args: head_inputs.extend(args[:1])) if lm_head else nullcontext():
+        logits, _ = run_model(model, torch.tensor([tokens], device=model.device), "logits")
+    has_hidden = bool(head_inputs) and head_inputs[-1].shape[:-1] == logits.shape[:-1]
+    last = 0, slice(-PROBE_COMPLETION_LENGTH, None)
+    return Baseline(logits[last], head_inputs[-1][last] if has_hidden else None)
 
 
 def zero_banned_logits(logits: Tensor) -> Tensor:

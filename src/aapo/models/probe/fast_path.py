@@ -13,43 +13,36 @@ from aapo import upstream
 from aapo.devices.precision import in_float32
 from aapo.kernels.attention.transformers_hook import ATTN_IMPLEMENTATION, run_backbone
 from aapo.kernels.attention.types import AttentionParams, AttentionShape
-from aapo.kernels.self_test import require_close, try_fast_path
+from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PackedBatch
 from aapo.models.forward.softmax import LogitTransform, with_fused_softmax
 from aapo.models.fusion.rms_norm import fuse_norms, unfuse_norms
 from aapo.models.fusion.rotary import fuse_rotary, unfuse_rotary
 from aapo.models.probe.attention import check_flash_attention, check_masked_attention
-from aapo.models.probe.baseline import PROBE_GROUPS, baseline_logits, measure_logit_transform, unbatched_outputs
+from aapo.models.probe.baseline import PROBE_GROUPS, measure_baseline, measure_logit_transform
+from aapo.models.probe.baseline_cache import BaselineCache
 from aapo.models.probe.layer_kernels import enable_layer_kernels, without_layer_kernels
 from aapo.models.probe.plain_path import probe_plain_path
 
 
 def enable_fast_paths(
-    model: PreTrainedModel, device: torch.device | None = None, dtype: torch.dtype | None = None
+    model: PreTrainedModel,
+    device: torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    cache: BaselineCache | None = None,
 ) -> Capabilities:
     """Test each fast path on the model, switch on those that pass, and return what the model can now do.
 
     The model will compute on `device` in `dtype`, and need not be there yet.
     """
     device, dtype = device or model.device, dtype or model.dtype
-    with _exact_arithmetic(model):
-        baseline = baseline_logits(model)
-        capabilities = Capabilities(measure_logit_transform(model))
-
-    def enable_packing() -> None:
-        nonlocal capabilities
-        capabilities = _enable_packing(model, capabilities, device, dtype)
+    capabilities = _choose_path(model, device, dtype, cache)
+    results = list(capabilities.self_tests)
 
     def enable_fused_softmax(transform: LogitTransform) -> None:
         nonlocal capabilities
         capabilities = replace(capabilities, logit_transform=with_fused_softmax(transform, device, dtype))
-
-    results = [try_fast_path("packing", enable_packing, f"{type(model).__name__} takes the plain path")]
-    if not capabilities.uses_packing:
-        with _exact_arithmetic(model):
-            capabilities = probe_plain_path(model, capabilities, baseline)
-        results += capabilities.self_tests
 
     without_flash = "Attention is done by torch" if device.type == "cpu" else "Attention is done in tiles"
     flash_results = {
@@ -113,17 +106,47 @@ def _exact_arithmetic(model: PreTrainedModel) -> Iterator[None]:
         yield
 
 
-def _enable_packing(
-    model: PreTrainedModel, capabilities: Capabilities, device: torch.device, dtype: torch.dtype
+def _choose_path(
+    model: PreTrainedModel, device: torch.device, dtype: torch.dtype, cache: BaselineCache | None
 ) -> Capabilities:
-    """Switch the model to packed attention, and return its new capabilities. Raise if that would change its output."""
+    """Switch the model to packing if that keeps its output, and otherwise find out how far it can be batched."""
+    with _exact_arithmetic(model):
+        capabilities = Capabilities(measure_logit_transform(model))
+
+    def try_packing(expected: Tensor | None, fallback: str | None = None) -> SelfTestResult:
+        def enable() -> None:
+            nonlocal capabilities
+            capabilities = _enable_packing(model, capabilities, expected, device, dtype)
+
+        return try_fast_path("packing", enable, fallback)
+
+    if cache and cache.hidden is not None and (packing := try_packing(cache.hidden)):
+        return replace(capabilities, self_tests=(packing,))
+    with _exact_arithmetic(model):
+        baseline = measure_baseline(model)
+    packing = try_packing(baseline.hidden, f"{type(model).__name__} takes the plain path")
+    if not packing:
+        with _exact_arithmetic(model):
+            capabilities = probe_plain_path(model, capabilities, baseline.logits)
+    elif cache and baseline.hidden is not None:
+        cache.store(baseline.hidden)
+    return replace(capabilities, self_tests=(packing, *capabilities.self_tests))
+
+
+def _enable_packing(
+    model: PreTrainedModel,
+    capabilities: Capabilities,
+    expected: Tensor | None,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> Capabilities:
+    """Switch to packed attention, and return the new capabilities. Raise unless the hidden states are as expected."""
     config = model.config.get_text_config()
     _check_config_allows_packing(model)
-    if capabilities.logit_transform is None:
+    if capabilities.logit_transform is None or expected is None:
         raise NotImplementedError("it transforms its logits by more than a scale and a soft cap")
     batch = _RecordingBatch(model.device)
     with _exact_arithmetic(model):
-        expected = unbatched_outputs(model, "hidden")
         with _attn_implementation(config, ATTN_IMPLEMENTATION):
             hidden = run_backbone(model, batch.tokens, batch.positions, batch)[batch.logit_indices]
         require_close(hidden[: len(expected)], expected, "its output on packed sequences")
