@@ -33,7 +33,8 @@ def test_the_pool_is_the_first_steps_rewards_and_nothing_more_is_sampled(every, 
         pool, rows = [row["reward"] for row in runs.rollouts(run, pool_step)], runs.rollouts(run, step)
         assert [row["margin"] for row in rows] == pytest.approx([margin_over(pool, row["reward"]) for row in rows])
         assert runs.metrics(run)[step - 1]["ref_reward"] == pytest.approx(fmean(pool))
-    assert not any(row["reference_tokens"] for row in runs.metrics(run)) and not (tmp_path / "cache").exists()
+    assert not any(row["reference_tokens"] for row in runs.metrics(run))
+    assert not (tmp_path / "cache/reference").exists()
 
 
 def test_max_rl_follows_the_mean_score_of_the_successes_less_that_of_all(train, small):

@@ -118,7 +118,7 @@ def test_the_command_fills_shows_and_clears_the_cache(command, train, small, loa
 
 def test_torn_and_altered_entries_are_drawn_again(train, tmp_path):
     cold = train("cold")
-    torn, altered, swapped = (tmp_path / "cache").rglob("*.json")
+    torn, altered, swapped = (tmp_path / "cache/reference").rglob("*.json")
     swapped.write_bytes(torn.read_bytes())
     torn.write_bytes(torn.read_bytes()[:30])
     torn.with_name(torn.name + ".0a0a0a0a.partial").write_text("{")
