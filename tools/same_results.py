@@ -71,7 +71,7 @@ def digest_run(folder: Path) -> dict[str, str]:
     for path in [*folder.glob("metrics.jsonl"), *folder.glob("evals.jsonl"), *folder.glob("*/*.jsonl")]:
         rows = map(json.loads, path.read_text().splitlines())
         untimed = [{name: value for name, value in row.items() if not name.endswith(TIMINGS)} for row in rows]
-        contents[path] = json.dumps(untimed).encode()
+        contents[path] = json.dumps(untimed, sort_keys=True).encode()
     return {str(path.relative_to(folder)): hashlib.sha256(data).hexdigest() for path, data in sorted(contents.items())}
 
 
