@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import slow_judge
 import torch
 from comparison_cells import print_cell_costs
+from startup import print_startup_times
 from tables import format_ratios, print_step_table, print_table
 from turns import Arm, spread, take_turns, warn_of_stolen_time
 from workloads import (
@@ -165,6 +166,10 @@ class Bench:
 
         arms = {**peers, "aapo": self._start_arm("aapo", workload, reward="exact", algorithm="grpo")}
         return take_turns(arms, MAX_LEARNING_STEPS, is_done)
+
+    def startup(self) -> None:
+        """Time aapo from its command to its first scored token."""
+        print_startup_times(self.workload.model, self.dtype, self.scratch, 2 * self.steps)
 
     def memory(self) -> None:
         """Compare peak memory. Here TRL has float32 weights like aapo, and its allocator gives freed memory back."""
@@ -403,7 +408,7 @@ def run_parts(bench: Bench, parts: list[str], log: Path | None) -> None:
 
 
 PARTS = ["tune", "step", "learning", "memory", "cold", "warm", "sampling", "tools", "agent", "judge", "busy"]
-PARTS += ["shapes", "hybrid", "growth", "cells", "sft"]
+PARTS += ["shapes", "hybrid", "growth", "cells", "sft", "startup"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
