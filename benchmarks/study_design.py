@@ -95,7 +95,15 @@ REAL = Regime(
 )
 REGIMES = {**TESTBED, "real": REAL}
 # Each seed of this regime starts from a model of its own, which lacks a different half of the task's table.
-CHAINS = Regime("testbed-chain", 150, 4e-4, 10, range(100, 102))
+CHAINS = Regime(
+    "testbed-chain",
+    150,
+    4e-4,
+    10,
+    range(100, 102),
+    # DAPO's overlong penalty must begin beyond the longest right answer, or it teaches the model to stop early.
+    arm_settings={"dapo": {"max_completion_length": 120, "overlong_buffer": 16}},
+)
 # AAPO runs here too, beside the three arms with the highest pass@1 on the chains.
 DIGITS = Regime(
     digit_task.RECIPE,
