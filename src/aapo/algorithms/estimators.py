@@ -81,7 +81,7 @@ class Advantages:
     def share_of_zeros(self, with_margin: bool) -> float:
         """Return the share of rollouts in which every token's advantage is 0.
 
-        A teacher and trained hints count along with the margin.
+        With `with_margin`, a rollout that gets a gradient from a teacher or a trained hint does not count as 0.
         """
         values = self.estimated if self.estimated.ndim == 3 else self.estimated[..., None]
         if with_margin:

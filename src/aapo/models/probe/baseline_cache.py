@@ -1,4 +1,4 @@
-"""Keeps a model's plain hidden states from one job to the next, since computing them takes most of a start-up.
+"""Keeps a model's plain hidden states from one job to the next, which saves several float32 passes at start-up.
 
 Packing is still tested against them each time. An entry that is outdated or damaged fails that test and is replaced.
 """
