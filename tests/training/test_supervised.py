@@ -233,4 +233,6 @@ def test_aapo_data_shows_the_completion_or_the_hints_solution(command, tmp_path)
     assert shown("--algorithm", "sft", "--completion-column", "work")["completion"] == "One more is 2."
     assert shown("--hint-column", "work") == {"prompt": "1 + 1?", "answer": "2", "solution": "One more is 2."}
     assert "No row has a solution" in command("data", rows, "--hint-column", "wrok")[2]
+    mixture = runs.write_recipe(tmp_path / "mixture.yaml", {"dataset": {"one": str(rows), "two": str(rows)}})
+    assert "No row has a solution" in command("data", mixture, "--hint-column", "wrok")[2]
     assert "Did you mean" in command("data", rows, "--algorithm", "stf")[2]

@@ -130,13 +130,16 @@ def print_problems(
     sources = source if is_named(source) else {"": source}
     if not sources:
         raise AapoError("The mapping is empty. Name at least one dataset in it.")
+    loaded = {}
     for name, named_source in sources.items():
         path, own_options = split_source(named_source)
         of_source = with_own_options(options, own_options)
         data, reader = _load_for_printing(location_from_options(path, of_source), of_source, needs_answer_in(name))
         data.report()
-        if options.solution_column and not options.needs_solution and not name:
-            check_has_solutions(data.problems, options.solution_column)
+        loaded[name] = data, reader
+    if options.solution_column and not options.needs_solution:
+        check_has_solutions([one for data, _ in loaded.values() for one in data.problems], options.solution_column)
+    for name, (data, reader) in loaded.items():
         if columns := data.describe_columns().removeprefix(". "):
             notice(f"{data.origin}: {columns}.")
         for problem in data.problems:
