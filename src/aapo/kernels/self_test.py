@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, TypeVar, get_args
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ FastPath = Literal[
 ]
 _REMOVED_FAST_PATHS = ("fused-gate",)  # AAPO_WITHOUT still accepts these names.
 
+T = TypeVar("T")
+
 
 class NotApplicable(Exception):
     """A fast path is not meant for this model or device. This is expected, so the user gets no notice."""
@@ -50,12 +52,19 @@ def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str
     `fallback` describes what happens instead, as in "Norms are not fused". If it is given, the user is told of any
     failure but `NotApplicable`. Running out of memory says nothing about the path, so that error is raised again.
     """
+    return build_fast_path(name, self_test, fallback)[1]
+
+
+def build_fast_path(
+    name: FastPath, build: Callable[[], T], fallback: str | None = None
+) -> tuple[T | None, SelfTestResult]:
+    """Do as `try_fast_path` does, and also return what `build` returned, or None if the path may not be used."""
     if name in _disabled_fast_paths():
-        return SelfTestResult(name, "AAPO_WITHOUT turns it off")
+        return None, SelfTestResult(name, "AAPO_WITHOUT turns it off")
     try:
-        self_test()
+        return build(), SelfTestResult(name)
     except NotApplicable as error:
-        return SelfTestResult(name, str(error))
+        return None, SelfTestResult(name, str(error))
     except Exception as error:  # Code that has never met this model or device may fail in any way.
         if is_out_of_memory(error):
             raise
@@ -63,8 +72,7 @@ def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str
         reason = message.splitlines()[0][:300].rstrip(".")
         if fallback:
             notice(f"{fallback}, which is correct but slower: {reason}.")
-        return SelfTestResult(name, reason)
-    return SelfTestResult(name)
+        return None, SelfTestResult(name, reason)
 
 
 def require_close(actual: Tensor, expected: Tensor, description: str, tolerance: float | None = None) -> None:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
 from itertools import accumulate
 from statistics import fmean
 
@@ -27,7 +26,6 @@ from aapo.scores.intervals import Score
 
 _VARIANCE_WINDOW = 10  # This is in steps.
 _TOOL_METRICS = {"turns": "turns", "calls": "tool_calls", "failed calls": "tool_failures"}
-_ZERO_ADVANTAGE_LABELS = ["with the margin", "without a margin", "with the teacher", "with trained hints"]
 _PHASES = ["sampling", "reference", "reward", "update"]
 _DATASET_TITLES = {
     "prompts": "Prompts in a step",
@@ -42,10 +40,11 @@ def training_charts(arms: Arms) -> list[Figure]:
     # The reward is that of all samples, because the groups that dynamic sampling keeps say little about the policy.
     policy_reward = _metric("sampled_reward")
     if len(arms) <= MAX_DETAILED_ARMS:
-        zeros: dict[str, Series] = {label: partial(_zero_advantage, label) for label in _ZERO_ADVANTAGE_LABELS}
+        zeros = {label: _zero_advantage(label) for label in map(_zero_advantage_label, all_runs(arms)) if label}
+        zeros["without a margin"] = _metric_unless_supervised("zero_advantage_group")
         rewards = {"policy": policy_reward, "reference": _metric("ref_reward")}
     else:  # More than one line for each arm would be unreadable.
-        zeros = {"": lambda run: [] if run.is_supervised else _metric("zero_advantage")(run)}
+        zeros = {"": _metric_unless_supervised("zero_advantage")}
         rewards = {"": policy_reward}
     return [
         line_chart("Samples with zero advantage", arms, zeros, is_percentage=True),
@@ -139,18 +138,25 @@ def _metric_unless_always_zero(name: str) -> Series:
     return lambda run: _metric(name)(run) if any(run.metric_values(name)) else []
 
 
-def _zero_advantage(label: str, run: Run) -> Points:
-    """Return the share of samples with zero advantage at each step, or nothing if the label is not the run's."""
+def _metric_unless_supervised(name: str) -> Series:
+    """Return the series of one metric, which is left empty for a run of supervised training."""
+    return lambda run: [] if run.is_supervised else _metric(name)(run)
+
+
+def _zero_advantage_label(run: Run) -> str | None:
+    """Return a label that names what gives this run a gradient where a group's rewards are equal, if anything does."""
     if run.is_supervised:
-        return []
-    if label == "without a margin":
-        return _metric("zero_advantage_group")(run)
-    uses = {
-        "with the teacher": run.settings["teacher_model"],
-        "with trained hints": run.settings["hint_column"] and run.settings["hint_weight"],
-        "with the margin": run.settings["margin"] != "none",
-    }
-    return _metric("zero_advantage")(run) if label == next(filter(uses.get, uses), None) else []
+        return None
+    if run.settings["teacher_model"]:
+        return "with the teacher"
+    if run.settings["hint_column"] and run.settings["hint_weight"]:
+        return "with trained hints"
+    return None if run.settings["margin"] == "none" else "with the margin"
+
+
+def _zero_advantage(label: str) -> Series:
+    """Return the series of the share of samples with zero advantage, left empty for a run that has another label."""
+    return lambda run: _metric("zero_advantage")(run) if _zero_advantage_label(run) == label else []
 
 
 def _metric_names(arms: Arms, prefix: str) -> list[str]:

@@ -13,10 +13,10 @@ from aapo import upstream
 from aapo.devices.precision import in_float32
 from aapo.kernels.attention.transformers_hook import ATTN_IMPLEMENTATION, run_backbone
 from aapo.kernels.attention.types import AttentionParams, AttentionShape
-from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
+from aapo.kernels.self_test import build_fast_path, require_close, try_fast_path
 from aapo.models.forward.capabilities import Capabilities
 from aapo.models.forward.packed import PackedBatch
-from aapo.models.forward.softmax import LogitTransform, with_fused_softmax
+from aapo.models.forward.softmax import with_fused_softmax
 from aapo.models.fusion.rms_norm import fuse_norms, unfuse_norms
 from aapo.models.fusion.rotary import fuse_rotary, unfuse_rotary
 from aapo.models.probe.attention import check_flash_attention, check_masked_attention
@@ -40,10 +40,6 @@ def enable_fast_paths(
     capabilities = _choose_path(model, device, dtype, cache)
     results = list(capabilities.self_tests)
 
-    def enable_fused_softmax(transform: LogitTransform) -> None:
-        nonlocal capabilities
-        capabilities = replace(capabilities, logit_transform=with_fused_softmax(transform, device, dtype))
-
     without_flash = "Attention is done by torch" if device.type == "cpu" else "Attention is done in tiles"
     flash_results = {
         shape: try_fast_path("flash-attention", partial(check_flash_attention, shape, device, dtype), without_flash)
@@ -60,12 +56,11 @@ def enable_fast_paths(
                 "fused-rotation", partial(fuse_rotary, model, device, dtype), "Rotary positions are not fused"
             )
         )
-    if capabilities.logit_transform:
-        results.append(
-            try_fast_path(
-                "fused-softmax", partial(enable_fused_softmax, capabilities.logit_transform), "Softmax is not fused"
-            )
-        )
+    if transform := capabilities.logit_transform:
+        fuse_softmax = partial(with_fused_softmax, transform, device, dtype)
+        fused, result = build_fast_path("fused-softmax", fuse_softmax, "Softmax is not fused")
+        capabilities = replace(capabilities, logit_transform=fused or transform)
+        results.append(result)
     return replace(capabilities, flash_layers=flash_layers, self_tests=tuple(results))
 
 
@@ -112,25 +107,24 @@ def _choose_path(
     """Switch the model to packing if that keeps its output, and otherwise find out how far it can be batched."""
     with _exact_arithmetic(model):
         capabilities = Capabilities(measure_logit_transform(model))
+    if cache and cache.hidden is not None:
+        enable_packing = partial(_enable_packing, model, capabilities, cache.hidden, device, dtype)
+        packed, result = build_fast_path("packing", enable_packing)
+        if packed:
+            return replace(packed, self_tests=(result,))
 
-    def try_packing(expected: Tensor | None, fallback: str | None = None) -> SelfTestResult:
-        def enable() -> None:
-            nonlocal capabilities
-            capabilities = _enable_packing(model, capabilities, expected, device, dtype)
-
-        return try_fast_path("packing", enable, fallback)
-
-    if cache and cache.hidden is not None and (packing := try_packing(cache.hidden)):
-        return replace(capabilities, self_tests=(packing,))
     with _exact_arithmetic(model):
         baseline = measure_baseline(model)
-    packing = try_packing(baseline.hidden, f"{type(model).__name__} takes the plain path")
-    if not packing:
-        with _exact_arithmetic(model):
-            capabilities = probe_plain_path(model, capabilities, baseline.logits)
-    elif cache and baseline.hidden is not None:
-        cache.store(baseline.hidden)
-    return replace(capabilities, self_tests=(packing, *capabilities.self_tests))
+    enable_packing = partial(_enable_packing, model, capabilities, baseline.hidden, device, dtype)
+    packed, result = build_fast_path("packing", enable_packing, f"{type(model).__name__} takes the plain path")
+    if packed:
+        if cache and baseline.hidden is not None:
+            cache.store(baseline.hidden)
+        return replace(packed, self_tests=(result,))
+
+    with _exact_arithmetic(model):
+        plain = probe_plain_path(model, capabilities, baseline.logits)
+    return replace(plain, self_tests=(result, *plain.self_tests))
 
 
 def _enable_packing(

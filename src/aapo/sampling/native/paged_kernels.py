@@ -12,7 +12,7 @@ from aapo.kernels.attention.flash import require_flash
 from aapo.kernels.attention.types import AttentionShape
 from aapo.kernels.cpu import paged_attention
 from aapo.kernels.fused import require_triton
-from aapo.kernels.self_test import SelfTestResult, require_close, try_fast_path
+from aapo.kernels.self_test import SelfTestResult, build_fast_path, require_close
 from aapo.sampling.native.kv_cache import DecodeBatch, KVCache, PagedKernel
 
 _LONG_ROW_BLOCKS = 70  # A kernel that splits so long a row still has to add up several blocks in each part.
@@ -32,24 +32,27 @@ def choose_paged_kernels(
 ) -> PagedKernels:
     """Test the device's kernel once for each shape of attention, and assign it to the layers for which it is right."""
     chosen = PagedKernels()
-
-    def test_and_assign(shape: AttentionShape) -> None:
-        if device.type == "cpu":
-            kernel, block_size = make_cpu_kernel(shape, dtype), paged_attention.PAGE_SIZE
-        else:
-            require_flash(shape, device, dtype)
-            kernel, block_size = _load_gpu_kernel(device)
-        # A narrow window shows a mistake at its edge, and a wide one spans many blocks.
-        for windowed in {shape.with_max_window(9), shape.with_max_window(_LONG_ROW_BLOCKS * block_size * 2 // 3)}:
-            _check_kernel(kernel, windowed, block_size, device, dtype)
-        chosen.block_size = block_size
-        chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
-
     for shape in dict.fromkeys(layers.values()):
-        chosen.self_tests.append(
-            try_fast_path("paged-attention", partial(test_and_assign, shape), "Sampling attends without its kernel")
-        )
+        build = partial(_load_tested_kernel, shape, device, dtype)
+        built, result = build_fast_path("paged-attention", build, "Sampling attends without its kernel")
+        chosen.self_tests.append(result)
+        if built:
+            kernel, chosen.block_size = built
+            chosen.layers |= {layer: kernel for layer in layers if layers[layer] == shape}
     return chosen
+
+
+def _load_tested_kernel(shape: AttentionShape, device: torch.device, dtype: torch.dtype) -> tuple[PagedKernel, int]:
+    """Return the device's kernel for this shape, and its block size. Raise if it differs from plain attention."""
+    if device.type == "cpu":
+        kernel, block_size = make_cpu_kernel(shape, dtype), paged_attention.PAGE_SIZE
+    else:
+        require_flash(shape, device, dtype)
+        kernel, block_size = _load_gpu_kernel(device)
+    # A narrow window shows a mistake at its edge, and a wide one spans many blocks.
+    for windowed in {shape.with_max_window(9), shape.with_max_window(_LONG_ROW_BLOCKS * block_size * 2 // 3)}:
+        _check_kernel(kernel, windowed, block_size, device, dtype)
+    return kernel, block_size
 
 
 def make_cpu_kernel(shape: AttentionShape, dtype: torch.dtype) -> PagedKernel:
