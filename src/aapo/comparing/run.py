@@ -37,7 +37,10 @@ class _Cell:
 
 
 def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: dict[str, Any]) -> str:
-    """Train the cells that are not finished yet, write the results and the report, and return the table to print."""
+    """Train each arm with each seed, write results.json and report.html, and return the table to print.
+
+    Runs that are already finished are not trained again. `overrides` apply to every arm, unless the arm sets them too.
+    """
     arms = make_arms(comparison)
     if "seed" in overrides:
         raise AapoError("A comparison takes seeds, not seed.")
@@ -63,7 +66,7 @@ def run_comparison(recipe: str | None, comparison: CompareSettings, overrides: d
 
 
 def _cell_settings(recipe: str | None, overrides: dict[str, Any]) -> TrainSettings:
-    """Return one cell's settings, or raise if they name no held-out set to compare on."""
+    """Return the settings of one arm with one seed. Raise if they have no eval_dataset, or have push_to_hub on."""
     settings = TrainSettings.from_dict(merge_recipe(recipe, overrides))
     if not settings.eval_dataset:
         raise AapoError("A comparison needs held-out problems. Set eval_dataset.")
@@ -73,7 +76,7 @@ def _cell_settings(recipe: str | None, overrides: dict[str, Any]) -> TrainSettin
 
 
 def _plan_cell(settings: TrainSettings) -> _Cell:
-    """Check that a cell can start or resume in its folder, and find out whether it is finished."""
+    """Plan the run of one arm with one seed, and see whether it is finished. Raise if it cannot start or resume."""
     from aapo.planning.plan import make_plan
     from aapo.planning.resuming import check_resumable
     from aapo.planning.warm_start import current_part
@@ -90,6 +93,7 @@ def _plan_cell(settings: TrainSettings) -> _Cell:
 
 
 def _run_cell(cell: _Cell) -> None:
+    """Train the cell's run. If it is already finished, only update its folder's records to the current format."""
     from aapo.training.run import run_training
 
     if cell.is_finished:

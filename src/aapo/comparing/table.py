@@ -34,7 +34,10 @@ def summarise_arms(arms: Arms) -> dict[str, Any]:
 
 
 def _add_scores(results: dict[str, Any], arms: Arms, set_name: str) -> None:
-    """Add each arm's scores on one set, and their differences from the start and, given seeds, from the control."""
+    """Add to `results` each arm's scores on one held-out set, and their changes since the start of training.
+
+    With several seeds, each arm's difference from the first arm is added too.
+    """
     for result in results.values():
         for table in ("held_out", "from_start", "from_control"):
             result[table][set_name] = {}
@@ -87,7 +90,10 @@ def format_comparison(results: dict[str, Any]) -> str:
 
 
 def _main_row(label: str, result: dict[str, Any], set_name: str, measure: str) -> dict[str, str]:
-    """Format one arm's figures. Of its pass@k scores, only those of the smallest and the largest k are shown."""
+    """Return one arm's row of the main table: its score in `measure`, and its training statistics.
+
+    If it has pass@k scores for k above 1, the one with the largest k gets a column too.
+    """
     scores = result["held_out"][set_name]
     largest_k = [name for name in scores if is_pass_rate(name) and name != "pass@1"][-1:]
     return {

@@ -19,6 +19,7 @@ class AgentSettings(ToolSettings):
 
     @model_validator(mode="after")
     def _check_agent_is_alone(self) -> Self:
+        """Raise if an agent is set together with tools, an environment or a limit on tool calls."""
         for name in ("tools", "environment_factory", "max_tool_calling_iterations"):
             if self.agent and getattr(self, name):
                 raise AapoError(f"An agent runs its own loop and offers its own tools. Remove {name}, or agent.")

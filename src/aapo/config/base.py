@@ -57,7 +57,10 @@ class Settings(BaseModel):
         return self.model_copy(update=changes)
 
     def select(self, part: type[Part], **others: Any) -> Part:
-        """Build the dataclass `part` from the settings that its fields are named after, and from `others`."""
+        """Build the dataclass `part`. Each field takes its value from `others`, or else from the setting of its name.
+
+        A property of the settings counts as a setting here.
+        """
         names = [field.name for field in fields(part) if field.name not in others]
         return part(**{name: getattr(self, name) for name in names}, **others)
 
@@ -71,7 +74,7 @@ def _describe_error(detail: Mapping[str, Any]) -> str:
 
 
 class ReaderSettings(Settings):
-    """How the rows of a dataset become problems. These are all the settings of `aapo data`."""
+    """The settings that decide how the rows of a dataset become problems."""
 
     question_column: str | None = setting(
         None, Section.DATA, "Column that holds the question; a.b names a nested field. By default, it is detected."

@@ -33,7 +33,10 @@ from aapo.utils.paths import user_path
 
 
 def find_model_source(settings: ModelSettings, *, weights: bool = True) -> ModelSource:
-    """Find the model's files, and choose its device and dtype. With `weights` off, no weights are downloaded."""
+    """Find or download the model's files, and choose its device and dtype.
+
+    With `weights` off, no weights are downloaded.
+    """
     device = choose_device(settings.device)
     return ModelSource(
         dtype=choose_dtype(settings.dtype, device),
@@ -50,7 +53,11 @@ def find_model_source(settings: ModelSettings, *, weights: bool = True) -> Model
 
 
 def sampler_config(settings: ModelSettings) -> SamplerConfig:
-    """Return the settings that decide which sampler is opened, with those of the server if one is named."""
+    """Return the settings that decide which sampler is opened, with those of the server if one is named.
+
+    For training, the result names no server, because a run reaches its servers through a pool. For `aapo reference`, it
+    names the first reference server, or else the first of `server_url`.
+    """
     url = settings.server_url if isinstance(settings, ServerSettings) else None
     if isinstance(settings, TrainSettings):  # A run's own servers form a pool, which `Samplers` opens.
         urls = [*settings.reference_server_urls, *settings.server_urls]
@@ -67,7 +74,7 @@ def load_toolbox(settings: ToolSettings, files: UserFiles) -> Toolbox | None:
 
 
 def load_agent(settings: AgentSettings, files: UserFiles) -> Agent | None:
-    """Load the user's agent, or return None if the job has none. The settings must also be those of rewards."""
+    """Load the user's agent, or return None if the job has none. `settings` must also be `RewardSettings`."""
     return Agent(settings.select(AgentConfig), files) if settings.agent else None
 
 
@@ -79,7 +86,7 @@ def task_rewards(toolbox: Toolbox | None, agent: Agent | None) -> list[ExternalR
 
 
 def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInReward | ExternalReward]:
-    """Load each entry of `reward_funcs`. The settings must also be those of a model and of running code."""
+    """Load each entry of `reward_funcs`, in order. `settings` must also be `ModelSettings` and `CodeSettings`."""
     loader = RewardLoader(
         files,
         settings.select(CodeConfig),
@@ -92,7 +99,11 @@ def load_rewards(settings: RewardSettings, files: UserFiles) -> list[BuiltInRewa
 
 
 def build_scorer(settings: TrainSettings, files: UserFiles, of_task: Sequence[ExternalReward] = ()) -> Scorer:
-    """Load the rewards into a scorer. As in TRL, those that the task itself gives are added with a weight of 1."""
+    """Load `reward_funcs` into a scorer, followed by `of_task`, the rewards of the environments or the agent.
+
+    As in TRL, each of `of_task` has a weight of 1. If there is no reward at all, the scorer uses accuracy, or a
+    constant 0 if the run has a teacher.
+    """
     rewards: list[Reward] = [*load_rewards(settings, files), *of_task]
     if settings.teacher_model and not rewards:
         rewards = [BuiltInReward("none", lambda inputs: [0.0] * len(inputs.problems))]
@@ -104,7 +115,10 @@ def build_scorer(settings: TrainSettings, files: UserFiles, of_task: Sequence[Ex
 
 
 def policy_config(settings: TrainSettings) -> PolicyConfig:
-    """Return the settings that decide which weights are trained, with those that the run's checkpoint holds."""
+    """Return the settings that decide which weights are trained and how they are held.
+
+    The result includes the names of the weights in the run's newest checkpoint, which are read from output_dir.
+    """
     run = user_path(settings.output_dir)
     return settings.select(
         PolicyConfig,
@@ -115,7 +129,7 @@ def policy_config(settings: TrainSettings) -> PolicyConfig:
 
 
 def _tokenizer_folder(settings: TrainSettings) -> Path | None:
-    """Return the folder that `processing_class` names, if it is set."""
+    """Return the folder that `processing_class` names, or None if that is not set. Raise if there is no such folder."""
     if not settings.processing_class:
         return None
     folder = user_path(settings.processing_class).absolute()

@@ -21,7 +21,7 @@ _FROM_FLAGS_ONLY = (
 
 
 class ChatSettings(ToolSettings, ModelSettings):
-    """All that a chat needs. It inherits some settings of datasets, which `ChatFlags` leaves out."""
+    """The settings of `aapo chat`. Those that it inherits for reading datasets get no flag in `ChatFlags`."""
 
     model: PathText = setting(..., Section.MODEL, "A run's folder, one of its checkpoints, or any model.")
     seed: int = setting(42, Section.SAMPLING, "Random seed for sampling and for an environment.", ge=0)

@@ -18,6 +18,8 @@ _FROM_TRAINING = [
 
 
 class _OwnSettings(Settings):
+    """The settings of `aapo check` whose defaults differ from those of training."""
+
     prompts_per_step: int | None = setting(
         None, Section.STEPS, "Prompts in a step. By default, 2 on a CPU and 8 on a GPU.", ge=1
     )

@@ -62,10 +62,12 @@ class ClusterSettings(ServerSettings):
 
     @property
     def samples_remotely(self) -> bool:
+        """Whether the policy is sampled outside the trainers, on the user's servers or on ones that the job starts."""
         return bool(self.server_url or self.num_samplers)
 
     @model_validator(mode="after")
     def _check_cluster(self) -> Self:
+        """Raise if the settings of the servers, the hosts and the launcher contradict each other."""
         if self.server_url and self.num_samplers:
             raise AapoError("num_samplers starts servers, and server_url names running ones. Set only one.")
         if set(self.server_urls) & set(self.reference_server_urls):
@@ -78,4 +80,5 @@ class ClusterSettings(ServerSettings):
 
 
 def _split(urls: str | None) -> list[str]:
+    """Split a comma-separated string into its URLs, without duplicates. None gives an empty list."""
     return list(dict.fromkeys(url.strip() for url in (urls or "").strip("[]").split(",") if url.strip()))

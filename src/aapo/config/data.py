@@ -13,7 +13,10 @@ from aapo.utils.paths import user_path
 
 
 class DataSettings(ReaderSettings):
-    """How rows become problems, and the settings of a job that change this. None of the job's code is loaded."""
+    """The settings of `aapo data`, which include those of training that affect how rows are read.
+
+    The rewards, the environment and the agent are only named here. Their code is never loaded.
+    """
 
     source: DataSource = setting(..., Section.DATA, "A file, a folder, a hub id, or a mapping of names to several.")
     reward_funcs: Annotated[list[str], CommaSeparated] = setting(
@@ -41,6 +44,7 @@ class DataSettings(ReaderSettings):
     @field_validator("algorithm")
     @classmethod
     def _check_algorithm(cls, name: str) -> str:
+        """Return the name, or raise if no algorithm has it."""
         find_preset(name)
         return name
 
@@ -66,7 +70,10 @@ class DataSettings(ReaderSettings):
         return PRESETS[self.algorithm].is_supervised
 
     def needs_answer_in(self, dataset: str) -> bool | None:
-        """Return whether the job needs gold answers in the dataset of this name, or None if no job is described."""
+        """Return whether the job needs gold answers in the dataset of this name.
+
+        Return None if that is unknown, because the user named no reward, environment or agent and did not choose sft.
+        """
         if self.is_supervised:
             return False
         if not self.reward_funcs and self.needs_question:

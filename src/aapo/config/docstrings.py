@@ -31,7 +31,7 @@ def with_settings_in_docstring(settings: type[Settings]) -> Callable[[Function],
 
 
 def describe_default(name: str, field: FieldInfo) -> str:
-    """Return a phrase such as "default: 8" or "required"."""
+    """Return a phrase such as "default: 8" or "required". If the algorithm decides, the default shown is aapo's."""
     preset = PRESETS["aapo"].as_settings()
     if name in preset:
         return f"default for aapo: {preset[name]!r}"

@@ -53,7 +53,10 @@ class EvaluatedRun:
 
 
 def find_evaluated_run(given: Mapping[str, Any]) -> EvaluatedRun | None:
-    """Return the run if `model` is its folder or one of its checkpoints. Its final/ and adapter/ are plain models."""
+    """Return the run whose folder or checkpoint `given["model"]` names, or None for any other model.
+
+    `given` holds the user's settings. A run's final/ and adapter/ folders count as ordinary models.
+    """
     path = user_path(given["model"])
     checkpoint = re.fullmatch(r"step-(\d+)", path.resolve().name)
     if checkpoint and path.resolve().parent.name == "checkpoints":
@@ -70,7 +73,11 @@ def find_evaluated_run(given: Mapping[str, Any]) -> EvaluatedRun | None:
 
 
 def _take_settings(recipe: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the recipe's settings for an evaluation, except those that the user's own replace."""
+    """Return the settings that an evaluation inherits from a run's recipe, apart from those that `given` replaces.
+
+    They cover the prompts, tools and rewards. If the user names no benchmarks, they also cover the run's held-out sets
+    and how those are sampled.
+    """
     names = {
         name: name for name in (*_PROMPT_SETTINGS, *INHERITED_TOOL_SETTINGS, "agent", "agent_timeout", *REWARD_SETTINGS)
     }
@@ -89,7 +96,7 @@ def _take_settings(recipe: Mapping[str, Any], given: Mapping[str, Any]) -> dict[
 
 
 def _reward_names(reward_funcs: object) -> list[str]:
-    """Return each reward without its file, so that a function is recognised whether it is passed or named."""
+    """Return the rewards' names without their files, so that a function and its "file.py:name" both give "name"."""
     from aapo.config.portable import portable_reward_settings
 
     portable = portable_reward_settings(RewardSettings.from_dict({"reward_funcs": reward_funcs}))

@@ -120,7 +120,10 @@ class EvalSettings(RewardSettings, AgentSettings, ServerSettings, ModelSettings)
         return super().from_dict(self._run.given) if self._run else self
 
     def without_taken(self, names: Collection[str]) -> Self:
-        """Return a copy in which those of these settings that the run supplied are back at their defaults."""
+        """Return a copy in which the settings in `names` are reset to their defaults, if they came from the run.
+
+        Values that the user gave are kept, with one exception: resetting `reward_funcs` resets all the reward settings.
+        """
         if self._run is None:
             return self
         dropped = {name for name in names if name in self._run.taken}

@@ -11,7 +11,7 @@ from aapo.errors import AapoError
 
 
 def _parse_step(value: object) -> object:
-    """Return a step's number, also from a checkpoint's name such as step-000050, or else "best" or None."""
+    """Convert "50" or "step-000050" to 50. Return "best" and None unchanged, and raise for any other text."""
     if value is None or value == "best":
         return value
     digits = str(value).removeprefix("step-")
@@ -41,7 +41,7 @@ class ExportSettings(Settings):
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Build the settings. The usual error for a missing one would suggest a recipe, and an export takes none."""
+        """Build the settings. If `output` is missing, raise an error that, unlike the usual one, suggests no recipe."""
         if "output" not in values:
             raise AapoError("output is not set. Give --output and the folder to write the model to.")
         return super().from_dict(values)

@@ -59,14 +59,14 @@ def is_off(value: object) -> bool:
 
 
 def _split_on_commas(value: object) -> list[object]:
-    """Return the value as a list. Both "a, b" and "[a, b]" give ["a", "b"]."""
+    """Return the value as a list. Both "a, b" and "[a, b]" give ["a", "b"], and a single object gives [object]."""
     if isinstance(value, str):
         return [part.strip() for part in value.strip("[]").split(",") if part.strip()]
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def path_to_text(value: object) -> object:
-    """Turn a path object into a string, and leave any other value as it is."""
+    """Turn a path object into a string, and leave any other value as it is. Raise if the text has a null character."""
     text = value.__fspath__() if hasattr(value, "__fspath__") else value
     if isinstance(text, str) and "\0" in text:
         raise AapoError(f"{text!r:.80} holds a null character, which no path can. If you meant a backslash, use /.")
@@ -80,7 +80,10 @@ def _parse_mapping(value: object) -> object:
 
 
 def _read_source(value: object) -> object:
-    """Return one data source, or a checked dictionary of named ones."""
+    """Parse and check a setting that holds one data source, or a mapping of names to sources. No data is read.
+
+    Paths become strings. A list of files raises, because several datasets need names.
+    """
     value = _parse_mapping(value)
     if isinstance(value, list) and value and all(isinstance(one, str) and os.path.isfile(one) for one in value):
         raise AapoError("Several datasets need names. Write them as {first: a.jsonl, second: b.jsonl}.")
@@ -97,7 +100,10 @@ def _read_source(value: object) -> object:
 
 
 def _read_sources(value: object) -> object:
-    """Return a list of data sources, or a dictionary of named ones. A list of rows is a single source."""
+    """Parse a setting into a list of data sources, or a mapping of names to sources. No data is read.
+
+    None and "none" give an empty list. A list of rows counts as a single source.
+    """
     value = _parse_mapping(value)
     if value is None or (isinstance(value, str) and value.lower() in ("none", "null")):
         return []
@@ -109,7 +115,7 @@ def _read_sources(value: object) -> object:
 
 
 def _read_weights(value: object) -> object:
-    """Return a mapping of weights as it is, and anything else as a list."""
+    """Parse dataset weights into a mapping or a list, as in "{a: 1, b: 2}" or "1,2". None stays None."""
     value = _parse_mapping(value)
     return value if value is None or isinstance(value, Mapping) else _split_on_commas(value)
 
@@ -136,7 +142,10 @@ def _check_iso_date(value: object) -> str:
 
 
 def _read_chat_template(value: object) -> object:
-    """Replace the path of a template file by its content, so that a run's config.yaml holds the template itself."""
+    """Return the text of the Jinja template that the value is, or that the file of this path holds.
+
+    A run's config.yaml then holds the template itself. None and "none" are kept, and any other text raises.
+    """
     text = path_to_text(value)
     if not isinstance(text, str) or _JINJA_TAG.search(text):
         return text

@@ -13,7 +13,10 @@ from aapo.utils.yaml_files import parse_yaml
 
 
 def add_flags(parser: argparse._ActionsContainer, settings: type[Settings], skip: Collection[str] = ()) -> None:
-    """Add a flag for each setting. Values stay text here, since the settings' own types convert and check them."""
+    """Add a flag for each setting that is not in `skip`. A flag that is not given is absent from the parsed result.
+
+    Most values stay text here, since the settings' own types convert and check them.
+    """
     for name, field in settings.model_fields.items():
         if name not in skip:
             flag, options = f"--{name.replace('_', '-')}", _argparse_options(name, field.annotation)

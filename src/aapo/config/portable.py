@@ -17,7 +17,11 @@ from aapo.utils.paths import user_path
 
 
 def as_recipe(settings: TrainSettings) -> dict[str, Any]:
-    """Return the settings as a recipe, in which paths are absolute and functions are given by name."""
+    """Return the settings as a recipe, in which paths are absolute and functions are given by name.
+
+    Data that was passed as a Python object becomes a placeholder. Unset settings that an existing run folder may still
+    decide are left out.
+    """
     left_out = unresolved_names(settings)
     recipe = {name: getattr(settings, name) for name in TrainSettings.model_fields if name not in left_out}
     for name in ("model", "processing_class", "dataset", "warm_start_dataset", "data_dir", "teacher_model"):
@@ -30,7 +34,10 @@ def as_recipe(settings: TrainSettings) -> dict[str, Any]:
 
 
 def portable_reward_settings(settings: RewardSettings) -> dict[str, Any]:
-    """Return the settings of rewards that hold functions or paths."""
+    """Return `reward_funcs`, `reward_processing_classes` and `judge_cache` as they are written in a recipe.
+
+    Functions are given by name, and local paths are absolute.
+    """
     tokenizers = settings.reward_processing_classes
     return {
         "reward_funcs": [_portable_reward(reward) for reward in settings.reward_funcs],
@@ -56,7 +63,10 @@ def portable_sources(sources: Sequence[object] | Mapping[str, object]) -> Any:
 
 
 def portable_source(source: object) -> Any:
-    """Return a local path as an absolute one, a hub id as it is, and a placeholder for a Python object."""
+    """Return an existing local path as an absolute one, other text as it is, and a placeholder for a Python object.
+
+    For a mapping of named sources, return a mapping in which each has been converted in this way.
+    """
     if is_named(source):
         return {name: _portable_named_source(one) for name, one in source.items()}
     if not isinstance(source, str):
@@ -66,17 +76,22 @@ def portable_source(source: object) -> Any:
 
 
 def _portable_named_source(source: object) -> object:
+    """Apply `portable_source` to one entry of a mapping of datasets, keeping any options that the entry has."""
     path, own_options = split_source(source)
     return {"path": portable_source(path), **own_options} if own_options else portable_source(path)
 
 
 def _portable_reward(reward: object) -> str:
-    """Return a reward by name. A built-in name stays as it is, even if a folder has that name too."""
+    """Return a reward as a recipe names it, with the absolute path of a function's file or of a model's folder.
+
+    A built-in name stays as it is, even if a folder has that name too.
+    """
     is_named_model = isinstance(reward, str) and ":" not in reward and reward not in (*BUILT_IN_REWARD_NAMES, "judge")
     return portable_source(reward) if is_named_model else to_config_name(reward)
 
 
 def _portable_tool(tool: object) -> object:
+    """Return a tool as a recipe gives it: a function's name, an MCP entry, or a schema with its function's name."""
     if is_mcp_entry(tool):
         return portable_mcp_entry(str(tool))
     if parts := split_schema_entry(tool):
@@ -85,4 +100,5 @@ def _portable_tool(tool: object) -> object:
 
 
 def _portable_cache(folder: str | None) -> str | None:
+    """Return a cache folder as an absolute path. "auto" and None stay as they are."""
     return folder if folder in ("auto", None) else str(user_path(str(folder)).absolute())

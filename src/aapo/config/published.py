@@ -27,9 +27,9 @@ _URL = re.compile(r"(?!hf:)[a-z][a-z0-9+.-]*://[^/?#]*(?P<path>[^?#]*)", re.IGNO
 
 
 def published_recipe(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the main settings, and any others that define the job and are not at their default.
+    """Return the settings for a model card: the main ones, and others that define the job and differ from the default.
 
-    Of a local path or a URL, only the last part is kept.
+    Of an absolute path or a URL, only the last part is kept.
     """
     defaults = {name: field.default for name, field in TrainSettings.model_fields.items()}
     if preset := PRESETS.get(recipe["algorithm"]):

@@ -24,7 +24,11 @@ def built_in_recipes() -> list[str]:
 
 
 def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the recipe's settings with the overrides on top. A TRL recipe is translated first."""
+    """Read the recipe, if there is one, and return its settings with the overrides on top.
+
+    A TRL recipe is translated first, and notes on that are printed. With a recipe, `output_dir` defaults to
+    runs/RECIPE.
+    """
     if recipe is None:
         return dict(overrides)
     values = read_recipe(recipe)
@@ -39,7 +43,11 @@ def merge_recipe(recipe: str | Path | None, overrides: Mapping[str, Any]) -> dic
 
 
 def _drop_superseded(values: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    """Remove the recipe's values that would defeat an override of another name."""
+    """Delete from `values` the recipe's settings that would cancel the effect of an override.
+
+    For example, overriding num_train_epochs deletes max_steps, and overriding algorithm deletes the values that only
+    repeat the preset of the recipe's own algorithm.
+    """
     algorithm = str(values.get("algorithm", "aapo"))
     if algorithm in PRESETS and overrides.get("algorithm", algorithm) != algorithm:
         # A run's config.yaml spells out its preset, which must not leak into another algorithm.

@@ -38,7 +38,10 @@ def _check_judge_url(url: str | None) -> str | None:
 
 
 def _tokenizer_folder(tokenizer: object) -> object:
-    """Save a loaded tokenizer and return its folder. Any other entry stays as it is, and none becomes None."""
+    """Convert one entry of `reward_processing_classes` to a folder or a hub id, or to None for "none".
+
+    A tokenizer object is saved in aapo's cache, and that folder is returned.
+    """
     if hasattr(tokenizer, "save_pretrained"):
         from aapo.models.loading.in_memory import save_loaded_tokenizer
 
@@ -121,6 +124,10 @@ class RewardSettings(Settings):
 
     @model_validator(mode="after")
     def _check_one_for_each_reward(self) -> Self:
+        """Raise unless the weights and the tokenizers, where given, have one entry for each reward.
+
+        Also raise if the judge is configured but is not among the rewards, or if `judge_rubric` is a file's path.
+        """
         for name, advice in [("reward_weights", "one weight"), ("reward_processing_classes", "a tokenizer or none")]:
             values = getattr(self, name)
             if values is not None and len(values) != len(self.reward_funcs):

@@ -396,7 +396,11 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Build the settings, with the algorithm's preset filling in the parts that `values` leaves out."""
+        """Build the settings, with the algorithm's preset filling in the parts that `values` leaves out.
+
+        A model or tokenizer that is given as an object is replaced by a folder, which may mean saving it in aapo's
+        cache. For sft, the settings that only sampling uses are dropped.
+        """
         if _has_loaded_objects(values):
             from aapo.models.loading.in_memory import replace_loaded_objects
 
@@ -419,7 +423,10 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @classmethod
     def _without_settings_for_sampling(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Drop what sft has no use for, with a notice, so that one recipe serves it and the run that follows."""
+        """Return `values` without the settings that sft does not use, and print a notice of any that the user changed.
+
+        This lets one recipe serve both sft and the RL run that follows it.
+        """
         unused = {name: cls.model_fields[name].default for name in ONLY_FOR_SAMPLING} | PRESETS["sft"].as_settings()
         del unused["beta"]
         if names := [name for name, value in values.items() if name in unused and value != unused[name]]:
@@ -437,10 +444,15 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @property
     def stale_ratio_bounds(self) -> tuple[float, float] | None:
+        """The range of the trainer's probability over the sampler's outside which a token is left out of the loss.
+
+        It is None if `max_staleness` is 0.
+        """
         return (self.stale_ratio_min, self.stale_ratio_max) if self.max_staleness else None
 
     @property
     def weights_by_dataset(self) -> dict[str, float] | None:
+        """`dataset_weights` as a mapping from each dataset's name, or None if it is not set."""
         weights = self.dataset_weights
         return dict(zip(self.dataset, weights, strict=True)) if isinstance(weights, list) else weights
 
@@ -466,7 +478,7 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @property
     def reference_samples(self) -> int:
-        """The number of completions that the reference model samples for each prompt."""
+        """The number of completions that the reference model samples for each prompt, or 0 if the margin needs none."""
         if self.margin in ("none", "pooled"):
             return 0
         return self.num_reference_generations or self.num_generations

@@ -49,7 +49,7 @@ def _check_algorithm(settings: "TrainSettings") -> None:
 
 
 def _check_weights(settings: "TrainSettings") -> None:
-    """Raise if the ways of holding and adapting the weights rule each other out."""
+    """Raise if load_in_4bit, LoRA, fsdp and offload_optimizer conflict, or a new adapter would alter the model."""
     if settings.load_in_4bit and not settings.lora_r:
         raise AapoError("4-bit weights cannot be trained. Set lora_r, such as to 16, or turn load_in_4bit off.")
     if settings.load_in_4bit and settings.fsdp:
@@ -64,7 +64,7 @@ def _check_weights(settings: "TrainSettings") -> None:
 
 
 def _check_task(settings: "TrainSettings") -> None:
-    """Raise if the run has no reward, no problems or no end."""
+    """Raise if the run has no reward, no source of problems, or neither a dataset nor max_steps to end it."""
     if not (settings.reward_funcs or settings.brings_own_task or settings.teacher_model or settings.is_supervised):
         raise AapoError("reward_funcs is empty. Name at least one, such as accuracy.")
     if settings.dataset is None and settings.brings_own_task and not settings.max_steps:
@@ -74,7 +74,7 @@ def _check_task(settings: "TrainSettings") -> None:
 
 
 def _check_datasets(settings: "TrainSettings") -> None:
-    """Raise if the weights do not match the named datasets, or a best checkpoint has nothing to be chosen by."""
+    """Raise if dataset_weights does not match the datasets, or the best checkpoint is kept without eval_dataset."""
     if settings.keeps_best and not settings.eval_dataset:
         raise AapoError("The best checkpoint is chosen by a held-out score. Set eval_dataset, and eval_steps.")
     if is_named(settings.dataset) and not settings.dataset:

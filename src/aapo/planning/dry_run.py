@@ -37,7 +37,11 @@ _HEADING_WIDTH = 11
 
 @closing_mcp_servers()
 def describe_run(settings: TrainSettings) -> str:
-    """Make the checks that a run starts with, and return a table of its plan, its first prompt and any shortage."""
+    """Make the checks that a run starts with, and return its plan and its first prompts as text.
+
+    A failed check raises, but a shortage of memory is only described. A warm start that is still to come is described
+    first, as a run of its own.
+    """
     settings = current_part(settings)
     if not settings.warm_start_steps:
         return _describe_one_run(settings)
@@ -46,6 +50,7 @@ def describe_run(settings: TrainSettings) -> str:
 
 
 def _describe_one_run(settings: TrainSettings) -> str:
+    """Check and describe a single run, as `describe_run` does, without its warm start."""
     check_cluster_settings(settings)
     # With its memory given, a GPU can be planned for on a machine that has none.
     is_gpu_absent = settings.device == "cuda" and not torch.cuda.is_available()
@@ -156,14 +161,14 @@ def _describe_data(data: Mixture) -> dict[str, str]:
 
 
 def _describe_reference(plan: Plan) -> str:
-    """Say how many completions the reference model samples, and where they are cached."""
+    """Say how many completions the reference model samples and where they are cached, or return "" for none."""
     cache = plan.build_reference(plan.build_generator(Ranks())).cache
     samples = plan.settings.reference_samples
     return f"{samples} samples a prompt; cache: {cache.folder if cache else None}" if samples else ""
 
 
 def _describe_tools(plan: Plan) -> str:
-    """List the tools, and say how the model is told of them."""
+    """List the tools and say how the model is told of them, or return "" if the run has no tools or environments."""
     if plan.episode_manager is None:
         return ""
     names = dict.fromkeys(
@@ -188,6 +193,7 @@ def _describe_sampler(settings: TrainSettings, memory_plan: MemoryPlan) -> str:
 
 
 def _describe_launch(settings: TrainSettings) -> str:
+    """Name the launcher and count the trainers, samplers and hosts, or return "" for a local run without samplers."""
     if settings.launcher == "local" and not settings.num_samplers:
         return ""
     trainers = pluralise(settings.num_processes * settings.num_nodes, "trainer")

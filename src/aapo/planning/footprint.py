@@ -51,9 +51,10 @@ def estimate_host_memory(
     mapped_dtype: torch.dtype | None,
     is_offloaded: bool = False,
 ) -> float:
-    """Estimate the peak memory use of the first host of a run on accelerators.
+    """Estimate the peak host memory (RAM) that a run on accelerators uses on its first host.
 
     `mapped_dtype` is the dtype in which the model's files load without a copy, so that the host's ranks share them.
+    `is_offloaded` says whether the optimiser's state is kept in host memory.
     """
     total, trained = count_weights(model)
     reference_weights = 0

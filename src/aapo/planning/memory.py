@@ -90,12 +90,13 @@ class Hardware:
 
     @property
     def profile(self) -> DeviceProfile:
+        """The default batch and chunk sizes for this type of device. An unknown type gets those of CUDA."""
         return PROFILES.get(self.device, PROFILES["cuda"])
 
 
 @dataclass(frozen=True)
 class MemoryEstimate:
-    """One device's memory use. Sampling and the update take turns, on top of the state."""
+    """One device's memory use. `state` is always held, and `sampling` and `update` are added to it in turn."""
 
     state: float  # The weights and the optimiser are held throughout.
     sampling: float
@@ -169,9 +170,9 @@ class MemoryEstimator:
         return MemoryEstimate(state, sampling, update, state + copies, self.vllm_bytes)
 
     def room_for_cache(self, strategy: MemoryStrategy) -> float:
-        """Return the size to allow the built-in sampler's KV cache.
+        """Return how many bytes the built-in sampler's KV cache may take with this strategy.
 
-        It is at least one sequence. That is enough, because other sequences wait while the cache is full.
+        The result always covers one sequence. That is enough, because other sequences wait while the cache is full.
         """
         samplers = self.sizes.max_staleness + 1
         held = self._state_bytes(strategy) + (self._update_bytes(strategy) if self.sizes.max_staleness else 0)

@@ -76,7 +76,7 @@ def agree_on_memory_plan(plan: Plan, ranks: Ranks) -> MemoryPlan:
 
 
 def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
-    """Choose the sampler and the memory strategy for this hardware."""
+    """Choose the sampler and the memory strategy for this hardware. The result may not fit, so check its `fits`."""
     settings, model, prompt_tokens = plan.settings, plan.meta_model, plan.data.longest_prompt
     without_vllm = choose_memory_strategy(
         settings, model, prompt_tokens, hardware, VllmChoice(False, "use_vllm is off")
@@ -99,7 +99,11 @@ def plan_memory(plan: Plan, hardware: Hardware) -> MemoryPlan:
 def choose_memory_strategy(
     settings: TrainSettings, model: PreTrainedModel, prompt_tokens: int, hardware: Hardware, vllm: VllmChoice
 ) -> MemoryPlan:
-    """Return the plan with the fastest strategy that fits beside this sampler, or else with the most frugal one."""
+    """Return the plan with the fastest strategy that fits, or if none does, with the one that needs the least memory.
+
+    `vllm` says whether vLLM samples, and so takes its share of the device. `prompt_tokens` is the longest prompt's
+    length.
+    """
     vllm_bytes = _estimate_vllm_bytes(settings, model, hardware) if vllm.is_used else 0
     estimator = MemoryEstimator(model, settings.select(MemoryConfig), hardware, prompt_tokens, vllm_bytes)
 
@@ -128,7 +132,10 @@ def _allowed_strategies(settings: TrainSettings, estimator: MemoryEstimator) -> 
 
 
 def _values_to_try(setting: bool | str, is_possible: bool = True) -> list[bool]:
-    """Return the value that the user chose, or for "auto", off and then on if that is possible."""
+    """Return the values of an on/off setting to try, in order: the user's own, or for "auto", False and then True.
+
+    For "auto", True is left out unless `is_possible`.
+    """
     if isinstance(setting, bool):
         return [setting]
     return [False, True] if is_possible else [False]
@@ -159,7 +166,7 @@ def estimate_host_peak(plan: Plan, memory_plan: MemoryPlan) -> float:
 
 
 def explain_host_shortage(plan: Plan, memory_plan: MemoryPlan) -> str | None:
-    """Return a warning if the host's memory may run out.
+    """Return a warning if the host's memory may run out. Return None if it suffices, or if the device shares it.
 
     It is not an error, because the peak comes when the model is exported, and by then there is a checkpoint.
     """
@@ -201,7 +208,10 @@ def explain_device_shortage(plan: Plan, memory_plan: MemoryPlan) -> str:
 
 
 def _find_changes_that_fit(plan: Plan, too_large: MemoryPlan) -> list[tuple[dict[str, Any], float]]:
-    """Return each set of changed settings that fits, with its peak memory. Supersets of earlier ones are left out."""
+    """Return the changes of settings that would make the run fit, each with the peak memory that it leads to.
+
+    A change is left out if it touches all the settings of one that is already in the list.
+    """
     fitting: list[tuple[dict[str, Any], float]] = []
     models_by_lora_r = {plan.settings.lora_r: plan.meta_model}
     for changes in _candidate_changes(plan, too_large):

@@ -38,7 +38,7 @@ def announce_agent(data: Mixture, agent: Agent) -> None:
 
 
 def announce_data(settings: TrainSettings, data: Mixture, held_out: dict[str, ProblemSet], codec: PromptCodec) -> None:
-    """Print which columns each set is read from, and each training set's first prompt with its gold."""
+    """Print each set's columns, a mixture's shares, and each training set's first prompt with its answer."""
     for problem_set in (*data.sets.values(), *held_out.values()):
         if columns := problem_set.describe_columns():
             notice(f"{problem_set.origin}: {columns}.")
@@ -55,7 +55,11 @@ def first_prompt_heading(dataset: str, first: Problem) -> str:
 
 
 def describe_target(settings: TrainSettings, codec: PromptCodec, problem: Problem) -> str:
-    """Return the lines that follow a prompt when it is shown: what is trained on, or its gold and its longest hint."""
+    """Return the lines to show after a problem's prompt, each beginning with a newline.
+
+    For sft, they give the text that is trained on. Otherwise, they give the gold answer and the longest hint, where the
+    problem has them.
+    """
     if settings.is_supervised:
         sequences = encode_demonstrations(codec, problem)
         trained = [token for one in sequences for token in compress(one.completion_ids, one.mask)]
@@ -65,6 +69,7 @@ def describe_target(settings: TrainSettings, codec: PromptCodec, problem: Proble
 
 
 def _shortened(text: str) -> str:
+    """Return the text, with its middle replaced by "[...]" if it is too long to show."""
     if len(text) <= 2 * _SHOWN_CHARACTERS:
         return text
     return f"{text[:_SHOWN_CHARACTERS]} [...] {text[-_SHOWN_CHARACTERS:]}"

@@ -113,13 +113,15 @@ class Plan:
         return FingerprintsWithBytecode(current, self._fingerprint_job(self.bytecode_rewards), held_out)
 
     def held_out_fingerprints(self) -> dict[str, str]:
-        """Return for each held-out set a hash of everything that decides its score, apart from the model."""
+        """Return for each held-out set a hash of its problems, the rewards and the settings of held-out sampling."""
         return self._fingerprint_held_out(self.scorer.rewards)
 
     def _fingerprint_job(self, rewards: Mapping[str, object]) -> Fingerprints:
+        """Return the fingerprints of the model, the training data and these rewards."""
         return {"model": self.source.fingerprint, **fingerprint_data(self.data, rewards, self.toolbox)}
 
     def _fingerprint_held_out(self, rewards: Mapping[str, object]) -> dict[str, str]:
+        """Return for each held-out set a hash of its problems, these rewards and how it is sampled."""
         sampling = self.settings.num_generations_eval, self.settings.eval_temperature
         return {
             name: digest(
@@ -176,10 +178,11 @@ class Plan:
 
 
 def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) -> Plan:
-    """Load and check a run's rewards, data and tokenizer, and resolve its settings.
+    """Load and check a run's rewards, tools, data and tokenizer, resolve its settings, and return its plan.
 
-    With `weights` off, the model's weights are not downloaded. With `show` off, the first prompt and the notices about
-    the settings are not printed.
+    This imports the user's code and may download files, but loads none of the policy's weights. With `weights` off,
+    they are not downloaded either. With `show` off, the first prompt and the notices about the settings are not
+    printed.
     """
     if given.use_vllm is True and not given.server_url:
         require_vllm()
@@ -242,4 +245,5 @@ def _build_codec(
 
 
 def _episodes_per_step(settings: TrainSettings) -> int:
+    """Return how many episodes the policy or the reference plays for a step's prompts, whichever is more."""
     return settings.prompts_per_step * max(settings.num_generations, settings.reference_samples)

@@ -31,7 +31,10 @@ _ONE_BLANK_PROMPT = [{"prompt": ""}]  # This is the dataset of an environment or
 def load_problem_sets(
     settings: TrainSettings, scorer: Scorer, task: Toolbox | Agent | None
 ) -> tuple[Mixture, dict[str, ProblemSet]]:
-    """Load the training sets and the held-out sets, and check that they hold what the user's code needs."""
+    """Load the training sets and the held-out sets, and check that they hold what the rewards and `task` need.
+
+    This also prepares `scorer` for their problems. `task` is the run's tools or its agent, if it has either.
+    """
     if settings.dataset is None and scorer.needs_answer:
         raise AapoError(
             "With no dataset there is no gold answer. Give the environment get_reward, or set reward_funcs."
@@ -66,9 +69,11 @@ def prepare_data_order(
     scorer: Scorer,
     toolbox: Toolbox | None,
 ) -> Order:
-    """Remove overlong prompts from the sets, warn of doubtful rows, and return the order in which prompts are drawn.
+    """Remove unusable problems from the sets in place, and return the order in which training prompts are drawn.
 
-    `context` is the model's context length. The rows of a large set get the same checks later, as they are drawn.
+    A problem is unusable if its prompt is too long or, for sft, its completion cannot be trained on. The user is also
+    told of gold answers that cannot be parsed and of overlap with a held-out set. The rows of a large set are checked
+    later, as they are drawn. `context` is the model's context length.
     """
     longest_prompt = _drop_overlong_prompts(settings, [*data.sets.values(), *held_out.values()], codec, context)
     check_overlap = OverlapCheck(held_out if settings.needs_question else {})
@@ -135,7 +140,7 @@ def _load_held_out_set(name: str, source: object, settings: TrainSettings, score
 
 @contextmanager
 def _naming_errors(name: str, scorer: Scorer) -> Iterator[None]:
-    """Say which of several named datasets an error is about."""
+    """Put the dataset's name before any `AapoError` that is raised inside the block, unless the name is empty."""
     try:
         yield
     except AapoError as error:
@@ -153,7 +158,11 @@ def _naming_errors(name: str, scorer: Scorer) -> Iterator[None]:
 def _drop_overlong_prompts(
     settings: TrainSettings, problem_sets: list[ProblemSet], codec: PromptCodec, context: int | None
 ) -> int:
-    """Leave out the prompts that exceed max_prompt_length or leave no room for a completion, and return that limit."""
+    """Remove the problems whose prompts are too long from each set, and return the most tokens that a prompt may have.
+
+    That is max_prompt_length, or less if the model's context must leave room for a completion. Raise if it leaves none
+    for a prompt, or if a set becomes empty.
+    """
     room = (context or math.inf) - settings.max_completion_length
     if room < 1:
         raise AapoError(
@@ -169,7 +178,7 @@ def _drop_overlong_prompts(
 
 
 def _leave_out_failures(data: ProblemSet, check: Callable[[Problem], None]) -> None:
-    """Leave out each problem for which `check` raises, and say so."""
+    """Remove from `data` each problem for which `check` raises `AapoError`, with a notice. Raise if none is left."""
     checked = ProblemSet(data.origin)
     for problem in with_progress(data.problems, f"Tokenising the completions of {data.origin}", len(data.problems)):
         try:

@@ -14,8 +14,8 @@ from aapo.utils.console import notice, warn
 def check_resumable(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints) -> list[str]:
     """Raise if the job differs too much from the run in the folder. Otherwise, list the differences in words.
 
-    The settings in `MAY_CHANGE_ON_RESUME` may always differ. The data, the rewards and the learning rate may differ
-    only with `allow_changes`, and everything else never.
+    The list is empty if no run has begun there. The data, the rewards and the learning rate may differ only with
+    `allow_changes`, and the model never. Apart from that, only the settings in `MAY_CHANGE_ON_RESUME` may differ.
     """
     if not folder.has_begun():
         return []
@@ -58,7 +58,10 @@ def _describe_changed_settings(folder: RunFolder, recipe: dict[str, Any]) -> dic
 
 
 def start_or_resume(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fingerprints, step: int) -> None:
-    """Check that the job may start after `step`, record it in the folder, and remove the logs of later steps."""
+    """Prepare the folder for a job that continues after `step`, which is 0 for a new run. Raise if the job may not.
+
+    This records the job's settings and fingerprints, deletes the logs of later steps, and prints what has changed.
+    """
     changes = check_resumable(folder, recipe, fingerprints)
     if step == 0 and (folder.final.exists() or folder.adapter.exists()) and not folder.is_finished(0):
         raise AapoError(f"{folder.path} holds a finished run but no checkpoint to resume. Set a new output_dir.")
@@ -76,12 +79,18 @@ def start_or_resume(folder: RunFolder, recipe: dict[str, Any], fingerprints: Fin
 
 
 def without_file_paths(recipe: dict[str, Any]) -> dict[str, Any]:
-    """Return the recipe's functions and classes without their files: "my/rewards.py:short" gives "short"."""
+    """Return only the recipe's rewards, tools, environment and agent, with the file removed from each name.
+
+    For example, "my/rewards.py:short" gives "short".
+    """
     return {name: _strip_files(recipe[name]) for name in ("reward_funcs", "tools", "environment_factory", "agent")}
 
 
 def _strip_files(value: object) -> object:
-    """Remove the file from a "file.py:function" name, or from each such name in a list or a dict."""
+    """Remove the file from a "file.py:function" name, or from each such name in a list or a dict.
+
+    An MCP entry loses its URL or command in the same way.
+    """
     if is_mcp_entry(value):  # A server may move too. The schemas of its tools are in the fingerprint.
         return MCP_PREFIX
     if isinstance(value, dict):

@@ -19,7 +19,7 @@ class OverlapCheck:
         self._unwarned = dict(held_out)
 
     def __call__(self, problems: list[Problem]) -> None:
-        """Compare these training problems with each held-out set that has had no warning yet."""
+        """Warn of each held-out set that shares a problem with these training problems, unless it has had a warning."""
         for name, held_out in list(self._unwarned.items()):
             if shared := find_overlapping_rows(held_out.problems, problems):
                 warn(f"{name} overlaps the training data in {describe_rows(shared)}, which inflates its score.")
@@ -45,7 +45,10 @@ class DrawnRowCheck:
         self._reasons: set[str] = set()
 
     def __call__(self, indices: list[int]) -> dict[int, Problem]:
-        """Return the problem of each of these rows that can be used, by its index."""
+        """Read and check the rows at these indices, and return their problems by index. Bad rows are left out.
+
+        The user is warned of bad rows, and of any overlap with a held-out set.
+        """
         passed = {}
         for index in indices:
             number, row = self.deferred_rows.rows[index]
@@ -57,7 +60,7 @@ class DrawnRowCheck:
         return passed
 
     def _prepare(self, problem: Problem) -> Problem:
-        """Return the problem as it is trained on, or raise if it is too long or the tools reject its row."""
+        """Return the problem as it is trained on. Raise if it is too long, or its solution or row is rejected."""
         problem = self.codec.with_original_whitespace(problem)
         if len(next(self.codec.encode([problem.prompt]))) > self.longest_prompt:
             raise AapoError(f"the prompt has over {self.longest_prompt} tokens (see max_prompt_length)")
@@ -68,7 +71,7 @@ class DrawnRowCheck:
         return problem
 
     def _warn(self, number: int, reason: str) -> None:
-        """Warn that a row is left out, once for each reason."""
+        """Warn that a row is left out, once for each reason and for at most `_MOST_WARNINGS` reasons."""
         if reason not in self._reasons and len(self._reasons) < _MOST_WARNINGS:
             self._reasons.add(reason)
             warn(f"{self.origin}: row {number} is left out, as will be any others like it: {reason}.")

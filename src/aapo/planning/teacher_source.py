@@ -7,7 +7,11 @@ from aapo.runs.model_stack import resolve_model_stack
 
 
 def find_teacher_source(settings: TrainSettings, policy: ModelSource, *, weights: bool) -> ModelSource | None:
-    """Return the teacher's files, if the run has one. Of a teacher on a server, only the tokenizer is needed."""
+    """Find or download the teacher's files, or return None if the run has no teacher.
+
+    Raise if the teacher lacks any of the policy's tokens. Its weights are not downloaded if `weights` is off or if it
+    is on a server.
+    """
     if not settings.teacher_model:
         return None
     trust, needs_weights = settings.trust_remote_code, weights and not settings.teacher_url

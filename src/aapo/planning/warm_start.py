@@ -12,7 +12,10 @@ _OF_THE_RESULT = ("metric_for_best_model", "load_best_model_at_end", "push_to_hu
 
 
 def supervised_part(settings: TrainSettings) -> TrainSettings:
-    """Return the settings of the supervised run. It has the same model, prompts, held-out sets and devices."""
+    """Return the settings of the warm start's sft run, which writes to warm_start/ in the run's folder.
+
+    It has the same model, prompts and devices as the main run, and the same held-out sets if a reward can score them.
+    """
     changes = _defaults(*_OF_THE_RESULT, *ONLY_FOR_SAMPLING) | PRESETS["sft"].as_settings()
     if not (settings.reward_funcs or settings.brings_own_task):  # Only a teacher scores this run.
         changes |= _defaults("eval_dataset")
@@ -32,14 +35,21 @@ def supervised_part(settings: TrainSettings) -> TrainSettings:
 
 
 def after_warm_start(settings: TrainSettings) -> TrainSettings:
-    """Return the settings of the run that follows. Under LoRA it goes on training the same adapter."""
+    """Return the settings of the main run, whose model is the result of the finished warm start.
+
+    Under LoRA, the main run goes on training the same adapter.
+    """
     warmed = RunFolder(settings.output_dir).warm_start
     model = warmed.adapter if warmed.adapter.exists() else warmed.final
     return settings.replace(**_defaults(*WARM_START_SETTINGS, "model_revision"), model=str(model))
 
 
 def current_part(settings: TrainSettings) -> TrainSettings:
-    """Return the settings of the main run if it has begun, or else these. Raise if its warm start was another one."""
+    """Return the main run's settings if it has already begun after a warm start, and otherwise `settings` unchanged.
+
+    In the first case, the warm start's data is loaded to check it. Raise if the folder does not hold the finished warm
+    start that `settings` ask for.
+    """
     run = RunFolder(settings.output_dir)
     if not (settings.warm_start_steps and run.has_begun()):
         return settings
@@ -58,4 +68,5 @@ def current_part(settings: TrainSettings) -> TrainSettings:
 
 
 def _defaults(*names: str) -> dict[str, object]:
+    """Return the default of each of these training settings, by name."""
     return {name: TrainSettings.model_fields[name].default for name in names}

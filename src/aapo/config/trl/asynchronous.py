@@ -18,7 +18,11 @@ _WITHOUT_EFFECT = ("num_sampler_logprobs", "rollout_worker_timeout", "ignore_dat
 
 
 def with_async_names(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the values under aapo's names. Without max_staleness, they are GRPOConfig's, and stay as they are."""
+    """Return a copy of the values in which AsyncGRPOConfig's keys have aapo's names, or are dropped if unused.
+
+    Values without max_staleness are taken for a plain GRPOConfig's, and stay as they are. Raise if weight_sync_steps is
+    not 1.
+    """
     translated = dict(values)
     if "max_staleness" not in values:
         return translated

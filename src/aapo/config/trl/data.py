@@ -15,7 +15,7 @@ _SINGLE_DATASET_KEYS = ("dataset_name", "dataset_id_or_path", "dataset_config", 
 
 
 def translate_data(recipe: Translation) -> None:
-    """Translate the keys that name datasets, and note the defaults for prompts that differ from TRL's."""
+    """Translate the keys that name datasets, turn `trl_prompts` on, and note the defaults that differ from TRL's."""
     pending = recipe.pending
     recipe.translated["trl_prompts"] = True
     entries = recipe.pop("datasets", list[dict[str, Any]], unless="dataset")
@@ -78,7 +78,10 @@ def _name_sources(recipe: Translation, entries: list[dict[str, Any]], sources: l
 
 
 def _translate_entry(recipe: Translation, entry: dict[str, Any]) -> dict[str, Any]:
-    """Return a named source for one entry of `datasets`, whose keys are arguments of `load_dataset`."""
+    """Convert one entry of `datasets`, whose keys are arguments of `load_dataset`, to aapo's path and options.
+
+    An unknown key or a missing path is recorded as an error.
+    """
     for key in sorted(entry.keys() - _ENTRY_KEYS):
         recipe.add_error(f"datasets: {key} is unknown. Remove it.")
     if "path" not in entry:
@@ -91,7 +94,10 @@ def _translate_entry(recipe: Translation, entry: dict[str, Any]) -> dict[str, An
 
 
 def _locate_files(recipe: Translation, path: str, entry: dict[str, Any]) -> str:
-    """Return the one file, or the local folder, that data_dir and data_files select."""
+    """Return the path of the one file, or the local folder, that data_dir and data_files select.
+
+    If they select anything else, record an error and return `path`.
+    """
     files, split = entry.get("data_files", ""), str(entry.get("split", "train"))
     if isinstance(files, dict):
         files = files.get(split)

@@ -30,7 +30,10 @@ def translate_model(recipe: Translation) -> None:
 
 
 def quantisation_keys(config: Any) -> dict[str, Any]:
-    """Return a recipe's keys for a `BitsAndBytesConfig` or its dictionary. Any other kind stays an unknown key."""
+    """Convert a `BitsAndBytesConfig` or its dictionary to a recipe's flat keys, such as load_in_4bit.
+
+    None gives no keys. Any other config is returned under quantization_config, which is later refused as unknown.
+    """
     given = config.to_dict() if hasattr(config, "to_dict") else config
     if not (isinstance(given, dict) and (given.get("load_in_4bit") or given.get("load_in_8bit"))):
         return {} if config is None else {"quantization_config": given}
@@ -58,7 +61,7 @@ def _translate_precision(recipe: Translation) -> None:
 
 
 def _translate_quantisation(recipe: Translation) -> None:
-    """Check that the bitsandbytes keys ask for what `load_in_4bit` does, which is nf4 with double quantisation."""
+    """Consume the bitsandbytes keys, and record an error if they ask for 8 bits or for a 4-bit type other than nf4."""
     if recipe.pop("load_in_8bit", bool, unless="load_in_4bit"):
         recipe.add_error("load_in_8bit is not offered. Set load_in_4bit, to true or false.", unless="load_in_4bit")
     if recipe.peek("load_in_4bit", bool, False):

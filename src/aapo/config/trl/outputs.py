@@ -22,7 +22,10 @@ _HELD_OUT_METRIC = re.compile(r"(^|_)(reward|rewards/[^/]+(/mean)?|pass@\d+)$")
 
 
 def translate_best_checkpoint(recipe: Translation) -> None:
-    """Keep the keys that choose the best checkpoint. Without load_best_model_at_end, drop those that cannot work."""
+    """Translate the keys that choose the best checkpoint, and set eval_dataset and eval_steps for it as TRL would.
+
+    A metric that no held-out set gives is ignored, unless load_best_model_at_end is on or the metric is an override.
+    """
     metric = str(recipe.effective.get("metric_for_best_model"))
     has_held_out = recipe.effective.get("eval_dataset") is not None
     is_required = recipe.peek("load_best_model_at_end", bool, False) or "metric_for_best_model" in recipe.overrides
@@ -40,7 +43,7 @@ def translate_best_checkpoint(recipe: Translation) -> None:
 
 
 def _hold_out_test_split(recipe: Translation) -> None:
-    """Evaluate on the dataset's test split, as TRL's script does. A single file has none."""
+    """Set eval_dataset to the dataset's test split, as TRL's script does. Do nothing if the dataset is one file."""
     dataset = recipe.overrides.get("dataset", recipe.pending.get("dataset_name"))
     if isinstance(dataset, str) and not dataset.startswith("hf://") and not user_path(dataset).is_file():
         split = recipe.pop("dataset_test_split", str, "test")
@@ -49,7 +52,10 @@ def _hold_out_test_split(recipe: Translation) -> None:
 
 
 def _translate_eval_steps(recipe: Translation) -> None:
-    """Set eval_steps if the recipe evaluates during training. Its default in TRL is logging_steps."""
+    """Set eval_steps if the recipe evaluates every so many steps. As in TRL, it defaults to logging_steps.
+
+    Another schedule, such as by epoch, is ignored, or is recorded as an error if load_best_model_at_end is on.
+    """
     strategy = recipe.pending.pop("eval_strategy", recipe.pending.pop("evaluation_strategy", "no"))
     if is_off(strategy) or strategy == "no":
         return
@@ -66,7 +72,7 @@ def _translate_eval_steps(recipe: Translation) -> None:
 
 
 def translate_trackers(recipe: Translation) -> None:
-    """Keep the trackers that are supported and installed."""
+    """Set `report_to` to the recipe's trackers that are supported and installed, and add a note for each other one."""
     kept = recipe.translated["report_to"] = []
     for name in recipe.pop("report_to", Annotated[list[Any], CommaSeparated], []):
         if name in _TRACKERS and find_spec(name):
@@ -77,7 +83,10 @@ def translate_trackers(recipe: Translation) -> None:
 
 
 def translate_upload(recipe: Translation, default_folder: str) -> None:
-    """Keep push_to_hub only if the upload can work. The user's own flag or keyword always holds."""
+    """Keep the recipe's push_to_hub if the upload can work, or else drop it and note why.
+
+    Do nothing if the user gave push_to_hub as a flag or keyword. `default_folder` stands in for an unset output_dir.
+    """
     if "push_to_hub" in recipe.overrides:
         return
     if not recipe.pop("push_to_hub", bool):
@@ -90,7 +99,11 @@ def translate_upload(recipe: Translation, default_folder: str) -> None:
 
 
 def without_impossible_outputs(keywords: dict[str, Any], folder: str) -> dict[str, Any]:
-    """Return the keywords of `aapo.train` without an upload or a best checkpoint that cannot be had, with a warning."""
+    """Return the keywords of `aapo.train` without those that cannot take effect, and warn of each that is dropped.
+
+    These are push_to_hub if no upload can work, and metric_for_best_model if no held-out set gives that metric and
+    load_best_model_at_end is off. `folder` is the run's output folder.
+    """
     kept = dict(keywords)
     metric = kept.get("metric_for_best_model")
     is_scored = kept.get("eval_dataset") is not None and metric not in ("loss", "eval_loss")
@@ -104,7 +117,7 @@ def without_impossible_outputs(keywords: dict[str, Any], folder: str) -> dict[st
 
 
 def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
-    """Say why the trained model cannot be uploaded as the recipe asks, without asking the hub."""
+    """Return why the model cannot be uploaded as the recipe asks, or else None. The hub is not contacted."""
     if recipe.pending.get("hub_revision", "main") != "main":
         return "hub_revision is not offered. Remove it to upload to the main branch."
     if began_without_upload(folder):
@@ -113,6 +126,7 @@ def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
 
 
 def _find_login_obstacle(hub_model_id: object, folder: str) -> str | None:
+    """Return why no upload can work (an invalid repository name, offline mode or no login), or else None."""
     from aapo.runs.publishing import check_login_and_name, default_repo_id  # The hub's client is slow to import.
 
     try:

@@ -42,9 +42,10 @@ def is_trl_recipe(names: Iterable[str]) -> bool:
 
 
 def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any], origin: str) -> dict[str, Any]:
-    """Return the settings that a TRL recipe stands for, or raise with every reason why it cannot run.
+    """Return the settings that a TRL recipe stands for, and print notes on where the run will differ from TRL's.
 
-    `overrides` are taken into account but not included. `origin` names the recipe in messages.
+    If it cannot run, raise with every reason. `overrides` are taken into account but not included. `origin` names the
+    recipe in messages, and a file name that contains "aapo" makes that the default algorithm.
     """
     recipe = Translation(values, overrides)
     recipe.pending = with_async_names(recipe.pending)
@@ -59,7 +60,10 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
 
 
 def translate_after_batch(recipe: Translation, name: str = "") -> None:
-    """Run the stages that follow `translate_batch`, without raising or printing. `name` is the recipe's file's."""
+    """Translate everything except the batch sizes, which `translate_batch` must have done, and validate the result.
+
+    Errors and notes are recorded in `recipe`. `name` is the recipe's file name without its suffix.
+    """
     _translate_loss(recipe, name)
     translate_rewards(recipe)
     _convert_updates_to_steps(recipe)
@@ -116,7 +120,11 @@ def translate_batch(recipe: Translation) -> None:
 
 
 def _translate_loss(recipe: Translation, file_name: str) -> None:
-    """Use the algorithm that the user or the recipe names, or else the one that matches TRL's loss_type."""
+    """Set the algorithm to the one that the user or the recipe names, or else to the one that matches loss_type.
+
+    A `file_name` that contains "aapo" counts as naming that algorithm. The recipe's keys that would undo a named
+    algorithm are ignored.
+    """
     # The AAPO authors' files say which algorithm they are for only by their name.
     named_in_recipe = recipe.pending.pop("algorithm", "aapo" if "aapo" in file_name.lower() else "")
     if algorithm := recipe.overrides.get("algorithm", named_in_recipe):
@@ -153,7 +161,10 @@ def _translate_loss_type(recipe: Translation) -> None:
 
 
 def _convert_updates_to_steps(recipe: Translation) -> None:
-    """Divide the recipe's counts of steps by the updates in a batch. TRL's step is an update, and aapo's a batch."""
+    """Divide max_steps, warmup_steps and save_steps by the number of optimiser updates in a batch.
+
+    TRL counts each update as a step, whereas aapo counts each batch.
+    """
     updates = recipe.updates_per_step
     if updates == 1:
         return

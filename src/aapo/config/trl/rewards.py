@@ -72,7 +72,7 @@ def translate_rewards(recipe: Translation) -> None:
 
 
 def _translate_name(name: str) -> str:
-    """Return aapo's name of a reward. A dotted import path such as "mine.score" gives "mine.py:score"."""
+    """Return aapo's name of a reward. An import path such as "mine.score" gives "mine.py:score" if that file exists."""
     name = name.removeprefix("trl.rewards.")
     *module, function = name.split(".")
     if module and all(part.isidentifier() for part in name.split(".")):
@@ -91,7 +91,7 @@ def _rename_in_best_metric(recipe: Translation) -> None:
 
 
 def _check_name(recipe: Translation, name: str) -> None:
-    """Record an error if a reward is not built in, in a file that exists, or possibly a reward model."""
+    """Record an error unless the reward is built in, is in a file that exists, or may be a reward model."""
     file, colon, _ = name.rpartition(":")
     # The names of Python functions hold no dash, so with one it may be an old hub id, which has no owner.
     may_be_model = "/" in name or "-" in name or user_path(name).is_dir()
@@ -123,7 +123,10 @@ def _check_code_rewards(recipe: Translation, names: list[str]) -> None:
 
 
 def _translate_overlong_reward(recipe: Translation, names: list[str], weights: list[float]) -> None:
-    """Take DAPO's length penalty out of `names` and `weights`, and set `overlong_factor` and `overlong_buffer`."""
+    """Replace DAPO's length penalty, if `names` has it, by the settings `overlong_factor` and `overlong_buffer`.
+
+    Its entries are removed from `names` and `weights` in place.
+    """
     name = next((name for name in names if name in _OVERLONG), None)
     if name is None:
         return

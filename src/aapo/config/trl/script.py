@@ -63,7 +63,10 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
 
 
 def _drop_what_does_not_apply(values: dict[str, Any], folder: str) -> dict[str, Any]:
-    """Return the keywords without TRL's for logging and the like, and without an upload that cannot work."""
+    """Return the keywords without those of TRL's that have no effect here, and print a notice that lists them.
+
+    The keywords for the best checkpoint and the upload are translated as in a TRL recipe, which may drop them or raise.
+    """
     theirs = {name: value for name, value in values.items() if name in _OUTPUT_KEYS or _is_irrelevant(name)}
     ours = {name: value for name, value in values.items() if name not in theirs}
     call = Translation(theirs, ours)
@@ -100,7 +103,11 @@ def _is_irrelevant(name: str) -> bool:
 
 
 def non_default_fields(config: object) -> dict[str, Any]:
-    """Return the fields of a GRPOConfig that the user set. It fills in many itself, so a new one is the baseline."""
+    """Return the fields of a GRPOConfig that differ from those of a new one, and so were set by the user.
+
+    For TRL's own class, output_dir, bf16 and use_cpu are always included, and so are the defaults in which
+    AsyncGRPOConfig differs. Raise if the object is not such a config.
+    """
     if hasattr(config, "non_default_fields"):  # This is aapo.trl's own config.
         return config.non_default_fields()
     if not (hasattr(config, "to_dict") and hasattr(config, "output_dir")):

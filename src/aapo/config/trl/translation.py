@@ -32,9 +32,10 @@ _CHECKED_TOGETHER = [
 
 
 class Translation:
-    """Each stage of the translation takes TRL's keys out of `pending`, and puts aapo's settings into `translated`.
+    """A TRL recipe that is being translated, with the notes and errors that have been found so far.
 
-    A stage may also rewrite a key in `pending`. The last stage copies whatever is left there under a setting's name.
+    Each stage takes TRL's keys out of `pending`, and puts aapo's settings into `translated`. A stage may also rewrite a
+    key in `pending`. The last stage copies whatever is left there under a setting's name.
     """
 
     def __init__(self, recipe: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
@@ -51,9 +52,10 @@ class Translation:
         return {**self.pending, **self.translated, **self.overrides}
 
     def pop(self, name: str, annotation: Any, default: Any = None, *, unless: str = "") -> Any:
-        """Remove a pending key, and return its value converted to this type.
+        """Remove a pending key, and return its value converted to the type `annotation`.
 
-        A missing key gives the default. So does a value of the wrong type, for which `add_error` is called too.
+        A missing key gives the default. So does a value of the wrong type, which is also recorded as an error unless
+        the user has overridden the setting named by `unless`.
         """
         if name not in self.pending:
             return default
@@ -66,7 +68,10 @@ class Translation:
             return default
 
     def peek(self, name: str, annotation: Any, default: Any) -> Any:
-        """Return a setting's effective value as this type. An invalid one, left to `validate`, gives the default."""
+        """Return a setting's effective value converted to the type `annotation`, without removing it.
+
+        A missing or invalid value gives the default. No error is recorded, since `validate` does that later.
+        """
         try:
             return TypeAdapter(annotation).validate_python(self.effective.get(name, default))
         except ValidationError:
@@ -88,13 +93,19 @@ class Translation:
             self.errors.append(text)
 
     def note_default(self, name: str, default: object, difference: str) -> None:
-        """If the setting is not given, note its default here and how TRL's or open-r1's compares."""
+        """If the setting is not given, add a note of its default in aapo.
+
+        `difference` ends the note, and says what TRL or open-r1 does instead.
+        """
         if name not in self.effective:
             self.notes.append(f"{name} is not set, so it is {default}; {difference}.")
 
     @property
     def updates_per_step(self) -> int:
-        """The number by which TRL's counts of steps are divided. If a batch is not split, they are left as they are."""
+        """The number of TRL's steps that count as one of aapo's, which is the number of optimiser updates in a batch.
+
+        It is 1 if a batch is not split into mini-batches, whatever num_iterations is.
+        """
         if "steps_per_generation" not in self.translated:
             return 1
         return self.translated["steps_per_generation"] * self.peek("num_iterations", PositiveInt, 1)
@@ -128,11 +139,12 @@ class Translation:
 
 
 def _as_lines(texts: list[str]) -> str:
+    """Join the distinct texts, each preceded by a newline and an indent."""
     return "".join(f"\n  {text}" for text in dict.fromkeys(texts))
 
 
 def _find_errors(values: Mapping[str, Any]) -> list[str]:
-    """Return the lines of the error that these settings raise, if any."""
+    """Return the lines of the error that `TrainSettings` raises for these values, or [] if they are valid."""
     try:
         TrainSettings.from_dict(values)
     except AapoError as error:
