@@ -21,7 +21,8 @@ _LAUNCHER_PID_VARIABLE = "AAPO_LAUNCHER"
 def launch_ranks(arguments: Sequence[str], count: int) -> None:
     """Run `aapo` with these arguments on each of `count` ranks, wait for them, and raise an error if any fails.
 
-    Unlike torchrun, this lets a stopped run take the time it needs to save, and prints no traceback.
+    A stop signal is passed on to the ranks, and `StopSignal` is raised once they have ended. Unlike torchrun, this lets
+    a stopped run take the time it needs to save, and prints no traceback.
     """
     environment = environment_sharing_cores(count)
     stop_requests = StopRequests()
@@ -46,7 +47,7 @@ def launch_ranks(arguments: Sequence[str], count: int) -> None:
 
 
 def environment_sharing_cores(processes: int) -> dict[str, str]:
-    """Return this process's environment, with the cores divided among `processes` unless the user has set a count."""
+    """Return a copy of the environment in which OMP_NUM_THREADS, if unset, divides the cores among `processes`."""
     return {"OMP_NUM_THREADS": str(max(1, usable_cores() // processes)), **os.environ}
 
 
@@ -58,7 +59,11 @@ def start_ranks(
     environment: Mapping[str, str],
     **options: Any,
 ) -> list[subprocess.Popen[bytes]]:
-    """Start `count` ranks of `aapo`. `host` is this host's index and the number of hosts, and `options` go to Popen."""
+    """Start `count` processes of `aapo` on this host with the variables that torchrun would set, and do not wait.
+
+    `host` is this host's index and the number of hosts. `master` is the address and the port at which the ranks meet,
+    and `options` go to Popen.
+    """
     (index, hosts), (address, port) = host, master
     shared = {
         **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" and address == LOOPBACK else {}),
@@ -77,7 +82,7 @@ def start_ranks(
 
 
 def is_launched() -> bool:
-    """Return whether aapo itself has started this process."""
+    """Return whether this process is a rank that aapo started, and not one that the user or torchrun started."""
     return _LAUNCHER_PID_VARIABLE in os.environ
 
 
@@ -86,9 +91,9 @@ def wait_for_ranks(
     should_stop: Callable[[], bool] = lambda: False,
     has_other_host_failed: Callable[[], bool] = lambda: False,
 ) -> list[int | None]:
-    """Wait for the ranks, pass any request to stop on to them, and return their exit codes.
+    """Wait for the ranks to end, and return their exit codes. Send them SIGTERM once `should_stop` returns true.
 
-    A rank that is left waiting for one that failed is killed, and has None as its code.
+    If a rank or another host fails, any rank that outlives a grace period is killed, and has None as its code.
     """
     has_asked, deadline = False, None
     while None in (exit_codes := [rank.poll() for rank in ranks]):
@@ -108,7 +113,11 @@ def wait_for_ranks(
 
 
 def stop_when_launcher_dies() -> None:
-    """Make a rank save and stop if its launcher dies, so that it does not hold the run's folder for days."""
+    """Start a thread that sends this rank SIGTERM if the aapo process that started it dies.
+
+    The rank then saves and stops, so that it does not hold the run's folder for days. Nothing is done unless aapo
+    started this process.
+    """
 
     def watch(launcher_pid: int) -> None:
         while os.getppid() == launcher_pid:

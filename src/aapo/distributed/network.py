@@ -11,7 +11,10 @@ def free_port(address: str = LOOPBACK) -> int:
 
 
 def own_address_towards(host: str) -> str:
-    """Return this host's address on the interface that leads to another. Its own name may resolve to loopback."""
+    """Return the IP address from which this machine would connect to `host`.
+
+    Looking up this machine's own name would not do, since that may resolve to loopback.
+    """
     family, kind, _, _, address = min(socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM))  # This prefers IPv4.
     with socket.socket(family, kind) as probe:
         probe.connect(address)  # For UDP, this only chooses a route, and sends nothing.

@@ -65,7 +65,10 @@ class Ranks:
         return self.rank == 0
 
     def for_another_thread(self) -> "Ranks":
-        """Return the same ranks with a process group of their own. All ranks must call this together."""
+        """Return a `Ranks` with a new process group, in which another thread can gather objects by itself.
+
+        All ranks must call this together. `barrier` and `all_reduce_sum_` still use the default process group.
+        """
         timeout = timedelta(days=7)  # The trainer's own wait for the rollouts has ddp_timeout.
         return Ranks(
             self.rank, self.size, group=dist.new_group(backend="gloo", timeout=timeout) if self.size > 1 else None
@@ -117,7 +120,7 @@ class Ranks:
         return own_results[0]
 
     def own_share(self, items: Sequence[Item]) -> Sequence[Item]:
-        """Return the items that fall to this rank."""
+        """Return every `size`-th item, from this rank's index on. With `first_does_all`, rank 0 gets them all."""
         if self.first_does_all:
             return items if self.is_first else []
         return items[self.rank :: self.size]
@@ -180,7 +183,7 @@ class Ranks:
                 bucket = []
 
     def _make_picklable(self, error: BaseException | None) -> BaseException | None:
-        """Return the error as the other ranks get it. Another library's may not survive pickling, so it is quoted."""
+        """Return aapo's own errors unchanged, and any other as an `AapoError` that quotes it and can be pickled."""
         if error is None or isinstance(error, AapoError | StopSignal):
             return error
         return AapoError(f"Rank {self.rank} failed with {summarise_error(error)}. Its log has the traceback.")
@@ -188,9 +191,10 @@ class Ranks:
 
 @contextmanager
 def join_ranks(device: torch.device, timeout: int) -> Iterator[Ranks]:
-    """Connect to the processes that torchrun, accelerate or num_processes started, and disconnect after the block.
+    """Connect to the other ranks, yield this process's `Ranks`, and disconnect after the block.
 
-    A process group that the caller has already initialised is used as it is, and left open.
+    torchrun, accelerate or `num_processes` may have started them, and a process that is alone gets `Ranks()`. A process
+    group that the caller has already initialised is used as it is, and left open. `timeout` is in seconds.
     """
     owns_process_group = world_size() > 1 and not dist.is_initialized()
     if owns_process_group:
@@ -229,7 +233,8 @@ def _init_process_group(device: torch.device, timeout: int) -> None:
 def _tear_down_with_timeout(teardown: ExitStack) -> None:
     """Run the clean-up of a failed run, and end the process if that takes too long.
 
-    Under NCCL, it waits for ranks that may never come. So it runs at exit, after the error's message is printed.
+    Under NCCL, the clean-up waits for ranks that may never come. So this is called at exit, after the error's message
+    is printed.
     """
     sys.stdout.flush()
     sys.stderr.flush()

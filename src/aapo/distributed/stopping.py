@@ -27,7 +27,10 @@ class StopRequests:
 
     @contextmanager
     def catch_signals(self) -> Iterator[None]:
-        """Catch stop signals for the length of the block, and then restore the earlier handlers."""
+        """Record stop signals during the block, for `safe_to_stop` to raise, and then restore the earlier handlers.
+
+        On any thread but the main one, this does nothing.
+        """
         is_main_thread = threading.current_thread() is threading.main_thread()  # No other thread may handle signals.
         numbers = _stop_signals() if is_main_thread else []
         previous_handlers = {number: signal.signal(number, self._handle) for number in numbers}
@@ -39,7 +42,7 @@ class StopRequests:
 
     @contextmanager
     def safe_to_stop(self) -> Iterator[None]:
-        """Let a signal, even an earlier one, raise `StopSignal` inside the block.
+        """Raise `StopSignal` on entry if a stop signal is pending, or inside the block as soon as one arrives.
 
         The block must change no weights and wait for no other rank.
         """
@@ -52,10 +55,11 @@ class StopRequests:
             self._is_safe = False
 
     def forget_signal(self) -> None:
-        """Go on after a signal has been dealt with, until the next one."""
+        """Clear the pending signal, so that `safe_to_stop` raises nothing until another arrives."""
         self._pending_signal = None
 
     def _handle(self, number: int, _: FrameType | None) -> None:
+        """Record the signal as pending, and raise `StopSignal` at once if the code is inside `safe_to_stop`."""
         self._pending_signal = number
         if self._is_safe:
             self._is_safe = False

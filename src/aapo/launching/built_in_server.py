@@ -36,6 +36,8 @@ _HEARTBEAT_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class _Turn:
+    """One sequence's request for its next turn. `prompt` has all of its tokens so far."""
+
     prompt: tuple[int, ...]
     max_tokens: int
     stop: tuple[str, ...]
@@ -59,6 +61,10 @@ class TurnSampler:
         self._loaded: str | None = None
 
     def answer(self, body: JsonObject) -> JsonObject:
+        """Sample each turn of a request's body, and return the reply's body, with the completions in the same order.
+
+        The weights that the request names are loaded first, unless the sampler already has them.
+        """
         if body["weights"] != self._loaded:
             self._loaded = None
             trained = load(Path(body["weights"], "model.safetensors").read_bytes())
@@ -89,7 +95,11 @@ class TurnSampler:
 def serve_built_in(
     settings: TrainSettings, source: ModelSource, address: tuple[str, int], key: str, on_ready: Callable[[], None]
 ) -> NoReturn:
-    """Answer requests one after another, until the process is killed."""
+    """Load the model, serve the built-in sampler over HTTP at `address`, and go on until the process is killed.
+
+    `on_ready` is called once the server listens. Requests must have `key` as their bearer token, and are answered one
+    after another.
+    """
     with yielding_when_busy(), without_cudnn_attention():
         sampler, server = TurnSampler(settings, source), _Server(address, key)
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -115,23 +125,26 @@ class _Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
+        """Answer any path with a list of one model, as /v1/models would, so that a client can connect."""
         if self._authorise():
             self._send_reply({"data": [{"id": "built-in"}]})
 
     def do_POST(self) -> None:
+        """Queue the request for the sampling loop, send heartbeats while it waits, and then send its reply."""
         if not self._authorise():
             return
         reply: Future[JsonObject] = Future()
         self.server.requests.put((json.loads(self.rfile.read(int(self.headers["Content-Length"]))), reply))
         with suppress(ConnectionError):
             while wait([reply], _HEARTBEAT_SECONDS).not_done:
-                self.wfile.write(b":\n")  # This tells a long batch from a host that has gone.
+                self.wfile.write(b":\n")  # This heartbeat lets the client tell a long batch from a dead host.
             self._send_reply(reply.result())
 
     def log_message(self, format: str, *args: object) -> None:
         """Log nothing, since the trainer is told of every error."""
 
     def _authorise(self) -> bool:
+        """Return whether the request has the server's key, and send the response's headers with status 200 or 401."""
         is_allowed = hmac.compare_digest(
             self.headers.get("Authorization", "").encode(), f"Bearer {self.server.key}".encode()
         )

@@ -18,7 +18,11 @@ _SIGNAL_EXIT_CODES = range(129, 160)
 def run_host(
     job: Job, index: int, attempt: int, address: str, is_preempted: Callable[[], bool] = lambda: False
 ) -> None:
-    """Run this host's samplers and trainers, until the trainers of all hosts have ended."""
+    """Run the samplers and trainers of host `index`, and return when the trainers of all hosts have ended.
+
+    `address` is this host's own IP address. A failure of the trainers is not raised: their outcome is written to the
+    launch folder. They are asked to save and stop if `is_preempted` returns true or the stop file appears.
+    """
     folder, host = LaunchFolder(job.output_dir, attempt), job.hosts[index]
     with running_samplers(job, host, folder, address):
         if host.trainers:
@@ -32,6 +36,10 @@ def run_host(
 
 
 def _run_trainers(job: Job, index: int, folder: LaunchFolder, address: str, should_stop: Callable[[], bool]) -> Outcome:
+    """Start this host's trainer ranks with their output in its logs, wait for them, and return how they ended.
+
+    Host 0 first writes the address at which the ranks meet to the launch folder, and the other hosts wait for it.
+    """
     if index == 0:
         write_atomically(folder.master, json.dumps([address, free_port(address)]))
     while not folder.master.exists():

@@ -22,17 +22,22 @@ Outcome = Literal["finished", "failed", "interrupted"]
 
 @dataclass(frozen=True)
 class Host:
+    """One host's part of a job: its number of trainers, the indices of its samplers, and the GPUs that they need."""
+
     trainers: int
     samplers: range
     gpus: int
 
     @property
     def processes(self) -> int:
+        """The number of trainers and samplers on this host."""
         return self.trainers + len(self.samplers)
 
 
 @dataclass(frozen=True)
 class Job:
+    """The settings that say how many trainers and samplers a run has, and how they are spread over hosts."""
+
     output_dir: str  # This is absolute.
     working_dir: str
     num_processes: int
@@ -45,7 +50,7 @@ class Job:
 
     @property
     def hosts(self) -> list[Host]:
-        """The trainers' hosts, and then any that only the samplers have."""
+        """What each host runs. Those with trainers come first, and are followed by any that run only samplers."""
         total = self.num_nodes + self.num_sampler_nodes
         first_with_samplers = self.num_nodes if self.num_sampler_nodes else 0
         hosts = []
@@ -63,14 +68,20 @@ class Job:
         return [path.read_text() if path.exists() else None for path in paths]
 
     def outcome(self, folder: LaunchFolder) -> Outcome:
-        """Return how the attempt ended. If one host was interrupted, that is also why the others failed."""
+        """Return how the attempt ended as a whole.
+
+        It is "interrupted" if any host was interrupted or has written no outcome, since that makes the others fail.
+        """
         outcomes = set(self.read_outcomes(folder))
         if outcomes & {"interrupted", None}:
             return "interrupted"
         return "failed" if "failed" in outcomes else "finished"
 
     def try_restart(self, folder: LaunchFolder) -> bool:
-        """Record a restart, and return whether it is allowed. The count begins anew with each new checkpoint."""
+        """Count one more restart in the launch folder, and return whether the caller may restart the job.
+
+        It may not if the job was asked to stop, or has used up `max_restarts` since its newest checkpoint.
+        """
         newest = max((path.name for path in RunFolder(self.output_dir).checkpoints.glob("step-*[0-9]")), default="")
         checkpoint, count = json.loads(folder.restarts.read_bytes()) if folder.restarts.exists() else (None, 0)
         count = count + 1 if checkpoint == newest else 1
@@ -80,7 +91,10 @@ class Job:
 
 @contextmanager
 def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
-    """Make sure that the folder can be a run's, and that no other command is launching in it."""
+    """Yield the run's launch folder, which is made if need be and stays locked for the length of the block.
+
+    Raise if `output_dir` cannot be a run's folder, or if another command holds the lock.
+    """
     run, folder = RunFolder(output_dir), LaunchFolder(output_dir, attempt=0)
     if not folder.logs.exists():
         with lock_output_folder(run.path, MARKER, FORMAT_VERSION):
@@ -94,7 +108,10 @@ def claiming_folder(output_dir: str) -> Iterator[LaunchFolder]:
 
 
 def begin_job(folder: LaunchFolder, recipe_text: str) -> None:
-    """Remove what an earlier job has left, and write the recipe that this job's processes read."""
+    """Delete the launch state of any earlier job, and write the recipe that this job's processes read.
+
+    Raise if a trainer is still running in the run's folder.
+    """
     with lock_output_folder(folder.path.parent, MARKER, FORMAT_VERSION):  # This raises if a trainer is running.
         shutil.rmtree(folder.state, ignore_errors=True)
         folder.state.mkdir(mode=0o700)  # It holds the samplers' keys.
@@ -102,6 +119,7 @@ def begin_job(folder: LaunchFolder, recipe_text: str) -> None:
 
 
 def ask_to_stop(folder: LaunchFolder, requests: StopRequests) -> None:
+    """Create the stop file, which makes the trainers save and end, tell the user, and clear the pending signal."""
     folder.stop.touch()
     requests.forget_signal()
     notice("\nThe job is asked to save and end. Press Ctrl-C again to leave without waiting for that.")

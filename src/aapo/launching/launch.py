@@ -23,7 +23,11 @@ from aapo.utils.yaml_files import dump_recipe
 
 @contextmanager
 def running_local_samplers(settings: TrainSettings) -> Iterator[None]:
-    """Run the job's samplers on this machine for the length of the block, if it has any."""
+    """Run the job's sampler processes on this machine for the length of the block, if `num_samplers` asks for any.
+
+    This also locks the launch folder and resets its state. Raise if there are too few GPUs, or if another job is using
+    the run's folder.
+    """
     if not settings.num_samplers:
         yield
         return
@@ -44,9 +48,12 @@ def running_local_samplers(settings: TrainSettings) -> Iterator[None]:
 
 
 def run_on_cluster(settings: TrainSettings) -> None:
-    """Check the run here, start it with the launcher, and show its output until it ends."""
+    """Check the settings on this machine, start the run on Ray or Slurm, and show its output until it ends.
+
+    If a Slurm job is already training this run, that job is followed instead. Raise unless the run finishes.
+    """
     recipe = dump_recipe(as_recipe(settings))
-    # A mistake should not wait in a queue, so the run is planned here first, where there may be no GPU.
+    # The run is planned here first, so that a mistake shows before the job is queued. This machine may have no GPU.
     without_gpu = {"device": "cpu", "use_vllm": False, "devices_per_sampler": 1, "weight_transfer": "folder"}
     make_plan(TrainSettings.from_dict(as_recipe(settings) | without_gpu), show=False)
     job = _job(settings, uses_gpus=False)

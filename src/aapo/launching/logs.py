@@ -8,7 +8,7 @@ from aapo.runs.launch_folder import LaunchFolder
 
 
 def last_lines(log: Path, count: int = 3) -> str:
-    """Return the end of a log, for an error message."""
+    """Return the last `count` lines of a log, for an error message, or "" if the file does not exist."""
     return "\n".join(log.read_text(errors="replace").splitlines()[-count:]) if log.exists() else ""
 
 

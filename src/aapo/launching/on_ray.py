@@ -27,7 +27,10 @@ _PASSED_PREFIXES = ("AAPO_", "HF_", "WANDB_", "TRACKIO_", "VLLM_", "NCCL_", "GLO
 
 
 def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: str) -> None:
-    """Run the job to its end, and start it again whenever its trainers are interrupted."""
+    """Run the job on Ray and show its output until it ends, and raise unless it finishes.
+
+    A job whose trainers are interrupted is started again from its last checkpoint, within `max_restarts`.
+    """
     requests, logs = StopRequests(), LogFollower(folder, job.num_nodes)
     address = ray_address or os.environ.get("RAY_ADDRESS") or "local"
     with _connected(address, requests) as ray, requests.catch_signals():
@@ -50,6 +53,10 @@ def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: 
 
 
 def _run_attempt(ray: Any, job: Job, folder: LaunchFolder, requests: StopRequests, logs: LogFollower) -> Outcome:
+    """Start a Ray task for each host, show the trainers' output until all tasks have ended, and return the outcome.
+
+    A stop signal asks the job to save and end, and is raised afterwards. A second one is raised at once.
+    """
     environment = {name: value for name, value in os.environ.items() if name.startswith(_PASSED_PREFIXES)}
     tasks = {}
     for index, host in enumerate(job.hosts):
@@ -79,7 +86,7 @@ def _run_attempt(ray: Any, job: Job, folder: LaunchFolder, requests: StopRequest
 
 
 def _record_end(ray: Any, task: Any, index: int, job: Job, folder: LaunchFolder) -> None:
-    """If a host's task was lost, tell the other hosts that its trainers are gone."""
+    """If an ended task failed or was lost, write the outcome of its trainers, so that the other hosts stop waiting."""
     try:
         ray.get(task)
     except ray.exceptions.RayError as error:
@@ -93,7 +100,7 @@ def _record_end(ray: Any, task: Any, index: int, job: Job, folder: LaunchFolder)
 
 
 def _cancel_unstarted(ray: Any, tasks: Mapping[Any, int], job: Job, folder: LaunchFolder) -> None:
-    """Cancel the tasks that may be waiting for a node, since the job is over."""
+    """Cancel every task except those whose trainers have started, which may still have to save a checkpoint."""
     for task, index in tasks.items():
         has_trainers_to_save = index < job.num_nodes and folder.started(index).exists()
         if not has_trainers_to_save:
@@ -101,6 +108,7 @@ def _cancel_unstarted(ray: Any, tasks: Mapping[Any, int], job: Job, folder: Laun
 
 
 def _run_task(job: Job, index: int, attempt: int, environment: Mapping[str, str]) -> None:
+    """Run host `index` inside a Ray worker, after setting these environment variables and marking it as started."""
     import ray
 
     os.environ.pop("OMP_NUM_THREADS", None)  # Ray sets it to 1.
@@ -111,7 +119,11 @@ def _run_task(job: Job, index: int, attempt: int, environment: Mapping[str, str]
 
 @contextmanager
 def _connected(address: str, requests: StopRequests) -> Iterator[Any]:
-    """Yield the module ray, connected to a cluster. A connection that the caller already has is used and left open."""
+    """Yield the module ray, connected to the cluster at `address`, and disconnect after the block.
+
+    The address "local" starts a cluster on this machine. A connection that the caller already has is used and left
+    open.
+    """
     variables = {"RAY_USAGE_STATS_ENABLED": "0"}
     if address == "local":
         variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system, this keeps Ray on loopback.

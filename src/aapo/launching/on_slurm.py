@@ -28,7 +28,10 @@ _ACTIVE_STATES = ("PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "SUSPENDED"
 
 
 def find_active_job(folder: LaunchFolder) -> str | None:
-    """Return the id of the folder's Slurm job if it is queued or running, and otherwise forget it."""
+    """Return the id of the folder's Slurm job if it may be queued or running, or else delete the id and return None.
+
+    Raise if an id is stored and this machine has no squeue to check it with.
+    """
     job_id = folder.slurm_job.read_text() if folder.slurm_job.exists() else None
     if job_id and not shutil.which("squeue"):
         raise AapoError(f"Slurm job {job_id} may be training this run. If it has ended, delete {folder.slurm_job}.")
@@ -39,7 +42,7 @@ def find_active_job(folder: LaunchFolder) -> str | None:
 
 
 def submit(job: Job, folder: LaunchFolder, options: Mapping[str, Any], device: str) -> str:
-    """Submit the job, and return its id."""
+    """Submit the job to Slurm, store its id in the launch folder, and return the id. `options` go to submitit."""
     try:
         import submitit
     except ImportError:
@@ -60,7 +63,11 @@ def submit(job: Job, folder: LaunchFolder, options: Mapping[str, Any], device: s
 
 
 def follow(job_id: str, folder: LaunchFolder, logs: LogFollower) -> None:
-    """Show the job's output until it leaves the queue. A stop signal makes it save and end."""
+    """Show the job's output until it leaves Slurm's queue, and raise unless the run has finished.
+
+    A stop signal asks the job to save and end, and is raised afterwards. SIGHUP or a second signal is raised at once,
+    without waiting for the job.
+    """
     requests, stop, next_query = StopRequests(), None, 0.0
     with requests.catch_signals():
         while True:
@@ -99,6 +106,7 @@ class _Task:
     job: Job
 
     def __call__(self) -> None:
+        """Run this node's part of the job. The first node then requeues an interrupted job, or writes the result."""
         import submitit
 
         slurm, job = submitit.JobEnvironment(), self.job
@@ -147,6 +155,7 @@ def _parameters(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _has_gpus(partition: object) -> bool:
+    """Return whether sinfo lists a GPU in this partition, or in any partition if none is given."""
     command = ["sinfo", "--noheader", "--format=%G", *([f"--partition={partition}"] if partition else [])]
     return "gpu" in subprocess.run(command, capture_output=True, text=True, check=False).stdout
 

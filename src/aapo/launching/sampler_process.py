@@ -25,6 +25,10 @@ from aapo.utils.yaml_files import parse_recipe
 
 
 def main(recipe: str, index: str, host: str) -> int:
+    """Serve sampler `index` of the recipe file's run on a free port of `host`, with vLLM or the built-in sampler.
+
+    Its URL and key are written to the launch folder. This returns only if vLLM exits, and then gives the exit code 1.
+    """
     settings = TrainSettings.from_dict(parse_recipe(Path(recipe).read_text(encoding="utf-8"), recipe))
     source = find_model_source(settings)
     choice = choose_vllm(sampler_config(settings), source, beside=None)
@@ -49,7 +53,7 @@ def main(recipe: str, index: str, host: str) -> int:
 
 
 def vllm_options(settings: TrainSettings, source: ModelSource) -> dict[str, Any]:
-    """Return the options of a vLLM server for this run, with the user's own on top."""
+    """Return the options of a vLLM server for this run. Those in the setting `vllm_options` override the others."""
     longest = settings.max_prompt_length + settings.max_completion_length
     adapter = source.top_adapter if settings.lora_r else None  # The run trains this one further.
     options: dict[str, Any] = {

@@ -27,7 +27,10 @@ _TIED_TO_PARENT = 'exec 3<&0; (trap "" TERM USR2; read _ <&3; kill -KILL 0) & ex
 
 @contextmanager
 def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -> Iterator[None]:
-    """Run the host's samplers for the length of the block, on the GPUs after those of its trainers."""
+    """Run the host's sampler processes for the length of the block, restart any that dies, and kill them at the end.
+
+    They get the GPUs after those of the host's trainers. The block begins without waiting for them to be ready.
+    """
     if host.samplers and os.name != "posix":
         raise AapoError("Samplers can be started only on Linux and macOS. Use WSL, or set num_samplers to 0.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -57,7 +60,11 @@ def process_environment(host: Host, folder: LaunchFolder) -> dict[str, str]:
 def _keep_running(
     job: Job, folder: LaunchFolder, index: int, address: str, environment: Mapping[str, str], stop: threading.Event
 ) -> None:
-    """Replace the sampler whenever it dies. If that happens too often within one step, tell the trainer why."""
+    """Run the process of sampler `index` until `stop` is set, and start it again whenever it dies.
+
+    If it cannot start, or dies more than `max_restarts` times within one step, give up and write the reason to its
+    address file, where the trainer reads it.
+    """
     command = [sys.executable, "-P", "-m", "aapo.launching.sampler_process", str(folder.recipe), str(index), address]
     log, metrics = folder.logs / f"sampler-{index}.log", RunFolder(job.output_dir).metrics
     deaths, logged_bytes = 0, -1

@@ -47,6 +47,7 @@ class AgentPlayer:
 
 
 def agent_results(groups: Iterable[Sequence[Rollout]]) -> list[AgentResult]:
+    """Return the agent's result for each rollout that has one, as a flat list."""
     return [rollout.agent_result for group in groups for rollout in group if rollout.agent_result]
 
 

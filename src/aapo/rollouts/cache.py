@@ -39,7 +39,10 @@ class ReferenceCache:
         return []
 
     def write(self, key: str, completions: Sequence[Sequence[int]]) -> bool:
-        """Store the completions, and return whether that worked. A failure gives a notice and no error."""
+        """Store the completions unless the entry already has as many, and return False if it cannot be written.
+
+        A failure raises no error. It sets `has_failed`, and the first one prints a notice.
+        """
         if len(self.read(key)) >= len(completions):  # Another run has stored them already.
             return True
         entry = {

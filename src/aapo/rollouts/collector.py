@@ -106,7 +106,10 @@ class RolloutCollector:
         return self.generator.start_groups(generate, requests, trainer_state, stopwatch)
 
     def _sample_until_mixed(self, start_round: Callable[[], PendingGroups]) -> list[RolloutGroup]:
-        """Return the groups of as many rounds as it takes to fill a step with mixed ones, within the limit."""
+        """Sample rounds until `prompts_per_step` groups have mixed outcomes, or `sampling_rounds` are used up.
+
+        Return all the scored groups, whether they are mixed or not.
+        """
         sampled: list[RolloutGroup] = []
         for _ in range(self.config.sampling_rounds):
             wait_for_groups = start_round()
@@ -132,7 +135,10 @@ class RolloutCollector:
             yield self.order.prompt_at(position)
 
     def _with_hint(self, prompt: ScheduledPrompt, hints: HintShares) -> ScheduledPrompt:
-        """Return the prompt with its present share of its solution. At least one token is left to be sampled."""
+        """Return the prompt with the start of its solution as `hint_ids`, or unchanged if it gets no hint.
+
+        `hints` says how much of the solution is given. At least one token is left to be sampled.
+        """
         share = hints.share(as_hinted(prompt.problem)) if prompt.problem.solution else 0
         if not share:
             return prompt
@@ -154,7 +160,10 @@ class RolloutCollector:
         return self.reference.generate(requests, get_sampler)
 
     def _later_requests(self, requests: Sequence[RolloutRequest]) -> list[RolloutRequest]:
-        """Return the requests that take the same places in the next steps, and so fall to the same rank."""
+        """Return the reference's requests to prefetch: those at the same places in the batches of the next few steps.
+
+        They therefore fall to the same rank as `requests`.
+        """
         config, sequences = self.config, len(requests) * self.reference.num_generations
         steps = _PREFETCHED_BATCHES * config.sampling_batch_size // sequences
         positions = [one.position + step * config.prompts_per_step for step in range(1, steps) for one in requests]

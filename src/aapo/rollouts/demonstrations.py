@@ -12,7 +12,10 @@ from aapo.sampling.types import Completion
 
 
 def demonstration_batch(order: Order, codec: PromptCodec, positions: range) -> RolloutBatch:
-    """Return a group of one rollout for each of these positions in the data order. No rollout has a reward."""
+    """Return a batch for supervised training, with a group for each of these positions in the data order.
+
+    A group's only rollout is the row's own completion, which has no reward.
+    """
     groups = []
     for problem in map(order.problem_at, positions):
         first, *others = encode_demonstrations(codec, problem)
@@ -32,5 +35,5 @@ def check_demonstration(codec: PromptCodec, max_completion_length: int, problem:
 
 
 def _as_completion(sequence: Demonstration) -> Completion:
-    """No sampler drew these tokens, so their log-probabilities are NaN."""
+    """Return a demonstration as a `Completion`. No sampler drew its tokens, so their log-probabilities are NaN."""
     return Completion(sequence.completion_ids, [math.nan] * sum(sequence.mask), finished=True, mask=sequence.mask)

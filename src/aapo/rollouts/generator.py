@@ -36,14 +36,22 @@ class Scoring(Protocol):
     """The scoring of one batch. `rewards/scoring.py` implements it."""
 
     @property
-    def is_done(self) -> bool: ...
-    def add(self, index: int, group: RolloutGroup) -> None: ...
-    def close(self) -> None: ...
-    def result(self) -> list[RolloutGroup]: ...
+    def is_done(self) -> bool:
+        """Whether `result` would return without waiting."""
+
+    def add(self, index: int, group: RolloutGroup) -> None:
+        """Take the unscored group that has this index in the batch, and start the rewards that score one group."""
+
+    def close(self) -> None:
+        """Grade the answers and start the rewards that score the whole batch, once every group has been added."""
+
+    def result(self) -> list[RolloutGroup]:
+        """Wait for every reward, and return the scored groups in the order of their indices."""
 
 
 class GroupScorer(Protocol):
-    def start(self, codec: PromptCodec, trainer_state: TrainerState | None = None) -> Scoring: ...
+    def start(self, codec: PromptCodec, trainer_state: TrainerState | None = None) -> Scoring:
+        """Return a new, empty `Scoring` for one batch."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +74,10 @@ class RolloutGenerator:
         trainer_state: TrainerState,
         stopwatch: Stopwatch,
     ) -> PendingGroups:
-        """Take the requests' rollouts from `generate` on all ranks together, and begin to score them.
+        """Call `generate` on this rank's share of the requests, start scoring, and return a function that finishes it.
 
-        Slow rewards may still be at work when this returns. In the end, every rank gets every group, in order.
+        That function waits for any slow rewards, and gives every rank a scored group for each request, in order. All
+        ranks must call both this method and that function together.
         """
         scorings: list[Scoring] = []
 
@@ -97,7 +106,7 @@ class RolloutGenerator:
     def stream_groups(
         self, sampler: Sampler, requests: Sequence[RolloutRequest], trainer_state: TrainerState | None = None
     ) -> Iterator[tuple[int, RolloutGroup]]:
-        """Yield each request's index and scored group as soon as it is complete, in this process alone."""
+        """Sample and score the requests on this rank alone, and yield each one's index and group when it is scored."""
         pending: dict[int, Scoring] = {}
         first = 0
         check_agent = self.agent_check()
@@ -113,7 +122,11 @@ class RolloutGenerator:
             yield index, scoring.result()[0]
 
     def agent_check(self) -> Callable[[RolloutStream], RolloutStream]:
-        """Return a function that holds each wave of an agent back, and raises if most rollouts so far have failed."""
+        """Return a filter for rollout streams, which raises if the agent has failed in most of the rollouts so far.
+
+        The filter reads a whole stream before it passes any of it on, and counts over all the streams that it is given.
+        It also raises if nothing gives the rollouts a reward. Without an agent, it returns the stream unchanged.
+        """
         results: list[AgentResult] = []
 
         def check(wave: RolloutStream) -> RolloutStream:
@@ -127,9 +140,10 @@ class RolloutGenerator:
         return check
 
     def start_in_waves(self, requests: Sequence[RolloutRequest]) -> Iterator[Sequence[RolloutRequest]]:
-        """Split the requests into waves that fit the limit on open episodes, and yield each with its episodes started.
+        """Yield the requests in chunks, called waves, that each fit within `max_open_episodes`.
 
-        A wave's episodes end when the next wave is taken. Without tools or an agent, all requests form one wave.
+        With tools, a wave holds copies of the requests with an episode started for each seed, and those episodes end
+        when the next wave is taken. Without tools or an agent, all requests form one wave.
         """
         owner = self.episode_manager or self.agent_player
         if not (owner and requests):
@@ -157,7 +171,10 @@ class RolloutGenerator:
         )
 
     def generate(self, sampler: Sampler, requests: Sequence[RolloutRequest]) -> RolloutStream:
-        """Sample the started requests, and yield each one's index and unscored rollouts as it finishes."""
+        """Sample the requests, and yield each one's index and unscored rollouts as it finishes.
+
+        With tools, the requests must have their episodes, which `start_in_waves` gives them.
+        """
         if self.agent_player:
             yield from self.play_agent(lambda: sampler, requests)
             return
@@ -172,7 +189,10 @@ class RolloutGenerator:
                 yield index, self._as_rollouts(request, [by_seed[seed] for seed in request.seeds])
 
     def play_agent(self, get_sampler: Callable[[], Sampler], requests: Sequence[RolloutRequest]) -> RolloutStream:
-        """Do as `generate` does for a job with an agent, but ask for a sampler only if some turn is not cached."""
+        """Run the agent on the requests, and yield each one's index and unscored rollouts as it finishes.
+
+        `get_sampler` is called only if some turn is not cached.
+        """
         assert self.agent_player is not None
         config = EpisodeConfig(self.sampling_params, self.max_completion_length, self.max_model_len)
         return self.agent_player.play(requests, config, get_sampler)
@@ -214,7 +234,10 @@ class RolloutGenerator:
         ]
 
     def _as_rollouts(self, request: RolloutRequest, completions: Sequence[Completion]) -> list[Rollout]:
-        """Pair each completion with its prompt and any hint or, if there are tools, its episode and transcript."""
+        """Return the completions as unscored rollouts, with any hint put in front of their tokens.
+
+        With tools, each rollout also gets its episode and its transcript.
+        """
         if hint := list(request.hint_ids):
             hinted = [
                 replace(one, ids=hint + one.ids, mask=[0] * len(hint) + [1] * len(one.ids)) for one in completions
@@ -240,7 +263,10 @@ class RolloutGenerator:
         )
 
     def _max_tokens(self, prompt_ids: Sequence[int], request: RolloutRequest) -> int:
-        """Return the longest completion allowed after this prompt, which an environment may have lengthened."""
+        """Return `max_completion_length`, or the room that this prompt leaves in the context if that is less.
+
+        Raise if it leaves none, which can happen when an environment has added to the prompt.
+        """
         room = self.max_model_len - len(prompt_ids)
         if room < 1:
             raise AapoError(

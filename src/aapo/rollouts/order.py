@@ -37,6 +37,8 @@ class ScheduledPrompt:
 
 
 class Order(Protocol):
+    """An endless sequence of a run's problems, epoch after epoch, which is read by position."""
+
     def prompt_at(self, position: int) -> ScheduledPrompt:
         """Return the problem at this position, with its prompt tokenised."""
 
@@ -97,7 +99,7 @@ class LazyOrder:
         return self._entry_at(position).problem
 
     def _entry_at(self, position: int) -> _Entry:
-        """Return the entry at this position. A resumed run first has to check all the rows before it again."""
+        """Return the entry at this position, after checking any rows up to it that this process has not yet checked."""
         missing = max(0, position + 1 - len(self._entries))
         new = itertools.islice(self._upcoming, missing)
         is_slow = missing > _ROWS_CHECKED_AT_ONCE
@@ -144,7 +146,10 @@ class MixtureOrder:
         return self._orders[name].problem_at(inner_position)
 
     def _place_of(self, position: int) -> tuple[str, int]:
-        """Give each position up to this one to the set that is furthest behind its share, and return the last."""
+        """Return the name of the set that this position draws from, and the position within that set's own order.
+
+        Each position goes to the set that is furthest behind its share.
+        """
         while len(self._places) <= position:
             total = len(self._places) + 1
             name = max(self._shares, key=lambda name: self._shares[name] * total - self._drawn[name])

@@ -42,7 +42,10 @@ class ReferenceModel:
         self._has_reported_stale_entry = False
 
     def weights(self, frozen: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return all its weights. `frozen` holds those that it shares with the policy, such as LoRA's base."""
+        """Return all the reference's weights by name. Without LoRA, the starting model is loaded on first use.
+
+        `frozen` holds those that it shares with the policy, such as LoRA's base.
+        """
         if self.trainable_weights is None:
             self.trainable_weights = self._load_starting_weights()
         elif self.is_replaced and not frozen:
@@ -50,13 +53,14 @@ class ReferenceModel:
         return {**frozen, **self.trainable_weights}
 
     def set_weights(self, trainable_weights: dict[str, Tensor]) -> None:
-        """Take these weights of the policy, and stop using the cache, which holds the starting model's rollouts."""
+        """Make this snapshot of the policy the reference, and stop using the cache of the starting model's rollouts."""
         self.trainable_weights, self.is_replaced, self.cache = trainable_weights, True, None
 
     def request(self, prompt: ScheduledPrompt) -> RolloutRequest:
-        """Return the reference's request for a prompt. It ignores the run's seed, so that all seeds share one cache.
+        """Return the reference's request for a prompt, with its cache key and the seeds that derive from that key.
 
-        What goes into the key is part of the cache's stored format.
+        The key ignores the run's seed, so that runs with different seeds share one cache. What goes into the key is
+        part of the cache's stored format.
         """
         params = self.generator.sampling_params
         sampling = {
@@ -92,7 +96,11 @@ class ReferenceModel:
         later_requests: Callable[[], list[RolloutRequest]],
         get_sampler: Callable[[], Sampler],
     ) -> None:
-        """If any of the requests is not cached, cache it along with later ones, as a larger batch samples faster."""
+        """If any request has no cache entry, sample and cache all that have none, including any of `later_requests()`.
+
+        One large batch samples faster than several small ones. Nothing is done with tools, with an agent, or without a
+        cache that can be written.
+        """
         if not self.cache or self.cache.has_failed or self.generator.episode_manager or self.generator.agent_player:
             return
         if all(map(self._read_cache, requests)):
@@ -129,7 +137,10 @@ class ReferenceModel:
             yield index, rollouts
 
     def fill_cache(self, order: Order, positions: range, get_sampler: Callable[[], Sampler]) -> int:
-        """Cache the rollouts for these positions in the data order, and return how many prompts were not cached."""
+        """Cache the rollouts for these positions in the data order, and return how many prompts had to be sampled.
+
+        This shows a progress bar, and raises if the cache cannot be written.
+        """
         assert self.cache is not None
         sampled_before, check_agent = self.sampled_prompts, self.generator.agent_check()
         with progress_bar("Reference", len(positions), "prompt") as bar:
@@ -146,9 +157,9 @@ class ReferenceModel:
         return self.sampled_prompts - sampled_before
 
     def _play_agent(self, requests: Sequence[RolloutRequest], get_sampler: Callable[[], Sampler]) -> RolloutStream:
-        """Run the agent with the turns that are cached, and cache any new ones.
+        """Run the agent, and yield each request's index and rollouts. Cached turns are reused, and new ones cached.
 
-        An entry has a list for each turn: the turn's key, followed by its tokens.
+        A cache entry has a list for each turn: the turn's key, followed by its tokens.
         """
         entries = [self.cache.read(request.cache_key) if self.cache else [] for request in requests]
         turns = [{key: ids for key, *ids in entry} for entry in entries]

@@ -23,5 +23,5 @@ class Stopwatch:
         return {f"{phase}_seconds": round(seconds, 4) for phase, seconds in phases.items()}
 
     def _unclaimed(self) -> float:
-        """Return a clock that leaves out the time that phases have already counted."""
+        """Return the reading of `time.perf_counter`, minus all the seconds that have been added to phases."""
         return time.perf_counter() - sum(self.seconds.values())

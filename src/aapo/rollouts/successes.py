@@ -10,12 +10,12 @@ from dataclasses import replace
 from aapo.rollouts.types import Conversation, Rollout, RolloutBatch, RolloutGroup
 from aapo.sampling.types import Completion
 
-# This maps a row's number to its rollout, which is compressed, since every row of the data may have a long one.
+# This maps a problem's key to its rollout, which is compressed, since every row of the data may have a long one.
 Successes = dict[str, str]
 
 
 def with_new_successes(successes: Successes, groups: Sequence[RolloutGroup]) -> Successes:
-    """Return `successes` updated with the best-rewarded success of each group that has one."""
+    """Return a copy of `successes`, updated with the best-rewarded success of each group that has one."""
     updated = dict(successes)
     for group in groups:
         rewarded = [rollout for rollout in group.successes if not math.isnan(rollout.reward)]
@@ -25,7 +25,10 @@ def with_new_successes(successes: Successes, groups: Sequence[RolloutGroup]) -> 
 
 
 def reuse_successes(successes: Successes, batch: RolloutBatch) -> RolloutBatch:
-    """Return the batch with an earlier success added to each group in which every rollout failed."""
+    """Return the batch with `reused` set to the problem's stored success, if any, in each group that has no success.
+
+    A stored success is used only if its prompt has the same tokens. It replaces the group's last rollout in the update.
+    """
 
     def with_success(group: RolloutGroup) -> RolloutGroup:
         stored = successes.get(str(group.problem.key))

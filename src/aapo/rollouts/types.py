@@ -27,7 +27,10 @@ from aapo.tools.episode import Episode
 
 
 def as_hinted(problem: Problem) -> HintedPrompt:
-    """Return the problem's key and its kind. A kind is a dataset and a solution length, to within a factor of two."""
+    """Return the row key and the kind under which `HintShares` looks up the length of this problem's hint.
+
+    Problems are of one kind if they are in the same dataset, and their solutions' lengths have the same number of bits.
+    """
     return HintedPrompt(problem.key, f"{problem.dataset}/{len(str(problem.solution)).bit_length()}")
 
 
@@ -85,6 +88,7 @@ class Rollout:
 
     @property
     def sequences(self) -> list["Rollout"]:
+        """This rollout, followed by any further sequences that it has."""
         return [self, *self.more_sequences]
 
     @property
@@ -104,7 +108,10 @@ class Rollout:
         return sum(sequence.completion.length for sequence in self.sequences)
 
     def with_hint_in_prompt(self) -> "Rollout":
-        """Return the same tokens with any hint as part of the prompt, so that a group's update computes it once."""
+        """Return an unscored rollout with the hint moved from the completion to the prompt, or self if it has no hint.
+
+        The update then computes the hint once for the whole group, as it does the prompt.
+        """
         count, completion = self.hint_tokens, self.completion
         if not count:
             return self
@@ -144,7 +151,7 @@ class RolloutGroup:
 
     @property
     def difficulty(self) -> Difficulty:
-        """Easy if all rollouts succeeded alike, hard if all failed alike, and otherwise mixed."""
+        """The label "mixed" if the outcomes differ, "easy" if they are equal and positive, and otherwise "hard"."""
         if self.is_mixed:
             return "mixed"
         return "easy" if self.successes else "hard"
@@ -167,14 +174,18 @@ class RolloutBatch:
 
     @property
     def prompts_drawn(self) -> int:
-        """How far the batch has moved on in the data order."""
+        """The number of positions in the data order that the batch used up, including skipped and discarded prompts."""
         return len(self.sampled_groups) + self.skipped
 
     def streaks_after(self, streaks: Streaks) -> Streaks:
+        """Return a copy of `streaks` updated with whether each sampled group was easy, hard or mixed."""
         return streaks.after([(group.problem.key, group.difficulty) for group in self.sampled_groups])
 
     def hints_after(self, hints: HintShares) -> HintShares:
-        """Return the hints' shares after this batch. A group that no reward applied to says nothing about its hint."""
+        """Return a copy of `hints` with each problem's hint lengthened or shortened by its group's success rate.
+
+        Problems without a solution, and groups that no reward applied to, are left out.
+        """
         scored = [group for group in self.sampled_groups if not all(math.isnan(one.outcome) for one in group.rollouts)]
         groups = [group for group in scored if group.problem.solution]
         return hints.after([(as_hinted(one.problem), len(one.successes) / len(one.rollouts)) for one in groups])

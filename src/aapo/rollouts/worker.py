@@ -29,7 +29,7 @@ class BatchRequest:
     hints: HintShares
     trainer_state: TrainerState
     policy_step: int  # It is sampled from the weights after this step.
-    trained: Weights
+    trained: Weights  # These are the policy's trainable weights.
     frozen: dict[str, Tensor]  # The policy and the reference share these.
     reference_step: int  # The reference was last replaced after this step.
 
@@ -52,7 +52,11 @@ class RolloutWorker:
         stopwatch: Stopwatch,
         reference_turn: Callable[[], AbstractContextManager] = nullcontext,
     ) -> RolloutBatch:
-        """Sample the prompts with the policy and, if the margin needs it, with the reference, and score both."""
+        """Load the policy into the sampler, sample a step's batch, release the sampler, and return the scored batch.
+
+        If the algorithm needs the reference's rollouts, they are added to each group. They are sampled or read from the
+        cache inside the context `reference_turn()`, which may wait for an earlier batch.
+        """
         collector, state = self.collector, request.trainer_state
         with stopwatch("sampling"):
             self.load_policy(request.policy_step, {**request.frozen, **request.trained})
@@ -69,6 +73,7 @@ class RolloutWorker:
         return pending.wait().with_reference(wait_for_reference())
 
     def load_policy(self, step: int, weights: Weights) -> None:
+        """Make the sampler use the policy's weights after `step`, unless it already does."""
         version = WeightVersion("policy", step)
         self.ranks.run_and_gather(lambda: self.weight_sync.send(version, lambda: weights))
 

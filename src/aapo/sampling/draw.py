@@ -21,12 +21,15 @@ _DIGIT_BITS = 15  # A float32 between 0 and 1 uses 30 bits, which the radix sear
 
 
 def make_uniforms(seed: int, num_tokens: int) -> Tensor:
-    """Return all the randomness of one completion: two uniform numbers for each token."""
+    """Return the seed's uniform random numbers for a completion, two for each token, with shape [num_tokens, 2]."""
     return torch.from_numpy(numpy.random.default_rng(seed).random((num_tokens, 2), dtype=numpy.float32))
 
 
 def draw_tokens(logits_RV: Tensor, uniforms_R2: Tensor, params: SamplingParams) -> tuple[Tensor, Tensor]:
-    """Return a token for each row and its log-probability, from float32 logits already divided by the temperature."""
+    """Return a token for each row and its log-probability, from float32 logits already divided by the temperature.
+
+    Top-k and top-p limit the draw, but the log-probability is taken before them. At temperature 0, the draw is greedy.
+    """
     probabilities = logits_RV.softmax(-1)
     if params.temperature == 0:
         tokens = logits_RV.argmax(-1, keepdim=True)

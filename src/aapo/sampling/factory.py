@@ -61,7 +61,10 @@ def open_sampler(
 
 
 def agree_on_vllm(source: ModelSource, config: SamplerConfig, ranks: Ranks) -> SamplerConfig:
-    """Return `config` with `use_vllm` decided alike for all ranks, whose engines would have to start together."""
+    """Return `config` with `use_vllm` on only if every rank chooses vLLM, since their engines must start together.
+
+    All ranks must call this together. With one rank, `config` is returned unchanged, so `use_vllm` may still be auto.
+    """
     if ranks.size == 1:
         return config  # One process can put the choice off until it needs a sampler.
     if config.server:
@@ -80,7 +83,10 @@ def load_for_inference(source: ModelSource) -> tuple[PreTrainedModel, Capabiliti
 def _start_vllm(
     source: ModelSource, config: SamplerConfig, max_model_len: int, colocation: Colocation | None
 ) -> VllmSampler:
-    """Start an engine. In training, either every rank gets one, or every rank raises `VllmError`."""
+    """Start a vLLM engine. With `colocation`, also load the trainer's weights into it.
+
+    In that case, either every rank gets an engine, or every rank raises `VllmError`.
+    """
     if colocation is None:
         return VllmSampler(source, config, max_model_len, skeleton=None)
     ranks = colocation.ranks

@@ -22,9 +22,10 @@ class SequenceSource(Protocol):
         """Take a sequence whose turn has ended. Return whether it will come back, and so keeps its cache."""
 
     def resume(self, *, block: bool) -> list[Sequence]:
-        """Return the sequences that are ready. With `block`, the sampler has nothing else to do meanwhile.
+        """Return the sequences that are ready. With `block`, the sampler is idle, so this may wait for some.
 
-        One with no tokens left is over. Any other has a turn to sample, and may be one that the sampler does not hold.
+        A sequence with no tokens left is complete, and the sampler must yield it. Any other has a turn to sample, and
+        may be new to the sampler.
         """
 
     def resume_all(self) -> list[Sequence]:
@@ -77,7 +78,10 @@ class PausedSequences:
         return True
 
     def resume(self, *, block: bool) -> list[Sequence]:
-        """Append the replies that are ready, and return their sequences. With `block`, wait for at least one reply."""
+        """Append the replies that are ready, and return their sequences. With `block`, wait for at least one reply.
+
+        Even without `block`, this may wait briefly, so that quick replies come back together and a run repeats.
+        """
         if not self._by_future:
             return []
         if self._wait_budget > 0:
@@ -96,6 +100,7 @@ class PausedSequences:
         return self._take_replied()
 
     def _take_replied(self) -> list[Sequence]:
+        """Remove and return the paused sequences whose replies are ready, after appending each one's reply."""
         resumed = [self._by_future.pop(future) for future in list(self._by_future) if future.done()]
         for seq in resumed:
             seq.append_reply()

@@ -10,9 +10,10 @@ from aapo.sampling.types import Completion, SamplingParams, SamplingRequest
 def replay(
     requests: Sequence[SamplingRequest], stored: Sequence[list[int]], params: SamplingParams
 ) -> list[Completion | None]:
-    """Rebuild each completion from its stored tokens, or give None for it if a reply differs from the stored one.
+    """Play stored completions back to their dialogues, and return each, or None for one whose replies now differ.
 
-    `stored` has the token ids for each seed of each request, in order.
+    `stored` has the token ids for each seed of each request, in order. Tool calls are really made again. No model runs,
+    so every log-probability is 0.
     """
     stored_ids = dict(zip(make_sequences(requests, params), stored, strict=True))
     paused = PausedSequences()

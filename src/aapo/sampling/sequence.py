@@ -42,6 +42,7 @@ class Sequence:
 
     @property
     def num_tokens(self) -> int:
+        """The length of the prompt and the completion so far."""
         return len(self.request.prompt) + len(self.completion_ids)
 
     @property
@@ -78,7 +79,10 @@ class Sequence:
                 self.num_uncached_tokens = 1
 
     def append_turn(self, turn: Completion) -> None:
-        """Append a whole turn from an engine that has itself decided where and why the turn ended."""
+        """Append a whole turn from an engine that has itself decided where and why the turn ended.
+
+        If the turn was cut off, `max_tokens` is lowered so that no tokens are left.
+        """
         self.completion_ids += turn.ids
         self.completion_mask += [1] * len(turn.ids)
         self.logprobs += turn.logprobs
@@ -102,6 +106,7 @@ class Sequence:
         vars(self).pop("uniforms_T2", None)
 
     def _append_unsampled(self, ids: list[int]) -> None:
+        """Append tokens that the model did not sample, such as a reply, with a mask of 0, and clear `turn_ids`."""
         self.completion_ids += ids
         self.completion_mask += [0] * len(ids)
         self.turn_ids = []

@@ -106,7 +106,10 @@ class ServerSampler(TurnByTurnSampler):
         return generate_by_turns(unsent, paused, lambda seqs: list(map(self.request_turn, seqs)), self._concurrency)
 
     def request_turn(self, seq: Sequence, **extra_fields: object) -> Completion:
-        """Ask the server for the sequence's next turn, and wait for all of it."""
+        """Ask the server for the sequence's next turn, wait for all of it, and return it without changing `seq`.
+
+        `extra_fields` are added to the request's body. If the server's context is full, the turn is empty and cut off.
+        """
         params, max_tokens = seq.params, self._max_tokens(seq)
         if max_tokens < 1:
             return Completion([], [], finished=False)
@@ -118,7 +121,7 @@ class ServerSampler(TurnByTurnSampler):
             "top_p": params.top_p,
             "seed": seq.turn_seed,
             "logprobs": 0,
-            "stream": True,  # With this the time-out limits silence, and not the length of an answer.
+            "stream": True,  # The time-out then applies between events, and not to the whole answer.
             # These are vLLM's and SGLang's extensions. Left out, they would come from the model's generation config.
             "top_k": params.top_k or -1,
             "min_p": 0.0,
@@ -137,7 +140,10 @@ class ServerSampler(TurnByTurnSampler):
         return turn
 
     def _max_tokens(self, seq: Sequence) -> int:
-        """Return how many tokens to ask for. The server refuses a request that could outgrow its context."""
+        """Return the sequence's `tokens_left`, lowered with a warning if they would not fit in the server's context.
+
+        Raise if the prompt alone fills the context.
+        """
         if self.max_model_len is None or seq.num_tokens + seq.tokens_left <= self.max_model_len:
             return seq.tokens_left
         limit = f"The server's max_model_len is {self.max_model_len:,} tokens"
@@ -147,7 +153,10 @@ class ServerSampler(TurnByTurnSampler):
         return self.max_model_len - seq.num_tokens
 
     def _parse_completion(self, events: list[JsonObject], params: SamplingParams) -> Completion:
-        """Join a response's events into a completion. If the server sent no token ids, tokenise its text."""
+        """Join a response's events into a completion.
+
+        If the server sent no token ids, its text is tokenised, and the completion has no log-probabilities.
+        """
         try:
             choices = [choice for event in events for choice in event["choices"]]
             finish_reasons = [choice["finish_reason"] for choice in choices if choice.get("finish_reason")]
@@ -178,7 +187,11 @@ class ServerSampler(TurnByTurnSampler):
         return cards[name]
 
     def send(self, method: str, path: str, body: JsonObject | None = None) -> list[JsonObject]:
-        """Send a request to a path under /v1, or from the root if it begins with "/", and retry if it fails."""
+        """Send a request with retries, and return the JSON events of its response, or its JSON body as the only one.
+
+        `path` is under /v1, or starts from the root if it begins with "/". Raise `ServerRefusedError` for a status that
+        is not worth retrying, and `ServerUnavailableError` when the retries run out.
+        """
         failures = 0
         while True:
             retry_after = 0.0
@@ -204,13 +217,14 @@ class ServerSampler(TurnByTurnSampler):
                 raise ServerUnavailableError(self._describe_failure(failures, cause))
 
     def _describe_failure(self, failures: int, cause: str) -> str:
+        """Return the message of the `ServerUnavailableError` that is raised when the retries run out."""
         return (
             f"The server at {self.url} failed {failures} times ({cause}). Check that it is up, or raise "
             "server_timeout or server_retries. Run the same command again to continue from here."
         )
 
     def _wait_to_retry(self, seconds: float, cause: str) -> bool:
-        """Wait for `seconds`, and return False if the sampler was closed meanwhile."""
+        """Wait for `seconds`, and return False if the sampler was closed meanwhile. The user is sometimes told why."""
         # Requests fail together, so only a few of them tell the user.
         if time.monotonic() - self._last_notice_time > _MAX_BACKOFF_SECONDS / 2:
             self._last_notice_time = time.monotonic()
@@ -262,13 +276,14 @@ class ServerSampler(TurnByTurnSampler):
 
 
 def check_server_url(url: str) -> None:
+    """Raise unless the URL is http or https, names a host, and has no user name. The server is not contacted."""
     address = urlsplit(url)
     if address.scheme not in ("http", "https") or not address.hostname or address.username:
         raise AapoError("server_url must look like http://localhost:8000/v1. A key goes in AAPO_SERVER_API_KEY.")
 
 
 def seconds_of_retries(retries: int) -> float:
-    """Return how long a request waits in all before this many retries."""
+    """Return the total number of seconds that a request spends in back-off if it is retried this many times."""
     return sum(_backoff_seconds(failures) for failures in range(1, retries + 1))
 
 

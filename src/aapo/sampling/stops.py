@@ -16,7 +16,7 @@ class StopStrings:
 
     @classmethod
     def from_strings(cls, strings: Sequence[str], decode: Callable[[Sequence[int]], str]) -> "StopStrings | None":
-        """Return the strings sorted and without repeats, or None if there are none."""
+        """Return a `StopStrings` of these strings, sorted and without repeats, or None if there are none."""
         return cls(tuple(sorted(set(strings))), decode) if strings else None
 
     def is_completed_by(self, ids: Sequence[int]) -> bool:

@@ -36,6 +36,7 @@ class TurnByTurnSampler(ABC):
 
 
 def one_by_one(seqs: Batch) -> list[Batch]:
+    """Return a batch of its own for each sequence."""
     return [[seq] for seq in seqs]
 
 
@@ -46,9 +47,10 @@ def generate_by_turns(
     concurrency: int,
     split: Callable[[Batch], list[Batch]] = one_by_one,
 ) -> Iterator[SequenceOutput]:
-    """Yield each sequence's output as it finishes.
+    """Sample `unsent` and the sequences that `paused` gives, turn by turn, and yield each output as it finishes.
 
-    `split` divides the sequences that are ready into requests. Up to `concurrency` threads call `request_turns`.
+    `split` divides the sequences that are ready into batches. Up to `concurrency` threads call `request_turns`, which
+    returns the next turn of each sequence in a batch. An error in any of those calls is raised here.
     """
     waiting: SimpleQueue[Batch | None] = SimpleQueue()  # None tells a thread to end.
     answered: SimpleQueue[tuple[Batch, list[Completion] | Exception]] = SimpleQueue()

@@ -154,7 +154,11 @@ class Sampler(Protocol):
         """Yield each request's index and completions as it finishes. The completions are in the order of the seeds."""
 
     def serve(self, source: "SequenceSource", params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
-        """Sample the turns that the source asks for until it has no more, and yield each sequence that it lets go."""
+        """Sample a turn for each sequence that `source` supplies, hand it back, and go on until the source is empty.
+
+        A sequence's output is yielded when the source has no more turns for it. `max_seq_len` is the most tokens that
+        any sequence can reach, including its prompt.
+        """
 
     def release(self) -> None:
         """Free as much memory as possible. `load` is called before the next `stream`."""
@@ -164,7 +168,7 @@ class Sampler(Protocol):
 
 
 def sample(sampler: Sampler, requests: Sequence[SamplingRequest], params: SamplingParams) -> list[list[Completion]]:
-    """Wait for all the requests, and return their completions in the order of the requests."""
+    """Sample all the requests, and return a list of completions for each, in the order of the requests."""
     by_index = dict(sampler.stream(requests, params))
     return [by_index[index] for index in range(len(requests))]
 
@@ -172,7 +176,10 @@ def sample(sampler: Sampler, requests: Sequence[SamplingRequest], params: Sampli
 def group_by_request(
     requests: Sequence[SamplingRequest], outputs: Iterable[SequenceOutput]
 ) -> Iterator[tuple[int, list[Completion]]]:
-    """Collect outputs that come in any order, and yield each request's index and completions once it has them all."""
+    """Collect outputs that come in any order, and yield each request's index and completions once it has them all.
+
+    The completions are in the order of the seeds. Raise if any log-probability is NaN.
+    """
     collected: dict[int, dict[int, Completion]] = defaultdict(dict)
     for index, seed, completion in outputs:
         require_finite(completion.logprobs)

@@ -20,7 +20,10 @@ class BlockManager:
         return self.max_blocks - self.high_water_mark + len(self._freed)
 
     def allocate(self, count: int, ref_count: int = 1) -> list[int]:
-        """Return `count` free blocks, for `ref_count` sequences to share. Freed blocks go before unused ones."""
+        """Allocate `count` blocks, for `ref_count` sequences to share, and return their ids. That many must be free.
+
+        Blocks that have been freed are reused before any new one is taken.
+        """
         assert count <= self.num_free_blocks
         blocks = [self._freed.pop() for _ in range(min(count, len(self._freed)))]
         unused = range(self.high_water_mark, self.high_water_mark + count - len(blocks))

@@ -27,7 +27,7 @@ class CpuGraph:
         self._kept_alive: list[object] = []
 
     def record(self, forward: Callable[[], Tensor]) -> Tensor:
-        """Run `forward` while recording it, and return its output."""
+        """Run `forward` while recording it, and return its output. Set `failure_reason` if it must not be replayed."""
         interceptor = upstream.intercept_operators(self._run_and_record)
         if interceptor is None:
             self.failure_reason = "this version of torch cannot record its operations"

@@ -21,7 +21,10 @@ class CudaGraphPool:
         self._pool = self._cuda.graph_pool_handle()
 
     def run_and_capture(self, step: Callable[[], None]) -> Callable[[], None]:
-        """Run the step once, which also warms up the stream, and return a function that replays it."""
+        """Run `step` once, then capture it as a CUDA graph, and return a function that replays the graph.
+
+        `step` is called twice, but only the first call takes effect. Raise if it waits for the device.
+        """
         graph = self._cuda.CUDAGraph()
         self._stream.wait_stream(self._cuda.current_stream())
         try:

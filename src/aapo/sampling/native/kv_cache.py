@@ -87,6 +87,7 @@ class PrefillBatch(PackedBatch):
     def attend(
         self, layer: int, query_THD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams
     ) -> Tensor:
+        """Write the prompts' keys and values to the cache, and return the attention output as a `PackedBatch` does."""
         indices = self._token_indices
         self.cache.store(
             layer, self._slot_mapping, key_TKD.index_select(0, indices), value_TKD.index_select(0, indices)
@@ -118,7 +119,10 @@ class DecodeBatch:
     def attend_by_gathering(
         self, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams
     ) -> Tensor:
-        """Attend to a copy of each row's blocks, for as many rows at once as memory allows. It works on any device."""
+        """Store the new keys and values, and attend in plain torch to a gathered copy of each row's blocks.
+
+        It takes as many rows at once as memory allows, and works on any device.
+        """
         self.cache.store(layer, self.slot_mapping_R, key, value)
         bias_RL = self._mask_bias(params.window)
         outputs = []
@@ -133,7 +137,10 @@ class DecodeBatch:
         return torch.cat(outputs) if len(outputs) > 1 else outputs[0]
 
     def attend_on_cpu(self, layer: int, query: Tensor, key: Tensor, value: Tensor, params: AttentionParams) -> Tensor:
-        """Attend with a copy of only the keys. The values are summed in place, as a bag of embeddings."""
+        """Store the new keys and values, and attend to the cache in plain torch, in a way that suits a CPU.
+
+        Only the keys are gathered into a copy. `embedding_bag` sums the values where they lie.
+        """
         self.cache.store(layer, self.slot_mapping_R, key, value)
         keys, values = (stored.flatten(0, 2) for stored in self.cache.layers[layer])
         key_indices_RKL, value_indices_RKGL = self._flat_indices(key.shape[1], query.shape[1] // key.shape[1])

@@ -55,7 +55,10 @@ class _DecodeBuffers:
         self.uniforms_SR2[:steps].copy_(next_uniforms(seqs, len(self.block_tables_RW), steps))
 
     def set_inputs(self, tokens: list[tuple[Sequence, int]]) -> None:
-        """Give each row a token, named by its sequence and a negative index into it. The other rows are padding."""
+        """Fill in each row's input token, position and block table, pad the other rows, and reset the step index.
+
+        Each entry of `tokens` is a sequence and a negative index into its completion, so -1 means its last token.
+        """
         block_tables = numpy.full(self.block_tables_RW.shape, NULL_BLOCK, dtype=numpy.int32)
         for row, (seq, _) in enumerate(tokens):
             block_tables[row, : len(seq.block_table)] = seq.block_table
@@ -105,7 +108,7 @@ class ModelRunner:
         """Enlarge the cache to `num_blocks`, and discard the graphs, which point into the old one."""
         self._buffers_by_shape.clear()
         if self._cuda_graphs:
-            self._cuda_graphs = CudaGraphPool(self._device)  # A memory pool ends with its last graph.
+            self._cuda_graphs = CudaGraphPool(self._device)  # torch frees a memory pool along with its last graph.
         self.cache.grow(num_blocks)
 
     def prefill(self, groups: list[SequenceGroup]) -> None:
@@ -137,7 +140,10 @@ class ModelRunner:
         self._sample_next_token(seqs, torch.cat(hidden), last_indices)
 
     def decode(self, seqs: list[Sequence], steps: int) -> None:
-        """Sample `steps` tokens for each sequence, and only then wait for the device."""
+        """Sample `steps` tokens for each sequence and append them, dropping any that follow the end of its turn.
+
+        The device is waited for only after the last step.
+        """
         buffers = self._get_cpu_graph_buffers(seqs) if self._uses_cpu_graphs else self._get_buffers(seqs)
         buffers.prepare_decode(seqs, steps)
         for steps_left in range(steps, 0, -1):
@@ -150,7 +156,7 @@ class ModelRunner:
         append_sampled_tokens(seqs, buffers.sampled_ids_SR[:steps], buffers.logprobs_SR[:steps])
 
     def _get_buffers(self, seqs: list[Sequence]) -> _DecodeBuffers:
-        """Return buffers that fit the sequences. With CUDA graphs, those of each shape are kept for their graph."""
+        """Return decode buffers that fit the sequences. With CUDA graphs, buffers of the same shape are reused."""
         shape = self._padded_size(len(seqs)), self._table_width(seqs)
         buffers = self._buffers_by_shape.get(shape) or _DecodeBuffers(*shape, self.max_decode_steps, self._device)
         if self._cuda_graphs:
@@ -220,7 +226,11 @@ class ModelRunner:
         return draw_tokens(self._logit_rule.apply_(raw_logits, params.temperature or 1.0), uniforms_R2, params)
 
     def _table_width(self, seqs: list[Sequence]) -> int:
-        """Return the width of the block tables. Kernels ignore unused entries, so one graph can serve to the end."""
+        """Return how many entries each row's block table needs in a decode batch of these sequences.
+
+        With CUDA graphs and a kernel for every layer, this is the width at the sequences' end. The kernels ignore
+        unused entries, so one graph can then serve throughout.
+        """
         width = max(len(seq.block_table) for seq in seqs)
         if self._cuda_graphs and len(self._kernels.layers) == len(self.cache.layers):
             width = max(width, self._final_width(seqs))

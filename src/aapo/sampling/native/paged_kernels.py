@@ -69,6 +69,7 @@ def _load_gpu_kernel(device: torch.device) -> tuple[PagedKernel, int]:
 
 
 def _as_paged_kernel(attend: Callable[..., Tensor]) -> PagedKernel:
+    """Wrap a function that takes block tables, positions and one layer's cache tensors as a `PagedKernel`."""
     return lambda batch, layer, *args: attend(
         batch.block_tables_RW, batch.positions_R, batch.cache.layers[layer], *args
     )

@@ -76,7 +76,10 @@ class PlainScheduler:
         )
 
     def _sample_with_cache(self, groups: list[SequenceGroup]) -> Iterator[Sequence]:
-        """Prefill the groups, decode them, and yield each sequence as its turn ends."""
+        """Prefill the groups, decode them, and yield each sequence as its turn ends.
+
+        If the padded batch reaches a length limit first, its unfinished sequences go back to the queue instead.
+        """
         seqs = [seq for group in groups for seq in group]
         batch = CachedBatch(self.model, self.device, "last logits")
         logits = batch.prefill([group[0].token_ids for group in groups])

@@ -91,7 +91,10 @@ class _FusedLinears:
         self._unclaimed_outputs: dict[int, Tensor] = {}
 
     def compute_output(self, index: int, inputs: Tensor) -> Tensor:
-        """Return one layer's output. The others' outputs are kept until they are asked for with the same input."""
+        """Return the output of layer `index`.
+
+        The other layers' outputs are computed along with it, and kept until they are asked for with the same input.
+        """
         if inputs is not self._last_input or index not in self._unclaimed_outputs:
             self._unclaimed_outputs = dict(enumerate(self.packed(inputs).split_with_sizes(self.output_sizes, -1)))
         output = self._unclaimed_outputs.pop(index)

@@ -108,9 +108,10 @@ class NativeSampler:
         return SequenceQueue(groups, paused, max_seq_len, self._choose_batch_size(max_seq_len))
 
     def _generate(self, queue: SequenceQueue, params: SamplingParams) -> Iterator[SequenceOutput]:
-        """Yield each sequence's output as it finishes, and halve the batch whenever memory runs out.
+        """Sample the queue's sequences, and yield each one's output as it finishes.
 
-        Each sequence has its own seed, so a smaller batch changes nothing but rounding.
+        Whenever memory runs out, the batch size is halved, for later calls too. Each sequence has its own seed, so a
+        smaller batch changes nothing but rounding.
         """
         while True:
             scheduler: Scheduler | PlainScheduler
@@ -160,9 +161,10 @@ class NativeSampler:
 
     @torch.no_grad()
     def _check_graphs(self) -> None:
-        """Raise unless sampling gives the same log-probabilities with graphs as without.
+        """Raise unless sampling gives the same log-probabilities with CUDA or CPU graphs as without.
 
-        Both runs have the same shapes and kernels, so they should draw the same tokens.
+        Both runs have the same shapes and kernels, so they should draw the same tokens. Raise `NotApplicable` if this
+        device or model cannot use graphs.
         """
         assert self._kernels is not None
         if self.device.type == "cpu" and len(self._kernels.layers) < len(self.capabilities.layers):

@@ -91,7 +91,10 @@ class Scheduler:
         return groups
 
     def _schedule_decode(self, seqs: list[Sequence], steps: int) -> list[Sequence]:
-        """Allocate blocks for `steps` more tokens of each sequence, and return those that were not preempted."""
+        """Allocate blocks for `steps` more tokens of each sequence, and return the sequences that got them.
+
+        While there are too few free blocks, the newest running sequence is preempted.
+        """
 
         def missing_blocks(seq: Sequence) -> int:
             return max(0, self._blocks_for(seq.num_tokens - 1 + steps) - len(seq.block_table))
@@ -106,19 +109,27 @@ class Scheduler:
         return seqs
 
     def _preempt(self, seq: Sequence) -> None:
-        """Take a sequence's blocks away, and put it first in the queue. It keeps its tokens."""
+        """Free a sequence's blocks, and put it first in the queue unless it is paused. It keeps its tokens.
+
+        This also stops waiting sequences from being admitted, until a sequence finishes or `_make_room` is called.
+        """
         self._admissions_closed = True
         self._deallocate(seq)
         if seq.tokens_left:  # A paused sequence joins the queue once it has its reply.
             self.waiting.appendleft([seq])
 
     def _make_room(self) -> None:
-        """Take the blocks of the newest paused sequence, since its reply may depend on one that waits for them."""
+        """Preempt the newest running sequence, and allow waiting ones to be admitted again.
+
+        This is for when nothing could be scheduled. Paused sequences then hold the blocks, and their replies may depend
+        on a sequence that is still waiting.
+        """
         if self.running:
             self._preempt(self.running[-1])
         self._admissions_closed = False
 
     def _deallocate(self, seq: Sequence) -> None:
+        """Free the sequence's blocks and remove it from `running`. Do nothing if it has no blocks."""
         if seq.block_table:
             self.running.remove(seq)
             self.block_manager.free(seq.block_table)

@@ -19,7 +19,10 @@ class SequenceQueue:
         self.paused = paused
 
     def resume(self, *, block: bool) -> list[Sequence]:
-        """Return the sequences that come back from a pause. New ones join the queue, grouped by their prompts."""
+        """Return the sequences that come back from a pause. With `block`, wait for the source if none is ready.
+
+        Sequences that have no completion yet are not returned. They are added to `waiting`, grouped by their prompts.
+        """
         raise_if_cancelled()
         resumed = []
         new_by_prompt: dict[tuple[int, ...], SequenceGroup] = defaultdict(list)
@@ -44,4 +47,5 @@ class SequenceQueue:
 
 
 def _split_groups(groups: list[SequenceGroup], max_size: int) -> deque[SequenceGroup]:
+    """Return the groups in order, with any of more than `max_size` sequences cut into several."""
     return deque(group[start : start + max_size] for group in groups for start in range(0, len(group), max_size))

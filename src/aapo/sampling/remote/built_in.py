@@ -8,7 +8,10 @@ from aapo.sampling.types import Completion
 
 
 class BuiltInServer:
-    """Each request names the weights' folder, so the server has no state that could be lost or go stale."""
+    """A `Server` for the built-in sampler in another process.
+
+    Each request names the weights' folder, so the server has no state that could be lost or go stale.
+    """
 
     takes_batches = True
 

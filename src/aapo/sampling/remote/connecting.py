@@ -36,6 +36,8 @@ class RemoteConfig:
 
 
 class _PooledClient(ServerSampler):
+    """The HTTP client of a server in a pool. It differs from `ServerSampler` only in its message for a failure."""
+
     def _describe_failure(self, failures: int, cause: str) -> str:
         return f"The server at {self.url} failed ({cause})."  # The pool adds what happens next.
 
@@ -78,6 +80,10 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
 
 
 def _read_address(path: Path) -> ServerAddress:
+    """Return the address that a sampler process has written to this file.
+
+    Raise `ServerUnavailableError` if it is not there yet, and a plain `AapoError` if the file reports a failure.
+    """
     try:
         stored = json.loads(path.read_bytes())
     except (OSError, ValueError):

@@ -35,6 +35,7 @@ class NcclSender:
             ) from error
 
     def send(self, tensors: Mapping[str, Tensor]) -> None:
+        """Send the tensors to the server's workers as new weights. Raise `ServerUnavailableError` if that fails."""
         self._use_device()
         self._source.tensors = tensors
         try:
@@ -49,6 +50,7 @@ class NcclSender:
             self._engine.shutdown()
 
     def _use_device(self) -> None:
+        """Make the trainer's GPU the current CUDA device of the calling thread."""
         if self._device.type == "cuda":  # Each request's thread has its own current device.
             torch.cuda.set_device(self._device)
 
@@ -61,6 +63,7 @@ class _TensorSource:
         self._device = device
 
     def metadata(self) -> list[Any]:
+        """Return the name, dtype and shape of each tensor, in the order in which they are sent."""
         from vllm.distributed.weight_transfer import ParamMeta
 
         return [ParamMeta(name, tensor.dtype, tuple(tensor.shape)) for name, tensor in self.tensors.items()]

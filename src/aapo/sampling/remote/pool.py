@@ -16,7 +16,7 @@ from aapo.utils.compute_lock import PriorityLock
 from aapo.utils.console import notice, warn
 
 _RECONNECT_SECONDS = 0.25
-_ATTEMPTS_PER_SERVER = 3  # A request that fails more often is itself the cause.
+_ATTEMPTS_PER_SERVER = 3  # If a request fails more often than this, it is probably what breaks the servers.
 
 # This raises ServerUnavailableError if the server may yet come up, and another AapoError if it is of no use.
 Connect = Callable[[], Server]
@@ -24,6 +24,8 @@ Connect = Callable[[], Server]
 
 @dataclass(eq=False)
 class _Member:
+    """One server of a pool: how to connect to it, its connection if it is up, and how many requests it has."""
+
     connect: Connect
     server: Server | None = None  # This is None while it is down.
     error: AapoError | None = None  # This is why it is down.
@@ -32,6 +34,7 @@ class _Member:
 
     @property
     def may_return(self) -> bool:
+        """Whether it is worth connecting again, because the server has not failed or was only unavailable."""
         return self.error is None or isinstance(self.error, ServerUnavailableError)
 
 
@@ -53,13 +56,16 @@ class ServerPool:
 
     @property
     def busy_seconds(self) -> float:
-        """The time for which the average server has had a request so far."""
+        """The seconds so far during which a server had at least one request in flight, averaged over the servers."""
         with self._changed:
             ongoing = sum(time.monotonic() - member.busy_since for member in self._members if member.requests)
             return (self._busy_seconds + ongoing) / len(self)
 
     def require_first_contact(self) -> None:
-        """Raise if any server is of no use or none answers, and name any that do not answer yet."""
+        """Wait until each server has been tried once, and raise if any is set up wrongly or none has answered.
+
+        If only some have not answered, print a notice for each.
+        """
         with self._changed:
             self._changed.wait_for(lambda: all(member.server or member.error for member in self._members))
             down = [member for member in self._members if not member.server]
@@ -71,11 +77,16 @@ class ServerPool:
             notice(f"{member.error} The other servers do its share until it answers.")
 
     def wait_for_server(self) -> Server:
+        """Return the least busy server that is up. If none is, wait for one, and raise if none comes up in time."""
         with self._changed:
             return self._least_busy()[1]
 
     def sample(self, weights: PublishedWeights, seqs: list[sequence.Sequence]) -> list[Completion]:
-        """Return each sequence's next turn. Only a whole answer counts, so no turn is lost or taken twice."""
+        """Return each sequence's next turn, sampled from these weights by the least busy server.
+
+        If that server becomes unavailable, it is dropped, and the whole request is sent again to whichever is up. Raise
+        if every attempt fails.
+        """
         for _ in range(_ATTEMPTS_PER_SERVER * len(self)):
             with self._changed:
                 member, server = self._least_busy()
@@ -102,6 +113,10 @@ class ServerPool:
                 member.server.close()
 
     def _least_busy(self) -> tuple[_Member, Server]:
+        """Return the member that is up and has the fewest requests, with its server. The caller must hold `_changed`.
+
+        If none is up, wait for one. Raise if the patience runs out, the pool is closed, or no server can come back.
+        """
         deadline = time.monotonic() + self._patience
         while not (up := [(member, member.server) for member in self._members if member.server]):
             failed = sorted((one for one in self._members if one.error), key=lambda member: member.may_return)
@@ -114,12 +129,14 @@ class ServerPool:
         return min(up, key=lambda pair: pair[0].requests)
 
     def _count_request(self, member: _Member, change: int) -> None:
+        """Add `change` to the member's number of requests in flight, and bring the pool's busy time up to date."""
         now = time.monotonic()
         if member.requests:
             self._busy_seconds += now - member.busy_since
         member.requests, member.busy_since = member.requests + change, now
 
     def _drop(self, member: _Member, server: Server, error: Exception) -> None:
+        """Mark the member as down, tell the user, and start reconnecting, unless `server` has been dropped already."""
         with self._changed:
             if member.server is not server or self._closed.is_set():
                 return
@@ -134,6 +151,11 @@ class ServerPool:
         self._reconnect_in_background(member, server)
 
     def _reconnect_in_background(self, member: _Member, failed: Server | None = None) -> None:
+        """Start a thread that closes any `failed` connection, and then keeps trying to connect to the member.
+
+        It ends when the server is up, when the server proves unusable, or when the pool is closed.
+        """
+
         def reconnect() -> None:
             if failed:
                 with suppress(Exception):

@@ -47,16 +47,21 @@ class RemoteSamplers:
         model: "PreTrainedModel",
         peft_model: Any,
     ) -> None:
-        """Make a version available. Each server loads it with its first request for it."""
+        """Keep the tensors as this version of the weights until `discard`. Nothing is copied, written or sent yet.
+
+        Each server loads the version with its first request for it.
+        """
         name = f"{version.model}-{version.step}-{self._run_id}"
         weights = PublishedWeights(name, version.step, tensors, probe, self._folder / name, model, peft_model)
         self.published[version] = weights
 
     def discard(self, version: WeightVersion) -> None:
+        """Forget this version of the weights and delete its files. Do nothing if it is not published."""
         if weights := self.published.pop(version, None):
             weights.discard()
 
     def close(self) -> None:
+        """Close the connections to the servers, discard every version, and delete the weights' folder."""
         for pool in {self.pool, self.reference_pool}:
             pool.close()
         for version in list(self.published):
@@ -72,18 +77,24 @@ class PoolSampler(TurnByTurnSampler):
         self._samplers = samplers  # Only the first rank has them, and only that rank gets requests.
 
     def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
+        """Choose the published version for later requests. Nothing is sent, and `get_weights` is not called."""
         self.version = version
 
     def load(self, weights: NamedWeights) -> None:
         raise NotImplementedError("Weights reach the servers through RemoteSamplers.publish.")
 
     def release(self) -> None:
+        """Forget which version was chosen. The servers keep their weights and their memory."""
         self.version = None
 
     def close(self) -> None:
         """Do nothing, since `RemoteSamplers` owns the connections."""
 
     def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
+        """Sample the sequences on the servers with the chosen version, and yield each one's output as it finishes.
+
+        If the servers hold one version at a time, this waits for the pool's `weights_lock` and holds it throughout.
+        """
         samplers, version = self._samplers, self.version
         assert samplers is not None and version is not None
         pool = samplers.reference_pool if version.model == "reference" else samplers.pool
@@ -105,7 +116,10 @@ class PoolSampler(TurnByTurnSampler):
 
 
 def _split_evenly(parts: int, places: Mapping[Sequence, int], seqs: Batch) -> list[Batch]:
-    """Split the sequences in a way that depends neither on which servers are up, nor on which answered first."""
+    """Sort the sequences by their `places`, and cut them into at most `parts` batches, equal in size but for the last.
+
+    The batches thus depend neither on which servers are up, nor on which answered first.
+    """
     seqs = sorted(seqs, key=lambda seq: places.get(seq, 0))
     size = math.ceil(len(seqs) / parts) or 1
     return [seqs[start : start + size] for start in range(0, len(seqs), size)]

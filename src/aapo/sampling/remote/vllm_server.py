@@ -15,7 +15,7 @@ from aapo.sampling.sequence import Sequence
 from aapo.sampling.server import JsonObject, ServerRefusedError, ServerSampler, ServerUnavailableError
 from aapo.sampling.types import Completion
 
-# These are means in nats per token. Rounding stays well below them.
+# These limit the mean gap between the server's and the trainer's log-probabilities. Rounding stays well below them.
 _LARGEST_GAP_IN_FLOAT32, _LARGEST_GAP_IN_16_BITS = 0.01, 0.15
 _TOKENS_PER_EVENT = 64  # An event for each token would keep the trainer's process busy.
 _NOT_FOUND = 404
@@ -52,6 +52,10 @@ class _CheckedServer:
         self._client.close()
 
     def _request_turns(self, model: str, seqs: list[Sequence]) -> list[Completion]:
+        """Return each sequence's next turn from the model or adapter with this name, one request after another.
+
+        Raise if a turn lacks log-probabilities, and raise `ServerUnavailableError` if one was broken off early.
+        """
         turns = [self._client.request_turn(seq, model=model, stream_interval=_TOKENS_PER_EVENT) for seq in seqs]
         for seq, turn in zip(seqs, turns, strict=True):
             if len(turn.logprobs) != len(turn.ids):
@@ -62,7 +66,10 @@ class _CheckedServer:
         return turns
 
     def _check_logprobs(self, model: str, weights: PublishedWeights, advice: str) -> None:
-        """Raise unless the server's log-probabilities are the trainer's. vLLM itself only warns of missing weights."""
+        """Raise, with `advice`, unless the server's log-probabilities of `weights.probe` are close to the trainer's.
+
+        vLLM itself only warns of missing weights.
+        """
         try:
             pairs = zip(self._served_logprobs(model, weights.probe), weights.probe.logprobs, strict=True)
             gap = fmean(abs(served - expected) for served, expected in pairs)
@@ -75,7 +82,10 @@ class _CheckedServer:
             )
 
     def _served_logprobs(self, model: str, probe: Probe) -> list[float]:
-        """Ask for the next token after each prefix, since prompt_logprobs can crash a server that has adapters."""
+        """Return the server's log-probability of each token of the probe after the first.
+
+        Each prefix is sent as a prompt of its own, since prompt_logprobs can crash a server that has adapters.
+        """
         targets = probe.token_ids[1:]
         body = {
             "model": model,
@@ -101,6 +111,7 @@ class VllmReferenceServer(_CheckedServer):
     _is_checked = False
 
     def sample(self, weights: PublishedWeights, seqs: list[Sequence]) -> list[Completion]:
+        """Return each sequence's next turn from the server's own weights, which the first call checks against these."""
         with self._loading:
             if not self._is_checked:
                 self._check_logprobs(self._base_name, weights, "Serve the starting model at reference_server_url.")
@@ -121,6 +132,10 @@ class VllmServer(_CheckedServer):
         self._client.send("POST", "/resume")  # A run that was killed during a sync has left it paused.
 
     def sample(self, weights: PublishedWeights, seqs: list[Sequence]) -> list[Completion]:
+        """Return each sequence's next turn, after loading these weights into the server if it does not have them.
+
+        Raise `ServerUnavailableError` if the server turns out to have lost them, as after a restart.
+        """
         with self._loading:
             if weights not in self._loaded:
                 self._load(weights)
@@ -136,6 +151,7 @@ class VllmServer(_CheckedServer):
         return turns
 
     def close(self) -> None:
+        """Unload this run's adapters from the server, and close the connections. The server keeps running."""
         with suppress(AapoError):
             for weights in self._loaded:
                 if weights.is_adapter:
@@ -145,7 +161,7 @@ class VllmServer(_CheckedServer):
         super().close()
 
     def _read_config(self) -> JsonObject:
-        """Return the server's configuration, or raise with every flag that it lacks."""
+        """Return the server's vLLM config, or raise an error that lists the flags that it is missing."""
         needs, url = self._needs, self._client.url
         try:
             (info,) = self._client.send("GET", "/server_info?config_format=json")
@@ -167,6 +183,7 @@ class VllmServer(_CheckedServer):
         return config
 
     def _load(self, weights: PublishedWeights) -> None:
+        """Load an adapter or full weights into the server, and raise unless its log-probabilities then match."""
         if weights.is_adapter:
             self._load_adapter(weights)
             self._check_logprobs(weights.name, weights, "Serve the adapter's base model, with its own weights.")
@@ -177,7 +194,10 @@ class VllmServer(_CheckedServer):
         self._loaded.append(weights)
 
     def _load_adapter(self, weights: PublishedWeights) -> None:
-        """Load the adapter under its own name, so that nothing that vLLM cached for an earlier one can be reused."""
+        """Unload any adapters that have been discarded, and load this one.
+
+        Each version has its own name, so that nothing that vLLM cached for an earlier one can be reused.
+        """
         for old in [one for one in self._loaded if one.is_discarded]:
             self._loaded.remove(old)
             self._unload_adapter(old)
@@ -189,6 +209,7 @@ class VllmServer(_CheckedServer):
             self._client.send("POST", "unload_lora_adapter", {"lora_name": weights.name})
 
     def _replace_weights(self, weights: PublishedWeights) -> None:
+        """Pause the server, load full weights by NCCL or from a folder, empty its prefix cache, and resume it."""
         send, self._loaded = self._client.send, []
         uses_nccl = self._needs.weight_transfer == "nccl"
         # The CPU build renews an output layer that is tied to the embeddings only if the files hold it too.

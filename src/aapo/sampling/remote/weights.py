@@ -44,23 +44,26 @@ class PublishedWeights:
         return self.peft_model is not None
 
     def as_trained(self) -> Path:
-        """Return a folder whose model.safetensors has the tensors under the trainer's names."""
+        """Return a folder whose model.safetensors has the tensors under the trainer's names. Write it on first use."""
         return self._write_once("trained", lambda folder: _save(self.tensors, folder))
 
     def as_adapter(self) -> Path:
-        """Return a folder with the adapter in peft's format."""
+        """Return a folder with the adapter in peft's format, writing it on first use."""
         base = self.model.name_or_path
         return self._write_once(
             "adapter", lambda folder: save_adapter(self.peft_model, dict(self.tensors), folder, base, None)
         )
 
     def as_checkpoint(self, with_tied_head: bool) -> Path:
-        """Return a folder whose model.safetensors has `checkpoint_tensors`."""
+        """Return a folder whose model.safetensors has `checkpoint_tensors(with_tied_head)`, writing it on first use."""
         name = "untied" if with_tied_head else "checkpoint"
         return self._write_once(name, lambda folder: _save(self.checkpoint_tensors(with_tied_head), folder))
 
     def checkpoint_tensors(self, with_tied_head: bool = False) -> dict[str, Tensor]:
-        """Return the tensors as the model's own files would hold them, which is the form that vLLM loads."""
+        """Return the tensors as the model's own files would hold them, which is the form that vLLM loads.
+
+        With `with_tied_head`, a tied weight such as the LM head is also included as a copy under its own name.
+        """
         saved_names = self.model.state_dict().keys()
         buffers = {name: buffer.cpu() for name, buffer in self.model.named_buffers() if name in saved_names}
         tensors = {**self.tensors, **buffers}
@@ -73,11 +76,16 @@ class PublishedWeights:
         return upstream.revert_weight_conversions(self.model, tensors)
 
     def discard(self) -> None:
+        """Delete this version's files, and mark it as discarded so that none is written again."""
         with self._writing:
             self.is_discarded = True
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def _write_once(self, name: str, write: Callable[[Path], None]) -> Path:
+        """Return the path of the subfolder `name`, which `write` fills atomically if it does not exist yet.
+
+        After `discard`, nothing is written, and the path that is returned does not exist.
+        """
         folder, partial = self.folder / name, self.folder / f"{name}.partial"
         with self._writing:
             if not (folder.exists() or self.is_discarded):

@@ -67,7 +67,10 @@ def require_vllm() -> None:
 
 
 def gpu_memory_utilization(config: SamplerConfig, device: torch.device) -> float:
-    """Return vLLM's share of the whole device. If that is unset, as outside training, it gets most of what is free."""
+    """Return the fraction of the device's total memory that vLLM may take.
+
+    This is `vllm_gpu_memory_utilization` or, if that is unset as it is outside training, most of what is free now.
+    """
     return config.vllm_gpu_memory_utilization or _SHARE_OF_FREE_MEMORY * free_memory(device) / total_memory(device)
 
 

@@ -13,7 +13,10 @@ from aapo.errors import AapoError
 
 @contextmanager
 def starting_engine() -> Iterator[None]:
-    """Free an engine that fails partway through its start, and restore torch's thread count, which vLLM cuts to one."""
+    """Wrap the start of a vLLM engine, and free what it has allocated if the block raises.
+
+    Either way, torch's thread count is restored afterwards, since vLLM cuts it to one.
+    """
     num_threads = torch.get_num_threads()
     try:
         yield
@@ -37,7 +40,7 @@ def release_engine_memory() -> None:
 
 
 def require_no_earlier_engine() -> None:
-    """Raise if an earlier engine's memory cannot be freed.
+    """Free any memory that an earlier vLLM engine of this process still holds, and raise if some remains.
 
     Engines that can sleep share one allocator, and vLLM starts one only while that is empty.
     """
@@ -50,7 +53,7 @@ def require_no_earlier_engine() -> None:
 
 
 def _clear_traceback_locals(error: BaseException | None) -> None:
-    """Drop the local variables of the frames of an error and of those before it, which keep the engine alive."""
+    """Clear the local variables in the tracebacks of an error and its chained errors, which keep the engine alive."""
     while error:
         traceback.clear_frames(error.__traceback__)
         for frame, _ in traceback.walk_tb(error.__traceback__):
