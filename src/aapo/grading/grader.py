@@ -43,7 +43,11 @@ class Grader:
     timeout: float = 5.0
 
     def grade(self, attempts: Sequence[Attempt]) -> list[Verdict]:
-        """Return a verdict for each attempt. A correct answer equals a gold, and does not copy the question."""
+        """Extract each attempt's final answer, and return a verdict on it.
+
+        A correct answer equals one of the golds, has any form that the question asks for, and does not just copy a
+        formula of the question. An answer whose comparison runs out of time is wrong.
+        """
         answers = [_extract_answers(attempt) for attempt in attempts]
         is_equal = self._compare_pairs(pair for by_gold in answers for pair in by_gold.items())
         copy_checks = [
@@ -75,7 +79,10 @@ class Grader:
         return {gold for gold, is_parsed in zip(to_parse, parses, strict=True) if not is_parsed}
 
     def _compare_pairs(self, pairs: Iterable[_Pair]) -> dict[_Pair, bool | None]:
-        """Compare each distinct pair, and send those that need algebra to the workers. None means a limit was hit."""
+        """Return whether each distinct (gold, answer) pair is equivalent, or None where time or memory ran out.
+
+        Words and plain numbers are compared in this process, and pairs that need algebra in the workers.
+        """
         results: dict[_Pair, bool | None] = {}
         requests: dict[_Pair, _Pair] = {}  # This maps each pair that needs algebra to its normalised form.
         for pair in dict.fromkeys(pairs):
@@ -94,7 +101,10 @@ class Grader:
 
 
 def _extract_answers(attempt: Attempt) -> dict[str, str]:
-    """Return the answer for each gold. The answers can differ, since one gold may be a number and another words."""
+    """Extract the reply's final answer once for each gold, and return the answers by their golds.
+
+    They can differ, since one gold may be a number and another words.
+    """
     return {
         gold: extract_final_answer(attempt.reply, "" if find_gold_fault(gold) else gold, must_mark=attempt.must_mark)
         for gold in attempt.golds
@@ -104,9 +114,10 @@ def _extract_answers(attempt: Attempt) -> dict[str, str]:
 def _plan_copy_checks(
     attempt: Attempt, answers: Mapping[str, str], is_equal: Mapping[_Pair, bool | None]
 ) -> dict[str, list[_Pair]]:
-    """Return the golds that the attempt matches in value and form, each with the pairs that would show it to be a copy.
+    """Return the comparisons that would show an answer to be a copy of the question, for each gold that it matches.
 
-    Each pair is the gold and a formula of the question that the answer resembles.
+    A gold is left out if the answer is not equal to it, or lacks the form that the question asks for. Each pair holds
+    the gold and a formula of the question that the answer resembles, so an empty list means that it is no copy.
     """
     checks: dict[str, list[_Pair]] = {}
     for gold, answer in answers.items():
@@ -121,5 +132,9 @@ def _plan_copy_checks(
 
 
 def _order_pair(gold: str, formula: str) -> _Pair:
-    """Pair a gold with a formula. Arithmetic goes first, since as an answer it would be refused as unevaluated."""
+    """Return a gold and a question's formula as a pair to be compared, usually with the gold first.
+
+    If the gold is a plain number and the formula is no equation, the formula goes first. In the answer's place,
+    arithmetic such as "43 + 32" would be refused as unevaluated.
+    """
     return (formula, gold) if "=" not in formula and is_plain_number(normalise_latex(gold)) else (gold, formula)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def load_gym_handler() -> Handler:
-    """Import reasoning-gym, and return a function that scores an answer to a problem, which is pickled and in hex."""
+    """Import reasoning-gym, and return a function `score(problem, answer)` whose problem is a pickle in hex."""
     import reasoning_gym
 
     @cache

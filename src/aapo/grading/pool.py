@@ -40,7 +40,7 @@ class Worker:
             raise AapoError(f"The grader did not start. Run 'python -m {module}' to see why, or reinstall aapo.")
 
     def request(self, gold: str, answer: str | None, seconds: float) -> object:
-        """Send a request and return its result, or None if the worker ran out of time or died."""
+        """Send a request and return its result. If the worker runs out of time or dies, stop it and return None."""
         assert self.process.stdin
         with suppress(OSError):
             self.process.stdin.write(json.dumps([gold, answer, seconds]).encode() + b"\n")
@@ -79,18 +79,23 @@ class WorkerPool:
         self.workers: dict[int, Worker] = {}  # The keys are thread ids.
 
     def map(self, requests: Iterable[tuple[str, str | None]], seconds: float) -> list[Any]:
-        """Return the worker's verdict or score for each (gold, answer), or None if the time or the memory ran out.
+        """Return the worker's verdict or score for each (gold, answer), or None where time or memory ran out.
 
-        Given no answer, the maths worker reports whether the gold parses. An error or Ctrl-C cancels queued requests.
+        Each request may take `seconds`. Given no answer, the maths worker reports whether the gold parses. An error or
+        Ctrl-C cancels the requests that are still queued.
         """
         return list(self._threads.map(lambda request: self._run_request(request[0], request[1], seconds), requests))
 
     def close(self) -> None:
+        """Kill the worker processes. A later request starts a new one."""
         for worker in list(self.workers.values()):
             worker.stop()
 
     def _run_request(self, gold: str, answer: str | None, seconds: float) -> object:
-        """Send a request to this thread's worker, after replacing the worker if it has died."""
+        """Send a request to this thread's worker, which is started if need be, and return its result or None.
+
+        If the worker dies for another reason than a lack of time or memory, the request is tried once more.
+        """
         thread = threading.get_ident()
         for _ in range(2):  # A worker that is killed from outside must not cost a verdict.
             worker = self.workers.get(thread)

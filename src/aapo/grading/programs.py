@@ -30,7 +30,11 @@ class CodeConfig:
     code_runner: str | None = None
 
     def sandbox_limits(self, feature: str) -> Limits:
-        """Return the sandbox's limits, or raise an error that names `feature` if running code is not allowed."""
+        """Check that code may be run and that the sandbox works, and return the limits for one program.
+
+        Raise AapoError, which names `feature`, if running code is not allowed. As `check_sandbox` does, also raise if
+        the user's runner is broken, and warn if only the weaker sandbox is available.
+        """
         self.require_permission(feature)
         check_sandbox(self.code_runner)
         return Limits(self.code_timeout, self.code_memory_mb << 20, runner=self.code_runner)
@@ -50,7 +54,7 @@ def extract_code(reply: str) -> str:
 
 
 def grade_program(code: str, cases: Iterable[ProgramTest], limits: Limits) -> Verdict:
-    """Run the program on each case until one fails. The verdict is correct if none does."""
+    """Run the program in the sandbox on each case until one fails. It is correct if none does and it is not empty."""
     if not code.strip():
         return Verdict(False, "")
     for case in cases:
@@ -62,6 +66,7 @@ def grade_program(code: str, cases: Iterable[ProgramTest], limits: Limits) -> Ve
 
 
 def _json_equal(output: str, expected: str) -> bool:
+    """Return whether both texts are valid JSON for the same value."""
     try:
         return json.loads(output) == json.loads(expected)
     except (ValueError, RecursionError):
@@ -69,7 +74,7 @@ def _json_equal(output: str, expected: str) -> bool:
 
 
 def _printed_lines_equal(output: str, expected: str) -> bool:
-    """Compare two outputs line by line. Spaces at the ends of a line do not matter."""
+    """Return whether two outputs have the same lines, apart from spaces at the ends and how numbers are written."""
     lines, expected_lines = output.strip().splitlines(), expected.strip().splitlines()
     return len(lines) == len(expected_lines) and all(
         line.strip() == expected_line.strip() or _numbers_equal(line, expected_line)

@@ -17,7 +17,10 @@ Handler = Callable[[str, str | None], bool | float]
 
 
 def load_maths_handler() -> Handler:
-    """Import SymPy, and return a function that compares an answer with a gold or, given no answer, parses the gold."""
+    """Import SymPy, and return a function that says whether an answer equals a gold.
+
+    Given None for the answer, the function says whether the gold parses.
+    """
     from aapo.grading.compare.equivalence import are_equivalent, can_parse
 
     are_equivalent(r"\frac{x}{2}", "0.5x")  # The parser's start-up must not count against a verdict's time.
@@ -25,7 +28,10 @@ def load_maths_handler() -> Handler:
 
 
 def serve(load_handler: Callable[[], Handler]) -> None:
-    """Load the handler, report that the worker is ready, and answer requests until the input or the memory runs out."""
+    """Load the handler, report that the worker is ready, and answer requests until the input or the memory runs out.
+
+    If the handler raises any other error, the reply is False.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle.
     logging.disable()
     warnings.simplefilter("ignore")

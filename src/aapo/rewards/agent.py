@@ -8,7 +8,7 @@ from aapo.rewards.external import ExternalReward, RewardRequest, RewardResult, f
 
 
 class AgentReward(ExternalReward):
-    """It is named after the agent, and does not apply where the agent returned no number."""
+    """The number that an agent returns, as a reward with the agent's name. It is NaN where there is no number."""
 
     kind = "agent"
 

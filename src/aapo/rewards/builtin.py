@@ -33,7 +33,11 @@ class LengthRewardConfig:
     overlong_buffer: int | None
 
     def cosine(self, length: int, is_correct: bool) -> float:
-        """Return the paper's Equation 10, a half cosine from one value at length 0 to another at the length limit."""
+        """Return the AAPO paper's cosine reward (Equation 10) for a completion of this many tokens.
+
+        Between length 0 and the limit, a correct answer's reward goes from its max value to its min value along a half
+        cosine. A wrong answer's goes from its min value to its max value.
+        """
         if is_correct:
             shortest, longest = self.cosine_max_value_correct, self.cosine_min_value_correct
         else:
@@ -43,7 +47,7 @@ class LengthRewardConfig:
         return longest + (shortest - longest) * brevity
 
     def penalty(self, length: int) -> float:
-        """Return the overlong penalty for this length. The buffer falls back to a fifth of the length limit."""
+        """Return `overlong_penalty` for this length. The buffer is a fifth of the length limit unless it is set."""
         limit = self.max_completion_length
         return overlong_penalty(length, limit, self.overlong_buffer or max(1, limit // 5), self.overlong_factor)
 
@@ -64,6 +68,7 @@ class RewardInputs:
 
     @property
     def are_correct(self) -> list[bool]:
+        """Whether each rollout's answer is correct. One that was not graded counts as wrong."""
         return [verdict is not None and verdict.correct for verdict in self.verdicts]
 
 
@@ -89,7 +94,7 @@ def accuracy_reward(inputs: RewardInputs) -> list[float]:
 
 
 def format_reward(inputs: RewardInputs) -> list[float]:
-    """Return 1 for each completion that closes its reasoning exactly once."""
+    """Return 1 for each completion that closes its reasoning exactly once. </think> must be on a line of its own."""
     return [float(inputs.reasoning_parser.is_closed_once(text)) for text in inputs.texts]
 
 
@@ -100,13 +105,13 @@ def cosine_reward(inputs: RewardInputs) -> list[float]:
 
 
 def code_reward(inputs: RewardInputs) -> list[float]:
-    """Return the share of its row's tests that each completion's code passes."""
+    """Return the share of its row's tests that each completion's code passes, or NaN if the row has no Python tests."""
     assert inputs.sandbox_limits is not None
     return code.score_code(inputs.problems, inputs.replies, inputs.sandbox_limits, is_binary=False)
 
 
 def binary_code_reward(inputs: RewardInputs) -> list[float]:
-    """Return 1 for each completion whose code passes all of its row's tests."""
+    """Return 1 for each completion whose code passes all of its row's tests, or NaN if the row has no Python tests."""
     assert inputs.sandbox_limits is not None
     return code.score_code(inputs.problems, inputs.replies, inputs.sandbox_limits, is_binary=True)
 
@@ -118,7 +123,10 @@ def code_format_reward(inputs: RewardInputs) -> list[float]:
 
 
 def length_reward(inputs: RewardInputs) -> list[float]:
-    """Return from 0.5 to -0.5 for each completion, by how short it is compared with the others of its group."""
+    """Return a score from 0.5 for each group's shortest completion to -0.5 for its longest.
+
+    A wrong answer gets at most 0.
+    """
     are_correct = inputs.are_correct
     return [
         score for group in inputs.groups for score in style.score_brevity(inputs.lengths[group], are_correct[group])
@@ -134,7 +142,7 @@ def reasoning_gym_reward(inputs: RewardInputs) -> list[float]:
 
 
 def _for_each_text(score: Callable[[str], float]) -> Callable[[RewardInputs], list[float]]:
-    """Return the reward that scores each completion by its text alone."""
+    """Turn a function that scores one completion's text into a built-in reward's function."""
     return lambda inputs: [score(text) for text in inputs.texts]
 
 

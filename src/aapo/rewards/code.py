@@ -19,9 +19,10 @@ TESTS_COLUMN = "verification_info"
 
 
 def score_code(problems: Sequence[Problem], replies: Sequence[str], limits: Limits, *, is_binary: bool) -> list[float]:
-    """Return the share of its row's tests that the last block of Python in each reply passes, or NaN if there are none.
+    """Run the code in each reply on its problem's tests in the sandbox, and return the share that it passes.
 
-    With `is_binary`, the score is 1 if it passes them all, and otherwise 0. One program runs on each core.
+    With `is_binary`, the score is 1 if it passes them all, and otherwise 0. It is NaN for a problem with no Python
+    tests. The code is the reply's last block of Python, and one program runs on each core.
     """
 
     def score(problem: Problem, reply: str) -> float:
@@ -64,7 +65,7 @@ def _read_test_cases(problem: Problem) -> list[ProgramTest]:
 
 
 def _parse_cell(value: object) -> Any:
-    """Return the object in a table's cell, which may hold it as it is, as JSON, or as Python prints it."""
+    """Parse a string as JSON or else as a Python literal. Return any other value unchanged."""
     if not isinstance(value, str):
         return value
     try:

@@ -86,7 +86,11 @@ class CustomReward(ExternalReward):
     def _start_calls(
         self, calls: list[dict[str, Any]], to_results: Callable[[list[Any]], list[RewardResult]]
     ) -> Future[list[RewardResult]]:
-        """Call the function with each set of arguments, and return the future of `to_results(what they return)`."""
+        """Call the function once for each dict of arguments, and return a future of `to_results(return_values)`.
+
+        Async calls run together on the shared event loop. Plain calls run one after another: on a new thread if the
+        reward runs in the background, and otherwise before this returns.
+        """
         # Threads hold the compute lock only under max_staleness. They give it up during the calls, so it is read here.
         runs_ahead = current_hold() is not None and threading.current_thread() is not threading.main_thread()
 
@@ -115,7 +119,11 @@ class CustomReward(ExternalReward):
 
     @contextmanager
     def _explaining_failure(self, arguments: Mapping[str, Any], runs_ahead: bool = False) -> Iterator[None]:
-        """Turn whatever the function raises into an `AapoError` that says where it came from."""
+        """Turn whatever the block raises into an `AapoError` that names the function and the line that failed.
+
+        The arguments only choose a hint about threads. `runs_ahead` says that the call is made off the main thread
+        because of max_staleness.
+        """
         try:
             yield
         except (Exception, SystemExit) as error:
@@ -134,7 +142,10 @@ class CustomReward(ExternalReward):
         return keywords_read(code)
 
     def _to_floats(self, result: Any, count: int) -> list[float]:
-        """Return the function's result as `count` floats, or raise AapoError if it is not that many finite numbers."""
+        """Return the function's result as `count` floats, with NaN for None.
+
+        Raise AapoError if it is not a list of that many numbers, or if one of them is infinite or huge.
+        """
         if isinstance(result, Mapping | Set | str | bytes):  # These are iterable, but are not a list of values.
             raise self._bad_result_error(f"returned a {type(result).__name__}, {result!r:.80}")
         try:
@@ -153,7 +164,10 @@ class CustomReward(ExternalReward):
 
 
 def _run_in_thread(work: Callable[[], list[RewardResult]]) -> Future[list[RewardResult]]:
-    """Start the work on a daemon thread. A pool's threads would keep a stopped run waiting for a call that hangs."""
+    """Start the work on a new daemon thread, and return its future.
+
+    A pool's threads would keep a stopped run waiting for a call that hangs.
+    """
     future: Future[list[RewardResult]] = Future()
     future.set_running_or_notify_cancel()
 

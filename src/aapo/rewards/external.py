@@ -52,7 +52,10 @@ class RewardRequest:
         return list(map(_trl_completion, self.problems, self.rollouts))
 
     def trl_arguments(self) -> dict[str, Any]:
-        """Return the data that TRL would give a reward function as keyword arguments, and a little of our own."""
+        """Return the keyword arguments for a reward function: TRL's, and aapo's own such as `answer` and `gold`.
+
+        All but the environments are deep copies. The caller adds `log_metric` and `log_extra`.
+        """
         golds = [problem.answer for problem in self.problems]
         arguments: dict[str, Any] = {
             "answer": golds,
@@ -86,7 +89,11 @@ class ExternalReward(ABC):
 
     @abstractmethod
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
-        """Begin to score the rollouts. A failure is an `AapoError`, which either this or the future raises."""
+        """Begin to score the rollouts, and return a future of one result for each.
+
+        This blocks until they are scored unless `runs_in_background` is set. A failure is an `AapoError`, which either
+        this or the future raises.
+        """
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
         """Return those of the columns that the reward reads."""
@@ -100,16 +107,21 @@ class ExternalReward(ABC):
         return 0
 
     def load(self) -> None:  # noqa: B027
-        """Take any memory that the reward needs, so that a run plans with what is left."""
+        """Load the reward's model or client now, so that the run plans with the memory that is left."""
 
 
 def finished_future(results: list[RewardResult]) -> Future[list[RewardResult]]:
+    """Return a future that is already done, and holds these results."""
     future: Future[list[RewardResult]] = Future()
     future.set_result(results)
     return future
 
 
 def _trl_completion(problem: Problem, rollout: Rollout) -> str | Messages:
+    """Return the completion as TRL gives it to a reward.
+
+    That is messages if the prompt is a chat or the rollout used tools or an agent, and otherwise text.
+    """
     if rollout.episode:
         return rollout.episode.messages_for_rewards
     if rollout.conversation:

@@ -19,7 +19,10 @@ def is_from_gym(problem: Problem) -> bool:
 
 
 def check_code_permission(data: ProblemSet, code_config: CodeConfig) -> None:
-    """Raise AapoError if the scorer of one of these tasks runs an answer as code, and the user has not allowed that."""
+    """Raise AapoError if the scorer of one of these tasks runs answers as code, and the user has not allowed that.
+
+    If the user has, warn that the code runs outside the sandbox.
+    """
     for task in sorted({problem.row[gym.TASK_COLUMN].task for problem in data.problems if is_from_gym(problem)}):
         if gym.executes_answers(task):
             code_config.require_permission(f"The scorer of reasoning-gym's {task}")
@@ -30,7 +33,7 @@ def check_code_permission(data: ProblemSet, code_config: CodeConfig) -> None:
 
 
 def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:
-    """Score each attempt in a worker process, and return the verdicts. Only a full score is correct."""
+    """Score each attempt with reasoning-gym's scorer in a worker process. Only a full score counts as correct."""
     answers = [_extract_answer(attempt) for attempt in attempts]
     pool = shared_pool("aapo.grading.gym_worker")
     scores = pool.map(zip(map(_serialise, problems), answers, strict=True), timeout)
@@ -41,7 +44,10 @@ def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], tim
 
 
 def _extract_answer(attempt: Attempt) -> str:
-    """Return the text in the last <answer> tags, or else the boxed answer, or else the whole of a finished reply."""
+    """Return the text in the last <answer> tags, or else the boxed answer, or else the whole reply.
+
+    With `attempt.must_mark`, a reply that has neither tags nor a box gives "".
+    """
     if tagged := re.findall(r"<answer>((?:(?!<answer>).)*?)</answer>", attempt.reply, re.DOTALL):
         return tagged[-1].strip()
     if "\\boxed" in attempt.reply:
@@ -50,6 +56,6 @@ def _extract_answer(attempt: Attempt) -> str:
 
 
 def _serialise(problem: Problem) -> str:
-    """Return, as text, all that a worker needs to score the problem: how it was generated, and its row."""
+    """Return the problem's task, options and row as a pickle in hex, which is what `gym_worker` reads."""
     entry = {name: value for name, value in problem.row.items() if name != gym.TASK_COLUMN}
     return pickle.dumps((*problem.row[gym.TASK_COLUMN], entry)).hex()

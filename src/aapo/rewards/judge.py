@@ -136,14 +136,18 @@ class LlmJudge(ExternalReward):
         )
 
     def _judge_once(self, case: str) -> asyncio.Task[RewardResult]:
-        """Return the task that is judging this case, after starting one if there is none."""
+        """Return the task that is judging this case, and start one if there is none, so that equal cases share it."""
         if case not in self._in_flight:
             self._in_flight[case] = asyncio.create_task(self._judge(case))
             self._in_flight[case].add_done_callback(lambda _: self._in_flight.pop(case))
         return self._in_flight[case]
 
     async def _judge(self, case: str) -> RewardResult:
-        """Return the result for one case, from the cache or else from the server."""
+        """Return the reward for one case, which is a prompt and its completion as JSON.
+
+        The judge's reply comes from the cache on disk, or else from the server and is then cached. If it has no score,
+        it is not cached, and the result is marked as failed.
+        """
         path = self._cache_path(case)
         cached = _read_cached_reply(path)
         reply, is_complete = (cached, True) if cached else await self._ask(case)
@@ -158,7 +162,11 @@ class LlmJudge(ExternalReward):
         return RewardResult(score / self.config.judge_max_score, {NO_VERDICT_METRIC: 0.0}, {"judge_reply": reply})
 
     async def _ask(self, case: str) -> tuple[str, bool]:
-        """Return the server's reply, and whether it is a whole one. Raise if the server cannot be used at all."""
+        """Send one case to the server, and return its reply and whether that is complete.
+
+        A reply that hit the token limit is incomplete. So is the refusal of this one request, as long as the server
+        accepts a trial case. Any other failure raises AapoError.
+        """
         import openai
 
         try:
@@ -189,6 +197,7 @@ class LlmJudge(ExternalReward):
             ) from None
 
     def _warn_of_no_verdict(self, reply: str) -> None:
+        """Warn, only the first time, that a reply of the judge did not end with a score."""
         if not self._has_warned:
             self._has_warned = True
             warn(
@@ -198,10 +207,11 @@ class LlmJudge(ExternalReward):
             )
 
     def _without_key(self, text: str) -> str:
-        """Hide the key, which a server may repeat in an error. Errors and replies are stored in the run folder."""
+        """Return the text with the API key hidden, since errors and replies are stored in the run folder."""
         return text.replace(self._key, "[key]") if self._key else text
 
     def _cache_path(self, case: str) -> Path | None:
+        """Return the file for the cached reply to this case, or None if the cache is off."""
         config = self.config
         if config.judge_cache is None:
             return None
@@ -218,6 +228,7 @@ def _as_data(case: dict[str, object]) -> str:
 
 
 def _read_cached_reply(path: Path | None) -> str | None:
+    """Return the reply in a cache file, or None if the file is missing, damaged or in another format."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         entry = json.loads(path.read_bytes()) if path else {}
         if entry["format_version"] == _CACHE_FORMAT_VERSION:

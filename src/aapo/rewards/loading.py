@@ -19,6 +19,8 @@ _KINDS = f"Use {', '.join(_NAMES)}, file.py:function, or a reward model's hub id
 
 @dataclass(frozen=True)
 class RewardLoader:
+    """Makes a reward from each entry of `reward_funcs`, with the job's settings."""
+
     files: UserFiles
     code_config: CodeConfig
     judge_config: JudgeConfig
@@ -26,7 +28,11 @@ class RewardLoader:
     concurrent_rewards: bool
 
     def load(self, entry: object, tokenizer: str | None = None) -> BuiltInReward | ExternalReward:
-        """Return the reward that the entry names. Only a reward model uses the `tokenizer`."""
+        """Return the reward for a built-in name, "judge", a function, "file.py:name", or a model or its folder or id.
+
+        Raise AapoError if the entry is none of those, or runs code without permission. Only a reward model uses the
+        `tokenizer`.
+        """
         if hasattr(entry, "save_pretrained") and hasattr(entry, "forward"):
             if not hasattr(entry, "config"):
                 raise AapoError(
@@ -49,7 +55,7 @@ class RewardLoader:
         return replace(reward, sandbox_limits=self.code_config.sandbox_limits(f"The reward '{name}'"))
 
     def _reward_model(self, name: str, tokenizer: str | None) -> RewardModel:
-        """Return the reward model of a folder or a hub id, unless the name looks like a mistake for something else."""
+        """Return the reward model of a folder or a hub id. Raise AapoError if the name looks like a mistyped reward."""
         if name.endswith(".py"):
             raise AapoError(f"The reward {name} names no function. Give it as {name}:function.")
         if "/" in name or user_path(name).is_dir():

@@ -19,7 +19,7 @@ class RewardLog:
         self._columns: dict[str, list[Any]] = defaultdict(list)
 
     def log_metric(self, name: str, value: SupportsFloat) -> None:
-        """Log a number. A step's metrics hold the mean of those that were logged under this name."""
+        """Log a number, unless it is NaN or infinite. A step's metrics hold the mean of those under this name."""
         try:
             number = float(value)
         except (TypeError, ValueError):
@@ -34,7 +34,10 @@ class RewardLog:
         self._columns[str(column)] += map(as_json_value, values)
 
     def attach_to(self, values: Sequence[float]) -> list[RewardResult]:
-        """Return the call's values with what it logged. Raise `ValueError` if a column has the wrong length."""
+        """Return a `RewardResult` for each reward value, with the mean of each metric and its own logged extras.
+
+        Raise `ValueError` if a logged column does not have one item for each value.
+        """
         for name, column in self._columns.items():
             if len(column) != len(values):
                 raise ValueError(f"log_extra got {len(column)} values of '{name}' for {len(values)} completions")

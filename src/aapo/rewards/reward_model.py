@@ -66,6 +66,7 @@ class RewardModel(ExternalReward):
 
     @cached_property
     def fingerprint(self) -> dict[str, str]:  # type: ignore[override]  # It reads the weights, so it waits until needed.
+        """The digests of the weights, the tokenizer and the label. Reading this may download the weights."""
         if isinstance(self._given, str):
             weights = model_fingerprint(self._locate(self._given, weights=True))
         else:
@@ -109,12 +110,19 @@ class RewardModel(ExternalReward):
         return finished_future([RewardResult(value, has_failed=math.isnan(value)) for value in values])
 
     def _locate(self, name: str, weights: bool = False, is_tokenizer: bool = False) -> Path:
+        """Return the local folder of a model or a tokenizer, after downloading it if `name` is a hub id.
+
+        The weights are fetched only with `weights`.
+        """
         if is_tokenizer and Path(name).is_dir():  # A tokenizer's folder needs no config.json.
             return Path(name)
         return locate_model(name, weights=weights, trust_remote_code=self.config.trust_remote_code)
 
     def _choose_label(self) -> int | None:
-        """Return the index of the label whose probability is the reward, or None if the first logit is."""
+        """Return the index of the label whose probability is the reward, or None if the first logit is the reward.
+
+        Raise AapoError if the model generates text, or if it has several labels and `reward_label` is none of them.
+        """
         labels = [str(label) for _, label in sorted(self._model_config.id2label.items())]
         architectures = self._model_config.architectures or []
         if isinstance(self._given, str) and any(name.endswith(("CausalLM", "LMHeadModel")) for name in architectures):
@@ -137,7 +145,10 @@ class RewardModel(ExternalReward):
 
     @cached_property
     def _model(self) -> PreTrainedModel:
-        """The model on the job's device. One that the caller has already placed on an accelerator stays there."""
+        """The model, which is loaded or moved to the job's device on first use.
+
+        One that the caller gave stays where it is if it is quantised or already on an accelerator.
+        """
         device = choose_device(self.config.device)
         if not isinstance(self._given, str):
             is_placed = self._given.device.type != "cpu" or getattr(self._given, "is_quantized", False)
@@ -170,6 +181,7 @@ class RewardModel(ExternalReward):
         return sequences
 
     def _encode_chat(self, messages: Messages) -> list[int]:
+        """Return the tokens of the chat. If the tokenizer has no chat template, blank lines join the messages."""
         if not self._tokenizer.chat_template:
             return self._encode_text("\n\n".join(message.get("content") or "" for message in messages))
         text = self._tokenizer.apply_chat_template(messages, tokenize=False)
@@ -193,11 +205,11 @@ class RewardModel(ExternalReward):
 
     @property
     def _pad_id(self) -> int | None:
-        """The token that the model skips when it looks for the end of a text. Without one, texts cannot be padded."""
+        """The id of the model's padding token. If this is None, texts are scored one at a time."""
         return getattr(self._model_config.get_text_config(), "pad_token_id", None)
 
     def _batch_indices(self, sequences: Sequence[list[int]]) -> Iterator[list[int]]:
-        """Yield the indices of batches of similar length. An empty text is in none, and so gets no reward."""
+        """Yield the indices of the sequences in batches of similar length. Empty sequences are left out."""
         waiting = sorted((index for index, ids in enumerate(sequences) if ids), key=lambda at: -len(sequences[at]))
         while waiting:
             size = 1 if self._pad_id is None else max(1, _BATCH_TOKENS // len(sequences[waiting[0]]))
@@ -206,6 +218,7 @@ class RewardModel(ExternalReward):
 
     @torch.no_grad()
     def _score(self, sequences: Sequence[list[int]]) -> list[float]:
+        """Run the model on one padded batch, and return each sequence's first logit or its label's probability."""
         width, device = max(map(len, sequences)), self._model.device
         input_ids = torch.tensor([[*ids, *[self._pad_id] * (width - len(ids))] for ids in sequences], device=device)
         mask = torch.tensor([[1] * len(ids) + [0] * (width - len(ids)) for ids in sequences], device=device)
@@ -218,4 +231,5 @@ class RewardModel(ExternalReward):
         return (logits.sigmoid() if is_multi_label else logits.softmax(-1))[:, self._label_index].tolist()
 
     def _error(self, what_happened: str, cause: Exception, advice: str) -> AapoError:
+        """Return an AapoError that reads "The reward model NAME <what_happened> (<cause>). <advice>."."""
         return AapoError(f"The reward model {self.name} {what_happened} ({summarise_error(cause)}). {advice}.")

@@ -66,7 +66,10 @@ class Scorer:
         *,
         has_environments: bool = False,
     ) -> None:
-        """Record the data's columns. Raise AapoError if it or a held-out set lacks something that a reward needs."""
+        """Record the training data's columns, which users' functions get as arguments, and check the data.
+
+        Raise AapoError if the training data or a held-out set lacks something that a reward needs.
+        """
         self._columns = _column_names(problems)
         for problem in problems:
             self._columns_by_dataset[problem.dataset].update(problem.row)
@@ -78,7 +81,10 @@ class Scorer:
                 raise AapoError(f"The held-out set {name} is scored by the run's rewards too. {error}") from None
 
     def with_columns_of(self, problems: Sequence[Problem]) -> Self:
-        """Return a copy that gives users' functions the columns of these problems instead of the dataset's."""
+        """Return a copy that gives users' functions the columns of these problems, such as a held-out set's.
+
+        If the problems belong to a dataset of a mixture, the training data's columns are passed too.
+        """
         other = copy.copy(self)
         other._columns = _column_names(problems)
         if problems[0].dataset:  # The sets of a mixture share their rewards, so each gets None for the others' columns.
@@ -96,7 +102,7 @@ class Scorer:
                 reward.load()
 
     def start(self, codec: PromptCodec, trainer_state: TrainerState | None = None) -> BatchScoring:
-        """Begin to score a batch, whose groups are added as they finish."""
+        """Return an empty `BatchScoring` for a new batch, to which the caller adds each group as it finishes."""
         return BatchScoring(self._parts, self.check_answers, self.length_config, self._columns, codec, trainer_state)
 
     def _check_problems(self, problems: Sequence[Problem], origin: str, has_environments: bool) -> None:
@@ -121,7 +127,7 @@ class Scorer:
     def _warn_of_empty_arguments(
         self, name: str, reward: ExternalReward, problems: Sequence[Problem], origin: str
     ) -> None:
-        """Warn if the reward asks for a gold or a column that none of these problems has."""
+        """Warn if the reward requires a gold answer or a column that none of these problems has."""
         filled = {*_column_names(problems), "environments", "dataset_name"}
         if any(problem.answer for problem in problems):
             filled |= {"answer", "gold"}

@@ -65,7 +65,10 @@ class BatchScoring:
         self._calls: list[_Call] = []
 
     def add(self, index: int, group: RolloutGroup) -> None:
-        """Take the group that has this place in the batch, and start the rewards that score each group by itself."""
+        """Add a finished group at this index of the batch, and start the rewards that score one group at a time.
+
+        The completions are decoded here. Failed rollouts are set aside, so that no reward sees them.
+        """
         rollouts = [replace(one, text=self._codec.decode(one.completion_ids)) for one in group.rollouts]
         self._failed[index] = {place: one for place, one in enumerate(rollouts) if one.has_failed}
         self._groups[index] = replace(group, rollouts=[one for one in rollouts if not one.has_failed])
@@ -75,7 +78,11 @@ class BatchScoring:
                 self._start(part, [index])
 
     def close(self) -> None:
-        """Grade the answers, and start the rewards that score the whole batch in one call."""
+        """Grade the answers, and start the rewards that score the whole batch in one call.
+
+        Only rewards that run in the background may be unfinished when this returns. If the rollouts have environments,
+        this waits for those rewards too.
+        """
         self._groups = dict(sorted(self._groups.items()))
         self._add_verdicts()
         # As in TRL, async rewards come last.
@@ -92,7 +99,7 @@ class BatchScoring:
         return all(call.future.done() for call in self._calls)
 
     def result(self) -> list[RolloutGroup]:
-        """Wait for every reward, and return the scored groups in the batch's order."""
+        """Wait for every reward, and return the scored groups in the batch's order. Raise if a reward raised."""
         self._wait_for_calls()
         results: dict[tuple[int, int], dict[str, RewardResult]] = defaultdict(dict)
         for call in self._calls:
@@ -108,7 +115,10 @@ class BatchScoring:
         return groups
 
     def _start(self, part: WeightedReward, indices: list[int]) -> None:
-        """Start one call of the reward, on those of these groups that it applies to."""
+        """Call the reward on those of these groups that it applies to, and add the call to `_calls`.
+
+        This blocks unless the reward runs in the background.
+        """
         indices = [index for index in indices if part.applies_to(self._groups[index].problem.dataset)]
         groups = [self._groups[index] for index in indices]
         problems = [group.problem for group in groups for _ in group.rollouts]
@@ -144,6 +154,7 @@ class BatchScoring:
                 call.future.result()
 
     def _is_graded(self, dataset: str) -> bool:
+        """Return whether a reward that applies to this dataset needs verdicts."""
         return any(part.reward.needs_verdict and part.applies_to(dataset) for part in self._parts)
 
     def _unscored(self, rollout: Rollout, dataset: str) -> Rollout:
@@ -152,7 +163,7 @@ class BatchScoring:
         return replace(rollout, reward_parts=parts, verdict=Verdict(False, "") if self._is_graded(dataset) else None)
 
     def _add_verdicts(self) -> None:
-        """Grade the answers of each dataset that has a reward which needs verdicts."""
+        """Grade the answers of each dataset whose rewards need verdicts, and store the verdicts in its rollouts."""
         for dataset in dict.fromkeys(group.problem.dataset for group in self._groups.values()):
             if not self._is_graded(dataset):
                 continue
@@ -178,7 +189,11 @@ class BatchScoring:
         ]
 
     def _combine(self, rollout: Rollout, by_name: dict[str, RewardResult]) -> Rollout:
-        """Return the rollout with its reward: the weighted sum of the values that are not NaN, plus DAPO's penalty."""
+        """Return a copy of the rollout with its total reward, each reward's value, its outcome and what was logged.
+
+        The total is the weighted sum of the values that are not NaN, plus DAPO's length penalty. It is NaN if no reward
+        applies, or if one with a nonzero weight has failed. The copy has no `episode`.
+        """
         results = [by_name.get(part.name, NOT_APPLICABLE) for part in self._parts]
         values = {part.name: result.value for part, result in zip(self._parts, results, strict=True)}
         terms = [part.weight * values[part.name] for part in self._parts if not math.isnan(values[part.name])]

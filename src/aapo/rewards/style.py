@@ -8,7 +8,7 @@ _STEP_MARKER = re.compile(r"\A\d+\.|\n[-*]|Step \d+:|(?:First|Second|Next|Finall
 
 
 def score_tag_count(text: str) -> float:
-    """Return a quarter for each think or answer tag that occurs exactly once, with its line breaks."""
+    """Return 0.25 for each of <think>, </think>, <answer> and </answer> that occurs once with its line breaks."""
     return sum(text.count(tag) == 1 for tag in _TAGS) / 4
 
 
@@ -23,7 +23,7 @@ def score_code_format(text: str, language: str) -> float:
 
 
 def score_reasoning_steps(text: str) -> float:
-    """Return a third for each marker of a step, such as "Step 1:", "First," or a bullet, up to 1."""
+    """Return 1/3 for each marker of a step, such as "Step 1:", "First," or a bullet, up to a total of 1."""
     return min(len(_STEP_MARKER.findall(text)), 3) / 3
 
 
@@ -37,7 +37,7 @@ def score_repetition(text: str) -> float:
 def score_brevity(lengths: Sequence[int], are_correct: Sequence[bool]) -> list[float]:
     """Return Kimi k1.5's length reward for one group, from 0.5 for its shortest answer to -0.5 for its longest.
 
-    A wrong answer gets at most 0.
+    A wrong answer gets at most 0. If the lengths are all equal, every answer gets 0.
     """
     if len(set(lengths)) < 2:
         return [0.0] * len(lengths)

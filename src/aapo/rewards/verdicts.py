@@ -23,12 +23,16 @@ class GoldChecker:
     def __call__(
         self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
     ) -> list[Verdict]:
+        """Return a verdict for each rollout. The first problem decides whether reasoning-gym scores them all."""
         attempts = list(map(self._make_attempt, problems, rollouts, replies))
         if gym.is_from_gym(problems[0]):
             return gym.grade_attempts(problems, attempts, self.grader_timeout)
         return Grader(self.grader_timeout).grade(attempts)
 
     def _make_attempt(self, problem: Problem, rollout: Rollout, reply: str) -> Attempt:
-        """Return what the grader needs to know about a rollout. One that was cut off may have to mark its answer."""
+        """Return the grader's input for a rollout.
+
+        If the rollout was cut off and `grade_truncated` is "marked", only a marked answer such as a boxed one counts.
+        """
         must_mark = self.grade_truncated == "marked" and not rollout.completion.finished
         return Attempt(reply, problem.golds, get_question_text(problem.prompt), must_mark)

@@ -50,6 +50,10 @@ class VerlReward(CustomReward):
         return copy.deepcopy(arguments)
 
     def _to_result(self, returned: Any) -> RewardResult:
+        """Turn what one call returned into a result, or raise AapoError if it holds no usable score.
+
+        A dict's other entries go to the rollout's row, and those that are numbers become metrics too.
+        """
         details = dict(returned) if isinstance(returned, Mapping) else {"score": returned}
         try:
             score = details.pop("score")

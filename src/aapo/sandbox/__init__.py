@@ -1,1 +1,1 @@
-"""Running generated code in a child process, under limits, and out of reach of the user's files and network."""
+"""Running generated code in a child process, under limits and, where possible, away from files and the network."""

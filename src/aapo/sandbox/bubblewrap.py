@@ -13,7 +13,10 @@ _SYSTEM_PATHS = ("/etc/ld.so.cache", "/etc/alternatives", "/usr/share/zoneinfo")
 
 
 def bubblewrap_command(program: str, has_proc: bool, scratch: str) -> list[str]:
-    """Return the command that starts Python in the sandbox. Inside, the scratch folder is /tmp."""
+    """Return the command that starts Python under bubblewrap, whose executable is `program`.
+
+    Inside the sandbox, the scratch folder is /tmp, and /proc is mounted only with `has_proc`.
+    """
     # With --as-pid-1, the kernel ends every other process in the sandbox before the first one is seen to exit.
     command = [program, "--unshare-all", "--as-pid-1", "--die-with-parent", "--new-session", "--cap-drop", "ALL"]
     command += ["--dev", "/dev", "--bind", scratch, "/dev/shm", "--remount-ro", "/dev", "--bind", scratch, "/tmp"]
@@ -25,6 +28,7 @@ def bubblewrap_command(program: str, has_proc: bool, scratch: str) -> list[str]:
 
 
 def _readable_paths() -> list[str]:
+    """Return the paths that the sandbox mounts read-only: the system's programs and libraries, and Python."""
     folders = [Path(prefix, name) for prefix in _SYSTEM_PREFIXES for name in _PROGRAM_FOLDERS]
     # A prefix may be a home folder or a project, so only the parts of it that belong to Python are shown.
     folders += [Path(prefix, name) for prefix in (sys.base_prefix, sys.prefix) for name in _PYTHON_PARTS]

@@ -42,7 +42,7 @@ from builtins import pow
 
 
 def read_exactly(size: int) -> bytes:
-    """Read from standard input with no buffer, so that all the rest is left for the job's code."""
+    """Read `size` bytes from standard input, or fewer if it ends. Nothing is buffered, so the job gets the rest."""
     data = b""
     while len(data) < size and (more := os.read(0, size - len(data))):
         data += more
@@ -50,7 +50,10 @@ def read_exactly(size: int) -> bytes:
 
 
 def fork_in_namespaces() -> int:
-    """Fork. Where Linux allows namespaces, the child has no network, and its own children end when it does."""
+    """Fork, and return what `os.fork` does. The child is killed if this process dies.
+
+    Where Linux allows namespaces, the child has no network, and its own children end when it does.
+    """
     import ctypes
 
     libc = ctypes.CDLL(None)
@@ -64,7 +67,7 @@ def fork_in_namespaces() -> int:
 
 
 def supervise(child: int, seconds: float) -> NoReturn:
-    """Wait for the process that runs the code, and end it when its time is up. Exit with a code that says which."""
+    """Wait for the child process, kill it after `seconds`, and exit with 0, `FAILED` or `TIMED_OUT`."""
     timeouts = []
 
     def end_child(*_: object) -> None:
@@ -94,9 +97,10 @@ def set_resource_limits(job: dict[str, Any]) -> None:
 
 
 def run_as_module(code: str, name: str, file: Path) -> dict[str, Any]:
-    """Run the code as the module `name`, saved in `file`, and return the module's globals.
+    """Write the code to `file`, run it as the module `name`, and return the module's globals.
 
-    multiprocessing needs both: it finds a function by its module's name, and a process that it spawns runs the file.
+    The imports of `_PRELUDE` run first. multiprocessing needs both the name and the file: it finds a function by its
+    module's name, and a process that it spawns runs the file.
     """
     source = f"{_PRELUDE}\nexec({code!a})\n"
     file.write_text(source)
@@ -107,7 +111,10 @@ def run_as_module(code: str, name: str, file: Path) -> dict[str, Any]:
 
 
 def main() -> None:
-    """Run the job's code as a script or, if the job names a function, call that and print its result as JSON."""
+    """Read a job from standard input, and run its code in a forked process under the job's limits.
+
+    The code runs as a script unless the job names a function, which is then called, and its result printed as JSON.
+    """
     job = json.loads(read_exactly(int(read_exactly(LENGTH_DIGITS))))
     file = Path(tempfile.mkdtemp(), "solution.py")
     (file.parent / "work").mkdir()

@@ -49,13 +49,15 @@ class _LaunchError(Exception):
 
 
 def _plain_process(scratch: str) -> list[str]:
+    """Return the command that starts Python directly. This is the launcher of the weaker sandbox."""
     return [sys.executable]
 
 
 def run_program(code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
     """Run Python code in the sandbox, with `stdin_text` as its input, and return what it printed.
 
-    If `function` is given, each line of the input is one JSON argument for that function, and the output is its result.
+    If `function` is given, each line of the input is one JSON argument for that function, and the output is its result
+    as JSON. The output is None if the program failed or timed out, or if the sandbox could not run it.
     """
     launcher, _ = _choose_launcher(limits.runner)
     try:
@@ -85,7 +87,11 @@ def can_isolate_network() -> bool:
 
 @cache
 def _choose_launcher(runner: str | None) -> tuple[_Launcher, str]:
-    """Return the user's runner or the strongest sandbox that works, and any reason why bubblewrap is not used."""
+    """Return the launcher of the user's runner, or else of bubblewrap, or else of a plain process.
+
+    With a plain process, the string says why bubblewrap is not used, and otherwise it is empty. Raise AapoError on
+    Windows, or if the runner fails to run a test program.
+    """
     if os.name != "posix":
         raise AapoError("Generated code can be limited only on Linux and macOS. Use WSL.")
     if runner:
@@ -118,6 +124,10 @@ def _try_launcher(launcher: _Launcher, runner: str | None) -> str:
 
 
 def _launch(launcher: _Launcher, code: str, stdin_text: str, function: str | None, limits: Limits) -> ProgramResult:
+    """Do the work of `run_program` with this launcher, in a scratch folder that is removed afterwards.
+
+    Raise `_LaunchError` if the sandbox itself fails, as opposed to the program.
+    """
     from aapo.sandbox import child  # It needs a module that Windows lacks.
 
     needs_namespaces = launcher is _plain_process and sys.platform == "linux"

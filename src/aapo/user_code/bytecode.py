@@ -44,7 +44,7 @@ def instructions(code: CodeType) -> list[dis.Instruction]:
 
 
 def read_bytecode_names(code: CodeType) -> CodeNames:
-    """Return the names that a function's instructions use."""
+    """Return the globals, imports and attributes that a function's bytecode uses, and the state that it changes."""
     steps = instructions(code)
 
     def arguments_of(*operations: str) -> list[str]:
@@ -60,7 +60,10 @@ def read_bytecode_names(code: CodeType) -> CodeNames:
 
 
 def _find_running_state(code: CodeType, steps: list[dis.Instruction]) -> set[str]:
-    """Return the variables and attributes that the code changes or, for a constructor, sets to a volatile value."""
+    """Return the names of the attributes and outer variables that the code changes, such as counters and caches.
+
+    For a constructor, return only the attributes that it sets on a line that uses one of `VOLATILE_NAMES`.
+    """
     if code.co_name in CONSTRUCTORS:
         lines = {_start(step)[0] for step in steps if isinstance(step.argval, str) and step.argval in VOLATILE_NAMES}
         return {step.argval for step in steps if step.opname == "STORE_ATTR" and _start(step)[0] in lines}

@@ -21,7 +21,10 @@ Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 
 
 def find_definition(code: CodeType) -> Definition | None:
-    """Return the definition in the code's file or notebook cell that compiles to this very code, if there is one."""
+    """Return the syntax tree of the `def` or `lambda` that the code was compiled from, in its file or notebook cell.
+
+    Return None if the source is missing, or has been edited so that it no longer compiles to this code.
+    """
     source: str | bytes
     try:
         source = Path(code.co_filename).read_bytes()
@@ -42,7 +45,10 @@ def find_definition(code: CodeType) -> Definition | None:
 def _compile_source(
     source: str | bytes, flags: int, by_statement: bool
 ) -> tuple[dict[object, Definition], list[CodeType]]:
-    """Return the source's definitions by their positions, and its compiled code. Both are empty if it is not valid."""
+    """Return the source's function definitions by their positions, and its compiled code.
+
+    With `by_statement`, each top-level statement is compiled by itself. Both are empty if the source is not valid.
+    """
     with suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
         tree = ast.parse(source)
         definitions: dict[object, Definition] = {
@@ -66,6 +72,6 @@ def _find_positions(code: CodeType, modules: list[CodeType]) -> Iterator[dis.Pos
 
 
 def _without_positions(code: CodeType) -> CodeType:
-    """Return a copy of the code that equals a copy of the same code on other lines."""
+    """Return a copy of the code without line and column numbers, so that equal code on other lines compares equal."""
     constants = tuple(_without_positions(item) if isinstance(item, CodeType) else item for item in code.co_consts)
     return code.replace(co_firstlineno=1, co_linetable=b"", co_consts=constants)

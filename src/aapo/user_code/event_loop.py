@@ -26,7 +26,11 @@ _current_call: ContextVar["TimedCall | None"] = ContextVar("aapo_call", default=
 
 
 def submit_awaitable(awaitable: Awaitable[Any], call: "TimedCall | None" = None) -> Future[Any]:
-    """Start the awaitable on the shared loop, and return its future. If it exits, that ends only it, not the loop."""
+    """Start the awaitable on the shared event loop, and return its future.
+
+    If it calls `exit` or raises KeyboardInterrupt, the future raises RuntimeError and the loop goes on. The time for
+    which it holds the loop is charged to `call`.
+    """
 
     async def guarded() -> Any:
         try:
@@ -63,11 +67,11 @@ class TimedCall:
         return self.is_finished
 
     def postpone(self, seconds: float) -> None:
-        """Put the timeout off, for time that was not the call's own."""
+        """Move the deadline `seconds` later, to make up for time that should not count against the call."""
         self.started += seconds
 
     def seconds_left(self) -> float:
-        """Return the time until the timeout, which is put off by as long as other calls have held the loop."""
+        """Return the seconds until the deadline. Time for which other calls held the loop does not count as used."""
         kept_waiting = self._loop.seconds_held_by_others(self) - self._held_before
         return self.started + self.timeout + kept_waiting - time.monotonic()
 
@@ -122,7 +126,10 @@ class _WatchedLoop(asyncio.SelectorEventLoop):
             return self._held_seconds - call.held_seconds + ongoing
 
     def is_running(self) -> bool:
-        """Return True, except to the thread that is about to run the loop, as `run_forever` refuses a running loop."""
+        """Return whether the loop has been started, but False on a new thread that is about to take it over.
+
+        That thread calls `run_forever`, which would refuse a loop that is already running.
+        """
         if threading.current_thread() is self._thread:
             try:
                 return asyncio.get_running_loop() is self
@@ -135,7 +142,10 @@ class _WatchedLoop(asyncio.SelectorEventLoop):
         return super().call_soon(self._run_step, callback, args, copy_context() if context is None else context)
 
     def _run_step(self, callback: Callable[..., Any], args: tuple[Any, ...], context: Context) -> None:
-        """Run one step of a task and time it. If the watchdog abandoned this thread meanwhile, end the thread."""
+        """Run one step of a task and time it. If the watchdog abandoned this thread meanwhile, end the thread.
+
+        The step is put off while an abandoned thread is still running in the same context.
+        """
         step = _Step(context.get(_current_call), context, time.monotonic())
         with self._lock:
             if any(other.context is context for other in self._abandoned_steps):  # Two threads cannot share a context.

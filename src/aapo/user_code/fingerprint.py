@@ -54,8 +54,10 @@ class CodeNames:
 class Walker(ABC):
     """Describes a value, and all that it uses from the user's own files, as data that JSON can hold.
 
-    Many methods take `attributes`: the names that the code which holds the value looks up on anything. Of a module or
-    an object, only those attributes count.
+    Each function, class and global that it meets is recorded under its name as a "part", and gets its own digest.
+
+    Many methods take `attributes`, which are the attribute names that occur in the code that uses the value. Of a
+    module or an object, only those attributes count.
     """
 
     def __init__(self, ignored: Collection[str] = ()) -> None:
@@ -71,7 +73,8 @@ class Walker(ABC):
     def fingerprint(cls, function: object) -> dict[str, str]:
         """Return a digest of each function, class and global that `function` uses, by its name.
 
-        The empty name stands for the values bound to the function. Paths and running state do not count.
+        The empty name stands for the values bound to the function, such as its defaults and its closure. Neither the
+        location of a file nor state that the code changes as it runs, such as a counter, affects the digests.
         """
         first_pass = cls()  # This finds the running state, which the second pass leaves out.
         first_pass.describe(function)
@@ -81,18 +84,24 @@ class Walker(ABC):
 
     @abstractmethod
     def read_names(self, code: CodeType) -> CodeNames:
-        """Return the names that a function's code uses."""
+        """Return the globals, imports and attributes that a function's code uses, and the state that it changes."""
 
     @abstractmethod
     def describe_code(self, code: CodeType) -> object:
-        """Describe a function's parameters and body."""
+        """Return a function's parameters and body as data to be hashed."""
 
     @abstractmethod
     def describe_statements(self, statements: list[ast.stmt], module: ModuleType | None = None) -> object:
-        """Describe top-level statements of a file. `module` is given if they are all of a module that is imported."""
+        """Return top-level statements of a file as data to be hashed.
+
+        `module` is given if the statements are the whole of a module that has already been imported.
+        """
 
     def describe(self, value: object, attributes: Collection[str] = ()) -> object:
-        """Describe any value. The functions, classes and globals that it uses are recorded as parts of their own."""
+        """Return any value as data to be hashed, and record the functions, classes and globals that it uses as parts.
+
+        A value that raises when it is inspected is described by the name of its type.
+        """
         if value is None or isinstance(value, str | bytes | numbers.Number | enum.Enum | range | slice):
             return repr(value)
         if id(value) in self._ancestors or len(self._ancestors) > _MAX_DEPTH:
@@ -106,6 +115,7 @@ class Walker(ABC):
             self._ancestors.pop()
 
     def _describe_by_type(self, value: object, attributes: Collection[str]) -> object:
+        """Do the work of `describe` for a value that is no scalar: a container, a function, a module and so on."""
         describe = functools.partial(self.describe, attributes=attributes)
         match value:
             case list() | tuple():
@@ -148,7 +158,10 @@ class Walker(ABC):
         return self._describe_instance(value, attributes)
 
     def _describe_instance(self, value: Any, attributes: Collection[str]) -> object:
-        """Describe an object of a user's class by its class and the fields that are read, and most others by name."""
+        """Describe an object of a user's class by its class and by the fields that the code reads.
+
+        A wrapper is described by what it wraps, a small array by its elements, and anything else only by a name.
+        """
         cls = type(value)
         fields = dict(getattr(value, "__dict__", {}))
         if isinstance(value, staticmethod | classmethod) or "__wrapped__" in fields:
@@ -203,9 +216,10 @@ class Walker(ABC):
         return cls.__name__
 
     def _record_global(self, name: str, namespace: dict[str, Any], attributes: Collection[str]) -> None:
-        """Record a global as a part: the statements that assign it and, if it is the same at every start, its value.
+        """Record a global as a part: the statements that assign it, and its value.
 
-        The statements show the settings of an object that cannot be looked into, such as a client.
+        The value is left out if the code changes it, or if it differs from one start to the next. The statements show
+        the settings of an object that cannot be looked into, such as a client.
         """
         if name not in namespace or name.startswith("__") or not self._is_first_visit(namespace, name, *attributes):
             return
@@ -216,7 +230,7 @@ class Walker(ABC):
             self._parts[name].append(description)
 
     def _record_import(self, name: str) -> None:
-        """Record the whole of a user's module that is imported inside a function, without importing it."""
+        """Record a module that a function imports as a part, by its whole source, unless it is a library's."""
         with suppress(ImportError, ValueError):
             package = importlib.util.find_spec(name.partition(".")[0])
             spec = importlib.util.find_spec(name) if package and _is_user_file(package.origin) else None
@@ -255,7 +269,10 @@ class Walker(ABC):
 
 
 def plain_value(value: object) -> object:
-    """Return a form of a value that JSON cannot hold. Unlike its repr, the form is the same in every process."""
+    """Convert a value that JSON cannot hold to a list, a number or a string, for the `default` of `json.dumps`.
+
+    Sets are sorted and memory addresses are removed, so that the result is the same in every process.
+    """
     if isinstance(value, set | frozenset):
         return sorted(map(str, value))
     return value.tolist() if hasattr(value, "tolist") else re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))
@@ -275,7 +292,7 @@ def compiled_names(code: CodeType) -> list[str]:
 
 
 def local_variables(code: CodeType) -> set[str]:
-    """Return the names of a function's local variables, apart from its named parameters."""
+    """Return the names of a function's local variables, without its named parameters."""
     return {*code.co_varnames, *code.co_cellvars} - set(inspect.getargs(code).args)
 
 
@@ -288,7 +305,7 @@ def _parse_file(file: str | None) -> list[ast.stmt]:
 
 
 def _is_user_file(file: str | None) -> bool:
-    """Return whether the file is not a library's. Libraries are upgraded without changing what a reward means."""
+    """Return whether the file is the user's own, and not part of Python, aapo or an installed package."""
     return file is not None and not file.startswith(_LIBRARIES) and not re.search("(site|dist)-packages", file)
 
 

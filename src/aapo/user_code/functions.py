@@ -21,7 +21,10 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 def to_config_name(function: object) -> str:
-    """Return a function as config.yaml stores it: "/full/path.py:name", "<python>:name" or a built-in name."""
+    """Return a function as config.yaml stores it: "/full/path.py:name", or "<python>:name" if it cannot be imported.
+
+    Text that names no file, such as the name of a built-in reward, is returned unchanged.
+    """
     if not callable(function):
         file, colon, name = str(function).rpartition(":")
         return f"{user_path(file).absolute()}:{name}" if colon and file != _NO_FILE else str(function)
@@ -65,7 +68,10 @@ class UserFiles:
         self._modules: dict[Path, ModuleType] = {}
 
     def load(self, function: object, kind: str) -> Callable[..., Any]:
-        """Return the function at "file.py:name", or a callable as it is. Errors call it a `kind`, such as "tool"."""
+        """Return the function at "file.py:name", and run that file if it is new. Return a callable unchanged.
+
+        Raise AapoError if the function cannot be loaded. The message calls it a `kind`, such as "tool".
+        """
         if callable(function):
             return function
         file, colon, name = str(function).rpartition(":")
@@ -86,7 +92,10 @@ class UserFiles:
 
 
 def _import_file(path: Path, shown_path: str, kind: str) -> ModuleType:
-    """Run the Python file as a new module, and return that. Raise AapoError if the file is missing or raises."""
+    """Run the Python file as a new module, and return that. Raise AapoError if the file is missing or raises.
+
+    The module is added to `sys.modules`, and its folder to `sys.path`.
+    """
     spec = importlib.util.spec_from_file_location(f"aapo_reward_{digest(path)[:8]}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise AapoError(f"There is no Python file {shown_path}. Give the {kind} as file.py:function.")

@@ -18,7 +18,7 @@ _thread = threading.local()
 
 
 def seed_user_code(seed: int) -> None:
-    """Seed the global generators of Python, NumPy and torch, so that a user's function draws alike after a resume."""
+    """Seed the global random generators of Python, NumPy and torch, so that a user's code repeats after a resume."""
     random.seed(seed)
     numpy.random.seed(seed % 2**32)
     torch.manual_seed(seed)
@@ -41,23 +41,26 @@ def temporary_seed(seed: int) -> Iterator[None]:
 
 
 def seed_calls_of_thread(seed: int) -> None:
-    """Set the seed from which `calling_user_code` derives one for each of this thread's calls."""
+    """Set this thread's base seed, from which `calling_user_code` and `OverlappingCalls` derive one for each call."""
     _thread.seeds = (derive_seed(seed, number) for number in itertools.count())
 
 
 @contextmanager
 def owning_generators(seed: int) -> Iterator[None]:
-    """Seed the global generators for the block, and keep other threads' calls of the user's code from using them."""
+    """Seed the global random generators for the block, as `temporary_seed` does, while holding a lock on them.
+
+    Other threads that enter this or `calling_user_code` wait until the block ends.
+    """
     with _one_call_at_a_time, temporary_seed(seed):
         yield
 
 
 @contextmanager
 def calling_user_code() -> Iterator[None]:
-    """Enclose a blocking call of the user's code, when several steps' rollouts are collected at once.
+    """Wrap a blocking call of the user's code, so that the random numbers that it draws do not depend on timing.
 
-    Others may compute meanwhile, but such calls take turns, and each has its own seed. So what the code draws does not
-    depend on timing.
+    The compute lock is released during the block. Such blocks run one at a time, each with the global generators seeded
+    afresh. This does nothing unless the thread holds the compute lock, which it does only under max_staleness.
     """
     if not current_hold():
         yield
@@ -68,7 +71,7 @@ def calling_user_code() -> Iterator[None]:
 
 
 class OverlappingCalls:
-    """Encloses one function's calls as `calling_user_code` does, but lets them overlap if the first drew nothing."""
+    """Like `calling_user_code` for one function, but its calls may overlap if the first drew no random numbers."""
 
     def __init__(self) -> None:
         self._draws: bool | None = None
@@ -76,6 +79,7 @@ class OverlappingCalls:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        """Wrap one call. The first runs alone, and shows whether later ones must be seeded and take turns."""
         if not current_hold():
             yield
             return
@@ -94,4 +98,5 @@ class OverlappingCalls:
 
 
 def _generator_states() -> bytes:
+    """Return the states of the global random generators as bytes, which change when a number is drawn."""
     return pickle.dumps((random.getstate(), numpy.random.get_state(), torch.get_rng_state().numpy()))

@@ -59,7 +59,10 @@ class SourceWalker(Walker):
 
 
 def keywords_read(code: CodeType) -> set[str] | None:
-    """Return the keys in a function's `kwargs["key"]` and `kwargs.get("key")`, or None if it may read any other."""
+    """Return the keys that a function reads as `kwargs["key"]` or `kwargs.get("key")`.
+
+    Return None if it may use its **kwargs in any other way, or if its source cannot be found.
+    """
     definition = find_definition(code)
     if definition is None:
         return None
@@ -79,12 +82,16 @@ def keywords_read(code: CodeType) -> set[str] | None:
 
 
 def _body_nodes(definition: Definition) -> list[ast.AST]:
+    """Return every syntax node in the function's body, at any depth."""
     body = [definition.body] if isinstance(definition, ast.Lambda) else definition.body
     return [node for statement in body for node in ast.walk(statement)]
 
 
 def _find_running_state(code: CodeType, nodes: list[ast.AST]) -> set[str]:
-    """Return the variables and attributes that the code changes or, for a constructor, sets to a volatile value."""
+    """Return the names of the attributes and outer variables that the code changes, such as counters and caches.
+
+    For a constructor, return only the attributes that it sets with the help of one of `VOLATILE_NAMES`.
+    """
     if code.co_name in CONSTRUCTORS:
         state = set()
         for assignment in (node for node in nodes if isinstance(node, ast.Assign | ast.AnnAssign)):
@@ -113,7 +120,10 @@ def _assigned_attributes(nodes: list[ast.AST]) -> set[str]:
 
 
 def _mutated_container(node: ast.AST) -> ast.expr | None:
-    """Return the node of `a.b` for that of `a.b[i][j] = x`, `del a.b[i]` or `a.b[i].append`, and otherwise None."""
+    """Return the expression of the container that this node changes in place, or None if it changes none.
+
+    That is `a.b` for each of `a.b[i][j] = x`, `del a.b[i]` and `a.b[i].append`.
+    """
     match node:
         case ast.Subscript(container, _, ast.Store() | ast.Del()):
             pass

@@ -71,7 +71,10 @@ def find_restated_task(reply: str) -> str:
 
 
 def find_copied_formulas(question: str, gold: str, answer: str) -> list[str]:
-    """Return the question's formulas that the answer resembles. It is a copy if one of them equals the gold."""
+    """Return the question's formulas that the answer may have been copied from.
+
+    These only look like the answer. The caller counts it as a copy if one of them also equals the gold in value.
+    """
     if not question or not answer or answer == gold:
         return []
     gold, answer = _remove_task(question, gold), _remove_task(question, answer)
@@ -92,7 +95,10 @@ def _equation_sides(latex: str) -> list[str]:
 
 
 def _remove_task(question: str, latex: str) -> str:
-    """Return only the last side of an equation whose first side is the question's: "84/7 = 12" gives "12"."""
+    """Return the last side of an equation whose first side repeats a formula of the question, and other text unchanged.
+
+    If the question asks for 84/7, then "84/7 = 12" gives "12".
+    """
     sides = _equation_sides(latex)
     if len(sides) < 2:
         return latex
@@ -103,7 +109,10 @@ def _remove_task(question: str, latex: str) -> str:
 
 
 def _resembled_formulas(question: str, gold: str, answer: str) -> list[str]:
-    """Return the formulas that the answer resembles more than it does the gold, unless it may rightly repeat one."""
+    """Return the question's formulas whose symbols are all in the answer, and closer to it than the gold's are.
+
+    A formula is left out if repeating it may be right, as when the question asks which of several is the largest.
+    """
     answer_symbols, gold_symbols = count_symbols(answer), count_symbols(gold)
     if answer_symbols == gold_symbols:
         return []

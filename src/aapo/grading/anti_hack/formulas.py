@@ -72,7 +72,11 @@ def find_formulas(question: str) -> list[Formula]:
 
 
 def count_symbols(latex: str) -> Counter[str]:
-    """Count the symbols that a value is written with, leaving out labels, units, brackets, and plus and times signs."""
+    """Count how often each number, letter, command and sign occurs in a value, to compare how two are written.
+
+    Labels, units, brackets, and plus and times signs are left out. Of arithmetic such as "2^3 = 8", only the result
+    counts.
+    """
     values = [LEADING_LABEL.sub("", item.latex) for item in split_items_as_written(latex)]
     # In arithmetic such as "2^3 = 8", only the result counts.
     values = [value if _VARIABLE.search(value) else value.rpartition("=")[2] for value in values]
@@ -86,7 +90,10 @@ def split_items_as_written(latex: str) -> list[Item]:
 
 
 def _find_undelimited_maths(text: str) -> list[str]:
-    """Return the stretches of maths between the text's words. "35 divided by 7" counts as 35/7."""
+    """Split prose at its words and punctuation, and return the pieces between, which may be maths or blank.
+
+    Operators in words are first made into signs, so "35 divided by 7" gives "35/7".
+    """
     for pattern, replacement in _OPERATORS_IN_WORDS:
         text = pattern.sub(replacement, text)
     text = _PRODUCT_OF_LETTERS.sub(lambda letters: " ".join(letters[0]), text)

@@ -29,7 +29,7 @@ _RADICAND = re.compile(
 
 
 def lacks_required_form(question: str, gold: str, answer: str) -> bool:
-    """Return whether the question asks to factor, expand or simplify, and the answer does so less than the gold."""
+    """Return whether the question asks to factor, expand or simplify, and the answer goes less far than the gold."""
     if gold == answer:
         return False
     checks_by_task = {
@@ -53,13 +53,17 @@ def has_a_reducible_root(latex: str) -> bool:
 
 
 def _last_side(latex: str) -> str:
-    """Return a single expression, or the last side of an equation. Return "" for a list, a tuple or an inequality."""
+    """Normalise and compact the text, and return what follows its last = sign, or all of it if it has none.
+
+    Return "" for a list, a tuple, an inequality or a matrix.
+    """
     items = split_items(normalise_latex(latex))
     text = compact_latex(items[0].latex.rpartition("=")[2]) if len(items) == 1 else ""
     return "" if re.search(r"[,<>]|\\(?:[lg]e|approx|begin)", text) else text
 
 
 def _count_terms(latex: str) -> int:
+    """Count the terms of a sum, leaving out those inside brackets: "x^2-3(x+1)" has two."""
     return len(split_top_level(latex, _SIGN_BETWEEN_TERMS))
 
 
@@ -98,7 +102,11 @@ def _is_less_expanded(gold: str, answer: str) -> bool:
 
 
 def _is_less_simplified(gold: str, answer: str) -> bool:
-    """Return whether only the answer has a reducible root, or it repeats an unknown of a gold that is one term."""
+    """Return whether the answer is less simplified than the gold.
+
+    It is if only the answer has a root that can be reduced, or if the gold is one term and the answer names one of its
+    unknowns more often, as "x^2*x^3" does for "x^5".
+    """
     if has_a_reducible_root(answer):
         return not has_a_reducible_root(gold)
     gold, answer = (re.sub(r"\\(?:frac|cdot|times|div)", "", latex.lower()) for latex in (gold, answer))

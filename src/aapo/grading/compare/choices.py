@@ -30,7 +30,10 @@ class Choice(NamedTuple):
 
 
 def parse_choice(latex: str) -> Choice:
-    """Split "(C) 63" into its letter and its text. "C" has only a letter, and "63" or several options only text."""
+    """Split a multiple-choice answer into its letter and its text: "(C) 63" gives ("C", "63"), and "C" ("C", "").
+
+    An answer that names no option, or several, gives None and the whole text.
+    """
     if match := _LETTER_ALONE.fullmatch(compact_latex(latex)):
         return Choice(match[1], "")
     if match := _LETTER_THEN_TEXT.fullmatch(latex):

@@ -48,7 +48,7 @@ def equations_equal(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> b
 
 
 def reduce_identity(latex: str) -> str:
-    """Return the last side of an identity such as "2(x + 1) = 2x + 2", which is working. Leave other text unchanged."""
+    """Return the last side of an identity such as "2(x + 1) = 2x + 2", and any other text unchanged."""
     sides = split_sides(latex)
     if len(sides) < 2 or "\\approx" in latex or split_label(latex)[0] or not has_unknowns(sides[0]):
         return latex
@@ -68,18 +68,19 @@ def gives_value_of_quantity(sides: Sequence[str]) -> bool:
 
 
 def is_unsolved_equation(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> bool:
-    """Return whether the gold is a number but the answer is yet to be solved, as "2x - 6 = 0" is for "x = 3".
+    """Return whether an answer that is an equation, such as "2x - 6 = 0", should have been solved to match the gold.
 
-    "x - 3 = 0" is allowed, because that is how one writes a line.
+    It should if the gold's value has no unknowns, as in "x = 3". The form "x - 3 = 0" is allowed, because that is how
+    one writes a line. The caller has checked that the answer is an equation in an unknown.
     """
     is_line = answer_sides[-1] == "0" and re.fullmatch(r"[xy][-+][\d.]+", compact_latex(answer_sides[0]))
     return not (has_unknowns(*gold_sides) or is_line)
 
 
 def chain_results(latex: str) -> list[str]:
-    """Return the sides of a chain that count as its result, which is usually the last side alone.
+    """Return the sides of a chain such as "a = b ≈ c" that count as its result, which is usually the last alone.
 
-    In "2/3 ≈ 0.67" both sides count. "26 ≈ 71" is two guesses, so neither does.
+    In "2/3 ≈ 0.67" both sides count. "26 ≈ 71" is two guesses, so the list is empty.
     """
     sides = split_sides(latex)
     if "\\approx" not in latex or len(sides) < 2:

@@ -35,7 +35,7 @@ _NUMBER_WITH_BASE = re.compile(r"\w+_\{?(\d+)\}?")  # 101_2
 
 
 def can_parse(gold: str) -> bool:
-    """Return whether a normalised gold is a set of reals, or a list of clock times, words and maths that parses."""
+    """Return whether a normalised gold is a set of reals, or has only clock times, words and maths that parses."""
     gold = split_qualifier(parse_choice(gold).text)[0]
     if parse_real_set(gold):
         return True
@@ -105,7 +105,10 @@ def _lists_equal(gold: str, answer: str) -> bool:
 
 
 def _split_list_or_set(latex: str) -> list[Item]:
-    """Return the items of a list or a finite set. In "k = 1, 2" the label belongs to all of them, and is dropped."""
+    """Return the items of a list or a finite set. In "k = 1, 2" the label belongs to all of them, and is dropped.
+
+    Items whose labels repeat are grouped into tuples by `_group_solutions`.
+    """
     label, value = split_label(latex)
     outer = split_outer_brackets(value)
     if outer and outer.brackets == "{}" and not _SUCH_THAT.search(outer.inside):
@@ -116,7 +119,10 @@ def _split_list_or_set(latex: str) -> list[Item]:
 
 
 def _group_solutions(items: Sequence[Item]) -> list[Item] | None:
-    """Group items whose labels repeat into tuples: "p=5, q=2; p=7, q=2" gives (5, 2) and (7, 2). Else return None."""
+    """Group items whose labels repeat into tuples, or return None if their labels do not repeat.
+
+    "p=5, q=2; p=7, q=2" gives (5, 2) and (7, 2). Each tuple is in the alphabetical order of its labels.
+    """
     labelled = [split_label(item.latex) for item in items]
     labels = [label for label, _ in labelled]
     size = len(find_labels(items))
@@ -207,7 +213,10 @@ def _statements_equal(gold: str, answer: str) -> bool:
 
 
 def _values_equal(gold: str, answer: str) -> bool:
-    """Return whether two single values, which have no label or unit, are equal."""
+    """Return whether two single values, which have no label or unit, are equal.
+
+    An answer that leaves work to do, as "43 + 32" does for the gold 75, counts as unequal.
+    """
     if compact_latex(gold) == compact_latex(answer):
         return bool(gold)
     if is_unevaluated(gold, answer):

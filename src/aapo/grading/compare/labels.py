@@ -26,6 +26,7 @@ def split_label(latex: str) -> tuple[str | None, str]:
 
 
 def remove_label(latex: str) -> str:
+    """Return the value without its label: "x = 3" gives "3"."""
     return split_label(latex)[1]
 
 
@@ -34,7 +35,10 @@ def find_labels(items: Sequence[Item]) -> set[str]:
 
 
 def rename_to_gold_variables(gold: str, answer: str) -> str:
-    """Give a function's arguments the gold's names: for the gold "f(x) = 4x", "f(t) = 4t" becomes "f(x) = 4x"."""
+    """Return the answer with its function's arguments renamed to the gold's.
+
+    For the gold "f(x) = 4x", "f(t) = 4t" becomes "f(x) = 4x".
+    """
     gold_names, answer_names = _argument_names(gold), _argument_names(answer)
     if len(gold_names) != len(answer_names):
         return answer

@@ -14,16 +14,19 @@ _SPACED_NUMBERS = re.compile(r"-?[\d.]+(?: [\d.]+)+")  # 4 7 9
 
 
 def are_close(a: "Fraction | Expr", b: "Fraction | Expr") -> bool:
-    """Return whether two numbers agree to six decimal places, and to 1 part in 10,000, so that tiny values differ."""
+    """Return whether two numbers agree both to six decimal places and to 1 part in 10,000.
+
+    The second test keeps tiny values from all being equal.
+    """
     gap = abs(a - b)
     return bool(gap * 2_000_000 <= 1 and gap * 10_000 <= max(abs(a), abs(b)))
 
 
 def rounds_to(value: "Expr", rounded: "Expr", rounded_latex: str) -> bool:
-    """Return whether `rounded` is a fair rounding of `value`, so that "value ≈ rounded" is not two guesses.
+    """Return whether `rounded`, which was written as `rounded_latex`, is a fair rounding of `value`.
 
-    It must be within 1%, or within an eighth and right to the last digit of `rounded_latex`, which is how it was
-    written. An integer cannot be rounded to another plain integer.
+    It must be within 1% of the value, or else within 12.5% and off by less than 1 in its last written digit. If the
+    value is an integer and `rounded_latex` has no decimal point or power, the two must be equal.
     """
     gap, size = abs(value - rounded), max(abs(value), abs(rounded))
     if value.is_integer and "." not in rounded_latex and "^" not in rounded_latex:

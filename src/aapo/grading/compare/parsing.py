@@ -24,7 +24,7 @@ def parse_latex(latex: str) -> sympy.Basic | sympy.MatrixBase | None:
 
 
 def parse_exact_expressions(*texts: str) -> list[sympy.Expr] | None:
-    """Parse each text and make it exact. Return None unless all are expressions, as opposed to sets or relations."""
+    """Parse each text and apply `make_exact`. Return None if one does not parse, or is a set or a relation."""
     parsed = [parse_latex(text) for text in texts]
     if not all(isinstance(value, sympy.Expr) for value in parsed):
         return None

@@ -47,7 +47,10 @@ def sets_equal(gold: RealSet, answer: RealSet, allow_rounding: bool) -> bool:
 
 
 def has_unsolved_inequality(latex: str) -> bool:
-    """Return whether any item is an inequality in one unknown that does not stand alone, as x, -x or |x|."""
+    """Return whether any item is an inequality in one unknown that is yet to be solved, such as "2x + 1 < 5".
+
+    It counts as solved if the unknown is on one side only, and stands alone there as x, -x or |x|.
+    """
     return any(_is_unsolved_inequality(item) for item in split_top_level(latex))
 
 
@@ -71,7 +74,10 @@ def _trees_equal(gold: sympy.Basic, answer: sympy.Basic, allow_rounding: bool) -
 
 
 def _parse_set(latex: str, unknowns: set[str]) -> sympy.Set:
-    """Parse a set that may be a union, an intersection or a list, and add the names that it uses to `unknowns`."""
+    """Parse a set that may be a union, an intersection or a list, and add the names that it uses to `unknowns`.
+
+    Raise ValueError or TypeError if the text is no set of real numbers.
+    """
     if "\\}" in latex and "\\cup" not in latex and (builder := _SET_BUILDER.fullmatch(latex)):
         return _parse_set(builder[2].strip(), set())  # The name of a set builder's variable does not matter.
     terms = split_top_level(latex, r"\\lor|\\cup")
@@ -89,7 +95,7 @@ def _parse_set(latex: str, unknowns: set[str]) -> sympy.Set:
 
 
 def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
-    """Parse one term of a union or an intersection, such as an interval, an inequality or a finite set."""
+    """Parse one interval, inequality, finite set or the like as `_parse_set` does, and add its names to `unknowns`."""
     if match := _EQUALITY_OR_MEMBERSHIP.fullmatch(latex):
         unknown, relation, value = match.groups()
         unknowns.add(unknown)
@@ -110,7 +116,10 @@ def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
 
 
 def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
-    """Parse a solved inequality, such as "x > 4" or "-1 < x < 5"."""
+    """Return the set that a solved inequality such as "-1 < x < 5" describes, and add its unknown to `unknowns`.
+
+    Raise ValueError if the inequality is not solved.
+    """
     pieces = [piece.strip() for piece in _INEQUALITY_SIGN.split(latex)]
     members = _REALS
     for left, sign, right in zip(pieces[::2], pieces[1::2], pieces[2::2], strict=False):

@@ -10,7 +10,10 @@ from aapo.grading.compare.parsing import make_exact
 def sympy_equal(
     gold: sympy.Basic | sympy.MatrixBase | None, answer: sympy.Basic | sympy.MatrixBase | None, allow_rounding: bool
 ) -> bool:
-    """Return whether two results of `parse_latex` are equal. With `allow_rounding`, numbers need only be close."""
+    """Return whether two results of `parse_latex` are equal, which they are not if either is None.
+
+    With `allow_rounding`, numbers need only be close.
+    """
     if gold is None or answer is None:
         return False
     if isinstance(gold, sympy.MatrixBase) and isinstance(answer, sympy.MatrixBase):

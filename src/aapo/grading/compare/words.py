@@ -45,7 +45,10 @@ _LIST_SEPARATOR = re.compile(r"(?<!\d),|,(?!\d)|[;、&]|\band\b", re.IGNORECASE)
 
 @lru_cache(maxsize=4096)
 def is_in_words(gold: str) -> bool:
-    """Return whether the gold is compared as text: it is a date, or has a word besides its unit and no maths sign."""
+    """Return whether the gold is to be compared as text, as "Lima" and "4 July 1776" are, and not as maths.
+
+    It must have no maths sign, and be a date or have a word besides its unit. So "3 apples" is maths.
+    """
     text = quantity_to_digits(to_plain_text(gold))
     if _NUMBER.fullmatch(text) or _MATHS_SIGN.search(text) or _STAR_OPERATOR.search(gold):
         return False
@@ -93,7 +96,10 @@ def _may_be_a_word(letters: str) -> bool:
 
 
 def _options_equal(gold: str, answer: str) -> bool:
-    """Compare texts that may begin with an option's letter, as "(C) Lima" does. Whatever both give must agree."""
+    """Return whether two texts agree, where either may begin with an option's letter, as "(C) Lima" does.
+
+    If both have a letter and words, both must match. Otherwise the words, or the gold's letter alone, are enough.
+    """
     gold_letter, gold = _split_option(gold)
     answer_letter, answer = _split_option(answer)
     if gold_letter and answer_letter:
@@ -125,6 +131,7 @@ def _folded_equal(gold: str, answer: str) -> bool:
 
 
 def _count_list_items(text: str) -> Counter[str]:
+    """Split a list in words at its commas, "and" and the like, and count the items by `fold_content_words`."""
     items = [fold_content_words(item) for item in _LIST_SEPARATOR.split(text)]
     return Counter(item for item in items if item)
 
@@ -139,4 +146,5 @@ def _gives_date(answer: str, date: Date) -> bool:
 
 
 def _parse_date_or_year(text: str) -> Date | None:
+    """Parse a date as `parse_date` does, but also accept a bare year such as "1776"."""
     return Date(int(text), None, None) if re.fullmatch(r"\d{1,4}", text) else parse_date(text)

@@ -40,7 +40,7 @@ _NUMBER_WITH_ASIDE = re.compile(r"[\d.]+ \(.*\)$")  # 31 (9 + 22)
 
 
 def split_at_answer_marker(reply: str) -> tuple[str, str] | None:
-    """Return the text before and after the marker of the last answer line, or None if there is no such line."""
+    """Return the text before and after the last marker such as "Answer:" or "####", or None if there is none."""
     if markers := _last_markers(reply):
         return reply[: markers[-1].start()], _text_after(markers[-1])
     before, marker, line = reply.rstrip().rpartition("####")
@@ -48,10 +48,10 @@ def split_at_answer_marker(reply: str) -> tuple[str, str] | None:
 
 
 def extract_stated_answer(reply: str, must_follow_marker: bool = False) -> str | None:
-    """Return the answer of the last answer line that gives one, or None if no line does.
+    """Return the answer after the last marker, such as "Answer:", that is followed by one, or None if none is.
 
-    In "the answer is 30 or the answer is 31", both are returned as a list. With `must_follow_marker`, there may be no
-    prose between the marker and the value.
+    "The answer is 30 or the answer is 31" gives "30 , 31". With `must_follow_marker`, no prose may come between the
+    marker and the value.
     """
     markers = _last_markers(reply)
     for index, marker in reversed(list(enumerate(markers))):
@@ -76,16 +76,21 @@ def extract_value_called_final(text: str) -> str | None:
 
 
 def _last_markers(reply: str) -> list[re.Match[str]]:
-    """Return the reply's last five markers, without those that only suppose an answer."""
+    """Return the reply's last five answer markers, without suppositions such as "if the answer is"."""
     return [marker for marker in list(_MARKER.finditer(reply))[-5:] if not is_supposed(marker)]
 
 
 def _text_after(marker: re.Match[str]) -> str:
+    """Return up to `MAX_SEARCH_CHARACTERS` of text after the marker, without leading spaces, stars or colons."""
     return marker.string[marker.end() : marker.end() + MAX_SEARCH_CHARACTERS].lstrip(" \t\r\n*:")
 
 
 def _read_statement(text: str, must_follow_marker: bool = False) -> str | None:
-    """Return the answer that the first sentence after a marker gives: an option, values, or one or two words."""
+    """Return the answer in the first sentence of the text after a marker, or None if that sentence gives none.
+
+    An answer is an option's letter, one or more values, or one or two words. With `must_follow_marker`, no prose may
+    come before a value.
+    """
     if option := leading_option(text):
         return option
     sentence = re.split(r"\.\s|[\n。]", text, maxsplit=1)[0]
@@ -117,7 +122,7 @@ def _read_statement(text: str, must_follow_marker: bool = False) -> str | None:
 
 
 def _asserted_value(sentence: str, values: list[Value]) -> Value:
-    """Return the value that an answer sentence asserts, as opposed to those that it only mentions."""
+    """Return the value that a sentence gives as its answer, such as the 31 of "She reads 31 pages in 4 days"."""
     if reason := _REASON.search(sentence, values[0].end()):
         values = [value for value in values if value.start() < reason.start()]
     equated = [value for value in values if _ENDS_IN_EQUALS.search(sentence[: value.start()][-30:])]
@@ -135,7 +140,10 @@ def _asserted_value(sentence: str, values: list[Value]) -> Value:
 
 
 def _follows_marker(values: list[Value]) -> bool:
-    """Return whether the last of these values opens the text after a marker, or ends a chain of = signs that does."""
+    """Return whether the last value comes straight after the marker, or at the end of a chain of = signs that does.
+
+    The values are the first ones in the text after a marker. A lead-in such as "about" or "n =" is allowed.
+    """
     is_chain = all(text_between(left, right).strip() in ("=", "≈") for left, right in pairwise(values))
     before_first = values[0].string[: values[0].start()]
     return is_chain and _LEAD_IN.fullmatch(before_first[:40]) is not None

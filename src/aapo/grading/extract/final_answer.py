@@ -70,10 +70,11 @@ def find_boxes(text: str) -> list[Box]:
 
 
 def extract_final_answer(reply: str, gold: str = "", *, must_mark: bool = False) -> str:
-    """Return the reply's final answer as it is written, or "" if there is none.
+    r"""Return the reply's final answer as it is written, or "" if there is none or it is too long.
 
-    The gold decides what to look for: words, or a certain number of values. With `must_mark`, only a box, tags, a JSON
-    field or an answer line gives an answer.
+    Boxes are tried first, then answer tags, a JSON field, an answer line, and last the rest of the prose, which
+    `must_mark` rules out. Guesses that are offered together are joined, so "\boxed{5} or 6" gives "5 , 6". The gold
+    decides what to look for: words, or a certain number of values.
     """
     if boxed := [box for box in find_boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
         answer = extract_answer_after_boxes(reply[boxed[-1].end :], gold) or _answer_from_boxes(reply, boxed, gold)
@@ -90,7 +91,10 @@ def extract_final_answer(reply: str, gold: str = "", *, must_mark: bool = False)
 
 
 def _answer_from_json(reply: str, fields: list[re.Match[str]], gold: str) -> str:
-    """Return the value of the last answer field, along with the one before it if "or" joins the two."""
+    """Return the value of the last JSON answer field, joined into a list with any other guess that is offered.
+
+    That may be the field before it, if "or" joins the two, or a guess in the text after the object.
+    """
     last = fields[-1]
     is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : last.start()])
     offered = fields if is_hedge else [last]
@@ -101,13 +105,16 @@ def _answer_from_json(reply: str, fields: list[re.Match[str]], gold: str) -> str
 
 
 def _unescape_json(text: str) -> str:
-    r"""Decode the inside of a JSON string. Models often leave LaTeX's backslashes single, so \f is no form feed."""
+    r"""Decode the inside of a JSON string, but keep the single backslashes of LaTeX commands such as \frac."""
     escaped = _JSON_ESCAPE.sub(lambda match: match[1] or r"\\", text)
     return json.loads(f'"{escaped}"', strict=False)
 
 
 def _answer_from_boxes(reply: str, boxed: list[Box], gold: str) -> str:
-    """Return the answer that these boxes give, once denied ones are dropped and guesses beside them are added."""
+    """Return the content of the last box that the reply does not deny, or "" if it denies them all.
+
+    Any boxes and unboxed guesses that are offered along with that box are joined to it, to make a list.
+    """
     affirmed = []
     for index, box in enumerate(boxed):
         if is_denied(reply, box.start, box.end):
@@ -120,19 +127,24 @@ def _answer_from_boxes(reply: str, boxed: list[Box], gold: str) -> str:
 
 
 def _add_guesses(answer: str, before: str, after: str, gold: str) -> str:
-    """Join the answer into a list with any guesses beside it, which are of the gold's kind: words or values."""
+    """Return the answer, joined with any other guesses in the text before and after it: "5" and "or 6" give "5 , 6".
+
+    The gold decides whether to look for words or for values.
+    """
     return add_word_guesses(answer, before, after) if is_in_words(gold) else add_value_guesses(answer, before, after)
 
 
 @lru_cache(maxsize=4096)
 def _count_items(gold: str) -> int:
+    """Return how many values the gold lists. A gold in words counts as one."""
     return 1 if is_in_words(gold) else len(split_items(normalise_latex(gold)))
 
 
 def _join_last_boxes(reply: str, boxed: list[Box], gold_items: int) -> str:
-    """Join the last box into a list with those offered along with it, so that a hedge is wrong.
+    """Return the last box's content, joined into a list with the boxes offered along with it, so that a hedge is wrong.
 
-    If the gold has several items and the last box holds only one, earlier boxes make up the number.
+    If the gold has several items and the last box holds only one, earlier boxes make up the number. A boxed option's
+    letter and a boxed value are merged instead, as in "(C) 31".
     """
     if not boxed:
         return ""

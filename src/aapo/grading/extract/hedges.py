@@ -69,16 +69,20 @@ class _Context(NamedTuple):
 
 
 def add_word_guesses(answer: str, before: str, after: str) -> str:
-    """Join an answer in words into a list with the guesses beside it. A hedge is then wrong, but a repeat is not."""
+    """Return an answer in words, joined by " , " with any other guesses in the text before and after it.
+
+    "Lima" followed by "or Quito" gives "Lima , Quito", which then fails to match the gold.
+    """
     context = _read_context(before, after)
     guess_before = " ".join(context.before_connective.split()[-3:])
     return " , ".join(guess for guess in [guess_before, answer, *_words_after(context.after)] if guess)
 
 
 def add_value_guesses(answer: str, before: str, after: str) -> str:
-    """Join a value or an option's letter into a list with the guesses beside it.
+    r"""Return a value or an option's letter, joined by " , " with any other guesses in the text before and after it.
 
-    A value in another unit is no further guess. One that may be the answer rounded is joined with ≈, to be checked.
+    A value in another unit is no further guess. A decimal that may be the answer rounded is joined with \approx
+    instead, so that the comparison can check it.
     """
     if len(answer) > MAX_ANSWER_CHARACTERS:
         return answer
@@ -98,6 +102,7 @@ def add_value_guesses(answer: str, before: str, after: str) -> str:
 
 
 def _read_context(before: str, after: str) -> _Context:
+    """Return the text near an answer without its markup. The text before is kept only if it ends as "4 or" does."""
     before = _strip_markup(before[-_CONTEXT_CHARACTERS:]) + " "
     after = " " + _strip_markup(after[:_CONTEXT_CHARACTERS])
     match = _CONNECTIVE_BEFORE.search(before) or _RANGE_BEFORE.search(before)
@@ -115,9 +120,10 @@ def _strip_markup(text: str) -> str:
 
 
 def _skip_connective(after: str) -> Iterator[tuple[str, bool]]:
-    """Yield the text past each connective that `after` begins with, and whether a guess there must end its clause.
+    """Yield the text after each connective, such as "or maybe", that `after` begins with.
 
-    It must after a weak connective, so that "and 9 is too large" does not offer 9.
+    With each comes whether a guess there counts only if it ends its clause. That is so after a weak connective, so that
+    "and 9 is too large" does not offer 9.
     """
     if match := _CONNECTIVE_AFTER.match(after):
         is_same_sentence = not re.search(r"[.!?\n]", match["gap"])
@@ -193,7 +199,7 @@ def _value_before(context: _Context) -> _Guess | None:
 
 
 def _find_unit(value: str, after: str) -> str:
-    """Return the unit that is part of the value, or else the words that follow the value."""
+    """Return the value's unit as text: a sign or words in the value, or else the first words of `after`, or else ""."""
     text = to_plain_text(value)
     if sign := re.search(r"[$%]", text):
         return sign[0]

@@ -19,7 +19,10 @@ CHOSEN_OPTION = re.compile(
 
 
 def leading_option(text: str) -> str | None:
-    """Return the option that the text begins with, if any, as "B" or "(B) 12". Several are joined into a list."""
+    """Return the multiple-choice option that the text begins with, as "B" or "(B) 12", or None if there is none.
+
+    If the sentence goes on to offer other letters, they are all returned, as in "B , C".
+    """
     line = text.partition("\n")[0][:300]
     option = _OPTION.match(line)
     if option is None:

@@ -59,9 +59,10 @@ class ReasoningParser:
         return cls(tuple(dict.fromkeys(markers)))
 
     def extract_reply(self, completion: str, prompt: str = "", question: str = "") -> str:
-        """Return the text after the reasoning or, if nothing follows that, the text before its last span.
+        r"""Return the text after the reasoning or, if that is blank, the text before the last span of reasoning.
 
-        `prompt` is `question` as the chat template rendered it, and may already have opened the reasoning.
+        `prompt` is `question` as the chat template rendered it. If it leaves the reasoning open, the completion starts
+        inside that. If it leaves an answer open, as with "\boxed{", the completion is read with that in front.
         """
         *earlier, last = self.split_outside_reasoning(completion, prompt, question)
         return earlier[-1] if earlier and not last.strip() else last
@@ -88,7 +89,10 @@ class ReasoningParser:
         return _compile_markers(self._all_markers).sub("", reasoning).strip()
 
     def is_closed_once(self, completion: str) -> bool:
-        """Return whether the completion closes its reasoning exactly once. The template may have opened it."""
+        """Return whether the completion has exactly one closing marker, whether or not it has an opening one.
+
+        The model's own markers count, and </think> does if it has a line break on each side.
+        """
         closings = {"\n</think>\n", *(pair.closing for pair in self.model_markers if pair != _THINK)}
         return sum(completion.count(closing) for closing in closings) == 1
 
@@ -97,7 +101,7 @@ class ReasoningParser:
         return (*self.model_markers, *KNOWN_MARKERS)
 
     def _opened_by_prompt(self, prompt: str, question: str) -> str:
-        r"""Return what a template or a prefill has left open, such as "<think>" or "\boxed{", or else ""."""
+        r"""Return the marker that the end of the prompt leaves open, such as "<think>" or "\boxed{", or else ""."""
         question = question.strip()
         after_question = prompt.rpartition(question)[2] if question and question in prompt else None
         for opening, closing in self._all_markers:
@@ -132,7 +136,10 @@ def _probe_template(tokenizer: "PreTrainedTokenizerBase", template: str) -> list
 
 
 def _find_reasoning_tags(template: str) -> Iterator[Markers]:
-    """Yield markers for tags with names like "think", which suits a template that only opens or strips reasoning."""
+    """Yield a pair of markers for each tag in the template whose name has "think", "thought" or "reason" in it.
+
+    The closing marker is guessed from the tag's name.
+    """
     for left, name, right in _REASONING_TAG.findall(template):
         if "end" not in name.lower():
             closing_name = re.sub("START|BEGIN", "END", re.sub("start|begin", "end", name))

@@ -27,13 +27,19 @@ _NUMBER_THEN_WORDS = re.compile(r"-?(?:\\?\$)?[\d.,/]+(?:\\?%)? [^\d\n]+(?:\^-?\
 
 
 def extract_unboxed_answer(text: str, gold: str, must_mark: bool = False) -> str:
-    """Return the answer in a reply, or in the inside of its tags. With `must_mark`, only an answer line gives one."""
+    """Return the answer in a text that has no box, such as a reply or the inside of its tags, or "" if there is none.
+
+    The gold decides whether to look for words or for a value. With `must_mark`, only an answer line gives an answer.
+    """
     text = _SPECIAL_TOKEN.sub("\n", text)
     return _extract_words(text, gold, must_mark) if is_in_words(gold) else _extract_value(text, gold, must_mark)
 
 
 def extract_answer_after_boxes(text: str, gold: str) -> str | None:
-    """Return what "the final answer is" gives in the text after the last box, if anything. It overrides the box."""
+    """Return the answer that follows "final answer is" in `text`, or None if there is none.
+
+    `text` is the part of a reply after its last box, so the caller lets this answer override that box.
+    """
     if not is_in_words(gold):
         return extract_value_called_final(text)
     line = split_at_answer_marker(text) if _FINAL_ANSWER_IS_NAME.search(text) else None
@@ -41,7 +47,11 @@ def extract_answer_after_boxes(text: str, gold: str) -> str | None:
 
 
 def _extract_words(text: str, gold: str, must_mark: bool) -> str:
-    """Return the sentence after an answer marker, or else the whole of a short text. No words are picked out of it."""
+    r"""Return the answer to compare with a gold in words: the sentence after the last answer marker.
+
+    Without a marker, return an opening yes or no, a final \text formula, or the whole of a short text. Return "" if
+    there is none of those, or with `must_mark`.
+    """
     if line := split_at_answer_marker(text):
         return _words_after_marker(*line, gold)
     if must_mark:
@@ -51,9 +61,10 @@ def _extract_words(text: str, gold: str, must_mark: bool) -> str:
 
 
 def _extract_value(text: str, gold: str, must_mark: bool) -> str:
-    """Return the answer in a text that has no box. With `must_mark`, only one that follows a marker counts.
+    """Return the value that an answer line gives or, without `must_mark`, the text's last value. Else return "".
 
-    If only the whole sentence can be compared with `gold`, return that, with guesses at its value.
+    Where picking out a value would lose part of the answer, as with a date or a unit, return the whole sentence
+    instead, joined with any guesses beside it.
     """
     sentence = "" if must_mark else text.strip()
     before = after = ""
@@ -69,7 +80,10 @@ def _extract_value(text: str, gold: str, must_mark: bool) -> str:
 
 
 def _words_after_marker(before: str, after: str, gold: str) -> str:
-    """Return the first sentence after a marker. A full stop does not end it if the gold goes on, like "St. Louis"."""
+    """Return the first sentence after an answer marker, joined with any guesses beside it.
+
+    The sentence runs on past a full stop if that makes it match the gold, as for "St. Louis".
+    """
     if displayed := _DISPLAYED_MATHS.match(after):
         return add_word_guesses(displayed[1], before, after[displayed.end() :])
     line = after.partition("\n")[0][:MAX_ANSWER_CHARACTERS]

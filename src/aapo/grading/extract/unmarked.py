@@ -16,7 +16,10 @@ _YES_OR_NO = re.compile(r"\b(?:yes|no(?! [a-z])|true|false)\b")  # The "no" of "
 
 
 def extract_unmarked_answer(reply: str) -> str:
-    """Return the whole reply if it is only an answer, and otherwise the option that it chooses or its last value."""
+    """Return the whole reply if it is only an answer, or else the option that it chooses, its last value, or "".
+
+    Values that the reply denies are skipped. Those that it offers as alternatives are joined, as in "30 , 31".
+    """
     stripped = reply.strip()
     if len(reply) <= MAX_SEARCH_CHARACTERS and is_bare_answer(stripped):
         return reply

@@ -75,7 +75,7 @@ def text_between(left: Value, right: Value) -> str:
 
 
 def join_values(values: list[Value]) -> str:
-    """Join the distinct values into one answer, without their delimiters or a unit such as the m of "5m"."""
+    """Join the distinct values with " , ", without their delimiters or a unit such as the m of "5m"."""
     texts = [
         _ATTACHED_UNIT.sub("", value["undelimited"]) if value["undelimited"] else value[value.lastgroup or 0]
         for value in values

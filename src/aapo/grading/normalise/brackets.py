@@ -16,7 +16,10 @@ class Bracketed(NamedTuple):
 
 
 def split_top_level(latex: str, separator: str = _LIST_SEPARATOR) -> list[str]:
-    """Split at each match of `separator` outside all brackets: "(1, 2), 3" gives ["(1, 2)", "3"]."""
+    """Split at each match of the regex `separator` outside all brackets: "(1, 2), 3" gives ["(1, 2)", "3"].
+
+    The pieces are stripped, and empty ones are dropped.
+    """
     pieces, depth, start = [], 0, 0
     for match in re.finditer(rf"({separator})|{_BRACKET}", latex):
         if not match[1]:

@@ -19,7 +19,7 @@ class ClockTime(NamedTuple):
     has_am_or_pm: bool
 
     def agrees_with(self, other: "ClockTime") -> bool:
-        """Return whether the two can be the same time. Without a.m. or p.m., 4:30 may be in either half of the day."""
+        """Return whether the two can be the same time of day, as 4:30 and 4:30 p.m. can."""
         if self.has_am_or_pm == other.has_am_or_pm:
             return self.seconds == other.seconds
         marked, unmarked = (self.seconds, other.seconds) if self.has_am_or_pm else (other.seconds, self.seconds)

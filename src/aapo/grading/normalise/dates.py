@@ -44,6 +44,7 @@ class Date(NamedTuple):
 
 
 def is_month(word: str) -> bool:
+    """Return whether the word is the English name of a month, in full or abbreviated."""
     return word.lower().strip(".,") in _MONTHS
 
 

@@ -14,7 +14,7 @@ _SCALES = {"thousand": 10**3, "million": 10**6, "billion": 10**9}
 
 
 def _pattern_below_100(last_words: dict[str, int]) -> str:
-    """Return a pattern for the spelt numbers below 100 that end in one of these words, as "twenty-first" does."""
+    """Return a regex for the spelt numbers below 100 whose last word is one of these, as in "twenty-first"."""
     tens = "|".join(word for word, value in _CARDINALS.items() if value >= 20)
     ones = "|".join(word for word, value in last_words.items() if 0 < value < 10)
     return rf"(?:(?:{tens})[- ](?:{ones})|{'|'.join(last_words)})\b"
@@ -36,7 +36,10 @@ def numbers_to_digits(text: str) -> str:
 
 
 def quantity_to_digits(text: str) -> str:
-    """Write the number of a quantity such as "three apples" in digits. Return any other text unchanged."""
+    """Turn "three apples" into "3 apples", and "three" into "3".
+
+    Text is returned unchanged unless it begins with a spelt number and holds no other number.
+    """
     number = _CARDINAL.match(text)
     if number is None:
         return text

@@ -45,7 +45,10 @@ def to_plain_text(latex: str) -> str:
 
 
 def fold_text(text: str) -> str:
-    """Run a plain text's letters and numbers together in lower case: "St. Lucía" gives "stlucia"."""
+    """Return a key for comparing plain texts, without case, accents, spaces or punctuation.
+
+    "St. Lucía" gives "stlucia". Punctuation that has a meaning leaves a trace, so "-5" gives "minus5".
+    """
     text = _ACCENT.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_TO_ASCII)
     for pattern, replacement in _MEANINGFUL_PUNCTUATION:
         text = pattern.sub(replacement, text)

@@ -19,9 +19,10 @@ _BOUND_OR_NUMBER_SET = re.compile(rf"{_BOUND}|\b[NZQRC](?=\}}|$)")
 
 
 def split_qualifier(latex: str) -> tuple[str, str]:
-    r"""Return the answer without its qualifiers, and the bounds and number sets that they name.
+    r"""Remove qualifiers such as "for all x > 0", and return the rest of the answer and a key for their conditions.
 
-    "k\pi, k \in \mathbb{Z}" gives ("k\pi", "Z"). The second string is only good for comparing with another answer's.
+    "k\pi, k \in \mathbb{Z}" gives ("k\pi", "Z"). The key joins the bounds and number sets that the qualifiers name, and
+    is only good for comparing with another answer's. It is "" if they name none.
     """
     latex = _LEADING_FORALL.sub("", latex)
     text = re.sub(" +", " ", _QUALIFIER_IN_TEXT.sub(r" \1 ", latex))

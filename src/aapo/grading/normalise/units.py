@@ -106,7 +106,8 @@ class Unit:
     def agrees_with(self, other: "Unit") -> bool:
         """Return whether the two can be the same unit.
 
-        Measures must be equal, though "units" matches any measure. One side may add nouns: red apples are apples.
+        If both have measures, those must be equal, though "units" matches any measure. Otherwise they must share a
+        noun. Only one of them may have further nouns, as "red apples" has beside "apples".
         """
         if self.measures and other.measures:
             if self.measures != other.measures and "unit" not in dict(self.measures | other.measures):
@@ -164,13 +165,16 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def currencies_differ(gold: str, answer: str) -> bool:
-    """Return whether both texts have currency signs, and share none. Normalising drops the signs, so ask before."""
+    """Return whether both texts have currency signs, and share none. Call this before `normalise_latex` drops them."""
     gold_signs, answer_signs = set(_CURRENCY_SIGN.findall(gold)), set(_CURRENCY_SIGN.findall(answer))
     return bool(gold_signs and answer_signs and not gold_signs & answer_signs)
 
 
 def is_word(letters: str) -> bool:
-    """Return whether these letters can be read aloud as a word, unlike the products xy, mgh and abc."""
+    """Guess whether these letters are a word, and not a product of variables such as xy, mgh or abc.
+
+    In ASCII, a word has at least two letters and a vowel, and is not a run of the alphabet.
+    """
     if not letters.isascii():
         return len(letters) > 2 or re.fullmatch("[a-zA-Zα-ωΑ-Ω]+", letters) is None
     has_vowel = re.search("(?i)[aeiou]|[^x]y", letters) is not None
@@ -195,7 +199,7 @@ def _measure_symbol(word: str) -> str | None:
 
 
 def _noun_stem(noun: str) -> str:
-    """Return a stem that the noun's singular and plural share: "berry" and "berries" both give "berr"."""
+    """Strip a noun's ending, so that most singulars match their plurals: "berry" and "berries" both give "berr"."""
     return re.sub(r"(?:ie|y|e|(?<=s)se|s)?s?$", "", _IRREGULAR_PLURALS.get(noun, noun), count=1)
 
 
