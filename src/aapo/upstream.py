@@ -47,7 +47,8 @@ def _find_attribute(value: object, path: str) -> Any:
 def cpu_attention_operators() -> tuple[_Function, _Function] | None:
     """Return the forward and backward operators behind `scaled_dot_product_attention` on a CPU.
 
-    No public function returns the log-sum-exp. If either is gone, this returns None, and attention is done in tiles.
+    They also give the log-sum-exp, which no public function does. If either operator is gone, this returns None, and
+    attention is done in tiles.
     """
     forward = _find("torch:ops.aten._scaled_dot_product_flash_attention_for_cpu")
     backward = _find("torch:ops.aten._scaled_dot_product_flash_attention_for_cpu_backward")
@@ -75,6 +76,8 @@ def intercept_operators(handler: _Function) -> AbstractContextManager[object] | 
 
 @cache
 def _interceptor_class(base: type) -> type:
+    """Return a subclass of `base`, which is `TorchDispatchMode`, that hands each operator's call to a handler."""
+
     class Interceptor(base):
         def __init__(self, handler: _Function) -> None:
             super().__init__()
@@ -121,7 +124,10 @@ def takes_dynamic_cache(model: "PreTrainedModel") -> bool:
 
 
 def block_class_names(model: "PreTrainedModel") -> Collection[str]:
-    """Return the class names in `_no_split_modules`. If that is gone, blocks are found only by their base class."""
+    """Return the class names of the model's transformer blocks, which `_no_split_modules` lists.
+
+    If that is gone, the result is empty, and blocks are found only by their base class.
+    """
     return _find_attribute(model, "_no_split_modules") or ()
 
 
@@ -144,9 +150,10 @@ class OptionalKernel:
 
 
 def find_optional_kernel(function: object) -> OptionalKernel | None:
-    """Describe the function if `use_kernel_func_from_hub_with_fallback` made it, or else return None.
+    """Return an `OptionalKernel` if transformers made the function to call an optional kernel, and otherwise None.
 
-    It reads the function's closure. If those variables are gone, this returns None, and transformers alone chooses.
+    Such functions come from `use_kernel_func_from_hub_with_fallback`, and this reads their closure. If its variables
+    are gone, this returns None, and transformers alone chooses between the kernel and its torch code.
     """
     from torch import nn
 
@@ -170,7 +177,7 @@ def find_global_used_by(function: _Function, name: str) -> Any:
 
 
 def copy_with_global(function: FunctionType, name: str, value: object) -> FunctionType:
-    """Return a copy of the function for which one global has another value. If it uses none, the copy acts the same."""
+    """Return a copy of the function that sees `value` as the global `name`. The function's module is not changed."""
     namespace = {**function.__globals__, name: value}
     copied = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__, function.__closure__)
     copied.__kwdefaults__ = function.__kwdefaults__
@@ -187,6 +194,7 @@ def check_each_encoding(tokenizer: "PreTrainedTokenizerBase", check: Callable[["
 
 
 def _encode_and_check(tokenizer: "PreTrainedTokenizerBase", check: _Function, *args: Any, **kwargs: Any) -> Any:
+    """Encode with the tokenizer's own `_encode_plus`, pass the result to `check`, and return it."""
     encoded = type(tokenizer)._encode_plus(tokenizer, *args, **kwargs)
     check(encoded)
     return encoded
@@ -295,15 +303,18 @@ def make_is_loaded(model: "PreTrainedModel") -> Callable[[str], bool] | None:
 
 
 def tied_weight_names(model: "PreTrainedModel") -> Mapping[str, str]:
-    """Map each weight that may be tied to its source. If `all_tied_weights_keys` is gone, none counts as tied."""
+    """Map the name of each weight that may be tied, such as the LM head's, to the name of the weight that it shares.
+
+    If `all_tied_weights_keys` is gone, the result is empty, and no weight counts as tied.
+    """
     return _find_attribute(model, "all_tied_weights_keys") or {}
 
 
 def save_as_base_model(model: "PreTrainedModel") -> None:
-    """Make `save_pretrained` write the weights that it is given, even if the model has an adapter or a quantiser.
+    """Change the model so that a later `save_pretrained` ignores its adapter and quantiser. This saves nothing itself.
 
-    It sets `_hf_peft_config_loaded` and `hf_quantizer`. If they are gone, this has no effect. Other models are saved as
-    before, and such a model's folder is refused when it is loaded.
+    It sets `_hf_peft_config_loaded` and `hf_quantizer`. If they are gone, this has no effect, and a model with an
+    adapter or a quantiser is saved as a folder that is refused when it is loaded.
     """
     model._hf_peft_config_loaded = False
     model.hf_quantizer = None
@@ -328,9 +339,10 @@ def leave_current_task(loop: asyncio.AbstractEventLoop) -> None:
 
 @contextmanager
 def checking_vllm_first_load(check: Callable[["nn.Module", set[str] | None], None]) -> Iterator[None]:
-    """Make an engine that starts inside this context call `check(model, loaded_names)`, unless it is quantised.
+    """Make a vLLM engine that starts inside this context call `check(model, loaded_names)` once its weights load.
 
-    It wraps `DefaultModelLoader.track_weights_loading`. If that is gone, only vLLM's own check is made.
+    A quantised model is not checked. It wraps `DefaultModelLoader.track_weights_loading`. If that is gone, only vLLM's
+    own check is made.
     """
 
     def wrap(original: _Function) -> _Function:
@@ -349,8 +361,8 @@ def checking_vllm_first_load(check: Callable[["nn.Module", set[str] | None], Non
 def reload_vllm_weights(llm: "LLM", model: "nn.Module", weights: Iterable[tuple[str, "Tensor"]]) -> set[str] | None:
     """Load weights into the engine, whose model is `model`, and return the names of those that it loaded.
 
-    It calls the worker's `reload_weights`, and watches the model's `load_weights`. If the first is gone, vLLM raises an
-    error. If the first does not call the second, this returns None, as it does for models that report no names.
+    It calls the worker's `reload_weights`, and takes the names from the model's `load_weights`. It returns None if the
+    model reports no names, or if `load_weights` is never called. If `reload_weights` is gone, vLLM raises an error.
     """
     original = model.load_weights
     results: list[set[str] | None] = []
@@ -383,7 +395,8 @@ def repack_vllm_lm_head(model: "nn.Module") -> None:
 def shut_down_vllm(llm: "LLM", keep_process_group: bool) -> None:
     """Shut down the engine's core, or only its executor if the ranks' process group must be kept.
 
-    `LLM` has no method for this. If the inner one is gone, this does nothing, and garbage collection frees what it can.
+    `LLM` has no public method for this. If the private `shutdown` is gone, this does nothing, and garbage collection
+    frees what it can.
     """
     path = "engine_core.model_executor.shutdown" if keep_process_group else "shutdown"
     if shut_down := _find_attribute(llm, f"llm_engine.engine_core.{path}"):
@@ -391,7 +404,7 @@ def shut_down_vllm(llm: "LLM", keep_process_group: bool) -> None:
 
 
 def shut_down_half_started_vllm(error: Exception) -> None:
-    """Shut down the executor of an engine whose constructor raised this error. Only the traceback leads to it.
+    """Shut down the executor of a vLLM engine whose constructor raised this error, by finding it in the traceback.
 
     If `model_executor` or `driver_worker` is gone, this does nothing, and garbage collection frees what it can.
     """

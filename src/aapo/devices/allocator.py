@@ -22,7 +22,10 @@ _is_keeping = False
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning freed memory until the job ends, unless the user has tuned it."""
+    """Make glibc keep this process's freed memory for reuse, until a surrounding `releasing_memory` context ends.
+
+    Do nothing without glibc, or if the user has set MALLOC_TRIM_THRESHOLD_.
+    """
     global _is_keeping
     if _has_glibc() and "MALLOC_TRIM_THRESHOLD_" not in os.environ:
         _set_malloc_options(_KEEP_EVERYTHING)
@@ -54,11 +57,13 @@ class GrowthLimit:
         self._was_returned = False
 
     def before_step(self) -> None:
+        """Give freed memory back to the operating system if the process holds a quarter more than a step needs."""
         self._was_returned = _resident_bytes() > _MAX_GROWTH * self._needed_bytes
         if self._was_returned:
             _return_freed_memory()
 
     def after_step(self) -> None:
+        """Update the estimate of what a step needs, if `before_step` gave memory back before this step."""
         if self._was_returned:  # The step began with nothing to spare, so it needed all that the process now holds.
             self._needed_bytes = max(self._needed_bytes, _resident_bytes())
 
@@ -79,5 +84,6 @@ def _resident_bytes() -> int:
 
 
 def _return_freed_memory() -> None:
+    """Make glibc give the memory that this process has freed back to the operating system."""
     if _has_glibc():
         ctypes.CDLL(None).malloc_trim(0)

@@ -22,7 +22,11 @@ _OMP_PAUSE_SOFT = 1
 
 @contextmanager
 def yielding_when_busy() -> Iterator[None]:
-    """Stop the spinning whenever the calling thread has to wait for a core. This changes no result."""
+    """Inside this context, stop torch's OpenMP threads from spinning whenever the machine's cores are busy.
+
+    A background thread watches how long the calling thread waits for a core. This changes no result. It does nothing
+    without Linux and GNU OpenMP, or if the user has set OMP_WAIT_POLICY or GOMP_SPINCOUNT.
+    """
     schedstat = Path(f"/proc/self/task/{threading.get_native_id()}/schedstat")
     start_idle_threads = _make_idle_thread_starter()
     is_tuned_by_user = "OMP_WAIT_POLICY" in os.environ or "GOMP_SPINCOUNT" in os.environ
@@ -37,7 +41,10 @@ def yielding_when_busy() -> Iterator[None]:
 
 
 def end_openmp_threads() -> None:
-    """End the calling thread's OpenMP threads before another thread computes, so that the other's may spin."""
+    """Shut down the calling thread's pool of OpenMP threads. Call this before another thread takes over computing.
+
+    GNU OpenMP stops spinning when it has more threads than cores, so an unused pool would slow the other thread down.
+    """
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).omp_pause_resource_all(_OMP_PAUSE_SOFT)
 
@@ -58,7 +65,10 @@ def _make_idle_thread_starter() -> Callable[[], None] | None:
 
 
 def _waiting_fractions(schedstat: Path, done: threading.Event) -> Iterator[float]:
-    """Yield at each check, until `done` is set, the fraction of the time since the last that the thread has waited."""
+    """Yield, at regular intervals until `done` is set, the fraction of the interval that a thread waited for a core.
+
+    `schedstat` is that thread's file in /proc.
+    """
 
     def read_waited_seconds() -> float:
         return int(schedstat.read_text().split()[1]) / 1e9
@@ -72,7 +82,10 @@ def _waiting_fractions(schedstat: Path, done: threading.Event) -> Iterator[float
 
 
 def _watch(fractions: Iterator[float], start_idle_threads: Callable[[], None]) -> None:
-    """Keep idle threads from each time that the machine gets busy until it has been calm for a few checks."""
+    """Start idle OpenMP threads each time that the machine gets busy, and end them once it has been calm for a while.
+
+    `fractions` yields the share of its time that the working thread waits for a core. This runs until it is exhausted.
+    """
 
     def keep_idle_threads_until_calm() -> None:
         start_idle_threads()

@@ -17,7 +17,10 @@ _UpcastView = tuple[Tensor, torch.Size, tuple[int, ...], int | torch.SymInt]
 
 
 class _ConvertArguments(TorchFunctionMode):
-    """Applies `convert` to each floating-point tensor that is passed to a torch function, unless that is in-place."""
+    """A context that applies `convert` to the floating-point tensors passed to each torch function.
+
+    Functions that work in place get their arguments unchanged.
+    """
 
     def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
         super().__init__()

@@ -37,12 +37,15 @@ def device_profile(device: torch.device) -> DeviceProfile:
 
 
 def round_up_to_bucket(size: int, steps: int = 2) -> int:
-    """Round `size` up on a scale that doubles every `steps` steps. For 2, that is 1, 2, 3, 4, 6, 8, 12, 16, ..."""
+    """Round `size` up to the next bucket size, where there are `steps` buckets from each power of two to the next.
+
+    With 2 steps, the sizes are 1, 2, 3, 4, 6, 8, 12, 16 and so on.
+    """
     unit = max(1, (1 << size.bit_length()) // (2 * steps))
     return (size + unit - 1) // unit * unit
 
 
 def clear_compiled_shapes(device: torch.device) -> None:
-    """Empty the device's cache, if it is one that keeps a compiled kernel for each tensor shape."""
+    """Call `empty_cache` on a device that keeps a compiled kernel for each tensor shape, as MPS does."""
     if device_profile(device).compiles_each_shape:
         torch.get_device_module(device).empty_cache()

@@ -17,7 +17,8 @@ from aapo.utils.console import notice_once, warn_once
 def choose_device(name: str) -> torch.device:
     """Return the device for the `device` setting, where "auto" prefers CUDA, then MPS, then the CPU.
 
-    On CUDA it picks this rank's GPU and makes it the current one. If torch cannot use a GPU that is there, it says why.
+    On CUDA it picks this rank's GPU and makes it the current one. If "auto" finds a GPU that torch cannot use, it warns
+    with the reason. Raise `AapoError` if the named device is unavailable, or this rank has no GPU of its own.
     """
     if name == "cpu":
         return torch.device(name)
@@ -53,7 +54,7 @@ def choose_dtype(name: str, device: torch.device) -> torch.dtype:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Return whether the device is a CUDA GPU or a CPU that computes in bfloat16 without emulating it."""
+    """Return whether the device computes in bfloat16 without emulating it. Only a CUDA GPU or a CPU can count."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     features = torch.cpu.get_capabilities()
@@ -70,7 +71,7 @@ def total_memory(device: torch.device) -> int:
 
 
 def free_memory(device: torch.device) -> int:
-    """Return the bytes that this process can still allocate. Only CUDA reports that; other devices give their total."""
+    """Return the bytes that this process can still allocate on a CUDA GPU, or `total_memory` for any other device."""
     if device.type != "cuda":
         return total_memory(device)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -86,7 +87,10 @@ def release_cached_memory(device: torch.device) -> None:
 
 @contextmanager
 def deterministic_algorithms() -> Iterator[None]:
-    """Make torch use only kernels whose results repeat. Otherwise a GPU's threads add up gradients in any order."""
+    """Make torch use only deterministic kernels inside this context.
+
+    Otherwise a GPU's threads add up gradients in any order.
+    """
     was_enabled = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
     torch.use_deterministic_algorithms(True)

@@ -18,7 +18,10 @@ _FIX_DRIVER = "Install or update NVIDIA's driver and reboot; a container also ne
 
 
 def diagnose_unused_gpu(torch_warnings: list[str]) -> str | None:
-    """Return a message with the cause and the fix, or None if there is no sign of a GPU."""
+    """Return a message that says why torch cannot use this machine's GPU and how to fix that, or None if it has none.
+
+    `torch_warnings` are the warnings that torch gave while it looked for a GPU.
+    """
     if sys.platform == "darwin":
         return _diagnose_mac()
     if shutil.which("rocm-smi") and not torch.version.hip and not shutil.which("nvidia-smi"):
@@ -73,7 +76,10 @@ def _has_nvidia_card() -> bool:
 
 
 def _command_output(*command: str) -> str:
-    """Return the command's stdout, or else its stderr. A command that cannot be started gives an empty string."""
+    """Run the command, and return its stdout, or its stderr if stdout is empty.
+
+    Return "" if it cannot be started, and "the driver hangs" if it takes more than ten seconds.
+    """
     try:
         result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=10)
     except subprocess.TimeoutExpired:

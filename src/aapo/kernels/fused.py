@@ -14,22 +14,29 @@ from aapo.kernels.self_test import NotApplicable
 
 
 class FusedOps(Protocol):
-    """The functions that kernels/cpu/fused_ops.py describes, and that kernels/gpu/fused_ops.py has too."""
+    """The interface of the modules kernels/cpu/fused_ops.py and kernels/gpu/fused_ops.py."""
 
-    def supports(self, first: Tensor, *others: Tensor) -> bool: ...
+    def supports(self, first: Tensor, *others: Tensor) -> bool:
+        """Return whether the kernels can take these tensors, which must be of one dtype."""
 
-    def rotate(self, states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False, /) -> Tensor: ...
+    def rotate(self, states: Tensor, cos: Tensor, sin: Tensor, backward: bool = False, /) -> Tensor:
+        """Return queries or keys with rotary positions applied. With `backward`, apply the transposed rotation."""
 
-    def block_exp_sums(self, raw: Tensor, scale: float, /) -> tuple[Tensor, Tensor]: ...
+    def block_exp_sums(self, raw: Tensor, scale: float, /) -> tuple[Tensor, Tensor]:
+        """Return each row's largest logit, and for each block of the row the sum of exp((raw - largest) * scale)."""
 
     def logit_gradient_(
         self, raw: Tensor, scale: float, maxima: Tensor, log_sums: Tensor, grad_logprobs: Tensor, targets: Tensor, /
-    ) -> Tensor: ...
+    ) -> Tensor:
+        """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw`."""
 
 
 @cache
 def fused_ops(device_type: str) -> FusedOps:
-    """Return the implementation for a type of device that has passed `require_fused_ops`."""
+    """Return the module of fused operations for a type of device: the C one for "cpu", and otherwise the Triton one.
+
+    Call `require_fused_ops` first, to check that they can run there.
+    """
     return cast(FusedOps, import_module(f"aapo.kernels.{'cpu' if device_type == 'cpu' else 'gpu'}.fused_ops"))
 
 
@@ -56,6 +63,8 @@ def apply_rotary(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor, ops: Fus
 
 
 class _Rotary(torch.autograd.Function):
+    """Applies rotary positions with a fused kernel, and gives a gradient only to `states`."""
+
     @staticmethod
     def forward(ctx: Any, states: Tensor, cos: Tensor, sin: Tensor, ops: FusedOps) -> Tensor:
         ctx.save_for_backward(cos, sin)

@@ -47,7 +47,9 @@ class SelfTestResult:
 
 
 def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str | None = None) -> SelfTestResult:
-    """Run `self_test`, which raises if the fast path may not be used, and return the result.
+    """Run `self_test`, which raises if the fast path may not be used, and return a result that is true if it passed.
+
+    If the environment variable AAPO_WITHOUT lists `name`, the test is not run, and the result is false.
 
     `fallback` describes what happens instead, as in "Norms are not fused". If it is given, the user is told of any
     failure but `NotApplicable`. Running out of memory says nothing about the path, so that error is raised again.
@@ -58,7 +60,10 @@ def try_fast_path(name: FastPath, self_test: Callable[[], object], fallback: str
 def build_fast_path(
     name: FastPath, build: Callable[[], T], fallback: str | None = None
 ) -> tuple[T | None, SelfTestResult]:
-    """Do as `try_fast_path` does, and also return what `build` returned, or None if the path may not be used."""
+    """Call `build`, and return its value and a `SelfTestResult`. The value is None if the fast path may not be used.
+
+    That is so if `build` raises, or if AAPO_WITHOUT lists `name`. Failures are reported as in `try_fast_path`.
+    """
     if name in _disabled_fast_paths():
         return None, SelfTestResult(name, "AAPO_WITHOUT turns it off")
     try:
@@ -76,9 +81,10 @@ def build_fast_path(
 
 
 def require_close(actual: Tensor, expected: Tensor, description: str, tolerance: float | None = None) -> None:
-    """Raise `NotImplementedError` if the tensors differ by more than `tolerance`, relative to the expected norm.
+    """Raise `NotImplementedError` unless the shapes match and norm(actual - expected) <= tolerance * norm(expected).
 
-    The default allows for rounding in the dtype of `actual`, but not for a wrong mask or for scores in bfloat16.
+    `description` names the value in the error. The default tolerance allows for rounding in the dtype of `actual`, but
+    not for a wrong mask or for attention scores in bfloat16.
     """
     if tolerance is None:
         tolerance = {torch.bfloat16: 0.03, torch.float16: 0.01}.get(actual.dtype, 1e-3)

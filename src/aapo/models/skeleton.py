@@ -17,7 +17,7 @@ NamedWeights = Iterable[tuple[str, Tensor]]
 
 
 class ModelSkeleton:
-    """A copy of a model with its weights on the meta device. The sampler and the reference build theirs from it."""
+    """A copy of a model with its weights on the meta device, from which the sampler and the reference are built."""
 
     def __init__(
         self, model: "PreTrainedModel", capabilities: Capabilities, device: torch.device, dtype: torch.dtype
@@ -33,9 +33,10 @@ class ModelSkeleton:
         self._meta_model = _copy_with_weights(model, {name: weight.to("meta") for name, weight in weights.items()})
 
     def build(self, weights: NamedWeights) -> "PreTrainedModel":
-        """Return a frozen model with these weights.
+        """Return a new, frozen model that has these weights, on the skeleton's device.
 
-        Weights that already have the right device and type are shared, not copied, and so are all 4-bit ones.
+        `weights` must include every parameter but the 4-bit ones, which are shared with the original model. Weights
+        that already have the right device and dtype are also shared, not copied.
         """
         tensors = {name: weight.to(self.device, self._dtypes[name]) for name, weight in weights if name in self._dtypes}
         return _copy_with_weights(self._meta_model, tensors).to(self.device)
@@ -54,7 +55,10 @@ def _copy_with_weights(model: "PreTrainedModel", tensors: dict[str, Tensor]) -> 
 
 
 def free_weights(model: nn.Module) -> None:
-    """Free a built model's weights at once, since cycles among its modules would keep them until a collection."""
+    """Delete all of the model's parameters and submodules, which leaves it unusable.
+
+    This frees the weights at once. Cycles among the modules would otherwise keep them until garbage is collected.
+    """
     for module in list(model.modules()):
         parts = [*module.named_parameters(recurse=False, remove_duplicate=False), *module.named_children()]
         for name, _ in parts:

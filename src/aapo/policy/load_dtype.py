@@ -14,15 +14,19 @@ _TORCH_DTYPES = {"BF16": torch.bfloat16, "F16": torch.float16, "F32": torch.floa
 
 
 def dtype_to_load(source: ModelSource, has_adapter: bool) -> torch.dtype:
-    """Return the type in which to load the model for training: the compute type if that loses nothing, or float32.
+    """Return the dtype in which to load the model for training, which is either the compute dtype or float32.
 
-    The master weights are float32, but if the files hold the compute type, they can be upcast from that later.
+    It is the compute dtype under LoRA, or if the weights can be memory-mapped in that dtype. In the second case, the
+    float32 master weights are upcast from it later, which loses nothing.
     """
     return source.dtype if has_adapter or mapped_dtype(source) == source.dtype else torch.float32
 
 
 def mapped_dtype(source: ModelSource) -> torch.dtype | None:
-    """Return the type in which the weights can be memory-mapped from their files, or None if loading must copy them."""
+    """Return the type in which the weights can be memory-mapped from their files, or None if loading must copy them.
+
+    If the weights have not been downloaded, as in a dry run, return the dtype that the config names.
+    """
     if source.stack.overlays or source.is_rounded_to_4_bits or stored_quantisation(source.config):
         return None
     files = weight_files(source.stack.base)

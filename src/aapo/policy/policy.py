@@ -47,7 +47,10 @@ class Policy(ABC):
         self.model.zero_grad()
 
     def gradients(self) -> list[Tensor]:
-        """Return each master weight's gradient, in order. One that has none gets zeros, so that AdamW still steps."""
+        """Return the gradient of each master weight, in the order of `masters`. These are not copies.
+
+        A weight that has no gradient is given one of zeros, so that AdamW still steps.
+        """
         gradients = []
         for master in self.masters.values():
             if master.grad is None:
@@ -57,7 +60,10 @@ class Policy(ABC):
 
     @abstractmethod
     def weights(self) -> dict[str, Tensor]:
-        """Return every weight, unsharded and in the compute precision. All ranks must call this together."""
+        """Return every weight, unsharded and in the compute precision. All ranks must call this together.
+
+        They may share memory with the model, so an update can change them. Frozen weights may keep their own dtype.
+        """
 
     @abstractmethod
     def backward(self, compute_loss: LossFunction) -> None:
@@ -71,14 +77,17 @@ class Policy(ABC):
         """Copy the master weights into the model, if it computes with a copy of them in a lower precision."""
 
     def offload_masters(self) -> None:  # noqa: B027
-        """Move the master weights to host memory, unless the model computes with them directly."""
+        """Move the master weights to host memory. Do nothing in float32 or under FSDP, where the model holds them."""
 
     def unshard(self, tensor: Tensor) -> Tensor:
         """Return the whole of a master weight, or of a tensor sharded like one. All ranks must call this together."""
         return tensor.detach()
 
     def local_shard(self, tensor: Tensor) -> Tensor | None:
-        """Return the part of a tensor that this rank writes to a checkpoint. Without sharding, rank 0 writes it all."""
+        """Return the part of a tensor that this rank writes to a checkpoint.
+
+        Without sharding, rank 0 gets the whole tensor, and the other ranks get None.
+        """
         return tensor.detach() if self.ranks.is_first else None
 
     def trained_weights(self, dtype: torch.dtype) -> dict[str, Tensor]:

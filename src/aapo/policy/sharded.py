@@ -18,7 +18,7 @@ from aapo.policy.trainable import PolicyConfig
 
 
 def make_mesh(device: torch.device, ranks: Ranks) -> DeviceMesh:
-    """Return FSDP's mesh of all ranks. They must call this together, but may then load their policies in turn."""
+    """Return the one-dimensional device mesh over all ranks that FSDP shards on. All ranks must call this together."""
     return init_device_mesh(device.type, (ranks.size,))
 
 
@@ -64,7 +64,10 @@ class ShardedPolicy(Policy):
         (self._root(compute_loss) * self.ranks.size).backward()  # FSDP averages over the ranks, but the sum is wanted.
 
     def sum_gradients(self) -> float:
-        """Return the gradient's norm. FSDP has already summed the gradients during the backward passes."""
+        """Return the norm of the whole gradient. All ranks must call this together.
+
+        FSDP has already summed the gradients during the backward passes.
+        """
         local = squared_norm([cast(DTensor, gradient).to_local() for gradient in self.gradients()])
         return sum(self.ranks.run_and_gather(lambda: local)) ** 0.5
 

@@ -45,9 +45,10 @@ class PolicyConfig:
 def load_for_training(
     source: ModelSource, config: PolicyConfig
 ) -> tuple[PreTrainedModel, "PeftModel | None", Capabilities]:
-    """Load and check the model, with only the weights to be trained requiring a gradient.
+    """Load the model to train, and return it, peft's wrapper of it (None without LoRA), and its capabilities.
 
-    Return the model, peft's wrapper of it under LoRA, and its capabilities.
+    This also switches on its fast paths and adds any new adapter. Only the weights to be trained require a gradient.
+    Raise `AapoError` if the model cannot be trained or exported.
     """
     names = config.checkpoint_names
     if names and has_text_only_class(source.config) and all(name == text_only_name(name) for name in names):
@@ -96,7 +97,10 @@ def _announce_continued_adapter(source: ModelSource, peft_model: "PeftModel") ->
 
 
 def _check_exportable(source: ModelSource, model: PreTrainedModel, run: Path) -> None:
-    """Raise an error now if the final export would fail on the weights' names, the other files or the disk's size."""
+    """Raise `AapoError` now if the final export into the folder `run` would fail.
+
+    It would if the weights did not load again, the auxiliary files could not be written, or the disk lacked free space.
+    """
     meta_model = source.meta_model()
     upstream.set_weight_conversions(meta_model, None if source.four_bit else upstream.weight_conversions(model))
     choose_original_format(meta_model)  # This raises an error if no format loads again.

@@ -54,10 +54,14 @@ def _check_operators(forward: Callable[..., Any], backward: Callable[..., Any]) 
 
 
 class CpuSdpaAttention(torch.autograd.Function):
-    """Computes causal attention within each block, and attention to prompts, and merges them by log-sum-exp.
+    """Attention over a packed row, computed by several calls of torch's CPU kernel.
 
-    The CPU kernel skips nothing under a mask. Calling it without one does half the work on long completions, and
-    copies no prompt. Given the merged output and log-sum-exp, each call's backward pass yields its exact share.
+    Some calls compute causal attention within each prompt or completion, and others attend to the prompt or the shared
+    prefix. Their outputs are merged by log-sum-exp. Given the merged output and log-sum-exp, each call's backward pass
+    yields its exact share of the gradient.
+
+    One call with a mask would be simpler, but the kernel skips nothing under a mask. These calls do half the work on
+    long completions, and copy no prompt.
     """
 
     @staticmethod
@@ -99,14 +103,21 @@ class CpuSdpaAttention(torch.autograd.Function):
 
 
 def _causal_batches(spans: list[Span]) -> list[tuple[slice, int]]:
-    """Return the rows and the size of each batch, where a batch is a run of neighbouring blocks of equal length."""
+    """Group neighbouring prompts and completions of equal length, so that one call of the kernel computes each group.
+
+    Return, for each group, its slice of the packed row and the number of sequences in it.
+    """
     blocks = [block for span in spans for block in span.blocks]
     runs = [list(run) for _, run in groupby(blocks, key=lambda block: block.stop - block.start)]
     return [(slice(run[0].start, run[-1].stop), len(run)) for run in runs]
 
 
 def _rows_and_prompts(spans: list[Span]) -> list[tuple[slice, slice]]:
-    """Pair the rows of each group's completions with their prompt, and all rows after the shared prefix with that."""
+    """Return (queries, keys) pairs of slices of the packed row, in which every query sees every key.
+
+    Each prompt's completions are paired with that prompt, and all that follows a shared prefix is paired with the
+    prefix.
+    """
     pairs = [(slice(span.prompt.stop, span.completions[-1].stop), span.prompt) for span in spans if span.completions]
     if prefix_length := spans[-1].prefix_length:
         pairs.append((slice(prefix_length, None), slice(prefix_length)))
@@ -114,8 +125,10 @@ def _rows_and_prompts(spans: list[Span]) -> list[tuple[slice, slice]]:
 
 
 def _to_heads_first(states_TH: Tensor, batch_size: int = 1) -> Tensor:
+    """Return a [T, H, ...] tensor as [B, H, T / B, ...], which splits its tokens into `batch_size` equal sequences."""
     return states_TH.unflatten(0, (batch_size, -1)).transpose(1, 2)
 
 
 def _to_tokens_first(states_BHT: Tensor) -> Tensor:
+    """Return a [B, H, T, ...] tensor as [B * T, H, ...], which undoes `_to_heads_first`."""
     return states_BHT.transpose(1, 2).flatten(0, 1)

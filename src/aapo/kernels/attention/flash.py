@@ -33,9 +33,10 @@ def require_flash(shape: AttentionShape, device: torch.device, dtype: torch.dtyp
 
 
 class FlashAttention:
-    """Gives each block to `varlen_attn` as a sequence, whose keys are the shared prefix's, its prompt's and its own.
+    """Computes attention over one packed row on CUDA, in one call of torch's `varlen_attn`.
 
-    The kernel aligns a sequence's queries with the last of its keys, which yields the right causal mask.
+    Each prompt and each completion is one sequence, whose keys are those of the shared prefix, of its prompt and of
+    itself. The kernel aligns a sequence's queries with the last of its keys, which yields the right causal mask.
     """
 
     def __init__(self, spans: list[Span], device: torch.device) -> None:

@@ -14,9 +14,10 @@ from aapo.kernels.attention.types import AttentionParams
 def masked_attention(
     query_BQHD: Tensor, key_BKLD: Tensor, value_BKLD: Tensor, bias_BQL: Tensor, params: AttentionParams
 ) -> Tensor:
-    """Return the attention output, [B, Q, H, D]. `bias_BQL` is the mask, and must already include any sliding window.
+    """Return the attention output, [B, Q, H, D], under the additive mask `bias_BQL`.
 
-    It computes in float32, because real models' scores reach thousands, where bfloat16 has steps of eight.
+    The mask must already include causality and any sliding window. It computes in float32, because real models' scores
+    reach thousands, where bfloat16 has steps of eight. The output has the query's dtype.
     """
     num_queries, num_kv_heads = query_BQHD.shape[1], key_BKLD.shape[1]
     query_BKQRD = query_BQHD.float().unflatten(2, (num_kv_heads, -1)).transpose(1, 2)

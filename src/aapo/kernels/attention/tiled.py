@@ -78,7 +78,10 @@ class TiledAttention:
         return batches
 
     def _group_tiles(self, window: int | None, num_heads: int) -> Iterator[list[numpy.ndarray]]:
-        """Split the tiles into groups whose scores fit in memory, and yield the indices of each tile's keys."""
+        """Yield groups of consecutive query tiles, each small enough for its attention scores to fit in memory.
+
+        A group is a list with an array for each of its tiles, which holds the indices of the keys that the tile reads.
+        """
         max_scores = _MAX_SCORES_ON_CPU if self.device.type == "cpu" else self.profile.chunk_elements
         lookback = window or self.padded_length
         group: list[numpy.ndarray] = []
@@ -108,6 +111,7 @@ class _TileBatch:
         self.kept_bias = self._make_bias() if keep_bias else None
 
     def __call__(self, query_BQHD: Tensor, key_TKD: Tensor, value_TKD: Tensor, params: AttentionParams) -> Tensor:
+        """Gather each tile's keys and values from the whole row, and return the tiles' attention output."""
         key_indices = self.key_table[0].flatten()
         key, value = (
             states.float().index_select(0, key_indices).unflatten(0, (self.num_tiles, -1)).transpose(1, 2)

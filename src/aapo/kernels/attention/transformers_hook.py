@@ -13,7 +13,10 @@ _IGNORED_ARGUMENTS = {"position_ids", "cache_position", "use_cache", "output_att
 
 
 def run_backbone(model: PreTrainedModel, tokens_T: Tensor, positions_T: Tensor, backend: AttentionBackend) -> Tensor:
-    """Return the last hidden state of each token. The model's attention must be set to `ATTN_IMPLEMENTATION`."""
+    """Run the model without its LM head on one row of tokens, and return the last hidden state of each token.
+
+    `backend` computes every layer's attention, so the model's attention must be set to `ATTN_IMPLEMENTATION`.
+    """
     # transformers passes an unknown keyword argument down to the attention function.
     output = model.base_model(
         input_ids=tokens_T[None], position_ids=positions_T[None], use_cache=False, attention_backend=backend
@@ -35,7 +38,10 @@ def _attention_forward(
     s_aux: Tensor | None = None,
     **kwargs: object,
 ) -> tuple[Tensor, None]:
-    """Pass a layer's call on to the backend. Raise if the layer gives a mask or a tensor that would be ignored."""
+    """Compute a layer's attention with `attention_backend`. This is the function that is registered with transformers.
+
+    Raise `NotImplementedError` if the layer passes a mask, or another tensor that the backend would ignore.
+    """
     for name, argument in kwargs.items():
         if name not in _IGNORED_ARGUMENTS and torch.is_tensor(argument):
             raise NotImplementedError(f"its attention takes {name}")

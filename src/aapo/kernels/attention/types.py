@@ -25,7 +25,7 @@ class Span:
 
     @property
     def blocks(self) -> list[slice]:
-        """The prompt and the completions. Attention is causal within each of these blocks."""
+        """The slices of the prompt and of each completion. Attention is causal within each of these blocks."""
         return [self.prompt, *self.completions]
 
 
@@ -59,7 +59,10 @@ class AttentionShape:
     def random_inputs(
         self, tokens: int, device: torch.device, dtype: torch.dtype, outliers: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a random query, key and value. With `outliers`, 250 is added to every score, as by Qwen2's biases."""
+        """Return a random query, key and value for this many tokens, which are the same on every call.
+
+        With `outliers`, about 250 is added to every attention score, as Qwen2's biases do.
+        """
         generator = torch.Generator().manual_seed(tokens)
         query = torch.randn(tokens, self.num_heads, self.head_dim, generator=generator)
         key = torch.randn(tokens, self.num_kv_heads, self.head_dim, generator=generator)
@@ -76,7 +79,7 @@ class AttentionShape:
 
     @property
     def test_params(self) -> AttentionParams:
-        """The parameters for a self-test. A large soft cap takes the place of the layer's own soft cap or sinks."""
+        """The `AttentionParams` with which to test a kernel. A large soft cap stands in for any soft cap or sinks."""
         return AttentionParams(self.scale, self.window, softcap=None if self.is_softmax else 1000.0)
 
 

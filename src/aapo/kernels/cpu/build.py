@@ -32,9 +32,10 @@ def require_kernels(dtype: torch.dtype) -> None:
 
 
 def kernel(source: Path, name: str, signature: tuple[int, int, int], **constants: int) -> Callable[..., None]:
-    """Return the C function `name`, from `source` compiled with these constants defined.
+    """Return a Python function that calls the C function `name` in `source`, compiled with these constants defined.
 
-    `signature` says how many integers, floats and addresses the function takes, in that order.
+    `signature` says how many integers, floats and addresses the function takes, in that order. Each call is also
+    recorded in `CALLS`, while that holds a list. Raise `NotApplicable` if gcc cannot compile the file.
     """
     function = getattr(_load_library(source, **constants), name)
     integers, floats, addresses = signature
@@ -52,7 +53,10 @@ def kernel(source: Path, name: str, signature: tuple[int, int, int], **constants
 
 @cache
 def _load_library(source: Path, **constants: int) -> ctypes.CDLL:
-    """Load the compiled file, which is cached beside its source as Python's own are, or else compile it."""
+    """Return the shared library for a C file with these constants defined, compiling it unless it is cached.
+
+    The cache is the `__pycache__` beside the file. Raise `NotApplicable` if gcc fails.
+    """
     options = [*_FLAGS, *(f"-D{name}={value}" for name, value in constants.items())]
     texts = [path.read_text() for path in (source, *sorted(source.parent.glob("*.h")))]
     cached = source.parent / "__pycache__" / f"{source.stem}-{digest(texts, options, _describe_compiler())}.so"

@@ -99,7 +99,10 @@ def block_exp_sums(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:
 def logit_gradient_(
     raw_RV: Tensor, scale: float, maxima_R1: Tensor, log_sums_R1: Tensor, grad_logprobs_R1: Tensor, targets_R1: Tensor
 ) -> Tensor:
-    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`."""
+    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`.
+
+    `maxima_R1` comes from `block_exp_sums`, and `log_sums_R1` is the logarithm of the total of each row's sums.
+    """
     per_row = [tensor.contiguous() for tensor in (maxima_R1, log_sums_R1, grad_logprobs_R1.float(), targets_R1)]
     raw_RV = raw_RV.contiguous()
     _load_kernel("logit_gradient", raw_RV.dtype)(*raw_RV.shape, scale, *_addresses(*per_row, raw_RV))
@@ -108,6 +111,7 @@ def logit_gradient_(
 
 @cache
 def _load_kernel(name: str, dtype: torch.dtype) -> Callable[..., None]:
+    """Return the named function of fused_ops.c, compiled for this dtype."""
     return kernel(Path(__file__).with_suffix(".c"), name, _SIGNATURES[name], BFLOAT16=int(dtype == torch.bfloat16))
 
 

@@ -25,11 +25,16 @@ class PackedLinear:
 
     @staticmethod
     def supports(weight: Tensor) -> bool:
-        """Return whether the weight is bfloat16, and divides into whole panels and aligned pairs of input features."""
+        """Return whether the kernel can take this weight.
+
+        It must be bfloat16, contiguous and aligned to 4 bytes, with an even number of input features and a multiple of
+        `PANEL_WIDTH` output features.
+        """
         is_in_pairs = weight.is_contiguous() and weight.shape[1] % 2 == 0 and weight.storage_offset() % 2 == 0
         return weight.dtype == torch.bfloat16 and is_in_pairs and len(weight) % PANEL_WIDTH == 0
 
     def __call__(self, inputs: Tensor) -> Tensor:
+        """Return `inputs @ weight.T + bias`, in bfloat16 and without a gradient."""
         rows = inputs.to(torch.bfloat16).contiguous().view(inputs.shape[:-1].numel(), self.in_features)
         output = rows.new_empty(*inputs.shape[:-1], self.out_features)
         addresses = (tensor.data_ptr() for tensor in (rows, self.weight, self.bias, output))

@@ -21,6 +21,10 @@ def supports(first: Tensor, *others: Tensor) -> bool:
 
 
 def rotate(states_1HTD: Tensor, cos_1TD: Tensor, sin_1TD: Tensor, backward: bool = False) -> Tensor:
+    """Return queries or keys with rotary positions applied. `cos_1TD` and `sin_1TD` must be contiguous.
+
+    With `backward`, it applies the transposed rotation, which gives the gradient.
+    """
     _, num_heads, num_tokens, head_dim = states_1HTD.shape
     if states_1HTD.stride(-1) != 1:
         states_1HTD = states_1HTD.contiguous()
@@ -77,6 +81,7 @@ def _rotate(
 
 
 def block_exp_sums(raw_RV: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+    """Return each row's largest raw logit, and for each block of its logits the sum of exp((raw - largest) * scale)."""
     rows, vocab_size = raw_RV.shape
     block_maxima = raw_RV.new_empty(rows, triton.cdiv(vocab_size, LOGITS_PER_BLOCK), dtype=torch.float32)
     sums = torch.empty_like(block_maxima)
@@ -113,6 +118,7 @@ def _block_exp_sums(
 def logit_gradient_(
     raw_RV: Tensor, scale: float, maxima_R1: Tensor, log_sums_R1: Tensor, grad_logprobs_R1: Tensor, targets_R1: Tensor
 ) -> Tensor:
+    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`."""
     per_row = [tensor.contiguous() for tensor in (maxima_R1, log_sums_R1, grad_logprobs_R1.float(), targets_R1)]
     raw_RV = raw_RV.contiguous()
     rows, vocab_size = raw_RV.shape

@@ -65,6 +65,7 @@ def attend(
 
 
 def _padded(size: int) -> int:
+    """Round `size` up to a power of two that is large enough for Triton's matrix product."""
     return max(_MIN_TILE, triton.next_power_of_2(size))
 
 

@@ -9,7 +9,11 @@ from transformers import Cache, CacheLayerMixin, DynamicCache
 
 
 def select_cache_rows(cache: object, rows_R: Tensor) -> object:
-    """Return the cache with only these rows, where a row that is listed twice is copied. A `Cache` changes in place."""
+    """Return the cache with only these rows of its batch, in this order. A row that is listed twice is copied.
+
+    A `Cache` is changed in place, but tensors and lists or tuples of them are not. Any other type raises
+    `NotImplementedError`.
+    """
     if isinstance(cache, Cache):
         cache.reorder_cache(rows_R)
         return cache
@@ -45,7 +49,10 @@ class DifferentiableCache(DynamicCache):
         super().reorder_cache(rows_R)
 
     def restore_before(self, forward: Callable[..., Any]) -> Callable[..., Any]:
-        """Wrap `forward` so that each call first restores the cache's present state, as recomputation requires."""
+        """Return a wrapper of `forward` that, before each call, resets the cache to the state that it has now.
+
+        Gradient checkpointing needs this, because it runs a block again after the cache has been written to.
+        """
         snapshot = list(self.layers)
 
         def restore_and_run(*args: Any, **kwargs: Any) -> Any:

@@ -10,7 +10,7 @@ from aapo.models.forward.softmax import LogitTransform
 
 @dataclass(frozen=True)
 class Capabilities:
-    """The defaults describe a model that has not been tested, and so may use no fast path."""
+    """Which fast paths a model can use. The defaults describe an untested model, which may use none of them."""
 
     logit_transform: LogitTransform | None = None  # If this is known, logits are computed a chunk at a time.
     self_tests: tuple[SelfTestResult, ...] = ()
@@ -28,5 +28,5 @@ class Capabilities:
     rope_switch: int | None = None  # A batch with more tokens than this gets another position encoding throughout.
 
     def exceeds_rope_switch(self, tokens: int) -> bool:
-        """Return whether a sequence of this length makes the model switch its position encoding."""
+        """Return whether a sequence of this length makes a LongRoPE model switch to its long position encoding."""
         return self.rope_switch is not None and tokens > self.rope_switch

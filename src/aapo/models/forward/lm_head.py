@@ -44,6 +44,7 @@ class ChunkedLMHeadLoss(torch.autograd.Function):
         temperature: float,
         chunk_loss: ChunkLoss,
     ) -> Tensor:
+        """Return the sum of `chunk_loss` over chunks of the targets' log-probabilities, and keep its gradients."""
         total_loss = hidden_TD.new_zeros((), dtype=torch.float32)
         grad_hidden = torch.empty_like(hidden_TD)
         grad_weight = torch.zeros_like(weight_VD, dtype=torch.float32) if ctx.needs_input_grad[1] else None
@@ -71,6 +72,7 @@ class ChunkedLMHeadLoss(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_loss: Tensor) -> tuple[Tensor | None, ...]:
+        """Return the gradients that `forward` kept, multiplied by `grad_loss`. It can be called only once."""
         grads = [None if grad is None else grad.mul_(grad_loss) for grad in ctx.grads]
         ctx.grads = None
         return *grads, None, None, None, None

@@ -21,7 +21,10 @@ from aapo.models.forward.padded import forward_groups
 def completion_logprobs(
     model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup], temperature: float
 ) -> Tensor:
-    """Return the log-probabilities of the groups' completion tokens as one flat tensor, without a gradient."""
+    """Return the log-probabilities of the groups' completion tokens as one flat tensor, without a gradient.
+
+    Masked tokens are left out. On a device that needs few tensor shapes, such as MPS, padding follows the real values.
+    """
     outputs, targets = _forward_unmasked(model, capabilities, groups)
     return _logprobs_from_outputs(model, capabilities, outputs, targets, temperature)
 
@@ -53,7 +56,10 @@ def completion_loss(
 def _forward_unmasked(
     model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup]
 ) -> tuple[Tensor, Tensor]:
-    """Return the result of `_forward_all` without the tokens that the groups' masks exclude."""
+    """Run the model, and return its outputs and the target tokens for the completion tokens that are not masked.
+
+    This is the result of `_forward_all`, with those rows left out. Either every group must have masks, or none.
+    """
     outputs, targets = _forward_all(model, capabilities, groups)
     if not any(group.masks for group in groups):
         return outputs, targets
@@ -65,7 +71,7 @@ def _forward_unmasked(
 def _forward_all(
     model: PreTrainedModel, capabilities: Capabilities, groups: Sequence[PromptGroup]
 ) -> tuple[Tensor, Tensor]:
-    """Return the model's output that predicts each completion token, and those tokens.
+    """Run the model, and return two flat tensors: the output that predicts each completion token, and those tokens.
 
     The outputs are hidden states, or logits if it is not known how the model computes its logits.
     """
@@ -96,4 +102,5 @@ def _logprobs_from_outputs(
 
 
 def _selective_log_softmax(logits_TV: Tensor, targets_T: Tensor, temperature: float) -> Tensor:
+    """Return the log-probability of each target token at this temperature, in float32."""
     return (logits_TV.float() / temperature).log_softmax(-1).gather(-1, targets_T[:, None])[:, 0]

@@ -29,9 +29,10 @@ class PromptGroup:
 
 
 def shared_prefix_length(prompts: Sequence[Sequence[int]]) -> int:
-    """Return how many tokens all prompts begin with, such as a system prompt, or 0 if too few to be worth sharing.
+    """Return the length of the prefix that all prompts share, such as a system prompt.
 
-    No prompt's last token is counted, so that each keeps a token of its own.
+    Return 0 if there is only one prompt, or the prefix is too short to be worth sharing. No prompt's last token is
+    counted, so that each keeps a token of its own.
     """
     columns = zip(*(prompt[:-1] for prompt in prompts), strict=False)
     length = sum(1 for _ in takewhile(lambda column: len(set(column)) == 1, columns))
@@ -39,7 +40,7 @@ def shared_prefix_length(prompts: Sequence[Sequence[int]]) -> int:
 
 
 def padded_tensor(values: Sequence[int], device: torch.device) -> Tensor:
-    """Return the values as a tensor on the device, padded with zeros if the device needs few tensor shapes."""
+    """Return the integers as a tensor on the device, with zeros appended if it needs few tensor shapes, as MPS does."""
     padding = [0] * (device_profile(device).padded_size(len(values)) - len(values))
     return torch.tensor([*values, *padding], dtype=torch.long).to(device)
 
@@ -94,10 +95,12 @@ class PackedBatch:
 
     @cached_property
     def flash_attention(self) -> FlashAttention | CpuFlashAttention:
+        """The function that computes attention over this row with the flash kernel of the CPU or of CUDA."""
         if self.device.type == "cpu":
             return CpuFlashAttention(self.spans, self.positions)
         return FlashAttention(self.spans, self.device)
 
     @cached_property
     def tiled_attention(self) -> TiledAttention:
+        """The function that computes attention over this row in tiles, which works for any layer and device."""
         return TiledAttention(self.spans, len(self.tokens), self.device)

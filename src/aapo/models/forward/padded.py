@@ -24,9 +24,10 @@ _CACHE_NAMES = ("past_key_values", "cache_params", "state", "cache")
 def run_model(
     model: PreTrainedModel, tokens_RT: Tensor, output_kind: OutputKind, cache: object = None, **inputs: object
 ) -> tuple[Tensor, object]:
-    """Run the model, and return the requested output and the new cache. Inputs that it does not take are left out.
+    """Run the model on a batch of tokens, and return the output of the requested kind and the new cache, if any.
 
-    Unless all logits are requested, the LM head is given only the last position.
+    "hidden" gives the LM head's input at every position, and "logits" gives all logits. With "last logits", only the
+    last position's may be read. Any of `inputs` that is None, or that the model's `forward` does not name, is dropped.
     """
     lm_head = model.get_output_embeddings()
     head_inputs = []
@@ -76,7 +77,7 @@ class CachedBatch:
         return self.feed(torch.tensor(rows).to(self.device))
 
     def feed(self, tokens_RT: Tensor) -> Tensor:
-        """Append these tokens to the rows, and return the model's output for them."""
+        """Run the model on the next tokens of each row, add them to the cache, and return the output for them."""
         start = self.width
         self.width += tokens_RT.shape[1]
         positions = torch.arange(self.width, device=self.device) - self._padding_R1
@@ -92,7 +93,10 @@ class CachedBatch:
         return output
 
     def select(self, rows: Sequence[int]) -> Tensor:
-        """Keep only these rows, copying any that is listed twice, and return their indices as a tensor."""
+        """Keep only these rows of the batch, in this order, and return `rows` as a tensor on the device.
+
+        A row that is listed twice is copied.
+        """
         rows_R = torch.tensor(rows).to(self.device)
         self.cache = select_cache_rows(self.cache, rows_R)
         self._padding_R1 = self._padding_R1[rows_R]
@@ -106,9 +110,10 @@ def forward_groups(
     output_kind: OutputKind,
     share_prompts: bool,
 ) -> Tensor:
-    """Return the model's output at the position before each completion token, for all completions in order.
+    """Run the groups as a padded batch, and return the model's output that predicts each completion token.
 
-    With `share_prompts`, each prompt is computed once, and its cache is copied for its completions.
+    The result has one row for each token of each completion, in order, and then any padding that the device needs. With
+    `share_prompts`, each prompt is computed once, and its cache is copied for its completions.
     """
     samples = [(index, completion) for index, group in enumerate(groups) for completion in group.completions]
     if share_prompts:
@@ -132,7 +137,10 @@ def forward_groups(
 
 
 def pad_right(sequences: Sequence[Sequence[int]], device: torch.device, min_width: int = 1) -> Tensor:
-    """Return the sequences as one tensor, padded on the right. It needs no mask, as no token sees what follows it."""
+    """Return the sequences as one tensor, padded on the right to the same length, which is at least `min_width`.
+
+    The padding repeats a token from the text. It needs no attention mask, as no token sees what follows it.
+    """
     width = max(min_width, *map(len, sequences))
     # The padding is a token from the text, because any other id might be a placeholder for an image.
     pad_id = next((sequence[0] for sequence in sequences if sequence), 0)

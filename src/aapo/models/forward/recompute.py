@@ -54,7 +54,10 @@ def _checkpointed_block_forward(forward: Callable[..., Any], *args: Any, **kwarg
 
 
 def recompute_elementwise(model: PreTrainedModel) -> None:
-    """Checkpoint the norms and the MLPs' gating, which saves a third of the memory and repeats no matrix product."""
+    """Turn on gradient checkpointing for the model's unfused RMS norms and for the activations of its gated MLPs.
+
+    This saves a third of the memory, and repeats no matrix product.
+    """
     for module in model.modules():
         if is_rms_norm(module) and not is_fused_norm(module):
             module.forward = partial(_checkpoint, module.forward)
@@ -83,6 +86,7 @@ def _is_gated_mlp(module: nn.Module) -> bool:
 
 
 def _checkpointed_mlp_forward(mlp: _GatedMlp, hidden: Tensor) -> Tensor:
+    """Return the gated MLP's output, with the activation and its product recomputed in the backward pass."""
     # Recomputation stops as soon as `down_proj` has its input, so that product is not repeated.
     return _checkpoint(partial(_gate_and_project, mlp), mlp.gate_proj(hidden), mlp.up_proj(hidden))
 

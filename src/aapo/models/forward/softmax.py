@@ -21,14 +21,17 @@ class LogitTransform:
     fused_on: str | None = field(default=None, compare=False)  # The kernel passed its test on this type of device.
 
     def apply_(self, raw: Tensor, temperature: float = 1.0) -> Tensor:
-        """Return the logits divided by the temperature, in float32. This may overwrite `raw`."""
+        """Return the logits, scaled, soft-capped and divided by the temperature, in float32. It may overwrite `raw`."""
         logits = raw.float()
         if self.softcap is not None:
             return logits.mul_(self.scale / self.softcap).tanh_().mul_(self.softcap / temperature)
         return logits if self.scale == temperature else logits.mul_(self.scale / temperature)
 
     def derivative(self, logits: Tensor, temperature: float) -> Tensor | float:
-        """Return the derivative of `apply_`, given its result. Without a soft cap, that is a constant."""
+        """Return the elementwise derivative of `apply_`, where `logits` is what `apply_` returned.
+
+        Without a soft cap, the derivative is the same everywhere, and is returned as a float.
+        """
         if self.softcap is None:
             return self.scale / temperature
         return (1 - (logits * (temperature / self.softcap)).square()) * (self.scale / temperature)
@@ -40,7 +43,11 @@ class LogitTransform:
     def log_softmax_(
         self, raw_RV: Tensor, targets_R1: Tensor, temperature: float
     ) -> "_TorchLogSoftmax | _FusedLogSoftmax":
-        """Return an object with the targets' `logprobs_R` and a `backward_` method. Either may overwrite `raw_RV`."""
+        """Compute the targets' log-probabilities from raw logits, and return an object that has them as `logprobs_R`.
+
+        The object's `backward_` gives the gradient of the raw logits. Both this call and that one may overwrite
+        `raw_RV`.
+        """
         implementation = _FusedLogSoftmax if self.uses_fused_softmax_for(raw_RV) else _TorchLogSoftmax
         return implementation(self, raw_RV, targets_R1, temperature)
 
@@ -82,7 +89,10 @@ class _FusedLogSoftmax:
 
 
 def with_fused_softmax(transform: LogitTransform, device: torch.device, dtype: torch.dtype) -> LogitTransform:
-    """Return a copy of `transform` that uses the fused kernel. Raise if that does not apply, or differs from torch."""
+    """Test the fused softmax kernel on the device, and return a copy of `transform` that uses it.
+
+    Raise if the kernel is unavailable, if the transform has a soft cap, or if the kernel's results differ from torch's.
+    """
     require_fused_ops(device, dtype)
     if transform.softcap is not None:
         raise NotApplicable("it does not support a soft cap")

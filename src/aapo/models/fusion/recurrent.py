@@ -26,9 +26,10 @@ def optimised_version(original: LayerFunction) -> LayerFunction | None:
 
 
 def _call_with_even_chunks(original: LayerFunction, signature: inspect.Signature, *args: Any, **kwargs: Any) -> Any:
-    """Call `original` with `chunk_size` lowered to the least multiple of 8 that needs no more chunks.
+    """Call `original` with the smallest `chunk_size` that is a multiple of 8 and does not add to the number of chunks.
 
-    A sequence is padded to whole chunks, and a chunk's work grows with the square of its size.
+    The size is never raised. This saves work, because a sequence is padded to whole chunks, and a chunk's work grows
+    with the square of its size.
     """
     call = signature.bind(*args, **kwargs)
     call.apply_defaults()
@@ -43,7 +44,8 @@ def _call_with_even_chunks(original: LayerFunction, signature: inspect.Signature
 def _delta_rule_step(original: LayerFunction, query: Tensor, key: Tensor, value: Tensor, **kwargs: Any) -> Any:
     """Compute the gated delta rule for one sampled token, and leave any other call to `original`.
 
-    The state is large, so it is updated in place and read only by matrix products.
+    Return the output and the new state. The state is large, so `initial_state` is updated in place and read only by
+    matrix products.
     """
     state = kwargs.get("initial_state")
     is_decoding = query.shape[1] == 1 and kwargs.get("output_final_state") and not query.requires_grad
@@ -69,11 +71,12 @@ def _convolution_step(
 ) -> Tensor:
     """Compute the causal convolution for one sampled token, and leave any other call to `original`.
 
-    For one token, setting up `conv1d` costs more than its few products do. C is channels, and W the kernel's width.
+    The token is shifted into `state_RCW` in place. For one token, setting up `conv1d` costs more than its few products
+    do. C is channels, and W the kernel's width.
     """
     if new_RCT.shape[-1] != 1 or new_RCT.requires_grad or state_RCW.shape[-1] != weight_CW.shape[-1]:
         return original(new_RCT, state_RCW, weight_CW, bias, activation)
-    # Shifted as one run of memory, each channel's last place gets its neighbour's first, and is then overwritten.
+    # All channels are shifted left in one roll. That spoils each channel's last entry, which the new token replaces.
     state_RCW.copy_(state_RCW.flatten(1).roll(-1, 1).view_as(state_RCW))
     state_RCW[..., -1:] = new_RCT
     first, *others = (state_RCW.float() * weight_CW.float()).unbind(-1)

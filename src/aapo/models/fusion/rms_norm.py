@@ -28,9 +28,10 @@ def is_fused_norm(module: nn.Module) -> bool:
 
 
 def fuse_norms(model: PreTrainedModel, device: torch.device, dtype: torch.dtype) -> None:
-    """Make each standard RMS norm use a fused kernel. Raise if there is none, or the kernel fails its test.
+    """Replace the `forward` of each standard RMS norm in the model with one that calls a fused kernel.
 
-    Norms that compute something else, as Gemma's do with 1 + weight, stay as they are.
+    Norms that compute something else, as Gemma's do with 1 + weight, stay as they are. Raise, and change nothing, if
+    the model has no standard norm, or the kernel is unavailable or fails its self-test.
     """
     if device.type == "cpu":
         require_kernels(dtype)
@@ -71,11 +72,15 @@ def _fused_forward(kernel: _NormKernel, norm: nn.Module, hidden: Tensor) -> Tens
 
 
 def _torch_kernel(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+    """Return the RMS norm of `hidden`, computed by torch's own `rms_norm`."""
     return rms_norm(hidden, weight.shape, weight, epsilon)
 
 
 def _cpu_kernel(hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
-    """Use the C kernel if it supports the inputs, because on a CPU torch's `rms_norm` is several operations."""
+    """Return the RMS norm of `hidden`, computed by the C kernel if it supports the inputs, and otherwise by torch.
+
+    On a CPU, torch's `rms_norm` is several operations.
+    """
     if weight.ndim == 1 and epsilon is not None and fused_ops.supports(hidden):
         return fused_ops.rms_norm(hidden, weight, epsilon)
     return _torch_kernel(hidden, weight, epsilon)

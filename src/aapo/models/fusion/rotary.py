@@ -24,7 +24,10 @@ _RotaryFunction = Callable[..., tuple[Tensor, Tensor]]
 
 
 def fuse_rotary(model: PreTrainedModel, device: torch.device, dtype: torch.dtype) -> None:
-    """Make each layer with Llama's rotation use the device's kernel. Raise if there is none, or it fails its test."""
+    """Make each attention layer that applies rotary position embeddings as Llama does use a fused kernel for them.
+
+    Raise, and change nothing, if the model has no such layer, or the kernel is unavailable or fails its self-test.
+    """
     require_fused_ops(device, dtype)
     unpatched = [module for module in model.modules() if "forward" not in vars(module)]
     originals = {}
@@ -83,7 +86,10 @@ def _check_same_rotation(
 
 
 def _fused_forward(device_type: str, module: nn.Module, *args: Any, **kwargs: Any) -> Any:
-    """Run the module's own code with the fused rotation. Unlike the copy that it calls, this can be pickled."""
+    """Call the module's own `forward`, but with the fused kernel in place of `apply_rotary_pos_emb`.
+
+    A module holds this function and not the patched copy of its `forward`, because that copy cannot be pickled.
+    """
     return _copy_with_fused_rotary(type(module).forward, device_type)(module, *args, **kwargs)
 
 
@@ -95,7 +101,10 @@ def _copy_with_fused_rotary(forward: FunctionType, device_type: str) -> Function
 
 
 def _fused_rotary(ops: FusedOps, original: _RotaryFunction, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-    """Rotate with the kernel if the call is for one row of whole heads, and otherwise with `original`."""
+    """Return the query and key with rotary positions applied, by the fused kernel if possible, or else by `original`.
+
+    The kernel needs a batch of one row, and a rotation that covers all the features of each head.
+    """
     if not kwargs and len(args) == 4 and ops.supports(*args):
         query, key, cos, sin = args
         is_one_row = cos.ndim == 3 and len(cos) == 1

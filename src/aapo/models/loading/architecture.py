@@ -21,9 +21,9 @@ from aapo.utils.failures import is_out_of_memory
 
 
 def auto_class(config: PreTrainedConfig, text_only: bool) -> type[Any]:
-    """Return the Auto class that loads every weight of the checkpoint.
+    """Return the transformers Auto class, such as `AutoModelForCausalLM`, that loads every weight of the checkpoint.
 
-    With `text_only`, return the one that leaves out the towers, if the family has such a class.
+    With `text_only`, return the one that leaves out the towers, such as a vision encoder, if the family has one.
     """
     causal_class = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), None)
     if causal_class and (text_only or causal_class.__name__ in (config.architectures or [])):
@@ -36,7 +36,7 @@ def auto_class(config: PreTrainedConfig, text_only: bool) -> type[Any]:
 
 
 def has_text_only_class(config: PreTrainedConfig) -> bool:
-    """Return whether the family has both a multimodal class and a separate one without the towers."""
+    """Return whether transformers has both a multimodal class and a separate text-only class for this config."""
     causal_class = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), None)
     multimodal_class = transformers.MODEL_FOR_MULTIMODAL_LM_MAPPING.get(type(config), None)
     return causal_class is not None and multimodal_class is not None and causal_class != multimodal_class
@@ -53,7 +53,10 @@ def check_decoder_only(config: PreTrainedConfig, name: str) -> None:
 
 
 def non_text_modules(model: PreTrainedModel) -> list[str]:
-    """Return the names of the outermost modules that text does not pass through: the towers and their projectors."""
+    """Return the names of the outermost modules that text does not pass through, such as a vision encoder.
+
+    These are a multimodal model's towers and their projectors. The list is empty for an ordinary text model.
+    """
     text_config_class = type(model.config.get_text_config())
     submodels = {name: module for name, module in model.named_modules() if name and isinstance(module, PreTrainedModel)}
     embeddings = model.get_input_embeddings()
@@ -98,7 +101,7 @@ def text_only_name(name: str) -> str:
 
 
 def match_weight_names(stored: Iterable[str], current: Iterable[str]) -> dict[str, str]:
-    """Map each stored weight name to the current name of that weight, and leave out those that have none.
+    """Map each weight name in `stored` to the name of the same weight in `current`, leaving out those with no match.
 
     Either side may use the names of the multimodal class or of the text-only class.
     """

@@ -12,7 +12,11 @@ from aapo.utils.storage import digest
 
 
 def check_and_enable_fast_paths(model: PreTrainedModel, source: ModelSource) -> Capabilities:
-    """Raise unless the model is a causal language model. Switch on the fast paths that pass their self-tests."""
+    """Switch on the model's fast paths that pass their self-tests, and return what the model can now do.
+
+    First raise `AapoError` unless it is a causal language model. That check is skipped if the cache on disk shows that
+    the same model passed it in an earlier job.
+    """
     cache = BaselineCache(digest(source.fingerprint, type(model).__name__, str(model.dtype), transformers.__version__))
     if cache.hidden is None:
         check_causal(model, source.name)

@@ -31,7 +31,10 @@ _MAX_AUXILIARY_BYTES = 1 << 26
 
 
 def download_model(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool) -> Path:
-    """Download the files of a model or an adapter that the hub's cache lacks, and return its folder in that cache."""
+    """Return the folder of a model or an adapter in the hub's local cache, after downloading any files that it lacks.
+
+    If the hub cannot be reached, the cached copy is used. Raise `AapoError` if a required file cannot be had.
+    """
     with offline_if_hub_unreachable():
         try:
             return _download_snapshot(name, revision, with_weights)
@@ -40,7 +43,10 @@ def download_model(name: str, revision: str | None, with_weights: bool, trust_re
 
 
 def _download_snapshot(name: str, revision: str | None, with_weights: bool) -> Path:
-    """Download by the repository's file listing, which also brings the licence and other files that an export keeps."""
+    """Download the model with `snapshot_download` and return its folder. Raise if it lacks a tokenizer or a weight.
+
+    This goes by the repository's file listing, so it also brings the licence and other files that an export keeps.
+    """
 
     def download(patterns: list[str], ignored: list[str] | None) -> Path:
         return Path(
@@ -59,7 +65,10 @@ def _download_snapshot(name: str, revision: str | None, with_weights: bool) -> P
 
 
 def _download_file_by_file(name: str, revision: str | None, with_weights: bool, trust_remote_code: bool) -> Path:
-    """Ask for each file that `from_pretrained` would ask for. Offline, the files come from the cache."""
+    """Download, one by one, the files that `from_pretrained` would ask for, and return the folder that holds them.
+
+    Offline, the files come from the cache. Raise `AapoError` if a required file is missing.
+    """
     failures: list[Exception] = []
 
     def try_download(file: str) -> Path | None:
@@ -129,7 +138,10 @@ def _download_error(name: str, cause: str) -> AapoError:
 
 
 def _missing_weight_files(folder: Path) -> list[str]:
-    """Return the shards that the folder's index lists and the folder lacks, or ["the weights"] if it has none."""
+    """Return the names of the shards that the folder's index lists but that are missing from the folder.
+
+    If the folder has no weight file at all, return ["the weights"], which is worded for an error message.
+    """
     present = weight_files(folder) or list(folder.glob("adapter_model.*"))
     if not present:
         return ["the weights"]
@@ -138,7 +150,10 @@ def _missing_weight_files(folder: Path) -> list[str]:
 
 
 def _missing_auxiliary_files(name: str, snapshot: Path) -> list[str]:
-    """Return the small files other than weights that the cached listing names and the snapshot lacks."""
+    """Return the repository's small files, other than weights, that have not been downloaded into `snapshot`.
+
+    This reads the file listing in the hub's local cache, and returns an empty list if there is none.
+    """
     try:
         listing = huggingface_hub.get_cached_repo_tree(name, revision=snapshot.name)
     except Exception:  # Older clients keep no listing.

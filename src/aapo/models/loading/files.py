@@ -38,11 +38,12 @@ def weight_files(folder: Path) -> list[Path]:
 
 
 def shard_names(index: Path) -> list[str]:
+    """Return the sorted names of the weight files that an index, such as model.safetensors.index.json, lists."""
     return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
 
 
 def _all_weight_files(folder: Path) -> list[Path]:
-    """Return every safetensors file but an adapter's or, if there is none, the pickled weights."""
+    """Return the folder's safetensors files, other than an adapter's. If it has none, return pytorch_model*.bin."""
     safetensors = [path for path in folder.glob("*.safetensors") if path.name != "adapter_model.safetensors"]
     return sorted(safetensors) or sorted(folder.glob("pytorch_model*.bin"))
 
@@ -56,7 +57,10 @@ def model_fingerprint(folder: Path) -> str:
 
 
 def stored_dtypes(folder: Path) -> dict[str, str]:
-    """Return each stored tensor's type, such as "BF16" or "F8_E4M3", from the headers of the safetensors files."""
+    """Map the name of each tensor in the folder's weight files to its stored type, such as "BF16" or "F8_E4M3".
+
+    Only the headers of safetensors files are read. Pickled and damaged files are skipped.
+    """
     dtypes: dict[str, str] = {}
     for path in weight_files(folder):
         with suppress(SafetensorError), safe_open(path, "pt") as file:  # Loading reports a damaged file.
@@ -65,7 +69,10 @@ def stored_dtypes(folder: Path) -> dict[str, str]:
 
 
 def is_auxiliary_file(path: str) -> bool:
-    """Return whether a file stays valid when the weights change, as a tokenizer, a template or a licence does."""
+    """Return whether an export should copy the file at this path, as it does a tokenizer, a template or a licence.
+
+    That is true of all but hidden files, weights, and files that describe the old weights or their training.
+    """
     parts = Path(path).parts
     is_hidden = any(part.startswith(".") or part == "__pycache__" for part in parts)
     return not is_hidden and not any(fnmatch(parts[-1], pattern) for pattern in _WEIGHTS + _OUTDATED)
@@ -73,7 +80,10 @@ def is_auxiliary_file(path: str) -> bool:
 
 @contextmanager
 def without_adapter(folder: Path) -> Iterator[Path]:
-    """Yield a view of the folder that has no adapter config, so that transformers loads the base model alone."""
+    """Yield a folder with the same model but no adapter config, so that transformers loads the base model alone.
+
+    That is `folder` itself if it has no such config, and otherwise a temporary folder of links to its other files.
+    """
     if not (folder / ADAPTER_CONFIG).exists():
         yield folder
         return

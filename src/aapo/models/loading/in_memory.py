@@ -39,7 +39,12 @@ _PEFT_METADATA = {"task_type", "base_model_name_or_path", "revision", "inference
 
 
 def replace_loaded_objects(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings with a loaded model or tokenizer replaced by a folder, and `peft_config` by `lora_*`."""
+    """Return a copy of the settings in which Python objects are replaced by plain values.
+
+    A loaded model or tokenizer is saved in aapo's cache and replaced by that folder, and `peft_config` becomes the
+    `lora_*` settings. A model with an adapter, or in 4 bits, also adds the settings that it implies, unless they are
+    given.
+    """
     settings = dict(values)
     model, tokenizer = settings.get("model"), settings.get("processing_class")
     peft_config = settings.pop("peft_config", None)
@@ -88,7 +93,7 @@ def _lora_settings(config: "PeftConfig") -> dict[str, Any]:
 
 
 def _settings_implied_by(model: "PreTrainedModel | PeftModel") -> dict[str, Any]:
-    """Return the settings under which the model's adapter is trained further, and a 4-bit model stays in 4 bits."""
+    """Return the `lora_*` settings that match the model's adapter, if any, and `load_in_4bit` if it is in 4 bits."""
     implied: dict[str, Any] = {"load_in_4bit": True} if getattr(model, "is_loaded_in_4bit", False) else {}
     if config := _adapter_config(model):
         for field, setting in _SETTING_OF_PEFT_FIELD.items():
@@ -175,7 +180,8 @@ def _write_adapter(model: "PreTrainedModel | PeftModel", base: Path, folder: Pat
 def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
     """Have `write` fill a new folder in aapo's cache, and return the folder.
 
-    The folder is named after its content, so that the same script finds the same folder again.
+    The folder is named after a hash of its content, so that the same script finds the same folder again. Any error in
+    `write` is raised as an `AapoError`.
     """
     home = cache_home() / "models"
     home.mkdir(parents=True, exist_ok=True)

@@ -36,15 +36,19 @@ class LoraSpec:
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> "LoraSpec | None":
-        """Read the `lora_*` settings, or return None if LoRA is off. An older run's may lack those with defaults."""
+        """Return the spec that the `lora_*` settings describe, or None if LoRA is off.
+
+        A setting that has a default may be missing, as it is from the settings of a run that an earlier release began.
+        """
         given = {one.name: settings[f"lora_{one.name}"] for one in fields(cls) if f"lora_{one.name}" in settings}
         return cls(settings["seed"], **given) if given.get("r") else None
 
 
 def add_adapter(model: PreTrainedModel, lora: LoraSpec, checkpoint_names: Collection[str] = ()) -> "PeftModel":
-    """Put a new adapter's layers into `model`, freeze its other weights, and return peft's wrapper of it.
+    """Add a new LoRA adapter to `model` in place, freeze its other weights, and return peft's wrapper of the model.
 
-    Given the names of a checkpoint's weights, adapt the layers that the checkpoint adapted.
+    `checkpoint_names` are the names of the weights in a checkpoint that is to be loaded. If they are given, the layers
+    that the checkpoint adapted are adapted again. Raise `AapoError` if the targets or options cannot be used.
     """
     from peft import LoraConfig, get_peft_model
 
@@ -96,7 +100,10 @@ def _target_modules(
     skipped: list[str],
     experts: list[str],
 ) -> str | list[str]:
-    """Return peft's `target_modules`, and warn of each target that the model lacks."""
+    """Return the `target_modules` argument for `LoraConfig`: "all-linear", a regular expression or a list of names.
+
+    For a list, warn of each name that the model lacks.
+    """
     if _is_all_linear(lora):
         if not (lora.options.get("use_dora") and fused_experts(model)):
             return "all-linear"
@@ -126,7 +133,7 @@ def _targeted_experts(model: PreTrainedModel, lora: LoraSpec) -> list[str]:
 
 
 def _unsuitable_for_all_linear(modules: Mapping[str, nn.Module]) -> list[str]:
-    """Return the names of the linear layers that "all-linear" must leave out."""
+    """Return the names of the linear layers that "all-linear" must skip: Mamba's out_proj, routers and the like."""
     # Mamba's fused kernels read this weight directly, and would bypass its adapter.
     mamba_outputs = [f"{name}.out_proj" for name, module in modules.items() if _is_mamba(module)]
     return mamba_outputs + [name for name, module in modules.items() if _is_router_or_grouped_linear(module)]
@@ -169,16 +176,21 @@ def fused_experts(model: PreTrainedModel) -> list[str]:
 
 
 def parent_name(name: str) -> str:
+    """Return a dotted name without its last part: "mlp.up_proj.weight" gives "mlp.up_proj"."""
     return name.rpartition(".")[0]
 
 
 def base_module_name(name: str) -> str:
-    """Cut peft's additions off a name: "base_model.model.mlp.up_proj.lora_A.weight" gives "mlp.up_proj"."""
+    """Return the name in the base model of the layer that holds one of peft's weights.
+
+    For example, "base_model.model.mlp.up_proj.lora_A.weight" gives "mlp.up_proj". A name from a layer that peft has not
+    wrapped only loses the prefix "base_model.model.", so it keeps any ".weight" at its end.
+    """
     return re.split(r"\.(?:base_layer|lora_\w+|modules_to_save)(?:\.|$)", name.removeprefix(PEFT_PREFIX))[0]
 
 
 def describe_adapter(model: PreTrainedModel) -> str:
-    """Return a notice of which kinds of layer are adapted, and which kinds of linear layer or expert are not."""
+    """Return a message that says which kinds of layer LoRA does and does not adapt, and how many weights it trains."""
     trained_sizes = {name: weight.numel() for name, weight in model.named_parameters() if weight.requires_grad}
     adapted = {base_module_name(name) for name in trained_sizes if ".lora_" in name}
     experts = {base_module_name(parent_name(name)) for name in fused_experts(model)}

@@ -27,13 +27,17 @@ class _SeededDropout(nn.Module):
 
 
 def seed_lora_dropout(model: PreTrainedModel, seed: int) -> None:
+    """Set the seed from which the dropout of `add_lora_dropout` derives its masks. Call this before each step."""
     for module in model.modules():
         if isinstance(module, _SeededDropout):
             module.seed = seed
 
 
 def add_lora_dropout(model: PreTrainedModel, probability: float) -> None:
-    """Give every LoRA layer a reproducible dropout."""
+    """Replace the dropout of every LoRA layer by one whose masks follow from the seed given to `seed_lora_dropout`.
+
+    It is active whenever gradients are on, even in eval mode.
+    """
     for name, module in list(model.named_modules()):
         if isinstance(getattr(module, "lora_dropout", None), nn.ModuleDict):
             module.lora_dropout["default"] = _SeededDropout(probability, name)

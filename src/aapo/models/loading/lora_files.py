@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def load_adapter(model: PreTrainedModel, folder: Path) -> "PeftModel":
-    """Put a saved adapter into `model`, ready to be trained further, and return peft's wrapper of the model."""
+    """Put a saved adapter into `model`, ready to be trained further, and return peft's wrapper of the model.
+
+    Raise `ValueError` if the saved adapter lacks a weight, or has one for which the model has no place.
+    """
     from peft import PeftConfig, get_peft_model, get_peft_model_state_dict, load_peft_weights, set_peft_model_state_dict
 
     config = PeftConfig.from_pretrained(str(folder))
@@ -67,7 +70,10 @@ def _rename_to_fit(model: PreTrainedModel, config: "PeftConfig", weights: dict[s
 def save_adapter(
     peft_model: "PeftModel", weights: dict[str, Tensor], folder: Path, base: str, revision: str | None
 ) -> None:
-    """Write these weights as an adapter in peft's format, whose base model is `base` at `revision`."""
+    """Write `weights` into `folder` as an adapter in peft's format, whose base model is `base` at `revision`.
+
+    The adapter's config comes from `peft_model`, and is changed in place to name that base and revision.
+    """
     config = peft_model.peft_config["default"]
     config.base_model_name_or_path, config.revision = base, revision
     state_dict = {PEFT_PREFIX + name: weight for name, weight in weights.items()}

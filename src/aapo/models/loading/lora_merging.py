@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 
 def merge_adapter(peft_model: "PeftModel") -> PreTrainedModel:
-    """Add the adapter to the base model's weights in place, and return the base model, with every weight trainable."""
+    """Add the adapter to the base model's weights in place, and return the base model, with every weight trainable.
+
+    If the adapter changes tied embeddings or a tied LM head, the two are untied first. Raise `AapoError` if any other
+    adapted layer shares its weight.
+    """
     model = peft_model.get_base_model()
     if shared := [name for name in layers_with_shared_weights(model) if name.endswith(".base_layer")]:
         raise AapoError(
@@ -36,7 +40,10 @@ def merge_adapter(peft_model: "PeftModel") -> PreTrainedModel:
 
 
 def merged_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
-    """Yield every weight under its name in the base model, with its adapter merged into a copy of it."""
+    """Yield the name and value of each weight that the model would have with its adapter merged.
+
+    The model is not changed. Adapted layers are merged into copies, one at a time, and other weights are not copied.
+    """
     merged_layers: set[str] = set()
     for name, weight in model.named_parameters():
         layer_name = _adapted_layer_name(name)
@@ -49,7 +56,10 @@ def merged_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
 
 
 def replace_with_merged_layers(model: PreTrainedModel) -> None:
-    """Replace each adapted layer by a new, merged one. The base's tensors, which `model` may share, are only read."""
+    """Replace each adapted layer of `model` by a frozen copy that has the adapter merged into it.
+
+    The original tensors are not changed, so another model may share them. Raise `NotApplicable` for a 4-bit model.
+    """
     if any(is_four_bit(weight) for weight in model.parameters()):
         raise NotApplicable("the base is held in 4 bits")
     layer_names = dict.fromkeys(_adapted_layer_name(name) for name, _ in model.named_parameters())

@@ -37,10 +37,10 @@ class Overlay(Protocol):
         """Return the fingerprint of the model that results from applying this to a model with fingerprint `base`."""
 
     def continues(self, below: "Overlay | None") -> bool:
-        """Return whether this overlay is the adapter below it, trained further."""
+        """Return whether this overlay is a further trained version of the adapter `below`, and replaces it."""
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
-        """Load the weights into `model`, and return peft's wrapper of it if they are an adapter.
+        """Load the weights into `model` in place. Return peft's wrapper of it if they are an adapter, or else None.
 
         `peft_model` is the wrapper of the adapter below, if this overlay continues that one.
         """
@@ -76,7 +76,10 @@ class Adapter:
         return False
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel":
-        """Load the adapter into `model`, and return peft's wrapper of it."""
+        """Load the adapter into `model` in place, and return peft's wrapper of the model. `peft_model` is not used.
+
+        Raise `AapoError` if the adapter has no weights, is a tuned prompt, or does not fit the model.
+        """
         if not any(self.folder.glob("adapter_model.*")):
             raise AapoError(f"The adapter {self.folder} has no weights (adapter_model.safetensors). Copy it again.")
         if "num_virtual_tokens" in self.config:
@@ -95,13 +98,16 @@ class Adapter:
 
 
 def record_four_bit_base(adapter_folder: Path, dtype_before_rounding: str) -> None:
-    """Record in an adapter's folder that it was trained on a 4-bit base, so that it finds those values if moved."""
+    """Write a file in the adapter's folder that says its base was quantised to 4 bits, and from which dtype.
+
+    Loading reads that file to round the base in the same way, even if the adapter has been moved out of its run.
+    """
     record = {"format_version": _ROUNDING_FILE_VERSION, "rounded_to_4_bits_from": dtype_before_rounding}
     (adapter_folder / _ROUNDING_FILE).write_text(json.dumps(record))
 
 
 def four_bit_fingerprint(fingerprint: str) -> str:
-    """Return the fingerprint of the model that has this fingerprint, once it is rounded to 4 bits."""
+    """Return the fingerprint of a model after it is quantised to 4 bits, given its fingerprint before that."""
     return digest(fingerprint, "nf4")
 
 

@@ -27,7 +27,10 @@ def stored_quantisation(config: PreTrainedConfig) -> dict[str, Any]:
 
 
 def check_quantisation(config: PreTrainedConfig, name: str, four_bit: bool) -> None:
-    """Raise an error if the stored quantisation cannot be undone, clashes with `four_bit` or lacks its package."""
+    """Raise an error if the checkpoint's quantisation cannot be undone, or a package that it needs is not installed.
+
+    `four_bit` says that the model is to be loaded in 4 bits, which is refused if it is stored in another quantisation.
+    """
     stored = stored_quantisation(config)
     method = stored.get("quant_method", "an unnamed format") if stored else None
     if method not in (None, "bitsandbytes", *_DEQUANTISED_ON_LOADING):
@@ -83,7 +86,7 @@ def remove_quantisation_config(config: PreTrainedConfig) -> None:
 
 
 def four_bit_config(skipped_modules: list[str]) -> BitsAndBytesConfig:
-    """Return QLoRA's quantisation: NF4, with the blocks' scales quantised too."""
+    """Return the bitsandbytes config for QLoRA: NF4 with double quantisation, for all but `skipped_modules`."""
     return BitsAndBytesConfig(
         load_in_4bit=True,
         bnb_4bit_quant_type="nf4",
@@ -110,13 +113,16 @@ def is_four_bit(weight: Tensor) -> bool:
 
 
 def prepare_four_bit_layers(model: PreTrainedModel) -> None:
-    """Set bitsandbytes' layers up for training, and say so if much of the model could not be quantised."""
+    """Make each 4-bit layer compute in its input's dtype, and keep its weight in a form that allows a backward pass.
+
+    Also tell the user if fused experts, which bitsandbytes cannot quantise, hold over a tenth of the model's weights.
+    """
     for module in model.modules():
         if any(is_four_bit(weight) for weight in module.parameters(recurse=False)):
             # Each layer then computes in its input's type, also where a self-test upcasts that to float32.
             module.compute_dtype = None
             module.compute_type_is_set = True
-            # On such a CPU, the first pass without a gradient would repack the weight into a form that has none.
+            # On a CPU with AVX-512 bfloat16, inference would otherwise repack the weight, breaking the backward pass.
             module.support_avx512bf16_for_cpu = False
     expert_size = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
     if expert_size > 0.1 * model.num_parameters():
@@ -124,7 +130,10 @@ def prepare_four_bit_layers(model: PreTrainedModel) -> None:
 
 
 def dequantised_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
-    """Yield the values of the 4-bit weights, one at a time, under their names in a model without an adapter."""
+    """Yield the name and a dequantised copy of each 4-bit weight, and skip all other weights.
+
+    The names are those that the weights have in a model without an adapter.
+    """
     for name, weight in model.named_parameters():
         if is_four_bit(weight):
             from bitsandbytes.functional import dequantize_4bit  # Only a 4-bit model needs this package.

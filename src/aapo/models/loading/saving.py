@@ -27,7 +27,11 @@ _SCALES = ("_scale", "_scales", "_scale_inv", "_blocks", "absmax", "quant_map", 
 
 
 def save_weights(model: PreTrainedModel, folder: Path, origin: Path) -> None:
-    """Write the model's weights and config, and those tensors of the folder `origin` that transformers ignores."""
+    """Write the model's weights and config into `folder`.
+
+    `origin` is the folder that the model was loaded from. Any of its tensors that transformers does not load, such as
+    heads for multi-token prediction, are written too.
+    """
     ignored = _tensors_not_loaded(model, origin)
     options = {"max_shard_size": "5GB"} if ignored else {}  # The last shard is written twice, so it is kept small.
     with without_generation_config(model):
@@ -38,7 +42,10 @@ def save_weights(model: PreTrainedModel, folder: Path, origin: Path) -> None:
 
 @contextmanager
 def without_generation_config(model: PreTrainedModel) -> Iterator[None]:
-    """Give the model a default generation config for a while, since transformers refuses to save some that it loads."""
+    """Replace the model's generation config by a default one inside this context.
+
+    transformers refuses to save some generation configs, although it loads them.
+    """
     original = getattr(model, "generation_config", None)
     model.generation_config = GenerationConfig()
     try:
@@ -48,10 +55,10 @@ def without_generation_config(model: PreTrainedModel) -> Iterator[None]:
 
 
 def choose_original_format(model: PreTrainedModel) -> bool:
-    """Return the `save_original_format` with which the saved model loads again. Raise an error if neither does.
+    """Return the value to pass to `save_pretrained` as `save_original_format`, so that the saved model loads again.
 
-    Other programs read the checkpoint's original layout, so transformers' layout in memory is only the second choice.
-    Each is tried on names and shapes alone, and nothing is written.
+    True is preferred, because other programs read the checkpoint's original layout. Raise `AapoError` if neither value
+    works. Each is tried on names and shapes alone, and nothing is written.
     """
     tensors = model.state_dict(keep_vars=True)
     tied = {
@@ -84,7 +91,10 @@ def check_saved(model: PreTrainedModel, folder: Path) -> None:
 
 
 def _check_loads_back(model: PreTrainedModel, folder: Path | None, **arguments: object) -> None:
-    """Load a folder or a `state_dict` onto the meta device, and raise ValueError if a weight of `model` is lost."""
+    """Raise `ValueError` unless `from_pretrained` gives back every weight of `model`, in the right shape.
+
+    It loads onto the meta device, from `folder` or, if that is None, from a `state_dict` among the arguments.
+    """
     with _without_transformers_warnings():
         loaded, report = type(model).from_pretrained(
             folder, device_map="meta", dtype=torch.float32, use_kernels=False, output_loading_info=True, **arguments
@@ -108,9 +118,10 @@ def _without_transformers_warnings() -> Iterator[None]:
 
 
 def _tensors_not_loaded(model: PreTrainedModel, origin: Path) -> dict[str, Tensor]:
-    """Return the tensors in `origin` that transformers does not load, or none at all if one of them is quantised.
+    """Return the tensors in the folder `origin` that transformers ignores when it loads the model.
 
-    Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them.
+    Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them. If one of
+    them is in FP8, or this version of transformers cannot say which they are, tell the user and return an empty dict.
     """
     is_loaded = upstream.make_is_loaded(model)
     if is_loaded is None:
@@ -188,7 +199,10 @@ def _read_config(folder: Path) -> dict[str, Any]:
 
 
 def write_generation_config(config: PreTrainedConfig, origin: Path, end_ids: tuple[int, ...], folder: Path) -> None:
-    """Write `origin`'s generation config into `folder`, with every token on which training ended a completion."""
+    """Write a copy of the generation config in `origin` into `folder`, with `end_ids` added to its `eos_token_id`.
+
+    If `origin` has no generation config, one is made from the model's `config`.
+    """
     original, target = origin / "generation_config.json", folder / "generation_config.json"
     if original.exists():
         generation = json.loads(original.read_bytes())

@@ -95,9 +95,10 @@ class ModelSource:
 
     @cached_property
     def folder(self) -> Path:
-        """An ordinary model folder with exactly these weights, for an engine that loads its own, such as vLLM.
+        """An ordinary model folder for an engine that loads its own weights, such as vLLM.
 
-        If the model has overlays, or is stored quantised and is to be trained, a temporary folder is written.
+        This is usually the base's folder. If the model has overlays, or is stored quantised and is to be trained, the
+        first access loads it and writes a merged, dequantised copy, which is deleted along with this object.
         """
         must_be_dequantised = self.is_trained and quantised.stored_quantisation(self.config)
         if not self.stack.has_weights or not (self.stack.overlays or must_be_dequantised):
@@ -110,23 +111,33 @@ class ModelSource:
 
     @property
     def top_adapter(self) -> Adapter | None:
-        """The topmost overlay, if it is a LoRA adapter. A run with LoRA trains that adapter further."""
+        """The topmost overlay if it is a saved LoRA adapter, or else None. A run with LoRA trains it further."""
         top = self.stack.overlays[-1] if self.stack.overlays else None
         return top if isinstance(top, Adapter) and top.is_lora else None
 
     def load(self, dtype: torch.dtype) -> PreTrainedModel:
-        """Load the model with all its overlays. Adapters are merged, except the last one on a 4-bit base."""
+        """Return a newly loaded model with all its overlays applied.
+
+        Adapters are merged into the weights, except that with `four_bit` the model stays in 4 bits and its last adapter
+        stays unmerged.
+        """
         return self.load_with_adapter(dtype)[0] if self.four_bit else self.load_merged(dtype)
 
     def load_merged(self, dtype: torch.dtype, *, skip_top_adapter: bool = False) -> PreTrainedModel:
-        """Load the model as an ordinary one: dequantised, and with every adapter merged."""
+        """Return a newly loaded model that is dequantised and has every adapter merged into its weights.
+
+        With `skip_top_adapter`, any `top_adapter` is left out altogether.
+        """
         overlays = self.stack.overlays[:-1] if skip_top_adapter and self.top_adapter else self.stack.overlays
         model = self._load_base(dtype, four_bit=False)
         peft_model = self._apply_overlays(model, overlays)
         return architecture.freeze_towers(merge_adapter(peft_model) if peft_model else model)
 
     def load_with_adapter(self, dtype: torch.dtype) -> tuple[PreTrainedModel, "PeftModel | None"]:
-        """Load the model without merging its top adapter. Return it, and peft's wrapper if it has such an adapter."""
+        """Load the model without merging its top adapter, and return it with peft's wrapper, or None if it has none.
+
+        With `four_bit`, the base stays in 4 bits, and an overlay that is not LoRA raises `AapoError`.
+        """
         overlays = self.stack.overlays
         if self.four_bit and not all(overlay.is_lora for overlay in overlays):
             raise AapoError(
@@ -165,13 +176,17 @@ class ModelSource:
         fix_tokenizer_class(folder, self.tokenizer)
 
     def save_chat_template(self, folder: Path) -> None:
-        """Write the chat template that the settings or an overlay gave. The base's own template is not written."""
+        """Write the chat template that the settings or an overlay gave into `folder`. If neither did, do nothing."""
         candidates = [self.given_template, *(overlay.chat_template for overlay in reversed(self.stack.overlays))]
         if template := next(filter(None, candidates), None):
             (folder / "chat_template.jinja").write_text(template, encoding="utf-8")
 
     def _load_base(self, dtype: torch.dtype, four_bit: bool) -> PreTrainedModel:
-        """Load the base model in eval mode, either held in 4 bits or fully dequantised."""
+        """Load the base model in eval mode, either held in 4 bits or fully dequantised.
+
+        If weights are missing, set `is_text_only` and try the family's text-only class, if any. Raise `AapoError` if
+        some are still missing. On a CPU, this also calls `keep_freed_memory`, which affects the whole process.
+        """
         if self.device.type == "cpu":
             keep_freed_memory()
         self._check_loadable()
@@ -221,7 +236,11 @@ class ModelSource:
         return model, sorted(report["missing_keys"])
 
     def _apply_overlays(self, model: PreTrainedModel, overlays: Sequence[Overlay]) -> "PeftModel | None":
-        """Apply the overlays to `model` in order. If the last is an adapter, leave it unmerged and return it."""
+        """Apply the overlays to `model` in place and in order, merging each adapter before the next is applied.
+
+        An overlay that continues an adapter is loaded into that adapter instead. If the last overlay is an adapter,
+        leave it unmerged and return peft's wrapper of the model. Otherwise return None.
+        """
         peft_model = None
         below = None
         for overlay in overlays:
@@ -247,7 +266,7 @@ class ModelSource:
 
     @contextmanager
     def _explain_loading_errors(self) -> Iterator[None]:
-        """Turn transformers' errors into an `AapoError` that says what to do."""
+        """Turn any error inside this context into an `AapoError` that says what to do, unless memory ran out."""
         try:
             yield
         except Exception as error:

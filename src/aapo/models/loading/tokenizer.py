@@ -50,7 +50,11 @@ def _read_processor_template(folder: Path) -> str | None:
 
 
 def fix_tokenizer_class(folder: Path, tokenizer: PreTrainedTokenizerBase) -> None:
-    """Name the generic class in the folder's tokenizer config, if its own would tokenize unlike `tokenizer`."""
+    """Make `AutoTokenizer` load from `folder` a tokenizer that splits text as `tokenizer` does.
+
+    If the two differ on a test text, rewrite the folder's tokenizer_config.json to name `PreTrainedTokenizerFast`.
+    Nothing is done unless `tokenizer` is itself of that generic class.
+    """
 
     def round_trip(one: PreTrainedTokenizerBase) -> tuple[list[int], str]:
         ids = one.backend_tokenizer.encode(_TEST_TEXT, add_special_tokens=False).ids
@@ -77,6 +81,7 @@ def reject_unembedded_tokens(tokenizer: PreTrainedTokenizerBase, embedding_count
 
 
 def _check_ids(tokenizer: PreTrainedTokenizerBase, embedding_count: int, name: str, encoded: BatchEncoding) -> None:
+    """Raise `AapoError` if the encoded text holds a token for which the model called `name` has no embedding."""
     input_ids = encoded["input_ids"]
     is_batch = len(input_ids) > 0 and not isinstance(input_ids[0], int)
     sequences = input_ids if is_batch else [input_ids]
@@ -108,7 +113,10 @@ def find_end_ids(
 
 
 def _end_of_turn_ids(tokenizer: PreTrainedTokenizerBase, template: str | None) -> set[int]:
-    """Return the id of the special token with which the template closes the last answer, or an empty set."""
+    """Return a set with the id of the special token that the chat template writes after the assistant's last message.
+
+    The set is empty if there is no such token, or the template fails. If `template` is None, the tokenizer's is used.
+    """
     messages = [{"role": "user", "content": "question"}, {"role": "assistant", "content": "last words"}]
     try:
         text = tokenizer.apply_chat_template(messages, chat_template=template, tokenize=False)

@@ -40,7 +40,10 @@ def check_masked_attention(shape: AttentionShape, device: torch.device, dtype: t
 
 
 def _attend_as_in_decoding(query: Tensor, key: Tensor, value: Tensor, params: AttentionParams) -> Tensor:
-    """Attend with one query for each of five rows, over keys and values with the strides of the sampler's pages."""
+    """Run `masked_attention` on test inputs that are arranged as they are when the sampler decodes.
+
+    The keys and values are split among five rows, with the strides of the KV cache, and each row has one query.
+    """
     keys, values = (
         states.transpose(0, 1).contiguous().unflatten(1, (5, -1)).transpose(0, 1) for states in (key, value)
     )
@@ -52,7 +55,10 @@ def _attend_as_in_decoding(query: Tensor, key: Tensor, value: Tensor, params: At
 def _compare_with_cpu(
     on_device: _Attention, on_cpu: _Attention, shape: AttentionShape, device: torch.device, dtype: torch.dtype
 ) -> None:
-    """Raise unless the two functions agree in their outputs and their gradients."""
+    """Raise unless `on_device` on the device agrees with `on_cpu` on the CPU, in outputs and gradients.
+
+    Both get the same random inputs, of the given shape.
+    """
     params = shape.with_max_window(9).test_params
 
     def output_and_grads(attention: _Attention, device: torch.device) -> list[Tensor]:

@@ -29,7 +29,10 @@ class Baseline(NamedTuple):
 
 
 def measure_baseline(model: PreTrainedModel) -> Baseline:
-    """Run the model plainly. Raise `AapoError` if its logits are not finite, or batching changes them."""
+    """Return the model's logits and hidden states for `PROBE_GROUPS`, computed one sequence at a time.
+
+    Raise `AapoError` if a position has no finite logit, or if running the sequences as one batch changes the logits.
+    """
     of_samples = [_run_alone(model, [*prompt, *completion[:-1]]) for prompt, completion in PROBE_SAMPLES]
     logits = torch.cat([one.logits for one in of_samples])
     if not logits.isfinite().any(-1).all():
@@ -46,6 +49,7 @@ def measure_baseline(model: PreTrainedModel) -> Baseline:
 
 
 def _run_alone(model: PreTrainedModel, tokens: list[int]) -> Baseline:
+    """Run the model on one sequence, and return its outputs at the last `PROBE_COMPLETION_LENGTH` positions."""
     lm_head, head_inputs = model.get_output_embeddings(), list[Tensor]()
     with lm_head.register_forward_pre_hook(lambda _, args: head_inputs.extend(args[:1])) if lm_head else nullcontext():
         logits, _ = run_model(model, torch.tensor([tokens], device=model.device), "logits")
@@ -55,7 +59,10 @@ def _run_alone(model: PreTrainedModel, tokens: list[int]) -> Baseline:
 
 
 def zero_banned_logits(logits: Tensor) -> Tensor:
-    """Return the logits in float32, with 0 for each token that the model rules out with the lowest possible number."""
+    """Return the logits in float32, with 0 in place of each one that is -1e30 or less, so that they can be compared.
+
+    Some models ban a token by giving it the lowest possible logit, which would swamp every real difference.
+    """
     return logits.float().where(logits > -1e30, 0.0)
 
 

@@ -16,7 +16,11 @@ _FORMAT_VERSION = 1
 
 
 class BaselineCache:
-    """The entry of one model. `hidden` is None unless the model has passed all its checks, and packing, before."""
+    """A file in aapo's cache that holds one model's baseline hidden states.
+
+    `hidden` is None unless an earlier job stored them, which it does once the model has passed its checks and the
+    self-test of packing.
+    """
 
     def __init__(self, key: str) -> None:
         self._path = cache_home() / "baselines" / f"{key}.json"
@@ -27,6 +31,7 @@ class BaselineCache:
                 self.hidden = torch.tensor(entry["hidden"])
 
     def store(self, hidden: Tensor) -> None:
+        """Write the hidden states to disk for later jobs, ignoring any failure. `self.hidden` is not changed."""
         entry = {"format_version": _FORMAT_VERSION, "hidden": hidden.tolist()}
         with suppress(OSError, AapoError):  # A cache that cannot be written only costs time.
             write_atomically(self._path, json.dumps(entry), durable=False)

@@ -34,7 +34,9 @@ def enable_fast_paths(
 ) -> Capabilities:
     """Test each fast path on the model, switch on those that pass, and return what the model can now do.
 
-    The model will compute on `device` in `dtype`, and need not be there yet.
+    The model is changed in place. It will compute on `device` in `dtype`, and need not be there yet. `cache` keeps its
+    baseline outputs between jobs. Raise `AapoError` if the unmodified model's logits are not finite or depend on
+    batching.
     """
     device, dtype = device or model.device, dtype or model.dtype
     capabilities = _choose_path(model, device, dtype, cache)
@@ -65,7 +67,10 @@ def enable_fast_paths(
 
 
 def disable_fast_paths(model: PreTrainedModel, capabilities: Capabilities, keep_fused: bool = False) -> None:
-    """Give the model its original attention back, and unless `keep_fused` is set, its original layers too."""
+    """Give the model its original attention back and, unless `keep_fused` is set, undo the fused norms and rotation.
+
+    Any kernels for recurrent and convolution layers stay on. `without_layer_kernels` turns those off.
+    """
     if capabilities.original_attention:
         upstream.set_attention_implementation(model.config.get_text_config(), capabilities.original_attention)
     if not keep_fused:
@@ -104,7 +109,11 @@ def _exact_arithmetic(model: PreTrainedModel) -> Iterator[None]:
 def _choose_path(
     model: PreTrainedModel, device: torch.device, dtype: torch.dtype, cache: BaselineCache | None
 ) -> Capabilities:
-    """Switch the model to packing if that keeps its output, and otherwise find out how far it can be batched."""
+    """Switch the model to packed sequences if that leaves its output unchanged, and return its capabilities.
+
+    If it cannot be packed, the capabilities say which kinds of padded batching work. The baseline outputs are read from
+    `cache` if possible, and are stored there if packing works.
+    """
     with _exact_arithmetic(model):
         capabilities = Capabilities(measure_logit_transform(model))
     if cache and cache.hidden is not None:
@@ -134,7 +143,11 @@ def _enable_packing(
     device: torch.device,
     dtype: torch.dtype,
 ) -> Capabilities:
-    """Switch to packed attention, and return the new capabilities. Raise unless the hidden states are as expected."""
+    """Switch the model to packed attention, and return the new capabilities.
+
+    Raise, and leave the model unchanged, if it cannot be packed or its hidden states for the packed `PROBE_GROUPS`
+    differ from `expected`.
+    """
     config = model.config.get_text_config()
     _check_config_allows_packing(model)
     if capabilities.logit_transform is None or expected is None:
@@ -154,7 +167,11 @@ def _enable_packing(
 
 
 def _check_config_allows_packing(model: PreTrainedModel) -> None:
-    """Raise if the model has layers other than attention, uses LongRoPE, or cannot take another attention function."""
+    """Raise `NotImplementedError` if the model's config or class shows that its sequences cannot be packed.
+
+    That is so if it has layers other than full or sliding attention, uses LongRoPE, or cannot take another attention
+    function.
+    """
     config = model.config.get_text_config()
     if unsupported := set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}:
         raise NotImplementedError(f"it has {min(unsupported)} layers")

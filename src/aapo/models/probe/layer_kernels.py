@@ -50,6 +50,10 @@ class _Dispatcher:
         self.recorded_calls: dict[str, _Arguments] | None = None  # Calls are recorded unless this is None.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the implementation that is approved for the arguments' device, or else transformers' torch code.
+
+        While `recorded_calls` is not None, a copy of the arguments is also kept there.
+        """
         if self.recorded_calls is not None:
             # One call is kept for each combination of options and of tensors that need a gradient.
             key = str(_map_tensors(lambda tensor: tensor.requires_grad, (args, kwargs)))
@@ -62,7 +66,7 @@ class _Dispatcher:
         return self._call_without_kernel_kwargs(self.torch_function, *args, **kwargs)
 
     def candidate(self, has_cuda_kernels: bool) -> LayerFunction | None:
-        """Return the implementation to test: the kernel if it can run, or else any optimised torch code."""
+        """Return the implementation to test: the kernel if it can run, or else optimised torch code, or else None."""
         if has_cuda_kernels and self.is_installed:
             return self.kernel
         optimised = optimised_version(self.torch_function)
@@ -76,9 +80,10 @@ class _Dispatcher:
 def enable_layer_kernels(
     model: PreTrainedModel, capabilities: Capabilities, device: torch.device, dtype: torch.dtype
 ) -> list[SelfTestResult]:
-    """Test a faster implementation of each layer function that the model calls, and approve those that pass.
+    """Test faster implementations of the model's recurrent and convolution layers, and switch on those that pass.
 
-    Return a result that says whether all kernels are available, followed by that of each test that failed.
+    Return a result that says whether all their kernels are available, followed by that of each test that failed. The
+    list is empty if the model has no such layers. The choice holds for every model of that family in this process.
     """
     dispatchers = _install_dispatchers(model)
     if not dispatchers:
@@ -123,7 +128,7 @@ def without_layer_kernels(model: PreTrainedModel) -> Iterator[None]:
 
 
 def _install_dispatchers(model: PreTrainedModel) -> list[_Dispatcher]:
-    """Replace each function that has an optional kernel, in the Python modules that define the model's layers.
+    """Put a `_Dispatcher` in place of each function with an optional kernel in the model's `modeling_*.py` modules.
 
     Return all dispatchers in those modules, including earlier ones. They stay while the model or a copy of it lives.
     """
@@ -144,7 +149,10 @@ def _install_dispatchers(model: PreTrainedModel) -> list[_Dispatcher]:
 
 
 class _Lease:
-    """Keeps the dispatchers in one Python module while it lives. All models that use them hold the same one."""
+    """An object that models hold to keep one Python module's dispatchers installed.
+
+    All models that use the module share one lease. When it is garbage collected, the original functions are put back.
+    """
 
     def __init__(self, module_name: str) -> None:
         self.module_name = module_name
@@ -159,12 +167,13 @@ _leases: weakref.WeakValueDictionary[str, _Lease] = weakref.WeakValueDictionary(
 
 
 def _take_lease(module_name: str) -> _Lease:
-    """Return the Python module's lease, or a new one if no model holds one."""
+    """Return the `_Lease` that keeps this Python module's dispatchers installed, making one if no model holds it."""
     lease = _leases[module_name] = _leases.get(module_name) or _Lease(module_name)
     return lease
 
 
 def _remove_dispatchers(python_module: ModuleType) -> None:
+    """Put transformers' original function back in place of each `_Dispatcher` in the module."""
     for name, value in list(vars(python_module).items()):
         if isinstance(value, _Dispatcher):
             setattr(python_module, name, value.kernel)
@@ -173,7 +182,10 @@ def _remove_dispatchers(python_module: ModuleType) -> None:
 def _record_calls(
     model: PreTrainedModel, capabilities: Capabilities, dispatchers: list[_Dispatcher], dtype: torch.dtype
 ) -> dict[_Dispatcher, list[_Arguments]]:
-    """Run the model as the update and the sampler do, and return the arguments of each dispatcher that it called."""
+    """Run the model on test tokens as the update and the sampler do, and return the calls that each dispatcher got.
+
+    Each call is an (args, kwargs) pair. Dispatchers that were not called are left out.
+    """
     for dispatcher in dispatchers:
         dispatcher.recorded_calls = {}
     try:
@@ -208,6 +220,7 @@ def _require_output_grad(_module: nn.Module, _inputs: object, output: Tensor) ->
 
 
 def _map_tensors(convert: Callable[[Tensor], object], call: _Arguments) -> _Arguments:
+    """Return the (args, kwargs) of a call with `convert` applied to each argument that is a tensor."""
 
     def convert_if_tensor(value: object) -> object:
         return convert(value) if isinstance(value, Tensor) else value
@@ -237,7 +250,11 @@ def _check_candidate(
 
 
 def _replay_call(function: LayerFunction, call: _Arguments, device: torch.device) -> list[Tensor]:
-    """Return the function's outputs, with its inputs' gradients or, in sampling, the states that it may overwrite."""
+    """Call `function` on copies of the recorded arguments on `device`, and return the tensors to compare.
+
+    These are its outputs, followed by the gradients of those inputs that require one. If none does and there is only
+    one output, the inputs follow instead, since the function may have updated a state in place.
+    """
     args, kwargs = _map_tensors(partial(_copy_with_strides, device=device), call)
     inputs = [value for value in (*args, *kwargs.values()) if torch.is_tensor(value)]
     result = function(*args, **kwargs)

@@ -26,7 +26,11 @@ _PADDING_SAFE_LAYERS = {"full_attention", "sliding_attention", "linear_attention
 
 
 def probe_plain_path(model: PreTrainedModel, capabilities: Capabilities, baseline: Tensor) -> Capabilities:
-    """Return `capabilities` with the kinds of batching that keep the baseline logits, and with any LongRoPE switch."""
+    """Test which kinds of padded batching reproduce the baseline logits, and return `capabilities` with the results.
+
+    The kinds are a KV cache, left padding and shared prompts, and each is tested only if the one before it works. The
+    result also has the length at which LongRoPE, if the model uses it, switches its position encoding.
+    """
     results = []
 
     def passes(self_test: Callable[[], None], fallback: str | None = None) -> bool:
@@ -55,7 +59,10 @@ def _longrope_threshold(config: PreTrainedConfig) -> int | None:
 
 
 def _check_cache(model: PreTrainedModel, baseline: Tensor, groups: list[PromptGroup]) -> None:
-    """Raise unless decoding as the sampler does gives the baseline: prefill, copy rows, and drop a row on the way."""
+    """Raise unless decoding through the model's KV cache gives the baseline logits.
+
+    As the sampler does, this prefills the prompts, copies their rows for each completion, and drops a row on the way.
+    """
     batch = CachedBatch(model, model.device, "last logits")
     group_indices = [index for index, group in enumerate(groups) for _ in group.completions]
     prompt_logits = batch.prefill([group.prompt for group in groups])
@@ -95,7 +102,10 @@ def _check_prompt_sharing(model: PreTrainedModel, baseline: Tensor) -> None:
 
 @contextmanager
 def _embedding_offsets(model: PreTrainedModel) -> Iterator[Tensor]:
-    """Add a table of zeros to the token embeddings, and yield it. Its gradient is far cheaper than the weights'."""
+    """Yield a table of zeros, with a row for each test token, that is added to the embeddings inside this context.
+
+    A self-test compares the gradient of this table, which is far cheaper to compute than that of the weights.
+    """
     embeddings = model.get_input_embeddings()
     offsets = torch.zeros(PROBE_VOCAB_SIZE, embeddings.weight.shape[1], device=model.device, requires_grad=True)
     with embeddings.register_forward_hook(lambda _, inputs, output: output + offsets[inputs[0]]):
