@@ -33,7 +33,11 @@ def group_advantages(rewards: Tensor, *, scale: Scale = True) -> Tensor:
 
 
 def margins(rewards: Tensor, ref_rewards: Tensor, *, clip: tuple[float, float] | None, expected: bool) -> Tensor:
-    """Return AAPO's margin clip(r_i - rref_i) or, if `expected`, its mean over all the reference's samples."""
+    """Return AAPO's margin for each sample: its reward minus that of the reference's sample at the same index, clipped.
+
+    With `expected`, it is the mean of the clipped differences from all the reference's samples of the prompt. NaN
+    rewards are left out, and a sample with nothing to compare gets 0.
+    """
     if rewards.shape[:-1] != ref_rewards.shape[:-1] or (not expected and rewards.shape != ref_rewards.shape):
         raise AapoError(
             f"rewards {tuple(rewards.shape)} and ref_rewards {tuple(ref_rewards.shape)} must have one "
@@ -47,7 +51,10 @@ def margins(rewards: Tensor, ref_rewards: Tensor, *, clip: tuple[float, float] |
 
 
 def pooled_margins(rewards: Tensor, pool: Tensor, *, clip: tuple[float, float] | None) -> Tensor:
-    """Return the mean of clip(r_i - x) over a pool of the reference's rewards, on any prompts."""
+    """Return, for each reward, the mean of its clipped differences from all the rewards in `pool`, or 0 if it is NaN.
+
+    The pool holds the reference's rewards on any prompts.
+    """
     distinct, places = rewards.nan_to_num(nan=0.0).unique(return_inverse=True)  # Rewards are mostly 0 and 1.
     return margins(distinct, pool, clip=clip, expected=True)[places].masked_fill(rewards.isnan(), 0.0)
 

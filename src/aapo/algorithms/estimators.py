@@ -28,7 +28,11 @@ ESTIMATORS: dict[str, Estimator] = {"group_relative": group_relative}
 
 
 def estimate_advantages(algorithm: Algorithm, rewards_PG: Tensor, lengths_PG: Tensor) -> Tensor:
-    """Call the algorithm's estimator, and raise `AapoError` if its result cannot be trained on."""
+    """Return the estimator's advantages, without the margin, for each rollout [P, G] or for each token [P, G, T].
+
+    They are all 1 in supervised training. Raise `AapoError` if the estimator returns the wrong shape, or gives an
+    advantage to a rollout whose reward is NaN.
+    """
     if algorithm.is_supervised:
         return torch.ones_like(rewards_PG)
     name = algorithm.advantage_estimator
@@ -60,7 +64,7 @@ class Advantages:
         return self.estimated.ndim == 3 or self.teacher_PGT is not None
 
     def of_tokens(self, group: int, index: int) -> list[float]:
-        """Return the advantage of each sampled token of one rollout."""
+        """Return the total advantage, with the margin and the teacher's term, of each sampled token of one rollout."""
         length = int(self.lengths_PG[group, index])
         total = self.estimated[group, index] + self.margin_PG[group, index]
         of_tokens = total[:length] if total.ndim else total.expand(length)
@@ -79,9 +83,10 @@ class Advantages:
         return None if self.teacher_PGT is None else self._mean_over_tokens(self.teacher_PGT)
 
     def share_of_zeros(self, with_margin: bool) -> float:
-        """Return the share of rollouts in which every token's advantage is 0.
+        """Return the fraction of rollouts in which every token's advantage is 0.
 
-        With `with_margin`, a rollout that gets a gradient from a teacher or a trained hint does not count as 0.
+        Without `with_margin`, only the estimator's term counts. With it, the margin and the teacher's term are added,
+        and a rollout with a trained hint never counts as 0.
         """
         values = self.estimated if self.estimated.ndim == 3 else self.estimated[..., None]
         if with_margin:

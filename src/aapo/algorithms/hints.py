@@ -19,7 +19,10 @@ class HintedPrompt(NamedTuple):
 
 @dataclass(frozen=True)
 class HintShares:
-    """The share for each row that has been sampled, and for the others by their kind. Checkpoints store it as JSON."""
+    """The fraction of its hint that each prompt gets. Checkpoints store these fields as JSON.
+
+    A row that has been sampled has a share of its own. Any other row gets the share of its kind, or else 0.
+    """
 
     of_rows: dict[str, float] = field(default_factory=dict)
     of_kinds: dict[str, float] = field(default_factory=dict)
@@ -29,9 +32,10 @@ class HintShares:
         return self.of_rows.get(str(prompt.row), self.of_kinds.get(prompt.kind, 0.0))
 
     def after(self, groups: Sequence[tuple[HintedPrompt, float]]) -> "HintShares":
-        """Return the shares after a step, given the share of each group's rollouts that succeeded.
+        """Return the hint shares after a step, given each group's prompt and its success rate.
 
-        Unseen prompts then start from the mean of this step's new shares for their kind.
+        A prompt's share rises if no rollout succeeded, and falls if more than half did. Unseen prompts then start from
+        the mean of this step's new shares for their kind.
         """
         of_rows, by_kind = dict(self.of_rows), defaultdict(list)
         for prompt, success_rate in groups:

@@ -24,7 +24,10 @@ def clipped_ratio(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, lo
 
 
 def capped_weight(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, cap: float) -> Tensor:
-    """Return CISPO's loss, in which the capped ratio only weighs a token, so that no clip removes its gradient."""
+    """Return CISPO's loss: the policy-gradient loss times the probability ratio, which is capped and detached.
+
+    Unlike PPO's clip, the cap leaves every token a gradient.
+    """
     return ratio(logprobs.detach(), old_logprobs).clamp(max=cap) * weighted_log_prob(logprobs, advantages)
 
 

@@ -10,7 +10,10 @@ from aapo.algorithms.presets import Normaliser
 
 
 def token_weights(lengths_PG: Tensor, normaliser: Normaliser, max_length: int) -> Tensor:
-    """Return the weight of one token of each completion, for P prompts with G completions each."""
+    """Return, for each completion, the factor by which the normaliser multiplies the loss of each of its tokens.
+
+    The result is [P, G], for P prompts with G completions each. An empty completion gets 0.
+    """
     lengths = lengths_PG.float()
     prompts, completions = len(lengths), lengths.numel()
     denominators: dict[Normaliser, Tensor | int] = {

@@ -16,7 +16,7 @@ CISPO_CAP = 5.0
 
 @dataclass(frozen=True)
 class Algorithm:
-    """Each field but the last is also a setting, with which a user can override the preset."""
+    """The parts and hyperparameters of one algorithm. Settings can override all but `advantage_estimator`."""
 
     token_loss: TokenLoss
     normaliser: Normaliser

@@ -26,7 +26,11 @@ class Streaks:
         return max(self.bases[difficulty] ** length, _MIN_PROBABILITY)
 
     def after(self, groups: Sequence[tuple[int, Difficulty]]) -> "Streaks":
-        """Return the streaks after a step's groups. A difficulty that is commoner than its target is skipped more."""
+        """Return the streaks after a step, given the row and the difficulty of each of its groups.
+
+        A mixed group ends its row's streak. The base probability of easy or of hard prompts falls if such groups
+        reached their target share of the step, and otherwise rises.
+        """
         of_rows, bases = dict(self.of_rows), {}
         for row, difficulty in groups:
             previous, length = of_rows.pop(str(row), (difficulty, 0))

@@ -34,9 +34,10 @@ class InvalidCallError(ValueError):
 
 
 def parse_markup_value(text: str, schema: ToolSchema) -> object:
-    """Return the value of an argument that is written between tags, where 5 and "5" look the same.
+    """Convert the text of an argument that is written between tags, where 5 and "5" look the same, by its schema.
 
-    If the parameter accepts strings, the text stays a string, unless it spells a value of another accepted type.
+    The text stays a string if it is no JSON or Python literal. If the parameter accepts strings, it also stays one,
+    unless it spells a value of another accepted type.
     """
     try:
         value = _parse_literal(text.strip())
@@ -51,7 +52,7 @@ def parse_markup_value(text: str, schema: ToolSchema) -> object:
 
 
 def _parse_literal(text: str) -> object:
-    """Parse a value that is written as JSON or as Python prints it, since chat templates do both."""
+    """Parse a value that is written as JSON or as Python prints it, or raise if the text is neither."""
     if text.lower() in ("true", "false", "null"):
         return json.loads(text.lower())
     if text == "None":
@@ -100,6 +101,7 @@ def validate_arguments(function: Callable[..., Any], arguments: Mapping[str, Any
 
 
 def describe_invalid_arguments(complaints: list[str]) -> str:
+    """Return the error message that the model reads, which lists the first few complaints."""
     return f"Invalid arguments: {'; '.join(complaints[:_MAX_ERRORS_SHOWN])}."
 
 

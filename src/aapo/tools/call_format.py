@@ -41,7 +41,11 @@ class ToolCallFormat:
         self._parsers = self._choose_parsers(model_type) if tools else [TurnParser(self.codec, tools)]
 
     def parse_turn(self, turn_ids: Sequence[int], prefix_ids: Sequence[int], has_ended: bool = True) -> ParsedTurn:
-        """Parse a turn with the first parser that finds a call in it, or else the last. See `TurnParser.parse`."""
+        """Split the tokens of the model's turn into its content, its tool calls and its reasoning.
+
+        `prefix_ids` is the prompt or the tool reply before the turn, and `has_ended` is false if the turn was cut off.
+        The result is that of the first parser that finds a call, or else that of the last parser.
+        """
         prefix = self.tokenizer.decode(list(prefix_ids), clean_up_tokenization_spaces=False)
         for parser in self._parsers:
             turn = parser.parse(turn_ids, prefix, has_ended)
@@ -57,7 +61,10 @@ class ToolCallFormat:
         return ids
 
     def escape(self, messages: Messages) -> Messages:
-        """Return the messages prepared for rendering, so that a control token in a tool's reply stays plain text."""
+        """Return copies of the messages in which a control token in a tool's reply will be tokenised as plain text.
+
+        The copies hold markers that only `encode_text` and `encode_after_turn` remove, so tokenise them with those.
+        """
         escaped = []
         for message in messages:
             # A text may hold the word that marks a break, and a lone surrogate cannot be encoded.
@@ -95,10 +102,15 @@ class ToolCallFormat:
 
     @cached_property
     def _max_token_length(self) -> int:
+        """The number of characters in the vocabulary's longest token."""
         return max(map(len, self.tokenizer.get_vocab()))
 
     def _encode_pieces(self, pieces: Sequence[str], end_token: str) -> list[int]:
-        """Tokenise each piece behind the end token, since some tokenizers put a space at the start of a text."""
+        """Tokenise each piece separately, and return all their tokens in one list.
+
+        Each is tokenised after `end_token`, which is then dropped, since some tokenizers put a space at the start of a
+        text.
+        """
         ids = []
         for piece in pieces:
             encoded = self.tokenizer(end_token + piece, add_special_tokens=False, verbose=False)["input_ids"]
@@ -106,11 +118,14 @@ class ToolCallFormat:
         return ids
 
     def _first_end_token(self, text: str) -> str:
-        """Return the end token that comes first in the text. One that is missing counts as coming last."""
+        """Return the end token that comes first in the text. If the text has none, return one of them anyway."""
         return min(self._end_ids_by_text, key=lambda token: (text + token).index(token))
 
     def _break_control_tokens(self, text: str) -> str:
-        """Put a break inside each control token, such as <|im_end|>. One of a single character becomes U+FFFD."""
+        """Return the text with a `_BREAK` marker inside each control token, such as <|im_end|>, to keep it plain text.
+
+        A control token of a single character cannot be split, and becomes U+FFFD.
+        """
         pieces = []
         start = 0
         while match := self._control_token.search(text, start):
@@ -143,7 +158,10 @@ class ToolCallFormat:
         return self.codec.template.render(messages, quiet=True)
 
     def _render_dummy_call(self, tool_name: str) -> tuple[str, str]:
-        """Return a prompt, and the turn after it in which the template itself calls this tool."""
+        """Return a dummy prompt, and the assistant's turn after it, as the chat template writes a call of this tool.
+
+        Raise AapoError if the template does not write an end token between the call and the reply.
+        """
         assert self.codec.template is not None
         conversation = self._render_dummy_conversation([{"role": "tool", "name": tool_name, "content": _REPLY}])
         head, _, tail = conversation.rpartition(_QUESTION)[2].partition(_ARGUMENT)

@@ -82,7 +82,7 @@ def _check_loggable(value: object, depth: int = 0) -> None:
 
 
 def malformed_call(text: str, reason: BaseException | str) -> ToolCall:
-    """Return the stand-in for a call that cannot be parsed. The model gets its error as the reply."""
+    """Return a `ToolCall` that stands for text which cannot be parsed. The model gets its error as the reply."""
     first_line = str(reason).partition("\n")[0]
     return ToolCall("unknown", error=f"The call is malformed: {first_line[:200]}", raw_text=text)
 

@@ -93,7 +93,11 @@ class Episode:
         return self._pending_replies
 
     def get_reply_ids(self, room: int) -> list[int]:
-        """Record the replies to the last turn and return their tokens, or [] if they need `room` tokens or more."""
+        """Wait for the replies to the last turn's calls, add them to the transcript, and return their tokens.
+
+        If they need `room` tokens or more, add nothing, set `is_cut_off_by_reply` and return []. Raise
+        ToolServerLostError if a call found that its server has gone.
+        """
         replies = self._pending_replies.result()
         for _, error in self.failures:
             if isinstance(error, ToolServerLostError):
@@ -113,7 +117,7 @@ class Episode:
         return ids
 
     def _run_calls(self, calls: Sequence[ToolCall]) -> list[ToolReply]:
-        """Run a turn's calls and return their replies. As in TRL, plain calls run in order, and async ones together."""
+        """Run a turn's calls and return their replies. As in TRL, sync calls run in order, and async ones together."""
         started = [self._start_call(call) for call in calls]
         return [
             self._finish_async_call(call.name, state) if isinstance(state, TimedCall) else state
@@ -121,7 +125,10 @@ class Episode:
         ]
 
     def _start_call(self, call: ToolCall) -> ToolReply | TimedCall:
-        """Run a plain call to its end and return its reply, or start an async call and return it while it runs."""
+        """Run a synchronous call until it ends or times out, and return its reply.
+
+        An async call is only started, and is returned as a `TimedCall` while it runs.
+        """
         if self._worker is None:
             self._worker = ToolWorker(self._config.concurrent_tools)
         timeout = None if call.name in self._untimed_tools else self._config.tool_timeout

@@ -44,7 +44,11 @@ class EpisodeManager:
         return bool(self.codec.template and self.codec.template.inlined_tools)
 
     def start_episodes(self, problem: Problem, count: int, seed: int) -> list[Episode]:
-        """Start `count` episodes of the problem. Every environment is reset with the same seed, so all start alike."""
+        """Return `count` new episodes of the problem, each with an environment of its own if the job has environments.
+
+        Every environment is reset with the same seed, so all start alike. Pass the episodes to `end_episodes` to free
+        their environments.
+        """
         name = self.toolbox.environment_name(problem)
         call_format = self._call_formats[name]
         pool = self.toolbox.pools.get(name)
@@ -66,7 +70,10 @@ class EpisodeManager:
         ]
 
     def end_episodes(self, episodes: Sequence[Episode]) -> None:
-        """Return the episodes' environments to their pools, and report the calls that failed."""
+        """Put the episodes' environments back in their pools, and print a notice of each tool's first failure.
+
+        The calls that timed out are added to `timed_out_calls`.
+        """
         for episode in episodes:
             if episode.instance:
                 for pool in self.toolbox.pools.values():

@@ -28,7 +28,10 @@ _open_sessions: list[tuple[Future[None], Future[None]]] = []
 
 @contextmanager
 def closing_mcp_servers() -> Iterator[None]:
-    """Close the sessions that are opened inside the block, and wait for any server that was started for them."""
+    """When the block ends, close the MCP sessions that were opened in it, and wait for their servers to exit.
+
+    Only servers that were started as a command exit, and each is waited for at most `_CLOSE_SECONDS`.
+    """
     num_before = len(_open_sessions)
     try:
         yield
@@ -94,7 +97,10 @@ class McpServer:
         return call
 
     async def _require_alive(self) -> None:
-        """Stop the job if the server cannot even list its tools, since the model would learn from its errors."""
+        """Raise ToolServerLostError, which stops the job, if the server cannot even list its tools.
+
+        The model would otherwise go on learning from the server's errors.
+        """
         try:
             await self._client.session.list_tools()
         except Exception as error:
@@ -105,7 +111,10 @@ class McpServer:
 
 
 async def _run_session(target: str, connected: Future[tuple[Any, list[Any]]], should_end: Future[None]) -> None:
-    """Hold a session open until it should end. The SDK needs one task to both open and close it."""
+    """Connect to the server, put its client and tools in `connected`, and stay connected until `should_end` is set.
+
+    This is one task because the SDK needs the same task to open and close a session.
+    """
     from mcp import Client
 
     async with AsyncExitStack() as stack:
@@ -120,6 +129,7 @@ async def _run_session(target: str, connected: Future[tuple[Any, list[Any]]], sh
 
 
 async def _make_transport(target: str, stack: AsyncExitStack) -> Any:
+    """Return the MCP transport for `target`: stdio for a command, or HTTP for a URL, whose client `stack` closes."""
     import httpx2
     from mcp import StdioServerParameters, stdio_client
     from mcp.client.streamable_http import streamable_http_client
@@ -141,6 +151,7 @@ async def _make_transport(target: str, stack: AsyncExitStack) -> Any:
 
 
 def _connection_error(target: str, session: Future[None], timeout: float) -> AapoError:
+    """Return the error that explains why the session did not connect, and cancel the session if it is still trying."""
     if not session.done():
         session.cancel()
         return AapoError(
@@ -167,6 +178,7 @@ def _is_url(target: str) -> bool:
 
 
 def _split_command(target: str) -> list[str]:
+    """Split a command into words as a shell does. Raise AapoError if it is empty or cannot be split."""
     with suppress(ValueError):
         if words := shlex.split(target):
             return words

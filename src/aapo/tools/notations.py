@@ -51,7 +51,7 @@ class Notation:
 
 
 def _parse_json_body(text: str, _: ParameterSchemas) -> tuple[ToolCall, int]:
-    """Return the call that the JSON at the start of the text describes, and its length."""
+    """Return the call that the JSON at the start of the text describes, and that JSON's length, or raise ValueError."""
     value, length = _JSON.raw_decode(text)
     return call_from_json(value), length
 

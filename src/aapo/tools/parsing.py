@@ -49,9 +49,9 @@ class TurnParser:
         return self.codec.reasoning.remove_markers(text)
 
     def _pieces_that_may_call(self, text: str, prefix: str, has_ended: bool) -> list[str]:
-        """Return the pieces of the text in which a call counts, which are those outside the reasoning.
+        """Return the pieces of the text to search for tool calls, which are those outside the reasoning.
 
-        If the model ended its turn inside the reasoning, calls count there too, since no answer can follow them.
+        If the model ended its turn inside the reasoning, that reasoning is a piece too, since no answer can follow it.
         """
         pieces = self.codec.reasoning.split_outside_reasoning(text, prefix)
         if has_ended:
@@ -109,7 +109,10 @@ class NotationParser(TurnParser):
         return new_text + text[position:], masked
 
     def _separate_calls(self, text: str, masked: Mapping[str, tuple[ToolCall, str]]) -> tuple[str, list[ToolCall]]:
-        """Split masked text into its content and its calls. Whatever only looks like a call is a malformed one."""
+        """Split text from `_mask_calls` into its content and its calls.
+
+        Text that looks like a call but was not masked becomes a malformed call.
+        """
         content = ""
         calls = []
         for part in _PLACEHOLDER.split(text):

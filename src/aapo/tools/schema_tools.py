@@ -15,7 +15,10 @@ _PARAMETER_KEYS = ("parameters", "input_schema", "inputSchema")  # These are Ope
 
 
 def split_schema_entry(entry: object) -> tuple[object, object] | None:
-    """Return the schema and the function of an entry of `tools` that gives both, or None if it is a function alone."""
+    """Return the schema and the function of an entry of `tools` that gives both, or None if it is a function alone.
+
+    Raise AapoError for a mapping, list or tuple of any other form.
+    """
     if isinstance(entry, Mapping) and entry.keys() == {"schema", "function"}:
         return entry["schema"], entry["function"]
     if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[0], Mapping):
@@ -42,11 +45,15 @@ def normalise_schema(given: object) -> ToolSchema:
 
 
 def _is_json_schema(value: object) -> bool:
+    """Return whether the value looks like a JSON schema, by having a key such as "type". It is not validated."""
     return isinstance(value, Mapping) and not value.keys().isdisjoint(("type", "properties", "$ref", "anyOf", "oneOf"))
 
 
 def with_validation(schema: ToolSchema, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that checks its arguments against the schema, and then calls this one."""
+    """Return a wrapper of the function that raises InvalidCallError if its arguments do not match the schema.
+
+    Raise AapoError at once if the schema is invalid, or names a parameter that the function does not take.
+    """
     from jsonschema import SchemaError
     from jsonschema.validators import validator_for
     from referencing import Registry

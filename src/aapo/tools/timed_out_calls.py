@@ -28,7 +28,10 @@ class TimedOutCalls:
         self._calls += calls
 
     def report(self) -> None:
-        """Warn, once for each tool, if its timed-out calls are still using the processor."""
+        """Warn, once for each tool, if its timed-out calls are still using the processor.
+
+        Calls whose threads have ended are forgotten. If any are left to check, this sleeps briefly to measure them.
+        """
         self._calls = [
             (name, threads)
             for name, threads in self._calls

@@ -82,7 +82,7 @@ class Toolbox:
         return [make_environment_reward(pools) for pools in pools_by_class.values()]
 
     def environment_name(self, problem: Problem) -> str | None:
-        """Return the name of the problem's environment, which is its key in `schemas` and `pools`."""
+        """Return the problem's key in `schemas` and `pools`: its environment's name, or None if the job names none."""
         return None if None in self.schemas else str(problem.row.get(ENVIRONMENT_COLUMN))
 
     def check_rows(self, data: ProblemSet) -> None:
@@ -97,7 +97,10 @@ class Toolbox:
 
 
 def _load_tools(entry: object, config: ToolConfig, code_config: CodeConfig, files: UserFiles) -> list[_Tool]:
-    """Return the tools of one entry of `tools`: "python", a function, a schema with a function, or an MCP server."""
+    """Return the tools of one entry of `tools`: "python", a function, a schema with a function, or an MCP server.
+
+    An MCP server is started or connected to here, and its session stays open until `closing_mcp_servers` ends it.
+    """
     if is_mcp_entry(entry):
         server = McpServer(str(entry), config.tool_timeout)
         return [
@@ -118,6 +121,7 @@ def _load_tools(entry: object, config: ToolConfig, code_config: CodeConfig, file
 
 
 def _function_tool(function: Callable[..., Any]) -> _Tool:
+    """Return the tool for a Python function, with a schema made from its type hints and docstring."""
     return _Tool(_build_schema(function), function, function)
 
 

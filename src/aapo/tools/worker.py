@@ -37,6 +37,7 @@ class ToolWorker:
 
 
 def _run_jobs(jobs: SimpleQueue[_Job | None]) -> None:
+    """Run the queue's jobs in order until it gives None."""
     while job := jobs.get():
         _run_job(*job)
         del job  # It may refer to the worker, which could then never be garbage-collected.

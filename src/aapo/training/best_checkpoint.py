@@ -13,7 +13,7 @@ from aapo.utils.storage import read_jsonl
 
 
 class BestCheckpoint:
-    """Works the best step out from the run's logs each time, so a resumed run needs no state of its own for it."""
+    """Finds the checkpoint with the best held-out score. It reads evals.jsonl each time, so it has no state to save."""
 
     def __init__(self, rule: BestStepRule, folder: RunFolder, checkpointer: Checkpointer) -> None:
         self.rule, self.folder, self.checkpointer = rule, folder, checkpointer
@@ -22,9 +22,9 @@ class BestCheckpoint:
         return self.checkpointer.checkpoints.path_of(best.step)
 
     def check_metric(self, metrics: Collection[str], is_required: bool) -> None:
-        """Complain if a metric that the user chose is not among these, unless it has already chosen a checkpoint.
+        """Warn, or raise `AapoError` if `is_required`, when `metric_for_best_model` is set and is not among `metrics`.
 
-        It is an error only if the trained model depends on the metric.
+        Nothing is checked once a best checkpoint has been chosen.
         """
         if not self.rule.metric_for_best_model or self.checkpointer.checkpoints.best_step is not None:
             return
@@ -34,11 +34,17 @@ class BestCheckpoint:
             warn_once(f"no best checkpoint is kept, because {fault}")
 
     def find(self, steps_done: int) -> BestStep | None:
-        """Return the best of the steps whose weights can still be had, which are the saved ones and the present one."""
+        """Return the step with the best held-out score, among those that have a checkpoint and the present one.
+
+        Return None if none of them has a score. Step 0 never counts.
+        """
         return self.rule.find(read_jsonl(self.folder.evals), {*self.checkpointer.checkpoints.steps(), steps_done})
 
     def choose_for_export(self, steps_done: int) -> BestStep:
-        """Return the best step, with a warning if the start was better. Raise if there is no intact one."""
+        """Return the best step, and warn if the starting model scored better.
+
+        Raise `AapoError` if no checkpoint has a score, or if the best one is damaged.
+        """
         best, metric = self.find(steps_done), self.rule.metric
         if best is None:
             raise AapoError(f"No checkpoint has a held-out {metric}. Turn load_best_model_at_end off.")

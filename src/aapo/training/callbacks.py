@@ -21,7 +21,10 @@ _CONTROL_FLAGS = ("should_training_stop", "should_save", "should_evaluate")
 
 
 def checked_callbacks(given: object) -> list[object]:
-    """Return the `callbacks` argument as a list of objects. It may hold one or several, as objects or classes."""
+    """Return the `callbacks` argument, which may be None, one callback or several, as a list of instances.
+
+    A class is instantiated. Raise `AapoError` for anything that has no `on_...` method.
+    """
     if given is None:
         return []
     callbacks = given if isinstance(given, list | tuple) else [given]
@@ -71,7 +74,7 @@ class CallbackHandler:
         return "should_training_stop" in self._requests
 
     def pop_request(self, flag: Literal["should_save", "should_evaluate"]) -> bool:
-        """Return whether a callback has set this flag since it was last popped."""
+        """Return whether a callback has set this control flag, and clear the flag."""
         was_set = flag in self._requests
         self._requests.discard(flag)
         return was_set
@@ -95,13 +98,20 @@ class CallbackHandler:
             self.call("on_log", logs=dict(logs))
 
     def call(self, event: str, **details: object) -> None:
-        """Call each callback's method for this event, and keep the flags and learning rates that any of them set."""
+        """Call each callback's method for this event, such as "on_save". All ranks must call this together.
+
+        The control flags and learning rates that a callback sets on any rank take effect on all ranks.
+        """
         if self.callbacks:
             self._requests.update(*self.ranks.run_and_gather(lambda: self._call_on_this_rank(event, details)))
             self.learning_rates.adopt_changes(self.ranks)
 
     def _call_on_this_rank(self, event: str, details: dict[str, object]) -> set[str]:
-        """Call the callbacks, and return the flags that they set on their `control`."""
+        """Call the callbacks, and return the flags that they set on their `control`.
+
+        A change that they make to `args.learning_rate` is written to the optimiser. An error in a callback is raised as
+        an `AapoError`.
+        """
         rate_before = self.args.learning_rate
         for callback in (one for one in self.callbacks if hasattr(one, event)):
             try:

@@ -40,26 +40,36 @@ class Checkpointer:
         self._probe: PromptGroup | None = None
 
     def keep_as_probe(self, rollout: Rollout) -> None:
-        """Keep the start of the first rollout since the last save, for `_has_blown_up` to test later weights on."""
+        """Keep this rollout's prompt and first tokens, with which the next save tests whether the model has diverged.
+
+        Do nothing if the rollout is empty, or if one has already been kept since the last save.
+        """
         if self._probe is None and rollout.length:
             completion = rollout.completion
             first_turn = [*completion.mask, 0].index(0) if completion.mask else len(completion.ids)
             self._probe = PromptGroup(rollout.prompt_ids, [completion.ids[: min(first_turn, _PROBE_TOKENS)]])
 
     def save(self, progress: Progress) -> bool:
-        """Write a checkpoint unless this step has one, and return whether it did. All ranks must call this together."""
+        """Write a checkpoint unless this is step 0 or the step has one, and return whether one was written.
+
+        Raise `DivergedError` if the weights have blown up. All ranks must call this together.
+        """
         if progress.step <= self.saved_step:
             return False
         self._write(progress, self.ranks)
         return True
 
     def protect(self, best_step: int) -> None:
-        """Keep this step's checkpoint however old it gets, in place of the one that was kept so far."""
+        """Exempt this step's checkpoint from deletion, in place of the previous best, and then delete old ones."""
         self.checkpoints = replace(self.checkpoints, best_step=best_step)
         self.ranks.run_on_first(self.checkpoints.delete_old)
 
     def save_after(self, error: BaseException, progress: Progress, is_state_consistent: bool) -> None:
-        """Save what can be saved when `error` ends the run. A step that is half applied is never saved."""
+        """Try to write a last checkpoint after `error` has ended the run, and tell the user which step is saved.
+
+        Nothing is written unless `is_state_consistent`. A failure to save is only printed, except that `DivergedError`
+        is raised if the weights turn out to have blown up.
+        """
         if isinstance(error, DivergedError):
             return
         try:
@@ -76,11 +86,12 @@ class Checkpointer:
 
     @property
     def _has_whole_state(self) -> bool:
+        """Whether this rank holds everything that a checkpoint needs, so that it can save without the others."""
         has_snapshots = self.pipeline.samplers.is_used_by_this_rank or not self.pipeline.lag
         return has_snapshots and not self.policy.in_lockstep
 
     def _save_alone(self, progress: Progress) -> None:
-        """Save without the other ranks, which may be gone. Each has the whole state, so any one can write it."""
+        """Write the checkpoint without the other ranks, which may be gone, unless one of them has written it."""
         with FileLock(self.checkpoints.folder.with_name(".saving.lock")):
             if self.checkpoints.path_of(progress.step).exists():
                 self.saved_step = progress.step
@@ -101,7 +112,10 @@ class Checkpointer:
         self.saved_step, self._probe = progress.step, None
 
     def _has_blown_up(self, weights: dict[str, torch.Tensor]) -> bool:
-        """Return whether a weight is huge or NaN, or the model now finds its own earlier rollout impossible."""
+        """Return whether a weight is huge or NaN, or the model fails on the rollout that `keep_as_probe` kept.
+
+        It fails if it finds those tokens almost impossible, or if large weights have made all tokens equally likely.
+        """
         largest = [torch.linalg.vector_norm(weights[name], math.inf).item() for name in self.policy.masters]
         if not all(value <= _LARGEST_WEIGHT for value in largest):
             return True
@@ -123,6 +137,7 @@ class Checkpointer:
         return has_overflowed or not logprobs.mean().item() > _RUINED_LOGPROB
 
     def _diverged(self, step: int) -> DivergedError:
+        """Return the error that says that the weights blew up by this step, and how to go on."""
         if self.saved_step:
             kept = f"The last good checkpoint is {self.checkpoints.path_of(self.saved_step)}. To go on from it"
         else:

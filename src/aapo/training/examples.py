@@ -14,9 +14,9 @@ from aapo.training.loss import UpdateConfig
 
 
 def training_examples(batch: RolloutBatch, advantages: Advantages, config: UpdateConfig) -> list[TrainingExample]:
-    """Return an example for each sequence of each rollout whose gradient is not exactly zero.
+    """Return the step's training examples: one for each sequence of each rollout, and one for each trained hint.
 
-    The weights are computed first, so a rollout that is left out still counts in every denominator.
+    Rollouts that would have no gradient are left out, but they still count in the denominators of the loss weights.
     """
     weights_PG = _loss_weights(batch, config)
     examples = []
@@ -38,7 +38,10 @@ def training_examples(batch: RolloutBatch, advantages: Advantages, config: Updat
 
 
 def _hint_examples(batch: RolloutBatch, config: UpdateConfig, first_index: int) -> list[TrainingExample]:
-    """Return an example for each group's hint. Their loss is `hint_weight` times the mean cross-entropy of a token."""
+    """Return a supervised example for the hint of each group that has one, with prompt indices from `first_index`.
+
+    Together, their loss is `hint_weight` times the mean cross-entropy of the hints' tokens.
+    """
     firsts = [group.rollouts[0] for group in batch.groups]
     total_tokens = sum(rollout.hint_tokens for rollout in firsts)
     examples = []

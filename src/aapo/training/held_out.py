@@ -52,7 +52,7 @@ def score_held_out(
 
 
 def _logged_by_rewards(summary: dict[str, Any], groups: Sequence[RolloutGroup]) -> dict[str, Any]:
-    """Return the metrics that the rewards logged, under names that a row of evals.jsonl does not have already."""
+    """Return the metrics that the reward functions logged, with "logged/" before any name that `summary` uses."""
     own = dict.fromkeys(summary)
     logged = logged_metrics(rollout for group in groups for rollout in group.rollouts)
     return {name: value for name, value in with_logged(own, logged).items() if name not in own}

@@ -17,7 +17,10 @@ from aapo.utils.storage import derive_seed
 
 @closing_mcp_servers()
 def score_without_training(settings: TrainSettings, step: int) -> list[tuple[Summary, list[Rows]]]:
-    """Return each held-out set's summary and its samples by problem. The model has had `step` steps."""
+    """Load the model, sample and score each held-out set, and return each set's summary and its rows by problem.
+
+    `step` loads no checkpoint. It is only the step that the summaries record and that the reward functions see.
+    """
     with (
         releasing_memory(),
         explain_machine_failures(),

@@ -22,7 +22,10 @@ Result = TypeVar("Result")
 
 
 class BatchInFlight:
-    """One step's batch, and its thread. Where the order could change a result, it waits for the batch before it."""
+    """One step's batch of rollouts, and the background thread that samples and scores it.
+
+    Where timing could change a result, the thread waits for the previous step's batch.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class BatchInFlight:
         self._earlier_reference = previous.reference_sampled if previous else None
 
     def start(self, request: BatchRequest, lock: ComputeLock, seed: int) -> None:
+        """Start the thread that collects the batch, and return at once. `seed` seeds the user's code on that thread."""
         self.thread = threading.Thread(target=self._run, args=[request, lock, seed], daemon=True, name="aapo-rollouts")
         self.thread.start()
 
@@ -49,12 +53,13 @@ class BatchInFlight:
         self._batch.result()
 
     def result(self, stopwatch: Stopwatch) -> RolloutBatch:
-        """Return the batch, and add the seconds of its phases to the step's."""
+        """Return the batch, and add the time that each of its phases took to `stopwatch`. Call `wait` first."""
         for phase, seconds in self._stopwatch.seconds.items():
             stopwatch.seconds[phase] += seconds
         return self._batch.result()
 
     def _run(self, request: BatchRequest, lock: ComputeLock, seed: int) -> None:
+        """Collect the batch under the lock, and store it or its error. An error also stops any batch waiting on it."""
         try:
             if self._plan.source.device.type == "cuda":  # Each thread has its own current device.
                 torch.cuda.set_device(self._plan.source.device)
@@ -68,6 +73,7 @@ class BatchInFlight:
             self.reference_sampled.cancel()
 
     def _collect(self, request: BatchRequest) -> RolloutBatch:
+        """Sample and score the batch, and set `end` to the data position, streaks and hints for the next one."""
         worker = self._worker
         worker.ranks.run_and_gather(raise_if_cancelled)
         # If prompts can be skipped, replaced or hinted, the previous batch's results decide this batch's prompts.
@@ -81,6 +87,7 @@ class BatchInFlight:
 
     @contextmanager
     def _reference_turn(self) -> Iterator[None]:
+        """Wait until this batch may sample from the reference model, and let the next batch do so after the block."""
         self._wait_for(self._reference_ready)
         # Without episodes, an earlier step may be caching this step's reference rollouts along with its own.
         if self._earlier_reference and not self._plan.has_episodes:
@@ -89,6 +96,8 @@ class BatchInFlight:
         self.reference_sampled.set_result(None)
 
     def _wait_for(self, future: Future[Result]) -> Result:
+        """Return the future's result, and let other threads compute meanwhile. All ranks must call this together."""
+
         def wait() -> None:
             if future.done():
                 future.result()

@@ -118,7 +118,10 @@ class TrainingLoop:
         return metrics
 
     def evaluate_if_due(self) -> None:
-        """Score the held-out sets at the start and the end, every `eval_steps`, and when a callback asks."""
+        """Score the held-out sets at the start and the end, every `eval_steps`, and when a callback asks.
+
+        Do nothing if evals.jsonl already has the scores of all sets for this step.
+        """
         step, is_requested = self.steps_done, self.callbacks.pop_request("should_evaluate")
         is_time = is_requested or step == 0 or self.is_done or is_due(step, self.settings.eval_steps)
         if self.plan.held_out and is_time:
@@ -127,12 +130,15 @@ class TrainingLoop:
                 self._evaluate(step)
 
     def save(self) -> None:
-        """Write a checkpoint, unless this step has one."""
+        """Write a checkpoint and call the callbacks' `on_save`, unless this is step 0 or the step has a checkpoint."""
         if self.checkpointer.save(self._progress_to_save()):
             self._call_callbacks("on_save")
 
     def restore(self, checkpoint: Path) -> None:
-        """Load a checkpoint's weights and optimiser state, and its reference model if that has been replaced."""
+        """Load a checkpoint's weights and optimiser state, and any reference model and weight snapshots that it holds.
+
+        The step count and the position in the data stay as they are.
+        """
         stored = CheckpointReader(checkpoint, self.ranks)
         self.trainer.optimiser.restore(stored.load_into, stored.updates, stored.loss_scale)
         if reference := stored.reference():
@@ -141,7 +147,7 @@ class TrainingLoop:
         pipeline.snapshots = stored.snapshots(with_tensors=pipeline.samplers.is_used_by_this_rank)
 
     def load_best(self) -> int | None:
-        """With `load_best_model_at_end`, put the best checkpoint's weights in the policy, and return its step."""
+        """Restore the best checkpoint and return its step, or return None if `load_best_model_at_end` is off."""
         if not self.settings.load_best_model_at_end:
             return None
         best = self.ranks.run_on_first(lambda: self.best.choose_for_export(self.steps_done))
@@ -150,7 +156,10 @@ class TrainingLoop:
         return best.step
 
     def _evaluate(self, step: int) -> None:
-        """Score every held-out set with the policy's present weights, and log the scores."""
+        """Score every held-out set with the present weights, log the scores, and call the callbacks' `on_evaluate`.
+
+        If the run keeps its best checkpoint and this step is the best so far, the step is also saved.
+        """
         seed, summaries = derive_seed(self.settings.seed, "held out", self.ranks.rank), []
         self._seed_user_code(seed)
         with self.trainer.pipeline.worker_with_present_weights(step, seed) as worker:
@@ -166,11 +175,12 @@ class TrainingLoop:
         self._keep_best()
 
     def _seed_user_code(self, seed: int) -> None:
+        """Seed the global random generators of Python, NumPy and torch, except under `max_staleness`."""
         if not self.settings.max_staleness:  # Otherwise another thread may be drawing, and each call is seeded there.
             seed_user_code(seed)
 
     def _write_eval(self, summary: dict[str, Any], groups: list[Rows]) -> dict[str, Any]:
-        """Store a held-out set's samples and summary. Return the summary, with its differences from step 0."""
+        """Store a held-out set's samples and summary, and return the summary with any differences from step 0 added."""
         if summary["step"] > 0 and summary["name"] in self.folder.sets_scored_at(0):
             at_start = self.folder.read_eval_groups({**summary, "step": 0})
             if len(at_start) == len(groups):
@@ -179,7 +189,10 @@ class TrainingLoop:
         return summary
 
     def _keep_best(self) -> None:
-        """Save this step if its held-out score is the best so far, and protect the best checkpoint from deletion."""
+        """Protect the checkpoint with the best held-out score from deletion, and tell the callbacks which one it is.
+
+        If the present step is the best, it is saved first. Do nothing unless the run keeps its best checkpoint.
+        """
         best = self.ranks.run_on_first(lambda: self.best.find(self.steps_done)) if self.settings.keeps_best else None
         if best is None:
             return
@@ -216,7 +229,10 @@ class TrainingLoop:
             self.callbacks.call(event, **details)
 
     def _seeding_callbacks(self, event: str) -> AbstractContextManager[None]:
-        """Return a context in which callbacks cannot disturb what rewards draw on other threads."""
+        """Return a context in which the callbacks have the global random generators to themselves, newly seeded.
+
+        It does nothing without `max_staleness`, since only then do reward functions run on other threads meanwhile.
+        """
         if not (self.settings.max_staleness and self._has_callbacks):
             return nullcontext()
         return owning_generators(derive_seed(self.settings.seed, event, self.steps_done, self.ranks.rank))

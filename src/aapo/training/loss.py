@@ -56,7 +56,10 @@ class MicroBatchLoss:
         self._old_for_ratios: Tensor | None = None
 
     def split(self, max_tokens: int) -> list["MicroBatchLoss"]:
-        """Halve the batch until each part has at most `max_tokens` or one example. Log-probabilities carry over."""
+        """Return this loss as parts, made by halving the batch until each has at most `max_tokens` or one example.
+
+        The parts keep the old and the reference log-probabilities that have been computed so far.
+        """
         if self.num_examples == 1 or self.batch.tokens <= max_tokens:
             return [self]
         halves, start = [MicroBatchLoss(half, self.config, self.device) for half in self.batch.halves()], 0
@@ -82,7 +85,10 @@ class MicroBatchLoss:
         return completion_loss(model, capabilities, self.groups, self.config.temperature, scaled_loss, preview)
 
     def finish_pass(self) -> dict[str, float]:
-        """Return the sums behind the metrics of the pass just made. The first pass also sets `old_logprobs`."""
+        """Return this pass's loss and its other metrics, such as the KL divergence, each summed over the tokens.
+
+        If `old_logprobs` is not set yet, this pass's log-probabilities become it.
+        """
         if self.old_logprobs is None or self._old_for_ratios is None:
             self.old_logprobs = self._old_for_ratios = self.logprobs.clone()
         ratios, (low, high) = losses.ratio(self.logprobs, self._old_for_ratios), self.algorithm.ratio_bounds
@@ -108,7 +114,7 @@ class MicroBatchLoss:
         self._old_for_ratios = losses.old_for_sequence_ratios(logprobs, self.old_logprobs, indices, count)
 
     def _loss_of_tokens(self, logprobs: Tensor, tokens: slice) -> Tensor:
-        """Return the weighted loss of a range of tokens, and keep their log-probabilities."""
+        """Return the weighted sum of the losses of a slice of tokens, and store their `logprobs` in `self.logprobs`."""
         current = self.logprobs[tokens] = logprobs.detach()
         old = current if self.old_logprobs is None else self.old_logprobs[tokens]
         old_for_ratios = current if self._old_for_ratios is None else self._old_for_ratios[tokens]
@@ -124,7 +130,10 @@ class MicroBatchLoss:
         return (loss * self.weights[tokens]).sum()
 
     def _staleness_weights(self, old_logprobs: Tensor, tokens: slice, bounds: tuple[float, float]) -> Tensor:
-        """Return the trainer's probability of each token over the sampler's, or 0 if that is out of bounds."""
+        """Return each token's importance weight, which is the trainer's probability of it over the sampler's.
+
+        The weight is 0 if that ratio is outside `bounds`, and is at most `importance_weight_cap`.
+        """
         low, high = bounds
         # A reused success has no log-probabilities from a sampler.
         ratios = (old_logprobs - self.sampler_logprobs[tokens]).nan_to_num(nan=0.0).exp()

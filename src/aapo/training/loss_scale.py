@@ -17,13 +17,13 @@ class LossScale:
         self.value = _FIRST if self.is_needed else 1.0
 
     def lower(self) -> bool:
-        """Lower the scale after an overflow. Return False if it is already 1, and so cannot be the cause."""
+        """Lower the scale after an overflow and return True, or return False if it is already 1."""
         if self.value <= 1:
             return False
         self.value = max(1.0, self.value / 4)
         return True
 
     def after_update(self, updates: int) -> None:
-        """Double the scale at fixed intervals, so that it stays near the largest that works."""
+        """Double the scale, up to a limit, if the model is in float16 and `updates` is a multiple of 100."""
         if self.is_needed and updates % _UPDATES_BETWEEN_RISES == 0:
             self.value = min(2 * self.value, _LARGEST)

@@ -22,7 +22,7 @@ class MicroBatch:
 
     @property
     def groups(self) -> list[PromptGroup]:
-        """The examples' tokens, with neighbours that have the same prompt gathered under it."""
+        """The examples' token ids, with one `PromptGroup` for each run of consecutive examples that share a prompt."""
         groups = []
         for _, same_prompt in groupby(self.examples, key=lambda example: example.prompt_index):
             rollouts = [example.rollout for example in same_prompt]
@@ -41,9 +41,10 @@ Batcher = Callable[[Sequence[TrainingExample], int], list[MicroBatch]]
 
 
 def pack_micro_batches(examples: Sequence[TrainingExample], max_tokens: int) -> list[MicroBatch]:
-    """Make micro-batches for the fast path, which has no padding and computes each prompt once.
+    """Pack the examples into micro-batches of at most `max_tokens`, with no padding and each prompt counted once.
 
-    A group is split, and its prompt computed again, only if it exceeds `max_tokens` by itself.
+    A prompt's examples are split, and the prompt is computed again, only if they exceed `max_tokens` by themselves. An
+    example that exceeds it alone still gets a micro-batch.
     """
     prefix = shared_prefix_length(list({example.prompt_index: example.prompt_ids for example in examples}.values()))
     pieces: list[MicroBatch] = []
@@ -69,7 +70,10 @@ def pack_micro_batches(examples: Sequence[TrainingExample], max_tokens: int) -> 
 def pad_micro_batches(
     examples: Sequence[TrainingExample], max_tokens: int, capabilities: Capabilities
 ) -> list[MicroBatch]:
-    """Make micro-batches for the plain path, where padding counts, so examples of similar length go together."""
+    """Group examples of similar length into micro-batches of at most `max_tokens`, including their padding.
+
+    This is for models that cannot use packing. An example that exceeds `max_tokens` gets a micro-batch of its own.
+    """
 
     def count_tokens(together: list[TrainingExample]) -> tuple[int, int]:
         """Return the tokens of a pass over these examples, with padding and without."""
@@ -104,7 +108,7 @@ def pad_micro_batches(
 
 
 def batcher_for(capabilities: Capabilities) -> Batcher:
-    """Return the way in which a model with these capabilities needs its examples split."""
+    """Return the function that splits examples into micro-batches for this model, by packing or by padding."""
     batcher = pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
     if capabilities.logit_transform:
         return batcher
@@ -114,7 +118,7 @@ def batcher_for(capabilities: Capabilities) -> Batcher:
 def split_among_ranks(
     examples: Sequence[TrainingExample], max_tokens: int, ranks: int, batcher: Batcher = pack_micro_batches
 ) -> list[list[MicroBatch]]:
-    """Return each rank's micro-batches, with the tokens spread as evenly as they allow."""
+    """Split the examples into micro-batches, and return a list of them for each rank, with the tokens balanced."""
     total = sum(batch.tokens for batch in batcher(examples, max_tokens))
     even_share = -(-total // ranks)
     shares: list[list[MicroBatch]] = [[] for _ in range(ranks)]

@@ -67,7 +67,11 @@ class Optimiser:
             group["lr"] = rate
 
     def step(self, norm: float) -> None:
-        """Clip the gradient, whose norm without the loss scale is `norm`, and update the weights."""
+        """Unscale and clip the gradients, take an AdamW step, and zero the gradients.
+
+        `norm` is the gradient's norm without the loss scale. The step is counted in `updates`, and may raise the loss
+        scale.
+        """
         gradients = self.policy.gradients()
         clipping = self.max_norm / (norm + 1e-6) if 0 < self.max_norm < norm else 1
         factor = clipping / self.loss_scale.value
@@ -128,7 +132,10 @@ class Optimiser:
 
     @torch.no_grad()
     def restore(self, fill: Callable[[str, Tensor], None], updates: int, loss_scale: float) -> None:
-        """Load a checkpoint's state. `fill` copies the stored tensor of a name into the tensor that it is given."""
+        """Load a checkpoint's master weights, moments, update count and loss scale, and copy the weights to the model.
+
+        `fill(name, tensor)` must copy the stored tensor of that name into `tensor`.
+        """
         for state in self.adamw.state.values():
             state["step"].fill_(updates)
         for name, tensor in self.tensors().items():

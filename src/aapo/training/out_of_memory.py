@@ -18,7 +18,11 @@ class MemoryFallback:
         self.micro_batch_tokens, self._last_resorts = micro_batch_tokens, last_resorts
 
     def make_room_for(self, batch: MicroBatch) -> bool:
-        """Halve the micro-batches, or else use the next last resort. Return False if nothing is left to try."""
+        """Turn on one more memory saving after `batch` has run out of memory. Return False if none is left.
+
+        If the batch has several examples, this halves `micro_batch_tokens`. Otherwise it applies the next last resort,
+        such as gradient checkpointing. The user is told which.
+        """
         if len(batch.examples) > 1:
             self.micro_batch_tokens = min(self.micro_batch_tokens, batch.tokens) // 2
             change = f"micro-batches of {self.micro_batch_tokens:,} tokens"

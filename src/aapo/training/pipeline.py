@@ -31,7 +31,7 @@ _SECONDS_TO_STOP = 5  # After a failure, a tool or a judge that does not return 
 
 
 class RolloutPipeline:
-    """All ranks call its methods together, from the trainer's thread."""
+    """Supplies the trainer's batches of rollouts. All ranks call its methods together, from the trainer's thread."""
 
     def __init__(self, plan: Plan, policy: Policy, samplers: Samplers) -> None:
         self.plan, self.policy, self.samplers = plan, policy, samplers
@@ -48,7 +48,10 @@ class RolloutPipeline:
         self._measured_since: float | None = None
 
     def next_batch(self, progress: Progress, stopwatch: Stopwatch) -> RolloutBatch:
-        """Return the batch of the step after `progress`, and start those that the present weights allow."""
+        """Give the samplers the policy's present weights, and return the scored batch for the step after `progress`.
+
+        Under `max_staleness`, this also starts to collect the following steps' batches on other threads.
+        """
         self._measured_since = self._measured_since or time.monotonic()
         step, weights = progress.step + 1, self._publish_weights(progress.step)
         if not self.lag:
@@ -88,11 +91,14 @@ class RolloutPipeline:
             self.worker.weight_sync.release()
 
     def snapshots_to_save(self, step: int) -> dict[int, dict[str, Tensor]]:
-        """Return the earlier weights from which the batches after this step are sampled."""
+        """Return, by step, the earlier weight snapshots that a checkpoint of this step needs under `max_staleness`."""
         return {earlier: self.snapshots[earlier] for earlier in range(max(0, step - self.lag), step)}
 
     def metrics(self, step: int) -> dict[str, float]:
-        """Return the step's staleness, and the share of the time since the last call for which each side was idle."""
+        """Return the step's staleness, and the trainer's and the samplers' idle shares of the time since the last call.
+
+        Return {} if the run has neither `max_staleness` nor sampling servers.
+        """
         if not (self.lag or self.samplers.is_remote):
             return {}
         remote, now = self.samplers.remote, time.monotonic()
@@ -113,6 +119,10 @@ class RolloutPipeline:
             reference.cancel()
 
     def close(self, has_failed: bool) -> None:
+        """Cancel the batches in flight, disconnect from any servers, and wait for the threads to end.
+
+        If `has_failed`, a thread that is stuck in a tool or a judge is waited for only a few seconds.
+        """
         self.cancel()
         self.samplers.close()
         deadline = time.monotonic() + _SECONDS_TO_STOP
@@ -123,7 +133,11 @@ class RolloutPipeline:
         self._lock.release()
 
     def _publish_weights(self, step: int) -> dict[str, Tensor]:
-        """Make the weights after this step available to the samplers, and return the policy's live tensors."""
+        """Return the policy's live weights, which are those after `step`.
+
+        Under `max_staleness` or with servers, this also takes a snapshot of them, publishes it to any servers, and
+        marks the next step's reference model as ready.
+        """
         weights = self.policy.weights()
         if self.lag or self.samplers.is_remote:
             self.ranks.run_and_gather(lambda: self._update_snapshots(step, weights))
@@ -145,7 +159,10 @@ class RolloutPipeline:
             self._frozen = self._frozen or frozen
 
     def _offer_reference(self, step: int, weights: dict[str, Tensor]) -> None:
-        """If this is the first step to compare with the present reference, let the batches that wait for it go on."""
+        """Mark this step's reference model as ready, so that the batches which wait for it can sample from it.
+
+        Any servers that sample from the reference get its weights first. Do nothing if it is already marked.
+        """
         samplers, reference_step = self.samplers, self._reference_step(step)
         is_ready = self._references.setdefault(reference_step, Future())
         if is_ready.done():
@@ -184,7 +201,7 @@ class RolloutPipeline:
         )
 
     def _reference_step(self, step: int) -> int:
-        """Return the step after which the policy became the reference that this step compares with."""
+        """Return the step whose weights are the reference model during `step`, where 0 is the starting model."""
         every = self.settings.reference_update_steps
         return (step - 1) // every * every if every else 0
 

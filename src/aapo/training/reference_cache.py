@@ -27,7 +27,10 @@ _LARGEST_GAP = 0.05  # This is a mean in nats per token, and is larger than bflo
 
 @closing_mcp_servers()
 def fill_reference_cache(settings: ReferenceSettings) -> str:
-    """Sample the reference's rollouts for a run that has yet to start, and return a summary for the user."""
+    """Sample and cache the reference model's rollouts for a run ahead of training, and return a summary to print.
+
+    Prompts that are already cached are skipped. Raise `AapoError` if the run would not use the cache.
+    """
     if settings.margin == "pooled":
         raise AapoError("The pooled margin takes no samples from the reference, so there is nothing to fill.")
     if settings.margin == "none":

@@ -102,7 +102,10 @@ def _train(settings: TrainSettings, callbacks: Sequence[object]) -> None:
 
 
 def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object]) -> None:
-    """Finish the supervised run, unless that is done, and train from its result. The ranks meet once for both."""
+    """Run the supervised warm start unless it is finished, and then the main run, which starts from its model.
+
+    Both run in one process group, so the ranks connect only once.
+    """
     folder = RunFolder(settings.output_dir)
     with explain_machine_failures(), join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks:
         if ranks.run_on_first(lambda: current_part(settings).warm_start_steps):
@@ -118,7 +121,11 @@ def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object])
 
 @contextmanager
 def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Iterator[TrainingLoop]:
-    """Check the run, claim its folder and load the model, with the newest checkpoint if there is one."""
+    """Check the settings, lock the run folder, load the model, and yield a `TrainingLoop` that is ready to run.
+
+    If the folder has a checkpoint, the newest intact one is restored, and the logs of later steps are removed. With
+    `push_to_hub`, the repository is created.
+    """
     folder = RunFolder(settings.output_dir)
     with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention(), ExitStack() as stack:
         warnings = WarningLog()
@@ -166,7 +173,10 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 
 
 def export_run(plan: Plan, policy: Policy, steps: int) -> None:
-    """Write the trained model to final/, and under LoRA the adapter to adapter/."""
+    """Write the trained model to final/ and, under LoRA, the adapter to adapter/. All ranks must call this together.
+
+    With `lora_merge` off, a LoRA run writes only the adapter, and deletes any earlier final/.
+    """
     settings, recipe = plan.settings, plan.recipe
     provenance = Provenance(RunFolder(settings.output_dir), steps, published_recipe(recipe))
     export_model(plan.source, policy, provenance, (recipe["model"], settings.model_revision), settings.lora_merge)
@@ -177,7 +187,7 @@ def _repo_id(settings: TrainSettings) -> str:
 
 
 def _publish(settings: TrainSettings, step: int) -> None:
-    """Upload final/, or adapter/ if the run wrote no final/."""
+    """Upload final/ to the Hugging Face Hub, or adapter/ if the run wrote no final/, and print the URL."""
     run = RunFolder(settings.output_dir)
     folder = run.final if run.final.exists() else run.adapter
     message = f"Upload step {step}, trained with aapo"
@@ -189,7 +199,7 @@ def _publish(settings: TrainSettings, step: int) -> None:
 
 
 def _launch(settings: TrainSettings) -> None:
-    """Start `num_processes` ranks on this host, each of which runs `aapo train` on these settings."""
+    """Run `aapo train` with these settings in `num_processes` new processes on this host, and wait for them to end."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "recipe.yaml")
         path.write_text(dump_recipe(as_recipe(settings)), encoding="utf-8")
@@ -218,7 +228,11 @@ def _shared_by_all_hosts(plan: Plan) -> dict[str, object]:
 
 
 def _prepare_folder(plan: Plan, folder: RunFolder) -> Path | None:
-    """Record the job in its folder, take the logs back to the newest checkpoint, and return that checkpoint."""
+    """Make the run folder ready to start or resume, and return its newest intact checkpoint, or None if it has none.
+
+    This records the job's settings, removes the logs of steps after that checkpoint, and renames the old scores of
+    held-out sets that have changed. Raise `AapoError` if this job may not resume the folder's run.
+    """
     checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).find_newest_intact()
     start_or_resume(folder, plan.recipe, plan.fingerprints, read_progress(checkpoint).step)
     folder.rename_outdated_evals(plan.held_out_fingerprints())
@@ -234,7 +248,10 @@ def _finish(loop: TrainingLoop, best_step: int | None) -> None:
 
 
 def _report_interruption(loop: TrainingLoop, error: BaseException) -> None:
-    """Have the report say that the run has stopped, with the cause of any failure, since the console may be gone."""
+    """Mark the run as stopped in its HTML report, and record the cause unless that is Ctrl-C or a stop signal.
+
+    An error in doing so is ignored.
+    """
     with suppress(Exception):  # The first failure is the one to raise.
         if isinstance(error, Exception):
             cause = error if isinstance(error, AapoError) else summarise_error(error)

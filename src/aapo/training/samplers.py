@@ -28,7 +28,10 @@ _PROBE_TOKENS = 24
 
 
 class Samplers:
-    """Makes the run's rollout workers. With servers, the first rank collects all rollouts, and shares them."""
+    """Makes the run's rollout workers, and publishes weights to any sampling servers.
+
+    With servers, the first rank collects all rollouts, and shares them with the other ranks.
+    """
 
     def __init__(self, plan: Plan, memory_plan: MemoryPlan, policy: Policy) -> None:
         self._plan, self._memory_plan, self._policy = plan, memory_plan, policy
@@ -65,19 +68,25 @@ class Samplers:
         return RolloutWorker(collector, sampler, InProcessWeightSync(sampler))
 
     def publish(self, version: WeightVersion, trained: Mapping[str, Tensor], whole: Mapping[str, Tensor]) -> None:
-        """Offer the `trained` weights to any servers. `whole` adds the frozen ones, and may be on the device."""
+        """Make the `trained` weights available to the servers as `version`, unless that is done or there are none.
+
+        `whole` holds the frozen weights too. It is used to compute the log-probabilities that the servers must match.
+        """
         if self.remote and version not in self.remote.published:
             self.remote.publish(version, trained, self._probe(whole), self._policy.model, self._policy.peft_model)
 
     def discard(self, version: WeightVersion) -> None:
+        """Drop the weights that were published to the servers as `version`, if there are any."""
         if self.remote:
             self.remote.discard(version)
 
     def close(self) -> None:
+        """Disconnect from any servers, and delete the published weights. Samplers in this process stay open."""
         if self.remote:
             self.remote.close()
 
     def _connect(self) -> RemoteSamplers | None:
+        """Connect to the sampling servers, or return None on any rank but the first."""
         plan, settings = self._plan, self._plan.settings
         if not self.is_used_by_this_rank:
             return None
@@ -95,7 +104,7 @@ class Samplers:
 
     @torch.no_grad()
     def _probe(self, weights: Mapping[str, Tensor]) -> Probe:
-        """Return the log-probabilities of the first prompt's tokens, which are repeated if they are few."""
+        """Return a few tokens and their log-probabilities under these weights, to check a server's weights against."""
         plan, skeleton = self._plan, self._policy.skeleton
         prompt_ids = plan.order.prompt_at(0).prompt_ids
         length = min(_PROBE_TOKENS, len(prompt_ids) + plan.settings.max_completion_length - 1)

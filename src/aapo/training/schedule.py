@@ -44,12 +44,15 @@ class LearningRates:
         self._applied = optimiser.rates
 
     def apply(self, step: int) -> None:
-        """Give the optimiser the rates of that step."""
+        """Set the optimiser's learning rates to the schedule's rate for this step, except those that a callback set."""
         scheduled = self.schedule.rate(min(step, self.steps), self.steps)
         self._set([scheduled if override is None else override for override in self.overrides])
 
     def adopt_changes(self, ranks: Ranks) -> None:
-        """Keep the rates that callbacks have written into the optimiser. A change on any rank holds for all."""
+        """Make any learning rate that a callback has written into the optimiser override the schedule from now on.
+
+        A change on any rank holds for all ranks, which must call this together.
+        """
         rates = list(self._applied)
         for on_that_rank in ranks.run_and_gather(self._rates_set_by_callbacks):
             for group, rate in on_that_rank.items():

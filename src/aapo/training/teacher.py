@@ -30,6 +30,7 @@ class Teacher(Protocol):
 
 
 def open_teacher(settings: TrainSettings, source: ModelSource | None) -> Teacher | None:
+    """Connect to the teacher at `teacher_url`, or else load it in this process. Return None if `source` is None."""
     if source is None:
         return None
     if settings.teacher_url:
@@ -39,7 +40,10 @@ def open_teacher(settings: TrainSettings, source: ModelSource | None) -> Teacher
 
 
 def log_ratios(teacher: Teacher, batch: RolloutBatch, ranks: Ranks) -> Tensor:
-    """Return log teacher - log sampler for each sampled token as [P, G, T], with zeros after a rollout's end."""
+    """Score the batch with the teacher, and return its log-probability of each sampled token minus the sampler's.
+
+    The result is [P, G, T], with zeros after a rollout's end. All ranks must call this together.
+    """
     rollouts = [[one.sequences if one.length else [] for one in group.trained] for group in batch.groups]
 
     def score_groups(groups: Sequence[list[list[Rollout]]]) -> list[list[list[float]]]:

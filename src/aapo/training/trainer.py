@@ -80,7 +80,11 @@ class Trainer:
         return StepResult(batch, advantages, reward_pool, examples, update_metrics | teacher_metrics)
 
     def collect_rollouts(self, stopwatch: Stopwatch) -> RolloutBatch:
-        """Return the scored rollouts of the policy and the reference. With `max_staleness`, they were begun earlier."""
+        """Return the next step's batch: the scored rollouts of the policy and, if the margin needs them, the reference.
+
+        A supervised run reads its rollouts from the data instead. With `reuse_successes`, the batch may also hold
+        successful rollouts of earlier steps.
+        """
         if self.algorithm.is_supervised:
             positions = range(self.progress.position, self.progress.position + self.settings.prompts_per_step)
             return self.ranks.run_on_each(lambda: demonstration_batch(self.plan.order, self.plan.codec, positions))
@@ -88,7 +92,10 @@ class Trainer:
         return reuse_successes(self.progress.successes, batch) if self.settings.reuse_successes else batch
 
     def _margins(self, batch: RolloutBatch, reward_pool: Sequence[float]) -> Tensor:
-        """Return AAPO's margin for each rollout: how far its reward is above the reference's, clipped."""
+        """Return AAPO's margin for each rollout: its reward minus the reference's, clipped if `margin_clip` is on.
+
+        The margins are all 0 if `margin` is "none".
+        """
         settings, rewards_PG = self.settings, batch.rewards_PG
         clip = (settings.margin_low, settings.margin_high) if settings.margin_clip else None
         if settings.margin == "none":
@@ -98,7 +105,10 @@ class Trainer:
         return margins(rewards_PG, batch.ref_rewards_PK, clip=clip, expected=settings.margin == "expected")
 
     def _teacher_term(self, batch: RolloutBatch, stopwatch: Stopwatch) -> tuple[Tensor | None, dict[str, float | None]]:
-        """Return the teacher's term of each token's advantage and the reverse KL metric, if there is a teacher."""
+        """Return the teacher's weighted term of each token's advantage, and the metric `teacher_kl`.
+
+        Return (None, {}) if the run has no teacher.
+        """
         if self.teacher is None:
             return None, {}
         with self.pipeline.using_device(), stopwatch("reward"):
@@ -107,7 +117,10 @@ class Trainer:
         return self.settings.teacher_weight * ratios_PGT, {"teacher_kl": kl}
 
     def _reward_pool(self, batch: RolloutBatch) -> list[float]:
-        """Return the pooled margin's rewards. They come from the step at which the policy was still the reference."""
+        """Return the reference's rewards that the pooled margin compares with, or [] for any other margin.
+
+        They are the policy's own rewards from the first step after it became the reference, which may be this one.
+        """
         if self.settings.margin != "pooled":
             return []
         rewards = (rollout.reward for group in batch.sampled_groups for rollout in group.rollouts)

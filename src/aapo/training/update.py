@@ -53,15 +53,15 @@ class Updater:
 
     @property
     def is_state_consistent(self) -> bool:
-        """Whether a checkpoint can be written now. It cannot once a step has begun to change the weights."""
+        """Whether a checkpoint can be written now. It cannot in the middle of an update or of a sharded pass."""
         return not (self._has_uncommitted_update or self._is_in_collective_pass)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Enclose an update and the state that must be saved with it.
+        """Mark the state as consistent again when the block, which holds a step's update, ends without an error.
 
-        If an error leaves the block after the weights have changed, `is_state_consistent` stays false, so that the
-        half-finished step is never saved.
+        Nothing is rolled back. If an error leaves the block after the weights have changed, `is_state_consistent` stays
+        false, so that the half-finished step is never saved.
         """
         yield
         self._has_uncommitted_update = False
@@ -82,7 +82,10 @@ class Updater:
         return self._metrics(sums, tokens=sum(len(example.advantages) for example in examples))
 
     def _metrics(self, sums: Sequence[Mapping[str, float]], tokens: int) -> dict[str, float | None]:
-        """Return the metrics, from the sums of each optimiser step. All but `clip_ratio` are of the first iteration."""
+        """Return the update's metrics, from the sums that each optimiser step returned.
+
+        `clip_ratio` is averaged over all iterations. The loss, the KL and the other averages cover only the first.
+        """
         config, loss_scale = self.config, self.optimiser.loss_scale
 
         def total(name: str) -> float:
@@ -108,7 +111,11 @@ class Updater:
         return _MiniBatchShare(losses, max(map(len, shares)) - len(losses) if self.policy.in_lockstep else 0)
 
     def _optimiser_step(self, share: _MiniBatchShare) -> Mapping[str, float]:
-        """Compute a mini-batch's gradient, with a lower loss scale if it overflows, and apply it. Return its sums."""
+        """Take one optimiser step on a mini-batch, and return its summed metrics and its `grad_norm`.
+
+        A gradient that overflows is computed again at a lower loss scale. Raise `AapoError`, and leave the weights as
+        they are, if the loss or the gradient is still not finite.
+        """
         scale = self.optimiser.loss_scale
         while True:
             sums = self._accumulate_gradients(share)
@@ -127,7 +134,7 @@ class Updater:
         return defaultdict(float, sums, grad_norm=norm)
 
     def _accumulate_gradients(self, share: _MiniBatchShare) -> Counter[str]:
-        """Run this rank's backward passes, and return the sums behind the metrics, added up over all ranks."""
+        """Run this rank's forward and backward passes, and return the loss and other metrics, summed over all ranks."""
 
         def backward(loss: MicroBatchLoss) -> None:
             scale = self.optimiser.loss_scale.value
@@ -176,7 +183,11 @@ class Updater:
         self.ranks.run_and_gather(compute_all, stoppable=True)
 
     def _run_with_fallback(self, share: _MiniBatchShare, run_pass: Callable[[MicroBatchLoss], None]) -> None:
-        """Make a pass over each micro-batch. After running out of memory, start again in a way that needs less."""
+        """Call `run_pass` on each micro-batch, and start again with one more memory saving if memory runs out.
+
+        Starting again zeroes the gradients, and may split `share.losses` in place. Raise MemoryError if no saving is
+        left. A sharded policy never starts again.
+        """
         if self.policy.in_lockstep:  # The other ranks are in the middle of the same pass, and cannot start again.
             for loss in share.losses:
                 run_pass(loss)

@@ -28,7 +28,10 @@ _MEANING_OF_NONE = {"max_grad_norm": 0, "shuffle_dataset": False}
 
 
 def _with_further_keywords(config_class: Config) -> Config:
-    """Let a dataclass also take aapo's own settings and those of earlier TRL releases, which become attributes."""
+    """Patch a config class's `__init__` to also accept aapo's settings and older TRL releases', and return the class.
+
+    Those keywords become attributes. Any other unknown keyword raises `AapoError`.
+    """
     names = {field.name for field in fields(config_class)}
     initialise = config_class.__init__  # type: ignore[misc]
 
@@ -46,6 +49,7 @@ def _with_further_keywords(config_class: Config) -> Config:
 
 
 def _check_further_keyword(name: str, field_names: set[str], owner: str) -> None:
+    """Raise `AapoError` unless this keyword, which is not a field of the config class `owner`, is accepted anyway."""
     known = sorted(field_names | _AAPO_SETTINGS)
     is_irrelevant = name.startswith(keys.IRRELEVANT_PREFIXES) and not did_you_mean(name, known, cutoff=0.85)
     if name in _TRAINER_ARGUMENTS:
@@ -199,10 +203,15 @@ class GRPOConfig(TrainingArguments):
 
     @property
     def n_gpu(self) -> int:
+        """The number of GPUs that this process uses, which is 0 or 1."""
         return int(self.device.type != "cpu")
 
     def non_default_fields(self) -> dict[str, Any]:
-        """Return the settings that differ from the defaults. The fields of a script's own subclass are left out."""
+        """Return `output_dir`, the fields that differ from their defaults, and the extra keywords that were given.
+
+        `algorithm` and AsyncGRPOConfig's own fields are included even at their defaults. `hub_token` and the fields of
+        a script's own subclass are left out. Raise `AapoError` if `max_completion_length` is None.
+        """
         defaults = next(kind for kind in (AAPOConfig, AsyncGRPOConfig, GRPOConfig) if isinstance(self, kind))()
         values: dict[str, Any] = {"output_dir": self.output_dir}
         for field in fields(defaults):

@@ -22,7 +22,11 @@ _REQUESTS = ("should_training_stop", "should_save", "should_evaluate")
 
 
 def _relayed(handler: Callable[..., None]) -> Callable[..., None]:
-    """Wrap an event's method to copy the loop's state to the trainer before it, and the control flags back after."""
+    """Wrap a method of `TrainerCallbacks` so that the training loop can call it as a callback's event.
+
+    The loop's state is copied to the trainer before the method runs, and the trainer's control flags are copied back
+    after it. Any error is also kept in `failure`.
+    """
 
     def relay(self: "TrainerCallbacks", _: object, loop: TrainerState, control: TrainerControl, **given: Any) -> None:
         trainer, state, updates = self.trainer, self.trainer.state, self.config.updates_per_step
@@ -46,7 +50,10 @@ def _relayed(handler: Callable[..., None]) -> Callable[..., None]:
 
 
 class TrainerCallbacks:
-    """The one callback that the training loop gets. transformers' `DefaultFlowCallback` decides what is due."""
+    """A callback of the training loop that passes each event on to the trainer's own callbacks, as TRL would.
+
+    transformers' `DefaultFlowCallback`, which is one of those, decides when to log, evaluate and save.
+    """
 
     def __init__(self, trainer: "GRPOTrainer", config: TranslatedConfig, folder: RunFolder) -> None:
         self.trainer, self.config, self.folder = trainer, config, folder
@@ -60,6 +67,7 @@ class TrainerCallbacks:
 
     @_relayed
     def on_train_begin(self, **_: object) -> None:
+        """Set up the trainer's `state`, cut its stored log history back to the resumed step, and pass the event on."""
         trainer, state = self.trainer, self.trainer.state
         self.has_begun, self._first_step, self._start_time = True, self._step, time.time()
         self._advance_to(self._step * self.config.updates_per_step)
@@ -74,6 +82,7 @@ class TrainerCallbacks:
 
     @_relayed
     def on_step_begin(self, **_: object) -> None:
+        """Pass the event on, after `on_epoch_begin` if this is the first step of an epoch."""
         if not self._is_epoch_open:
             self._is_epoch_open = True
             self._call("on_epoch_begin")
@@ -81,7 +90,10 @@ class TrainerCallbacks:
 
     @_relayed
     def on_log(self, logs: Mapping[str, Any], **_: object) -> None:
-        """End each of TRL's steps that this batch stands for, and the epoch if that is over too."""
+        """Record a batch's metrics, call `on_step_end` for each of its optimiser steps, and log if that is due.
+
+        If the epoch is over or training is to stop, this also calls `on_epoch_end`.
+        """
         state = self.trainer.state
         epoch_before = state.epoch
         self._unlogged.append(step_metrics(self.folder, logs))
@@ -96,12 +108,14 @@ class TrainerCallbacks:
 
     @_relayed
     def on_save(self, **_: object) -> None:
+        """Give the new checkpoint a link under TRL's name, checkpoint-N, and pass the event on."""
         if self.trainer.is_world_process_zero():
             link_checkpoints(self.folder, self.config.updates_per_step)
         self._call("on_save")
 
     @_relayed
     def on_evaluate(self, metrics: Mapping[str, float], **_: object) -> None:
+        """Log the held-out scores under TRL's names and pass the event on, but at step 0 only with `eval_on_start`."""
         if self._step == 0 and not self.trainer.args.eval_on_start:
             return  # aapo always scores the starting model, as the baseline of its report.
         of_step = [row for row in read_jsonl(self.folder.evals) if row["step"] == self._step]
@@ -113,7 +127,10 @@ class TrainerCallbacks:
 
     @_relayed
     def on_train_end(self, **_: object) -> None:
-        """Log the summary. As in TRL, it also has the metrics of any steps that have not been logged."""
+        """Compute and log the run's `summary`, such as `train_loss`, and pass the event on.
+
+        As in TRL, the summary also has the metrics of any steps that have not been logged.
+        """
         rows = read_jsonl(self.folder.metrics)
         updates = (self._step - self._first_step) * self.config.updates_per_step
         prompts = sum(row["sampled_prompts"] for row in rows[self._first_step :])
@@ -125,14 +142,17 @@ class TrainerCallbacks:
         self._call("on_train_end")
 
     def _advance_to(self, global_step: int) -> None:
+        """Set the trainer's `state.global_step`, and its `state.epoch` to match."""
         state = self.trainer.state
         state.global_step, state.epoch = global_step, self._epoch_at(global_step) or self._epoch
 
     def _epoch_at(self, global_step: int) -> float | None:
+        """Return the number of epochs after this many of TRL's steps, or None if the dataset has no length."""
         steps = self.config.steps_per_epoch
         return global_step / (steps * self.config.updates_per_step) if steps else None
 
     def _log_if_due(self) -> None:
+        """Log the mean metrics of the steps since the last log, if a callback has set `control.should_log`."""
         if self.trainer.control.should_log and self._unlogged:
             logs, self._unlogged = average_steps(self._unlogged), []
             self.trainer.log(logs)

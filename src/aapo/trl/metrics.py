@@ -25,7 +25,11 @@ _NOT_AVERAGED = ("learning_rate", "grad_norm")  # transformers logs their latest
 
 
 def step_metrics(folder: RunFolder, logged: Mapping[str, Any]) -> Metrics:
-    """Return a row of metrics.jsonl with TRL's metrics added. Those of spread need the step's rollouts."""
+    """Return a step's `logged` metrics with TRL's added, and without "step" and "epoch".
+
+    The rewards' standard deviations and the range of lengths come from the step's file in rollouts/, and are left out
+    if that was not written.
+    """
     groups = defaultdict(list)
     for row in read_jsonl(folder.path / "rollouts" / f"step-{logged['step']:06d}.jsonl"):
         mask = row.get("completion_mask")
@@ -49,6 +53,7 @@ def evaluation_metrics(scored: Sequence[tuple[Summary, list[Rows]]], prefix: str
 
 
 def _with_trl_metrics(own: dict[str, Any], groups: Sequence[Rows]) -> dict[str, Any]:
+    """Return a copy of aapo's metrics with TRL's names for them added, and the reward and length spread of `groups`."""
     metrics = dict(own)
     for name, value in own.items():
         if name == "length" and "completion_length" in own:
@@ -63,7 +68,7 @@ def _with_trl_metrics(own: dict[str, Any], groups: Sequence[Rows]) -> dict[str, 
 
 
 def _reward_spread(groups: Sequence[Rows]) -> Metrics:
-    """Return the standard deviation of each reward over all completions, and the share of groups with none."""
+    """Return each reward's standard deviation over all completions, and the fraction of groups with equal rewards."""
     rows = [row for group in groups for row in group]
     values = {"reward_std": [row["reward"] for row in rows]}
     values |= {f"rewards/{name}/std": [row["rewards"].get(name) for row in rows] for name in rows[0]["rewards"]}
@@ -75,6 +80,7 @@ def _reward_spread(groups: Sequence[Rows]) -> Metrics:
 
 
 def _length_range(rows: Rows) -> Metrics:
+    """Return TRL's minimum and maximum completion lengths, and the minimum, mean and maximum of the finished ones."""
     lengths = [row["length"] for row in rows]
     terminated = [row["length"] for row in rows if row["finished"]] or [0]
     return {

@@ -27,7 +27,10 @@ from aapo.trl.output_dir import TrainedWeights
 
 
 class TrainerModel:
-    """The model that a trainer has now. It is loaded only if the script gave it loaded, or asks for it."""
+    """Tracks whether a trainer's model is in memory, on disk or both, and carries its weights into and out of a run.
+
+    The model is in memory only if the script passed a loaded one, or has asked for it.
+    """
 
     def __init__(self, model: Any, peft_config: Any) -> None:
         is_named = isinstance(model, str | os.PathLike)
@@ -44,13 +47,16 @@ class TrainerModel:
 
     @property
     def is_on_disk(self) -> bool:
-        """Whether a folder holds the model's present weights."""
+        """Whether the model's present weights can be read from files. A model in memory is hashed to find out."""
         if self.loaded is None:
             return True
         return self._stored_hash is not None and weights_fingerprint(self.loaded) == self._stored_hash
 
     def to_read(self) -> dict[str, Any]:
-        """Return the settings that name the present weights, for anything but training."""
+        """Return the `model` setting, and those that go with it, with which to load or evaluate the present weights.
+
+        `model` is the object in memory if no files hold those weights, and otherwise a folder or a hub id.
+        """
         if not self.is_on_disk:
             return self._as_settings(self.loaded)
         if self._trained is None:
@@ -59,7 +65,10 @@ class TrainerModel:
         return self._run_settings | {"model": str(export or checkpoint)}
 
     def to_train(self, resumed_recipe: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Return the settings that name the model that a run starts with."""
+        """Return the `model` setting, and those that go with it, with which to start a training run.
+
+        `resumed_recipe` holds the settings of the run that is being resumed, or is None for a new run.
+        """
         if self._trained is None and self.is_on_disk:
             return self._as_settings(self.name)
         # The checkpoint replaces the object's weights, which may be trained already or have a new random adapter.
@@ -70,6 +79,7 @@ class TrainerModel:
         return self._as_settings(self.loaded)
 
     def _as_settings(self, model: Any) -> dict[str, Any]:
+        """Return the settings for this model, with `peft_config`, or only its dropout if the model has an adapter."""
         if self.peft_config is None:
             return {"model": model}
         if _has_adapter(model):  # An adapter that aapo made does not record its dropout.
@@ -81,7 +91,10 @@ class TrainerModel:
         return self._trained is not None
 
     def load(self, settings: TrainSettings, dtype_name: object) -> None:
-        """Load the model that `to_read` names. As in TRL, its weights are float32 unless `dtype_name` is given."""
+        """Load the present weights from disk into `loaded`. `settings` must include those that `to_read` returns.
+
+        As in TRL, the weights are float32 unless `dtype_name` is given or they are in 4 bits.
+        """
         checkpoint, export = self._trained.locate() if self._trained else (None, None)
         if checkpoint and not export:
             settings = settings.replace(model=self._run_settings["model"])
@@ -100,7 +113,10 @@ class TrainerModel:
         self._stored_hash = weights_fingerprint(self.loaded)
 
     def release_device(self, settings: TrainSettings) -> None:
-        """Move the script's model out of the run's way. Raise if the run would train weights that it has frozen."""
+        """Move the script's loaded model, if there is one, to the CPU, so that the run has the device's memory.
+
+        Raise `AapoError` if the run would train weights that the script has frozen.
+        """
         if self.loaded is None:
             return
         if not settings.lora_r:
@@ -111,7 +127,10 @@ class TrainerModel:
         self._move(torch.device("cpu"))
 
     def adopt(self, settings: TrainSettings, step: int | None) -> None:
-        """Take over the weights of this step of the run, if it got as far as one, and go back to the device."""
+        """Make the run's checkpoint at `step` the present weights, and move any loaded model back to the device.
+
+        A loaded model is overwritten in place and put in eval mode. If `step` is None or 0, its weights do not change.
+        """
         if step:
             self._trained = TrainedWeights(RunFolder(settings.output_dir), step)
             self._run_settings = _model_settings(vars(settings))
@@ -128,6 +147,7 @@ class TrainerModel:
         return self._trained.locate()[1] if self._trained and self.is_on_disk else None
 
     def _move(self, device: torch.device) -> None:
+        """Move the loaded model to the device, unless it is quantised or spread over several devices."""
         model = self.loaded
         is_spread = len(set(getattr(model, "hf_device_map", {}).values())) > 1
         if model is not None and not (is_spread or getattr(model, "is_quantized", False)):

@@ -39,7 +39,11 @@ class TrainedWeights:
         self._state = self._state_in(folder)
 
     def locate(self) -> tuple[Path, Path | None]:
-        """Return their checkpoint, and the run's final/ or adapter/ if that was exported from it."""
+        """Return the path of the step's checkpoint, and the final/ or adapter/ that was exported from it, or else None.
+
+        This also searches the earlier-N/ folders. The checkpoint may have been deleted if there is an export. Raise
+        `AapoError` if the weights are gone.
+        """
         for run in map(RunFolder, [self._path, *self._path.glob("earlier-*")]):
             is_exported = run.final_step() == self._step
             # A script may delete the checkpoints of a finished run, to free the disk.
@@ -49,12 +53,16 @@ class TrainedWeights:
         raise AapoError(f"The weights of step {self._step} are no longer in {self._path}. Train or resume again.")
 
     def _state_in(self, run: RunFolder) -> bytes | None:
+        """Return the contents of the state file of this step's checkpoint in `run`, or None if there is none."""
         state = checkpoints_of(run).path_of(self._step) / CHECKPOINT_STATE  # It holds the weights' checksums.
         return state.read_bytes() if state.exists() else None
 
 
 def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:
-    """Return the checkpoint that the argument names. True and a run's folder stand for the newest."""
+    """Return the checkpoint that `resume_from_checkpoint` names. True or a run folder means the newest one there.
+
+    Raise `NoCheckpointError` if there is none, and `AapoError` if it is a checkpoint of TRL's.
+    """
     path = folder.path if resume_from_checkpoint is True else user_path(str(resume_from_checkpoint))
     checkpoints = checkpoints_of(RunFolder(path))
     if steps := checkpoints.steps():
@@ -70,9 +78,10 @@ def find_checkpoint(folder: RunFolder, resume_from_checkpoint: object) -> Path:
 
 
 def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -> Path | None:
-    """Leave the folder ready for a new run, or with `checkpoint` as its newest. The script's own files stay.
+    """Make the folder ready for a new run or, if `checkpoint` is given, for resuming from that checkpoint.
 
-    If a run was in the way, this returns the folder that it has moved to.
+    A run that is in the way moves to earlier-N/, and that folder is returned. Otherwise None is returned. Unless the
+    checkpoint is already the folder's newest, its run is copied in, up to its step. The script's own files stay.
     """
     _claim(folder)
     earlier = None
@@ -92,7 +101,10 @@ def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -
 
 
 def put_back(folder: RunFolder, earlier: Path) -> None:
-    """Undo the move of a run to `earlier`, because the job that was to replace it failed before it began."""
+    """Move the run in `earlier` back into the folder, after deleting the logs and checkpoints that are there now.
+
+    This undoes `prepare_output_dir` when the new job fails before it begins to train.
+    """
     for entry in (folder.path / name for name in (*_LOGS, "checkpoints", *_OF_TRACKERS)):
         if entry.is_dir():  # This can only be what `_copy_run` or the failed start wrote.
             shutil.rmtree(entry)
@@ -107,7 +119,10 @@ def put_back(folder: RunFolder, earlier: Path) -> None:
 
 
 def link_checkpoints(folder: RunFolder, updates_per_step: int) -> None:
-    """Give each checkpoint TRL's name too, as a link, so that `get_last_checkpoint` finds it."""
+    """Add a symlink under TRL's name, checkpoint-N, for each checkpoint, and remove the links to deleted ones.
+
+    transformers' `get_last_checkpoint` needs them. Do nothing on a file system without symlinks.
+    """
     checkpoints = checkpoints_of(folder)
     with suppress(OSError):  # Some file systems have no links.
         for link in _checkpoint_links(folder):
@@ -125,6 +140,7 @@ def record_saved_files(folder: RunFolder, names: Iterable[str]) -> None:
 
 
 def _saved_files(folder: RunFolder) -> list[str]:
+    """Return the names that `record_saved_files` has recorded and that are still in the folder."""
     with suppress(OSError, ValueError, TypeError):
         listed = json.loads((folder.path / _SAVED_FILES).read_bytes())
         return [path.name for path in folder.path.iterdir() if path.name in listed]
@@ -132,12 +148,13 @@ def _saved_files(folder: RunFolder) -> list[str]:
 
 
 def _checkpoint_links(folder: RunFolder) -> list[Path]:
+    """Return the checkpoint-N symlinks that `link_checkpoints` has made, including broken ones."""
     links = [path for path in folder.path.glob("checkpoint-*") if path.is_symlink()]
     return [link for link in links if re.fullmatch(r"checkpoints/step-\d+", link.readlink().as_posix())]
 
 
 def _claim(folder: RunFolder) -> None:
-    """Mark a folder that holds other files as a run folder, unless the run would overwrite one of them."""
+    """Mark an existing folder as a run folder. Raise `AapoError` if a run would overwrite one of its files."""
     if not folder.path.is_dir() or "format_version" in folder.read_record():
         return
     if taken := [name for name in (*_LOGS, *_RESULTS) if (folder.path / name).exists()]:
@@ -146,7 +163,10 @@ def _claim(folder: RunFolder) -> None:
 
 
 def _set_aside(folder: RunFolder, model: str) -> Path:
-    """Move the folder's run into a new subfolder, and return that."""
+    """Move the folder's run into a new subfolder, earlier-N/, and return that subfolder.
+
+    Raise `AapoError` if `model`, which is about to be trained, is among the files that would move.
+    """
     names = [*_RESULTS, *_LOGS, *_OF_TRACKERS, *_saved_files(folder), _SAVED_FILES]
     entries = _checkpoint_links(folder) + [folder.path / name for name in names if (folder.path / name).exists()]
     start = user_path(model).resolve()
@@ -177,7 +197,10 @@ def _copy_run(source: RunFolder, folder: RunFolder, step: int) -> None:
 
 
 def _link_or_copy(source: str, target: str) -> None:
-    """Share a file that is only ever replaced whole, so that its copy takes no space."""
+    """Replace `target` with a hard link to `source`, or with a copy if no link can be made.
+
+    A link is safe only for files that are never changed in place.
+    """
     Path(target).unlink(missing_ok=True)
     try:
         os.link(source, target)

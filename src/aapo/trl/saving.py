@@ -18,9 +18,10 @@ _WEIGHT_FILES = ("model.safetensors", "model-*-of-*.safetensors", "model.safeten
 
 
 def save_model_files(model: Any, tokenizer: PreTrainedTokenizerBase | None, base_name: str, folder: Path) -> list[str]:
-    """Write a loaded model, or copy an exported folder, and return the names of what was written.
+    """Save `model`, which is a loaded model or the path of an export, into `folder`, and return the names written.
 
-    Without a `tokenizer`, the exported folder's is kept.
+    Unless the model is an adapter, the weight files of an earlier save are deleted. Without a `tokenizer`, the export's
+    own is kept.
     """
     if folder.is_file():
         raise AapoError(f"{folder} is a file. Name a folder to save the model in.")
@@ -47,7 +48,10 @@ def save_model_files(model: Any, tokenizer: PreTrainedTokenizerBase | None, base
 
 
 def _name_the_base(file: Path, base_name: str) -> None:
-    """Have an adapter name the base as the script did, where it names only a copy in some cache."""
+    """Set the base model in an adapter's config file to `base_name`, if the file names none or an absolute path.
+
+    Such a path is usually that of a copy in a cache. The file is left alone if `base_name` is itself an adapter.
+    """
     config = json.loads(file.read_bytes())
     stored = config.get("base_model_name_or_path")
     if base_name and (not stored or os.path.isabs(stored)) and not Path(base_name, ADAPTER_CONFIG).exists():

@@ -16,7 +16,7 @@ from aapo.config.trl.translation import Translation
 from aapo.errors import AapoError
 from aapo.trl.config import GRPOConfig
 
-# The trainer follows these itself.
+# GRPOTrainer acts on these settings itself, so they are not translated.
 _OF_THE_TRAINER = {"logging_strategy", "logging_steps", "logging_first_step", "resume_from_checkpoint", "do_eval"}
 _OF_THE_TRAINER |= {"eval_strategy", "eval_steps", "eval_delay", "eval_on_start", "disable_dropout"}
 _OF_THE_TRAINER |= {"push_to_hub", "hub_model_id", "hub_private_repo"}
@@ -39,13 +39,17 @@ class TranslatedConfig:
 
 
 def translate_config(args: Any, arguments: Mapping[str, Any], quantization_config: object) -> TranslatedConfig:
-    """Translate the config, or raise with every reason why it cannot run. `arguments` are already aapo's settings."""
+    """Translate a TRL config into aapo's settings, or raise an `AapoError` that lists every reason why it cannot run.
+
+    `arguments` holds the trainer's own arguments, such as the dataset, already under the names of aapo's settings.
+    """
     values = with_async_names(non_default_fields(args))
     for name in _OF_THE_TRAINER:
         values.pop(name, None)
     overrides = {name: values.pop(name) for name in list(values) if name in _AAPO_ONLY or name in _OF_THE_BEST}
     overrides = _defaults_of_trl(args, arguments) | dict(arguments) | overrides
-    if "algorithm" in overrides and "beta" in values:  # In a recipe it would be ignored, as part of another loss.
+    # The translation would otherwise drop beta, as part of the TRL loss that the algorithm replaces.
+    if "algorithm" in overrides and "beta" in values:
         overrides["beta"] = values.pop("beta")
     if overrides.get("eval_dataset") is None and not overrides.get("load_best_model_at_end"):
         overrides = {name: value for name, value in overrides.items() if name not in _OF_THE_BEST}
@@ -54,7 +58,8 @@ def translate_config(args: Any, arguments: Mapping[str, Any], quantization_confi
     values.setdefault("gradient_checkpointing", "auto")
 
     recipe = Translation(values | quantisation_keys(quantization_config), overrides)
-    recipe.translated["steps_per_generation"] = 1  # This has TRL's counts divided by num_iterations too.
+    # Once this is set, `updates_per_step` counts each of the num_iterations updates as a step, as TRL does.
+    recipe.translated["steps_per_generation"] = 1
     translate_batch(recipe)
     steps_per_epoch = _set_length(recipe)
     translate_after_batch(recipe)
@@ -79,7 +84,10 @@ def _defaults_of_trl(args: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _set_length(recipe: Translation) -> int | None:
-    """Set max_steps as TRL does, whose epochs leave out an incomplete batch. Return the steps of an epoch."""
+    """Set the recipe's `max_steps` from `num_train_epochs` unless it is given, and return the batches in an epoch.
+
+    As in TRL, an epoch leaves out an incomplete batch. If the dataset has no length, set nothing and return None.
+    """
     rows = _count_rows(recipe.overrides.get("dataset"))
     if not rows:
         return None
@@ -91,11 +99,15 @@ def _set_length(recipe: Translation) -> int | None:
 
 
 def _count_rows(dataset: object) -> int | None:
+    """Return the dataset's number of rows, or None if it is a string or a mapping, or has no length."""
     return len(dataset) if isinstance(dataset, Sized) and not isinstance(dataset, str | Mapping) else None
 
 
 def _check_what_the_trainer_follows(args: Any, recipe: Translation) -> None:
-    """Record the errors in the settings that are not translated."""
+    """Add an error to `recipe` for each invalid logging, evaluation or saving strategy or interval.
+
+    Several processes or a launcher are errors too, since a script cannot use them.
+    """
     for kind in ("logging", "eval", "save"):
         strategy, every = getattr(args, f"{kind}_strategy"), getattr(args, f"{kind}_steps")
         choices = (*_STRATEGIES, "best") if kind == "save" else _STRATEGIES

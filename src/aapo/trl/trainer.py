@@ -167,9 +167,10 @@ class GRPOTrainer:
         revision: str | None = None,
         **card_details: object,
     ) -> str | None:
-        """Upload what `save_model` writes to `args.hub_model_id`, and return the commit's URL.
+        """Upload what `save_model` writes to `args.hub_model_id`, and return the commit's URL, or None on other ranks.
 
-        The upload always blocks. The model card is aapo's own, so `card_details` such as dataset_name have no effect.
+        Only rank 0 uploads, and the upload always blocks. The model card is aapo's own, so `card_details` such as
+        dataset_name have no effect.
         """
         if not self.is_world_process_zero():
             return None
@@ -211,7 +212,10 @@ class GRPOTrainer:
         self.callback_handler.remove_callback(callback)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
-        """Add a row to `state.log_history`, and call the callbacks' `on_log`."""
+        """Add the epoch to `logs`, append them to `state.log_history`, and call the callbacks' `on_log`.
+
+        During training, they are also appended to log_history.jsonl in output_dir.
+        """
         logs["epoch"] = self.state.epoch
         row = {**logs, "step": self.state.global_step}
         self.state.log_history.append(row)
@@ -232,7 +236,7 @@ class GRPOTrainer:
         trainer_pt_utils.save_state(self)
 
     def create_model_card(self, *_: object, **__: object) -> None:
-        """Do nothing, because `save_model` writes a card with the run's recipe and scores."""
+        """Do nothing, because the model that a run exports already has a card with its recipe and scores."""
 
     def end(self) -> None:
         """Do nothing, because `train` closes the trackers, and the processes disconnect when they exit."""
@@ -244,7 +248,10 @@ class GRPOTrainer:
         return self.args.local_process_index == 0
 
     def _run(self, settings: TrainSettings, events: TrainerCallbacks) -> None:
-        """Run the training. However it ends, `model` then has the weights that were saved."""
+        """Run the training, and then give `model` the run's final weights, or its last checkpoint's if it failed.
+
+        An error from one of the script's callbacks is raised as it was, not as an `AapoError`.
+        """
         self._reset_state()
         self._is_training, self.callback_handler.model = True, None
         folder = events.folder
@@ -267,7 +274,10 @@ class GRPOTrainer:
             self._model.adopt(settings, step)
 
     def _translate(self, held_out: Any = None) -> TranslatedConfig:
-        """Translate the config as it is now, since a script may change it at any time."""
+        """Translate the present `args` and the trainer's arguments, which a script may change, into aapo's settings.
+
+        `held_out` replaces `eval_dataset`, which is otherwise included only if `args` asks for evaluation.
+        """
         args = self.args
         if held_out is None and (args.eval_strategy != "no" or args.eval_on_start or args.load_best_model_at_end):
             held_out = self.eval_dataset
@@ -286,6 +296,7 @@ class GRPOTrainer:
         return translate_config(args, given, self._quantization_config)
 
     def _build_settings(self, config: TranslatedConfig, model: Mapping[str, Any]) -> TrainSettings:
+        """Return a run's settings, made from the config, the settings in `model` and the script's own tokenizer."""
         values = {name: value for name, value in config.values.items() if name != "peft_config"} | dict(model)
         if self._has_own_tokenizer:
             values["processing_class"] = _without_last_call(self.processing_class)
@@ -293,7 +304,7 @@ class GRPOTrainer:
         return settings.replace(lora_dropout=0.0) if self.args.disable_dropout else settings
 
     def _find_tokenizer(self, config: TranslatedConfig) -> Any:
-        """Return the model's own tokenizer, which pads on the left as in TRL."""
+        """Load the model's own tokenizer, and make it pad on the left as in TRL."""
         if not self._model.name:
             raise AapoError("The model does not say where its tokenizer is. Give it as processing_class.")
         values = config.values | {"model": self._model.name, "load_in_4bit": False, "peft_config": None}
@@ -307,6 +318,7 @@ class GRPOTrainer:
         return self._models_tokenizer is None or self._models_tokenizer != _describe_tokenizer(self.processing_class)
 
     def _load_model(self) -> Any:
+        """Return the model in memory, after loading it if it is not loaded yet."""
         if self._model.loaded is None:
             options = self.args.model_init_kwargs or {}
             settings = self._build_settings(self._translate(), self._model.to_read())
@@ -314,6 +326,10 @@ class GRPOTrainer:
         return self._model.loaded
 
     def _save_to(self, target: Path) -> list[str]:
+        """Write the model and its tokenizer to `target`, and return the names written.
+
+        The run's export is copied if it has the present weights. Raise `AapoError` for a sharded model in training.
+        """
         if self._is_training and self.args.fsdp and self.args.world_size > 1:
             raise AapoError("A sharded model cannot be saved during training. Set control.should_save instead.")
         exported = None if self._is_training else self._model.exported_folder()
@@ -322,13 +338,17 @@ class GRPOTrainer:
         return save_model_files(exported or self.model, tokenizer, self._model.name, target)
 
     def _open_repository(self, token: str | None = None, revision: str | None = None) -> str:
+        """Create the Hub repository unless it exists, and return its id. Raise for any revision other than main."""
         if (revision or self.args.hub_revision) not in (None, "main"):
             raise AapoError("hub_revision is not offered. Leave the revision out to upload to the main branch.")
         name = self.args.hub_model_id or default_repo_id(user_path(self.args.output_dir))
         return open_repository(name, private=self.args.hub_private_repo, token=token or self.args.hub_token).id
 
     def _reset_state(self) -> None:
-        """Begin a new `state`, and name the best metric in `args`, where EarlyStoppingCallback reads it."""
+        """Replace `state` and `control` with new ones, and fill in the defaults for the best metric in `args`.
+
+        Those are `metric_for_best_model` and `greater_is_better`, which EarlyStoppingCallback reads.
+        """
         self.control = TrainerControl()
         self.state = TrainerState(
             is_world_process_zero=self.is_world_process_zero(), is_local_process_zero=self.is_local_process_zero()
@@ -341,15 +361,22 @@ class GRPOTrainer:
             args.metric_for_best_model, args.greater_is_better = rule.metric, rule.prefers_greater
 
     def _call_callbacks(self, event: str, **details: object) -> None:
+        """Call each callback's method for this event, and keep the `control` that results.
+
+        Outside training, `on_evaluate` first loads the model if the script has callbacks of its own.
+        """
         handler = self.callback_handler
         handler.processing_class = self.processing_class
-        if not self._is_training:  # The model is not loaded for transformers' own callback, which comes first.
+        if not self._is_training:  # The first callback is DefaultFlowCallback, which needs no model.
             handler.model = self.model if event == "on_evaluate" and handler.callbacks[1:] else self._model.loaded
         self.control = getattr(handler, event)(self.args, self.state, self.control, **details)
 
     @contextmanager
     def _joined_ranks(self) -> Iterator[Ranks]:
-        """Connect the processes of torchrun. They stay connected, because they cannot reliably meet a second time."""
+        """Connect the processes of torchrun, and yield their `Ranks`.
+
+        Unless the block raises, they stay connected until they exit, because they cannot reliably connect twice.
+        """
         with ExitStack() as stack:
             ranks = stack.enter_context(join_ranks(self.args.device, self.args.ddp_timeout))
             yield ranks
@@ -388,7 +415,10 @@ def _describe_tokenizer(tokenizer: Any) -> tuple[object, ...]:
 
 
 def _without_last_call(tokenizer: Any) -> Any:
-    """Clear the padding and truncation of the tokenizer's last call, which would make it look new to a resumed run."""
+    """Turn off, in place, the padding and truncation that the tokenizer's last call left on, and return the tokenizer.
+
+    They would otherwise make it look like another tokenizer to a resumed run.
+    """
     if backend := getattr(tokenizer, "backend_tokenizer", None):
         backend.no_padding()
         backend.no_truncation()

@@ -17,6 +17,7 @@ _EVENTS_INSIDE_AN_UPDATE = ("on_pre_optimizer_step", "on_optimizer_step")
 
 
 def check_subclass(trainer_class: type) -> None:
+    """Raise `AapoError` if the class defines one of TRL's hooks, such as `compute_loss`, which aapo never calls."""
     if hooks := [name for name in dir(trainer_class) if name.startswith(_HOOK_PREFIXES)]:
         raise AapoError(
             f"{trainer_class.__name__} overrides {', '.join(hooks)}, which aapo would never call. "
@@ -25,6 +26,7 @@ def check_subclass(trainer_class: type) -> None:
 
 
 def check_arguments(dataset: object, environment: object, optimizers: Sequence[object], rollout_func: object) -> None:
+    """Raise `AapoError` if `optimizers` or `rollout_func` is given, or if `dataset` and `environment` are both None."""
     if any(one is not None for one in optimizers):
         raise AapoError("optimizers is not offered. Remove it, and set AdamW and its schedule in the config.")
     if rollout_func is not None:
@@ -37,6 +39,10 @@ def check_arguments(dataset: object, environment: object, optimizers: Sequence[o
 
 
 def check_callbacks(callbacks: Iterable[object]) -> None:
+    """Raise `AapoError` if a callback is not a `TrainerCallback`, or handles an event that aapo does not send.
+
+    Those events are `on_pre_optimizer_step` and `on_optimizer_step`.
+    """
     for callback in callbacks:
         if not isinstance(callback, TrainerCallback):
             raise AapoError(f"{callback!r:.60} is no callback. Give a TrainerCallback.")
