@@ -39,7 +39,11 @@ _ALIASES = {
 
 
 def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, object]:
-    """Map a unique name that is safe in a path to each source. "paper" is expanded into the paper's benchmarks."""
+    """Return the sources by name. Those in a sequence get names that are safe in a path, and a mapping keeps its own.
+
+    In a sequence, "paper" is expanded into the paper's benchmarks. Raise for a bare word that is neither a built-in
+    benchmark nor a file.
+    """
     if isinstance(sources, Mapping):
         return {name: _resolve_named_source(name, source) for name, source in sources.items()}
     named: dict[str, object] = {}
@@ -58,7 +62,10 @@ def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, 
 
 
 def _resolve_named_source(name: str, source: object) -> object:
-    """Return a source that the user has named, with any built-in benchmark in its usual spelling."""
+    """Return the standard name of the built-in benchmark that `source` names, and any other source as it is.
+
+    Raise for "paper", because its five benchmarks cannot share the one `name`.
+    """
     builtin = _builtin_name(source) if isinstance(source, str) else None
     if builtin == "paper":
         raise AapoError(f"paper stands for five benchmarks, so they cannot all be named '{name}'. Name each by itself.")
@@ -87,7 +94,7 @@ def _builtin_name(source: str) -> str | None:
 
 
 def find_benchmark_folder(name: str, data_dir: str | None) -> Path | None:
-    """Return a built-in benchmark's folder under `data_dir`, or None if `data_dir` is unset."""
+    """Return a built-in benchmark's folder under `data_dir`, or None if that is unset. Raise if it is missing."""
     if data_dir is None:
         return None
     folder = user_path(data_dir) / name
@@ -105,10 +112,11 @@ def load_benchmark(
     needs_answer: bool = True,
     is_held_out: bool = False,
 ) -> ProblemSet:
-    """Load the first `limit` problems of a built-in benchmark or of any other source.
+    """Load the first `limit` problems of a built-in benchmark or of any other source, or all of them without a limit.
 
     With `is_held_out`, `options` describe the training data. Their split is then ignored, and if their columns do not
-    fit this source, its columns are found automatically. A named source's own settings always hold.
+    fit this source, its columns are found automatically. A source that is a mapping may override `options` with
+    settings of its own. A built-in benchmark ignores any split and columns that are set.
     """
     source, own_options = split_source(source)
     options = with_own_options(options, own_options)
@@ -147,9 +155,10 @@ def _load_with_detected_columns(location: Location, options: ReaderOptions, need
 
 
 def _apply_prompt_template(data: ProblemSet, template: str) -> None:
-    """Rewrite the prompts with a template made for another dataset, or warn if this one lacks a column of it.
+    """Replace the prompts in `data` with a template made for another dataset, filled in from each row.
 
-    The question fills {question}, {problem} and {prompt}, whichever column it came from.
+    The question fills {question}, {problem} and {prompt}, whichever column it came from. If a row lacks another of the
+    template's columns, warn and change no prompt.
     """
     rewritten = []
     for problem in data.problems:

@@ -67,6 +67,7 @@ def _make_reader(options: ReaderOptions, needs_answer: bool) -> BaseReader:
 
 
 def _open_rows(location: Location, reader: BaseReader) -> Iterable[tuple[int, Row]]:
+    """Return the source's numbered rows, which show a progress bar as they are read."""
     known_columns = {column_key(name) for name in reader.column_names if name} | {"reward_model"}
     return with_progress(read_source(location, known_columns), f"Reading {location}")
 
@@ -92,7 +93,10 @@ def _sample_rows(rows: list[tuple[int, Row]]) -> list[tuple[int, Row]]:
 
 
 def _read_rows(rows: Iterable[tuple[int, Row]], reader: BaseReader, data: ProblemSet) -> None:
-    """Add each row to `data` as a problem, or record why it is left out. Raise if no row has the needed columns."""
+    """Add each row to `data` as a problem, or record why it is left out.
+
+    Raise if none of the first rows has the needed columns, or if a row has an error that is not a reason to skip it.
+    """
     first_failure = None
     has_columns = False
     for number, row in rows:
@@ -125,7 +129,7 @@ def print_problems(
 ) -> None:
     """Print each usable problem of a source, or of named sources, as a line of JSON. This is the command `aapo data`.
 
-    `needs_answer_in` says whether the job needs golds in the dataset of a name, or gives None if that is not known.
+    `needs_answer_in` takes a dataset's name, and returns whether the job needs golds in it, or None if that is unknown.
     """
     sources = source if is_named(source) else {"": source}
     if not sources:
@@ -151,7 +155,11 @@ def print_problems(
 def _load_for_printing(
     location: Location, options: ReaderOptions, needs_answer: bool | None
 ) -> tuple[ProblemSet, BaseReader]:
-    """Read every row. If the job is unknown, read them for accuracy or, failing that, for the user's own reward."""
+    """Return all the problems of a source, and a reader with the options that they were read with.
+
+    If `needs_answer` is None, the rows are read as the accuracy reward needs them. If that fails for the set, they are
+    read as a user's own reward would get them. Notices say where the two readings differ.
+    """
     reader = _make_reader(options, needs_answer is not False)
     if needs_answer is not None or gym.is_gym_source(location.source):
         return load_problems(location, options, needs_answer=reader.needs_answer), reader

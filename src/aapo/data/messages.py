@@ -45,7 +45,8 @@ _SPECIAL_TOKEN = re.compile(r"<[|｜][^<>\s]{1,40}>|<\w{1,40}\|>|<bos>|<\w+_TOKE
 def read_messages(value: list[Any]) -> Messages:
     """Convert messages in any common notation, such as ShareGPT's, into ones with a `role` and a text `content`.
 
-    Other fields are kept, for the templates that read them.
+    Other fields are kept, for the templates that read them. A system message with no content is dropped. Raise if an
+    item is not a message, or holds a part that is not text.
     """
     if not all(map(is_message, value)):
         raise AapoError("the question is a list, but not of chat messages. Give each a 'role' and a 'content'.")
@@ -65,7 +66,10 @@ def _find_content(fields: Mapping[str, object]) -> object:
 
 
 def content_text(content: object) -> str:
-    """Return the text of a message's content, which may be text, null or a list of parts."""
+    """Return the text of a message's content, which may be text, null or a list of parts.
+
+    Raise `UnusableRowError` for a part that is not text, such as an image.
+    """
     content = from_numpy(content)
     if isinstance(content, str):
         return content

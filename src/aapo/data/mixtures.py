@@ -42,7 +42,10 @@ def check_named_source(name: object, source: object) -> None:
 
 
 def split_source(source: object) -> tuple[object, dict[str, str | None]]:
-    """Return a named source's file, hub id or rows, and the settings that it has of its own."""
+    """Separate a source into its file, hub id or rows, and the settings that it has of its own.
+
+    Only a mapping such as {"path": "a.csv", "encoding": "utf-16"} has settings. Any other source gives (source, {}).
+    """
     if not is_named(source):
         return source, {}
     own = {name: None if value is None else str(value) for name, value in source.items() if name != "path"}
@@ -52,7 +55,10 @@ def split_source(source: object) -> tuple[object, dict[str, str | None]]:
 def inherit_column_settings(
     held_out: Mapping[str, object], training: Mapping[str, object], except_for: Collection[str] = ()
 ) -> dict[str, object]:
-    """Give each held-out set the columns and the template of the training set of its name, unless it has its own."""
+    """Return the held-out sources, each with the `COLUMN_SETTINGS` of the training source that has the same name.
+
+    A held-out source's own settings take precedence. The settings in `except_for` are not inherited.
+    """
     names = [name for name in COLUMN_SETTINGS if name not in except_for]
     sources = {}
     for name, source in held_out.items():
@@ -64,7 +70,7 @@ def inherit_column_settings(
 
 
 def first_prompt_template(recipe: Mapping[str, Any]) -> str | None:
-    """Return the recipe's prompt_template. In a mixture, that is the one by which its first dataset is read."""
+    """Return the prompt_template of the recipe's first named dataset if that sets one, or else the recipe's own."""
     dataset = recipe.get("dataset")
     _, own = split_source(next(iter(dataset.values())) if is_named(dataset) else None)
     return own.get("prompt_template", recipe.get("prompt_template"))
@@ -76,7 +82,10 @@ def with_own_options(options: ReaderOptions, own: Mapping[str, str | None]) -> R
 
 
 def name_problems(data: ProblemSet, name: str) -> None:
-    """Record the dataset's name on each of its problems, including those that are read later."""
+    """Record the dataset's name on each problem in `data`, including those that are read later.
+
+    A dataset that was passed in memory also gets the name as its `origin`.
+    """
     if data.origin == IN_MEMORY:
         data.origin = name
     data.problems = [replace(problem, dataset=name) for problem in data.problems]
@@ -117,4 +126,5 @@ class Mixture:
 
     @property
     def longest_prompt(self) -> int:
+        """The length in tokens of the longest kept prompt. It is 0 until `PromptCodec.drop_overlong` has run."""
         return max(data.longest_prompt for data in self.sets.values())

@@ -31,7 +31,11 @@ class ReaderOptions:
 
     @property
     def keeps_prompt_column(self) -> bool:
-        """Whether a prompt or messages column is the whole prompt. Other columns may hold what the rewards check."""
+        """Whether a prompt or messages column is sent as it is stored, with no other column added to it.
+
+        By default that is so under `trl_prompts`, and with the user's own rewards, since other columns may then hold
+        what the rewards check.
+        """
         if self.build_prompt != "auto":
             return not self.build_prompt
         return self.has_own_rewards or self.trl_prompts

@@ -10,7 +10,10 @@ from aapo.data.rows import from_numpy
 
 
 def print_problem(problem: Problem, target: object, dataset: str, is_supervised: bool) -> None:
-    """Print the problem's prompt and answer. A structured `target` is shown in place of its golds."""
+    """Print the problem as a line of JSON, with its prompt, its answers, and any solution, tools and dataset name.
+
+    `target` is the row's answer as a list or an object. Unless it is None, it is printed in place of the golds.
+    """
     line: dict[str, object] = {"prompt": templated_text(problem.prompt) or problem.prompt, "answer": problem.answer}
     if target is not None:  # Strict JSON has no NaN.
         line["answer"] = json.loads(json.dumps(target, default=_plain_value), parse_constant=lambda _: None)
@@ -28,9 +31,9 @@ def print_problem(problem: Problem, target: object, dataset: str, is_supervised:
 
 
 def _to_json(line: dict[str, object]) -> str:
-    """Return the line with its accents readable if stdout is UTF-8, which is the only encoding that JSON may have.
+    """Return the dict as one line of JSON. Non-ASCII characters are left unescaped only if stdout is UTF-8.
 
-    Characters that cannot be seen stay escaped, so that none can drive the terminal or break the line.
+    Unprintable characters are always escaped, so that none can control the terminal or break the line.
     """
     is_utf8 = codecs.lookup(getattr(sys.stdout, "encoding", None) or "ascii").name == "utf-8"
     text = json.dumps(line, ensure_ascii=not is_utf8, default=_plain_value)

@@ -58,7 +58,7 @@ class Problem:
         return self.prompt, self.golds, *tools, *([self.solution] if self.solution else [])
 
     def with_golds(self, golds: tuple[str, ...]) -> "Problem":
-        """Return a copy with these golds. It is called for every row, so `dataclasses.replace` is too slow."""
+        """Return a copy with these golds. This avoids `dataclasses.replace`, which is too slow for every row."""
         rest = self.row, self.number, self.untrimmed_prompt, self.was_text, self.dataset, self.stored_gold
         return Problem(self.prompt, golds, *rest, self.solution)
 
@@ -92,7 +92,7 @@ class ProblemSet:
         return round(len(self.deferred_rows.rows) * len(self.problems) / checked)
 
     def leave_out(self, number: int, reason: str) -> None:
-        """Record that the row with this number is not used, and why."""
+        """Record why the row with this number is not used. This does not remove anything from `problems`."""
         self.left_out.setdefault(reason, []).append(number)
 
     def describe_left_out(self) -> list[str]:

@@ -14,7 +14,7 @@ _MIN_ROWS_FOR_PATTERN = 5  # With fewer rows, a pattern in every answer may be c
 
 
 def warn_of_suspect_prompts(data: ProblemSet) -> None:
-    """Warn if rows have images, or if all rows have the same prompt."""
+    """Warn if rows have images, or if all rows have the same prompt although their answers differ."""
     problems = data.problems
     if rows := _rows_where(data, lambda problem: not is_empty(problem.row.get("image", problem.row.get("images")))):
         warn(f"{data.origin} has an image in {describe_rows(rows)}, and the model sees only the text.")
@@ -64,6 +64,7 @@ def warn_of_suspect_golds(data: ProblemSet) -> None:
 
 
 def _rows_where(data: ProblemSet, condition: Callable[[Problem], object]) -> list[int]:
+    """Return the row numbers of the problems that meet the condition."""
     return [problem.number for problem in data.problems if condition(problem)]
 
 
@@ -74,8 +75,10 @@ def _has_several_golds(problem: Problem) -> bool:
 
 
 def _has_letter_without_choices(problem: Problem) -> bool:
+    """Return whether the gold is a letter from A to E, although the question shows no choice B."""
     return problem.answer in _CHOICE_LETTERS and not re.search(r"\b[Bb]\b", problem.question)
 
 
 def _has_answer_in_question(problem: Problem) -> bool:
+    """Return whether the gold is a whole number that also appears in the question."""
     return problem.answer.isdigit() and problem.answer in re.findall(r"\d+", problem.question)

@@ -44,7 +44,10 @@ _PROBE_CHAT_WITH_SYSTEM = [{"role": "system", "content": _PROBE}, *_PROBE_CHAT]
 
 
 def load_model_template(tokenizer: "PreTrainedTokenizerBase") -> TemplateSource | None:
-    """Return the model's own chat template. Older multimodal models keep it in a file that only the processor reads."""
+    """Return the model's own chat template, or None if it has none.
+
+    If the tokenizer has no template, this tries chat_template.json, where older multimodal models keep theirs.
+    """
     if not tokenizer.chat_template and tokenizer.name_or_path:
         with suppress(OSError, ValueError, KeyError):
             return json.loads(Path(tokenizer.name_or_path, "chat_template.json").read_bytes())["chat_template"]
@@ -52,7 +55,10 @@ def load_model_template(tokenizer: "PreTrainedTokenizerBase") -> TemplateSource 
 
 
 def validate_template_kwargs(template: str, kwargs: Mapping[str, Any]) -> None:
-    """Raise if `kwargs` has a name that the template never reads. Jinja would ignore it, and so hide a typo."""
+    """Raise if `kwargs` has a name that the template never reads. Jinja would ignore it, and so hide a typo.
+
+    A name that recipes carry from model to model, such as `enable_thinking`, usually gets only a notice.
+    """
     if not kwargs:
         return
     plain_jinja = re.sub(r"\{%[-+]?\s*(end)?generation\s*[-+]?%\}", "", template)  # Only transformers has this tag.
@@ -108,7 +114,7 @@ class ChatTemplate:
         return "strftime_now" in self.text
 
     def with_tools(self, tools: Sequence[ToolSchema]) -> "ChatTemplate":
-        """Return a template that shows these tools: in its own way if it has one, or else as text in a message."""
+        """Return a template that shows these tools: natively if it can, or else as text in the first message."""
         named = self.tokenizer.chat_template  # If there are several templates, one of them may be for tools.
         source = named if isinstance(named, dict) and self.text == named.get("default") else self.text
         kwargs = {**self.kwargs, "tools": list(tools)}
@@ -125,15 +131,15 @@ class ChatTemplate:
 
     @cached_property
     def for_complete_chats(self) -> "ChatTemplate":
-        """A copy that closes the assistant's last turn, and opens no other."""
+        """A copy that renders finished chats: it adds no generation prompt, and treats no message as a prefill."""
         other = copy.copy(self)
         other.allows_prefill, other.opens_next_turn, other._part_roles = False, False, {}
         return other
 
     def render(self, messages: Messages, quiet: bool = False) -> str:
-        """Return the prompt for these messages. Raise if it would lack the question.
+        """Return the prompt text for these messages. Raise if the template fails, or leaves out the question.
 
-        If it lacks another message there is a warning, unless `quiet` is set.
+        If it leaves out another message there is a warning, unless `quiet` is set.
         """
         if self.inlined_tools:
             messages = inline_tools(messages, self.inlined_tools)
@@ -152,7 +158,11 @@ class ChatTemplate:
         is_prefill: bool = False,
         add_generation_prompt: bool = True,
     ) -> str:
-        """Call `apply_chat_template` without checking its output. `part_roles` get their content as a list of parts."""
+        """Return the text from the tokenizer's `apply_chat_template`, without checking that it holds the messages.
+
+        Messages whose role is in `part_roles` get their content as a list of parts. `is_prefill` leaves the last
+        message open for the model to continue. Raise `AapoError` if the template fails.
+        """
         messages = [_with_content_parts(message) if message["role"] in part_roles else message for message in messages]
         now = datetime.datetime.combine(self.date, datetime.time())
         kwargs = {"strftime_now": now.strftime, **self.kwargs}
@@ -190,6 +200,7 @@ class ChatTemplate:
 
     @cached_property
     def _markers(self) -> _PromptMarkers:
+        """The fixed text that this template writes before and after the messages, found by rendering two test chats."""
         openings, ending = [], ""
         for messages in (_PROBE_CHAT_WITH_SYSTEM, _PROBE_CHAT):
             with suppress(AapoError):
@@ -216,8 +227,8 @@ class ChatTemplate:
     def _find_part_roles(self, messages: Messages, quiet: bool = False) -> Collection[str]:
         """Return the roles whose content must be a list of parts, so that the template loses the fewest messages.
 
-        Some templates loop over a content's parts, and so print nothing for plain text. Each message gets a tag, and
-        the tags that appear in the output show which messages survive.
+        Some templates loop over a content's parts, and so print nothing for plain text. Raise if the question is lost
+        in every form. Warn if another message is lost, unless `quiet` is set.
         """
         tags = [f"{_PROBE}{index}z" for index in range(len(messages))]
         tagged = [{**message, "content": message["content"] + tag} for message, tag in zip(messages, tags, strict=True)]
@@ -250,4 +261,5 @@ class ChatTemplate:
 
 
 def _with_content_parts(message: dict[str, Any]) -> dict[str, Any]:
+    """Return the message with its text wrapped in a list of one part, as multimodal templates expect."""
     return {**message, "content": [{"type": "text", "text": message["content"]}]}

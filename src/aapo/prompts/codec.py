@@ -69,7 +69,7 @@ class PromptCodec:
         self._hidden_ids = {*end_ids, tokenizer.pad_token_id}
 
     def with_tools(self, tools: Sequence[ToolSchema]) -> "PromptCodec":
-        """Return a copy whose prompts show these tools."""
+        """Return a copy whose prompts show these tools. Raise if there is no chat template."""
         if self.template is None:
             raise AapoError(
                 "Tools need a chat template, to tell the turns apart. Set chat_template, or use a chat model."
@@ -89,7 +89,10 @@ class PromptCodec:
         return self.template is not None and self._passthrough_text(prompt) is None
 
     def render(self, prompt: Prompt, is_complete: bool = False) -> str:
-        """Return the text that the model reads for this prompt. A chat that `is_complete` ends with its last turn."""
+        """Return the text that the model reads for this prompt, with any system prompt and chat template applied.
+
+        With `is_complete`, the prompt is a finished chat, so its last turn is closed and no generation prompt follows.
+        """
         if (text := self._passthrough_text(prompt)) is not None:
             return text
         messages = as_messages(prompt)
@@ -129,9 +132,10 @@ class PromptCodec:
         return self.tokenizer.decode(ids, skip_special_tokens=False, clean_up_tokenization_spaces=False)
 
     def drop_overlong(self, data: ProblemSet, limit: int, advice: str) -> None:
-        """Leave out the problems whose prompts have over `limit` tokens, with `advice` as the fix.
+        """Remove from `data` the problems whose prompts have over `limit` tokens, and record them as left out.
 
-        This also restores the whitespace of untemplated prompts, and warns if prompts and template do not fit together.
+        `advice` is added to the recorded reason, to tell the user what to do. This also sets `data.longest_prompt`,
+        restores the whitespace of untemplated prompts, and warns if prompts and template do not fit together.
         """
         problems = [self.with_original_whitespace(problem) for problem in data.problems]
         prompts = [problem.prompt for problem in problems]
@@ -169,6 +173,7 @@ class PromptCodec:
         return _join_contents(messages)
 
     def _is_rendered(self, text: str) -> bool:
+        """Return whether the text is already the output of this codec's chat template."""
         return self.template is not None and self.template.is_rendered(text)
 
     def _keeps_whitespace(self) -> bool:
@@ -244,4 +249,5 @@ class PromptCodec:
 
 
 def _join_contents(messages: Messages) -> str:
+    """Return the messages' texts joined by blank lines, without their roles."""
     return "\n\n".join(message["content"] for message in messages)

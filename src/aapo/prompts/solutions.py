@@ -25,7 +25,11 @@ class Demonstration(NamedTuple):
 
 
 def encode_demonstrations(codec: PromptCodec, problem: Problem) -> list[Demonstration]:
-    """Return the sequences that teach a problem's solution. There are several only if the template rewrites history."""
+    """Return the token sequences for supervised training on a problem's solution, or on its answer if it has none.
+
+    There are several only if the template renders a turn differently once later turns follow, as when it drops earlier
+    reasoning. Raise `AapoError` if the solution cannot be encoded.
+    """
     prompt, solution = problem.prompt, problem.solution or problem.answer
     if codec.applies_template(prompt):
         turns = [{"role": "assistant", "content": solution}] if isinstance(solution, str) else solution
@@ -39,7 +43,11 @@ def encode_demonstrations(codec: PromptCodec, problem: Problem) -> list[Demonstr
 
 
 def _encode_turns(codec: PromptCodec, prompt: Prompt, turns: Messages) -> list[Demonstration]:
-    """Encode each of the assistant's turns after the chat so far. As in OpenAI's format, a weight of 0 skips a turn."""
+    """Return the sequences that train on the assistant's messages in `turns`, which follow the prompt.
+
+    Turns are joined into one sequence where their tokens allow it. As in OpenAI's format, a turn with a `weight` of 0
+    is not trained on. Raise if no turn is.
+    """
     history, sequences = list(as_messages(prompt)), list[Demonstration]()
     for is_trained, run in groupby(turns, lambda turn: turn["role"] == "assistant" and turn.get("weight") != 0):
         messages = list(run)
@@ -54,7 +62,11 @@ def _encode_turns(codec: PromptCodec, prompt: Prompt, turns: Messages) -> list[D
 
 
 def _encode_turn(codec: PromptCodec, prompt: Messages, reply: Messages) -> Demonstration:
-    """Encode one reply. As in TRL, it starts at the first token where the whole chat differs from the prompt alone."""
+    """Return the sequence that trains on one reply to the prompt, with an end token.
+
+    As in TRL, the completion starts at the first token where the whole chat differs from the prompt alone. Raise if the
+    template drops the reply's tool calls, and warn if it drops the start of its text.
+    """
     chat = [*prompt, *reply]
     if prompt[-1]["role"] == "assistant" and codec.template and codec.template.allows_prefill:
         chat[len(prompt) - 1 : len(prompt) + 1] = [reply[0] | {"content": prompt[-1]["content"] + reply[0]["content"]}]
@@ -79,7 +91,10 @@ def _encode_turn(codec: PromptCodec, prompt: Messages, reply: Messages) -> Demon
 
 
 def _join(earlier: Demonstration, later: Demonstration) -> Demonstration | None:
-    """Return both as one sequence, or None if the later one's prompt does not begin with all of the earlier one."""
+    """Return both as one sequence, or None if the later one's prompt does not begin with all of the earlier one.
+
+    The tokens between the two completions are masked out.
+    """
     earlier_ids = earlier.prompt_ids + earlier.completion_ids
     if later.prompt_ids[: len(earlier_ids)] != earlier_ids:
         return None
@@ -97,13 +112,17 @@ def _with_end_token(codec: PromptCodec, sequence: Demonstration) -> Demonstratio
 
 
 def _split(ids: list[int], prompt_length: int) -> Demonstration:
+    """Split the tokens into a prompt of this length and a completion to train on. Raise if either is empty."""
     if not 0 < prompt_length < len(ids):
         raise AapoError("the prompt or the completion has no tokens of its own")
     return Demonstration(ids[:prompt_length], ids[prompt_length:], [1] * (len(ids) - prompt_length))
 
 
 def longest_hint(codec: PromptCodec, problem: Problem) -> list[int]:
-    """Return the tokens of a problem's solution that come before its final answer is first written or marked."""
+    """Return the tokens of a problem's solution that come before its final answer is first written or marked.
+
+    If the answer is not found, the hint ends before the last line or sentence. Without a solution, it is empty.
+    """
     text = _text_of(problem.solution or "").rstrip()
     # If a solution marks no final value, extract_final_value returns its whole text, which is not an answer.
     answers = {*problem.golds, extract_final_value(text).text} - {"", text.strip()}
@@ -126,8 +145,10 @@ def _pattern_of(answer: str) -> str:
 
 
 def _text_of(solution: Prompt) -> str:
+    """Return a solution's text or, if it is a chat, that of its last message."""
     return solution if isinstance(solution, str) else solution[-1]["content"]
 
 
 def _common_length(first: Sequence[int], second: Sequence[int]) -> int:
+    """Return the length of the longest prefix that the two sequences share."""
     return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False)))

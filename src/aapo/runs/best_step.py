@@ -54,7 +54,7 @@ class BestStepRule:
         return value > other if self.prefers_greater else value < other
 
     def explain_missing_metric(self, metrics: Collection[str]) -> str | None:
-        """Return what to tell the user if the metric is not one of these."""
+        """Return an error message if the rule's metric is not among `metrics`, and None if it is."""
         if self.metric in metrics:
             return None
         return (
@@ -63,6 +63,7 @@ class BestStepRule:
         )
 
     def warn_if_start_is_better(self, summaries: Sequence[Summary], best: BestStep) -> None:
+        """Warn if the starting model, at step 0, scored better than the best checkpoint."""
         at_start = self.values_by_step(summaries).get(0)
         if at_start is not None and self.is_better(at_start, best.value):
             warn(f"the starting model's held-out {self.metric}, {at_start:.4g}, is better than any checkpoint's.")
@@ -83,7 +84,10 @@ class BestStepRule:
         return values
 
     def find(self, summaries: Sequence[Summary], candidates: Collection[int] | None = None) -> BestStep | None:
-        """Return the earliest best step among the candidates, or among all steps but 0, which has no checkpoint."""
+        """Return the step with the best value of the metric, or None if no step has a value. The earliest wins a tie.
+
+        Only the steps in `candidates` count, if that is given. Step 0 never counts, because it has no checkpoint.
+        """
         best = None
         for step, value in self.values_by_step(summaries).items():
             is_candidate = step > 0 and (candidates is None or step in candidates)

@@ -51,7 +51,7 @@ class Progress:
     overridden_rate: float | None = None  # This is the learning_rate setting under which those were saved.
 
     def without_row_history(self) -> "Progress":
-        """Return a copy that forgets how each row has scored, which an edit of the data or a reward makes untrue."""
+        """Return a copy without the record of how each row has scored, for use after an edit of data or rewards."""
         return replace(
             self,
             streaks=Streaks(bases=self.streaks.bases),
@@ -125,7 +125,10 @@ class Checkpoints:
                 shutil.rmtree(old.rename(_partial_path(old)))
 
     def find_newest_intact(self) -> Path | None:
-        """Return the newest intact checkpoint. Newer ones that are damaged are renamed, and partial ones deleted."""
+        """Return the newest intact checkpoint, or None if there are no checkpoints. Raise if all are damaged.
+
+        This also deletes partial checkpoints, and renames any newer, damaged one to damaged-step-N.
+        """
         for leftover in self.folder.glob(f"*{PARTIAL_SUFFIX}"):
             shutil.rmtree(leftover)
         damaged: list[Path] = []
@@ -181,11 +184,14 @@ class CheckpointReader:
                 self.shapes[file] = {name: shard.get_slice(name).get_shape() for name in shard.keys()}  # noqa: SIM118
 
     def reference(self) -> Tensors:
-        """Return the reference model's weights, or nothing if they are still the starting model's."""
+        """Return the reference model's weights, or an empty dict if they are still the starting model's."""
         return _read_tensors(self._reference) if self._reference else {}
 
     def snapshots(self, with_tensors: bool) -> dict[int, Tensors]:
-        """Return the earlier weights from which the next batches are sampled, by step."""
+        """Return the earlier weights from which the next batches are sampled, by step.
+
+        Without `with_tensors`, no file is read, and each step maps to an empty dict.
+        """
         return {
             int(file.stem.removeprefix(_SNAPSHOT_PREFIX)): _read_tensors(file) if with_tensors else {}
             for file in self._snapshots

@@ -29,7 +29,7 @@ def record_arms(root: Path, arms: Iterable[str]) -> None:
 
 
 def read_arms(root: Path) -> list[str]:
-    """Return the arms' names with the control first, or nothing if the folder is not a comparison's."""
+    """Return the arms' names with the control first, or an empty list if the folder is not a comparison's."""
     if not (root / MARKER).is_file():
         return []
     with suppress(OSError, ValueError, KeyError, TypeError):

@@ -34,12 +34,12 @@ class EvalFolder:
         return json.loads((self.path / MARKER).read_bytes())
 
     def read_record_to_resume(self) -> dict[str, Any]:
-        """Return the content of eval.json, or nothing if there are no samples yet that a new job must match."""
+        """Return the content of eval.json in today's format, or an empty dict if no samples are stored yet."""
         has_samples = self.exists() and any(path.stat().st_size for path in self.path.glob("samples/*.jsonl"))
         return upgrade_record(self.read_record()) if has_samples else {}
 
     def read_fingerprints(self, kind: Literal["problems", "rewards"]) -> dict[str, str]:
-        """Return the stored fingerprint of each benchmark's problems or rewards. Older folders lack the latter."""
+        """Return the stored fingerprint of each benchmark's problems or rewards, or an empty dict if there are none."""
         return self.read_record().get(kind, {}) if self.exists() else {}
 
     def record_job(
@@ -50,10 +50,11 @@ class EvalFolder:
         settings: dict[str, Any],
         defaults: dict[str, Any],
     ) -> None:
-        """Write eval.json, or raise if the samples in the folder are of another identity or other problems.
+        """Write eval.json, or raise if the folder holds samples from other settings, problems or rewards.
 
-        `problems` and `rewards` hold fingerprints for each benchmark, and may name new benchmarks. `defaults` holds the
-        value of each setting that an identity may leave out.
+        `identity` holds the values that must stay the same for the evaluation to resume, and `defaults` the value of
+        each one that it may leave out. `problems` and `rewards` hold a fingerprint for each benchmark, and may name new
+        benchmarks.
         """
         stored = self.read_record_to_resume()
         identity = with_grading_rule(identity, settings)
@@ -104,7 +105,7 @@ class EvalFolder:
 
 
 def _describe_changes(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
-    """List in words how two identities differ."""
+    """Return a phrase for each value that differs between two evaluations, such as "seed (0 -> 1)"."""
     changed = [name for name in before if before[name] != after[name]]
     changes = [f"{name} ({before[name]!r} -> {after[name]!r})" for name in changed if name != "reward_code"]
     if "reward_code" in changed and "reward_funcs" not in changed:

@@ -68,7 +68,10 @@ def build_checkpoint_model(checkpoint: OpenCheckpoint) -> PreTrainedModel:
 def _write_adapter(
     source: ModelSource, policy: Policy, trained: dict[str, Tensor], provenance: Provenance, base: NameAndRevision
 ) -> None:
-    """Write the adapter and its card, any tokenizer or chat template of the run's own, and a record of a 4-bit base."""
+    """Write the run's adapter/, with the LoRA weights, a model card and the base model's licence files.
+
+    It also gets any tokenizer or chat template of the run's own, and a record that the base was in 4 bits if it was.
+    """
     base = _base_of_adapter(source, base)
     with replace_atomically(provenance.run.adapter) as unfinished:
         save_adapter(policy.peft_model, trained, unfinished, *base)
@@ -107,7 +110,10 @@ def _base_of_adapter(source: ModelSource, starting_model: NameAndRevision) -> Na
 
 
 def _load_with_towers(source: ModelSource, skip_top_adapter: bool) -> PreTrainedModel:
-    """Load the starting model in float32, with its towers even if the run left them out."""
+    """Load the starting model in float32, with towers such as a vision encoder even if the run left them out.
+
+    Its adapters are merged into it, except for the top one if `skip_top_adapter` is set.
+    """
     source = copy.copy(source)
     source.is_text_only = False
     if source.four_bit:

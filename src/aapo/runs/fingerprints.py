@@ -38,11 +38,15 @@ def fingerprint_data(data: Mixture, rewards: Mapping[str, object], toolbox: Tool
 
 
 def _stable_problems(data: ProblemSet) -> list[Problem]:
-    """Return the problems that every start reads. How much more of a stream is read depends on the run's length."""
+    """Return the problems to fingerprint: all, or only those in the first `HEAD_ROWS` rows of an endless stream.
+
+    How much more of a stream is read depends on the run's length.
+    """
     return [problem for problem in data.problems if not data.is_endless or problem.number <= HEAD_ROWS]
 
 
 def _digest_set(data: ProblemSet) -> str:
+    """Return a hash of the set's problems and, for a large set, of all its raw rows as well."""
     digests = [digest(*problem.identity) for problem in _stable_problems(data)]
     if data.deferred_rows:
         rows = [row for _, row in data.deferred_rows.rows]
@@ -75,7 +79,7 @@ def fingerprint_rewards(
 
 
 def _digest_values(values: Iterable[object]) -> str:
-    """Hash the values one at a time, so that they are never all held as text."""
+    """Return one hash of all the values. They are encoded one at a time, so that they are never all held as text."""
     total = xxhash.xxh3_128()
     encoder = json.JSONEncoder(sort_keys=True, default=plain_value)
     for value in values:

@@ -67,7 +67,7 @@ class RunFolder:
         return self.config.exists() and (any(self.checkpoints.glob("step-*")) or bool(read_jsonl(self.metrics)))
 
     def read_record(self) -> dict[str, Any]:
-        """Return the content of run.json, or nothing if it is missing or damaged (see `check_output_folder`)."""
+        """Return the content of run.json, or an empty dict if it is missing or damaged (see `check_output_folder`)."""
         with suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
             return dict(json.loads((self.path / MARKER).read_bytes()))
         return {}
@@ -87,9 +87,10 @@ class RunFolder:
     def record_job(
         self, recipe: dict[str, Any], fingerprints: Fingerprints, step: int, rate_change: str | None = None
     ) -> None:
-        """Write config.yaml and run.json for a run that starts after `step`, noting any change that was allowed.
+        """Write config.yaml and run.json for a run that starts after `step`. This clears the mark of `mark_finished`.
 
-        `rate_change` describes a change of the learning rate.
+        If the run has begun, any edit of the data or the rewards is added to `allowed_changes` in run.json. So is
+        `rate_change`, which describes a change of the learning rate.
         """
         from aapo.runs.compat.bytecode_rewards import upgrade_held_out
 
@@ -110,9 +111,9 @@ class RunFolder:
         write_atomically(self.config, dump_recipe({**recipe, "allow_changes": False}))
 
     def describe_edits(self, fingerprints: Fingerprints, data_change: str | None = None) -> list[str]:
-        """List in words how the data and the rewards differ from the stored ones.
+        """Return a phrase for each difference between these fingerprints of the data and rewards and the stored ones.
 
-        `data_change` describes a changed setting that would explain different data.
+        If the data differs, `data_change` is the phrase for it. It names a changed setting that would explain that.
         """
         from aapo.runs.compat.bytecode_rewards import comparable_fingerprints
         from aapo.runs.fingerprints import describe_reward_changes
@@ -143,7 +144,11 @@ class RunFolder:
                 path.unlink()
 
     def rename_outdated_evals(self, fingerprints: dict[str, str]) -> None:
-        """Rename the old scores of each held-out set that has changed, so that no new score is compared with them."""
+        """Rename the old scores of each held-out set that has changed, so that no new score is compared with them.
+
+        `fingerprints` holds each set's current fingerprint, and is then stored in run.json. The new name is
+        NAME-earlier-N.
+        """
         stored = self.read_record().get("held_out", {})
         summaries = read_jsonl(self.evals)
         names = {summary["name"] for summary in summaries}
@@ -198,4 +203,5 @@ class RunFolder:
         return {row["name"] for row in read_jsonl(self.evals) if row["step"] == step}
 
     def _update_record(self, **entries: object) -> None:
+        """Set these entries in run.json, and keep its others."""
         write_atomically(self.path / MARKER, json.dumps(self.read_record() | entries))

@@ -9,7 +9,10 @@ ATTEMPT_VARIABLE = "AAPO_ATTEMPT"
 
 
 class LaunchFolder:
-    """A job that is restarted makes a new attempt, whose processes never read the addresses of an earlier one."""
+    """The paths of the files through which the processes of a job communicate.
+
+    A job that is restarted makes a new attempt, whose processes never read the addresses of an earlier one.
+    """
 
     def __init__(self, output_dir: str | Path, attempt: int | None = None) -> None:
         self.attempt = int(os.environ.get(ATTEMPT_VARIABLE, "0")) if attempt is None else attempt
@@ -25,9 +28,11 @@ class LaunchFolder:
         self.master = self.state / f"attempt-{self.attempt}" / "master.json"  # This says where the trainers meet.
 
     def sampler_address(self, index: int) -> Path:
+        """Return the file that holds a sampler's address or, if it has failed, the reason."""
         return self.master.with_name(f"sampler-{index}.json")
 
     def started(self, host: int) -> Path:
+        """Return the file whose existence shows that a host's Ray task has started."""
         return self.master.with_name(f"started-{host}")
 
     def outcome(self, host: int) -> Path:

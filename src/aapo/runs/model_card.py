@@ -38,9 +38,10 @@ class Provenance:
 
 
 def write_model_card(folder: Path, source: ModelSource, base: str, provenance: Provenance) -> None:
-    """Write the README.md of a model or an adapter. `base` is the hub id or the path of the model below it.
+    """Write the README.md of a model or an adapter. `base` is the hub id or the path of its base model.
 
-    A README that the folder has is the starting model's. It is kept under another name, for the terms of its licence.
+    A README.md that is already in the folder is taken to be the starting model's. It is kept as README.base.md, for the
+    terms of its licence, unless that file exists.
     """
     recipe, step = provenance.published_recipe, provenance.step
     name, algorithm = " ".join(recipe["model"].split()), recipe["algorithm"]
@@ -82,6 +83,7 @@ def write_model_card(folder: Path, source: ModelSource, base: str, provenance: P
 
 
 def _read_inherited_metadata(readme: Path) -> dict[str, Any]:
+    """Return the licence and language fields of a model card, or an empty dict if it is not a valid card."""
     with suppress(ValueError, yaml.YAMLError):  # The README need not be a valid card.
         metadata = ModelCard.load(readme, ignore_metadata_errors=True).data.to_dict()
         return {key: metadata[key] for key in _INHERITED_METADATA if key in metadata}
@@ -89,6 +91,7 @@ def _read_inherited_metadata(readme: Path) -> dict[str, Any]:
 
 
 def _is_hub_id(name: str) -> bool:
+    """Return whether the name has the form of a hub id and is not a local path. The hub is not asked."""
     try:
         validate_repo_id(name)
     except HFValidationError:
@@ -130,7 +133,7 @@ def _describe_scores(summaries: Sequence[Summary], provenance: Provenance) -> li
 
 
 def _scores(summary: Summary) -> dict[str, Score | float]:
-    """Return any accuracy, the reward and each part of it. Earlier releases stored no interval of a reward."""
+    """Return a held-out set's pass@1, total reward and reward parts by name, each with any stored interval."""
     scores: dict[str, Score | float] = {}
     for name, value in summary.items():
         if (name in ("reward", "pass@1") or name.startswith("rewards/")) and value is not None:
@@ -159,6 +162,7 @@ def _eval_results(summary: Summary) -> list[EvalResult]:
 
 
 def _describe_recipe(provenance: Provenance) -> list[str]:
+    """Return the paragraphs of the card's Recipe section: a note, which mentions any mid-run change, and the YAML."""
     text = "Files are given by their names only. Settings at their defaults, and those of the machine, are left out."
     if steps := sorted({change["after_step"] for change in provenance.run.read_record().get("allowed_changes", [])}):
         text += (

@@ -30,7 +30,7 @@ _MAX_OVERLAYS = 8
 
 
 class CheckpointOverlay:
-    """A run's checkpoint, as an overlay on the model that the run began with."""
+    """A run's checkpoint, as weights to apply on top of the model that the run began with."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -64,7 +64,10 @@ class CheckpointOverlay:
         self._kept_shards = self._open_shards()
 
     def fingerprint(self, base: str) -> str:
-        """Return a hash of the base and this checkpoint. Raise an error if the base has changed since the run began."""
+        """Return a hash of this checkpoint together with `base`, which is the fingerprint of the model below it.
+
+        Raise if that model has changed since the run began.
+        """
         started_from = self.run.fingerprints().get("model")
         if started_from not in (None, base, four_bit_fingerprint(base)):
             raise AapoError(f"{self.base} has changed since {self.run.path} began with it. Restore the original model.")
@@ -75,7 +78,10 @@ class CheckpointOverlay:
         return self.is_lora and isinstance(below, Adapter) and below.is_lora
 
     def apply(self, model: PreTrainedModel, peft_model: "PeftModel | None" = None) -> "PeftModel | None":
-        """Load the checkpoint's weights into `model`, and return peft's wrapper of it if the run used LoRA."""
+        """Load the checkpoint's weights into `model`. Return peft's wrapper of it if the run used LoRA, or else None.
+
+        `peft_model` is the wrapper of an adapter that the run continued. Without it, a LoRA run adds a new adapter.
+        """
         shards = self._kept_shards or self._open_shards()
         checkpoint_names = _weight_names(shards[0])
         if self.lora and peft_model is None:
@@ -96,6 +102,7 @@ class CheckpointOverlay:
 
 
 def _weight_names(shard: Any) -> list[str]:
+    """Return the names of the model's weights in an open shard file, leaving out the optimiser's state."""
     return [name.removeprefix("weight/") for name in shard.keys() if name.startswith("weight/")]  # noqa: SIM118
 
 

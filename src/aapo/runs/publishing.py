@@ -56,7 +56,10 @@ def push_folder(
 
 
 def open_repository(repo_id: str, *, private: bool | None = None, token: str | None = None) -> Repository:
-    """Create the repository unless it exists. Raise if it is read-only, or public although `private` is set."""
+    """Return the hub repository's full id and its files, after creating it if it does not exist.
+
+    Raise if it is read-only, or public although `private` is set.
+    """
     check_login_and_name(repo_id, token)
     api = HfApi(token=_find_token(token))
     with _explain_hub_failures(repo_id):
@@ -81,7 +84,7 @@ def open_repository(repo_id: str, *, private: bool | None = None, token: str | N
 
 
 def check_login_and_name(repo_id: str, token: str | None = None) -> None:
-    """Raise if it is clear without asking the hub that nothing can be uploaded to this repository."""
+    """Raise if the repository's name is invalid, offline mode is on, or there is no token. The hub is not asked."""
     try:
         validate_repo_id(repo_id)
     except HFValidationError:
@@ -100,6 +103,7 @@ def default_repo_id(run: Path) -> str:
 
 
 def _find_token(given: str | None) -> str:
+    """Return the given hub token, or else that of the user's login. Raise if there is none or it is malformed."""
     token = (given or get_token() or "").strip()
     if not token:
         raise AapoError(f"Uploading needs a login to the Hugging Face hub. {_LOGIN_ADVICE}")
@@ -109,6 +113,7 @@ def _find_token(given: str | None) -> str:
 
 
 def _warn_of_a_local_base(folder: Path) -> None:
+    """Warn if the folder holds an adapter that names its base model by an absolute path, which others cannot load."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         base = json.loads((folder / ADAPTER_CONFIG).read_bytes())["base_model_name_or_path"]
         if os.path.isabs(base):
@@ -120,6 +125,7 @@ def _warn_of_a_local_base(folder: Path) -> None:
 
 @contextmanager
 def _explain_hub_failures(repo_id: str) -> Iterator[None]:
+    """Turn any error in the block into an `AapoError` that says why the upload failed and what to check."""
     try:
         yield
     except Exception as error:  # The client's HTTP library, and so its errors, differ between its versions.

@@ -105,7 +105,10 @@ def logged_metrics(rollouts: Iterable[Rollout]) -> dict[str, float]:
 
 
 def with_logged(own: dict[str, Any], logged: Mapping[str, Any]) -> dict[str, Any]:
-    """Return our own metrics or row with what the rewards logged. A name that is ours gets the prefix "logged/"."""
+    """Return a copy of `own`, aapo's metrics or a rollout's row, with the values that the rewards logged added.
+
+    A logged name that aapo also uses gets the prefix "logged/", and a notice says so once.
+    """
     merged = dict(own)
     for name, value in logged.items():
         is_taken = name in own or name in _OPTIONAL_NAMES
@@ -118,7 +121,11 @@ def with_logged(own: dict[str, Any], logged: Mapping[str, Any]) -> dict[str, Any
 def rollout_rows(
     batch: RolloutBatch, advantages: Advantages, reward_pool: Sequence[float], is_paired: bool, has_hints: bool
 ) -> Iterator[dict[str, Any]]:
-    """Yield the rows of a step's file in rollouts/, one for each rollout that the update learnt from."""
+    """Yield the rows of a step's file in rollouts/, one for each rollout that the update learnt from.
+
+    With `is_paired`, a row's `ref_reward` is that of its own reference rollout. Otherwise it is the mean of
+    `reward_pool` or, if that is empty, of the group's reference rollouts.
+    """
     estimated_PG, margin_PG, teacher_PG = advantages.estimated_PG, advantages.margin_PG, advantages.teacher_PG
     for number, group in enumerate(batch.groups):
         ref_rewards = [rollout.reward for rollout in group.reference]
@@ -182,12 +189,13 @@ def evaluation_fields(rollout: Rollout) -> dict[str, Any]:
 
 
 def _token_fields(sequence: Rollout) -> dict[str, Any]:
+    """Return a sequence's prompt ids, completion ids and completion mask, as they are stored in rollouts/."""
     completion = sequence.completion
     return {"prompt_ids": sequence.prompt_ids, "completion_ids": completion.ids, "completion_mask": completion.mask}
 
 
 def _conversation_fields(rollout: Rollout) -> dict[str, Any]:
-    """Return a rollout's transcript and its counts, or nothing if the job has neither tools nor an agent."""
+    """Return a rollout's transcript and its counts, or an empty dict if the job has neither tools nor an agent."""
     conversation, result = rollout.conversation, rollout.agent_result
     if not conversation:
         return {}

@@ -14,7 +14,10 @@ from aapo.runs.text_prompts import had_text_prompts
 
 
 def usage_example(folder: Path, source: ModelSource, run: RunFolder, recipe: Mapping[str, Any]) -> str:
-    """Return a script that loads the model in `folder` and prints one completion. Users' text is in string literals."""
+    """Return the source of a script that loads the model in `folder` and prints one completion.
+
+    Text from the recipe, such as the system prompt, is escaped as string literals.
+    """
     stop = f", stop_strings={recipe['stop']!r}, tokenizer=tokenizer" if recipe.get("stop") else ""
     lines = [
         *_load(folder),

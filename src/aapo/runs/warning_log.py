@@ -29,9 +29,9 @@ class WarningLog:
             self._unwritten.append({"kind": kind or text, "text": text})
 
     def write(self, folder: RunFolder, step: int) -> bool:
-        """Append the unwritten warnings to the run's log, and return whether there were any.
+        """Append the unwritten warnings to the run's warnings.jsonl, and return whether there were any.
 
-        Step 0 is for warnings about the start, which the next start replaces.
+        Warnings that are written with step 0 are about the start, and are removed when the run is next started.
         """
         new = self._unwritten
         self._unwritten = []

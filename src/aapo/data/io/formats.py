@@ -22,7 +22,10 @@ _XLS = b"\xd0\xcf\x11\xe0"
 
 
 def read_file(path: Path, known_columns: Collection[str], encoding: str | None, limit: int) -> NumberedRows:
-    """Return the rows of a file, whose format is detected from its content."""
+    """Return the numbered rows of a file, whose format is detected mainly from its content.
+
+    `known_columns` and `limit` are as in `read_source`.
+    """
     with open_bytes(path) as file:
         magic = file.read(6)
     if magic.startswith((_PARQUET, _ARROW_FILE, _ARROW_STREAM)):

@@ -27,7 +27,10 @@ _SEPARATORS = re.compile(r"[\s,\x1a]*")  # Some Windows tools end a file with \x
 
 
 def read_json(path: Path, lines: Iterator[str], known_columns: Collection[str], limit: int) -> NumberedRows:
-    """Yield the rows of a JSON or JSONL file. A top-level row is numbered by its line, and a nested one by count."""
+    """Yield the rows of a JSON or JSONL file, each with its number.
+
+    A row at the top level has the number of its line. Rows inside a list or an object are counted from 1.
+    """
     count = 0
     for line_number, value in _top_level_values(path, lines):
         rows = _nested_rows(value, known_columns) if count == 0 or isinstance(value, list) else None
@@ -76,7 +79,7 @@ def _decode_values(path: Path, text: str, number: int) -> Iterator[tuple[int, ob
 
 
 def _nested_rows(value: object, known_columns: Collection[str]) -> Iterable[object] | None:
-    """Return the rows in a list, in {"data": [...]} or in a dict of columns. Return None if `value` is itself a row."""
+    """Return the rows in a list, in {"data": [...]} or in a dict of columns, or None for any other value."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) and not _is_chat(value, known_columns) else None
     columns = list(value.values())
@@ -92,11 +95,15 @@ def _nested_rows(value: object, known_columns: Collection[str]) -> Iterable[obje
 
 
 def _is_row(value: object) -> bool:
+    """Return whether a JSON value can be a row, which is an object or a list of chat messages."""
     return isinstance(value, dict) or (isinstance(value, list) and _is_chat(value, ()))
 
 
 def _is_chat(items: list, known_columns: Collection[str]) -> bool:
-    """Return whether a list holds chat messages. Rows that have a `role` column also have a known column."""
+    """Return whether a list holds chat messages, and not rows that happen to have a `role` column.
+
+    The items are taken to be rows if the first also has one of `known_columns`.
+    """
     if not items or not all(map(is_message, items)):
         return False
     return not any(column_key(name) in known_columns for name in items[0])

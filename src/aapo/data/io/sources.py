@@ -35,10 +35,10 @@ class Location:
 
 
 def read_source(location: Location, known_columns: Collection[str], limit: int = MAX_ROW_CHARACTERS) -> NumberedRows:
-    """Return the rows of a source, each with its number.
+    """Return the rows of a source, each with its number. In a source of several files, each file is numbered anew.
 
     `known_columns` are the `column_key`s of the columns that the caller can use. They help to find a table's header,
-    and the rows inside a JSON document. `limit` is the most characters that a row of a file may have.
+    and the rows inside a JSON document. `limit` is the most characters that a row of a JSON file may have.
     """
     source = location.source
     if not isinstance(source, str):
@@ -76,7 +76,10 @@ def _looks_local(path: Path) -> bool:
 
 
 def _choose_split_name(splits: Collection[str], location: Location) -> str:
-    """Return the split that the location names, or else the only split, or else the location's default."""
+    """Return the split that the location names, or else the only split, or else the location's default.
+
+    Raise if that is not one of `splits`.
+    """
     if location.split is None and len(splits) == 1:
         return next(iter(splits))
     split = location.split or location.default_split
@@ -137,6 +140,7 @@ def iterate_rows(dataset: Any) -> Iterable[object]:
 
 
 def _load_from_hub(location: Location) -> object:
+    """Return what `datasets.load_dataset` gives for the location, which is a `DatasetDict` if it names no split."""
     from datasets import load_dataset
 
     from aapo.utils.hub import offline_if_hub_unreachable

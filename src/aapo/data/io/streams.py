@@ -19,7 +19,8 @@ _MAX_ROWS_IN_MEMORY = 10**8  # A dataset that claims to be longer is treated as 
 def buffer_stream(location: Location, wanted_rows: int | None) -> tuple[Location, bool]:
     """Read a stream into a list. Return the location with that list as its source, and whether the stream is endless.
 
-    An endless stream is cut after `wanted_rows`, or is an error if that is None. Other sources are left as they are.
+    A stream counts as endless after `MAX_ROWS` rows or `MAX_SECONDS`. It is then cut to `wanted_rows`, but to no fewer
+    than `HEAD_ROWS`, or is an error if `wanted_rows` is None. Other sources are left as they are.
     """
     stream = select_split(location.source, location)
     if isinstance(stream, str | bytes | Mapping) or not isinstance(stream, Iterable):

@@ -40,7 +40,7 @@ def read_csv_records(
 
 
 def read_delimited(path: Path, head: list[str], rest: Iterator[str], known_columns: Collection[str]) -> NumberedRows:
-    """Yield the rows of a CSV or TSV file, whose lines are `head` and then `rest`. `head` shows the delimiter."""
+    """Yield the rows of a CSV or TSV file. Its lines are `head`, which is used to guess the delimiter, and `rest`."""
 
     def score(delimiter: str) -> tuple[int, int]:
         """Rank a delimiter by the known columns that it reveals, and then by the width of the narrowest row."""
@@ -58,6 +58,7 @@ def read_delimited(path: Path, head: list[str], rest: Iterator[str], known_colum
 
 
 def _count_known(cells: Sequence[object], known_columns: Collection[str]) -> int:
+    """Return how many of the cells are the name of a known column."""
     return sum(column_key(cell) in known_columns for cell in cells if isinstance(cell, str) and len(cell) < 200)
 
 
@@ -101,7 +102,10 @@ def _is_headerless_mmlu(records: list[list], known_columns: Collection[str]) -> 
 
 
 def read_xlsx(path: Path, known_columns: Collection[str]) -> NumberedRows:
-    """Yield the rows of the one visible sheet that has a known column, or else of the first visible sheet."""
+    """Yield the rows of the visible sheet that has a known column, or else of the first visible sheet.
+
+    Raise if several visible sheets have a known column.
+    """
     from openpyxl import load_workbook
 
     def has_header(sheet: "Worksheet") -> bool:
@@ -123,6 +127,7 @@ def read_xlsx(path: Path, known_columns: Collection[str]) -> NumberedRows:
 
 
 def _read_sheet(sheet: "Worksheet") -> Iterator[tuple[int, list[object]]]:
+    """Yield the number of each row of the sheet, from 1, with the values of its cells."""
     sheet.reset_dimensions()  # Some writers declare a wrong size, which would hide rows.
     for number, cells in enumerate(sheet.iter_rows(), 1):
         yield number, [_displayed_value(cell) for cell in cells[:_MAX_SHEET_COLUMNS]]

@@ -49,7 +49,11 @@ class ChoiceGoldResolver:
         self._pending[id(problem)] = row
 
     def resolve(self, data: ProblemSet) -> None:
-        """Convert the golds of the queued problems in `data`, and leave out those whose gold names no choice."""
+        """Convert the golds of the queued problems in `data` into letters, in place, and empty the queue.
+
+        A problem whose gold names no choice is left out if an answer is needed and its prompt shows lettered choices.
+        If any problem has several right letters, every prompt is reworded to ask for all the right letters.
+        """
         if not self._pending:
             return
         pending, self._pending = self._pending, {}
@@ -76,7 +80,7 @@ class ChoiceGoldResolver:
         data.problems = kept
 
     def _infer_conventions(self, data: ProblemSet, pending: dict[int, ChoiceRow]) -> None:
-        """Decide how each gold column names a choice, unless that is decided already."""
+        """Decide and store how each new gold column names a choice: by which numbering, and whether by its text."""
         golds_by_column: dict[Column, list[tuple[ChoiceRow, str]]] = defaultdict(list)
         for problem in data.problems:
             if row := pending.get(id(problem)):
@@ -87,7 +91,11 @@ class ChoiceGoldResolver:
                 self._holds_texts[column] = _are_choice_texts(golds)
 
     def _infer_numbering(self, origin: str, column: Column, golds: list[tuple[ChoiceRow, str]]) -> str:
-        """Return the numbering of a gold column, and warn if its numbers fit another one as well."""
+        """Return how a column's numeric golds name a choice: "from_0", "from_1" or "text".
+
+        `choice_numbering` is returned as it is if the user set it or no gold is a number. Warn if the numbers fit
+        another numbering equally well. Raise if they contradict each other and an answer is needed.
+        """
         numbers = [(row, gold) for row, gold in golds if is_whole_number(gold)]
         if self.choice_numbering != "auto" or not numbers:
             return self.choice_numbering
@@ -113,7 +121,11 @@ class ChoiceGoldResolver:
         return numbering
 
     def _convert_golds(self, row: ChoiceRow, golds: tuple[str, ...]) -> tuple[str, ...]:
-        """Return a row's converted golds. Golds that are all needed are joined into one, such as "A, C"."""
+        """Return a row's golds after `_convert_gold`, without those that name no choice.
+
+        Golds that are all needed are joined into one, such as "A, C". If any of those names no choice, none is
+        returned.
+        """
         converted = [self._convert_gold(row, gold) for gold in golds]
         distinct = tuple(dict.fromkeys(filter(None, converted)))
         if row.needs_all and len(converted) > 1:
@@ -121,7 +133,11 @@ class ChoiceGoldResolver:
         return distinct
 
     def _convert_gold(self, row: ChoiceRow, gold: str) -> str | None:
-        """Return the letter of the choice that a gold names, or its text if the prompt shows no letters, or None."""
+        """Return the letter of the choice that a gold names, or None if it names no choice.
+
+        If the prompt shows no letters, a gold that is a number or a choice's text gives that choice's text instead. A
+        gold of several letters, such as "AC", is returned as it is.
+        """
         choices = row.choices
         if is_whole_number(gold):
             index = choices.index_by_number(gold, self._numberings[row.gold_column])

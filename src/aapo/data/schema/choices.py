@@ -30,7 +30,7 @@ _QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\"""")
 
 @dataclass(frozen=True)
 class Choices:
-    """The choices of one row. Each `index_by_` method returns the choice that a gold names, or None."""
+    """The choices of one row. Each `index_by_` method returns the index of the choice that a gold names, or None."""
 
     texts: Sequence[str]
     labels: Sequence[str] = ()  # These are the row's own labels, such as A, B or 1, 2.
@@ -50,12 +50,15 @@ class Choices:
         )
 
     def shuffled(self) -> "Choices":
-        """Return the choices in an order that depends only on their texts. Some files put the right one first."""
+        """Return a shuffled copy without the row's own labels, because some files always put the right choice first.
+
+        The order is derived from the texts, so the same choices are always shuffled alike.
+        """
         order = sorted(range(len(self.texts)), key=lambda index: digest(index, self.texts))
         return Choices([self.texts[index] for index in order], correct=[order.index(index) for index in self.correct])
 
     def index_by_letter(self, gold: str) -> int | None:
-        """Look up a gold such as "C", "(c)" or "C. mercury"."""
+        """Return the index of the choice that a gold such as "C", "(c)" or "C. mercury" names, or None."""
         gold = re.sub(r"^\\(?:text|math)\w{0,2}\s*\{([^{}]*)\}(?:\\ )?", r"\1", gold).strip()
         match = re.fullmatch(r"(?:(?:option|choice|answer)[ _]?)?\(?([a-z])(?: ?[).:]\s*(.*))?", gold, re.I | re.S)
         labels = [label.upper() for label in self.labels if label.isalpha()] or list(LETTERS[: len(self.texts)])
@@ -66,13 +69,16 @@ class Choices:
         return index if not text or _normalise(text) == _normalise(self.texts[index]) else None
 
     def index_by_text(self, gold: str) -> int | None:
-        """Look up a gold that is a choice's text, exactly or else ignoring case and spacing."""
+        """Return the index of the choice whose text is the gold, exactly or else ignoring case and spacing, or None."""
         if gold in self.texts:
             return self.texts.index(gold)
         return next((index for index, text in enumerate(self.texts) if _normalise(text) == _normalise(gold)), None)
 
     def index_by_number(self, gold: str, numbering: str) -> int | None:
-        """Look up a gold that is a whole number. `numbering` is "from_0", "from_1" or "text"."""
+        """Return the index of the choice that a whole number names, or None if it names no choice.
+
+        With `numbering` "from_0" or "from_1" the number is the choice's position, and with "text" it is its text.
+        """
         if numbering == "text":
             return self.index_by_text(gold)
         first_number = 1 if numbering == "from_1" else 0
@@ -81,13 +87,14 @@ class Choices:
 
 
 def is_whole_number(gold: str) -> bool:
+    """Return whether a gold is an integer of at most nine digits, such as "-3" or "3.0"."""
     return re.fullmatch(r"-?\d{1,9}(?:\.0)?", gold) is not None
 
 
 def letters_from_mask(answer: object, choices: Choices) -> list[str]:
-    """Return the letters that an answer with a flag for each choice marks: [0, 0, 1] gives ["C"].
+    """Return the letters of the choices that a list of 0s and 1s marks as right: [0, 0, 1] gives ["C"].
 
-    Any other answer gives no letters, and so does one that is itself the text of a choice.
+    Any other answer gives an empty list, and so does one that is itself the text of a choice.
     """
     text = str(answer)
     if not re.fullmatch(r"\[[01](?:,? [01])+\]", text):
@@ -110,7 +117,10 @@ def _normalise(text: str) -> str:
 
 
 def find_choice_columns(names: Iterable[str]) -> dict[str, str]:
-    """Find the longest series of columns such as A, B, C or option1, option2, and map each label to its column."""
+    """Return the longest series of columns such as A, B, C or option1, option2, as a dict from label to column name.
+
+    The dict is empty if there is no such series.
+    """
     series_by_prefix: dict[str, dict[str, str]] = {}
     for name in names:
         match = _CHOICE_COLUMN.fullmatch(column_key(name))
@@ -197,7 +207,10 @@ def _parse_object(fields: Mapping) -> Choices | None:
 
 
 def _parse_scored(texts: Sequence[object], scores: Sequence[object]) -> Choices | None:
-    """Parse choices that each have a score of 0 or 1, where 1 marks a right one."""
+    """Return the choices with those that score 1 marked as right.
+
+    Return None unless there are at least two choices, every score is 0 or 1, and some score is 1.
+    """
     if not all(score in (0, 1) for score in scores) or len(texts) < 2 or 1 not in scores:
         return None
     correct = [index for index, score in enumerate(scores) if score]

@@ -36,7 +36,10 @@ class MissingColumnError(AapoError):
 
 
 def find_column(row: Row, names: Iterable[str]) -> Column | None:
-    """Return the first of `names` that the row has, ignoring case and spacing. The name "a.b" may be a nested field."""
+    """Return the column for the first of `names` that the row has, or None if it has none of them.
+
+    Case and spacing are ignored. The name "a.b" also matches the field b that is nested in the column a.
+    """
     for name in names:
         if name in row:
             return (name,)
@@ -127,7 +130,11 @@ def parse_nested(value: object, opening: str) -> Any:
 
 
 def read_answer_texts(value: object) -> list[str]:
-    """Return the answers in a cell as they are written. A list holds alternatives, as in verl."""
+    """Return the answers in a cell as they are written, or an empty list if the cell is empty.
+
+    A list holds alternatives, as in verl, and an object is searched for a field such as "answer" or "value". Raise
+    `AapoError` for an object with no such field, and for a date or a time.
+    """
     value = parse_nested(value, LIST_OR_OBJECT)
     if isinstance(value, Mapping):
         fields = dict(value)
@@ -149,10 +156,10 @@ def read_answer_texts(value: object) -> list[str]:
 
 
 def read_golds(value: object) -> tuple[str, ...]:
-    """Return the distinct final answers in a cell, or one empty gold if it has none."""
+    """Return the distinct final answers in a cell, or ("",) if it has none."""
     return distinct_golds(extract_final_value(text).text for text in read_answer_texts(value))
 
 
 def distinct_golds(texts: Iterable[str]) -> tuple[str, ...]:
-    """Return the texts without repeats and empty ones, or one empty gold if none remains."""
+    """Return the texts without repeats and empty ones, or ("",) if none remains."""
     return tuple(dict.fromkeys(text for text in texts if text)) or ("",)

@@ -30,7 +30,11 @@ def is_program(text: str) -> bool:
 
 
 def extract_final_values(row: Row, layout: Layout, answer: object, has_choices: bool) -> list[FinalValue]:
-    """Return the final value of each alternative in an answer cell. Parts that are all needed become one value."""
+    """Return the final value of each accepted answer in an answer cell.
+
+    If the row shows that the cell lists the parts of one answer, return the accepted spellings of the joined parts
+    instead. Raise `AapoError` for a cell that `read_answer_texts` cannot read.
+    """
     if layout.find_function_call(row) and answer is not None:
         return [FinalValue(str(answer).strip())]  # A list that the function returns is one value.
     values = [solutions.extract_final_value(_strip_thought(text)) for text in read_answer_texts(answer)]
@@ -69,14 +73,17 @@ def validate_gold(
 
 
 def add_yes_or_no(golds: tuple[str, ...]) -> tuple[str, ...]:
-    """Add "yes" to a single gold of true, and "no" to one of false. BoolQ stores yes and no as booleans."""
+    """Return ("true", "yes") for the single gold "true", ("false", "no") for "false", and other golds as they are.
+
+    BoolQ stores yes and no as booleans.
+    """
     if len(golds) == 1 and golds[0].lower() in ("true", "false"):
         return golds[0], "yes" if golds[0].lower() == "true" else "no"
     return golds
 
 
 def find_verdict_column(data: ProblemSet) -> str | None:
-    """Return the column that says whether each row's answer is right, if there is one.
+    """Return the name of the column that says whether each row's answer is right, or None if there is none.
 
     Datasets such as MultiRC have a row for each candidate answer, right or wrong.
     """
@@ -96,7 +103,7 @@ def find_verdict_column(data: ProblemSet) -> str | None:
 
 
 def drop_wrong_candidates(data: ProblemSet, verdict_column: str) -> None:
-    """Leave out the problems whose answer the verdict column marks as wrong."""
+    """Remove from `data` the problems that the verdict column does not mark as right, and record them as left out."""
     reason = f"{verdict_column} marks the answer as wrong (set answer_column to keep the row)"
     kept = []
     for problem in data.problems:
@@ -108,6 +115,7 @@ def drop_wrong_candidates(data: ProblemSet, verdict_column: str) -> None:
 
 
 def _read_verdict(problem: Problem, column: str) -> bool | None:
+    """Return the boolean in this column of the problem's row, or None if the cell is not 0, 1, true or false."""
     return _BOOLEANS.get(str(problem.row.get(column)).strip().lower())
 
 
@@ -117,7 +125,10 @@ def _strip_thought(text: str) -> str:
 
 
 def _join_answer_parts(row: Row, layout: Layout, answer: object, parts: list[str]) -> tuple[str, ...]:
-    """Return the ways to write `parts` as one answer if the row shows that all are needed, and otherwise none."""
+    """Return the accepted spellings of `parts` joined into one answer, such as "1, 2" and "[1, 2]".
+
+    Return an empty tuple if nothing in the row shows that all the parts are needed.
+    """
     joined = ", ".join(parts)
     stored = parse_nested(answer, LIST_OR_OBJECT)
     if any(_MULTI_PART_TYPE.search(str(answer_type)) for _, answer_type in layout.answer_type.filled_cells(row)):

@@ -72,7 +72,10 @@ class ColumnCandidates:
         return [(column, value) for column in self.columns(row) if not is_empty(value := read_cell(row, column))]
 
     def first_cell(self, row: Row) -> tuple[Column | None, Any]:
-        """Return the first candidate that is not empty, with its value. Failing that, return the first with None."""
+        """Return the first candidate column that is not empty in this row, and its value.
+
+        If all are empty, return the first column and None. If the row has no candidate, return (None, None).
+        """
         if not self._entries:
             return None, None
         first_empty = None
@@ -149,7 +152,10 @@ class Layout:
         return names
 
     def find_function_call(self, row: Row) -> FunctionCall | None:
-        """Return the call in a row that has no question, but a function, its input and its output, as CRUXEval does."""
+        """Return the function call whose result the row asks for, or None if it is not such a row.
+
+        Such a row, as in CRUXEval, has no question, but a function's code and its input.
+        """
         code_column, code = self._code.first_cell(row)
         names = re.findall(r"^def (\w+)\(", code, re.MULTILINE) if isinstance(code, str) else []
         input_column = next(self.input.columns(row), None) if names else None
@@ -182,7 +188,10 @@ class LayoutCache:
         return self._layouts[key]
 
     def _answers_are_choices(self, row: Row) -> bool:
-        """Return whether the `answers` column lists choices, as in ReClor. It does if another column points into it."""
+        """Return whether the row's `answers` column lists choices, as in ReClor, and not accepted answers.
+
+        It does if another column, such as `label`, picks one of its items.
+        """
         if tuple(row) not in self._answers_and_keys:
             chosen = self.options.answer_column
             key_names = [chosen] if chosen else ["label", *_choice_key_names(row), "answer", "gold"]

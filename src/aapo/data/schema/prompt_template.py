@@ -35,13 +35,17 @@ class FilledTemplate(NamedTuple):
 def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> FilledTemplate:
     """Replace each {field} of the template with the row's value, or with the column's text in `overrides`.
 
-    Braces that belong to LaTeX are kept, so the answer column is never filled into \\boxed{answer}.
+    Braces that belong to LaTeX are kept, so the answer column is never filled into \\boxed{answer}. Raise
+    `MissingColumnError` if the row lacks a field's column, and `AapoError` if the template names no column.
     """
     columns: list[Column] = []
     empty_fields: list[str] = []
 
     def look_up(field: str) -> str | None:
-        """Return the text of a field such as "name" or "name[0]", or None if the row has no such column."""
+        """Return the text of a field such as "name" or "name[0]", or None if the row has no such column.
+
+        This also records the column in `columns` and, if its text is empty, the field in `empty_fields`.
+        """
         name, _, index = field.strip().removesuffix("]").partition("[")
         if (column := find_column(row, [name])) is None:
             return None
@@ -56,6 +60,7 @@ def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> F
         return text
 
     def substitute(match: re.Match[str]) -> str:
+        """Return the text that replaces one match of `_BRACES`. Raise if it is a {field} that the row lacks."""
         if match["command"]:
             return re.sub(r"\{(\{[^{}]*\})\}", r"\1", match[0])  # \boxed{{}} gives \boxed{}.
         if match["doubled"] is not None:

@@ -60,7 +60,11 @@ class PromptBuilder:
         self.used_columns = used_columns
 
     def read_question(self, row: Row, layout: Layout) -> Question:
-        """Return the row's question. Unless the prompt is final, its passages, instruction and input are added."""
+        """Return the row's question, whose prompt is "" if the row has none.
+
+        The row's passages, instruction and input are added unless `layout.is_prompt_final`. Raise `MissingColumnError`
+        if a question column is needed and the row has none.
+        """
         column, value = layout.questions.first_cell(row)
         if column is None:
             if self.options.needs_question or self.options.question_column:
@@ -93,7 +97,10 @@ class PromptBuilder:
         return Question(self._add_context(text.strip(), column, row, layout), untrimmed_prompt)
 
     def add_choices(self, question: Question, choices: Choices, columns: list[Column]) -> Question:
-        """Append the lettered choices and a request for a letter, unless the question already shows the choices."""
+        """Return the question with the lettered choices and a request for a letter appended.
+
+        It stays as it is if it is empty, is already templated, or already shows the lettered choices.
+        """
 
         def append(text: str) -> str:
             return text if choices.are_lettered_in(text) else f"{text}\n\n{choices.render()}\n\n{_ASK_FOR_LETTER}"
@@ -105,7 +112,10 @@ class PromptBuilder:
         return Question(_edit_question(question.prompt, append), untrimmed_prompt, question.reply, question.final_turns)
 
     def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
-        """Put the row's system message and chat history before its question."""
+        """Return the problem with the row's system message and chat history before its question.
+
+        A prompt that is final or already templated stays as it is.
+        """
         if layout.is_prompt_final or templated_text(problem.prompt):
             return problem
         if not (earlier := self._read_earlier_messages(problem, layout)):
@@ -114,7 +124,10 @@ class PromptBuilder:
         return _edit_as_chat(problem, lambda messages: [*earlier, *messages])
 
     def add_tools(self, problem: Problem, layout: Layout) -> Problem:
-        """Attach the row's own tool schemas to its prompt, for the chat template to show."""
+        """Return the problem with the row's own tool schemas attached to its prompt, for the chat template to show.
+
+        Raw text and a prompt that is already templated stay as they are.
+        """
         column, value = layout.tools.first_cell(problem.row)
         if column is None or isinstance(problem.prompt, RawText) or templated_text(problem.prompt):
             return problem
@@ -144,7 +157,11 @@ class PromptBuilder:
         return [{"role": "system", "content": value.strip()}, *history]
 
     def _read_chat(self, value: list, column: Column, row: Row, layout: Layout, keeps_reply: bool) -> Question:
-        """Return a question that is stored as messages, without a final assistant reply unless that is a prefill."""
+        """Return the question for a cell of chat messages, with the row's passages added unless the prompt is final.
+
+        The assistant messages that end the chat are moved to the result's `final_turns`, unless the last is a prefill
+        or `keeps_reply` is set. If the chat has no question, the result's prompt is "".
+        """
         messages = self._normalise_messages(read_messages(value), row)
         is_prefill = self.options.continue_final_message and messages and messages[-1]["content"].strip()
         whole_chat = list(messages)
@@ -162,7 +179,7 @@ class PromptBuilder:
         """Return a text question with the row's instruction and passages before it, and its input after it."""
 
         def new_text(role: str, column: Column | None, value: object) -> str:
-            """Return a cell's text, or "" if the question already holds it."""
+            """Return a cell's text, or "" if the question already holds it, and record its column as used."""
             if column is None or column == question_column or not (text := render_passage(value)):
                 return ""
             self.used_columns[role][column] = None
@@ -178,7 +195,7 @@ class PromptBuilder:
         return "\n\n".join(filter(None, [instruction, with_passages, input_text]))
 
     def _add_passages(self, question: str, prompt_text: str, question_column: Column, row: Row, layout: Layout) -> str:
-        """Put the row's passages before the question, except those that `prompt_text` already holds."""
+        """Return the question with the row's passages before it, except those that `prompt_text` already holds."""
         result = question
         for column, value in reversed(layout.passages.filled_cells(row)):
             name = column_key(column[0])
@@ -197,7 +214,7 @@ class PromptBuilder:
 
 
 def ask_for_every_letter(problem: Problem) -> Problem:
-    """Reword a multiple-choice prompt so that it asks for all the right letters instead of one."""
+    """Return the problem with its multiple-choice prompt reworded to ask for all the right letters instead of one."""
 
     def reword(text: str) -> str:
         return text.replace(_ASK_FOR_LETTER, _ASK_FOR_LETTERS)
@@ -207,7 +224,11 @@ def ask_for_every_letter(problem: Problem) -> Problem:
 
 
 def _pop_reply(messages: Messages) -> tuple[Column, object] | None:
-    """Remove the final assistant messages, so that no worked answer reaches the model. Return their last answer."""
+    """Remove the assistant messages from the end of `messages`, in place, so that no worked answer reaches the model.
+
+    Return the column to report and the answer of the last removed message that has one, or None if none has. A
+    message's answer is its `ground_truth` field, or else its content.
+    """
     reply = None
     while messages and messages[-1]["role"] == "assistant":
         message = messages.pop()
@@ -237,7 +258,7 @@ def _edit_question(prompt: Prompt, edit: Callable[[str], str]) -> Prompt:
 
 
 def _read_history(value: object) -> Messages:
-    """Return the messages in a history cell, which holds messages or pairs of a question and its reply."""
+    """Return the messages in a history cell, or an empty list unless it holds messages or (question, reply) pairs."""
     history = parse_nested(value, LIST_OF_LISTS_OR_OBJECTS)
     if not isinstance(history, list | tuple):
         return []

@@ -55,13 +55,19 @@ class BaseReader(ABC):
 
     @abstractmethod
     def read(self, row: Row, number: int) -> Problem:
-        """Return the row's problem. UnusableRowError or MissingColumnError skips the row, and others are fatal."""
+        """Return the row's problem.
+
+        Raise `UnusableRowError` or `MissingColumnError` to have the row left out. Any other error ends the loading.
+        """
 
     def finish(self, data: ProblemSet) -> None:  # noqa: B027
         """Make the changes to `data` that depend on all its rows together. By default there are none."""
 
     def read_deferred(self, row: Row, number: int) -> Problem:
-        """Read one more row after `finish`, and apply what that decided. Raise if the row cannot be used."""
+        """Return the problem of a row that is read after `finish`, with the changes that `finish` made to the others.
+
+        Raise `AapoError` if the row cannot be used.
+        """
         return self.read(row, number)
 
     def find_structured_target(self, row: Row) -> object:
@@ -136,7 +142,10 @@ class Reader(BaseReader):
         return problem
 
     def finish(self, data: ProblemSet) -> None:
-        """Convert multiple-choice golds into letters, drop answers marked as wrong, and report added columns."""
+        """Convert multiple-choice golds into letters, and leave out the problems whose answer is marked as wrong.
+
+        This also warns of empty fields in prompt_template, and says which other columns were added to the questions.
+        """
         self._choice_golds.resolve(data)
         if self.needs_answer and not self.options.answer_column:
             self._verdict_column = find_verdict_column(data)
@@ -180,7 +189,10 @@ class Reader(BaseReader):
     def _add_solution(
         self, problem: Problem, question: Question, gold_column: Column | None, has_choices: bool
     ) -> Problem:
-        """Return the problem with the completion to train on, or the source of its hints, if the job has either."""
+        """Return the problem with its `solution` set, if the job trains on completions or takes hints from them.
+
+        Raise if the job needs a completion and the row has no usable one.
+        """
         name, column = self.options.solution_column, None
         if not self.options.needs_solution:
             problem, column = with_hint_source(problem, name) if name else (problem, None)
@@ -193,7 +205,10 @@ class Reader(BaseReader):
         return problem
 
     def _fill_template(self, template: str, row: Row, number: int, overrides: Mapping[Column, str]) -> str:
-        """Return the template filled from the row, or "" if every column that it names is blank."""
+        """Return the template filled from the row, or "" if every column that it names is blank.
+
+        This also records the columns as used, and notes any empty field for the warning in `finish`.
+        """
         filled = fill_template(template, row, overrides)
         self.used_columns["prompt_template"].update(dict.fromkeys(filled.columns))
         if all(is_blank(read_cell(row, column)) for column in filled.columns):
@@ -203,7 +218,10 @@ class Reader(BaseReader):
         return filled.text
 
     def _read_choices(self, row: Row, layout: Layout, answer: object) -> tuple[Choices | None, list[Column]]:
-        """Return the row's choices and the columns that hold them, if it has any and the prompt or gold needs them."""
+        """Return the row's choices and the columns that hold them, or (None, []) if there are none or none are needed.
+
+        Choices that themselves mark the right one are shuffled. Raise `UnusableRowError` if there are over 26.
+        """
         if not layout.has_choices or (layout.is_prompt_final and not self.needs_answer):
             return None, []
         list_column, listed = layout.choice_lists.first_cell(row)
@@ -252,7 +270,10 @@ class Reader(BaseReader):
 
 
 def _read_choice_columns(row: Row, names_by_label: dict[str, str], answer: object) -> Choices | None:
-    """Return the choices of a row that has a column for each, such as A, B, C or option1, option2."""
+    """Return the choices of a row that has a column for each, such as A, B, C or option1, option2.
+
+    Return None if those columns turn out not to hold choices.
+    """
     choices = read_choices({label: row[name] for label, name in names_by_label.items()})
     # Columns called a and b are as likely to be the terms of a sum. They count only if the answer is a letter.
     names = [str(name) for name in names_by_label.values()]

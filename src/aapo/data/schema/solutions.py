@@ -37,9 +37,10 @@ class FinalValue(NamedTuple):
 
 
 def extract_final_value(text: str) -> FinalValue:
-    """Return the final answer of a worked solution. Text that is already a bare answer is returned as it is.
+    """Return the final answer of a worked solution. If the text marks no answer, the whole text is taken as one.
 
-    The answer is looked for in <answer> tags, after ####, in \\boxed{}, and after words such as "The answer is".
+    The answer is looked for in <answer> tags, after ####, in \\boxed{}, and after words such as "The answer is". An
+    unboxed answer loses dollar signs around it and a unit in brackets, so "12 (pens)" gives "12".
     """
     if text.isalnum():
         return FinalValue(text)
@@ -95,7 +96,7 @@ def _comparison_key(value: str) -> Fraction | str:
 
 
 def is_prose(gold: str) -> bool:
-    """Return whether a gold is prose, which no completion is likely to equal. Even a long name or title is not."""
+    """Return whether a gold reads as sentences or lines of working, and is not just a long name or title."""
     if not reads_as_solution(gold):
         return False
     words = re.findall(r"[^\W\d_]{4,}", gold)
@@ -104,7 +105,7 @@ def is_prose(gold: str) -> bool:
 
 
 def reads_as_solution(gold: str) -> bool:
-    """Return whether a gold reads as sentences or lines of working. This decides which rows are left out."""
+    """Return whether a gold reads as sentences or lines of working. Unlike in `is_prose`, a long title may count."""
     if " " not in gold and "\n" not in gold:
         return False
     words = [word for word in re.findall(r"[^\W\d_]{2,}", _MATHS.sub("", gold)) if word.lower() not in _MATHS_WORDS]

@@ -46,7 +46,10 @@ def map_call_arguments(messages: Messages, convert: Callable[[Any], object]) -> 
 
 
 def _parse_arguments(arguments: Any) -> object:
-    """Parse arguments that are stored as JSON text, as in OpenAI's logs. Empty text means that there are none."""
+    """Return a tool call's arguments as a dict if they are a JSON object as text, and otherwise as they are.
+
+    OpenAI's logs store them as text. Empty text and None give an empty dict.
+    """
     with suppress(TypeError, ValueError, RecursionError):
         if isinstance(parsed := json.loads(arguments or "{}"), dict):
             return parsed
@@ -54,7 +57,7 @@ def _parse_arguments(arguments: Any) -> object:
 
 
 def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[ToolSchema]:
-    """Return the schemas in a `tools` cell, or none if it holds something else, such as names."""
+    """Return the schemas in a `tools` cell, or an empty list if it holds something else, such as names."""
     items = parse_nested(_drop_arrow_padding(cell) if is_from_arrow else cell, LIST_OF_OBJECTS)
     if not isinstance(items, list):
         return []

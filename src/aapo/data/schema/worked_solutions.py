@@ -15,7 +15,10 @@ from aapo.errors import AapoError
 
 
 def with_hint_source(problem: Problem, column_name: str) -> tuple[Problem, Column | None]:
-    """Return the problem with the solution in this column, if its row has one, and that column."""
+    """Return the problem with its `solution` read from the named column, and that column.
+
+    The solution is None if the cell is empty. If the row lacks the column, both are None.
+    """
     column = find_column(problem.row, [column_name])
     return replace(problem, solution=_read_solution(problem.row, column) if column else None), column
 
@@ -23,9 +26,11 @@ def with_hint_source(problem: Problem, column_name: str) -> tuple[Problem, Colum
 def with_completion(
     problem: Problem, final_turns: Sequence[dict[str, Any]], column_name: str | None
 ) -> tuple[Problem, Column | None] | None:
-    """Return the problem with the completion to train on and any column that holds it, or None if the row has none.
+    """Return the problem with its `solution` set to the completion to train on, and the column that it came from.
 
-    `final_turns` are the assistant's messages that ended the prompt's chat, which the prompt no longer has.
+    `final_turns` are the assistant messages that were removed from the end of the prompt. If the completion comes from
+    the chat, the column is None. Return None if the row has no completion. Raise if the column `column_name` is
+    missing, or if the completion is empty or labelled as bad.
     """
     if problem.row.get("label") is False and "completion" in problem.row:
         raise UnusableRowError("its label says that the completion is a bad one")
@@ -40,7 +45,11 @@ def with_completion(
 
 
 def with_answer_as_completion(problem: Problem, gold_column: Column | None, has_choices: bool) -> Problem:
-    """Return the problem of a row with no solution. The answer is trained on or, failing that, the chat's turns."""
+    """Return the problem with its answer as the completion to train on, for a row that has no worked solution.
+
+    Without a `gold_column`, the assistant's turns inside the prompt are trained on instead. A multiple-choice problem
+    is returned as it is, because its gold letter is trained on. Raise if there is nothing usable to train on.
+    """
     if gold_column is None:
         return _with_assistants_turns(problem, ())
     if has_choices:  # The gold becomes the letter that the prompt asks for, and stands in for a solution.
@@ -54,13 +63,18 @@ def with_answer_as_completion(problem: Problem, gold_column: Column | None, has_
 
 
 def _with_cell(problem: Problem, column: Column) -> Problem:
+    """Return the problem with this column's cell as its `solution`. Raise `UnusableRowError` if the cell is empty."""
     if not (solution := _read_solution(problem.row, column)):
         raise UnusableRowError("the completion is empty")
     return replace(problem, solution=solution)
 
 
 def _with_assistants_turns(problem: Problem, final_turns: Sequence[dict[str, Any]]) -> Problem:
-    """Split the whole chat before the assistant's first reply. A greeting before any question stays in the prompt."""
+    """Return the problem with its chat split at the assistant's first reply, into the prompt and the `solution`.
+
+    The chat is the prompt followed by `final_turns`. A greeting before any user message stays in the prompt. Raise if
+    the chat has no reply, or an empty one.
+    """
     chat = [*as_messages(problem.prompt), *final_turns]
     roles = [message["role"] for message in chat]
     replies = [at for at, role in enumerate(roles) if role == "assistant" and "user" in roles[:at]]
@@ -73,7 +87,10 @@ def _with_assistants_turns(problem: Problem, final_turns: Sequence[dict[str, Any
 
 
 def _read_solution(row: Row, column: Column) -> Prompt | None:
-    """Return a cell's text or messages, or None if it is empty. Listed texts become lines, and other values JSON."""
+    """Return the solution in a cell as text or messages, or None if it is blank or is a chat with no assistant turn.
+
+    A list of texts is joined into lines. Any other list or object is written as JSON.
+    """
     value = from_numpy(read_cell(row, column))
     parsed = parse_nested(value, LIST_OF_OBJECTS)
     messages = [parsed] if is_message(parsed) else parsed

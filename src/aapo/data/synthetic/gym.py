@@ -36,7 +36,10 @@ def is_gym_source(source: object) -> bool:
 
 
 def load(source: str, is_held_out: bool) -> ProblemSet:
-    """Generate the problems of every task that `source` names, with the options after its "?"."""
+    """Generate the problems of every task that `source` names, with the options after its "?".
+
+    `is_held_out` selects a smaller default size and another default seed, so that the problems differ from training's.
+    """
     task_names, _, query = source.removeprefix(_SOURCE_PREFIX).partition("?")
     defaults = _HELD_OUT_DEFAULTS if is_held_out else _TRAINING_DEFAULTS
     options = defaults | {name: parse_yaml(text, source) for name, text in parse_qsl(query)}

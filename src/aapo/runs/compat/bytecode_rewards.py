@@ -14,7 +14,7 @@ from aapo.user_code.bytecode import ATTRIBUTE_LOADS, BytecodeWalker, instruction
 
 
 class FingerprintsWithBytecode(Fingerprints):
-    """A job's fingerprints, which also carry those that it has if its rewards are known by their bytecode.
+    """A job's fingerprints, with a second set in `by_bytecode` that identifies its rewards by their bytecode.
 
     `held_out` maps each held-out set's bytecode fingerprint to its source fingerprint.
     """
@@ -52,7 +52,10 @@ class _BytecodeReward(CustomReward):
 
 
 def rewards_by_bytecode(folder: RunFolder, rewards: Mapping[str, object]) -> dict[str, object] | None:
-    """Return the rewards as formats 2 and 3 knew them, or None if the folder is of another format."""
+    """Return the rewards, with the user's functions wrapped so that they are fingerprinted by their bytecode.
+
+    Return None unless the folder is of format 2 or 3, which stored such fingerprints.
+    """
     if not _knows_rewards_by_bytecode(folder):
         return None
     return {
@@ -75,4 +78,5 @@ def upgrade_held_out(stored: dict[str, str], fingerprints: Fingerprints) -> dict
 
 
 def _knows_rewards_by_bytecode(folder: RunFolder) -> bool:
+    """Return whether the folder is of format 2 or 3, which fingerprinted rewards by their bytecode."""
     return folder.read_record().get("format_version") in (2, 3)

@@ -20,7 +20,10 @@ _CARRIABLE = (*_FORMAT_1_SETTINGS, "template_date")  # Only the run's prompts ca
 
 
 def read_carried(folder: "RunFolder") -> dict[str, Any]:
-    """Return the settings that the run carries. A run that this release began carries none."""
+    """Return the settings that a run from an earlier release keeps on every resume, such as its `reader_version`.
+
+    A run that this release began gives an empty dict.
+    """
     if is_format_1(folder):
         return dict(_FORMAT_1_SETTINGS)
     record = folder.read_record()
@@ -30,13 +33,16 @@ def read_carried(folder: "RunFolder") -> dict[str, Any]:
 
 
 def carried_values(folder: "RunFolder", recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the resolved recipe's value of each setting that the run carries."""
+    """Return the value in `recipe` of each setting that the run keeps from an earlier release, to store in run.json."""
     names = _CARRIABLE if is_format_1(folder) else read_carried(folder)
     return {name: recipe[name] for name in names}
 
 
 def apply_carried(settings: AnySettings, carried: Mapping[str, Any]) -> AnySettings:
-    """Return the settings with the carried values filled in, except where the user has set another."""
+    """Return the settings with the values in `carried` filled in, except where the user has set another.
+
+    Every setting that can be carried then counts as set. `trl_prompts` is turned off for a `reader_version` below 3.
+    """
     settings = settings.replace(
         **{name: carried.get(name, getattr(settings, name)) for name in unresolved_names(settings)}
     )
@@ -45,7 +51,10 @@ def apply_carried(settings: AnySettings, carried: Mapping[str, Any]) -> AnySetti
 
 
 def unresolved_names(settings: FrozenSettings) -> list[str]:
-    """Return the settings that a run folder may still decide. After `apply_carried`, there are none."""
+    """Return the names of the settings that a run can keep from an earlier release and that have not been set.
+
+    After `apply_carried`, there are none.
+    """
     return [name for name in _CARRIABLE if name not in settings.model_fields_set]
 
 

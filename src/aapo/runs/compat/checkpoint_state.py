@@ -4,7 +4,7 @@ from typing import Any
 
 
 def with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state, with the value that each missing entry has in a run that does not use its feature."""
+    """Return a checkpoint's state with defaults for the entries that were added to the format after it was written."""
     return {
         "pool": [],
         "streaks": {},

@@ -20,7 +20,7 @@ AnyCell = TypeVar("AnyCell", bound=_PlannedCell)
 
 
 def earlier_rate_of_cells(recipe: str | None, arms: Mapping[Path, Mapping[str, Any]]) -> dict[str, float]:
-    """Return the recipe's earlier learning rate as a setting, if the cells that take the recipe's rate began at it.
+    """Return `earlier_learning_rate` for the runs of a comparison's arms that set no learning rate of their own.
 
     `arms` maps each arm's folder to the settings that the arm changes.
     """
@@ -31,9 +31,10 @@ def earlier_rate_of_cells(recipe: str | None, arms: Mapping[Path, Mapping[str, A
 def plan_cells_alike(
     cells: Sequence[tuple[RunFolder, AnySettings]], plan_cell: Callable[[AnySettings], AnyCell]
 ) -> list[AnyCell]:
-    """Return `plan_cell` of each cell's settings. New cells inherit the settings that the old cells carry.
+    """Return the result of `plan_cell` for each cell, which is the run of one arm with one seed.
 
-    Cells that an earlier release had not reached must run as it would have run them, or they could not be compared.
+    If an earlier release began some cells, the others get the settings that those keep, such as `reader_version`.
+    Otherwise they could not be compared.
     """
     planned: dict[Path, AnyCell] = {}
     inherited: dict[str, Any] = {}

@@ -11,7 +11,10 @@ from aapo.utils.console import notice
 
 
 def scores_plain_model(folder: EvalFolder, benchmarks: Collection[str] = ()) -> bool:
-    """Return whether this evaluation has these benchmarks, and began when a run was scored as a plain model."""
+    """Return whether the folder's evaluation is from a release that ignored a run's prompt, rewards and tools.
+
+    It must also have samples, and have recorded all of `benchmarks`. A damaged folder gives False.
+    """
     with suppress(AapoError):  # A damaged folder is reported only if the evaluation turns out to need it.
         is_earlier = folder.read_record_to_resume().get(PREDATES_RUN_SETTINGS, False)
         return is_earlier and folder.read_fingerprints("problems").keys() >= set(benchmarks)
@@ -19,6 +22,7 @@ def scores_plain_model(folder: EvalFolder, benchmarks: Collection[str] = ()) -> 
 
 
 def announce_ignored_run(folder: Path) -> None:
+    """Tell the user that this evaluation, begun by an earlier release, ignores the run's prompt, rewards and tools."""
     notice(
         f"{folder} was begun by an earlier release, so it goes on without the run's prompt, rewards and tools. "
         "A new output_dir gets them."

@@ -24,7 +24,11 @@ AnyTask = TypeVar("AnyTask", bound=_Task)
 
 
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of an eval.json, with the grading rule and the marks that an earlier release's lacks."""
+    """Return the content of an eval.json in today's format.
+
+    A record from an earlier release gets flags that say which features it predates. If it has no `grade_truncated`,
+    that becomes "any".
+    """
     if "settings" in record and "reward_funcs" not in record["settings"]:
         record = {**record, PREDATES_RUN_SETTINGS: True}
     if "identity" not in record or "grade_truncated" in record["identity"]:
@@ -33,19 +37,23 @@ def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_grading_rule(identity: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the identity with `grade_truncated` even if that is the default, as its absence marks an old record."""
+    """Return an evaluation's identity with the setting `grade_truncated` added.
+
+    It is stored even at its default, because a record without it is taken to be from an earlier release.
+    """
     return {**identity, "grade_truncated": settings["grade_truncated"]}
 
 
 def release_record(record: dict[str, Any]) -> dict[str, Any]:
-    """Return the entries that a rewritten eval.json must keep, to remember which release began the evaluation."""
+    """Return the record's flags that say which features the evaluation predates, for a rewritten eval.json to keep."""
     return {key: record.get(key, False) for key in (_PREDATES_RULE, PREDATES_RUN_SETTINGS)}
 
 
 def restore_settings(settings: AnySettings, folder: Path, record: dict[str, Any]) -> AnySettings:
-    """Return the settings with the grading rule and the reader version of the stored record, unless the user set them.
+    """Return the settings with the `grade_truncated` and `reader_version` that an evaluation began with.
 
-    A record that names no reader version gets 2. `load_task_as_begun` finds out whether it was 1.
+    `record` is its eval.json. A value that the user set is kept, and a notice announces any change. A record that names
+    no reader version gets 2, and `load_task_as_begun` finds out whether it was 1.
     """
     if "grade_truncated" not in settings.model_fields_set and record.get(_PREDATES_RULE):
         notice(f"{folder} was begun by an earlier release, so it goes on with grade_truncated set to any.")
@@ -61,7 +69,10 @@ def restore_settings(settings: AnySettings, folder: Path, record: dict[str, Any]
 def load_task_as_begun(
     name: str, load: Callable[[AnySettings], AnyTask], settings: AnySettings, stored_fingerprint: str | None
 ) -> AnyTask:
-    """Return `load(settings)`, or the task as the first release read it if only that has the stored fingerprint."""
+    """Return the benchmark that `load` gives for these settings.
+
+    If it matches `stored_fingerprint` only when loaded with `reader_version` 1, warn and return that version instead.
+    """
     if stored_fingerprint is None:
         return load(settings)
     task = None

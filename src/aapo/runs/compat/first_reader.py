@@ -72,7 +72,10 @@ class FirstReader(BaseReader):
 
 
 def _read_prompt(value: object, body: object) -> Prompt:
-    """Return the prompt in a question cell: messages without a final reply, or text that follows the row's `body`."""
+    """Return the prompt in a question cell, or "" if it is empty.
+
+    Messages lose a final assistant reply. Text gets `body`, which is SVAMP's story, put before it.
+    """
     value = parse_nested(value, r"\[\s*\{")
     if isinstance(value, list):
         if not all(map(_is_message, value)):

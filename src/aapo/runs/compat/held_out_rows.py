@@ -26,6 +26,10 @@ def read_held_out_rows(folder: RunFolder) -> list[Row]:
 
 
 def _upgrade(row: Row, groups: Groups, at_start: Groups) -> Row:
+    """Return a row of evals.jsonl with its rewards, `intervals` and `differences` computed from its samples.
+
+    `groups` are its samples, and `at_start` those of step 0. A row whose samples are gone is returned as it is.
+    """
     if len(groups) != row["problems"]:  # The samples have been deleted.
         return row
     scores = reward_scores(groups)

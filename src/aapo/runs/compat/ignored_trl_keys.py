@@ -34,15 +34,19 @@ _EARLIER_KEYWORDS = """
 
 
 def without_unset_keys(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Drop a None for the settings that were ignored keys of TRL's, and so took any value."""
+    """Return the keywords without `full_determinism`, `push_to_hub` and `vllm_options` where their value is None.
+
+    Earlier releases ignored these keywords of TRL's, so a script may pass None for them.
+    """
     once_ignored = ("full_determinism", "push_to_hub", "vllm_options")
     return {name: value for name, value in keywords.items() if value is not None or name not in once_ignored}
 
 
 def selects_trl_defaults(settings: Mapping[str, Any], folder: str) -> bool:
-    """Return whether these settings of a call turn `load_best_model_at_end` off, as TRL's keyword and not as ours.
+    """Return whether a call counts as a TRL call, with TRL's defaults, because it turns `load_best_model_at_end` off.
 
-    It is TRL's if the call uses no setting that was added later, or if it resumes a run that began as a TRL call.
+    That keyword was TRL's alone in earlier releases. It still counts as TRL's if the call uses no setting that was
+    added later, or if the run in `folder` began as a TRL call.
     """
     if settings.get("load_best_model_at_end", True) not in (False, None):
         return False
@@ -57,11 +61,12 @@ def began_without_upload(folder: str) -> bool:
 
 
 def _began_with_trl_defaults(folder: str) -> bool:
-    """Return whether the folder holds a run whose settings were translated. Only such a run gets TRL's ddp_timeout."""
+    """Return whether the folder holds a run that began as a TRL call, which shows in its having TRL's ddp_timeout."""
     return _stored_settings(folder).get("ddp_timeout") == _TRL_DDP_TIMEOUT
 
 
 def _stored_settings(folder: str) -> dict[str, Any]:
+    """Return the content of a run's config.yaml, or an empty dict if it is unreadable or there is no metrics.jsonl."""
     with suppress(AapoError, OSError, ValueError):  # A bad folder is reported later, by its own check.
         config = user_path(folder) / "config.yaml"
         if config.with_name("metrics.jsonl").is_file():

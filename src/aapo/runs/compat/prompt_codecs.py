@@ -11,7 +11,7 @@ class SecondPromptCodec(PromptCodec):
     """The codec of version 2. For a model with no chat template, it trims the prompt and adds a newline."""
 
     def _render_without_template(self, messages: Messages) -> str:
-        """Add a final newline, unless the last message is an assistant's prefill."""
+        """Return the messages' joined texts with a final newline, unless the last message is an assistant's prefill."""
         text = super()._render_without_template(messages)
         is_prefill = messages[-1]["role"] == "assistant"
         return text if is_prefill else f"{text}\n"
@@ -24,6 +24,7 @@ class FirstPromptCodec(PromptCodec):
     """The codec of version 1. It applies the tokenizer's template without checking its arguments or its output."""
 
     def drop_overlong(self, data: ProblemSet, limit: int, advice: str) -> None:
+        """Do as the base method does, and also warn if the first problem's rendered prompt lacks its question."""
         first = self.with_original_whitespace(data.problems[0]) if data.problems else None
         super().drop_overlong(data, limit, advice)
         if first and first.question.strip() not in self.render(first.prompt):

@@ -11,9 +11,9 @@ _RATES_OF_VERSION_0_1 = {"quickstart": 2e-5}
 
 
 def earlier_learning_rate(recipe: str | Path | None, run_folders: Iterable[str | Path]) -> dict[str, float]:
-    """Return the recipe's earlier rate as a setting if these runs began at it, so that the same command resumes them.
+    """Return {"learning_rate": RATE} if these runs began at the rate that the recipe had in an earlier release.
 
-    Otherwise, return no setting.
+    With that setting, the same command still resumes them. Otherwise, return an empty dict.
     """
     rate = _RATES_OF_VERSION_0_1.get(str(recipe))
     if rate is None:

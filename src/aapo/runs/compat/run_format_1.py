@@ -19,7 +19,7 @@ def unrecorded_settings(folder: "RunFolder") -> list[str]:
 
 
 def fill_in_reward_fingerprints(folder: "RunFolder", stored: dict[str, str], current: dict[str, str]) -> dict[str, str]:
-    """Return the stored fingerprints. For a run of format 1, those of the rewards are taken to be the current ones."""
+    """Return the stored fingerprints. For a run of format 1, all but the dataset's are taken from `current`."""
     return {**current, "dataset": stored["dataset"]} if is_format_1(folder) else stored
 
 

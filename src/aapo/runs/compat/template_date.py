@@ -19,7 +19,8 @@ def restore_template_date(
 ) -> AnySettings:
     """Set the codec's template to the date with which the run began, and return the settings with that date.
 
-    `given` is the settings as the user gave them. A `template_date` among those is left as it is.
+    Nothing changes unless the run is of format 1 and its template uses the date. Nor does it if `template_date` is set
+    in `given`, which is the settings as the user gave them.
     """
     template = codec.template
     if not (template and template.uses_date and is_format_1(folder)) or "template_date" in given.model_fields_set:
@@ -29,7 +30,10 @@ def restore_template_date(
 
 
 def _find_starting_date(folder: Path, problems: Sequence[Problem], codec: PromptCodec) -> datetime.date:
-    """Return the date that reproduces the run's first logged prompt, or failing that, the date of its oldest file."""
+    """Return the date that reproduces the run's first logged prompt, or failing that, the date of its oldest file.
+
+    This changes `codec.template.date` as it searches, and does not restore it.
+    """
     assert codec.template is not None
     oldest = datetime.date.fromtimestamp(min(path.stat().st_mtime for path in folder.rglob("*") if path.is_file()))
     rollout = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_jsonl(path)), None)
