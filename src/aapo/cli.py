@@ -54,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _import_model_libraries() -> None:
-    """Import torch and transformers with the garbage collector paused, and keep it away from their objects for good.
+    """Import torch and transformers with the garbage collector paused, and then exempt all objects from collection.
 
     They make millions of objects and no garbage, and walking those takes a second now and another at exit.
     """
@@ -80,7 +80,7 @@ def _train(recipe: str | None, dry_run: bool, **values: Any) -> None:
 
 
 def _reference(recipe: str | None, size: bool, clear: bool, **values: Any) -> None:
-    """Fill the reference cache, or only print its size, or empty it."""
+    """Fill the cache of the reference model's rollouts. With `size` or `clear`, only print its size or empty it."""
     values = merge_recipe(recipe, values)
     if not (size or clear):
         settings = ReferenceSettings.from_dict(values)
@@ -143,7 +143,7 @@ def _compare(recipe: str | None, **values: Any) -> None:
 
 
 def _check(**values: Any) -> None:
-    """Test a model on this machine."""
+    """Check that training on this machine computes what the model's own forward pass computes."""
     CheckSettings.from_dict(values)  # A bad setting is reported before torch is imported.
     _import_model_libraries()
     from aapo.checking.run import run_check

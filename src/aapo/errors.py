@@ -1,4 +1,4 @@
-"""The one error that users see, and helpers for wording it."""
+"""`AapoError`, which is shown to users without a traceback, and helpers for wording its messages."""
 
 import difflib
 from collections.abc import Iterable

@@ -25,7 +25,7 @@ class AgentConfig:
 
 @dataclass(frozen=True)
 class AgentResult:
-    """How the function ended in one episode."""
+    """How the agent function ended in one episode: with a reward, with another value, or with an error."""
 
     reward: float = math.nan  # This is NaN unless it returned a number.
     returned: str = ""  # If it returned something else than a number, this shows what.
@@ -55,6 +55,7 @@ class Agent:
         return self._function(client, **copy.deepcopy(accepted_arguments(self._function, columns)))
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
+        """Return those of the columns that the agent function accepts as arguments."""
         return set(accepted_arguments(self._function, dict.fromkeys(columns)))
 
     def check_rows(self, data: ProblemSet) -> None:
@@ -70,7 +71,10 @@ class Agent:
                 )
 
     def check_results(self, results: Sequence[AgentResult]) -> None:
-        """Show the job's first traceback. Raise if most of these episodes failed, or if nothing gives them a reward."""
+        """Raise if most of these episodes failed, or if neither the agent nor `reward_funcs` gives them a reward.
+
+        Print the traceback of the agent's first failure, and warn if only some of the episodes returned a number.
+        """
         failed = [result for result in results if result.error]
         if failed and not self._has_shown_traceback:
             self._has_shown_traceback = True

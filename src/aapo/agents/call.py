@@ -20,7 +20,7 @@ from aapo.user_code.functions import error_location
 
 
 class AgentCall:
-    """Runs the agent on one row, on the shared event loop."""
+    """One call of the agent on one row. Creating it starts the call on the shared event loop."""
 
     def __init__(self, agent: Agent, row: Row, seed: int, url: str, key: str) -> None:
         self._agent = agent
@@ -28,7 +28,11 @@ class AgentCall:
         self.timed = TimedCall(self._run(row, seed, _make_client(url, key)), agent.config.agent_timeout)
 
     def result(self) -> AgentResult:
-        """Return how the function ended. If it has not, cancel it, and say where it was waiting."""
+        """Return how the agent function ended, without waiting for it.
+
+        If it is still running or has blocked the event loop for too long, cancel it and return a timeout error, whose
+        traceback shows where it was waiting.
+        """
         future = self.timed.future
         if self.timed.has_blocked_loop or not future.done():
             error = f"a timeout after {self.timed.timeout:g} s, not counting the model's time (see agent_timeout)"
@@ -50,6 +54,7 @@ class AgentCall:
         return AgentResult(reward, returned=f"{future.result()!r:.60}" if math.isnan(reward) else "")
 
     async def _run(self, row: Row, seed: int, client: Any) -> object:
+        """Seed Python's and NumPy's global generators, run the agent, close its client, and return its value."""
         async with client:
             # No other task runs before the agent's first await, so all rollouts of a group draw the same game.
             random.seed(seed)
@@ -82,6 +87,7 @@ def _as_number(value: object) -> float:
 
 
 def _failure(error: BaseException) -> AgentResult:
+    """Return the result of an agent that raised this error, with a traceback that begins after aapo's own frames."""
     frames = error.__traceback__
     while frames and frames.tb_frame.f_globals.get("__name__", "").startswith("aapo."):
         frames = frames.tb_next

@@ -29,6 +29,8 @@ class RequestError(Exception):
 
 
 class _OpenModel(BaseModel):
+    """A pydantic model that keeps unknown fields instead of dropping them."""
+
     model_config = ConfigDict(extra="allow")
 
 
@@ -155,19 +157,25 @@ def chunks_json(request: ChatRequest, choices: Sequence[Choice]) -> Iterator[Jso
 
 
 def models_json() -> JsonObject:
+    """Return the response to GET /v1/models, which lists the policy as the only model."""
     return {"object": "list", "data": [{"id": MODEL_NAME, "object": "model", "created": 0, "owned_by": "aapo"}]}
 
 
 def error_json(message: str, code: str | None = None) -> JsonObject:
+    """Return the body of an error response, in OpenAI's format."""
     return {"error": {"message": message, "type": "invalid_request_error", "param": None, "code": code}}
 
 
 def _header(request: ChatRequest, kind: str) -> JsonObject:
+    """Return the fields that every response or chunk has: a new id, its `kind`, the time and the model's name."""
     return {"id": f"chatcmpl-{uuid.uuid4().hex}", "object": kind, "created": int(time.time()), "model": request.model}
 
 
 def _message_json(choice: Choice) -> JsonObject:
-    """Return the message as OpenAI writes it: arguments are JSON text, and calls alone have null content."""
+    """Return the choice's message in OpenAI's format.
+
+    There, a tool call's arguments are JSON text, and a message that has only tool calls has None as its content.
+    """
     (message,) = map_call_arguments([choice.message], lambda arguments: json.dumps(arguments, ensure_ascii=False))
     has_only_calls = "tool_calls" in message and not message["content"]
     return {**message, "content": None if has_only_calls else message["content"]}

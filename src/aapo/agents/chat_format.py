@@ -39,9 +39,10 @@ class ChatFormat:
         return call_format.encode_text(self._render(call_format, request.messages))
 
     def encode_continuation(self, request: ChatRequest, num_known: int, last_token: int) -> list[int] | None:
-        """Return the tokens that follow the first `num_known` messages, which end with the model's own turn.
+        """Return the tokens of the messages after the first `num_known`, up to the start of the model's next turn.
 
-        The result is None if the template writes no end token after that turn, so that its end cannot be found.
+        The known messages end with a turn of the model's, whose last sampled token is `last_token`. The result is None
+        if the end of that turn cannot be found, as when the template writes no end token after it.
         """
         call_format = self._call_format(request.tools)
         messages = list(request.messages)
@@ -55,12 +56,19 @@ class ChatFormat:
     def parse(
         self, request: ChatRequest, turn_ids: Sequence[int], prefix_ids: Sequence[int], has_ended: bool
     ) -> ParsedTurn:
-        """Split a turn into its reasoning, its calls and its content."""
+        """Split the model's turn into its reasoning, its tool calls and its content.
+
+        `prefix_ids` are the tokens that come just before the turn, and `has_ended` is false if the turn was cut off.
+        """
         tools = request.tools if request.reads_calls else []
         return self._call_format(tools).parse_turn(turn_ids, prefix_ids, has_ended)
 
     def as_message(self, request: ChatRequest, turn: ParsedTurn, turn_ids: Sequence[int]) -> dict[str, Any]:
-        """Return the agent's message, with calls and any reasoning that the template knows taken out of the text."""
+        """Return the model's turn as the assistant message for the agent, cut at the request's stop strings.
+
+        Tool calls get a field of their own, and so does the reasoning if the turn has calls or the template supports
+        it.
+        """
         message = turn.as_message()
         if "tool_calls" not in message and not (turn.reasoning and self._has_reasoning):
             message = {"role": "assistant", "content": self.codec.decode(turn_ids)}
@@ -70,6 +78,7 @@ class ChatFormat:
         return message
 
     def _render(self, call_format: ToolCallFormat, messages: Messages) -> str:
+        """Apply the chat template to the messages, adding the job's system prompt unless they begin with one."""
         assert call_format.codec.template is not None
         system_prompt = self.codec.options.system_prompt
         if system_prompt and messages[0]["role"] != "system":
@@ -77,6 +86,7 @@ class ChatFormat:
         return call_format.codec.template.render(call_format.escape(_with_tool_names(messages)))
 
     def _call_format(self, tools: Sequence[ToolSchema]) -> ToolCallFormat:
+        """Return the `ToolCallFormat` for this list of tools, from a cache if it was used recently."""
         return self._call_format_of(json.dumps(tools))
 
 

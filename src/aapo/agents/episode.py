@@ -29,7 +29,7 @@ class EpisodeConfig:
 
 @dataclass(frozen=True)
 class _Turn:
-    """A turn that has begun."""
+    """A turn of the model that has begun and whose request is not answered yet."""
 
     request: ChatRequest
     answer: Future[Choice]
@@ -86,7 +86,11 @@ class AgentEpisode:
         ]
 
     def begin_turn(self, request: ChatRequest, answer: Future[Choice]) -> Branch | None:
-        """Begin a turn for the request, and return its branch. If no token may be sampled, answer it at once."""
+        """Set up the model's next turn for a request, and return its branch. `end_turn` later sets `answer`.
+
+        A turn that is in the cache is filled in at once, and needs no sampling. If the length limits leave no room for
+        a token, set `answer` to an empty choice and return None, or raise `RequestError` as `_empty_choice` does.
+        """
         branch, new_ids = self._find_branch(request)
         context = [*branch.seq.token_ids, *new_ids] if branch else new_ids
         room = min(self._config.max_completion_length - self._num_sampled, self._config.max_model_len - len(context))
@@ -144,13 +148,17 @@ class AgentEpisode:
         return None, self._format.encode(request)
 
     def _add_branch(self, request: ChatRequest, prompt_ids: list[int]) -> Branch:
+        """Start a new branch with this prompt, and return it. The first one also sets the episode's `prompt`."""
         seq = Sequence(0, SamplingRequest(prompt_ids, [self._seed], 0), 0, self._config.params)
         self.branches.append(Branch(seq, request.tools))
         self.prompt = self.prompt or request.messages
         return self.branches[-1]
 
     def _empty_choice(self, prompt_tokens: int) -> Choice:
-        """Return an answer that was cut off before its first token, so that the agent can still give a reward."""
+        """Mark the episode as cut off, and return an answer without tokens, so that the agent can still give a reward.
+
+        Raise `RequestError` if this is the episode's first request, or if the agent has had too many empty answers.
+        """
         if not self.branches:
             raise RequestError(
                 f"The first request has {prompt_tokens:,} tokens, and this job's maximum context length is "
@@ -178,6 +186,9 @@ class AgentEpisode:
 
 
 def _comparison_key(message: dict[str, Any]) -> object:
-    """Return what must be the same in a message that is sent back. Ids, reasoning and outer white space need not be."""
+    """Return a message's role, stripped content and tool calls, by which to recognise it when the agent sends it back.
+
+    Call ids and reasoning are left out, because an agent may change or drop them.
+    """
     calls = [(call["function"]["name"], call["function"].get("arguments")) for call in message.get("tool_calls", ())]
     return message["role"], message["content"].strip(), calls

@@ -57,7 +57,7 @@ class _Event:
 
 
 class AgentRunner:
-    """The `SequenceSource` of one wave of episodes.
+    """Runs a batch of an agent's episodes at once, and is the `SequenceSource` that gives their turns to a sampler.
 
     Agents and connections run on other threads, and only send it events. All else happens on the sampler's thread.
     """
@@ -98,7 +98,10 @@ class AgentRunner:
         return bool(self._open or self._ready)
 
     def pause_for_reply(self, seq: Sequence) -> bool:
-        """Answer the request of the turn that has ended, and hold the sequence unless its episode is over."""
+        """Send the finished turn to the agent, and return True to have the sampler keep the sequence for later turns.
+
+        If the episode is already over, drop the turn and return False.
+        """
         rollout, branch = self._sampling.pop(seq)
         if rollout.result:
             return False
@@ -113,6 +116,10 @@ class AgentRunner:
         return ready
 
     def resume_all(self) -> list[Sequence]:
+        """Wait until each running agent has made a request or ended, and return the ready sequences in rollout order.
+
+        The wait ends after `_ROUND_SECONDS`. Once that has happened, later calls no longer wait for every agent.
+        """
         deadline = time.monotonic() + self._round_seconds
         self._receive(block=not self._ready)
         while any(not rollout.unanswered for rollout in self._open):
@@ -125,16 +132,21 @@ class AgentRunner:
         return ready
 
     def _start_agents(self, server: ChatServer) -> None:
+        """Start each rollout's agent, with its own API key for the server."""
         for rollout in self._open:
             key = server.add_key(partial(self._respond, rollout))
             rollout.call = AgentCall(self._agent, rollout.row, rollout.episode_seed, server.url, key)
             rollout.call.timed.future.add_done_callback(partial(self._send_end, rollout))
 
     def _send_end(self, rollout: AgentRollout, _: Future[object]) -> None:
+        """Queue an event that tells the sampler's thread that this rollout's agent has ended."""
         self._inbox.put(_Event(rollout))
 
     def _respond(self, rollout: AgentRollout, request: ChatRequest) -> list[Choice]:
-        """Pass a request to the sampler's thread, and wait for its choices. This runs on a connection's thread."""
+        """Pass a request to the sampler's thread, and wait for its choices. This runs on a connection's thread.
+
+        Raise `RequestError` if the request cannot be served, or if the rollout ends first.
+        """
         answers: list[Future[Choice]] = [Future() for _ in range(request.num_choices)]
         self._inbox.put(_Event(rollout, request, answers))
         with suppress(CancelledError):
@@ -143,7 +155,10 @@ class AgentRunner:
         raise RequestError(_ENDED)
 
     def _receive(self, *, block: bool) -> None:
-        """Act on the agents' events, in the order of the rollouts, and end the episodes that are out of time."""
+        """Begin a turn for each new request, and end the episodes whose agents have ended or are out of time.
+
+        Events are handled in the order of the rollouts. With `block`, wait briefly for one if none has come.
+        """
         events = self._collect_events()
         if block and not events and self._open:
             with while_waiting(), suppress(Empty):
@@ -162,7 +177,10 @@ class AgentRunner:
                 self._end(rollout)
 
     def _collect_events(self) -> list[_Event]:
-        """Return the events that have come. While the budget lasts, wait for one from each agent that is at work."""
+        """Take the events off the queue, after waiting for one from each agent that is not waiting for the model.
+
+        The wait is deducted from `_wait_budget`. Once that is spent, this no longer waits.
+        """
         events = []
         at_work = {rollout for rollout in self._open if not rollout.unanswered} if self._wait_budget > 0 else set()
         deadline = time.monotonic() + self._wait_budget
@@ -174,7 +192,10 @@ class AgentRunner:
         return events
 
     def _begin_turn(self, rollout: AgentRollout, request: ChatRequest, answer: Future[Choice]) -> None:
-        """Make a sequence ready for the sampler, or answer the request at once if it needs none."""
+        """Queue a sequence for the sampler to answer this request, or settle `answer` at once if no sampling is needed.
+
+        That is so if the turn is cached, the request is refused, there is no room for a token, or the episode is over.
+        """
         if rollout.result:
             answer.cancel()
             return
@@ -198,7 +219,10 @@ class AgentRunner:
         self._note_answers(rollout)
 
     def _note_answers(self, rollout: AgentRollout) -> None:
-        """Forget the requests that are answered. Once all are, the agent's own time runs again."""
+        """Remove the answered requests from the rollout, and add a little to `_wait_budget` unless that is spent.
+
+        If no request remains, put off the agent's timeout by the time that it has waited for the model.
+        """
         rollout.unanswered = [answer for answer in rollout.unanswered if not answer.done()]
         if not rollout.unanswered:
             rollout.call.timed.postpone(time.monotonic() - rollout.waiting_since)
@@ -207,11 +231,12 @@ class AgentRunner:
             self._wait_budget += _EXTRA_SECONDS_PER_ANSWER
 
     def _release_held(self, rollout: AgentRollout) -> None:
+        """Give the rollout's paused sequences back to the sampler as finished, so that it frees their KV cache."""
         self._ready |= dict.fromkeys(rollout.held)
         rollout.held = []
 
     def _end(self, rollout: AgentRollout) -> None:
-        """Record how the agent ended, or cancel it if it has not, and drop any request that it has left open."""
+        """End the episode: set its result, cancel its agent and any open requests, and queue it for `run` to yield."""
         if rollout.result:
             return
         has_tools = any(branch.tools for branch in rollout.episode.branches)
@@ -223,6 +248,7 @@ class AgentRunner:
         self._ended.append(rollout)
 
     def _take_ended(self) -> list[AgentRollout]:
+        """Return the rollouts that have ended since the last call."""
         ended, self._ended = self._ended, []
         return ended
 

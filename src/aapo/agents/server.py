@@ -105,7 +105,10 @@ class _Handler(BaseHTTPRequestHandler):
         """Log nothing, since the agent is told of every error."""
 
     def _authorise(self, path: str) -> Responder | None:
-        """Return the responder of the request's key. If the key or the path is wrong, send an error instead."""
+        """Return the responder of the request's API key.
+
+        If the key is unknown or the request is not for `path`, send an error response and return None.
+        """
         responder = self.server.responders.get(self.headers.get("Authorization", "").removeprefix("Bearer "))
         if responder is None:
             self._send_json(401, chat_api.error_json("Use this rollout's client.api_key.", "invalid_api_key"))

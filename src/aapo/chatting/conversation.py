@@ -42,15 +42,18 @@ class Conversation:
 
     @property
     def continues_text(self) -> bool:
-        """Whether no template marks the turns, so that each text is continued by itself."""
+        """Whether no chat template applies, so that the model simply continues each text, with no earlier messages."""
         return not self.codec.applies_template(self._text_type("text"))
 
     def clear(self) -> None:
-        """Forget the messages. An environment is reset with the next one."""
+        """Forget the messages. The next call of `reply` resets any environment."""
         self._messages, self._episode = [], None
 
     def reply(self, text: str, sampler: Sampler) -> Messages:
-        """Return what follows the user's text: the model's messages, and between them the replies of its tools."""
+        """Sample the answer to the user's text, and return the new messages: the model's, and any replies of its tools.
+
+        The text and the answer are added to the conversation, unless `continues_text`.
+        """
         if self.continues_text:
             completion = self._sample(self._encode(self._text_type(text)), [], sampler)
             return [{"role": "assistant", "content": self.codec.decode(completion.ids)}]
@@ -97,7 +100,10 @@ class Conversation:
         return episode
 
     def _sample(self, prompt_ids: list[int], episodes: Sequence[Episode], sampler: Sampler) -> Completion:
-        """Sample one completion, in as many tokens as the settings and the model's context allow."""
+        """Sample one completion, in as many tokens as the settings and the model's context allow.
+
+        Print a notice if it is cut off. Raise if the prompt is empty or fills the context.
+        """
         max_tokens, limit = self.settings.max_completion_length, "max_completion_length"
         if self.context_length and self.context_length - len(prompt_ids) < max_tokens:
             max_tokens, limit = self.context_length - len(prompt_ids), "the model's context"

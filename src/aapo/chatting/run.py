@@ -69,7 +69,10 @@ def run_chat(flags: Mapping[str, Any]) -> None:
 
 
 def _find_model_and_run(name: str) -> tuple[str, RunFolder | None]:
-    """Return the model to load, and the run that holds it. An unfinished run's folder gives its newest checkpoint."""
+    """Return the model to load, and the run that it belongs to, or None if it is not part of a run.
+
+    A run's folder gives its exported model, or else its newest checkpoint. Raise if it has neither.
+    """
     path = user_path(name)
     if (run := RunFolder(path)).exists():
         checkpoints = reversed(list_checkpoints(run.checkpoints).values())
@@ -86,6 +89,7 @@ def _find_model_and_run(name: str) -> tuple[str, RunFolder | None]:
 
 
 def _load_tools(settings: ChatSettings) -> Toolbox | None:
+    """Return the tools and environments, or None if there are none. An error also says how to chat without them."""
     try:
         return load_toolbox(settings, UserFiles())
     except AapoError as error:
@@ -94,7 +98,11 @@ def _load_tools(settings: ChatSettings) -> Toolbox | None:
 
 
 def _prompt_maker(settings: ChatSettings) -> Callable[[str], str]:
-    """Return a function that puts a line into `prompt_template`, as the one column that `columns` does not give."""
+    """Return a function that turns a typed line into a prompt. If there is a `prompt_template`, print how it is used.
+
+    The line fills the template's one placeholder that `columns` does not give. If there is no template, or no single
+    placeholder completes it, the function returns the line unchanged.
+    """
     template = settings.prompt_template
     if not template:
         return str

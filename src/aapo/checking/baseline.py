@@ -35,10 +35,10 @@ def compute_baseline(
     loss_scale: float,
     use_float32: bool,
 ) -> Baseline:
-    """Compute the log-probabilities, and the loss's gradient for the named weights, one example at a time.
+    """Compute the log-probabilities, and the policy-gradient loss's gradient for the named weights, example by example.
 
-    This turns off the fast paths of `model`, so pass a copy. `loss_scale` is the update's, without which float16 would
-    round the gradient away.
+    This turns off the fast paths of `model`, so pass a copy. Pass the update's `loss_scale`, without which float16
+    would round the gradient away. The gradient that is returned is not scaled.
     """
     # In 16 bits the fused operations stay on, so that the baseline rounds as nearly like the update as it can.
     disable_fast_paths(model, capabilities, keep_fused=not use_float32)
@@ -68,7 +68,10 @@ def forward_logprobs(model: PreTrainedModel, example: TrainingExample, temperatu
 
 @torch.no_grad()
 def decoding_gap(model: PreTrainedModel, example: TrainingExample, temperature: float) -> float:
-    """Return how far the model's own token-by-token decoding is from its own forward pass, in nats per token."""
+    """Return the mean absolute gap between the log-probabilities from cached decoding and from one forward pass.
+
+    Both come from the model's own code, on the start of the example's completion. The gap is in nats per token.
+    """
     shortened = replace(example.rollout.completion, ids=example.completion_ids[:_MAX_DECODED_TOKENS])
     example = replace(example, rollout=replace(example.rollout, completion=shortened))
     expected = forward_logprobs(model, example, temperature)
@@ -84,7 +87,10 @@ def mean_absolute_error(actual: Tensor, expected: Tensor) -> float:
 
 
 def relative_error(actual: dict[str, Tensor], expected: dict[str, Tensor]) -> float:
-    """Return the norm of the difference between two gradients over the norm of `expected`, or NaN if that is 0."""
+    """Return the norm of `actual - expected` divided by the norm of `expected`, or NaN if the latter is 0.
+
+    Each is a gradient by the names of its weights, and its norm is taken over all of its tensors together.
+    """
 
     def norm(tensors: Iterable[Tensor]) -> float:
         return sum(tensor.double().square().sum().item() for tensor in tensors) ** 0.5

@@ -50,6 +50,7 @@ class Finding:
 
     @property
     def agrees(self) -> bool:
+        """Whether the error is within the limit."""
         return self.error <= self.limit  # A NaN fails this, as it should.
 
     def __str__(self) -> str:
@@ -77,11 +78,14 @@ class BaselineComparison:
         return relative_error(self.rounded.gradient, self.exact.gradient) if self.rounded else None
 
     def compare_sampler(self, logprob_gap: float) -> Finding:
-        """Judge the gap that the update measured between the sampler's log-probabilities and its own."""
+        """Return a finding on the measured gap between the sampler's and the trainer's log-probabilities."""
         return Finding("Sampler and trainer", logprob_gap, self.gap_limit, "nats per token")
 
     def compare_gradient(self, optimiser: Optimiser) -> Finding:
-        """Compare the update's gradient with the nearer of the two baselines."""
+        """Compare the last update's gradient with the float32 and any 16-bit baseline, and report the lower error.
+
+        The gradient is read from the optimiser's state, so `adam_beta1` must be 0 and gradient clipping must be off.
+        """
         moments = optimiser.tensors()  # Without momentum, AdamW's first moment is the last gradient.
         gradient = {name: self.policy.unshard(moments[f"exp_avg/{name}"]).cpu() for name in self.weight_names}
         error = min(relative_error(gradient, baseline.gradient) for baseline in (self.exact, self.rounded) if baseline)
@@ -111,7 +115,10 @@ class BaselineComparison:
         return Finding("Exported and trained weights", ranks.run_on_first(lambda: differing), 0, unit)
 
     def _compare_exported_outputs(self, model: PreTrainedModel) -> Finding:
-        """Compare the exported model's log-probabilities for the first example with the float32 baseline's."""
+        """Compare the exported model's log-probabilities for the first example with the float32 baseline's.
+
+        Unless an adapter was trained, this rounds the weights of `model` in place to the policy's dtype.
+        """
         policy, example = self.policy, self.examples[0]
 
         @torch.no_grad()
@@ -129,7 +136,7 @@ class BaselineComparison:
         return Finding("Exported and trained model", policy.ranks.run_on_first(measure_gap), limit, "nats per token")
 
     def _compute_baselines(self, weights: dict[str, Tensor]) -> tuple[Baseline, Baseline | None, float]:
-        """Return the float32 baseline, any 16-bit baseline, and the limit on the sampler's gap."""
+        """Return the float32 baseline, the 16-bit one or None, and the limit on the sampler's log-probability gap."""
         model = self.policy.skeleton.build(weights.items())
         capabilities = self.policy.skeleton.capabilities
         compute = partial(
@@ -152,7 +159,7 @@ def _clamp(value: float, low: float, high: float) -> float:
 
 
 def _exported_weights(model: PreTrainedModel, folder: RunFolder, policy: Policy) -> dict[str, Tensor]:
-    """Return the export's copy of each trained tensor, under the name that it has in the policy."""
+    """Return each trained tensor that the export has, under the name that it has in the policy."""
     if policy.peft_model:  # The merged model has no trained tensor to compare, so the adapter's own file is read.
         saved = load_file(folder.adapter / "adapter_model.safetensors")
         saved_names = {name: f"base_model.model.{name.replace('.default', '')}" for name in policy.masters}

@@ -11,7 +11,10 @@ from aapo.models.forward.capabilities import Capabilities
 def describe_paths(
     capabilities: Capabilities, sampler_tests: Sequence[SelfTestResult] | None, device: torch.device
 ) -> dict[str, str]:
-    """Return a line of text for each part of a step, by its label. `sampler_tests` is None if vLLM samples."""
+    """Return a line for each part of a step, by its label, that says whether it uses its fast path, and if not, why.
+
+    `sampler_tests` is None if vLLM samples.
+    """
     results = [*capabilities.self_tests, *(sampler_tests or ())]
     tested_parts = {result.fast_path for result in results}
     is_cpu, uses_native_sampler = device.type == "cpu", sampler_tests is not None
@@ -62,12 +65,14 @@ def _describe_choice(results: Sequence[SelfTestResult], fast: str, fallback: str
 
 
 def _describe_plain_decoding(capabilities: Capabilities) -> str:
+    """Describe how the built-in sampler batches and caches for a model that cannot use the fast path."""
     if not capabilities.has_cache:
         return "with no cache"
     return f"batches of prompts of {'any' if capabilities.pads_left else 'equal'} length, on the model's own cache"
 
 
 def _describe_plain_update(capabilities: Capabilities, results: Sequence[SelfTestResult]) -> str:
+    """Describe how the update batches samples for a model that cannot use the fast path, with any failed self-test."""
     text = f"padded batches, with each prompt computed {'once' if capabilities.shares_prompts else 'for each sample'}"
     reasons = [result.failure_reason for result in results if result.fast_path == "batching" and result.failure_reason]
     return f"{text} ({reasons[0]})" if reasons else text

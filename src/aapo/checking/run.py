@@ -41,9 +41,10 @@ _QUESTIONS = [
 
 
 def run_check(given: Mapping[str, Any]) -> None:
-    """Run the check with the given settings, and raise if any comparison fails.
+    """Run `aapo check`: take two training steps, export the model, and compare the results with a plain computation.
 
-    Each line is printed as soon as it is known, so that even a crash leaves something to report.
+    Raise if any comparison fails. Each line is printed as soon as it is known, so that even a crash leaves something to
+    report. With `num_processes` above 1, this launches the ranks, unless it is running in one of them.
     """
     values = {name: value for name, value in CheckSettings.from_dict(given).model_dump().items() if value is not None}
     if values["num_processes"] > 1 and "WORLD_SIZE" not in os.environ:
@@ -143,7 +144,7 @@ def _train_and_compare(plan: Plan, ranks: Ranks) -> list[Finding]:
 
 
 def _take_step(trainer: Trainer, learning_rate: float) -> tuple[StepResult, Stopwatch]:
-    """Take one training step at this learning rate, and return its result and its timings."""
+    """Set the optimiser's learning rate, take one training step, and return the step's result and its timings."""
     trainer.optimiser.rates = [learning_rate] * len(trainer.optimiser.rates)
     stopwatch = Stopwatch()
     return trainer.step(stopwatch), stopwatch

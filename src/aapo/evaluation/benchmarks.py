@@ -31,6 +31,7 @@ def is_built_in(source: object) -> bool:
 
 
 def _built_in_name(source: object) -> str | None:
+    """Return the name of the built-in benchmark that the source refers to, or None if it is not one."""
     path, _ = split_source(source)
     return path if isinstance(path, str) and path in BUILT_IN_BENCHMARKS else None
 
@@ -43,7 +44,11 @@ class TaskLoader:
         self.sources = name_sources(settings.benchmarks)
 
     def load_tasks(self, stored_fingerprints: Mapping[str, str]) -> dict[str, Task]:
-        """Return each benchmark's task. `stored_fingerprints` are those of the problems that the folder has begun."""
+        """Read and check every benchmark, and return its task by name.
+
+        `stored_fingerprints` identify the problems of an evaluation that is being resumed. They tell whether a
+        benchmark must be read as an earlier release read it.
+        """
         self._check_reward_datasets()
         self._announce_skipped_rewards()
         rewarded = {
@@ -63,7 +68,10 @@ class TaskLoader:
         return tasks
 
     def _gets_rewards(self, name: str) -> bool:
-        """Return whether `reward_funcs` scores this benchmark."""
+        """Return whether `reward_funcs` scores this benchmark.
+
+        It never scores MMLU. If the user has named rewards, this prints a notice to say so.
+        """
         if _built_in_name(self.sources[name]) == "mmlu":
             if self._without_run_task[0].reward_funcs:
                 notice(f"{name} is scored by likelihood, so the rewards do not apply to it.")
@@ -71,7 +79,11 @@ class TaskLoader:
         return bool(self._setup_of(name)[0].reward_funcs)
 
     def _setup_of(self, name: str) -> tuple[EvalSettings, UserCode]:
-        """Return the settings and the code for this benchmark."""
+        """Return the settings and the user's code that apply to this benchmark.
+
+        A built-in benchmark does not get the run's rewards, environment or agent, unless it is a held-out set of the
+        run.
+        """
         is_other_task = is_built_in(self.sources[name]) and not self.settings.repeats_held_out
         return self._without_run_task if is_other_task else (self.settings, self.code)
 
@@ -84,7 +96,10 @@ class TaskLoader:
         return load_user_code(self.settings.without_taken(TASK_SETTINGS), self.code.files)
 
     def _find_reward_failure(self, name: str, benchmark: Benchmark, columns: Collection[str]) -> str:
-        """Return why the run's rewards cannot score the benchmark, or "" if they can."""
+        """Return "" if the rewards can score the benchmark, and otherwise print a warning and return the reason.
+
+        Raise instead if the user named the rewards, or if the benchmark is one of the run's held-out sets.
+        """
         try:
             self.code.rewards.build_scorer(benchmark.data.problems, None, columns)
         except AapoError as error:
@@ -95,7 +110,10 @@ class TaskLoader:
         return ""
 
     def _load_without_rewards(self, name: str, stored_fingerprint: str | None, failure: str) -> Task:
-        """Load a benchmark that `reward_funcs` does not score. `failure` says why the run's were left out."""
+        """Load a benchmark that `reward_funcs` does not score.
+
+        `failure` says why the run's rewards could not be used for it, and is "" if they were not meant to be.
+        """
         settings, code = self._without_run_task if failure else self._setup_of(name)
         try:
             return load_task_as_begun(name, partial(self._load_task, name, code), settings, stored_fingerprint)
@@ -129,7 +147,7 @@ class TaskLoader:
         return benchmark
 
     def _read_problems(self, name: str, settings: EvalSettings, needs_answer: bool) -> ProblemSet:
-        """Read a benchmark's problems. If the columns are the run's and do not fit, they are detected instead."""
+        """Read a benchmark's problems. If the column settings come from the run and do not fit, detect the columns."""
         is_held_out = settings.run is not None and settings.dataset_split is None
         if settings.run:
             recipe = settings.run.recipe
@@ -143,7 +161,7 @@ class TaskLoader:
         return data
 
     def _is_graded(self, name: str, data: ProblemSet, settings: EvalSettings, code: UserCode) -> bool:
-        """Return whether the benchmark's answers are compared with its golds, which gives pass@k."""
+        """Return whether the model's answers are compared with the benchmark's gold answers, which gives pass@k."""
         if code.rewards.needs_answer_in(name) or is_built_in(self.sources[name]):
             return True
         if not settings.reward_funcs:  # Only an environment or an agent has rewards.
@@ -160,7 +178,10 @@ class TaskLoader:
         return is_mixture or is_named_by_user or bool(settings.reward_datasets)
 
     def _shared_columns(self, problem_sets: list[ProblemSet]) -> list[str]:
-        """Return the columns that named datasets share: those of all, and those that the run's rewards read."""
+        """Return the columns that a reward may ask for in any benchmark, getting None where a benchmark lacks one.
+
+        They are all columns of these sets, and those that the run's rewards read. There are none unless `_has_names`.
+        """
         if not self._has_names:
             return []
         of_run = self.settings.run.fingerprints if self.settings.run else {}

@@ -12,9 +12,11 @@ from aapo.scores.sampled import Samples, is_graded, pass_at_k_by_problem
 
 
 def compare_samples(groups: Sequence[Samples], baseline: Sequence[Samples], with_rewards: bool) -> dict[str, Any]:
-    """Return the baseline's scores, and how far those of `groups` are above them.
+    """Return the baseline's scores on one benchmark, and the paired differences of `groups` minus the baseline.
 
-    "difference", "better" and "worse" are about pass@1 if both sides have it, and otherwise about the total reward.
+    "better" and "worse" list the indices of the problems on which `groups` did better or worse. They and "difference"
+    are about pass@1 if both sides have it, and otherwise about the total reward. `with_rewards` says that both sides
+    were scored with the same rewards, which are compared only then.
     """
     scores: dict[str, Any] = {}
     differences = reward_differences(groups, baseline) if with_rewards else {}
@@ -36,6 +38,6 @@ def compare_samples(groups: Sequence[Samples], baseline: Sequence[Samples], with
 
 
 def _reward_gap(samples: Samples, baseline: Samples) -> float:
-    """Return the difference in one problem's mean reward, or 0 if either side has no reward."""
+    """Return one problem's mean reward in `samples` minus that in `baseline`, or 0 if either side has no reward."""
     ours, theirs = ([row["reward"] for row in side if row["reward"] is not None] for side in (samples, baseline))
     return fmean(ours) - fmean(theirs) if ours and theirs else 0.0

@@ -1,4 +1,4 @@
-"""Settling what an evaluation takes from a run, and telling the user."""
+"""Deciding which of a training run's settings an evaluation uses, and telling the user."""
 
 import textwrap
 
@@ -21,7 +21,11 @@ _SHOWN_CHARACTERS = 100  # A longer prompt, template or rubric is shortened in t
 
 
 def settle_run_settings(settings: EvalSettings) -> EvalSettings:
-    """Return the settings with only those of the run that this evaluation uses, and list them."""
+    """Drop the settings taken from the evaluated run that do not apply to these benchmarks, and return the result.
+
+    A notice lists the run's settings that remain. If the model is not a run, the settings are returned unchanged. Raise
+    if a held-out set that is to be scored was passed in Python, and so cannot be read again.
+    """
     run = settings.run
     if run is None:
         _announce_plain_model(settings.model)
@@ -45,14 +49,14 @@ def settle_run_settings(settings: EvalSettings) -> EvalSettings:
 
 
 def _announce_plain_model(model: str) -> None:
-    """Point to `aapo eval RUN` if the model is a run's final/ or adapter/."""
+    """If the model is a run's final/ or adapter/, print a notice that naming the run would also use its settings."""
     path = user_path(model)
     if path.name in ("final", "adapter") and RunFolder(path.parent).exists():
         notice(f"{model} is scored as a plain model. For the run's prompt, rewards and tools, name {path.parent}.")
 
 
 def _announce_taken(settings: EvalSettings) -> None:
-    """List the settings that the run supplies, except those that are the defaults anyway."""
+    """Print a notice that lists the settings taken from the run, except those that equal the defaults."""
     assert settings.run is not None
     lines = [f"These settings come from the run {settings.run.path}. Any that you give replaces the run's."]
     for name in settings.run.taken:
@@ -65,7 +69,10 @@ def _announce_taken(settings: EvalSettings) -> None:
 
 
 def _settings_of_earlier_release(settings: EvalSettings) -> EvalSettings | None:
-    """Return the settings without the run's, if a release that took none has begun this same evaluation."""
+    """Return the settings with which to resume an evaluation that an earlier release began, or None if there is none.
+
+    Earlier releases took no settings from the run, so the result has none of them, and a notice says so.
+    """
     folders = [EvalFolder(settings.output_dir)] if settings.output_dir else default_folders(settings.model)
     if not any(map(scores_plain_model, folders)):
         return None

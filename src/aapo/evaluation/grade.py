@@ -47,7 +47,10 @@ def grade_values(
 
 
 def grade_file(source: str, settings: GradeSettings) -> None:
-    """Grade each row of a file, write the rows out as JSONL with a `correct` column, and print the totals."""
+    """Grade each row of a file, write the rows as JSONL with a `correct` column, and print the totals to stderr.
+
+    The rows go to `settings.output`, or to stdout if that is not set.
+    """
     output = user_path(settings.output) if settings.output else None
     if output and output.exists() and (output.is_dir() or (Path(source).exists() and output.samefile(source))):
         raise AapoError(f"{output} is the input or a folder. Set output to a new file.")
@@ -120,7 +123,10 @@ def _make_attempt(completion: object, answer: object, question: object) -> Attem
 
 
 def _completion_text(completion: object) -> str:
-    """Return the text of a completion that is a string, a chat message, a list of messages or a list of one text."""
+    """Return the text of a completion that is a string, a chat message, a list of messages or a list of one text.
+
+    Of several messages, only the last counts. Raise for any other list or dict.
+    """
     if isinstance(completion, list) and completion and (len(completion) == 1 or isinstance(completion[-1], dict)):
         completion = completion[-1]
     if isinstance(completion, dict) and "content" in completion:

@@ -76,4 +76,5 @@ def default_folders(model: str) -> list[EvalFolder]:
 
 
 def _folder_prefix(model: str) -> str:
+    """Return the last two parts of the model's path or hub id, as text that is safe in a folder's name."""
     return re.sub(r"[^\w.-]+", "-", "-".join(Path(model).parts[-2:])).strip("-.")

@@ -124,7 +124,10 @@ def _read_test(test: dict[str, Any], metadata: dict[str, Any]) -> ProgramTest:
 
 
 def _decode_field(field: object) -> Any:
-    """Decode a field that holds JSON, either as text or pickled, compressed and in base64. A blank one gives None."""
+    """Return the value of a field that holds JSON, either as plain text or pickled, compressed and encoded in base64.
+
+    A blank string gives None, and a field that is not a string is returned as it is.
+    """
     if not isinstance(field, str):
         return field
     if not field.strip():

@@ -48,7 +48,10 @@ class Rewards:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """The values that decide the rewards. An environment's or an agent's code has a fingerprint of its own."""
+        """The reward settings and code fingerprints that must be the same for an evaluation to resume.
+
+        The code of an environment or an agent is not included, because `evaluation_identity` adds it separately.
+        """
         settings, values = self._settings, dict[str, Any]()
         named = dict(list(self._scorer.rewards.items())[: len(settings.reward_funcs)])
         if named:
@@ -70,7 +73,7 @@ class Rewards:
         return digest(self.identity, read, problems[0].dataset if reads_name else "")
 
     def needs_answer_in(self, dataset: str) -> bool:
-        """Return whether the benchmark of this name must have golds. With no rewards, they are its only score."""
+        """Return whether the named benchmark needs gold answers, because a reward uses them or there are no rewards."""
         return not self or self._scorer.needs_answer_in(dataset)
 
     def build_scorer(
@@ -90,7 +93,7 @@ class Rewards:
         return scorer
 
     def sample_fields(self, rollout: Rollout, dataset: str) -> dict[str, Any]:
-        """Return what a stored sample holds of its rewards. Those that do not apply to the dataset are left out."""
+        """Return the reward fields to store for a rollout, without the parts that do not apply to this dataset."""
         fields, datasets = reward_fields(rollout), self._settings.reward_datasets
         parts = {
             name: value
@@ -100,6 +103,7 @@ class Rewards:
         return {**fields, "rewards": parts, "logged_metrics": logged_metrics([rollout])}
 
     def _build_scorer(self, checker: AnswerChecker | None) -> Scorer:
+        """Return a new scorer of the rewards. With a `checker`, it also says whether each answer is correct."""
         settings, grading = self._settings, [_GRADING] if checker else []
         return Scorer(
             [*self._rewards, *grading],
@@ -131,7 +135,10 @@ def summarise_rewards(groups: Sequence[Samples]) -> dict[str, Any]:
 
 
 def with_logged_metrics(scores: dict[str, Any], groups: Sequence[Samples]) -> dict[str, Any]:
-    """Return a benchmark's scores with the mean of each metric that the rewards logged for its samples."""
+    """Return a benchmark's scores, with the mean of each metric that the rewards logged for its samples added.
+
+    A metric whose name aapo itself uses gets the prefix "logged/".
+    """
     values = defaultdict(list)
     for sample in (sample for group in groups for sample in group):
         for name, value in sample.get("logged_metrics", {}).items():

@@ -35,7 +35,10 @@ from aapo.version import __version__
 
 @closing_mcp_servers()
 def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
-    """Evaluate a model, or resume its evaluation, and return what is written to results.json."""
+    """Evaluate a model, or resume its evaluation. Write the samples and results.json, and return the latter's content.
+
+    If `against` is set, also compare the model with that evaluation or model, sampling the second model if need be.
+    """
     with explain_machine_failures(), yielding_when_busy(), without_cudnn_attention():
         if settings.use_vllm is True:
             require_vllm()
@@ -70,7 +73,10 @@ class _Evaluation:
         return {name: task.fingerprint for name, task in self.tasks.items()}
 
     def sample_missing(self) -> dict[str, list[Samples]]:
-        """Sample the problems that the folder lacks, and return all samples of each benchmark."""
+        """Write eval.json, sample and store the problems that the folder lacks, and return all samples by benchmark.
+
+        Raise if the folder holds an evaluation with other settings or problems.
+        """
         rewards = {name: task.reward_fingerprint for name, task in self.tasks.items()}
         settings = self._portable_settings()
         self.folder.record_job(self.identity, self.problem_fingerprints, rewards, settings, IDENTITY_DEFAULTS)
@@ -132,7 +138,11 @@ def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | 
 
 
 def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
-    """Return the evaluation that `against` names, stored or yet to run. Raise if it has other problems."""
+    """Return what `against` names: the folder of a stored evaluation, or the evaluation of a second model, not yet run.
+
+    Raise if it has other problems. If a stored one has other rewards, raise unless pass@1 can still be compared. A
+    second model also switches `evaluation` to the built-in sampler.
+    """
     against = str(evaluation.settings.against)
     stored = EvalFolder(against)
     baseline = stored if stored.exists() else _prepare_second_model(evaluation)
@@ -154,6 +164,7 @@ def _prepare_baseline(evaluation: _Evaluation) -> _Evaluation | EvalFolder:
 
 
 def _has_same_rewards(baseline: EvalFolder, name: str, task: Task) -> bool:
+    """Return whether the task has rewards, and the baseline's benchmark of this name was scored with the same ones."""
     return bool(task.reward_fingerprint) and baseline.read_fingerprints("rewards").get(name) == task.reward_fingerprint
 
 
@@ -167,7 +178,10 @@ def _read_baseline(baseline: EvalFolder, name: str, task: Task) -> list[Samples]
 
 
 def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
-    """Return the evaluation of the model that `against` names, and switch both models to the built-in sampler."""
+    """Return the evaluation of the model that `against` names, and switch `evaluation` too to the built-in sampler.
+
+    Raise if the user asked for vLLM or a server, since those hold only one model.
+    """
     settings = evaluation.settings
     if settings.server_url or settings.use_vllm is True:
         raise AapoError(
@@ -184,7 +198,7 @@ def _prepare_second_model(evaluation: _Evaluation) -> _Evaluation:
 def _compare_with_baseline(
     evaluation: _Evaluation, samples: dict[str, list[Samples]], baseline: _Evaluation | EvalFolder
 ) -> dict[str, Any]:
-    """Sample the baseline if it has yet to run, and compare the two models problem by problem."""
+    """Sample the baseline if it has yet to run, compare both by problem, and return results.json's "against" entry."""
     if isinstance(baseline, _Evaluation):
         with lock_output_folder(baseline.folder.path, MARKER, FORMAT_VERSION):
             baseline.sample_missing()

@@ -1,4 +1,4 @@
-"""Tasks, which are benchmarks that are ready to run on a model, and the kind of task whose answers are sampled."""
+"""The `Task` protocol, for a benchmark that is ready to run on a model, and the task whose answers are sampled."""
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
@@ -41,6 +41,7 @@ class EvaluatedModel:
 
     @cached_property
     def sampler(self) -> Sampler:
+        """The model's sampler. The first use opens it, which loads the weights or connects to the server."""
         return open_sampler(self.source, self.sampler_config, self.max_model_len)
 
     @cached_property
@@ -89,7 +90,10 @@ class SampledTask:
         code: UserCode,
         other_columns: Collection[str] = (),
     ) -> None:
-        """The rewards get None for any of the `other_columns` that the benchmark lacks."""
+        """Prepare the benchmark's prompts, tools and scorer, and drop from its data any prompt that is too long.
+
+        The rewards get None for any of the `other_columns` that the benchmark lacks.
+        """
         data, checker = benchmark
         toolbox, agent, rewards = code.toolbox, code.agent, code.rewards
         self.data, self.settings, self.samples = data, settings, settings.num_generations

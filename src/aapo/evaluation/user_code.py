@@ -30,7 +30,11 @@ class UserCode:
 
 
 def load_user_code(settings: EvalSettings, files: UserFiles) -> tuple[EvalSettings, UserCode]:
-    """Load the tools and rewards. Return them, and the settings without any of the run's that cannot be used."""
+    """Load the tools, the agent and the rewards, and return the updated settings together with that code.
+
+    Code that was taken from a run and cannot be loaded is dropped from the settings, with a warning. Raise instead if
+    the user named the code, or if the run's own held-out sets are being scored.
+    """
     try:
         toolbox = load_toolbox(settings, files)
     except AapoError as error:
@@ -55,9 +59,10 @@ def load_user_code(settings: EvalSettings, files: UserFiles) -> tuple[EvalSettin
 
 
 def explain_unusable(settings: EvalSettings, kind: str, names: Collection[str], error: AapoError) -> str:
-    """Return why the run's tools or rewards are left out. Raise if they are the user's own, or are indispensable.
+    """Return a message that the run's tools, agent or rewards cannot be used because of `error`, for a warning.
 
-    `names` are the settings that hold them.
+    `kind` says which of the three it is, and `names` are the settings that hold it. Raise instead if it was not taken
+    from a run, or if the run's own held-out sets are being scored, since those need the run's code.
     """
     run = settings.run
     if not run or not (taken := [name for name in names if run.taken.get(name)]):

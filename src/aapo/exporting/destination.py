@@ -17,7 +17,10 @@ _ADVICE = "Set output to a new or empty folder."
 
 
 def check_destination(folder: Path, run: RunFolder) -> None:
-    """Raise unless an export of the run may replace `folder`, which must be a resolved path."""
+    """Raise unless `folder`, a resolved path, is new, is empty or holds only an earlier export.
+
+    Also raise if it is the working folder, or lies in the run's final/, adapter/ or checkpoints/.
+    """
     if any(folder.is_relative_to(own.resolve()) for own in (run.final, run.adapter, run.checkpoints)):
         raise AapoError(f"{folder} is written by the run itself. {_ADVICE}")
     if folder == Path.cwd().resolve():
@@ -32,7 +35,7 @@ def check_destination(folder: Path, run: RunFolder) -> None:
 
 @contextmanager
 def writing_export(folder: Path, run: RunFolder, step: int) -> Iterator[Path]:
-    """Yield a temporary path to write the model at. If no error follows, it is marked and replaces `folder`."""
+    """Yield a temporary path to write the model at. If the block succeeds, add the marker file and replace `folder`."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     # The folder's neighbours are the user's, so the temporary name must be one that nothing else has.
     with replace_atomically(folder, f".{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}") as unfinished:
@@ -43,6 +46,7 @@ def writing_export(folder: Path, run: RunFolder, step: int) -> Iterator[Path]:
 
 
 def _read_exported_paths(folder: Path) -> set[str]:
+    """Return the relative paths that an earlier export wrote here. Without a readable marker file, there are none."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return {MARKER, *json.loads((folder / MARKER).read_bytes())["paths"]}
     return set()

@@ -47,6 +47,7 @@ def run_export(path: str | Path, settings: ExportSettings) -> None:
 
 
 def _open_run_folder(path: str | Path) -> RunFolder:
+    """Return the run folder at this path. Raise if it is not one, or if this release cannot read its format."""
     run = RunFolder(path)
     if not run.exists():
         around = next((parent for parent in run.path.parents[:2] if RunFolder(parent).exists()), None)

@@ -11,7 +11,10 @@ from aapo.utils.storage import read_jsonl
 
 
 def choose_step(run: RunFolder, wanted: int | Literal["best"] | None) -> int:
-    """Return the wanted step, or the newest if none is named. Raise if it has no checkpoint."""
+    """Return the step to export: the given number, the best by held-out score, or for None the newest checkpoint's.
+
+    Raise if that step has no checkpoint.
+    """
     steps = checkpoints_of(run).steps()
     if not steps:
         advice = f"Its trained model is {run.final}." if run.final.exists() else "It saves one every save_steps steps."
@@ -31,7 +34,10 @@ def choose_step(run: RunFolder, wanted: int | Literal["best"] | None) -> int:
 
 
 def _find_best_step(run: RunFolder) -> int:
-    """Return the step with the best held-out score, and say what that score is."""
+    """Return the trained step with the best held-out score, and print that score. Raise if no such step has a score.
+
+    The step's checkpoint may no longer exist.
+    """
     recipe, summaries = run.recipe(), read_jsonl(run.evals)
     rule = BestStepRule(recipe.get("metric_for_best_model"), recipe.get("greater_is_better"))
     best = rule.find(summaries)

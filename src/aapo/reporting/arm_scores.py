@@ -91,7 +91,10 @@ def _rows_by_step(runs: Sequence[Run], set_name: str, measure: str) -> RowsBySte
 
 
 def _final_rows(runs: Sequence[Run], rows: RowsByStep) -> RowsBySeed:
-    """Return the row of each seed's exported model, or nothing if an unfinished seed is ahead of all that ended."""
+    """Return the row of `rows` that scores each finished run's exported model, by seed.
+
+    The result is empty if there is no such row, or if an unfinished run has scored a step that no finished run reached.
+    """
     final_rows, longest = {}, 0
     for run in runs:
         if run.final_step is not None and run.seed in rows.get(run.final_step, ()):
@@ -101,9 +104,9 @@ def _final_rows(runs: Sequence[Run], rows: RowsByStep) -> RowsBySeed:
 
 
 def _difference(arm: RowsBySeed, control: RowsBySeed, measure: str, comparisons: int) -> tuple[Score, Score | None]:
-    """Return an arm's score minus the control's, paired by seed if they share at least two seeds.
+    """Return an arm's score minus the control's, and the same with an interval corrected for several `comparisons`.
 
-    A paired result comes with a second, whose wider interval corrects for the number of `comparisons`.
+    The scores are paired by seed. If fewer than two seeds are shared, they are unpaired, and the second result is None.
     """
     shared_seeds = [seed for seed in arm if seed in control]
     gaps = [scores_of(arm[seed])[measure].value - scores_of(control[seed])[measure].value for seed in shared_seeds]

@@ -44,7 +44,10 @@ def all_runs(arms: Arms) -> list[Run]:
 
 
 def _find_origins(runs: Sequence[Run]) -> dict[Path, _Origin]:
-    """Return each run's origin by its path. A comparison stores its runs in ROOT/ARM/seed-N."""
+    """Return the comparison and the arm that each run belongs to, if any, keyed by the run's path.
+
+    A comparison stores its runs in ROOT/ARM/seed-N.
+    """
     folders = {run.path: run.path.resolve() for run in runs}
     roots = {folder.parent.parent for folder in folders.values()}
     arm_folders = {
@@ -87,7 +90,7 @@ def _label_by_settings(runs: Sequence[Run]) -> list[str]:
 
 
 def _distinguishing_settings(run: Run) -> dict[str, Any]:
-    """Return the settings that can put two runs in different arms. One that the algorithm's preset chose is None."""
+    """Return the settings that can put two runs in different arms, with None for a value that equals the preset's."""
     preset = PRESETS[run.settings["algorithm"]].as_settings()
     ignored = {*MAY_CHANGE_ON_RESUME, "seed"} - {"model", "dataset", "prompt_template"}
     return {

@@ -1,4 +1,4 @@
-"""Saying which side of a run with a lag or with servers waits for the other, and what would help."""
+"""Reporting whether the trainer or the samplers sit idle in a run with `max_staleness` or servers, and what helps."""
 
 from statistics import fmean
 
@@ -9,7 +9,10 @@ _IDLE = 0.25  # A side that is idle for a smaller share of the time counts as bu
 
 
 def describe_balance(run: Run) -> list[str]:
-    """Return a line on the idle shares of the latest steps, or none if the run does not log them."""
+    """Return one line on how idle the trainer and the samplers were lately, with advice.
+
+    The list is empty if the run has not logged their idle shares.
+    """
     # The first step also waits for the samplers to start, and the last ones have no later batches to start.
     lag = run.settings.get("max_staleness", 0)
     last_full_step = max(0, (run.settings.get("max_steps") or len(run.metrics) + lag) - lag)
@@ -25,6 +28,10 @@ def describe_balance(run: Run) -> list[str]:
 
 
 def _advise(trainer: float, sampler: float, is_remote: bool, lag: int) -> str:
+    """Return advice on speeding the run up, given the shares of the time that the trainer and the samplers were idle.
+
+    `lag` is the run's `max_staleness`, and `is_remote` says whether it samples on servers.
+    """
     if is_remote and not lag:
         return "They take turns. Set max_staleness to let them work at once."
     if not is_remote:

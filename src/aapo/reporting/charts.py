@@ -74,7 +74,7 @@ def training_charts(arms: Arms) -> list[Figure]:
 
 
 def dataset_charts(arms: Arms) -> list[Figure]:
-    """Return the charts of a mixture's metrics, each with a line for each dataset."""
+    """Return the charts of a run on several datasets: one for each metric, with a line for each dataset."""
     names = [name.split("/", 2) for name in _metric_names(arms, "datasets/")]
     datasets = [name[1] for name in names if name[2:] == ["prompts"]]
     parts = [f"rewards/{name}" for name in _reward_parts(arms)]
@@ -129,7 +129,7 @@ def score_charts(arms: Arms, evaluations: Rows) -> list[Figure]:
 
 
 def _metric(name: str) -> Series:
-    """Return the series of one metric in metrics.jsonl."""
+    """Return a function that gives a run's (step, value) points for one metric in metrics.jsonl."""
     return lambda run: [(row["step"], row[name]) for row in run.metrics if row.get(name) is not None]
 
 
@@ -144,7 +144,10 @@ def _metric_unless_supervised(name: str) -> Series:
 
 
 def _zero_advantage_label(run: Run) -> str | None:
-    """Return a label that names what gives this run a gradient where a group's rewards are equal, if anything does."""
+    """Return the legend's label for the run's share of zero advantages, such as "with the margin".
+
+    It names what gives the run a gradient when a group's rewards are all equal. If nothing does, the result is None.
+    """
     if run.is_supervised:
         return None
     if run.settings["teacher_model"]:
@@ -155,24 +158,27 @@ def _zero_advantage_label(run: Run) -> str | None:
 
 
 def _zero_advantage(label: str) -> Series:
-    """Return the series of the share of samples with zero advantage, left empty for a run that has another label."""
+    """Return the series of the share of samples with zero advantage.
+
+    It is empty for a run whose `_zero_advantage_label` is not `label`.
+    """
     return lambda run: _metric("zero_advantage")(run) if _zero_advantage_label(run) == label else []
 
 
 def _metric_names(arms: Arms, prefix: str) -> list[str]:
-    """Return the names with this prefix that any step has. A step has none for a dataset that it drew nothing from."""
+    """Return the sorted names of the metrics that begin with this prefix, from every step of every run."""
     names = {name for run in all_runs(arms) for row in run.metrics for name in row}
     return sorted(name for name in names if name.startswith(prefix))
 
 
 def _reward_parts(arms: Arms) -> dict[str, Series]:
-    """Return a series for each `rewards/NAME` metric, or none if there is only one."""
+    """Return the series of each `rewards/NAME` metric by its NAME, or an empty dict unless there are at least two."""
     names = _metric_names(arms, "rewards/")
     return {name.partition("/")[2]: _metric(name) for name in names} if len(names) > 1 else {}
 
 
 def _prompts_of(dataset: str) -> Series:
-    """Return the series of a dataset's prompts in each step. A step without any counts as 0, and not as a gap."""
+    """Return the series of how many prompts each step drew from a dataset. A step that drew none counts as 0."""
     name = f"datasets/{dataset}/prompts"
     return lambda run: [(row["step"], row.get(name, 0)) for row in run.metrics] if run.metric_values(name) else []
 
@@ -210,7 +216,10 @@ def _phase_time_chart(arms: Arms) -> Figure:
 
 
 def _score_curve(runs: Sequence[Run], set_name: str, measure: str, by_time: bool) -> ScorePoints:
-    """Return a measure over the seeds at each step that was scored. The x values are steps, or seconds if `by_time`."""
+    """Return a held-out set's score in one measure, averaged over the seeds, at each step that was scored.
+
+    The x values are steps, or seconds of training if `by_time`.
+    """
     xs, rows = defaultdict(list), defaultdict(list)
     for run in runs:
         elapsed = [0, *accumulate(run.metric_values("step_seconds"))]
@@ -232,6 +241,6 @@ def _latest_scores(runs: Sequence[Run], set_name: str) -> dict[str, Score]:
 
 
 def _pass_curve(scores: dict[str, Score]) -> ScorePoints:
-    """Return pass@k for each k, or nothing if there is only one k."""
+    """Return the (k, pass@k) points among these scores in order of k, or [] unless there are at least two."""
     by_k = {int(measure.removeprefix("pass@")): score for measure, score in scores.items() if is_pass_rate(measure)}
     return sorted(by_k.items()) if len(by_k) > 1 else []

@@ -32,7 +32,10 @@ _MAX_POINTS_WITH_MANY_ARMS = 25
 
 
 def line_chart(title: str, arms: Arms, series_by_name: Mapping[str, Series], is_percentage: bool = False) -> Figure:
-    """Draw each series of each arm by step, as its mean over seeds in a band from the lowest seed to the highest."""
+    """Return a figure with a line for each series of each arm: its mean over the seeds, by step.
+
+    With few arms, a band spans the lowest to the highest seed. In a long run, each point is the mean of several steps.
+    """
     is_detailed = len(arms) <= MAX_DETAILED_ARMS
     steps = max((len(run.metrics) for run in all_runs(arms)), default=0)
     bin_width = math.ceil(steps / (_MAX_POINTS if is_detailed else _MAX_POINTS_WITH_MANY_ARMS)) or 1
@@ -57,7 +60,7 @@ def line_chart(title: str, arms: Arms, series_by_name: Mapping[str, Series], is_
 
 
 def stacked_bar_chart(title: str, labels: Sequence[str], heights_by_part: Mapping[str, Sequence[float]]) -> Figure:
-    """Draw one bar for each label, with its parts stacked."""
+    """Return a figure with one bar for each label, in which the parts are stacked."""
     traces = [
         {
             "type": "bar",
@@ -82,7 +85,7 @@ def error_bar_chart(
     is_percentage: bool,
     kind: Literal["scatter", "bar"] = "scatter",
 ) -> Figure:
-    """Draw each arm's scores, with their intervals as error bars."""
+    """Return a figure of each arm's scores, with their confidence intervals as error bars."""
     traces = [
         {
             "type": kind,
@@ -140,6 +143,7 @@ def _mean_trace(values_by_step: dict[int, list[float]], colour: str, dash: str) 
 
 
 def _figure(title: str, traces: list[Trace], x_title: str, is_percentage: bool) -> Figure:
+    """Return a figure of these traces, in the layout that all of the report's charts share."""
     layout = {
         "height": 260,
         "margin": {"l": 50, "r": 10, "t": 10, "b": 40},

@@ -1,6 +1,7 @@
 """Finding signs of trouble in a run's metrics.
 
-Each function returns messages by their kind. A kind is shown only once, and is stored in warnings.jsonl.
+Warnings are returned as a dict from a short key, their kind, to their text. Each kind of warning is shown only once,
+and one that is printed during training is stored in warnings.jsonl.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,10 @@ _SLOW_STEP_SECONDS = 3
 
 
 def warnings_by_kind(run: Run) -> dict[str, str]:
-    """Return the warnings that the run printed, updated with those that its latest metrics call for."""
+    """Return all of a run's warnings: those that it printed while training, and those of `report_warnings`.
+
+    Where both have the same kind, the text from `report_warnings` is used, since it describes the latest steps.
+    """
     printed: dict[str, str] = {}
     for row in run.warnings:
         when = f" at step {row['step']}" if row["step"] else ""
@@ -27,7 +31,7 @@ def warnings_by_kind(run: Run) -> dict[str, str]:
 
 
 def report_warnings(run: Run) -> dict[str, str]:
-    """Return the warnings that the report shows for the run's held-out scores and its last ten steps."""
+    """Return the warnings that follow from the run's held-out scores, its last ten steps and any grader timeouts."""
     recent = run.metrics[-_REPORT_WINDOW:]
     warnings = _fall_warning(run) | live_warnings(run.metrics, _REPORT_WINDOW, run.settings)
     is_cut_off_explained = any("max_completion_length" in text for text in warnings.values())
@@ -111,7 +115,10 @@ def step_notices(metrics: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _unscored_warnings(recent: MetricRows, reward_datasets: Mapping[str, list[str]]) -> dict[str, str]:
-    """Return a warning if the judge often gives no verdict, and one for each other reward that gives nothing."""
+    """Return a warning if the judge often gives no verdict, and one for each other reward that was always None or NaN.
+
+    A reward that `reward_datasets` limits gets no warning if these steps drew nothing from its datasets.
+    """
     warnings = {}
     if (share := mean_or_zero(recent, NO_VERDICT)) > 0.2:
         warnings["no verdict"] = (
@@ -131,7 +138,7 @@ def _unscored_warnings(recent: MetricRows, reward_datasets: Mapping[str, list[st
 
 
 def _slow_reward_warning(recent: MetricRows, are_concurrent: bool) -> dict[str, str]:
-    """Return a hint if every one of these steps was slow, and spent most of its time waiting for the rewards."""
+    """Return a warning if each of these steps was slow and mostly waited for the rewards, and a setting could help."""
     for row in recent:
         seconds = row.get("step_seconds", 0)
         if seconds < _SLOW_STEP_SECONDS or row["reward_seconds"] < seconds / 2:

@@ -17,7 +17,10 @@ def is_pass_rate(measure: str) -> bool:
 
 
 def scores_of(row: Row) -> dict[str, Score]:
-    """Return the row's score in each measure that it has. One that was stored without an interval has no width."""
+    """Return the row's pass@k and reward scores, by the name of their measure.
+
+    A reward that was stored as a plain number gets an interval of no width.
+    """
     scores = {}
     for name, entry in {**row, **row.get("intervals", {})}.items():
         if isinstance(entry, dict) and (is_pass_rate(name) or name.partition("/")[0] in ("reward", "rewards")):
@@ -33,14 +36,16 @@ def pool_seeds(rows: Iterable[Row], measure: str) -> Score:
 
 
 def changes_of(row: Row) -> dict[str, Score]:
-    """Return each measure's paired difference from step 0."""
+    """Return each measure's change since step 0, as a row of evals.jsonl stores it, or {} if the row has none."""
     return {name: Score(**entry) for name, entry in row.get("differences", {}).items()}
 
 
 def measures_to_show(rows: Sequence[Row]) -> list[str]:
-    """Return pass@1, the reward and its parts, as far as these rows have them. The first is the main measure.
+    """Return the names of the measures to show for these rows, with the main one first.
 
-    A reward's only part is left out if it equals the reward, and then so is a reward that equals pass@1.
+    They are "pass@1", "reward" and the reward's parts, as far as the rows have them, and "reward" comes first if any
+    row lacks pass@1. A reward's only part is left out if it equals the reward. If no part remains, the reward is left
+    out if it equals pass@1.
     """
     scores = [scores_of(row) for row in rows]
     names = dict.fromkeys(name for of_row in scores for name in of_row)

@@ -32,7 +32,10 @@ class ProgressMonitor:
         self._warned_kinds: set[str] = set()
 
     def show(self, metrics: dict[str, Any]) -> None:
-        """Advance the bar and print any new warning. Raise if no reward has applied for five steps in a row."""
+        """Add a step's metrics to `history`, advance the bar, and print and log any new warning.
+
+        Raise `AapoError` if no sample has had a reward for five steps in a row.
+        """
         self.history.append(metrics)
         if PRESETS[self.settings["algorithm"]].is_supervised:  # It has no rewards to warn of.
             self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}", refresh=False)
@@ -52,6 +55,7 @@ class ProgressMonitor:
             raise AapoError(f"No reward has applied for {len(recent)} steps: {cause}")
 
     def _advance_bar(self, metrics: dict[str, Any]) -> None:
+        """Advance the bar by one step, and show the step's reward and other main metrics beside it."""
         reward = metrics["sampled_reward"]
         figures = ["reward none" if reward is None else f"reward {reward:.2f}"]
         if metrics["ref_reward"] is not None:

@@ -17,7 +17,10 @@ _IDENTICAL_SURPRISE = 0.1
 
 
 def lacks_gradient(row: Mapping[str, Any]) -> bool:
-    """Return whether the rewards taught nothing in this step. grad_norm cannot tell, as it includes the KL penalty."""
+    """Return whether the step's rewards gave no gradient, because every advantage was 0 or no token was trained on.
+
+    grad_norm cannot tell this, because it includes the KL penalty.
+    """
     return row.get("zero_advantage") == 1 or row.get("trained_tokens") == 0
 
 
@@ -45,7 +48,7 @@ def explain_no_gradient(metrics: MetricRows) -> str | None:
 
 
 def _explain_unused_samples(recent: MetricRows) -> list[str]:
-    """Return the cause and the remedies if samples go without a reward, or are left out of the loss."""
+    """Return sentences on the cause and the fix if samples get no reward or are masked out of the loss, or else []."""
     if (share := mean_or_zero(recent, NO_VERDICT)) > 0.5:
         return [f"the judge gives no verdict on {share:.0%} of the samples, so they have no reward.", NO_VERDICT_ADVICE]
     if (unscored := PATIENCE - len(values_of(recent, "reward"))) >= PATIENCE / 2:
@@ -63,7 +66,10 @@ def _explain_unused_samples(recent: MetricRows) -> list[str]:
 
 
 def _explain_ties(recent: MetricRows, all_rewards: Sequence[float]) -> list[str]:
-    """Return every cause of equal rewards that the metrics show, each with its remedies."""
+    """Return sentences on why all samples of each prompt earn the same reward, and on what to try.
+
+    `all_rewards` holds the mean reward of each step of the whole run.
+    """
     low, high = min(values_of(recent, "reward")), max(values_of(recent, "reward"))
     is_constant = math.isclose(low, high)
     level = f"stays at {high:.4g}" if is_constant else f"is between {low:.4g} and {high:.4g}"
@@ -99,7 +105,10 @@ def _explain_ties(recent: MetricRows, all_rewards: Sequence[float]) -> list[str]
 
 
 def _explain_level(reward: float, all_rewards: Sequence[float], parts: Mapping[str, float]) -> str:
-    """Say whether a constant reward is the worst or the best. Its range is unknown, so this goes by its history."""
+    """Return advice for a mean reward that never changes, according to whether it seems the worst, the best or neither.
+
+    The reward's range is unknown, so this goes by its value, its `parts` and the mean of each step in `all_rewards`.
+    """
     if reward <= 0 and math.isclose(reward, min(all_rewards)):
         return (
             "That is the lowest so far, so the problems are too hard or the reward accepts nothing: read some samples, "

@@ -18,7 +18,10 @@ _REPEATED_SEED = "A run repeats another's settings and seed. The scores above co
 
 
 def summarise_held_out_sets(arms: Arms) -> list[dict[str, Any]]:
-    """Return a summary of each held-out set that has a score."""
+    """Return each arm's scores before and after training, for each held-out set that has a score.
+
+    If several runs of an arm have the same seed, only the longest counts.
+    """
     arms = {label: _longest_run_of_each_seed(runs) for label, runs in arms.items()}
     summaries = [_summarise_set(arms, name) for name in held_out_names(all_runs(arms))]
     return [summary for summary in summaries if summary["measures"]]

@@ -44,7 +44,10 @@ def write_report(paths: Sequence[str | Path], output: Path) -> None:
 
 
 def refresh_report(folder: RunFolder, *, is_running: bool = True) -> None:
-    """Write the report of the run that this process is training. If that is refused, say so and let the run go on."""
+    """Write the report of the run that this process is training.
+
+    An `AapoError`, such as for a missing plotly, is printed instead of raised, so that the run goes on.
+    """
     try:
         _check_output(folder.report)
         arms = group_into_arms([Run.read(folder.path, is_running=is_running)])
@@ -54,6 +57,7 @@ def refresh_report(folder: RunFolder, *, is_running: bool = True) -> None:
 
 
 def _check_output(output: Path) -> None:
+    """Raise if the path is a folder, or a file that is not an earlier report and so must not be overwritten."""
     if output.is_dir() or (output.exists() and _SIGNATURE not in output.read_bytes()[:500]):
         raise AapoError(f"{output} exists and is not a report. Set output to a new file.")
 

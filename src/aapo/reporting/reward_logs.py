@@ -1,4 +1,4 @@
-"""Telling what the rewards logged from what aapo logs itself. Both are stored side by side, under plain names."""
+"""Telling apart what reward functions logged and what aapo logs itself. Both are stored in the same rows."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -29,11 +29,11 @@ _OWN_COLUMNS = {
 
 
 def logged_metric_names(metrics: Iterable[dict[str, Any]]) -> list[str]:
-    """Return the names in these rows of metrics.jsonl that come from a reward."""
+    """Return the names of the extra metrics that reward functions logged in these rows of metrics.jsonl."""
     names = dict.fromkeys(name for row in metrics for name in row)
     return [name for name in names if name not in _OWN_METRICS and not name.startswith(("rewards/", "datasets/"))]
 
 
 def logged_columns(rollout: dict[str, Any]) -> dict[str, Any]:
-    """Return the columns of a stored rollout that a reward gave a value."""
+    """Return the extra columns that reward functions logged for a stored rollout, except those that are None."""
     return {name: value for name, value in rollout.items() if name not in _OWN_COLUMNS and value is not None}

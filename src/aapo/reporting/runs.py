@@ -37,7 +37,10 @@ class Run:
 
     @classmethod
     def read(cls, path: Path, *, is_running: bool | None = None) -> "Run":
-        """Read a run folder, or raise if this release cannot read its format."""
+        """Read a run folder, or raise if this release cannot read its format.
+
+        If `is_running` is None, the run counts as running if a process holds the folder's lock.
+        """
         check_output_folder(path, MARKER, FORMAT_VERSION)
         if is_running is None:  # This comes first, or a run that ends meanwhile would seem stopped.
             is_running = _is_locked(path)
@@ -57,11 +60,12 @@ class Run:
 
     @property
     def has_ended(self) -> bool:
+        """Whether the run has finished and exported its model. This is false for one that failed or was interrupted."""
         return self.final_step is not None
 
     @property
     def failure(self) -> str | None:
-        """The error that ended the run's latest start, if one did."""
+        """The error that stopped the run the last time that it was started, or None if there was none."""
         return next(filter(None, map(failure_cause, self.warnings)), None)
 
     @property
@@ -95,12 +99,18 @@ def held_out_names(runs: Sequence[Run]) -> list[str]:
 
 
 def benchmark_rows(results: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return each benchmark's entry in a results.json or in its `against`, and the paper's average if it has one."""
+    """Return each benchmark's scores by its name, from the content of a results.json or from its "against" entry.
+
+    If the paper's five benchmarks were averaged, that average is included as one more benchmark.
+    """
     return results["benchmarks"] | ({"average of the five": results["average"]} if results.get("average") else {})
 
 
 def read_runs_and_evaluations(paths: Sequence[str | Path]) -> tuple[list[Run], Rows]:
-    """Return the runs, and the results of the finished evaluations, in these folders or up to two levels below."""
+    """Return the runs, and the results of the finished evaluations, in these folders or up to two levels below.
+
+    Raise if one of the paths holds neither.
+    """
     from aapo.runs.evaluations import EvalFolder  # It loads torch, which `aapo status` need not wait for.
 
     runs: dict[Path, Run] = {}

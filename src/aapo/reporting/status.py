@@ -27,7 +27,10 @@ _MAX_SUGGESTED_RUNS = 10
 
 
 def describe_status(run: str) -> str:
-    """Return the state, progress, scores, checkpoints and warnings of the run in this folder. Nothing is written."""
+    """Return the text of `aapo status`: the state, progress, scores, checkpoints and warnings of the run in a folder.
+
+    Nothing is written. Raise if the folder holds no run, unless the run is in its warm start or was submitted to Slurm.
+    """
     folder = RunFolder(run)
     slurm_job = LaunchFolder(run).slurm_job
     on_slurm = []
@@ -83,6 +86,10 @@ def _describe_progress(run: Run, folder: RunFolder) -> list[str]:
 
 
 def _describe_recent_steps(run: Run) -> list[str]:
+    """Return one line on the last ten steps: their mean reward and the share of samples that had a gradient.
+
+    For a supervised run, the line gives the loss. The list is empty if the run has taken no step.
+    """
     recent = run.metrics[-_RECENT_STEPS:]
     if not recent:
         return []
@@ -98,7 +105,7 @@ def _describe_recent_steps(run: Run) -> list[str]:
 
 
 def _describe_warnings(run: Run) -> list[str]:
-    """Return the report's warnings, except the failure, which is at the top."""
+    """Return a line for each of the run's warnings, except its failure, which `_describe_progress` shows."""
     failures = {row["kind"] for row in run.warnings if failure_cause(row)}
     texts = [text for kind, text in warnings_by_kind(run).items() if kind not in failures]
     return [text if text.startswith("Warning") else f"Warning: {text[0].lower()}{text[1:]}" for text in texts]
@@ -122,6 +129,7 @@ def _describe_files(run: Run, folder: RunFolder) -> list[str]:
 
 
 def _describe_resuming(run: Run, folder: RunFolder) -> str:
+    """Return a sentence with the command or the script that resumes the run, or restarts it if it has no checkpoint."""
     purpose = "To resume it" if run.checkpoint_steps else "To start it again"
     if run.state == "running":
         purpose = "To resume it if it stops"

@@ -16,7 +16,10 @@ _MAX_QUOTED_CHARACTERS = 300
 
 
 def format_main_score(summary: Row) -> str:
-    """Return the main score of a row of evals.jsonl as text: its accuracy if it has one, and otherwise its reward."""
+    """Return the main score of a row of evals.jsonl as text, with any change since step 0.
+
+    The main score is the accuracy if the row has one, and otherwise the reward.
+    """
     for measure in measures_to_show([summary]):
         text = f"{measure_label(measure)} {format_score(scores_of(summary)[measure], measure)}"
         change = changes_of(summary).get(measure)
@@ -52,7 +55,7 @@ def first_and_last_rows(run: Run, set_name: str) -> tuple[Row, Row]:
 
 
 def describe_scores(run: Run, first: Row, last: Row) -> list[str]:
-    """Return a table of each measure in two rows of evals.jsonl, with its paired difference from the start."""
+    """Return a heading and a table of the scores in two rows of evals.jsonl, with the change since step 0."""
     rows = [first] if first is last else [first, last]
     columns = {_step_label(run, row): scores_of(row) for row in rows}
     if changes := changes_of(last):
@@ -75,6 +78,7 @@ def describe_scores(run: Run, first: Row, last: Row) -> list[str]:
 
 
 def describe_allowed_changes(run: Run) -> list[str]:
+    """Return a sentence for each change of the data, the rewards or the learning rate that was made on resuming."""
     return [
         f"Changed on resuming after step {change['after_step']}: {'; '.join(change['changed'])}."
         for change in run.allowed_changes
@@ -91,7 +95,10 @@ def describe_best_checkpoint(run: Run) -> list[str]:
 
 
 def describe_final_step(run: Run) -> list[str]:
-    """If the run keeps its best checkpoint, return sentences on which that is, and on which step was exported."""
+    """Return sentences that name the best checkpoint and, once the run has ended, the step that was exported.
+
+    The result is empty unless `metric_for_best_model` or `load_best_model_at_end` is set.
+    """
     if not (run.settings["metric_for_best_model"] or run.settings["load_best_model_at_end"]):
         return []
     sentences = describe_best_checkpoint(run)
@@ -102,6 +109,7 @@ def describe_final_step(run: Run) -> list[str]:
 
 
 def _step_label(run: Run, row: Row) -> str:
+    """Return the heading of a row of evals.jsonl: "before" for step 0, "after" for the exported model, or "step N"."""
     if row["step"] == 0:
         return "before"
     if row["step"] != run.final_step:
@@ -110,7 +118,10 @@ def _step_label(run: Run, row: Row) -> str:
 
 
 def _describe_completions(run: Run, first: Row, last: Row) -> list[str]:
-    """Return lines with the two completions of a set's first problem, after a caution if the gain may mislead."""
+    """Return lines that quote a held-out set's first problem, and a completion of it from before and after training.
+
+    A caution comes first if most of the earlier answers were cut off, since the gain in accuracy may then mislead.
+    """
     lines = []
     if "pass@1" in first and first["truncated"]["value"] > 0.5:
         lines.append(

@@ -79,7 +79,7 @@ class _Trackio:
 
 
 def _stored_id(file: Path, prefix: str = "", size: int = 8) -> str:
-    """Return the id in this file, after writing one with `size` random bytes if there is none."""
+    """Return the id in this file. If there is no file, first create it with `prefix` and `size` random bytes in hex."""
     if not file.exists():
         write_atomically(file, prefix + os.urandom(size).hex())
     return file.read_text(encoding="utf-8")
@@ -120,7 +120,10 @@ class Trackers:
 
 
 def _flatten(row: dict[str, Any]) -> dict[str, float]:
-    """Return a row's numbers by name. A score gives NAME, NAME/low and NAME/high, and so does NAME/difference."""
+    """Return a row's numbers as a flat dict, without its step.
+
+    A score gives the keys NAME, NAME/low and NAME/high. Its change since step 0 gives the same under NAME/difference.
+    """
     entries = {name: entry for name, entry in row.items() if name not in ("step", "intervals", "differences")}
     entries |= row.get("intervals", {})
     entries |= {f"{name}/difference": score for name, score in row.get("differences", {}).items()}

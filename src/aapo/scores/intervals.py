@@ -43,7 +43,10 @@ def proportion(values: Sequence[float], samples: int = 1) -> Score:
 
 
 def mean(values: Sequence[float], comparisons: int = 1) -> Score:
-    """Return the mean with Student's t interval, widened by Bonferroni's correction for several `comparisons`."""
+    """Return the mean with Student's t interval, widened by Bonferroni's correction for several `comparisons`.
+
+    For a single value, the interval has no width.
+    """
     from scipy.stats import t
 
     centre, count = fmean(values), len(values)
@@ -56,7 +59,8 @@ def mean(values: Sequence[float], comparisons: int = 1) -> Score:
 def paired_difference(first: Sequence[float], second: Sequence[float]) -> Score:
     """Return the mean of `first` minus `second` over the same problems, with Agresti and Min's interval.
 
-    That interval adds half a win, half a loss and a tie to the data, so its width is never zero.
+    The scores must be between 0 and 1. That interval adds half a win, half a loss and a tie to the data, so its width
+    is never zero.
     """
     gaps = [a - b for a, b in zip(first, second, strict=True)]
     count = len(gaps) + 2

@@ -42,7 +42,7 @@ def reward_differences(groups: Sequence[Samples], baseline: Sequence[Samples]) -
 
 
 def differences_from_start(groups: Sequence[Samples], at_start: Sequence[Samples]) -> dict[str, dict[str, float]]:
-    """Return how far each reward and any accuracy is above its value at the start, as evals.jsonl stores it."""
+    """Return the paired change in each reward, and in any pass@1, from `at_start` to `groups`, for evals.jsonl."""
     differences = reward_differences(groups, at_start)
     if is_graded(groups) and is_graded(at_start):
         rates = pass_at_k_by_problem(groups, 1), pass_at_k_by_problem(at_start, 1)
@@ -55,11 +55,13 @@ def _reward_names(groups: Sequence[Samples]) -> list[str]:
 
 
 def _rewards_of(sample: dict[str, Any]) -> dict[str, float | None]:
+    """Return the sample's total under "reward", and each part under "rewards/NAME"."""
     parts = {f"rewards/{name}": value for name, value in sample.get("rewards", {}).items()}
     return {"reward": sample.get("reward"), **parts}
 
 
 def _values_by_problem(groups: Sequence[Samples], name: str) -> list[list[float]]:
+    """Return the values of the named reward, in a list for each problem, without those that are None."""
     with_gaps = [[_rewards_of(sample).get(name) for sample in group] for group in groups]
     return [[value for value in values if value is not None] for values in with_gaps]
 

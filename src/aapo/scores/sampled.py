@@ -22,7 +22,7 @@ def pass_at_k(samples: int, correct: int, k: int) -> float:
 
 
 def is_graded(groups: Sequence[Samples]) -> bool:
-    """Return whether the samples say if they are correct, and so have a pass@k."""
+    """Return whether the samples were marked right or wrong, and so have a pass@k."""
     return groups[0][0]["correct"] is not None
 
 
@@ -37,7 +37,10 @@ def default_ks(samples: int) -> list[int]:
 
 
 def majority_vote(samples: Samples, grader: Grader) -> float:
-    """Return 1 if the commonest answer is correct, else 0. Equivalent answers vote together, and a tie splits the 1."""
+    """Return 1 if the commonest answer among one problem's samples is correct, and otherwise 0.
+
+    Equivalent answers count as one. If the correct answer is one of n that tie for the most votes, return 1/n.
+    """
     correct_votes = sum(sample["correct"] for sample in samples)
     wrong_votes = Counter(sample["extracted"] for sample in samples if sample["extracted"] and not sample["correct"])
     if correct_votes == 0:
@@ -61,7 +64,10 @@ def _merge_equivalent_answers(votes: Counter[str], grader: Grader) -> Counter[st
 
 
 def conversation_means(samples: Samples) -> dict[str, float]:
-    """Return the mean turns, calls, failed calls, cut-off replies and failed agents, of those that the samples have."""
+    """Return the means per sample of turns, tool calls, failed calls, cut-off tool replies and agent failures.
+
+    Each is left out unless every sample records it, so the result is empty for samples without tools or an agent.
+    """
     # Samples that an earlier release stored lack the last of these.
     names = ("turns", "tool_calls", "tool_failures", "tool_reply_truncated")
     recorded = [name for name in names if all(name in sample for sample in samples)]

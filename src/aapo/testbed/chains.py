@@ -31,13 +31,13 @@ _COLUMNS += ["8653492107", "3147925806", "8629713405", "8597243610", "1475608293
 
 
 def unknown_pairs(seed: int) -> set[Pair]:
-    """Return the half of the table that the model of this seed never sees."""
+    """Return the half of the (first, last) digit pairs whose table entries the model of this seed never sees."""
     pairs = list(product(DIGITS, DIGITS))
     return set(random.Random(seed).sample(pairs, len(pairs) // 2))
 
 
 def draw_digits(rng: random.Random, *, held_out: bool = False) -> str:
-    """Draw four digits to start from. A tenth of all starts are kept out of pretraining and training."""
+    """Draw four digits to start a chain from. With `held_out`, draw from the tenth that training never sees."""
     while True:
         digits = "".join(rng.choices(DIGITS, k=4))
         if (zlib.crc32(digits.encode()) % 10 == 0) == held_out:
@@ -45,7 +45,10 @@ def draw_digits(rng: random.Random, *, held_out: bool = False) -> str:
 
 
 def make_row(digits: str, steps: int, rng: random.Random, guessed: Collection[Pair] = ()) -> dict[str, str]:
-    """Return a question with its solution and answer. The solution takes a random digit for each guessed pair."""
+    """Return the question, the worked solution and the answer for applying the rule to `digits` this many times.
+
+    For a pair in `guessed`, a random digit is used instead of the table's, so the solution and answer may be wrong.
+    """
     question, lines = f"{steps}>{digits}?", []
     for steps_left in reversed(range(steps)):
         first, last = digits[0], digits[-1]

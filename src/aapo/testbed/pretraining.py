@@ -38,7 +38,10 @@ def pretrain(folder: Path, steps: int = _STEPS, seed: int = 0) -> None:
 
 
 def pretrain_on_chains(folder: Path, seed: int = 0, is_teacher: bool = False, steps: int = _CHAIN_STEPS) -> None:
-    """Do as `pretrain` does for the chains. A teacher sees the whole table, and any other model half of it."""
+    """Train a tiny Llama on the task in `chains` from scratch, and save it with its tokenizer as a model folder.
+
+    A teacher is trained on the task's whole table. Any other model sees random digits in place of half of it.
+    """
     guessed = set() if is_teacher else chains.unknown_pairs(seed)
 
     def draw_batches(rng: random.Random) -> list[list[Example]]:
@@ -56,6 +59,7 @@ def _pretrain(
     steps: int,
     seed: int,
 ) -> None:
+    """Train a new tiny Llama, and save it with the tokenizer in `folder`. `draw_batches` gives one step's examples."""
     rng = random.Random(seed)
     with torch.random.fork_rng(devices=[]):
         torch.random.default_generator.manual_seed(seed)

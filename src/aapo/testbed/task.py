@@ -14,7 +14,7 @@ _NUM_HELD_OUT_PROBLEMS = 500
 
 
 class Regime(NamedTuple):
-    """The kind of question in one of the testbed's data sets. Each question takes one of each choice at random."""
+    """The questions of one of the testbed's data sets. Each draws one of `term_counts` and one of `endings`."""
 
     term_counts: tuple[int, ...]
     endings: str
@@ -30,7 +30,10 @@ DATASET_NAMES = (*REGIMES, *(f"{name}-test" for name in REGIMES))
 
 
 def draw_terms(count: int, rng: random.Random, *, held_out: bool = False) -> tuple[int, ...]:
-    """Draw the terms of a sum. A tenth of all sums, in any order of terms, are kept out of pretraining and training."""
+    """Draw `count` terms for a sum. With `held_out`, draw from the tenth of all sums that training never sees.
+
+    Whether a sum is held out does not depend on the order of its terms.
+    """
     while True:
         terms = tuple(rng.randint(1, LARGEST_TERM) for _ in range(count))
         is_held_out = zlib.crc32(bytes(sorted(terms))) % 10 == 0

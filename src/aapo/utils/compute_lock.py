@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 
 class Cancelled(BaseException):
-    """The run is ending, so the rollouts that this thread is collecting are not needed."""
+    """Raised in a thread that is collecting rollouts when the run is ending and no longer needs them."""
 
 
 class PriorityLock:
@@ -25,6 +25,7 @@ class PriorityLock:
         self._is_held = False
 
     def acquire(self, priority: int) -> None:
+        """Wait until the lock is free and no waiting thread has a lower `priority`, and then take it."""
         with self._changed:
             self._waiting.append(priority)
             try:
@@ -50,12 +51,13 @@ class ComputeLock(PriorityLock):
         self.rollout_seconds = 0.0  # Threads have computed rollouts for this long.
 
     def release(self) -> None:
+        """Call `before_release`, and then release the lock."""
         self._before_release()
         super().release()
 
     @contextmanager
     def collecting(self, step: int) -> Iterator[None]:
-        """Hold the lock for the block, except inside `while_waiting`."""
+        """Hold the lock for the block, except inside `while_waiting`. Threads with an earlier `step` get it first."""
         _Hold(self, step).take()
         try:
             yield
@@ -73,10 +75,12 @@ class _Hold:
     since: float = 0.0
 
     def take(self) -> None:
+        """Wait for the lock, and make this the thread's `current_hold`."""
         self.lock.acquire(self.step)
         _thread.hold, self.since = self, time.monotonic()
 
     def give_up(self) -> None:
+        """Release the lock, clear `current_hold`, and add the time that the lock was held to `rollout_seconds`."""
         _thread.hold = None
         self.lock.rollout_seconds += time.monotonic() - self.since
         self.lock.release()
@@ -92,7 +96,10 @@ def current_hold() -> _Hold | None:
 
 @contextmanager
 def while_waiting(*, is_cancellable: bool = True) -> Iterator[None]:
-    """Let other threads compute during the block, which must only wait."""
+    """Release the compute lock for the block, so that other threads can compute. The block must only wait.
+
+    With `is_cancellable`, raise `Cancelled` after the block if the run no longer needs this thread's work.
+    """
     hold = current_hold()
     if hold is None:
         yield

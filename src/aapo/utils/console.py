@@ -51,13 +51,16 @@ def notice_once(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    """Print a warning that the result may not be what the user wants. A run also keeps it for its report."""
+    """Print a notice that begins with "Warning:", and pass the message to the listeners of `listen_to_warnings`.
+
+    A training run listens, and keeps the warning for its report.
+    """
     notice(f"Warning: {message}")
     _notify_listeners(message)
 
 
 def warn_once(message: str) -> None:
-    """Print a warning only once in a process, but let every run that it concerns keep it for its report."""
+    """Do as `warn` does, but print each message only once in a process. The listeners still get it every time."""
     notice_once(f"Warning: {message}")
     _notify_listeners(message)
 
@@ -143,6 +146,7 @@ class _TolerantStream:
 
     @contextmanager
     def _ignore_lost_reader(self) -> Iterator[None]:
+        """If the block fails because the stream's reader has gone, ignore that and send the stream to /dev/null."""
         try:
             yield
         except OSError as error:

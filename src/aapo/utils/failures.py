@@ -33,7 +33,10 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def fits_in_memory(work: Callable[[], object]) -> bool:
-    """Run `work`, and return False if it ran out of memory. By then its frames and their tensors have been freed."""
+    """Run `work`, and return False if it ran out of memory, and otherwise True. Any other error is raised.
+
+    By the time that this returns, the frames of `work` and their tensors have been freed.
+    """
     try:
         work()
     except Exception as error:

@@ -25,7 +25,11 @@ def offline_if_hub_unreachable() -> Iterator[None]:
 
 
 def _is_hub_reachable() -> bool:
-    """Return whether the hub answers, with any status. Its own client asks, so that its proxies and CAs apply."""
+    """Return whether the hub answers a request with any status, and print a notice if it does not.
+
+    After a timeout, return False for five minutes without asking again. The hub's own client makes the request, so that
+    its proxies and certificates apply.
+    """
     start = time.monotonic()
     if start < _offline_until.get(constants.ENDPOINT, start):
         return False

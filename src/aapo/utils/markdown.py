@@ -11,13 +11,13 @@ def inline_code(text: str) -> str:
 
 
 def code_block(text: str, language: str) -> str:
-    """Return the text in a fence that it cannot close."""
+    """Return the text as a fenced code block, whose fence is longer than any run of backticks in the text."""
     ticks = _more_backticks_than(text, at_least=3)
     return f"{ticks}{language}\n{text.rstrip()}\n{ticks}"
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
-    """Return a table of cells that are Markdown already, each on one line."""
+    """Return a Markdown table. Each cell must already be Markdown on one line, since only "|" is escaped."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
 

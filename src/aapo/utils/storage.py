@@ -38,7 +38,10 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
-    """Write a file so that a kill leaves its old content or its new. With `durable`, a power cut does too."""
+    """Write a text file, creating its folder if need be, so that a kill leaves either the old content or the new.
+
+    With `durable`, the content is flushed to the disk first, so that the same holds after a power cut.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
     try:
@@ -64,7 +67,10 @@ def append_jsonl(path: Path, rows: Iterable[dict[str, Any]]) -> None:
 
 
 def read_jsonl(path: Path) -> list[dict[str, Any]]:
-    """Return the rows of a JSONL log, without a last line that a kill cut short. A missing file has none."""
+    """Return the rows of a JSONL log, or [] if the file is missing. Raise if a line is not JSON.
+
+    A last line without a newline is ignored, since a kill may have cut it short.
+    """
     if not path.exists():
         return []
     rows = []
@@ -117,7 +123,10 @@ def check_output_folder(folder: Path, marker: str, version: int) -> None:
 
 @contextmanager
 def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None]:
-    """Create an output folder with its marker file, and lock it for the block. A kill releases the lock."""
+    """Create an output folder with its marker file if need be, and lock it for the block. A kill releases the lock.
+
+    Raise if another process holds the lock, or if `check_output_folder` refuses the folder.
+    """
     check_output_folder(folder, marker, version)
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -132,5 +141,6 @@ def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None
 
 
 def wait_until_unlocked(folder: Path) -> None:
+    """Wait, with no time limit, until no process holds the lock of `lock_output_folder` on this folder."""
     with FileLock(folder / _LOCK):
         pass

@@ -22,7 +22,10 @@ _ENCODINGS += ["cp932", "cp949", "cp950", "gb18030"]
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file for reading, and decompress it if it is gzip."""
+    """Open a file for reading bytes, and decompress it if it is gzip.
+
+    An I/O error, whether on opening or inside the block, is raised as an `AapoError`.
+    """
     try:
         with path.open("rb") as file:
             is_gzip = file.peek(2)[:2] == b"\x1f\x8b"
@@ -67,7 +70,10 @@ def read_text(path: str | Path, encoding: str | None = None, limit: int = MAX_RO
 
 
 def _detect_encoding(sample: bytes, path: Path) -> str:
-    """Return the encoding of a file that begins with `sample`."""
+    """Return the encoding of a file that begins with `sample`, with a notice if it is a code page and not Unicode.
+
+    Raise if the file is not text, or is UTF-8 with a few invalid bytes.
+    """
     import chardet
 
     guess = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS, compat_names=False)
@@ -80,7 +86,10 @@ def _detect_encoding(sample: bytes, path: Path) -> str:
 
 
 def _report_code_page(sample: bytes, encoding: str, path: Path) -> None:
-    """Print a notice that shows the first line that is not UTF-8. Raise if most other characters are UTF-8."""
+    """Print a notice that the file is read as `encoding`, and quote its first line that is not UTF-8.
+
+    Raise instead if at least half of the non-ASCII characters are valid UTF-8, since a code page would garble those.
+    """
     text = sample.decode("utf-8", "replace")
     invalid = text.count("\ufffd")
     non_ascii = len(text) - len(text.encode("ascii", "ignore"))

@@ -16,7 +16,10 @@ LastWins = Callable[[Collection[str]], bool]
 
 
 def parse_recipe(text: str, origin: str, last_wins: LastWins | None = None) -> dict[str, Any]:
-    """Return a recipe's settings under their normalised names. `origin` says in errors where the text is from."""
+    """Return a recipe's settings under their normalised names, after checking and removing its `format_version`.
+
+    `origin` and `last_wins` are as in `parse_yaml`.
+    """
     document = parse_yaml(text, origin, last_wins)
     if not isinstance(document, dict):
         raise AapoError(f"{origin} is not a recipe. Write one 'name: value' on each line.")
@@ -31,7 +34,10 @@ def dump_recipe(values: Mapping[str, Any]) -> str:
 
 
 def parse_yaml(text: str, origin: str, last_wins: LastWins | None = None) -> Any:
-    """Return the value of any YAML text. `origin` says in errors where the text is from."""
+    """Return the value of any YAML text, or raise an `AapoError` that names `origin` as where the text is from.
+
+    A repeated key is an error, unless `last_wins` returns True for the keys of its mapping.
+    """
     try:
         return _RecipeLoader(text, last_wins).get_single_data()
     except yaml.MarkedYAMLError as error:
