@@ -47,7 +47,7 @@ class Algorithm:
     @property
     def has_ratio(self) -> bool:
         """Whether the token loss has a probability ratio, which several updates on one batch need."""
-        return self.token_loss != "log_prob"
+        return self.token_loss in ("clipped_ratio", "cispo")
 
     @property
     def ratio_bounds(self) -> tuple[float, float]:
