@@ -69,6 +69,19 @@ def test_a_mixture_trains_in_its_fractions(small, tmp_path):
     assert Counter(row["dataset"] for row in runs.rollouts(run)) == {"problems": 2, "words": 6}
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"reward_funcs": ["judge"], "judge_url": "http://localhost:8000/v1", "judge_rubric": "Is it kind?"},
+        {"reward_funcs": [], "teacher_model": "a/teacher"},
+        {"hint_column": "solution", "hint_weight": 1},
+    ],
+)
+def test_settings_that_are_valid_only_together_are_accepted(settings):
+    converted = convert(**settings)
+    assert all(getattr(converted, name) for name, value in settings.items() if value)
+
+
 def test_a_reward_model_comes_first_as_in_trls_script():
     assert convert(reward_model_name_or_path="bert").reward_funcs == ["bert"]
     rewards = {"reward_funcs": ["accuracy_reward"], "reward_processing_classes": ["a/tokenizer", "none"]}

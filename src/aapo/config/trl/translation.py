@@ -1,5 +1,6 @@
 """The state of one TRL recipe's translation, with everything that the user must be told about it."""
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,12 +15,12 @@ _CHECKED_TOGETHER = [
     (
         *("reward_funcs", "reward_weights", "scale_rewards"),
         *("overlong_factor", "cosine_min_value_wrong", "cosine_max_value_wrong"),
-        *("reward_processing_classes", "judge_rubric", "judge_rubric_file"),
+        *("reward_processing_classes", "judge_rubric", "judge_rubric_file", "judge_url", "judge_model"),
+        *("teacher_model", "teacher_url", "temperature"),
     ),
     ("dataset", "dataset_weights"),
     ("eval_dataset", "metric_for_best_model", "load_best_model_at_end"),
     ("margin_low", "margin_high"),
-    ("teacher_model", "teacher_url", "temperature"),
     ("margin", "num_generations", "num_reference_generations"),
     ("overlong_buffer", "max_completion_length"),
     ("num_iterations", "token_loss", "steps_per_generation", "prompts_per_step", "num_generations"),
@@ -134,8 +135,11 @@ class Translation:
             required["algorithm"] = "grpo"
         checked_alone = set(TrainSettings.model_fields).difference(required, ["processing_class"], *_CHECKED_TOGETHER)
         groups = _CHECKED_TOGETHER + [(name,) for name in given if name in checked_alone]
-        for names in groups:
-            self.errors += _find_errors(required | {name: given[name] for name in names if name in given})
+        by_group = [{name: given[name] for name in names if name in given} for names in groups]
+        # A setting may be valid only beside one from another group, so valid settings are not taken apart.
+        if _find_errors(dict(ChainMap(*by_group, required))):
+            for values in by_group:
+                self.errors += _find_errors(required | values)
 
 
 def _as_lines(texts: list[str]) -> str:
