@@ -8,6 +8,7 @@ from pathlib import Path
 from aapo.data.io.sources import Location
 from aapo.data.io.streams import buffer_stream
 from aapo.data.loading import load_problems
+from aapo.data.messages import with_question
 from aapo.data.mixtures import split_source, with_own_options
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import ProblemSet
@@ -55,7 +56,7 @@ def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, 
             named[builtin] = builtin
         else:
             name = _name_from_path(Path(source)) if isinstance(source, str) else "data"
-            if name in (*named, *BUILT_IN_BENCHMARKS, "average"):
+            while name in (*named, *BUILT_IN_BENCHMARKS, "average"):
                 name = f"{name}-{len(named) + 1}"
             named[name] = source
     return named
@@ -164,8 +165,11 @@ def _apply_prompt_template(data: ProblemSet, template: str) -> None:
     for problem in data.problems:
         row = {**problem.row, **dict.fromkeys(("question", "problem", "prompt"), problem.question)}
         try:
-            rewritten.append(replace(problem, prompt=fill_template(template, row, {}).text, untrimmed_prompt=None))
+            text = fill_template(template, row, {}).text
         except MissingColumnError:
             warn(f"{data.origin} lacks columns of prompt_template, so its questions are asked without it.")
             return
+        # As in training, the row's system message, history and tools stay around the new question.
+        prompt = with_question(problem.prompt, text) if problem.was_text else text
+        rewritten.append(replace(problem, prompt=prompt, untrimmed_prompt=None))
     data.problems = rewritten

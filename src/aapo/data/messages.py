@@ -102,6 +102,14 @@ def question_index(messages: Messages) -> int:
     return max(user_indices, default=len(messages) - 1)
 
 
+def with_question(prompt: Prompt, question: str) -> Prompt:
+    """Return the prompt with `question` in place of its text, or of the text of its last user message."""
+    if isinstance(prompt, str):
+        return type(prompt)(question)  # RawText stays RawText.
+    index = question_index(prompt)
+    return with_tools_of(prompt, [*prompt[:index], {**prompt[index], "content": question}, *prompt[index + 1 :]])
+
+
 def single_text(prompt: Prompt) -> str | None:
     """Return the text of a prompt that is text or a single message, and None for a longer chat."""
     if isinstance(prompt, str):

@@ -10,7 +10,7 @@ import pytest
 from datasets import Dataset, DatasetDict
 from support import runs
 
-from aapo.data.io.sources import Location
+from aapo.data.io.sources import Location, read_source
 from aapo.data.loading import load_problems
 
 PAIRS = [
@@ -87,6 +87,13 @@ def test_binary_formats_and_objects(tmp_path):
     for source in (ROWS, dataset, *(tmp_path / name for name in ("a.parquet", "saved", "saved/train", "a.xlsx"))):
         assert read(source) == PAIRS
     assert read(tmp_path / "saved", split="test") == PAIRS[:1]
+
+
+def test_the_rows_of_several_shards_are_numbered_as_one_set(tmp_path):
+    for shard in range(3):
+        Dataset.from_list(ROWS).to_parquet(tmp_path / f"shards/train-0000{shard}-of-00003.parquet")
+    rows = read_source(Location(str(tmp_path / "shards")), ())
+    assert [number for number, _ in rows] == list(range(1, 3 * len(ROWS) + 1))
 
 
 def test_a_sheets_numbers_are_read_as_shown_and_its_dates_are_refused(tmp_path, command):

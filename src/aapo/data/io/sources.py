@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +34,7 @@ class Location:
 
 
 def read_source(location: Location, known_columns: Collection[str], limit: int = MAX_ROW_CHARACTERS) -> NumberedRows:
-    """Return the rows of a source, each with its number. In a source of several files, each file is numbered anew.
+    """Return the rows of a source, each with its number. The numbers run on through a source of several files.
 
     `known_columns` are the `column_key`s of the columns that the caller can use. They help to find a table's header,
     and the rows inside a JSON document. `limit` is the most characters that a row of a JSON file may have.
@@ -63,7 +62,17 @@ def read_source(location: Location, known_columns: Collection[str], limit: int =
         siblings = [str(sibling) for sibling in path.parent.glob("*")]
         hint = did_you_mean(str(path), siblings) or " Give a path, or a hub id such as openai/gsm8k."
         raise AapoError(f"There is no file or folder {source}.{hint}")
-    return chain.from_iterable(read_file(file, known_columns, location.encoding, limit) for file in files)
+    return _concatenate(read_file(file, known_columns, location.encoding, limit) for file in files)
+
+
+def _concatenate(files: Iterable[NumberedRows]) -> NumberedRows:
+    """Yield the rows of all files, with each file's numbers following on from the last number of the one before."""
+    last = 0
+    for rows in files:
+        offset = last
+        for number, row in rows:
+            last = offset + number
+            yield last, row
 
 
 def _is_data_file(path: Path) -> bool:

@@ -16,7 +16,7 @@ from aapo.data.messages import (
     question_index,
     read_messages,
     templated_text,
-    with_tools_of,
+    with_question,
 )
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import Problem
@@ -250,11 +250,8 @@ def _edit_as_chat(problem: Problem, edit: Callable[[Messages], Messages]) -> Pro
 
 def _edit_question(prompt: Prompt, edit: Callable[[str], str]) -> Prompt:
     """Return the prompt with its text, or that of its last user message, passed through `edit`."""
-    if isinstance(prompt, str):
-        return type(prompt)(edit(prompt))  # RawText stays RawText.
-    index = question_index(prompt)
-    edited = {**prompt[index], "content": edit(prompt[index]["content"])}
-    return with_tools_of(prompt, [*prompt[:index], edited, *prompt[index + 1 :]])
+    text = prompt if isinstance(prompt, str) else prompt[question_index(prompt)]["content"]
+    return with_question(prompt, edit(text))
 
 
 def _read_history(value: object) -> Messages:

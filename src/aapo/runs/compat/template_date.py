@@ -39,7 +39,8 @@ def _find_starting_date(folder: Path, problems: Sequence[Problem], codec: Prompt
     rollout = next((row for path in sorted(folder.glob("rollouts/step-*.jsonl")) for row in read_jsonl(path)), None)
     if not rollout:
         return oldest
-    prompts = [problem.prompt for problem in problems if problem.number == rollout["row"]]
+    # Format 1 numbered each file of a folder from 1, so the row's number alone may not find the problem.
+    prompts = [one.prompt for one in problems if one.number == rollout["row"] or one.question == rollout["question"]]
     for day in _days_around(oldest):
         codec.template.date = day
         if rollout["prompt_ids"] in codec.encode(prompts):
