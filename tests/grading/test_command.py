@@ -22,11 +22,13 @@ def test_the_command_keeps_rows_and_adds_a_verdict(command, tmp_path):
     assert "1 of 4 correct (25.0%); 1 timed out" in notices and "because the answer is empty" in notices
 
 
-def test_the_command_overwrites_no_file_when_its_input_is_bad(command, tmp_path):
+def test_the_command_overwrites_no_file_when_its_input_is_bad(command, tmp_path, monkeypatch):
     runs.write_rows(tmp_path / "in.jsonl", [{"completion": "1", "answer": 1}, {"answer": 2}])
     (tmp_path / "out.jsonl").write_text("kept")
     assert "in.jsonl, row 2: no completion column" in command("grade", "in.jsonl", "--output", "out.jsonl")[2]
     assert "is the input" in command("grade", "in.jsonl", "--output", "in.jsonl")[2]
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert "is the input" in command("grade", "~/in.jsonl", "--output", "~/in.jsonl")[2]
     assert (tmp_path / "out.jsonl").read_text() == "kept"
 
 

@@ -25,3 +25,9 @@ def test_a_dead_worker_is_replaced():
         if worker.process.poll() is None:
             os.kill(worker.process.pid, signal.SIGKILL)
     assert aapo.grade([f"\\boxed{{\\frac{{{3 * n}}}{{{n}}}}}" for n in range(3, 9)], ["3"] * 6) == [True] * 6
+
+
+def test_a_timeout_in_the_check_for_a_copied_formula_is_reported(monkeypatch):
+    monkeypatch.setattr("aapo.grading.grader.find_copied_formulas", lambda *_: ["9^{9^{9^{9}}}"])
+    (verdict,) = Grader(1).grade([Attempt("\\boxed{12}", ["12"])])
+    assert verdict.timed_out and not verdict.correct

@@ -24,6 +24,8 @@ n = 2, 3, 7                 :: 7, 3, 2 ;; n=2, n=3, n=7 ;; n \in \{2,3,7\}  :: n
 x=1, y=2                    :: y=2, x=1 ;; (1, 2) ;; (x, y) = (1, 2)        :: x=2, y=1 ;; (2, 1) ;; 2
 Q = (3, 1)                  :: (3, 1) ;; Q(3,1) ;; \left(3, 1.0\right)      :: Q = (3, 1.5) ;; Q = (4, 1) ;; (1, 3) ;; 1
 4, 9, \text{ and } 25       :: 25, 9, 4 ;; 4 \text{ or } 9 \text{ or } 25   :: 5, 8, \text{ and } 25 ;; 25
+3 \text{ buses}             :: 3 \text{ bus} ;; 3                           :: 3 \text{ glasses}
+1 \text{ glass}             :: 1 \text{ glasses}                            :: 1 \text{ class}
 8 and 27                    :: 27, 8 ;; \{8, 27\}                           :: 27 ;; 8
 3 - \frac{2}{\mathrm{e}}    :: 3 - 2e^{-1} ;; 3 - \frac{2}{e}               :: 3 + \frac{2}{\mathrm{e}} ;; 3
 1 + 2\mathrm{i}             :: 2i + 1                                       :: 1 - 2\mathrm{i} ;; 3

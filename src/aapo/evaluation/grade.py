@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from aapo.config.evaluation import GradeSettings
@@ -52,7 +51,8 @@ def grade_file(source: str, settings: GradeSettings) -> None:
     The rows go to `settings.output`, or to stdout if that is not set.
     """
     output = user_path(settings.output) if settings.output else None
-    if output and output.exists() and (output.is_dir() or (Path(source).exists() and output.samefile(source))):
+    input_path = user_path(source)
+    if output and output.exists() and (output.is_dir() or (input_path.exists() and output.samefile(input_path))):
         raise AapoError(f"{output} is the input or a folder. Set output to a new file.")
     rows = _read_rows(source, settings)
     grader = Grader(settings.grader_timeout)

@@ -61,8 +61,9 @@ class Grader:
             if matched:
                 verdicts.append(Verdict(True, by_gold[matched[0]]))
             else:
-                timed_out = any(is_equal[pair] is None for pair in by_gold.items())
-                verdicts.append(Verdict(False, by_gold[attempt.golds[0]], timed_out))
+                results = [is_equal[pair] for pair in by_gold.items()]
+                results += [is_copy[pair] for pairs in checks.values() for pair in pairs]
+                verdicts.append(Verdict(False, by_gold[attempt.golds[0]], timed_out=None in results))
         return verdicts
 
     def compare(self, pairs: Sequence[_Pair]) -> list[bool | None]:

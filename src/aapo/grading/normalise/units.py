@@ -199,8 +199,8 @@ def _measure_symbol(word: str) -> str | None:
 
 
 def _noun_stem(noun: str) -> str:
-    """Strip a noun's ending, so that most singulars match their plurals: "berry" and "berries" both give "berr"."""
-    return re.sub(r"(?:ie|y|e|(?<=s)se|s)?s?$", "", _IRREGULAR_PLURALS.get(noun, noun), count=1)
+    """Strip a noun's ending, so that a singular matches its plural: "berry" and "berries" both give "berr"."""
+    return re.sub(r"s*(?:ie|y|e)?s?$", "", _IRREGULAR_PLURALS.get(noun, noun), count=1)
 
 
 def _is_name(text: str) -> bool:
