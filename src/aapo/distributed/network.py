@@ -5,8 +5,13 @@ import socket
 LOOPBACK = "127.0.0.1"
 
 
+def address_family(address: str) -> socket.AddressFamily:
+    """Return whether a socket that listens on this address must be IPv4 or IPv6."""
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
 def free_port(address: str = LOOPBACK) -> int:
-    with socket.create_server((address, 0), family=socket.AF_INET6 if ":" in address else socket.AF_INET) as probe:
+    with socket.create_server((address, 0), family=address_family(address)) as probe:
         return probe.getsockname()[1]
 
 

@@ -21,6 +21,7 @@ from aapo.config.reading import build_prompt_codec
 from aapo.config.training import TrainSettings
 from aapo.devices.contention import yielding_when_busy
 from aapo.devices.selection import without_cudnn_attention
+from aapo.distributed.network import address_family
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
 from aapo.models.skeleton import ModelSkeleton, free_weights
@@ -115,6 +116,7 @@ def serve_built_in(
 
 class _Server(ThreadingHTTPServer):
     def __init__(self, address: tuple[str, int], key: str) -> None:
+        self.address_family = address_family(address[0])
         super().__init__(address, _Handler)
         self.key = key
         self.requests: SimpleQueue[tuple[JsonObject, Future[JsonObject]]] = SimpleQueue()

@@ -9,6 +9,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import httpx
+
 from aapo.config.builders import find_model_source, sampler_config
 from aapo.config.training import TrainSettings
 from aapo.distributed.network import free_port
@@ -34,7 +36,8 @@ def main(recipe: str, index: str, host: str) -> int:
     choice = choose_vllm(sampler_config(settings), source, beside=None)
     print(f"Sampling with {choice}.", flush=True)
     port, key = free_port(host), secrets.token_hex(16)
-    address = ServerAddress(f"http://{host}:{port}/v1", "vllm" if choice.is_used else "built-in", key)
+    url = httpx.URL(scheme="http", host=host, port=port, path="/v1")  # This puts an IPv6 address in brackets.
+    address = ServerAddress(str(url), "vllm" if choice.is_used else "built-in", key)
 
     def announce() -> None:
         write_atomically(LaunchFolder(settings.output_dir).sampler_address(int(index)), json.dumps(asdict(address)))

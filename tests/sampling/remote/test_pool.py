@@ -67,3 +67,11 @@ def test_a_request_that_fails_everywhere_is_given_up():
 def test_a_url_at_which_nothing_listens_is_refused_at_once(train):
     with pytest.raises(aapo.AapoError, match="Check that it is up"):
         train(server_url=f"http://127.0.0.1:{processes.free_port()}")
+
+
+def test_an_unexpected_error_while_connecting_is_raised_and_not_waited_on():
+    def connect():
+        raise ValueError("Unknown scheme for proxy URL")
+
+    with closing(ServerPool([connect], 5)) as pool, pytest.raises(aapo.AapoError, match="Unknown scheme"):
+        pool.require_first_contact()

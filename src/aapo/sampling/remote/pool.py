@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from aapo.errors import AapoError
+from aapo.errors import AapoError, summarise_error
 from aapo.sampling import sequence
 from aapo.sampling.remote.types import Server
 from aapo.sampling.remote.weights import PublishedWeights
@@ -168,6 +168,11 @@ class ServerPool:
                     error = raised
                 except (LookupError, TypeError) as raised:
                     error = AapoError(f"A server does not answer as vLLM 0.32 does ({raised!r}). Check its version.")
+                except Exception as raised:  # If this thread died, the trainer would wait for ever.
+                    error = AapoError(
+                        f"A server cannot be called ({summarise_error(raised)}). "
+                        "Check its URL, its key and any proxy that the environment sets."
+                    )
                 with self._changed:
                     member.server, member.error = server, error
                     self._changed.notify_all()
