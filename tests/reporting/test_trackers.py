@@ -61,3 +61,9 @@ def test_trackio_continues_a_resumed_run_and_keeps_apart_folders_of_one_name(
     assert {log["step"]: log[name] for log in logs if name in log} == {
         row["step"]: row["differences"]["reward"]["high"] for row in runs.rows(run / "evals.jsonl")[1:]
     }
+
+
+def test_a_tracker_that_fails_as_it_closes_does_not_fail_the_run(train, monkeypatch, capsys):
+    monkeypatch.setattr("aapo.reporting.trackers._TensorBoard.close", lambda _: 1 / 0)
+    assert (train(max_steps=1, report_to="tensorboard") / "final").exists()
+    assert "tensorboard failed as it closed" in capsys.readouterr().err

@@ -106,3 +106,8 @@ def test_a_name_in_a_table_stays_one_cell_of_code(name):
     tokens = MARKDOWN.parse(table(["Name", "Value"], [[inline_code(name), "1"]]))
     cells = [[(child.type, child.content) for child in token.children] for token in tokens if token.type == "inline"]
     assert cells[2:] == [[("code_inline", " ".join(name.split()))], [("text", "1")]]
+
+
+def test_the_card_of_a_supervised_run_says_so(train):
+    card = (train(algorithm="sft", max_steps=1) / "final/README.md").read_text()
+    assert "1 step of supervised training" in card and "reinforcement learning" not in card

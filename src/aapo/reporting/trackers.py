@@ -115,8 +115,12 @@ class Trackers:
                 del self.clients[name]
 
     def close(self) -> None:
-        for client in self.clients.values():
-            client.close()
+        """Close every tracker. One that fails gets a notice, and does not fail the run."""
+        for name, client in self.clients.items():
+            try:
+                client.close()
+            except Exception as error:
+                notice(f"{name} failed as it closed ({summarise_error(error)}). Every metric is in metrics.jsonl.")
 
 
 def _flatten(row: dict[str, Any]) -> dict[str, float]:

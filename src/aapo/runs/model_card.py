@@ -12,6 +12,7 @@ from huggingface_hub import EvalResult, ModelCard, ModelCardData
 from huggingface_hub.errors import HFValidationError
 from huggingface_hub.utils import validate_repo_id
 
+from aapo.algorithms.presets import PRESETS
 from aapo.models.loading.files import ADAPTER_CONFIG
 from aapo.models.loading.source import ModelSource
 from aapo.runs.best_step import BestStepRule, Summary
@@ -47,10 +48,12 @@ def write_model_card(folder: Path, source: ModelSource, base: str, provenance: P
     name, algorithm = " ".join(recipe["model"].split()), recipe["algorithm"]
     is_adapter = (folder / ADAPTER_CONFIG).exists()
     subject = "This LoRA adapter gives" if is_adapter else "This is"
+    method = f"reinforcement learning with the {inline_code(algorithm)} algorithm"
+    if PRESETS[algorithm].is_supervised:
+        method = "supervised training"
     sections = [
         f"# {inline_code(name)}, trained with aapo",
-        f"{subject} {inline_code(name)} after {pluralise(step, 'step')} of reinforcement learning with the "
-        f"{inline_code(algorithm)} algorithm, in aapo {__version__}.",
+        f"{subject} {inline_code(name)} after {pluralise(step, 'step')} of {method}, in aapo {__version__}.",
     ]
     readme, inherited = folder / "README.md", {}
     if readme.exists():

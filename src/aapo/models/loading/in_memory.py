@@ -190,8 +190,11 @@ def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
         write(unfinished)
         files = sorted(path for path in unfinished.rglob("*") if path.is_file())
         folder = home / f"{prefix}-{digest_files(files)[:16]}"
-        with suppress(OSError):  # The folder may be there already.
+        try:
             unfinished.rename(folder)
+        except OSError:
+            if not folder.exists():  # Otherwise an earlier job or another rank has saved the same content.
+                raise
         return folder
     except Exception as error:  # Saving runs the object's own code, which may fail in any way.
         raise AapoError(
