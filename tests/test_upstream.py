@@ -31,7 +31,7 @@ from aapo.config.base import ModelSettings
 from aapo.config.builders import find_model_source, sampler_config
 from aapo.devices.precision import in_float32
 from aapo.kernels.attention import cpu_sdpa
-from aapo.models.loading.saving import choose_original_format
+from aapo.models.loading.saving import should_save_original_format
 from aapo.models.probe import layer_kernels
 from aapo.models.probe.fast_path import enable_fast_paths
 from aapo.sampling.native.cpu_graphs import CpuGraph
@@ -233,7 +233,7 @@ def test_remote_code_is_fetched_with_its_imports_or_alone(is_gone, tmp_path, mon
 
 
 def test_converted_weights_get_their_files_layout_or_keep_that_in_memory(is_gone, mixtral):
-    assert choose_original_format(mixtral) != is_gone
+    assert should_save_original_format(mixtral) != is_gone
     if is_gone:
         with pytest.raises(aapo.AapoError, match="layout of its files"):
             upstream.revert_weight_conversions(mixtral, mixtral.state_dict())
@@ -266,13 +266,13 @@ def test_a_model_with_an_adapter_is_saved_as_a_base_model(load, tmp_path):
 
     model = load()
     model.add_adapter(LoraConfig(r=2))
-    upstream.save_as_base_model(model)
+    upstream.hide_adapter_and_quantiser(model)
     model.save_pretrained(tmp_path)
     assert "model.norm.weight" in load_file(tmp_path / "model.safetensors")
 
 
 def test_setting_names_that_are_gone_does_no_harm():
-    upstream.save_as_base_model(SimpleNamespace())
+    upstream.hide_adapter_and_quantiser(SimpleNamespace())
     upstream.set_weight_conversions(SimpleNamespace(), None)
 
 

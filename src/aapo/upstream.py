@@ -310,7 +310,7 @@ def tied_weight_names(model: "PreTrainedModel") -> Mapping[str, str]:
     return _find_attribute(model, "all_tied_weights_keys") or {}
 
 
-def save_as_base_model(model: "PreTrainedModel") -> None:
+def hide_adapter_and_quantiser(model: "PreTrainedModel") -> None:
     """Change the model so that a later `save_pretrained` ignores its adapter and quantiser. This saves nothing itself.
 
     It sets `_hf_peft_config_loaded` and `hf_quantizer`. If they are gone, this has no effect, and a model with an

@@ -25,11 +25,11 @@ def test_samplers_are_spread_over_the_trainers_hosts_or_over_their_own():
 
 def test_restarts_are_counted_since_the_last_new_checkpoint(tmp_path):
     job, folder = make_job(tmp_path), LaunchFolder(tmp_path)
-    assert [job.try_restart(folder) for _ in range(3)] == [True, True, False]
+    assert [job.count_restart_if_allowed(folder) for _ in range(3)] == [True, True, False]
     (tmp_path / "checkpoints/step-000002").mkdir(parents=True)
-    assert job.try_restart(folder)
+    assert job.count_restart_if_allowed(folder)
     folder.stop.touch()
-    assert not job.try_restart(folder)
+    assert not job.count_restart_if_allowed(folder)
 
 
 @pytest.mark.parametrize(

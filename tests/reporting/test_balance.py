@@ -1,6 +1,6 @@
 import pytest
 
-from aapo.reporting.balance import describe_balance
+from aapo.reporting.balance import describe_idle_time
 from aapo.reporting.runs import Run
 
 
@@ -19,5 +19,5 @@ from aapo.reporting.runs import Run
 def test_the_advice_follows_from_the_idle_shares_after_the_first_step(trainer, sampler, settings, advice, tmp_path):
     first = {"trainer_idle_share": 1, "sampler_idle_share": 1, "step_seconds": 100}
     later = {"trainer_idle_share": trainer, "sampler_idle_share": sampler, "step_seconds": 1}
-    (line,) = describe_balance(Run(tmp_path, {"max_staleness": 1} | settings, [first, later, later], []))
+    (line,) = describe_idle_time(Run(tmp_path, {"max_staleness": 1} | settings, [first, later, later], []))
     assert f"idle {trainer:.0%} of the time, and the samplers {sampler:.0%}" in line and advice in line

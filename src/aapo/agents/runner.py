@@ -107,7 +107,7 @@ class AgentRunner:
             return False
         rollout.episode.end_turn(branch)
         rollout.held.append(seq)
-        self._note_answers(rollout)
+        self._drop_answered_and_extend_timeout(rollout)
         return True
 
     def resume(self, *, block: bool) -> list[Sequence]:
@@ -216,9 +216,9 @@ class AgentRunner:
             return
         if branch:  # The turn was cached.
             rollout.episode.end_turn(branch)
-        self._note_answers(rollout)
+        self._drop_answered_and_extend_timeout(rollout)
 
-    def _note_answers(self, rollout: AgentRollout) -> None:
+    def _drop_answered_and_extend_timeout(self, rollout: AgentRollout) -> None:
         """Remove the answered requests from the rollout, and add a little to `_wait_budget` unless that is spent.
 
         If no request remains, put off the agent's timeout by the time that it has waited for the model.

@@ -23,7 +23,7 @@ def clipped_ratio(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, lo
     return -torch.minimum(ratios * advantages, ratios.clamp(low, high) * advantages)
 
 
-def capped_weight(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, cap: float) -> Tensor:
+def cispo_loss(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, cap: float) -> Tensor:
     """Return CISPO's loss: the policy-gradient loss times the probability ratio, which is capped and detached.
 
     Unlike PPO's clip, the cap leaves every token a gradient.

@@ -24,7 +24,7 @@ def token_losses(
     if algorithm.token_loss == "log_prob":
         loss = losses.weighted_log_prob(logprobs, advantages)
     elif algorithm.token_loss == "cispo":
-        loss = losses.capped_weight(logprobs, old, advantages, algorithm.ratio_bounds[1])
+        loss = losses.cispo_loss(logprobs, old, advantages, algorithm.ratio_bounds[1])
     elif algorithm.token_loss == "clipped_ratio":
         loss = losses.clipped_ratio(logprobs, old, advantages, *algorithm.ratio_bounds)
     else:

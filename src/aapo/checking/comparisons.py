@@ -26,7 +26,7 @@ from aapo.config.base import ModelSettings
 from aapo.config.builders import find_model_source
 from aapo.models.loading.architecture import match_weight_names
 from aapo.models.probe.layer_kernels import without_layer_kernels
-from aapo.models.skeleton import free_weights
+from aapo.models.skeleton import destroy_model
 from aapo.policy.policy import Policy
 from aapo.rollouts.types import TrainingExample
 from aapo.runs.folder import RunFolder
@@ -150,7 +150,7 @@ class BaselineComparison:
                 own_gap = fmean([decoding_gap(model, example, self.temperature) for example in self.examples[:2]])
             gap_limit = _clamp(2 * own_gap, *_GAP_LIMITS)
         exact = compute(use_float32=True)
-        free_weights(model)
+        destroy_model(model)
         return exact, rounded, gap_limit
 
 

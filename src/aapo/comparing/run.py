@@ -79,13 +79,13 @@ def _plan_cell(settings: TrainSettings) -> _Cell:
     """Plan the run of one arm with one seed, and see whether it is finished. Raise if it cannot start or resume."""
     from aapo.planning.plan import make_plan
     from aapo.planning.resuming import check_resumable
-    from aapo.planning.warm_start import current_part
+    from aapo.planning.warm_start import skip_finished_warm_start
     from aapo.tools.mcp_servers import closing_mcp_servers
 
     folder = RunFolder(settings.output_dir)
     check_output_folder(folder.path, run_folder.MARKER, run_folder.FORMAT_VERSION)
     with closing_mcp_servers():
-        plan = make_plan(current_part(settings), show=False)
+        plan = make_plan(skip_finished_warm_start(settings), show=False)
     # A finished cell need not run again just because it would be computed differently.
     compared = {name: value for name, value in plan.recipe.items() if name not in EXECUTION_SETTINGS}
     changes = check_resumable(folder, compared, plan.fingerprints)

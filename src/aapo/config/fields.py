@@ -79,7 +79,7 @@ def _parse_mapping(value: object) -> object:
     return parse_yaml(str(value), f"The value {value!r:.60}") if is_mapping_text else value
 
 
-def _read_source(value: object) -> object:
+def _parse_source(value: object) -> object:
     """Parse and check a setting that holds one data source, or a mapping of names to sources. No data is read.
 
     Paths become strings. A list of files raises, because several datasets need names.
@@ -99,7 +99,7 @@ def _read_source(value: object) -> object:
     return named
 
 
-def _read_sources(value: object) -> object:
+def _parse_sources(value: object) -> object:
     """Parse a setting into a list of data sources, or a mapping of names to sources. No data is read.
 
     None and "none" give an empty list. A list of rows counts as a single source.
@@ -108,13 +108,13 @@ def _read_sources(value: object) -> object:
     if value is None or (isinstance(value, str) and value.lower() in ("none", "null")):
         return []
     if is_named(value):
-        return _read_source(value)
+        return _parse_source(value)
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
         return [value]
     return [path_to_text(source) for source in _split_on_commas(value)]
 
 
-def _read_weights(value: object) -> object:
+def _parse_dataset_weights(value: object) -> object:
     """Parse dataset weights into a mapping or a list, as in "{a: 1, b: 2}" or "1,2". None stays None."""
     value = _parse_mapping(value)
     return value if value is None or isinstance(value, Mapping) else _split_on_commas(value)
@@ -165,10 +165,10 @@ def _read_chat_template(value: object) -> object:
 CommaSeparated = BeforeValidator(_split_on_commas)
 PathText = Annotated[str, BeforeValidator(path_to_text), Field(min_length=1)]
 OffIsNone = BeforeValidator(lambda value: None if is_off(value) else value)
-DataSource = Annotated[Any, BeforeValidator(_read_source)]
-DataSources = Annotated[list[Any] | dict[str, Any], BeforeValidator(_read_sources)]
+DataSource = Annotated[Any, BeforeValidator(_parse_source)]
+DataSources = Annotated[list[Any] | dict[str, Any], BeforeValidator(_parse_sources)]
 _Weight = Annotated[float, Field(ge=0)]
-Weights = Annotated[list[_Weight] | dict[str, _Weight] | None, BeforeValidator(_read_weights)]
+Weights = Annotated[list[_Weight] | dict[str, _Weight] | None, BeforeValidator(_parse_dataset_weights)]
 DtypeName = Annotated[Literal["auto", "float32", "bfloat16", "float16"], BeforeValidator(_expand_dtype_name)]
 Strings = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_list_strings)]
 IsoDate = Annotated[str, BeforeValidator(_check_iso_date)]

@@ -7,7 +7,7 @@ from aapo.config.agent import AgentSettings
 from aapo.config.rewards import RewardSettings
 from aapo.config.training import TrainSettings
 from aapo.data.io.sources import IN_MEMORY
-from aapo.data.mixtures import is_named, split_source
+from aapo.data.mixtures import is_named, source_and_own_settings
 from aapo.rewards.builtin import BUILT_IN_REWARD_NAMES
 from aapo.runs.compat.carried_settings import unresolved_names
 from aapo.tools.mcp_servers import is_mcp_entry, portable_mcp_entry
@@ -77,7 +77,7 @@ def portable_source(source: object) -> Any:
 
 def _portable_named_source(source: object) -> object:
     """Apply `portable_source` to one entry of a mapping of datasets, keeping any options that the entry has."""
-    path, own_options = split_source(source)
+    path, own_options = source_and_own_settings(source)
     return {"path": portable_source(path), **own_options} if own_options else portable_source(path)
 
 

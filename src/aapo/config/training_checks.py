@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def check_combinations(settings: "TrainSettings") -> None:
     """Raise `AapoError` for the first conflict between the settings."""
     _check_algorithm(settings)
-    _check_weights(settings)
+    _check_lora_and_sharding(settings)
     _check_task(settings)
     _check_datasets(settings)
     _check_samplers(settings)
@@ -48,7 +48,7 @@ def _check_algorithm(settings: "TrainSettings") -> None:
         )
 
 
-def _check_weights(settings: "TrainSettings") -> None:
+def _check_lora_and_sharding(settings: "TrainSettings") -> None:
     """Raise if load_in_4bit, LoRA, fsdp and offload_optimizer conflict, or a new adapter would alter the model."""
     if settings.load_in_4bit and not settings.lora_r:
         raise AapoError("4-bit weights cannot be trained. Set lora_r, such as to 16, or turn load_in_4bit off.")

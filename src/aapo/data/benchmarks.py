@@ -9,7 +9,7 @@ from aapo.data.io.sources import Location
 from aapo.data.io.streams import buffer_stream
 from aapo.data.loading import load_problems
 from aapo.data.messages import with_question
-from aapo.data.mixtures import split_source, with_own_options
+from aapo.data.mixtures import source_and_own_settings, with_own_options
 from aapo.data.options import ReaderOptions
 from aapo.data.problems import ProblemSet
 from aapo.data.schema.columns import MissingColumnError
@@ -119,7 +119,7 @@ def load_benchmark(
     fit this source, its columns are found automatically. A source that is a mapping may override `options` with
     settings of its own. A built-in benchmark ignores any split and columns that are set.
     """
-    source, own_options = split_source(source)
+    source, own_options = source_and_own_settings(source)
     options = with_own_options(options, own_options)
     if isinstance(source, str) and source in _EVAL_ONLY_BENCHMARKS:
         raise AapoError(f"{source} cannot be scored during training. Use aapo eval for it.")

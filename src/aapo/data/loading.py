@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from aapo.data.io.sources import Location, read_source
 from aapo.data.io.streams import buffer_stream
-from aapo.data.mixtures import is_named, split_source, with_own_options
+from aapo.data.mixtures import is_named, source_and_own_settings, with_own_options
 from aapo.data.options import ReaderOptions
 from aapo.data.printing import print_problem
 from aapo.data.problems import DeferredRows, Problem, ProblemSet, describe_rows
@@ -136,7 +136,7 @@ def print_problems(
         raise AapoError("The mapping is empty. Name at least one dataset in it.")
     loaded = {}
     for name, named_source in sources.items():
-        path, own_options = split_source(named_source)
+        path, own_options = source_and_own_settings(named_source)
         of_source = with_own_options(options, own_options)
         data, reader = _load_for_printing(location_from_options(path, of_source), of_source, needs_answer_in(name))
         data.report()

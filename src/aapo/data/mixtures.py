@@ -41,7 +41,7 @@ def check_named_source(name: object, source: object) -> None:
         raise AapoError(f"The dataset '{name}' has no source. Give a file or a hub id, by itself or under path.")
 
 
-def split_source(source: object) -> tuple[object, dict[str, str | None]]:
+def source_and_own_settings(source: object) -> tuple[object, dict[str, str | None]]:
     """Separate a source into its file, hub id or rows, and the settings that it has of its own.
 
     Only a mapping such as {"path": "a.csv", "encoding": "utf-16"} has settings. Any other source gives (source, {}).
@@ -62,9 +62,9 @@ def inherit_column_settings(
     names = [name for name in COLUMN_SETTINGS if name not in except_for]
     sources = {}
     for name, source in held_out.items():
-        _, of_training = split_source(training.get(name))
+        _, of_training = source_and_own_settings(training.get(name))
         inherited = {key: value for key, value in of_training.items() if key in names}
-        path, own = split_source(source)
+        path, own = source_and_own_settings(source)
         sources[name] = {"path": path, **inherited, **own} if inherited else source
     return sources
 
@@ -72,12 +72,12 @@ def inherit_column_settings(
 def first_prompt_template(recipe: Mapping[str, Any]) -> str | None:
     """Return the prompt_template of the recipe's first named dataset if that sets one, or else the recipe's own."""
     dataset = recipe.get("dataset")
-    _, own = split_source(next(iter(dataset.values())) if is_named(dataset) else None)
+    _, own = source_and_own_settings(next(iter(dataset.values())) if is_named(dataset) else None)
     return own.get("prompt_template", recipe.get("prompt_template"))
 
 
 def with_own_options(options: ReaderOptions, own: Mapping[str, str | None]) -> ReaderOptions:
-    """Return the job's options, overridden by those that `split_source` gave."""
+    """Return the job's options, overridden by those that `source_and_own_settings` gave."""
     return replace(options, **own)  # type: ignore[arg-type]
 
 

@@ -6,13 +6,13 @@ from functools import cached_property, partial
 from aapo.config.evaluation import EvalSettings
 from aapo.config.reading import build_reader_options
 from aapo.data.benchmarks import BUILT_IN_BENCHMARKS, load_benchmark, name_sources
-from aapo.data.mixtures import COLUMN_SETTINGS, is_named, name_problems, split_source
+from aapo.data.mixtures import COLUMN_SETTINGS, is_named, name_problems, source_and_own_settings
 from aapo.data.problems import ProblemSet
 from aapo.errors import AapoError, did_you_mean
 from aapo.evaluation.livecodebench import CodeChecker, is_code_benchmark, load_code_problems
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import Benchmark, SampledTask, Task
-from aapo.evaluation.user_code import UserCode, explain_unusable, load_user_code
+from aapo.evaluation.user_code import UserCode, load_user_code, raise_or_explain_unusable
 from aapo.grading.normalise.latex import find_gold_fault
 from aapo.grading.programs import CodeConfig
 from aapo.models.loading.source import ModelSource
@@ -32,7 +32,7 @@ def is_built_in(source: object) -> bool:
 
 def _built_in_name(source: object) -> str | None:
     """Return the name of the built-in benchmark that the source refers to, or None if it is not one."""
-    path, _ = split_source(source)
+    path, _ = source_and_own_settings(source)
     return path if isinstance(path, str) and path in BUILT_IN_BENCHMARKS else None
 
 
@@ -104,7 +104,7 @@ class TaskLoader:
             self.code.rewards.build_scorer(benchmark.data.problems, None, columns)
         except AapoError as error:
             cause = AapoError(f"In the benchmark '{name}': {error}")
-            failure = explain_unusable(self.settings, "rewards", ["reward_funcs"], cause)
+            failure = raise_or_explain_unusable(self.settings, "rewards", ["reward_funcs"], cause)
             warn(f"{failure} Only the answers of {name} are graded.")
             return failure
         return ""
@@ -129,7 +129,7 @@ class TaskLoader:
 
     def _read(self, name: str, settings: EvalSettings, code: UserCode) -> Benchmark:
         """Read a benchmark whose answers are sampled, and choose how they are graded."""
-        path, own_options = split_source(self.sources[name])
+        path, own_options = source_and_own_settings(self.sources[name])
         of_source = settings.replace(**own_options)
         if not settings.repeats_held_out and is_code_benchmark(path, of_source):
             checker = CodeChecker(settings.select(CodeConfig))

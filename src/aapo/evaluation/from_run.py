@@ -6,7 +6,7 @@ from aapo.config.builders import find_model_source, load_toolbox
 from aapo.config.evaluation import EvalSettings
 from aapo.data.benchmarks import name_sources
 from aapo.data.io.sources import IN_MEMORY
-from aapo.data.mixtures import split_source
+from aapo.data.mixtures import source_and_own_settings
 from aapo.errors import AapoError
 from aapo.evaluation.benchmarks import TASK_SETTINGS, is_built_in
 from aapo.evaluation.identity import choose_folder, default_folders, evaluation_identity
@@ -20,7 +20,7 @@ from aapo.utils.paths import user_path
 _SHOWN_CHARACTERS = 100  # A longer prompt, template or rubric is shortened in the notice.
 
 
-def settle_run_settings(settings: EvalSettings) -> EvalSettings:
+def drop_unused_run_settings(settings: EvalSettings) -> EvalSettings:
     """Drop the settings taken from the evaluated run that do not apply to these benchmarks, and return the result.
 
     A notice lists the run's settings that remain. If the model is not a run, the settings are returned unchanged. Raise
@@ -34,7 +34,7 @@ def settle_run_settings(settings: EvalSettings) -> EvalSettings:
         return as_begun
     sources = name_sources(settings.benchmarks)
     if run.repeats_held_out:
-        if any(split_source(source)[0] == IN_MEMORY for source in sources.values()):
+        if any(source_and_own_settings(source)[0] == IN_MEMORY for source in sources.values()):
             raise AapoError(f"A held-out set of {run.path} was passed in Python. Give the problems in benchmarks.")
     else:
         if "benchmarks" not in run.given:

@@ -15,7 +15,7 @@ from aapo.devices.selection import without_cudnn_attention
 from aapo.errors import AapoError
 from aapo.evaluation.benchmarks import TaskLoader
 from aapo.evaluation.comparison import compare_samples
-from aapo.evaluation.from_run import settle_run_settings
+from aapo.evaluation.from_run import drop_unused_run_settings
 from aapo.evaluation.identity import IDENTITY_DEFAULTS, choose_folder, evaluation_identity
 from aapo.evaluation.mmlu import MmluTask
 from aapo.evaluation.tasks import EvaluatedModel, Task
@@ -43,7 +43,7 @@ def run_evaluation(settings: EvalSettings) -> dict[str, Any]:
         if settings.use_vllm is True:
             require_vllm()
         name_sources(settings.benchmarks)  # A mistyped name is reported before anything is downloaded.
-        evaluation = _Evaluation(*load_user_code(settle_run_settings(settings), UserFiles()))
+        evaluation = _Evaluation(*load_user_code(drop_unused_run_settings(settings), UserFiles()))
         baseline = _prepare_baseline(evaluation) if settings.against else None
         with lock_output_folder(evaluation.folder.path, MARKER, FORMAT_VERSION):
             samples = evaluation.sample_missing()

@@ -38,19 +38,19 @@ def load_user_code(settings: EvalSettings, files: UserFiles) -> tuple[EvalSettin
     try:
         toolbox = load_toolbox(settings, files)
     except AapoError as error:
-        reason = explain_unusable(settings, "tools", ["tools", "environment_factory"], error)
+        reason = raise_or_explain_unusable(settings, "tools", ["tools", "environment_factory"], error)
         warn(f"{reason} The model gets none of them.")
         settings = settings.without_taken(["tools", "environment_factory"])
         toolbox = load_toolbox(settings, files)
     try:
         agent = load_agent(settings, files)
     except AapoError as error:
-        warn(f"{explain_unusable(settings, 'agent', ['agent'], error)} The model answers without it.")
+        warn(f"{raise_or_explain_unusable(settings, 'agent', ['agent'], error)} The model answers without it.")
         settings, agent = settings.without_taken(["agent"]), None
     try:
         rewards = Rewards(settings, toolbox, agent, files)
     except AapoError as error:
-        reason = explain_unusable(settings, "rewards", ["reward_funcs"], error)
+        reason = raise_or_explain_unusable(settings, "rewards", ["reward_funcs"], error)
         warn(f"{reason} Only the answers are graded.")
         settings = settings.without_taken(["reward_funcs"])
         return settings, UserCode(files, toolbox, agent, Rewards(settings, toolbox, agent, files), reason)
@@ -58,7 +58,7 @@ def load_user_code(settings: EvalSettings, files: UserFiles) -> tuple[EvalSettin
     return settings, UserCode(files, toolbox, agent, rewards)
 
 
-def explain_unusable(settings: EvalSettings, kind: str, names: Collection[str], error: AapoError) -> str:
+def raise_or_explain_unusable(settings: EvalSettings, kind: str, names: Collection[str], error: AapoError) -> str:
     """Return a message that the run's tools, agent or rewards cannot be used because of `error`, for a warning.
 
     `kind` says which of the three it is, and `names` are the settings that hold it. Raise instead if it was not taken

@@ -24,7 +24,7 @@ from aapo.devices.selection import without_cudnn_attention
 from aapo.distributed.network import address_family
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
-from aapo.models.skeleton import ModelSkeleton, free_weights
+from aapo.models.skeleton import ModelSkeleton, destroy_model
 from aapo.policy.trainable import load_for_training
 from aapo.sampling.native.sampler import NativeSampler
 from aapo.sampling.stops import StopStrings
@@ -56,7 +56,7 @@ class TurnSampler:
             for name, weight in model.named_parameters()
             if not weight.requires_grad
         }
-        free_weights(model)
+        destroy_model(model)
         self._sampler = NativeSampler(skeleton, settings.sampling_batch_size, merges_lora=not settings.load_in_4bit)
         self._decode = build_prompt_codec(settings, source.tokenizer, source.end_ids).decode
         self._loaded: str | None = None

@@ -77,7 +77,7 @@ class Job:
             return "interrupted"
         return "failed" if "failed" in outcomes else "finished"
 
-    def try_restart(self, folder: LaunchFolder) -> bool:
+    def count_restart_if_allowed(self, folder: LaunchFolder) -> bool:
         """Count one more restart in the launch folder, and return whether the caller may restart the job.
 
         It may not if the job was asked to stop, or has used up `max_restarts` since its newest checkpoint.

@@ -45,7 +45,7 @@ def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: 
             notice(f"{shortage} It waits for more.")
         for attempt in count():
             outcome = _run_attempt(ray, job, LaunchFolder(job.output_dir, attempt), requests, logs)
-            if outcome != "interrupted" or not job.try_restart(folder):
+            if outcome != "interrupted" or not job.count_restart_if_allowed(folder):
                 break
             notice("\nThe trainers were interrupted, so the job starts again from its last checkpoint.")
             wait_until_unlocked(RunFolder(job.output_dir).path)  # A rank that lost its host's task may still be saving.

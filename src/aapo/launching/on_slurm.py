@@ -123,7 +123,7 @@ class _Task:
         # A job that is no longer running was cancelled, or Slurm is requeueing it already.
         if outcome == "interrupted" and _state_of(slurm.job_id) != "RUNNING":
             return
-        if outcome == "interrupted" and job.try_restart(folder):
+        if outcome == "interrupted" and job.count_restart_if_allowed(folder):
             signal.signal(signal.SIGUSR2, requeue)
             signal.raise_signal(signal.SIGUSR2)  # submitit requeues the job, and exits.
         write_atomically(folder.result, outcome)

@@ -54,7 +54,7 @@ def _copy_with_weights(model: "PreTrainedModel", tensors: dict[str, Tensor]) -> 
     return copy.deepcopy(model, memo)
 
 
-def free_weights(model: nn.Module) -> None:
+def destroy_model(model: nn.Module) -> None:
     """Delete all of the model's parameters and submodules, which leaves it unusable.
 
     This frees the weights at once. Cycles among the modules would otherwise keep them until garbage is collected.

@@ -24,7 +24,7 @@ from aapo.planning.memory_plan import (
 from aapo.planning.notices import describe_target, first_prompt_heading
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
-from aapo.planning.warm_start import current_part, supervised_part
+from aapo.planning.warm_start import skip_finished_warm_start, supervised_part
 from aapo.runs.folder import FORMAT_VERSION, MARKER, RunFolder
 from aapo.runs.publishing import check_login_and_name, default_repo_id
 from aapo.tools.mcp_servers import closing_mcp_servers
@@ -42,7 +42,7 @@ def describe_run(settings: TrainSettings) -> str:
     A failed check raises, but a shortage of memory is only described. A warm start that is still to come is described
     first, as a run of its own.
     """
-    settings = current_part(settings)
+    settings = skip_finished_warm_start(settings)
     if not settings.warm_start_steps:
         return _describe_one_run(settings)
     parts = _describe_one_run(supervised_part(settings)), _describe_one_run(settings)

@@ -10,7 +10,7 @@ from aapo.config.reading import build_reader_options, training_reader_options
 from aapo.config.training import TrainSettings
 from aapo.data.benchmarks import load_benchmark, name_sources
 from aapo.data.loading import check_has_solutions, load_problems, location_from_options
-from aapo.data.mixtures import Mixture, is_named, name_problems, split_source, with_own_options
+from aapo.data.mixtures import Mixture, is_named, name_problems, source_and_own_settings, with_own_options
 from aapo.data.problems import Problem, ProblemSet, describe_rows
 from aapo.errors import AapoError, did_you_mean
 from aapo.grading.grader import Grader
@@ -109,7 +109,7 @@ def _check_reward_datasets(settings: TrainSettings, names: list[str]) -> None:
 
 def _load_training_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
     """Load one training set. Its name is empty unless it is part of a mixture."""
-    source, own_options = split_source(_ONE_BLANK_PROMPT if source is None else source)
+    source, own_options = source_and_own_settings(_ONE_BLANK_PROMPT if source is None else source)
     options = with_own_options(training_reader_options(settings), own_options)
     most_prompts = None
     if settings.max_steps:

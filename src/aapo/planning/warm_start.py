@@ -44,7 +44,7 @@ def after_warm_start(settings: TrainSettings) -> TrainSettings:
     return settings.replace(**_defaults(*WARM_START_SETTINGS, "model_revision"), model=str(model))
 
 
-def current_part(settings: TrainSettings) -> TrainSettings:
+def skip_finished_warm_start(settings: TrainSettings) -> TrainSettings:
     """Return the main run's settings if it has already begun after a warm start, and otherwise `settings` unchanged.
 
     In the first case, the warm start's data is loaded to check it. Raise if the folder does not hold the finished warm

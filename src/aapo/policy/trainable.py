@@ -22,7 +22,7 @@ from aapo.models.loading.architecture import (
 from aapo.models.loading.checks import check_and_enable_fast_paths
 from aapo.models.loading.lora import LoraSpec, add_adapter, describe_adapter
 from aapo.models.loading.quantised import cast_unquantised, stored_quantisation
-from aapo.models.loading.saving import choose_original_format
+from aapo.models.loading.saving import should_save_original_format
 from aapo.models.loading.source import ModelSource
 from aapo.policy.load_dtype import dtype_to_load
 from aapo.utils.console import notice
@@ -103,7 +103,7 @@ def _check_exportable(source: ModelSource, model: PreTrainedModel, run: Path) ->
     """
     meta_model = source.meta_model()
     upstream.set_weight_conversions(meta_model, None if source.four_bit else upstream.weight_conversions(model))
-    choose_original_format(meta_model)  # This raises an error if no format loads again.
+    should_save_original_format(meta_model)  # This raises an error if no format loads again.
     with tempfile.TemporaryDirectory() as scratch:
         try:
             meta_model.config.save_pretrained(scratch)

@@ -8,7 +8,7 @@ _RECENT_STEPS = 20
 _IDLE = 0.25  # A side that is idle for a smaller share of the time counts as busy.
 
 
-def describe_balance(run: Run) -> list[str]:
+def describe_idle_time(run: Run) -> list[str]:
     """Return one line on how idle the trainer and the samplers were lately, with advice.
 
     The list is empty if the run has not logged their idle shares.

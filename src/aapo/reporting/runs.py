@@ -59,7 +59,7 @@ class Run:
         )
 
     @property
-    def has_ended(self) -> bool:
+    def is_finished(self) -> bool:
         """Whether the run has finished and exported its model. This is false for one that failed or was interrupted."""
         return self.final_step is not None
 
@@ -70,7 +70,7 @@ class Run:
 
     @property
     def state(self) -> State:
-        if self.has_ended:
+        if self.is_finished:
             return "finished"
         if self.failure:
             return "failed"

@@ -5,7 +5,7 @@ import time
 from statistics import fmean
 
 from aapo.errors import AapoError
-from aapo.reporting.balance import describe_balance
+from aapo.reporting.balance import describe_idle_time
 from aapo.reporting.health import warnings_by_kind
 from aapo.reporting.no_gradient import lacks_gradient, mean_or_zero, values_of
 from aapo.reporting.runs import Run, held_out_names
@@ -45,10 +45,10 @@ def describe_status(run: str) -> str:
         raise AapoError(_explain_missing_run(folder))
     stored = Run.read(folder.path)
     paragraphs = [
-        _describe_progress(stored, folder) + _describe_recent_steps(stored) + describe_balance(stored),
+        _describe_progress(stored, folder) + _describe_recent_steps(stored) + describe_idle_time(stored),
         *(describe_scores(stored, *first_and_last_rows(stored, name)) for name in held_out_names([stored])),
         _describe_warnings(stored),
-        _describe_files(stored, folder) + ([] if stored.has_ended else on_slurm),
+        _describe_files(stored, folder) + ([] if stored.is_finished else on_slurm),
     ]
     return escape_control_characters("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
 
@@ -74,7 +74,7 @@ def _describe_progress(run: Run, folder: RunFolder) -> list[str]:
     lines = [f"{run.path}: {run.state}, step {steps} of {max_steps}"]
     if run.state == "failed":
         lines.append(f"Cause: {run.failure}")
-    if run.metrics and not run.has_ended:
+    if run.metrics and not run.is_finished:
         age = _format_duration(time.time() - folder.metrics.stat().st_mtime)
         lines.append(f"The last step was logged {age} ago.")
         # A run that is not running goes back to its newest checkpoint.
@@ -117,7 +117,7 @@ def _describe_files(run: Run, folder: RunFolder) -> list[str]:
     lines = describe_allowed_changes(run)
     lines.append(f"The newest checkpoint is step {newest}." if newest else "There is no checkpoint.")
     lines += describe_final_step(run) or describe_best_checkpoint(run)
-    if run.has_ended:
+    if run.is_finished:
         lines += [f"The model is in {model}" for model in (folder.final, folder.adapter) if model.exists()][:1]
     else:
         lines.append(_describe_resuming(run, folder))

@@ -4,7 +4,7 @@ import textwrap
 
 from tabulate import tabulate
 
-from aapo.reporting.balance import describe_balance
+from aapo.reporting.balance import describe_idle_time
 from aapo.reporting.measures import Row, changes_of, format_score, measure_label, measures_to_show, scores_of
 from aapo.reporting.runs import Run, held_out_names
 from aapo.runs.best_step import BestStepRule
@@ -38,7 +38,7 @@ def print_summary(folder: RunFolder) -> None:
             lines += _describe_completions(run, first, last)
     if lines:
         lines.append("")
-    lines += describe_balance(run) + describe_allowed_changes(run) + describe_final_step(run)
+    lines += describe_idle_time(run) + describe_allowed_changes(run) + describe_final_step(run)
     if folder.adapter.exists():
         lines.append(f"The adapter is in {folder.adapter}")
     if folder.final.exists():
@@ -102,7 +102,7 @@ def describe_final_step(run: Run) -> list[str]:
     if not (run.settings["metric_for_best_model"] or run.settings["load_best_model_at_end"]):
         return []
     sentences = describe_best_checkpoint(run)
-    if run.has_ended:
+    if run.is_finished:
         folder = "adapter/" if run.settings["lora_r"] and not run.settings["lora_merge"] else "final/"
         sentences.append(f"{folder} holds step {run.final_step} of the {len(run.metrics)} that were trained.")
     return sentences

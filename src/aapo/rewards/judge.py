@@ -119,7 +119,7 @@ class LlmJudge(ExternalReward):
         cases = [_as_data(dict(zip(shown, values, strict=True))) for values in zip(*shown.values(), strict=True)]
 
         async def judge_all() -> list[RewardResult]:
-            return await asyncio.gather(*map(self._judge_once, cases))
+            return await asyncio.gather(*map(self._shared_judging_task, cases))
 
         return submit_awaitable(judge_all())
 
@@ -135,7 +135,7 @@ class LlmJudge(ExternalReward):
             timeout=self.config.judge_timeout,
         )
 
-    def _judge_once(self, case: str) -> asyncio.Task[RewardResult]:
+    def _shared_judging_task(self, case: str) -> asyncio.Task[RewardResult]:
         """Return the task that is judging this case, and start one if there is none, so that equal cases share it."""
         if case not in self._in_flight:
             self._in_flight[case] = asyncio.create_task(self._judge(case))

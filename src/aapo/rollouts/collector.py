@@ -13,7 +13,7 @@ from aapo.rollouts.generator import PendingGroups, RolloutGenerator, RolloutStre
 from aapo.rollouts.order import Order, ScheduledPrompt
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.stopwatch import Stopwatch
-from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest, as_hinted
+from aapo.rollouts.types import RolloutBatch, RolloutGroup, RolloutRequest, hint_key
 from aapo.sampling.types import Sampler
 from aapo.utils.storage import derive_seed
 
@@ -139,7 +139,7 @@ class RolloutCollector:
 
         `hints` says how much of the solution is given. At least one token is left to be sampled.
         """
-        share = hints.share(as_hinted(prompt.problem)) if prompt.problem.solution else 0
+        share = hints.share(hint_key(prompt.problem)) if prompt.problem.solution else 0
         if not share:
             return prompt
         longest = longest_hint(self.generator.codec, prompt.problem)[: self.generator.max_completion_length - 1]

@@ -109,7 +109,7 @@ class RolloutGenerator:
         """Sample and score the requests on this rank alone, and yield each one's index and group when it is scored."""
         pending: dict[int, Scoring] = {}
         first = 0
-        check_agent = self.agent_check()
+        check_agent = self.make_agent_failure_check()
         for wave in self.start_in_waves(requests):
             for index, rollouts in check_agent(self.generate(sampler, wave)):
                 scoring = pending[first + index] = self.scorer.start(self.codec, trainer_state)
@@ -121,7 +121,7 @@ class RolloutGenerator:
         for index, scoring in pending.items():
             yield index, scoring.result()[0]
 
-    def agent_check(self) -> Callable[[RolloutStream], RolloutStream]:
+    def make_agent_failure_check(self) -> Callable[[RolloutStream], RolloutStream]:
         """Return a filter for rollout streams, which raises if the agent has failed in most of the rollouts so far.
 
         The filter reads a whole stream before it passes any of it on, and counts over all the streams that it is given.

@@ -142,7 +142,7 @@ class ReferenceModel:
         This shows a progress bar, and raises if the cache cannot be written.
         """
         assert self.cache is not None
-        sampled_before, check_agent = self.sampled_prompts, self.generator.agent_check()
+        sampled_before, check_agent = self.sampled_prompts, self.generator.make_agent_failure_check()
         with progress_bar("Reference", len(positions), "prompt") as bar:
             for start in range(0, len(positions), _PROMPTS_FILLED_AT_ONCE):
                 chunk = positions[start : start + _PROMPTS_FILLED_AT_ONCE]

@@ -26,7 +26,7 @@ from aapo.sampling.types import Completion
 from aapo.tools.episode import Episode
 
 
-def as_hinted(problem: Problem) -> HintedPrompt:
+def hint_key(problem: Problem) -> HintedPrompt:
     """Return the row key and the kind under which `HintShares` looks up the length of this problem's hint.
 
     Problems are of one kind if they are in the same dataset, and their solutions' lengths have the same number of bits.
@@ -188,7 +188,7 @@ class RolloutBatch:
         """
         scored = [group for group in self.sampled_groups if not all(math.isnan(one.outcome) for one in group.rollouts)]
         groups = [group for group in scored if group.problem.solution]
-        return hints.after([(as_hinted(one.problem), len(one.successes) / len(one.rollouts)) for one in groups])
+        return hints.after([(hint_key(one.problem), len(one.successes) / len(one.rollouts)) for one in groups])
 
     def with_reference(self, of_reference: Sequence[RolloutGroup]) -> "RolloutBatch":
         """Return the batch with the reference's rollouts of each prompt added to its group."""

@@ -124,7 +124,7 @@ class Checkpoints:
             if not (self.best_step and step == self.best_step):
                 shutil.rmtree(old.rename(_partial_path(old)))
 
-    def find_newest_intact(self) -> Path | None:
+    def recover_newest_intact(self) -> Path | None:
         """Return the newest intact checkpoint, or None if there are no checkpoints. Raise if all are damaged.
 
         This also deletes partial checkpoints, and renames any newer, damaged one to damaged-step-N.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aapo.errors import AapoError
-from aapo.runs.compat.evaluations import release_record, upgrade_record, with_grading_rule
+from aapo.runs.compat.evaluations import flags_to_keep, upgrade_record, with_grading_rule
 from aapo.runs.fingerprints import describe_reward_changes
 from aapo.utils.paths import user_path
 from aapo.utils.storage import append_jsonl, check_output_folder, read_jsonl, to_jsonl, write_atomically
@@ -71,7 +71,7 @@ class EvalFolder:
                 "Change them back to resume it, or set a new output_dir."
             )
         record = {"format_version": FORMAT_VERSION, "identity": identity, "problems": known | problems}
-        record |= {"rewards": known_rewards | rewards, **release_record(stored), "settings": settings}
+        record |= {"rewards": known_rewards | rewards, **flags_to_keep(stored), "settings": settings}
         write_atomically(self.path / MARKER, json.dumps(record, indent=2))
 
     def read_finished(self, benchmark: str, samples_per_problem: int) -> SamplesByProblem:

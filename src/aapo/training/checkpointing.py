@@ -10,7 +10,7 @@ from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError, summarise_error
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.skeleton import free_weights
+from aapo.models.skeleton import destroy_model
 from aapo.rollouts.types import Rollout
 from aapo.runs.checkpoints import Checkpoints, Progress
 from aapo.training.optimiser import Optimiser
@@ -130,7 +130,7 @@ class Checkpointer:
                 raise
             return False  # A run that ends for lack of memory should still be saved.
         finally:
-            free_weights(model)
+            destroy_model(model)
         # Large weights can overflow a norm layer, which then makes all tokens equally likely.
         even_odds = -math.log(model.config.get_text_config().vocab_size)
         has_overflowed = max(largest) > _SUSPECT_WEIGHT and (logprobs - even_odds).abs().max().item() < 1e-5

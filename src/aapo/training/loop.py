@@ -27,7 +27,7 @@ from aapo.training.checkpointing import Checkpointer
 from aapo.training.held_out import Rows, score_held_out
 from aapo.training.schedule import LearningRates, Schedule, is_due
 from aapo.training.trainer import StepResult, Trainer
-from aapo.user_code.randomness import owning_generators, seed_user_code
+from aapo.user_code.randomness import locked_and_seeded_rngs, seed_user_code
 from aapo.utils.console import notice
 from aapo.utils.storage import append_jsonl, derive_seed, read_jsonl
 
@@ -235,4 +235,4 @@ class TrainingLoop:
         """
         if not (self.settings.max_staleness and self._has_callbacks):
             return nullcontext()
-        return owning_generators(derive_seed(self.settings.seed, event, self.steps_done, self.ranks.rank))
+        return locked_and_seeded_rngs(derive_seed(self.settings.seed, event, self.steps_done, self.ranks.rank))

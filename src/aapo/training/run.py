@@ -29,7 +29,7 @@ from aapo.planning.memory import MemoryConfig
 from aapo.planning.memory_plan import MemoryPlan, agree_on_memory_plan, explain_host_shortage
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import start_or_resume, without_file_paths
-from aapo.planning.warm_start import after_warm_start, current_part, supervised_part
+from aapo.planning.warm_start import after_warm_start, skip_finished_warm_start, supervised_part
 from aapo.policy.loading import load_policy
 from aapo.policy.policy import Policy
 from aapo.reporting.page import refresh_report
@@ -108,7 +108,7 @@ def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object])
     """
     folder = RunFolder(settings.output_dir)
     with explain_machine_failures(), join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks:
-        if ranks.run_on_first(lambda: current_part(settings).warm_start_steps):
+        if ranks.run_on_first(lambda: skip_finished_warm_start(settings).warm_start_steps):
             ranks.run_on_each(lambda: make_plan(settings, show=False))  # A mistake in the main run shows at once.
             with ExitStack() as stack:
                 ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))
@@ -233,7 +233,7 @@ def _prepare_folder(plan: Plan, folder: RunFolder) -> Path | None:
     This records the job's settings, removes the logs of steps after that checkpoint, and renames the old scores of
     held-out sets that have changed. Raise `AapoError` if this job may not resume the folder's run.
     """
-    checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).find_newest_intact()
+    checkpoint = Checkpoints(folder.checkpoints, plan.settings.save_total_limit, Ranks()).recover_newest_intact()
     start_or_resume(folder, plan.recipe, plan.fingerprints, read_progress(checkpoint).step)
     folder.rename_outdated_evals(plan.held_out_fingerprints())
     return checkpoint

@@ -11,7 +11,7 @@ from aapo.distributed.ranks import Ranks
 from aapo.errors import AapoError
 from aapo.models.forward.logprobs import completion_logprobs
 from aapo.models.forward.packed import PromptGroup
-from aapo.models.skeleton import free_weights
+from aapo.models.skeleton import destroy_model
 from aapo.planning.memory_plan import MemoryPlan
 from aapo.planning.plan import Plan
 from aapo.policy.policy import Policy
@@ -115,5 +115,5 @@ class Samplers:
                 model, skeleton.capabilities, [PromptGroup(token_ids[:1], [token_ids[1:]])], 1.0
             )
         finally:
-            free_weights(model)
+            destroy_model(model)
         return Probe(token_ids, logprobs[: len(token_ids) - 1].tolist())

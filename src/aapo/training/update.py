@@ -12,7 +12,7 @@ from torch import Tensor
 from aapo.devices.selection import release_cached_memory
 from aapo.errors import AapoError
 from aapo.models.forward.logprobs import completion_logprobs
-from aapo.models.skeleton import free_weights
+from aapo.models.skeleton import destroy_model
 from aapo.policy.policy import Policy
 from aapo.rollouts.reference import ReferenceModel
 from aapo.rollouts.types import Rollout, TrainingExample
@@ -178,7 +178,7 @@ class Updater:
 
             for share in shares:
                 self._run_with_fallback(share, compute)
-            free_weights(model)
+            destroy_model(model)
 
         self.ranks.run_and_gather(compute_all, stoppable=True)
 

@@ -52,7 +52,7 @@ class TrainerModel:
             return True
         return self._stored_hash is not None and weights_fingerprint(self.loaded) == self._stored_hash
 
-    def to_read(self) -> dict[str, Any]:
+    def settings_for_loading(self) -> dict[str, Any]:
         """Return the `model` setting, and those that go with it, with which to load or evaluate the present weights.
 
         `model` is the object in memory if no files hold those weights, and otherwise a folder or a hub id.
@@ -64,7 +64,7 @@ class TrainerModel:
         checkpoint, export = self._trained.locate()
         return self._run_settings | {"model": str(export or checkpoint)}
 
-    def to_train(self, resumed_recipe: Mapping[str, Any] | None) -> dict[str, Any]:
+    def settings_for_training(self, resumed_recipe: Mapping[str, Any] | None) -> dict[str, Any]:
         """Return the `model` setting, and those that go with it, with which to start a training run.
 
         `resumed_recipe` holds the settings of the run that is being resumed, or is None for a new run.
@@ -91,7 +91,7 @@ class TrainerModel:
         return self._trained is not None
 
     def load(self, settings: TrainSettings, dtype_name: object) -> None:
-        """Load the present weights from disk into `loaded`. `settings` must include those that `to_read` returns.
+        """Load the present weights from disk into `loaded`. `settings` must include `settings_for_loading()`.
 
         As in TRL, the weights are float32 unless `dtype_name` is given or they are in 4 bits.
         """

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import PositiveFloat, PositiveInt
 
 from aapo.config.training import TrainSettings
-from aapo.config.trl.asynchronous import with_async_names
+from aapo.config.trl.asynchronous import translate_async_keys
 from aapo.config.trl.model import quantisation_keys
 from aapo.config.trl.recipe import translate_after_batch, translate_batch
 from aapo.config.trl.script import non_default_fields
@@ -43,7 +43,7 @@ def translate_config(args: Any, arguments: Mapping[str, Any], quantization_confi
 
     `arguments` holds the trainer's own arguments, such as the dataset, already under the names of aapo's settings.
     """
-    values = with_async_names(non_default_fields(args))
+    values = translate_async_keys(non_default_fields(args))
     for name in _OF_THE_TRAINER:
         values.pop(name, None)
     overrides = {name: values.pop(name) for name in list(values) if name in _AAPO_ONLY or name in _OF_THE_BEST}
@@ -63,7 +63,7 @@ def translate_config(args: Any, arguments: Mapping[str, Any], quantization_confi
     translate_batch(recipe)
     steps_per_epoch = _set_length(recipe)
     translate_after_batch(recipe)
-    _check_what_the_trainer_follows(args, recipe)
+    _check_strategies_and_launcher(args, recipe)
     if recipe.errors:
         raise AapoError(f"aapo cannot train with this {type(args).__name__}:{recipe.describe_errors()}")
     return TranslatedConfig(
@@ -103,7 +103,7 @@ def _count_rows(dataset: object) -> int | None:
     return len(dataset) if isinstance(dataset, Sized) and not isinstance(dataset, str | Mapping) else None
 
 
-def _check_what_the_trainer_follows(args: Any, recipe: Translation) -> None:
+def _check_strategies_and_launcher(args: Any, recipe: Translation) -> None:
     """Add an error to `recipe` for each invalid logging, evaluation or saving strategy or interval.
 
     Several processes or a launcher are errors too, since a script cannot use them.

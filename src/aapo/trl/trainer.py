@@ -107,7 +107,7 @@ class GRPOTrainer:
         if self._model.has_been_trained:
             self._load_model()  # Its folder may be about to move.
         resumed_recipe = RunFolder(checkpoint.parent.parent).recipe() if checkpoint else None
-        settings = self._build_settings(config, self._model.to_train(resumed_recipe))
+        settings = self._build_settings(config, self._model.settings_for_training(resumed_recipe))
         notice(f"How this run compares with TRL's:{config.notes}")
         with self._joined_ranks() as ranks:
             if self.args.push_to_hub:  # A refusal should come before the training, and not after it.
@@ -141,7 +141,7 @@ class GRPOTrainer:
         if held_out is None:
             raise AapoError("There is nothing to evaluate on. Give eval_dataset to the trainer, or to evaluate().")
         start_time = time.time()
-        settings = self._build_settings(self._translate(held_out), self._model.to_read())
+        settings = self._build_settings(self._translate(held_out), self._model.settings_for_loading())
         with self._joined_ranks():
             scored = score_without_training(settings, self.state.global_step)
         metrics = evaluation_metrics(scored, metric_key_prefix, is_named=isinstance(held_out, Mapping))
@@ -321,7 +321,7 @@ class GRPOTrainer:
         """Return the model in memory, after loading it if it is not loaded yet."""
         if self._model.loaded is None:
             options = self.args.model_init_kwargs or {}
-            settings = self._build_settings(self._translate(), self._model.to_read())
+            settings = self._build_settings(self._translate(), self._model.settings_for_loading())
             self._model.load(settings, options.get("dtype") or options.get("torch_dtype"))
         return self._model.loaded
 

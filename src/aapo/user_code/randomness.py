@@ -46,7 +46,7 @@ def seed_calls_of_thread(seed: int) -> None:
 
 
 @contextmanager
-def owning_generators(seed: int) -> Iterator[None]:
+def locked_and_seeded_rngs(seed: int) -> Iterator[None]:
     """Seed the global random generators for the block, as `temporary_seed` does, while holding a lock on them.
 
     Other threads that enter this or `calling_user_code` wait until the block ends.
@@ -66,7 +66,7 @@ def calling_user_code() -> Iterator[None]:
         yield
         return
     raise_if_cancelled()
-    with while_waiting(), owning_generators(next(_thread.seeds)):
+    with while_waiting(), locked_and_seeded_rngs(next(_thread.seeds)):
         yield
 
 
@@ -88,12 +88,12 @@ class OverlappingCalls:
         with while_waiting():
             with self._first_call:
                 if self._draws is None:
-                    with owning_generators(seed):
+                    with locked_and_seeded_rngs(seed):
                         before = _generator_states()
                         yield
                         self._draws = _generator_states() != before
                     return
-            with owning_generators(seed) if self._draws else nullcontext():
+            with locked_and_seeded_rngs(seed) if self._draws else nullcontext():
                 yield
 
 

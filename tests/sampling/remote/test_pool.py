@@ -37,7 +37,7 @@ def pool_of(*servers, patience=5):
 def test_each_request_is_answered_once_while_a_server_dies_and_returns():
     first, second = StandIn(), StandIn()
     with pool_of(first, second) as pool, ThreadPoolExecutor(8) as threads:
-        pool.require_first_contact()
+        pool.wait_for_first_connections()
         first.is_up = False
         assert list(threads.map(lambda number: pool.sample(None, number), range(50))) == list(range(50))
         assert sorted(second.answered) == list(range(50)) and not first.answered
@@ -74,4 +74,4 @@ def test_an_unexpected_error_while_connecting_is_raised_and_not_waited_on():
         raise ValueError("Unknown scheme for proxy URL")
 
     with closing(ServerPool([connect], 5)) as pool, pytest.raises(aapo.AapoError, match="Unknown scheme"):
-        pool.require_first_contact()
+        pool.wait_for_first_connections()

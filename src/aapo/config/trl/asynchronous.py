@@ -17,7 +17,7 @@ _RENAMED = {
 _WITHOUT_EFFECT = ("num_sampler_logprobs", "rollout_worker_timeout", "ignore_data_skip")
 
 
-def with_async_names(values: Mapping[str, Any]) -> dict[str, Any]:
+def translate_async_keys(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy of the values in which AsyncGRPOConfig's keys have aapo's names, or are dropped if unused.
 
     Values without max_staleness are taken for a plain GRPOConfig's, and stay as they are. Raise if weight_sync_steps is

@@ -11,7 +11,7 @@ from pydantic import Field, PositiveInt
 from aapo.config.fields import is_off
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
-from aapo.config.trl.asynchronous import with_async_names
+from aapo.config.trl.asynchronous import translate_async_keys
 from aapo.config.trl.data import translate_data
 from aapo.config.trl.model import translate_model
 from aapo.config.trl.outputs import translate_best_checkpoint, translate_trackers, translate_upload
@@ -48,7 +48,7 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
     recipe in messages, and a file name that contains "aapo" makes that the default algorithm.
     """
     recipe = Translation(values, overrides)
-    recipe.pending = with_async_names(recipe.pending)
+    recipe.pending = translate_async_keys(recipe.pending)
     translate_batch(recipe)
     translate_after_batch(recipe, Path(origin).stem)
     if recipe.errors:

@@ -6,7 +6,7 @@ from typing import Any
 
 from aapo.config.training import TrainSettings
 from aapo.config.trl import keys
-from aapo.config.trl.asynchronous import with_async_names
+from aapo.config.trl.asynchronous import translate_async_keys
 from aapo.config.trl.outputs import translate_best_checkpoint, translate_upload, without_impossible_outputs
 from aapo.config.trl.recipe import translate_trl_recipe
 from aapo.config.trl.translation import Translation
@@ -40,7 +40,7 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
     are aapo's own settings, and TRL's keywords for logging and the like are dropped.
     """
-    values = with_async_names(without_unset_keys(keywords))
+    values = translate_async_keys(without_unset_keys(keywords))
     config = values.pop("args", None)
     folder = str(values.get("output_dir", TrainSettings.model_fields["output_dir"].default))
     own = {name: value for name, value in values.items() if name in TrainSettings.model_fields}

@@ -77,7 +77,7 @@ def find_copied_formulas(question: str, gold: str, answer: str) -> list[str]:
     """
     if not question or not answer or answer == gold:
         return []
-    gold, answer = _remove_task(question, gold), _remove_task(question, answer)
+    gold, answer = _drop_restated_side(question, gold), _drop_restated_side(question, answer)
     if count_symbols(answer) == count_symbols(gold):
         return []
     formulas = _resembled_formulas(question, gold, answer)
@@ -94,7 +94,7 @@ def _equation_sides(latex: str) -> list[str]:
     return split_top_level(normalise_latex(latex), "=")
 
 
-def _remove_task(question: str, latex: str) -> str:
+def _drop_restated_side(question: str, latex: str) -> str:
     """Return the last side of an equation whose first side repeats a formula of the question, and other text unchanged.
 
     If the question asks for 84/7, then "84/7 = 12" gives "12".

@@ -119,7 +119,7 @@ def _strip_markup(text: str) -> str:
     return "\n".join(to_plain_text(line) for line in text.splitlines()).rstrip("\n")
 
 
-def _skip_connective(after: str) -> Iterator[tuple[str, bool]]:
+def _texts_after_connectives(after: str) -> Iterator[tuple[str, bool]]:
     """Yield the text after each connective, such as "or maybe", that `after` begins with.
 
     With each comes whether a guess there counts only if it ends its clause. That is so after a weak connective, so that
@@ -135,7 +135,7 @@ def _skip_connective(after: str) -> Iterator[tuple[str, bool]]:
 
 def _match_guesses_after(after: str, pattern: str) -> Iterator[re.Match[str]]:
     """Yield the matches of `pattern` that are offered as guesses in the text after an answer."""
-    for text, must_end_clause in _skip_connective(after):
+    for text, must_end_clause in _texts_after_connectives(after):
         match = re.match(pattern, text)
         if match and (not must_end_clause or re.match(_CLAUSE_END, text[match.end() :])):
             yield match
@@ -149,7 +149,7 @@ def _words_after(after: str) -> Iterator[str]:
     connective = _CONNECTIVE_AFTER.match(after)
     if connective is None or _RESTATEMENT.match(after, connective.end()):
         return
-    text, must_end_clause = next(_skip_connective(after))
+    text, must_end_clause = next(_texts_after_connectives(after))
     clause = re.split(_CLAUSE_END, text, maxsplit=1)[0]
     if not must_end_clause or len(clause.split()) <= 3:
         yield clause
@@ -159,7 +159,7 @@ def _values_after(after: str) -> Iterator[_Guess]:
     """Yield the values that are offered as guesses in the text after an answer."""
     for match in _match_guesses_after(after, _GUESS_IN_WORDS):
         yield _Guess(numbers_to_digits(match[0]))
-    for text, must_end_clause in _skip_connective(after):
+    for text, must_end_clause in _texts_after_connectives(after):
         text = re.sub(r"^\w(?:_\w)? ?= ?", "", text)  # Drop a label such as "x =".
         is_price = text.startswith("$")
         text = text.removeprefix("$")

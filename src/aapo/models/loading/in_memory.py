@@ -153,7 +153,7 @@ def _write_base_model(model: PreTrainedModel, origin: Path | None, folder: Path)
     }
     shallow_copy = copy.copy(model)
     shallow_copy.config = copy.deepcopy(model.config)  # Saving writes to the config.
-    upstream.save_as_base_model(shallow_copy)  # The weights above already hold the scales of a 4-bit model.
+    upstream.hide_adapter_and_quantiser(shallow_copy)  # The weights above already hold the scales of a 4-bit model.
     if not getattr(model, "is_quantized", True):  # It was dequantised, and saving cannot undo that conversion.
         upstream.set_weight_conversions(shallow_copy, None)
     with without_generation_config(shallow_copy):

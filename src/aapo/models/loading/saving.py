@@ -35,7 +35,7 @@ def save_weights(model: PreTrainedModel, folder: Path, origin: Path) -> None:
     ignored = _tensors_not_loaded(model, origin)
     options = {"max_shard_size": "5GB"} if ignored else {}  # The last shard is written twice, so it is kept small.
     with without_generation_config(model):
-        model.save_pretrained(folder, save_original_format=choose_original_format(model), **options)
+        model.save_pretrained(folder, save_original_format=should_save_original_format(model), **options)
     if ignored:
         _append_to_last_shard(ignored, folder)
 
@@ -54,7 +54,7 @@ def without_generation_config(model: PreTrainedModel) -> Iterator[None]:
         model.generation_config = original
 
 
-def choose_original_format(model: PreTrainedModel) -> bool:
+def should_save_original_format(model: PreTrainedModel) -> bool:
     """Return the value to pass to `save_pretrained` as `save_original_format`, so that the saved model loads again.
 
     True is preferred, because other programs read the checkpoint's original layout. Raise `AapoError` if neither value

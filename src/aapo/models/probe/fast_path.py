@@ -39,7 +39,7 @@ def enable_fast_paths(
     batching.
     """
     device, dtype = device or model.device, dtype or model.dtype
-    capabilities = _choose_path(model, device, dtype, cache)
+    capabilities = _enable_packing_or_probe_padding(model, device, dtype, cache)
     results = list(capabilities.self_tests)
 
     without_flash = "Attention is done by torch" if device.type == "cpu" else "Attention is done in tiles"
@@ -106,7 +106,7 @@ def _exact_arithmetic(model: PreTrainedModel) -> Iterator[None]:
         yield
 
 
-def _choose_path(
+def _enable_packing_or_probe_padding(
     model: PreTrainedModel, device: torch.device, dtype: torch.dtype, cache: BaselineCache | None
 ) -> Capabilities:
     """Switch the model to packed sequences if that leaves its output unchanged, and return its capabilities.

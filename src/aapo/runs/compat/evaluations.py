@@ -44,7 +44,7 @@ def with_grading_rule(identity: dict[str, Any], settings: dict[str, Any]) -> dic
     return {**identity, "grade_truncated": settings["grade_truncated"]}
 
 
-def release_record(record: dict[str, Any]) -> dict[str, Any]:
+def flags_to_keep(record: dict[str, Any]) -> dict[str, Any]:
     """Return the record's flags that say which features the evaluation predates, for a rewritten eval.json to keep."""
     return {key: record.get(key, False) for key in (_PREDATES_RULE, PREDATES_RUN_SETTINGS)}
 

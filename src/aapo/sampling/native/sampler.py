@@ -12,7 +12,7 @@ from aapo.devices.selection import release_cached_memory
 from aapo.kernels.cpu.matmul import check_matmul_kernel
 from aapo.kernels.self_test import FastPath, NotApplicable, SelfTestResult, require_close, try_fast_path
 from aapo.models.loading.lora_merging import replace_with_merged_layers
-from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
+from aapo.models.skeleton import ModelSkeleton, NamedWeights, destroy_model
 from aapo.sampling.native.budget import cache_budget, count_sequences_that_fit
 from aapo.sampling.native.model_runner import ModelRunner
 from aapo.sampling.native.paged_kernels import PagedKernels, choose_paged_kernels
@@ -94,7 +94,7 @@ class NativeSampler:
 
     def release(self) -> None:
         if self.model is not None:
-            free_weights(self.model)
+            destroy_model(self.model)
         self.model = None
         clear_compiled_shapes(self.device)
 

@@ -30,7 +30,9 @@ class BuiltInServer:
             for seq in seqs
         ]
         body = {name: getattr(params, name) for name in ("temperature", "top_p", "top_k", "end_ids")}
-        (reply,) = self._client.send("POST", "turns", body | {"weights": str(weights.as_trained()), "turns": turns})
+        (reply,) = self._client.send(
+            "POST", "turns", body | {"weights": str(weights.write_as_trained()), "turns": turns}
+        )
         if "failure" in reply:
             raise AapoError(f"The sampler at {self._client.url} failed: {reply['failure']}")
         return [Completion(**turn) for turn in reply["turns"]]

@@ -66,7 +66,7 @@ def open_remote_samplers(config: RemoteConfig, tokenizer: "PreTrainedTokenizerBa
         connects = [partial(connect_to, ServerAddress(url)) for url in urls]
         pool = ServerPool(connects, seconds_of_retries(config.server_retries))
         on_failure.callback(pool.close)
-        pool.require_first_contact()
+        pool.wait_for_first_connections()
         return pool
 
     with ExitStack() as on_failure:

@@ -61,7 +61,7 @@ class ServerPool:
             ongoing = sum(time.monotonic() - member.busy_since for member in self._members if member.requests)
             return (self._busy_seconds + ongoing) / len(self)
 
-    def require_first_contact(self) -> None:
+    def wait_for_first_connections(self) -> None:
         """Wait until each server has been tried once, and raise if any is set up wrongly or none has answered.
 
         If only some have not answered, print a notice for each.

@@ -201,7 +201,7 @@ class VllmServer(_CheckedServer):
         for old in [one for one in self._loaded if one.is_discarded]:
             self._loaded.remove(old)
             self._unload_adapter(old)
-        body = {"lora_name": weights.name, "lora_path": str(weights.as_adapter()), "load_inplace": True}
+        body = {"lora_name": weights.name, "lora_path": str(weights.write_as_adapter()), "load_inplace": True}
         self._client.send("POST", "load_lora_adapter", body)
 
     def _unload_adapter(self, weights: PublishedWeights) -> None:
@@ -213,7 +213,7 @@ class VllmServer(_CheckedServer):
         send, self._loaded = self._client.send, []
         uses_nccl = self._needs.weight_transfer == "nccl"
         # The CPU build renews an output layer that is tied to the embeddings only if the files hold it too.
-        folder = None if uses_nccl else weights.as_checkpoint(with_tied_head=self._is_cpu)
+        folder = None if uses_nccl else weights.write_as_checkpoint(with_tied_head=self._is_cpu)
         send("POST", "/pause")
         try:
             if uses_nccl:

@@ -43,18 +43,18 @@ class PublishedWeights:
     def is_adapter(self) -> bool:
         return self.peft_model is not None
 
-    def as_trained(self) -> Path:
+    def write_as_trained(self) -> Path:
         """Return a folder whose model.safetensors has the tensors under the trainer's names. Write it on first use."""
         return self._write_once("trained", lambda folder: _save(self.tensors, folder))
 
-    def as_adapter(self) -> Path:
+    def write_as_adapter(self) -> Path:
         """Return a folder with the adapter in peft's format, writing it on first use."""
         base = self.model.name_or_path
         return self._write_once(
             "adapter", lambda folder: save_adapter(self.peft_model, dict(self.tensors), folder, base, None)
         )
 
-    def as_checkpoint(self, with_tied_head: bool) -> Path:
+    def write_as_checkpoint(self, with_tied_head: bool) -> Path:
         """Return a folder whose model.safetensors has `checkpoint_tensors(with_tied_head)`, writing it on first use."""
         name = "untied" if with_tied_head else "checkpoint"
         return self._write_once(name, lambda folder: _save(self.checkpoint_tensors(with_tied_head), folder))

@@ -10,7 +10,7 @@ import torch
 from aapo import upstream
 from aapo.errors import AapoError
 from aapo.models.loading.source import ModelSource
-from aapo.models.skeleton import ModelSkeleton, NamedWeights, free_weights
+from aapo.models.skeleton import ModelSkeleton, NamedWeights, destroy_model
 from aapo.sampling.paused import SequenceSource
 from aapo.sampling.sequence import Sequence
 from aapo.sampling.turns import TurnByTurnSampler
@@ -92,7 +92,7 @@ class VllmSampler(TurnByTurnSampler):
                 self._wake_up("weights")
                 reload_weights(self.llm, to_checkpoint_format(model))
             finally:
-                free_weights(model)
+                destroy_model(model)
             if self.skeleton.device.type == "cpu":
                 self.llm.apply_model(upstream.repack_vllm_lm_head)
             self._wake_up("kv_cache")
