@@ -66,8 +66,8 @@ class ChatFormat:
     def as_message(self, request: ChatRequest, turn: ParsedTurn, turn_ids: Sequence[int]) -> dict[str, Any]:
         """Return the model's turn as the assistant message for the agent, cut at the request's stop strings.
 
-        Tool calls get a field of their own, and so does the reasoning if the turn has calls or the template supports
-        it.
+        If the turn has tool calls, or reasoning that the template supports, those get fields of their own. Otherwise
+        the content is `turn_ids`, decoded.
         """
         message = turn.as_message()
         if "tool_calls" not in message and not (turn.reasoning and self._has_reasoning):

@@ -44,8 +44,8 @@ def is_trl_recipe(names: Iterable[str]) -> bool:
 def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any], origin: str) -> dict[str, Any]:
     """Return the settings that a TRL recipe stands for, and print notes on where the run will differ from TRL's.
 
-    If it cannot run, raise with every reason. `overrides` are taken into account but not included. `origin` names the
-    recipe in messages, and a file name that contains "aapo" makes that the default algorithm.
+    If it cannot run, raise with every reason. `overrides` affect the translation, but are not returned. `origin` names
+    the recipe in messages. If its file name contains "aapo", the algorithm defaults to AAPO.
     """
     recipe = Translation(values, overrides)
     recipe.pending = translate_async_keys(recipe.pending)

@@ -83,7 +83,7 @@ def _drop_what_does_not_apply(values: dict[str, Any], folder: str) -> dict[str, 
 
 
 def announce_defaults(arguments: Mapping[str, Any], settings: TrainSettings) -> None:
-    """If the call uses arguments of TRL's trainer, tell the user which of the defaults that it gets are not TRL's."""
+    """If the call uses arguments of TRL's trainer, print the main unset settings whose defaults differ from TRL's."""
     if all(arguments.get(name) is None for name in _TRAINER_ARGUMENTS):
         return
     in_trl = {"algorithm": "its dapo loss", "lr_scheduler_type": "linear", "save_steps": 500, "save_total_limit": "all"}

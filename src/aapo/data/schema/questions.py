@@ -114,7 +114,8 @@ class PromptBuilder:
     def add_earlier_messages(self, problem: Problem, layout: Layout) -> Problem:
         """Return the problem with the row's system message and chat history before its question.
 
-        A prompt that is final or already templated stays as it is.
+        A prompt that is final or already templated stays as it is. The history is added only to a question that is text
+        and not from `prompt_template`, and the system message only if the prompt does not have it yet.
         """
         if layout.is_prompt_final or templated_text(problem.prompt):
             return problem

@@ -146,7 +146,10 @@ def _symbol_distance(first: Counter[str], second: Counter[str]) -> int:
 
 
 def _is_simple_value(answer: str, gold: str) -> bool:
-    """Return whether the answer is a single value with nothing left to work out, like a fraction in lowest terms."""
+    """Return whether the answer is one value with nothing left to work out, such as 0.5, 2/3 or x < 3.
+
+    A value with a square root counts only if `gold` has one too.
+    """
     items = split_items_as_written(answer)
     if len(items) != 1:
         return False

@@ -36,7 +36,10 @@ def has_unknowns(*sides: str) -> bool:
 
 
 def equations_equal(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> bool:
-    """Return whether two equations, with everything moved to the left, differ only by a constant factor."""
+    """Return whether two equations, with everything moved to the left, have numerators that differ by a constant factor.
+
+    Only the first and the last side of each count. Return False if one of those cannot be parsed.
+    """
     expressions = parse_exact_expressions(gold_sides[0], gold_sides[-1], answer_sides[0], answer_sides[-1])
     if expressions is None:
         return False

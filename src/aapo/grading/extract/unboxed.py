@@ -99,7 +99,10 @@ def _last_text_command(text: str) -> str | None:
 
 
 def _yes_or_no(text: str, gold: str) -> str | None:
-    """Return the yes, no, true or false that the text opens with, if the gold is one of those words."""
+    """Return the yes, no, true or false that the text opens with.
+
+    Return None if the gold is not one of those words, or if the text goes on to say the opposite.
+    """
     is_yes_or_no_question = to_plain_text(gold).strip(".").lower() in ("yes", "no", "true", "false")
     return opening_yes_or_no(text) if is_yes_or_no_question else None
 

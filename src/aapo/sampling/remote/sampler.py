@@ -91,8 +91,9 @@ class PoolSampler(TurnByTurnSampler):
         """Do nothing, since `RemoteSamplers` owns the connections."""
 
     def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
-        """Sample the sequences on the servers with the chosen version, and yield each one's output as it finishes.
+        """Sample on the servers with the chosen version, and yield each sequence's output as it finishes.
 
+        `unsent` are the sequences to start with, and `paused` gives back those that need another turn.
         If the servers hold one version at a time, this waits for the pool's `weights_lock` and holds it throughout.
         """
         samplers, version = self._samplers, self.version
