@@ -46,7 +46,8 @@ class Grader:
         """Extract each attempt's final answer, and return a verdict on it.
 
         A correct answer equals one of the golds, has any form that the question asks for, and does not just copy a
-        formula of the question. An answer whose comparison runs out of time is wrong.
+        formula of the question. If an attempt has no question, a task that its reply restates serves to find copies. An
+        answer whose comparison runs out of time or memory is wrong, and is marked as timed out.
         """
         answers = [_extract_answers(attempt) for attempt in attempts]
         is_equal = self._compare_pairs(pair for by_gold in answers for pair in by_gold.items())
@@ -67,12 +68,15 @@ class Grader:
         return verdicts
 
     def compare(self, pairs: Sequence[_Pair]) -> list[bool | None]:
-        """Return whether each (gold, answer) pair is equivalent, or None where the time or the memory ran out."""
+        """Return whether each (gold, answer) pair is equivalent, or None where the time or the memory ran out.
+
+        The answers must already be extracted. An unusable gold, such as an empty one, equals nothing.
+        """
         results = self._compare_pairs(pairs)
         return [results[pair] for pair in pairs]
 
     def find_unparsable_golds(self, golds: Iterable[str]) -> set[str]:
-        """Return the golds that are neither words nor maths that Math-Verify can parse."""
+        """Return the golds that are neither words nor maths that Math-Verify can parse within the time limit."""
         normalised = {gold: normalise_latex(gold) for gold in set(golds) if not is_in_words(gold)}
         # Plain numbers need no parser.
         to_parse = {gold: latex for gold, latex in normalised.items() if compare_without_algebra(latex, "0") is None}
@@ -82,7 +86,8 @@ class Grader:
     def _compare_pairs(self, pairs: Iterable[_Pair]) -> dict[_Pair, bool | None]:
         """Return whether each distinct (gold, answer) pair is equivalent, or None where time or memory ran out.
 
-        Words and plain numbers are compared in this process, and pairs that need algebra in the workers.
+        A pair is unequal if its gold is unusable, as an empty one is, or if its currency signs differ. Words and plain
+        numbers are compared in this process, and pairs that need algebra in the workers.
         """
         results: dict[_Pair, bool | None] = {}
         requests: dict[_Pair, _Pair] = {}  # This maps each pair that needs algebra to its normalised form.
@@ -104,7 +109,7 @@ class Grader:
 def _extract_answers(attempt: Attempt) -> dict[str, str]:
     """Extract the reply's final answer once for each gold, and return the answers by their golds.
 
-    They can differ, since one gold may be a number and another words.
+    They can differ, since one gold may be a number and another words. An answer is "" if none is found.
     """
     return {
         gold: extract_final_answer(attempt.reply, "" if find_gold_fault(gold) else gold, must_mark=attempt.must_mark)
@@ -117,8 +122,10 @@ def _plan_copy_checks(
 ) -> dict[str, list[_Pair]]:
     """Return the comparisons that would show an answer to be a copy of the question, for each gold that it matches.
 
-    A gold is left out if the answer is not equal to it, or lacks the form that the question asks for. Each pair holds
-    the gold and a formula of the question that the answer resembles, so an empty list means that it is no copy.
+    `answers` maps each gold to the answer extracted for it, and `is_equal` has the result for each such pair. A gold is
+    left out if the answer is not equal to it, or lacks the form that the question asks for. Each returned pair holds
+    the gold and a formula of the question that the answer resembles. An empty list, which a gold in words always gets,
+    means that the answer is no copy. Without a question, a task that the reply restates is used.
     """
     checks: dict[str, list[_Pair]] = {}
     for gold, answer in answers.items():

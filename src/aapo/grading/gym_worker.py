@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def load_gym_handler() -> Handler:
-    """Import reasoning-gym, and return a function `score(problem, answer)` whose problem is a pickle in hex."""
+    """Import reasoning-gym, and return a function `score(problem, answer)` that gives the task's own score.
+
+    The problem is the tuple (task name, options, entry), pickled and written in hex.
+    """
     import reasoning_gym
 
     @cache
@@ -20,6 +23,7 @@ def load_gym_handler() -> Handler:
         return reasoning_gym.create_dataset(task, **json.loads(options_json))
 
     def score(problem: str, answer: str | None) -> float:
+        """Return the task's own score for the answer. `problem` is (task name, options, entry), pickled, in hex."""
         task, options, entry = pickle.loads(bytes.fromhex(problem))  # The parent pickled this, never the model.
         return float(create_dataset(task, json.dumps(options)).score_answer(answer, entry))
 

@@ -40,7 +40,11 @@ class Worker:
             raise AapoError(f"The grader did not start. Run 'python -m {module}' to see why, or reinstall aapo.")
 
     def request(self, gold: str, answer: str | None, seconds: float) -> object:
-        """Send a request and return its result. If the worker runs out of time or dies, stop it and return None."""
+        """Send a gold and an answer to the worker, and return its verdict or score.
+
+        Given None for the answer, the maths worker reports whether the gold parses. If the worker takes longer than
+        `seconds` or dies, stop it and return None.
+        """
         assert self.process.stdin
         with suppress(OSError):
             self.process.stdin.write(json.dumps([gold, answer, seconds]).encode() + b"\n")
@@ -53,7 +57,10 @@ class Worker:
             self.process.communicate()
 
     def _read_reply(self, seconds: float) -> object:
-        """Return the worker's next line of JSON. If none comes in time, stop the worker and return None."""
+        """Read and decode the worker's next line of JSON.
+
+        If the worker dies, or no line comes within `seconds`, stop it and return None.
+        """
         assert self.process.stdout
         timer = threading.Timer(seconds, self._kill_on_timeout)
         timer.daemon = True
@@ -81,8 +88,9 @@ class WorkerPool:
     def map(self, requests: Iterable[tuple[str, str | None]], seconds: float) -> list[Any]:
         """Return the worker's verdict or score for each (gold, answer), or None where time or memory ran out.
 
-        Each request may take `seconds`. Given no answer, the maths worker reports whether the gold parses. An error or
-        Ctrl-C cancels the requests that are still queued.
+        Each request may take `seconds`. Given no answer, the maths worker reports whether the gold parses. A request on
+        which the worker's handler raises gives False. An error in this process, such as a worker that does not start,
+        or Ctrl-C cancels the requests that are still queued.
         """
         return list(self._threads.map(lambda request: self._run_request(request[0], request[1], seconds), requests))
 
@@ -92,9 +100,10 @@ class WorkerPool:
             worker.stop()
 
     def _run_request(self, gold: str, answer: str | None, seconds: float) -> object:
-        """Send a request to this thread's worker, which is started if need be, and return its result or None.
+        """Send a gold and an answer to this thread's worker, which is started if need be, and return its result.
 
-        If the worker dies for another reason than a lack of time or memory, the request is tried once more.
+        Return None if it takes longer than `seconds` or runs out of memory. If the worker dies for another reason, the
+        request is tried once more, and a second death gives None too.
         """
         thread = threading.get_ident()
         for _ in range(2):  # A worker that is killed from outside must not cost a verdict.

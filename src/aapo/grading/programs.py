@@ -54,7 +54,11 @@ def extract_code(reply: str) -> str:
 
 
 def grade_program(code: str, cases: Iterable[ProgramTest], limits: Limits) -> Verdict:
-    """Run the program in the sandbox on each case until one fails. It is correct if none does and it is not empty."""
+    """Run the program in the sandbox on each case until one fails. It is correct if none does and it is not blank.
+
+    A case fails if the program crashes, exceeds `limits`, or gives the wrong output. A function's result is compared as
+    JSON, and printed output line by line. The verdict's answer is the code.
+    """
     if not code.strip():
         return Verdict(False, "")
     for case in cases:
@@ -66,7 +70,7 @@ def grade_program(code: str, cases: Iterable[ProgramTest], limits: Limits) -> Ve
 
 
 def _json_equal(output: str, expected: str) -> bool:
-    """Return whether both texts are valid JSON for the same value."""
+    """Return whether both texts are valid JSON for values that Python finds equal, as it does 1, 1.0 and true."""
     try:
         return json.loads(output) == json.loads(expected)
     except (ValueError, RecursionError):
@@ -74,7 +78,10 @@ def _json_equal(output: str, expected: str) -> bool:
 
 
 def _printed_lines_equal(output: str, expected: str) -> bool:
-    """Return whether two outputs have the same lines, apart from spaces at the ends and how numbers are written."""
+    """Return whether two outputs have the same lines, apart from white space round each line and round the whole.
+
+    Lines that hold only numbers are compared by value, so "1.50 2" equals "1.5 2", but "1.50 m" is not "1.5 m".
+    """
     lines, expected_lines = output.strip().splitlines(), expected.strip().splitlines()
     return len(lines) == len(expected_lines) and all(
         line.strip() == expected_line.strip() or _numbers_equal(line, expected_line)

@@ -30,7 +30,9 @@ def load_maths_handler() -> Handler:
 def serve(load_handler: Callable[[], Handler]) -> None:
     """Load the handler, report that the worker is ready, and answer requests until the input or the memory runs out.
 
-    If the handler raises any other error, the reply is False.
+    Each line of standard input is the JSON list [gold, answer, seconds]. The reply is the handler's result for the gold
+    and the answer, as a line of JSON on standard output, or False if the handler raises any error but MemoryError. The
+    process limits its own memory, ignores Ctrl-C, and is killed if a request overruns by about two seconds.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle.
     logging.disable()
@@ -60,7 +62,7 @@ def _set_alarm(seconds: int) -> None:
 
 
 def _limit_memory() -> None:
-    """On Linux, limit the address space to what is in use plus `_MEMORY_LIMIT`."""
+    """On Linux, limit the address space to what is in use plus `_MEMORY_LIMIT`, unless the hard limit is lower."""
     if sys.platform == "linux":
         import resource
 

@@ -55,7 +55,10 @@ _INTEGER_FRACTION = re.compile(r"-?(?:\\frac\{-?(\d+)\}\{(\d+)\}|(\d+)/(\d+))")
 
 
 def get_question_text(question: object) -> str:
-    """Return the question as a string. For a chat, that is the text of the user's last message."""
+    """Return the question as a string, or "" if it holds no text. For a chat, that is the user's last message.
+
+    If that message has several parts, only the last part is read.
+    """
     if isinstance(question, list | tuple):
         from_user = [item for item in question if not isinstance(item, dict) or item.get("role", "user") == "user"]
         return get_question_text(from_user[-1]) if from_user else ""
@@ -65,7 +68,10 @@ def get_question_text(question: object) -> str:
 
 
 def find_restated_task(reply: str) -> str:
-    """Return the reply's opening if it restates the task, as "We must evaluate $2^{10}$" does, and otherwise ""."""
+    """Return the reply up to the end of a task that it restates, such as "We must evaluate $2^{10}$", or else "".
+
+    The task must be near the start, have its formula in delimiters, and come before any other number or maths.
+    """
     task = _TASK.search(reply[:600])
     return reply[: task.end()] if task and not re.search(r"[\d$=]", reply[: task.start()]) else ""
 
@@ -73,7 +79,9 @@ def find_restated_task(reply: str) -> str:
 def find_copied_formulas(question: str, gold: str, answer: str) -> list[str]:
     """Return the question's formulas that the answer may have been copied from.
 
-    These only look like the answer. The caller counts it as a copy if one of them also equals the gold in value.
+    The answer must hold all of a formula's symbols, and be written more like it than like the gold. A formula is left
+    out if repeating it may be right, as when the question asks which of several is the largest. Values are not
+    compared: the caller counts the answer as a copy if one of these formulas also equals the gold.
     """
     if not question or not answer or answer == gold:
         return []
@@ -88,7 +96,7 @@ def find_copied_formulas(question: str, gold: str, answer: str) -> list[str]:
 
 
 def _equation_sides(latex: str) -> list[str]:
-    """Return the sides of a single equation, and an empty list for any other text."""
+    """Return the normalised sides of a single equation, which may be a chain, and an empty list for any other text."""
     if "=" not in latex or len(split_items_as_written(latex)) != 1:
         return []
     return split_top_level(normalise_latex(latex), "=")
@@ -97,7 +105,8 @@ def _equation_sides(latex: str) -> list[str]:
 def _drop_restated_side(question: str, latex: str) -> str:
     """Return the last side of an equation whose first side repeats a formula of the question, and other text unchanged.
 
-    If the question asks for 84/7, then "84/7 = 12" gives "12".
+    If the question asks for 84/7, then "84/7 = 12" gives "12". A first side does not count if it is a label, as in
+    "x = 12", or if the question has it only within an equation.
     """
     sides = _equation_sides(latex)
     if len(sides) < 2:
@@ -111,7 +120,8 @@ def _drop_restated_side(question: str, latex: str) -> str:
 def _resembled_formulas(question: str, gold: str, answer: str) -> list[str]:
     """Return the question's formulas whose symbols are all in the answer, and closer to it than the gold's are.
 
-    A formula is left out if repeating it may be right, as when the question asks which of several is the largest.
+    A formula is left out if repeating it may be right. So none are returned if the question asks for no particular
+    form, and either the answer is a finished value such as 2/3, or the question asks which of several formulas to pick.
     """
     answer_symbols, gold_symbols = count_symbols(answer), count_symbols(gold)
     if answer_symbols == gold_symbols:
@@ -148,7 +158,8 @@ def _symbol_distance(first: Counter[str], second: Counter[str]) -> int:
 def _is_simple_value(answer: str, gold: str) -> bool:
     """Return whether the answer is one value with nothing left to work out, such as 0.5, 2/3 or x < 3.
 
-    A value with a square root counts only if `gold` has one too.
+    A fraction of integers must be in lowest terms, and an expression such as x + 1 never counts. A value with a square
+    root counts only if `gold` has one too, but the root need not be reduced.
     """
     items = split_items_as_written(answer)
     if len(items) != 1:

@@ -53,7 +53,11 @@ class Formula(NamedTuple):
 
 @lru_cache(maxsize=256)
 def find_formulas(question: str) -> list[Formula]:
-    """Return the question's formulas, with or without delimiters. Each side of an equation also counts as one."""
+    """Return the question's formulas and lone numbers, with or without delimiters, each with its symbols counted.
+
+    Each side of an equation also counts as one, so "Solve $2x = 10$" gives "2x", "10" and "2x = 10". Only the end of a
+    very long question is searched.
+    """
     text = question[-_MAX_QUESTION_CHARACTERS:]
     candidates = [match[match.lastgroup or 0] for match in DELIMITED_FORMULA.finditer(text)]
     candidates += re.split(r"(?<!\\)\$+", text)[1::2]
@@ -72,9 +76,10 @@ def find_formulas(question: str) -> list[Formula]:
 
 
 def count_symbols(latex: str) -> Counter[str]:
-    """Count how often each number, letter, command and sign occurs in a value, to compare how two are written.
+    r"""Count how often each number, letter, command and sign occurs in a value, to compare how two are written.
 
-    Labels, units, brackets, and plus and times signs are left out. Of arithmetic such as "2^3 = 8", only the result
+    Labels, units, brackets, and plus and times signs are left out. Some symbols count as others, such as \frac as "/"
+    and > as "<", so "\frac{x}{2} + 2" gives {"/": 1, "x": 1, "2": 2}. Of arithmetic such as "2^3 = 8", only the result
     counts.
     """
     values = [LEADING_LABEL.sub("", item.latex) for item in split_items_as_written(latex)]

@@ -29,7 +29,11 @@ _RADICAND = re.compile(
 
 
 def lacks_required_form(question: str, gold: str, answer: str) -> bool:
-    """Return whether the question asks to factor, expand or simplify, and the answer goes less far than the gold."""
+    """Return whether the question asks to factor, expand or simplify, and the answer goes less far than the gold.
+
+    Only the written form is compared, and of an equation only the last side. Return False if the gold or the answer is
+    a list, a tuple, an inequality or a matrix.
+    """
     if gold == answer:
         return False
     checks_by_task = {
@@ -45,7 +49,10 @@ def lacks_required_form(question: str, gold: str, answer: str) -> bool:
 
 
 def has_a_reducible_root(latex: str) -> bool:
-    """Return whether a square root holds arithmetic, or a number with a square factor."""
+    r"""Return whether a square root holds arithmetic, or a number with a square factor, as \sqrt{2+3} and \sqrt{8} do.
+
+    A root that holds an unknown, such as \sqrt{4x}, does not count.
+    """
     radicands = [under_root or under_power for under_root, under_power in _RADICAND.findall(compact_latex(latex))]
     return any(
         not radicand.isdigit() or any(int(radicand) % n**2 == 0 for n in range(2, 100)) for radicand in radicands
@@ -82,7 +89,11 @@ def _find_bases(latex: str) -> set[str]:
 
 
 def _is_less_factored(gold: str, answer: str) -> bool:
-    """Return whether the gold is a product, and the answer is a sum, has fewer factors, or has other primes."""
+    """Return whether the gold is a product, and the answer is less factored.
+
+    If the gold is a product of numbers, the answer is so if it has other bases, as "4*3" does for "2^2*3". Otherwise
+    the gold must have a sum in brackets, and the answer must be a sum or have fewer such factors.
+    """
     if _PRODUCT_OF_POWERS.fullmatch(gold) and not gold.isdigit():
         return _find_bases(gold) != _find_bases(answer)
     gold_factors = _count_bracketed_sums(gold)
@@ -92,7 +103,10 @@ def _is_less_factored(gold: str, answer: str) -> bool:
 
 
 def _is_less_expanded(gold: str, answer: str) -> bool:
-    """Return whether the gold is a sum with unknowns, and the answer is a product, or has more terms or brackets."""
+    r"""Return whether the gold is a sum with unknowns, and the answer is one term, or has more terms or bracketed sums.
+
+    If the gold has a fraction, the answer may be a single \frac, as "\frac{x+2}{2}" is for "x/2+1".
+    """
     gold_terms, answer_terms = _count_terms(gold), _count_terms(answer)
     if gold_terms == 1 or not re.search(r"[a-zA-Z]", gold):
         return False

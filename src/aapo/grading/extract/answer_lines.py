@@ -40,7 +40,11 @@ _NUMBER_WITH_ASIDE = re.compile(r"[\d.]+ \(.*\)$")  # 31 (9 + 22)
 
 
 def split_at_answer_marker(reply: str) -> tuple[str, str] | None:
-    """Return the text before and after the last marker such as "Answer:" or "####", or None if there is none."""
+    """Return the text before and after the last marker such as "Answer:" or "####", or None if there is none.
+
+    A supposition such as "if the answer is" is no marker. The text after is limited in length, and loses its leading
+    white space, stars and colons.
+    """
     if markers := _last_markers(reply):
         return reply[: markers[-1].start()], _text_after(markers[-1])
     before, marker, line = reply.rstrip().rpartition("####")
@@ -50,8 +54,9 @@ def split_at_answer_marker(reply: str) -> tuple[str, str] | None:
 def extract_stated_answer(reply: str, must_follow_marker: bool = False) -> str | None:
     """Return the answer after the last marker, such as "Answer:", that is followed by one, or None if none is.
 
-    "The answer is 30 or the answer is 31" gives "30 , 31". With `must_follow_marker`, no prose may come between the
-    marker and the value.
+    The answer is an option's letter, one or more values, or one or two words, from the sentence after the marker.
+    Denied values and suppositions such as "if the answer is" are skipped. "The answer is 30 or the answer is 31" gives
+    "30 , 31". With `must_follow_marker`, only a lead-in such as "about" may come between the marker and a value.
     """
     markers = _last_markers(reply)
     for index, marker in reversed(list(enumerate(markers))):
@@ -66,7 +71,11 @@ def extract_stated_answer(reply: str, must_follow_marker: bool = False) -> str |
 
 
 def extract_value_called_final(text: str) -> str | None:
-    """Return the value that directly follows the last "final answer is", if there is one."""
+    """Return the value that directly follows the last "final answer is", with any that are listed with it.
+
+    Return None if there is no such value, if even a word such as "about" comes first, or if the phrase only makes a
+    supposition, as in "if the final answer is 31".
+    """
     markers = list(_FINAL_MARKER.finditer(text))
     if not markers or is_supposed(markers[-1]):
         return None
@@ -76,7 +85,7 @@ def extract_value_called_final(text: str) -> str | None:
 
 
 def _last_markers(reply: str) -> list[re.Match[str]]:
-    """Return the reply's last five answer markers, without suppositions such as "if the answer is"."""
+    """Return the reply's last five markers such as "Answer:", less any that only suppose, like "if the answer is"."""
     return [marker for marker in list(_MARKER.finditer(reply))[-5:] if not is_supposed(marker)]
 
 
@@ -88,8 +97,9 @@ def _text_after(marker: re.Match[str]) -> str:
 def _read_statement(text: str, must_follow_marker: bool = False) -> str | None:
     """Return the answer in the first sentence of the text after a marker, or None if that sentence gives none.
 
-    An answer is an option's letter, one or more values, or one or two words. With `must_follow_marker`, no prose may
-    come before a value.
+    An answer is an option's letter, one or more values joined by " , ", or one or two words. Denied values are skipped,
+    so "not 30 but 31 apples" gives "31". With `must_follow_marker`, return None if any prose but a lead-in such as
+    "about" or "n =" comes before the value.
     """
     if option := leading_option(text):
         return option
@@ -122,7 +132,11 @@ def _read_statement(text: str, must_follow_marker: bool = False) -> str | None:
 
 
 def _asserted_value(sentence: str, values: list[Value]) -> Value:
-    """Return the value that a sentence gives as its answer, such as the 31 of "She reads 31 pages in 4 days"."""
+    """Return the one of a sentence's `values` that it gives as its answer, like the 31 of "She reads 31 in 4 days".
+
+    A value that opens the sentence, or follows "is" or "=", is preferred. Otherwise it is the last number that is no
+    mere circumstance, as "in 4 days" is. Values in a later reason, such as "because ...", are ignored.
+    """
     if reason := _REASON.search(sentence, values[0].end()):
         values = [value for value in values if value.start() < reason.start()]
     equated = [value for value in values if _ENDS_IN_EQUALS.search(sentence[: value.start()][-30:])]

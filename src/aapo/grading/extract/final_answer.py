@@ -53,7 +53,10 @@ class Box:
 
 
 def find_boxes(text: str) -> list[Box]:
-    r"""Return every closed \boxed{} in the text, in order. Of nested boxes, only the inner one counts."""
+    r"""Return every closed \boxed{}, \fbox{} or \framebox{} in the text, in order, even if it is empty.
+
+    Of nested boxes, only the inner one counts. If there are none, boxes without braces, such as "\boxed 5", count.
+    """
     if "box" not in text:
         return []
     closed: list[Box] = []
@@ -73,8 +76,9 @@ def extract_final_answer(reply: str, gold: str = "", *, must_mark: bool = False)
     r"""Return the reply's final answer as it is written, or "" if there is none or it is too long.
 
     Boxes are tried first, then answer tags, a JSON field, an answer line, and last the rest of the prose, which
-    `must_mark` rules out. Guesses that are offered together are joined, so "\boxed{5} or 6" gives "5 , 6". The gold
-    decides what to look for: words, or a certain number of values.
+    `must_mark` rules out. A later "final answer is" overrides the boxes. A reply that denies all its boxes, or is cut
+    off inside its only one, gives "". Guesses that are offered together are joined, so "\boxed{5} or 6" gives "5 , 6".
+    The gold decides what to look for: words, or a certain number of values.
     """
     if boxed := [box for box in find_boxes(reply) if box.content.strip()][-_MAX_BOXES:]:
         answer = extract_answer_after_boxes(reply[boxed[-1].end :], gold) or _answer_from_boxes(reply, boxed, gold)
@@ -91,9 +95,10 @@ def extract_final_answer(reply: str, gold: str = "", *, must_mark: bool = False)
 
 
 def _answer_from_json(reply: str, fields: list[re.Match[str]], gold: str) -> str:
-    """Return the value of the last JSON answer field, joined into a list with any other guess that is offered.
+    """Return the answer in the reply's last JSON answer field, joined by " , " with any other guess that is offered.
 
-    That may be the field before it, if "or" joins the two, or a guess in the text after the object.
+    `fields` holds the matches of the last one or two such fields. Another guess may be the earlier field, if "or" joins
+    the two, or be in the text after the object. The gold decides whether to look for words or for a value.
     """
     last = fields[-1]
     is_hedge = re.fullmatch(r"\W*or\W*", reply[fields[0].end() : last.start()])
@@ -111,9 +116,10 @@ def _unescape_json(text: str) -> str:
 
 
 def _answer_from_boxes(reply: str, boxed: list[Box], gold: str) -> str:
-    """Return the content of the last box that the reply does not deny, or "" if it denies them all.
+    """Return the content of the last of the reply's boxes that it does not deny, or "" if it denies them all.
 
-    Any boxes and unboxed guesses that are offered along with that box are joined to it, to make a list.
+    Any boxes and unboxed guesses that are offered along with that box are joined to it by " , ". The gold decides
+    whether guesses are words or values. If it lists several items, earlier boxes may make up the number.
     """
     affirmed = []
     for index, box in enumerate(boxed):
@@ -141,10 +147,10 @@ def _count_items(gold: str) -> int:
 
 
 def _join_last_boxes(reply: str, boxed: list[Box], gold_items: int) -> str:
-    """Return the last box's content, joined into a list with the boxes offered along with it, so that a hedge is wrong.
+    """Return the last box's content, joined by " , " with the boxes offered along with it, so that a hedge is wrong.
 
-    If the gold has several items and the last box holds only one, earlier boxes make up the number. A boxed option's
-    letter and a boxed value are merged instead, as in "(C) 31".
+    `gold_items` is how many values the gold lists. If the last box holds only one, earlier boxes make up that number.
+    Repeats are dropped, and no boxes give "". A boxed option's letter and a boxed value are merged, as in "(C) 31".
     """
     if not boxed:
         return ""
@@ -162,7 +168,11 @@ def _join_last_boxes(reply: str, boxed: list[Box], gold_items: int) -> str:
 
 
 def _merge_letter_and_value(reply: str, pair: list[Box]) -> str | None:
-    r"""Return "(C) 31" for "\boxed{31}, which is option \boxed{C}", and None for any other kind of pair."""
+    r"""Return "(C) 31" if the two boxes hold an option's letter and a value with a digit, in any order, or else None.
+
+    They must be close together in the reply, with no word of doubt such as "or" between them. An example is
+    "\boxed{31}, which is option \boxed{C}".
+    """
     letters = [option[1] for box in pair if (option := _OPTION_LETTER.fullmatch(box.content.strip()))]
     values = [box.content for box in pair if not _OPTION_LETTER.fullmatch(box.content.strip())]
     between = reply[pair[0].end : pair[-1].start]
@@ -172,7 +182,11 @@ def _merge_letter_and_value(reply: str, pair: list[Box]) -> str | None:
 
 
 def _are_offered_together(reply: str, earlier: Box, later: Box) -> bool:
-    """Return whether two boxes form a list or a hedge, as opposed to the later one superseding the earlier."""
+    """Return whether two boxes form a list or a hedge, as opposed to the later one superseding the earlier.
+
+    The reply's text between them decides. It must be short, and be like "or", "and", "it could be", a label or mere
+    punctuation. A lone = sign, or a heading such as "Final answer" that only the later box has, sets them apart.
+    """
     between = reply[earlier.end : later.start]
     if len(between) > _MAX_GAP_CHARACTERS:
         return False

@@ -71,7 +71,8 @@ class _Context(NamedTuple):
 def add_word_guesses(answer: str, before: str, after: str) -> str:
     """Return an answer in words, joined by " , " with any other guesses in the text before and after it.
 
-    "Lima" followed by "or Quito" gives "Lima , Quito", which then fails to match the gold.
+    "Lima" followed by "or Quito" gives "Lima , Quito", which then fails to match the gold. A guess must be linked to
+    the answer by a word such as "or". A restatement, such as "or simply ...", is no guess.
     """
     context = _read_context(before, after)
     guess_before = " ".join(context.before_connective.split()[-3:])
@@ -81,8 +82,9 @@ def add_word_guesses(answer: str, before: str, after: str) -> str:
 def add_value_guesses(answer: str, before: str, after: str) -> str:
     r"""Return a value or an option's letter, joined by " , " with any other guesses in the text before and after it.
 
-    A value in another unit is no further guess. A decimal that may be the answer rounded is joined with \approx
-    instead, so that the comparison can check it.
+    A guess must be linked to the answer by a word such as "or": "5" followed by "or 6" gives "5 , 6". A value in
+    another unit is no further guess. A decimal beside a fraction, a root or pi may be the answer rounded, and is joined
+    with \approx instead, so that the comparison can check it.
     """
     if len(answer) > MAX_ANSWER_CHARACTERS:
         return answer
@@ -102,7 +104,11 @@ def add_value_guesses(answer: str, before: str, after: str) -> str:
 
 
 def _read_context(before: str, after: str) -> _Context:
-    """Return the text near an answer without its markup. The text before is kept only if it ends as "4 or" does."""
+    """Return the nearest parts of the texts before and after an answer, without their markup.
+
+    The text before is kept only if it ends in a connective such as "or", which is cut off. So "It is 4 or x = " gives
+    "It is 4" and the label "x".
+    """
     before = _strip_markup(before[-_CONTEXT_CHARACTERS:]) + " "
     after = " " + _strip_markup(after[:_CONTEXT_CHARACTERS])
     match = _CONNECTIVE_BEFORE.search(before) or _RANGE_BEFORE.search(before)
@@ -120,10 +126,11 @@ def _strip_markup(text: str) -> str:
 
 
 def _texts_after_connectives(after: str) -> Iterator[tuple[str, bool]]:
-    """Yield the text after each connective, such as "or maybe", that `after` begins with.
+    """Yield the text after each connective, such as "or maybe", that begins `after`, the text that follows an answer.
 
-    With each comes whether a guess there counts only if it ends its clause. That is so after a weak connective, so that
-    "and 9 is too large" does not offer 9.
+    A unit or more items of a list may come first. With each text comes whether a guess there counts only if it ends its
+    clause. That is so unless the connective is like "it could be", or is an "or" in the same sentence. So
+    " apples or 6" gives ("6", False), and " and 9 is too large" gives ("9 is too large", True).
     """
     if match := _CONNECTIVE_AFTER.match(after):
         is_same_sentence = not re.search(r"[.!?\n]", match["gap"])
@@ -134,7 +141,10 @@ def _texts_after_connectives(after: str) -> Iterator[tuple[str, bool]]:
 
 
 def _match_guesses_after(after: str, pattern: str) -> Iterator[re.Match[str]]:
-    """Yield the matches of `pattern` that are offered as guesses in the text after an answer."""
+    """Yield each match of `pattern` straight after a connective, such as "or", that begins the text after an answer.
+
+    After a weak connective, such as "and" or a comma, a match counts only if it ends its clause.
+    """
     for text, must_end_clause in _texts_after_connectives(after):
         match = re.match(pattern, text)
         if match and (not must_end_clause or re.match(_CLAUSE_END, text[match.end() :])):
@@ -142,7 +152,10 @@ def _match_guesses_after(after: str, pattern: str) -> Iterator[re.Match[str]]:
 
 
 def _words_after(after: str) -> Iterator[str]:
-    """Yield the words that are offered as guesses in the text after an answer."""
+    """Yield the other guesses in words that begin the text after an answer: " or Quito." gives "Quito".
+
+    "/no" and "and Quito." offer guesses too. A restatement, such as "or simply ...", does not.
+    """
     for pattern in (_SLASH_WORD, _AND_A_NAME, _NAME_IS_ALSO_POSSIBLE):
         if match := pattern.match(after):
             yield match[1]
@@ -156,7 +169,11 @@ def _words_after(after: str) -> Iterator[str]:
 
 
 def _values_after(after: str) -> Iterator[_Guess]:
-    """Yield the values that are offered as guesses in the text after an answer."""
+    """Yield the other guesses, with their units, that begin the text after an answer, as in " or 6 cm or 7 cm".
+
+    Vague guesses such as "or more" count too. After a weak connective a value must end its clause, so
+    " and 9 is too large" gives nothing.
+    """
     for match in _match_guesses_after(after, _GUESS_IN_WORDS):
         yield _Guess(numbers_to_digits(match[0]))
     for text, must_end_clause in _texts_after_connectives(after):
@@ -178,9 +195,10 @@ def _values_after(after: str) -> Iterator[_Guess]:
 
 
 def _value_before(context: _Context) -> _Guess | None:
-    r"""Return the value that is offered as a guess before the answer, like the 4 in "4 or \boxed{5}".
+    r"""Return the value, with its unit, that is offered as a guess before the answer, like the 4 in "4 or \boxed{5}".
 
-    In "2x = 10, or x = \boxed{5}" the 10 is a step of the working, and no guess.
+    Return None if there is none, if it is denied, or if more than a unit follows it. In "2x = 10, or x = \boxed{5}" the
+    10 is a step of the working, and no guess.
     """
     text, label = context.before_connective, context.label
     values = find_values(text)
@@ -199,7 +217,11 @@ def _value_before(context: _Context) -> _Guess | None:
 
 
 def _find_unit(value: str, after: str) -> str:
-    """Return the value's unit as text: a sign or words in the value, or else the first words of `after`, or else ""."""
+    """Return a value's unit as text, such as "$", "%", "degrees" or "square feet", or "" if none is found.
+
+    If the value holds no unit itself, take the words that begin `after`, the text that follows it, up to any "or",
+    digit or punctuation. They are not checked to be a real unit.
+    """
     text = to_plain_text(value)
     if sign := re.search(r"[$%]", text):
         return sign[0]
@@ -213,7 +235,11 @@ def _find_unit(value: str, after: str) -> str:
 
 
 def _is_unit_conversion(answer: _Guess, other: _Guess) -> bool:
-    """Return whether the other value may be the answer in another unit, as in "120 minutes, or 2 hours"."""
+    """Return whether the other value may be the answer in another unit, as in "120 minutes, or 2 hours".
+
+    The units must differ, but the conversion is not checked. Only for counted things must one number divide the other:
+    48 eggs may be 4 cartons, but 8 cats are not 9 dogs.
+    """
     if answer.unit == "%":
         return other.unit != "%" and bool(other.unit or not other.value.isdigit())
     if answer.unit and other.unit and "$" in (answer.unit, other.unit):
@@ -223,6 +249,6 @@ def _is_unit_conversion(answer: _Guess, other: _Guess) -> bool:
         return False
     if answer_unit.measures and other_unit.measures:
         return True
-    # Things that are counted come in whole packs: 48 eggs may be 4 cartons, but 8 cats are not 9 dogs.
+    # Things that are counted come in whole packs.
     counts = [int(match[1]) for guess in (answer, other) if (match := re.fullmatch(r"([1-9]\d{0,17})\D*", guess.value))]
     return len(counts) < 2 or max(counts) % min(counts) == 0

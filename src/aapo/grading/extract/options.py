@@ -19,9 +19,10 @@ CHOSEN_OPTION = re.compile(
 
 
 def leading_option(text: str) -> str | None:
-    """Return the multiple-choice option that the text begins with, as "B" or "(B) 12", or None if there is none.
+    """Return the multiple-choice option, from A to J, that the text begins with, or None if there is none.
 
-    If the sentence goes on to offer other letters, they are all returned, as in "B , C".
+    One word or value after the letter is kept: "B. 12" gives "(B) 12", but "B because it is" gives "B". If the sentence
+    offers other letters, they are all returned, as in "B , C". "A cat" and "B + 1" hold no option.
     """
     line = text.partition("\n")[0][:300]
     option = _OPTION.match(line)

@@ -49,7 +49,11 @@ class ReasoningParser:
 
     @classmethod
     def from_tokenizer(cls, tokenizer: "PreTrainedTokenizerBase", template: str) -> "ReasoningParser":
-        """Return a parser with the markers that the chat template uses or, failing that, the vocabulary holds."""
+        """Return a parser with the markers that the chat template uses or, failing that, the vocabulary holds.
+
+        `template` is the chat template's source, and may be empty. If no markers are found, the parser still splits at
+        the known markers of other models.
+        """
         vocabulary = tokenizer.get_added_vocab()
         markers = [pair for pair in KNOWN_MARKERS if pair.opening in template or pair.closing in template]
         if template and not markers:
@@ -61,14 +65,20 @@ class ReasoningParser:
     def extract_reply(self, completion: str, prompt: str = "", question: str = "") -> str:
         r"""Return the text after the reasoning or, if that is blank, the text before the last span of reasoning.
 
-        `prompt` is `question` as the chat template rendered it. If it leaves the reasoning open, the completion starts
-        inside that. If it leaves an answer open, as with "\boxed{", the completion is read with that in front.
+        Reasoning that never closes runs to the end, so "<think>abc" gives "". A completion without reasoning is all
+        reply. `prompt` is `question` as the chat template rendered it. If it leaves the reasoning open, the completion
+        starts inside that. If it leaves an answer open, as with "\boxed{", the completion is read with that in front.
         """
         *earlier, last = self.split_outside_reasoning(completion, prompt, question)
         return earlier[-1] if earlier and not last.strip() else last
 
     def split_outside_reasoning(self, completion: str, prompt: str = "", question: str = "") -> list[str]:
-        """Return the texts before, between and after the spans of reasoning. The last is "" if a span never closes."""
+        r"""Return the texts before, between and after the spans of reasoning: "a<think>b</think>c" gives ["a", "c"].
+
+        The last is "" if a span never closes. A closing marker without an opening one drops all the text before it.
+        `prompt` is `question` as the chat template rendered it. A marker that it leaves open, such as "<think>" or
+        "\boxed{", is put in front of the completion first.
+        """
         text = self._opened_by_prompt(prompt, question) + completion
         pairs = self._all_markers
         pieces: list[str] = []
@@ -85,7 +95,7 @@ class ReasoningParser:
         return [*pieces, "" if open_marker else text[start:]]
 
     def remove_markers(self, reasoning: str) -> str:
-        """Return the text with every reasoning marker removed."""
+        """Remove every reasoning marker and the white space at both ends, but keep the text between the markers."""
         return _compile_markers(self._all_markers).sub("", reasoning).strip()
 
     def is_closed_once(self, completion: str) -> bool:
@@ -101,7 +111,11 @@ class ReasoningParser:
         return (*self.model_markers, *KNOWN_MARKERS)
 
     def _opened_by_prompt(self, prompt: str, question: str) -> str:
-        r"""Return the marker that the end of the prompt leaves open, such as "<think>" or "\boxed{", or else ""."""
+        r"""Return the marker that the end of the prompt leaves open, such as "<think>" or "\boxed{", or else "".
+
+        `question` is the user's text within the prompt. A reasoning marker counts if it ends the prompt, or if it comes
+        after the question and is not closed. An answer's marker must end the prompt.
+        """
         question = question.strip()
         after_question = prompt.rpartition(question)[2] if question and question in prompt else None
         for opening, closing in self._all_markers:
@@ -120,7 +134,10 @@ def _compile_markers(pairs: tuple[Markers, ...]) -> re.Pattern[str]:
 
 
 def _probe_template(tokenizer: "PreTrainedTokenizerBase", template: str) -> list[Markers]:
-    """Render a turn that has reasoning, and return the pair of markers that the template puts round it, if any."""
+    """Render a turn that has reasoning, and return a list of the one pair of markers that the template puts round it.
+
+    The list is empty if the template drops the reasoning, does not mark it, or raises an error.
+    """
     render = partial(tokenizer.apply_chat_template, chat_template=template, tokenize=False)
     user = {"role": "user", "content": _QUESTION}
     reasoning = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], _THOUGHT)
@@ -138,7 +155,8 @@ def _probe_template(tokenizer: "PreTrainedTokenizerBase", template: str) -> list
 def _find_reasoning_tags(template: str) -> Iterator[Markers]:
     """Yield a pair of markers for each tag in the template whose name has "think", "thought" or "reason" in it.
 
-    The closing marker is guessed from the tag's name.
+    Names with "end" in them are skipped. The closing marker is guessed: "<|begin_of_thought|>" gets
+    "<|end_of_thought|>", and "<think>" gets "</think>".
     """
     for left, name, right in _REASONING_TAG.findall(template):
         if "end" not in name.lower():

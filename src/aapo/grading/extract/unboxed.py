@@ -29,16 +29,19 @@ _NUMBER_THEN_WORDS = re.compile(r"-?(?:\\?\$)?[\d.,/]+(?:\\?%)? [^\d\n]+(?:\^-?\
 def extract_unboxed_answer(text: str, gold: str, must_mark: bool = False) -> str:
     """Return the answer in a text that has no box, such as a reply or the inside of its tags, or "" if there is none.
 
-    The gold decides whether to look for words or for a value. With `must_mark`, only an answer line gives an answer.
+    The gold decides whether to look for words or for a value. An answer line, such as "Answer: 31", comes first.
+    Without one, the answer is usually the last value or, for words, the whole of a short text. With `must_mark`, only
+    an answer line gives an answer.
     """
     text = _SPECIAL_TOKEN.sub("\n", text)
     return _extract_words(text, gold, must_mark) if is_in_words(gold) else _extract_value(text, gold, must_mark)
 
 
 def extract_answer_after_boxes(text: str, gold: str) -> str | None:
-    """Return the answer that follows "final answer is" in `text`, or None if there is none.
+    """Return the answer that directly follows "final answer is" in `text`, or None if there is none.
 
-    `text` is the part of a reply after its last box, so the caller lets this answer override that box.
+    `text` is the part of a reply after its last box, so the caller lets this answer override that box. The answer must
+    be a value or, if the gold is in words, begin with a capital letter or a digit.
     """
     if not is_in_words(gold):
         return extract_value_called_final(text)
@@ -63,8 +66,8 @@ def _extract_words(text: str, gold: str, must_mark: bool) -> str:
 def _extract_value(text: str, gold: str, must_mark: bool) -> str:
     """Return the value that an answer line gives or, without `must_mark`, the text's last value. Else return "".
 
-    Where picking out a value would lose part of the answer, as with a date or a unit, return the whole sentence
-    instead, joined with any guesses beside it.
+    An option's letter may stand for a value. Where picking out a value would lose part of the answer, as with a date,
+    or a unit when the gold has one too, return the whole sentence instead, joined with any guesses beside it.
     """
     sentence = "" if must_mark else text.strip()
     before = after = ""
@@ -80,9 +83,11 @@ def _extract_value(text: str, gold: str, must_mark: bool) -> str:
 
 
 def _words_after_marker(before: str, after: str, gold: str) -> str:
-    """Return the first sentence after an answer marker, joined with any guesses beside it.
+    """Return the first sentence or displayed formula after an answer marker, joined with any guesses beside it.
 
-    The sentence runs on past a full stop if that makes it match the gold, as for "St. Louis".
+    `before` and `after` are the texts on either side of the marker. A reason such as "because ..." is cut off. The
+    sentence runs on past a full stop if that makes it match the gold, as for "St. Louis". If the gold is yes, no, true
+    or false, "Yes, it is" gives "Yes".
     """
     if displayed := _DISPLAYED_MATHS.match(after):
         return add_word_guesses(displayed[1], before, after[displayed.end() :])
@@ -93,22 +98,30 @@ def _words_after_marker(before: str, after: str, gold: str) -> str:
 
 
 def _last_text_command(text: str) -> str | None:
-    r"""Return the reply's last formula if that is a \text command, as in "So f is $\text{even}$"."""
+    r"""Return the text's last formula if it begins with \text and the text has the word "is", and otherwise None.
+
+    "So f is $\text{even}$" gives "\text{even}".
+    """
     last = extract_unmarked_answer(text) if "\\text" in text and " is " in text else ""
     return last if last.startswith("\\text") else None
 
 
 def _yes_or_no(text: str, gold: str) -> str | None:
-    """Return the yes, no, true or false that the text opens with.
+    """Return the yes, no, true or false that the text opens with, if punctuation or a line break follows it.
 
-    Return None if the gold is not one of those words, or if the text goes on to say the opposite.
+    Return None otherwise, or if the gold is not one of those words, or if the text goes on to say the opposite.
     """
     is_yes_or_no_question = to_plain_text(gold).strip(".").lower() in ("yes", "no", "true", "false")
     return opening_yes_or_no(text) if is_yes_or_no_question else None
 
 
 def _must_be_kept_whole(text: str, gold: str) -> bool:
-    """Return whether picking a value out of the text would lose some of the answer, as with a date or a unit."""
+    """Return whether picking a value out of the text would lose some of the answer.
+
+    That is so for a date, a spelt number, a name such as "10 Downing Street", or text that matches the gold as words.
+    Unless the gold is a plain number, it is also so for a clock time, for a value with a unit if the gold has a unit
+    too, and for text that has only words of a gold that mixes words with maths.
+    """
     if not text or len(text) > MAX_ANSWER_CHARACTERS or text.isdigit():
         return False
     if parse_date(to_plain_text(text)) or _NUMBERED_NAME.fullmatch(text) or quantity_to_digits(text) != text:

@@ -16,9 +16,10 @@ _YES_OR_NO = re.compile(r"\b(?:yes|no(?! [a-z])|true|false)\b")  # The "no" of "
 
 
 def extract_unmarked_answer(reply: str) -> str:
-    """Return the whole reply if it is only an answer, or else the option that it chooses, its last value, or "".
+    """Return the whole reply if it is only an answer, or else its last value or the option that it chooses, or "".
 
-    Values that the reply denies are skipped. Those that it offers as alternatives are joined, as in "30 , 31".
+    Of a value and a choice such as "B is correct", the later one wins. Values that the reply denies are skipped. Those
+    that it offers as alternatives, or as a short column with no working, are joined, as in "30 , 31".
     """
     stripped = reply.strip()
     if len(reply) <= MAX_SEARCH_CHARACTERS and is_bare_answer(stripped):
@@ -44,7 +45,10 @@ def extract_unmarked_answer(reply: str) -> str:
 
 
 def opening_yes_or_no(reply: str) -> str | None:
-    """Return the yes, no, true or false that a reply opens with, unless it goes on to offer or say the opposite."""
+    """Return the yes, no, true or false that a reply opens with, unless it goes on to offer or say the opposite.
+
+    Punctuation or a line break must follow: "Yes, it is" gives "Yes", but "Yes it is" and a bare "Yes" give None.
+    """
     opening = _OPENING_YES_OR_NO.match(reply)
     words = set(_YES_OR_NO.findall(reply[:MAX_SEARCH_CHARACTERS].lower()))
     says_both = {"yes", "no"} <= words or {"true", "false"} <= words

@@ -54,7 +54,10 @@ def find_values(text: str) -> list[Value]:
 
 
 def leading_formula(text: str) -> str:
-    """Return the value or the equation that the text begins with, or "" if there is none."""
+    """Return the value or the equation that the text begins with, or "" if there is none.
+
+    Without delimiters, the first side must hold a number: "2x = 10 so" gives "2x = 10", but "x = 5" gives "".
+    """
     values = find_values(text)
     if not values or values[0].start() > 0:
         return ""

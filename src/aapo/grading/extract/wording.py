@@ -64,7 +64,10 @@ def are_alternatives(left: Value, right: Value) -> bool:
 
 
 def are_listed_together(left: Value, right: Value) -> bool:
-    """Return whether two neighbouring values belong to one list, range or hedge: "2 and 5", "31 to 33", "30 or 31"."""
+    """Return whether two neighbouring values belong to one list, range or hedge: "2 and 5", "31 to 33", "30 or 31".
+
+    They do not in "from 31 to 33", or if the second begins a clause, as in "2, and 5 is odd".
+    """
     text, between = left.string, text_between(left, right)
     if _BETWEEN_LIST_ITEMS.fullmatch(between) and not re.match(r" (?:is|are|was)\b", text[right.end() :]):
         return True
