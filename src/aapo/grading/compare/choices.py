@@ -32,7 +32,8 @@ class Choice(NamedTuple):
 def parse_choice(latex: str) -> Choice:
     """Split a multiple-choice answer into its letter and its text: "(C) 63" gives ("C", "63"), and "C" ("C", "").
 
-    An answer that names no option, or several, gives None and the whole text.
+    The letter is a capital from A to J, and may also follow a number, as in "63 (C)". An answer that names no option,
+    or several, gives None and the whole text.
     """
     if match := _LETTER_ALONE.fullmatch(compact_latex(latex)):
         return Choice(match[1], "")
@@ -46,7 +47,10 @@ def parse_choice(latex: str) -> Choice:
 
 
 def _names_more_options(text: str) -> bool:
-    """Return whether the text after an option's letter names further options, as in "(A) B C D"."""
+    """Return whether the text after an option's letter names further options, as "B C D" and "maybe B" do.
+
+    Text that goes on with a list or a formula, as "+ 2" does, also gives True.
+    """
     has_several_letters = len(set(_LONE_LETTER.findall(text))) > 1 and not _FORMULA_SIGN.search(text)
     if has_several_letters or _BRACKETED_LETTER.search(text):
         return True

@@ -21,7 +21,10 @@ _FUNCTION_CALL = re.compile(r"\w\([^()]*\)|\w'+\([^()]*\)")  # f(2) and f'(2)
 
 
 def split_sides(latex: str) -> list[str]:
-    """Split at each = or ≈ outside braces, so that the "j=1" under a sum is left whole."""
+    r"""Split at each = or \approx outside braces, so that the "j=1" under a sum is left whole.
+
+    "x = 3" gives ["x", "3"], and "3" gives ["3"].
+    """
     sides, depth, start = [], 0, 0
     for match in _BRACE_OR_EQUALS.finditer(latex):
         depth += {"{": 1, "}": -1}.get(match[0], 0)
@@ -32,13 +35,15 @@ def split_sides(latex: str) -> list[str]:
 
 
 def has_unknowns(*sides: str) -> bool:
+    r"""Return whether any of these LaTeX texts parses and has a variable. The letter i counts, but e and \pi do not."""
     return any(find_unknowns(side) for side in sides)
 
 
 def equations_equal(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> bool:
-    """Return whether two equations, with everything moved to the left, have numerators that differ by a constant factor.
+    """Return whether two equations, each given as the LaTeX of its sides, are the same once rearranged and scaled.
 
-    Only the first and the last side of each count. Return False if one of those cannot be parsed.
+    ["y", "2x"] equals ["4x - 2y", "0"]. With everything moved to the left, the numerators must differ by a constant
+    factor. Only the first and the last side of each count. Return False if one of those cannot be parsed.
     """
     expressions = parse_exact_expressions(gold_sides[0], gold_sides[-1], answer_sides[0], answer_sides[-1])
     if expressions is None:
@@ -51,7 +56,11 @@ def equations_equal(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> b
 
 
 def reduce_identity(latex: str) -> str:
-    """Return the last side of an identity such as "2(x + 1) = 2x + 2", and any other text unchanged."""
+    r"""Return the last side of an identity such as "2(x + 1) = 2x + 2", and any other text unchanged.
+
+    The first side must have an unknown and not be a label, so "1 + 1 = 2" is unchanged. So is an identity whose sides
+    are zero, or that has \approx.
+    """
     sides = split_sides(latex)
     if len(sides) < 2 or "\\approx" in latex or split_label(latex)[0] or not has_unknowns(sides[0]):
         return latex
@@ -61,7 +70,11 @@ def reduce_identity(latex: str) -> str:
 
 
 def gives_value_of_quantity(sides: Sequence[str]) -> bool:
-    """Return whether an equation gives something's value, like |MN| = 15, and is not a curve, like 2x + y = 1."""
+    """Return whether the equation with these sides gives something's value, like |MN| = 15, and is not a curve.
+
+    The last side must have no unknowns. A curve does arithmetic on x, y or z, like 2x + y = 1, or sets a sum to 0. So a
+    + b = 5 and f(x) = 5 give values, but x + y = 5 and a + b = 0 do not.
+    """
     if len(sides) < 2 or has_unknowns(sides[-1]):
         return False
     quantity = re.sub(r"\\[a-zA-Z]+|_\{[^{}]*\}", "", sides[0])
@@ -73,17 +86,19 @@ def gives_value_of_quantity(sides: Sequence[str]) -> bool:
 def is_unsolved_equation(gold_sides: Sequence[str], answer_sides: Sequence[str]) -> bool:
     """Return whether an answer that is an equation, such as "2x - 6 = 0", should have been solved to match the gold.
 
-    It should if the gold's value has no unknowns, as in "x = 3". The form "x - 3 = 0" is allowed, because that is how
-    one writes a line. The caller has checked that the answer is an equation in an unknown.
+    `gold_sides` are the sides after the gold's label, which is ["3"] for "x = 3". The result is True if they have no
+    unknowns, unless the answer is a line in x or y of the form "x - 3 = 0". The caller has checked that the answer is
+    an equation in an unknown.
     """
     is_line = answer_sides[-1] == "0" and re.fullmatch(r"[xy][-+][\d.]+", compact_latex(answer_sides[0]))
     return not (has_unknowns(*gold_sides) or is_line)
 
 
 def chain_results(latex: str) -> list[str]:
-    """Return the sides of a chain such as "a = b ≈ c" that count as its result, which is usually the last alone.
+    r"""Return the sides of a chain such as "a = b = c" that count as its result, which is usually the last alone.
 
-    In "2/3 ≈ 0.67" both sides count. "26 ≈ 71" is two guesses, so the list is empty.
+    If the chain has \approx and its last side is a rounding of the one before, as in "2/3 \approx 0.67", both count. If
+    those two have different values, as in "26 \approx 71", they are two guesses and the list is empty.
     """
     sides = split_sides(latex)
     if "\\approx" not in latex or len(sides) < 2:
@@ -102,7 +117,11 @@ def chain_results(latex: str) -> list[str]:
 
 
 def equates_different_numbers(chain: Item) -> bool:
-    """Return whether a chain sets different numbers equal, as "4 = 6 = 5" does. Those are guesses, not working."""
+    r"""Return whether a chain sets different numbers equal, as "4 = 6 = 5" does. Those are guesses, not working.
+
+    Rounding and percentages are allowed, as in "2/3 = 0.67" and "1/4 = 25\%". Sides that are more than arithmetic are
+    skipped, and two sides in different units are not compared.
+    """
     *earlier, last = split_sides(chain.latex)
     sides = [item for side in earlier for item in split_items(side)[:1]]
     sides.append(replace(chain, latex=last))
@@ -124,7 +143,11 @@ def equates_different_numbers(chain: Item) -> bool:
 
 
 def _equal_up_to_rounding(first: sympy.Expr, second: sympy.Expr, first_latex: str, second_latex: str) -> bool:
-    """Return whether two numbers are equal, or one of them is the other rounded."""
+    """Return whether two numbers are equal, or one is the other rounded, as 0.67 is 2/3, in the sense of `rounds_to`.
+
+    The LaTeX arguments are the numbers as written, and show their decimal places. The first number may be the rounded
+    one only if it alone has a decimal point.
+    """
     if "." in first_latex and "." not in second_latex and rounds_to(second, first, first_latex):
         return True
     return rounds_to(first, second, second_latex)

@@ -35,7 +35,11 @@ _NUMBER_WITH_BASE = re.compile(r"\w+_\{?(\d+)\}?")  # 101_2
 
 
 def can_parse(gold: str) -> bool:
-    """Return whether a normalised gold is a set of reals, or has only clock times, words and maths that parses."""
+    """Return whether a normalised gold is a set of reals, or has only clock times, words and maths that parses.
+
+    An option's letter, qualifiers and units are ignored. Prose, with over three words of three letters or more, gives
+    False.
+    """
     gold = split_qualifier(parse_choice(gold).text)[0]
     if parse_real_set(gold):
         return True
@@ -48,7 +52,12 @@ def can_parse(gold: str) -> bool:
 
 
 def are_equivalent(gold: str, answer: str) -> bool:
-    """Return whether a normalised answer means the same as the normalised gold."""
+    """Return whether a normalised answer means the same as the normalised gold, as "0.5" does for "1/2".
+
+    A list may be in any order, and a label or a unit may be left out, so "8" matches "x = 8" and "8 km". Units are not
+    converted. "(C) 63" is matched by its letter or its text. An answer that leaves work to do, as "43 + 32" does for
+    75, is wrong. This may never finish, so only worker processes call it.
+    """
     if compact_latex(gold) == compact_latex(answer):
         return True
     gold_letter, gold_text = parse_choice(gold)
@@ -76,9 +85,10 @@ def are_equivalent(gold: str, answer: str) -> bool:
 
 
 def _equal_with_decimal_comma(gold: str, answer: str) -> bool:
-    """Return whether the two are one number, which one of them writes with a decimal comma, as in 2,75.
+    """Return whether the two have the same digits, one with a decimal point and one with a comma: 2.75 and 2,75.
 
-    A gold such as 1,22 is taken for a list, unless a zero shows that it is not one, as in 1,05.
+    A gold such as 1,22 or 0,25 is taken for a list. Its comma is decimal only if a zero and more digits follow it, as
+    in 1,05, or if it stands between 0 and at least three digits, as in 0,125.
     """
     if re.fullmatch(r"-?\d+,\d+", answer):
         return gold == answer.replace(",", ".")
@@ -86,7 +96,11 @@ def _equal_with_decimal_comma(gold: str, answer: str) -> bool:
 
 
 def _lists_equal(gold: str, answer: str) -> bool:
-    """Return whether two answers have the same items. Order matters only against a tuple or a gold with labels."""
+    """Return whether two answers have the same items, each written as a list, a finite set or a single value.
+
+    Order matters only against a tuple, or if the answer leaves out the gold's labels: "x=1, y=2" is not "2, 1". The
+    answer may repeat an item, give a single gold in several forms, or list the parts of a union.
+    """
     gold_items, answer_items = _split_list_or_set(gold), _split_list_or_set(answer)
     if len(gold_items) == 1 and len(answer_items) > 1:
         gold_item = gold_items[0]
@@ -105,9 +119,9 @@ def _lists_equal(gold: str, answer: str) -> bool:
 
 
 def _split_list_or_set(latex: str) -> list[Item]:
-    """Return the items of a list or a finite set. In "k = 1, 2" the label belongs to all of them, and is dropped.
+    r"""Return the items of a list or a finite set. In "k = 1, 2" the label belongs to all of them, and is dropped.
 
-    Items whose labels repeat are grouped into tuples by `_group_solutions`.
+    "p=5, q=2; p=7, q=2" gives the two tuples (5, 2) and (7, 2). An empty set gives the one item \emptyset.
     """
     label, value = split_label(latex)
     outer = split_outer_brackets(value)
@@ -119,7 +133,7 @@ def _split_list_or_set(latex: str) -> list[Item]:
 
 
 def _group_solutions(items: Sequence[Item]) -> list[Item] | None:
-    """Group items whose labels repeat into tuples, or return None if their labels do not repeat.
+    """Group items into tuples if the same two or more labels repeat in the same order, and otherwise return None.
 
     "p=5, q=2; p=7, q=2" gives (5, 2) and (7, 2). Each tuple is in the alphabetical order of its labels.
     """
@@ -133,7 +147,7 @@ def _group_solutions(items: Sequence[Item]) -> list[Item] | None:
 
 
 def _unpack_tuple(item: Item, length: int) -> list[Item] | None:
-    """Return the item's entries if it is a tuple of this length."""
+    """Return the item's entries if, after any label, it has `length` of them in round brackets, and otherwise None."""
     outer = split_outer_brackets(remove_label(item.latex))
     if outer and outer.brackets == "()" and len(split_top_level(outer.inside)) == length:
         return split_items(outer.inside)
@@ -150,10 +164,12 @@ def _equals_union_of(gold: str, items: Sequence[Item]) -> bool:
 
 
 def _equal_in_order(gold_items: Sequence[Item], answer_items: Sequence[Item]) -> bool:
+    """Return whether the lists are equally long, and the items at each position match in unit and value."""
     return len(gold_items) == len(answer_items) and all(map(_items_equal, gold_items, answer_items))
 
 
 def _equal_in_any_order(gold_items: Sequence[Item], answer_items: Sequence[Item]) -> bool:
+    """Return whether each gold item matches an answer item of its own in unit and value, with none left over."""
     if len(gold_items) != len(answer_items):
         return False
     unmatched = list(answer_items)
@@ -166,7 +182,11 @@ def _equal_in_any_order(gold_items: Sequence[Item], answer_items: Sequence[Item]
 
 
 def _items_equal(gold: Item, answer: Item) -> bool:
-    """Return whether two items have compatible units and equal values. 25% equals both 25 and 0.25."""
+    """Return whether two items have compatible units and equal values. 25% equals both 25 and 0.25.
+
+    Either may leave out its unit, but units are not converted. An item may be labelled, or be an equation. An answer
+    that equates different numbers, as "4 = 6 = 5" does, is wrong unless the gold does so too.
+    """
     if gold.unit and answer.unit and not gold.unit.agrees_with(answer.unit):
         return False
     if any(one.is_percent and other.unit and other.unit.measures for one, other in [(gold, answer), (answer, gold)]):
@@ -182,7 +202,11 @@ def _items_equal(gold: Item, answer: Item) -> bool:
 
 
 def _statements_equal(gold: str, answer: str) -> bool:
-    """Return whether two texts agree, where each is a value, a labelled value, a chain of values or an equation."""
+    """Return whether two texts agree, where each is a value, a labelled value, a chain of values or an equation.
+
+    The gold "x = 3" matches "3" and "x = 1 + 2 = 3", but neither "y = 3" nor the unsolved "2x - 6 = 0". Equations may
+    be rearranged, so "y = 2x" matches "2x - y = 0".
+    """
     gold, answer = equations.reduce_identity(gold), equations.reduce_identity(answer)
     answer = rename_to_gold_variables(gold, _NUMBER_EQUALS_VARIABLE.sub(r"\2 = \1", answer))
     gold_label, gold_value = split_label(gold)
@@ -213,9 +237,10 @@ def _statements_equal(gold: str, answer: str) -> bool:
 
 
 def _values_equal(gold: str, answer: str) -> bool:
-    """Return whether two single values, which have no label or unit, are equal.
+    """Return whether two single values, which have no label or unit, are equal. Empty values never are.
 
-    An answer that leaves work to do, as "43 + 32" does for the gold 75, counts as unequal.
+    A value may be maths, a tuple, a clock time or a word. If either has a decimal point, numbers need only agree to
+    about six decimal places. An answer that leaves work to do, as "43 + 32" does for the gold 75, counts as unequal.
     """
     if compact_latex(gold) == compact_latex(answer):
         return bool(gold)
@@ -241,7 +266,11 @@ def _values_equal(gold: str, answer: str) -> bool:
 
 
 def _compare_clock_times(gold: str, answer: str) -> bool | None:
-    """Return whether two values are the same time of day, or None if they are not to be compared as times."""
+    """Return whether two values are the same time of day, or None if they are not to be compared as times.
+
+    They are compared if both are times, or if one is surely a time because it has a.m. or p.m. or is on the hour. So
+    "9:00" and "9" give True, and "9:00" and "x" give False, but "4:30" and "4.5" give None.
+    """
     gold_time, answer_time = parse_clock_time(gold), parse_clock_time(answer)
     # 4:30 may be a ratio, but 9:00 and 9 p.m. are surely times. Beside one of those, a bare 9 is an hour.
     if any(time and (time.has_am_or_pm or time.seconds % HOUR == 0) for time in (gold_time, answer_time)):
@@ -253,6 +282,9 @@ def _compare_clock_times(gold: str, answer: str) -> bool | None:
 
 
 def _as_word(latex: str) -> str:
-    """Return the value in lower case if it consists only of letters, and otherwise ""."""
+    r"""Return the value's letters in lower case, or "" if it has more than letters, spaces, \text and outer brackets.
+
+    "\text{(New York)}" gives "newyork".
+    """
     text = compact_latex(latex).strip("()")
     return text.lower() if text.isalpha() else ""

@@ -18,7 +18,11 @@ _FUNCTION_OR_SEQUENCE_LABEL = re.compile(r"[a-zA-Z] ?(?:\(([a-z, ]+)\)|_([ijkmn]
 
 
 def split_label(latex: str) -> tuple[str | None, str]:
-    """Return the label, if any, and the value: "x = 3" gives ("x", "3"), and "Q(3, 1)" gives (None, "(3, 1)")."""
+    r"""Return the label, if any, and the value: "x = 3" gives ("x", "3"), and "Q(3, 1)" gives (None, "(3, 1)").
+
+    A label is a name such as a_n, f(x) or (x, y) before =, \in or \approx, and is returned without spaces. "2x = 6" has
+    none, and is returned whole.
+    """
     if match := _LABELLED_VALUE.fullmatch(latex):
         return compact_latex(match["label"]), match["value"]
     point = _NAMED_POINT.fullmatch(latex)
@@ -26,18 +30,20 @@ def split_label(latex: str) -> tuple[str | None, str]:
 
 
 def remove_label(latex: str) -> str:
-    """Return the value without its label: "x = 3" gives "3"."""
+    """Return the value without its label: "x = 3" gives "3", and "Q(3, 1)" gives "(3, 1)". "2x = 6" is unchanged."""
     return split_label(latex)[1]
 
 
 def find_labels(items: Sequence[Item]) -> set[str]:
+    """Return the labels that the items have: the items "x = 1", "y = 2" and "3" give {"x", "y"}."""
     return {label for item in items if (label := split_label(item.latex)[0])}
 
 
 def rename_to_gold_variables(gold: str, answer: str) -> str:
-    """Return the answer with its function's arguments renamed to the gold's.
+    """Return the answer with the arguments or the index in its label swapped for the gold's throughout.
 
-    For the gold "f(x) = 4x", "f(t) = 4t" becomes "f(x) = 4x".
+    For the gold "f(x) = 4x", "f(t) = 4t" becomes "f(x) = 4x", and for "a_n = 2n", "a_k = 2k" becomes "a_n = 2n". The
+    answer is unchanged unless both begin with such a label, with equally many arguments.
     """
     gold_names, answer_names = _argument_names(gold), _argument_names(answer)
     if len(gold_names) != len(answer_names):
@@ -47,6 +53,9 @@ def rename_to_gold_variables(gold: str, answer: str) -> str:
 
 
 def _argument_names(latex: str) -> list[str]:
-    """Return the arguments or the index in the text's label: "h(x, y) = ..." gives ["x", "y"]."""
+    """Return the arguments or the index in the text's label: "h(x, y) = 1" gives ["x", "y"], and "a_n = 1" ["n"].
+
+    The list is empty if the text begins with no such label.
+    """
     label = _FUNCTION_OR_SEQUENCE_LABEL.match(latex)
     return re.findall("[a-z]", label[1] or label[2]) if label else []

@@ -37,7 +37,11 @@ def rounds_to(value: "Expr", rounded: "Expr", rounded_latex: str) -> bool:
 
 
 def compare_without_algebra(gold: str, answer: str) -> bool | None:
-    """Return whether two normalised answers are equal, or None if it takes Math-Verify to tell."""
+    """Return whether two normalised answers are equal, or None if it takes Math-Verify to tell, as for 1/2 and 0.5.
+
+    An empty answer is wrong, and the same text is right. Two integers or decimals need only agree to about six decimal
+    places. If either is a row of numbers such as "4 7 9", the other must have the same ones in the same order.
+    """
     if not answer:
         return False
     if compact_latex(gold) == compact_latex(answer):

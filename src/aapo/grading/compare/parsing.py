@@ -15,7 +15,11 @@ _CONSTANTS = {"e": sympy.E, "i": sympy.I}
 
 @lru_cache(maxsize=4096)
 def parse_latex(latex: str) -> sympy.Basic | sympy.MatrixBase | None:
-    """Return the SymPy expression, relation, set or matrix that the text denotes, or None if it does not parse."""
+    """Return the SymPy expression, relation, set or matrix that the text denotes, or None if it does not parse.
+
+    A rising pair such as "(1, 2)" gives an open interval, while "(2, 1)" gives a tuple.
+    Variables lose their case, so X and x are the same symbol.
+    """
     # The parser takes E_1 for a number, and knows few commands in a subscript.
     latex = re.sub(r"(?<![a-zA-Z])E(?=_)", r"\\upsilon", latex)
     latex = re.sub(r"_ ?\{ ?\\(max|min|odot|oplus) ?\}", r"_{\\text{\1}}", latex)
@@ -24,7 +28,10 @@ def parse_latex(latex: str) -> sympy.Basic | sympy.MatrixBase | None:
 
 
 def parse_exact_expressions(*texts: str) -> list[sympy.Expr] | None:
-    """Parse each text and apply `make_exact`. Return None if one does not parse, or is a set or a relation."""
+    """Parse each LaTeX text into an expression with fractions for decimals, constant e and i, and real unknowns.
+
+    Return None if any text does not parse, or is something else, such as a set, a relation or a matrix.
+    """
     parsed = [parse_latex(text) for text in texts]
     if not all(isinstance(value, sympy.Expr) for value in parsed):
         return None
@@ -32,7 +39,7 @@ def parse_exact_expressions(*texts: str) -> list[sympy.Expr] | None:
 
 
 def find_unknowns(latex: str) -> set[sympy.Symbol]:
-    """Return the free symbols of the text. There are none if it does not parse."""
+    """Return the free symbols of the LaTeX text, which include i but not e. There are none if it does not parse."""
     return getattr(parse_latex(latex), "free_symbols", set())
 
 

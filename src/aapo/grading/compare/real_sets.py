@@ -27,12 +27,19 @@ class RealSet(NamedTuple):
 
 
 def looks_like_a_set(latex: str) -> bool:
-    """Return whether the text has an inequality or set notation. A bare (1, 2) has neither, and may be a point."""
+    r"""Return whether the text has an inequality sign, \cup, \setminus, \mathbb, \mid or set-builder form.
+
+    A bare interval or finite set, such as (1, 2), [0, 1] or \{1, 2\}, has none of these and gives False.
+    """
     return _SET_NOTATION.search(latex) is not None
 
 
 def parse_real_set(latex: str) -> RealSet | None:
-    """Parse a set of reals. Return None unless every bound is a number, and every inequality is solved."""
+    """Parse a set of reals written with intervals, inequalities or set notation, such as "(0, 3]" or "x > 1".
+
+    Return None unless every bound is a number, every inequality has its unknown alone on one side, and at most one
+    unknown is named. A bare number is no set, though "x = 3" is.
+    """
     unknowns: set[str] = set()
     try:
         members = _parse_set(latex, unknowns)
@@ -42,7 +49,10 @@ def parse_real_set(latex: str) -> RealSet | None:
 
 
 def sets_equal(gold: RealSet, answer: RealSet, allow_rounding: bool) -> bool:
-    """Return whether two sets have the same members, and do not name different unknowns."""
+    """Return whether two sets have the same members, and do not name different unknowns.
+
+    With `allow_rounding`, their bounds and elements need only agree to about six decimal places.
+    """
     return len(gold.unknowns | answer.unknowns) < 2 and _trees_equal(gold.members, answer.members, allow_rounding)
 
 
@@ -55,6 +65,10 @@ def has_unsolved_inequality(latex: str) -> bool:
 
 
 def _is_unsolved_inequality(latex: str) -> bool:
+    """Return whether the text is an inequality in exactly one unknown that is yet to be solved, such as "2x < 4".
+
+    It counts as solved if the unknown is on one side only, and stands alone there as x, -x or |x|.
+    """
     sides = _INEQUALITY_SIGN.split(latex)[::2]
     if len(sides) < 2:
         return False
@@ -65,7 +79,10 @@ def _is_unsolved_inequality(latex: str) -> bool:
 
 
 def _trees_equal(gold: sympy.Basic, answer: sympy.Basic, allow_rounding: bool) -> bool:
-    """Return whether two SymPy sets have the same structure, with equal numbers at the leaves."""
+    """Return whether two SymPy sets have the same structure, with equal numbers at the leaves.
+
+    With `allow_rounding`, the numbers need only agree to about six decimal places.
+    """
     if isinstance(gold, sympy.Expr) and isinstance(answer, sympy.Expr):
         return bool(gold == answer) or sympy_equal(gold, answer, allow_rounding)
     if type(gold) is not type(answer) or len(gold.args) != len(answer.args):
@@ -74,9 +91,10 @@ def _trees_equal(gold: sympy.Basic, answer: sympy.Basic, allow_rounding: bool) -
 
 
 def _parse_set(latex: str, unknowns: set[str]) -> sympy.Set:
-    """Parse a set that may be a union, an intersection or a list, and add the names that it uses to `unknowns`.
+    """Parse a set that may be a union, an intersection or a list, and add the names of its variables to `unknowns`.
 
-    Raise ValueError or TypeError if the text is no set of real numbers.
+    A comma means "or", as in "x < 1, x > 2", but "and" if the union would be all the reals, as in "x > 1, x < 2". A set
+    builder's variable is not added. Raise ValueError or TypeError if the text is no set of real numbers.
     """
     if "\\}" in latex and "\\cup" not in latex and (builder := _SET_BUILDER.fullmatch(latex)):
         return _parse_set(builder[2].strip(), set())  # The name of a set builder's variable does not matter.
@@ -95,7 +113,10 @@ def _parse_set(latex: str, unknowns: set[str]) -> sympy.Set:
 
 
 def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
-    """Parse one interval, inequality, finite set or the like as `_parse_set` does, and add its names to `unknowns`."""
+    """Parse one interval, inequality, finite set, set difference or the like, and add its variable to `unknowns`.
+
+    "x = 3" gives the set {3} and adds "x". Raise ValueError or TypeError if the text is no set of real numbers.
+    """
     if match := _EQUALITY_OR_MEMBERSHIP.fullmatch(latex):
         unknown, relation, value = match.groups()
         unknowns.add(unknown)
@@ -118,7 +139,7 @@ def _parse_term(latex: str, unknowns: set[str]) -> sympy.Set:
 def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
     """Return the set that a solved inequality such as "-1 < x < 5" describes, and add its unknown to `unknowns`.
 
-    Raise ValueError if the inequality is not solved.
+    Raise ValueError unless each sign stands between a bare unknown and a number, so also for "|x| < 1" and "x < a".
     """
     pieces = [piece.strip() for piece in _INEQUALITY_SIGN.split(latex)]
     members = _REALS
@@ -139,7 +160,7 @@ def _parse_inequality(latex: str, unknowns: set[str]) -> sympy.Set:
 
 
 def _parse_bound(latex: str) -> sympy.Expr:
-    """Parse an exact number, or raise ValueError if the text is anything else."""
+    """Parse a constant into an exact number or an infinity: "0.5" gives 1/2. Raise ValueError for any other text."""
     value = parse_latex(latex)
     if not isinstance(value, sympy.Expr) or not make_exact(value).is_number:
         raise ValueError("not a number")

@@ -10,9 +10,10 @@ from aapo.grading.compare.parsing import make_exact
 def sympy_equal(
     gold: sympy.Basic | sympy.MatrixBase | None, answer: sympy.Basic | sympy.MatrixBase | None, allow_rounding: bool
 ) -> bool:
-    """Return whether two results of `parse_latex` are equal, which they are not if either is None.
+    """Return whether two results of `parse_latex` are mathematically equal, which they are not if either is None.
 
-    With `allow_rounding`, numbers need only be close.
+    With `allow_rounding`, values that have no unknowns need only agree to about six decimal places. A matrix of one row
+    or column equals the tuple of its entries.
     """
     if gold is None or answer is None:
         return False
@@ -57,7 +58,11 @@ def evaluate_at_test_point(first: sympy.Expr, second: sympy.Expr) -> list[sympy.
 
 
 def _vector_equals_tuple(matrix: sympy.MatrixBase, other: sympy.Basic, allow_rounding: bool) -> bool:
-    """Return whether the matrix is a single row or column, and `other` is a tuple of the same entries."""
+    """Return whether the matrix is a single row or column, and `other` is a tuple of the same entries.
+
+    An open interval counts as the pair of its ends. With `allow_rounding`, numbers need only agree to about six decimal
+    places.
+    """
     if isinstance(other, sympy.Interval) and other.is_open:  # The parser takes the pair (1, 2) for an interval.
         entries = other.args[:2]
     elif isinstance(other, sympy.Tuple):

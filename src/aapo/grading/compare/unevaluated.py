@@ -21,12 +21,17 @@ _ADVANCED_OPERATOR = re.compile(
 
 
 def is_plain_number(latex: str) -> bool:
-    """Return whether the text is an integer, a decimal or a fraction, such as 12, 0.5 or 3/4."""
+    r"""Return whether the text is an integer, decimal, fraction or mixed number: -12, 0.5, 3/4 or 2\frac{3}{4}."""
     return _PLAIN_NUMBER.fullmatch(compact_latex(latex)) is not None
 
 
 def is_unevaluated(gold: str, answer: str) -> bool:
-    """Return whether the answer leaves work to do that the gold has done, as "43 + 32" or a limit does for 75."""
+    r"""Return whether the answer leaves work to do that the gold has done, as "43 + 32" or a limit does for 75.
+
+    Operators such as \sum, \lim and \int count if the gold has none, and so do several matrices for the gold's one.
+    Arithmetic counts only if the gold is a plain number. A fraction, or a shorthand such as 2^{10} - 1, does not count.
+    The values are not compared.
+    """
     if _ADVANCED_OPERATOR.search(answer) and not _ADVANCED_OPERATOR.search(gold):
         return True
     if gold.count("\\begin") == 1 and answer.count("\\begin") > 1:

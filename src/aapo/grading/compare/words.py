@@ -47,7 +47,8 @@ _LIST_SEPARATOR = re.compile(r"(?<!\d),|,(?!\d)|[;、&]|\band\b", re.IGNORECASE)
 def is_in_words(gold: str) -> bool:
     """Return whether the gold is to be compared as text, as "Lima" and "4 July 1776" are, and not as maths.
 
-    It must have no maths sign, and be a date or have a word besides its unit. So "3 apples" is maths.
+    It must have no maths sign, and be a date, a title such as "12 Monkeys", or have a word besides its unit. So "3
+    apples" is maths, and so are the spelt number "seven" and the product "xy".
     """
     text = quantity_to_digits(to_plain_text(gold))
     if _NUMBER.fullmatch(text) or _MATHS_SIGN.search(text) or _STAR_OPERATOR.search(gold):
@@ -64,7 +65,12 @@ def is_in_words(gold: str) -> bool:
 
 
 def compare_as_words(gold: str, answer: str) -> bool | None:
-    """Return whether the answer says what the gold does, or None if the two are to be compared as maths."""
+    """Return whether the answer says what a gold in words does, or None if the two are to be compared as maths.
+
+    Case, punctuation, articles, a list's order and a date's layout do not matter, and "(C) Lima" is matched by "C" or
+    "Lima". A gold that is maths gives None, except that a quantity such as "seven" or "3 apples" gives True if the
+    words match. A gold of a few letters, such as "ax", gives None against an answer in algebra.
+    """
     gold_text, answer_text = to_plain_text(gold), to_plain_text(answer)
     if not is_in_words(gold):
         return True if _QUANTITY_OR_TITLE.fullmatch(gold_text) and _words_equal(gold_text, answer_text) else None
@@ -74,7 +80,10 @@ def compare_as_words(gold: str, answer: str) -> bool | None:
 
 
 def _has_words(text: str) -> bool:
-    """Return whether plain text holds a word or a name, as opposed to products of letters."""
+    """Return whether plain text holds a word or a name, such as "Lima", "H2O" or "21st", unlike the product xy.
+
+    A short word such as "ax" counts by itself, but beside an operator, as in "ax + by", it is taken for a product.
+    """
     runs = _RUN_OF_LETTERS.findall(text)
     if any(_is_surely_a_word(run) for run in runs):
         return True
@@ -86,12 +95,18 @@ def _has_words(text: str) -> bool:
 
 
 def _is_surely_a_word(letters: str) -> bool:
-    """Return whether the letters are a word that could not be a product: it is long, capitalised or not ASCII."""
+    """Return whether the letters pass `is_word` and are over three long, three long in title case, or not ASCII.
+
+    "lima" and "Tom" are surely words. "cat" and "USA" could be products, and "abcd" is no word at all.
+    """
     return is_word(letters) and (len(letters) > 3 or not letters.isascii() or (len(letters) == 3 and letters.istitle()))
 
 
 def _may_be_a_word(letters: str) -> bool:
-    """Return whether the letters could be a word, or an abbreviation such as BBC."""
+    """Return whether the letters could be a word such as "ax", or are two or more with a capital among them, like BBC.
+
+    Single ASCII letters, and lower-case products such as xy, mgh and abc, give False.
+    """
     return is_word(letters) or (len(letters) > 1 and not letters.islower())
 
 
@@ -108,13 +123,19 @@ def _options_equal(gold: str, answer: str) -> bool:
 
 
 def _split_option(text: str) -> tuple[str | None, str]:
-    """Return the option's letter, if the text begins with one, and the rest of the text."""
+    """Return the option's letter and the text after it: "(C) Lima" gives ("C", "Lima").
+
+    Return None and the whole text if it begins with no option's letter, or if nothing follows the letter.
+    """
     option = _OPTION_WITH_TEXT.fullmatch(text)
     return (option[1] or option[2], option[3]) if option else (None, text)
 
 
 def _words_equal(gold: str, answer: str) -> bool:
-    """Return whether two plain texts are the same date or the same words, with numbers spelt out or in digits."""
+    """Return whether two plain texts are the same date or the same words, with numbers spelt out or in digits.
+
+    Case, accents, spaces, punctuation, articles and the order of a list's items do not matter.
+    """
     if date := parse_date(numbers_to_digits(gold)):
         return _gives_date(numbers_to_digits(answer), date)
     # The texts are first compared as written, so that "OneNote" equals "one note".
@@ -122,7 +143,10 @@ def _words_equal(gold: str, answer: str) -> bool:
 
 
 def _folded_equal(gold: str, answer: str) -> bool:
-    """Return whether two texts are equal apart from case, punctuation, articles and the order of a list's items."""
+    """Return whether two texts are equal apart from case, accents, spaces, punctuation, articles and a list's order.
+
+    The answer may repeat an item of the list. An empty answer equals nothing.
+    """
     if fold_text(gold) == fold_text(answer) or fold_content_words(gold) == fold_content_words(answer):
         return bool(fold_text(answer))
     gold_counts, answer_counts = _count_list_items(gold), _count_list_items(answer)
@@ -131,13 +155,19 @@ def _folded_equal(gold: str, answer: str) -> bool:
 
 
 def _count_list_items(text: str) -> Counter[str]:
-    """Split a list in words at its commas, "and" and the like, and count the items by `fold_content_words`."""
+    """Split a list in words at its commas, "and" and the like, and count the items, ignoring case and articles.
+
+    The keys come from `fold_content_words`: "The cat, a dog and cat" gives {"cat": 2, "dog": 1}.
+    """
     items = [fold_content_words(item) for item in _LIST_SEPARATOR.split(text)]
     return Counter(item for item in items if item)
 
 
 def _gives_date(answer: str, date: Date) -> bool:
-    """Return whether the answer gives this date, once or several times, and nothing else."""
+    """Return whether the answer gives this date and nothing else, either once or several times joined by " , ".
+
+    It must give exactly the parts that the date has, so "4 July 1776" does not give July 1776.
+    """
     answer = re.sub(r"[{}\"“”*]", "", answer).strip(" .")
     if _parse_date_or_year(answer) == date:
         return True

@@ -16,9 +16,9 @@ class Bracketed(NamedTuple):
 
 
 def split_top_level(latex: str, separator: str = _LIST_SEPARATOR) -> list[str]:
-    """Split at each match of the regex `separator` outside all brackets: "(1, 2), 3" gives ["(1, 2)", "3"].
+    r"""Split at each match of the regex `separator` outside all brackets: "(1, 2), 3" gives ["(1, 2)", "3"].
 
-    The pieces are stripped, and empty ones are dropped.
+    The default matches a comma, a semicolon, \lor and \land. The pieces are stripped, and empty ones are dropped.
     """
     pieces, depth, start = [], 0, 0
     for match in re.finditer(rf"({separator})|{_BRACKET}", latex):
@@ -31,7 +31,10 @@ def split_top_level(latex: str, separator: str = _LIST_SEPARATOR) -> list[str]:
 
 
 def split_outer_brackets(latex: str) -> Bracketed | None:
-    """Return the brackets that enclose the whole text, if any, and what they hold: "(0, 3]" gives ("(]", "0, 3")."""
+    r"""Return the brackets that enclose the whole text, if any, and what they hold: "(0, 3]" gives ("(]", "0, 3").
+
+    \{ and \} are reported as "{}", and \langle and \rangle as "()". Bare braces do not count.
+    """
     text = re.sub(r"^\\langle(.*)\\rangle$", r"(\1)", latex)
     if text.startswith("\\{") and text.endswith("\\}") and find_closing_bracket(text, 1) == len(text) - 1:
         return Bracketed("{}", text[2:-2])
@@ -41,7 +44,10 @@ def split_outer_brackets(latex: str) -> Bracketed | None:
 
 
 def find_closing_bracket(text: str, opening: int) -> int:
-    """Return the index of the bracket that closes the one at index `opening`, or the text's length if none does."""
+    """Return the index of the bracket that closes the one at index `opening`, or the text's length if none does.
+
+    Round, square and curly brackets all count, and any kind closes any other, as in "(0, 3]".
+    """
     depth = 0
     for index in range(opening, len(text)):
         if text[index] in "([{":

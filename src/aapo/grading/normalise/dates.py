@@ -49,7 +49,11 @@ def is_month(word: str) -> bool:
 
 
 def parse_date(text: str) -> Date | None:
-    """Return the date that the whole text gives, if any: a month with a day or a year, or a year with its era."""
+    """Return the date that the whole text gives, if any: a month with a day, a year or both, or a year with its era.
+
+    "July 4" and "44 BC" are dates, but "1776" and "April 31" are not. Where both orders are possible, the month comes
+    first in 3/4/1990 and the day in 3.4.1990.
+    """
     if len(text) > 60:
         return None
     text = _FILLER.sub("", text.lower()).strip(" .,")

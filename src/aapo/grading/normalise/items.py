@@ -21,7 +21,10 @@ class Item:
 
 
 def split_items(latex: str) -> list[Item]:
-    """Split a normalised answer into its items. A value with ± gives two items, one for each sign."""
+    r"""Split a normalised answer at the commas, semicolons, \lor and \land outside brackets, and return its items.
+
+    Each item's unit or percent sign is taken off its value. A value with \pm gives two items, one for each sign.
+    """
     items = []
     for text in split_top_level(latex):
         value, unit = (text, None) if parse_clock_time(text) else split_unit(text.removesuffix("\\%").strip())

@@ -111,7 +111,10 @@ _NUMBER_WITH_COMMAS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)") 
 
 
 def find_gold_fault(gold: str) -> str | None:
-    """Return the reason why no completion could be graded against this gold answer, or None if it is usable."""
+    """Return the reason why no completion could be graded against this gold answer, or None if it is usable.
+
+    A gold is unusable if it is empty, is too long, has unmatched braces or holds no value, like "?". It is not parsed.
+    """
     if not gold.strip():
         return "the answer is empty"
     if len(gold) > MAX_ANSWER_CHARACTERS:
@@ -128,7 +131,11 @@ def find_gold_fault(gold: str) -> str | None:
 
 
 def normalise_latex(answer: str) -> str:
-    r"""Rewrite an answer in standard LaTeX: "$2¾$" gives "2\frac{3}{4}", and "1,000 or 2,000" gives "1000 , 2000"."""
+    r"""Rewrite an answer in standard LaTeX: "$2¾$" gives "2\frac{3}{4}", and "1,000 or 2,000" gives "1000 , 2000".
+
+    Delimiters and most currency signs are dropped, but units stay. "three apples" gives "3 apples", and "3 million"
+    gives "3\times 10^{6}".
+    """
     text = _SUPERSCRIPTS.sub(lambda raised: f"^{{{raised[0].translate(_SUPERSCRIPT_TO_ASCII)}}}", answer)
     text = text.translate(_UNICODE_TO_LATEX).strip()
     if "\\begin" not in text:  # In a matrix, two backslashes end a row.
@@ -179,7 +186,7 @@ def _brace_roots(latex: str) -> str:
 
 
 def _replace_conjunctions(latex: str) -> str:
-    r"""Replace "or" and "and" with commas. Among inequalities they differ in meaning, and become \lor and \land."""
+    r"""Replace "or" and "and" with commas, or with \lor and \land if the text has an inequality sign anywhere."""
     has_inequality = _INEQUALITY_SIGN.search(latex)
     for word, command in [(_OR, r" \\lor "), (_AND, r" \\land ")]:
         latex = re.sub(rf",? ?{word} ?", command if has_inequality else " , ", latex)

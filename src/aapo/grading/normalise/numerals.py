@@ -30,7 +30,10 @@ _ORDINAL = re.compile(rf"(?ai)\b{_pattern_below_100(_ORDINALS)}")
 
 
 def numbers_to_digits(text: str) -> str:
-    """Write every spelt number in digits: "twenty-one" gives "21", and "twenty-first" gives "21st"."""
+    """Write the spelt whole numbers in digits: "twenty-one" gives "21", and "twenty-first" gives "21st".
+
+    Ordinals are understood only below 100, and "a hundred" is left as it is.
+    """
     text = _ORDINAL.sub(lambda spelt: f"{_parse_spelt_number(spelt[0])}{spelt[0][-2:]}", text)
     return _CARDINAL.sub(lambda spelt: str(_parse_spelt_number(spelt[0])), text)
 
@@ -49,6 +52,7 @@ def quantity_to_digits(text: str) -> str:
 
 
 def _parse_spelt_number(spelt: str) -> int:
+    """Return the value of a spelt number: "three hundred and five" gives 305, and "twenty-first" gives 21."""
     total = group = 0
     for word in re.findall("[a-z]+", spelt.lower()):
         if word == "hundred":

@@ -22,7 +22,8 @@ def split_qualifier(latex: str) -> tuple[str, str]:
     r"""Remove qualifiers such as "for all x > 0", and return the rest of the answer and a key for their conditions.
 
     "k\pi, k \in \mathbb{Z}" gives ("k\pi", "Z"). The key joins the bounds and number sets that the qualifiers name, and
-    is only good for comparing with another answer's. It is "" if they name none.
+    is only good for comparing with another answer's. It is "" if they name none. A qualifier must follow a value,
+    except that a \forall before an equation is dropped too, and adds nothing to the key.
     """
     latex = _LEADING_FORALL.sub("", latex)
     text = re.sub(" +", " ", _QUALIFIER_IN_TEXT.sub(r" \1 ", latex))

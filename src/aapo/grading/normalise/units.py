@@ -118,7 +118,11 @@ class Unit:
 
 
 def split_unit(latex: str) -> tuple[str, Unit | None]:
-    """Split a normalised item into its value and its unit, if it has one: "8 km" gives "8" and the unit km."""
+    """Split a normalised item into its value and its unit, if it has one: "8 km" gives "8" and the unit km.
+
+    Degrees and counted things, as in "6 ripe pears", are units too. Products ("2ab"), names ("10 Downing Street") and
+    words that change the value ("6 or more") are not, and the text is then returned whole with None.
+    """
     if re.match(r"\d{1,2}:\d\d", latex):
         return latex, None  # The words after a clock time belong to it.
     unit_text = ""
@@ -133,7 +137,10 @@ def split_unit(latex: str) -> tuple[str, Unit | None]:
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Parse plain text such as "metres per second squared" or "ripe pears". Return None if it names nothing."""
+    """Parse plain text such as "metres per second squared" or "ripe pears" into a unit.
+
+    Any word that is not a known measure becomes a noun. Return None if the text has only fillers, such as "in total".
+    """
     for compound, expansion in _COMPOUNDS.items():
         text = re.sub(rf"(?i)(?<![a-z]){compound}s?(?![a-z])", expansion, text)
     measures: Counter[str] = Counter()
@@ -173,7 +180,8 @@ def currencies_differ(gold: str, answer: str) -> bool:
 def is_word(letters: str) -> bool:
     """Guess whether these letters are a word, and not a product of variables such as xy, mgh or abc.
 
-    In ASCII, a word has at least two letters and a vowel, and is not a run of the alphabet.
+    In ASCII, a word has at least two letters and a vowel, and is not a run of the alphabet, as even "no" is. A y counts
+    as a vowel after any letter but x. Other letters are a word unless they are one or two Greek variables, such as αβ.
     """
     if not letters.isascii():
         return len(letters) > 2 or re.fullmatch("[a-zA-Zα-ωΑ-Ω]+", letters) is None
@@ -188,7 +196,7 @@ def _strip_unit_markup(latex: str) -> str:
 
 
 def _is_title_case(words: list[str]) -> bool:
-    """Return whether the first and the last word are both capitalised."""
+    """Return whether the first and the last word are both capitalised words, as "Men" is but "A" and "USA" are not."""
     return all(word.istitle() and is_word(word) for word in (words[0], words[-1]))
 
 
@@ -204,7 +212,11 @@ def _noun_stem(noun: str) -> str:
 
 
 def _is_name(text: str) -> bool:
-    """Return whether the text is a name such as "April" or "Downing Street", unlike "Newtons" or "Lego Sets"."""
+    """Return whether the text is a name such as "April" or "Downing Street", unlike "Newtons" or "Lego Sets".
+
+    A name begins with a month, or else is in title case, does not begin with a measure, and does not end in a
+    temperature scale or a plural. Any word that ends in s is taken for a plural.
+    """
     words = text.split()
     if not words:
         return False
@@ -229,7 +241,11 @@ def _find_bracketed_unit(latex: str) -> re.Match[str] | None:
 
 
 def _find_plain_unit(latex: str) -> re.Match[str] | None:
-    """Find a measure or a word in plain letters after a number, as in "8km". 2ab is a product, and has none."""
+    """Find a measure or words in plain letters that end the text after a number, as in "8km" and "6 ripe pears".
+
+    2ab is a product, and has none. A symbol of one letter needs a bare number and a space before it, so "5 m" has a
+    unit, but "5m" and "x + 2 m" do not.
+    """
     match = _TRAILING_WORDS.search(latex)
     if match is None:
         return None
