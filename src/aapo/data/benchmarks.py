@@ -42,8 +42,8 @@ _ALIASES = {
 def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, object]:
     """Return the sources by name. Those in a sequence get names that are safe in a path, and a mapping keeps its own.
 
-    In a sequence, "paper" is expanded into the paper's benchmarks. Raise for a bare word that is neither a built-in
-    benchmark nor a file.
+    For example, ["GSM-8K", "data/exam.csv"] gets the names "gsm8k" and "exam". In a sequence, "paper" is expanded into
+    the paper's benchmarks. Raise for a bare word that is neither a built-in benchmark nor a file.
     """
     if isinstance(sources, Mapping):
         return {name: _resolve_named_source(name, source) for name, source in sources.items()}
@@ -65,7 +65,8 @@ def name_sources(sources: Sequence[object] | Mapping[str, object]) -> dict[str, 
 def _resolve_named_source(name: str, source: object) -> object:
     """Return the standard name of the built-in benchmark that `source` names, and any other source as it is.
 
-    Raise for "paper", because its five benchmarks cannot share the one `name`.
+    Raise for "paper", because its five benchmarks cannot share the one `name`, and for a bare word that is neither a
+    benchmark nor a file.
     """
     builtin = _builtin_name(source) if isinstance(source, str) else None
     if builtin == "paper":
@@ -81,7 +82,11 @@ def _name_from_path(path: Path) -> str:
 
 
 def _builtin_name(source: str) -> str | None:
-    """Return the built-in benchmark that `source` names, or None for a path or hub id. Raise for an unknown name."""
+    """Return the standard name of the built-in benchmark that `source` names: "AIME-2024" gives "aime24".
+
+    "paper" counts as such a name. Return None for a path, a hub id or a synthetic arithmetic set, and raise for any
+    other bare word.
+    """
     names = [*_HUB_BENCHMARKS, "paper", *_EVAL_ONLY_BENCHMARKS]
     key = re.sub("[-_ ]", "", source.lower())
     key = _ALIASES.get(key, key)
@@ -117,7 +122,11 @@ def load_benchmark(
 
     With `is_held_out`, `options` describe the training data. Their split is then ignored, and if their columns do not
     fit this source, its columns are found automatically. A source that is a mapping may override `options` with
-    settings of its own. A built-in benchmark ignores any split and columns that are set.
+    settings of its own. A built-in benchmark ignores any split and columns that are set, and is read from its folder
+    under `data_dir`, or from the hub if that is None.
+
+    With `needs_answer`, which is always on for a built-in benchmark, rows without a usable gold are left out. Raise for
+    mmlu and livecodebench, which only `aapo eval` loads.
     """
     source, own_options = source_and_own_settings(source)
     options = with_own_options(options, own_options)
@@ -145,7 +154,11 @@ def load_benchmark(
 
 
 def _load_with_detected_columns(location: Location, options: ReaderOptions, needs_answer: bool) -> ProblemSet:
-    """Load a source while ignoring the columns that `options` name, and then apply their prompt template."""
+    """Load a source while ignoring the columns that `options` name, and then apply their prompt template.
+
+    With `needs_answer`, rows without a usable gold are left out. If a row lacks a column of the template, the template
+    is skipped with a warning.
+    """
     automatic = replace(
         options, question_column=None, answer_column=None, prompt_template=None, choice_numbering="auto"
     )

@@ -38,9 +38,10 @@ def load_problems(
 ) -> ProblemSet:
     """Read a source's rows into problems, and warn of those that look misread.
 
-    `wanted_rows` is the number of rows to keep if the source is a stream with no end.
-    With `defer_large_set`, only a sample of a large set is read here, and the result's `deferred_rows` holds every
-    row for reading later.
+    Rows that cannot be used are recorded in the result's `left_out`. With `needs_answer`, those include the rows
+    without a gold that can be graded. `wanted_rows` is the least number of rows to keep if the source is a stream with
+    no end, and without it such a stream is an error. With `defer_large_set`, only a sample of a large set is read here,
+    and the result's `deferred_rows` holds every row for reading later.
     """
     if gym.is_gym_source(location.source):
         return gym.load(location.source, is_held_out=location.default_split == "test")
@@ -63,17 +64,28 @@ def load_problems(
 
 
 def _make_reader(options: ReaderOptions, needs_answer: bool) -> BaseReader:
+    """Return a new reader of the class that `options` name, or a `Reader` if they name none.
+
+    With `needs_answer`, it refuses rows that have no usable gold.
+    """
     return (options.reader_class or Reader)(options, needs_answer)
 
 
 def _open_rows(location: Location, reader: BaseReader) -> Iterable[tuple[int, Row]]:
-    """Return the source's numbered rows, which show a progress bar as they are read."""
+    """Return the source's numbered rows, which show a progress bar as they are read.
+
+    `reader` reads no row here. It only supplies the column names that help to find a table's header.
+    """
     known_columns = {column_key(name) for name in reader.column_names if name} | {"reward_model"}
     return with_progress(read_source(location, known_columns), f"Reading {location}")
 
 
 def _fill_problem_set(data: ProblemSet, rows: Iterable[tuple[int, Row]], reader: BaseReader) -> ProblemSet:
-    """Read the rows into `data`, warn of those that look misread, and return it."""
+    """Read the rows into `data`, warn of those that look misread, and return it.
+
+    Rows that `reader` cannot use are recorded as left out, and its `finish` is applied. Raise if none of the first rows
+    has the needed columns.
+    """
     _read_rows(rows, reader, data)
     data.used_columns = {role: list(columns) for role, columns in reader.used_columns.items()}
     reader.finish(data)
@@ -85,7 +97,10 @@ def _fill_problem_set(data: ProblemSet, rows: Iterable[tuple[int, Row]], reader:
 
 
 def _sample_rows(rows: list[tuple[int, Row]]) -> list[tuple[int, Row]]:
-    """Return the first rows, evenly spaced rows from the whole set, and one row with each set of columns."""
+    """Return the first 1,000 rows, about 1,000 evenly spaced ones, and one row with each set of columns.
+
+    They keep their order, and none is repeated. There must be at least 1,000 rows.
+    """
     index_by_columns = {tuple(row): index for index, (_, row) in enumerate(rows)}
     spaced = range(0, len(rows), len(rows) // _SAMPLE_PART_ROWS)
     chosen = {*range(_SAMPLE_PART_ROWS), *spaced, *list(index_by_columns.values())[:_SAMPLE_PART_ROWS]}
@@ -157,8 +172,9 @@ def _load_for_printing(
 ) -> tuple[ProblemSet, BaseReader]:
     """Return all the problems of a source, and a reader with the options that they were read with.
 
-    If `needs_answer` is None, the rows are read as the accuracy reward needs them. If that fails for the set, they are
-    read as a user's own reward would get them. Notices say where the two readings differ.
+    `needs_answer` says whether each row must have a usable gold. If it is None, the rows are read as the accuracy
+    reward needs them. If that fails for the set, they are read as a user's own reward would get them. Notices say where
+    the two readings differ.
     """
     reader = _make_reader(options, needs_answer is not False)
     if needs_answer is not None or gym.is_gym_source(location.source):
@@ -184,7 +200,11 @@ def _load_for_printing(
 
 
 def _announce_rows_for_own_rewards(data: ProblemSet, rows: list[tuple[int, Row]], own_reader: BaseReader) -> None:
-    """Say which of the rows that were left out a job with the user's own reward would keep."""
+    """Say which of the rows that were left out a job with the user's own reward would keep.
+
+    `data` was read from `rows`. Those that it lacks are tried again with `own_reader`, which needs no answer. Nothing
+    is printed if that keeps none.
+    """
     if not data.left_out:
         return
     kept = {id(problem.row) for problem in data.problems}

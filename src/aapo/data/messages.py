@@ -45,8 +45,9 @@ _SPECIAL_TOKEN = re.compile(r"<[|｜][^<>\s]{1,40}>|<\w{1,40}\|>|<bos>|<\w+_TOKE
 def read_messages(value: list[Any]) -> Messages:
     """Convert messages in any common notation, such as ShareGPT's, into ones with a `role` and a text `content`.
 
-    Other fields are kept, for the templates that read them. A system message with no content is dropped. Raise if an
-    item is not a message, or holds a part that is not text.
+    For example, {"from": "human", "value": "Hi"} gives {"role": "user", "content": "Hi"}. Other fields are kept, for
+    the templates that read them. A system message with no content is dropped. Raise if an item is not a message, or
+    holds a part that is not text.
     """
     if not all(map(is_message, value)):
         raise AapoError("the question is a list, but not of chat messages. Give each a 'role' and a 'content'.")
@@ -61,14 +62,15 @@ def read_messages(value: list[Any]) -> Messages:
 
 
 def _find_content(fields: Mapping[str, object]) -> object:
-    """Return the content of a message or of a part, whichever key it is stored under."""
+    """Return the first of a message's or part's fields `content`, `value`, `text` and `parts` that is set, or None."""
     return next((fields[key] for key in _CONTENT_KEYS if fields.get(key) is not None), None)
 
 
 def content_text(content: object) -> str:
     """Return the text of a message's content, which may be text, null or a list of parts.
 
-    Raise `UnusableRowError` for a part that is not text, such as an image.
+    Null gives "". Parts are joined by a newline, unless there is whitespace between them already. Raise
+    `UnusableRowError` for a part that is not text, such as an image.
     """
     content = from_numpy(content)
     if isinstance(content, str):
@@ -103,7 +105,10 @@ def question_index(messages: Messages) -> int:
 
 
 def with_question(prompt: Prompt, question: str) -> Prompt:
-    """Return the prompt with `question` in place of its text, or of the text of its last user message."""
+    """Return the prompt with `question` in place of its text, or of the text of its last user message.
+
+    In a chat with no user message, the last message gets it.
+    """
     if isinstance(prompt, str):
         return type(prompt)(question)  # RawText stays RawText.
     index = question_index(prompt)
@@ -129,7 +134,9 @@ def find_template_marker(text: str) -> str | None:
 def templated_text(prompt: Prompt) -> str | None:
     """Return the prompt's text if it looks like the output of some chat template, and otherwise None.
 
-    This is a guess. Only the model's own template can tell for sure, with `ChatTemplate.is_rendered`.
+    It does if it is text or a single message, and begins with a marker such as <|im_start|>, or with one of several
+    special tokens in it. This is a guess. Only the model's own template can tell for sure, with
+    `ChatTemplate.is_rendered`.
     """
     text = single_text(prompt) or ""
     if text.lstrip()[:1] not in ("<", "["):

@@ -22,7 +22,11 @@ def is_named(sources: object) -> TypeGuard[Mapping[str, Any]]:
 
 
 def check_named_source(name: object, source: object) -> None:
-    """Raise `AapoError` unless the name can be part of a file's name and the source has a usable form."""
+    """Raise `AapoError` unless the name can be part of a file's name and the source has a usable form.
+
+    A usable source is a path, a hub id, rows, or a mapping with one of those under "path" beside known settings. It is
+    not opened here.
+    """
     if isinstance(source, list | tuple) and not all(isinstance(row, Mapping) for row in source):
         raise AapoError(
             f"A dict cannot be a dataset unless it maps names to datasets, and '{name}' is no list of rows. "

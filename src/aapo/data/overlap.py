@@ -14,7 +14,8 @@ _PREFIX_WORDS = 8  # A question with fewer words overlaps only a question that e
 def find_overlapping_rows(held_out: Sequence[Problem], training: Sequence[Problem]) -> list[int]:
     """Return the row numbers of the held-out questions that equal, contain or lie inside a training question.
 
-    Case and spacing are ignored. Containment finds a question under a template or an added instruction.
+    Case, spacing and punctuation other than arithmetic signs are ignored. Containment finds a question under a template
+    or an added instruction, and counts only if the inner question has at least 8 words.
     """
     held_out_words = [_split_words(problem.question) for problem in held_out]
     training_words = [_split_words(problem.question) for problem in training]
@@ -24,12 +25,15 @@ def find_overlapping_rows(held_out: Sequence[Problem], training: Sequence[Proble
 
 
 def _split_words(text: str) -> Words:
-    """Split text into lower-case words, numbers and arithmetic signs."""
+    """Split text into lower-case words, digits and arithmetic signs: "Is X = 3.5?" gives ("is", "x", "=", "3", "5")."""
     return tuple(re.findall(r"[^\W_]+|[-+*/=^<>]", text.lower()))
 
 
 def _find_contained(inner: Sequence[Words], outer: Sequence[Words]) -> set[tuple[int, int]]:
-    """Return each pair (i, j) such that `inner[i]` equals `outer[j]` or occurs within it."""
+    """Return each pair (i, j) such that `inner[i]` equals `outer[j]` or occurs within it.
+
+    An `inner[i]` of fewer than 8 words counts only where it equals `outer[j]`.
+    """
     # The texts are indexed by their prefix and their length, so that a shared prefix does not make this quadratic.
     lengths_by_prefix: dict[Words, set[int]] = defaultdict(set)
     inner_indices: dict[Words, list[int]] = defaultdict(list)

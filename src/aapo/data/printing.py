@@ -12,7 +12,8 @@ from aapo.data.rows import from_numpy
 def print_problem(problem: Problem, target: object, dataset: str, is_supervised: bool) -> None:
     """Print the problem as a line of JSON, with its prompt, its answers, and any solution, tools and dataset name.
 
-    `target` is the row's answer as a list or an object. Unless it is None, it is printed in place of the golds.
+    `target` is the row's answer as a list or an object. Unless it is None, it is printed in place of the golds. With
+    `is_supervised`, the solution, or else the answer, is printed as "completion". An empty `dataset` is left out.
     """
     line: dict[str, object] = {"prompt": templated_text(problem.prompt) or problem.prompt, "answer": problem.answer}
     if target is not None:  # Strict JSON has no NaN.

@@ -31,7 +31,10 @@ class Problem:
 
     @property
     def key(self) -> int:
-        """A number that tells the problem apart from all others of a mixture."""
+        """A number that tells the problem apart from all others of a mixture.
+
+        It is the row's number if the dataset has no name, and otherwise a hash of that name and number.
+        """
         return derive_seed(self.dataset, self.number) if self.dataset else self.number
 
     @property
@@ -53,7 +56,7 @@ class Problem:
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """The values that go into the problem's fingerprint."""
+        """The values that go into the problem's fingerprint: its prompt and golds, and any tools and solution."""
         tools = [self.prompt.tools] if isinstance(self.prompt, ChatWithTools) else []
         return self.prompt, self.golds, *tools, *([self.solution] if self.solution else [])
 
@@ -100,7 +103,10 @@ class ProblemSet:
         return [f"{describe_rows(numbers)}: {reason}" for reason, numbers in self.left_out.items()]
 
     def describe_columns(self) -> str:
-        """Return a text that says which columns were used for what, and which text columns were not used."""
+        """Return a text that says which columns were used for what, and which text columns were not used.
+
+        An example is "question from problem; gold from answer. Text columns that the model does not see: source".
+        """
         description = "; ".join(
             f"{role} from {', '.join(map(column_name, columns))}" for role, columns in self.used_columns.items()
         )
@@ -109,6 +115,7 @@ class ProblemSet:
         return description
 
     def _unused_text_columns(self) -> list[str]:
+        """Return the names of the columns that played no role, but in some row hold text other than a number."""
         seen = {column[0] for columns in self.used_columns.values() for column in columns}
         unused = []
         for problem in self.problems:

@@ -46,7 +46,8 @@ def from_numpy(value: Any) -> Any:
 def validate_row(row: object, origin: object, number: int, limit: int = MAX_ROW_CHARACTERS) -> Row:
     """Return `row`, or raise if it is not a dict, is nested too deeply or has over `limit` characters.
 
-    A bare list of messages becomes a row with a `messages` column.
+    A bare list of messages becomes a row with a `messages` column. `origin` and `number` name the source and the row in
+    errors.
     """
     if isinstance(row, list) and row and all(map(is_message, row)):
         row = {"messages": row}
@@ -71,5 +72,5 @@ def validate_row(row: object, origin: object, number: int, limit: int = MAX_ROW_
 
 
 def nesting_error(origin: object, number: int) -> AapoError:
-    """Return the error for a row that is nested too deeply."""
+    """Return the error for a row that is nested too deeply, which names its source `origin` and its `number`."""
     return AapoError(f"{origin}, row {number}, is nested over {_MAX_DEPTH} levels deep, the limit. Flatten it.")

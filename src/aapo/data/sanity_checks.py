@@ -27,7 +27,11 @@ def warn_of_suspect_prompts(data: ProblemSet) -> None:
 
 
 def warn_of_suspect_golds(data: ProblemSet) -> None:
-    """Warn of golds that a completion is unlikely to match, or could match without solving the problem."""
+    """Warn of golds that a completion is unlikely to match, or could match without solving the problem.
+
+    Those are lists, decimal commas, sentences, programs, letters without choices, the same gold in every row, and golds
+    that all appear in their questions.
+    """
     problems = data.problems
     is_list_expected = data.used_columns.get("gold") == [(ACCEPTED_ANSWERS_NAME,)]
     if not is_list_expected and (rows := _rows_where(data, _has_several_golds)):
@@ -80,5 +84,5 @@ def _has_letter_without_choices(problem: Problem) -> bool:
 
 
 def _has_answer_in_question(problem: Problem) -> bool:
-    """Return whether the gold is a whole number that also appears in the question."""
+    """Return whether the gold consists only of digits, and the question holds the same run of digits."""
     return problem.answer.isdigit() and problem.answer in re.findall(r"\d+", problem.question)

@@ -37,7 +37,11 @@ def translate_data(recipe: Translation) -> None:
 
 
 def _translate_mixture(recipe: Translation, entries: list[dict[str, Any]]) -> None:
-    """Turn TRL's `datasets` into one dataset, or into named ones with their weights."""
+    """Turn TRL's `datasets` into one dataset, or into named ones with their weights.
+
+    `entries` are the items of that key. A single one is written back into `recipe.pending`, as dataset_name and its
+    related keys. Several replace those keys.
+    """
     sources = [_translate_entry(recipe, entry) for entry in entries]
     if any("columns" in entry for entry in entries):
         recipe.notes.append("datasets: columns does not apply. Every column is kept, and the datasets' may differ.")
@@ -50,7 +54,11 @@ def _translate_mixture(recipe: Translation, entries: list[dict[str, Any]]) -> No
 
 
 def translate_datasets_key(values: dict[str, Any]) -> dict[str, Any]:
-    """Return one of aapo's own recipes with TRL's `datasets` replaced by `dataset` and `dataset_weights`."""
+    """Return one of aapo's own recipes with TRL's `datasets` replaced by `dataset` and `dataset_weights`.
+
+    The weights are set only if every entry has a fraction. Raise if the recipe also sets `dataset`, if an entry is
+    invalid, or if only some entries have a fraction.
+    """
     if "dataset" in values:
         raise AapoError("The recipe sets both dataset and datasets. Remove one of them.")
     recipe = Translation({"datasets": values["datasets"]}, {})
@@ -62,7 +70,11 @@ def translate_datasets_key(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _name_sources(recipe: Translation, entries: list[dict[str, Any]], sources: list[dict[str, Any]]) -> None:
-    """Set `dataset` to the sources, each named after its path, and `dataset_weights` to any fractions."""
+    """Set `dataset` to the sources, each named after its path, and `dataset_weights` to the entries' fractions.
+
+    `entries` are the items of TRL's `datasets`, and `sources` are their translations. If only some entries have a
+    fraction, an error is recorded instead of weights.
+    """
     named: dict[str, object] = {}
     for number, source in enumerate(sources, 1):
         name = re.sub(r"[^\w-]+", "-", Path(source["path"]).name.partition(".")[0]).strip("-") or "data"
@@ -80,7 +92,8 @@ def _name_sources(recipe: Translation, entries: list[dict[str, Any]], sources: l
 def _translate_entry(recipe: Translation, entry: dict[str, Any]) -> dict[str, Any]:
     """Convert one entry of `datasets`, whose keys are arguments of `load_dataset`, to aapo's path and options.
 
-    An unknown key or a missing path is recorded as an error.
+    For example, {"path": "a/b", "name": "main"} gives {"path": "a/b", "dataset_config": "main"}. Any data_dir and
+    data_files become part of the path. An unknown key or a missing path is recorded as an error.
     """
     for key in sorted(entry.keys() - _ENTRY_KEYS):
         recipe.add_error(f"datasets: {key} is unknown. Remove it.")
@@ -96,7 +109,8 @@ def _translate_entry(recipe: Translation, entry: dict[str, Any]) -> dict[str, An
 def _locate_files(recipe: Translation, path: str, entry: dict[str, Any]) -> str:
     """Return the path of the one file, or the local folder, that data_dir and data_files select.
 
-    If they select anything else, record an error and return `path`.
+    `path` is the entry's hub id, folder or format, such as "json". A file on the hub gets a path that begins with
+    hf://datasets/. If they select anything else, record an error and return `path`.
     """
     files, split = entry.get("data_files", ""), str(entry.get("split", "train"))
     if isinstance(files, dict):

@@ -32,7 +32,8 @@ def translate_model(recipe: Translation) -> None:
 def quantisation_keys(config: Any) -> dict[str, Any]:
     """Convert a `BitsAndBytesConfig` or its dictionary to a recipe's flat keys, such as load_in_4bit.
 
-    None gives no keys. Any other config is returned under quantization_config, which is later refused as unknown.
+    None gives no keys. A config that asks for neither 4 nor 8 bits is returned under quantization_config, which is
+    later refused as unknown.
     """
     given = config.to_dict() if hasattr(config, "to_dict") else config
     if not (isinstance(given, dict) and (given.get("load_in_4bit") or given.get("load_in_8bit"))):
@@ -42,7 +43,11 @@ def quantisation_keys(config: Any) -> dict[str, Any]:
 
 
 def _translate_precision(recipe: Translation) -> None:
-    """Turn bf16, fp16 and the dtype in which TRL loads the weights into `dtype`."""
+    """Turn bf16, fp16 and the dtype in which TRL loads the weights into `dtype`.
+
+    fp16 gives float16. Otherwise bf16 or bfloat16 weights give bfloat16, and bf16: false gives float32. In any other
+    case `dtype` stays unset, with a note, even if the weights are float32 or float16.
+    """
     stored = [str(recipe.pending.pop(name, None)).removeprefix("torch.") for name in ("torch_dtype", "dtype")]
     bf16 = recipe.pop("bf16", bool, unless="dtype")
     if bf16 is not None or "bfloat16" in stored:
@@ -61,7 +66,10 @@ def _translate_precision(recipe: Translation) -> None:
 
 
 def _translate_quantisation(recipe: Translation) -> None:
-    """Consume the bitsandbytes keys, and record an error if they ask for 8 bits or for a 4-bit type other than nf4."""
+    """Remove load_in_8bit and the bnb_* keys, and record an error for 8 bits or for a 4-bit type other than nf4.
+
+    load_in_4bit stays pending. If the user overrides it, 8 bits are no error.
+    """
     if recipe.pop("load_in_8bit", bool, unless="load_in_4bit"):
         recipe.add_error("load_in_8bit is not offered. Set load_in_4bit, to true or false.", unless="load_in_4bit")
     if recipe.peek("load_in_4bit", bool, False):
@@ -102,7 +110,10 @@ def _translate_lora(recipe: Translation) -> None:
 
 
 def _translate_sampler(recipe: Translation) -> None:
-    """Translate top_k and the vLLM keys."""
+    """Turn a top_k of -1 into 0 and the recipe's use_vllm: true into "auto", and note where vLLM's defaults differ.
+
+    vllm_gpu_memory_utilization is ignored if the recipe gives vLLM a device or a server of its own.
+    """
     pending = recipe.pending
     if pending.get("top_k") == -1:  # This is how vLLM turns it off.
         pending["top_k"] = 0

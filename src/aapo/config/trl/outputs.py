@@ -43,7 +43,10 @@ def translate_best_checkpoint(recipe: Translation) -> None:
 
 
 def _hold_out_test_split(recipe: Translation) -> None:
-    """Set eval_dataset to the dataset's test split, as TRL's script does. Do nothing if the dataset is one file."""
+    """Set eval_dataset to the dataset's dataset_test_split ("test" by default), as TRL's script does.
+
+    Do nothing if the dataset is one file or an hf:// path, or is not given as a single hub id or folder.
+    """
     dataset = recipe.overrides.get("dataset", recipe.pending.get("dataset_name"))
     if isinstance(dataset, str) and not dataset.startswith("hf://") and not user_path(dataset).is_file():
         split = recipe.pop("dataset_test_split", str, "test")
@@ -54,7 +57,8 @@ def _hold_out_test_split(recipe: Translation) -> None:
 def _translate_eval_steps(recipe: Translation) -> None:
     """Set eval_steps if the recipe evaluates every so many steps. As in TRL, it defaults to logging_steps.
 
-    Another schedule, such as by epoch, is ignored, or is recorded as an error if load_best_model_at_end is on.
+    The count is divided by the updates in one of aapo's steps, and a value below 1 is a share of max_steps. Another
+    schedule, such as by epoch, is ignored, or is recorded as an error if load_best_model_at_end is on.
     """
     strategy = recipe.pending.pop("eval_strategy", recipe.pending.pop("evaluation_strategy", "no"))
     if is_off(strategy) or strategy == "no":
@@ -85,7 +89,9 @@ def translate_trackers(recipe: Translation) -> None:
 def translate_upload(recipe: Translation, default_folder: str) -> None:
     """Keep the recipe's push_to_hub if the upload can work, or else drop it and note why.
 
-    Do nothing if the user gave push_to_hub as a flag or keyword. `default_folder` stands in for an unset output_dir.
+    It cannot work offline, without a login, with an invalid repository name or a hub_revision other than main, or for a
+    run that began without it. Do nothing if the user gave push_to_hub as a flag or keyword. `default_folder` stands in
+    for an unset output_dir.
     """
     if "push_to_hub" in recipe.overrides:
         return
@@ -101,8 +107,8 @@ def translate_upload(recipe: Translation, default_folder: str) -> None:
 def without_impossible_outputs(keywords: dict[str, Any], folder: str) -> dict[str, Any]:
     """Return the keywords of `aapo.train` without those that cannot take effect, and warn of each that is dropped.
 
-    These are push_to_hub if no upload can work, and metric_for_best_model if no held-out set gives that metric and
-    load_best_model_at_end is off. `folder` is the run's output folder.
+    These are push_to_hub if no upload can work, and metric_for_best_model if it is the loss or there is no
+    eval_dataset, unless load_best_model_at_end is on. `folder` is the run's output folder.
     """
     kept = dict(keywords)
     metric = kept.get("metric_for_best_model")
@@ -117,7 +123,11 @@ def without_impossible_outputs(keywords: dict[str, Any], folder: str) -> dict[st
 
 
 def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
-    """Return why the model cannot be uploaded as the recipe asks, or else None. The hub is not contacted."""
+    """Return why the model cannot be uploaded as the recipe asks, or else None. The hub is not contacted.
+
+    The reasons are a hub_revision other than main, a run in the output `folder` that began without push_to_hub, an
+    invalid repository name, offline mode and no login.
+    """
     if recipe.pending.get("hub_revision", "main") != "main":
         return "hub_revision is not offered. Remove it to upload to the main branch."
     if began_without_upload(folder):
@@ -126,7 +136,10 @@ def _find_upload_obstacle(recipe: Translation, folder: str) -> str | None:
 
 
 def _find_login_obstacle(hub_model_id: object, folder: str) -> str | None:
-    """Return why no upload can work (an invalid repository name, offline mode or no login), or else None."""
+    """Return why no upload can work (an invalid repository name, offline mode or no login), or else None.
+
+    Without a `hub_model_id`, the repository is named after the run's output `folder`.
+    """
     from aapo.runs.publishing import check_login_and_name, default_repo_id  # The hub's client is slow to import.
 
     try:

@@ -37,7 +37,7 @@ _NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 def is_trl_recipe(names: Iterable[str]) -> bool:
-    """Return whether a recipe with these keys was written for TRL."""
+    """Return whether a recipe's keys include one that marks it as TRL's, such as model_name_or_path or dataset_name."""
     return not keys.TRL_MARKERS.isdisjoint(names)
 
 
@@ -62,7 +62,8 @@ def translate_trl_recipe(values: Mapping[str, Any], overrides: Mapping[str, Any]
 def translate_after_batch(recipe: Translation, name: str = "") -> None:
     """Translate everything except the batch sizes, which `translate_batch` must have done, and validate the result.
 
-    Errors and notes are recorded in `recipe`. `name` is the recipe's file name without its suffix.
+    Errors and notes are recorded in `recipe`. `name` is the recipe's file name without its suffix. It names the default
+    output folder, and if it contains "aapo", the algorithm defaults to AAPO.
     """
     _translate_loss(recipe, name)
     translate_rewards(recipe)
@@ -80,7 +81,11 @@ def translate_after_batch(recipe: Translation, name: str = "") -> None:
 
 
 def translate_batch(recipe: Translation) -> None:
-    """Turn TRL's batch sizes, which count completions on one device, into `prompts_per_step` and mini-batches."""
+    """Turn TRL's batch sizes, which count completions on one device, into `prompts_per_step` and mini-batches.
+
+    The number of devices is WORLD_SIZE if that is set, and otherwise num_processes. It is raised to the least multiple
+    that makes whole groups. Errors and notes are recorded in `recipe`.
+    """
 
     def pop_count(name: str, default: int) -> int:
         return recipe.pop(name, PositiveInt, default, unless="prompts_per_step")
@@ -141,7 +146,10 @@ def _translate_loss(recipe: Translation, file_name: str) -> None:
 
 
 def _translate_loss_type(recipe: Translation) -> None:
-    """Set the algorithm, the normaliser and beta that reproduce TRL's loss_type."""
+    """Set the algorithm, the normaliser and beta that reproduce TRL's loss_type.
+
+    Without those keys, the loss is dapo and beta is 0. A loss_type that is not offered is recorded as an error.
+    """
     loss_type = str(recipe.pending.pop("loss_type", "dapo"))
     if loss_type not in _NORMALISERS:
         recipe.add_error(
@@ -163,7 +171,8 @@ def _translate_loss_type(recipe: Translation) -> None:
 def _convert_updates_to_steps(recipe: Translation) -> None:
     """Divide max_steps, warmup_steps and save_steps by the number of optimiser updates in a batch.
 
-    TRL counts each update as a step, whereas aapo counts each batch.
+    TRL counts each update as a step, whereas aapo counts each batch. The results are rounded up, and overrides are left
+    alone. Nothing changes unless a batch is split into mini-batches, whatever num_iterations is.
     """
     updates = recipe.updates_per_step
     if updates == 1:
@@ -178,7 +187,11 @@ def _convert_updates_to_steps(recipe: Translation) -> None:
 
 
 def _translate_schedule(recipe: Translation) -> None:
-    """Translate max_steps, the learning rate's schedule and its warm-up."""
+    """Translate max_steps, the learning rate's schedule and its warm-up.
+
+    The schedule is linear by default, and a constant one ignores the warm-up. warmup_steps becomes warmup_ratio, so a
+    count of steps without max_steps is recorded as an error.
+    """
     pending = recipe.pending
     max_steps = recipe.pop("max_steps", int, -1, unless="max_steps")
     if max_steps >= 0:
@@ -220,7 +233,11 @@ def _check_optimiser(recipe: Translation) -> None:
 
 
 def _translate_checkpoints(recipe: Translation) -> None:
-    """Translate when checkpoints are saved and how many are kept, with TRL's defaults where it saves by steps."""
+    """Translate when checkpoints are saved and how many are kept, with TRL's defaults where it saves by steps.
+
+    Those defaults are to save every 500 steps and to keep every checkpoint. Any other save_strategy, even "no", is
+    ignored, so aapo's defaults apply. A save_steps below 1 is a share of max_steps.
+    """
     strategy = recipe.pending.pop("save_strategy", "steps")
     if recipe.peek("save_total_limit", int, 1) <= 0:  # TRL takes this for no limit.
         recipe.pending.pop("save_total_limit", None)
@@ -243,7 +260,11 @@ def _translate_checkpoints(recipe: Translation) -> None:
 
 
 def _translate_remaining_keys(recipe: Translation) -> None:
-    """Copy, rename, ignore or reject each key that is still pending, by the tables in keys.py."""
+    """Copy, rename, ignore or reject each key that is still pending, by the tables in keys.py.
+
+    An unknown key, or one that turns on a feature that aapo lacks, is recorded as an error. TRL's defaults of
+    num_train_epochs, gradient_checkpointing and ddp_timeout are filled in.
+    """
     setting_names = TrainSettings.model_fields.keys() - keys.DIFFERENT_MEANING
     for name, value in (_TRL_DEFAULTS | recipe.pending).items():
         if name in keys.ONLY_WHEN_OFF:

@@ -28,7 +28,11 @@ _Weights = Annotated[list[float], CommaSeparated]
 
 
 def translate_rewards(recipe: Translation) -> None:
-    """Translate reward_funcs and the keys that tune them, and note where a built-in reward differs from open-r1's."""
+    """Translate reward_funcs and the keys that tune them, and note where a built-in reward differs from open-r1's.
+
+    The default is accuracy alone, and a reward_model_name_or_path becomes the first reward. Do nothing if there is an
+    environment or an agent and no reward_funcs. Errors are recorded in `recipe`.
+    """
     brings_reward = recipe.effective.get("environment_factory") or recipe.effective.get("agent")
     if brings_reward and not recipe.effective.get("reward_funcs"):
         return  # The environment brings its own reward.
@@ -72,7 +76,11 @@ def translate_rewards(recipe: Translation) -> None:
 
 
 def _translate_name(name: str) -> str:
-    """Return aapo's name of a reward. An import path such as "mine.score" gives "mine.py:score" if that file exists."""
+    """Return aapo's name of a reward: "trl.rewards.accuracy_reward" gives "accuracy".
+
+    An import path such as "mine.score" gives "mine.py:score" if that file is in the working folder, or has the file's
+    path if it is on `sys.path`. Any other name is returned as it is.
+    """
     name = name.removeprefix("trl.rewards.")
     *module, function = name.split(".")
     if module and all(part.isidentifier() for part in name.split(".")):
@@ -91,7 +99,11 @@ def _rename_in_best_metric(recipe: Translation) -> None:
 
 
 def _check_name(recipe: Translation, name: str) -> None:
-    """Record an error unless the reward is built in, is in a file that exists, or may be a reward model."""
+    """Record an error unless the reward is built in, is in a file that exists, or may be a reward model.
+
+    A name may be a model if it has a slash or a dash, or is a folder. "judge" is accepted too, and so are TRL's
+    overlong penalties unless the user overrides reward_funcs.
+    """
     file, colon, _ = name.rpartition(":")
     # The names of Python functions hold no dash, so with one it may be an old hub id, which has no owner.
     may_be_model = "/" in name or "-" in name or user_path(name).is_dir()
@@ -109,7 +121,10 @@ def _check_name(recipe: Translation, name: str) -> None:
 
 
 def _check_code_rewards(recipe: Translation, names: list[str]) -> None:
-    """Record an error if a reward would run code without the user's consent, or is for another language than Python."""
+    """Record an error if a reward would run code without the user's consent, or is for another language than Python.
+
+    `names` are the rewards' names. Consent is allow_code_execution, and the language is the recipe's code_language.
+    """
     running = [name for name in names if name in CODE_REWARD_NAMES]
     if running and not recipe.peek("allow_code_execution", bool, False):
         recipe.add_error(
@@ -125,7 +140,8 @@ def _check_code_rewards(recipe: Translation, names: list[str]) -> None:
 def _translate_overlong_reward(recipe: Translation, names: list[str], weights: list[float]) -> None:
     """Replace DAPO's length penalty, if `names` has it, by the settings `overlong_factor` and `overlong_buffer`.
 
-    Its entries are removed from `names` and `weights` in place.
+    Its entries are removed from `names` and `weights` in place. If the penalty is full before max_completion_length, an
+    error is recorded instead, and if it only begins beyond that, it is ignored.
     """
     name = next((name for name in names if name in _OVERLONG), None)
     if name is None:
@@ -152,7 +168,12 @@ def _translate_overlong_reward(recipe: Translation, names: list[str], weights: l
 
 
 def _translate_repetition_reward(recipe: Translation, names: list[Any]) -> None:
-    """Multiply repetition_max_penalty into the reward's weight, since the built-in penalty always reaches -1."""
+    """Multiply the weight of the repetition_penalty reward by the size of repetition_max_penalty.
+
+    The built-in penalty always reaches -1, so a bound of -0.5 halves the weight. `names` are the rewards in the order
+    of their weights. Weights that the user overrides stay as they are. A repetition_n_grams other than 3 is recorded as
+    an error.
+    """
     if recipe.pop("repetition_n_grams", int, 3) != 3:
         recipe.add_error("repetition_n_grams: only 3 is offered. Remove it.")
     bound = recipe.pop("repetition_max_penalty", NonPositiveFloat, -1.0, unless="reward_weights")

@@ -38,7 +38,9 @@ def translate_keywords(keywords: Mapping[str, Any], *, has_train_dataset: bool =
     """Return the settings that the keywords of `aapo.train` stand for.
 
     With `args`, or a keyword of TRL's that affects training, they are translated as a TRL recipe is. Otherwise, they
-    are aapo's own settings, and TRL's keywords for logging and the like are dropped.
+    are aapo's own settings, without TRL's keywords for logging and the like, and without an upload or a best checkpoint
+    that cannot work. `has_train_dataset` says that the call passed TRL's `train_dataset`. That alone selects none of
+    TRL's defaults, but has those two outputs checked as in a TRL recipe.
     """
     values = translate_async_keys(without_unset_keys(keywords))
     config = values.pop("args", None)
@@ -66,6 +68,7 @@ def _drop_what_does_not_apply(values: dict[str, Any], folder: str) -> dict[str, 
     """Return the keywords without those of TRL's that have no effect here, and print a notice that lists them.
 
     The keywords for the best checkpoint and the upload are translated as in a TRL recipe, which may drop them or raise.
+    `folder` is the run's output folder.
     """
     theirs = {name: value for name, value in values.items() if name in _OUTPUT_KEYS or _is_irrelevant(name)}
     ours = {name: value for name, value in values.items() if name not in theirs}
@@ -83,7 +86,11 @@ def _drop_what_does_not_apply(values: dict[str, Any], folder: str) -> dict[str, 
 
 
 def announce_defaults(arguments: Mapping[str, Any], settings: TrainSettings) -> None:
-    """If the call uses arguments of TRL's trainer, print the main unset settings whose defaults differ from TRL's."""
+    """If the call uses arguments of TRL's trainer, print the main unset settings whose defaults differ from TRL's.
+
+    `arguments` are the call's keywords, and `settings` were made from them. The trainer's arguments are train_dataset,
+    peft_config, processing_class and callbacks.
+    """
     if all(arguments.get(name) is None for name in _TRAINER_ARGUMENTS):
         return
     in_trl = {"algorithm": "its dapo loss", "lr_scheduler_type": "linear", "save_steps": 500, "save_total_limit": "all"}
@@ -106,7 +113,8 @@ def non_default_fields(config: object) -> dict[str, Any]:
     """Return the fields of a GRPOConfig that differ from those of a new one, and so were set by the user.
 
     For TRL's own class, output_dir, bf16 and use_cpu are always included, and so are the defaults in which
-    AsyncGRPOConfig differs. Raise if the object is not such a config.
+    AsyncGRPOConfig differs. Fields that are None are left out, and so is generation_batch_size, which
+    steps_per_generation already implies. Raise if the object is not such a config.
     """
     if hasattr(config, "non_default_fields"):  # This is aapo.trl's own config.
         return config.non_default_fields()

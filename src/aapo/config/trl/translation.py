@@ -121,7 +121,10 @@ class Translation:
         return _as_lines(self.notes + ignored)
 
     def validate(self) -> None:
-        """Record every error that `TrainSettings` would raise for the translated settings."""
+        """Record in `errors` what `TrainSettings` would raise for the translated settings with the user's overrides.
+
+        A missing model or dataset is no error here.
+        """
         given = {**self.translated, **self.overrides}
         if "peft_config" in given:
             given["lora_r"] = 1

@@ -45,14 +45,15 @@ class ChoiceGoldResolver:
         self._is_multi_select: bool | None = None
 
     def add(self, problem: Problem, row: ChoiceRow) -> None:
-        """Queue a problem for the next call of `resolve`."""
+        """Queue a problem for the next call of `resolve`. `row` holds its choices and how its gold is stored."""
         self._pending[id(problem)] = row
 
     def resolve(self, data: ProblemSet) -> None:
         """Convert the golds of the queued problems in `data` into letters, in place, and empty the queue.
 
-        A problem whose gold names no choice is left out if an answer is needed and its prompt shows lettered choices.
-        If any problem has several right letters, every prompt is reworded to ask for all the right letters.
+        If a prompt shows no letters, a gold that is a number or a text becomes the choice's text instead. A problem
+        whose gold names no choice is left out if an answer is needed and its prompt shows lettered choices. If any
+        problem has several right letters, every prompt is reworded to ask for all the right letters.
         """
         if not self._pending:
             return
@@ -80,7 +81,11 @@ class ChoiceGoldResolver:
         data.problems = kept
 
     def _infer_conventions(self, data: ProblemSet, pending: dict[int, ChoiceRow]) -> None:
-        """Decide and store how each new gold column names a choice: by which numbering, and whether by its text."""
+        """Decide and store how each new gold column names a choice: by which numbering, and whether by its text.
+
+        `pending` maps the `id` of each queued problem in `data` to its row. A column that an earlier call decided stays
+        as it is. Warn if the numbering is ambiguous, and raise if it is contradictory and an answer is needed.
+        """
         golds_by_column: dict[Column, list[tuple[ChoiceRow, str]]] = defaultdict(list)
         for problem in data.problems:
             if row := pending.get(id(problem)):
@@ -93,8 +98,9 @@ class ChoiceGoldResolver:
     def _infer_numbering(self, origin: str, column: Column, golds: list[tuple[ChoiceRow, str]]) -> str:
         """Return how a column's numeric golds name a choice: "from_0", "from_1" or "text".
 
-        `choice_numbering` is returned as it is if the user set it or no gold is a number. Warn if the numbers fit
-        another numbering equally well. Raise if they contradict each other and an answer is needed.
+        `golds` are the column's golds with their rows, and `origin` names the dataset in messages. `choice_numbering`
+        is returned as it is if the user set it or no gold is a number. Warn if the numbers fit another numbering
+        equally well. Raise if they contradict each other and an answer is needed.
         """
         numbers = [(row, gold) for row, gold in golds if is_whole_number(gold)]
         if self.choice_numbering != "auto" or not numbers:
@@ -121,10 +127,10 @@ class ChoiceGoldResolver:
         return numbering
 
     def _convert_golds(self, row: ChoiceRow, golds: tuple[str, ...]) -> tuple[str, ...]:
-        """Return a row's golds after `_convert_gold`, without those that name no choice.
+        """Return the distinct letters of the choices that a row's golds name, leaving out golds that name no choice.
 
-        Golds that are all needed are joined into one, such as "A, C". If any of those names no choice, none is
-        returned.
+        If the prompt shows no letters, a number or a text gives the choice's text instead. With `row.needs_all`,
+        several golds are joined into one, such as "A, C", and none is returned if any of them names no choice.
         """
         converted = [self._convert_gold(row, gold) for gold in golds]
         distinct = tuple(dict.fromkeys(filter(None, converted)))
@@ -154,6 +160,7 @@ class ChoiceGoldResolver:
 def _best_numbering(golds: Sequence[tuple[ChoiceRow, str]], preferred: Sequence[str]) -> tuple[str, bool]:
     """Return the numbering that fits the most golds, and whether another fits as many but names other choices.
 
+    The numberings are "from_0", "from_1" and "text", and one fits a gold if by it the number names a choice of its row.
     A tie goes to the first of `preferred`. Raise if some golds fit only from 0 and others only from 1.
     """
     indices = {way: [row.choices.index_by_number(gold, way) for row, gold in golds] for way in _NUMBERINGS}
@@ -171,6 +178,9 @@ def _best_numbering(golds: Sequence[tuple[ChoiceRow, str]], preferred: Sequence[
 
 
 def _are_choice_texts(golds: list[tuple[ChoiceRow, str]]) -> bool:
-    """Return whether the golds are the choices' texts and not labels. Texts such as blood types look like labels."""
+    """Return whether every gold is the text of one of its row's choices, and at least one cannot be read as a letter.
+
+    This tells texts that look like letters, such as the blood types A, B and AB, from labels.
+    """
     are_all_texts = all(row.choices.index_by_text(gold) is not None for row, gold in golds)
     return are_all_texts and any(row.choices.index_by_letter(gold) is None for row, gold in golds)

@@ -43,7 +43,7 @@ class Choices:
         return "\n".join(self.lines or lettered)
 
     def are_lettered_in(self, prompt: str) -> bool:
-        """Return whether the prompt shows every choice after its letter."""
+        """Return whether the prompt shows every choice after its letter, as in "A. iron" or "(a) Iron"."""
         return all(
             re.search(rf"(?<![^\W\d]){letter}\W{{1,8}}{re.escape(text)}", prompt, re.IGNORECASE)
             for letter, text in zip(LETTERS, self.texts, strict=False)
@@ -58,7 +58,10 @@ class Choices:
         return Choices([self.texts[index] for index in order], correct=[order.index(index) for index in self.correct])
 
     def index_by_letter(self, gold: str) -> int | None:
-        """Return the index of the choice that a gold such as "C", "(c)" or "C. mercury" names, or None."""
+        """Return the index of the choice that a gold such as "C", "(c)" or "C. mercury" names, or None.
+
+        Text after the letter must be that choice's own, so "C. tin" gives None if C is mercury.
+        """
         gold = re.sub(r"^\\(?:text|math)\w{0,2}\s*\{([^{}]*)\}(?:\\ )?", r"\1", gold).strip()
         match = re.fullmatch(r"(?:(?:option|choice|answer)[ _]?)?\(?([a-z])(?: ?[).:]\s*(.*))?", gold, re.I | re.S)
         labels = [label.upper() for label in self.labels if label.isalpha()] or list(LETTERS[: len(self.texts)])
@@ -69,7 +72,11 @@ class Choices:
         return index if not text or _normalise(text) == _normalise(self.texts[index]) else None
 
     def index_by_text(self, gold: str) -> int | None:
-        """Return the index of the choice whose text is the gold, exactly or else ignoring case and spacing, or None."""
+        """Return the index of the choice whose text is the gold, or None if there is none.
+
+        An exact match comes first. Failing that, case, spacing, outer dollar signs and full stops, and a final ".0" are
+        ignored.
+        """
         if gold in self.texts:
             return self.texts.index(gold)
         return next((index for index, text in enumerate(self.texts) if _normalise(text) == _normalise(gold)), None)
@@ -94,7 +101,8 @@ def is_whole_number(gold: str) -> bool:
 def letters_from_mask(answer: object, choices: Choices) -> list[str]:
     """Return the letters of the choices that a list of 0s and 1s marks as right: [0, 0, 1] gives ["C"].
 
-    Any other answer gives an empty list, and so does one that is itself the text of a choice.
+    Any answer without exactly one 0 or 1 for each choice gives an empty list, and so does one that is itself the text
+    of a choice.
     """
     text = str(answer)
     if not re.fullmatch(r"\[[01](?:,? [01])+\]", text):
@@ -119,7 +127,8 @@ def _normalise(text: str) -> str:
 def find_choice_columns(names: Iterable[str]) -> dict[str, str]:
     """Return the longest series of columns such as A, B, C or option1, option2, as a dict from label to column name.
 
-    The dict is empty if there is no such series.
+    For example, ["q", "option1", "option2"] gives {"1": "option1", "2": "option2"}. A series has at least two columns
+    and runs from A, 0 or 1 without a gap. The dict is empty if there is no such series.
     """
     series_by_prefix: dict[str, dict[str, str]] = {}
     for name in names:
@@ -140,7 +149,10 @@ def find_distractor_columns(names: Iterable[str]) -> list[str]:
 
 
 def read_choices(value: Any) -> Choices | None:
-    """Parse the choices in a list, an object or a text. Return None if the cell holds something else."""
+    """Parse the choices in a cell such as ["iron", "tin"], {"A": "iron", "B": "tin"} or "iron, tin".
+
+    Return None if the cell holds fewer than two choices, or holds something else.
+    """
     if isinstance(value, str) and not re.search(r"""['"]\s+['"]""", value):  # numpy prints a list without commas.
         value = parse_nested(value, f"(?:{LIST_OF_OBJECTS}|{LIST_OR_OBJECT})")
     if isinstance(value, str):
@@ -159,7 +171,11 @@ def read_choices(value: Any) -> Choices | None:
 
 
 def _parse_records(records: Sequence[Mapping]) -> Choices | None:
-    """Parse a list with an object for each choice, such as {"label": "A", "text": "iron"}, under any field names."""
+    """Parse a list with an object for each choice, such as {"label": "A", "text": "iron"}.
+
+    A field such as `is_correct` marks the right choices. The text is in a field with a usual name, or else in the only
+    field beside the labels. Return None if there is no such field, or if there are fewer than two choices.
+    """
     keys = dict.fromkeys(key for record in records for key in record)
     fields = {key: [record.get(key) for record in records] for key in keys}
     have_one_field = all(sum(value is not None for value in record.values()) == 1 for record in records)
@@ -188,7 +204,10 @@ def _parse_records(records: Sequence[Mapping]) -> Choices | None:
 
 
 def _parse_object(fields: Mapping) -> Choices | None:
-    """Parse {"text": [...], "label": [...]}, {"A": "iron", "B": "tin"} or {"iron": 0, "tin": 1}."""
+    """Parse {"text": [...], "label": [...]}, {"A": "iron", "B": "tin"} or {"iron": 0, "tin": 1}.
+
+    In the last form, a 1 marks a right choice. Return None for any other object, or for fewer than two choices.
+    """
     texts = fields.get("text", fields.get("choices"))
     if isinstance(texts, list):
         labels = fields.get("label", fields.get("labels")) or []
@@ -218,7 +237,11 @@ def _parse_scored(texts: Sequence[object], scores: Sequence[object]) -> Choices 
 
 
 def _parse_list(items: Sequence[object], labels: Sequence[str] = ()) -> Choices | None:
-    """Parse a flat list of two or more choices, which may begin with their letters, as in ["(A) iron", "(B) tin"]."""
+    """Parse a flat list of two or more choices, which may begin with their letters, as in ["(A) iron", "(B) tin"].
+
+    If all begin with their letters, those are removed from the texts and `labels`, the row's own labels for the items,
+    are not used. Blank items at the end are dropped. Return None if fewer than two remain or an item is nested.
+    """
     if any(isinstance(item, Mapping | list) for item in items):
         return None
     texts = ["" if is_blank(item) else str(item).strip() for item in items]
@@ -237,7 +260,10 @@ def _parse_list(items: Sequence[object], labels: Sequence[str] = ()) -> Choices 
 
 
 def _parse_text(text: str) -> Choices | None:
-    """Parse choices in one text: "['iron' 'tin']", "A. iron B. tin" or "iron | tin"."""
+    """Parse choices in one text: "['iron' 'tin']", "A. iron B. tin" or "iron | tin".
+
+    Lines, semicolons and commas also separate choices. Return None if there are fewer than two.
+    """
     is_bracketed = text.startswith("[") and text.endswith("]")
     if is_bracketed and (quoted := _QUOTED.findall(text)):
         return _parse_list([single or double for single, double in quoted])
@@ -254,7 +280,11 @@ def _parse_text(text: str) -> Choices | None:
 
 
 def _find_labels(text: str, labels: Iterable[str]) -> list[re.Match[str]]:
-    """Find the labels in the text in their order, and stop at the first one that is missing."""
+    """Find the labels in the text in their order, and stop at the first one that is missing.
+
+    A label counts only with punctuation after it, so with the labels "ABCD", "A. iron (B) tin D. zinc" gives the
+    matches "A." and "(B)".
+    """
     matches: list[re.Match[str]] = []
     for label in labels:
         pattern = rf"(?<![^\s,;|]){_LABEL_PATTERN.format(label)}"

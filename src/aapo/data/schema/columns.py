@@ -49,7 +49,10 @@ def find_column(row: Row, names: Iterable[str]) -> Column | None:
 
 
 def _match_path(row: Row, path: list[str]) -> Column | None:
-    """Return the path as the row spells it, or None if the row has no such path."""
+    """Return a path of nested field names as the row spells it, or None if the row has no such path.
+
+    Case and spacing are ignored, and a cell that stores an object as text is searched too.
+    """
     column = []
     value = row
     for part in path:
@@ -63,7 +66,10 @@ def _match_path(row: Row, path: list[str]) -> Column | None:
 
 
 def require_column(row: Row, chosen: str | None, usual_names: list[str], role: str) -> Column:
-    """Return the column that the user chose, or else the first with one of the usual names. Raise if there is none."""
+    """Return the column that the user chose, or else the first with one of the usual names. Raise if there is none.
+
+    A missing `chosen` column raises too, without trying `usual_names`. `role`, such as "answer", only words the error.
+    """
     column = find_column(row, [chosen] if chosen else usual_names)
     if column is None:
         raise missing_column_error(row, chosen, role)
@@ -88,7 +94,10 @@ def column_name(column: Column) -> str:
 
 
 def read_cell(row: Row, column: Column | None) -> Any:
-    """Return the row's value in a column, or None if there is no such column."""
+    """Return the row's value in a column, or None if there is no such column.
+
+    A column such as ("a", "b") is the field b of the cell a, even if that stores its object as text.
+    """
     if column is None:
         return None
     value = row.get(column[0])
@@ -98,7 +107,10 @@ def read_cell(row: Row, column: Column | None) -> Any:
 
 
 def is_empty(value: object) -> bool:
-    """Return whether a cell is blank, or is a list or object that holds only blanks."""
+    """Return whether a cell is blank, or is a list or object that holds only blanks.
+
+    Text such as '[""]' is parsed first, but the text "[]" is not, and so is not empty. Neither are 0 and False.
+    """
     if value is None:
         return True
     if isinstance(value, str) and value[:1].isalnum():  # This is the usual case, and it needs no parsing.
@@ -156,7 +168,11 @@ def read_answer_texts(value: object) -> list[str]:
 
 
 def read_golds(value: object) -> tuple[str, ...]:
-    """Return the distinct final answers in a cell, or ("",) if it has none."""
+    """Return the distinct final answers in a cell, or ("",) if it has none.
+
+    A list holds alternatives, and a worked solution gives its final answer: ["So #### 4", "4", "5"] gives ("4", "5").
+    Raise `AapoError` for a date or a time, and for an object with no field such as "answer".
+    """
     return distinct_golds(extract_final_value(text).text for text in read_answer_texts(value))
 
 

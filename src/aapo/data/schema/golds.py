@@ -33,7 +33,8 @@ def extract_final_values(row: Row, layout: Layout, answer: object, has_choices: 
     """Return the final value of each accepted answer in an answer cell.
 
     If the row shows that the cell lists the parts of one answer, return the accepted spellings of the joined parts
-    instead. Raise `AapoError` for a cell that `read_answer_texts` cannot read.
+    instead, unless it `has_choices`. In a row that asks what a function returns, the whole cell is the one value. Raise
+    `AapoError` for a cell that `read_answer_texts` cannot read.
     """
     if layout.find_function_call(row) and answer is not None:
         return [FinalValue(str(answer).strip())]  # A list that the function returns is one value.
@@ -49,7 +50,12 @@ def validate_gold(
 ) -> None:
     """Raise UnusableRowError if a completion cannot be graded against the problem's gold.
 
-    `answer` is the cell in `column` that the gold came from. `is_column_chosen` means that the user named that column.
+    That is so for a gold that is empty, too long or malformed, for a proof, and for a solution that is a program or is
+    prose with no marked answer. It is also so with `is_one_of_several`, which means that the solution boxes other
+    values too.
+
+    `answer` is the cell in `column` that the gold came from. A number that the question itself asks to reach is refused
+    too, unless `is_column_chosen`, which means that the user named that column.
     """
     gold = problem.answer
     is_solution = column == REPLY_COLUMN or column_key(column[-1]) in SOLUTION_NAMES
@@ -85,7 +91,9 @@ def add_yes_or_no(golds: tuple[str, ...]) -> tuple[str, ...]:
 def find_verdict_column(data: ProblemSet) -> str | None:
     """Return the name of the column that says whether each row's answer is right, or None if there is none.
 
-    Datasets such as MultiRC have a row for each candidate answer, right or wrong.
+    Datasets such as MultiRC have a row for each candidate answer, right or wrong. The column is `label`, `is_correct`
+    or `correct`, and must be boolean in every row. There is none if the data has choices, if all its answers are
+    themselves booleans, or if its golds come from a column such as `ground_truth`.
     """
     gold_keys = {column_key(column[-1]) for column in data.used_columns.get("gold", ())}
     may_be_candidates = gold_keys <= {"answer", column_key(REPLY_COLUMN[0]), *SOLUTION_NAMES}
@@ -127,7 +135,8 @@ def _strip_thought(text: str) -> str:
 def _join_answer_parts(row: Row, layout: Layout, answer: object, parts: list[str]) -> tuple[str, ...]:
     """Return the accepted spellings of `parts` joined into one answer, such as "1, 2" and "[1, 2]".
 
-    Return an empty tuple if nothing in the row shows that all the parts are needed.
+    `parts` were read from the cell `answer`. Return an empty tuple unless all of them are needed, which shows in a
+    column such as `answer_type` or `is_multiple_answer`, in DROP's spans, or in their being different letters.
     """
     joined = ", ".join(parts)
     stored = parse_nested(answer, LIST_OR_OBJECT)
@@ -142,7 +151,11 @@ def _join_answer_parts(row: Row, layout: Layout, answer: object, parts: list[str
 
 
 def _is_puzzle_target(problem: Problem, layout: Layout, column: Column) -> bool:
-    """Return whether the gold is a number that the question asks to reach, as in Countdown or the game of 24."""
+    """Return whether the gold is a number that the question asks to reach, as in Countdown or the game of 24.
+
+    This is guessed from the question's wording, from the gold's `column` being called "target", and from the row having
+    a column of numbers to use.
+    """
     number = problem.answer.removesuffix(".0")
     if not is_whole_number(problem.answer) or number not in problem.question:
         return False

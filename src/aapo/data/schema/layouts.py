@@ -66,7 +66,10 @@ class ColumnCandidates:
                 yield field
 
     def filled_cells(self, row: Row) -> list[tuple[Column, Any]]:
-        """Return each candidate that is not empty in this row, with its value."""
+        """Return each candidate column that is not empty in this row, with its value.
+
+        A list or an object that holds only blanks counts as empty.
+        """
         if not self._entries:  # This is the usual case, and returning early is faster.
             return []
         return [(column, value) for column in self.columns(row) if not is_empty(value := read_cell(row, column))]
@@ -139,7 +142,11 @@ class Layout:
         self._code = ColumnCandidates(row, ["code", "function", "program"] if may_be_call else [])
 
     def _gold_names(self, row: Row, choice_list_names: list[str]) -> list[str]:
-        """Return the names that this row's gold column may have, in order of preference."""
+        """Return the names that this row's gold column may have, in order of preference.
+
+        Names such as "answer" come before those such as "solution". `choice_list_names` are the names of columns that
+        list the choices, which are not taken for the gold of a row with choices.
+        """
         names = GOLD_NAMES
         if self.has_choices or find_column(row, ["question"]):
             key_names = _choice_key_names(row) if self.has_choices else ANSWER_KEY_NAMES
@@ -154,7 +161,9 @@ class Layout:
     def find_function_call(self, row: Row) -> FunctionCall | None:
         """Return the function call whose result the row asks for, or None if it is not such a row.
 
-        Such a row, as in CRUXEval, has no question, but a function's code and its input.
+        Such a row, as in CRUXEval, has no question, but a Python function's code and an `input` column with its
+        arguments. The function is `f`, or else the last one defined. The result is also None if the input reads as
+        prose, if the prompt is final, or if the user named a question column.
         """
         code_column, code = self._code.first_cell(row)
         names = re.findall(r"^def (\w+)\(", code, re.MULTILINE) if isinstance(code, str) else []
@@ -180,7 +189,10 @@ class LayoutCache:
         self._answers_and_keys: dict[tuple[str, ...], tuple[Column | None, ColumnCandidates]] = {}
 
     def get(self, row: Row) -> Layout:
-        """Return the layout of this row."""
+        """Return the layout of this row, which is built once and shared by the rows with the same column names.
+
+        Rows whose `answers` column lists choices get another layout than rows in which it lists accepted answers.
+        """
         answers_are_choices = self._answers_are_choices(row)
         key = tuple(row), answers_are_choices
         if key not in self._layouts:
@@ -190,7 +202,8 @@ class LayoutCache:
     def _answers_are_choices(self, row: Row) -> bool:
         """Return whether the row's `answers` column lists choices, as in ReClor, and not accepted answers.
 
-        It does if another column, such as `label`, picks one of its items.
+        It does if another column, such as `label`, is empty or picks one of its items by letter, number or text. A
+        column called `answer` or `gold` counts only with a letter or a number that is not itself an item.
         """
         if tuple(row) not in self._answers_and_keys:
             chosen = self.options.answer_column
@@ -217,6 +230,10 @@ class LayoutCache:
 
 
 def _choice_key_names(row: Row) -> list[str]:
-    """Return the names of the columns that may say which choice is right."""
+    """Return the names that a column which says which choice is right may have.
+
+    These are fixed names such as "answer_key", whether or not the row has them, and then the row's own columns with
+    names such as "answer_id".
+    """
     matching = [name for name in row if _CHOICE_KEY_PATTERN.fullmatch(column_key(name))]
     return [*ANSWER_KEY_NAMES, *_CHOICE_KEY_NAMES, *matching]

@@ -12,7 +12,11 @@ _METADATA_FIELD = re.compile(r"is_\w+|u?id|idx|url|order")
 
 
 def render_passage(value: object) -> str:
-    """Return a cell as text. The items of a list and the fields of an object each get a line."""
+    """Return a cell as text. The items of a list and the fields of an object each get a line.
+
+    Blank values, bytes and metadata fields such as `id` and `url` are left out, and so are the names of fields: {"id":
+    3, "title": "Iron", "text": "It rusts."} gives the two lines "Iron" and "It rusts.".
+    """
     value = parse_nested(value, _ANY_NESTED)
     if isinstance(value, Mapping):
         if isinstance(value.get("title"), list) and isinstance(value.get("sentences"), list):  # This is HotpotQA.

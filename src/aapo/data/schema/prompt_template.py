@@ -35,8 +35,10 @@ class FilledTemplate(NamedTuple):
 def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> FilledTemplate:
     """Replace each {field} of the template with the row's value, or with the column's text in `overrides`.
 
-    Braces that belong to LaTeX are kept, so the answer column is never filled into \\boxed{answer}. Raise
-    `MissingColumnError` if the row lacks a field's column, and `AapoError` if the template names no column.
+    Return the text with the columns that it names and the fields that were empty. {name[0]} takes an item of a list,
+    and {{name}} gives {name} if the row has no such column. Braces that belong to LaTeX are kept, so the answer column
+    is never filled into \\boxed{answer}. Raise `MissingColumnError` if the row lacks a field's column, and `AapoError`
+    if the template names no column.
     """
     columns: list[Column] = []
     empty_fields: list[str] = []
@@ -80,7 +82,7 @@ def fill_template(template: str, row: Row, overrides: Mapping[Column, str]) -> F
 
 
 def _as_text(value: object) -> str:
-    """Return a cell as text. A list or an object is written as JSON."""
+    """Return a cell as text, or "" if it is blank. A list or an object is written as JSON."""
     value = from_numpy(value)
     if isinstance(value, list | dict):
         return json.dumps(value, ensure_ascii=False, default=str)

@@ -62,8 +62,9 @@ class PromptBuilder:
     def read_question(self, row: Row, layout: Layout) -> Question:
         """Return the row's question, whose prompt is "" if the row has none.
 
-        The row's passages, instruction and input are added unless `layout.is_prompt_final`. Raise `MissingColumnError`
-        if a question column is needed and the row has none.
+        Unless `layout.is_prompt_final` or the question is already templated, the row's passages are added, and to a
+        text question also its instruction and input. The assistant messages that end a chat usually move to
+        `final_turns`. Raise `MissingColumnError` if a question column is needed and the row has none.
         """
         column, value = layout.questions.first_cell(row)
         if column is None:
@@ -99,7 +100,8 @@ class PromptBuilder:
     def add_choices(self, question: Question, choices: Choices, columns: list[Column]) -> Question:
         """Return the question with the lettered choices and a request for a letter appended.
 
-        It stays as it is if it is empty, is already templated, or already shows the lettered choices.
+        It stays as it is if it is empty, is already templated, or already shows the lettered choices. `columns` are
+        where the choices came from, and are only recorded as used.
         """
 
         def append(text: str) -> str:
@@ -138,10 +140,18 @@ class PromptBuilder:
         return _edit_as_chat(problem, lambda messages: ChatWithTools(messages, schemas))
 
     def _normalise_messages(self, messages: Messages, row: Row) -> Messages:
+        """Return the messages without null fields, and with each tool call's arguments as an object.
+
+        If `row`, which they came from, is an `ArrowRow`, nested null fields are removed too.
+        """
         return normalise_messages(messages, is_from_arrow=isinstance(row, ArrowRow))
 
     def _read_earlier_messages(self, problem: Problem, layout: Layout) -> Messages:
-        """Return the messages from the row's system and history columns that its prompt lacks."""
+        """Return the messages from the row's system and history columns that its prompt lacks.
+
+        The system message comes first. History is read only if the prompt is text and not from `prompt_template`. The
+        columns that are read are recorded as used.
+        """
         history: Messages = []
         column, value = layout.history.first_cell(problem.row)
         if column and isinstance(problem.prompt, str) and not self.options.prompt_template:
@@ -160,8 +170,9 @@ class PromptBuilder:
     def _read_chat(self, value: list, column: Column, row: Row, layout: Layout, keeps_reply: bool) -> Question:
         """Return the question for a cell of chat messages, with the row's passages added unless the prompt is final.
 
-        The assistant messages that end the chat are moved to the result's `final_turns`, unless the last is a prefill
-        or `keeps_reply` is set. If the chat has no question, the result's prompt is "".
+        `value` is the cell in `column`. The assistant messages that end the chat are moved to the result's
+        `final_turns`, and their answer to its `reply`, unless the last is a prefill (under `continue_final_message`) or
+        `keeps_reply` is set. If the chat has no question, the result's prompt is "".
         """
         messages = self._normalise_messages(read_messages(value), row)
         is_prefill = self.options.continue_final_message and messages and messages[-1]["content"].strip()
@@ -177,10 +188,17 @@ class PromptBuilder:
         return Question(prompt, reply=reply, final_turns=final_turns)
 
     def _add_context(self, question: str, question_column: Column, row: Row, layout: Layout) -> str:
-        """Return a text question with the row's instruction and passages before it, and its input after it."""
+        """Return a text question with the row's instruction and passages before it, and its input after it.
+
+        `question_column`, which the question came from, is not added again, and neither is text that the question
+        already holds. A question from the `prompt` column gets no input.
+        """
 
         def new_text(role: str, column: Column | None, value: object) -> str:
-            """Return a cell's text, or "" if the question already holds it, and record its column as used."""
+            """Return a cell's text, or "" if the question already holds it, and record its column as used for `role`.
+
+            An empty cell and the question's own column also give "", and are not recorded.
+            """
             if column is None or column == question_column or not (text := render_passage(value)):
                 return ""
             self.used_columns[role][column] = None
@@ -196,7 +214,11 @@ class PromptBuilder:
         return "\n\n".join(filter(None, [instruction, with_passages, input_text]))
 
     def _add_passages(self, question: str, prompt_text: str, question_column: Column, row: Row, layout: Layout) -> str:
-        """Return the question with the row's passages before it, except those that `prompt_text` already holds."""
+        """Return the question with the row's passages before it, except those that `prompt_text` already holds.
+
+        `prompt_text` is the whole prompt, which for a chat includes its other messages. `question_column`, which the
+        question came from, is never taken for a passage. The passages' columns are recorded as used.
+        """
         result = question
         for column, value in reversed(layout.passages.filled_cells(row)):
             name = column_key(column[0])
@@ -215,7 +237,10 @@ class PromptBuilder:
 
 
 def ask_for_every_letter(problem: Problem) -> Problem:
-    """Return the problem with its multiple-choice prompt reworded to ask for all the right letters instead of one."""
+    """Return the problem with its multiple-choice prompt reworded to ask for all the right letters instead of one.
+
+    Only the request that `add_choices` appended is reworded, so a prompt without it stays as it is.
+    """
 
     def reword(text: str) -> str:
         return text.replace(_ASK_FOR_LETTER, _ASK_FOR_LETTERS)

@@ -55,7 +55,7 @@ class BaseReader(ABC):
 
     @abstractmethod
     def read(self, row: Row, number: int) -> Problem:
-        """Return the row's problem.
+        """Return the problem of a row, whose `number` is its position in the source, from 1.
 
         Raise `UnusableRowError` or `MissingColumnError` to have the row left out. Any other error ends the loading.
         """
@@ -177,7 +177,11 @@ class Reader(BaseReader):
     def _read_question(
         self, row: Row, number: int, layout: Layout, choices: Choices | None, choice_columns: list[Column]
     ) -> Question:
-        """Return the row's question with its choices, from prompt_template if that is set."""
+        """Return the row's question with its choices, from prompt_template if that is set.
+
+        `choices` come from `choice_columns`. They are appended unless the prompt is final, and a template shows them
+        only where it names their column. `number` is the row's number, for the warning about empty template fields.
+        """
         if self.options.prompt_template:
             overrides = {choice_columns[0]: choices.render()} if choices and len(choice_columns) == 1 else {}
             return Question(self._fill_template(self.options.prompt_template, row, number, overrides))
@@ -191,7 +195,9 @@ class Reader(BaseReader):
     ) -> Problem:
         """Return the problem with its `solution` set, if the job trains on completions or takes hints from them.
 
-        Raise if the job needs a completion and the row has no usable one.
+        A row with no worked solution and no assistant turns in `question.final_turns` is trained on its answer in
+        `gold_column`, or on its gold letter if it `has_choices`. Raise if the job needs a completion and the row has no
+        usable one.
         """
         name, column = self.options.solution_column, None
         if not self.options.needs_solution:
@@ -207,7 +213,8 @@ class Reader(BaseReader):
     def _fill_template(self, template: str, row: Row, number: int, overrides: Mapping[Column, str]) -> str:
         """Return the template filled from the row, or "" if every column that it names is blank.
 
-        This also records the columns as used, and notes any empty field for the warning in `finish`.
+        `overrides` holds texts that replace the cells of some columns. This also records the columns as used, and notes
+        any empty field under the row's `number` for the warning in `finish`.
         """
         filled = fill_template(template, row, overrides)
         self.used_columns["prompt_template"].update(dict.fromkeys(filled.columns))
@@ -220,7 +227,9 @@ class Reader(BaseReader):
     def _read_choices(self, row: Row, layout: Layout, answer: object) -> tuple[Choices | None, list[Column]]:
         """Return the row's choices and the columns that hold them, or (None, []) if there are none or none are needed.
 
-        Choices that themselves mark the right one are shuffled. Raise `UnusableRowError` if there are over 26.
+        They are not needed if the prompt is final and the job needs no answer. `answer` is the row's gold cell, which
+        becomes the right choice if the row lists only wrong ones. Choices that mark the right one are shuffled. Raise
+        `UnusableRowError` if there are over 26.
         """
         if not layout.has_choices or (layout.is_prompt_final and not self.needs_answer):
             return None, []
@@ -246,7 +255,11 @@ class Reader(BaseReader):
     def _add_golds(
         self, problem: Problem, layout: Layout, column: Column, answer: object, has_choices: bool
     ) -> Problem:
-        """Return the problem with the golds in `answer`. Raise if an answer is needed and this one cannot be graded."""
+        """Return the problem with its golds set to the final values in `answer`, which is the cell in `column`.
+
+        If an answer is needed, raise if this one cannot be graded, and accept "yes" for "true" and "no" for "false".
+        Both steps are skipped for a gold that is not empty in a row that `has_choices`.
+        """
         try:
             values = extract_final_values(problem.row, layout, answer, has_choices)
         except AapoError:
@@ -272,7 +285,9 @@ class Reader(BaseReader):
 def _read_choice_columns(row: Row, names_by_label: dict[str, str], answer: object) -> Choices | None:
     """Return the choices of a row that has a column for each, such as A, B, C or option1, option2.
 
-    Return None if those columns turn out not to hold choices.
+    `names_by_label` maps each label to its column. Return None if fewer than two choices are filled in. Columns with
+    one-letter names count only if `answer`, the row's gold cell, is one of their letters, or if they are three or more
+    capitals.
     """
     choices = read_choices({label: row[name] for label, name in names_by_label.items()})
     # Columns called a and b are as likely to be the terms of a sum. They count only if the answer is a letter.

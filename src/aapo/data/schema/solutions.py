@@ -40,7 +40,8 @@ def extract_final_value(text: str) -> FinalValue:
     """Return the final answer of a worked solution. If the text marks no answer, the whole text is taken as one.
 
     The answer is looked for in <answer> tags, after ####, in \\boxed{}, and after words such as "The answer is". An
-    unboxed answer loses dollar signs around it and a unit in brackets, so "12 (pens)" gives "12".
+    unboxed answer loses dollar signs around it and a unit in brackets, so "12 (pens)" gives "12". Reasoning such as
+    <think>...</think> is skipped. Of several boxes the last counts, with those that "and", "or" or commas join to it.
     """
     if text.isalnum():
         return FinalValue(text)
@@ -66,7 +67,11 @@ def extract_final_value(text: str) -> FinalValue:
 
 
 def _value_of_last_boxes(text: str, all_boxes: list[Box]) -> FinalValue:
-    """Return the last box's content, with that of the boxes just before it if "and", "or" or commas join them."""
+    """Return the last box's content, with that of the boxes just before it if "and", "or" or commas join them.
+
+    `all_boxes` are the boxes of `text`, in order. Distinct contents are joined as in "1, 2". The result is marked as
+    one of several if an earlier box holds another value, unless the text calls the last the "final answer".
+    """
     first = len(all_boxes) - 1  # This becomes the index of the first box that is part of the answer.
     for earlier, later in reversed(list(pairwise(all_boxes))):
         between = text[earlier.end : later.start]
@@ -96,7 +101,10 @@ def _comparison_key(value: str) -> Fraction | str:
 
 
 def is_prose(gold: str) -> bool:
-    """Return whether a gold reads as sentences or lines of working, and is not just a long name or title."""
+    """Return whether a gold reads as sentences or lines of working, and is not just a long name or title.
+
+    "Tom has three pens." is prose, and "The Lord of the Rings: The Return of the King" is not.
+    """
     if not reads_as_solution(gold):
         return False
     words = re.findall(r"[^\W\d_]{4,}", gold)
@@ -105,7 +113,10 @@ def is_prose(gold: str) -> bool:
 
 
 def reads_as_solution(gold: str) -> bool:
-    """Return whether a gold reads as sentences or lines of working. Unlike in `is_prose`, a long title may count."""
+    """Return whether a gold reads as sentences or lines of working. Unlike in `is_prose`, a long title may count.
+
+    "Tom has three pens." does, and so do several lines of equations. "New York City" does not.
+    """
     if " " not in gold and "\n" not in gold:
         return False
     words = [word for word in re.findall(r"[^\W\d_]{2,}", _MATHS.sub("", gold)) if word.lower() not in _MATHS_WORDS]
@@ -121,5 +132,5 @@ def is_placeholder(gold: str) -> bool:
 
 
 def asks_only_for_proof(question: str) -> bool:
-    """Return whether a question asks for a proof and for no value."""
+    """Return whether a question says "prove that" or the like, and has no question mark or word such as "find"."""
     return _ASKS_FOR_PROOF.search(question) is not None and _ASKS_FOR_VALUE.search(question) is None

@@ -11,7 +11,11 @@ from aapo.data.schema.columns import LIST_OF_OBJECTS, OBJECT, parse_nested
 
 
 def normalise_messages(messages: Messages, is_from_arrow: bool) -> Messages:
-    """Return the messages without null fields, and with each tool call's arguments as an object."""
+    """Return the messages without null fields, and with each tool call's arguments as an object.
+
+    With `is_from_arrow`, null fields are removed at every depth, since Arrow pads objects with them. Otherwise only a
+    message's own are. Arguments that are not a JSON object stay as they are.
+    """
     if is_from_arrow:
         messages = _drop_arrow_padding(messages)
     else:
@@ -57,7 +61,11 @@ def _parse_arguments(arguments: Any) -> object:
 
 
 def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[ToolSchema]:
-    """Return the schemas in a `tools` cell, or an empty list if it holds something else, such as names."""
+    """Return the schemas in a `tools` cell, or an empty list if it holds something else, such as names.
+
+    At least one schema must have a name. With `is_from_arrow`, the null fields that Arrow pads objects with are
+    removed.
+    """
     items = parse_nested(_drop_arrow_padding(cell) if is_from_arrow else cell, LIST_OF_OBJECTS)
     if not isinstance(items, list):
         return []
@@ -67,5 +75,6 @@ def read_tool_schemas(cell: object, is_from_arrow: bool) -> list[ToolSchema]:
 
 
 def _has_name(tool: ToolSchema) -> bool:
+    """Return whether a tool's schema has a text `name`, inside its `function` field if it has one."""
     function = tool.get("function", tool)
     return isinstance(function, Mapping) and isinstance(function.get("name"), str)

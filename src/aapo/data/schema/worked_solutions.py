@@ -28,9 +28,10 @@ def with_completion(
 ) -> tuple[Problem, Column | None] | None:
     """Return the problem with its `solution` set to the completion to train on, and the column that it came from.
 
-    `final_turns` are the assistant messages that were removed from the end of the prompt. If the completion comes from
-    the chat, the column is None. Return None if the row has no completion. Raise if the column `column_name` is
-    missing, or if the completion is empty or labelled as bad.
+    The completion comes from the column `column_name` (by default `completion`), or else from `final_turns`, or else
+    from a column such as `solution`. `final_turns` are the assistant messages that were removed from the end of the
+    prompt. With those, the chat is split at the assistant's first reply and the column is None. Return None if the row
+    has no completion. Raise if the column `column_name` is missing, or if the completion is empty or labelled as bad.
     """
     if problem.row.get("label") is False and "completion" in problem.row:
         raise UnusableRowError("its label says that the completion is a bad one")
@@ -48,7 +49,8 @@ def with_answer_as_completion(problem: Problem, gold_column: Column | None, has_
     """Return the problem with its answer as the completion to train on, for a row that has no worked solution.
 
     Without a `gold_column`, the assistant's turns inside the prompt are trained on instead. A multiple-choice problem
-    is returned as it is, because its gold letter is trained on. Raise if there is nothing usable to train on.
+    is returned as it is, because its gold letter is trained on. Raise if there is nothing to train on, or if the answer
+    is a list or an object.
     """
     if gold_column is None:
         return _with_assistants_turns(problem, ())
