@@ -26,6 +26,9 @@ Q = (3, 1)                  :: (3, 1) ;; Q(3,1) ;; \left(3, 1.0\right)      :: Q
 4, 9, \text{ and } 25       :: 25, 9, 4 ;; 4 \text{ or } 9 \text{ or } 25   :: 5, 8, \text{ and } 25 ;; 25
 3 \text{ buses}             :: 3 \text{ bus} ;; 3                           :: 3 \text{ glasses}
 1 \text{ glass}             :: 1 \text{ glasses}                            :: 1 \text{ class}
+\pi(R^2 - r^2)              :: \pi (R - r)(R + r) ;; \pi R^2 - \pi r^2      :: 0 ;; \pi(r^2 - R^2)
+\frac{G M_1}{g m_1}         :: \frac{M_1}{m_1} \cdot \frac{G}{g}            :: 1 ;; \frac{g m_1}{G M_1}
+x = 3i                      :: 3i                                           :: 2x - 6i = 0
 8 and 27                    :: 27, 8 ;; \{8, 27\}                           :: 27 ;; 8
 3 - \frac{2}{\mathrm{e}}    :: 3 - 2e^{-1} ;; 3 - \frac{2}{e}               :: 3 + \frac{2}{\mathrm{e}} ;; 3
 1 + 2\mathrm{i}             :: 2i + 1                                       :: 1 - 2\mathrm{i} ;; 3

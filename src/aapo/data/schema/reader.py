@@ -302,7 +302,7 @@ def _read_choice_columns(row: Row, names_by_label: dict[str, str], answer: objec
 def _holds_numbers(row: Row, column: Column) -> bool:
     """Return whether the cell is a number, or a list that begins with one."""
     value = from_numpy(read_cell(row, column))
-    return isinstance(value[0] if isinstance(value, list) else value, int | float)
+    return isinstance(value[0] if isinstance(value, list) and value else value, int | float)
 
 
 def _report_added_columns(data: ProblemSet) -> None:

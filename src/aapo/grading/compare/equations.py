@@ -35,7 +35,7 @@ def split_sides(latex: str) -> list[str]:
 
 
 def has_unknowns(*sides: str) -> bool:
-    r"""Return whether any of these LaTeX texts parses and has a variable. The letter i counts, but e and \pi do not."""
+    r"""Return whether any of these LaTeX texts parses and has a variable. The constants e, i and \pi do not count."""
     return any(find_unknowns(side) for side in sides)
 
 
