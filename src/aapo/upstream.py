@@ -422,7 +422,7 @@ def vllm_pool_bytes() -> int:
 
 
 def release_vllm_pools() -> None:
-    """Free the pools of vLLM's sleep mode. If `CuMemAllocator` is gone, they last until the process ends."""
+    """Free the pools of vLLM's sleep mode. If this version of vLLM has no way to, they last until the process ends."""
     if release := _find_vllm_allocator_method("release_pools"):
         release()
 

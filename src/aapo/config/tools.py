@@ -42,6 +42,7 @@ class ToolSettings(CodeSettings):
 
     @property
     def has_own_rewards(self) -> bool:
+        """Whether an environment or an agent may score the completions."""
         return self.brings_own_task
 
     @property

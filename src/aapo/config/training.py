@@ -82,7 +82,7 @@ def _plain_metric_name(name: str | None) -> str | None:
 
 
 def _has_loaded_objects(values: Mapping[str, Any]) -> bool:
-    """Return whether the model, the tokenizer or the LoRA config was given as a Python object."""
+    """Return whether the model or the tokenizer is a Python object, or the key `peft_config` is present at all."""
     given = [values.get("model"), values.get("processing_class")]
     return "peft_config" in values or any(hasattr(one, "save_pretrained") or hasattr(one, "forward") for one in given)
 

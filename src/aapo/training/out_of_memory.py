@@ -20,8 +20,8 @@ class MemoryFallback:
     def make_room_for(self, batch: MicroBatch) -> bool:
         """Turn on one more memory saving after `batch` has run out of memory. Return False if none is left.
 
-        If the batch has several examples, this halves `micro_batch_tokens`. Otherwise it applies the next last resort,
-        such as gradient checkpointing. The user is told which.
+        If the batch has several examples, this lowers `micro_batch_tokens` to half its size. Otherwise it applies the
+        next last resort, such as gradient checkpointing. The user is told which.
         """
         if len(batch.examples) > 1:
             self.micro_batch_tokens = min(self.micro_batch_tokens, batch.tokens) // 2

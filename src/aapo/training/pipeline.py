@@ -161,7 +161,8 @@ class RolloutPipeline:
     def _offer_reference(self, step: int, weights: dict[str, Tensor]) -> None:
         """Mark this step's reference model as ready, so that the batches which wait for it can sample from it.
 
-        Any servers that sample from the reference get its weights first. Do nothing if it is already marked.
+        Servers that sample from the reference first get it in place of the previous one. `weights` are the policy's,
+        of which only the frozen ones are used. Do nothing if it is already marked.
         """
         samplers, reference_step = self.samplers, self._reference_step(step)
         is_ready = self._references.setdefault(reference_step, Future())

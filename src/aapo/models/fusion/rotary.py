@@ -88,7 +88,7 @@ def _check_same_rotation(
 def _fused_forward(device_type: str, module: nn.Module, *args: Any, **kwargs: Any) -> Any:
     """Call the module's own `forward`, but with the fused kernel in place of `apply_rotary_pos_emb`.
 
-    A module holds this function and not the patched copy of its `forward`, because that copy cannot be pickled.
+    That takes a patched copy of `forward`, which cannot be pickled. So a module holds this function instead.
     """
     return _copy_with_fused_rotary(type(module).forward, device_type)(module, *args, **kwargs)
 
