@@ -147,7 +147,11 @@ class Ranks:
         self.run_and_gather(raise_own_error)
 
     def is_raised_on_all(self, error: BaseException) -> bool:
-        """Return whether this error was raised on every rank, so that they can still make collective calls."""
+        """Return whether this error is taken to be raised on every rank, so that they can still make collective calls.
+
+        No rank is asked. It is true of the error that they last shared, of a `StopSignal`, of any `AapoError` but a
+        `RankLostError`, and of every error if there is only one rank.
+        """
         if self.size == 1 or error is self._last_shared_error:
             return True
         return isinstance(error, AapoError | StopSignal) and not isinstance(error, RankLostError)

@@ -38,7 +38,8 @@ def run_host(
 def _run_trainers(job: Job, index: int, folder: LaunchFolder, address: str, should_stop: Callable[[], bool]) -> Outcome:
     """Start this host's trainer ranks with their output in its logs, wait for them, and return how they ended.
 
-    Host 0 first writes the address at which the ranks meet to the launch folder, and the other hosts wait for it.
+    `index` and `address` are this host's own. Host 0 first writes the address at which the ranks meet to the launch
+    folder, and the other hosts wait for it.
     """
     if index == 0:
         write_atomically(folder.master, json.dumps([address, free_port(address)]))

@@ -126,6 +126,7 @@ def ask_to_stop(folder: LaunchFolder, requests: StopRequests) -> None:
 
 
 def raise_unless_finished(outcome: str, folder: LaunchFolder) -> None:
+    """Raise `AapoError` unless the outcome is "finished". For an interrupted job, it points to the folder's logs."""
     if outcome == "interrupted":
         raise AapoError(
             f"The job was interrupted, and is not restarted. See {folder.logs}. The same command resumes it."

@@ -71,5 +71,6 @@ def run_on_cluster(settings: TrainSettings) -> None:
 
 
 def _job(settings: TrainSettings, uses_gpus: bool) -> Job:
+    """Return the `Job` that the settings describe, with an absolute `output_dir` and the current working directory."""
     output_dir = str(user_path(settings.output_dir).absolute())
     return settings.select(Job, output_dir=output_dir, working_dir=os.getcwd(), uses_gpus=uses_gpus)

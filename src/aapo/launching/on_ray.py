@@ -29,7 +29,8 @@ _PASSED_PREFIXES = ("AAPO_", "HF_", "WANDB_", "TRACKIO_", "VLLM_", "NCCL_", "GLO
 def run_on_ray(job: Job, folder: LaunchFolder, ray_address: str | None, device: str) -> None:
     """Run the job on Ray and show its output until it ends, and raise unless it finishes.
 
-    A job whose trainers are interrupted is started again from its last checkpoint, within `max_restarts`.
+    A job whose trainers are interrupted is started again from its last checkpoint, within `max_restarts`. `device` is
+    the setting of that name, where "auto" means GPUs if the cluster has any now.
     """
     requests, logs = StopRequests(), LogFollower(folder, job.num_nodes)
     address = ray_address or os.environ.get("RAY_ADDRESS") or "local"
@@ -86,7 +87,10 @@ def _run_attempt(ray: Any, job: Job, folder: LaunchFolder, requests: StopRequest
 
 
 def _record_end(ray: Any, task: Any, index: int, job: Job, folder: LaunchFolder) -> None:
-    """If an ended task failed or was lost, write the outcome of its trainers, so that the other hosts stop waiting."""
+    """If the ended task of host `index` failed or was lost, write its trainers' outcome, unless they have one.
+
+    The other hosts then stop waiting. If the task itself raised the error, the user is told.
+    """
     try:
         ray.get(task)
     except ray.exceptions.RayError as error:

@@ -42,7 +42,10 @@ def find_active_job(folder: LaunchFolder) -> str | None:
 
 
 def submit(job: Job, folder: LaunchFolder, options: Mapping[str, Any], device: str) -> str:
-    """Submit the job to Slurm, store its id in the launch folder, and return the id. `options` go to submitit."""
+    """Submit the job to Slurm, store its id in the launch folder, and return the id.
+
+    `options` go to submitit. The job asks for GPUs if `device` is "cuda", or is "auto" and the partition has any.
+    """
     try:
         import submitit
     except ImportError:
@@ -65,8 +68,8 @@ def submit(job: Job, folder: LaunchFolder, options: Mapping[str, Any], device: s
 def follow(job_id: str, folder: LaunchFolder, logs: LogFollower) -> None:
     """Show the job's output until it leaves Slurm's queue, and raise unless the run has finished.
 
-    A stop signal asks the job to save and end, and is raised afterwards. SIGHUP or a second signal is raised at once,
-    without waiting for the job.
+    A stop signal asks the job to save and end, or cancels it if it is still pending, and is raised afterwards. SIGHUP
+    or a second signal is raised at once, without waiting for the job.
     """
     requests, stop, next_query = StopRequests(), None, 0.0
     with requests.catch_signals():

@@ -29,7 +29,8 @@ _TIED_TO_PARENT = 'exec 3<&0; (trap "" TERM USR2; read _ <&3; kill -KILL 0) & ex
 def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -> Iterator[None]:
     """Run the host's sampler processes for the length of the block, restart any that dies, and kill them at the end.
 
-    They get the GPUs after those of the host's trainers. The block begins without waiting for them to be ready.
+    They listen on the IP address `address`, and get the GPUs after those of the host's trainers. The block begins
+    without waiting for them to be ready.
     """
     if host.samplers and os.name != "posix":
         raise AapoError("Samplers can be started only on Linux and macOS. Use WSL, or set num_samplers to 0.")
@@ -53,14 +54,17 @@ def running_samplers(job: Job, host: Host, folder: LaunchFolder, address: str) -
 
 
 def process_environment(host: Host, folder: LaunchFolder) -> dict[str, str]:
-    """Return the environment variables of a trainer or a sampler on this host."""
+    """Return a copy of the environment for a trainer or a sampler on this host, with the attempt's number added.
+
+    Unless OMP_NUM_THREADS is set, it divides the cores among the host's processes.
+    """
     return environment_sharing_cores(host.processes) | {ATTEMPT_VARIABLE: str(folder.attempt)}
 
 
 def _keep_running(
     job: Job, folder: LaunchFolder, index: int, address: str, environment: Mapping[str, str], stop: threading.Event
 ) -> None:
-    """Run the process of sampler `index` until `stop` is set, and start it again whenever it dies.
+    """Run sampler `index`, listening on the IP address `address`, until `stop` is set. Restart it whenever it dies.
 
     If it cannot start, or dies more than `max_restarts` times within one step, give up and write the reason to its
     address file, where the trainer reads it.
@@ -89,7 +93,7 @@ def _keep_running(
 def _process_group(
     command: Sequence[str], environment: Mapping[str, str], working_dir: str, log: Path
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """Start a command, and at the end of the block kill it with all that it has started."""
+    """Start a command with its output appended to `log`, and after the block kill it with all that it has started."""
     with (
         log.open("ab") as output,
         subprocess.Popen(

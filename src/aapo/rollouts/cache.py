@@ -26,6 +26,8 @@ def cache_folder(setting: str | None) -> Path | None:
 
 
 class ReferenceCache:
+    """A folder with one file for each key, which holds the token ids of the reference model's completions."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.has_failed = False
@@ -60,6 +62,7 @@ class ReferenceCache:
         return True
 
     def remove(self, key: str) -> None:
+        """Delete the key's entry. Do nothing if it is missing or cannot be deleted."""
         with suppress(OSError):
             self._path(key).unlink()
 

@@ -65,7 +65,8 @@ class RolloutCollector:
     ) -> PendingBatch:
         """Sample a step's groups and begin to score them, taking prompts from `position` in the data order onwards.
 
-        Dynamic sampling goes on for more rounds, until it has enough groups with mixed outcomes.
+        `streaks` decides which prompts may be skipped, and `hints` how much of its solution each is given. Dynamic
+        sampling goes on for more rounds, until it has enough groups with mixed outcomes.
         """
         wanted, upcoming = self.config.prompts_per_step, self._upcoming_prompts(position, streaks)
         prompts: list[ScheduledPrompt] = []
@@ -126,7 +127,10 @@ class RolloutCollector:
         return sorted(indices, key=lambda index: not sampled[index].is_mixed)[: self.config.prompts_per_step]
 
     def _upcoming_prompts(self, start: int, streaks: Streaks) -> Iterator[ScheduledPrompt]:
-        """Yield the prompts from `start` on, without those that `skip_equal_prompts` passes over."""
+        """Yield the prompts from position `start` in the data order on, without end.
+
+        With `skip_equal_prompts`, a seeded draw keeps each one only with the probability that `streaks` gives it.
+        """
         for position in count(start):
             if self.config.skip_equal_prompts:
                 chance = streaks.sampling_probability(self.order.problem_at(position).key)

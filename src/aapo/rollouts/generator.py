@@ -251,6 +251,7 @@ class RolloutGenerator:
         ]
 
     def _transcript(self, episode: Episode) -> Conversation:
+        """Return the episode's messages, answer and counts as a `Conversation`, with its last turn decoded to text."""
         return Conversation(
             prompt=episode.prompt,
             messages=episode.messages,

@@ -60,12 +60,14 @@ class DataOrder:
             self._copies[str(problem.prompt)] += 1
 
     def prompt_at(self, position: int) -> ScheduledPrompt:
+        """Return the problem at this position, counted over all epochs, with its prompt tokenised."""
         index, epoch = self._index_at(position), position // len(self.problems)
         problem, copy = self.problems[index], self._copy_numbers[index]
         occurrence = epoch * self._copies[str(problem.prompt)] + copy
         return ScheduledPrompt(problem, next(self.codec.encode([problem.prompt])), position, occurrence, copy)
 
     def problem_at(self, position: int) -> Problem:
+        """Return the problem at this position, counted over all epochs, without tokenising it."""
         return self.problems[self._index_at(position)]
 
     def _index_at(self, position: int) -> int:
@@ -91,11 +93,13 @@ class LazyOrder:
         self._codec = codec
 
     def prompt_at(self, position: int) -> ScheduledPrompt:
+        """Return the problem at this position, counted over all epochs, with its prompt tokenised."""
         problem, occurrence, first_occurrence = self._entry_at(position)
         prompt_ids = next(self._codec.encode([problem.prompt]))
         return ScheduledPrompt(problem, prompt_ids, position, occurrence, first_occurrence)
 
     def problem_at(self, position: int) -> Problem:
+        """Return the problem at this position, counted over all epochs, after checking any new rows up to it."""
         return self._entry_at(position).problem
 
     def _entry_at(self, position: int) -> _Entry:
@@ -138,10 +142,12 @@ class MixtureOrder:
         self._places: list[tuple[str, int]] = []  # Each position has a set's name, and a position in that set's order.
 
     def prompt_at(self, position: int) -> ScheduledPrompt:
+        """Return the tokenised prompt of whichever set this position falls to. Its `position` is the mixture's."""
         name, inner_position = self._place_of(position)
         return replace(self._orders[name].prompt_at(inner_position), position=position)
 
     def problem_at(self, position: int) -> Problem:
+        """Return the problem of whichever set this position in the mixture falls to, without tokenising it."""
         name, inner_position = self._place_of(position)
         return self._orders[name].problem_at(inner_position)
 
@@ -159,4 +165,5 @@ class MixtureOrder:
 
 
 def _permutation(seed: int, epoch: int, size: int) -> numpy.ndarray:
+    """Return the indices below `size` in the shuffled order that this seed gives this epoch."""
     return numpy.random.default_rng(derive_seed(seed, "order", epoch)).permutation(size)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 
 class Stopwatch:
+    """Adds up the seconds that a training step spends in each phase. The step begins when this is made."""
+
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(["sampling", "reference", "reward", "update"], 0.0)
         self._start = time.perf_counter()

@@ -42,7 +42,10 @@ def reuse_successes(successes: Successes, batch: RolloutBatch) -> RolloutBatch:
 
 
 def _serialise(rollout: Rollout) -> str:
-    """Return the rollout as compressed text. These keys are part of the checkpoint's format."""
+    """Return the rollout as compressed text, without its log-probabilities, its verdict or what the rewards logged.
+
+    These keys are part of the checkpoint's format.
+    """
     fields: dict[str, object] = {
         "prompt_ids": rollout.prompt_ids,
         "completion": {**vars(rollout.completion), "logprobs": []},

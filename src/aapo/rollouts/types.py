@@ -233,6 +233,7 @@ class TrainingExample:
 
     @property
     def completion_ids(self) -> list[int]:
+        """The tokens after the prompt in this one sequence, including any that the model did not sample."""
         return self.rollout.completion.ids
 
     @property

@@ -44,6 +44,7 @@ class RolloutWorker:
 
     @property
     def ranks(self) -> Ranks:
+        """The processes that collect each batch together."""
         return self.collector.generator.ranks
 
     def collect(

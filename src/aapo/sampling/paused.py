@@ -45,12 +45,15 @@ class InRounds:
         return bool(self._source)
 
     def pause_for_reply(self, seq: Sequence) -> bool:
+        """Hand a sequence whose turn has ended to the wrapped source, and return whether it will come back."""
         return self._source.pause_for_reply(seq)
 
     def resume(self, *, block: bool) -> list[Sequence]:
+        """With `block`, wait for all the sequences that can come, and return them. Without it, return none."""
         return self.resume_all() if block else []
 
     def resume_all(self) -> list[Sequence]:
+        """Wait for every sequence that the wrapped source can give without more sampling, and return them."""
         return self._source.resume_all()
 
 
@@ -94,6 +97,7 @@ class PausedSequences:
         return self._take_replied()
 
     def resume_all(self) -> list[Sequence]:
+        """Wait for every reply, append each to its sequence, and return the sequences in the order that they paused."""
         if self._by_future:
             with while_waiting():
                 wait(self._by_future)

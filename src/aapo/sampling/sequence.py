@@ -52,6 +52,7 @@ class Sequence:
 
     @property
     def output(self) -> SequenceOutput:
+        """The completion so far, with its request's index and its seed. It has a mask only if there is a dialogue."""
         finished = self.has_stopped and not self.is_cut_off_by_reply
         mask = self.completion_mask if self.dialogue else None
         completion = Completion(self.completion_ids, self.logprobs, finished, mask)

@@ -93,16 +93,19 @@ class ServerSampler(TurnByTurnSampler):
         self.max_model_len: int | None = max_model_len if isinstance(max_model_len, int) else None
 
     def load(self, weights: NamedWeights) -> None:
+        """Always raise `AapoError`, since this sampler cannot give its server weights."""
         raise AapoError("A server cannot be given weights. Unset server_url.")
 
     def release(self) -> None:
         """Do nothing, since the server manages its own memory."""
 
     def close(self) -> None:
+        """Close the HTTP client, and make any request that waits to retry give up. The server keeps running."""
         self._closed.set()
         self._client.close()
 
     def _generate(self, unsent: list[Sequence], paused: SequenceSource) -> Iterator[SequenceOutput]:
+        """Sample `unsent` and the sequences that `paused` gives, and yield each one's output as it finishes."""
         return generate_by_turns(unsent, paused, lambda seqs: list(map(self.request_turn, seqs)), self._concurrency)
 
     def request_turn(self, seq: Sequence, **extra_fields: object) -> Completion:
@@ -265,6 +268,7 @@ class ServerSampler(TurnByTurnSampler):
         return events
 
     def _parse_json(self, data: bytes) -> JsonObject:
+        """Return the JSON object in these bytes, or raise `AapoError` if they hold anything else."""
         with suppress(ValueError):
             parsed = json.loads(data)
             if isinstance(parsed, dict):
@@ -272,6 +276,7 @@ class ServerSampler(TurnByTurnSampler):
         raise self._incompatible_error(data.decode(errors="replace"))
 
     def _incompatible_error(self, reply: object) -> AapoError:
+        """Return an error that says that the server does not reply as OpenAI's API does, and quotes the reply."""
         return AapoError(f"{self.url} did not reply as OpenAI's API does: {reply!r:.120}. Check server_url.")
 
 
@@ -288,6 +293,7 @@ def seconds_of_retries(retries: int) -> float:
 
 
 def _backoff_seconds(failures: int) -> float:
+    """Return the wait before a retry, which is a second after one failure, and doubles with each up to a minute."""
     return min(_FIRST_BACKOFF_SECONDS * 2 ** (failures - 1), _MAX_BACKOFF_SECONDS)
 
 

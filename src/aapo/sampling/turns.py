@@ -24,10 +24,15 @@ class TurnByTurnSampler(ABC):
     def stream(
         self, requests: abc.Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
+        """Sample the requests, and yield each one's index and completions, in its seeds' order, as it finishes."""
         if requests:
             yield from group_by_request(requests, self._generate(make_sequences(requests, params), PausedSequences()))
 
     def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        """Sample turns for the sequences that `source` supplies, and yield each one's output when it has no more.
+
+        `params` and `max_seq_len` are not used, since each sequence carries its own parameters and limit.
+        """
         return self._generate([], source)
 
     @abstractmethod

@@ -18,6 +18,8 @@ class WeightVersion:
 
 
 class WeightSync(Protocol):
+    """Puts a version of the weights into a sampler, and remembers which one it holds."""
+
     version: WeightVersion | None  # This names the weights that the sampler holds, if any.
 
     def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
@@ -35,11 +37,13 @@ class InProcessWeightSync:
         self._sampler = sampler
 
     def send(self, version: WeightVersion, get_weights: Callable[[], Mapping[str, Tensor]]) -> None:
+        """Load `get_weights()` into the sampler as this version, unless it already holds that version."""
         if version != self.version:
             self.version = None  # A load that fails leaves no whole version behind.
             self._sampler.load(get_weights().items())
             self.version = version
 
     def release(self) -> None:
+        """Forget which version the sampler holds, and let it free its memory, so that the next `send` loads again."""
         self.version = None
         self._sampler.release()

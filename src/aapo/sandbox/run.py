@@ -116,7 +116,10 @@ def _choose_launcher(runner: str | None) -> tuple[_Launcher, str]:
 
 
 def _try_launcher(launcher: _Launcher, runner: str | None) -> str:
-    """Run a program that prints its process id, and return that. Raise `_LaunchError` if it does not."""
+    """Run a program that prints its process id, and return that. Raise `_LaunchError` if it does not.
+
+    `runner` is the user's own command, if that is what the launcher starts.
+    """
     output = _launch(launcher, "import os; print(os.getpid())", "", None, Limits(30, 1 << 30, runner=runner)).output
     if not (output and output.strip().isdecimal()):
         raise _LaunchError(f"it printed {output!r:.80} in place of the program's output")

@@ -25,9 +25,11 @@ class BytecodeWalker(Walker):
     """Fingerprints a function by its instructions."""
 
     def read_names(self, code: CodeType) -> CodeNames:
+        """Return the globals, imports and attributes that the bytecode uses, and the state that it changes."""
         return read_bytecode_names(code)
 
     def describe_code(self, code: CodeType) -> object:
+        """Return the code's instructions, parameter names and exception table as data to be hashed."""
         steps = [
             [step.opname, self.describe(step.argval) if step.opcode in dis.hasconst else str(step.argval)]
             for step in dis.get_instructions(code)
@@ -35,6 +37,7 @@ class BytecodeWalker(Walker):
         return [steps, code.co_varnames[: code.co_argcount + code.co_kwonlyargcount], code.co_exceptiontable.hex()]
 
     def describe_statements(self, statements: list[ast.stmt], module: ModuleType | None = None) -> object:
+        """Return each statement as source text, to be hashed. `module` is ignored."""
         return [ast.unparse(statement) for statement in statements]
 
 

@@ -250,7 +250,11 @@ class Walker(ABC):
         ]
 
     def _is_volatile(self, name: str, namespace: dict[str, Any], checked: set[str]) -> bool:
-        """Return whether a global is computed from one of `VOLATILE_NAMES`, directly or through other globals."""
+        """Return whether a global is computed from one of `VOLATILE_NAMES`, directly or through other globals.
+
+        Data from a file counts as stable, unless it is a string. `checked` has the globals that the recursion has
+        already entered.
+        """
         nodes = [node for statement in self._find_assignments(name, namespace) for node in ast.walk(statement)]
         inputs = {node.id for node in nodes if isinstance(node, ast.Name)} - checked - {name}
         words = inputs | {node.attr for node in nodes if isinstance(node, ast.Attribute)}
@@ -310,9 +314,11 @@ def _is_user_file(file: str | None) -> bool:
 
 
 def _is_user_function(value: object) -> bool:
+    """Return whether this is a plain function from a file that is not part of Python, aapo or an installed package."""
     return isinstance(value, FunctionType) and _is_user_file(value.__code__.co_filename)
 
 
 def _is_user_class(cls: type) -> bool:
+    """Return whether the class comes from the user's own file, from `__main__`, or from a module that is not loaded."""
     module = sys.modules.get(cls.__module__)
     return module is None or cls.__module__ == "__main__" or _is_user_file(getattr(module, "__file__", None))

@@ -94,7 +94,8 @@ class UserFiles:
 def _import_file(path: Path, shown_path: str, kind: str) -> ModuleType:
     """Run the Python file as a new module, and return that. Raise AapoError if the file is missing or raises.
 
-    The module is added to `sys.modules`, and its folder to `sys.path`.
+    The module is added to `sys.modules`, and its folder to `sys.path`. An error's message names the file as
+    `shown_path`, and what was wanted from it as `kind`, such as "tool".
     """
     spec = importlib.util.spec_from_file_location(f"aapo_reward_{digest(path)[:8]}", path)
     if not path.is_file() or spec is None or spec.loader is None:

@@ -26,6 +26,10 @@ class SourceWalker(Walker):
     """Fingerprints a function by its syntax tree."""
 
     def read_names(self, code: CodeType) -> CodeNames:
+        """Return the globals, imports and attributes that a function uses, and the state that it changes.
+
+        They are read from its source or, if that cannot be found, from its bytecode.
+        """
         definition = find_definition(code)
         if definition is None:
             return read_bytecode_names(code)
@@ -44,6 +48,10 @@ class SourceWalker(Walker):
         )
 
     def describe_code(self, code: CodeType) -> object:
+        """Return a function's parameters and the syntax of its body, without docstrings, as data to be hashed.
+
+        If its source cannot be found, its bytecode is described instead.
+        """
         if code.co_qualname.startswith("__create_fn__."):
             return inspect.getargs(code)  # `dataclasses` wrote this method, and its body differs between versions.
         definition = find_definition(code)
@@ -53,6 +61,10 @@ class SourceWalker(Walker):
         return [type(definition).__name__, inspect.getargs(code), _describe_syntax(definition.body)]
 
     def describe_statements(self, statements: list[ast.stmt], module: ModuleType | None = None) -> object:
+        """Return the syntax of the statements as data to be hashed.
+
+        With `module`, this also describes those of its functions whose source has been edited since it was imported.
+        """
         # If the file was edited after the module was imported, the functions that still run count as well.
         outdated = [code for code in _defined_code(module) if not find_definition(code)] if module else []
         return [_describe_syntax(statements), [self.describe_code(code) for code in outdated]]
@@ -137,12 +149,15 @@ def _mutated_container(node: ast.AST) -> ast.expr | None:
 
 
 def _mangle(name: str, compiled: list[str]) -> str:
-    """Return a name as it was compiled. In the class Judge, "__weight" gives "_Judge__weight"."""
+    """Return a private name as it appears among the `compiled` names, and any other name unchanged.
+
+    In the class Judge, "__weight" gives "_Judge__weight".
+    """
     return next((full for full in compiled if name.startswith("__") and full.endswith(name)), name)
 
 
 def _describe_syntax(root: object) -> list[object]:
-    """Return a syntax tree as a flat list. Unlike `ast.dump`, it is the same in every version of Python."""
+    """Return a syntax tree as a flat list, without docstrings. Unlike `ast.dump`, it is the same in every Python."""
     description: list[object] = []
     pending = [root]
     while pending:
@@ -164,6 +179,7 @@ def _describe_syntax(root: object) -> list[object]:
 
 
 def _is_docstring(node: object) -> bool:
+    """Return whether the node is a statement that is only a string, wherever it stands."""
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant) and isinstance(node.value.value, str)
 
 

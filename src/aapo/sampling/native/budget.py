@@ -56,7 +56,10 @@ def recurrent_bytes_per_sequence(config: "PretrainedConfig") -> int:
 def count_sequences_that_fit(
     config: "PretrainedConfig", device: torch.device, dtype: torch.dtype, num_tokens: int, budget_bytes: int
 ) -> int:
-    """Return how many sequences can be sampled at once if each grows to `num_tokens`. It is at least 1."""
+    """Return how many sequences of `num_tokens` have a cache that fits in `budget_bytes`.
+
+    It is at least 1, and at most the number that the device samples at once.
+    """
     sequence_bytes = num_tokens * cache_bytes_per_token(config, dtype) + recurrent_bytes_per_sequence(config)
     return max(1, min(budget_bytes // sequence_bytes, device_profile(device).max_num_seqs))
 

@@ -71,7 +71,7 @@ def _recompute_into(result: object, call: Callable[[], Any]) -> None:
 
 
 def _copy_into(old: object, new: Any) -> None:
-    """Copy a tensor, or each of those in nested tuples and lists."""
+    """Overwrite the tensor `old` with `new`, or do so for each pair of tensors in nested tuples and lists."""
     if isinstance(old, Tensor):
         old.copy_(new)
     elif isinstance(old, tuple | list):

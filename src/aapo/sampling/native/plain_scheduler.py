@@ -132,4 +132,5 @@ class PlainScheduler:
             clear_compiled_shapes(self.device)
 
     def _draw(self, logits_RV: Tensor, uniforms_R2: Tensor) -> tuple[Tensor, Tensor]:
+        """Divide the logits by the temperature, and return a token for each row and its log-probability."""
         return draw_tokens(logits_RV.float() / (self.params.temperature or 1.0), uniforms_R2, self.params)

@@ -84,24 +84,32 @@ class NativeSampler:
     def stream(
         self, requests: Sequence[SamplingRequest], params: SamplingParams
     ) -> Iterator[tuple[int, list[Completion]]]:
+        """Sample the requests, and yield each one's index and completions, in its seeds' order, as it finishes."""
         if requests:
             yield from group_by_request(requests, self._generate(self._make_queue(requests, params), params))
 
     @torch.no_grad()
     def serve(self, source: SequenceSource, params: SamplingParams, max_seq_len: int) -> Iterator[SequenceOutput]:
+        """Sample turns for the sequences that `source` supplies, and yield each one's output when it has no more.
+
+        `max_seq_len` is the most tokens that any sequence can reach, including its prompt.
+        """
         source = InRounds(source) if self.in_rounds else source
         yield from self._generate(SequenceQueue([], source, max_seq_len, self._choose_batch_size(max_seq_len)), params)
 
     def release(self) -> None:
+        """Free the model and any compiled shapes. `load` must be called before sampling again."""
         if self.model is not None:
             destroy_model(self.model)
         self.model = None
         clear_compiled_shapes(self.device)
 
     def close(self) -> None:
+        """Free the model, just as `release` does."""
         self.release()
 
     def _make_queue(self, requests: Sequence[SamplingRequest], params: SamplingParams) -> SequenceQueue:
+        """Return a queue in which a new sequence waits for each seed of each request, with the batch size chosen."""
         groups = make_sequence_groups(requests, params)
         max_seq_len = max(len(request.prompt) + request.max_tokens for request in requests)
         paused = InRounds(PausedSequences()) if self.in_rounds else PausedSequences()
@@ -134,7 +142,10 @@ class NativeSampler:
             )
 
     def _choose_batch_size(self, max_seq_len: int) -> int:
-        """Return how many sequences to sample at once. Without a paged cache, all must fit at their longest."""
+        """Return how many sequences to sample at once, which is `max_num_seqs` if that is set.
+
+        Otherwise it is the device's limit or, without a paged cache, as many as fit at `max_seq_len` tokens each.
+        """
         if self.max_num_seqs:
             return self.max_num_seqs
         if self.capabilities.uses_packing:
@@ -155,6 +166,7 @@ class NativeSampler:
         self.merges_lora = bool(result)
 
     def _make_scheduler(self, queue: SequenceQueue, params: SamplingParams, use_graphs: bool) -> Scheduler:
+        """Return a scheduler for the queue, with a new `ModelRunner`. `use_graphs` allows CUDA or CPU graphs."""
         assert self._kernels is not None
         runner = ModelRunner(self.model, self.capabilities, self.device, self.dtype, self._kernels, params, use_graphs)
         return Scheduler(runner, queue, self._cache_budget())

@@ -147,4 +147,5 @@ class Scheduler:
         self.runner.grow_cache(min(size, self.block_manager.max_blocks))
 
     def _blocks_for(self, num_tokens: int) -> int:
+        """Return the number of cache blocks that this many tokens need."""
         return math.ceil(num_tokens / self.block_size)

@@ -19,6 +19,10 @@ class BuiltInServer:
         self._client = client
 
     def sample(self, weights: PublishedWeights, seqs: list[Sequence]) -> list[Completion]:
+        """Return each sequence's next turn from one request, after writing the weights to their folder if need be.
+
+        All are drawn with the first sequence's parameters, apart from their own seeds, limits and stop strings.
+        """
         params = seqs[0].params
         turns = [
             {
@@ -38,4 +42,5 @@ class BuiltInServer:
         return [Completion(**turn) for turn in reply["turns"]]
 
     def close(self) -> None:
+        """Close the connection. The server keeps running."""
         self._client.close()

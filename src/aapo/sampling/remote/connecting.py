@@ -39,6 +39,7 @@ class _PooledClient(ServerSampler):
     """The HTTP client of a server in a pool. It differs from `ServerSampler` only in its message for a failure."""
 
     def _describe_failure(self, failures: int, cause: str) -> str:
+        """Return a message with only the server's URL and the cause. It gives no advice, and ignores `failures`."""
         return f"The server at {self.url} failed ({cause})."  # The pool adds what happens next.
 
 

@@ -105,6 +105,7 @@ class ServerPool:
         raise AapoError(f"{cause} A request has failed on every attempt, so see the server's log.")
 
     def close(self) -> None:
+        """Stop reconnecting, close every connection, and make any request that waits for a server raise."""
         self._closed.set()
         with self._changed:
             self._changed.notify_all()

@@ -49,7 +49,9 @@ class RemoteSamplers:
     ) -> None:
         """Keep the tensors as this version of the weights until `discard`. Nothing is copied, written or sent yet.
 
-        Each server loads the version with its first request for it.
+        Each server loads the version with its first request for it. `probe` checks that it has done so correctly.
+        `model` gives only the weights' names, ties and buffers, and `peft_model` is None unless the tensors are an
+        adapter.
         """
         name = f"{version.model}-{version.step}-{self._run_id}"
         weights = PublishedWeights(name, version.step, tensors, probe, self._folder / name, model, peft_model)
@@ -81,6 +83,7 @@ class PoolSampler(TurnByTurnSampler):
         self.version = version
 
     def load(self, weights: NamedWeights) -> None:
+        """Always raise NotImplementedError, since weights reach the servers through `RemoteSamplers.publish`."""
         raise NotImplementedError("Weights reach the servers through RemoteSamplers.publish.")
 
     def release(self) -> None:

@@ -49,6 +49,7 @@ class _CheckedServer:
             )
 
     def close(self) -> None:
+        """Close the connection. The server keeps running."""
         self._client.close()
 
     def _request_turns(self, model: str, seqs: list[Sequence]) -> list[Completion]:
@@ -68,7 +69,7 @@ class _CheckedServer:
     def _check_logprobs(self, model: str, weights: PublishedWeights, advice: str) -> None:
         """Raise, with `advice`, unless the server's log-probabilities of `weights.probe` are close to the trainer's.
 
-        vLLM itself only warns of missing weights.
+        `model` is the name of a model or an adapter on the server. vLLM itself only warns of missing weights.
         """
         try:
             pairs = zip(self._served_logprobs(model, weights.probe), weights.probe.logprobs, strict=True)
@@ -82,7 +83,7 @@ class _CheckedServer:
             )
 
     def _served_logprobs(self, model: str, probe: Probe) -> list[float]:
-        """Return the server's log-probability of each token of the probe after the first.
+        """Return the log-probability of each probe token after the first, from the model or adapter with this name.
 
         Each prefix is sent as a prompt of its own, since prompt_logprobs can crash a server that has adapters.
         """
@@ -205,6 +206,7 @@ class VllmServer(_CheckedServer):
         self._client.send("POST", "load_lora_adapter", body)
 
     def _unload_adapter(self, weights: PublishedWeights) -> None:
+        """Ask the server to unload this version's adapter, and ignore a refusal."""
         with suppress(ServerRefusedError):
             self._client.send("POST", "unload_lora_adapter", {"lora_name": weights.name})
 
@@ -232,5 +234,5 @@ class VllmServer(_CheckedServer):
 
 
 def max_lora_rank(lora_r: int) -> int:
-    """Return the smallest value of vLLM's --max-lora-rank that allows this rank."""
+    """Round the rank up to a value that vLLM's --max-lora-rank takes, which is at least 8 and at most 512."""
     return next((rank for rank in (8, 16, 32, 64, 128, 256, 320) if rank >= lora_r), 512)

@@ -96,4 +96,5 @@ class PublishedWeights:
 
 
 def _save(tensors: Mapping[str, Tensor], folder: Path) -> None:
+    """Write the tensors to model.safetensors in this folder."""
     save_file({name: tensor.contiguous() for name, tensor in tensors.items()}, folder / "model.safetensors")

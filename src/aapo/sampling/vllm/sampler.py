@@ -192,6 +192,7 @@ def _optional_engine_args(source: ModelSource, config: SamplerConfig) -> dict[st
 
 
 def _has_recurrent_layers(source: ModelSource) -> bool:
+    """Return whether the model keeps a state besides keys and values. Convolution layers count too."""
     has_convolutions = "conv" in (getattr(source.text_config, "layer_types", None) or [])
     return has_convolutions or upstream.is_stateful(source.meta_model())
 
