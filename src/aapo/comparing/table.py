@@ -108,7 +108,10 @@ def _main_row(label: str, result: dict[str, Any], set_name: str, measure: str) -
 
 
 def _score_cells(result: dict[str, Any], set_name: str, measure: str, heading: str) -> dict[str, str]:
-    """Format an arm's score in one measure, its change from the start and its difference from the control."""
+    """Format an arm's score in one measure, its change from the start and its difference from the control.
+
+    The keys are `heading`, "change" and "difference". A value that the arm lacks is an empty string.
+    """
     cells = {}
     for column, table in [(heading, "held_out"), ("change", "from_start"), ("difference", "from_control")]:
         entry = result[table][set_name].get(measure)

@@ -27,4 +27,5 @@ class AgentSettings(ToolSettings):
 
     @property
     def brings_own_task(self) -> bool:
+        """Whether there is an agent or an environment, which may ask the questions and give the rewards."""
         return bool(self.agent) or super().brings_own_task

@@ -59,14 +59,17 @@ class DataSettings(ReaderSettings):
 
     @property
     def has_own_rewards(self) -> bool:
+        """Whether an environment, an agent or a reward that is not built in is named."""
         return not self.needs_question or any(name not in BUILT_IN_REWARDS for name in self.reward_funcs)
 
     @property
     def needs_question(self) -> bool:
+        """Whether every row must hold a question, as it must unless an environment or an agent is named."""
         return not (self.environment_factory or self.agent)
 
     @property
     def is_supervised(self) -> bool:
+        """Whether the algorithm, like sft, trains on the data's completions and samples none."""
         return PRESETS[self.algorithm].is_supervised
 
     def needs_answer_in(self, dataset: str) -> bool | None:

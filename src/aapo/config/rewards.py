@@ -22,7 +22,10 @@ REWARD_SETTINGS_THAT_MAY_CHANGE = {
 
 
 def _check_judge_url(url: str | None) -> str | None:
-    """Raise unless the URL is a plain address. It is stored in config.yaml, so it must hold no secret."""
+    """Return the URL, or raise unless it is None or a plain HTTP(S) address.
+
+    It is stored in config.yaml, so it may hold no password or query.
+    """
     if url is None:
         return None
     if "@" in url or "?" in url:

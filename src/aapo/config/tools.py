@@ -47,4 +47,5 @@ class ToolSettings(CodeSettings):
 
     @property
     def needs_question(self) -> bool:
+        """Whether every row must hold a question, as it must unless there is an environment or an agent."""
         return not self.brings_own_task

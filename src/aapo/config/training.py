@@ -74,7 +74,10 @@ def _parse_scale_rewards(value: object) -> object:
 
 
 def _plain_metric_name(name: str | None) -> str | None:
-    """Return a held-out metric's name without what TRL adds to it: "eval_rewards/x/mean" gives "rewards/x"."""
+    """Return aapo's name for a held-out metric that may have TRL's name. None stays None.
+
+    For example, "eval_rewards/x/mean" gives "rewards/x", and "completions/mean_length" gives "length".
+    """
     if name is None:
         return None
     name = name.replace("completions/mean_length", "length").replace("completions/clipped_ratio", "truncated")
@@ -435,11 +438,13 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
+        """Raise `AapoError` for the first conflict between training settings that are each valid alone."""
         check_combinations(self)
         return self
 
     @property
     def is_supervised(self) -> bool:
+        """Whether the algorithm, like sft, trains on the data's completions and samples none."""
         return PRESETS[self.algorithm].is_supervised
 
     @property

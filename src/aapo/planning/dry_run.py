@@ -98,7 +98,10 @@ def _scoring_model_bytes(plan: Plan) -> float:
 
 
 def _describe_first_prompts(plan: Plan) -> Iterator[str]:
-    """Yield the first prompt of each training set as the model sees it, with its gold answer if it has one."""
+    """Yield the first prompt of each training set as the model sees it, under a heading.
+
+    It is followed by any gold answer and hint or, for sft, by the text that is trained on.
+    """
     for name, data in plan.data.sets.items():
         first = data.problems[0]
         target = describe_target(plan.settings, plan.codec, first)

@@ -55,6 +55,7 @@ class MemoryConfig:
 
     @property
     def bytes_per_weight(self) -> int:
+        """The size of one weight in `dtype`, whether or not `load_in_4bit` is set."""
         return getattr(torch, self.dtype).itemsize
 
     @property
@@ -106,6 +107,7 @@ class MemoryEstimate:
 
     @property
     def peak(self) -> float:
+        """The most bytes that are held at once: `state` plus the larger of `sampling` and `update`."""
         return self.state + max(self.sampling, self.update)
 
 
@@ -181,7 +183,10 @@ class MemoryEstimator:
         return max(room, self.longest_sequence * self.cache_per_token)
 
     def _state_bytes(self, strategy: MemoryStrategy) -> float:
-        """Return the size of what stays on the device throughout: the weights and the optimiser's state."""
+        """Return the size of what stays on the device throughout: the weights and the optimiser's state.
+
+        On a CPU, that includes vLLM's memory, a separate reference model and the snapshots for the samplers.
+        """
         itemsize = self.sizes.bytes_per_weight
         frozen = (self.total_weights - self.trained_weights) * itemsize
         frozen_saved = self.quantised_weights * (itemsize - _FOUR_BIT_BYTES)
@@ -197,7 +202,10 @@ class MemoryEstimator:
         return state
 
     def _sampler_bytes(self, strategy: MemoryStrategy) -> float:
-        """Return what the sampler takes while it samples: vLLM's share, or else the KV cache and the logits."""
+        """Return what the sampler takes while it samples: vLLM's share, or else the KV cache and the logits.
+
+        For vLLM on a CPU this is 0, because its memory is held throughout and is counted with the weights.
+        """
         if self.vllm_bytes:
             return 0 if self.hardware.device == "cpu" else self.vllm_bytes  # On a CPU, it is part of the state.
         sequences = self.sampling_batch_size

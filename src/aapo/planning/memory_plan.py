@@ -44,6 +44,7 @@ class MemoryPlan:
 
     @property
     def fits(self) -> bool:
+        """Whether the estimated peak is within the part of the device's memory that can hold tensors."""
         return self.memory.peak <= self.hardware.limit
 
     def __str__(self) -> str:

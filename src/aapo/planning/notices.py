@@ -51,6 +51,7 @@ def announce_data(settings: TrainSettings, data: Mixture, held_out: dict[str, Pr
 
 
 def first_prompt_heading(dataset: str, first: Problem) -> str:
+    """Return a heading such as "First prompt of maths (row 1):". `dataset` is the set's name, which may be empty."""
     return f"First prompt of {dataset} (row {first.number}):" if dataset else f"First prompt (row {first.number}):"
 
 

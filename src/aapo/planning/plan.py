@@ -66,6 +66,7 @@ class Plan:
 
     @property
     def toolbox(self) -> Toolbox | None:
+        """The run's tools and environments, or None if it has neither."""
         return self.episode_manager.toolbox if self.episode_manager else None
 
     @property
@@ -75,6 +76,7 @@ class Plan:
 
     @property
     def sampling_params(self) -> SamplingParams:
+        """The parameters with which training rollouts are sampled, including the end tokens and the stop strings."""
         stops = StopStrings.from_strings(self.settings.stop, self.codec.decode)
         return self.settings.select(SamplingParams, end_ids=self.source.end_ids, stops=stops)
 
@@ -155,7 +157,11 @@ class Plan:
     def build_reference(
         self, generator: RolloutGenerator, starting_adapter: dict[str, Tensor] | None = None
     ) -> ReferenceModel:
-        """Build the reference model, with its cache unless that is off. No weights are loaded yet."""
+        """Build the reference model, without loading any weights.
+
+        It gets a cache unless `reference_cache` is off, or `replay_tools` is off in a run with tools, an environment or
+        an agent. Under LoRA, `starting_adapter` holds the adapter's weights before training.
+        """
         settings = self.settings
         folder = cache_folder(settings.reference_cache)
         cache = ReferenceCache(folder) if folder and (settings.replay_tools or not self.has_episodes) else None
@@ -164,7 +170,10 @@ class Plan:
         )
 
     def build_collector(self, ranks: Ranks, starting_adapter: dict[str, Tensor] | None = None) -> RolloutCollector:
-        """Build the collector that gathers each step's rollouts from the policy and the reference model."""
+        """Build the collector that gathers each step's rollouts from the policy and the reference model.
+
+        Under LoRA, `starting_adapter` holds the adapter's weights before training, which the reference uses.
+        """
         batch_size = self.settings.sampling_batch_size or device_profile(self.source.device).max_num_seqs
         config = self.settings.select(
             CollectorConfig, sampling_batch_size=batch_size, reference_end=self.reference_positions.stop

@@ -128,6 +128,7 @@ def _load_training_set(name: str, source: object, settings: TrainSettings, score
 
 
 def _load_held_out_set(name: str, source: object, settings: TrainSettings, scorer: Scorer) -> ProblemSet:
+    """Load one held-out set, up to `eval_limit`. `scorer` decides whether it needs gold answers."""
     options, needs_answer = build_reader_options(settings), scorer.needs_answer_in(name)
     with _naming_errors(name if is_named(settings.eval_dataset) else "", scorer):
         data = load_benchmark(
@@ -140,7 +141,10 @@ def _load_held_out_set(name: str, source: object, settings: TrainSettings, score
 
 @contextmanager
 def _naming_errors(name: str, scorer: Scorer) -> Iterator[None]:
-    """Put the dataset's name before any `AapoError` that is raised inside the block, unless the name is empty."""
+    """Put the dataset's name before any `AapoError` that is raised inside the block, unless the name is empty.
+
+    If the error is about answers that `scorer` needs there, advice on `reward_datasets` is added too.
+    """
     try:
         yield
     except AapoError as error:

@@ -192,6 +192,7 @@ class ChatTemplate:
         return _MARKER.search(ending) is not None and text.endswith(ending) and len(_MARKER.findall(text)) > 1
 
     def _is_prefill(self, messages: Messages) -> bool:
+        """Return whether the last message is the assistant's, and is to be left open for the model to continue."""
         return self.allows_prefill and messages[-1]["role"] == "assistant"
 
     def _strip_start_token(self, text: str) -> str:

@@ -161,15 +161,19 @@ class PromptCodec:
     # The codecs in runs/compat override the next six methods.
 
     def _load_model_template(self) -> TemplateSource | None:
+        """Return the model's own chat template, from its tokenizer or chat_template.json, or None if it has none."""
         return load_model_template(self.tokenizer)
 
     def _validate_template_kwargs(self) -> None:
+        """Raise if `chat_template_kwargs` has a name that the template never reads. A common one gets only a notice."""
         validate_template_kwargs(self.template.text if self.template else "", self.options.chat_template_kwargs)
 
     def _render_with_template(self, template: ChatTemplate, messages: Messages) -> str:
+        """Return the template's text for these messages. Raise if the template fails, or leaves out the question."""
         return template.render(messages)
 
     def _render_without_template(self, messages: Messages) -> str:
+        """Return the messages' texts joined by blank lines, without their roles."""
         return _join_contents(messages)
 
     def _is_rendered(self, text: str) -> bool:
@@ -204,7 +208,10 @@ class PromptCodec:
         return text if find_template_marker(text) or self._is_rendered(text) else None
 
     def _warn_of_templated_prompts(self, origin: str, prompts: Sequence[Prompt]) -> None:
-        """Warn if prompts are already templated, and so miss the system prompt or were made for another model."""
+        """Warn if prompts are already templated, and so miss the system prompt or were made for another model.
+
+        `origin` names their dataset in the message.
+        """
         advice = "To avoid that, set question_column to a column of plain questions."
         example = next(filter(None, map(self._passthrough_text, prompts)), None)
         if example is None:
@@ -225,7 +232,10 @@ class PromptCodec:
             )
 
     def _warn_of_untemplated_prompts(self, origin: str, prompts: Sequence[Prompt]) -> None:
-        """Warn if prompts get no chat template although they seem to need one, or get a second BOS token."""
+        """Warn if prompts get no chat template although they seem to need one, or get a second BOS token.
+
+        `origin` names their dataset in the message.
+        """
         if self.template is None:
             if any(isinstance(prompt, ChatWithTools) for prompt in prompts):
                 warn(f"{origin} has a tools column, and there is no chat template to show it. Set chat_template.")

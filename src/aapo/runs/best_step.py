@@ -19,7 +19,7 @@ class BestStep(NamedTuple):
 
 
 def held_out_metrics(summaries: Sequence[Summary]) -> dict[str, float]:
-    """Return one step's held-out scores by name.
+    """Return one step's held-out scores by name, from its rows of evals.jsonl.
 
     "SET_reward" is the reward on one set, and "reward" is its unweighted mean over the sets that have it.
     """
@@ -43,6 +43,7 @@ class BestStepRule:
 
     @property
     def metric(self) -> str:
+        """The metric's name, which is "reward" unless `metric_for_best_model` is set."""
         return self.metric_for_best_model or "reward"
 
     @property
@@ -51,6 +52,7 @@ class BestStepRule:
         return not self.metric.endswith("loss") if self.greater_is_better is None else self.greater_is_better
 
     def is_better(self, value: float, other: float) -> bool:
+        """Return whether `value` is strictly better than `other`, in the direction that the rule prefers."""
         return value > other if self.prefers_greater else value < other
 
     def explain_missing_metric(self, metrics: Collection[str]) -> str | None:

@@ -84,9 +84,9 @@ class Checkpoints:
     ) -> None:
         """Write a checkpoint, and delete the oldest ones. All ranks must call this together.
 
-        `shard` is this rank's part of the weights and the optimiser's moments. `reference` is the reference model's
-        weights, if they are no longer the starting model's. `snapshots` holds, by step, the earlier weights from which
-        the batches in flight are sampled.
+        `updates` counts the optimiser's updates so far. `shard` is this rank's part of the weights and the optimiser's
+        moments. `reference` is the reference model's weights, if they are no longer the starting model's. `snapshots`
+        holds, by step, the earlier weights from which the batches in flight are sampled.
         """
         path = self.path_of(progress.step)
         partial = _partial_path(path)
@@ -105,7 +105,7 @@ class Checkpoints:
                 shutil.rmtree(partial, ignore_errors=True)
 
     def _commit(self, path: Path, state: dict[str, Any]) -> None:
-        """Add state.json to the partial checkpoint, give it its final name, and only then delete the oldest ones."""
+        """Add state.json to the partial checkpoint, rename it to `path`, and only then delete the oldest ones."""
         partial = _partial_path(path)
         document = {"format_version": FORMAT_VERSION, **state, "checksum": digest(state)}
         write_atomically(partial / CHECKPOINT_STATE, json.dumps(document))
@@ -240,10 +240,12 @@ def _read_tensors(file: Path) -> Tensors:
 
 
 def _read_state(path: Path) -> dict[str, Any]:
+    """Return the content of the state.json in this checkpoint's folder, unchecked."""
     return json.loads((path / CHECKPOINT_STATE).read_bytes())
 
 
 def _read_rows(file: Path, name: str, rows: slice | EllipsisType) -> Tensor:
+    """Return these rows of the tensor `name` in a safetensors file, or all of it if `rows` is `...`."""
     # The file is opened anew for each tensor, because what has been read stays in memory for as long as it is open.
     with safe_open(file, "pt") as shard:
         return shard.get_slice(name)[rows]

@@ -90,7 +90,10 @@ def _write_adapter(
 def _build_trained_model(
     source: ModelSource, policy: Policy, trained: dict[str, Tensor], folder: RunFolder
 ) -> PreTrainedModel:
-    """Load the starting model afresh, and put the trained weights in it or merge the written adapter into it."""
+    """Load the starting model afresh, and put the trained weights in it or merge the written adapter into it.
+
+    `folder` is the run's folder, whose adapter/ is read under LoRA. Nothing is written to it.
+    """
     model = _load_with_towers(source, skip_top_adapter=bool(policy.peft_model))
     if policy.peft_model:
         _overwrite_weights(model, dequantised_weights(policy.model))

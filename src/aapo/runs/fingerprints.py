@@ -91,7 +91,10 @@ def _digest_values(values: Iterable[object]) -> str:
 
 
 def describe_reward_changes(before: Fingerprints, after: Fingerprints) -> list[str]:
-    """List in words the rewards, the tools and the columns read by them that differ between two jobs."""
+    """List in words the rewards, the tools and the columns read by them that differ between two jobs.
+
+    If the datasets' fingerprints differ too, no columns are listed.
+    """
     differing = sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))
     if "python" in before and "python" in after and before["python"] != after["python"]:
         changes = [f"Python ({before['python']} -> {after['python']}), so that compiled code cannot be compared"]

@@ -146,6 +146,7 @@ def _scores(summary: Summary) -> dict[str, Score | float]:
 
 
 def _format_scores(summary: Summary) -> dict[str, str]:
+    """Format a held-out set's pass@1, total reward and reward parts, by name, each with any stored interval."""
     return {name: f"{score:.3f}" for name, score in _scores(summary).items()}
 
 

@@ -98,6 +98,7 @@ class CheckpointOverlay:
         return peft_model
 
     def _open_shards(self) -> list[Any]:
+        """Open each of the checkpoint's shard files with safetensors, and return the handles in the ranks' order."""
         return [safe_open(self.folder / name, "pt") for name in self.shard_hashes]
 
 

@@ -24,7 +24,8 @@ _XLS = b"\xd0\xcf\x11\xe0"
 def read_file(path: Path, known_columns: Collection[str], encoding: str | None, limit: int) -> NumberedRows:
     """Return the numbered rows of a file, whose format is detected mainly from its content.
 
-    `known_columns` and `limit` are as in `read_source`.
+    `known_columns` help to find a table's header, and the rows inside a JSON document. `limit` is the most characters
+    that a JSON row may have, or a line of any text file that is not named .json.
     """
     with open_bytes(path) as file:
         magic = file.read(6)

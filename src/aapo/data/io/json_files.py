@@ -27,9 +27,10 @@ _SEPARATORS = re.compile(r"[\s,\x1a]*")  # Some Windows tools end a file with \x
 
 
 def read_json(path: Path, lines: Iterator[str], known_columns: Collection[str], limit: int) -> NumberedRows:
-    """Yield the rows of a JSON or JSONL file, each with its number.
+    """Yield the rows of a JSON or JSONL file, each with its number. Raise if a row has over `limit` characters.
 
     A row at the top level has the number of its line. Rows inside a list or an object are counted from 1.
+    `known_columns` help to tell a row from an object that holds rows.
     """
     count = 0
     for line_number, value in _top_level_values(path, lines):

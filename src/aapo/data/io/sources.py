@@ -76,6 +76,7 @@ def _concatenate(files: Iterable[NumberedRows]) -> NumberedRows:
 
 
 def _is_data_file(path: Path) -> bool:
+    """Return whether the name ends in a data format's suffix, with or without .gz. The file need not exist."""
     return path.name.lower().removesuffix(".gz").endswith(DATA_SUFFIXES)
 
 
@@ -180,6 +181,7 @@ def _download_hub_file(address: str) -> Path:
 
 
 def _hub_error(source: str, error: Exception) -> AapoError:
+    """Return the error which says that `source` is no local path, and that fetching it from the hub failed."""
     return AapoError(
         f"{source} is not a local path, and could not be had from the hub ({summarise_error(error)}). "
         "Check the name and the connection, or use a local copy (data_dir, for a named benchmark)."

@@ -109,6 +109,7 @@ def read_xlsx(path: Path, known_columns: Collection[str]) -> NumberedRows:
     from openpyxl import load_workbook
 
     def has_header(sheet: "Worksheet") -> bool:
+        """Return whether one of the sheet's first rows holds the name of a known column."""
         return any(_count_known(cells, known_columns) for _, cells in islice(_read_sheet(sheet), HEAD_LINES))
 
     with open_bytes(path) as file:

@@ -31,6 +31,7 @@ class _BytecodeReward(CustomReward):
     walker = BytecodeWalker
 
     def _keywords_read(self, code: CodeType) -> set[str] | None:
+        """Return the keys that the function takes from its **kwargs, or None if its bytecode does not show them."""
         name = inspect.getargs(code).varkw
         steps = instructions(code)
         keys = set()

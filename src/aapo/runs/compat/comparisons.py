@@ -13,16 +13,18 @@ from aapo.runs.folder import FORMAT_VERSION, RunFolder
 
 class _PlannedCell(Protocol):
     @property
-    def recipe(self) -> dict[str, Any]: ...
+    def recipe(self) -> dict[str, Any]:
+        """The resolved settings of the cell's run, as they are written to config.yaml."""
 
 
 AnyCell = TypeVar("AnyCell", bound=_PlannedCell)
 
 
 def earlier_rate_of_cells(recipe: str | None, arms: Mapping[Path, Mapping[str, Any]]) -> dict[str, float]:
-    """Return `earlier_learning_rate` for the runs of a comparison's arms that set no learning rate of their own.
+    """Return {"learning_rate": RATE} if a comparison's runs began at the recipe's rate of an earlier release.
 
-    `arms` maps each arm's folder to the settings that the arm changes.
+    Otherwise, return an empty dict. `arms` maps each arm's folder to the settings that the arm changes. Arms that set a
+    learning rate of their own are ignored.
     """
     folders = [folder for folder, changes in arms.items() if "learning_rate" not in changes]
     return earlier_learning_rate(recipe, [cell for folder in folders for cell in folder.glob("seed-*")])

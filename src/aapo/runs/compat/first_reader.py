@@ -38,9 +38,14 @@ class FirstReader(BaseReader):
 
     @property
     def column_names(self) -> list[str | None]:
+        """The names that a question or an answer column may have, and then the user's two, which may be None."""
         return [*_QUESTIONS, *_ANSWERS, self.options.question_column, self.options.answer_column]
 
     def read(self, row: Row, number: int) -> Problem:
+        """Return the problem of a row, whose `number` is its position in the source.
+
+        Raise `UnusableRowError` if the question is empty, or if an answer is needed and is unusable.
+        """
         if tuple(row) not in self._columns:
             self._columns[tuple(row)] = self._find_columns(row)
         question, body, answer = self._columns[tuple(row)]
@@ -95,6 +100,7 @@ def _read_prompt(value: object, body: object) -> Prompt:
 
 
 def _is_message(value: object) -> bool:
+    """Return whether the value is a dict with a `role`, and with a `content` that is text."""
     return isinstance(value, dict) and "role" in value and isinstance(value.get("content"), str)
 
 

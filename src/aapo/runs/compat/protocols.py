@@ -11,9 +11,11 @@ class FrozenSettings(Protocol):
         """The names of the settings that were given, and not left at their defaults."""
 
     @property
-    def reader_version(self) -> int: ...
+    def reader_version(self) -> int:
+        """The version of the rules that turn rows into prompts."""
 
-    def replace(self, **changes: object) -> Self: ...
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with these values, which are not validated. They count as given by the user."""
 
 
 AnySettings = TypeVar("AnySettings", bound=FrozenSettings)

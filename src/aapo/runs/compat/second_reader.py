@@ -19,6 +19,7 @@ class _SecondLayout(Layout):
         self.tools = ColumnCandidates(row, [])
 
     def _gold_names(self, row: Row, choice_list_names: list[str]) -> list[str]:
+        """Return the names that the row's gold column may have, in order of preference, without `golden_answers`."""
         return [name for name in super()._gold_names(row, choice_list_names) if name != ACCEPTED_ANSWERS_NAME]
 
 
@@ -26,6 +27,7 @@ class _SecondPromptBuilder(PromptBuilder):
     """A prompt builder that leaves null fields and tool calls as they are stored."""
 
     def _normalise_messages(self, messages: Messages, row: Row) -> Messages:
+        """Return the messages unchanged."""
         return messages
 
 

@@ -49,7 +49,7 @@ def _find_starting_date(folder: Path, problems: Sequence[Problem], codec: Prompt
 
 
 def _days_around(middle: datetime.date) -> Iterator[datetime.date]:
-    """Yield the days before and after this one, nearest first."""
+    """Yield this day, and then those up to `_DAYS_SEARCHED` days before and after it, nearest first."""
     for distance in range(_DAYS_SEARCHED):
         yield middle - datetime.timedelta(distance)
         yield middle + datetime.timedelta(distance + 1)
