@@ -73,6 +73,7 @@ def _has_glibc() -> bool:
 
 
 def _set_malloc_options(options: dict[int, int]) -> None:
+    """Call glibc's `mallopt` with each parameter's number and its value."""
     for parameter, value in options.items():
         ctypes.CDLL(None).mallopt(parameter, value)
 

@@ -18,9 +18,10 @@ _FIX_DRIVER = "Install or update NVIDIA's driver and reboot; a container also ne
 
 
 def diagnose_unused_gpu(torch_warnings: list[str]) -> str | None:
-    """Return a message that says why torch cannot use this machine's GPU and how to fix that, or None if it has none.
+    """Return a message that says why torch cannot use this machine's GPU and how to fix that.
 
-    `torch_warnings` are the warnings that torch gave while it looked for a GPU.
+    Return None if there is no sign of a GPU. `torch_warnings` are the warnings that torch gave while it looked for a
+    GPU.
     """
     if sys.platform == "darwin":
         return _diagnose_mac()

@@ -28,7 +28,10 @@ class FusedOps(Protocol):
     def logit_gradient_(
         self, raw: Tensor, scale: float, maxima: Tensor, log_sums: Tensor, grad_logprobs: Tensor, targets: Tensor, /
     ) -> Tensor:
-        """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw`."""
+        """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw`.
+
+        `maxima` comes from `block_exp_sums`, and `log_sums` is the logarithm of the total of each row's sums.
+        """
 
 
 @cache

@@ -43,7 +43,7 @@ class ModelSkeleton:
 
 
 def _copy_with_weights(model: "PreTrainedModel", tensors: dict[str, Tensor]) -> "PreTrainedModel":
-    """Return a deep copy of the model that has these tensors as its parameters, and shares the 4-bit ones."""
+    """Return a deep copy of the model that has these tensors as frozen parameters, and shares the 4-bit ones."""
     # deepcopy takes what it finds in its memo as already copied, which also keeps tied weights tied.
     memo: dict[int, object] = {}
     for name, weight in model.named_parameters():

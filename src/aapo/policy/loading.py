@@ -12,7 +12,11 @@ from aapo.policy.trainable import PolicyConfig
 
 
 def load_policy(source: ModelSource, config: PolicyConfig, ranks: Ranks, strategy: MemoryStrategy) -> Policy:
-    """Load this rank's policy, which is sharded under FSDP and otherwise replicated. All ranks must call this."""
+    """Load and return this rank's policy. All ranks must call this together.
+
+    It is sharded under FSDP with several ranks, and otherwise replicated. `strategy` says whether it uses gradient
+    checkpointing, and whether its master weights are moved to host memory.
+    """
     load: Callable[[], Policy]
     if config.fsdp and ranks.size > 1:
         from aapo.policy.sharded import ShardedPolicy, make_mesh

@@ -44,6 +44,7 @@ class Policy(ABC):
         recompute_blocks(self.model)
 
     def zero_gradients(self) -> None:
+        """Discard the gradients that the model has accumulated."""
         self.model.zero_grad()
 
     def gradients(self) -> list[Tensor]:
@@ -74,10 +75,13 @@ class Policy(ABC):
         """Sum the gradients over the ranks, and return their norm. All ranks must call this together."""
 
     def copy_masters_to_model(self) -> None:  # noqa: B027
-        """Copy the master weights into the model, if it computes with a copy of them in a lower precision."""
+        """Copy the master weights into the model, if it computes with a copy of them in a lower precision.
+
+        This default does nothing, which suits a model that holds the master weights itself.
+        """
 
     def offload_masters(self) -> None:  # noqa: B027
-        """Move the master weights to host memory. Do nothing in float32 or under FSDP, where the model holds them."""
+        """Move the master weights to host memory, unless the model holds them itself. This default does nothing."""
 
     def unshard(self, tensor: Tensor) -> Tensor:
         """Return the whole of a master weight, or of a tensor sharded like one. All ranks must call this together."""
@@ -118,16 +122,23 @@ class ReplicatedPolicy(Policy):
                 weight.register_post_accumulate_grad_hook(partial(_move_gradient, self._float32_gradients, name))
 
     def weights(self) -> dict[str, Tensor]:
+        """Return all of the model's weights by name, in the compute precision if trained. They are not copies."""
         return {name: weight.detach() for name, weight in self.model.named_parameters()}
 
     def backward(self, compute_loss: LossFunction) -> None:
+        """Add the gradient of `compute_loss(model)` to this rank's gradients, without talking to the other ranks."""
         compute_loss(self.model).backward()
 
     def zero_gradients(self) -> None:
+        """Discard the accumulated gradients, including their float32 sums."""
         super().zero_gradients()
         self._float32_gradients.clear()
 
     def gradients(self) -> list[Tensor]:
+        """Return the float32 gradient of each master weight, in the order of `masters`. These are not copies.
+
+        A weight that has no gradient is given one of zeros.
+        """
         if self.dtype == torch.float32:
             return super().gradients()
         for name in self.masters.keys() - self._float32_gradients.keys():
@@ -135,17 +146,20 @@ class ReplicatedPolicy(Policy):
         return [self._float32_gradients[name] for name in self.masters]
 
     def offload_masters(self) -> None:
+        """Move the master weights to host memory. Do nothing in float32, where they are the model's own weights."""
         if self.dtype != torch.float32:
             for master in self.masters.values():  # They are swapped in place, since the optimiser holds these objects.
                 torch.utils.swap_tensors(master, nn.Parameter(master.detach().cpu()))
 
     def sum_gradients(self) -> float:
+        """Sum the gradients over the ranks in place, and return their norm. All ranks must call this together."""
         gradients = self.gradients()
         self.ranks.all_reduce_sum_(gradients)
         return squared_norm(gradients) ** 0.5
 
     @torch.no_grad()
     def copy_masters_to_model(self) -> None:
+        """Copy the master weights into the model. Do nothing in float32, where they are the model's own weights."""
         if self.dtype != torch.float32:
             for name, master in self.masters.items():
                 self.model.get_parameter(name).copy_(master)

@@ -58,9 +58,14 @@ class ShardedPolicy(Policy):
         self.masters = {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
 
     def weights(self) -> dict[str, Tensor]:
+        """Gather and return every weight by name, in the compute precision. All ranks must call this together."""
         return {name: self.unshard(weight.detach().to(self.dtype)) for name, weight in self.model.named_parameters()}
 
     def backward(self, compute_loss: LossFunction) -> None:
+        """Add the gradient of `compute_loss(model)`, summed over the ranks, to the gradients of the shards.
+
+        All ranks must call this together.
+        """
         (self._root(compute_loss) * self.ranks.size).backward()  # FSDP averages over the ranks, but the sum is wanted.
 
     def sum_gradients(self) -> float:

@@ -40,7 +40,8 @@ def _attention_forward(
 ) -> tuple[Tensor, None]:
     """Compute a layer's attention with `attention_backend`. This is the function that is registered with transformers.
 
-    Raise `NotImplementedError` if the layer passes a mask, or another tensor that the backend would ignore.
+    Return the output, and None in place of the attention weights. `s_aux` holds the layer's attention sinks. Raise
+    `NotImplementedError` if the layer passes a mask, or another tensor that the backend would ignore.
     """
     for name, argument in kwargs.items():
         if name not in _IGNORED_ARGUMENTS and torch.is_tensor(argument):

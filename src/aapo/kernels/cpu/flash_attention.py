@@ -51,6 +51,12 @@ class CpuFlashAttention:
 
 
 class _FlashAttentionFunction(torch.autograd.Function):
+    """Attention over a packed row and its gradient, computed by the C kernel.
+
+    `ends` is the mask: token j is seen by the tokens from j up to, but not including, `ends[j]`. Of those, only the
+    ones whose position is less than `window` after its own see it.
+    """
+
     @staticmethod
     def forward(
         ctx: Any, ends: Tensor, positions: Tensor, query: Tensor, key: Tensor, value: Tensor, window: int, scale: float

@@ -46,6 +46,8 @@ def _rms_norm_forward(hidden: Tensor, weight: Tensor, epsilon: float, inverse_rm
 
 
 class _RmsNorm(torch.autograd.Function):
+    """The RMS norm over the last axis and its gradient, computed by the C kernels."""
+
     @staticmethod
     def forward(ctx: Any, hidden: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         inverse_rms = torch.empty(hidden.shape[:-1], dtype=torch.float32)

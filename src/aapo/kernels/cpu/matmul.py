@@ -61,4 +61,5 @@ def check_matmul_kernel(dtype: torch.dtype) -> None:
 
 @cache
 def _load_kernel() -> Callable[..., None]:
+    """Return the function of matmul.c that multiplies rows by a packed weight, compiling it if necessary."""
     return kernel(Path(__file__).with_suffix(".c"), "multiply", (3, 0, 4))

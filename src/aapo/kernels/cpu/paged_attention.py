@@ -42,7 +42,11 @@ class CpuPagedAttention:
         value: Tensor,
         params: AttentionParams,
     ) -> Tensor:
-        """Write the new keys and values into one layer's `cache`, and return each row's attention over its pages."""
+        """Write the new keys and values into one layer's `cache`, and return each row's attention over its pages.
+
+        Each row has one new token, whose position in its sequence is in `positions_R`. `cache` holds the keys and the
+        values, and `page_table_RW` lists each row's pages in them.
+        """
         # The rows of `value` may lie apart, as they do in a fused projection's output, but each must be contiguous.
         if not value[0].is_contiguous():
             value = value.contiguous()

@@ -118,7 +118,10 @@ def _block_exp_sums(
 def logit_gradient_(
     raw_RV: Tensor, scale: float, maxima_R1: Tensor, log_sums_R1: Tensor, grad_logprobs_R1: Tensor, targets_R1: Tensor
 ) -> Tensor:
-    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`."""
+    """Return the gradient of the raw logits, given that of the targets' log-probabilities. It overwrites `raw_RV`.
+
+    `maxima_R1` comes from `block_exp_sums`, and `log_sums_R1` is the logarithm of the total of each row's sums.
+    """
     per_row = [tensor.contiguous() for tensor in (maxima_R1, log_sums_R1, grad_logprobs_R1.float(), targets_R1)]
     raw_RV = raw_RV.contiguous()
     rows, vocab_size = raw_RV.shape

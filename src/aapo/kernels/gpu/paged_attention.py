@@ -29,7 +29,11 @@ def attend(
     value_RKD: Tensor,
     params: AttentionParams,
 ) -> Tensor:
-    """Write the new keys and values into one layer's `cache`, and return each row's attention over its pages."""
+    """Write the new keys and values into one layer's `cache`, and return each row's attention over its pages.
+
+    Each row has one new token, whose position in its sequence is in `positions_R`. `cache` holds the keys and the
+    values, and `page_table_RW` lists each row's pages in them.
+    """
     keys, values = cache
     rows, num_heads, head_dim = query_RHD.shape
     num_kv_heads, num_pages = keys.shape[:2]

@@ -33,18 +33,22 @@ class DifferentiableCache(DynamicCache):
     layers: list[CacheLayerMixin]
 
     def update(self, keys: Tensor, values: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """Append the keys and values to a copy of the layer, and return the keys and values to attend to."""
         self._copy_before_write(layer_idx)
         return super().update(keys, values, layer_idx, *args, **kwargs)
 
     def update_conv_state(self, conv_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Tensor:
+        """Update the layer's convolution state as transformers does, but in a copy, so that the old one survives."""
         self._copy_before_write(layer_idx, "conv_states")
         return super().update_conv_state(conv_states, layer_idx, *args, **kwargs)
 
     def update_recurrent_state(self, recurrent_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Tensor:
+        """Update the layer's recurrent state as transformers does, but in a copy, so that the old one survives."""
         self._copy_before_write(layer_idx, "recurrent_states")
         return super().update_recurrent_state(recurrent_states, layer_idx, *args, **kwargs)
 
     def reorder_cache(self, rows_R: Tensor) -> None:
+        """Replace each layer by a copy that has only these rows of the batch, in this order."""
         self.layers = [_copy_layer(layer) for layer in self.layers]
         super().reorder_cache(rows_R)
 

@@ -39,7 +39,8 @@ def completion_loss(
 ) -> Tensor:
     """Return the sum of `chunk_loss` over the log-probabilities of the completion tokens, ready for a backward pass.
 
-    `chunk_loss` may get only a few tokens at a time. If `preview` is given, it first gets them all, with no gradient.
+    Masked tokens are left out. `chunk_loss(logprobs, rows)` may get only a few tokens at a time, and the slice `rows`
+    says which. If `preview` is given, it first gets all the log-probabilities, with no gradient.
     """
     outputs, targets = _forward_unmasked(model, capabilities, groups)
     if preview:

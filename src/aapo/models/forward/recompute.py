@@ -92,4 +92,5 @@ def _checkpointed_mlp_forward(mlp: _GatedMlp, hidden: Tensor) -> Tensor:
 
 
 def _gate_and_project(mlp: _GatedMlp, gate: Tensor, up: Tensor) -> Tensor:
+    """Return down_proj(act_fn(gate) * up), where `gate` and `up` are the outputs of the MLP's other two layers."""
     return mlp.down_proj(mlp.act_fn(gate) * up)

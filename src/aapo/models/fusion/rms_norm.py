@@ -19,6 +19,7 @@ _NormKernel = Callable[[Tensor, Tensor, float], Tensor]
 
 
 def is_rms_norm(module: nn.Module) -> bool:
+    """Return whether the name of the module's class ends in "RMSNorm"."""
     return type(module).__name__.endswith("RMSNorm")
 
 

@@ -131,6 +131,7 @@ def _download_weights(candidates: list[str], try_download: Callable[[str], Path 
 
 
 def _download_error(name: str, cause: str) -> AapoError:
+    """Return the error which says that the model `name` is neither a local path nor available from the hub."""
     return AapoError(
         f"The model {name} is not a local path, and could not be had from the hub ({cause}). "
         "Check the name and the connection, and run 'hf auth login' for a gated model."
@@ -150,9 +151,10 @@ def _missing_weight_files(folder: Path) -> list[str]:
 
 
 def _missing_auxiliary_files(name: str, snapshot: Path) -> list[str]:
-    """Return the repository's small files, other than weights, that have not been downloaded into `snapshot`.
+    """Return the small files of the repository `name`, other than weights, that are not yet in `snapshot`.
 
-    This reads the file listing in the hub's local cache, and returns an empty list if there is none.
+    Of the files in subfolders, only chat templates count. This reads the file listing in the hub's local cache, and
+    returns an empty list if there is none.
     """
     try:
         listing = huggingface_hub.get_cached_repo_tree(name, revision=snapshot.name)

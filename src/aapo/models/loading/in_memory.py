@@ -145,7 +145,7 @@ def _original_folder(model: PreTrainedModel) -> Path | None:
 
 
 def _write_base_model(model: PreTrainedModel, origin: Path | None, folder: Path) -> None:
-    """Write the model without any adapter's weights, and with the auxiliary files of the folder that it came from."""
+    """Write the model into `folder` without any adapter's weights, and copy in the auxiliary files of `origin`."""
     weights = {
         re.sub(r"\.(base_layer|original_module)(?=\.)", "", name): weight
         for name, weight in model.state_dict().items()
@@ -180,8 +180,8 @@ def _write_adapter(model: "PreTrainedModel | PeftModel", base: Path, folder: Pat
 def _save_to_cache(prefix: str, write: Callable[[Path], object]) -> Path:
     """Have `write` fill a new folder in aapo's cache, and return the folder.
 
-    The folder is named after a hash of its content, so that the same script finds the same folder again. Any error in
-    `write` is raised as an `AapoError`.
+    The folder is named after `prefix` and a hash of its content, so that the same script finds the same folder again.
+    Any error in `write` is raised as an `AapoError`.
     """
     home = cache_home() / "models"
     home.mkdir(parents=True, exist_ok=True)

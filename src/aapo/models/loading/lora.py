@@ -72,6 +72,8 @@ def _choose_targets(model: PreTrainedModel, lora: LoraSpec, checkpoint_names: Co
     """Return the arguments of `LoraConfig` that say which modules and parameters are adapted.
 
     peft's own choice includes the towers and Mamba's out_proj, and in most families leaves out fused experts.
+    `checkpoint_names` are the names of a checkpoint's weights, if any, and make the choice match what that checkpoint
+    adapted.
     """
     towers = non_text_modules(model)
     text_modules = {name: module for name, module in model.named_modules() if not is_within(name, towers)}
@@ -102,7 +104,8 @@ def _target_modules(
 ) -> str | list[str]:
     """Return the `target_modules` argument for `LoraConfig`: "all-linear", a regular expression or a list of names.
 
-    For a list, warn of each name that the model lacks.
+    `skipped` names layers that must not be adapted, and `experts` names fused weights that are adapted through
+    `target_parameters` instead. For a list, warn of each name that the model lacks.
     """
     if _is_all_linear(lora):
         if not (lora.options.get("use_dora") and fused_experts(model)):
@@ -124,7 +127,10 @@ def _target_modules(
 
 
 def _targeted_experts(model: PreTrainedModel, lora: LoraSpec) -> list[str]:
-    """Return the names of the fused experts' weights that the settings ask to adapt."""
+    """Return the names of the fused experts' weights that the settings ask to adapt.
+
+    The list is empty with DoRA, or if `lora.options` has its own `target_modules`.
+    """
     if lora.options.get("use_dora") or "target_modules" in lora.options:
         return []
     if _is_all_linear(lora):

@@ -29,7 +29,8 @@ def stored_quantisation(config: PreTrainedConfig) -> dict[str, Any]:
 def check_quantisation(config: PreTrainedConfig, name: str, four_bit: bool) -> None:
     """Raise an error if the checkpoint's quantisation cannot be undone, or a package that it needs is not installed.
 
-    `four_bit` says that the model is to be loaded in 4 bits, which is refused if it is stored in another quantisation.
+    `name` is the model's name. `four_bit` says that it is to be loaded in 4 bits, which is refused if it is stored in
+    another quantisation.
     """
     stored = stored_quantisation(config)
     method = stored.get("quant_method", "an unnamed format") if stored else None
@@ -47,7 +48,7 @@ def check_quantisation(config: PreTrainedConfig, name: str, four_bit: bool) -> N
 
 
 def check_fp8_scales(config: PreTrainedConfig, folder: Path, name: str) -> None:
-    """Raise an error if the checkpoint has FP8 weights whose scales transformers would not read.
+    """Raise an error if the model `name` in `folder` has FP8 weights whose scales transformers would not read.
 
     transformers would load such weights unscaled, and only say that some keys were unexpected.
     """
@@ -73,7 +74,8 @@ def check_no_conv1d_layers(model: PreTrainedModel, name: str) -> None:
 def request_dequantisation(config: PreTrainedConfig) -> None:
     """Change the config so that transformers dequantises the weights as it loads them.
 
-    By default it keeps them quantised on some GPUs, where they cannot be trained.
+    By default it keeps them quantised on some GPUs, where they cannot be trained. Formats that it cannot dequantise
+    while loading, such as that of bitsandbytes, are left alone.
     """
     stored = stored_quantisation(config)
     if stored.get("quant_method") in _DEQUANTISED_ON_LOADING:
@@ -142,7 +144,10 @@ def dequantised_weights(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
 
 
 def dequantise(model: PreTrainedModel, dtype: torch.dtype) -> None:
-    """Turn a model that was loaded with any quantisation into an ordinary, trainable one, in place."""
+    """Turn a model that was loaded with any quantisation into an ordinary, trainable one, in place.
+
+    Floating-point weights that are narrower than `dtype` are cast to it, and the others keep their type.
+    """
     if getattr(model, "hf_quantizer", None) is not None and model.is_quantized:
         if hasattr(model, "is_loaded_in_4bit") or hasattr(model, "is_loaded_in_8bit"):
             model.dequantize(dtype)

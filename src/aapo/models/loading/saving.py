@@ -120,8 +120,9 @@ def _without_transformers_warnings() -> Iterator[None]:
 def _tensors_not_loaded(model: PreTrainedModel, origin: Path) -> dict[str, Tensor]:
     """Return the tensors in the folder `origin` that transformers ignores when it loads the model.
 
-    Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them. If one of
-    them is in FP8, or this version of transformers cannot say which they are, tell the user and return an empty dict.
+    Heads for multi-token prediction are an example. Serving engines use them, so an export has to keep them. Rotary
+    frequencies and a quantised model's scales are left out. If one of the tensors is in FP8, or this version of
+    transformers cannot say which they are, tell the user and return an empty dict.
     """
     is_loaded = upstream.make_is_loaded(model)
     if is_loaded is None:
@@ -165,7 +166,11 @@ def _append_to_last_shard(tensors: dict[str, Tensor], folder: Path) -> None:
 
 
 def copy_auxiliary_files(origin: Path, folder: Path) -> None:
-    """Copy all of `origin` into `folder`, except weights, what `folder` already has, and other runs and models."""
+    """Copy the contents of `origin` into `folder`, except what `folder` already has.
+
+    The model's weights, hidden files, and subfolders that hold a run, an adapter or a copy of the model are left out. A
+    subfolder that holds another kind of model, such as a speech tokenizer, is copied with its weights.
+    """
     for path in sorted(origin.iterdir()):
         target = folder / path.name
         if not is_auxiliary_file(path.name) or target.exists():

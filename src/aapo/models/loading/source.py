@@ -32,7 +32,8 @@ class ModelSource:
     """A model on disk. Its config and tokenizer are read at once, and its weights each time that they are asked for.
 
     `template` and `tokenizer_folder` replace the model's own chat template and tokenizer. `is_trained` says that the
-    model is going to be trained, so that one which cannot be is refused early.
+    model is going to be trained, so that one which cannot be is refused early. `four_bit` keeps the base model in
+    4 bits, as for QLoRA.
     """
 
     def __init__(
@@ -134,9 +135,10 @@ class ModelSource:
         return architecture.freeze_towers(merge_adapter(peft_model) if peft_model else model)
 
     def load_with_adapter(self, dtype: torch.dtype) -> tuple[PreTrainedModel, "PeftModel | None"]:
-        """Load the model without merging its top adapter, and return it with peft's wrapper, or None if it has none.
+        """Load the model without merging `top_adapter`, and return it with peft's wrapper, or None if it has none.
 
-        With `four_bit`, the base stays in 4 bits, and an overlay that is not LoRA raises `AapoError`.
+        A checkpoint's adapter is merged, unless `four_bit` is set. Then the base stays in 4 bits, the last adapter of
+        either kind stays unmerged, and an overlay that is not LoRA raises `AapoError`.
         """
         overlays = self.stack.overlays
         if self.four_bit and not all(overlay.is_lora for overlay in overlays):
@@ -213,7 +215,11 @@ class ModelSource:
         return architecture.freeze_towers(model).eval()
 
     def _read_base(self, dtype: torch.dtype, four_bit: bool) -> tuple[PreTrainedModel, list[str]]:
-        """Call `from_pretrained` on the base folder. Return the model and the names of the weights that it lacks."""
+        """Call `from_pretrained` on the base folder. Return the model and the names of the weights that it lacks.
+
+        `four_bit` says that the model will stay in 4 bits, so that it is read straight onto a CUDA device. It does not
+        decide whether the weights are quantised, which `is_rounded_to_4_bits` does.
+        """
         config = copy.deepcopy(self.config)
         options: dict[str, Any] = {"config": config, "dtype": dtype, "output_loading_info": True}
         options["use_kernels"] = False  # Newer releases would swap in kernels from the hub, which no self-test has run.

@@ -24,9 +24,10 @@ _TEST_TEXT = " It's 12345.67, isn't it?\n\n  \\frac{x_1}{2}\tcafe\u0301 \uff21 æ
 
 
 def load_tokenizer(folder: Path, trust_remote_code: bool, config: PreTrainedConfig) -> PreTrainedTokenizerBase:
-    """Load a tokenizer that splits text as the folder's tokenizer.json says, whichever class the folder names.
+    """Load the folder's tokenizer so that it splits text as its tokenizer.json says, unless it has code of its own.
 
-    transformers' classes for each family take only the vocabulary from that file, and split by their own rules.
+    transformers' classes for each family take only the vocabulary from that file, and split by their own rules. A
+    tokenizer without a chat template gets that of the model's processor, if there is one.
     """
     tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=trust_remote_code, config=config)
     is_from_transformers = type(tokenizer).__module__.startswith("transformers.")
@@ -73,7 +74,7 @@ def fix_tokenizer_class(folder: Path, tokenizer: PreTrainedTokenizerBase) -> Non
 
 
 def reject_unembedded_tokens(tokenizer: PreTrainedTokenizerBase, embedding_count: int, name: str) -> None:
-    """Make the tokenizer raise an error whenever it encodes a token that the model has no embedding for.
+    """Make the tokenizer raise an error whenever it encodes a token that the model called `name` has no embedding for.
 
     A tokenizer may know more tokens than the model does, which is harmless until a text holds one.
     """
@@ -100,7 +101,11 @@ def find_end_ids(
     generation_config: GenerationConfig | None,
     given_template: str | None,
 ) -> tuple[int, ...]:
-    """Return the ids of all tokens that end a completion: each config's EOS, and the chat template's end of turn."""
+    """Return the sorted ids of all tokens that end a completion.
+
+    These are the EOS of the tokenizer and of each config, and the chat template's end of turn. `given_template` is the
+    text of a chat template that the user gave in place of the tokenizer's.
+    """
     end_ids: set[int] = set()
     for holder in (tokenizer, config.get_text_config(), config, generation_config):
         ids = getattr(holder, "eos_token_id", None)

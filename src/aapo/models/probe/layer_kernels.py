@@ -230,7 +230,10 @@ def _map_tensors(convert: Callable[[Tensor], object], call: _Arguments) -> _Argu
 
 
 def _copy_with_strides(tensor: Tensor, device: torch.device | None = None) -> Tensor:
-    """Return a detached copy with the same strides, because the kernels accept only certain strides."""
+    """Return a detached copy with the same strides, because the kernels accept only certain strides.
+
+    The copy requires a gradient if the tensor does and gradients are enabled.
+    """
     extent = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
     memory = tensor.detach().as_strided([extent], [1]).to(device or tensor.device, copy=True)
     copied = memory.as_strided(tensor.shape, tensor.stride()).detach()
