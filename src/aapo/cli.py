@@ -56,7 +56,8 @@ def main(arguments: list[str] | None = None) -> int:
 def _import_model_libraries() -> None:
     """Import torch and transformers with the garbage collector paused, and then exempt all objects from collection.
 
-    They make millions of objects and no garbage, and walking those takes a second now and another at exit.
+    They make millions of objects and no garbage, and walking those takes a second now and another at exit. If torch is
+    already imported, this does nothing.
     """
     if "torch" not in sys.modules:
         gc.disable()

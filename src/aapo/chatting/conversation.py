@@ -102,7 +102,8 @@ class Conversation:
     def _sample(self, prompt_ids: list[int], episodes: Sequence[Episode], sampler: Sampler) -> Completion:
         """Sample one completion, in as many tokens as the settings and the model's context allow.
 
-        Print a notice if it is cut off. Raise if the prompt is empty or fills the context.
+        `episodes` holds the one episode that runs its tool calls, or is empty without tools. Print a notice if the
+        completion is cut off. Raise if the prompt is empty or fills the context.
         """
         max_tokens, limit = self.settings.max_completion_length, "max_completion_length"
         if self.context_length and self.context_length - len(prompt_ids) < max_tokens:

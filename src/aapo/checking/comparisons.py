@@ -136,7 +136,10 @@ class BaselineComparison:
         return Finding("Exported and trained model", policy.ranks.run_on_first(measure_gap), limit, "nats per token")
 
     def _compute_baselines(self, weights: dict[str, Tensor]) -> tuple[Baseline, Baseline | None, float]:
-        """Return the float32 baseline, the 16-bit one or None, and the limit on the sampler's log-probability gap."""
+        """Return the float32 baseline, the 16-bit one or None, and the limit on the sampler's log-probability gap.
+
+        They are computed on a temporary model that is built from `weights`, the policy's weights by name.
+        """
         model = self.policy.skeleton.build(weights.items())
         capabilities = self.policy.skeleton.capabilities
         compute = partial(

@@ -57,6 +57,7 @@ def describe_peak_memory(device: torch.device) -> str:
 
 
 def _processor_name() -> str:
+    """Return the CPU's model name from /proc/cpuinfo, or else whatever the platform calls its processor."""
     with suppress(OSError):
         if match := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             return match[1]

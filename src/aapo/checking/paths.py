@@ -55,7 +55,10 @@ def describe_paths(
 
 
 def _describe_choice(results: Sequence[SelfTestResult], fast: str, fallback: str) -> str:
-    """Say whether a fast implementation or its fallback is in use, given the results of its self-tests."""
+    """Return text that says whether a fast implementation or its fallback is in use, and why, from its self-tests.
+
+    `fast` and `fallback` are the words by which the text refers to the two.
+    """
     reasons = "; ".join(dict.fromkeys(result.failure_reason for result in results if result.failure_reason))
     if not reasons:
         return f"{fast}, which passed its self-test"

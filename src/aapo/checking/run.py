@@ -43,8 +43,9 @@ _QUESTIONS = [
 def run_check(given: Mapping[str, Any]) -> None:
     """Run `aapo check`: take two training steps, export the model, and compare the results with a plain computation.
 
-    Raise if any comparison fails. Each line is printed as soon as it is known, so that even a crash leaves something to
-    report. With `num_processes` above 1, this launches the ranks, unless it is running in one of them.
+    `given` holds the settings that the user gave. Raise if any comparison fails. Each line is printed as soon as it is
+    known, so that even a crash leaves something to report. With `num_processes` above 1, this launches the ranks,
+    unless it is running in one of them.
     """
     values = {name: value for name, value in CheckSettings.from_dict(given).model_dump().items() if value is not None}
     if values["num_processes"] > 1 and "WORLD_SIZE" not in os.environ:
@@ -108,7 +109,7 @@ def _train_settings(values: dict[str, Any], output_dir: str, is_cpu: bool) -> Tr
 
 
 def _arbitrary_reward(completion_ids: list[list[int]], **_: object) -> list[float]:
-    """Return a hash of each sample and its position, so that even identical samples get a gradient."""
+    """Return a number from 0 to 1 for each sample, by hashing it with its position so that even equal ones differ."""
     return [zlib.crc32(str((index, ids)).encode()) / 2**32 for index, ids in enumerate(completion_ids)]
 
 

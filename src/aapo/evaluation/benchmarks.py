@@ -98,7 +98,8 @@ class TaskLoader:
     def _find_reward_failure(self, name: str, benchmark: Benchmark, columns: Collection[str]) -> str:
         """Return "" if the rewards can score the benchmark, and otherwise print a warning and return the reason.
 
-        Raise instead if the user named the rewards, or if the benchmark is one of the run's held-out sets.
+        The rewards may also ask for these `columns` of other benchmarks. Raise instead of warning if the user named the
+        rewards, or if the benchmark is one of the run's held-out sets.
         """
         try:
             self.code.rewards.build_scorer(benchmark.data.problems, None, columns)
@@ -112,7 +113,8 @@ class TaskLoader:
     def _load_without_rewards(self, name: str, stored_fingerprint: str | None, failure: str) -> Task:
         """Load a benchmark that `reward_funcs` does not score.
 
-        `failure` says why the run's rewards could not be used for it, and is "" if they were not meant to be.
+        `stored_fingerprint` identifies its problems if the evaluation is being resumed. `failure` says why the run's
+        rewards could not be used for it, and is "" if they were not meant to be.
         """
         settings, code = self._without_run_task if failure else self._setup_of(name)
         try:
@@ -123,6 +125,7 @@ class TaskLoader:
             raise AapoError(f"{name} cannot be graded ({str(error).rstrip('.')}), and {failure}") from None
 
     def _load_task(self, name: str, code: UserCode, settings: EvalSettings) -> Task:
+        """Read the named benchmark, and return an `MmluTask` for MMLU and a `SampledTask` for any other."""
         if _built_in_name(self.sources[name]) == "mmlu":
             return MmluTask(self.model, settings)
         return SampledTask(self._read(name, settings, code), self.model, settings, code)
@@ -180,7 +183,8 @@ class TaskLoader:
     def _shared_columns(self, problem_sets: list[ProblemSet]) -> list[str]:
         """Return the columns that a reward may ask for in any benchmark, getting None where a benchmark lacks one.
 
-        They are all columns of these sets, and those that the run's rewards read. There are none unless `_has_names`.
+        They are all columns of these sets, and those that the run's rewards read. There are none unless the rewards are
+        told each problem's dataset, as they are in a mixture.
         """
         if not self._has_names:
             return []

@@ -36,7 +36,10 @@ class _InputRow(NamedTuple):
 def grade_values(
     completions: Sequence[object], answers: Sequence[object], questions: Sequence[object], timeout: float
 ) -> list[Verdict]:
-    """Grade each completion against its answer, and print a notice if any verdict timed out."""
+    """Grade each completion against its gold answer, and print a notice if any verdict timed out.
+
+    The three sequences run in parallel, and a question may be None. `timeout` is in seconds for each verdict.
+    """
     if not timeout > 0:
         raise AapoError(f"timeout cannot be {timeout}: it should be a number of seconds above 0.")
     verdicts = Grader(timeout).grade(list(map(_make_attempt, completions, answers, questions)))
@@ -75,7 +78,10 @@ def grade_file(source: str, settings: GradeSettings) -> None:
 
 
 def _print_totals(source: str, rows: Sequence[_InputRow], verdicts: Sequence[Verdict]) -> None:
-    """Print the share that is correct, and the rows that count as wrong only because they could not be graded."""
+    """Print the share that is correct, and the rows that count as wrong only because they could not be graded.
+
+    `source` is the name of the input file, for the messages.
+    """
     correct = sum(verdict.correct for verdict in verdicts)
     timeouts = sum(verdict.timed_out for verdict in verdicts)
     notice(f"{correct:,} of {len(rows):,} correct ({correct / len(rows):.1%}); {timeouts} timed out.")
@@ -117,7 +123,7 @@ def _attempt_from_row(row: Row, settings: GradeSettings) -> Attempt:
 
 
 def _make_attempt(completion: object, answer: object, question: object) -> Attempt:
-    """Turn the user's values into the grader's input, removing any reasoning from the completion."""
+    """Turn a completion, its gold `answer` and its question into the grader's input, without the reasoning."""
     reply = ReasoningParser().extract_reply(_completion_text(completion))
     return Attempt(reply, columns.read_golds(answer), get_question_text(question))
 

@@ -29,7 +29,10 @@ _STRING_OPCODES = {"UNICODE", "SHORT_BINUNICODE", "BINUNICODE", "BINUNICODE8"}
 
 
 def is_code_benchmark(source: object, settings: EvalSettings) -> bool:
-    """Return whether the source is the name "livecodebench", or a file or rows in that benchmark's format."""
+    """Return whether the source is the name "livecodebench", or a file or rows in that benchmark's format.
+
+    Only the first row is read. An iterator gives False, since reading would use that row up.
+    """
     if isinstance(source, str) and not user_path(source).is_file():
         return source == "livecodebench"
     if not hasattr(source, "__len__"):
@@ -73,7 +76,7 @@ class CodeChecker:
     def __call__(
         self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
     ) -> list[Verdict]:
-        """Return a verdict on each reply. All replies must answer the same problem."""
+        """Run each reply's code on the tests of `problems[0]`, and return its verdict. `rollouts` is not used."""
         tests = _read_tests(problems[0].row)
         with ThreadPoolExecutor(usable_cores()) as threads:
             return list(threads.map(lambda reply: grade_program(extract_code(reply), tests, self.limits), replies))
@@ -93,6 +96,7 @@ def _release_files(settings: EvalSettings) -> list[str]:
 
 
 def _build_prompt(row: dict[str, Any]) -> str:
+    """Return the prompt that asks for a Python solution, which completes any starter code or else reads stdin."""
     if row.get("starter_code"):
         instructions = f"Complete this starter code:\n```python\n{row['starter_code']}\n```"
     else:

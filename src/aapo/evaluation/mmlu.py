@@ -114,7 +114,10 @@ class MmluTask:
                 yield index, [row]
 
     def scores(self, groups: Sequence[Samples]) -> dict[str, Any]:
-        """Return the accuracy over all questions, that of each subject, and the mean over the subjects."""
+        """Return the accuracy over all questions, that of each subject, and the mean over the subjects.
+
+        Each of the `groups` holds the single row of one question.
+        """
         by_subject = defaultdict(list)
         for (row,) in groups:
             by_subject[row["subject"]].append(float(row["correct"]))

@@ -81,8 +81,8 @@ class Rewards:
     ) -> Scorer:
         """Return the scorer of these problems, which also gives verdicts if there is a `checker`.
 
-        As in a mixture, the rewards get None for `other_columns`. This raises if they need anything else that the
-        problems lack.
+        The rewards get None for any of `other_columns`, the columns of other benchmarks, that the problems lack. This
+        raises if they need anything else that is missing.
         """
         scorer = self._build_scorer(checker)
         if self:

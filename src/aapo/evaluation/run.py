@@ -126,7 +126,10 @@ class _Evaluation:
 
 
 def _average_paper_suite(scores: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
-    """Average the paper's five benchmarks, each with the same weight, or return None if one was not scored."""
+    """Return the mean over the paper's five benchmarks of each pass@k, majority vote and difference that all have.
+
+    `scores` is keyed by benchmark. The result is None if one of the five has no pass@1.
+    """
     if not all("pass@1" in scores.get(name, {}) for name in PAPER_SUITE):
         return None
     return {

@@ -41,7 +41,10 @@ def results_table(results: dict[str, Any]) -> str:
 
 
 def _reward_notes(name: str, scores: dict[str, Any]) -> list[str]:
-    """Return a line for each reward that some samples lack, and one with the metrics that the rewards logged."""
+    """Return a line for each reward that some samples lack, and one with any metrics that the rewards logged.
+
+    `name` is a benchmark's name, and `scores` is its entry in results.json.
+    """
     notes = [
         f"{name}: {reward} has no value for {pluralise(count, 'sample')}, which its mean leaves out."
         for reward, count in scores.get("unscored", {}).items()
@@ -86,6 +89,7 @@ def _table_rows(name: str, scores: dict[str, Any]) -> list[dict[str, str]]:
 
 
 def _is_reward(measure: str) -> bool:
+    """Return whether the measure is the total, "reward", or one of its parts, "rewards/NAME"."""
     return measure == "reward" or measure.startswith("rewards/")
 
 

@@ -161,7 +161,10 @@ class SampledTask:
         return with_logged_metrics(scores | summarise_rewards(groups), groups) if self.rewards else scores
 
     def _make_request(self, index: int, prompt_ids: list[int]) -> RolloutRequest:
-        """Return a request whose seeds do not depend on what else is sampled, so that resuming changes no sample."""
+        """Return the request for all samples of the problem at this index.
+
+        Its seeds do not depend on what else is sampled, so resuming changes no sample.
+        """
         problem = self.data.problems[index]
         # A held-out set gets the seeds that it had in training.
         key = ("held out", index) if self.settings.repeats_held_out else (problem.number, problem.prompt)

@@ -35,7 +35,10 @@ def check_destination(folder: Path, run: RunFolder) -> None:
 
 @contextmanager
 def writing_export(folder: Path, run: RunFolder, step: int) -> Iterator[Path]:
-    """Yield a temporary path to write the model at. If the block succeeds, add the marker file and replace `folder`."""
+    """Yield a temporary path to write the model at. If the block succeeds, add the marker file and replace `folder`.
+
+    The marker records `step`. Raise instead if `folder` now holds other files, or is one that `run` itself writes.
+    """
     folder.parent.mkdir(parents=True, exist_ok=True)
     # The folder's neighbours are the user's, so the temporary name must be one that nothing else has.
     with replace_atomically(folder, f".{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}") as unfinished:

@@ -65,7 +65,10 @@ def _find_origins(runs: Sequence[Run]) -> dict[Path, _Origin]:
 
 
 def _prefer_arm_names(labels: Sequence[str], arm_names: Sequence[str]) -> list[str]:
-    """Replace each run's label with its arm's name, wherever the label and the name cover exactly the same runs."""
+    """Return each run's label, or its arm's name wherever the label and the name cover exactly the same runs.
+
+    Both sequences have one item for each run. The name is "" for a run that belongs to no comparison.
+    """
     pairs = set(zip(labels, arm_names, strict=True))
     uses = Counter(text for pair in pairs for text in set(pair))
     replacements = {label: name for label, name in pairs if name and uses[label] == uses[name] == 1}

@@ -158,9 +158,9 @@ def _zero_advantage_label(run: Run) -> str | None:
 
 
 def _zero_advantage(label: str) -> Series:
-    """Return the series of the share of samples with zero advantage.
+    """Return the series of the share of samples with zero advantage, for the runs that have this `label` in the legend.
 
-    It is empty for a run whose `_zero_advantage_label` is not `label`.
+    A label, such as "with the margin", names what gives a run a gradient when rewards tie. Other runs get no points.
     """
     return lambda run: _metric("zero_advantage")(run) if _zero_advantage_label(run) == label else []
 

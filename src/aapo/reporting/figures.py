@@ -60,7 +60,7 @@ def line_chart(title: str, arms: Arms, series_by_name: Mapping[str, Series], is_
 
 
 def stacked_bar_chart(title: str, labels: Sequence[str], heights_by_part: Mapping[str, Sequence[float]]) -> Figure:
-    """Return a figure with one bar for each label, in which the parts are stacked."""
+    """Return a figure with one bar for each label, which stacks the height that each part has for that label."""
     traces = [
         {
             "type": "bar",

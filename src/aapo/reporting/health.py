@@ -57,7 +57,10 @@ def report_warnings(run: Run) -> dict[str, str]:
 
 
 def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] | None = None) -> dict[str, str]:
-    """Return the warnings about the last `window` steps that are worth printing while the run trains."""
+    """Return, by their kind, the warnings that are worth printing while the run trains.
+
+    `metrics` has a row for every step so far. Most warnings are about the last `window` of those steps.
+    """
     recent, settings = metrics[-window:], settings or {}
     warnings: dict[str, str] = {}
     if len(recent) == window:
@@ -99,7 +102,10 @@ def live_warnings(metrics: MetricRows, window: int, settings: Mapping[str, Any] 
 
 
 def step_notices(metrics: Mapping[str, Any]) -> dict[str, str]:
-    """Return notices about a single step. They are printed but not stored, since one such step may be harmless."""
+    """Return notices about a single step by their kind: no gradient, a log-probability gap, or grader timeouts.
+
+    A step with no reward gets none. They are meant to be printed but not stored, since one such step may be harmless.
+    """
     notices: dict[str, str] = {}
     if metrics["reward"] is None:
         return notices
@@ -138,7 +144,10 @@ def _unscored_warnings(recent: MetricRows, reward_datasets: Mapping[str, list[st
 
 
 def _slow_reward_warning(recent: MetricRows, are_concurrent: bool) -> dict[str, str]:
-    """Return a warning if each of these steps was slow and mostly waited for the rewards, and a setting could help."""
+    """Return a warning if each of these steps was slow and mostly waited for the rewards, and a setting could help.
+
+    `are_concurrent` is the setting `concurrent_rewards`.
+    """
     for row in recent:
         seconds = row.get("step_seconds", 0)
         if seconds < _SLOW_STEP_SECONDS or row["reward_seconds"] < seconds / 2:
@@ -174,10 +183,12 @@ def _fall_warning(run: Run) -> dict[str, str]:
 
 
 def _describe_timeouts(count: float) -> str:
+    """Return the warning that the grader timed out on `count` answers, with the setting to raise."""
     return f"the grader timed out on {count:.0f} answers, which count as wrong. Raise grader_timeout to give it longer."
 
 
 def _describe_logprob_gap(gap: float) -> str:
+    """Return the warning that the sampler and the trainer differ by `gap` nats per token, with the remedies."""
     return (
         f"the sampler's and the trainer's log-probabilities differ by {gap:.2f} nats per token. "
         "Set importance_weight_cap to correct for it, or set dtype to float32."

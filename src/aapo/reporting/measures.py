@@ -64,11 +64,16 @@ def measures_to_show(rows: Sequence[Row]) -> list[str]:
 
 
 def measure_label(measure: str) -> str:
+    """Return the name under which a measure is shown: "accuracy" for "pass@1", and otherwise its own."""
     return "accuracy" if measure == "pass@1" else measure
 
 
 def format_score(score: Score, measure: str, is_difference: bool = False) -> str:
-    """Format a pass rate as a percentage or in points, and a reward to three decimals, each with its interval."""
+    """Format a score in this measure, with its interval. With `is_difference`, the numbers have signs.
+
+    A pass rate is a percentage, or points if it is a difference. A reward has three decimals, and its interval is left
+    out if that has no width.
+    """
     if is_pass_rate(measure):
         return format(score, "+" if is_difference else "%")
     return format(score if score.low < score.high else score.value, "+.3f" if is_difference else ".3f")

@@ -59,6 +59,7 @@ def summarise_warnings(arms: Arms) -> list[dict[str, Any]]:
 
 
 def _longest_run_of_each_seed(runs: Sequence[Run]) -> list[Run]:
+    """Return one run for each seed: of those that share a seed, the one that has logged the most steps."""
     shortest_first = sorted(runs, key=lambda run: (len(run.metrics), run.path))
     return list({run.seed: run for run in shortest_first}.values())
 

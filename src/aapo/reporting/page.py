@@ -44,7 +44,7 @@ def write_report(paths: Sequence[str | Path], output: Path) -> None:
 
 
 def refresh_report(folder: RunFolder, *, is_running: bool = True) -> None:
-    """Write the report of the run that this process is training.
+    """Write the report of the run that this process is training. Without `is_running`, it is shown as having ended.
 
     An `AapoError`, such as for a missing plotly, is printed instead of raised, so that the run goes on.
     """
@@ -122,7 +122,10 @@ def _describe_arm(label: str, runs: Sequence[Run], colour: str) -> dict[str, Any
 
 
 def _read_rollouts(run: Run, max_bytes: int) -> dict[str, Any]:
-    """Return the rollouts of as many evenly spaced steps as fit in `max_bytes`, always including the newest step."""
+    """Return the run's entry in the page's data, with the rollouts of evenly spaced steps.
+
+    It has as many steps as fit in `max_bytes` of rollout files, but at most 200, and always the newest.
+    """
     paths = sorted(run.path.glob("rollouts/step-*.jsonl"))
     largest_size = max([1, *(path.stat().st_size for path in paths)])
     count = min(len(paths), max(1, max_bytes // largest_size), _MAX_ROLLOUT_STEPS)

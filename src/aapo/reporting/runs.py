@@ -70,6 +70,7 @@ class Run:
 
     @property
     def state(self) -> State:
+        """Whether the run is "finished", "failed" with an error, "running", or "stopped" early without an error."""
         if self.is_finished:
             return "finished"
         if self.failure:

@@ -28,7 +28,7 @@ def format_main_score(summary: Row) -> str:
 
 
 def print_summary(folder: RunFolder) -> None:
-    """Print each held-out set's scores before and after training, and where the model and the report are."""
+    """Print the summary that ends a run: held-out scores and a completion before and after, and where its files are."""
     run = Run.read(folder.path, is_running=True)
     lines = []
     for name in held_out_names([run]):
@@ -55,7 +55,10 @@ def first_and_last_rows(run: Run, set_name: str) -> tuple[Row, Row]:
 
 
 def describe_scores(run: Run, first: Row, last: Row) -> list[str]:
-    """Return a heading and a table of the scores in two rows of evals.jsonl, with the change since step 0."""
+    """Return a heading and a table of the scores in two rows of evals.jsonl, with the change since step 0.
+
+    If `first` and `last` are the same row, it is shown only once.
+    """
     rows = [first] if first is last else [first, last]
     columns = {_step_label(run, row): scores_of(row) for row in rows}
     if changes := changes_of(last):

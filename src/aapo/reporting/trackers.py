@@ -103,7 +103,10 @@ class Trackers:
                 ) from None
 
     def log(self, row: dict[str, Any], prefix: str = "") -> None:
-        """Send the numbers in a row of metrics.jsonl or evals.jsonl. A tracker that fails is turned off."""
+        """Send the numbers in a row of metrics.jsonl or evals.jsonl, with `prefix` before each one's name.
+
+        A tracker that fails is turned off, with a notice.
+        """
         numbers = {prefix + name: number for name, number in _flatten(row).items()}
         for name, client in list(self.clients.items()):
             try:

@@ -47,7 +47,10 @@ class LengthRewardConfig:
         return longest + (shortest - longest) * brevity
 
     def penalty(self, length: int) -> float:
-        """Return `overlong_penalty` for this length. The buffer is a fifth of the length limit unless it is set."""
+        """Return DAPO's penalty for this many tokens, which falls from 0 to `-overlong_factor` at the length limit.
+
+        It falls over the last `overlong_buffer` tokens, or over a fifth of the limit if that is not set.
+        """
         limit = self.max_completion_length
         return overlong_penalty(length, limit, self.overlong_buffer or max(1, limit // 5), self.overlong_factor)
 
@@ -111,7 +114,7 @@ def code_reward(inputs: RewardInputs) -> list[float]:
 
 
 def binary_code_reward(inputs: RewardInputs) -> list[float]:
-    """Return 1 for each completion whose code passes all of its row's tests, or NaN if the row has no Python tests."""
+    """Return 1 for each completion whose code passes all of its row's tests, else 0, or NaN without Python tests."""
     assert inputs.sandbox_limits is not None
     return code.score_code(inputs.problems, inputs.replies, inputs.sandbox_limits, is_binary=True)
 

@@ -39,7 +39,10 @@ def score_code(problems: Sequence[Problem], replies: Sequence[str], limits: Limi
 
 
 def check_tests(reward_name: str, problems: Sequence[Problem], origin: str) -> None:
-    """Raise AapoError if none of the problems has Python tests, and print a notice if only some have."""
+    """Raise AapoError if none of the problems has Python tests, and print a notice if only some have.
+
+    `reward_name` and `origin`, which is the name of the problems' set, are only for the messages.
+    """
     untested = [problem.number for problem in problems if not _read_test_cases(problem)]
     if untested and len(untested) == len(problems):
         raise AapoError(

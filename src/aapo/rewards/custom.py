@@ -72,6 +72,10 @@ class CustomReward(ExternalReward):
                 )
 
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        """Call the function once on all the rollouts, and return a future of one result for each, with what it logged.
+
+        This blocks unless the function is async or `is_concurrent` was set.
+        """
         arguments = request.trl_arguments()
         log = RewardLog()
         arguments |= {"log_metric": log.log_metric, "log_extra": log.log_extra}

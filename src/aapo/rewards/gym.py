@@ -33,7 +33,10 @@ def check_code_permission(data: ProblemSet, code_config: CodeConfig) -> None:
 
 
 def grade_attempts(problems: Sequence[Problem], attempts: Sequence[Attempt], timeout: float) -> list[Verdict]:
-    """Score each attempt with reasoning-gym's scorer in a worker process. Only a full score counts as correct."""
+    """Score each attempt with reasoning-gym's scorer in a worker process. Only a full score counts as correct.
+
+    Each attempt has one item in `problems`, and may take `timeout` seconds.
+    """
     answers = [_extract_answer(attempt) for attempt in attempts]
     pool = shared_pool("aapo.grading.gym_worker")
     scores = pool.map(zip(map(_serialise, problems), answers, strict=True), timeout)

@@ -101,18 +101,22 @@ class LlmJudge(ExternalReward):
         self._has_warned = False
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
+        """Return those of the columns that `judge_columns` shows to the judge."""
         return set(self.config.judge_columns).intersection(columns)
 
     def check_arguments(self, columns: Collection[str]) -> None:
+        """Raise AapoError if `judge_columns` names a column that is not among these."""
         for name in self.config.judge_columns:
             if name not in columns:
                 hint = did_you_mean(name, columns) or f" Its columns are: {', '.join(columns)}."
                 raise AapoError(f"judge_columns names '{name}', which is not a column of the dataset.{hint}")
 
     def load(self) -> None:
+        """Import and create the server's client now, so that the first step need not. No request is sent."""
         _ = self._client  # Importing it takes a moment, which would otherwise fall into the first step.
 
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        """Begin to judge the rollouts in the background, and return at once a future of one result for each."""
         arguments = request.trl_arguments()
         shown = {name: arguments[name] for name in self.config.judge_columns}
         shown |= {"prompt": arguments["prompts"], "completion": arguments["completions"]}
@@ -125,6 +129,7 @@ class LlmJudge(ExternalReward):
 
     @cached_property
     def _client(self) -> "AsyncOpenAI":
+        """The client of the judge's server, which is made on first use. Its key comes from AAPO_JUDGE_API_KEY alone."""
         from openai import AsyncOpenAI
 
         # Without a key of its own, the client would send OPENAI_API_KEY to whichever server this is.
@@ -136,7 +141,10 @@ class LlmJudge(ExternalReward):
         )
 
     def _shared_judging_task(self, case: str) -> asyncio.Task[RewardResult]:
-        """Return the task that is judging this case, and start one if there is none, so that equal cases share it."""
+        """Return the task that is judging this case, and start one if there is none, so that equal cases share it.
+
+        A case is a prompt and its completion as JSON.
+        """
         if case not in self._in_flight:
             self._in_flight[case] = asyncio.create_task(self._judge(case))
             self._in_flight[case].add_done_callback(lambda _: self._in_flight.pop(case))

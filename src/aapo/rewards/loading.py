@@ -55,7 +55,10 @@ class RewardLoader:
         return replace(reward, sandbox_limits=self.code_config.sandbox_limits(f"The reward '{name}'"))
 
     def _reward_model(self, name: str, tokenizer: str | None) -> RewardModel:
-        """Return the reward model of a folder or a hub id. Raise AapoError if the name looks like a mistyped reward."""
+        """Return the reward model of a folder or a hub id. Raise AapoError if the name looks like a mistyped reward.
+
+        `tokenizer` is the folder or hub id of its tokenizer, or None to use the model's own.
+        """
         if name.endswith(".py"):
             raise AapoError(f"The reward {name} names no function. Give it as {name}:function.")
         if "/" in name or user_path(name).is_dir():

@@ -78,6 +78,7 @@ class RewardModel(ExternalReward):
         }
 
     def weight_bytes(self) -> int:
+        """Estimate the bytes that `load` will add to the job's device. A given model that need not move adds none."""
         is_on_cpu = choose_device(self.config.device).type == "cpu"
         if not isinstance(self._given, str):
             will_move = self._given.device.type == "cpu" and not is_on_cpu
@@ -90,9 +91,14 @@ class RewardModel(ExternalReward):
         return model.get_memory_footprint()
 
     def load(self) -> None:
+        """Load the weights onto the job's device now, instead of when they are first needed."""
         _ = self._model
 
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        """Score all the rollouts before returning, and return a finished future with one result for each.
+
+        A rollout whose text has no tokens, or whose score is NaN, is marked as failed.
+        """
         model, values = self._model, [math.nan] * len(request.rollouts)
         was_training = model.training
         try:
@@ -112,7 +118,7 @@ class RewardModel(ExternalReward):
     def _locate(self, name: str, weights: bool = False, is_tokenizer: bool = False) -> Path:
         """Return the local folder of a model or a tokenizer, after downloading it if `name` is a hub id.
 
-        The weights are fetched only with `weights`.
+        The weights are fetched only with `weights`. With `is_tokenizer`, a local folder needs no config.json.
         """
         if is_tokenizer and Path(name).is_dir():  # A tokenizer's folder needs no config.json.
             return Path(name)
@@ -188,6 +194,7 @@ class RewardModel(ExternalReward):
         return self._tokenise(text, add_special_tokens=False)
 
     def _encode_text(self, text: str) -> list[int]:
+        """Return the tokens of a plain text, with special tokens such as [CLS] unless `trl_prompts` is set."""
         # TRL leaves out tokens such as [CLS], although the classifier was trained with them.
         return self._tokenise(text, add_special_tokens=not self.config.trl_prompts)
 

@@ -66,9 +66,10 @@ class Scorer:
         *,
         has_environments: bool = False,
     ) -> None:
-        """Record the training data's columns, which users' functions get as arguments, and check the data.
+        """Record the columns of the training `problems`, which users' functions get as arguments, and check the data.
 
-        Raise AapoError if the training data or a held-out set lacks something that a reward needs.
+        Raise AapoError if they or a held-out set lack something that a reward needs. With `has_environments`, a reward
+        may also ask for `environments`.
         """
         self._columns = _column_names(problems)
         for problem in problems:
@@ -106,7 +107,10 @@ class Scorer:
         return BatchScoring(self._parts, self.check_answers, self.length_config, self._columns, codec, trainer_state)
 
     def _check_problems(self, problems: Sequence[Problem], origin: str, has_environments: bool) -> None:
-        """Raise AapoError if no reward applies to some of the problems, or they lack something that a reward needs."""
+        """Raise AapoError if no reward applies to some of the problems, or they lack something that a reward needs.
+
+        `origin` names their set in messages. With `has_environments`, a reward may ask for `environments`.
+        """
         datasets = dict.fromkeys(problem.dataset for problem in problems)
         for dataset in datasets:
             if not any(part.applies_to(dataset) for part in self._parts):
@@ -127,7 +131,10 @@ class Scorer:
     def _warn_of_empty_arguments(
         self, name: str, reward: ExternalReward, problems: Sequence[Problem], origin: str
     ) -> None:
-        """Warn if the reward requires a gold answer or a column that none of these problems has."""
+        """Warn if the reward requires a gold answer or a column that none of these problems has.
+
+        `name` is the reward's name, and `origin` is that of the problems' set.
+        """
         filled = {*_column_names(problems), "environments", "dataset_name"}
         if any(problem.answer for problem in problems):
             filled |= {"answer", "gold"}

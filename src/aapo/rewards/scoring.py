@@ -191,8 +191,9 @@ class BatchScoring:
     def _combine(self, rollout: Rollout, by_name: dict[str, RewardResult]) -> Rollout:
         """Return a copy of the rollout with its total reward, each reward's value, its outcome and what was logged.
 
-        The total is the weighted sum of the values that are not NaN, plus DAPO's length penalty. It is NaN if no reward
-        applies, or if one with a nonzero weight has failed. The copy has no `episode`.
+        `by_name` has the result of each reward that scored it. The total is the weighted sum of the values that are not
+        NaN, plus DAPO's length penalty. It is NaN if no reward applies, or if one with a nonzero weight has failed. The
+        copy has no `episode`.
         """
         results = [by_name.get(part.name, NOT_APPLICABLE) for part in self._parts]
         values = {part.name: result.value for part, result in zip(self._parts, results, strict=True)}

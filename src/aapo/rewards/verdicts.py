@@ -23,7 +23,10 @@ class GoldChecker:
     def __call__(
         self, problems: Sequence[Problem], rollouts: Sequence[Rollout], replies: Sequence[str]
     ) -> list[Verdict]:
-        """Return a verdict for each rollout. The first problem decides whether reasoning-gym scores them all."""
+        """Return a verdict for each rollout. The first problem decides whether reasoning-gym scores them all.
+
+        Each rollout has one item in `problems`, and one in `replies`, which is its text without the reasoning.
+        """
         attempts = list(map(self._make_attempt, problems, rollouts, replies))
         if gym.is_from_gym(problems[0]):
             return gym.grade_attempts(problems, attempts, self.grader_timeout)

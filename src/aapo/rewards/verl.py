@@ -27,9 +27,14 @@ class VerlReward(CustomReward):
     result_advice = 'Return a finite number, None, or a dict that has one of those under "score".'
 
     def columns_read(self, columns: Collection[str]) -> set[str]:
+        """Return all the columns, since any of them may hold the ground truth."""
         return set(columns)  # Any of them may hold the ground truth.
 
     def start(self, request: RewardRequest) -> Future[list[RewardResult]]:
+        """Call the function once for each rollout, and return a future of the results.
+
+        This blocks unless the reward runs in the background.
+        """
         pairs = zip(request.problems, request.rollouts, strict=True)
         calls = [self._arguments(problem, rollout, request.columns) for problem, rollout in pairs]
         return self._start_calls(calls, lambda returned: list(map(self._to_result, returned)))

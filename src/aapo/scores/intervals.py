@@ -87,9 +87,10 @@ def mean_of_scores(scores: Sequence[Score]) -> Score:
 
 
 def mean_over_seeds(scores: Sequence[Score], is_share: bool = False) -> Score:
-    """Return the mean score of several runs on the same problems. With `is_share`, it stays between 0 and 1.
+    """Return the mean score of several runs on the same problems.
 
-    Its interval is the runs' mean interval, widened by the variation between the runs.
+    Its interval is the runs' mean interval, widened by the variation between the runs. With `is_share`, that interval
+    is clipped to lie between 0 and 1.
     """
     if len(scores) == 1:
         return scores[0]

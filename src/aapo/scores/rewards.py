@@ -51,6 +51,7 @@ def differences_from_start(groups: Sequence[Samples], at_start: Sequence[Samples
 
 
 def _reward_names(groups: Sequence[Samples]) -> list[str]:
+    """Return "reward" and each "rewards/NAME" that any sample has, in order of first appearance."""
     return list(dict.fromkeys(name for group in groups for sample in group for name in _rewards_of(sample)))
 
 

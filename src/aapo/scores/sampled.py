@@ -17,7 +17,10 @@ Samples = Sequence[dict[str, Any]]
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
-    """Return the unbiased pass@k: the chance that k samples, drawn without replacement, include a correct one."""
+    """Return the unbiased pass@k of a problem with this many `samples`, of which this many are `correct`.
+
+    That is the chance that k of them, drawn without replacement, include a correct one.
+    """
     return 1 - math.comb(samples - correct, k) / math.comb(samples, k)
 
 
@@ -80,7 +83,8 @@ def conversation_means(samples: Samples) -> dict[str, float]:
 def score_samples(groups: Sequence[Samples], ks: Sequence[int], vote_grader: Grader | None = None) -> dict[str, Any]:
     """Return all the scores of a set of problems, as they are stored in results.json and evals.jsonl.
 
-    There is a pass@k only if the samples were graded, and a majority vote only if a `vote_grader` is given.
+    Each group holds one problem's samples. There is a pass@k for each of `ks` only if they were graded, and a majority
+    vote only if a `vote_grader` is given and each problem has several.
     """
     group_size = len(groups[0])
     all_samples = [sample for group in groups for sample in group]

@@ -92,6 +92,7 @@ def _make_tokenizer(words: Sequence[str], pattern: str) -> Tokenizer:
 
 
 def _make_config(vocab_size: int) -> LlamaConfig:
+    """Return the config of the testbed's tiny Llama, which has two layers and a context of 128 tokens."""
     return LlamaConfig(
         vocab_size=vocab_size,
         hidden_size=96,

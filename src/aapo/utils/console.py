@@ -27,7 +27,7 @@ def is_first_process() -> bool:
 
 
 def escape_control_characters(text: str) -> str:
-    """Escape control characters, so that data and model output cannot drive the terminal."""
+    """Escape control characters other than tab and newline, so that data and model output cannot drive the terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
 
 

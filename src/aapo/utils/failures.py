@@ -83,6 +83,7 @@ def _explain(error: Exception) -> AapoError | None:
 
 
 def _is_network_error(error: OSError) -> bool:
+    """Return whether a connection or a name lookup failed, or a host is unreachable. A broken pipe does not count."""
     is_connection = isinstance(error, ConnectionError | socket.gaierror) and not isinstance(error, BrokenPipeError)
     return is_connection or error.errno in _UNREACHABLE
 

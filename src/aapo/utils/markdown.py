@@ -23,4 +23,5 @@ def table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _more_backticks_than(text: str, at_least: int) -> str:
+    """Return a run of `at_least` backticks or more, which is longer than any run of them in the text."""
     return "`" * max([at_least, *(len(run) + 1 for run in re.findall("`+", text))])

@@ -105,7 +105,10 @@ def derive_seed(*parts: object) -> int:
 
 
 def check_output_folder(folder: Path, marker: str, version: int) -> None:
-    """Raise an error unless the folder is new, is empty, or has this marker file with a readable format version."""
+    """Raise an error unless the folder is new, is empty, or has a marker file whose format this release can read.
+
+    `marker` is the name of that JSON file, and `version` is the newest format version that can be read.
+    """
     if (folder / marker).is_file():
         with suppress(ValueError, KeyError, TypeError):  # Such a marker is another program's file.
             check_format_version(json.loads((folder / marker).read_bytes())["format_version"], version, folder)
@@ -123,9 +126,10 @@ def check_output_folder(folder: Path, marker: str, version: int) -> None:
 
 @contextmanager
 def lock_output_folder(folder: Path, marker: str, version: int) -> Iterator[None]:
-    """Create an output folder with its marker file if need be, and lock it for the block. A kill releases the lock.
+    """Create an output folder if need be, and lock it for the block. A kill releases the lock.
 
-    Raise if another process holds the lock, or if `check_output_folder` refuses the folder.
+    A new folder gets a file named `marker`, which records the format `version`. Raise if another process holds the
+    lock, or if the folder is neither empty nor marked with a version up to this one.
     """
     check_output_folder(folder, marker, version)
     folder.mkdir(parents=True, exist_ok=True)

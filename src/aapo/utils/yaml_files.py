@@ -18,7 +18,8 @@ LastWins = Callable[[Collection[str]], bool]
 def parse_recipe(text: str, origin: str, last_wins: LastWins | None = None) -> dict[str, Any]:
     """Return a recipe's settings under their normalised names, after checking and removing its `format_version`.
 
-    `origin` and `last_wins` are as in `parse_yaml`.
+    `origin` names the source of the YAML text in errors. A repeated key is an error, unless `last_wins` returns True
+    for the keys of its mapping.
     """
     document = parse_yaml(text, origin, last_wins)
     if not isinstance(document, dict):
@@ -64,7 +65,10 @@ class _RecipeLoader(yaml.SafeLoader):
         self.depth = 0
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
-        """Parse one node. An alias must be of a scalar, since aliases of lists can multiply a small file's size."""
+        """Parse one node, and raise if it is nested too deeply or is an alias of anything but a scalar.
+
+        Aliases of lists can multiply a small file's size.
+        """
         mark = self.peek_event().start_mark
         is_alias = self.check_event(yaml.AliasEvent)
         self.depth += 1
