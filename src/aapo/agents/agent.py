@@ -111,6 +111,6 @@ class Agent:
 
 
 def _may_be_async(function: Any) -> bool:
-    """Return whether the function is async, or is a lambda or a decorated function that may return a coroutine."""
+    """Return whether the function, the one that it wraps or its `__call__` is async, or whether it is a lambda."""
     candidates = (function, inspect.unwrap(function), type(function).__call__)
     return any(map(inspect.iscoroutinefunction, candidates)) or function_name(function) == "<lambda>"

@@ -128,7 +128,10 @@ def read_request(data: bytes) -> ChatRequest:
 
 
 def _with_plain_content(message: JsonObject) -> JsonObject:
-    """Return the message as chat templates expect it: with text as its content, and no empty list of calls."""
+    """Return the message as chat templates expect it: with text as its content, and no empty list of calls.
+
+    The role "developer" becomes "system".
+    """
     role = "system" if message["role"] == "developer" else message["role"]
     calls = message.get("tool_calls") or None
     return {**message, "role": role, "content": content_text(message.get("content")), "tool_calls": calls}
@@ -182,5 +185,6 @@ def _message_json(choice: Choice) -> JsonObject:
 
 
 def _usage_json(choices: Sequence[Choice]) -> JsonObject:
+    """Return a response's token counts, with the prompt counted once and the completions of all choices summed."""
     prompt, completion = choices[0].prompt_tokens, sum(choice.completion_tokens for choice in choices)
     return {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}

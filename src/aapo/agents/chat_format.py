@@ -91,7 +91,7 @@ class ChatFormat:
 
 
 def _with_tool_names(messages: Messages) -> Messages:
-    """Give each tool's reply the name of its call. OpenAI's API has only its id, and some templates need both."""
+    """Return the messages with each tool's reply named after its call, since some templates need more than its id."""
     names = {call.get("id"): call["function"]["name"] for one in messages for call in one.get("tool_calls", ())}
     return [
         {"name": names.get(one.get("tool_call_id"), "unknown"), **one} if one["role"] == "tool" else one

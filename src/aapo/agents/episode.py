@@ -49,7 +49,7 @@ class Branch:
     turn: _Turn | None = None
 
     def is_extended_by(self, request: ChatRequest) -> bool:
-        """Return whether the request repeats this conversation with the model's answer and the same tools, and adds to it.
+        """Return whether the request repeats this conversation, with its answer and its tools, and adds to it.
 
         Call ids, reasoning and outer whitespace are ignored. It is false while a turn is being sampled, and for a
         request that ends with an assistant message.

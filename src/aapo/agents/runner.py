@@ -111,6 +111,10 @@ class AgentRunner:
         return True
 
     def resume(self, *, block: bool) -> list[Sequence]:
+        """Handle the agents' new events, and return the sequences that now have a turn to sample or a cache to free.
+
+        With `block`, wait briefly for an event if no sequence is ready. The result may still be empty.
+        """
         self._receive(block=block and not self._ready)
         ready, self._ready = list(self._ready), {}
         return ready

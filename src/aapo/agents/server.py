@@ -76,10 +76,15 @@ class _Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
+        """Answer /v1/models with the list of models, or send an error for an unknown key or any other path."""
         if self._authorise("/v1/models"):
             self._send_json(200, chat_api.models_json())
 
     def do_POST(self) -> None:
+        """Answer /v1/chat/completions through the responder of the request's key, or send an error response.
+
+        A streamed answer is sent all at once, when the model has finished.
+        """
         length = self.headers.get("Content-Length", "")
         data = self.rfile.read(int(length)) if length.isdecimal() else b""
         responder = self._authorise("/v1/chat/completions")
@@ -98,6 +103,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._send_json(200, chat_api.completion_json(request, choices))
 
     def handle(self) -> None:
+        """Serve the connection's requests, and end quietly if the client disconnects."""
         with suppress(ConnectionError):  # An agent may give up on a request.
             super().handle()
 

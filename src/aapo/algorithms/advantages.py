@@ -12,7 +12,8 @@ STD_EPSILON, MEAN_EPSILON = 1e-4, 1e-6
 def group_advantages(rewards: Tensor, *, scale: Scale = True) -> Tensor:
     """Return GRPO's advantages, (r - mean) / (std + 1e-4), over the last axis.
 
-    With `scale=False` they are r - mean. With `scale="mean"` they are divided by the mean, as in MaxRL.
+    With `scale=False` they are r - mean. With `scale="mean"` they are divided by the mean, as in MaxRL. A NaN reward is
+    left out of its group, and gets 0.
     """
     r = rewards.detach().cpu().double()
     # Shifting by a member of the group makes equal rewards exactly 0, whatever the mean's rounding.

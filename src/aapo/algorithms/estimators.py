@@ -20,7 +20,10 @@ Estimator = Callable[[Tensor, Tensor, Scale], Tensor]
 
 
 def group_relative(rewards_PG: Tensor, lengths_PG: Tensor, scale: Scale) -> Tensor:
-    """Return GRPO's advantages, which compare each reward with the mean of its group."""
+    """Return GRPO's advantages, which compare each reward with the mean of its group.
+
+    `scale` divides them by the group's standard deviation if true, or by its mean if "mean". The lengths are unused.
+    """
     return group_advantages(rewards_PG, scale=scale)
 
 

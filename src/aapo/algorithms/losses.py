@@ -13,12 +13,15 @@ def weighted_log_prob(logprobs: Tensor, advantages: Tensor) -> Tensor:
 
 
 def ratio(logprobs: Tensor, old_logprobs: Tensor) -> Tensor:
-    """Return each token's probability under the present policy over that under the old one."""
+    """Return each token's probability under the present policy over that under the old one, capped at e^20."""
     return (logprobs - old_logprobs).clamp(max=MAX_LOG_RATIO).exp()
 
 
 def clipped_ratio(logprobs: Tensor, old_logprobs: Tensor, advantages: Tensor, low: float, high: float) -> Tensor:
-    """Return the clipped loss of PPO and GRPO, which is Equation 1 of the paper without its KL term."""
+    """Return the clipped loss of PPO and GRPO, which is Equation 1 of the paper without its KL term.
+
+    `low` and `high` are the bounds of the ratio itself, such as 0.8 and 1.2, and not the epsilons.
+    """
     ratios = ratio(logprobs, old_logprobs)
     return -torch.minimum(ratios * advantages, ratios.clamp(low, high) * advantages)
 

@@ -12,7 +12,8 @@ from aapo.algorithms.presets import Normaliser
 def token_weights(lengths_PG: Tensor, normaliser: Normaliser, max_length: int) -> Tensor:
     """Return, for each completion, the factor by which the normaliser multiplies the loss of each of its tokens.
 
-    The result is [P, G], for P prompts with G completions each. An empty completion gets 0.
+    The result is [P, G], for P prompts with G completions each. An empty completion gets 0. Only the normaliser
+    "max_length" uses `max_length`, the limit on a completion's tokens.
     """
     lengths = lengths_PG.float()
     prompts, completions = len(lengths), lengths.numel()

@@ -19,7 +19,10 @@ def token_losses(
     ref_logprobs: Tensor | None = None,
     importance_weights: Tensor | float = 1.0,
 ) -> Tensor:
-    """Return the algorithm's loss for each token, with its KL term, before it is normalised."""
+    """Return the algorithm's loss for each token, with its KL term, before it is normalised.
+
+    `old_logprobs` defaults to `logprobs`, as in a first update. `importance_weights` do not multiply the KL term.
+    """
     old = logprobs.detach() if old_logprobs is None else old_logprobs
     if algorithm.token_loss == "log_prob":
         loss = losses.weighted_log_prob(logprobs, advantages)

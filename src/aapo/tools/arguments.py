@@ -52,7 +52,7 @@ def parse_markup_value(text: str, schema: ToolSchema) -> object:
 
 
 def _parse_literal(text: str) -> object:
-    """Parse a value that is written as JSON or as Python prints it, or raise if the text is neither."""
+    """Parse JSON, or a bool, None, list, tuple or dict as Python prints it, into JSON's types. Raise for other text."""
     if text.lower() in ("true", "false", "null"):
         return json.loads(text.lower())
     if text == "None":

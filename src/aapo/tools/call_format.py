@@ -54,7 +54,11 @@ class ToolCallFormat:
         return turn
 
     def encode_replies(self, replies: Messages, last_token: int) -> list[int]:
-        """Return the tokens from the end of the model's turn to the start of its next, with the tools' replies."""
+        """Return the tokens from the end of the model's turn to the start of its next, with the tools' replies.
+
+        `last_token` is the last of that turn. If it is no end token, as after a stop string, the result begins with
+        one.
+        """
         rest = self._render_dummy_conversation(self.escape(replies)).partition(_ARGUMENT)[2]
         ids = self.encode_after_turn(rest, last_token)
         assert ids is not None  # `_render_dummy_call` has seen that the template ends such a turn.

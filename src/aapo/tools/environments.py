@@ -36,7 +36,10 @@ class EnvironmentInstance:
         return {name: getattr(self.environment, name) for name in names}
 
     def reset(self, row: Mapping[str, Any], seed: int) -> str:
-        """Call the environment's `reset` with the row's columns, and return the text that it adds to the prompt."""
+        """Call the environment's `reset` with the row's columns, and return the text that it adds to the prompt.
+
+        `seed` is not passed to it, but seeds the global random generators during the call.
+        """
         reset = self.environment.reset
         name = f"{type(self.environment).__name__}.reset"
         arguments = copy.deepcopy({str(column): value for column, value in row.items()})

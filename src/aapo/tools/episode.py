@@ -74,7 +74,11 @@ class Episode:
         return self.instance.environment if self.instance else None
 
     def submit_turn(self, turn_ids: Sequence[int], has_ended: bool) -> Future[Any] | None:
-        """Record the model's turn and start its calls. Return a future for them, or None if the episode is over."""
+        """Record the model's turn and start its calls. Return a future for them, or None if the episode is over.
+
+        It is over if the turn has no calls, was cut off (`has_ended` is false), or exceeds
+        `max_tool_calling_iterations`.
+        """
         turn = self.call_format.parse_turn(turn_ids, self._prefix_ids, has_ended)
         message = turn.as_message()
         self.messages.append(message)
@@ -127,7 +131,8 @@ class Episode:
     def _start_call(self, call: ToolCall) -> ToolReply | TimedCall:
         """Run a synchronous call until it ends or times out, and return its reply.
 
-        An async call is only started, and is returned as a `TimedCall` while it runs.
+        An async call is only started, and is returned as a `TimedCall` while it runs. A synchronous call can time out
+        only with `concurrent_tools`.
         """
         if self._worker is None:
             self._worker = ToolWorker(self._config.concurrent_tools)

@@ -19,6 +19,10 @@ class HarmonyParser(TurnParser):
     """Parses a turn that is a series of messages. A message is a call if its header names a recipient."""
 
     def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        """Split a turn into its content, calls and reasoning by its messages' headers.
+
+        A message that looks like a call but names no recipient is a malformed call. Only `turn_ids` is used.
+        """
         content = ""
         thoughts = []
         calls = []

@@ -18,7 +18,10 @@ _MALFORMED_CALL = re.compile(rf".*?{CLOSE_CALL}(?:(?:(?!{OPEN_CALL}).)*{CLOSE_CA
 
 
 class TurnParser:
-    """The base of all parsers. It finds reasoning but no calls, and is used as it is where there are no tools."""
+    """The base of all parsers. It finds reasoning but no calls, and is used as it is where there are no tools.
+
+    A method's `prefix` is the prompt or the tool reply before the turn, which may have opened the reasoning.
+    """
 
     def __init__(self, codec: PromptCodec, tools: Sequence[ToolSchema]) -> None:
         self.codec = codec
@@ -30,11 +33,7 @@ class TurnParser:
         self.call_like = call_like_pattern(self.parameter_schemas)
 
     def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
-        """Split a turn into its content, calls and reasoning.
-
-        `prefix` is the prompt or the tool reply before the turn, which may have opened the reasoning. `has_ended` is
-        false if the turn was cut off at the token limit.
-        """
+        """Split a turn into its content, calls and reasoning. `has_ended` is false if it was cut off at the limit."""
         text = self.codec.decode(turn_ids)
         return ParsedTurn(
             self.codec.reasoning.extract_reply(text, prefix).strip(), [], self._extract_reasoning(text, prefix)
@@ -81,6 +80,11 @@ class NotationParser(TurnParser):
         self.call_like = re.compile(f"{notation.opening.pattern}|{self.call_like.pattern}", re.DOTALL)
 
     def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        """Split a turn into its content, calls and reasoning. Text that only looks like a call is a malformed call.
+
+        Calls in the reasoning count only if the model ended its turn there. `prefix` is the text before the turn, and
+        `has_ended` is false if the turn was cut off.
+        """
         # The calls are masked first, since a reasoning marker inside an argument is only text.
         text, masked = self._mask_calls(self.codec.decode(turn_ids))
         calls = []
@@ -152,6 +156,10 @@ class ResponseTemplateParser(TurnParser):
         self.response_template = response_template
 
     def parse(self, turn_ids: Sequence[int], prefix: str, has_ended: bool) -> ParsedTurn:
+        """Split a turn into its content, calls and reasoning. A call that the template cannot read is a malformed call.
+
+        `prefix` is the text before the turn, and `has_ended` is false if the turn was cut off.
+        """
         text = self.codec.decode(turn_ids)
         text_with_end = self._decode_with_end_token(turn_ids)
         try:

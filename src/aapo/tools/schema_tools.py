@@ -15,7 +15,7 @@ _PARAMETER_KEYS = ("parameters", "input_schema", "inputSchema")  # These are Ope
 
 
 def split_schema_entry(entry: object) -> tuple[object, object] | None:
-    """Return the schema and the function of an entry of `tools` that gives both, or None if it is a function alone.
+    """Return the schema and the function of an entry of `tools` that gives both, or None for a function or a string.
 
     Raise AapoError for a mapping, list or tuple of any other form.
     """

@@ -34,14 +34,14 @@ class BestCheckpoint:
             warn_once(f"no best checkpoint is kept, because {fault}")
 
     def find(self, steps_done: int) -> BestStep | None:
-        """Return the step with the best held-out score, among those that have a checkpoint and the present one.
+        """Return the step with the best held-out score, among those that have a checkpoint and `steps_done` itself.
 
         Return None if none of them has a score. Step 0 never counts.
         """
         return self.rule.find(read_jsonl(self.folder.evals), {*self.checkpointer.checkpoints.steps(), steps_done})
 
     def choose_for_export(self, steps_done: int) -> BestStep:
-        """Return the best step, and warn if the starting model scored better.
+        """Return the best step of those saved and `steps_done`, and warn if the starting model scored better.
 
         Raise `AapoError` if no checkpoint has a score, or if the best one is damaged.
         """

@@ -91,7 +91,7 @@ class CallbackHandler:
             self.state.best_model_checkpoint = str(checkpoint)
 
     def log(self, metrics: Mapping[str, float | None]) -> None:
-        """Add a step's metrics to the callbacks' `log_history`, and call `on_log`."""
+        """Add a step's metrics to the callbacks' `log_history`, with the epoch and without Nones, and call `on_log`."""
         if self.callbacks:
             logs = {name: value for name, value in metrics.items() if value is not None} | {"epoch": self.state.epoch}
             self.state.log_history.append(logs)

@@ -67,8 +67,9 @@ class Checkpointer:
     def save_after(self, error: BaseException, progress: Progress, is_state_consistent: bool) -> None:
         """Try to write a last checkpoint after `error` has ended the run, and tell the user which step is saved.
 
-        Nothing is written unless `is_state_consistent`. A failure to save is only printed, except that `DivergedError`
-        is raised if the weights turn out to have blown up.
+        Nothing is written after a `DivergedError`, without `is_state_consistent`, or if only this rank failed and it
+        lacks part of the state. A failure to save is only printed, except that `DivergedError` is raised if the weights
+        turn out to have blown up.
         """
         if isinstance(error, DivergedError):
             return

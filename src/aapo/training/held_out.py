@@ -23,7 +23,10 @@ Rows = list[dict[str, Any]]
 def score_held_out(
     plan: Plan, name: str, step: int, generator: RolloutGenerator, sampler: Sampler
 ) -> tuple[Summary, list[Rows]]:
-    """Sample and score one held-out set after `step` steps. Return its summary, and each problem's rows."""
+    """Sample and score the held-out set `name` with `sampler`, and return its summary and each problem's rows.
+
+    `step` loads no weights. It is only the step that the summary records and that the reward functions see.
+    """
     settings, problems, trainer_state = plan.settings, plan.held_out[name].problems, plan.trainer_state(step)
     params = replace(generator.sampling_params, temperature=settings.eval_temperature)
     generator = replace(generator, sampling_params=params, scorer=plan.scorer.with_columns_of(problems))

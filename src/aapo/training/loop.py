@@ -66,7 +66,7 @@ class TrainingLoop:
         return self.steps_done >= self.plan.steps or self.callbacks.should_training_stop
 
     def run(self) -> None:
-        """Train to the end. If anything interrupts that, save the last finished step before passing the error on."""
+        """Train to the end. If anything interrupts that, try to save the last finished step, and pass the error on."""
         try:
             self._keep_best()
             self._call_callbacks("on_init_end")
@@ -215,7 +215,7 @@ class TrainingLoop:
         return replace(self.trainer.progress, learning_rates=overrides, overridden_rate=self.settings.learning_rate)
 
     def _keep_report_current(self) -> None:
-        """Store any new warnings. Rewrite the report if there are some, or if enough time has passed."""
+        """Store any new warnings. Rewrite the report if there are some, or if it is due and the run is not done."""
         has_new_warnings = self.warnings.write(self.folder, self.steps_done)
         start = time.monotonic()
         if has_new_warnings or (start >= self._next_report_time and not self.is_done):

@@ -132,7 +132,8 @@ class MicroBatchLoss:
     def _staleness_weights(self, old_logprobs: Tensor, tokens: slice, bounds: tuple[float, float]) -> Tensor:
         """Return each token's importance weight, which is the trainer's probability of it over the sampler's.
 
-        The weight is 0 if that ratio is outside `bounds`, and is at most `importance_weight_cap`.
+        The weight is 0 if that ratio is outside `bounds`, and is at most `importance_weight_cap`. `old_logprobs` are
+        the trainer's, for the slice `tokens` only.
         """
         low, high = bounds
         # A reused success has no log-probabilities from a sampler.

@@ -108,7 +108,10 @@ def pad_micro_batches(
 
 
 def batcher_for(capabilities: Capabilities) -> Batcher:
-    """Return the function that splits examples into micro-batches for this model, by packing or by padding."""
+    """Return the function that splits examples into micro-batches for this model, by packing or by padding.
+
+    If the model's logits cannot be computed in chunks, that function gives each example a micro-batch of its own.
+    """
     batcher = pack_micro_batches if capabilities.uses_packing else partial(pad_micro_batches, capabilities=capabilities)
     if capabilities.logit_transform:
         return batcher

@@ -80,7 +80,10 @@ class RolloutPipeline:
 
     @contextmanager
     def worker_with_present_weights(self, step: int, seed: int) -> Iterator[RolloutWorker]:
-        """Yield a worker that has the policy's present weights, which are those after `step`."""
+        """Yield a worker that has the policy's present weights, which are those after `step`.
+
+        Under `max_staleness`, the block holds the compute lock, and `seed` seeds the user's code that it calls.
+        """
         weights = self._publish_weights(step)
         with ExitStack() as stack:
             if self.lag:
@@ -189,7 +192,10 @@ class RolloutPipeline:
         self._in_flight.append(batch)
 
     def _request(self, step: int, progress: Progress, weights: dict[str, Tensor]) -> BatchRequest:
-        """Return the request for a step's batch, as if each step before it took `prompts_per_step` prompts."""
+        """Return the request for a step's batch, as if each step before it took `prompts_per_step` prompts.
+
+        `progress` is the trainer's now, which may be several steps earlier, and `weights` are those to sample from.
+        """
         return BatchRequest(
             position=progress.position + (step - 1 - progress.step) * self.settings.prompts_per_step,
             streaks=progress.streaks,

@@ -175,7 +175,8 @@ def open_run(settings: TrainSettings, callbacks: Sequence[object] = ()) -> Itera
 def export_run(plan: Plan, policy: Policy, steps: int) -> None:
     """Write the trained model to final/ and, under LoRA, the adapter to adapter/. All ranks must call this together.
 
-    With `lora_merge` off, a LoRA run writes only the adapter, and deletes any earlier final/.
+    With `lora_merge` off, a LoRA run writes only the adapter, and deletes any earlier final/. `steps` is only recorded,
+    as the number of steps that the weights were trained for.
     """
     settings, recipe = plan.settings, plan.recipe
     provenance = Provenance(RunFolder(settings.output_dir), steps, published_recipe(recipe))
@@ -187,7 +188,10 @@ def _repo_id(settings: TrainSettings) -> str:
 
 
 def _publish(settings: TrainSettings, step: int) -> None:
-    """Upload final/ to the Hugging Face Hub, or adapter/ if the run wrote no final/, and print the URL."""
+    """Upload final/ to the Hugging Face Hub, or adapter/ if the run wrote no final/, and print the URL.
+
+    `step` only appears in the commit message.
+    """
     run = RunFolder(settings.output_dir)
     folder = run.final if run.final.exists() else run.adapter
     message = f"Upload step {step}, trained with aapo"

@@ -68,7 +68,7 @@ class Samplers:
         return RolloutWorker(collector, sampler, InProcessWeightSync(sampler))
 
     def publish(self, version: WeightVersion, trained: Mapping[str, Tensor], whole: Mapping[str, Tensor]) -> None:
-        """Make the `trained` weights available to the servers as `version`, unless that is done or there are none.
+        """Make the `trained` weights available to any servers as `version`, unless that version is already published.
 
         `whole` holds the frozen weights too. It is used to compute the log-probabilities that the servers must match.
         """

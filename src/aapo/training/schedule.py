@@ -21,7 +21,7 @@ class Schedule:
     min_lr_ratio: float
 
     def rate(self, step: int, steps: int) -> float:
-        """Return the learning rate of a step, counted from 1. As in transformers, a warm-up starts from 0."""
+        """Return the learning rate of `step`, counted from 1, in a run of `steps`. A warm-up starts from 0."""
         done, warmup = step - 1, math.ceil(self.warmup_ratio * steps)
         if done < warmup:
             return self.learning_rate * done / warmup
@@ -65,4 +65,5 @@ class LearningRates:
         return {group: rate for group, rate in enumerate(self.optimiser.rates) if rate is not self._applied[group]}
 
     def _set(self, rates: list[float]) -> None:
+        """Give the optimiser these rates, and remember them so that a callback's later change can be noticed."""
         self._applied = self.optimiser.rates = rates

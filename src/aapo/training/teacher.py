@@ -30,7 +30,10 @@ class Teacher(Protocol):
 
 
 def open_teacher(settings: TrainSettings, source: ModelSource | None) -> Teacher | None:
-    """Connect to the teacher at `teacher_url`, or else load it in this process. Return None if `source` is None."""
+    """Connect to the teacher at `teacher_url`, or else load it in this process. Return None if `source` is None.
+
+    `source` is the teacher's model, not the policy's.
+    """
     if source is None:
         return None
     if settings.teacher_url:
@@ -42,7 +45,8 @@ def open_teacher(settings: TrainSettings, source: ModelSource | None) -> Teacher
 def log_ratios(teacher: Teacher, batch: RolloutBatch, ranks: Ranks) -> Tensor:
     """Score the batch with the teacher, and return its log-probability of each sampled token minus the sampler's.
 
-    The result is [P, G, T], with zeros after a rollout's end. All ranks must call this together.
+    The result is [P, G, T], with zeros after a rollout's end and for a reused success. All ranks must call this
+    together.
     """
     rollouts = [[one.sequences if one.length else [] for one in group.trained] for group in batch.groups]
 
@@ -69,6 +73,7 @@ class LocalTeacher:
         self._max_tokens = micro_batch_tokens or device_profile(source.device).micro_batch_tokens
 
     def score(self, sequences: Sequence[Rollout]) -> list[list[float]]:
+        """Return the teacher's log-probability of each sampled token of each sequence."""
         prompt_indices: dict[tuple[int, ...], int] = {}
         examples = [
             TrainingExample(one, (), 0.0, prompt_indices.setdefault(tuple(one.prompt_ids), len(prompt_indices)))
@@ -91,6 +96,7 @@ class ServedTeacher:
         ServerSampler(config, self._tokenizer, None).close()  # A wrong address shows before anything is sampled.
 
     def score(self, sequences: Sequence[Rollout]) -> list[list[float]]:
+        """Return the teacher's log-probability of each sampled token of each sequence, with many requests at once."""
         # The client closes first, so that a stopped run does not wait for the requests that are left.
         with (
             ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads,
@@ -99,6 +105,7 @@ class ServedTeacher:
             return list(threads.map(lambda sequence: self._score_one(client, sequence), sequences))
 
     def _score_one(self, client: ServerSampler, sequence: Rollout) -> list[float]:
+        """Ask the server for the log-probability of each sampled token. Raise `AapoError` if it sends none."""
         completion = sequence.completion
         body = {"prompt": sequence.prompt_ids + completion.ids, "max_tokens": 1, "prompt_logprobs": 0}
         (reply,) = client.send("POST", "completions", body | {"model": client.model_card["id"]})

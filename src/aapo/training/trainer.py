@@ -94,7 +94,8 @@ class Trainer:
     def _margins(self, batch: RolloutBatch, reward_pool: Sequence[float]) -> Tensor:
         """Return AAPO's margin for each rollout: its reward minus the reference's, clipped if `margin_clip` is on.
 
-        The margins are all 0 if `margin` is "none".
+        The margins are all 0 if `margin` is "none". Only the pooled margin uses `reward_pool`, as the reference's
+        rewards.
         """
         settings, rewards_PG = self.settings, batch.rewards_PG
         clip = (settings.margin_low, settings.margin_high) if settings.margin_clip else None

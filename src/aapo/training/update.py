@@ -85,6 +85,7 @@ class Updater:
         """Return the update's metrics, from the sums that each optimiser step returned.
 
         `clip_ratio` is averaged over all iterations. The loss, the KL and the other averages cover only the first.
+        `tokens` is the number of trained tokens in one iteration, on all ranks.
         """
         config, loss_scale = self.config, self.optimiser.loss_scale
 

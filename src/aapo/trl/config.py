@@ -195,6 +195,7 @@ class GRPOConfig(TrainingArguments):
 
     @property
     def device(self) -> torch.device:
+        """The device that aapo's `device` setting names, or else the CPU with `use_cpu`, or else the best available."""
         return choose_device(vars(self).get("device") or ("cpu" if self.use_cpu else "auto"))
 
     @device.setter
@@ -209,8 +210,9 @@ class GRPOConfig(TrainingArguments):
     def non_default_fields(self) -> dict[str, Any]:
         """Return `output_dir`, the fields that differ from their defaults, and the extra keywords that were given.
 
-        `algorithm` and AsyncGRPOConfig's own fields are included even at their defaults. `hub_token` and the fields of
-        a script's own subclass are left out. Raise `AapoError` if `max_completion_length` is None.
+        `algorithm` and AsyncGRPOConfig's own fields are included even at their defaults. `hub_token`, the fields of a
+        script's own subclass and most values of None are left out. Raise `AapoError` if `max_completion_length` is
+        None.
         """
         defaults = next(kind for kind in (AAPOConfig, AsyncGRPOConfig, GRPOConfig) if isinstance(self, kind))()
         values: dict[str, Any] = {"output_dir": self.output_dir}

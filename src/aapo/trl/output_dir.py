@@ -81,7 +81,8 @@ def prepare_output_dir(folder: RunFolder, checkpoint: Path | None, model: str) -
     """Make the folder ready for a new run or, if `checkpoint` is given, for resuming from that checkpoint.
 
     A run that is in the way moves to earlier-N/, and that folder is returned. Otherwise None is returned. Unless the
-    checkpoint is already the folder's newest, its run is copied in, up to its step. The script's own files stay.
+    checkpoint is already the folder's newest, its run is copied in, up to its step. The script's own files stay. Raise
+    `AapoError` if `model`, the name or path of the model to train, is among the files that would move.
     """
     _claim(folder)
     earlier = None
@@ -121,7 +122,8 @@ def put_back(folder: RunFolder, earlier: Path) -> None:
 def link_checkpoints(folder: RunFolder, updates_per_step: int) -> None:
     """Add a symlink under TRL's name, checkpoint-N, for each checkpoint, and remove the links to deleted ones.
 
-    transformers' `get_last_checkpoint` needs them. Do nothing on a file system without symlinks.
+    N is the step times `updates_per_step`. transformers' `get_last_checkpoint` needs the links. Do nothing on a file
+    system without symlinks.
     """
     checkpoints = checkpoints_of(folder)
     with suppress(OSError):  # Some file systems have no links.

@@ -33,7 +33,10 @@ def accuracy_reward(completions: Sequence[Any], solution: Sequence[Any], **_: ob
 def reasoning_accuracy_reward(
     completions: Sequence[Any], solution: Sequence[Any], reasoning_delimiters: Sequence[str] | None = None, **_: object
 ) -> list[float | None]:
-    """Return `accuracy_reward` of the text after the reasoning, and 0 if the reasoning never ends."""
+    """Return `accuracy_reward` of the text after the reasoning, and 0 if the reasoning never ends.
+
+    Each of `reasoning_delimiters` is a marker that ends the reasoning. The default is </think>.
+    """
     replies = []
     for text in map(_text_of, completions):
         delimiter = next((one for one in reasoning_delimiters or ["</think>"] if one in text), None)

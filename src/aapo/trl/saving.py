@@ -18,10 +18,11 @@ _WEIGHT_FILES = ("model.safetensors", "model-*-of-*.safetensors", "model.safeten
 
 
 def save_model_files(model: Any, tokenizer: PreTrainedTokenizerBase | None, base_name: str, folder: Path) -> list[str]:
-    """Save `model`, which is a loaded model or the path of an export, into `folder`, and return the names written.
+    """Save `model`, a loaded model or the path of an export, into `folder`, and return the top-level names written.
 
-    Unless the model is an adapter, the weight files of an earlier save are deleted. Without a `tokenizer`, the export's
-    own is kept.
+    Unless the model is an adapter, the weight files of an earlier save are deleted. An adapter's config gets
+    `base_name` as its base model, if it names none or an absolute path. Without a `tokenizer`, the export's own is
+    kept.
     """
     if folder.is_file():
         raise AapoError(f"{folder} is a file. Name a folder to save the model in.")

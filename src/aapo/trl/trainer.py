@@ -131,7 +131,8 @@ class GRPOTrainer:
     ) -> dict[str, float]:
         """Score the present model with the trainer's rewards, and return metrics such as eval_reward.
 
-        `eval_dataset` replaces the trainer's, or is the name of one of them. Nothing is written to output_dir.
+        `eval_dataset` replaces the trainer's, or is the name of one of them. `ignore_keys` has no effect. Nothing is
+        written to output_dir.
         """
         if self._is_training:
             raise AapoError("evaluate() cannot run during training. Set control.should_evaluate in the callback.")
@@ -151,7 +152,10 @@ class GRPOTrainer:
         return metrics
 
     def save_model(self, output_dir: str | os.PathLike[str] | None = None) -> None:
-        """Write the model and its tokenizer, by default to `args.output_dir`. Under LoRA, the adapter is written."""
+        """Write the model and its tokenizer, by default to `args.output_dir`. Under LoRA, the adapter is written.
+
+        Only rank 0 writes.
+        """
         if not self.is_world_process_zero():
             return
         target, folder = user_path(os.fspath(output_dir or self.args.output_dir)), RunFolder(self.args.output_dir)
@@ -170,7 +174,7 @@ class GRPOTrainer:
         """Upload what `save_model` writes to `args.hub_model_id`, and return the commit's URL, or None on other ranks.
 
         Only rank 0 uploads, and the upload always blocks. The model card is aapo's own, so `card_details` such as
-        dataset_name have no effect.
+        dataset_name have no effect. A `revision` other than main raises `AapoError`.
         """
         if not self.is_world_process_zero():
             return None
@@ -214,7 +218,7 @@ class GRPOTrainer:
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         """Add the epoch to `logs`, append them to `state.log_history`, and call the callbacks' `on_log`.
 
-        During training, they are also appended to log_history.jsonl in output_dir.
+        During training, they are also appended to log_history.jsonl in output_dir. `start_time` has no effect.
         """
         logs["epoch"] = self.state.epoch
         row = {**logs, "step": self.state.global_step}
