@@ -66,7 +66,7 @@ class RewardInputs:
     verdicts: list[Verdict | None]  # These are None unless one of the job's rewards has `needs_verdict`.
     groups: list[slice]  # Each of these selects the rollouts of one prompt from the lists above.
     reasoning_parser: ReasoningParser
-    length_config: LengthRewardConfig | None  # An evaluation has none.
+    length_config: LengthRewardConfig
     sandbox_limits: Limits | None = None  # Only a reward with `runs_code` gets these.
 
     @property
@@ -103,7 +103,6 @@ def format_reward(inputs: RewardInputs) -> list[float]:
 
 def cosine_reward(inputs: RewardInputs) -> list[float]:
     """Return the paper's cosine reward, which depends on each answer's length and on whether it is correct."""
-    assert inputs.length_config is not None
     return list(map(inputs.length_config.cosine, inputs.lengths, inputs.are_correct))
 
 

@@ -194,7 +194,10 @@ class RewardModel(ExternalReward):
         return self._tokenise(text, add_special_tokens=False)
 
     def _encode_text(self, text: str) -> list[int]:
-        """Return the tokens of a plain text, with special tokens such as [CLS] unless `trl_prompts` is set."""
+        """Return the tokens of a plain text, with special tokens such as [CLS] unless `trl_prompts` is set.
+
+        A text that is too long for the model loses its start.
+        """
         # TRL leaves out tokens such as [CLS], although the classifier was trained with them.
         return self._tokenise(text, add_special_tokens=not self.config.trl_prompts)
 

@@ -26,8 +26,8 @@ class Scorer:
         self,
         rewards: Sequence[Reward],
         check_answers: AnswerChecker,
-        weights: Sequence[float] | None = None,
-        length_config: LengthRewardConfig | None = None,
+        weights: Sequence[float] | None,
+        length_config: LengthRewardConfig,
         reward_datasets: Mapping[str, Collection[str]] | None = None,
     ) -> None:
         """`reward_datasets` lists, for any reward that does not apply everywhere, the datasets that it applies to."""

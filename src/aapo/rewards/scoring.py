@@ -52,7 +52,7 @@ class BatchScoring:
         self,
         parts: Sequence[WeightedReward],
         check_answers: AnswerChecker,
-        length_config: LengthRewardConfig | None,
+        length_config: LengthRewardConfig,
         columns: Sequence[str],
         codec: PromptCodec,
         trainer_state: TrainerState | None,
@@ -202,7 +202,7 @@ class BatchScoring:
         has_failed = any(result.has_failed and part.weight for part, result in zip(self._parts, results, strict=True))
         total = math.fsum(terms) if terms and not has_failed else math.nan
         penalty = 0.0
-        if self._length_config and self._length_config.overlong_factor:
+        if self._length_config.overlong_factor:
             penalty = values["overlong"] = self._length_config.penalty(rollout.length)
         return replace(
             rollout,

@@ -47,7 +47,10 @@ class Order(Protocol):
 
 
 class DataOrder:
-    """The order of a set whose rows have all been checked."""
+    """Gives the problem at each position of a run, for a set whose rows have all been checked.
+
+    With `shuffle`, each epoch has an order of its own. Copies of one prompt are numbered, so that their seeds differ.
+    """
 
     def __init__(self, problems: Sequence[Problem], codec: PromptCodec, seed: int, shuffle: bool) -> None:
         self.problems, self.codec, self.seed, self.shuffle = problems, codec, seed, shuffle

@@ -52,9 +52,9 @@ class EvalFolder:
     ) -> None:
         """Write eval.json, or raise if the folder holds samples from other settings, problems or rewards.
 
-        `identity` holds the values that must stay the same for the evaluation to resume, and `defaults` the value of
-        each one that it may leave out. `problems` and `rewards` hold a fingerprint for each benchmark, and may name new
-        benchmarks.
+        `identity` holds the values that must stay the same for the evaluation to resume, and `defaults` fills in those
+        that it lacks. Of `settings`, which is stored, only `grade_truncated` must stay the same. `problems` and
+        `rewards` hold a fingerprint for each benchmark, and may name new benchmarks.
         """
         stored = self.read_record_to_resume()
         identity = with_grading_rule(identity, settings)

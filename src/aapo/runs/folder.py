@@ -171,7 +171,7 @@ class RunFolder:
         return self.read_record().get("exported_step") == steps
 
     def mark_finished(self, steps: int, best_step: int | None = None) -> None:
-        """Record that the trained model was exported after this many steps, from `best_step` unless that is None or 0."""
+        """Record that the trained model was exported after this many steps, from `best_step` if that is given."""
         self._update_record(exported_step=steps, **({"best_step": best_step} if best_step else {}))
 
     def final_step(self) -> int | None:

@@ -180,7 +180,10 @@ class TrainingLoop:
             seed_user_code(seed)
 
     def _write_eval(self, summary: dict[str, Any], groups: list[Rows]) -> dict[str, Any]:
-        """Store a held-out set's samples and summary, and return the summary with any differences from step 0 added."""
+        """Store a held-out set's samples and summary, and return the summary with any differences from step 0 added.
+
+        Only the first rank may call this.
+        """
         if summary["step"] > 0 and summary["name"] in self.folder.sets_scored_at(0):
             at_start = self.folder.read_eval_groups({**summary, "step": 0})
             if len(at_start) == len(groups):

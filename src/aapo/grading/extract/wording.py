@@ -42,7 +42,7 @@ def is_denied(text: str, start: int, end: int) -> bool:
 
 
 def drop_denied(values: list[Value]) -> list[Value]:
-    """Return the values without those that their text denies or only supposes, as "not 35" does."""
+    """Return the values without those that the words around them deny or only suppose, as "not 35" does."""
     return [value for value in values if not is_denied(value.string, *value.span())]
 
 

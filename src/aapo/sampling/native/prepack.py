@@ -33,7 +33,7 @@ def can_prepack(device: torch.device, dtype: torch.dtype) -> bool:
 
 
 def prepack(model: nn.Module, use_c_kernel: bool) -> None:
-    """Replace the model's linear layers with prepacked ones, which serve only for inference.
+    """Replace each plain `nn.Linear` with a prepacked layer for inference, and fuse those that share their input.
 
     `use_c_kernel` says that our C matmul kernel has passed its self-test. It then takes the weights that it supports,
     and oneDNN takes the others.
