@@ -126,7 +126,7 @@ class RewardSettings(Settings):
         return settings
 
     @model_validator(mode="after")
-    def _check_combinations(self) -> Self:
+    def _check_reward_combinations(self) -> Self:
         """Raise unless the weights and the tokenizers, where given, have one entry for each reward.
 
         Also raise if the judge is configured but is not among the rewards, or if `judge_rubric` is a file's path.
