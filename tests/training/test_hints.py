@@ -110,3 +110,8 @@ def test_a_missing_column_and_tools_are_refused(hinted, with_tools):
         hinted(hint_column="wrok")
     with pytest.raises(aapo.AapoError, match="single turn"):
         hinted(tools=with_tools["tools"])
+
+
+def test_a_hint_that_leaves_no_room_for_the_answer_gets_a_warning(hinted, capsys):
+    hinted(dry_run=True, max_completion_length=4)
+    assert "in 6 of the first 6 rows, the longest hint leaves no room" in capsys.readouterr().err

@@ -231,8 +231,28 @@ def test_aapo_data_shows_the_completion_or_the_hints_solution(command, tmp_path)
 
     assert shown("--algorithm", "sft")["completion"] == "2"
     assert shown("--algorithm", "sft", "--completion-column", "work")["completion"] == "One more is 2."
-    assert shown("--hint-column", "work") == {"prompt": "1 + 1?", "answer": "2", "solution": "One more is 2."}
+    assert shown("--hint-column", "work") == {
+        "prompt": "1 + 1?",
+        "answer": "2",
+        "solution": "One more is 2.",
+        "longest_hint": "One more is ",
+    }
+    assert "gives no hints" in command("data", rows, "--hint-column", "answer")[2]
     assert "No row has a solution" in command("data", rows, "--hint-column", "wrok")[2]
     mixture = runs.write_recipe(tmp_path / "mixture.yaml", {"dataset": {"one": str(rows), "two": str(rows)}})
     assert "No row has a solution" in command("data", mixture, "--hint-column", "wrok")[2]
     assert "Did you mean" in command("data", rows, "--algorithm", "stf")[2]
+
+
+def test_a_changed_warm_start_is_refused_with_the_settings_that_it_had(train):
+    train(warm_start_steps=2, warm_start_learning_rate=0.01)
+    with pytest.raises(aapo.AapoError, match=r"warm_start_steps 2 and warm_start_learning_rate 0\.01"):
+        train(warm_start_steps=3)
+
+
+def test_the_status_of_a_warm_start_never_offers_to_resume_only_that(train, command, tmp_path):
+    run = train(warm_start_steps=1)
+    (tmp_path / "stopped").mkdir()
+    (run / "warm_start").rename(tmp_path / "stopped/warm_start")
+    status = command("status", tmp_path / "stopped")[1]
+    assert "step 1 of 1" in status and "run the same command" in status and "config.yaml" not in status

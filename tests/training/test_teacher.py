@@ -5,6 +5,7 @@ import torch
 from support import paper, processes, runs, tiny
 
 import aapo
+from aapo.config.training import TrainSettings
 
 pytestmark = pytest.mark.end_to_end
 
@@ -67,3 +68,14 @@ def test_a_teacher_that_cannot_score_the_run_is_refused(train, caller, small):
         train(teacher_model=caller(), dry_run=True)
     with pytest.raises(aapo.AapoError, match="temperature of 1"):
         train(teacher_model=small["model"], teacher_url="http://127.0.0.1:1", temperature=0.7)
+
+
+def test_a_teacher_alone_scores_no_held_out_set_and_shows_its_kl(train, model_folder, problems, command, capsys):
+    run = train(teacher_model=model_folder(seed=1), reward_funcs=[], eval_dataset=problems, warm_start_steps=1)
+    assert "eval_dataset is not scored" in capsys.readouterr().err and not list(run.rglob("evals.jsonl"))
+    assert f"teacher KL {runs.metrics(run)[0]['teacher_kl']:.3f}" in command("status", run)[1]
+
+
+def test_a_teacher_beside_an_environment_keeps_the_margin():
+    values = {"model": "m", "teacher_model": "t", "environment_factory": "env.py:Game", "max_steps": 1}
+    assert TrainSettings.from_dict(values).margin == "paired"

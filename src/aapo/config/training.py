@@ -55,7 +55,8 @@ MAY_CHANGE_ON_RESUME = {
 WARM_START_SETTINGS = ("warm_start_steps", "warm_start_dataset", "warm_start_learning_rate")
 # Supervised training samples nothing, so it leaves these at their defaults.
 ONLY_FOR_SAMPLING = (
-    *("hint_column", "hint_weight", "teacher_model", "teacher_url", "skip_equal_prompts", "reuse_successes"),
+    *("hint_column", "hint_weight", "teacher_model", "teacher_url", "teacher_weight"),
+    *("skip_equal_prompts", "reuse_successes"),
     *("rescale_by_mixed_groups", "num_iterations", "steps_per_generation", "reference_update_steps"),
     *("max_staleness", "num_samplers", "server_url", "reference_server_url"),
     *WARM_START_SETTINGS,
@@ -409,13 +410,16 @@ class TrainSettings(ClusterSettings, RewardSettings, AgentSettings, ModelSetting
 
             values = replace_loaded_objects(values)
         algorithm = find_preset(str(values.get("algorithm", "aapo")))
-        if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
-            values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
         preset = algorithm.as_settings()
         if algorithm.is_supervised:
             values = cls._without_settings_for_sampling(values)
-        if values.get("teacher_model") and values.get("reward_funcs") in ([], (), "", "[]"):
+        if values.get("environment_factory") or values.get("agent"):  # These may bring their problems and their reward.
+            values = {"dataset": None, **values, "reward_funcs": values.get("reward_funcs") or []}
+        elif values.get("teacher_model") and values.get("reward_funcs") in ([], (), "", "[]"):
             preset |= {"margin": "none", "dynamic_sampling": False}  # Both would only compare equal rewards.
+            if values.get("eval_dataset"):
+                notice_once("reward_funcs is empty, so eval_dataset is not scored.")
+                values = {**values, "eval_dataset": []}
         token_loss = values.get("token_loss", preset["token_loss"])
         if (token_loss == "cispo") != (preset["token_loss"] == "cispo"):
             preset["epsilon_high"] = None  # It is a cap for cispo and a clip range otherwise, so it does not transfer.

@@ -13,6 +13,7 @@ from aapo.data.problems import DeferredRows, Problem, ProblemSet, describe_rows
 from aapo.data.rows import Row, UnusableRowError, column_key
 from aapo.data.sanity_checks import warn_of_suspect_golds, warn_of_suspect_prompts
 from aapo.data.schema.columns import MissingColumnError
+from aapo.data.schema.hints import longest_hint_text
 from aapo.data.schema.reader import BaseReader, Reader
 from aapo.data.synthetic import gym
 from aapo.errors import AapoError
@@ -133,10 +134,15 @@ def _read_rows(rows: Iterable[tuple[int, Row]], reader: BaseReader, data: Proble
 
 
 def check_has_solutions(problems: Sequence[Problem], hint_column: str) -> None:
-    """Raise if no problem has a solution to take hints from."""
+    """Raise unless some problem has a solution with text before its answer, which can be a hint."""
     if not any(problem.solution for problem in problems):
         columns = ", ".join(map(str, problems[0].row))
         raise AapoError(f"No row has a solution in hint_column '{hint_column}'. The columns are {columns}.")
+    if not any(map(longest_hint_text, problems)):
+        raise AapoError(
+            f"hint_column '{hint_column}' gives no hints, because no row has any text there before its answer. "
+            "Name a column of worked solutions."
+        )
 
 
 def print_problems(

@@ -7,10 +7,11 @@ import sys
 from aapo.data.messages import ChatWithTools, templated_text
 from aapo.data.problems import Problem
 from aapo.data.rows import from_numpy
+from aapo.data.schema.hints import longest_hint_text
 
 
 def print_problem(problem: Problem, target: object, dataset: str, is_supervised: bool) -> None:
-    """Print the problem as a line of JSON, with its prompt, its answers, and any solution, tools and dataset name.
+    """Print the problem as a line of JSON, with its prompt, its answers, and any solution, hint, tools and dataset.
 
     `target` is the row's answer as a list or an object. Unless it is None, it is printed in place of the golds. With
     `is_supervised`, the solution, or else the answer, is printed as "completion". An empty `dataset` is left out.
@@ -23,7 +24,7 @@ def print_problem(problem: Problem, target: object, dataset: str, is_supervised:
     if is_supervised:
         line["completion"] = problem.solution or problem.answer
     elif problem.solution:
-        line["solution"] = problem.solution
+        line |= {"solution": problem.solution, "longest_hint": longest_hint_text(problem)}
     if isinstance(problem.prompt, ChatWithTools):
         line["tools"] = problem.prompt.tools
     if dataset:

@@ -21,7 +21,7 @@ from aapo.planning.memory_plan import (
     measure_hardware,
     plan_memory,
 )
-from aapo.planning.notices import describe_target, first_prompt_heading
+from aapo.planning.notices import announce_settings, describe_target, first_prompt_heading
 from aapo.planning.plan import Plan, make_plan
 from aapo.planning.resuming import check_resumable
 from aapo.planning.warm_start import skip_finished_warm_start, supervised_part
@@ -66,6 +66,7 @@ def _describe_one_run(settings: TrainSettings) -> str:
         check_login_and_name(settings.hub_model_id or default_repo_id(folder.path))
     is_resuming = folder.config.exists()
     plan = make_plan(settings, weights=is_resuming, show=False)
+    announce_settings(plan.settings, plan.data, plan.codec, plan.episode_manager)
     if is_resuming:
         check_resumable(folder, plan.recipe, plan.fingerprints)
 

@@ -1,5 +1,6 @@
 """What the user is told about a run before it starts."""
 
+from collections.abc import Sequence
 from itertools import compress
 
 from aapo.agents.agent import Agent
@@ -9,12 +10,15 @@ from aapo.data.problems import Problem, ProblemSet
 from aapo.prompts.codec import PromptCodec
 from aapo.prompts.solutions import encode_demonstrations, longest_hint
 from aapo.tools.episode_manager import EpisodeManager
-from aapo.utils.console import notice, warn
+from aapo.utils.console import notice, pluralise, warn
 
 _SHOWN_CHARACTERS = 1500  # A long prompt is shown as this many characters from each end.
+_CHECKED_HINTS = 100
 
 
-def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager | None) -> None:
+def announce_settings(
+    settings: TrainSettings, data: Mixture, codec: PromptCodec, episode_manager: EpisodeManager | None
+) -> None:
     """Point out consequences of the settings that the user may not expect."""
     if episode_manager and episode_manager.describes_tools_in_prompt:
         notice(
@@ -24,6 +28,10 @@ def announce_settings(settings: TrainSettings, episode_manager: EpisodeManager |
         warn("there is no warm start, because warm_start_steps is 0.")
     if settings.hint_weight and not settings.hint_column:
         warn("hint_weight has no effect, because hint_column is not set.")
+    if settings.hint_column:
+        _warn_of_long_hints(data.problems[:_CHECKED_HINTS], codec, settings.max_completion_length)
+    if settings.teacher_weight != 1 and not settings.teacher_model:
+        warn("teacher_weight has no effect, because teacher_model is not set.")
     has_several_updates = settings.num_iterations * settings.steps_per_generation > 1
     if has_several_updates and settings.lora_dropout and settings.importance_sampling_level == "sequence":
         warn("lora_dropout adds noise to the ratios, which a narrow clip then acts on. Set it to 0.")
@@ -48,6 +56,16 @@ def announce_data(settings: TrainSettings, data: Mixture, held_out: dict[str, Pr
         first = problem_set.problems[0]
         prompt, target = _shortened(codec.render(first.prompt)), _shortened(describe_target(settings, codec, first))
         notice(f"{first_prompt_heading(name, first)}\n{prompt}{target}")
+
+
+def _warn_of_long_hints(problems: Sequence[Problem], codec: PromptCodec, max_completion_length: int) -> None:
+    """Warn if the longest hint of any of these problems would leave no room for the rest of its completion."""
+    lengths = [len(longest_hint(codec, problem)) for problem in problems]
+    if count := sum(length >= max_completion_length for length in lengths):
+        warn(
+            f"in {count} of the first {pluralise(len(problems), 'row')}, the longest hint leaves no room for the "
+            f"answer, and will be cut. Raise max_completion_length above {max(lengths)}."
+        )
 
 
 def first_prompt_heading(dataset: str, first: Problem) -> str:

@@ -219,7 +219,7 @@ def make_plan(given: TrainSettings, *, weights: bool = True, show: bool = True) 
     settings = settings.replace(max_steps=steps, dtype=source.dtype_name)
     if show:
         announce_earlier_prompts(settings, folder)
-        announce_settings(settings, episode_manager)
+        announce_settings(settings, data, codec, episode_manager)
         if agent:
             announce_agent(data, agent)
         else:

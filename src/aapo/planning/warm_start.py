@@ -14,11 +14,9 @@ _OF_THE_RESULT = ("metric_for_best_model", "load_best_model_at_end", "push_to_hu
 def supervised_part(settings: TrainSettings) -> TrainSettings:
     """Return the settings of the warm start's sft run, which writes to warm_start/ in the run's folder.
 
-    It has the same model, prompts and devices as the main run, and the same held-out sets if a reward can score them.
+    It has the same model, prompts, devices and held-out sets as the main run.
     """
     changes = _defaults(*_OF_THE_RESULT, *ONLY_FOR_SAMPLING) | PRESETS["sft"].as_settings()
-    if not (settings.reward_funcs or settings.brings_own_task):  # Only a teacher scores this run.
-        changes |= _defaults("eval_dataset")
     if settings.warm_start_dataset is None:
         changes["completion_column"] = settings.completion_column or settings.hint_column
     else:
@@ -54,11 +52,16 @@ def skip_finished_warm_start(settings: TrainSettings) -> TrainSettings:
     if not (settings.warm_start_steps and run.has_begun()):
         return settings
     supervised, warmed = supervised_part(settings), run.warm_start
-    rate = warmed.recipe()["learning_rate"] if warmed.is_finished(settings.warm_start_steps) else None
-    if rate is None or settings.warm_start_learning_rate not in (None, rate):
+    if not (warmed.exists() and warmed.final_step()):
         raise AapoError(
-            f"{run.path} holds a run that has begun, and {warmed.path} does not hold the warm start that you ask for. "
-            "To resume it, restore that folder and the warm start's settings. Otherwise set a new output_dir."
+            f"{run.path} holds a run that has begun, but {warmed.path} holds no finished warm start. "
+            "Restore that folder, or set a new output_dir."
+        )
+    steps, rate = warmed.recipe()["max_steps"], warmed.recipe()["learning_rate"]
+    if settings.warm_start_steps != steps or settings.warm_start_learning_rate not in (None, rate):
+        raise AapoError(
+            f"{run.path} holds a run that has begun, after a warm start with warm_start_steps {steps} and "
+            f"warm_start_learning_rate {rate:g}. Set those to resume it, or set a new output_dir."
         )
     # If both runs use the same data, the main run's own check on resuming reports any change to it.
     may_change = settings.allow_changes or settings.warm_start_dataset is None

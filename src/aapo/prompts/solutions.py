@@ -1,19 +1,15 @@
 """Turning a row's worked solution into tokens: all of it for supervised training, or its beginning as a hint."""
 
-import re
 from collections.abc import Sequence
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from aapo.data.messages import Messages, Prompt, as_messages, with_tools_of
 from aapo.data.problems import Problem
-from aapo.data.schema.solutions import extract_final_value
+from aapo.data.schema.hints import longest_hint_text, solution_text
 from aapo.errors import AapoError
 from aapo.prompts.codec import PromptCodec
 from aapo.utils.console import warn_once
-
-_ANSWER_MARKER = r"\\boxed|<answer>|(?m:^####)(?!.*\n)"  # Before the last line, #### is a heading.
-_DIGIT_SEPARATOR = r"(?:[, ]|\\[,!]|\{,\}|,\\!)?"
 
 
 class Demonstration(NamedTuple):
@@ -38,7 +34,7 @@ def encode_demonstrations(codec: PromptCodec, problem: Problem) -> list[Demonstr
         raise AapoError("several turns and tool calls need a chat template (set chat_template)")
     text, prompt_ids = codec.render(prompt), next(codec.encode([prompt]))
     start_ids = prompt_ids[: len(prompt_ids) - len(codec.tokenise(text))]  # The tokenizer may add a start token.
-    ids = start_ids + codec.tokenise(text + _text_of(solution))
+    ids = start_ids + codec.tokenise(text + solution_text(solution))
     return [_with_end_token(codec, _split(ids, _common_length(prompt_ids, ids)))]
 
 
@@ -119,34 +115,9 @@ def _split(ids: list[int], prompt_length: int) -> Demonstration:
 
 
 def longest_hint(codec: PromptCodec, problem: Problem) -> list[int]:
-    """Return the tokens of a problem's solution that come before its final answer is first written or marked.
-
-    If the answer is not found, the hint ends before the last line or sentence. Without a solution, it is empty.
-    """
-    text = _text_of(problem.solution or "").rstrip()
-    # If a solution marks no final value, extract_final_value returns its whole text, which is not an answer.
-    answers = {*problem.golds, extract_final_value(text).text} - {"", text.strip()}
-    patterns = [_ANSWER_MARKER, *map(_pattern_of, answers)]
-    starts = [match.start() for pattern in patterns if (match := re.search(pattern, text))]
-    last_line_or_sentence = max(text.rfind("\n"), text.rfind(". ")) + 1
-    ids = codec.tokenise(text)
-    return ids[: _common_length(ids, codec.tokenise(text[: min(starts, default=last_line_or_sentence)]))]
-
-
-def _pattern_of(answer: str) -> str:
-    """Return a pattern for an answer that is not part of a longer number or word. 1000 also matches 1,000.00."""
-    answer = re.sub(r"\\text\w*\{([^{}]*)\}", r"\1", answer).strip()
-    if number := re.fullmatch(r"(\d[\d,]*)(?:\.(\d+))?", answer):
-        whole = _DIGIT_SEPARATOR.join(number[1].replace(",", "")) if number[1] != "0" or not number[2] else "0?"
-        fraction = rf"\.{number[2].rstrip('0')}0*" if number[2] and int(number[2]) else ""
-        return rf"(?<!\d){whole}{fraction}(?!\d)"
-    ignoring_case = "(?i)" if len(answer) > 1 else ""  # The choice A is not the word "a".
-    return rf"{ignoring_case}(?<![a-zA-Z0-9]){re.escape(answer)}(?![a-zA-Z0-9])"
-
-
-def _text_of(solution: Prompt) -> str:
-    """Return a solution's text or, if it is a chat, that of its last message."""
-    return solution if isinstance(solution, str) else solution[-1]["content"]
+    """Return the tokens of a problem's solution that lie wholly within its `longest_hint_text`."""
+    ids = codec.tokenise(solution_text(problem.solution or "").rstrip())
+    return ids[: _common_length(ids, codec.tokenise(longest_hint_text(problem)))]
 
 
 def _common_length(first: Sequence[int], second: Sequence[int]) -> int:

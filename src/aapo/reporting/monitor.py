@@ -60,6 +60,8 @@ class ProgressMonitor:
         figures = ["reward none" if reward is None else f"reward {reward:.2f}"]
         if metrics["ref_reward"] is not None:
             figures.append(f"reference {metrics['ref_reward']:.2f}")
+        if metrics.get("teacher_kl") is not None:
+            figures.append(f"teacher KL {metrics['teacher_kl']:.3f}")
         if "hint_tokens" in metrics:
             figures.append(f"hint {metrics['hint_tokens']:.0f} tokens")
         if "tool_calls" in metrics:

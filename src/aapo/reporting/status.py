@@ -39,17 +39,35 @@ def describe_status(run: str) -> str:
         on_slurm = [f"It was submitted as Slurm job {job_id}, and goes on by itself if squeue lists that."]
     if not folder.exists():
         if folder.warm_start.exists():
-            return f"{folder.path} is in its warm start.\n\n{describe_status(str(folder.warm_start.path))}"
+            return _join(_describe_warm_start(folder))
         if on_slurm:
             return f"{folder.path} has not begun. {on_slurm[0]}"
         raise AapoError(_explain_missing_run(folder))
     stored = Run.read(folder.path)
-    paragraphs = [
-        _describe_progress(stored, folder) + _describe_recent_steps(stored) + describe_idle_time(stored),
-        *(describe_scores(stored, *first_and_last_rows(stored, name)) for name in held_out_names([stored])),
-        _describe_warnings(stored),
-        _describe_files(stored, folder) + ([] if stored.is_finished else on_slurm),
+    files = _describe_files(stored, folder) + ([] if stored.is_finished else on_slurm)
+    return _join([*_describe_training(stored, folder), files])
+
+
+def _describe_warm_start(folder: RunFolder) -> list[list[str]]:
+    """Return the paragraphs on a run whose main part has not begun. Its whole recipe is not stored yet."""
+    return [
+        [f"{folder.path} is in its warm start."],
+        *_describe_training(Run.read(folder.warm_start.path), folder.warm_start),
+        ["If it has stopped, run the same command or script again to go on."],
     ]
+
+
+def _describe_training(run: Run, folder: RunFolder) -> list[list[str]]:
+    """Return the paragraphs on a run's progress, its held-out scores and its warnings. Each is a list of lines."""
+    return [
+        _describe_progress(run, folder) + _describe_recent_steps(run) + describe_idle_time(run),
+        *(describe_scores(run, *first_and_last_rows(run, name)) for name in held_out_names([run])),
+        _describe_warnings(run),
+    ]
+
+
+def _join(paragraphs: list[list[str]]) -> str:
+    """Return the paragraphs that have any lines as one text, which is safe to print."""
     return escape_control_characters("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
 
 
@@ -96,7 +114,7 @@ def _describe_recent_steps(run: Run) -> list[str]:
     if run.is_supervised:
         return [f"Last {pluralise(len(recent), 'step')}: loss {mean_or_zero(recent, 'loss'):.3f}"]
     figures = []
-    for label, name in [("reward", "sampled_reward"), ("reference", "ref_reward")]:
+    for label, name in [("reward", "sampled_reward"), ("reference", "ref_reward"), ("teacher KL", "teacher_kl")]:
         if values_of(recent, name):
             figures.append(f"{label} {mean_or_zero(recent, name):.3f}")
     with_gradient = fmean(0 if lacks_gradient(row) else 1 - row["zero_advantage"] for row in recent)

@@ -108,7 +108,8 @@ def _train_with_warm_start(settings: TrainSettings, callbacks: Sequence[object])
     """
     folder = RunFolder(settings.output_dir)
     with explain_machine_failures(), join_ranks(choose_device(settings.device), settings.ddp_timeout) as ranks:
-        if ranks.run_on_first(lambda: skip_finished_warm_start(settings).warm_start_steps):
+        needs_warm_start = ranks.run_on_first(lambda: skip_finished_warm_start(settings).warm_start_steps > 0)
+        if needs_warm_start:
             ranks.run_on_each(lambda: make_plan(settings, show=False))  # A mistake in the main run shows at once.
             with ExitStack() as stack:
                 ranks.run_on_first(lambda: stack.enter_context(lock_output_folder(folder.path, MARKER, FORMAT_VERSION)))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from itertools import compress, islice
+from itertools import chain, compress, islice
 from typing import Protocol
 
 import torch
@@ -52,7 +52,11 @@ def log_ratios(teacher: Teacher, batch: RolloutBatch, ranks: Ranks) -> Tensor:
 
     def score_groups(groups: Sequence[list[list[Rollout]]]) -> list[list[list[float]]]:
         scores = iter(teacher.score([sequence for group in groups for rollout in group for sequence in rollout]))
-        return [[[value for _ in rollout for value in next(scores)] for rollout in group] for group in groups]
+
+        def take_scores_of(rollout: list[Rollout]) -> list[float]:
+            return list(chain.from_iterable(islice(scores, len(rollout))))
+
+        return [[take_scores_of(rollout) for rollout in group] for group in groups]
 
     ratios_PGT = torch.zeros(*batch.lengths_PG.shape, int(batch.lengths_PG.max()), dtype=torch.float64)
     for number, of_group in enumerate(ranks.split_and_gather(score_groups, rollouts)):
