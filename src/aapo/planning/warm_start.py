@@ -57,7 +57,8 @@ def skip_finished_warm_start(settings: TrainSettings) -> TrainSettings:
             f"{run.path} holds a run that has begun, but {warmed.path} holds no finished warm start. "
             "Restore that folder, or set a new output_dir."
         )
-    steps, rate = warmed.recipe()["max_steps"], warmed.recipe()["learning_rate"]
+    stored = warmed.recipe()
+    steps, rate = stored["max_steps"], stored["learning_rate"]
     if settings.warm_start_steps != steps or settings.warm_start_learning_rate not in (None, rate):
         raise AapoError(
             f"{run.path} holds a run that has begun, after a warm start with warm_start_steps {steps} and "

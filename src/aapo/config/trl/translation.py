@@ -140,7 +140,7 @@ class Translation:
         checked_alone = set(TrainSettings.model_fields).difference(required, ["processing_class"], *_CHECKED_TOGETHER)
         groups = _CHECKED_TOGETHER + [(name,) for name in given if name in checked_alone]
         by_group = [{name: given[name] for name in names if name in given} for names in groups]
-        # A setting may be valid only beside one from another group, so valid settings are not taken apart.
+        # A group may fail alone and be valid with the rest, so groups are checked only if the whole fails.
         if _find_errors(dict(ChainMap(*by_group, required))):
             for values in by_group:
                 self.errors += _find_errors(required | values)
